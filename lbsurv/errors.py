@@ -1,0 +1,62 @@
+"""The package's errors and warnings, and the phrases they share."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+
+class InputError(ValueError):
+    """Data, a formula, a file or an argument cannot be used; the message gives the remedy."""
+
+
+class FitWarning(ConvergenceWarning):
+    """A fit is not an ordinary interior maximum, or some refits failed."""
+
+
+class DataWarning(UserWarning):
+    """Rows were left out of a fit."""
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    package = str(Path(__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Items separated by commas, cut short when there are many."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def unknown(what: str, name: object, valid: Iterable[object]) -> InputError:
+    """The error for a name that is not among the valid ones, with the nearest that is."""
+    by_lower_case = {str(option).lower(): str(option) for option in valid}
+    near = difflib.get_close_matches(str(name).lower().strip(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[near[0]]!r}?" if near else ""
+    choices = listed(by_lower_case.values(), 20) or "(there are none)"
+    return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {choices}.")
+
+
+def check_choice(what: str, value: object, valid: Iterable[str]) -> None:
+    options = list(valid)
+    if not isinstance(value, str) or value not in options:
+        raise unknown(what, value, options)
+
+
+def check_fraction(name: str, value: float) -> None:
+    if not (hasattr(value, "__float__") and 0 < value < 1):
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+
+
+def check_count(name: str, value: int, least: int = 1) -> None:
+    if not (hasattr(value, "__index__") and value >= least):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

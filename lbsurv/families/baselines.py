@@ -1,0 +1,188 @@
+"""The baseline laws. Each takes log t and the logs of its published parameters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lbsurv.families.compose import baseline, competing
+from lbsurv.families.law import Law
+from lbsurv.families.parameters import (
+    Growth,
+    LogScale,
+    Power,
+    Rate,
+    RealShape,
+    Scale,
+    ScalingShape,
+    Shape,
+    Spread,
+    Weight,
+)
+from lbsurv.numerics.autodiff import Value, logaddexp
+from lbsurv.numerics.incomplete_gamma import log_gamma_density, log_gamma_logit
+from lbsurv.numerics.logspace import (
+    LOG_2,
+    LOG_SQRT_2PI,
+    log1mexp_exp,
+    log_exp_remainder,
+    log_exprel,
+    log_ndtr,
+    log_softplus,
+    softplus,
+)
+
+
+def _power_term(log_term: Value, log_power: Value) -> Law:
+    return Law(log_cumhazard=log_term, log_hazard=lambda: log_term + log_power)
+
+
+def _weibull(log_t: Value, log_shape: Value, log_scale: Value) -> Law:
+    return _power_term((log_t - log_scale) * np.exp(log_shape), log_shape)
+
+
+def _power_muth(log_t: Value, log_beta: Value, log_gamma: Value) -> Law:
+    z = (log_t - log_beta) * np.exp(log_gamma)
+    return Law(
+        log_cumhazard=log_exp_remainder(z),
+        log_hazard=lambda: z + np.exp(z) + log1mexp_exp(z) + log_gamma,
+    )
+
+
+def _lai(log_t: Value, log_alpha: Value, log_beta: Value, log_lam: Value) -> Law:
+    log_growth = log_t + log_lam
+    log_term = log_t * np.exp(log_beta) + log_alpha + np.exp(log_growth)
+    return Law(log_cumhazard=log_term, log_hazard=lambda: log_term + logaddexp(log_beta, log_growth))
+
+
+def _reduced_modified_weibull(log_t: Value, log_alpha: Value, log_beta: Value, log_lam: Value) -> Law:
+    log_growth = log_t + log_lam
+    log_root, late = log_t * 0.5, np.exp(log_growth) + log_beta
+    return Law(
+        log_cumhazard=log_root + logaddexp(log_alpha, late),
+        log_hazard=lambda: log_root + logaddexp(log_alpha, late + softplus(log_growth + LOG_2)) - LOG_2,
+    )
+
+
+def _modified_weibull(log_t: Value, log_delta: Value, log_lam: Value, log_theta: Value) -> Law:
+    return competing(_power_term(log_t + log_delta, 0.0), _weibull(log_t, log_lam, -log_theta))
+
+
+def _flexible_weibull(log_t: Value, log_alpha: Value, log_beta: Value) -> Law:
+    late, early = log_t + log_alpha, log_beta - log_t
+    log_term = np.exp(late) - np.exp(early)
+    return Law(log_cumhazard=log_term, log_hazard=lambda: log_term + logaddexp(late, early))
+
+
+def _burr3(log_t: Value, log_c: Value, log_k: Value, log_scale: Value) -> Law:
+    minus_z = (log_scale - log_t) * np.exp(log_c)
+    log_reversed = log_softplus(minus_z) + log_k
+    return Law(
+        log_reversed_cumhazard=log_reversed,
+        log_density=lambda: (log_c + log_k) - softplus(-minus_z) - np.exp(log_reversed),
+    )
+
+
+def _gompertz(log_t: Value, log_beta: Value, log_lam: Value) -> Law:
+    growth, log_linear = np.exp(log_t + log_lam), log_t + log_beta
+    return Law(log_cumhazard=log_linear + log_exprel(growth), log_hazard=lambda: log_linear + growth)
+
+
+def _additive_weibull(
+    log_t: Value, log_a: Value, log_beta: Value, log_gamma: Value, log_lam: Value
+) -> Law:
+    return competing(
+        _power_term(log_t * np.exp(log_beta) + log_a, log_beta),
+        _power_term(log_t * np.exp(log_lam) + log_gamma, log_lam),
+    )
+
+
+def _reduced_additive_weibull(log_t: Value, log_a: Value, log_b: Value, log_c: Value) -> Law:
+    pair = competing(_weibull(log_t, log_b, -log_a), _weibull(log_t, -log_b, -log_a))
+    return competing(pair, _power_term(log_t + log_c, 0.0))
+
+
+def _new_modified_weibull(log_t: Value, log_alpha: Value, log_theta: Value, *lai: Value) -> Law:
+    return competing(_power_term(log_t * np.exp(log_theta) + log_alpha, log_theta), _lai(log_t, *lai))
+
+
+def _lognormal(log_t: Value, mu: Value, log_sigma: Value) -> Law:
+    z = (log_t - mu) * np.exp(-log_sigma)
+    return Law(
+        logit=lambda: log_ndtr(z) - log_ndtr(-z),
+        log_density=lambda: z**2 * -0.5 - (log_sigma + LOG_SQRT_2PI),
+    )
+
+
+def _loglogistic(log_t: Value, log_shape: Value, log_scale: Value) -> Law:
+    z = (log_t - log_scale) * np.exp(log_shape)
+    return Law(logit=z, log_hazard=lambda: log_shape - softplus(-z))
+
+
+def _generalised_gamma(log_t: Value, mu: Value, log_sigma: Value, q: Value) -> Law:
+    w = (log_t - mu) * np.exp(-log_sigma)
+    return Law(
+        logit=lambda: log_gamma_logit(w, q), log_density=lambda: log_gamma_density(w, q) - log_sigma
+    )
+
+
+def _gamma(log_t: Value, log_shape: Value, log_scale: Value) -> Law:
+    log_q = log_shape * -0.5
+    return _generalised_gamma(log_t, log_scale + log_shape, log_q, np.exp(log_q))
+
+
+# These three have a concave log-likelihood in (coefficients, 1) / sigma.
+weibull = replace(
+    baseline("weibull", _weibull, Power("shape"), Scale("scale", "shape")), concave=True
+)
+lognormal = replace(
+    baseline("lognormal", _lognormal, LogScale("mu", "sigma"), Spread("sigma")), concave=True
+)
+loglogistic = replace(
+    baseline("loglogistic", _loglogistic, Power("shape"), Scale("scale", "shape")), concave=True
+)
+
+power_muth = baseline("pm", _power_muth, Scale("beta", "gamma"), Power("gamma"))
+reduced_modified_weibull = baseline(
+    "rmw",
+    _reduced_modified_weibull,
+    Weight("alpha", 0.5),
+    Weight("beta", 0.5, growth="lam"),
+    Growth("lam"),
+    location="lam",
+)
+modified_weibull = baseline(
+    "mw", _modified_weibull, Weight("delta"), Power("lam"), Rate("theta", "lam"), location="theta"
+)
+flexible_weibull = baseline(
+    "fwe",
+    _flexible_weibull,
+    Growth("alpha", label="kappa"),
+    Scale("beta", twin="alpha"),
+    location="beta",
+)
+lai_modified_weibull = baseline(
+    "lai_mw", _lai, Weight("alpha", "beta", growth="lam"), Power("beta"), Growth("lam")
+)
+burr3 = baseline("burr3", _burr3, Power("c"), ScalingShape("k"), Scale("scale", "c", added=True))
+gompertz = baseline("gompertz", _gompertz, Weight("beta", growth="lam"), Growth("lam"))
+additive_weibull = baseline(
+    "aw", _additive_weibull, Weight("a", "beta"), Power("beta"), Weight("gamma", "lam"), Power("lam")
+)
+# b and 1 / b give the same law, so the search keeps to b >= 1. No single power scales it.
+reduced_additive_weibull = replace(
+    baseline("raw", _reduced_additive_weibull, Rate("a", "b"), Power("b", least=1.0), Weight("c")),
+    sigma_source=None,
+)
+new_modified_weibull = baseline(
+    "nmw",
+    _new_modified_weibull,
+    Weight("alpha", "theta"),
+    Power("theta"),
+    Weight("beta", "gamma", growth="lam"),
+    Power("gamma"),
+    Growth("lam"),
+)
+gamma = baseline("gamma", _gamma, Shape("shape", box=(1e-3, 1e8)), Scale("scale"))
+generalised_gamma = baseline(
+    "gengamma", _generalised_gamma, LogScale("mu", "sigma"), Spread("sigma"), RealShape("Q")
+)

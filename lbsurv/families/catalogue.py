@@ -1,0 +1,223 @@
+"""The named families, their aliases, and which nests which."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from lbsurv.errors import unknown
+from lbsurv.families import baselines as base
+from lbsurv.families.compose import series
+from lbsurv.families.family import Family
+from lbsurv.families.generators import (
+    alpha_power,
+    beta,
+    exponentiated,
+    kumaraswamy,
+    marshall_olkin,
+    odd_log_logistic,
+    odd_power_cauchy,
+    transmuted,
+)
+
+Restriction = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Entry:
+    family: Family
+    full_name: str
+    source: str
+    # Sub-models by name, each with the values that it fixes in this family.
+    nests: dict[str, Restriction] = field(default_factory=dict)
+
+
+ENTRIES: dict[str, Entry] = {}
+ALIASES = {"bgw": "bew", "mcw": "bew", "lbpm": "bpm", "lepm": "epm", "lpm": "pm", "lw": "weibull", "lopcw": "opcw"}
+
+_BPM = "Benkhelifa, The Beta Power Muth Distribution"
+_BRMW = "Benkhelifa (2021)"
+_BEMW = "Shahzad, Ullah and Hussanan (2019)"
+_MOFWE = "Mustafa, El-Desouky and Al-Garash"
+_BIIIMW = "Deepthy and Sebastian (2022)"
+_STANDARD = "standard"
+
+
+def _add(name: str, family: Family, full_name: str, source: str, order: str | None = None) -> Family:
+    ENTRIES[name] = Entry(family.named(name, order), full_name, source)
+    return ENTRIES[name].family
+
+
+def _nest(**members: Restriction) -> None:
+    """Record the nesting among restrictions of one model: whoever fixes more is nested."""
+    for parent, held in members.items():
+        for child, values in members.items():
+            if held.items() < values.items():
+                ENTRIES[parent].nests[child] = {k: v for k, v in values.items() if k not in held}
+
+
+def _inherit(parent: str, child: str, values: Restriction, **renames: str) -> None:
+    """Nest a family, and all that it nests, in another. `renames` go from child to parent."""
+    ENTRIES[parent].nests[child] = values
+    for name, more in ENTRIES[child].nests.items():
+        ENTRIES[parent].nests[name] = {**values, **{renames.get(k, k): v for k, v in more.items()}}
+
+
+_weibull = _add("weibull", base.weibull, "Weibull", _STANDARD)
+_add("exponential", _weibull.fix(shape=1), "exponential", _STANDARD)
+_add("rayleigh", _weibull.fix(shape=2), "Rayleigh", _STANDARD)
+_nest(weibull={}, exponential={"shape": 1}, rayleigh={"shape": 2})
+_add("lognormal", base.lognormal, "lognormal", _STANDARD)
+_add("loglogistic", base.loglogistic, "log-logistic", _STANDARD)
+_add("gamma", base.gamma, "gamma", _STANDARD)
+_add("gengamma", base.generalised_gamma, "generalised gamma", "Prentice (1974)")
+_add("gompertz", base.gompertz, "Gompertz", _STANDARD)
+
+_pm = _add("pm", base.power_muth, "power Muth", _BPM)
+_add("epm", exponentiated(_pm), "exponentiated power Muth", _BPM)
+_add("bpm", beta(_pm), "beta power Muth", _BPM)
+_nest(bpm={}, epm={"b": 1}, pm={"a": 1, "b": 1})
+
+_rmw = _add("rmw", base.reduced_modified_weibull, "reduced modified Weibull", _BRMW)
+_add("ermw", exponentiated(_rmw), "exponentiated reduced modified Weibull", _BRMW)
+_add("brmw", beta(_rmw), "beta reduced modified Weibull", _BRMW)
+_nest(brmw={}, ermw={"b": 1}, rmw={"a": 1, "b": 1})
+
+
+def _add_bemw_and_its_sub_models() -> None:
+    rows: list[tuple[str, str, Restriction]] = [
+        ("bemw bmw emw mw", "modified Weibull", {}),
+        ("bglfr blfr glfr lfr", "linear failure rate", {"lam": 2}),
+        ("bew bw ew weibull", "Weibull", {"delta": 0}),
+        ("bgr br gr rayleigh", "Rayleigh", {"delta": 0, "lam": 2}),
+        ("bee be ee exponential", "exponential", {"delta": 0, "lam": 1}),
+    ]
+    members: dict[str, Restriction] = {}
+    for names, noun, values in rows:
+        both, with_beta, with_power, plain = names.split()
+        core = base.modified_weibull.fix(**values)
+        raised = exponentiated(core, "gamma")
+        adjective = "generalised" if values.get("lam") == 2 else "exponentiated"
+        _add(both, beta(raised, "alpha", "beta"), f"beta {adjective} {noun}", _BEMW, "alpha beta gamma")
+        _add(with_beta, beta(core, "alpha", "beta"), f"beta {noun}", _BEMW, "alpha beta")
+        _add(with_power, raised, f"{adjective} {noun}", _BEMW, "gamma")
+        if plain not in ENTRIES:
+            _add(plain, core, noun, _BEMW)
+        members[both] = values
+        members[with_beta] = {**values, "gamma": 1}
+        members[with_power] = {**values, "alpha": 1, "beta": 1}
+        members[plain] = {**values, "alpha": 1, "beta": 1, "gamma": 1}
+    own_names = dict(ENTRIES["weibull"].nests)
+    _nest(**members)
+    ENTRIES["weibull"].nests.update(own_names)
+    # beta(alpha, 1) is exponentiated(alpha).
+    for names, _, _ in rows:
+        _, with_beta, with_power, _ = names.split()
+        _inherit(with_beta, with_power, {"beta": 1}, gamma="alpha")
+    for parent, child in (("bglfr", "bee"), ("blfr", "be"), ("glfr", "ee"), ("lfr", "exponential")):
+        LIMITS.setdefault(parent, set()).update({child, *ENTRIES[child].nests})
+
+
+# Sub-models that a family reaches only as its location's component vanishes.
+LIMITS: dict[str, set[str]] = {"biiimw": {"lai_mw", "weibull", "exponential", "rayleigh"}}
+_add_bemw_and_its_sub_models()
+
+_fwe = _add("fwe", base.flexible_weibull, "flexible Weibull extension", _MOFWE)
+_add("mofwe", marshall_olkin(_fwe), "Marshall-Olkin flexible Weibull extension", _MOFWE)
+_add("efw", exponentiated(_fwe, "theta"), "exponentiated flexible Weibull", _MOFWE)
+_add(
+    "gollfw",
+    odd_log_logistic(exponentiated(_fwe.renamed(alpha="a", beta="b"), "beta"), "alpha"),
+    "generalised odd log-logistic flexible Weibull",
+    "Prataviera et al. (2018)",
+    "alpha beta",
+)
+_nest(mofwe={}, fwe={"theta": 1})
+_nest(efw={}, fwe={"theta": 1})
+_inherit("gollfw", "efw", {"alpha": 1}, theta="beta")
+
+_lai = _add("lai_mw", base.lai_modified_weibull, "modified Weibull (Lai)", "Lai, Xie and Murthy (2003)")
+_burr3 = _add("burr3", base.burr3, "Burr III", _BIIIMW)
+_add("inverse_lomax", _burr3.fix(c=1), "inverse Lomax", _BIIIMW)
+_biiimw = _add("biiimw", series(_burr3, _lai), "Burr III modified Weibull", _BIIIMW)
+_BURR_SERIES: dict[str, tuple[str, Restriction]] = {
+    "burr3_weibull": ("Burr III Weibull", {"lam": 0}),
+    "burr3_exponential": ("Burr III exponential", {"lam": 0, "beta": 1}),
+    "burr3_rayleigh": ("Burr III Rayleigh", {"lam": 0, "beta": 2}),
+    "inverse_lomax_mw": ("inverse Lomax modified Weibull", {"c": 1}),
+    "inverse_lomax_exponential": ("inverse Lomax exponential", {"c": 1, "lam": 0, "beta": 1}),
+}
+for _name, (_full_name, _values) in _BURR_SERIES.items():
+    _add(_name, _biiimw.fix(**_values), _full_name, _BIIIMW)
+_nest(biiimw={}, **{name: values for name, (_, values) in _BURR_SERIES.items()})
+_nest(burr3={}, inverse_lomax={"c": 1})
+for _name in ("biiimw", *_BURR_SERIES):
+    _inherit(_name, "inverse_lomax" if "c" in ENTRIES[_name].family.fixed else "burr3", {"alpha": 0})
+
+_add("kw", kumaraswamy(_weibull), "Kumaraswamy Weibull", "Cordeiro et al. (2010)")
+_add("mow", marshall_olkin(_weibull), "Marshall-Olkin (extended) Weibull", _MOFWE)
+_add("tw", transmuted(_weibull), "transmuted Weibull", "Aryal and Tsokos (2011)")
+_add("apw", alpha_power(_weibull), "alpha power Weibull", "Nassar et al. (2017)")
+_add("opcw", odd_power_cauchy(_weibull), "odd power Cauchy Weibull", "Alizadeh et al. (2017)")
+_add("bgg", beta(exponentiated(base.gompertz, "gamma")), "beta generalised Gompertz", "Benkhelifa (2017)")
+_add("eaw", exponentiated(base.additive_weibull, "b"), "exponentiated additive Weibull", _BPM)
+_add("raw", base.reduced_additive_weibull, "reduced additive Weibull", _MOFWE)
+_add("nmw", base.new_modified_weibull, "new modified Weibull", "Almalki and Yuan (2013)")
+
+_inherit("kw", "ew", {"b": 1}, gamma="a", lam="shape")
+_inherit("mow", "weibull", {"theta": 1})
+_inherit("tw", "weibull", {"a": 0})
+_inherit("apw", "weibull", {"a": 1})
+_inherit("lai_mw", "weibull", {"lam": 0}, shape="beta")
+_inherit("gompertz", "exponential", {"lam": 0})
+_inherit("gamma", "exponential", {"shape": 1})
+_inherit("bgg", "bee", {"lam": 0}, alpha="a", beta="b")
+_inherit("bgg", "gompertz", {"gamma": 1, "a": 1, "b": 1})
+_inherit("eaw", "ew", {"gamma": 0}, gamma="b", lam="beta")
+_inherit("eaw", "emw", {"lam": 1}, gamma="b", lam="beta", delta="gamma")
+_inherit("nmw", "mw", {"lam": 0, "gamma": 1}, lam="theta", delta="beta")
+_inherit("nmw", "weibull", {"beta": 0}, shape="theta")
+_inherit("gengamma", "lognormal", {"Q": 0})
+ENTRIES["gengamma"].nests.update(
+    weibull={"Q": 1}, exponential={"Q": 1, "sigma": 1}, rayleigh={"Q": 1, "sigma": 0.5}
+)
+_inherit("burr3", "loglogistic", {"k": 1})
+
+
+def get(family: str | Family) -> Family:
+    """The catalogue's family of that name or alias, in any letter case."""
+    if isinstance(family, Family):
+        return family
+    name = str(family).strip().lower()
+    if ALIASES.get(name, name) not in ENTRIES:
+        raise unknown("family", family, [*ENTRIES, *ALIASES])
+    return ENTRIES[ALIASES.get(name, name)].family
+
+
+def entry_of(family: Family) -> Entry | None:
+    """The catalogue's entry for this family, its sigma freed or not; None for a user's own."""
+    entry = ENTRIES.get(family.name)
+    if entry is None or entry.family.formula != family.formula:
+        return None
+    return entry if family.fixed.items() <= entry.family.fixed.items() else None
+
+
+def sub_models(family: Family) -> dict[str, Restriction]:
+    """Nested models with the published values that give them, named if the catalogue can."""
+    entry = entry_of(family)
+    if entry is not None:
+        return dict(entry.nests)
+    neutral = {p.name: v for p in family.free if (v := getattr(p, "neutral", None)) is not None}
+    options = [neutral, *({name: value} for name, value in neutral.items())]
+    options += [{p.name: 0.0} for p in family.free if family.can_vanish(p)]
+    return {family.fix(**values).name: values for values in options if values}
+
+
+def is_nested(small: Family, large: Family) -> bool:
+    """Whether `small` is `large`, a sub-model of it, or a limit of it."""
+    if small.formula == large.formula and large.fixed.items() <= small.fixed.items():
+        return True
+    if entry_of(large) is not None and entry_of(small) is not None:
+        return small.name in {*ENTRIES[large.name].nests, *LIMITS.get(large.name, ())}
+    neutral = all(
+        getattr(large.parameter(name), "neutral", None) is not None for name in large.formula.arguments
+    )
+    return len(large.formula.parts) == 1 and neutral and is_nested(small, replace(large, formula=large.formula.parts[0]))

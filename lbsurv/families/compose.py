@@ -1,0 +1,124 @@
+"""Making families: from a formula, by a generator, or from two competing risks."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from lbsurv.errors import InputError, listed
+from lbsurv.families.family import SIGMA, Family, Formula
+from lbsurv.families.law import Law
+from lbsurv.families.parameters import Growth, Parameter, Power, Shape, Timed
+from lbsurv.numerics.autodiff import logaddexp
+
+
+def _check_declarations(name: str, parameters: Iterable[Parameter]) -> None:
+    declared: dict[str, Parameter] = {}
+    for parameter in parameters:
+        if not isinstance(parameter, Parameter):
+            raise InputError(f"{name}: declare {parameter!r} by its kind, as in Shape('a').")
+        if parameter.name in declared:
+            raise InputError(f"{name} declares {parameter.name!r} twice; rename one.")
+        declared[parameter.name] = parameter
+    for parameter in declared.values():
+        for role, kind in (("power", Power), ("growth", Growth), ("twin", Growth)):
+            target = getattr(parameter, role, None)
+            if isinstance(target, str) and not isinstance(declared.get(target), kind):
+                raise InputError(
+                    f"{name}: {parameter.name!r} names {target!r} as its {role}, "
+                    f"so declare {kind.__name__}({target!r})."
+                )
+
+
+def baseline(
+    name: str, function: Callable[..., Law], *parameters: Parameter, location: str | None = None
+) -> Family:
+    """A family from `function(log_t, *logs of the parameters) -> Law`.
+
+    The regression's location replaces the parameter named by `location`, by default the first
+    with a time unit. If that one names a Power, sigma is the power's reciprocal.
+    """
+    _check_declarations(name, parameters)
+    timed = {p.name: p for p in parameters if isinstance(p, Timed)}
+    locator = location or next(iter(timed), "")
+    if locator not in timed:
+        raise InputError(
+            f"{name} needs a Scale, Rate, Growth or Weight to serve as the location of the "
+            f"regression; it has {listed(timed) or 'none'}."
+        )
+    power = timed[locator].power
+    sigma_source = power if isinstance(power, str) else None
+    if any(p.name == SIGMA != sigma_source for p in parameters):
+        raise InputError(f"{name}: the name 'sigma' is kept for the location's power; use another.")
+    formula = Formula(function, tuple(p.name for p in parameters))
+    return Family(name, formula, parameters, locator, sigma_source)
+
+
+def _giving_way(family: Family, newcomers: Iterable[Parameter]) -> Family:
+    """The family with a digit added to any name that a newcomer has."""
+    arriving = list(newcomers)
+    names, labels = {p.name for p in arriving}, {p.regression_name for p in arriving}
+    taken = names | labels | {n for p in family.parameters for n in (p.name, p.regression_name)}
+
+    def unused(name: str) -> str:
+        return next(f"{name}{i}" for i in range(1, len(taken) + 2) if f"{name}{i}" not in taken)
+
+    family = family.renamed(**{p.name: unused(p.name) for p in family.parameters if p.name in names})
+    parameters = tuple(
+        replace(p, label=unused(p.regression_name)) if p.regression_name in labels else p
+        for p in family.parameters
+    )
+    return replace(family, parameters=parameters)
+
+
+class Generator:
+    """A transform of any family, from `function(base: Law, *logs of the shapes) -> Law`.
+
+    Call it on a family, optionally followed by other names for its shapes.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Law], *shapes: Shape) -> None:
+        _check_declarations(name, shapes)
+        if not all(isinstance(shape, Shape) for shape in shapes):
+            raise InputError(f"{name}: a generator sees no times, so each parameter is a Shape.")
+        self.name, self._function, self._shapes = name, function, shapes
+
+    def __repr__(self) -> str:
+        return f"Generator({self.name}: {', '.join(shape.name for shape in self._shapes)})"
+
+    def __call__(self, base: Family, *names: str) -> Family:
+        if not isinstance(base, Family):
+            raise InputError(f"{self.name} takes a family, such as families.get('weibull').")
+        if len(names) not in (0, len(self._shapes)):
+            raise InputError(f"{self.name} has {len(self._shapes)} shapes, not {len(names)}.")
+        renames = {shape.name: name for shape, name in zip(self._shapes, names, strict=False)}
+        shapes = [shape.renamed(renames) for shape in self._shapes]
+        base = _giving_way(base, shapes)
+        return replace(
+            base,
+            name=f"{self.name}({base.name})",
+            formula=Formula(self._function, tuple(shape.name for shape in shapes), (base.formula,)),
+            parameters=(*base.parameters, *shapes),
+            concave=False,
+        )
+
+
+def competing(first: Law, second: Law) -> Law:
+    return Law(
+        log_cumhazard=lambda: logaddexp(first.log_cumhazard, second.log_cumhazard),
+        log_hazard=lambda: logaddexp(first.log_hazard, second.log_hazard),
+    )
+
+
+def series(first: Family, second: Family) -> Family:
+    """Two competing risks, S = S1 S2. The first supplies the location and sigma."""
+    if second.has_added_scale:
+        raise InputError(f"{second.name} has no scale of its own; make it the first of the two.")
+    second = _giving_way(second, first.parameters)
+    own = tuple(replace(p, label=f"{SIGMA}1") if p.name == SIGMA else p for p in second.parameters)
+    return replace(
+        first,
+        name=f"series({first.name}, {second.name})",
+        formula=Formula(competing, (), (first.formula, second.formula)),
+        parameters=(*first.parameters, *own),
+        fixed={**first.fixed, **second.fixed},
+        concave=False,
+    )

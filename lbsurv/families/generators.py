@@ -1,0 +1,83 @@
+"""The generators. Each takes the law it transforms (G, S, g) and the logs of its shapes."""
+
+import numpy as np
+
+from lbsurv.families.compose import Generator
+from lbsurv.families.law import Law
+from lbsurv.families.parameters import Shape, SignedShape
+from lbsurv.numerics.autodiff import Value, logaddexp
+from lbsurv.numerics.incomplete_beta import logit_betainc
+from lbsurv.numerics.logspace import LOG_2, log_arctan_exp, log_beta, log_exprel, softplus
+
+
+def _exponentiated(base: Law, log_a: Value) -> Law:
+    return Law(
+        log_reversed_cumhazard=lambda: base.log_reversed_cumhazard + log_a,
+        log_density=lambda: base.log_density + base.log_cdf * np.expm1(log_a) + log_a,
+    )
+
+
+def _beta(base: Law, log_a: Value, log_b: Value) -> Law:
+    a, b = np.exp(log_a), np.exp(log_b)
+    return Law(
+        logit=lambda: logit_betainc(base.logit, a, b),
+        log_density=lambda: base.log_hazard + base.log_cdf * (a - 1) + base.log_sf * b - log_beta(a, b),
+    )
+
+
+def _kumaraswamy(base: Law, log_a: Value, log_b: Value) -> Law:
+    inner = _exponentiated(base, log_a)
+    return Law(
+        log_cumhazard=lambda: inner.log_cumhazard + log_b,
+        log_hazard=lambda: inner.log_hazard + log_b,
+    )
+
+
+def _log_logit_slope(base: Law) -> Value:
+    return base.log_hazard - base.log_cdf
+
+
+def _marshall_olkin(base: Law, log_theta: Value) -> Law:
+    logit = base.logit - log_theta
+    return Law(logit=logit, log_hazard=lambda: _log_logit_slope(base) - softplus(-logit))
+
+
+def _odd_log_logistic(base: Law, log_a: Value) -> Law:
+    logit = base.logit * np.exp(log_a)
+    return Law(logit=logit, log_hazard=lambda: _log_logit_slope(base) - softplus(-logit) + log_a)
+
+
+def _odd_power_cauchy(base: Law, log_a: Value) -> Law:
+    x = base.logit * np.exp(log_a)
+    return Law(
+        logit=lambda: log_arctan_exp(x) - log_arctan_exp(-x),
+        log_density=lambda: _log_logit_slope(base) - logaddexp(x, -x) + (log_a + np.log(2 / np.pi)),
+    )
+
+
+def _transmuted(base: Law, logit_a: Value) -> Law:
+    # 1 + a S = G + (1 + a) S, and so on: sums of positive terms only.
+    early = base.log_sf + (LOG_2 - softplus(-logit_a))
+    late = base.log_cdf + (LOG_2 - softplus(logit_a))
+    return Law(
+        logit=lambda: base.logit + logaddexp(base.log_cdf, early) - logaddexp(base.log_sf, late),
+        log_density=lambda: base.log_density + logaddexp(early, late),
+    )
+
+
+def _alpha_power(base: Law, log_a: Value) -> Law:
+    exponent = np.exp(base.log_cdf) * log_a
+    return Law(
+        logit=lambda: base.logit + log_exprel(exponent) - log_exprel(exponent - log_a) - log_a,
+        log_density=lambda: base.log_density + exponent - log_exprel(log_a),
+    )
+
+
+exponentiated = Generator("exponentiated", _exponentiated, Shape("a", neutral=1))
+beta = Generator("beta", _beta, Shape("a", neutral=1, label="a"), Shape("b", neutral=1, label="b"))
+kumaraswamy = Generator("kumaraswamy", _kumaraswamy, Shape("a", neutral=1), Shape("b", neutral=1))
+marshall_olkin = Generator("marshall_olkin", _marshall_olkin, Shape("theta", neutral=1))
+transmuted = Generator("transmuted", _transmuted, SignedShape("a", neutral=0))
+alpha_power = Generator("alpha_power", _alpha_power, Shape("a", neutral=1))
+odd_log_logistic = Generator("odd_log_logistic", _odd_log_logistic, Shape("a", neutral=1))
+odd_power_cauchy = Generator("odd_power_cauchy", _odd_power_cauchy, Shape("a"))

@@ -1,0 +1,1 @@
+"""Log-space functions, exact derivatives and the batched optimiser. Knows no statistics."""

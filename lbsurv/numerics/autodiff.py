@@ -1,0 +1,275 @@
+"""Exact first and second derivatives of NumPy formulas, by reverse sweeps ("edge pushing").
+
+Values have shape (batch, rows), or (batch, 1) when all rows share them. One sweep gives the
+gradient and Hessian of a weighted sum over rows; terms that involve only shared values are
+summed as soon as they arise.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+# A float, an array or a Variable: formulas are written once for all three.
+Value = Any
+# First partials by parent, and second partials as (parent, parent, value) with each pair once.
+Partials = tuple[Sequence[Any], Sequence[tuple[int, int, Any]]]
+
+_serial = itertools.count(1)
+_ROWWISE = 1 << 60
+_ONE = 1.0
+
+
+class Variable:
+    """A value that remembers how it was computed. Supports arithmetic and common ufuncs."""
+
+    __slots__ = ("parents", "partials", "rank", "rowwise", "value")
+
+    def __init__(
+        self,
+        value: Array,
+        parents: tuple[Variable, ...] = (),
+        partials: Callable[[], Partials] | None = None,
+    ) -> None:
+        self.value, self.parents, self.partials = value, parents, partials
+        self.rowwise = value.shape[-1] != 1
+        # The sweep goes down the ranks: row-wise nodes, then shared ones. Inputs are negative.
+        self.rank = next(_serial) + _ROWWISE * self.rowwise if parents else -next(_serial)
+
+    def __add__(self, other: Value) -> Variable:
+        if isinstance(other, Variable):
+            return Variable(self.value + other.value, (self, other), lambda: ((_ONE, _ONE), ()))
+        if isinstance(other, float) and other == 0:
+            return self
+        return Variable(self.value + other, (self,), lambda: ((_ONE,), ()))
+
+    def __sub__(self, other: Value) -> Variable:
+        if isinstance(other, Variable):
+            return Variable(self.value - other.value, (self, other), lambda: ((_ONE, -1.0), ()))
+        return self + (-other)
+
+    def __rsub__(self, other: Value) -> Variable:
+        return Variable(other - self.value, (self,), lambda: ((-1.0,), ()))
+
+    def __neg__(self) -> Variable:
+        return Variable(-self.value, (self,), lambda: ((-1.0,), ()))
+
+    def __mul__(self, other: Value) -> Variable:
+        if isinstance(other, Variable):
+            left, right = self.value, other.value
+            return Variable(left * right, (self, other), lambda: ((right, left), ((0, 1, _ONE),)))
+        if isinstance(other, float) and other == 1:
+            return self
+        return Variable(self.value * other, (self,), lambda: ((other,), ()))
+
+    def __truediv__(self, other: Value) -> Variable:
+        return self * (other**-1 if isinstance(other, Variable) else 1.0 / other)
+
+    def __rtruediv__(self, other: Value) -> Variable:
+        return self**-1 * other
+
+    def __pow__(self, power: Value) -> Variable:
+        if isinstance(power, Variable):
+            return np.exp(power * np.log(self))  # type: ignore[call-overload]
+        x = self.value
+        return chain(
+            self,
+            x**power,
+            lambda: (power * x ** (power - 1), power * (power - 1) * x ** (power - 2)),
+        )
+
+    def __rpow__(self, base: Value) -> Variable:
+        return np.exp(self * np.log(base))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Value, **options: Any) -> Any:
+        name = ufunc.__name__
+        if method == "__call__" and not options:
+            if name in _UNARY:
+                x = self.value
+                y = ufunc(x)
+                return chain(self, y, lambda: _UNARY[name](x, y))
+            if name in _OPERATORS:
+                first, second = inputs
+                if first is self:
+                    return getattr(self, f"__{_OPERATORS[name]}__")(second)
+                return getattr(self, f"__r{_OPERATORS[name]}__")(first)
+            if name == "logaddexp":
+                return logaddexp(*inputs)
+        supported = ", ".join([*_UNARY, "logaddexp"])
+        raise TypeError(f"lbsurv cannot differentiate {name}; use arithmetic and NumPy's {supported}")
+
+
+_OPERATORS = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "power": "pow"}
+_UNARY: dict[str, Callable[[Array, Array], tuple[Any, Any]]] = {
+    "exp": lambda x, y: (y, y),
+    "expm1": lambda x, y: (np.exp(x), np.exp(x)),
+    "log": lambda x, y: (1 / x, -1 / x**2),
+    "log1p": lambda x, y: (1 / (1 + x), -1 / (1 + x) ** 2),
+    "sqrt": lambda x, y: (0.5 / y, -0.25 / (x * y)),
+    "square": lambda x, y: (2 * x, 2.0),
+    "negative": lambda x, y: (-1.0, 0.0),
+    "sinh": lambda x, y: (np.cosh(x), y),
+    "cosh": lambda x, y: (np.sinh(x), y),
+    "tanh": lambda x, y: (np.cosh(x) ** -2, -2 * y * np.cosh(x) ** -2),
+    "arctan": lambda x, y: (1 / (1 + x * x), -2 * x / (1 + x * x) ** 2),
+}
+
+
+def value_of(x: Value) -> Any:
+    return x.value if isinstance(x, Variable) else x
+
+
+def chain(x: Value, value: Any, slopes: Callable[[], tuple[Any, Any]]) -> Value:
+    """A function of one argument, from its value and (on demand) its two derivatives."""
+    if not isinstance(x, Variable):
+        return value
+
+    def partials() -> Partials:
+        first, second = slopes()
+        return (first,), ((0, 0, second),)
+
+    return Variable(value, (x,), partials)
+
+
+def combine(arguments: Sequence[Value], value: Any, partials: Callable[[], Partials]) -> Value:
+    """A function of several arguments, any of which may be constant."""
+    varying = [i for i, argument in enumerate(arguments) if isinstance(argument, Variable)]
+    if not varying:
+        return value
+    if len(varying) == len(arguments):
+        return Variable(value, tuple(arguments), partials)
+    place = {old: new for new, old in enumerate(varying)}
+
+    def restricted() -> Partials:
+        firsts, seconds = partials()
+        kept = [(place[i], place[j], d) for i, j, d in seconds if i in place and j in place]
+        return [firsts[i] for i in varying], kept
+
+    return Variable(value, tuple(arguments[i] for i in varying), restricted)
+
+
+def where(condition: Array, if_true: Value, if_false: Value) -> Value:
+    value = np.where(condition, value_of(if_true), value_of(if_false))
+    return combine((if_true, if_false), value, lambda: ((1.0 * condition, 1.0 * ~condition), ()))
+
+
+def logaddexp(a: Value, b: Value) -> Value:
+    """log(e^a + e^b); several times faster than NumPy's, which is not vectorised."""
+    x, y = value_of(a), value_of(b)
+    ratio = np.exp(np.fmin(-np.abs(x - y), 0.0))
+
+    def partials() -> Partials:
+        large = 1 / (1 + ratio)
+        small = ratio * large
+        curvature, x_leads = large * small, x > y
+        firsts = np.where(x_leads, large, small), np.where(x_leads, small, large)
+        return firsts, ((0, 0, curvature), (1, 1, curvature), (0, 1, -curvature))
+
+    return combine((a, b), np.maximum(x, y) + np.log1p(ratio), partials)
+
+
+def _product(a: Array, b: Any) -> Array:
+    return a if b is _ONE else a * b
+
+
+def _absorbing_product(a: Array, b: Any) -> Array:
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+class Derivatives:
+    """The gradient and Hessian of sum(weights * output) over rows, for the output's inputs.
+
+    A row-wise input keeps one entry per row. `weights` has the full (batch, rows) shape. With
+    `absorb`, zero times infinity is zero, as is right where an overflowed term has no influence.
+    """
+
+    def __init__(
+        self, output: Value, weights: Array, second: bool = True, absorb: bool = False
+    ) -> None:
+        self._adjoints: dict[int, Array] = {}
+        self._edges: dict[int, dict[int, Array]] = {}
+        self._nodes: dict[int, Variable] = {}
+        self._pending: list[int] = []
+        self._times = _absorbing_product if absorb else _product
+        if isinstance(output, Variable):
+            self._add_adjoint(output, weights)
+        while self._pending:
+            self._eliminate(self._nodes[-heapq.heappop(self._pending)], second)
+
+    def first(self, x: Variable) -> Array | None:
+        return self._adjoints.get(x.rank)
+
+    def second(self, x: Variable, y: Variable) -> Array | None:
+        return self._edges.get(max(x.rank, y.rank), {}).get(min(x.rank, y.rank))
+
+    def _add_adjoint(self, node: Variable, term: Array) -> None:
+        if not node.rowwise and term.shape[-1] != 1:
+            term = np.add.reduce(term, -1, keepdims=True)
+        rank = node.rank
+        if rank in self._adjoints:
+            self._adjoints[rank] = self._adjoints[rank] + term
+            return
+        self._adjoints[rank], self._nodes[rank] = term, node
+        if rank > 0:
+            heapq.heappush(self._pending, -rank)
+
+    def _add_edge(self, x: Variable, y: Variable, term: Array, mirrored: bool) -> None:
+        if not (x.rowwise or y.rowwise) and term.shape[-1] != 1:
+            term = np.add.reduce(term, -1, keepdims=True)
+        if mirrored and x is y:
+            term = term + term
+        high, low = (x.rank, y.rank) if x.rank > y.rank else (y.rank, x.rank)
+        edges = self._edges.setdefault(high, {})
+        edges[low] = edges[low] + term if low in edges else term
+
+    def _eliminate(self, node: Variable, second: bool) -> None:
+        """Hand a node's adjoint and second-order edges on to its parents."""
+        times, parents = self._times, node.parents
+        adjoint = self._adjoints.pop(node.rank)
+        firsts, seconds = node.partials()  # type: ignore[misc]
+        for parent, slope in zip(parents, firsts, strict=True):
+            self._add_adjoint(parent, times(adjoint, slope))
+        if not second:
+            return
+        for rank, edge in self._edges.pop(node.rank, {}).items():
+            for i, parent in enumerate(parents):
+                pushed = times(edge, firsts[i])
+                if rank != node.rank:
+                    self._add_edge(parent, self._nodes[rank], pushed, True)
+                    continue
+                for j in range(i + 1):
+                    self._add_edge(parent, parents[j], times(pushed, firsts[j]), i != j)
+        for i, j, curvature in seconds:
+            self._add_edge(parents[i], parents[j], times(adjoint, curvature), i != j)
+
+
+def differentiate_map(
+    function: Callable[[list[Value]], Sequence[Value]], points: Array, n_outputs: int
+) -> tuple[Array, Array, Array]:
+    """Values (batch, m), Jacobians (batch, m, k) and Hessians (batch, m, k, k) of a small map."""
+    batch, k = points.shape
+    # Column j of every array follows output j, so one sweep serves them all.
+    inputs = [Variable(np.repeat(points[:, i, None], n_outputs, 1)) for i in range(k)]
+    outputs = function(list(inputs))
+    values = np.empty((batch, n_outputs))
+    for j, output in enumerate(outputs):
+        values[:, j] = np.broadcast_to(value_of(output), values.shape)[:, j]
+    picked = combine(outputs, values, lambda: (list(np.eye(n_outputs)), ()))
+    found = Derivatives(picked, np.ones_like(values))
+    jacobian, hessian = np.zeros((batch, n_outputs, k)), np.zeros((batch, n_outputs, k, k))
+    for i, x in enumerate(inputs):
+        if (slope := found.first(x)) is not None:
+            jacobian[:, :, i] = slope
+        for j in range(i + 1):
+            if (curvature := found.second(x, inputs[j])) is not None:
+                hessian[:, :, i, j] = hessian[:, :, j, i] = curvature
+    return values, jacobian, hessian

@@ -1,0 +1,44 @@
+"""Linear dependence among the columns of a tall matrix, from its cross products."""
+
+import numpy as np
+
+from lbsurv.numerics.autodiff import Array
+
+# A column is dependent if the others leave less than this share of its sum of squares.
+DEPENDENT = 1e-13
+_BLOCK = 8192
+
+
+def cross_products(matrix: Array, centre: Array, weight: Array | None = None) -> Array:
+    """The sum of weighted outer products of the rows less `centre`, without copying the matrix."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    for start in range(0, len(matrix), _BLOCK):
+        block = matrix[start : start + _BLOCK] - centre
+        total += block.T @ (block if weight is None else block * weight[start : start + _BLOCK, None])
+    return total
+
+
+def orthogonalise(gram: Array, usable: Array | None = None) -> tuple[Array, Array]:
+    """Gram-Schmidt in column order: combinations of columns, and which of them are independent.
+
+    Combination j is column j less its projection on the independent `usable` columns before it,
+    scaled to unit length if it is independent, and otherwise a combination that vanishes.
+    """
+    size = len(gram)
+    combinations, independent = np.eye(size), np.zeros(size, bool)
+    spanning = np.zeros(size, bool)
+    for j in range(size):
+        column, earlier = combinations[:, j], combinations[:, spanning]
+        column -= earlier @ (earlier.T @ gram[:, j])
+        square = column @ gram @ column
+        independent[j] = square > DEPENDENT * max(gram[j, j], (column**2) @ np.diag(gram))
+        if independent[j]:
+            column /= np.sqrt(square)
+            spanning[j] = usable is None or usable[j]
+    return combinations, independent
+
+
+def involved(combinations: Array, sizes: Array) -> Array:
+    """Which columns, of these sizes, take a real part in any of the combinations."""
+    parts = np.abs(combinations) * np.where(sizes > 0, sizes, 1.0)[:, None]
+    return (parts > 1e-6 * parts.max(0, initial=0.0)).any(1)

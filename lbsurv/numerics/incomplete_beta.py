@@ -1,0 +1,148 @@
+"""The regularised incomplete beta function from logit to logit, with exact derivatives.
+
+One tail is written as y^p (1 - y)^q R / B(p, q), so nothing underflows. R comes from its power
+series in the smaller of x and 1 - x, whose coefficients all rows share; beyond the bulk of the
+distribution, where that series is slow, Gauss-Laguerre quadrature gives the opposite tail.
+Each routine returns log R and then its derivatives by p, q, pp, pq and qq on a first axis.
+"""
+
+import numpy as np
+from scipy import special
+
+from lbsurv.numerics.autodiff import Array, Partials, Value, Variable, combine, value_of
+from lbsurv.numerics.logspace import log_beta, logit_from_tail
+
+_NODES, _WEIGHTS = (part[:23] for part in special.roots_laguerre(32))  # the rest weigh < 1e-19
+_FIRST_TERMS = 64
+_MOST_TERMS = 1 << 16
+_ELEMENTS_AT_ONCE = 8192
+_SWAP_SHAPES = [0, 2, 1, 5, 4, 3]
+
+
+def _log_with_derivatives(sums: Array) -> Array:
+    """Turn a positive function and its derivatives into its log and the log's derivatives."""
+    result = sums / sums[0]
+    result[0] = np.log(sums[0])
+    if len(sums) > 1:
+        result[3] -= result[1] * result[1]
+        result[4] -= result[1] * result[2]
+        result[5] -= result[2] * result[2]
+    return result
+
+
+def _series_sums(y: Array, lower: Array, shapes: Array, n_terms: int, n_parts: int) -> Array:
+    """R and its derivatives by a and b, for y (batch, rows) and shapes (batch, 2)."""
+    batch, rows = y.shape
+    # Scaling by each side's largest argument keeps the coefficients in range.
+    top = np.stack([(y * lower).max(1), (y * ~lower).max(1)], 1)[:, :, None]
+    index = np.arange(n_terms)
+    falling = 1 / (shapes[:, :, None] + index)
+    rising = shapes.sum(1)[:, None, None] + (index - 1.0)
+    ratios = rising * falling * top
+    ratios[:, :, 0] = falling[:, :, 0]
+    terms = np.cumprod(ratios, -1)
+    coefficients = np.empty((batch, 2, n_parts, n_terms))
+    coefficients[:, :, 0] = terms
+    if n_parts > 1:
+        rising[:, :, 0] = np.inf
+        by_q, by_qq = np.cumsum(1 / rising, -1), -np.cumsum(1 / (rising * rising), -1)
+        by_p = by_q - np.cumsum(falling, -1)
+        coefficients[:, :, 1] = terms * by_p
+        coefficients[:, :, 2] = terms * by_q
+        coefficients[:, :, 3] = terms * (by_p * by_p + by_qq + np.cumsum(falling * falling, -1))
+        coefficients[:, :, 4] = terms * (by_p * by_q + by_qq)
+        coefficients[:, :, 5] = terms * (by_q * by_q + by_qq)
+        coefficients[:, 1] = coefficients[:, 1, _SWAP_SHAPES]
+
+    powers = np.empty((n_terms, batch, rows))
+    powers[0] = 1
+    step, filled = np.where(y > 0, y / np.where(lower, top[:, 0], top[:, 1]), 0.0), 1
+    while filled < n_terms:
+        np.multiply(powers[:filled], step, out=powers[filled : 2 * filled])
+        step, filled = step * step, 2 * filled
+    both = coefficients.reshape(batch, -1, n_terms) @ powers.transpose(1, 0, 2)
+    both = both.transpose(1, 0, 2)
+    sums = np.where(lower, both[:n_parts], both[n_parts:])
+
+    slow = (terms[:, :, -1] > 1e-15 * terms.sum(-1)).any(1)
+    if slow.any():
+        sums[:, slow] = (
+            _series_sums(y[slow], lower[slow], shapes[slow], 2 * n_terms, n_parts)
+            if n_terms < _MOST_TERMS
+            else np.nan
+        )
+    return sums
+
+
+def _quadrature_sums(odds: Array, p: Array, q: Array, n_parts: int) -> Array:
+    """R and its derivatives by p and q, for flat arrays with y = odds / (1 + odds)."""
+    decay = p - (q - 1) * odds
+    s = _NODES[:, None] / decay
+    log_ratio = np.log1p(-odds * np.expm1(-s))
+    integrand = np.exp((q - 1) * (log_ratio - odds * s))
+    parts = [integrand]
+    if n_parts > 1:
+        by_p, by_q = -s * integrand, log_ratio * integrand
+        parts += [by_p, by_q, -s * by_p, -s * by_q, log_ratio * by_q]
+    return np.stack([_WEIGHTS @ part for part in parts]) * ((1 + odds) / decay)
+
+
+def _log_remainder(logit: Array, a: Array, b: Array, n_parts: int) -> tuple[Array, Array]:
+    """Which tail was taken, and log R with derivatives by a and b. Shapes are (batch, 1)."""
+    batch, rows = logit.shape
+    if batch * rows > _ELEMENTS_AT_ONCE:
+        if batch > 1:
+            cuts = [slice(0, batch // 2), slice(batch // 2, None)]
+            halves = [_log_remainder(logit[cut], a[cut], b[cut], n_parts) for cut in cuts]
+        else:
+            halves = [_log_remainder(half, a, b, n_parts) for half in np.array_split(logit, 2, 1)]
+        tails, remainders = zip(*halves, strict=True)
+        axis = -2 if batch > 1 else -1
+        return np.concatenate(tails, axis), np.concatenate(remainders, axis)
+
+    lower, odds = logit < 0, np.exp(-np.abs(logit))
+    p, q = np.where(lower, a, b), np.where(lower, b, a)
+    beyond = q * odds > p + 3 + np.sqrt(8 * p)
+    y = np.where(beyond | np.isnan(odds), 0.0, odds / (1 + odds))
+    sums = _series_sums(y, lower, np.concatenate([a, b], 1), _FIRST_TERMS, n_parts)
+    if beyond.any():
+        far = _quadrature_sums(1 / odds[beyond], q[beyond], p[beyond], n_parts)
+        sums[:, beyond] = np.where(lower[beyond], far[_SWAP_SHAPES[:n_parts]], far)
+    return lower != beyond, _log_with_derivatives(sums)
+
+
+def logit_betainc(logit: Value, a: Value, b: Value) -> Value:
+    """logit(I_x(a, b)) as a function of logit(x)."""
+    x, p, q = (np.asarray(value_of(argument), float) for argument in (logit, a, b))
+    shape = np.broadcast_shapes(x.shape, p.shape, q.shape)
+    if 0 in shape:
+        return np.empty(shape)
+    n_parts = 6 if isinstance(a, Variable) or isinstance(b, Variable) else 1
+    if p.size == q.size == 1:
+        layout, shapes_layout = (1, -1), (1,) * len(shape)
+    elif p.shape[-1:] in ((), (1,)) and q.shape[-1:] in ((), (1,)):
+        layout, shapes_layout = (-1, shape[-1]), (*shape[:-1], 1)
+    else:
+        layout, shapes_layout = (-1, 1), shape
+    is_lower, remainder = _log_remainder(
+        np.broadcast_to(x, shape).reshape(layout),
+        np.broadcast_to(p, shapes_layout).reshape(-1, 1),
+        np.broadcast_to(q, shapes_layout).reshape(-1, 1),
+        n_parts,
+    )
+    is_lower, remainder = is_lower.reshape(shape), remainder.reshape(n_parts, *shape)
+    common = np.log1p(np.exp(-np.abs(x)))
+    log_x, log_rest = np.minimum(x, 0) - common, np.minimum(-x, 0) - common
+
+    def partials() -> Partials:
+        slope = np.where(is_lower, 1.0, -1.0) * np.exp(-remainder[0])
+        bend = slope * (p * np.exp(log_rest) - q * np.exp(log_x) - slope)
+        if n_parts == 1:
+            return (slope, 0.0, 0.0), ((0, 0, bend),)
+        _, by_a, by_b, by_aa, by_ab, by_bb = remainder
+        mixed = (0, 1, -slope * by_a), (0, 2, -slope * by_b)
+        shapes = (1, 1, by_aa), (1, 2, by_ab), (2, 2, by_bb)
+        return (slope, log_x + by_a, log_rest + by_b), ((0, 0, bend), *mixed, *shapes)
+
+    integral = combine((logit, a, b), p * log_x + q * log_rest + remainder[0], partials)
+    return logit_from_tail(integral - log_beta(a, b), is_lower)

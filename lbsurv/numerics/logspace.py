@@ -1,0 +1,189 @@
+"""Differentiable functions that stay accurate where their textbook forms underflow or cancel.
+
+Both sides of each `np.where` are evaluated, so callers hold `np.errstate(all="ignore")`.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lbsurv.numerics.autodiff import Partials, Value, chain, combine, value_of
+
+LOG_2 = float(np.log(2))
+LOG_SQRT_2PI = float(np.log(2 * np.pi) / 2)
+# e^-37 is below the rounding error of 1.
+_NEGLIGIBLE = 37.0
+# Stirling's series for log gamma, in odd powers of 1/x; exact to rounding from x = 16.
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+STIRLING_FROM = 16.0
+
+
+def _softplus(x: Any) -> Any:
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _log1mexp(x: Any) -> Any:
+    return np.where(x > -LOG_2, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
+
+
+def softplus(x: Value) -> Value:
+    """log(1 + e^x)."""
+    v = value_of(x)
+    result = _softplus(v)
+
+    def slopes() -> tuple[Any, Any]:
+        first = -np.expm1(-result)
+        return first, first * np.exp(-result)
+
+    return chain(x, result, slopes)
+
+
+def log_softplus(x: Value) -> Value:
+    """log(log(1 + e^x))."""
+    v = value_of(x)
+    inner = _softplus(v)
+    tiny = v < -_NEGLIGIBLE
+
+    def slopes() -> tuple[Any, Any]:
+        first = np.where(tiny, 1.0, -np.expm1(-inner) / inner)
+        return first, first * (np.exp(-inner) - first)
+
+    return chain(x, np.where(tiny, v, np.log(inner)), slopes)
+
+
+def log1mexp(x: Value) -> Value:
+    """log(1 - e^x) for x < 0."""
+    v = value_of(x)
+
+    def slopes() -> tuple[Any, Any]:
+        first = -1 / np.expm1(-v)
+        return first, first * (1 - first)
+
+    return chain(x, _log1mexp(v), slopes)
+
+
+def log1mexp_exp(x: Value) -> Value:
+    """log(1 - exp(-e^x)): log F from log H."""
+    v = value_of(x)
+    inner = np.exp(v)
+    result = np.where(v < -_NEGLIGIBLE, v, _log1mexp(-inner))
+
+    def slopes() -> tuple[Any, Any]:
+        first = np.exp(v - result - inner)
+        return first, np.where(first == 0, 0.0, first * (1 - inner - first))
+
+    return chain(x, result, slopes)
+
+
+def flip_loglog(x: Value) -> Value:
+    """log(-log(1 - p)) from log(-log p). It is its own inverse."""
+    v = value_of(x)
+    inner = np.exp(v)
+    log_other = np.where(v < -_NEGLIGIBLE, v, _log1mexp(-inner))
+    far = inner > _NEGLIGIBLE
+
+    def slopes() -> tuple[Any, Any]:
+        ratio = np.exp(v - log_other - inner)
+        first = np.where(far, -inner, ratio / log_other)
+        return first, np.where(far, first, first * (1 - inner - ratio - first))
+
+    return chain(x, np.where(far, -inner, np.log(-log_other)), slopes)
+
+
+def log_exp_remainder(x: Value) -> Value:
+    """log(e^u - 1 - u) with u = e^x."""
+    v = value_of(x)
+    u = np.exp(v)
+    series = 1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u * (1 / 720 + u / 5040))))
+    small = u < 0.01
+    result = np.log(np.where(small, series, np.expm1(u) - u))
+    result = np.where(small, result + 2 * v, np.where(u > 2 * _NEGLIGIBLE, u, result))
+
+    def slopes() -> tuple[Any, Any]:
+        excess = np.where(small, 1 / series, np.exp(2 * v - result))
+        first = u + excess
+        return first, u + excess * (2 - first)
+
+    return chain(x, result, slopes)
+
+
+def log_exprel(x: Value) -> Value:
+    """log((e^x - 1) / x), which is 0 at x = 0."""
+    v = np.asarray(value_of(x))
+    size, s = np.abs(v), v * v
+    small = size < 0.1
+    series = v / 2 + s * (1 / 24 - s * (1 / 2880 - s * (1 / 181440 - s / 9676800)))
+    direct = np.maximum(v, 0) + np.where(size < np.inf, np.log(-np.expm1(-size) / size), 0.0)
+
+    def slopes() -> tuple[Any, Any]:
+        first = 1 / 2 + v * (1 / 12 - s * (1 / 720 - s * (1 / 30240 - s / 1209600)))
+        second = 1 / 12 - s * (1 / 240 - s * (1 / 6048 - s / 172800))
+        return (
+            np.where(small, first, -1 / np.expm1(-v) - 1 / v),
+            np.where(small, second, 1 / s - 0.25 / np.sinh(v / 2) ** 2),
+        )
+
+    return chain(x, np.where(small, series, direct), slopes)
+
+
+def log_arctan_exp(x: Value) -> Value:
+    """log(arctan(e^x))."""
+    v = value_of(x)
+    result = np.where(v < -_NEGLIGIBLE, v, np.log(np.arctan(np.exp(v))))
+
+    def slopes() -> tuple[Any, Any]:
+        first = np.exp(-np.abs(v) - result) / (1 + np.exp(-2 * np.abs(v)))
+        return first, -first * (np.tanh(v) + first)
+
+    return chain(x, result, slopes)
+
+
+def log_ndtr(x: Value) -> Value:
+    """The log of the standard normal cdf."""
+    v = value_of(x)
+
+    def slopes() -> tuple[Any, Any]:
+        first = np.sqrt(2 / np.pi) / special.erfcx(-v / np.sqrt(2))
+        return first, -first * (v + first)
+
+    return chain(x, special.log_ndtr(v), slopes)
+
+
+def _stirling_error(x: Any) -> Any:
+    inverse_square, total = 1 / (x * x), 0.0
+    for coefficient in reversed(STIRLING):
+        total = total * inverse_square + coefficient
+    return total / x
+
+
+def log_beta(a: Value, b: Value) -> Value:
+    """log B(a, b), without the cancellation of scipy's when one argument is large."""
+    p, q = value_of(a), value_of(b)
+    small, large, both = np.minimum(p, q), np.maximum(p, q), p + q
+    rise = (large - 0.5) * np.log1p(small / large) + small * (np.log(both) - 1)
+    rise = rise + _stirling_error(both) - _stirling_error(large)
+    result = np.where(large < STIRLING_FROM, special.betaln(p, q), special.gammaln(small) - rise)
+
+    def partials() -> Partials:
+        psi, trigamma = special.digamma(both), special.zeta(2, both)
+        return (special.digamma(p) - psi, special.digamma(q) - psi), (
+            (0, 0, special.zeta(2, p) - trigamma),
+            (1, 1, special.zeta(2, q) - trigamma),
+            (0, 1, -trigamma),
+        )
+
+    return combine((a, b), result, partials)
+
+
+def logit_from_tail(log_tail: Value, is_lower: Any) -> Value:
+    """log(F / S) from log F where `is_lower`, and from log S elsewhere."""
+    v = value_of(log_tail)
+    sign = np.where(is_lower, 1.0, -1.0)
+
+    def slopes() -> tuple[Any, Any]:
+        odds = 1 / np.expm1(-v)
+        first = sign * (1 + odds)
+        return first, first * odds
+
+    return chain(log_tail, sign * (v - _log1mexp(v)), slopes)
