@@ -1,0 +1,45 @@
+"""Lifetime families: the catalogue, and the pieces for composing or writing your own.
+
+Only the names in `__all__` are public.
+"""
+
+from lbsurv.families.catalogue import get
+from lbsurv.families.checker import check
+from lbsurv.families.compose import Generator, baseline, series
+from lbsurv.families.family import Family
+from lbsurv.families.generators import (
+    alpha_power,
+    beta,
+    exponentiated,
+    kumaraswamy,
+    marshall_olkin,
+    odd_log_logistic,
+    odd_power_cauchy,
+    transmuted,
+)
+from lbsurv.families.law import Law
+from lbsurv.families.parameters import Growth, Power, Rate, Scale, Shape, Weight
+
+__all__ = [
+    "Family",
+    "Generator",
+    "Growth",
+    "Law",
+    "Power",
+    "Rate",
+    "Scale",
+    "Shape",
+    "Weight",
+    "alpha_power",
+    "baseline",
+    "beta",
+    "check",
+    "exponentiated",
+    "get",
+    "kumaraswamy",
+    "marshall_olkin",
+    "odd_log_logistic",
+    "odd_power_cauchy",
+    "series",
+    "transmuted",
+]

@@ -51,15 +51,21 @@ def _power_muth(log_t: Value, log_beta: Value, log_gamma: Value) -> Law:
 def _lai(log_t: Value, log_alpha: Value, log_beta: Value, log_lam: Value) -> Law:
     log_growth = log_t + log_lam
     log_term = log_t * np.exp(log_beta) + log_alpha + np.exp(log_growth)
-    return Law(log_cumhazard=log_term, log_hazard=lambda: log_term + logaddexp(log_beta, log_growth))
+    return Law(
+        log_cumhazard=log_term, log_hazard=lambda: log_term + logaddexp(log_beta, log_growth)
+    )
 
 
-def _reduced_modified_weibull(log_t: Value, log_alpha: Value, log_beta: Value, log_lam: Value) -> Law:
+def _reduced_modified_weibull(
+    log_t: Value, log_alpha: Value, log_beta: Value, log_lam: Value
+) -> Law:
     log_growth = log_t + log_lam
     log_root, late = log_t * 0.5, np.exp(log_growth) + log_beta
     return Law(
         log_cumhazard=log_root + logaddexp(log_alpha, late),
-        log_hazard=lambda: log_root + logaddexp(log_alpha, late + softplus(log_growth + LOG_2)) - LOG_2,
+        log_hazard=lambda: (
+            log_root + logaddexp(log_alpha, late + softplus(log_growth + LOG_2)) - LOG_2
+        ),
     )
 
 
@@ -84,7 +90,9 @@ def _burr3(log_t: Value, log_c: Value, log_k: Value, log_scale: Value) -> Law:
 
 def _gompertz(log_t: Value, log_beta: Value, log_lam: Value) -> Law:
     growth, log_linear = np.exp(log_t + log_lam), log_t + log_beta
-    return Law(log_cumhazard=log_linear + log_exprel(growth), log_hazard=lambda: log_linear + growth)
+    return Law(
+        log_cumhazard=log_linear + log_exprel(growth), log_hazard=lambda: log_linear + growth
+    )
 
 
 def _additive_weibull(
@@ -102,7 +110,9 @@ def _reduced_additive_weibull(log_t: Value, log_a: Value, log_b: Value, log_c: V
 
 
 def _new_modified_weibull(log_t: Value, log_alpha: Value, log_theta: Value, *lai: Value) -> Law:
-    return competing(_power_term(log_t * np.exp(log_theta) + log_alpha, log_theta), _lai(log_t, *lai))
+    return competing(
+        _power_term(log_t * np.exp(log_theta) + log_alpha, log_theta), _lai(log_t, *lai)
+    )
 
 
 def _lognormal(log_t: Value, mu: Value, log_sigma: Value) -> Law:
@@ -166,7 +176,12 @@ lai_modified_weibull = baseline(
 burr3 = baseline("burr3", _burr3, Power("c"), ScalingShape("k"), Scale("scale", "c", added=True))
 gompertz = baseline("gompertz", _gompertz, Weight("beta", growth="lam"), Growth("lam"))
 additive_weibull = baseline(
-    "aw", _additive_weibull, Weight("a", "beta"), Power("beta"), Weight("gamma", "lam"), Power("lam")
+    "aw",
+    _additive_weibull,
+    Weight("a", "beta"),
+    Power("beta"),
+    Weight("gamma", "lam"),
+    Power("lam"),
 )
 # b and 1 / b give the same law, so the search keeps to b >= 1. No single power scales it.
 reduced_additive_weibull = replace(

@@ -31,7 +31,15 @@ class Entry:
 
 
 ENTRIES: dict[str, Entry] = {}
-ALIASES = {"bgw": "bew", "mcw": "bew", "lbpm": "bpm", "lepm": "epm", "lpm": "pm", "lw": "weibull", "lopcw": "opcw"}
+ALIASES = {
+    "bgw": "bew",
+    "mcw": "bew",
+    "lbpm": "bpm",
+    "lepm": "epm",
+    "lpm": "pm",
+    "lw": "weibull",
+    "lopcw": "opcw",
+}
 
 _BPM = "Benkhelifa, The Beta Power Muth Distribution"
 _BRMW = "Benkhelifa (2021)"
@@ -41,7 +49,9 @@ _BIIIMW = "Deepthy and Sebastian (2022)"
 _STANDARD = "standard"
 
 
-def _add(name: str, family: Family, full_name: str, source: str, order: str | None = None) -> Family:
+def _add(
+    name: str, family: Family, full_name: str, source: str, order: str | None = None
+) -> Family:
     ENTRIES[name] = Entry(family.named(name, order), full_name, source)
     return ENTRIES[name].family
 
@@ -96,7 +106,13 @@ def _add_bemw_and_its_sub_models() -> None:
         core = base.modified_weibull.fix(**values)
         raised = exponentiated(core, "gamma")
         adjective = "generalised" if values.get("lam") == 2 else "exponentiated"
-        _add(both, beta(raised, "alpha", "beta"), f"beta {adjective} {noun}", _BEMW, "alpha beta gamma")
+        _add(
+            both,
+            beta(raised, "alpha", "beta"),
+            f"beta {adjective} {noun}",
+            _BEMW,
+            "alpha beta gamma",
+        )
         _add(with_beta, beta(core, "alpha", "beta"), f"beta {noun}", _BEMW, "alpha beta")
         _add(with_power, raised, f"{adjective} {noun}", _BEMW, "gamma")
         if plain not in ENTRIES:
@@ -134,7 +150,9 @@ _nest(mofwe={}, fwe={"theta": 1})
 _nest(efw={}, fwe={"theta": 1})
 _inherit("gollfw", "efw", {"alpha": 1}, theta="beta")
 
-_lai = _add("lai_mw", base.lai_modified_weibull, "modified Weibull (Lai)", "Lai, Xie and Murthy (2003)")
+_lai = _add(
+    "lai_mw", base.lai_modified_weibull, "modified Weibull (Lai)", "Lai, Xie and Murthy (2003)"
+)
 _burr3 = _add("burr3", base.burr3, "Burr III", _BIIIMW)
 _add("inverse_lomax", _burr3.fix(c=1), "inverse Lomax", _BIIIMW)
 _biiimw = _add("biiimw", series(_burr3, _lai), "Burr III modified Weibull", _BIIIMW)
@@ -150,14 +168,21 @@ for _name, (_full_name, _values) in _BURR_SERIES.items():
 _nest(biiimw={}, **{name: values for name, (_, values) in _BURR_SERIES.items()})
 _nest(burr3={}, inverse_lomax={"c": 1})
 for _name in ("biiimw", *_BURR_SERIES):
-    _inherit(_name, "inverse_lomax" if "c" in ENTRIES[_name].family.fixed else "burr3", {"alpha": 0})
+    _inherit(
+        _name, "inverse_lomax" if "c" in ENTRIES[_name].family.fixed else "burr3", {"alpha": 0}
+    )
 
 _add("kw", kumaraswamy(_weibull), "Kumaraswamy Weibull", "Cordeiro et al. (2010)")
 _add("mow", marshall_olkin(_weibull), "Marshall-Olkin (extended) Weibull", _MOFWE)
 _add("tw", transmuted(_weibull), "transmuted Weibull", "Aryal and Tsokos (2011)")
 _add("apw", alpha_power(_weibull), "alpha power Weibull", "Nassar et al. (2017)")
 _add("opcw", odd_power_cauchy(_weibull), "odd power Cauchy Weibull", "Alizadeh et al. (2017)")
-_add("bgg", beta(exponentiated(base.gompertz, "gamma")), "beta generalised Gompertz", "Benkhelifa (2017)")
+_add(
+    "bgg",
+    beta(exponentiated(base.gompertz, "gamma")),
+    "beta generalised Gompertz",
+    "Benkhelifa (2017)",
+)
 _add("eaw", exponentiated(base.additive_weibull, "b"), "exponentiated additive Weibull", _BPM)
 _add("raw", base.reduced_additive_weibull, "reduced additive Weibull", _MOFWE)
 _add("nmw", base.new_modified_weibull, "new modified Weibull", "Almalki and Yuan (2013)")
@@ -218,6 +243,11 @@ def is_nested(small: Family, large: Family) -> bool:
     if entry_of(large) is not None and entry_of(small) is not None:
         return small.name in {*ENTRIES[large.name].nests, *LIMITS.get(large.name, ())}
     neutral = all(
-        getattr(large.parameter(name), "neutral", None) is not None for name in large.formula.arguments
+        getattr(large.parameter(name), "neutral", None) is not None
+        for name in large.formula.arguments
     )
-    return len(large.formula.parts) == 1 and neutral and is_nested(small, replace(large, formula=large.formula.parts[0]))
+    return (
+        len(large.formula.parts) == 1
+        and neutral
+        and is_nested(small, replace(large, formula=large.formula.parts[0]))
+    )

@@ -61,7 +61,9 @@ def _giving_way(family: Family, newcomers: Iterable[Parameter]) -> Family:
     def unused(name: str) -> str:
         return next(f"{name}{i}" for i in range(1, len(taken) + 2) if f"{name}{i}" not in taken)
 
-    family = family.renamed(**{p.name: unused(p.name) for p in family.parameters if p.name in names})
+    family = family.renamed(
+        **{p.name: unused(p.name) for p in family.parameters if p.name in names}
+    )
     parameters = tuple(
         replace(p, label=unused(p.regression_name)) if p.regression_name in labels else p
         for p in family.parameters

@@ -16,7 +16,9 @@ import numpy as np
 from lbsurv.errors import InputError, listed, unknown
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import (
+    LOG,
     InverseWeight,
+    Link,
     Parameter,
     Power,
     Rate,
@@ -185,7 +187,9 @@ class Family:
         for key, parameter in self.shapes.items():
             if key in shapes and not (key == SIGMA and self.outer_sigma):
                 linked = shapes[key]
-                values[parameter.name] = self.shape_link(parameter.name, linked) if key == SIGMA else linked
+                values[parameter.name] = (
+                    self.shape_link(parameter.name, linked) if key == SIGMA else linked
+                )
         if self.twin in values:
             values[self.locator] = values[self.twin]
         return values
@@ -221,7 +225,13 @@ class Family:
     def to_published(self, location: Value, shapes: Shapes) -> dict[str, Value]:
         """The free published parameters, and an added scale, on the scale of their links."""
         values = self.standard_values(shapes)
-        return {p.name: values[p.name] + location * self._time_exponent(p, values) for p in self.free}
+        published = {
+            p.name: values[p.name] + location * self._time_exponent(p, values) for p in self.free
+        }
+        return published | ({SIGMA: shapes[SIGMA]} if self.outer_sigma else {})
+
+    def link_of(self, published: str) -> Link:
+        return LOG if published == SIGMA else self.parameter(published).link
 
     def from_published(self, published: Mapping[str, float]) -> tuple[float, dict[str, float]]:
         """The location and shapes for published values, which are checked."""
@@ -233,15 +243,21 @@ class Family:
                 f"{self.name} needs a value for {listed(absent)}; "
                 f"its parameters are {listed(self.parameter_names)}."
             )
-        values = self._constants | {
+        linked = {
             p.name: p.checked_link(published[p.name], self.can_vanish(p))
             for p in self.free
             if p.name in published
         }
+        location, shapes = self.to_regression(linked)
+        return float(location), {key: float(value) for key, value in shapes.items()}
+
+    def to_regression(self, published: Shapes) -> tuple[Value, dict[str, Value]]:
+        """The inverse of `to_published`."""
+        values = {**self._constants, **published}
         location = values[self.locator] / self._time_exponent(self.parameter(self.locator), values)
         if self.twin:
-            location = (values[self.locator] - values[self.twin]) / 2
-        return float(location), {
-            key: float(self.shape_link(p.name, values[p.name] - location * self._time_exponent(p, values)))
+            location = (values[self.locator] - values[self.twin]) * 0.5
+        return location, {
+            key: self.shape_link(p.name, values[p.name] - location * self._time_exponent(p, values))
             for key, p in self.shapes.items()
         }

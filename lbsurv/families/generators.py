@@ -17,11 +17,13 @@ def _exponentiated(base: Law, log_a: Value) -> Law:
     )
 
 
-def _beta(base: Law, log_a: Value, log_b: Value) -> Law:
+def beta_law(base: Law, log_a: Value, log_b: Value) -> Law:
     a, b = np.exp(log_a), np.exp(log_b)
     return Law(
         logit=lambda: logit_betainc(base.logit, a, b),
-        log_density=lambda: base.log_hazard + base.log_cdf * (a - 1) + base.log_sf * b - log_beta(a, b),
+        log_density=lambda: (
+            base.log_hazard + base.log_cdf * (a - 1) + base.log_sf * b - log_beta(a, b)
+        ),
     )
 
 
@@ -74,7 +76,9 @@ def _alpha_power(base: Law, log_a: Value) -> Law:
 
 
 exponentiated = Generator("exponentiated", _exponentiated, Shape("a", neutral=1))
-beta = Generator("beta", _beta, Shape("a", neutral=1, label="a"), Shape("b", neutral=1, label="b"))
+beta = Generator(
+    "beta", beta_law, Shape("a", neutral=1, label="a"), Shape("b", neutral=1, label="b")
+)
 kumaraswamy = Generator("kumaraswamy", _kumaraswamy, Shape("a", neutral=1), Shape("b", neutral=1))
 marshall_olkin = Generator("marshall_olkin", _marshall_olkin, Shape("theta", neutral=1))
 transmuted = Generator("transmuted", _transmuted, SignedShape("a", neutral=0))

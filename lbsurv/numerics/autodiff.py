@@ -105,10 +105,18 @@ class Variable:
             if name == "logaddexp":
                 return logaddexp(*inputs)
         supported = ", ".join([*_UNARY, "logaddexp"])
-        raise TypeError(f"lbsurv cannot differentiate {name}; use arithmetic and NumPy's {supported}")
+        raise TypeError(
+            f"lbsurv cannot differentiate {name}; use arithmetic and NumPy's {supported}"
+        )
 
 
-_OPERATORS = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "power": "pow"}
+_OPERATORS = {
+    "add": "add",
+    "subtract": "sub",
+    "multiply": "mul",
+    "divide": "truediv",
+    "power": "pow",
+}
 _UNARY: dict[str, Callable[[Array, Array], tuple[Any, Any]]] = {
     "exp": lambda x, y: (y, y),
     "expm1": lambda x, y: (np.exp(x), np.exp(x)),

@@ -14,7 +14,9 @@ def cross_products(matrix: Array, centre: Array, weight: Array | None = None) ->
     total = np.zeros((matrix.shape[1],) * 2)
     for start in range(0, len(matrix), _BLOCK):
         block = matrix[start : start + _BLOCK] - centre
-        total += block.T @ (block if weight is None else block * weight[start : start + _BLOCK, None])
+        total += block.T @ (
+            block if weight is None else block * weight[start : start + _BLOCK, None]
+        )
     return total
 
 

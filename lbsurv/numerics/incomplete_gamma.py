@@ -39,7 +39,10 @@ def _log_normaliser(q: Value) -> Value:
     direct = special.gammaln(k) - (k - 0.5) * np.log(k) + k
 
     def slopes() -> tuple[Any, Any]:
-        by_k, by_kk = special.digamma(k) - np.log(k) + 0.5 / k, special.zeta(2, k) - (1 + 0.5 / k) / k
+        by_k, by_kk = (
+            special.digamma(k) - np.log(k) + 0.5 / k,
+            special.zeta(2, k) - (1 + 0.5 / k) / k,
+        )
         return (
             np.where(small, _STIRLING_SERIES.deriv(1)(v), -2 * by_k / v**3),
             np.where(small, _STIRLING_SERIES.deriv(2)(v), 4 * by_kk * k**3 + 6 * by_k * k**2),
@@ -68,7 +71,11 @@ def log_gamma_logit(w: Value, q: Value) -> Value:
         return d * (slope + bend * d * _remainder(outward * d, 0))
 
     reach = 2 * _LOG_DROP / (slope + np.sqrt(slope**2 + 2 * bend * _LOG_DROP))
-    reach = np.where(outward > 0, np.fmin(reach, np.log1p(2 * _LOG_DROP * skew**2) / outward + reach / (1 + outward * reach)), reach)
+    reach = np.where(
+        outward > 0,
+        np.fmin(reach, np.log1p(2 * _LOG_DROP * skew**2) / outward + reach / (1 + outward * reach)),
+        reach,
+    )
     for _ in range(6):
         steepness = slope + bend * reach * special.exprel(outward * reach)
         reach = reach - (fall(reach) - _LOG_DROP) / steepness

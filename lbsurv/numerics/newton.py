@@ -86,7 +86,7 @@ def _box_step(at: Points, lower: Array, upper: Array, radius: Array) -> tuple[Ar
 @np.errstate(all="ignore")
 def maximise(
     objective: Objective,
-    starts: Array,
+    starts: Array | Points,
     lower: Array,
     upper: Array,
     tolerance: float,
@@ -99,14 +99,22 @@ def maximise(
     ridge gets short corrective steps before it is rejected. `abandon(step, best, climbing)`
     says which of the climbing starts are not worth going on with.
     """
-    lower, upper = np.broadcast_to(lower, starts.shape), np.broadcast_to(upper, starts.shape)
     everyone = np.arange(len(starts))
-    best = _evaluate(objective, np.clip(starts, lower, upper), everyone)
+    if isinstance(starts, Points):
+        best = Points(
+            *(
+                a.copy()
+                for a in (starts.x, starts.value, starts.gradient, starts.hessian, starts.converged)
+            )
+        )
+    else:
+        best = _evaluate(objective, np.clip(starts, lower, upper), everyone)
+    lower, upper = np.broadcast_to(lower, best.x.shape), np.broadcast_to(upper, best.x.shape)
     current = best[everyone]
     radius, stride = np.ones(len(starts)), np.ones(len(starts))
     misses = np.zeros(len(starts), int)
     active = everyone[np.isfinite(best.value)]
-    if starts.shape[1] == 0:
+    if best.x.shape[1] == 0:
         best.converged[active] = True
         return best
 

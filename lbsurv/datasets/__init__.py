@@ -1,0 +1,49 @@
+"""Small public data sets. Each frame has `time` and `cens` (1 = failure observed).
+
+| name | what | source |
+| --- | --- | --- |
+| aarset | weeks to failure of 50 devices | Aarset (1987) |
+| meeker | 30 devices in the field; eight still ran at 300 | Meeker and Escobar (1998) |
+| proschan | 188 gaps between air-conditioning failures | Proschan (1963) |
+| pumps | 23 gaps between pump failures, 1,000 h | Suprawhardana, Prayoto and Sangadji (1999) |
+| devices | lifetimes of 30 devices | as printed by Deepthy and Sebastian (2022) |
+| turbocharger | 40 times to failure, 1,000 h | Xu, Xie, Tang and Ho (2003) |
+| breast_cancer | days free of recurrence for 686 women | German Breast Cancer Study Group 2 |
+"""
+
+from importlib import resources
+
+import pandas as pd
+
+from lbsurv.errors import check_choice
+
+__all__ = ["load"]
+
+_CREDITS = {
+    "aarset": "Aarset (1987)",
+    "meeker": "Meeker and Escobar (1998)",
+    "proschan": "Proschan (1963)",
+    "pumps": "Suprawhardana, Prayoto and Sangadji (1999)",
+    "devices": "Deepthy and Sebastian (2022), citing Makeham's Generalised Distribution (2007)",
+    "turbocharger": "Xu, Xie, Tang and Ho (2003)",
+    "breast_cancer": "German Breast Cancer Study Group 2, as distributed with lifelines",
+}
+
+
+def load(name: str) -> pd.DataFrame:
+    """A fresh copy of a data set, with its credit in `.attrs["source"]`.
+
+    `breast_cancer` is lifelines' GBSG2, with `drug` = 1 for hormone therapy.
+    """
+    check_choice("data set", name, _CREDITS)
+    if name == "breast_cancer":
+        from lifelines.datasets import load_gbsg2
+
+        trial = load_gbsg2()
+        drug = (trial.pop("horTh") == "yes").astype(int).rename("drug")
+        frame = pd.concat([trial.pop("time"), trial.pop("cens"), drug, trial], axis=1)
+    else:
+        with resources.files(__name__).joinpath(f"{name}.csv").open() as file:
+            frame = pd.read_csv(file)
+    frame.attrs["source"] = _CREDITS[name]
+    return frame

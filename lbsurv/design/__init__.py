@@ -1,0 +1,1 @@
+"""Responses, formulas and input checks: a frame goes in, checked arrays come out."""

@@ -1,0 +1,79 @@
+"""Checks that a design and its lifetimes can carry a model."""
+
+import numpy as np
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.errors import InputError, listed
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.gram import cross_products, involved, orthogonalise
+
+
+def check_columns(matrix: Array, names: list[str], terms: str) -> None:
+    n_rows, n_columns = matrix.shape
+    if n_columns == 0:
+        raise InputError(
+            f"The terms {terms!r} give no column; keep the intercept or add a covariate."
+        )
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise InputError(
+            f"Two columns of the design are called {listed(repeated)}; rename the covariate."
+        )
+    if n_columns > n_rows:
+        raise InputError(
+            f"The terms {terms!r} give {n_columns} parameters for {n_rows} rows, too many for the "
+            "data to carry. Remove terms or merge levels; an ID must not be a factor."
+        )
+    has_intercept = bool((matrix[:, 0] == 1).all())
+    centre = matrix[0] * has_intercept
+    centre[0] = 0.0
+    with np.errstate(all="ignore"):
+        gram = cross_products(matrix, centre)
+    squares = np.diag(gram)
+    extreme = ~(squares < 1e200) | ((squares < 1e-200) & (squares > 0))
+    if extreme.any():
+        raise InputError(
+            f"The values of {names[int(np.argmax(extreme))]!r} are too extreme; rescale them."
+        )
+    # A column that varies only in its last digits is a constant with rounding error.
+    constant = squares <= n_rows * (1e-14 * centre) ** 2
+    combinations, independent = orthogonalise(gram)
+    for j in np.flatnonzero(~independent | constant):
+        if constant[j]:
+            raise InputError(
+                f"The column {names[j]!r} is constant in the rows used, so it is collinear with the "
+                "intercept or empty. Remove it; in an interaction, merge the levels that never meet."
+            )
+        partners = involved(combinations[:, [j]], np.sqrt(squares))
+        partners[j] = False
+        others = listed(repr(name) for name, used in zip(names, partners, strict=True) if used)
+        hint = (
+            " Centre a cr() spline with constraints='center'."
+            if names[j][:3] in ("cr(", "cc(", "cs(")
+            else ""
+        )
+        raise InputError(
+            f"The column {names[j]!r} is collinear with {others}, so their effects cannot be told "
+            f"apart. Remove one of them.{hint}"
+        )
+
+
+def check_information(
+    lifetimes: Lifetimes, counts: Array, n_free: int, fits_shape: bool, time_name: str
+) -> None:
+    """`counts` is the number of units in each row."""
+    events = lifetimes.event
+    lower, upper = lifetimes.log_lower[events], lifetimes.log_upper[events]
+    same = (lower == lower[0]).all() and (upper == upper[0]).all()
+    outlived = lifetimes.log_lower[~events].max(initial=-np.inf) > lifetimes.log_time[events][0]
+    if fits_shape and same and not outlived:
+        raise InputError(
+            f"All event times in {time_name!r} are identical ({np.exp(lifetimes.log_time[events][0]):g}) and no "
+            "unit is seen to outlive them, so their spread cannot be estimated. Check the column, "
+            "or fix the shape, as family='exponential' does."
+        )
+    n_units, n_events = int(counts.sum()), int(counts[events].sum())
+    if n_free > min(n_units, n_events + 1):
+        raise InputError(
+            f"The model has {n_free} parameters, too many for {n_units} rows with {n_events} "
+            "events to carry. Remove terms, or choose a family with fewer parameters."
+        )

@@ -1,0 +1,104 @@
+"""Observed lifetimes of every kind, as intervals of log time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lbsurv.numerics.autodiff import Array
+
+_COLUMNS = ("log_lower", "log_upper", "log_width", "log_entry", "weight")
+
+
+@dataclass(frozen=True)
+class Lifetimes:
+    """Each lifetime lies in (lower, upper], or equals them; it was seen only from `entry` on.
+
+    Open ends and absent entries are infinite. `log_width` is log(upper / lower), kept apart so
+    that narrow intervals lose no digits. Arrays are (rows,), or (samples, rows) for a batch.
+    """
+
+    log_lower: Array
+    log_upper: Array
+    log_width: Array
+    log_entry: Array
+    weight: Array
+    # Event times were rounded to a multiple of this.
+    resolution: float | None = None
+    # Plotting positions of the events, when the fit is by least squares.
+    position: Array | None = None
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def from_times(
+        cls,
+        lower: Array,
+        upper: Array,
+        entry: Array,
+        weight: Array,
+        resolution: float | None = None,
+    ) -> Self:
+        width = upper - lower
+        if resolution:
+            rounded = lower == upper
+            width = np.where(rounded, resolution, width)
+            lower, upper = lower - rounded * resolution / 2, upper + rounded * resolution / 2
+        # Whoever entered late is known to have lived until then.
+        width = np.where(lower < entry, upper - entry, width)
+        lower = np.maximum(lower, entry)
+        return cls(
+            np.log(lower), np.log(upper), np.log1p(width / lower), np.log(entry), weight, resolution
+        )
+
+    def __len__(self) -> int:
+        return self.log_lower.shape[-1]
+
+    def take(self, rows: Array | slice, weight: Array | None = None) -> Self:
+        columns = {name: getattr(self, name)[..., rows] for name in _COLUMNS}
+        if self.position is not None:
+            columns["position"] = self.position[..., rows]
+        return replace(self, **(columns if weight is None else columns | {"weight": weight}))
+
+    @cached_property
+    def exact(self) -> Array:
+        return self.log_width == 0
+
+    @cached_property
+    def right(self) -> Array:
+        return self.log_upper == np.inf
+
+    @cached_property
+    def left(self) -> Array:
+        return (self.log_lower == -np.inf) & ~self.right
+
+    @cached_property
+    def interval(self) -> Array:
+        return ~(self.exact | self.right | self.left)
+
+    @cached_property
+    def late(self) -> Array:
+        return self.log_entry > -np.inf
+
+    @cached_property
+    def event(self) -> Array:
+        """Failure was seen, whether or not its time was."""
+        return ~self.right
+
+    @cached_property
+    def log_time(self) -> Array:
+        """One time for each row: an interval's middle, or else its finite end."""
+        if not (self.left.any() or self.interval.any()):
+            return self.log_lower
+        with np.errstate(all="ignore"):
+            middle = self.log_upper + np.log1p(np.expm1(-self.log_width) / 2)
+        return np.where(self.right, self.log_lower, np.where(self.left, self.log_upper, middle))
+
+    @cached_property
+    def has_times(self) -> bool:
+        """Whether every row is a failure time, perhaps rounded, or is right-censored."""
+        spans = self.left | self.interval
+        if self.resolution is None or not spans.any():
+            return not spans.any()
+        widths = np.exp(self.log_upper[spans]) - np.exp(self.log_lower[spans])
+        return bool((widths <= self.resolution + 1e-9 * np.exp(self.log_upper[spans])).all())

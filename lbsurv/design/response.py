@@ -1,0 +1,199 @@
+"""The left side of a formula: `Surv(...)` as in R, checked and turned into lifetimes."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design.columns import as_numbers, is_categorical, normalise, refuse
+from lbsurv.design.expressions import Expression
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.errors import InputError, check_choice, listed
+from lbsurv.numerics.autodiff import Array
+
+_FORMS = (
+    "Write Surv(time), Surv(time, event), Surv(entry, time, event), "
+    "Surv(time, event, type='left') or Surv(lower, upper, type='interval2')."
+)
+_ROLES = {
+    ("right", 1): ("time",),
+    ("right", 2): ("time", "event"),
+    ("left", 1): ("time",),
+    ("left", 2): ("time", "event"),
+    ("counting", 3): ("entry", "time", "event"),
+    ("interval2", 2): ("lower", "upper"),
+}
+
+
+def split_formula(formula: str) -> tuple[str, str]:
+    if not isinstance(formula, str):
+        raise InputError("The formula comes first, as text such as 'Surv(time, cens) ~ drug'.")
+    depth, quote = 0, ""
+    for place, character in enumerate(formula):
+        if quote:
+            quote = "" if character == quote else quote
+        elif character in "'\"`":
+            quote = character
+        elif character == "~" and depth == 0:
+            return formula[:place], formula[place + 1 :]
+        else:
+            depth += (character in "([{") - (character in ")]}")
+    raise InputError(
+        f"The formula {formula!r} needs balanced brackets and a '~', as in 'Surv(time, cens) ~ 1'."
+    )
+
+
+@dataclass(frozen=True)
+class Response:
+    kind: str
+    parts: dict[str, Expression]
+
+    @classmethod
+    def parse(cls, text: str) -> "Response":
+        whole = Expression.parse(text if text.strip() else "None")
+        call = whole.tree
+        if whole.called != "Surv" or not isinstance(call, ast.Call):
+            raise InputError(f"The left side {text.strip()!r} is not a Surv(...). {_FORMS}")
+        named = {keyword.arg: keyword.value for keyword in call.keywords}
+        for name in named:
+            check_choice("argument of Surv", name, ("time", "time2", "event", "type"))
+        positional = list(call.args)
+        arguments = [
+            named[name] if name in named else positional.pop(0)
+            for name in ("time", "time2", "event")
+            if name in named or positional
+        ]
+        kind = "counting" if len(arguments) == 3 else "right"
+        if "type" in named:
+            kind = str(getattr(named["type"], "value", ast.unparse(named["type"])))
+            check_choice("Surv type", kind, ("right", "left", "interval2", "counting"))
+        roles = _ROLES.get((kind, len(arguments) + len(positional)))
+        if roles is None:
+            raise InputError(f"{whole.text} has the wrong number of arguments. {_FORMS}")
+        return cls(
+            kind, {role: whole.part(node) for role, node in zip(roles, arguments, strict=True)}
+        )
+
+
+def _read_events(values: Any, name: str, index: pd.Index, notes: list[str]) -> Array:
+    if np.ndim(values) == 1 and len(values) == len(index):
+        column = (
+            normalise(pd.Series(values).astype(object).set_axis(index), name)
+            if is_categorical(values)
+            else values
+        )
+        if is_categorical(column):
+            labels = list(column.cat.categories)
+            refuse(
+                index,
+                np.ones(len(index), bool),
+                f"The event {name!r} holds text ({listed(map(repr, labels))})",
+                f"Say which label is a failure, as in Surv(time, {name} == {labels[-1]!r}).",
+            )
+    codes, _ = as_numbers(values, name, index)
+    ones, zeros, twos = codes == 1, codes == 0, codes == 2
+    if (ones | zeros).all():
+        return ones
+    if (ones | twos).all():
+        notes.append(f"{name} is read as in R: 1 = censored, 2 = event.")
+        return twos
+    odd = ~(ones | zeros) if zeros.any() or not twos.any() else ~(ones | twos)
+    refuse(
+        index,
+        odd,
+        f"The event {name!r} has the unknown code {listed(f'{c:g}' for c in np.unique(codes[odd]))}",
+        f"Use 0/1, 1/2 or booleans, or say which code is a failure, as in Surv(time, {name} == 1).",
+    )
+    raise AssertionError("some code was odd")
+
+
+def read_times(values: Any, name: str, index: pd.Index, notes: list[str]) -> Array:
+    times, in_days = as_numbers(values, name, index)
+    if in_days:
+        notes.append(f"{name} is a duration, counted in days.")
+    return times
+
+
+def read_ends(
+    response: Response,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    index: pd.Index,
+    notes: list[str],
+) -> tuple[Array, Array]:
+    """The ends of interval2 rows, with open ends as 0 and inf."""
+    lower, upper = (
+        read_times(part.evaluate(frame, context), part.text, index, notes)
+        for part in (response.parts["lower"], response.parts["upper"])
+    )
+    return np.where(np.isnan(lower) | (lower == -np.inf), 0.0, lower), np.where(
+        np.isnan(upper), np.inf, upper
+    )
+
+
+def read_lifetimes(
+    response: Response,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    index: pd.Index,
+    weight: Array,
+    resolution: float | None,
+    notes: list[str],
+) -> Lifetimes:
+    parts = response.parts
+    if response.kind == "interval2":
+        lower, upper = read_ends(response, frame, context, index, notes)
+        low_name, name = parts["lower"].text, parts["upper"].text
+        what = f"The lower time {low_name!r} is negative or infinite"
+        refuse(index, (lower < 0) | (lower == np.inf), what, "Use 0 or NaN for an open lower end.")
+        what = f"The interval is reversed: {low_name!r} is above {name!r}"
+        refuse(
+            index, lower > upper, what, "Swap the ends, or use NaN or inf for an open upper end."
+        )
+        time, exact = np.where(upper == np.inf, lower, upper), lower == upper
+    else:
+        name = parts["time"].text
+        time = read_times(parts["time"].evaluate(frame, context), name, index, notes)
+        exact = np.ones(len(index), bool)
+        if "event" in parts:
+            exact = _read_events(
+                parts["event"].evaluate(frame, context), parts["event"].text, index, notes
+            )
+        remedy = "Give a unit that did not fail its last time of observation, and mark it censored."
+        refuse(index, ~np.isfinite(time), f"The time {name!r} is infinite or undefined", remedy)
+        if response.kind == "left":
+            lower, upper = np.where(exact, time, 0.0), time
+        else:
+            lower, upper = time, np.where(exact, time, np.inf)
+    rounded = exact & (resolution is not None)
+    refuse(
+        index,
+        (time < 0) | ((time == 0) & ~rounded),
+        f"The time {name!r} is at or below 0",
+        "Lifetimes must be positive: correct or remove these rows. If failure times were rounded "
+        "down to 0, pass resolution=.",
+    )
+    entry = np.zeros(len(index))
+    if "entry" in parts:
+        entry_name = parts["entry"].text
+        entry = read_times(parts["entry"].evaluate(frame, context), entry_name, index, notes)
+        what = f"The entry time {entry_name!r} is negative or not finite"
+        refuse(
+            index,
+            ~(np.isfinite(entry) & (entry >= 0)),
+            what,
+            "Use 0 for a unit seen from the start.",
+        )
+        what = f"The exit time {name!r} is not after the entry time {entry_name!r}"
+        refuse(index, (time <= entry) & (entry > 0), what, "Correct or remove these rows.")
+    lifetimes = Lifetimes.from_times(lower, upper, entry, weight, resolution)
+    if not lifetimes.event.any():
+        source = parts.get("event", parts.get("upper", parts.get("time")))
+        raise InputError(
+            f"There are no events: {source and source.text!r} marks all {len(index)} rows as censored, so "
+            "no lifetime can be estimated. Check its coding (1 or True is a failure)."
+        )
+    return lifetimes

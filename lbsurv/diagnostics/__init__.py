@@ -1,0 +1,1 @@
+"""Residuals, envelopes, goodness of fit, influence and concordance."""

@@ -1,0 +1,46 @@
+"""Harrell's concordance, for any censoring, weights and late entry, in n log^2 n time."""
+
+import numpy as np
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.errors import InputError
+from lbsurv.numerics.autodiff import Array
+
+
+def _later_weights(counts: Array, query_rank: Array, rank: Array, weight: Array) -> Array:
+    """Among the first `counts[i]` items: the weight of all, and of those ranked above query i
+    with ties as half. A prefix is a union of blocks, one for each set bit of its length."""
+    totals, base = np.zeros((2, len(counts))), int(rank.max()) + 2
+    for level in range(len(rank).bit_length()):
+        asking = (counts >> level) & 1 == 1
+        keys = (np.arange(len(rank)) >> level) * base + rank
+        order = np.argsort(keys)
+        keys, running = keys[order], np.r_[0.0, np.cumsum(weight[order])]
+        block = ((counts[asking] >> level) - 1) * base
+        start, below, through, end = (
+            running[np.searchsorted(keys, block + offset)]
+            for offset in (0, query_rank[asking], query_rank[asking] + 1, base)
+        )
+        totals[:, asking] += end - start, end - (below + through) / 2
+    return totals
+
+
+def concordance(data: Lifetimes, predicted: Array) -> float:
+    """Among pairs whose order of failure is known, the share that `predicted` puts in that order."""
+    rank = np.unique(predicted, return_inverse=True)[1]
+    failed = data.log_upper[data.event]
+    # Censoring at a time, or an interval that starts there, outlives a failure at that time.
+    alive = np.where(data.exact, np.nextafter(data.log_lower, -np.inf), data.log_lower)
+    sums = np.zeros(2)
+    for sign, times in ((1, alive), (-1, data.log_entry)):
+        order = np.argsort(-times)
+        counts = np.searchsorted(-times[order], -failed, "right")
+        if counts.any():
+            sums += (
+                sign
+                * _later_weights(counts, rank[data.event], rank[order], data.weight[order])
+                @ data.weight[data.event]
+            )
+    if sums[0] <= 0:
+        raise InputError("Concordance is not defined: no two rows have a known order of failure.")
+    return float(sums[1] / sums[0])

@@ -1,0 +1,152 @@
+"""Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling statistics, with two kinds of p-value."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import integrate, special, stats
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.diagnostics.nonparametric import require_times
+from lbsurv.diagnostics.residuals import cumulative_hazards
+from lbsurv.errors import check_count
+from lbsurv.estimation.fit import Fit, information_criteria
+from lbsurv.estimation.problem import Problem
+from lbsurv.estimation.refit import Refitter
+from lbsurv.inference.bootstrap import report_failures
+from lbsurv.inference.simulation import Simulator, one_row_per_unit, samples_per_piece
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.logspace import log1mexp_exp
+from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.parallel import run_seeded
+
+STATISTICS = ("ks", "cvm", "ad")
+
+
+@dataclass(frozen=True, repr=False)
+class GoodnessOfFit:
+    """`table` has a row for each of ks, cvm and ad, with `statistic`, `p_plain` and `p_bootstrap`."""
+
+    criteria: pd.Series
+    table: pd.DataFrame
+    n_boot: int
+    n_failed: int
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.criteria.to_frame().T.to_string(index=False)}\n\n{self.table.to_string()}\n\n"
+            "p_plain treats the parameters as known, so it is too large; it needs complete data.\n"
+            f"p_bootstrap allows for estimation and censoring ({self.n_boot} samples, {self.n_failed} failed refits)."
+        )
+
+
+@np.errstate(all="ignore")
+def _distances(log_cumhazard: Array, event: Array, weight: Array, size: float) -> Array:
+    """Distances between the uniform law and the Kaplan-Meier curve of the fitted probabilities.
+
+    The integrals are exact, and stop at the last row if that is censored.
+    """
+    steps, hazard = hazard_steps(log_cumhazard, event, np.full(len(event), -np.inf), weight)
+    height = 1 - np.cumprod(np.r_[1.0, 1 - hazard])
+    knots = np.r_[-np.inf, steps, np.inf if height[-1] == 1 else log_cumhazard.max()]
+    log_u, log_rest = log1mexp_exp(knots), -np.exp(knots)
+    below, above = np.exp(log_u[:-1]) - height, np.exp(log_u[1:]) - height
+    rising = np.where(height > 0, height**2 * np.diff(log_u), 0.0)
+    falling = np.where(height < 1, (1 - height) ** 2 * np.diff(log_rest), 0.0)
+    kolmogorov = max(np.abs(below).max(), np.abs(above).max())
+    return np.array(
+        [
+            kolmogorov,
+            size * (above**3 - below**3).sum() / 3,
+            size * (rising - falling - (above - below)).sum(),
+        ]
+    )
+
+
+def _statistics(problem: Problem, theta: Array, data: Lifetimes) -> Array:
+    """(samples, 3) for theta (samples, k)."""
+    (log_cumhazard,) = cumulative_hazards(problem, theta, data, data.log_time)
+    events = np.broadcast_to(data.event, log_cumhazard.shape)
+    size = problem.units.sum()
+    return np.array(
+        [_distances(h, e, data.weight, size) for h, e in zip(log_cumhazard, events, strict=True)]
+    )
+
+
+def _anderson_darling_tail(statistic: float) -> float:
+    """Smirnov's series for the limit law, a sum of chi-squares weighted by 1 / (j (j + 1))."""
+
+    def integrand(angle: float, j: int) -> float:
+        # The substitution removes the singularities at the two neighbouring eigenvalues.
+        root = j + 1 - np.cos(angle) / 2
+        u = root**2 - 0.25
+        determinant = abs(np.cos(np.pi * root)) / (np.pi * u)
+        return float(np.exp(-statistic * u / 2) / (u * np.sqrt(determinant)) * root * np.sin(angle))
+
+    if not 0.03 < statistic < 700:
+        return float(statistic <= 0.03)
+    terms = [
+        (-1) ** k * integrate.fixed_quad(np.vectorize(integrand), 0, np.pi, (2 * k + 1,), 48)[0]
+        for k in range(int(6 / np.sqrt(statistic)) + 1)
+    ]
+    return float(np.clip(sum(terms) / np.pi, 0, 1))
+
+
+def _plain_pvalues(fit: Fit, observed: Array) -> Array:
+    """As if the parameters were known. As in R and the papers, KS is exact below 100 untied rows."""
+    problem, n = fit.problem, fit.nobs
+    data = problem.lifetimes
+    if not data.event.all() or not problem.counts_units or not 1 < n <= 1e7:
+        return np.full(3, np.nan)
+    (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, data, data.log_time)
+    exact = n < 100 and len(np.unique(log_cumhazard)) == n
+    kolmogorov = (
+        stats.kstwo.sf(observed[0], n) if exact else special.kolmogorov(np.sqrt(n) * observed[0])
+    )
+    with np.errstate(over="ignore"):
+        uniforms = np.repeat(-np.expm1(-np.exp(log_cumhazard)), problem.units.astype(int))
+    return np.array(
+        [
+            kolmogorov,
+            stats.cramervonmises(uniforms, "uniform").pvalue,
+            _anderson_darling_tail(observed[2]),
+        ]
+    )
+
+
+def _simulate(
+    simulator: Simulator, refitter: Refitter, count: int, generator: np.random.Generator
+) -> Array:
+    samples = simulator(count, generator)
+    refits = refitter(samples)
+    return _statistics(simulator.problem, refits.theta, samples)[refits.converged]
+
+
+def goodness_of_fit(fit: Fit, n_boot: int, seed: int, n_jobs: int | None) -> GoodnessOfFit:
+    require_times(fit.problem.lifetimes, "A distance between cdfs")
+    check_count("n_boot", n_boot, least=0)
+    theta = fit.estimate.theta
+    observed = _statistics(fit.problem, theta[None], fit.problem.lifetimes)[0]
+    bootstrap, failed = np.full(3, np.nan), 0
+    if n_boot:
+        problem = one_row_per_unit(fit.problem)
+        task = partial(_simulate, Simulator.of(problem, theta), Refitter.of(problem, fit.estimate))
+        simulated = np.concatenate(
+            run_seeded(task, n_boot, samples_per_piece(problem), seed, "goodness of fit", n_jobs)
+        )
+        failed = n_boot - len(simulated)
+        report_failures(failed, n_boot, "bootstrap p-values")
+        bootstrap = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
+    criteria = {
+        "minus2_llf": -2 * fit.llf,
+        **information_criteria(fit.llf, fit.problem.n_free, fit.nobs),
+    }
+    columns = {
+        "statistic": observed,
+        "p_plain": _plain_pvalues(fit, observed),
+        "p_bootstrap": bootstrap,
+    }
+    return GoodnessOfFit(
+        pd.Series(criteria), pd.DataFrame(columns, index=list(STATISTICS)), n_boot, failed
+    )

@@ -1,0 +1,47 @@
+"""How much each row moves the fit, by one Newton step from the full-data estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.estimation.likelihood import Likelihood
+from lbsurv.inference.covariance import Covariance
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Influence:
+    """`dfbeta` is the estimate with a row less that without it (on the log scale for a positive
+    parameter); `dfbetas` is that in standard errors; `displacement` is twice the fall in the
+    full log-likelihood at the estimate without the row."""
+
+    dfbeta: pd.DataFrame
+    dfbetas: pd.DataFrame
+    displacement: pd.Series
+
+    def plot(self) -> Figure:
+        from lbsurv.plots.inference import plot_influence
+
+        return plot_influence(self)
+
+
+def influence(covariance: Covariance) -> Influence:
+    fit = covariance.fit
+    fit.require_likelihood("Influence")
+    report, estimate, index = fit.report, fit.estimate, fit.design.index
+    whitened = Likelihood.of(fit.problem).score_by_row(estimate.theta) @ estimate.root
+    errors = covariance.linked_errors(report)
+    change = np.where(
+        np.isnan(errors), np.nan, whitened @ (report.linked(estimate.theta)[1] @ estimate.root).T
+    )
+    return Influence(
+        pd.DataFrame(change, index, report.names),
+        pd.DataFrame(change / errors, index, report.names),
+        pd.Series((whitened**2).sum(1), index, name="displacement"),
+    )

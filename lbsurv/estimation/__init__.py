@@ -1,0 +1,1 @@
+"""The likelihood, the search for its maximum, and what the search found."""

@@ -1,0 +1,105 @@
+"""What is to be fitted: a family, lifetimes, and a linear predictor for each parameter."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lbsurv.design.covariates import LOCATION, Covariates
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.families.family import Family
+from lbsurv.families.parameters import IDENTITY, Link
+from lbsurv.numerics.autodiff import Array, Value
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The vector `theta` holds the location's coefficients, then each shape's, on link scales.
+
+    `bounds` are the user's, by parameter name and on those scales; equal ends fix a parameter.
+    """
+
+    family: Family
+    lifetimes: Lifetimes
+    covariates: Covariates
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    penalty: float = 0.0
+    # Whether the weights are frequencies, as opposed to sampling weights.
+    counts_units: bool = True
+
+    @cached_property
+    def units(self) -> Array:
+        """How many units each row stands for."""
+        return self.lifetimes.weight if self.counts_units else np.ones(len(self.lifetimes))
+
+    @cached_property
+    def names_by_key(self) -> dict[str, list[str]]:
+        columns = self.covariates.columns
+        names = {LOCATION: list(columns[LOCATION])}
+        for key, parameter in self.family.shapes.items():
+            label = f"{self.family.name}.{key}" if key in columns[LOCATION] else key
+            if key in columns:
+                link = parameter.link
+                prefix = label if link == IDENTITY else f"{link.name}({label})"
+                names[key] = [f"{prefix}:{column}" for column in columns[key]]
+            else:
+                names[key] = [label]
+        return names
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for names in self.names_by_key.values() for name in names]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        return slices_of({key: len(names) for key, names in self.names_by_key.items()})
+
+    @cached_property
+    def is_coefficient(self) -> Array:
+        keys = [key for key, names in self.names_by_key.items() for _ in names]
+        return np.array([key in self.covariates.columns for key in keys], bool)
+
+    @cached_property
+    def links(self) -> list[Link]:
+        """The link between each entry of `theta` and the value that users see."""
+        return [
+            IDENTITY if key in self.covariates.columns else self.family.shapes[key].link
+            for key, names in self.names_by_key.items()
+            for _ in names
+        ]
+
+    @cached_property
+    def is_fixed(self) -> Array:
+        ends = [self.bounds.get(name, (0.0, 1.0)) for name in self.names]
+        return np.array([low == high for low, high in ends], bool)
+
+    @property
+    def n_free(self) -> int:
+        return int((~self.is_fixed).sum())
+
+    def predictors(
+        self, theta: Array, covariates: Covariates | None = None
+    ) -> tuple[Array, dict[str, Value]]:
+        """The location (..., rows) and the shapes, (..., rows) or (..., 1), for theta (..., k)."""
+        covariates = covariates or self.covariates
+        values = {
+            key: theta[..., where] @ covariates.matrices[key].T
+            if key in covariates.matrices
+            else theta[..., where]
+            for key, where in self.slices.items()
+        }
+        return values.pop(LOCATION) + covariates.offset, values
+
+    def take(self, rows: Array, weight: Array | None = None) -> Self:
+        return replace(
+            self, lifetimes=self.lifetimes.take(rows, weight), covariates=self.covariates.take(rows)
+        )
+
+
+def slices_of(widths: Mapping[str, int]) -> dict[str, slice]:
+    ends = np.cumsum(list(widths.values()))
+    return {
+        key: slice(int(end) - widths[key], int(end)) for key, end in zip(widths, ends, strict=True)
+    }

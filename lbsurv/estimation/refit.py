@@ -1,0 +1,72 @@
+"""Fitting many resampled versions of the data at once, from the original fit."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.estimation.estimate import REGULAR, Estimate
+from lbsurv.estimation.least_squares import with_positions
+from lbsurv.estimation.limits import at_wall
+from lbsurv.estimation.problem import Problem
+from lbsurv.estimation.starts import revived
+from lbsurv.estimation.surface import Surface
+from lbsurv.numerics.autodiff import Array
+
+# Rival maxima this close in log-likelihood may well win in a resample.
+_RIVAL_GAP = 2.0
+_MOST_RIVALS = 2
+_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Refits:
+    theta: Array
+    converged: Array
+    degenerate: Array
+
+
+@dataclass(frozen=True)
+class Refitter:
+    surface: Surface
+    starts: Array
+
+    @classmethod
+    def of(cls, problem: Problem, estimate: Estimate) -> Self:
+        surface = Surface.of(problem, estimate.anchor, not problem.family.concave)
+        floor = estimate.llf_log_time - _RIVAL_GAP
+        rivals = [m for m in estimate.modes[1:] if m.status in REGULAR and m.llf_log_time > floor]
+        starts = surface.from_theta(
+            np.array([m.theta for m in (estimate.modes[0], *rivals[:_MOST_RIVALS])])
+        )
+        # A term that vanished for these data may be needed for the next.
+        alive = revived(surface.chart, starts[0])
+        if estimate.at_limit and (alive > starts[0] + 10).any():
+            starts = np.vstack([starts, alive])
+        return cls(surface, starts)
+
+    def __call__(self, samples: Lifetimes) -> Refits:
+        """`samples` has a leading batch axis on its times, its weights or both."""
+        surface, n_starts = self.surface, len(self.starts)
+        if surface.problem.lifetimes.position is not None:
+            samples = with_positions(samples)
+        if surface.separation is not None:
+            samples = samples.take(~surface.separation.rows)
+        has_events = (samples.event & (samples.weight > 0)).any(1)
+        count = len(has_events)
+        found = replace(surface, lifetimes=samples).climb(
+            np.tile(self.starts, (count, 1)),
+            None,
+            _TOLERANCE,
+            150,
+            np.repeat(np.arange(count), n_starts),
+        )
+        wall = at_wall(surface.chart, found).any(1)
+        order = np.lexsort(
+            [key.reshape(count, n_starts) for key in (found.value, ~wall, found.converged)]
+        )
+        best = np.arange(count) * n_starts + order[:, -1]
+        return Refits(
+            surface.to_theta(found.x[best]), found.converged[best] & has_events, wall[best]
+        )

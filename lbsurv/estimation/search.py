@@ -1,0 +1,255 @@
+"""The global search: many starts climb together, then jump from the best maxima and climb again."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.estimation.chart import Role
+from lbsurv.estimation.limits import at_wall
+from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks, Referee
+from lbsurv.estimation.pilot import Pilot
+from lbsurv.estimation.starts import Models, Starts, design, jumps, shaken
+from lbsurv.estimation.surface import Surface
+from lbsurv.estimation.thinning import merge_ties, thin
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.newton import Points
+
+# Starts are matched to the data on a sketch, explored on a thinned sample, and finished on all rows.
+_SKETCH_ROWS, _EXPLORED_ROWS, _REFINED_ROWS = 24, 160, 4000
+_MOST_ROWS_TO_JUMP = 2000
+_MOST_SLOPES_TO_EXPLORE = 12
+_MATCH_STEPS, _CLIMB_STEPS, _FINISH_STEPS = 7, 80, 300
+_ROUGH, _FINE = 1e-4, 1e-7
+# Starts for two parameters besides the slopes, and their growth with each further one.
+_FEWEST_STARTS, _STARTS_GROWTH, _SUB_MODEL_SHARE = 8, 1.9, 0.4
+_ORIGINS, _ROUNDS, _FINALISTS, _SHAKES = 3, 4, 8, 4
+
+
+class Search:
+    """`effort` multiplies the number of starts, and makes the search slower to give up on one."""
+
+    def __init__(self, surface: Surface, pilot: Pilot, seed: int, effort: float) -> None:
+        self.surface, self.models = merge_ties(surface), Models.of(surface.chart)
+        self._seed, self._effort = seed, effort
+        self._generator = np.random.default_rng(seed)
+        chart = surface.chart
+        linear = np.zeros((1, len(chart.axes)))
+        linear[0, chart.slices[LOCATION]] = pilot.coefficients
+        is_slope = [axis.role is Role.SLOPE for axis in chart.axes]
+        self._centre = np.clip(
+            np.where(is_slope, linear[0], chart.from_linear(linear)[0]), chart.lower, chart.upper
+        )
+        self._slopes, self._slope_root = surface.slope_indices, pilot.slope_root
+        self._others = np.setdiff1d(np.arange(len(chart.axes)), self._slopes)
+        self._sketch = self._thinned(_SKETCH_ROWS)
+
+    def _scaled(self, count: int) -> int:
+        return max(1, round(count * self._effort**0.5))
+
+    def _thinned(self, n_rows: int) -> Surface:
+        return thin(self.surface, n_rows, self._centre).with_slopes(self._centre[self._slopes])
+
+    def _climb(
+        self,
+        surface: Surface,
+        x: Array,
+        model: Array,
+        known: Peaks | None = None,
+        finish: bool = False,
+    ) -> Peaks:
+        """On a surface whose slopes are an offset, the points keep the slopes they have."""
+        columns = self._others if len(surface.chart.axes) < x.shape[1] else np.arange(x.shape[1])
+        leniency = max(self._effort, 1.0) ** 0.25
+        found = surface.climb(
+            x[:, columns],
+            self.models.held[model][:, columns],
+            _FINE if finish else _ROUGH,
+            _FINISH_STEPS if finish else round(_CLIMB_STEPS * leniency),
+            abandon=Referee(surface.chart, model, known, columns, leniency * (3 if finish else 1)),
+        )
+        whole = x.copy()
+        whole[:, columns] = found.x
+        wall = at_wall(surface.chart, found).any(1)
+        return Peaks(
+            whole, found.value, found.gradient, found.hessian, found.converged, model, wall
+        )
+
+    def _matched(self, starts: Starts) -> Array:
+        """The starts, with their location and scale brought to the data."""
+        x, others = starts.x.copy(), self._others
+        x[:, others] = self._sketch.climb(
+            x[:, others], starts.steady[:, others], 0.05, _MATCH_STEPS
+        ).x
+        return x
+
+    def _starts_per_model(self) -> Array:
+        searched = [
+            i
+            for i, a in enumerate(self.surface.chart.axes)
+            if a.lower < a.upper and (a.role is not Role.SLOPE)
+        ]
+        sizes = (~self.models.held[:, searched]).sum(1)
+        counts = _FEWEST_STARTS * _STARTS_GROWTH ** (np.minimum(sizes, 8) - 2.0) * self._effort
+        counts[1:] *= _SUB_MODEL_SHARE * min(1, 4 / len(counts)) ** 0.5
+        return np.ceil(counts).astype(int)
+
+    def _origins(self, peaks: Peaks, first_round: bool) -> Array:
+        """The points worth jumping from: the best maxima, a wall, and sub-models that come close."""
+        full = peaks.model == 0
+        rows = [peaks.distinct(full & peaks.regular, self._scaled(_ORIGINS if first_round else 1))]
+        if first_round:
+            rows.append(peaks.distinct(full & ~peaks.regular, self._scaled(1)))
+        return np.concatenate(rows)
+
+    def _jump_rounds(self, surface: Surface, peaks: Peaks) -> Peaks:
+        chart, held = self.surface.chart, self.models.held
+        shakes = (
+            len(self._slopes) > 0
+            and surface is self.surface
+            and len(chart.indices(Role.LEVEL, Role.SHAPE, Role.GROWTH)) > 1
+        )
+        visited: list[tuple[int, float]] = []
+
+        def unvisited(rows: Array) -> list[int]:
+            fresh = [
+                row
+                for row in rows
+                if not any(
+                    m == peaks.model[row] and abs(v - peaks.value[row]) < SAME_MAXIMUM
+                    for m, v in visited
+                )
+            ]
+            visited.extend((peaks.model[row], peaks.value[row]) for row in fresh)
+            return fresh
+
+        for turn in range(_ROUNDS):
+            origins = unvisited(self._origins(peaks, turn == 0))
+            sub_models = [
+                peaks.distinct((peaks.model == m) & peaks.regular, 2) for m in range(1, len(held))
+            ]
+            starts = [peaks.x[unvisited(rows)] for rows in sub_models]
+            if origins:
+                starts.append(
+                    self._matched(
+                        Starts.joined([jumps(chart, peaks.x[row], held[0]) for row in origins])
+                    )
+                )
+            if origins and shakes:
+                starts.append(
+                    shaken(
+                        chart,
+                        peaks.x[origins],
+                        self._slopes,
+                        self._slope_root,
+                        self._scaled(_SHAKES),
+                        self._generator,
+                    )
+                )
+            if not sum(map(len, starts)):
+                break
+            x, before = np.concatenate(starts), peaks.best_regular()
+            peaks = peaks + self._climb(surface, x, np.zeros(len(x), int), peaks)
+            if peaks.best_regular() < before + SAME_MAXIMUM:
+                break
+        return peaks
+
+    def _finalists(self, peaks: Peaks, most: int, within: float = np.inf) -> Peaks:
+        """The best of each class, down to `within` below the best regular maximum."""
+        full, best = peaks.model == 0, peaks.best_regular()
+        rows = [
+            peaks.distinct(full & peaks.regular, most),
+            peaks.distinct(full & peaks.wall, 1),
+            peaks.distinct(
+                full & ~peaks.converged & ~peaks.wall & (peaks.value > best + SAME_MAXIMUM), 2
+            ),
+            *(
+                peaks.distinct((peaks.model == m) & peaks.regular, 1)
+                for m in range(1, len(self.models.names))
+            ),
+        ]
+        chosen = peaks[np.concatenate(rows)]
+        return chosen[chosen.value >= best - within]
+
+    def _on_all_rows(self, peaks: Peaks) -> Peaks:
+        """Carry the best points from the thinned sample over. Its error grows with the rows."""
+        n_rows = len(self.surface.lifetimes)
+        chosen = self._finalists(peaks, self._scaled(_FINALISTS), 10 + n_rows * 2e-3)
+        if n_rows > 4 * _REFINED_ROWS:
+            refined = self._climb(self._thinned(_REFINED_ROWS), chosen.x, chosen.model)
+            leader = self._finalists(refined, 1)[[0]]
+            self._centre[self._slopes] = self.surface.climb(leader.x, None, 1.0, 2).x[
+                0, self._slopes
+            ]
+            refined.x[:, self._slopes] = self._centre[self._slopes]
+            refined = self._climb(self._thinned(_REFINED_ROWS), refined.x, refined.model)
+            chosen = self._finalists(refined, self._scaled(2), 6 + n_rows * 2e-6)
+            return self._climb(self.surface, chosen.x, chosen.model, finish=True)
+        peaks = self._climb(self.surface, chosen.x, chosen.model)
+        return self._jump_rounds(self.surface, peaks) if n_rows <= _MOST_ROWS_TO_JUMP else peaks
+
+    def _from_users_start(self, peaks: Peaks, start: Mapping[str, float]) -> Peaks:
+        """What the start leaves unsaid is taken from the best point so far."""
+        surface, names = self.surface, self.surface.problem.names
+        theta = surface.to_theta(peaks.x[[int(np.argmax(peaks.value + 1e9 * peaks.regular))]])
+        theta[0, [names.index(name) for name in start]] = list(start.values())
+        return self._climb(surface, surface.from_theta(theta), np.zeros(1, int), finish=True)
+
+    def run(self, start: Mapping[str, float]) -> Peaks:
+        surface, most_rows = self.surface, self._scaled(_EXPLORED_ROWS)
+        small = (
+            len(surface.lifetimes) <= 1.5 * most_rows
+            and len(self._slopes) <= _MOST_SLOPES_TO_EXPLORE
+        )
+        explored = (
+            surface
+            if small or not (len(self._slopes) or len(surface.lifetimes) > most_rows)
+            else self._thinned(most_rows)
+        )
+        starts = design(
+            surface.chart, self._centre, self.models, self._starts_per_model(), self._seed
+        )
+        peaks = self._climb(explored, self._matched(starts), starts.model)
+        if not np.isfinite(peaks.value).any():
+            return peaks
+        peaks = self._jump_rounds(explored, peaks)
+        if explored is not surface:
+            peaks = self._on_all_rows(peaks)
+        if len(surface.lifetimes) <= 4 * _REFINED_ROWS:
+            chosen = self._finalists(peaks, _FINALISTS)
+            peaks = self._climb(surface, chosen.x, chosen.model, finish=True)
+        # A sub-model may have come out on top only now; the full model must be tried from there.
+        above = peaks.distinct(
+            (peaks.model > 0) & peaks.regular & (peaks.value > peaks.best_regular()), 2
+        )
+        if len(above):
+            peaks = peaks + self._climb(
+                surface, peaks.x[above], np.zeros(len(above), int), finish=True
+            )
+        return peaks + self._from_users_start(peaks, start) if start else peaks
+
+
+def jump_from(surface: Surface, point: Points, held: Array) -> Points:
+    """One round of jumps from a maximum, with some coordinates held throughout."""
+    starts = jumps(surface.chart, point.x[0], held)
+    if not len(starts.x):
+        return point
+    matched = surface.climb(starts.x, starts.steady, 0.05, _MATCH_STEPS).x
+    model = np.zeros(len(matched), int)
+    known = Peaks(
+        point.x,
+        point.value,
+        point.gradient,
+        point.hessian,
+        point.converged,
+        model[:1],
+        np.zeros(1, bool),
+    )
+    found = surface.climb(
+        matched,
+        held,
+        _ROUGH,
+        _CLIMB_STEPS,
+        abandon=Referee(surface.chart, model, known, np.arange(len(held)), 1.0),
+    )
+    return found[found.converged]

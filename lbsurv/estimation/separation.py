@@ -1,0 +1,65 @@
+"""Finding rows whose likelihood a coefficient can raise to 1 at no cost: groups with no events."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.errors import InputError
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.gram import cross_products
+
+_TRIAL_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Separation:
+    """Along `direction`, the location of each of `rows` moves out by at least 1; no other moves."""
+
+    rows: Array
+    direction: Array
+
+
+def _loosest_direction(signed: Array) -> Array:
+    """A direction d with signed @ d >= 0 that makes as many entries as it can at least 1."""
+    distinct = np.unique(signed.round(9), axis=0)
+    distinct = distinct[distinct.any(1)]
+    count, size = distinct.shape
+    if count == 0:
+        return np.zeros(size)
+    solution = optimize.linprog(
+        np.r_[np.zeros(size), -np.ones(count)],
+        A_ub=sparse.hstack([-distinct, sparse.eye_array(count)]),
+        b_ub=np.zeros(count),
+        bounds=[(-1e6, 1e6)] * size + [(0, 1)] * count,
+    )
+    return solution.x[:size] if solution.success else np.zeros(size)
+
+
+def find_separation(design: Array, lifetimes: Lifetimes) -> Separation | None:
+    """`design` has orthonormal columns, as a Basis gives."""
+    anchored = lifetimes.exact | lifetimes.interval
+    if design.shape[1] == 0:
+        return None
+    spread, axes = linalg.eigh(cross_products(design, np.zeros(design.shape[1]), 1.0 * anchored))
+    unanchored = axes[:, spread <= 1e-12 * spread.max()]
+    if unanchored.size == 0:
+        return None
+    signed = (design @ unanchored) * (1.0 * lifetimes.right - lifetimes.left)[:, None]
+    if len(signed) > 2 * _TRIAL_ROWS:
+        trial = signed[:: len(signed) // _TRIAL_ROWS]
+        if (
+            np.linalg.matrix_rank(trial, 1e-6) == trial.shape[1]
+            and (trial @ _loosest_direction(trial)).max() < 0.5
+        ):
+            return None
+    direction = _loosest_direction(signed)
+    rows = signed @ direction > 0.5
+    if rows.all():
+        raise InputError(
+            "No row has a known failure time or a closed interval, and the model can put every "
+            "lifetime on the observed side of its censoring time, so no coefficient has a finite "
+            "estimate. Add rows with closed intervals, or remove covariates."
+        )
+    return Separation(rows, unanchored @ direction) if rows.any() else None

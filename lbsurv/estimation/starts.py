@@ -1,0 +1,163 @@
+"""Where the search sets out from: a space-filling design, and jumps from maxima already found."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.stats import qmc
+
+from lbsurv.estimation.chart import Chart, Role
+from lbsurv.families.catalogue import sub_models
+from lbsurv.families.parameters import LOG_ZERO, Weight
+from lbsurv.numerics.autodiff import Array
+
+
+@dataclass(frozen=True)
+class Models:
+    """The full model (row 0) and its sub-models: the coordinates each pins, and NaN elsewhere."""
+
+    names: list[str]
+    pins: Array
+
+    @classmethod
+    def of(cls, chart: Chart) -> Self:
+        family = chart.problem.family
+        key_of = {parameter.name: key for key, parameter in family.shapes.items()}
+        names, rows = [family.name], [np.full(len(chart.axes), np.nan)]
+        for name, values in sub_models(family).items():
+            pins = rows[0].copy()
+            for published, value in values.items():
+                parameter = family.parameter(published)
+                linked = family.shape_link(published, parameter.checked_link(value))
+                pins[chart.slices[key_of[published]]] = 0.0
+                pins[chart.slices[key_of[published]].start] = linked
+                # What belongs to a term that is gone has no effect; any value will do.
+                for own in (getattr(parameter, "power", None), getattr(parameter, "growth", None)):
+                    if (
+                        isinstance(parameter, Weight)
+                        and value == 0
+                        and own in key_of
+                        and own != family.locator
+                    ):
+                        place = chart.slices[key_of[own]].start
+                        pins[place] = np.clip(0.0, chart.lower[place], chart.upper[place])
+            reachable = all(
+                chart.level_index(key_of[published]) is not None for published in values
+            )
+            if reachable and not ((pins < chart.lower) | (pins > chart.upper)).any():
+                names.append(name)
+                rows.append(pins)
+        return cls(names, np.array(rows))
+
+    @property
+    def held(self) -> Array:
+        return ~np.isnan(self.pins)
+
+
+@dataclass(frozen=True)
+class Starts:
+    """`steady` coordinates stay put while the others are first matched to the data."""
+
+    x: Array
+    steady: Array
+    model: Array
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(
+            *(
+                np.concatenate([getattr(p, name) for p in parts])
+                for name in ("x", "steady", "model")
+            )
+        )
+
+
+def _sharpness_range(chart: Chart, index: int) -> tuple[float, float]:
+    """Logs of the gentlest and the steepest power, or growth, worth starting from."""
+    gentlest = chart.anchor.log_shape - (2.0 if chart.axes[index].role is Role.POWER else 1.5)
+    return gentlest, chart.anchor.log_limit - 0.7
+
+
+def _sharpness_sign(chart: Chart, index: int) -> int:
+    return -1 if chart.axes[index].sharp_side < 0 or chart.axes[index].key == "sigma" else 1
+
+
+def design(chart: Chart, centre: Array, models: Models, counts: Array, seed: int) -> Starts:
+    """`counts[m]` Sobol points for each model m, around the pilot's coefficients in `centre`."""
+    shapes, levels = chart.indices(Role.SHAPE), chart.indices(Role.LEVEL)
+    sharps = chart.indices(Role.POWER, Role.GROWTH)
+    size = len(shapes) + len(levels) + len(sharps)
+    sobol = qmc.Sobol(size + 1, rng=seed).random_base2(int(np.ceil(np.log2(counts.sum()))))
+    columns = iter(sobol[: counts.sum()].T)
+    x = np.tile(centre, (counts.sum(), 1))
+    steady = np.zeros(x.shape, bool)
+    for i in shapes:
+        # Denser near the middle of the box than at its edges.
+        spread = 2 * next(columns) - 1
+        low, high = np.clip([chart.lower[i], chart.upper[i]], -7.0, 7.0)
+        x[:, i] = (low + high) / 2 + (high - low) / 2 * spread * (0.5 + 0.5 * np.abs(spread))
+        steady[:, i] = True
+    for i in sharps:
+        gentlest, steepest = _sharpness_range(chart, i)
+        x[:, i] = _sharpness_sign(chart, i) * (gentlest + (steepest - gentlest) * next(columns))
+    for i in levels:
+        x[:, i] = 1.5 - 3 * next(columns)
+    if len(levels) > 1:
+        # Left free, the terms of a sum would settle on the same few splits of the hazard.
+        steady[:, sharps] = (next(columns) < 0.7)[:, None]
+    model = np.repeat(np.arange(len(counts)), counts)
+    held = models.held[model]
+    return Starts(np.where(held, models.pins[model], x), steady | held, model)
+
+
+def revived(chart: Chart, point: Array) -> Array:
+    """The point with each faint or vanished term of the hazard given a small share again."""
+    levels, growths = chart.indices(Role.LEVEL), chart.indices(Role.GROWTH)
+    alive = point.copy()
+    alive[levels] = np.maximum(point[levels], point[levels].max(initial=-np.inf) - 3)
+    alive[growths] = np.maximum(point[growths], -4.0)
+    return alive
+
+
+def jumps(chart: Chart, point: Array, held: Array) -> Starts:
+    """Starts that change one feature of a maximum, to reach others that share the rest."""
+    changes: list[dict[int, float]] = []
+    for i in chart.indices(Role.SHAPE):
+        for edge in (chart.lower[i], chart.upper[i]):
+            target = np.clip(edge, point[i] - 4, point[i] + 4)
+            if abs(target - point[i]) > 0.7:
+                changes.append({i: target})
+    for i in chart.indices(Role.POWER, Role.GROWTH):
+        ladder = np.linspace(*_sharpness_range(chart, i), 5) * _sharpness_sign(chart, i)
+        changes += [{i: rung} for rung in ladder if abs(rung - point[i]) > 0.5]
+    changes += [
+        {i: LOG_ZERO}
+        for i in chart.indices(Role.LEVEL)
+        if chart.axes[i].reaches_zero and point[i] > LOG_ZERO
+    ]
+    changes = [change for change in changes if not held[list(change)].any()]
+    alive = np.where(held, point, revived(chart, point))
+    if (alive != point).any():
+        changes.append({})
+    x, steady = np.tile(alive, (len(changes), 1)), np.tile(held, (len(changes), 1))
+    for row, change in enumerate(changes):
+        x[row, list(change)], steady[row, list(change)] = list(change.values()), True
+    return Starts(x, steady, np.zeros(len(changes), int))
+
+
+def shaken(
+    chart: Chart,
+    points: Array,
+    slopes: Array,
+    root: Array,
+    count: int,
+    generator: np.random.Generator,
+) -> Array:
+    """Copies with their slopes moved by a standard error or two.
+
+    A steep feature sits on whichever rows are the extremes, and that depends on the slopes.
+    """
+    moves = generator.normal(size=(len(points), -(-count // 2), root.shape[1])) @ root.T * 1.5
+    x = np.repeat(points, 2 * moves.shape[1], 0)
+    x[:, slopes] += np.concatenate([moves, -moves], 1).reshape(len(x), -1)
+    return np.clip(x, chart.lower, chart.upper)

@@ -1,0 +1,131 @@
+"""Tells the author of a family what is wrong with it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lbsurv.families import catalogue
+from lbsurv.families.curves import Curves
+from lbsurv.families.family import Family, Formula
+from lbsurv.numerics.autodiff import Array, Derivatives, Variable
+
+_LOGITS = np.array([-6.0, -2.0, -0.5, 0.5, 2.0, 6.0])
+_STEP = 1e-5
+
+
+def _differ(a: Array, b: Array, tolerance: float) -> bool:
+    return not np.allclose(a, b, rtol=tolerance, atol=tolerance)
+
+
+def _probability_faults(curves: Curves) -> Iterator[str]:
+    logit = curves.read("logit", np.linspace(-3, 3, 61))
+    if logit.shape != (61,):
+        yield "The formula must return one value for each log time."
+    elif np.isnan(logit).any():
+        yield "The cdf is NaN, or outside [0, 1], at ordinary times. Parameters arrive as logs."
+    elif (logit[1:] < logit[:-1]).any():
+        yield "The cdf decreases somewhere; the cumulative hazard must rise with time."
+    else:
+        ends = curves.solve("logit", np.array([-12.0, 12.0]))
+        if not np.isfinite(ends[0]):
+            yield "The cdf does not start from 0 at t = 0."
+        if not np.isfinite(ends[1]):
+            yield "The survival function does not fall to 0; cure fractions are not supported."
+
+
+def _density_faults(curves: Curves, x: Array) -> Iterator[str]:
+    rise = curves.read("logit", x + _STEP) - curves.read("logit", x - _STEP)
+    implied = np.log(rise / (2 * _STEP)) + curves.read("log_cdf", x) + curves.read("log_sf", x)
+    stated = curves.read("log_density", x)
+    if _differ(stated, implied, 1e-5):
+        hint = (
+            " It looks like that of t: add log_t." if not _differ(stated + x, implied, 1e-5) else ""
+        )
+        yield (
+            "The density (or hazard) is not the derivative of the cdf by log t: its log is off by "
+            f"up to {np.abs(stated - implied).max():.3g}.{hint}"
+        )
+    far = curves.solve("logit", np.array([-800.0, 800.0]))
+    sound = (np.abs(np.abs(curves.read("logit", far)) - 800) < 1e-3) & np.isfinite(
+        curves.read("log_density", far)
+    )
+    for side in np.array(["lower", "upper"])[~sound]:
+        yield (
+            f"The {side} tail underflows or overflows before a probability of 1e-300. Stay in logs: "
+            "use np.logaddexp, np.log1p and np.expm1, not np.log of a sum or difference."
+        )
+
+
+def _derivative_faults(family: Family, shapes: dict[str, float], x: Array) -> Iterator[str]:
+    inputs = {key: Variable(np.array([[value]])) for key, value in shapes.items()}
+    for attribute in ("log_density", "log_sf"):
+        output = getattr(family.law(Variable(x[None]), inputs), attribute)
+        found = Derivatives(output, np.ones((1, len(x))))
+        for key, variable in inputs.items():
+            up, down = (
+                getattr(family.law(x, shapes | {key: shapes[key] + h}), attribute).sum()
+                for h in (_STEP, -_STEP)
+            )
+            exact = found.first(variable)
+            if exact is None:
+                yield f"{family.shapes[key].name!r} has no effect on {attribute}; use it or remove it."
+            elif _differ(exact.sum(), (up - down) / (2 * _STEP), 1e-4):
+                yield f"The derivative of {attribute} by {family.shapes[key].name!r} is not finite or not right."
+
+
+def _unit_faults(family: Family, shapes: dict[str, float], x: Array) -> Iterator[str]:
+    if family.has_added_scale:
+        return
+    values = family.standard_values(shapes) | family.to_published(0.7, shapes)
+    if _differ(family.formula(x + 0.7, values).logit, family.law(x, shapes).logit, 1e-8):
+        kinds = ", ".join(f"{type(p).__name__}({p.name!r})" for p in family.free)
+        yield (
+            f"A change of time unit does not act as the declarations say: {kinds}. Check which "
+            "parameters are a Scale, Rate, Growth or Weight, and the power of t that each names."
+        )
+
+
+def _neutral_faults(
+    family: Family, formula: Formula, shapes: dict[str, float], x: Array
+) -> Iterator[str]:
+    own = [family.parameter(name) for name in formula.arguments]
+    neutral = {
+        p.name: p.checked_link(v) for p in own if (v := getattr(p, "neutral", None)) is not None
+    }
+    if len(formula.parts) == 1 and own and len(neutral) == len(own):
+        values = family.standard_values(shapes) | neutral
+        if _differ(formula(x, values).logit, formula.parts[0](x, values).logit, 1e-8):
+            yield f"At the neutral values of {', '.join(neutral)} the generator still changes its baseline."
+    for part in formula.parts:
+        yield from _neutral_faults(family, part, shapes, x)
+
+
+@np.errstate(all="ignore")
+def check(family: str | Family) -> list[str]:
+    """The faults of a family, in words; an empty list if none is found.
+
+    At several parameter values it tests that the cdf is one, that the density is its derivative,
+    that both survive the far tails, that derivatives can be taken, and that the declared kinds
+    and neutral values are true.
+    """
+    family, faults = catalogue.get(family), []
+    generator = np.random.default_rng(0)
+    for _ in range(4):
+        shapes = {key: float(generator.uniform(-0.7, 0.7)) for key in family.shapes}
+        curves = Curves.of(family, shapes)
+        try:
+            faults += _probability_faults(curves)
+            if not faults:
+                x = curves.solve("logit", _LOGITS)
+                faults += _density_faults(curves, x)
+                faults += _unit_faults(family, shapes, x)
+                faults += _neutral_faults(family, family.formula, shapes, x)
+                faults += _derivative_faults(family, shapes, x)
+        except Exception as error:
+            faults.append(
+                f"The formula raised {type(error).__name__}: {error}. It must return a Law, built "
+                "with arithmetic and NumPy functions, without `if` or the math module."
+            )
+        if faults:
+            break
+    return faults

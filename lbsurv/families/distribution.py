@@ -1,0 +1,373 @@
+"""A frozen lifetime distribution, with scipy's method names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize, special
+
+from lbsurv.errors import InputError, check_count
+from lbsurv.families import catalogue
+from lbsurv.families.curves import Curves
+from lbsurv.families.family import Family, Shapes
+from lbsurv.families.generators import beta_law
+from lbsurv.families.law import Law
+from lbsurv.numerics.autodiff import Array, Value
+from lbsurv.numerics.quadrature import log_integrals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_TAIL_LOGITS = np.array(
+    [1, 2, 3.5, 5, 8, 12, 20, 35, 60, 120, 300, 700, 2e3, 1e4, 1e5, 1e6, 1e8, 1e11]
+)
+# Turning points are sought between the quantiles 1e-10 and 1 - 1e-10.
+_SEARCHED_LOGIT = 23.0
+_SHAPE_NAMES = {(): "constant", (-1, 1): "bathtub", (1, -1): "unimodal"}
+
+
+class HazardShape(NamedTuple):
+    """`shape` is constant, increasing, decreasing, bathtub, unimodal, or a chain of directions."""
+
+    shape: str
+    turning_points: Array
+
+
+@dataclass(frozen=True)
+class _OrderStatistic:
+    parent: Callable[[Value, Shapes], Law]
+    rank: int
+    size: int
+
+    def __call__(self, x: Value, shapes: Shapes) -> Law:
+        return beta_law(
+            self.parent(x, shapes), np.log(self.rank), np.log(self.size - self.rank + 1)
+        )
+
+
+def _floats(values: ArrayLike) -> Array:
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Expected a number or an array of numbers, not {values!r}.") from error
+
+
+def _each(function: Callable[[float], float], values: ArrayLike) -> Any:
+    array = _floats(values)
+    results = [np.nan if np.isnan(value) else function(value) for value in array.ravel()]
+    return np.reshape(results, array.shape)[()]
+
+
+class Distribution:
+    """Get one from `lbsurv.distribution` or from a fit. Methods take numbers or arrays."""
+
+    def __init__(
+        self, name: str, params: Mapping[str, float], curves: Curves, location: float
+    ) -> None:
+        self.name, self.params = name, dict(params)
+        self._curves, self._location = curves, location
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(f'{k}={v:.6g}' for k, v in self.params.items())})"
+
+    @np.errstate(all="ignore")
+    def _at(
+        self,
+        t: ArrayLike,
+        inside: Callable[[Array], Array],
+        below: float,
+        zero: Value,
+        infinity: Value,
+    ) -> Any:
+        """`inside(log t)` on the support, and the given values, or functions for them, off it."""
+        t = _floats(t)
+        result = np.where(t < 0, below, np.nan)
+        for edge, value in ((0.0, zero), (np.inf, infinity)):
+            if (t == edge).any():
+                result[t == edge] = value() if callable(value) else value
+        if (supported := (t > 0) & (t < np.inf)).any():
+            result[supported] = inside(np.log(t[supported]))
+        return result[()]
+
+    def _read(self, attribute: str) -> Callable[[Array], Array]:
+        return lambda log_t: self._curves.read(attribute, log_t - self._location)
+
+    def _log_density(self, log_t: Array) -> Array:
+        return self._curves.log_density(log_t - self._location)
+
+    @np.errstate(all="ignore")
+    def _log_hazard_limit(self, upper: bool) -> float:
+        return float(np.log(self._curves.limiting_hazard(upper)) - self._location)
+
+    def logpdf(self, t: ArrayLike) -> Any:
+        at_zero = partial(self._log_hazard_limit, False)
+        return self._at(t, lambda y: self._log_density(y) - y, -np.inf, at_zero, -np.inf)
+
+    def logcdf(self, t: ArrayLike) -> Any:
+        return self._at(t, self._read("log_cdf"), -np.inf, -np.inf, 0.0)
+
+    def logsf(self, t: ArrayLike) -> Any:
+        return self._at(t, self._read("log_sf"), 0.0, 0.0, -np.inf)
+
+    @np.errstate(all="ignore")
+    def pdf(self, t: ArrayLike) -> Any:
+        return np.exp(self.logpdf(t))
+
+    def cdf(self, t: ArrayLike) -> Any:
+        return np.exp(self.logcdf(t))
+
+    def sf(self, t: ArrayLike) -> Any:
+        return np.exp(self.logsf(t))
+
+    def cumhazard(self, t: ArrayLike) -> Any:
+        return 0.0 - self.logsf(t)
+
+    @np.errstate(all="ignore")
+    def hazard(self, t: ArrayLike) -> Any:
+        limits = partial(self._log_hazard_limit, False), partial(self._log_hazard_limit, True)
+        return np.exp(
+            self._at(t, lambda y: self._curves.log_hazard(y - self._location) - y, -np.inf, *limits)
+        )
+
+    @np.errstate(all="ignore")
+    def reversed_hazard(self, t: ArrayLike) -> Any:
+        """f(t) / F(t)."""
+
+        def inside(log_t: Array) -> Array:
+            return self._curves.log_hazard(log_t - self._location, reverse=True) - log_t
+
+        return np.exp(self._at(t, inside, -np.inf, np.inf, -np.inf))
+
+    def _log_quantile(self, logit: ArrayLike) -> Array:
+        return self._curves.solve("logit", np.asarray(logit)) + self._location
+
+    @np.errstate(all="ignore")
+    def ppf(self, q: ArrayLike) -> Any:
+        return np.exp(self._log_quantile(special.logit(_floats(q))))[()]
+
+    @np.errstate(all="ignore")
+    def isf(self, q: ArrayLike) -> Any:
+        return np.exp(self._log_quantile(-special.logit(_floats(q))))[()]
+
+    @np.errstate(all="ignore")
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        """Random lifetimes; `random_state` is a seed or a NumPy generator."""
+        legacy = isinstance(random_state, np.random.RandomState)
+        generator = random_state if legacy else np.random.default_rng(random_state)
+        return np.exp(self._log_quantile(generator.logistic(size=size)))[()]
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def median(self) -> float:
+        return float(self.ppf(0.5))
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """The interval with this probability and equal tails."""
+        level = _floats(confidence)
+        if ((level < 0) | (level > 1)).any():
+            raise InputError(f"confidence must lie in [0, 1], not {confidence!r}.")
+        return self.ppf((1 - level) / 2), self.isf((1 - level) / 2)
+
+    @cached_property
+    def _edges(self) -> Array:
+        """Log times that cut the line into pieces on which the density is tame."""
+        edges = self._log_quantile(np.r_[-_TAIL_LOGITS[::-1], 0.0, _TAIL_LOGITS])
+        return edges[np.isfinite(edges)]
+
+    @np.errstate(all="ignore")
+    def _log_expectations(
+        self, log_function: Callable[[Array], Array], cuts: ArrayLike = ()
+    ) -> tuple[Array, Array]:
+        """The left ends of pieces of log time, and log E[function(log T)] over each."""
+        edges = np.unique(np.r_[self._edges, cuts])
+
+        def log_integrand(log_t: Array) -> Array:
+            return self._log_density(log_t) + log_function(log_t)
+
+        probes = edges[:-1, None] + np.diff(edges)[:, None] * np.array([0.02, 0.5, 0.98])
+        rough = log_integrand(probes) + np.log(np.minimum(np.diff(edges), 1.0))[:, None]
+        scale = np.nanmax(np.where(rough < np.inf, rough, np.nan), initial=-1e300)
+        return edges[:-1], log_integrals(log_integrand, edges[:-1], edges[1:], scale)
+
+    @np.errstate(all="ignore")
+    def _expectation(self, log_function: Callable[[Array], Array], cuts: ArrayLike = ()) -> float:
+        return float(np.exp(np.logaddexp.reduce(self._log_expectations(log_function, cuts)[1])))
+
+    def moment(self, order: ArrayLike) -> Any:
+        """E[T^order] for any real order; inf if it does not exist."""
+
+        def one(r: float) -> float:
+            if r == 0:
+                return 1.0
+            return (
+                self._expectation(lambda log_t: r * log_t) if self._curves.has_moment(r) else np.inf
+            )
+
+        return _each(one, order)
+
+    def mean(self) -> float:
+        return float(self.moment(1))
+
+    @np.errstate(all="ignore")
+    def _relative_central_moment(self, order: int) -> float:
+        """E[(T / mean - 1)^order], integrated as such, since raw moments would cancel."""
+        if not self._curves.has_moment(order):
+            return np.inf
+        log_mean = np.log(self.mean())
+
+        def log_distance(log_t: Array) -> Array:
+            gap = log_t - log_mean
+            return order * (np.maximum(gap, 0) + np.log(-np.expm1(-np.abs(gap))))
+
+        starts, pieces = self._log_expectations(log_distance, [log_mean])
+        return float(np.where(starts < log_mean, (-1.0) ** order, 1.0) @ np.exp(pieces))
+
+    def var(self) -> float:
+        return self.std() * self.std()
+
+    def std(self) -> float:
+        return self.mean() * float(np.sqrt(self._relative_central_moment(2)))
+
+    @np.errstate(all="ignore")
+    def stats(self, moments: str = "mv") -> Any:
+        """Any of mean (m), variance (v), skewness (s) and excess kurtosis (k), in that order."""
+        if not moments or set(moments) - set("mvsk"):
+            raise InputError(f"moments must be made of the letters m, v, s and k, not {moments!r}.")
+
+        def standardised(order: int) -> float:
+            central = self._relative_central_moment(order)
+            return (
+                central
+                if central == np.inf
+                else central / self._relative_central_moment(2) ** (order / 2)
+            )
+
+        known = {
+            "m": self.mean,
+            "v": self.var,
+            "s": lambda: standardised(3),
+            "k": lambda: standardised(4) - 3,
+        }
+        values = tuple(compute() for letter, compute in known.items() if letter in moments)
+        return values[0] if len(values) == 1 else values
+
+    def mgf(self, s: ArrayLike) -> Any:
+        """E[exp(s T)]; inf if it does not exist."""
+        rate = np.exp(self._log_hazard_limit(True))
+
+        def one(value: float) -> float:
+            if value == 0:
+                return 1.0
+            if value >= rate * (1 - 1e-10):
+                return np.inf
+            return self._expectation(lambda log_t: value * np.exp(log_t), [-np.log(abs(value))])
+
+        return _each(one, s)
+
+    def bowley_skewness(self) -> float:
+        low, middle, high = self.ppf([0.25, 0.5, 0.75])
+        return float((high - 2 * middle + low) / (high - low))
+
+    def moors_kurtosis(self) -> float:
+        e1, e2, e3, _, e5, e6, e7 = self.ppf(np.arange(1, 8) / 8)
+        return float((e7 - e5 + e3 - e1) / (e6 - e2))
+
+    @np.errstate(all="ignore")
+    def mean_residual_life(self, t: ArrayLike) -> Any:
+        """E[T - t | T > t]."""
+
+        def inside(log_t: Array) -> Array:
+            start = log_t[:, None] - self._location
+            return np.exp(
+                self._curves.log_survival_integral(start, np.full((1, 1), np.inf))[:, 0]
+                + self._location
+            )
+
+        t = _floats(t)
+        life = self._at(
+            np.maximum(t, 0),
+            inside,
+            np.nan,
+            self.mean,
+            lambda: np.exp(-self._log_hazard_limit(True)),
+        )
+        return life - np.minimum(t, 0)
+
+    def order_statistic(self, i: int, n: int) -> Distribution:
+        """The distribution of the i-th smallest of n lifetimes."""
+        check_count("i", i)
+        check_count("n", n, least=i)
+        curves = Curves(_OrderStatistic(self._curves.law_with, i, n), self._curves.shapes)
+        return Distribution(
+            f"order statistic {i} of {n} from {self.name}", self.params, curves, self._location
+        )
+
+    @cached_property
+    def _grid(self) -> Array:
+        """Log times, dense both in probability and in log time, over all but 2e-10 of the mass."""
+        quantiles = self._log_quantile(
+            np.sinh(np.linspace(-1, 1, 601) * np.arcsinh(_SEARCHED_LOGIT))
+        )
+        return np.unique(np.r_[quantiles, np.linspace(quantiles[0], quantiles[-1], 400)[1:-1]])
+
+    @np.errstate(all="ignore")
+    def _turns(self, attribute: str) -> tuple[tuple[int, ...], Array]:
+        """The successive directions of the density or hazard in t, and the times between them."""
+
+        def slope(log_t: Any) -> Any:
+            return self._curves.slope(attribute, np.asarray(log_t) - self._location) - 1
+
+        slopes = slope(self._grid)
+        clear = np.abs(slopes) > 1e-9
+        grid, signs = self._grid[clear], np.sign(slopes[clear]).astype(int)
+        changes = np.flatnonzero(np.diff(signs))
+        times = [optimize.brentq(slope, grid[i], grid[i + 1], xtol=1e-13) for i in changes]
+        return tuple(np.r_[signs[:1], signs[changes + 1]].tolist()), np.exp(times)
+
+    def modes(self) -> Array:
+        """The times at which the density has a local maximum; 0 counts if it falls from there."""
+        directions, times = self._turns("log_density")
+        return np.r_[0.0, times][np.array(directions) < 0]
+
+    def hazard_shape(self) -> HazardShape:
+        directions, times = self._turns("log_hazard")
+        chain = "-".join(
+            "increasing" if direction > 0 else "decreasing" for direction in directions
+        )
+        return HazardShape(_SHAPE_NAMES.get(directions, chain), times)
+
+    def plot(self, which: str | None = None, ax: Axes | None = None) -> Figure | Axes:
+        """A Figure of pdf, survival and hazard; or, with `which`, that one on `ax`."""
+        from lbsurv.plots.distributions import plot_distribution
+
+        return plot_distribution(self, which, ax)
+
+
+def freeze(family: Family, location: float, shapes: Mapping[str, float]) -> Distribution:
+    """The distribution at a location and shapes of the regression form."""
+    published = family.to_published(location, shapes)
+    params = {
+        name: float(family.link_of(name).invert(linked)) for name, linked in published.items()
+    }
+    if family.has_added_scale and location == 0:
+        del params[family.locator]
+    return Distribution(family.name, params, Curves.of(family, shapes), location)
+
+
+def distribution(name: str | Family, /, **params: float) -> Distribution:
+    """The distribution of a family at its published parameters.
+
+    >>> round(distribution("weibull", shape=2, scale=10).median(), 4)
+    8.3255
+    """
+    family = catalogue.get(name)
+    frozen = freeze(family, *family.from_published(params))
+    frozen.params.update({key: float(value) for key, value in params.items()})
+    return frozen

@@ -1,0 +1,230 @@
+"""The package's entry points for fitting, testing and loading."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv import storage
+from lbsurv.design.build import (
+    Design,
+    Specification,
+    build_design,
+    callers_variables,
+    with_arrays_as_columns,
+)
+from lbsurv.design.columns import as_frame
+from lbsurv.design.covariates import INTERCEPT
+from lbsurv.design.terms import ALL_OTHER_COLUMNS
+from lbsurv.errors import InputError, check_choice, unknown
+from lbsurv.estimation.least_squares import with_positions
+from lbsurv.estimation.options import as_mapping, build_problem, check_cov_type, linked_start
+from lbsurv.estimation.problem import Problem
+from lbsurv.estimation.run import announce, run_fit
+from lbsurv.families import catalogue
+from lbsurv.families.family import Family
+from lbsurv.families.parameters import Timed
+from lbsurv.inference.bootstrap import bootstrap_draws
+from lbsurv.inference.likelihood_ratio import LRTest, likelihood_ratio
+from lbsurv.results import Results
+
+
+def design_for(
+    formula: str,
+    data: Any,
+    ancillary: Any = None,
+    resolution: float | None = None,
+    missing: str = "drop",
+    **columns: Any,
+) -> Design:
+    """`columns` are weights, entry and groups, each a name, an array or None."""
+    table, names = with_arrays_as_columns(as_frame(data), **columns)
+    ancillary = as_mapping("ancillary", ancillary)
+    has_dot = any(ALL_OTHER_COLUMNS.search(str(text)) for text in (formula, *ancillary.values()))
+    dot = [name for name in table.columns if has_dot and isinstance(name, str)]
+    specification = Specification(formula, ancillary, resolution=resolution, dot=dot, **names)
+    return build_design(specification, table, callers_variables(), missing)
+
+
+def fit(
+    formula: str,
+    data: Any,
+    family: str | Family = "bpm",
+    *,
+    weights: Any = None,
+    entry: Any = None,
+    resolution: float | None = None,
+    ancillary: Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    penalty: float = 0.0,
+    cov_type: str = "nonrobust",
+    groups: Any = None,
+    missing: str = "drop",
+    start: Any = None,
+    seed: int = 0,
+) -> Results:
+    """Fit log T = x'coef + sigma Z by maximum likelihood, with a global search.
+
+    Parameters
+    ----------
+    formula : such as "Surv(time, cens) ~ drug + C(site) + offset(z)".
+    data : a pandas or polars frame, or a dict of columns.
+    family : a name from `list_families()`, or a family of your own.
+    weights, entry, groups : a column name or an array: case weights, late-entry times, clusters.
+    resolution : event times were rounded to a multiple of this.
+    ancillary : a formula for other parameters, such as {"sigma": "drug"}.
+    fixed, bounds, start : values, (lower, upper) limits and one more start, by name in `params`.
+    penalty : subtracts penalty / 2 times the sum of the squared log generator shapes.
+    cov_type : "nonrobust", "robust", or "cluster", which `groups` implies.
+    missing : "drop" incomplete rows with a warning, or "raise".
+    seed : scrambles the search's starts.
+
+    Warns with `FitWarning` unless the result's `status` is "interior".
+    """
+    chosen, cov_type = catalogue.get(family), check_cov_type(cov_type, groups is not None)
+    design = design_for(
+        formula, data, ancillary, resolution, missing, weights=weights, entry=entry, groups=groups
+    )
+    problem = build_problem(design, chosen, fixed, bounds, penalty, cov_type)
+    return Results(
+        announce(run_fit(design, problem, cov_type, start=linked_start(problem, start), seed=seed))
+    )
+
+
+def _in_regression_terms(
+    family: Family, fixed: Any, bounds: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Restrictions on published parameters that carry no time unit, by their regression names."""
+    keys = {p.name: key for key, p in family.shapes.items()}
+    restated: dict[str, dict[str, Any]] = {"fixed": {}, "bounds": {}}
+    for what, given in (("fixed", fixed), ("bounds", bounds)):
+        for name, value in as_mapping(what, given).items():
+            if name not in family.parameter_names:
+                raise unknown(f"parameter in {what}=", name, family.parameter_names)
+            parameter = family.parameter(name)
+            vanishes = what == "fixed" and value == 0 and family.can_vanish(parameter)
+            if isinstance(parameter, Timed) and not (vanishes or family.has_added_scale):
+                raise InputError(
+                    f"{name!r} carries a time unit, so {what}= cannot take it; use lbsurv.fit, whose parameters have none."
+                )
+            if family.shape_link(name, 1.0) < 0:
+                ends = [value] if what == "fixed" else list(value)[::-1]
+                ends = [None if end is None else np.inf if end == 0 else 1 / end for end in ends]
+                value = ends[0] if what == "fixed" else tuple(ends)
+            restated[what][keys[name]] = value
+    return restated["fixed"], restated["bounds"]
+
+
+def printed_problem(
+    design: Design, family: Family, fixed: Any = None, bounds: Any = None, penalty: float = 0.0
+) -> Problem:
+    """The problem of fitting a family as printed, with no scale that its paper lacks."""
+    fixed, bounds = _in_regression_terms(family, fixed, bounds)
+    held = {INTERCEPT: 0.0} if family.has_added_scale else {}
+    return build_problem(design, family.as_printed(), fixed | held, bounds, penalty)
+
+
+def sample_design(time: Any, event: Any = None, **options: Any) -> Design:
+    if np.ndim(time) != 1:
+        raise InputError("time must be a flat array of lifetimes, such as df['time'].")
+    table = pd.DataFrame({"time": time if isinstance(time, pd.Series) else pd.Series(time)})
+    table, names = with_arrays_as_columns(table, event=event)
+    table = table.rename(columns={names["event"]: "event"}) if event is not None else table
+    return design_for(
+        "Surv(time) ~ 1" if event is None else "Surv(time, event) ~ 1", table, **options
+    )
+
+
+def fit_distribution(
+    time: Any,
+    event: Any = None,
+    family: str | Family = "bpm",
+    method: str = "mle",
+    *,
+    weights: Any = None,
+    entry: Any = None,
+    resolution: float | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    penalty: float = 0.0,
+    n_boot: int = 199,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Results:
+    """Fit a family as printed to one sample; `params` and their covariance are the published ones.
+
+    `event` is 1 for a failure and 0 for right censoring. `method` is "mle", or "lse" for least
+    squares between the cdf and the plotting positions, with errors from `n_boot` resamples.
+    `fixed` and `bounds` take the parameters that carry no time unit. The rest are as in `fit`.
+    """
+    check_choice("method", method, ("mle", "lse"))
+    design = sample_design(time, event, resolution=resolution, weights=weights, entry=entry)
+    problem = printed_problem(design, catalogue.get(family), fixed, bounds, penalty)
+    if method == "mle":
+        return Results(announce(run_fit(design, problem, published=True, seed=seed)))
+    if entry is not None or resolution is not None or penalty or not problem.counts_units:
+        raise InputError(
+            "Least squares takes no entry=, resolution=, penalty= or fractional weights; use method='mle'."
+        )
+    found = announce(
+        run_fit(
+            design,
+            replace(problem, lifetimes=with_positions(problem.lifetimes)),
+            published=True,
+            seed=seed,
+        )
+    )
+    return Results(replace(found, draws=bootstrap_draws(found, "cases", n_boot, seed, n_jobs)))
+
+
+def lr_test(
+    first: Results,
+    second: Results,
+    *,
+    n_boot: int | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> LRTest:
+    """The likelihood-ratio test between two nested fits of the same rows, given in either order.
+
+    The p-value is from chi-square, or from 199 parametric bootstrap samples where the null lies on
+    a boundary. `n_boot` overrides that choice: 0 for chi-square, or a number of samples.
+    """
+    if not (isinstance(first, Results) and isinstance(second, Results)):
+        raise InputError("lr_test takes two results of lbsurv.fit or lbsurv.fit_distribution.")
+    return likelihood_ratio(first._fit, second._fit, n_boot, seed, n_jobs)
+
+
+def load(
+    path: str | os.PathLike[str], *, trusted: bool = False, family: Family | None = None
+) -> Results:
+    """Read a result written by `save`, without refitting.
+
+    A formula that uses more than arithmetic and the known transforms is code, and is run only with
+    `trusted=True`; functions that it calls are then looked up where `load` is called. A fit of your
+    own family needs that `family` again.
+    """
+    return Results(storage.load(path, trusted, family))
+
+
+def list_families() -> pd.DataFrame:
+    """The catalogue: name, full name, published parameters, source, aliases and nested families."""
+    return pd.DataFrame(
+        {
+            "name": name,
+            "full_name": entry.full_name,
+            "parameters": ", ".join(entry.family.parameter_names),
+            "source": entry.source,
+            "aliases": ", ".join(
+                alias for alias, target in catalogue.ALIASES.items() if target == name
+            ),
+            "nests": ", ".join(
+                dict.fromkeys([*entry.nests, *sorted(catalogue.LIMITS.get(name, ()))])
+            ),
+        }
+        for name, entry in catalogue.ENTRIES.items()
+    )

@@ -1,0 +1,1 @@
+"""Covariance, intervals, tests, predictions and simulation, as functions of a Fit."""

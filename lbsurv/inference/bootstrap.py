@@ -1,0 +1,64 @@
+"""Bootstrap draws of the parameters, by resampling cases or simulating from the fit."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lbsurv.errors import InputError, check_choice, check_count, warn
+from lbsurv.estimation.fit import Fit
+from lbsurv.estimation.refit import Refits, Refitter
+from lbsurv.inference.simulation import Simulator, one_row_per_unit, samples_per_piece
+from lbsurv.numerics.autodiff import Array
+from lbsurv.parallel import run_seeded
+
+
+def _resample_cases(
+    refitter: Refitter, groups: Array | None, count: int, generator: np.random.Generator
+) -> Refits:
+    surface = refitter.surface
+    problem, data = surface.problem, surface.problem.lifetimes
+    units = problem.units if groups is None else np.ones(groups.max() + 1)
+    times_drawn = generator.multinomial(round(units.sum()), units / units.sum(), count)
+    weight = data.weight * (times_drawn / units if groups is None else times_drawn[:, groups])
+    refits = refitter(replace(data, weight=weight))
+    # A resample that misses a whole level says nothing about its coefficient.
+    counted = weight if surface.separation is None else weight[:, ~surface.separation.rows]
+    full_rank = np.ones(count, bool)
+    for basis in surface.bases.values():
+        spread = np.linalg.eigvalsh((basis.matrix.T * counted[:, None, :]) @ basis.matrix)
+        full_rank &= spread[:, 0] > 1e-10 * spread[:, -1]
+    return replace(refits, converged=refits.converged & full_rank)
+
+
+def _simulate(
+    refitter: Refitter, simulator: Simulator, count: int, generator: np.random.Generator
+) -> Refits:
+    return refitter(simulator(count, generator))
+
+
+def report_failures(failed: int, total: int, what: str) -> None:
+    if failed > total - 2:
+        raise InputError(
+            f"{failed} of {total} refits failed, so there is no {what}. Choose a simpler family."
+        )
+    if failed:
+        warn(f"{failed} of {total} refits failed and are left out of the {what}.")
+
+
+def bootstrap_draws(fit: Fit, resample: str, n_boot: int, seed: int, n_jobs: int | None) -> Array:
+    """Theta (draws, k). Cases are whole clusters if the fit has groups."""
+    check_choice("value for resample", resample, ("cases", "parametric"))
+    check_count("n_boot", n_boot, least=2)
+    if resample == "cases":
+        problem = fit.problem
+        task = partial(_resample_cases, Refitter.of(problem, fit.estimate), fit.design.groups)
+    else:
+        problem = one_row_per_unit(fit.problem)
+        task = partial(
+            _simulate, Refitter.of(problem, fit.estimate), Simulator.of(problem, fit.estimate.theta)
+        )
+    pieces = run_seeded(task, n_boot, samples_per_piece(problem), seed, "bootstrap", n_jobs)
+    draws = np.concatenate([piece.theta[piece.converged] for piece in pieces])
+    report_failures(n_boot - len(draws), n_boot, "bootstrap")
+    return draws

@@ -1,0 +1,111 @@
+"""Model-based, robust and cluster covariance, and the delta method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from lbsurv.estimation.fit import Fit
+from lbsurv.estimation.likelihood import Likelihood
+from lbsurv.estimation.report import Report
+from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.numerics.autodiff import Array
+
+# Central differences move no row's location or shape by more than this.
+_STEP = 1e-4
+
+
+def normal_quantile(alpha: float) -> float:
+    return float(special.ndtri(1 - alpha / 2))
+
+
+@dataclass(frozen=True)
+class Covariance:
+    fit: Fit
+
+    @cached_property
+    def root(self) -> Array:
+        """A factor of the covariance of theta."""
+        fit, root = self.fit, self.fit.estimate.root
+        if fit.cov_type == "nonrobust" or np.isnan(root).any():
+            return root
+        # The scores carry their weights, so the middle of the sandwich has them squared.
+        scores = Likelihood.of(fit.problem).score_by_row(fit.estimate.theta) @ root
+        if (groups := fit.design.groups) is not None:
+            scores = np.column_stack([np.bincount(groups, column) for column in scores.T])
+        return root @ np.linalg.qr(scores, mode="r").T
+
+    def without_error(self, report: Report) -> Array:
+        """Which reported parameters are fixed, at a limit, or not determined."""
+        problem, estimate = self.fit.problem, self.fit.estimate
+        at_limit = np.isin(problem.names, estimate.at_limit)
+        own = [problem.names.index(report.source(name)) for name in report.names]
+        if not report.published:
+            return at_limit | problem.is_fixed
+        # A term that stays keeps its published weight, whatever becomes of the location.
+        jacobian, loose = report.linked(estimate.theta)[1], estimate.unsettled
+        drifts = np.abs(jacobian @ loose) > 1e-6 * (
+            np.abs(jacobian) @ np.abs(loose) + np.abs(loose).max(0)
+        )
+        at_edge = (at_limit & ~loose.any(1)) | (problem.is_fixed & (np.arange(len(at_limit)) > 0))
+        unmoved = ~(jacobian @ np.nan_to_num(estimate.root, nan=1.0)).any(1)
+        return drifts.any(1) | at_edge[own] | unmoved | (estimate.theta[own] <= LOG_ZERO / 2)
+
+    def linked_errors(self, report: Report) -> Array:
+        """Standard errors on the link scales."""
+        factor = report.linked(self.fit.estimate.theta)[1] @ self.root
+        return np.where(self.without_error(report), np.nan, np.sqrt((factor**2).sum(1)))
+
+    @np.errstate(all="ignore")
+    def matrix(self, report: Report) -> Array:
+        """On the natural scale, with NaN for a parameter that has no error."""
+        if self.fit.draws is not None:
+            matrix = np.atleast_2d(np.cov(report.params(self.fit.draws).T))
+        else:
+            linked, jacobian = report.linked(self.fit.estimate.theta)
+            factor = report.link_slopes(linked)[0][:, None] * (jacobian @ self.root)
+            matrix = factor @ factor.T
+        missing = self.without_error(report)
+        return np.where(missing[:, None] | missing, np.nan, matrix)
+
+    @np.errstate(all="ignore")
+    def errors(self, report: Report) -> Array:
+        """On the natural scale. Unlike a variance, one of 1e-200 does not underflow."""
+        if self.fit.draws is not None:
+            return np.sqrt(np.diag(self.matrix(report)))
+        return report.link_slopes(report.linked(self.fit.estimate.theta)[0])[
+            0
+        ] * self.linked_errors(report)
+
+    def wald_intervals(self, alpha: float) -> Array:
+        report = self.fit.report
+        linked = report.linked(self.fit.estimate.theta)[0]
+        errors = self.linked_errors(report)
+        if self.fit.draws is not None:
+            errors = np.where(
+                np.isnan(errors), np.nan, report.linked(self.fit.draws)[0].std(0, ddof=1)
+            )
+        margin = normal_quantile(alpha) * errors
+        return report.natural(np.array([linked - margin, linked + margin])).T
+
+    @np.errstate(all="ignore")
+    def error_of(self, function: Callable[[Array], Array]) -> Array:
+        """The standard error of each value of a smooth function of theta."""
+        fit, theta = self.fit, self.fit.estimate.theta
+        if fit.draws is not None:
+            return np.std([function(draw) for draw in fit.draws], axis=0, ddof=1)
+        if np.isnan(self.root).any():
+            return np.full(function(theta).shape, np.nan)
+        variance = np.zeros(function(theta).shape)
+        for direction in self.root.T:
+            location, shapes = fit.problem.predictors(direction)
+            size = max(
+                np.abs(v).max()
+                for v in (location - fit.problem.covariates.offset, *shapes.values())
+            )
+            step = _STEP / max(size, 1.0)
+            rise = function(theta + step * direction) - function(theta - step * direction)
+            variance += (rise / (2 * step)) ** 2
+        return np.sqrt(variance)

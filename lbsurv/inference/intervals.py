@@ -1,0 +1,103 @@
+"""Confidence intervals and p-values for the parameters, and which method suits a fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from lbsurv.estimation.estimate import BOUNDARY
+from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.profile import Profile
+from lbsurv.numerics.autodiff import Array
+
+# Beyond this many rows times coefficients, profiles are computed only on request.
+_MOST_CELLS_TO_PROFILE = 250_000
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Keeps the profiles that it has computed."""
+
+    covariance: Covariance
+    _profiles: dict[str, Profile] = field(default_factory=dict)
+    _ends: dict[tuple[str, float], Array] = field(default_factory=dict)
+
+    def profile(self, name: str) -> Profile:
+        if name not in self._profiles:
+            self._profiles[name] = Profile(self.covariance, name)
+        return self._profiles[name]
+
+    @property
+    def is_fixed(self) -> Array:
+        problem, report = self.covariance.fit.problem, self.covariance.fit.report
+        return problem.is_fixed[[problem.names.index(report.source(name)) for name in report.names]]
+
+    @property
+    def profiled(self) -> Array:
+        """The parameters whose default interval and p-value come from their profile."""
+        fit = self.covariance.fit
+        chosen = fit.report.is_coefficient & ~self.is_fixed
+        affordable = len(fit.problem.lifetimes) * chosen.sum() <= _MOST_CELLS_TO_PROFILE
+        return chosen & (fit.estimate.status == BOUNDARY and affordable)
+
+    def by_profile(self, places: Sequence[int], alpha: float) -> Array:
+        report = self.covariance.fit.report
+        ends = np.full((len(report.names), 2), np.nan)
+        for i in places:
+            name = report.names[i]
+            if not self.is_fixed[i]:
+                if (name, alpha) not in self._ends:
+                    self._ends[name, alpha] = self.profile(name).interval(alpha)
+                ends[i] = report.links[i].invert(self._ends[name, alpha])
+        return ends
+
+    def by_percentiles(self, draws: Array, alpha: float) -> Array:
+        fit = self.covariance.fit
+        values = np.sort(fit.report.params(draws), 0)
+        ranks = np.clip(
+            np.array([alpha / 2, 1 - alpha / 2]) * (len(values) + 1) - 1, 0, len(values) - 1
+        )
+        ends = values[[int(np.floor(ranks[0] + 1e-9)), int(np.ceil(ranks[1] - 1e-9))]].T
+        return np.where(self.covariance.without_error(fit.report)[:, None], np.nan, ends)
+
+    def default(self, places: Sequence[int], alpha: float) -> Array:
+        if (draws := self.covariance.fit.draws) is not None:
+            return self.by_percentiles(draws, alpha)
+        profiled = self.profiled
+        by_profile = self.by_profile([i for i in places if profiled[i]], alpha)
+        return np.where(profiled[:, None], by_profile, self.covariance.wald_intervals(alpha))
+
+    def z_values(self) -> Array:
+        """Only coefficients are tested against 0."""
+        fit = self.covariance.fit
+        z = fit.report.linked(fit.estimate.theta)[0] / self.covariance.linked_errors(fit.report)
+        return np.where(fit.report.is_coefficient, z, np.nan)
+
+    def p_values(self) -> Array:
+        values = 2 * special.ndtr(-np.abs(self.z_values()))
+        for i in np.flatnonzero(self.profiled):
+            values[i] = self.profile(self.covariance.fit.report.names[i]).pvalue()
+        return values
+
+    def method_note(self) -> str:
+        fit = self.covariance.fit
+        if fit.draws is not None:
+            return f"Errors and percentile intervals are from {len(fit.draws)} bootstrap samples."
+        if self.profiled.any():
+            scaled = (
+                ""
+                if fit.cov_type == "nonrobust"
+                else ", scaled by the ratio of robust to model variance"
+            )
+            return (
+                "To allow for the ridge, the coefficients' intervals are profile-likelihood intervals and "
+                f"their p-values likelihood-ratio tests{scaled}; an infinite end never closes. "
+                "Standard errors and z hold the parameters at a limit fixed."
+            )
+        if fit.estimate.status == BOUNDARY:
+            return (
+                "Errors and intervals hold the parameters at a limit fixed, so they may be too narrow; "
+                "conf_int(method='profile') allows for the ridge."
+            )
+        return ""

@@ -1,0 +1,261 @@
+"""Profile likelihood: curves, intervals and p-values that follow ridges as Wald's cannot."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lbsurv.errors import InputError, unknown
+from lbsurv.estimation.estimate import FAILED, REGULAR
+from lbsurv.estimation.limits import at_wall
+from lbsurv.estimation.search import jump_from
+from lbsurv.estimation.starts import revived
+from lbsurv.estimation.surface import Surface
+from lbsurv.estimation.thinning import merge_ties
+from lbsurv.families.parameters import LOG_ZERO, Timed
+from lbsurv.inference.covariance import Covariance, normal_quantile
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.newton import Points
+
+# Other maxima within this much log-likelihood are followed as well.
+_RIVAL_GAP = 4.0
+_MOST_TRACKS = 3
+# An interval is open if it has not closed this far out, in log units.
+_FARTHEST = 300.0
+# Up to this many rows times parameters, each end is checked against jumps to other maxima.
+_MOST_CELLS_TO_JUMP = 6000
+
+
+@dataclass(frozen=True)
+class _Section:
+    """The maxima with the parameter held at `at`. `root` is the square root of the deviance."""
+
+    at: float
+    root: float
+    slope: float
+    tracks: Points
+
+
+class Profile:
+    """The profile of one reported parameter. Values go in and come out on its link scale."""
+
+    def __init__(self, covariance: Covariance, name: str) -> None:
+        fit = covariance.fit
+        report, problem, estimate = fit.report, fit.problem, fit.estimate
+        fit.require_likelihood("A profile")
+        if name not in report.names:
+            raise unknown("parameter", name, report.names)
+        source = report.source(name)
+        place = problem.names.index(source)
+        if problem.is_fixed[place] or estimate.status == FAILED:
+            raise InputError(f"{name!r} has no profile: it is fixed, or the fit failed.")
+        key = next(
+            key for key, where in problem.slices.items() if where.start <= place < where.stop
+        )
+        family = problem.family
+        timed = (
+            fit.published
+            and isinstance(family.parameter(name), Timed)
+            and not family.has_added_scale
+        )
+        self._user_bounds = problem.bounds.get(source, (np.nan, np.nan))
+        if timed:
+            surface = replace(Surface.of(problem, estimate.anchor), published=key)
+        else:
+            kept = replace(problem, bounds={**problem.bounds, source: self._user_bounds})
+            surface = Surface.of(kept, estimate.anchor, not family.concave)
+        self._surface = surface = surface if family.concave else merge_ties(surface)
+        self._index, self._unit = surface.chart.slices[key].start, 1.0
+        if key in surface.bases and not timed:
+            column = place - problem.slices[key].start
+            self._index += surface.bases[key].kept[column]
+            self._unit = float(
+                surface.bases[key].transform[column, surface.bases[key].kept[column]]
+            )
+        elif fit.published:
+            self._unit = family.shape_link(name, 1.0)
+
+        rivals = [
+            m
+            for m in estimate.modes[1:]
+            if m.status in REGULAR and m.llf_log_time > estimate.llf_log_time - _RIVAL_GAP
+        ]
+        starts = surface.from_theta(
+            np.array([m.theta for m in [estimate.modes[0], *rivals][:_MOST_TRACKS]])
+        )
+        self._top = float(surface.value(starts[:1])[0])
+        self._log_jacobian = fit.log_jacobian
+        self._at_zero = starts[0, self._index] <= LOG_ZERO / 2
+        if self._at_zero:
+            faint = fit.surface if fit.surface.straighten else Surface.of(problem, estimate.anchor)
+            point = faint.from_theta(estimate.theta[None])
+            level = faint.chart.slices[key].start
+            point[0, level] = max(revived(faint.chart, point[0])[level], -3.0) - 15
+            starts[0] = surface.from_theta(faint.to_theta(point))[0]
+        self._modes = surface.climb(starts, max_steps=0)
+        self._held = np.arange(starts.shape[1]) == self._index
+        model_error = Covariance(replace(fit, cov_type="nonrobust")).linked_errors(report)[
+            report.names.index(name)
+        ]
+        inflation = (covariance.linked_errors(report)[report.names.index(name)] / model_error) ** 2
+        # Under robust errors the deviance is scaled by the ratio of robust to model variance.
+        fallback = 1.0 if fit.cov_type == "nonrobust" else surface.unit_weight
+        self._scale = 2 * surface.unit_weight / (inflation if np.isfinite(inflation) else fallback)
+        self._stride = (
+            model_error / abs(self._unit) * np.sqrt(inflation) if np.isfinite(inflation) else 0.25
+        )
+        self._stride = min(self._stride, 1.0)
+        self._jumps = (
+            not family.concave
+            and len(surface.lifetimes) * len(problem.names) <= _MOST_CELLS_TO_JUMP
+        )
+        self._centre = _Section(float(starts[0, self._index]), 0.0, 0.0, self._modes)
+
+    @property
+    def estimate(self) -> float:
+        return self._centre.at * self._unit
+
+    def llf(self, deviance: Array | float) -> Any:
+        """The log-likelihood of T, less any penalty, at a deviance."""
+        return (self._top - deviance / self._scale) * self._surface.unit_weight - self._log_jacobian
+
+    def _moved(self, tracks: Points, at: float) -> Array:
+        """Starts at the new value: along each ridge's tangent where that is the better guess."""
+        chart, plain = self._surface.chart, tracks.x.copy()
+        plain[:, self._index] = at
+        free = (tracks.x > chart.lower) & (tracks.x < chart.upper) & ~self._held
+        hessian = np.nan_to_num(tracks.hessian, posinf=0, neginf=0)
+        information = np.where(free[:, :, None] & free[:, None, :], -hessian, 0.0)
+        tangent = (
+            np.linalg.pinv(information, 1e-10, hermitian=True)
+            @ (hessian[:, self._index] * free)[:, :, None]
+        )[:, :, 0]
+        along = np.clip(
+            plain + tangent * (at - tracks.x[:, [self._index]]), chart.lower, chart.upper
+        )
+        values = self._surface.value(np.vstack([plain, along])).reshape(2, -1)
+        return np.where((values[1] > values[0])[:, None], along, plain)
+
+    def _summarise(self, at: float, found: Points) -> _Section:
+        usable = np.isfinite(found.value)
+        regular = usable & ~at_wall(self._surface.chart, found).any(1)
+        rows = np.flatnonzero(regular if regular.any() else usable)
+        if not len(rows):
+            return _Section(at, np.inf, 0.0, self._modes)
+        rows = rows[np.argsort(-found.value[rows])]
+        rows = rows[np.diff(found.value[rows], prepend=np.inf) < -1e-4][:_MOST_TRACKS]
+        root = float(np.sqrt(max(self._top - found.value[rows[0]], 0.0) * self._scale))
+        slope = (
+            -found.gradient[rows[0], self._index] * self._scale / (2 * root) if root > 0.01 else 0.0
+        )
+        return _Section(at, root, float(slope), found[rows])
+
+    def _section(self, at: float, *neighbours: _Section) -> _Section:
+        starts = np.vstack([self._moved(neighbour.tracks, at) for neighbour in neighbours])
+        return self._summarise(at, self._surface.climb(starts, self._held, 1e-8, 150))
+
+    def _checked(self, section: _Section) -> _Section:
+        """The section, raised if a jump finds a higher maximum with the parameter still held."""
+        if not self._jumps or section.root == np.inf:
+            return section
+        found = jump_from(self._surface, section.tracks[[0]], self._held)
+        return self._summarise(section.at, section.tracks + found)
+
+    def _end(self, side: float, level: float) -> float:
+        """The coordinate at which the root deviance reaches `level`; infinite if it never does."""
+        chart, origin = self._surface.chart, self._centre.at
+        edge = np.clip(
+            origin + side * _FARTHEST, chart.lower[self._index], chart.upper[self._index]
+        )
+        inner, outer = self._centre, None
+        # A rival maximum above the cut extends the interval, even across a gap.
+        for row in np.flatnonzero((self._top - self._modes.value) * self._scale < level**2):
+            if side * ((at := float(self._modes.x[row, self._index])) - inner.at) > 0:
+                inner = _Section(at, 0.0, 0.0, self._modes)
+        latest, stride = inner, self._stride * level / 2
+        for _ in range(80):
+            newton = (
+                latest.at + (level - latest.root) / latest.slope
+                if side * latest.slope > 0
+                else np.nan
+            )
+            if outer is None:
+                if side * (edge - inner.at) <= 0 or (self._at_zero and side < 0):
+                    return side * np.inf
+                at = inner.at + side * np.fmin(
+                    np.fmin(side * (newton - inner.at), stride), side * (edge - inner.at)
+                )
+                stride *= 2
+            else:
+                inside = min(inner.at, outer.at) < newton < max(inner.at, outer.at)
+                at = newton if inside else (inner.at + outer.at) / 2
+            at = edge if abs(at - edge) < 1e-12 else at
+            latest = self._section(
+                float(at), inner, *([outer] if outer and outer.root < 3 * level else [])
+            )
+            closed = outer is not None and abs(outer.at - inner.at) < 1e-5 * self._stride
+            if abs(latest.root - level) < 1e-4 or closed:
+                raised = self._checked(latest)
+                if raised.root > min(latest.root, level) - 2e-3:
+                    return latest.at + (
+                        0.0 if closed or not latest.slope else (level - latest.root) / latest.slope
+                    )
+                latest, outer, stride = raised, None, self._stride
+            inner, outer = (latest, outer) if latest.root < level else (inner, latest)
+        return float(latest.at) if outer is not None else side * np.inf
+
+    def interval(self, alpha: float) -> Array:
+        """An end that never closes is infinite, or is the user's own bound."""
+        level = normal_quantile(alpha)
+        ends = np.array([self._end(-1.0, level), self._end(1.0, level)]) * self._unit
+        return np.sort(
+            np.where(
+                np.isinf(ends) & np.isfinite(self._user_bounds),
+                np.multiply(self._user_bounds, np.sign(self._unit) if self._unit < 0 else 1),
+                ends,
+            )
+        )
+
+    @property
+    def box(self) -> Array:
+        chart = self._surface.chart
+        return np.sort(np.array([chart.lower[self._index], chart.upper[self._index]]) * self._unit)
+
+    def _walk(self, places: Array) -> list[_Section]:
+        sections = [self._centre]
+        for at in places:
+            sections.append(self._section(float(at), sections[-1]))
+        return sections[1:]
+
+    def deviance(self, values: Array) -> Array:
+        """Twice the fall in log-likelihood at each value; NaN outside the box."""
+        chart, places = self._surface.chart, np.asarray(values, float) / self._unit
+        inside = (places >= chart.lower[self._index] - 1e-9) & (
+            places <= chart.upper[self._index] + 1e-9
+        )
+        result = np.full(len(places), np.nan)
+        for side in (places >= self._centre.at, places < self._centre.at):
+            rows = np.flatnonzero(side & inside)
+            rows = rows[np.argsort(np.abs(places[rows] - self._centre.at))]
+            result[rows] = [section.root**2 for section in self._walk(places[rows])]
+        return result
+
+    def span(self, alpha: float) -> Array:
+        """Values a little beyond the interval, or a fair way out where that is open."""
+        ends = self.interval(alpha)
+        closed = np.isfinite(ends)
+        reach = 4.0 * abs(self._unit)
+        if closed.all():
+            return np.clip(ends + np.array([-0.2, 0.2]) * np.ptp(ends), *self.box)
+        middle = ends[closed][0] if closed.any() else self.estimate
+        limits = np.where(np.isfinite(self.box), self.box, middle + np.array([-reach, reach]))
+        return np.clip(np.where(closed, ends + np.array([-0.05, 0.05]) * reach, limits), *self.box)
+
+    def pvalue(self) -> float:
+        """The likelihood-ratio test that the parameter is 0."""
+        if not self.box[0] <= 0 <= self.box[1]:
+            return np.nan
+        steps = int(np.clip(abs(self._centre.at) / self._stride / 1.5, 1, 5))
+        last = self._walk(np.linspace(self._centre.at, 0, steps + 1)[1:])[-1]
+        return float(2 * special.ndtr(-(self._checked(last) if last.root < 5 else last).root))

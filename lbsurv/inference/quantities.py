@@ -1,0 +1,142 @@
+"""What can be predicted, each on a scale where an interval cannot leave its range."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lbsurv.design.covariates import Covariates
+from lbsurv.errors import InputError, check_choice
+from lbsurv.estimation.problem import Problem
+from lbsurv.families.curves import Curves
+from lbsurv.numerics.autodiff import Array
+
+AT_TIMES = ("survival", "cdf", "pdf", "hazard", "cumhazard", "rmst")
+PER_ROW = ("median", "mean", "linear")
+# Log times that stand for 0 and for infinity where only a limit is defined.
+_FAR = 1e5
+
+
+@dataclass(frozen=True)
+class Scale:
+    """From the working scale back to the quantity, and the size of that map's slope."""
+
+    back: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+
+
+def _cloglog_slope(x: Array) -> Array:
+    return np.exp(x - np.exp(x))
+
+
+def _survival(x: Array) -> Array:
+    return np.exp(-np.exp(x))
+
+
+def _cdf(x: Array) -> Array:
+    return -np.expm1(-np.exp(x))
+
+
+LOG_SCALE = Scale(np.exp, np.exp)
+SURVIVAL_SCALE = Scale(_survival, _cloglog_slope)
+CDF_SCALE = Scale(_cdf, _cloglog_slope)
+
+
+@dataclass(frozen=True)
+class Request:
+    """`points` are the times or probabilities asked for, as `axis` says."""
+
+    which: str
+    points: Array
+    axis: str | None
+
+    @classmethod
+    def checked(cls, which: str, times: Any, q: Any) -> "Request":
+        check_choice("value for which", which, (*AT_TIMES, "quantile", *PER_ROW))
+        needed = "times" if which in AT_TIMES else "q" if which == "quantile" else None
+        for name, given in (("times", times), ("q", q)):
+            if (given is None) == (name == needed):
+                uses = "needs" if given is None else "does not take"
+                others = "'quantile'" if name == "q" else ", ".join(map(repr, AT_TIMES))
+                raise InputError(f"which={which!r} {uses} {name}=, which goes with {others}.")
+        if needed == "times":
+            return cls(which, checked_times("times", times), "time")
+        if needed is None:
+            return cls(which, np.array([0.5]), None)
+        points = checked_times("q", q)
+        if (points > 1).any():
+            raise InputError(f"q must lie in [0, 1], unlike {points[points > 1][0]:g}.")
+        return cls(which, points, "q")
+
+    @property
+    def scale(self) -> Scale:
+        if self.which == "linear":
+            return Scale(np.positive, np.ones_like)
+        if self.which == "rmst" and np.isfinite(self.points).all():
+            return Scale(
+                lambda x: self.points * special.expit(x),
+                lambda x: self.points * special.expit(x) * special.expit(-x),
+            )
+        return {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE}.get(self.which, LOG_SCALE)
+
+
+def checked_times(name: str, values: Any) -> Array:
+    """A flat array of numbers of at least 0. Durations are counted in days."""
+    try:
+        array = np.atleast_1d(np.asarray(values))
+        if array.dtype.kind == "m" or (array.size and hasattr(array.flat[0], "total_seconds")):
+            array = array.astype("timedelta64[us]") / np.timedelta64(1, "D")
+        numbers = array.astype(float) if array.dtype.kind != "M" else np.full(1, np.nan)
+    except (TypeError, ValueError):
+        numbers = np.full(1, np.nan)
+    if numbers.ndim != 1 or not len(numbers) or not (numbers >= 0).all():
+        raise InputError(
+            f"{name} must be one number or a flat list of numbers, none negative or missing."
+        )
+    return numbers
+
+
+@np.errstate(all="ignore")
+def working_values(
+    problem: Problem, covariates: Covariates, request: Request, given: Array, theta: Array
+) -> Array:
+    """(rows, points) on the request's scale, conditional on survival to `given` (rows or 1, 1)."""
+    location, shapes = problem.predictors(theta, covariates)
+    location, which = location[:, None], request.which
+    if which == "linear":
+        return location
+    curves = Curves.of(problem.family, {key: value[:, None] for key, value in shapes.items()})
+    # Without a condition all rows start together, and can share their roots and integrals.
+    start = np.log(given) - location if given.any() else np.full((1, 1), -np.inf)
+    log_before = np.where(
+        start == -np.inf, -np.inf, curves.read("log_cumhazard", np.maximum(start, -_FAR))
+    )
+    if which in ("median", "quantile"):
+        target = np.logaddexp(log_before, np.log(-np.log1p(-request.points)))
+        return curves.solve("log_cumhazard", target) + location
+
+    times = np.array([np.inf]) if which == "mean" else request.points
+    if which in ("mean", "rmst"):
+        log_life = curves.log_survival_integral(start, np.log(times) - location) + location
+        log_total = np.logaddexp(np.log(np.minimum(given, times)), log_life)
+        if request.scale is LOG_SCALE:
+            return log_total
+        log_share = np.where(times > 0, np.minimum(log_total - np.log(times), 0.0), 0.0)
+        return log_share - np.log(-np.expm1(log_share))
+
+    log_t = np.clip(np.log(times), -_FAR, _FAR)
+    log_cumhazard = np.where(
+        times == np.inf, np.inf, curves.read("log_cumhazard", log_t - location)
+    )
+    log_since = log_cumhazard + np.log(-np.expm1(np.fmin(log_before - log_cumhazard, 0.0)))
+    log_since = np.where((times <= given) | (log_cumhazard == -np.inf), -np.inf, log_since)
+    if which in ("survival", "cdf", "cumhazard"):
+        return log_since
+    log_hazard = np.where(times < given, -np.inf, curves.log_hazard(log_t - location) - log_t)
+    return (
+        log_hazard
+        if which == "hazard"
+        else np.where(log_since > 700, -np.inf, log_hazard - np.exp(log_since))
+    )

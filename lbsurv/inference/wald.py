@@ -1,0 +1,61 @@
+"""Wald tests by term, and pairwise contrasts between the levels of a factor."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.stats.contrast import WaldTestResults
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.errors import unknown
+from lbsurv.estimation.fit import Fit
+from lbsurv.numerics.autodiff import Array
+
+
+def chi_square(effect: Array, covariance: Array) -> float:
+    """NaN if a parameter has no error, or if there are too few clusters for so many constraints."""
+    errors = np.sqrt(np.diag(covariance))
+    if not (errors > 0).all():
+        return np.nan
+    correlation = covariance / np.outer(errors, errors)
+    if np.linalg.eigvalsh(correlation)[0] < 1e-14:
+        return np.nan
+    return float((effect / errors) @ np.linalg.solve(correlation, effect / errors))
+
+
+def term_tests(fit: Fit, params: Array, covariance: Array, skip_single: bool) -> WaldTestResults:
+    problem, rows = fit.problem, {}
+    for key in problem.covariates.columns if not fit.published else ():
+        names, start = problem.names_by_key[key], problem.slices[key].start
+        prefix = names[0].removesuffix(problem.covariates.columns[key][0])
+        for term, columns in fit.design.encoders[key].term_columns.items():
+            places = [start + column for column in columns if not problem.is_fixed[start + column]]
+            if len(places) > skip_single:
+                statistic = chi_square(params[places], covariance[np.ix_(places, places)])
+                rows[prefix + term] = (
+                    statistic,
+                    stats.chi2.sf(statistic, len(places)),
+                    len(places),
+                )
+    table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "pvalue", "df_constraint"])
+    return WaldTestResults(None, "chi2", None, table=table)
+
+
+def pairwise_contrasts(fit: Fit, term: str) -> tuple[Array, list[str]]:
+    """A row over all parameters for each difference between two levels of a factor."""
+    encoder = fit.design.encoders[LOCATION]
+    factors = [name for name in encoder.term_columns if name in encoder.levels]
+    if term not in factors:
+        raise unknown("factor", term, factors)
+    labels = encoder.labels(term, fit.design.frame, fit.design.context)
+    codes, levels = pd.factorize(labels, sort=True)
+    columns = encoder.term_columns[term]
+    coding = np.zeros((len(levels), len(fit.problem.names)))
+    coding[:, columns] = fit.problem.covariates.matrices[LOCATION][
+        np.unique(codes, return_index=True)[1]
+    ][:, columns]
+    pairs = list(itertools.combinations(range(len(levels)), 2))
+    return np.array([coding[j] - coding[i] for i, j in pairs]), [
+        f"{levels[j]}-{levels[i]}" for i, j in pairs
+    ]

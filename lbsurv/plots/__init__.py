@@ -1,0 +1,1 @@
+"""Draws what the other packages computed. Importing a module here loads matplotlib."""

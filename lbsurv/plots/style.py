@@ -1,0 +1,123 @@
+"""Colours, labels and axes that all the plots share."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lbsurv.numerics.autodiff import Array
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, VERMILION, *_ = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+)
+GREY = "#666666"
+_DASHES = ("-", "--", "-.", ":")
+_MANY_POINTS = 3000
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def line_style(number: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "linestyle": _DASHES[number % len(_DASHES)],
+        "linewidth": 1.8,
+    }
+
+
+def panels(
+    rows: int, columns: int, width: float = 4.4, height: float = 3.6
+) -> tuple[Figure, list[Axes]]:
+    figure, axes = plt.subplots(
+        rows, columns, figsize=(width * columns, height * rows), layout="constrained", squeeze=False
+    )
+    return figure, list(axes.ravel())
+
+
+def labelled_axes(ax: Axes | None, title: str, x: object, y: object) -> Axes:
+    ax = ax or panels(1, 1, 6.0, 4.2)[1][0]
+    ax.set_title(literal(title), fontsize="medium")
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(
+    ax: Axes, entries: Sequence[tuple[Artist, object]], title: object = None, in_a_row: bool = False
+) -> None:
+    box = ax.legend(
+        [h for h, _ in entries],
+        ["x"] * len(entries),
+        frameon=False,
+        fontsize="small",
+        title=title and literal(title),
+        title_fontsize="small",
+        loc="upper center" if in_a_row else "best",
+        ncols=len(entries) if in_a_row else 1,
+        columnspacing=1.0,
+        handletextpad=0.4,
+    )
+    # Set afterwards, since matplotlib hides labels that start with an underscore.
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set_text(literal(label))
+
+
+def dots(ax: Axes, x: Array, y: Array, hollow: bool = False) -> Artist:
+    many = len(x) > _MANY_POINTS
+    colour = VERMILION if hollow else BLUE
+    size = float(np.clip(40 / max(len(x), 1) ** 0.45, 1.5, 4.5))
+    return ax.plot(
+        x,
+        y,
+        "^" if hollow else "o",
+        color=colour,
+        markersize=size,
+        markeredgewidth=0.7,
+        markerfacecolor="none" if hollow else colour,
+        alpha=0.35 if many else 0.8,
+        rasterized=many,
+    )[0]
+
+
+def reference_line(ax: Axes, height: float | None = None) -> None:
+    """Level at `height`, or else the diagonal."""
+    style: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+    if height is None:
+        ax.axline((0, 0), slope=1, **style)
+    else:
+        ax.axhline(height, **style)
+
+
+def limit_height(ax: Axes, curves: Sequence[Array], at_least: float = 0.0) -> None:
+    """Keep a curve that soars at one end from flattening the rest."""
+    values = [curve[np.isfinite(curve)] for curve in curves if np.isfinite(curve).any()]
+    top = max((min(v.max(), 4 * np.quantile(v, 0.9)) for v in values), default=0.0)
+    ax.set_ylim(0, 1.08 * max(top, at_least) or None)
+
+
+def explain_absence(ax: Axes, reason: str) -> None:
+    ax.set_axis_off()
+    ax.text(
+        0.5,
+        0.5,
+        literal(textwrap.fill(reason, 45)),
+        ha="center",
+        va="center",
+        color=GREY,
+        transform=ax.transAxes,
+    )

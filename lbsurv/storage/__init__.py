@@ -1,0 +1,89 @@
+"""Saving and loading fits: the file around a document, its version and its checksum."""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+from lbsurv.design.build import callers_variables
+from lbsurv.errors import InputError
+from lbsurv.estimation.fit import Fit
+from lbsurv.families.family import Family
+from lbsurv.storage.document import from_document, to_document, unsafe_part
+
+FORMAT, VERSION = "lbsurv-fit", 1
+_SECTIONS = ("model", "data", "estimate")
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """Of the content, not of its layout: a JSON tool may reindent, reorder, or write 1.0 as 1."""
+    plain = json.loads(
+        json.dumps({name: document[name] for name in _SECTIONS}),
+        parse_int=float,
+        parse_float=lambda text: float(text) + 0.0,
+    )
+    return hashlib.sha256(
+        json.dumps(plain, sort_keys=True, separators=(",", ":")).encode()
+    ).hexdigest()
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """The file is replaced in one step, so a failure leaves any earlier one whole."""
+    document = to_document(fit)
+    text = json.dumps(
+        {"format": FORMAT, "version": VERSION, "sha256": _checksum(document), **document},
+        allow_nan=False,
+    )
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {target}: the folder does not exist.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            if target.is_file():
+                shutil.copymode(target, draft)
+            file.write(text + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], trusted: bool, family: Family | None) -> Fit:
+    content = Path(path).expanduser().read_bytes()
+    damaged = f"{os.fspath(path)} is damaged, or is not a fit saved by lbsurv"
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{damaged}: it is not complete JSON ({error}).") from error
+    version = (
+        document.get("version")
+        if isinstance(document, dict) and document.get("format") == FORMAT
+        else None
+    )
+    if not isinstance(version, int | float) or version < 1:
+        raise InputError(f"{damaged}: it has no format and version.")
+    if version > VERSION:
+        raise InputError(
+            f"{os.fspath(path)} has format version {version}, newer than this lbsurv reads "
+            f"({VERSION}). Upgrade lbsurv."
+        )
+    try:
+        if not trusted and (part := unsafe_part(document)):
+            raise InputError(
+                f"The saved formula contains {part!r}, which is not a known transform, so loading "
+                "would run code from the file. If you trust its source, pass trusted=True."
+            )
+        if _checksum(document) != document["sha256"]:
+            raise InputError(
+                f"{damaged}: its content does not match its checksum. Restore it, or refit."
+            )
+        return from_document(document, family, callers_variables() if trusted else {})
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
+        raise InputError(f"{damaged}: a field is missing or wrong ({error!r}).") from error

@@ -1,0 +1,240 @@
+"""The summary of a fit as text, HTML and LaTeX. Users' names stay text in each."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from lbsurv.estimation.fit import Fit, information_criteria
+from lbsurv.families.catalogue import entry_of
+
+_WIDTH = 88
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "#$%&_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+        "\n": " ",
+    }
+)
+
+
+class _Table(SimpleTable):
+    """The first column is aligned left, and the others as `align` says."""
+
+    def __init__(
+        self, rows: Sequence[Sequence[str]], header: Sequence[str] | None, title: str, align: str
+    ) -> None:
+        super().__init__(
+            [list(row[1:]) for row in rows],
+            header and list(header[1:]),
+            [row[0] for row in rows],
+            title,
+        )
+        self._rows, self._header, self._title, self._align = rows, header, title, align
+
+    def as_text(self, **options: Any) -> str:
+        rows = [self._header, *self._rows] if self._header else list(self._rows)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        pads = [str.ljust if side == "l" else str.rjust for side in self._align]
+        lines = [
+            "  ".join(
+                pad(cell, width) for cell, width, pad in zip(row, widths, pads, strict=True)
+            ).rstrip()
+            for row in rows
+        ]
+        return "\n".join([self._title, "-" * max(_WIDTH, *map(len, lines)), *lines])
+
+    def as_html(self, **options: Any) -> str:
+        def line(row: Sequence[str], tag: str) -> str:
+            sides = ("left" if side == "l" else "right" for side in self._align)
+            cells = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        lines = [line(self._header, "th")] if self._header else []
+        lines += [line(row, "td") for row in self._rows]
+        opening = f'<table class="simpletable tex2jax_ignore mathjax_ignore"><caption>{html.escape(self._title)}</caption>'
+        return "\n".join([opening, *lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        def line(row: Sequence[str]) -> str:
+            return " & ".join(cell.translate(_LATEX) for cell in row) + r" \\"
+
+        lines = [
+            rf"\begin{{tabular}}{{{self._align}}}",
+            rf"\multicolumn{{{len(self._align)}}}{{l}}{{\textbf{{{self._title.translate(_LATEX)}}}}} \\",
+            r"\hline",
+        ]
+        lines += [line(self._header), r"\hline"] if self._header else []
+        lines += [*map(line, self._rows), r"\hline", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+
+class FitSummary(Summary):
+    def __init__(self, tables: list[_Table], notes: list[str]) -> None:
+        super().__init__()
+        self.tables, self.extra_txt = tables, "\n".join(notes)
+
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n")
+
+    def as_text(self) -> str:
+        notes = "\n".join(
+            textwrap.fill(note, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            for note in self._notes
+        )
+        return "\n\n".join([*(table.as_text() for table in self.tables), notes])
+
+    def as_html(self) -> str:
+        notes = (
+            f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(note)}</p>'
+            for note in self._notes
+        )
+        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+
+    def as_latex(self) -> str:
+        notes = (rf"\noindent {note.translate(_LATEX)}" for note in self._notes)
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+
+def _number(value: float, decimals: int = 4) -> str:
+    if np.isnan(value):
+        return "-"
+    return (
+        f"{value:.{decimals}f}"
+        if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e5
+        else f"{value:.3g}"
+    )
+
+
+def _overview(fit: Fit) -> _Table:
+    problem, entry = fit.problem, entry_of(fit.problem.family)
+    criteria = information_criteria(fit.llf, problem.n_free, fit.nobs)
+    method = (
+        "least squares"
+        if fit.by_least_squares
+        else f"penalised ML ({problem.penalty:g})"
+        if problem.penalty
+        else "maximum likelihood"
+    )
+    covariance = "bootstrap" if fit.by_least_squares else fit.cov_type
+    if (groups := fit.design.groups) is not None:
+        covariance += f" ({groups.max() + 1} groups)"
+    rows = len(problem.lifetimes)
+    cells = [
+        [
+            "Family:",
+            problem.family.name + (f" ({entry.full_name})" if entry else ""),
+            "Log-likelihood:",
+            f"{fit.llf:.3f}",
+        ],
+        [
+            "Rows:",
+            f"{rows}" + (f" ({fit.nobs} units by weight)" if fit.nobs != rows else ""),
+            "AIC:",
+            f"{criteria['aic']:.3f}",
+        ],
+        ["Events:", str(fit.n_events), "AICc:", f"{criteria['aicc']:.3f}"],
+        ["Status:", fit.estimate.status, "BIC:", f"{criteria['bic']:.3f}"],
+        ["Method:", method, "Covariance:", covariance],
+    ]
+    return _Table(
+        cells,
+        None,
+        "Lifetime distribution"
+        if fit.published
+        else " ".join(fit.design.specification.formula.split()),
+        "lllr",
+    )
+
+
+def _data_notes(fit: Fit) -> list[str]:
+    problem, data = fit.problem, fit.problem.lifetimes
+    notes = list(fit.design.notes)
+    if data.resolution:
+        notes.append(f"Event times are read as rounded to multiples of {data.resolution:g}.")
+    if not data.has_times:
+        kinds = {
+            "exact": data.exact,
+            "right-censored": data.right,
+            "left-censored": data.left,
+            "interval-censored": data.interval,
+        }
+        notes.append(
+            "Rows: "
+            + ", ".join(f"{rows.sum()} {name}" for name, rows in kinds.items() if rows.any())
+            + "."
+        )
+    if data.late.any():
+        notes.append(f"{data.late.sum()} rows enter late.")
+    if fit.cov_type == "nonrobust" and (data.weight != 1).any():
+        notes.append(
+            "The errors treat the weights as frequencies; for sampling weights pass cov_type='robust'."
+        )
+    if fit.design.groups is not None and fit.design.groups.max() < 29:
+        notes.append("With fewer than 30 clusters, cluster errors tend to be too small.")
+    if problem.penalty:
+        notes.append(
+            "The log-likelihood and criteria are unpenalised; the errors include the penalty."
+        )
+    return notes
+
+
+def summarise(
+    fit: Fit, frame: pd.DataFrame, is_fixed: Sequence[bool], method_note: str, alpha: float
+) -> FitSummary:
+    """`frame` is the result's table of all parameters."""
+    low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    coefficients, others = [], []
+    for (name, row), is_coefficient, fixed in zip(
+        frame.iterrows(), fit.report.is_coefficient, is_fixed, strict=True
+    ):
+        absent = "fixed" if fixed else "-" if fit.estimate.status == "failed" else "at limit"
+        cells = [
+            str(name),
+            _number(row["coef"]),
+            absent if np.isnan(row["se"]) else _number(row["se"]),
+        ]
+        ends = [_number(row["ci_lower"]), _number(row["ci_upper"])]
+        if is_coefficient:
+            p = "<0.0001" if row["p"] < 1e-4 else "-" if np.isnan(row["p"]) else f"{row['p']:.4f}"
+            ratios = [
+                _number(row[column], 3)
+                for column in ("time_ratio", "time_ratio_lower", "time_ratio_upper")
+            ]
+            coefficients.append(
+                [*cells, "-" if np.isnan(row["z"]) else f"{row['z']:.2f}", p, *ends, *ratios]
+            )
+        else:
+            others.append([*cells, *ends])
+    tables = [_overview(fit)]
+    if coefficients:
+        header = ["", "coef", "std err", "z", "p", low, high, "time ratio", low, high]
+        tables.append(_Table(coefficients, header, "Coefficients", "l" + "r" * 9))
+    if others:
+        tables.append(
+            _Table(others, ["", "estimate", "std err", low, high], "Family parameters", "lrrrr")
+        )
+    notes = [
+        f"Status {fit.estimate.status}: {fit.estimate.explanation}",
+        method_note,
+        *fit.estimate.notes,
+        *_data_notes(fit),
+    ]
+    return FitSummary(tables, [" ".join(note.split()) for note in notes if note])
