@@ -109,7 +109,7 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
         if estimate.status == INTERIOR or not estimate.at_limit
         else [f"At a limit: {listed(estimate.at_limit)}."]
     )
-    remarks += ["A feature of the hazard rests on one or two events."] * bool(
+    remarks += ["A feature of the hazard rests on very few events."] * bool(
         estimate.modes[0].rests_on
     )
     row = {

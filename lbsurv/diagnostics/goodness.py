@@ -100,7 +100,7 @@ def _plain_pvalues(fit: Fit, observed: Array) -> Array:
     if not data.event.all() or not problem.counts_units or not 1 < n <= 1e7:
         return np.full(3, np.nan)
     (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, data, data.log_time)
-    exact = n < 100 and len(np.unique(log_cumhazard)) == n
+    exact = n < 100 and len(np.unique(log_cumhazard.round(12))) == n
     kolmogorov = (
         stats.kstwo.sf(observed[0], n) if exact else special.kolmogorov(np.sqrt(n) * observed[0])
     )

@@ -15,6 +15,10 @@ from lbsurv.families.catalogue import entry_of
 # 95% points of chi-square with 1 to 5 degrees of freedom.
 _CHI_SQUARE_95 = (3.84, 5.99, 7.81, 9.49, 11.07)
 _HEAVY_TIES = 0.2
+_PINNED = (
+    "But the coefficients have lined up a few events under a steep feature, which makes them look "
+    "far too precise. Their errors have been widened by those of a smoother fit; prefer that fit."
+)
 
 
 def _describe(limit: Limit, report: Report, mode: Mode) -> str:
@@ -88,10 +92,17 @@ def _resolution_remedy(problem: Problem) -> list[str]:
 
 
 def explain(
-    report: Report, mode: Mode, limits: list[Limit], sub_models: Mapping[str, tuple[float, int]]
+    report: Report,
+    mode: Mode,
+    limits: list[Limit],
+    sub_models: Mapping[str, tuple[float, int]],
+    pinned: bool,
 ) -> str:
+    """`pinned` says that a spike on a few events holds the slopes in place."""
     problem = report.problem
     by_least_squares = problem.lifetimes.position is not None
+    if mode.status == INTERIOR and pinned:
+        return f"The score is zero and the information positive definite. {_PINNED}"
     if mode.status == INTERIOR and by_least_squares:
         return "The sum of squares has a proper minimum."
     if mode.status == INTERIOR:
@@ -111,6 +122,8 @@ def explain(
             "observed times. Do not trust the coefficients, their errors or the AIC."
         )
         remedies.append("choose a family with fewer parameters")
+    elif pinned:
+        story = f"The likelihood has no interior maximum: {causes}. {_PINNED}"
     elif kinds <= {"separated", "zero", "faded", "idle"}:
         story = (
             f"The maximum lies at a limit: {causes}. The other coefficients, and the fitted curves "
@@ -158,6 +171,10 @@ def _thin_groups(problem: Problem) -> list[str]:
     return names
 
 
+def _events(count: int) -> str:
+    return {1: "one event", 2: "two events"}.get(count, f"{count} events")
+
+
 def notes_on(problem: Problem, modes: list[Mode]) -> list[str]:
     """What else a reader of the summary should know about this maximum and the others."""
     fit, notes = modes[0], []
@@ -170,13 +187,13 @@ def notes_on(problem: Problem, modes: list[Mode]) -> list[str]:
 
     n_events = problem.units[problem.lifetimes.event].sum()
     if n_events <= FEW:
-        notes.append(f"The whole fit rests on {'one event' if n_events == 1 else 'two events'}.")
+        notes.append(f"The whole fit rests on {_events(int(n_events))}.")
     elif fit.rests_on and problem.lifetimes.position is None:
         smoother = [
             i for i, mode in enumerate(modes) if mode.status in REGULAR and not mode.rests_on
         ]
         notes.append(
-            f"A steep feature of the hazard rests on about {'one event' if fit.rests_on == 1 else 'two events'}, "
+            f"A steep feature of the hazard rests on about {_events(fit.rests_on)}, "
             "so predictions near and beyond the extreme times are fragile. "
             + (
                 f"The best smoother maximum is {compared(smoother[0])}."

@@ -11,6 +11,8 @@ from lbsurv.numerics.autodiff import Array
 FEW = 2
 # A log hazard whose slope in log time is this many Weibull shapes is steep.
 _STEEP = 10.0
+# Slopes are pinned if their errors are below this share of a Weibull fit's, thanks to few rows.
+_PINNED = 0.6
 
 
 @np.errstate(all="ignore")
@@ -52,3 +54,24 @@ def events_behind_feature(surface: Surface, point: Array) -> int:
     if steepest > _STEEP and (behind := counts[slope > steepest / 3].sum()) < FEW + 0.5:
         return max(1, round(behind))
     return 0
+
+
+def events_pinning_slopes(
+    surface: Surface, point: Array, slope_root: Array, pilot_root: Array
+) -> int:
+    """How many rows hold nearly all the information on the slopes, if so few that the slopes
+    could simply have lined them up under a spike; else 0. The roots factor the slopes' covariance."""
+    n_slopes = len(pilot_root)
+    if (
+        not n_slopes
+        or np.linalg.eigvalsh((r := np.linalg.solve(pilot_root, slope_root)) @ r.T)[0] > _PINNED**2
+    ):
+        return 0
+    information = np.maximum(
+        surface.likelihood.location_information(surface.chart.to_linear(point[None])[0]), 0
+    )
+    units = surface.lifetimes.weight / (
+        1.0 if surface.problem.counts_units else surface.unit_weight
+    )
+    effective = information.sum() ** 2 / max((information**2 / units).sum(), 1e-300)
+    return max(round(effective), 1) if effective < FEW + n_slopes + 1 else 0

@@ -21,6 +21,7 @@ _SLACK = 1e-6
 _WEAK, _FLAT = 1e-3, 1e-7
 
 
+@np.errstate(invalid="ignore")
 def at_wall(chart: Chart, points: Points) -> Array:
     """(batch, k): a power or growth is at its upper limit, and that matters to the fit."""
     side = np.array([axis.sharp_side for axis in chart.axes])
@@ -213,11 +214,14 @@ class Summit:
             directions += [self._jacobian()[:, loose], self._jacobian() @ self._flat_directions()]
         return np.hstack(directions)
 
-    def covariance_root(self) -> Array:
+    def root(self) -> Array:
+        """A factor of the covariance of the search's coordinates, with those at a limit held."""
         if not self.point.converged[0]:
-            return np.full((len(self.surface.problem.names), 1), np.nan)
+            return np.full((len(self.x), 1), np.nan)
         values, vectors = self._information()
         curved = ~_is_flat(values)
-        return self._jacobian() @ (
-            vectors[:, curved] / np.sqrt(values[curved] * self.surface.unit_weight)
-        )
+        return vectors[:, curved] / np.sqrt(values[curved] * self.surface.unit_weight)
+
+    def covariance_root(self) -> Array:
+        """The same for theta."""
+        return self._jacobian() @ self.root()

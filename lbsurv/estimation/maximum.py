@@ -5,22 +5,38 @@ from dataclasses import replace
 
 import numpy as np
 
+from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError
-from lbsurv.estimation.estimate import DEGENERATE, REGULAR, Estimate, Limit, Mode
+from lbsurv.estimation.estimate import DEGENERATE, REGULAR, Estimate, Mode
 from lbsurv.estimation.explanation import explain, notes_on
-from lbsurv.estimation.fragility import events_behind_feature
+from lbsurv.estimation.fragility import events_behind_feature, events_pinning_slopes
 from lbsurv.estimation.limits import Summit
-from lbsurv.estimation.pilot import CONCAVE_ANCHOR, climb_concave, run_pilot
+from lbsurv.estimation.pilot import CONCAVE_ANCHOR, Pilot, climb_concave, run_pilot
 from lbsurv.estimation.problem import Problem
 from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks
 from lbsurv.estimation.report import Report
 from lbsurv.estimation.search import Search
 from lbsurv.estimation.surface import Surface
+from lbsurv.numerics.autodiff import Array
 
-_MOST_MODES = 10
+_MOST_MODES = 12
 
 
-def _describe(summit: Summit) -> tuple[Mode, list[Limit]]:
+def _free_slopes(surface: Surface) -> Array:
+    """Which of the location's slopes the user has left alone."""
+    return ~np.isin(surface.slope_indices, list(surface.bases[LOCATION].kept.values()))
+
+
+def _pinning(summit: Summit, pilot: Pilot | None) -> int:
+    surface, free = summit.surface, _free_slopes(summit.surface)
+    if pilot is None or not summit.point.converged[0]:
+        return 0
+    root = summit.root()[surface.slope_indices[free]] * np.sqrt(surface.unit_weight)
+    pilot_root = np.linalg.cholesky(pilot.slope_root[free] @ pilot.slope_root[free].T)
+    return events_pinning_slopes(surface, summit.x, root, pilot_root)
+
+
+def _describe(summit: Summit, pilot: Pilot | None) -> Mode:
     surface, limits = summit.surface, summit.limits()
     status = summit.status(limits)
     return Mode(
@@ -28,29 +44,54 @@ def _describe(summit: Summit) -> tuple[Mode, list[Limit]]:
         float(summit.value * surface.unit_weight + surface.penalty(summit.point.x)[0]),
         status,
         tuple(dict.fromkeys(name for limit in limits for name in limit.names)),
-        events_behind_feature(surface, summit.x) if status in REGULAR else 0,
-    ), limits
+        (_pinning(summit, pilot) or events_behind_feature(surface, summit.x))
+        if status in REGULAR
+        else 0,
+    )
+
+
+def _widening(summits: list[Summit], modes: list[Mode], pilot: Pilot | None) -> Array:
+    """Where a spike pins the slopes, their errors at the best smooth maximum, or else the pilot's."""
+    surface = summits[0].surface
+    if pilot is None or not (modes[0].rests_on and _pinning(summits[0], pilot)):
+        return np.zeros((len(modes[0].theta), 0))
+    free = _free_slopes(surface)
+    slopes = surface.slope_indices[free]
+    smooth = (
+        s for s, m in zip(summits, modes, strict=True) if m.status in REGULAR and not m.rests_on
+    )
+    root = next(
+        (s.root()[slopes] for s in smooth), pilot.slope_root[free] / np.sqrt(surface.unit_weight)
+    )
+    return surface.transform[:, slopes] @ root
 
 
 def _estimate(
-    best: Summit, others: list[Summit], sub_models: Mapping[str, tuple[float, int]], published: bool
+    summits: list[Summit],
+    pilot: Pilot | None,
+    sub_models: Mapping[str, tuple[float, int]],
+    published: bool,
 ) -> Estimate:
-    problem = best.surface.problem
-    fit, limits = _describe(best)
-    modes = [fit, *(_describe(summit)[0] for summit in others)]
-    explanation = explain(Report(problem, published), fit, limits, sub_models)
+    """The first summit is the fit."""
+    best, problem = summits[0], summits[0].surface.problem
+    modes = [_describe(summit, pilot) for summit in summits]
+    widening = _widening(summits, modes, pilot)
     return Estimate(
         modes,
         best.covariance_root(),
+        widening,
         best.unsettled(),
         best.surface.anchor,
-        explanation,
+        explain(
+            Report(problem, published), modes[0], best.limits(), sub_models, bool(widening.size)
+        ),
         notes_on(problem, modes),
     )
 
 
-def _choose(surface: Surface, peaks: Peaks) -> tuple[Summit, list[Summit]]:
-    """The highest regular maximum that no sub-model beats; else a degenerate one; else the top."""
+def _choose(surface: Surface, peaks: Peaks) -> list[Summit]:
+    """The highest regular maximum that no sub-model beats; else a degenerate one, else the top;
+    followed by the other distinct maxima."""
     full = peaks.model == 0
     floor = peaks.value[~full & peaks.regular].max(initial=-np.inf) - 1e-5
     counted = full & (peaks.value >= floor)
@@ -76,7 +117,7 @@ def _choose(surface: Surface, peaks: Peaks) -> tuple[Summit, list[Summit]]:
         is_new = all(abs(summit.value - seen.value) > SAME_MAXIMUM for seen in (best, *others))
         if is_new and (summit.point.converged[0] or summit.value > best.value):
             others.append(summit)
-    return best, others
+    return [best, *others]
 
 
 def find_maximum(
@@ -92,14 +133,14 @@ def find_maximum(
     if problem.family.concave and len(surface.bases) == 1:
         point = climb_concave(surface)
         if point.converged[0]:
-            return _estimate(Summit.settle(surface, point, thorough=False), [], {}, published)
+            return _estimate([Summit.settle(surface, point, thorough=False)], None, {}, published)
     pilot = run_pilot(surface)
     search = Search(replace(surface, anchor=pilot.anchor, straighten=True), pilot, seed, effort)
     peaks = search.run(start or {})
-    best, others = _choose(search.surface, peaks)
+    summits = _choose(search.surface, peaks)
     sub_models = {}
     for row in np.flatnonzero((peaks.model > 0) & peaks.regular):
         llf = peaks.value[row] * surface.unit_weight + search.surface.penalty(peaks.x[[row]])[0]
         pinned = search.models.held[peaks.model[row]] & (surface.chart.lower < surface.chart.upper)
         sub_models[search.models.names[peaks.model[row]]] = (float(llf), int(pinned.sum()))
-    return _estimate(best, others, sub_models, published)
+    return _estimate(summits, pilot, sub_models, published)

@@ -9,7 +9,7 @@ from lbsurv.estimation.chart import Role
 from lbsurv.estimation.limits import at_wall
 from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks, Referee
 from lbsurv.estimation.pilot import Pilot
-from lbsurv.estimation.starts import Models, Starts, design, jumps, shaken
+from lbsurv.estimation.starts import Models, Starts, design, jumps, rebirths, shaken
 from lbsurv.estimation.surface import Surface
 from lbsurv.estimation.thinning import merge_ties, thin
 from lbsurv.numerics.autodiff import Array
@@ -21,9 +21,11 @@ _MOST_ROWS_TO_JUMP = 2000
 _MOST_SLOPES_TO_EXPLORE = 12
 _MATCH_STEPS, _CLIMB_STEPS, _FINISH_STEPS = 7, 80, 300
 _ROUGH, _FINE = 1e-4, 1e-7
+# Smooth is at most a twentieth of the limit of sharpness. A spike on a few events gains at most this.
+_SMOOTH_MARGIN, _FEW_EVENTS_GAIN = 3.0, 30.0
 # Starts for two parameters besides the slopes, and their growth with each further one.
-_FEWEST_STARTS, _STARTS_GROWTH, _SUB_MODEL_SHARE = 8, 1.9, 0.4
-_ORIGINS, _ROUNDS, _FINALISTS, _SHAKES = 3, 4, 8, 4
+_FEWEST_STARTS, _STARTS_GROWTH, _SUB_MODEL_SHARE = 12, 1.9, 0.5
+_ORIGINS, _ROUNDS, _FINALISTS, _SHAKES = 4, 4, 8, 6
 
 
 class Search:
@@ -94,13 +96,24 @@ class Search:
         counts[1:] *= _SUB_MODEL_SHARE * min(1, 4 / len(counts)) ** 0.5
         return np.ceil(counts).astype(int)
 
+    def _smooth(self, peaks: Peaks) -> Array:
+        """Regular maxima of the full model with no steep power or growth."""
+        chart = self.surface.chart
+        sharpness = (peaks.x * [axis.sharp_side for axis in chart.axes]).max(1)
+        return (
+            (peaks.model == 0)
+            & peaks.regular
+            & (sharpness < chart.anchor.log_limit - _SMOOTH_MARGIN)
+        )
+
     def _origins(self, peaks: Peaks, first_round: bool) -> Array:
-        """The points worth jumping from: the best maxima, a wall, and sub-models that come close."""
+        """The points worth jumping from: the best maxima, the best smooth one, and a wall."""
         full = peaks.model == 0
         rows = [peaks.distinct(full & peaks.regular, self._scaled(_ORIGINS if first_round else 1))]
         if first_round:
+            rows.append(peaks.distinct(self._smooth(peaks), 1))
             rows.append(peaks.distinct(full & ~peaks.regular, self._scaled(1)))
-        return np.concatenate(rows)
+        return np.unique(np.concatenate(rows))
 
     def _jump_rounds(self, surface: Surface, peaks: Peaks) -> Peaks:
         chart, held = self.surface.chart, self.models.held
@@ -168,8 +181,12 @@ class Search:
                 for m in range(1, len(self.models.names))
             ),
         ]
-        chosen = peaks[np.concatenate(rows)]
-        return chosen[chosen.value >= best - within]
+        close = [row for row in np.concatenate(rows) if peaks.value[row] >= best - within]
+        # A fragile fit is reported beside the best smooth one, even if that is well below it.
+        smooth = peaks.distinct(
+            self._smooth(peaks) & (peaks.value >= best - within - _FEW_EVENTS_GAIN), 1
+        )
+        return peaks[list(dict.fromkeys([*close, *smooth]))]
 
     def _on_all_rows(self, peaks: Peaks) -> Peaks:
         """Carry the best points from the thinned sample over. Its error grows with the rows."""
@@ -187,6 +204,42 @@ class Search:
             return self._climb(self.surface, chosen.x, chosen.model, finish=True)
         peaks = self._climb(self.surface, chosen.x, chosen.model)
         return self._jump_rounds(self.surface, peaks) if n_rows <= _MOST_ROWS_TO_JUMP else peaks
+
+    def _way_up(self, peak: Peaks) -> Array | None:
+        """A higher point next to one where a term has vanished, which is then no maximum.
+
+        On the log scale the score by such a term is 0 whichever way the likelihood slopes.
+        """
+        chart, held = self.surface.chart, self.models.held[peak.model[0]]
+        faint = (np.abs(np.diag(peak.hessian[0])) < 10 * _ROUGH) & ~held
+        for i in np.flatnonzero(faint & [axis.fades for axis in chart.axes]):
+            lines = rebirths(chart, peak.x[0], i, held, faint)
+            gains = (
+                self.surface.value(lines.reshape(-1, len(held))).reshape(len(lines), -1)
+                - peak.value[0]
+            )
+            for line, gain in zip(lines, gains, strict=True):
+                gain = np.where(line[:, i] > peak.x[0, i], gain, 0.0)
+                felt = np.abs(gain) > 10 * _ROUGH
+                if felt.any() and gain[np.argmax(felt)] > 0:
+                    return line[np.argmax(gain)]
+        return None
+
+    def _without_false_maxima(self, peaks: Peaks) -> Peaks:
+        for row in np.flatnonzero(peaks.regular):
+            # On many rows, only a point that could be the fit is worth the passes over them.
+            if (
+                len(self.surface.lifetimes) > _MOST_ROWS_TO_JUMP
+                and peaks.value[row] < peaks.best_regular()
+            ):
+                continue
+            for _ in range(2):
+                if not peaks.regular[row] or (higher := self._way_up(peaks[[row]])) is None:
+                    break
+                peaks[np.array([row])] = self._climb(
+                    self.surface, higher[None], peaks.model[[row]], finish=True
+                )
+        return peaks
 
     def _from_users_start(self, peaks: Peaks, start: Mapping[str, float]) -> Peaks:
         """What the start leaves unsaid is taken from the best point so far."""
@@ -218,15 +271,17 @@ class Search:
         if len(surface.lifetimes) <= 4 * _REFINED_ROWS:
             chosen = self._finalists(peaks, _FINALISTS)
             peaks = self._climb(surface, chosen.x, chosen.model, finish=True)
+        peaks = self._without_false_maxima(
+            peaks + self._from_users_start(peaks, start) if start else peaks
+        )
         # A sub-model may have come out on top only now; the full model must be tried from there.
         above = peaks.distinct(
             (peaks.model > 0) & peaks.regular & (peaks.value > peaks.best_regular()), 2
         )
         if len(above):
-            peaks = peaks + self._climb(
-                surface, peaks.x[above], np.zeros(len(above), int), finish=True
-            )
-        return peaks + self._from_users_start(peaks, start) if start else peaks
+            released = self._climb(surface, peaks.x[above], np.zeros(len(above), int), finish=True)
+            peaks = peaks + self._without_false_maxima(released)
+        return peaks
 
 
 def jump_from(surface: Surface, point: Points, held: Array) -> Points:

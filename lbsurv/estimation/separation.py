@@ -62,4 +62,15 @@ def find_separation(design: Array, lifetimes: Lifetimes) -> Separation | None:
             "lifetime on the observed side of its censoring time, so no coefficient has a finite "
             "estimate. Add rows with closed intervals, or remove covariates."
         )
-    return Separation(rows, unanchored @ direction) if rows.any() else None
+    if not rows.any():
+        return None
+    # The programme is indifferent to length; ask again for the shortest direction that will do.
+    distinct = np.unique(signed[signed.any(1)].round(9), axis=0)
+    shortest = optimize.linprog(
+        distinct.sum(0),
+        A_ub=-distinct,
+        b_ub=-1.0 * (distinct @ direction > 0.5),
+        bounds=(None, None),
+    )
+    direction = shortest.x if shortest.success else direction / (signed[rows] @ direction).min()
+    return Separation(rows, unanchored @ direction)

@@ -1,5 +1,6 @@
 """Where the search sets out from: a space-filling design, and jumps from maxima already found."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Self
 
@@ -92,10 +93,10 @@ def design(chart: Chart, centre: Array, models: Models, counts: Array, seed: int
     x = np.tile(centre, (counts.sum(), 1))
     steady = np.zeros(x.shape, bool)
     for i in shapes:
-        # Denser near the middle of the box than at its edges.
+        # Densest in the middle of the box, with a share right on its edges.
         spread = 2 * next(columns) - 1
         low, high = np.clip([chart.lower[i], chart.upper[i]], -7.0, 7.0)
-        x[:, i] = (low + high) / 2 + (high - low) / 2 * spread * (0.5 + 0.5 * np.abs(spread))
+        x[:, i] = (low + high) / 2 + (high - low) / 2 * spread * (0.5 + 0.65 * np.abs(spread))
         steady[:, i] = True
     for i in sharps:
         gentlest, steepest = _sharpness_range(chart, i)
@@ -127,6 +128,12 @@ def jumps(chart: Chart, point: Array, held: Array) -> Starts:
             target = np.clip(edge, point[i] - 4, point[i] + 4)
             if abs(target - point[i]) > 0.7:
                 changes.append({i: target})
+    for i, j in itertools.permutations(chart.indices(Role.SHAPE), 2):
+        # Shapes of nested generators trade off against each other along long ridges.
+        if point[i] - chart.lower[i] > 0.7 and chart.upper[j] - point[j] > 0.7:
+            changes.append(
+                {i: max(point[i] - 5, chart.lower[i]), j: min(point[j] + 3, chart.upper[j])}
+            )
     for i in chart.indices(Role.POWER, Role.GROWTH):
         ladder = np.linspace(*_sharpness_range(chart, i), 5) * _sharpness_sign(chart, i)
         changes += [{i: rung} for rung in ladder if abs(rung - point[i]) > 0.5]
@@ -143,6 +150,26 @@ def jumps(chart: Chart, point: Array, held: Array) -> Starts:
     for row, change in enumerate(changes):
         x[row, list(change)], steady[row, list(change)] = list(change.values()), True
     return Starts(x, steady, np.zeros(len(changes), int))
+
+
+def rebirths(chart: Chart, point: Array, index: int, held: Array, idle: Array) -> Array:
+    """(lines, steps, k): lines along which a vanished term grows back, in gentle forms only.
+
+    A steep form always gains, by building a wall, so it says nothing about a regular maximum.
+    """
+    levels = [i for i in chart.indices(Role.LEVEL) if i != index]
+    top = point[levels].max(initial=0.0) if chart.axes[index].role is Role.LEVEL else 0.0
+    loose = [
+        i for i in chart.indices(Role.POWER, Role.GROWTH) if idle[i] and not held[i] and i != index
+    ]
+    heights = top - np.array([60.0, 40.0, 25.0, 16.0, 12.0, 9.0, 6.0, 4.0])
+    lines = np.tile(point, (2 if loose else 1, len(heights), 1))
+    lines[:, :, index] = heights
+    for i in loose:
+        lines[:, :, i] = _sharpness_sign(chart, i) * (
+            chart.anchor.log_shape + np.array([[-0.7], [0.7]])
+        )
+    return np.clip(lines, chart.lower, chart.upper)
 
 
 def shaken(

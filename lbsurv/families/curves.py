@@ -104,13 +104,18 @@ class Curves:
     @np.errstate(all="ignore")
     def limiting_hazard(self, upper: bool) -> float:
         """The limit of H / e^x, and so of the hazard, at infinity or at 0."""
-        side = 1.0 if upper else -1.0
-        x = side * np.array([1e4, 1e7, 2e7])
+        x = (
+            (1.0 if upper else -1.0)
+            * np.array([1e5, 1e4, 600.0, 200.0])[:, None]
+            * [1 / 3, 2 / 3, 1]
+        )
         excess = self.read("log_cumhazard", x) - x
-        if abs(excess[2] - excess[1]) < 1e-3:
-            return float(np.exp(excess[0]))
-        grows = excess[2] > excess[1] if np.isfinite(excess[2]) else upper
-        return np.inf if grows else 0.0
+        # The farthest three points at which nothing has overflowed.
+        for near, middle, far in excess[np.isfinite(excess).all(1)]:
+            if abs(far - middle) < max(1e-8, 0.5 * abs(middle - near)):
+                return float(np.exp(far))
+            return np.inf if far > middle else 0.0
+        return np.inf if upper else 0.0
 
     @np.errstate(all="ignore")
     def log_survival_integral(self, start: Array, end: Array) -> Array:

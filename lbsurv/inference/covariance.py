@@ -30,12 +30,12 @@ class Covariance:
         """A factor of the covariance of theta."""
         fit, root = self.fit, self.fit.estimate.root
         if fit.cov_type == "nonrobust" or np.isnan(root).any():
-            return root
+            return np.hstack([root, fit.estimate.widening])
         # The scores carry their weights, so the middle of the sandwich has them squared.
         scores = Likelihood.of(fit.problem).score_by_row(fit.estimate.theta) @ root
         if (groups := fit.design.groups) is not None:
             scores = np.column_stack([np.bincount(groups, column) for column in scores.T])
-        return root @ np.linalg.qr(scores, mode="r").T
+        return np.hstack([root @ np.linalg.qr(scores, mode="r").T, fit.estimate.widening])
 
     def without_error(self, report: Report) -> Array:
         """Which reported parameters are fixed, at a limit, or not determined."""

@@ -39,7 +39,10 @@ class Intervals:
         fit = self.covariance.fit
         chosen = fit.report.is_coefficient & ~self.is_fixed
         affordable = len(fit.problem.lifetimes) * chosen.sum() <= _MOST_CELLS_TO_PROFILE
-        return chosen & (fit.estimate.status == BOUNDARY and affordable)
+        # A spike that pins the coefficients narrows their profiles just as falsely.
+        return chosen & (
+            fit.estimate.status == BOUNDARY and affordable and not fit.estimate.widening.size
+        )
 
     def by_profile(self, places: Sequence[int], alpha: float) -> Array:
         report = self.covariance.fit.report
@@ -95,7 +98,7 @@ class Intervals:
                 f"their p-values likelihood-ratio tests{scaled}; an infinite end never closes. "
                 "Standard errors and z hold the parameters at a limit fixed."
             )
-        if fit.estimate.status == BOUNDARY:
+        if fit.estimate.status == BOUNDARY and not fit.estimate.widening.size:
             return (
                 "Errors and intervals hold the parameters at a limit fixed, so they may be too narrow; "
                 "conf_int(method='profile') allows for the ridge."

@@ -95,11 +95,15 @@ class Profile:
             starts[0] = surface.from_theta(faint.to_theta(point))[0]
         self._modes = surface.climb(starts, max_steps=0)
         self._held = np.arange(starts.shape[1]) == self._index
-        model_error = Covariance(replace(fit, cov_type="nonrobust")).linked_errors(report)[
-            report.names.index(name)
-        ]
+        model_error = Covariance(
+            replace(
+                fit,
+                cov_type="nonrobust",
+                estimate=replace(estimate, widening=estimate.widening[:, :0]),
+            )
+        ).linked_errors(report)[report.names.index(name)]
         inflation = (covariance.linked_errors(report)[report.names.index(name)] / model_error) ** 2
-        # Under robust errors the deviance is scaled by the ratio of robust to model variance.
+        # Under robust or widened errors the deviance is scaled by their ratio to the model's.
         fallback = 1.0 if fit.cov_type == "nonrobust" else surface.unit_weight
         self._scale = 2 * surface.unit_weight / (inflation if np.isfinite(inflation) else fallback)
         self._stride = (

@@ -114,6 +114,7 @@ def plot_cox_snell(fit: Fit, ax: Axes | None) -> Axes:
         else (data.log_lower, data.log_upper)
     )
     lower, upper = cumulative_hazards(fit.problem, fit.estimate.theta, data, *ends)
+    upper = np.where(ends[0] == ends[1], lower, np.maximum(lower, upper))
     # Counted from each row's entry, the residuals are a sample with no late entry.
     curve = observed_survival(
         Lifetimes(lower, upper, upper - lower, np.full(len(data), -np.inf), data.weight)

@@ -70,6 +70,7 @@ def to_document(fit: Fit) -> dict[str, Any]:
                 for mode in estimate.modes
             ],
             "covariance_factor": values.write_floats(estimate.root),
+            "widening": values.write_floats(estimate.widening),
             "undetermined": values.write_floats(estimate.unsettled),
             "box": {"log_time": estimate.anchor.log_time, "log_shape": estimate.anchor.log_shape},
             "draws": None if fit.draws is None else values.write_floats(fit.draws),
@@ -126,14 +127,15 @@ def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
         )
         for mode in stored["modes"]
     ]
-    root, unsettled = (
+    root, widening, unsettled = (
         values.read_floats(stored[name]).reshape(len(stored["names"]), -1)
-        for name in ("covariance_factor", "undetermined")
+        for name in ("covariance_factor", "widening", "undetermined")
     )
     anchor = Anchor(float(stored["box"]["log_time"]), float(stored["box"]["log_shape"]))
     return Estimate(
         modes,
         root,
+        widening,
         unsettled,
         anchor,
         str(stored["explanation"]),

@@ -1,0 +1,71 @@
+"""Random survival problems for the benchmarks."""
+
+import numpy as np
+import pandas as pd
+
+import lbsurv
+
+MAIN_FAMILIES = ("bpm", "brmw", "mofwe", "bemw", "biiimw")
+# Each parameter is drawn log-uniformly between its two ends.
+RANGES = {
+    "bpm": {"beta": (1, 1), "gamma": (0.3, 4), "a": (0.1, 8), "b": (0.1, 8)},
+    "brmw": {"alpha": (0.1, 2), "beta": (0.005, 1), "lam": (0.3, 3), "a": (0.3, 8), "b": (0.2, 5)},
+    "mofwe": {"alpha": (0.1, 2), "beta": (0.1, 2), "theta": (0.1, 10)},
+    "bemw": {
+        "alpha": (0.3, 4),
+        "beta": (0.3, 4),
+        "gamma": (0.3, 4),
+        "delta": (0.05, 2),
+        "lam": (0.5, 8),
+        "theta": (1, 1),
+    },
+    "biiimw": {
+        "c": (0.5, 6),
+        "k": (0.3, 6),
+        "alpha": (0.02, 1),
+        "beta": (0.3, 4),
+        "lam": (0.05, 2),
+    },
+    "weibull": {"shape": (0.5, 4), "scale": (1, 1)},
+    "lognormal": {"mu": (1, 1), "sigma": (0.3, 2)},
+    "loglogistic": {"shape": (1, 5), "scale": (1, 1)},
+}
+
+
+def random_distribution(family, rng):
+    params = {
+        name: float(np.exp(rng.uniform(*np.log(ends)))) for name, ends in RANGES[family].items()
+    }
+    return lbsurv.distribution(family, **params)
+
+
+def censoring_factor(truth, effects, share, rng):
+    """The multiple of a second lifetime that censors this share of a population."""
+    lifetimes, limits = truth.rvs((2, 20_000), rng)
+    return np.quantile(lifetimes * np.exp(rng.choice(effects, 20_000)) / limits, 1 - share)
+
+
+def two_arm_sample(truth, n_rows, effect, factor, rng):
+    """`x` = 1 multiplies time by exp(effect); censoring is independent of everything."""
+    x = np.arange(n_rows) % 2
+    time, limit = truth.rvs(n_rows, rng) * np.exp(effect * x), factor * truth.rvs(n_rows, rng)
+    return pd.DataFrame({"time": np.minimum(time, limit), "cens": time <= limit, "x": x})
+
+
+def search_problem(family, number, seed):
+    """A formula, a frame and a description: right or wrong model, any size, censored, rounded."""
+    rng = np.random.default_rng([seed, MAIN_FAMILIES.index(family), number])
+    source = family if rng.random() < 0.5 else str(rng.choice([f for f in RANGES if f != family]))
+    truth, n_rows = random_distribution(source, rng), int(rng.choice([30, 60, 100, 200, 400, 1000]))
+    frame = pd.DataFrame({"x": rng.integers(2, size=n_rows), "z": rng.normal(size=n_rows)})
+    terms = ["x", "z"][: rng.integers(3)]
+    time = truth.rvs(n_rows, rng) * np.exp(frame[terms] @ np.array([0.5, -0.3])[: len(terms)])
+    share = rng.choice([0, 0.15, 0.3, 0.5, 0.7])
+    limit = truth.rvs(n_rows, rng) if rng.random() < 0.7 else np.ones(n_rows)
+    limit = limit * np.quantile(time / limit, 1 - share) if share else np.inf
+    frame["time"], frame["cens"] = np.minimum(time, limit), time <= limit
+    if rounded := rng.random() < 0.3:
+        step = frame["time"].median() / rng.choice([10, 30])
+        frame["time"] = np.ceil(frame["time"] / step) * step
+    about = f"{source}, {n_rows} rows, {len(terms)} covariates, {share:.0%} censored{', rounded' * rounded}"
+    return "Surv(time, cens) ~ " + (" + ".join(terms) or "1"), frame, about

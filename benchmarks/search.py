@@ -1,0 +1,84 @@
+"""How often the default search matches one with 30 times the effort.
+
+python benchmarks/search.py [--problems 100] [--seed 0] [--sub-models] [family ...]
+"""
+
+import argparse
+import time
+
+import joblib
+import numpy as np
+from problems import MAIN_FAMILIES, search_problem
+
+from lbsurv.estimation.estimate import FAILED, REGULAR
+from lbsurv.estimation.maximum import find_maximum
+from lbsurv.estimation.options import build_problem
+from lbsurv.families import catalogue
+from lbsurv.fitting import design_for
+
+TOLERANCE = 0.05
+
+
+def compare_efforts(family, number, seed, effort):
+    formula, frame, about = search_problem(family, number, seed)
+    problem = build_problem(design_for(formula, frame), catalogue.get(family))
+    started = time.perf_counter()
+    default = find_maximum(problem)
+    seconds = time.perf_counter() - started
+    thorough = find_maximum(problem, seed=1, effort=effort)
+    gap = 2 * (thorough.llf_log_time - default.llf_log_time)
+    # A wall is no substitute for a regular maximum, however high it is.
+    missed = not gap <= TOLERANCE or (thorough.status in REGULAR and default.status not in REGULAR)
+    return (
+        default.status,
+        seconds,
+        missed and f"{number} ({about}): {gap:.2f}, {default.status} for {thorough.status}",
+    )
+
+
+def compare_sub_models(family, number, seed, _):
+    formula, frame, about = search_problem(family, number, seed)
+    design, started = design_for(formula, frame), time.perf_counter()
+    fit = find_maximum(build_problem(design, catalogue.get(family)))
+    seconds, above = time.perf_counter() - started, []
+    for name in catalogue.ENTRIES[family].nests if fit.status in REGULAR else ():
+        nested = find_maximum(build_problem(design, catalogue.get(name)))
+        if (
+            nested.status in REGULAR
+            and (gap := 2 * (nested.llf_log_time - fit.llf_log_time)) > 1e-3
+        ):
+            above.append(f"{name} by {gap:.2f}")
+    return fit.status, seconds, above and f"{number} ({about}): below {', '.join(above)}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", default=MAIN_FAMILIES)
+    parser.add_argument("--problems", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--effort", type=float, default=30)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument(
+        "--sub-models", action="store_true", help="count fits below a sub-model's own instead"
+    )
+    options = parser.parse_args()
+    trial = joblib.delayed(compare_sub_models if options.sub_models else compare_efforts)
+    for family in options.families:
+        tasks = (
+            trial(family, number, options.seed, options.effort)
+            for number in range(options.problems)
+        )
+        statuses, seconds, misses = zip(*joblib.Parallel(options.jobs)(tasks), strict=True)
+        misses = [miss for miss in misses if miss]
+        print(
+            f"{family}: {options.problems - len(misses)} of {options.problems} reached; "
+            f"{statuses.count(FAILED)} failed, {statuses.count('degenerate')} degenerate; "
+            f"median {np.median(seconds):.2f} s",
+            *misses,
+            sep="\n  ",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
