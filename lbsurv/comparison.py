@@ -151,7 +151,12 @@ def _fit_family(
 
 
 def _assemble(
-    design: Design, cov_type: str, fits: dict[str, Results], rows: dict[str, dict[str, Any]]
+    design: Design,
+    cov_type: str,
+    fits: dict[str, Results],
+    rows: dict[str, dict[str, Any]],
+    n_boot: int = 0,
+    seed: int = 0,
 ) -> Comparison:
     coefficients = {
         name: pd.DataFrame({"coef": res.params, "se": res.bse}) for name, res in fits.items()
@@ -160,7 +165,7 @@ def _assemble(
     theirs: LifelinesFit | None = None
     try:
         theirs = fit_lifelines(design, cov_type)
-        rows[LIFELINES] = _row(theirs.fit, theirs.llf) | (
+        rows[LIFELINES] = _row(theirs.fit, theirs.llf, n_boot, seed) | (
             {"note": theirs.note} if theirs.note else {}
         )
         coefficients[LIFELINES], drawable[LIFELINES] = theirs.coefficients, theirs.fit
@@ -247,4 +252,6 @@ def compare(
         )
     )
     fits = {name: Results(fit) for name, (fit, _) in outcomes.items() if fit is not None}
-    return _assemble(design, cov_type, fits, {name: row for name, (_, row) in outcomes.items()})
+    return _assemble(
+        design, cov_type, fits, {name: row for name, (_, row) in outcomes.items()}, n_boot, seed
+    )

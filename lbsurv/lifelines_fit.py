@@ -79,7 +79,7 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     }
     if SIGMA in covariates.matrices:
         options["ancillary"] = formulas[SIGMA]
-    fitter = WeibullAFTFitter()
+    fitter = WeibullAFTFitter(fit_intercept="Intercept" in columns[LOCATION])
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # Its answer is checked below against the maximum, which says more than its warnings do.
         warnings.simplefilter("ignore")

@@ -66,7 +66,7 @@ def _least(
     distribution: Distribution, loss: Callable[[Array], Array], at_zero: float, at_infinity: float
 ) -> tuple[float, float]:
     """The time of least loss, which is never negative, and that loss. Ties go to 0, then to inf."""
-    grid = distribution._grid[::3]
+    grid = distribution._grid[::8]
     grid = grid[np.abs(grid) < 700]
     losses = loss(np.exp(grid))
     i = int(np.nanargmin(losses))

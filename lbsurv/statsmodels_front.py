@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
@@ -44,7 +44,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @cached_property
     def model(self) -> LifetimeModel:
-        return LifetimeModel(self._fit.report, self._refit)
+        return LifetimeModel(self._fit.report, self._refit, self._fit.design.time_name)
 
     @property
     def params(self) -> pd.Series:
@@ -230,7 +230,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     def t_test_pairwise(
         self, term_name: str, method: str = "hs", alpha: float = 0.05
-    ) -> MultiCompResult:
+    ) -> wald.PairwiseTests:
         """All differences between the levels of a factor, with p-values adjusted by `method`."""
         contrasts, labels = wald.pairwise_contrasts(self._fit, term_name)
         tests = self.t_test(contrasts)
@@ -242,9 +242,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
             multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, method)[1],
         )
         frame[f"pvalue-{method}"], frame[f"reject-{method}"] = adjusted, adjusted <= alpha
-        return MultiCompResult(
-            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=labels
-        )
+        return wald.PairwiseTests(frame, contrasts, labels)
 
     covjac = property(switched_off("covjac", "Use cov_params()."))
     bsejac = property(switched_off("bsejac", "Use bse."))

@@ -28,14 +28,16 @@ def switched_off(name: str, instead: str) -> Callable[..., NoReturn]:
 class LifetimeModel(GenericLikelihoodModel):
     """The unpenalised, weighted log-likelihood of T, in the coordinates of the result's `params`."""
 
-    def __init__(self, report: Report, refit: Callable[[Any], Any]) -> None:
+    def __init__(
+        self, report: Report, refit: Callable[[Any], Any], time_name: str = "time"
+    ) -> None:
         self._report, self._refit = report, refit
         problem = report.problem
         data, design = problem.lifetimes, problem.covariates.matrices[LOCATION]
         # hasconst spares statsmodels a pass over the design; the true value is set below.
         super().__init__(np.exp(data.log_time), design, hasconst=False)
         self.k_constant = self.data.k_constant = int(INTERCEPT in problem.names)
-        self.data.xnames = list(report.names)
+        self.data.xnames, self.data.ynames = list(report.names), time_name
         self.nparams = len(report.names)
         self.df_model = problem.n_free - self.k_constant
         self.df_resid = round(problem.units.sum()) - problem.n_free

@@ -1,6 +1,7 @@
 """Wald tests by term, and pairwise contrasts between the levels of a factor."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,14 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import unknown
 from lbsurv.estimation.fit import Fit
 from lbsurv.numerics.autodiff import Array
+
+
+class PairwiseTests(NamedTuple):
+    """The fields that statsmodels' result has under the same names."""
+
+    result_frame: pd.DataFrame
+    contrasts: Array
+    contrast_labels: list[str]
 
 
 def chi_square(effect: Array, covariance: Array) -> float:

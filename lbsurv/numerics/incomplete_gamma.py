@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from lbsurv.numerics.autodiff import Array, Partials, Value, chain, combine, value_of
+from lbsurv.numerics.autodiff import Array, Partials, Value, Variable, chain, combine, value_of
 from lbsurv.numerics.logspace import LOG_SQRT_2PI, STIRLING, STIRLING_FROM, logit_from_tail
 
 _NODES, _WEIGHTS = special.roots_sh_legendre(56)
@@ -59,7 +59,21 @@ def log_gamma_density(w: Value, q: Value) -> Value:
 
 
 def log_gamma_logit(w: Value, q: Value) -> Value:
-    """logit P(W <= w)."""
+    """logit P(W <= w). Plain values come from scipy, which is faster, wherever it is as exact."""
+    if isinstance(w, Variable) or isinstance(q, Variable):
+        return _by_quadrature(w, q)
+    w, q = np.broadcast_arrays(np.asarray(w, float), q)
+    shape = 1 / q**2
+    u = shape * np.exp(q * w)
+    below, above = special.gammainc(shape, u), special.gammaincc(shape, u)
+    result = np.array(np.sign(q) * (np.log(below) - np.log(above)))
+    hard = ~(np.minimum(np.minimum(below, above), u) > 1e-290) | (shape > 400)
+    if hard.any():
+        result[hard] = _by_quadrature(w[hard], q[hard])
+    return result
+
+
+def _by_quadrature(w: Value, q: Value) -> Value:
     start, skew = np.broadcast_arrays(np.asarray(value_of(w), float), value_of(q))
     is_lower = start < 0
     sign = np.where(is_lower, -1.0, 1.0)
