@@ -27,9 +27,18 @@ class Basis:
     undetermined: Array
     # The combinations of coefficients that they cannot see, as columns.
     null_space: Array
+    # The matrix before any rows were taken from it, so that every sample has the same box.
+    whole: Array | None = None
+
+    @property
+    def spans(self) -> Array:
+        """How far each column ranges, counting from 0 too, over all the rows that were fitted."""
+        whole = self.matrix if self.whole is None else self.whole
+        return np.maximum(np.maximum(whole.max(0), 0) - np.minimum(whole.min(0), 0), 1.0)
 
     def take(self, rows: Array) -> Self:
-        return replace(self, matrix=self.matrix[rows])
+        whole = self.matrix if self.whole is None else self.whole
+        return replace(self, matrix=self.matrix[rows], whole=whole)
 
 
 def constant_basis(n_rows: int) -> Basis:

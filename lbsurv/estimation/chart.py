@@ -20,6 +20,8 @@ from lbsurv.numerics.autodiff import Array, Value, differentiate_map
 
 # Powers of t, and growth rates times the largest time, reach this many Weibull shapes.
 SHARPNESS_LIMIT = 200.0
+# A weight or rate that a covariate multiplies by e to this power has vanished on one side.
+_TIMED_WIDTH = 60.0
 
 
 class Role(Enum):
@@ -143,14 +145,41 @@ class Chart:
             return [Axis(key, axis.role, low, high, axis.sharp_side * (widened and low < high))]
         basis = self.bases[key]
         axes = [Axis(key, Role.SLOPE)] * basis.matrix.shape[1]
+        if key != LOCATION:
+            # No covariate may move a shape by more than the width of that shape's box.
+            default = self._default_axis(key)
+            width = (
+                default.upper - default.lower
+                if default.role in (Role.SHAPE, Role.POWER)
+                else _TIMED_WIDTH
+            )
+            axes = [Axis(key, Role.SLOPE, -width / span, width / span) for span in basis.spans]
         if basis.has_level:
             axes[0] = self._default_axis(key)
         for column, place in basis.kept.items():
             ends = np.where(
                 np.isnan(bounds[names[column]]), (-np.inf, np.inf), bounds[names[column]]
             )
-            axes[place] = Axis(key, Role.SLOPE, *(ends / basis.transform[column, place]))
+            low, high = ends / basis.transform[column, place]
+            unset, default = np.isnan(bounds[names[column]]), axes[place]
+            axes[place] = Axis(
+                key,
+                Role.SLOPE,
+                min(default.lower, high) if unset[0] else low,
+                max(default.upper, low) if unset[1] else high,
+            )
         return axes
+
+    def too_sharp(self, points: Array) -> Array:
+        """(batch, k): covariates carry a power or growth beyond its limit in some row."""
+        beyond = np.zeros(points.shape, bool)
+        for key, basis in self.bases.items():
+            if key != LOCATION and (side := self._default_axis(key).sharp_side):
+                by_row = points[:, self.slices[key]] @ basis.matrix.T
+                beyond[:, self.slices[key].start] = (side * by_row).max(
+                    1
+                ) > self.anchor.log_limit + 1e-9
+        return beyond
 
     def _levels(self, coordinates: Mapping[int, Value]) -> dict[str, Value]:
         """Each parameter's predictor at the mean covariates."""

@@ -26,7 +26,7 @@ def at_wall(chart: Chart, points: Points) -> Array:
     """(batch, k): a power or growth is at its upper limit, and that matters to the fit."""
     side = np.array([axis.sharp_side for axis in chart.axes])
     at_edge = np.where(side > 0, points.x >= chart.upper, points.x <= chart.lower)
-    return at_edge & (points.gradient * side > 1e-7)
+    return (at_edge & (points.gradient * side > 1e-7)) | chart.too_sharp(points.x)
 
 
 def _is_flat(information: Array) -> Array:
@@ -176,7 +176,7 @@ class Summit:
         if not self.point.converged[0]:
             return found
         wall, idle = at_wall(chart, self.point)[0], self._idle
-        for i in np.flatnonzero(~self._free & (chart.lower < chart.upper)):
+        for i in np.flatnonzero((wall | ~self._free) & (chart.lower < chart.upper)):
             axis, names = chart.axes[i], self._own_names(i)
             if self.gone[i] and not axis.reaches_zero:
                 kind, names = "faded", self._names_moved_by(self._jacobian()[:, [i]])

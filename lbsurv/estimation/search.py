@@ -25,7 +25,7 @@ _ROUGH, _FINE = 1e-4, 1e-7
 _SMOOTH_MARGIN, _FEW_EVENTS_GAIN = 3.0, 30.0
 # Starts for two parameters besides the slopes, and their growth with each further one.
 _FEWEST_STARTS, _STARTS_GROWTH, _SUB_MODEL_SHARE = 12, 1.9, 0.5
-_ORIGINS, _ROUNDS, _FINALISTS, _SHAKES = 4, 4, 8, 6
+_ORIGINS, _SUB_MODEL_ORIGINS, _ROUNDS, _FINALISTS, _SHAKES = 4, 2, 4, 8, 6
 
 
 class Search:
@@ -137,33 +137,43 @@ class Search:
             return fresh
 
         for turn in range(_ROUNDS):
-            origins = unvisited(self._origins(peaks, turn == 0))
-            sub_models = [
+            rivals = [
                 peaks.distinct((peaks.model == m) & peaks.regular, 2) for m in range(1, len(held))
             ]
-            starts = [peaks.x[unvisited(rows)] for rows in sub_models]
+            released = [row for rows in rivals for row in unvisited(rows)]
+            origins = unvisited(self._origins(peaks, turn == 0))
+            # The leading sub-models are searched further too, since the fit may not lie below them.
+            leaders = [rows[0] for rows in rivals if len(rows) and rows[0] in released]
+            origins += sorted(leaders, key=lambda row: -peaks.value[row])[
+                : self._scaled(_SUB_MODEL_ORIGINS)
+            ]
+            x, model = peaks.x[released], np.zeros(len(released), int)
             if origins:
-                starts.append(
-                    self._matched(
-                        Starts.joined([jumps(chart, peaks.x[row], held[0]) for row in origins])
-                    )
+                leaps = Starts.joined(
+                    [
+                        jumps(chart, peaks.x[r], held[peaks.model[r]], peaks.model[r])
+                        for r in origins
+                    ]
                 )
+                x, model = np.r_[x, self._matched(leaps)], np.r_[model, leaps.model]
             if origins and shakes:
-                starts.append(
-                    shaken(
-                        chart,
-                        peaks.x[origins],
-                        self._slopes,
-                        self._slope_root,
-                        self._scaled(_SHAKES),
-                        self._generator,
-                    )
+                moved = shaken(
+                    chart,
+                    peaks.x[origins],
+                    self._slopes,
+                    self._slope_root,
+                    self._scaled(_SHAKES),
+                    self._generator,
                 )
-            if not sum(map(len, starts)):
+                x, model = (
+                    np.r_[x, moved],
+                    np.r_[model, np.repeat(peaks.model[origins], len(moved) // len(origins))],
+                )
+            if not len(x):
                 break
-            x, before = np.concatenate(starts), peaks.best_regular()
-            peaks = peaks + self._climb(surface, x, np.zeros(len(x), int), peaks)
-            if peaks.best_regular() < before + SAME_MAXIMUM:
+            before = peaks.best_regular()
+            peaks = peaks + self._climb(surface, x, model, peaks)
+            if peaks.value[peaks.regular].max(initial=-np.inf) < before + SAME_MAXIMUM:
                 break
         return peaks
 

@@ -120,7 +120,7 @@ def revived(chart: Chart, point: Array) -> Array:
     return alive
 
 
-def jumps(chart: Chart, point: Array, held: Array) -> Starts:
+def jumps(chart: Chart, point: Array, held: Array, model: int = 0) -> Starts:
     """Starts that change one feature of a maximum, to reach others that share the rest."""
     changes: list[dict[int, float]] = []
     for i in chart.indices(Role.SHAPE):
@@ -149,7 +149,7 @@ def jumps(chart: Chart, point: Array, held: Array) -> Starts:
     x, steady = np.tile(alive, (len(changes), 1)), np.tile(held, (len(changes), 1))
     for row, change in enumerate(changes):
         x[row, list(change)], steady[row, list(change)] = list(change.values()), True
-    return Starts(x, steady, np.zeros(len(changes), int))
+    return Starts(x, steady, np.full(len(changes), model))
 
 
 def rebirths(chart: Chart, point: Array, index: int, held: Array, idle: Array) -> Array:

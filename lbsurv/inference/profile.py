@@ -9,6 +9,7 @@ from scipy import special
 from lbsurv.errors import InputError, unknown
 from lbsurv.estimation.estimate import FAILED, REGULAR
 from lbsurv.estimation.limits import at_wall
+from lbsurv.estimation.peaks import Referee
 from lbsurv.estimation.search import jump_from
 from lbsurv.estimation.starts import revived
 from lbsurv.estimation.surface import Surface
@@ -148,7 +149,8 @@ class Profile:
         if not len(rows):
             return _Section(at, np.inf, 0.0, self._modes)
         rows = rows[np.argsort(-found.value[rows])]
-        rows = rows[np.diff(found.value[rows], prepend=np.inf) < -1e-4][:_MOST_TRACKS]
+        rows = rows[np.diff(found.value[rows], prepend=np.inf) < -1e-3][:_MOST_TRACKS]
+        rows = rows[found.value[rows] >= found.value[rows[0]] - _RIVAL_GAP]
         root = float(np.sqrt(max(self._top - found.value[rows[0]], 0.0) * self._scale))
         slope = (
             -found.gradient[rows[0], self._index] * self._scale / (2 * root) if root > 0.01 else 0.0
@@ -157,7 +159,12 @@ class Profile:
 
     def _section(self, at: float, *neighbours: _Section) -> _Section:
         starts = np.vstack([self._moved(neighbour.tracks, at) for neighbour in neighbours])
-        return self._summarise(at, self._surface.climb(starts, self._held, 1e-8, 150))
+        referee = Referee(
+            self._surface.chart, np.zeros(len(starts), int), None, np.arange(len(self._held)), 1.0
+        )
+        return self._summarise(
+            at, self._surface.climb(starts, self._held, 1e-6, 60, abandon=referee)
+        )
 
     def _checked(self, section: _Section) -> _Section:
         """The section, raised if a jump finds a higher maximum with the parameter still held."""
@@ -177,8 +184,8 @@ class Profile:
         for row in np.flatnonzero((self._top - self._modes.value) * self._scale < level**2):
             if side * ((at := float(self._modes.x[row, self._index])) - inner.at) > 0:
                 inner = _Section(at, 0.0, 0.0, self._modes)
-        latest, stride = inner, self._stride * level / 2
-        for _ in range(80):
+        latest, stride, checks = inner, self._stride * level / 2, 2
+        for _ in range(50):
             newton = (
                 latest.at + (level - latest.root) / latest.slope
                 if side * latest.slope > 0
@@ -190,7 +197,7 @@ class Profile:
                 at = inner.at + side * np.fmin(
                     np.fmin(side * (newton - inner.at), stride), side * (edge - inner.at)
                 )
-                stride *= 2
+                stride *= 2.5
             else:
                 inside = min(inner.at, outer.at) < newton < max(inner.at, outer.at)
                 at = newton if inside else (inner.at + outer.at) / 2
@@ -198,10 +205,10 @@ class Profile:
             latest = self._section(
                 float(at), inner, *([outer] if outer and outer.root < 3 * level else [])
             )
-            closed = outer is not None and abs(outer.at - inner.at) < 1e-5 * self._stride
-            if abs(latest.root - level) < 1e-4 or closed:
-                raised = self._checked(latest)
-                if raised.root > min(latest.root, level) - 2e-3:
+            closed = outer is not None and abs(outer.at - inner.at) < 2e-3 * self._stride
+            if abs(latest.root - level) < 2e-3 or closed:
+                raised, checks = self._checked(latest) if checks else latest, max(checks - 1, 0)
+                if raised.root > min(latest.root, level) - 4e-3:
                     return latest.at + (
                         0.0 if closed or not latest.slope else (level - latest.root) / latest.slope
                     )

@@ -15,7 +15,8 @@ from lbsurv.numerics.logspace import log_beta, logit_from_tail
 _NODES, _WEIGHTS = (part[:23] for part in special.roots_laguerre(32))  # the rest weigh < 1e-19
 _FIRST_TERMS = 64
 _MOST_TERMS = 1 << 16
-_ELEMENTS_AT_ONCE = 8192
+_ROWS_AT_ONCE, _MOST_CELLS = 4096, 300_000
+_MOST_GROUPS = 12
 _SWAP_SHAPES = [0, 2, 1, 5, 4, 3]
 
 
@@ -33,6 +34,11 @@ def _log_with_derivatives(sums: Array) -> Array:
 def _series_sums(y: Array, lower: Array, shapes: Array, n_terms: int, n_parts: int) -> Array:
     """R and its derivatives by a and b, for y (batch, rows) and shapes (batch, 2)."""
     batch, rows = y.shape
+    if batch > 1 and batch * (rows + 12) * n_terms > _MOST_CELLS:
+        cuts = slice(0, batch // 2), slice(batch // 2, None)
+        return np.concatenate(
+            [_series_sums(y[c], lower[c], shapes[c], n_terms, n_parts) for c in cuts], 1
+        )
     # Scaling by each side's largest argument keeps the coefficients in range.
     top = np.stack([(y * lower).max(1), (y * ~lower).max(1)], 1)[:, :, None]
     index = np.arange(n_terms)
@@ -89,17 +95,10 @@ def _quadrature_sums(odds: Array, p: Array, q: Array, n_parts: int) -> Array:
 
 def _log_remainder(logit: Array, a: Array, b: Array, n_parts: int) -> tuple[Array, Array]:
     """Which tail was taken, and log R with derivatives by a and b. Shapes are (batch, 1)."""
-    batch, rows = logit.shape
-    if batch * rows > _ELEMENTS_AT_ONCE:
-        if batch > 1:
-            cuts = [slice(0, batch // 2), slice(batch // 2, None)]
-            halves = [_log_remainder(logit[cut], a[cut], b[cut], n_parts) for cut in cuts]
-        else:
-            halves = [_log_remainder(half, a, b, n_parts) for half in np.array_split(logit, 2, 1)]
+    if logit.shape[1] > _ROWS_AT_ONCE:
+        halves = [_log_remainder(half, a, b, n_parts) for half in np.array_split(logit, 2, 1)]
         tails, remainders = zip(*halves, strict=True)
-        axis = -2 if batch > 1 else -1
-        return np.concatenate(tails, axis), np.concatenate(remainders, axis)
-
+        return np.concatenate(tails, -1), np.concatenate(remainders, -1)
     lower, odds = logit < 0, np.exp(-np.abs(logit))
     p, q = np.where(lower, a, b), np.where(lower, b, a)
     beyond = q * odds > p + 3 + np.sqrt(8 * p)
@@ -111,6 +110,31 @@ def _log_remainder(logit: Array, a: Array, b: Array, n_parts: int) -> tuple[Arra
     return lower != beyond, _log_with_derivatives(sums)
 
 
+def _any_layout(x: Array, p: Array, q: Array, n_parts: int) -> tuple[Array, Array]:
+    """`_log_remainder`, with the elements that share their shapes laid out as rows."""
+    shape = x.shape
+    if p.size == q.size == 1:
+        layout, shapes_layout = (1, -1), (1,) * x.ndim
+    elif p.shape[-1:] in ((), (1,)) and q.shape[-1:] in ((), (1,)):
+        layout, shapes_layout = (-1, shape[-1]), (*shape[:-1], 1)
+    else:
+        p, q = np.broadcast_to(p, shape), np.broadcast_to(q, shape)
+        layout, shapes_layout = (-1, 1), shape
+        # Shapes that depend on a factor take few values.
+        _, first, group = np.unique((p + 1j * q).reshape(-1, shape[-1]).sum(0), True, True)
+        if len(first) <= _MOST_GROUPS and all((v == v[..., first[group]]).all() for v in (p, q)):
+            is_lower, remainder = np.empty(shape, bool), np.empty((n_parts, *shape))
+            for number, column in enumerate(first):
+                rows = group == number
+                is_lower[..., rows], remainder[..., rows] = _any_layout(
+                    x[..., rows], p[..., [column]], q[..., [column]], n_parts
+                )
+            return is_lower, remainder
+    a, b = (np.broadcast_to(v, shapes_layout).reshape(-1, 1) for v in (p, q))
+    is_lower, remainder = _log_remainder(x.reshape(layout), a, b, n_parts)
+    return is_lower.reshape(shape), remainder.reshape(n_parts, *shape)
+
+
 def logit_betainc(logit: Value, a: Value, b: Value) -> Value:
     """logit(I_x(a, b)) as a function of logit(x)."""
     x, p, q = (np.asarray(value_of(argument), float) for argument in (logit, a, b))
@@ -118,19 +142,7 @@ def logit_betainc(logit: Value, a: Value, b: Value) -> Value:
     if 0 in shape:
         return np.empty(shape)
     n_parts = 6 if isinstance(a, Variable) or isinstance(b, Variable) else 1
-    if p.size == q.size == 1:
-        layout, shapes_layout = (1, -1), (1,) * len(shape)
-    elif p.shape[-1:] in ((), (1,)) and q.shape[-1:] in ((), (1,)):
-        layout, shapes_layout = (-1, shape[-1]), (*shape[:-1], 1)
-    else:
-        layout, shapes_layout = (-1, 1), shape
-    is_lower, remainder = _log_remainder(
-        np.broadcast_to(x, shape).reshape(layout),
-        np.broadcast_to(p, shapes_layout).reshape(-1, 1),
-        np.broadcast_to(q, shapes_layout).reshape(-1, 1),
-        n_parts,
-    )
-    is_lower, remainder = is_lower.reshape(shape), remainder.reshape(n_parts, *shape)
+    is_lower, remainder = _any_layout(np.broadcast_to(x, shape), p, q, n_parts)
     common = np.log1p(np.exp(-np.abs(x)))
     log_x, log_rest = np.minimum(x, 0) - common, np.minimum(-x, 0) - common
 
