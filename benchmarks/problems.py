@@ -6,6 +6,12 @@ import pandas as pd
 import lbsurv
 
 MAIN_FAMILIES = ("bpm", "brmw", "mofwe", "bemw", "biiimw")
+EFFECT = 0.5
+TRUTHS = {
+    "weibull": {"shape": 1.5, "scale": 10},
+    "bpm": {"beta": 10, "gamma": 0.8, "a": 2, "b": 0.5},
+    "mofwe": {"alpha": 0.15, "beta": 2, "theta": 2},
+}
 # Each parameter is drawn log-uniformly between its two ends.
 RANGES = {
     "bpm": {"beta": (1, 1), "gamma": (0.3, 4), "a": (0.1, 8), "b": (0.1, 8)},
@@ -39,17 +45,17 @@ def random_distribution(family, rng):
     return lbsurv.distribution(family, **params)
 
 
-def censoring_factor(truth, effects, share, rng):
-    """The multiple of a second lifetime that censors this share of a population."""
-    lifetimes, limits = truth.rvs((2, 20_000), rng)
-    return np.quantile(lifetimes * np.exp(rng.choice(effects, 20_000)) / limits, 1 - share)
-
-
-def two_arm_sample(truth, n_rows, effect, factor, rng):
-    """`x` = 1 multiplies time by exp(effect); censoring is independent of everything."""
+def two_arm_sample(truth, n_rows, factor, rng):
+    """`x` = 1 multiplies time by exp(EFFECT). Censoring times are `factor` times a second draw."""
     x = np.arange(n_rows) % 2
-    time, limit = truth.rvs(n_rows, rng) * np.exp(effect * x), factor * truth.rvs(n_rows, rng)
+    time, limit = truth.rvs(n_rows, rng) * np.exp(EFFECT * x), factor * truth.rvs(n_rows, rng)
     return pd.DataFrame({"time": np.minimum(time, limit), "cens": time <= limit, "x": x})
+
+
+def censoring_factor(truth, share):
+    """The factor at which `two_arm_sample` censors this share of a population."""
+    lifetimes, limits = truth.rvs((2, 40_000), 0)
+    return np.quantile(lifetimes * np.exp(EFFECT * (np.arange(40_000) % 2)) / limits, 1 - share)
 
 
 def search_problem(family, number, seed):
@@ -67,5 +73,8 @@ def search_problem(family, number, seed):
     if rounded := rng.random() < 0.3:
         step = frame["time"].median() / rng.choice([10, 30])
         frame["time"] = np.ceil(frame["time"] / step) * step
-    about = f"{source}, {n_rows} rows, {len(terms)} covariates, {share:.0%} censored{', rounded' * rounded}"
+    about = (
+        f"{source}, {n_rows} rows, {len(terms)} covariates, {share:.0%} "
+        f"censored{', rounded' * rounded}"
+    )
     return "Surv(time, cens) ~ " + (" + ".join(terms) or "1"), frame, about

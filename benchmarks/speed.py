@@ -74,7 +74,8 @@ def time_survreg(frame):
         runs = max(1, min(50, 100_000 // len(frame)))
         script = f"""
             library(survival)
-            d <- as.data.frame(matrix(readBin('{path.as_posix()}', 'double', {frame.size}), {len(frame)}))
+            values <- readBin('{path.as_posix()}', 'double', {frame.size})
+            d <- as.data.frame(matrix(values, {len(frame)}))
             names(d) <- c({", ".join(map(repr, frame.columns))})
             cat(system.time(for (i in 1:{runs}) survreg({FORMULA}, d))[['elapsed']] / {runs})
         """

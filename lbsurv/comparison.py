@@ -98,7 +98,8 @@ class Comparison:
 def _failure(error: Exception) -> dict[str, Any]:
     return {
         "status": FAILED,
-        "note": f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error).strip() else ''}",
+        "note": f"{type(error).__name__}: "
+        f"{str(error).strip().splitlines()[0] if str(error).strip() else ''}",
     }
 
 

@@ -109,7 +109,8 @@ def _in_regression_terms(
             vanishes = what == "fixed" and value == 0 and family.can_vanish(parameter)
             if isinstance(parameter, Timed) and not (vanishes or family.has_added_scale):
                 raise InputError(
-                    f"{name!r} carries a time unit, so {what}= cannot take it; use lbsurv.fit, whose parameters have none."
+                    f"{name!r} carries a time unit, so {what}= cannot take it; use lbsurv.fit, "
+                    "whose parameters have none."
                 )
             if family.shape_link(name, 1.0) < 0:
                 ends = [value] if what == "fixed" else list(value)[::-1]
@@ -168,7 +169,8 @@ def fit_distribution(
         return Results(announce(run_fit(design, problem, published=True, seed=seed)))
     if entry is not None or resolution is not None or penalty or not problem.counts_units:
         raise InputError(
-            "Least squares takes no entry=, resolution=, penalty= or fractional weights; use method='mle'."
+            "Least squares takes no entry=, resolution=, penalty= or fractional weights; use "
+            "method='mle'."
         )
     found = announce(
         run_fit(

@@ -106,7 +106,10 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
         and abs(llf - ours.llf) < 2 * _SHORTFALL * data.weight.mean()
     ):
         mode = replace(mode, status=FAILED)
-        note = f"lifelines reports a log-likelihood of {llf:.3f}, but the Weibull maximum is {ours.llf:.3f}."
+        note = (
+            f"lifelines reports a log-likelihood of {llf:.3f}, but the Weibull maximum is "
+            f"{ours.llf:.3f}."
+        )
     return LifelinesFit(
         fitter,
         replace(ours, estimate=replace(ours.estimate, modes=[mode])),

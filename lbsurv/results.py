@@ -35,7 +35,10 @@ class Results(StatsmodelsFront):
     """What `fit`, `fit_distribution` and `load` return."""
 
     def __repr__(self) -> str:
-        return f"<lbsurv {self.family} fit of {self._fit.design.specification.formula!r}: {self.status}, llf {self.llf:.3f}>"
+        return (
+            f"<lbsurv {self.family} fit of {self._fit.design.specification.formula!r}: "
+            f"{self.status}, llf {self.llf:.3f}>"
+        )
 
     @property
     def family(self) -> str:
@@ -93,7 +96,8 @@ class Results(StatsmodelsFront):
         )
 
     def distribution(self, row: Any = None) -> Distribution:
-        """The fitted distribution for one row (a dict, Series or one-row frame), or at covariates 0."""
+        """The fitted distribution for one row (a dict, Series or one-row frame), or at
+        covariates 0."""
         return prediction.fitted_distribution(self._fit, row)
 
     def predict(
@@ -147,7 +151,8 @@ class Results(StatsmodelsFront):
         return prediction.hazard_ratio(self._covariance, newdata, reference, times)
 
     def profile(self, name: str, values: Any = None) -> pd.DataFrame:
-        """The profile log-likelihood `llf` of a parameter at each `value`, by default around its interval."""
+        """The profile log-likelihood `llf` of a parameter at each `value`, by default around
+        its interval."""
         return tables.profile_table(self._intervals, name, values, 0.05)
 
     def residuals(self, kind: str = "deviance", *, seed: int = 0) -> pd.Series:

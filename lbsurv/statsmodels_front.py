@@ -211,7 +211,8 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     def _constraint_covariance(
         self, plain: LikelihoodModelResults, r_matrix: Any, cov_p: Any
     ) -> Array:
-        """statsmodels parses the hypotheses; their matrix is read off its effects at unit vectors."""
+        """statsmodels parses the hypotheses; their matrix is read off its effects at unit
+        vectors."""
         estimate, columns = plain.params, []
         for plain.params in np.eye(len(estimate)):
             columns.append(np.ravel(plain.t_test(r_matrix).effect))

@@ -29,7 +29,8 @@ def _replicate(
     """The status, and each parameter's estimate with its Wald limits."""
     time, limit = truth.rvs(size, generator), np.inf
     if censoring:
-        # Censoring with a hazard proportional to the lifetime's takes exactly this share on average.
+        # Censoring with a hazard proportional to the lifetime's takes exactly this share on
+        # average.
         limit = truth.isf(generator.random(size) ** ((1 - censoring) / censoring))
     try:
         design = sample_design(np.minimum(time, limit), time <= limit)

@@ -15,6 +15,8 @@ from lbsurv.families.catalogue import entry_of
 from lbsurv.families.parameters import LOG_ZERO
 
 _WIDTH = 88
+# Keeps a notebook from typesetting what lies between two dollar signs.
+_NO_MATHS = "tex2jax_ignore mathjax_ignore"
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "#$%&_{}"}
     | {
@@ -69,16 +71,18 @@ class _Table(SimpleTable):
 
         lines = [line(self._header, "th")] if self._header else []
         lines += [line(row, "td") for row in self._rows]
-        opening = f'<table class="simpletable tex2jax_ignore mathjax_ignore"><caption>{html.escape(self._title)}</caption>'
+        caption = f"<caption>{html.escape(self._title)}</caption>"
+        opening = f'<table class="simpletable {_NO_MATHS}">{caption}'
         return "\n".join([opening, *lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         def line(row: Sequence[str]) -> str:
             return " & ".join(cell.translate(_LATEX) for cell in row) + r" \\"
 
+        title = self._title.translate(_LATEX)
         lines = [
             rf"\begin{{tabular}}{{{self._align}}}",
-            rf"\multicolumn{{{len(self._align)}}}{{l}}{{\textbf{{{self._title.translate(_LATEX)}}}}} \\",
+            rf"\multicolumn{{{len(self._align)}}}{{l}}{{\textbf{{{title}}}}} \\",
             r"\hline",
         ]
         lines += [line(self._header), r"\hline"] if self._header else []
@@ -103,10 +107,7 @@ class FitSummary(Summary):
         return "\n\n".join([*(table.as_text() for table in self.tables), notes])
 
     def as_html(self) -> str:
-        notes = (
-            f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(note)}</p>'
-            for note in self._notes
-        )
+        notes = (f'<p class="{_NO_MATHS}">{html.escape(note)}</p>' for note in self._notes)
         return "\n".join([*(table.as_html() for table in self.tables), *notes])
 
     def as_latex(self) -> str:
@@ -186,7 +187,8 @@ def _data_notes(fit: Fit) -> list[str]:
         notes.append(f"{data.late.sum()} rows enter late.")
     if fit.cov_type == "nonrobust" and (data.weight != 1).any():
         notes.append(
-            "The errors treat the weights as frequencies; for sampling weights pass cov_type='robust'."
+            "The errors treat the weights as frequencies; for sampling weights pass "
+            "cov_type='robust'."
         )
     if fit.design.groups is not None and fit.design.groups.max() < 29:
         notes.append("With fewer than 30 clusters, cluster errors tend to be too small.")

@@ -69,12 +69,14 @@ def profile_table(intervals: Intervals, name: str, values: Any, alpha: float) ->
     profile, report = intervals.profile(name), intervals.covariance.fit.report
     link = report.links[report.names.index(name)]
     if values is None:
-        linked = np.linspace(*profile.span(alpha), _PROFILE_POINTS)
+        low, high = profile.span(alpha)
+        linked = np.linspace(low, high, _PROFILE_POINTS)
     else:
         linked = link.apply(np.atleast_1d(np.asarray(values, float)))
         if linked.ndim != 1 or not np.isfinite(linked).all():
             raise InputError(
-                f"values must be a list of numbers in the range of {name!r}, ({link.low:g}, {link.high:g})."
+                f"values must be a list of numbers in the range of {name!r}, ({link.low:g}, "
+                f"{link.high:g})."
             )
     return pd.DataFrame(
         {"value": link.invert(linked), "llf": profile.llf(profile.deviance(linked))}

@@ -123,12 +123,11 @@ SWITCHED_OFF = {
     "model": {"expandparams", "from_formula", "hessian_factor", "predict", "reduceparams"},
 }
 TESTED = {
-    "result": set(
-        "aic bic bootstrap bse conf_int cov_params df_modelwc f_test get_prediction hessv llf normalized_cov_params predict pvalues save score_obsv summary t_test t_test_pairwise tvalues use_t wald_test wald_test_terms".split()
-    ),  # noqa: SIM905
-    "model": set(
-        "endog_names exog_names fit hessian information initialize loglike loglikeobs nloglike score score_obs".split()
-    ),  # noqa: SIM905
+    "result": """aic bic bootstrap bse conf_int cov_params df_modelwc f_test get_prediction hessv
+        llf normalized_cov_params predict pvalues save score_obsv summary t_test t_test_pairwise
+        tvalues use_t wald_test wald_test_terms""",
+    "model": """endog_names exog_names fit hessian information initialize loglike loglikeobs
+        nloglike score score_obs""",
 }
 
 
@@ -137,9 +136,10 @@ TESTED = {
     [("result", GenericLikelihoodModelResults, RES), ("model", GenericLikelihoodModel, RES.model)],
 )
 def test_each_inherited_member_is_tested_or_switched_off(kind, parent, ours):
-    assert {name for name in dir(parent) if not name.startswith("_")} <= TESTED[
-        kind
-    ] | SWITCHED_OFF[kind]
+    assert {name for name in dir(parent) if not name.startswith("_")} <= {
+        *TESTED[kind].split(),
+        *SWITCHED_OFF[kind],
+    }
     for name in SWITCHED_OFF[kind]:
         with pytest.raises(NotImplementedError):
             getattr(ours, name)()

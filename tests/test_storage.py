@@ -15,7 +15,8 @@ FRAME = (
 )
 FITS = {
     "transforms": lambda: fit(
-        "Surv(time, cens == 1) ~ bs(x, df=4) + C(site, contr.sum) + np.log1p(life) + offset(drug / 2)",
+        "Surv(time, cens == 1) ~ bs(x, df=4) + C(site, contr.sum) + np.log1p(life) + "
+        "offset(drug / 2)",
         FRAME,
         "weibull",
     ),

@@ -104,7 +104,10 @@ class Design:
         if columns.is_categorical(fitted):
             known, labels = list(fitted.cat.categories), new.astype(object)
             unseen = (labels.notna() & ~labels.isin(known)).to_numpy()
-            what = f"Column {name!r} has the unseen category {listed(map(repr, labels[unseen].unique()))}"
+            what = (
+                f"Column {name!r} has the unseen category "
+                f"{listed(map(repr, labels[unseen].unique()))}"
+            )
             columns.refuse(table.index, unseen, what, f"The fit knows {listed(map(repr, known))}.")
             return pd.Series(pd.Categorical(labels, dtype=fitted.dtype))
         if fitted.dtype.kind in "mM":
@@ -123,8 +126,9 @@ class Design:
         table = columns.as_frame(newdata, "newdata")
         if not self._encodes_row_by_row:
             raise InputError(
-                "A term of the formula depends on the other rows, as x - x.mean() does, so it cannot "
-                "be applied to new data. Use center() or scale(), or compute the column beforehand."
+                "A term of the formula depends on the other rows, as x - x.mean() does, so it "
+                "cannot be applied to new data. Use center() or scale(), or compute the column "
+                "beforehand."
             )
         used = {name: self._like_fitted(table, name) for name in self.covariate_names}
         frame = pd.DataFrame(used, index=pd.RangeIndex(len(table)))
@@ -169,7 +173,8 @@ def with_arrays_as_columns(
         if isinstance(value, pd.Series) and not value.index.equals(table.index):
             if not (value.index.is_unique and table.index.isin(value.index).all()):
                 raise InputError(
-                    f"{argument}= is a Series with another index than the data's. Align it, or pass its .to_numpy()."
+                    f"{argument}= is a Series with another index than the data's. Align it, or "
+                    "pass its .to_numpy()."
                 )
             value = value.reindex(table.index)
         names[argument] = f"({argument})"

@@ -40,8 +40,9 @@ def check_columns(matrix: Array, names: list[str], terms: str) -> None:
     for j in np.flatnonzero(~independent | constant):
         if constant[j]:
             raise InputError(
-                f"The column {names[j]!r} is constant in the rows used, so it is collinear with the "
-                "intercept or empty. Remove it; in an interaction, merge the levels that never meet."
+                f"The column {names[j]!r} is constant in the rows used, so it is collinear with "
+                "the intercept or empty. Remove it; in an interaction, merge the levels that "
+                "never meet."
             )
         partners = involved(combinations[:, [j]], np.sqrt(squares))
         partners[j] = False
@@ -67,9 +68,10 @@ def check_information(
     outlived = lifetimes.log_lower[~events].max(initial=-np.inf) > lifetimes.log_time[events][0]
     if fits_shape and same and not outlived:
         raise InputError(
-            f"All event times in {time_name!r} are identical ({np.exp(lifetimes.log_time[events][0]):g}) and no "
-            "unit is seen to outlive them, so their spread cannot be estimated. Check the column, "
-            "or fix the shape, as family='exponential' does."
+            f"All event times in {time_name!r} are identical "
+            f"({np.exp(lifetimes.log_time[events][0]):g}) and no unit is seen to outlive them, "
+            "so their spread cannot be estimated. Check the column, or fix the shape, as "
+            "family='exponential' does."
         )
     n_units, n_events = int(counts.sum()), int(counts[events].sum())
     if n_free > min(n_units, n_events + 1):

@@ -23,7 +23,10 @@ def offset(values: Any) -> Any:
 
 KNOWN_NAMES: dict[str, Any] = {**TRANSFORMS, "offset": offset, "sqrt": np.sqrt}
 
-_NUMPY = "abs absolute ceil clip cos exp expm1 floor inf isin log log10 log1p log2 logical_and logical_not logical_or maximum minimum pi power round sign sin sqrt square tan tanh where"
+_NUMPY = (
+    "abs absolute ceil clip cos exp expm1 floor inf isin log log10 log1p log2 logical_and "
+    "logical_not logical_or maximum minimum pi power round sign sin sqrt square tan tanh where"
+)
 _SAFE_ATTRIBUTES = {
     "np": set(_NUMPY.split()),
     "contr": {"treatment", "SAS", "sum", "helmert", "diff", "poly"},

@@ -104,7 +104,8 @@ def _read_events(values: Any, name: str, index: pd.Index, notes: list[str]) -> A
     refuse(
         index,
         odd,
-        f"The event {name!r} has the unknown code {listed(f'{c:g}' for c in np.unique(codes[odd]))}",
+        f"The event {name!r} has the unknown code "
+        f"{listed(f'{c:g}' for c in np.unique(codes[odd]))}",
         f"Use 0/1, 1/2 or booleans, or say which code is a failure, as in Surv(time, {name} == 1).",
     )
     raise AssertionError("some code was odd")
@@ -193,7 +194,8 @@ def read_lifetimes(
     if not lifetimes.event.any():
         source = parts.get("event", parts.get("upper", parts.get("time")))
         raise InputError(
-            f"There are no events: {source and source.text!r} marks all {len(index)} rows as censored, so "
-            "no lifetime can be estimated. Check its coding (1 or True is a failure)."
+            f"There are no events: {source and source.text!r} marks all {len(index)} rows as "
+            "censored, so no lifetime can be estimated. Check its coding (1 or True is a "
+            "failure)."
         )
     return lifetimes

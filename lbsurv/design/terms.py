@@ -30,7 +30,8 @@ def _first_line(error: Exception) -> str:
 
 @dataclass(frozen=True)
 class Terms:
-    """`factors` holds the expressions of each term. `formula` is None for a plain sum of columns."""
+    """`factors` holds the expressions of each term. `formula` is None for a plain sum of
+    columns."""
 
     text: str
     factors: list[list[Expression]]
@@ -181,7 +182,10 @@ class Encoder:
             if labels is not None:
                 known = self.levels[factor.text]
                 unseen = ~labels.astype(object).isin(known).to_numpy()
-                what = f"{factor.text!r} has the unseen category {listed(map(repr, labels[unseen].astype(object).unique()))}"
+                what = (
+                    f"{factor.text!r} has the unseen category "
+                    f"{listed(map(repr, labels[unseen].astype(object).unique()))}"
+                )
                 refuse(index, unseen, what, f"The fit knows {listed(map(repr, known))}.")
         return self._build(frame, context, index)[1:]
 
@@ -215,7 +219,7 @@ class Encoder:
         offset = matrix[:, is_offset].sum(1)
         kept = np.flatnonzero(~is_offset)
         term_columns: dict[str, list[int]] = {}
-        for place, j in enumerate(kept):
+        for place, j in enumerate(kept.tolist()):
             term_columns.setdefault(term_of[j], []).append(place)
         learned = replace(
             self, spec=spec, columns=[names[j] for j in kept], term_columns=term_columns

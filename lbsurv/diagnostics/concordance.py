@@ -26,7 +26,8 @@ def _later_weights(counts: Array, query_rank: Array, rank: Array, weight: Array)
 
 
 def concordance(data: Lifetimes, predicted: Array) -> float:
-    """Among pairs whose order of failure is known, the share that `predicted` puts in that order."""
+    """Among pairs whose order of failure is known, the share that `predicted` puts in that
+    order."""
     rank = np.unique(predicted, return_inverse=True)[1]
     failed = data.log_upper[data.event]
     # Censoring at a time, or an interval that starts there, outlives a failure at that time.

@@ -1,4 +1,5 @@
-"""Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling statistics, with two kinds of p-value."""
+"""Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling statistics, with two kinds of
+p-value."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +27,8 @@ STATISTICS = ("ks", "cvm", "ad")
 
 @dataclass(frozen=True, repr=False)
 class GoodnessOfFit:
-    """`table` has a row for each of ks, cvm and ad, with `statistic`, `p_plain` and `p_bootstrap`."""
+    """`table` has a row for each of ks, cvm and ad, with `statistic`, `p_plain` and
+    `p_bootstrap`."""
 
     criteria: pd.Series
     table: pd.DataFrame
@@ -36,8 +38,9 @@ class GoodnessOfFit:
     def __repr__(self) -> str:
         return (
             f"{self.criteria.to_frame().T.to_string(index=False)}\n\n{self.table.to_string()}\n\n"
-            "p_plain treats the parameters as known, so it is too large; it needs complete data.\n"
-            f"p_bootstrap allows for estimation and censoring ({self.n_boot} samples, {self.n_failed} failed refits)."
+            "p_plain treats the parameters as known, so it is too large; it needs complete "
+            f"data.\np_bootstrap allows for estimation and censoring ({self.n_boot} samples, "
+            f"{self.n_failed} failed refits)."
         )
 
 
@@ -94,7 +97,8 @@ def _anderson_darling_tail(statistic: float) -> float:
 
 
 def _plain_pvalues(fit: Fit, observed: Array) -> Array:
-    """As if the parameters were known. As in R and the papers, KS is exact below 100 untied rows."""
+    """As if the parameters were known. As in R and the papers, KS is exact below 100 untied
+    rows."""
     problem, n = fit.problem, fit.nobs
     data = problem.lifetimes
     if not data.event.all() or not problem.counts_units or not 1 < n <= 1e7:

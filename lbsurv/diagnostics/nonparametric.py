@@ -35,8 +35,8 @@ def turnbull(data: Lifetimes) -> StepCurve:
 
     if data.late.any():
         raise InputError(
-            "lifelines has no Turnbull estimate under late entry, so there is no curve to set beside "
-            "the fit. Use plot_residuals(), or compare() against other families."
+            "lifelines has no Turnbull estimate under late entry, so there is no curve to set "
+            "beside the fit. Use plot_residuals(), or compare() against other families."
         )
     ends = np.r_[data.log_lower, data.log_upper]
     marks, exact, name = np.unique(ends[np.isfinite(ends)]), data.exact, "Turnbull"
@@ -45,7 +45,8 @@ def turnbull(data: Lifetimes) -> StepCurve:
             np.quantile(marks, np.linspace(0, 1, _MOST_TURNBULL_ENDS), method="nearest")
         )
         exact, name = np.zeros(len(data), bool), f"Turnbull ({len(marks)}-point grid)"
-    # Only the order of the ends matters. lifelines closes its intervals, so each starts just after its mark.
+    # Only the order of the ends matters. lifelines closes its intervals, so each starts just after
+    # its mark.
     upper = np.searchsorted(marks, data.log_upper) + 1.0
     lower = np.searchsorted(marks, data.log_lower, "right") + 0.5
     lower = np.where(exact, upper, np.minimum(lower, upper - 0.5))
@@ -64,8 +65,8 @@ def observed_survival(data: Lifetimes) -> StepCurve:
 def require_times(data: Lifetimes, what: str) -> None:
     if not data.has_times:
         raise InputError(
-            f"{what} is not defined for left- or interval-censored rows, which have no failure time. "
-            "Use plot_survival(), envelope() or compare()."
+            f"{what} is not defined for left- or interval-censored rows, which have no failure "
+            "time. Use plot_survival(), envelope() or compare()."
         )
 
 

@@ -16,8 +16,8 @@ def check_kind(kind: str, lifetimes: Lifetimes) -> None:
     check_choice("kind of residual", kind, KINDS)
     if kind == "standardized" and not lifetimes.has_times:
         raise InputError(
-            "Standardized residuals need a time for each row, which left- and interval-censored rows "
-            "lack. Use kind='deviance' or 'quantile'."
+            "Standardized residuals need a time for each row, which left- and interval-censored "
+            "rows lack. Use kind='deviance' or 'quantile'."
         )
 
 

@@ -15,7 +15,8 @@ _NODES, _WEIGHTS = special.roots_sh_legendre(3)
 # Below this difference of logits, subtracting cdfs loses more than three digits.
 _CANCELLING = 1e-3
 _NARROW = 0.05
-# Makes differences in a sum of squares about as large as in a log-likelihood, as the search expects.
+# Makes differences in a sum of squares about as large as in a log-likelihood, as the search
+# expects.
 SQUARES_SCALE = 200.0
 
 

@@ -37,8 +37,8 @@ class Mode:
 class Estimate:
     """`modes[0]` is the fit. `root @ root.T` is the inverse information of theta, with the
     parameters at a limit held there. `widening` factors a covariance to be added to it, when a
-    spike makes the slopes look too precise. The columns of `unsettled` are directions of theta that the
-    data do not determine."""
+    spike makes the slopes look too precise. The columns of `unsettled` are directions of theta
+    that the data do not determine."""
 
     modes: list[Mode]
     root: Array

@@ -55,7 +55,10 @@ def _describe(limit: Limit, report: Report, mode: Mode) -> str:
     if limit.key in problem.covariates.columns and limit.names[0] not in problem.bounds:
         return f"{names} is at the {limit.kind} limit of the search"
     inverted = report.published and family.shape_link(published, 1.0) < 0
-    return f"{names} is at its {'upper' if (limit.kind == 'upper') != inverted else 'lower'} limit, {value:.4g}"
+    return (
+        f"{names} is at its {'upper' if (limit.kind == 'upper') != inverted else 'lower'} limit, "
+        f"{value:.4g}"
+    )
 
 
 def _simpler_family(
@@ -87,7 +90,8 @@ def _resolution_remedy(problem: Problem) -> list[str]:
     if counts[counts > 1].sum() < _HEAVY_TIES * counts.sum() and max(counts[0], counts[-1]) < 3:
         return []
     return [
-        f"pass resolution={np.diff(np.exp(times)).min():.6g} if the many tied times were rounded to that"
+        f"pass resolution={np.diff(np.exp(times)).min():.6g} if the many tied times were rounded "
+        "to that"
     ]
 
 
@@ -106,7 +110,10 @@ def explain(
     if mode.status == INTERIOR and by_least_squares:
         return "The sum of squares has a proper minimum."
     if mode.status == INTERIOR:
-        return "The score is zero and the information positive definite, so ordinary inference applies."
+        return (
+            "The score is zero and the information positive definite, so ordinary inference "
+            "applies."
+        )
     if mode.status == FAILED:
         return (
             "The search reached no stationary point. Do not use these estimates. Choose a simpler "
@@ -115,11 +122,14 @@ def explain(
     causes = "; ".join(_describe(limit, report, mode) for limit in limits)
     kinds, remedies = {limit.kind for limit in limits}, []
     if by_least_squares:
-        return f"The sum of squares is least at a limit: {causes}. Choose a simpler family, or pass fixed= or bounds=."
+        return (
+            f"The sum of squares is least at a limit: {causes}. Choose a simpler family, or pass "
+            "fixed= or bounds=."
+        )
     if mode.status == DEGENERATE:
         story = (
-            f"No proper maximum was found: {causes}, and the density is building a spike or a wall on "
-            "observed times. Do not trust the coefficients, their errors or the AIC."
+            f"No proper maximum was found: {causes}, and the density is building a spike or a "
+            "wall on observed times. Do not trust the coefficients, their errors or the AIC."
         )
         remedies.append("choose a family with fewer parameters")
     elif pinned:
@@ -131,13 +141,14 @@ def explain(
         )
     else:
         story = (
-            f"The likelihood has no interior maximum: {causes}. The fitted curves can be trusted over "
-            "the range of the data, but the coefficients may drift along the ridge: rely on their "
-            "profile intervals, not on their standard errors."
+            f"The likelihood has no interior maximum: {causes}. The fitted curves can be trusted "
+            "over the range of the data, but the coefficients may drift along the ridge: rely "
+            "on their profile intervals, not on their standard errors."
         )
     if "separated" in kinds:
         remedies.append(
-            "merge or remove that group, or quote the one-sided limit from conf_int(method='profile')"
+            "merge or remove that group, or quote the one-sided limit from "
+            "conf_int(method='profile')"
         )
     shapes = problem.family.generator_shapes
     if any(limit.key in shapes for limit in limits) or (mode.status == DEGENERATE and shapes):
@@ -206,7 +217,8 @@ def notes_on(problem: Problem, modes: list[Mode]) -> list[str]:
     for status, story in (
         (
             DEGENERATE,
-            "A degenerate point, a spike or wall on observed times, has a higher likelihood and was set aside",
+            "A degenerate point, a spike or wall on observed times, has a higher likelihood and "
+            "was set aside",
         ),
         (FAILED, "One climb passed this maximum without settling, so there may be a higher one"),
     ):

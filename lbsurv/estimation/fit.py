@@ -50,7 +50,7 @@ class Fit:
 
     @cached_property
     def n_events(self) -> int:
-        return round(self.problem.units @ self.problem.lifetimes.event)
+        return round(float(self.problem.units @ self.problem.lifetimes.event))
 
     @property
     def by_least_squares(self) -> bool:

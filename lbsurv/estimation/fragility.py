@@ -42,7 +42,7 @@ def events_behind_feature(surface: Surface, point: Array) -> int:
     ]
     for share in [*shares, 1 - sum(shares)] if shares else []:
         if 0.05 < counts @ share < FEW + 0.5:
-            return max(1, round(counts @ share))
+            return max(1, round(float(counts @ share)))
 
     step = 1e-6 / np.exp(max(surface.anchor.log_shape, 0.0))
     rise = (
@@ -60,7 +60,8 @@ def events_pinning_slopes(
     surface: Surface, point: Array, slope_root: Array, pilot_root: Array
 ) -> int:
     """How many rows hold nearly all the information on the slopes, if so few that the slopes
-    could simply have lined them up under a spike; else 0. The roots factor the slopes' covariance."""
+    could simply have lined them up under a spike; else 0. The roots factor the slopes'
+    covariance."""
     n_slopes = len(pilot_root)
     if (
         not n_slopes

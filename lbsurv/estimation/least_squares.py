@@ -8,7 +8,8 @@ from lbsurv.design.lifetimes import Lifetimes
 
 
 def with_positions(lifetimes: Lifetimes) -> Lifetimes:
-    """Kaplan-Meier positions with one more unit at risk, which are i / (n + 1) without censoring."""
+    """Kaplan-Meier positions with one more unit at risk, which are i / (n + 1) without
+    censoring."""
     log_time, event, weight = np.broadcast_arrays(
         lifetimes.log_time, lifetimes.event, lifetimes.weight
     )

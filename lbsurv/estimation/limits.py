@@ -1,6 +1,7 @@
 """Finishing a climb, and telling an interior maximum from one at a limit."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -29,6 +30,10 @@ def at_wall(chart: Chart, points: Points) -> Array:
     return (at_edge & (points.gradient * side > 1e-7)) | chart.too_sharp(points.x)
 
 
+def is_degenerate(chart: Chart, points: Points) -> Array:
+    return np.asarray(at_wall(chart, points).any(1))
+
+
 def _is_flat(information: Array) -> Array:
     return information < _FLAT + 1e-14 * information.max(initial=0.0)
 
@@ -49,7 +54,8 @@ class Summit:
 
     @classmethod
     def settle(cls, surface: Surface, point: Points, thorough: bool) -> "Summit":
-        """Remove vanishing terms; if `thorough`, also polish and follow flat ridges to their end."""
+        """Remove vanishing terms; if `thorough`, also polish and follow flat ridges to their
+        end."""
         summit = cls(surface, point, point.x[0] <= LOG_ZERO)
         if not point.converged[0]:
             return summit
@@ -125,7 +131,7 @@ class Summit:
         chart = self.surface.chart
         values, vectors = self._information()
         moves: list[tuple[int, Array]] = []
-        for i in np.flatnonzero((np.abs(vectors[:, values < _WEAK]) > 0.05).any(1)):
+        for i in np.flatnonzero((np.abs(vectors[:, values < _WEAK]) > 0.05).any(1)).tolist():
             if chart.axes[i].fades:
                 moves.append((i, _vanished(chart, self.x, i)))
             if chart.axes[i].role is Role.SHAPE:
@@ -137,7 +143,7 @@ class Summit:
             return False
         held = np.eye(len(self.x), dtype=bool)[[i for i, _ in moves]] | self.gone
         ends = self.surface.climb(np.array([x for _, x in moves]), held, _SLACK / 100, 40)
-        level = ends.converged & (ends.value >= self.value - _SLACK) & ~at_wall(chart, ends).any(1)
+        level = ends.converged & (ends.value >= self.value - _SLACK) & ~is_degenerate(chart, ends)
         if not level.any():
             return False
         best = int(np.argmax(np.where(level, ends.value, -np.inf)))
@@ -170,13 +176,12 @@ class Summit:
         surface, chart, x = self.surface, self.surface.chart, self.x
         found = []
         for key, basis in surface.bases.items():
-            names = np.array(surface.problem.names_by_key[key])[basis.undetermined]
-            if len(names):
-                found.append(Limit("separated", key, tuple(map(str, names))))
+            if names := tuple(compress(surface.problem.names_by_key[key], basis.undetermined)):
+                found.append(Limit("separated", key, names))
         if not self.point.converged[0]:
             return found
         wall, idle = at_wall(chart, self.point)[0], self._idle
-        for i in np.flatnonzero((wall | ~self._free) & (chart.lower < chart.upper)):
+        for i in np.flatnonzero((wall | ~self._free) & (chart.lower < chart.upper)).tolist():
             axis, names = chart.axes[i], self._own_names(i)
             if self.gone[i] and not axis.reaches_zero:
                 kind, names = "faded", self._names_moved_by(self._jacobian()[:, [i]])

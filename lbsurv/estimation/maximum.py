@@ -11,9 +11,9 @@ from lbsurv.estimation.estimate import DEGENERATE, REGULAR, Estimate, Mode
 from lbsurv.estimation.explanation import explain, notes_on
 from lbsurv.estimation.fragility import events_behind_feature, events_pinning_slopes
 from lbsurv.estimation.limits import Summit
+from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks
 from lbsurv.estimation.pilot import CONCAVE_ANCHOR, Pilot, climb_concave, run_pilot
 from lbsurv.estimation.problem import Problem
-from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks
 from lbsurv.estimation.report import Report
 from lbsurv.estimation.search import Search
 from lbsurv.estimation.surface import Surface
@@ -51,7 +51,8 @@ def _describe(summit: Summit, pilot: Pilot | None) -> Mode:
 
 
 def _widening(summits: list[Summit], modes: list[Mode], pilot: Pilot | None) -> Array:
-    """Where a spike pins the slopes, their errors at the best smooth maximum, or else the pilot's."""
+    """Where a spike pins the slopes, their errors at the best smooth maximum, or else the
+    pilot's."""
     surface = summits[0].surface
     if pilot is None or not (modes[0].rests_on and _pinning(summits[0], pilot)):
         return np.zeros((len(modes[0].theta), 0))

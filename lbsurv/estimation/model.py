@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
@@ -26,7 +27,8 @@ def switched_off(name: str, instead: str) -> Callable[..., NoReturn]:
 
 
 class LifetimeModel(GenericLikelihoodModel):
-    """The unpenalised, weighted log-likelihood of T, in the coordinates of the result's `params`."""
+    """The unpenalised, weighted log-likelihood of T, in the coordinates of the result's
+    `params`."""
 
     def __init__(
         self, report: Report, refit: Callable[[Any], Any], time_name: str = "time"
@@ -51,7 +53,7 @@ class LifetimeModel(GenericLikelihoodModel):
 
     def _checked(self, params: ArrayLike) -> Array:
         names = self._report.names
-        if hasattr(params, "reindex") and set(params.index) == set(names):  # type: ignore[union-attr]
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
             params = params.reindex(names)
         values = np.asarray(params, float)
         if values.shape != (len(names),):

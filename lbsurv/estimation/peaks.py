@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lbsurv.estimation.chart import Chart
-from lbsurv.estimation.limits import at_wall
+from lbsurv.estimation.limits import is_degenerate
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 
@@ -61,7 +61,7 @@ class Referee:
             best.x,
             best.value,
             self._model,
-            best.converged & ~at_wall(self._chart, best).any(1),
+            best.converged & ~is_degenerate(self._chart, best),
         )
         if self._known is not None:
             field = tuple(map(np.concatenate, zip(field, self._known, strict=True)))  # type: ignore[assignment]

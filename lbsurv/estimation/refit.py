@@ -8,7 +8,7 @@ import numpy as np
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.estimation.estimate import REGULAR, Estimate
 from lbsurv.estimation.least_squares import with_positions
-from lbsurv.estimation.limits import at_wall
+from lbsurv.estimation.limits import is_degenerate
 from lbsurv.estimation.problem import Problem
 from lbsurv.estimation.starts import revived
 from lbsurv.estimation.surface import Surface
@@ -53,7 +53,7 @@ class Refitter:
             samples = with_positions(samples)
         if surface.separation is not None:
             samples = samples.take(~surface.separation.rows)
-        has_events = (samples.event & (samples.weight > 0)).any(1)
+        has_events = np.asarray((samples.event & (samples.weight > 0)).any(1))
         count = len(has_events)
         found = replace(surface, lifetimes=samples).climb(
             np.tile(self.starts, (count, 1)),
@@ -62,7 +62,7 @@ class Refitter:
             150,
             np.repeat(np.arange(count), n_starts),
         )
-        wall = at_wall(surface.chart, found).any(1)
+        wall = is_degenerate(surface.chart, found)
         order = np.lexsort(
             [key.reshape(count, n_starts) for key in (found.value, ~wall, found.converged)]
         )

@@ -35,7 +35,8 @@ def run_fit(
 def announce(fit: Fit) -> Fit:
     if fit.estimate.status != INTERIOR:
         warn(
-            f"The {fit.problem.family.name} fit has status {fit.estimate.status!r}. {fit.estimate.explanation}"
+            f"The {fit.problem.family.name} fit has status {fit.estimate.status!r}. "
+            f"{fit.estimate.explanation}"
         )
     return fit
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.estimation.chart import Role
-from lbsurv.estimation.limits import at_wall
+from lbsurv.estimation.limits import is_degenerate
 from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks, Referee
 from lbsurv.estimation.pilot import Pilot
 from lbsurv.estimation.starts import Models, Starts, design, jumps, rebirths, shaken
@@ -15,13 +15,15 @@ from lbsurv.estimation.thinning import merge_ties, thin
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 
-# Starts are matched to the data on a sketch, explored on a thinned sample, and finished on all rows.
+# Starts are matched to the data on a sketch, explored on a thinned sample, and finished on all
+# rows.
 _SKETCH_ROWS, _EXPLORED_ROWS, _REFINED_ROWS = 24, 160, 4000
 _MOST_ROWS_TO_JUMP = 2000
 _MOST_SLOPES_TO_EXPLORE = 12
 _MATCH_STEPS, _CLIMB_STEPS, _FINISH_STEPS = 7, 80, 300
 _ROUGH, _FINE = 1e-4, 1e-7
-# Smooth is at most a twentieth of the limit of sharpness. A spike on a few events gains at most this.
+# Smooth is at most a twentieth of the limit of sharpness. A spike on a few events gains at most
+# this.
 _SMOOTH_MARGIN, _FEW_EVENTS_GAIN = 3.0, 30.0
 # Starts for two parameters besides the slopes, and their growth with each further one.
 _FEWEST_STARTS, _STARTS_GROWTH, _SUB_MODEL_SHARE = 12, 1.9, 0.5
@@ -72,7 +74,7 @@ class Search:
         )
         whole = x.copy()
         whole[:, columns] = found.x
-        wall = at_wall(surface.chart, found).any(1)
+        wall = is_degenerate(surface.chart, found)
         return Peaks(
             whole, found.value, found.gradient, found.hessian, found.converged, model, wall
         )
@@ -222,7 +224,7 @@ class Search:
         """
         chart, held = self.surface.chart, self.models.held[peak.model[0]]
         faint = (np.abs(np.diag(peak.hessian[0])) < 10 * _ROUGH) & ~held
-        for i in np.flatnonzero(faint & [axis.fades for axis in chart.axes]):
+        for i in np.flatnonzero(faint & [axis.fades for axis in chart.axes]).tolist():
             lines = rebirths(chart, peak.x[0], i, held, faint)
             gains = (
                 self.surface.value(lines.reshape(-1, len(held))).reshape(len(lines), -1)
@@ -236,7 +238,7 @@ class Search:
         return None
 
     def _without_false_maxima(self, peaks: Peaks) -> Peaks:
-        for row in np.flatnonzero(peaks.regular):
+        for row in np.flatnonzero(peaks.regular).tolist():
             # On many rows, only a point that could be the fit is worth the passes over them.
             if (
                 len(self.surface.lifetimes) > _MOST_ROWS_TO_JUMP

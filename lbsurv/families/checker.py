@@ -51,8 +51,8 @@ def _density_faults(curves: Curves, x: Array) -> Iterator[str]:
     )
     for side in np.array(["lower", "upper"])[~sound]:
         yield (
-            f"The {side} tail underflows or overflows before a probability of 1e-300. Stay in logs: "
-            "use np.logaddexp, np.log1p and np.expm1, not np.log of a sum or difference."
+            f"The {side} tail underflows or overflows before a probability of 1e-300. Stay in "
+            "logs: use np.logaddexp, np.log1p and np.expm1, not np.log of a sum or difference."
         )
 
 
@@ -68,9 +68,15 @@ def _derivative_faults(family: Family, shapes: dict[str, float], x: Array) -> It
             )
             exact = found.first(variable)
             if exact is None:
-                yield f"{family.shapes[key].name!r} has no effect on {attribute}; use it or remove it."
+                yield (
+                    f"{family.shapes[key].name!r} has no effect on {attribute}; use it or remove "
+                    "it."
+                )
             elif _differ(exact.sum(), (up - down) / (2 * _STEP), 1e-4):
-                yield f"The derivative of {attribute} by {family.shapes[key].name!r} is not finite or not right."
+                yield (
+                    f"The derivative of {attribute} by {family.shapes[key].name!r} is not finite "
+                    "or not right."
+                )
 
 
 def _unit_faults(family: Family, shapes: dict[str, float], x: Array) -> Iterator[str]:
@@ -95,7 +101,10 @@ def _neutral_faults(
     if len(formula.parts) == 1 and own and len(neutral) == len(own):
         values = family.standard_values(shapes) | neutral
         if _differ(formula(x, values).logit, formula.parts[0](x, values).logit, 1e-8):
-            yield f"At the neutral values of {', '.join(neutral)} the generator still changes its baseline."
+            yield (
+                f"At the neutral values of {', '.join(neutral)} the generator still changes its "
+                "baseline."
+            )
     for part in formula.parts:
         yield from _neutral_faults(family, part, shapes, x)
 
@@ -108,7 +117,8 @@ def check(family: str | Family) -> list[str]:
     that both survive the far tails, that derivatives can be taken, and that the declared kinds
     and neutral values are true.
     """
-    family, faults = catalogue.get(family), []
+    family = catalogue.get(family)
+    faults: list[str] = []
     generator = np.random.default_rng(0)
     for _ in range(4):
         shapes = {key: float(generator.uniform(-0.7, 0.7)) for key in family.shapes}

@@ -138,7 +138,8 @@ class Curves:
         def log_integrand(x: Array, at_start: Array, *rest: Array) -> Array:
             return x + self.law(x, *rest).log_sf - at_start
 
-        # Only pieces that some integral covers are computed; a heavy tail beyond them would swamp the rest.
+        # Only pieces that some integral covers are computed; a heavy tail beyond them would swamp
+        # the rest.
         reach = np.max(end, initial=-np.inf)
         heights = np.where(np.isfinite(edges), log_integrand(edges, log_sf, *varying), -np.inf)
         heights[:, 1:] += np.log(np.minimum(np.diff(edges), 1.0))

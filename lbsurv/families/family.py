@@ -136,7 +136,8 @@ class Family:
     def shapes(self) -> dict[str, Parameter]:
         """The regression's parameters besides the location, by regression name, sigma first."""
         found: dict[str, Parameter] = {SIGMA: Power(SIGMA)} if self.outer_sigma else {}
-        found |= {SIGMA: p for p in self.free if p.name == self.sigma_source}
+        if self.sigma_source is not None and self.sigma_source not in self.fixed:
+            found[SIGMA] = self.parameter(self.sigma_source)
         others = (p for p in self.free if p.name not in (self.locator, self.sigma_source))
         return found | {p.regression_name: p for p in others}
 

@@ -35,7 +35,9 @@ class Covariance:
         scores = Likelihood.of(fit.problem).score_by_row(fit.estimate.theta) @ root
         if (groups := fit.design.groups) is not None:
             scores = np.column_stack([np.bincount(groups, column) for column in scores.T])
-        return np.hstack([root @ np.linalg.qr(scores, mode="r").T, fit.estimate.widening])
+        return np.hstack(
+            [root @ np.transpose(np.linalg.qr(scores, mode="r")), fit.estimate.widening]
+        )
 
     def without_error(self, report: Report) -> Array:
         """Which reported parameters are fixed, at a limit, or not determined."""

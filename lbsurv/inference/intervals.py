@@ -94,13 +94,13 @@ class Intervals:
                 else ", scaled by the ratio of robust to model variance"
             )
             return (
-                "To allow for the ridge, the coefficients' intervals are profile-likelihood intervals and "
-                f"their p-values likelihood-ratio tests{scaled}; an infinite end never closes. "
-                "Standard errors and z hold the parameters at a limit fixed."
+                "To allow for the ridge, the coefficients' intervals are profile-likelihood "
+                f"intervals and their p-values likelihood-ratio tests{scaled}; an infinite end "
+                "never closes. Standard errors and z hold the parameters at a limit fixed."
             )
         if fit.estimate.status == BOUNDARY and not fit.estimate.widening.size:
             return (
-                "Errors and intervals hold the parameters at a limit fixed, so they may be too narrow; "
-                "conf_int(method='profile') allows for the ridge."
+                "Errors and intervals hold the parameters at a limit fixed, so they may be too "
+                "narrow; conf_int(method='profile') allows for the ridge."
             )
         return ""

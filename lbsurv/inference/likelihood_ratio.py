@@ -40,8 +40,9 @@ def _check_same_rows(small: Lifetimes, large: Lifetimes) -> None:
     columns = ("log_lower", "log_upper", "log_entry", "weight")
     if not all(np.array_equal(getattr(small, name), getattr(large, name)) for name in columns):
         raise InputError(
-            f"The fits are on different rows ({len(small)} and {len(large)}), or their times, events, "
-            "weights or order differ. Drop rows with missing values first, and fit both to one frame."
+            f"The fits are on different rows ({len(small)} and {len(large)}), or their times, "
+            "events, weights or order differ. Drop rows with missing values first, and fit both "
+            "to one frame."
         )
 
 
@@ -141,7 +142,8 @@ def likelihood_ratio(
         fit.require_likelihood("A likelihood-ratio test")
         if fit.estimate.status not in REGULAR:
             raise InputError(
-                f"The {fit.problem.family.name} fit is {fit.estimate.status}, so its likelihood cannot be tested."
+                f"The {fit.problem.family.name} fit is {fit.estimate.status}, so its likelihood "
+                "cannot be tested."
             )
         if fit.problem.penalty or fit.cov_type != "nonrobust" or not fit.problem.counts_units:
             raise InputError(
@@ -152,13 +154,15 @@ def likelihood_ratio(
     if df == 0 or not _is_nested(small.problem, large.problem):
         raise InputError(
             "The fits are not nested: the smaller must be the larger with terms removed or "
-            "parameters fixed (list_families() shows which family nests which). Use compare() instead."
+            "parameters fixed (list_families() shows which family nests which). Use compare() "
+            "instead."
         )
     statistic = 2 * (large.llf - small.llf)
     if statistic < -1e-3:
         raise InputError(
-            f"The larger model has the lower likelihood (-2 log L higher by {-statistic:.3g}): it has no "
-            "regular maximum near the smaller one's. Refit it with start= the smaller fit's params."
+            f"The larger model has the lower likelihood (-2 log L higher by {-statistic:.3g}): "
+            "it has no regular maximum near the smaller one's. Refit it with start= the smaller "
+            "fit's params."
         )
     statistic = max(statistic, 0.0)
     if n_boot is None:

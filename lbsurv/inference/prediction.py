@@ -27,7 +27,8 @@ _MOST_DEFAULT_LEVELS = 10
 
 
 class Prediction:
-    """Predicted values with delta-method intervals. `predicted` is shaped as `predict` returns it."""
+    """Predicted values with delta-method intervals. `predicted` is shaped as `predict` returns
+    it."""
 
     def __init__(
         self,
@@ -59,7 +60,8 @@ class Prediction:
         return back(working), natural_error, np.minimum(*ends), np.maximum(*ends)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each input row and time (or q), with `predicted`, `se`, `ci_lower`, `ci_upper`."""
+        """A row for each input row and time (or q), with `predicted`, `se`, `ci_lower`,
+        `ci_upper`."""
         points, axis = self._request.points, self._request.axis
         columns = {axis: np.tile(points, len(self._index))} if axis else {}
         names = ("predicted", "se", "ci_lower", "ci_upper")

@@ -8,7 +8,7 @@ from scipy import special
 
 from lbsurv.errors import InputError, unknown
 from lbsurv.estimation.estimate import FAILED, REGULAR
-from lbsurv.estimation.limits import at_wall
+from lbsurv.estimation.limits import is_degenerate
 from lbsurv.estimation.peaks import Referee
 from lbsurv.estimation.search import jump_from
 from lbsurv.estimation.starts import revived
@@ -144,7 +144,7 @@ class Profile:
 
     def _summarise(self, at: float, found: Points) -> _Section:
         usable = np.isfinite(found.value)
-        regular = usable & ~at_wall(self._surface.chart, found).any(1)
+        regular = usable & ~is_degenerate(self._surface.chart, found)
         rows = np.flatnonzero(regular if regular.any() else usable)
         if not len(rows):
             return _Section(at, np.inf, 0.0, self._modes)

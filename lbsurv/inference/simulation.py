@@ -27,8 +27,9 @@ def one_row_per_unit(problem: Problem) -> Problem:
         return problem
     if problem.units.sum() > _MOST_UNITS:
         raise InputError(
-            f"The weights count {problem.units.sum():,.0f} units, and simulation draws one lifetime for "
-            f"each, up to {_MOST_UNITS:,}. If they are sampling weights, fit with cov_type='robust'."
+            f"The weights count {problem.units.sum():,.0f} units, and simulation draws one "
+            f"lifetime for each, up to {_MOST_UNITS:,}. If they are sampling weights, fit with "
+            "cov_type='robust'."
         )
     rows = np.repeat(np.arange(len(problem.units)), problem.units.astype(int))
     return problem.take(rows, np.ones(len(rows)))
@@ -59,9 +60,9 @@ class Simulator:
         data = problem.lifetimes
         if data.late.any() and not (data.has_times or simulator._inspected_once):
             raise InputError(
-                "Simulation is not defined for interval-censored data with late entry: the rows do not "
-                "show when a unit would have been inspected. Use residuals(), compare(), or "
-                "conf_int(method='bootstrap', resample='cases')."
+                "Simulation is not defined for interval-censored data with late entry: the rows "
+                "do not show when a unit would have been inspected. Use residuals(), compare(), "
+                "or conf_int(method='bootstrap', resample='cases')."
             )
         return simulator
 

@@ -76,7 +76,7 @@ class Variable:
 
     def __pow__(self, power: Value) -> Variable:
         if isinstance(power, Variable):
-            return np.exp(power * np.log(self))  # type: ignore[call-overload]
+            return np.exp(power * np.log(self))
         x = self.value
         return chain(
             self,

@@ -12,7 +12,8 @@ _WIDEST = 1e12
 
 @np.errstate(all="ignore")
 def invert_increasing(function: Callable[..., Array], target: Array, *args: Array) -> Array:
-    """Solve function(x, *args) = target element by element; -inf or inf where it is out of reach."""
+    """Solve function(x, *args) = target element by element; -inf or inf where it is out of
+    reach."""
     target, *arrays = np.broadcast_arrays(np.asarray(target, float), *args)
     shape = target.shape
     target, arrays = target.ravel(), [array.ravel() for array in arrays]

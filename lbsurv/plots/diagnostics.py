@@ -202,7 +202,8 @@ def plot_diagnostics(fit: Fit, envelope: "Callable[[], Envelope]", by: str | Non
             style.explain_absence(ax, str(error))
     figure.suptitle(
         style.literal(
-            f"{fit.problem.family.name}: {fit.design.specification.formula}  ({fit.estimate.status})"
+            f"{fit.problem.family.name}: {fit.design.specification.formula}  "
+            f"({fit.estimate.status})"
         )
     )
     return figure

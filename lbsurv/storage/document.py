@@ -149,7 +149,8 @@ def from_document(
     model, stored = document["model"], document["estimate"]
     if family is None and model["own_family"]:
         raise InputError(
-            f"The fit uses the family {model['family']!r}, which is not in the catalogue; pass it as family=."
+            f"The fit uses the family {model['family']!r}, which is not in the catalogue; pass "
+            "it as family=."
         )
     family = catalogue.get(family or model["family"])
     design, estimate = _read_design(document, surroundings), _read_estimate(stored)
@@ -163,15 +164,16 @@ def from_document(
     )
     if problem.names != stored["names"]:
         raise InputError(
-            f"The saved parameters ({listed(stored['names'])}) are not those of this model ({listed(problem.names)})."
+            f"The saved parameters ({listed(stored['names'])}) are not those of this model "
+            f"({listed(problem.names)})."
         )
     llf = Likelihood.of(problem).value(estimate.theta[None])[0]
     if not np.isclose(
         llf, estimate.llf_log_time, rtol=1e-7, atol=1e-5 * problem.lifetimes.weight.mean()
     ):
         raise InputError(
-            "The saved estimates do not give the saved log-likelihood. The family, or a function in "
-            "the formula, is not the one that was fitted."
+            "The saved estimates do not give the saved log-likelihood. The family, or a "
+            "function in the formula, is not the one that was fitted."
         )
     if model["method"] == "lse":
         problem = replace(problem, lifetimes=with_positions(problem.lifetimes))

@@ -54,7 +54,8 @@ def write_value(value: Any) -> Any:
         if isinstance(value, kinds):
             return {"type": name, "value": [write_value(item) for item in value]}
     raise InputError(
-        f"A value of type {type(value).__name__} cannot be saved; use text or numbers for labels and the index."
+        f"A value of type {type(value).__name__} cannot be saved; use text or numbers for labels "
+        "and the index."
     )
 
 
