@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.build import Design
 from lbsurv.design.covariates import LOCATION
+from lbsurv.design.design import Design
 from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
 from lbsurv.errors import FitWarning, InputError, check_count, listed
 from lbsurv.estimation.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR

@@ -2,9 +2,10 @@
 
 import difflib
 import inspect
+import os
 import warnings
 from collections.abc import Iterable
-from pathlib import Path
+from types import FrameType
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -21,13 +22,17 @@ class DataWarning(UserWarning):
     """Rows were left out of a fit."""
 
 
-def warn(message: str, category: type[Warning] = FitWarning) -> None:
-    """Warn, pointing at the first caller outside the package."""
-    package = str(Path(__file__).parent)
-    frame, level = inspect.currentframe(), 1
+def outside_caller() -> tuple[FrameType | None, int]:
+    """The first frame outside the package, and its stack level as the calling function sees it."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 0
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    warnings.warn(message, category, stacklevel=outside_caller()[1])
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

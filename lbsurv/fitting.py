@@ -9,15 +9,10 @@ import numpy as np
 import pandas as pd
 
 from lbsurv import storage
-from lbsurv.design.build import (
-    Design,
-    Specification,
-    build_design,
-    callers_variables,
-    with_arrays_as_columns,
-)
+from lbsurv.design.build import build_design, callers_variables, with_arrays_as_columns
 from lbsurv.design.columns import as_frame
 from lbsurv.design.covariates import INTERCEPT
+from lbsurv.design.design import Design, Specification
 from lbsurv.design.terms import ALL_OTHER_COLUMNS
 from lbsurv.errors import InputError, check_choice, unknown
 from lbsurv.estimation.least_squares import with_positions
@@ -86,6 +81,10 @@ def fit(
     Warns with `FitWarning` unless the result's `status` is "interior".
     """
     chosen, cov_type = catalogue.get(family), check_cov_type(cov_type, groups is not None)
+    ancillary = {
+        str(k).removeprefix(f"{chosen.name}."): v
+        for k, v in as_mapping("ancillary", ancillary).items()
+    }
     design = design_for(
         formula, data, ancillary, resolution, missing, weights=weights, entry=entry, groups=groups
     )

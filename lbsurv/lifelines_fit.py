@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.build import Design
 from lbsurv.design.covariates import LOCATION
+from lbsurv.design.design import Design
 from lbsurv.estimation.estimate import FAILED
 from lbsurv.estimation.fit import Fit
 from lbsurv.estimation.likelihood import Likelihood

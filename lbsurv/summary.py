@@ -12,7 +12,6 @@ from statsmodels.iolib.table import SimpleTable
 
 from lbsurv.estimation.fit import Fit, information_criteria
 from lbsurv.families.catalogue import entry_of
-from lbsurv.families.parameters import LOG_ZERO
 
 _WIDTH = 88
 # Keeps a notebook from typesetting what lies between two dollar signs.
@@ -192,13 +191,10 @@ def _data_notes(fit: Fit) -> list[str]:
         )
     if fit.design.groups is not None and fit.design.groups.max() < 29:
         notes.append("With fewer than 30 clusters, cluster errors tend to be too small.")
-    linked = fit.report.linked(fit.estimate.theta)[0]
-    for name, link, value in zip(fit.report.names, fit.report.links, linked, strict=True):
-        if link.low == 0 and 700 < abs(value) < -LOG_ZERO / 2:
-            notes.append(
-                f"{name} is exp({value:.6g}), too extreme to show; predictions use its log."
-            )
-    if problem.penalty:
+    notes += fit.report.out_of_range(fit.estimate.theta)
+    if problem.penalty and not problem.family.generator_shapes:
+        notes.append("The penalty has no effect, since the family has no generator shapes.")
+    elif problem.penalty:
         notes.append(
             "The log-likelihood and criteria are unpenalised; the errors include the penalty."
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
-from lbsurv.errors import InputError
+from lbsurv.errors import InputError, warn
 from lbsurv.estimation.estimate import Mode
 from lbsurv.estimation.fit import Fit
 from lbsurv.estimation.report import Report
@@ -42,6 +42,8 @@ def modes_table(fit: Fit) -> pd.DataFrame:
 
 def published_table(covariance: Covariance) -> pd.DataFrame:
     report, theta = Report(covariance.fit.problem, published=True), covariance.fit.estimate.theta
+    if extreme := report.out_of_range(theta):
+        warn(" ".join(extreme))
     return pd.DataFrame(
         {"estimate": report.params(theta), "se": covariance.errors(report)}, report.names
     )

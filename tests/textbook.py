@@ -11,10 +11,12 @@ def _beta(sf, a, b, cdf):
     )
 
 
+def _log_cdf(cumhazard):
+    return mp.log1p(-mp.exp(-cumhazard)) if cumhazard > 1 else mp.log(-mp.expm1(-cumhazard))
+
+
 def _generated(cumhazard, a, b, power=1):
-    log_cdf = power * (
-        mp.log1p(-mp.exp(-cumhazard)) if cumhazard > 1 else mp.log(-mp.expm1(-cumhazard))
-    )
+    log_cdf = power * _log_cdf(cumhazard)
     return _beta(-mp.expm1(log_cdf), a, b, mp.exp(log_cdf))
 
 
@@ -30,6 +32,11 @@ def _weibull(t, shape, scale):
 def _mofwe(t, alpha, beta, theta):
     sf = mp.exp(-mp.exp(alpha * t - beta / t))
     return theta * sf / (1 - sf + theta * sf)
+
+
+def _odd_log_logistic(cumhazard, power, a):
+    log_cdf = power * _log_cdf(cumhazard)
+    return 1 / (1 + (mp.exp(log_cdf) / -mp.expm1(log_cdf)) ** a)
 
 
 def _gengamma(t, mu, sigma, Q):
@@ -59,9 +66,14 @@ SURVIVAL = {
         * mp.exp(-alpha * (t / scale) ** beta * mp.exp(lam * t / scale))
     ),
     "opcw": lambda t, shape, scale, a: 2 / mp.pi * mp.atan(mp.expm1((t / scale) ** shape) ** -a),
-    "kw": lambda t, shape, scale, a, b: (1 - (1 - _weibull(t, shape, scale)) ** a) ** b,
+    "kw": lambda t, shape, scale, a, b: (-mp.expm1(a * _log_cdf((t / scale) ** shape))) ** b,
     "tw": lambda t, shape, scale, a: (s := _weibull(t, shape, scale)) * (1 - a * (1 - s)),
     "apw": lambda t, shape, scale, a: (a - a ** (1 - _weibull(t, shape, scale))) / (a - 1),
+    "eaw": lambda t, a, beta, gamma, lam, b: _generated(a * t**beta + gamma * t**lam, b, 1),
+    "bgg": lambda t, beta, lam, gamma, a, b: _generated(
+        beta * (mp.expm1(lam * t) / lam if lam else t), a, b, gamma
+    ),
+    "gollfw": lambda t, alpha, beta, a, b: _odd_log_logistic(mp.exp(a * t - b / t), beta, alpha),
     "raw": lambda t, a, b, c: mp.exp(-((a * t) ** b) - (a * t) ** (1 / b) - c * t),
     "nmw": lambda t, alpha, theta, beta, gamma, lam: mp.exp(
         -alpha * t**theta - beta * t**gamma * mp.exp(lam * t)

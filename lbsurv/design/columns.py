@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from lbsurv.errors import InputError, listed
+from lbsurv.errors import InputError, listed, unknown
 from lbsurv.numerics.autodiff import Array
 
 _NUMBER_AS_TEXT = re.compile(r"\s*[-+\u2212<>]?\s*(\d[\d.,\s']*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
@@ -62,6 +62,15 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         raise InputError(
             f"The columns of {what} must be flat and equally long ({sizes})."
         ) from error
+
+
+def column_of(table: pd.DataFrame, name: str) -> pd.Series:
+    if name not in table.columns:
+        raise unknown("column", name, table.columns)
+    column = table[name]
+    if isinstance(column, pd.DataFrame):
+        raise InputError(f"The data have {column.shape[1]} columns called {name!r}; keep one.")
+    return column
 
 
 def _is_number(value: object) -> bool:

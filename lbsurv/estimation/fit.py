@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lbsurv.design.build import Design
+from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.estimation.estimate import Estimate
 from lbsurv.estimation.problem import Problem

@@ -57,7 +57,7 @@ class Summit:
         """Remove vanishing terms; if `thorough`, also polish and follow flat ridges to their
         end."""
         summit = cls(surface, point, point.x[0] <= LOG_ZERO)
-        if not point.converged[0]:
+        if not point.converged[0] or surface.chart.too_sharp(point.x).any():
             return summit
         if summit._is_weak():
             summit._drop_faded_terms()

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.build import Design
 from lbsurv.design.checks import check_information
 from lbsurv.design.covariates import LOCATION
+from lbsurv.design.design import Design
 from lbsurv.errors import InputError, check_choice, listed, unknown
 from lbsurv.estimation.problem import Problem
 from lbsurv.families.family import SIGMA, Family

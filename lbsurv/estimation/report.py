@@ -7,7 +7,7 @@ import numpy as np
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.estimation.problem import Problem
-from lbsurv.families.parameters import Link
+from lbsurv.families.parameters import LOG_ZERO, Link
 from lbsurv.numerics.autodiff import Array, Value, differentiate_map
 
 
@@ -85,6 +85,14 @@ class Report:
 
     def params(self, theta: Array) -> Array:
         return self.natural(self.linked(theta)[0])
+
+    def out_of_range(self, theta: Array) -> list[str]:
+        """A sentence for each positive parameter that a float would show as 0 or inf."""
+        return [
+            f"{name} is exp({value:.10g}), too extreme to show; predictions use its log."
+            for name, link, value in zip(self.names, self.links, self.linked(theta)[0], strict=True)
+            if link.low == 0 and 700 < abs(value) < -LOG_ZERO / 2
+        ]
 
     def _to_links(self, params: Array) -> Array:
         return np.array([link.apply(value) for link, value in zip(self.links, params, strict=True)])

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from lbsurv.design.build import Design
+from lbsurv.design.design import Design
 from lbsurv.errors import check_count, warn
 from lbsurv.estimation.estimate import INTERIOR
 from lbsurv.estimation.fit import Fit

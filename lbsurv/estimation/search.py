@@ -75,9 +75,11 @@ class Search:
         whole = x.copy()
         whole[:, columns] = found.x
         wall = is_degenerate(surface.chart, found)
-        return Peaks(
-            whole, found.value, found.gradient, found.hessian, found.converged, model, wall
+        # Past the limit of sharpness nothing stops a climb, and where it was cut off is immaterial.
+        ended = found.converged | (
+            surface.chart.too_sharp(found.x).any(1) & np.isfinite(found.value)
         )
+        return Peaks(whole, found.value, found.gradient, found.hessian, ended, model, wall)
 
     def _matched(self, starts: Starts) -> Array:
         """The starts, with their location and scale brought to the data."""

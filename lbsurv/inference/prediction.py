@@ -234,6 +234,7 @@ def _populations(
         if values is None:
             column = design.frame[variable]
             values = list(column.cat.categories if is_categorical(column) else np.unique(column))
+            values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
             if len(values) > _MOST_DEFAULT_LEVELS:
                 raise InputError(
                     f"{variable!r} has {len(values)} values; choose some with values=."

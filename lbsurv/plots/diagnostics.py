@@ -167,10 +167,13 @@ def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
 
 def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     title, groups = group_rows(fit, by)
-    ax, times = (
-        style.labelled_axes(ax, "Fitted hazard", fit.design.time_name, "Hazard"),
-        time_grid(fit),
+    # A mixed group's hazard falls as its frail members leave, whatever each member's does.
+    mixed = any(
+        np.ptp(fit.problem.covariates.take(rows).stacked(), axis=0).any()
+        for rows in groups.values()
     )
+    heading = "Fitted hazard" + " among each group's survivors" * mixed
+    ax, times = style.labelled_axes(ax, heading, fit.design.time_name, "Hazard"), time_grid(fit)
     hazards = [average_curves(fit, rows, times)[1] for rows in groups.values()]
     lines = [
         ax.plot(times, hazard, **style.line_style(number))[0]

@@ -103,11 +103,16 @@ def reference_line(ax: Axes, height: float | None = None) -> None:
         ax.axhline(height, **style)
 
 
+def _height_worth_showing(values: Array) -> float:
+    usual, inner = np.quantile(values, 0.9), values[1:-1]
+    peak = inner[(inner > values[:-2]) & (inner > values[2:])].max(initial=0.0)
+    return float(min(values.max(), max(3 * usual, min(peak, 12 * usual))))
+
+
 def limit_height(ax: Axes, curves: Sequence[Array], at_least: float = 0.0) -> None:
-    """Keep a curve that soars at one end from flattening the rest."""
-    values = [curve[np.isfinite(curve)] for curve in curves if np.isfinite(curve).any()]
-    top = max((min(v.max(), 4 * np.quantile(v, 0.9)) for v in values), default=0.0)
-    ax.set_ylim(0, 1.08 * max(top, at_least) or None)
+    """Keep a curve that soars at one end from flattening the rest; a peak stays in view."""
+    heights = [_height_worth_showing(c[np.isfinite(c)]) for c in curves if np.isfinite(c).any()]
+    ax.set_ylim(0, 1.08 * max([*heights, at_least]) or None)
 
 
 def explain_absence(ax: Axes, reason: str) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.build import Design, Specification, build_design
+from lbsurv.design.build import build_design
+from lbsurv.design.design import Design, Specification
 from lbsurv.errors import InputError, listed
 from lbsurv.estimation.chart import Anchor
 from lbsurv.estimation.estimate import STATUSES, Estimate, Mode

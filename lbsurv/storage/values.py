@@ -117,7 +117,9 @@ def read_column(stored: dict[str, Any]) -> pd.Series:
         labels = pd.Index(
             [read_value(label) for label in stored["labels"]], dtype=object, tupleize_cols=False
         )
-        return pd.Series(pd.Categorical.from_codes(values, labels, stored["ordered"]))
+        return pd.Series(
+            pd.Categorical.from_codes(np.array(values, int), labels, stored["ordered"])
+        )
     if kind in ("duration", "timestamp"):
         return pd.Series(
             np.array(values, "int64").view(

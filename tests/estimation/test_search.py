@@ -251,3 +251,22 @@ def test_a_model_without_an_intercept():
     assert [cells.llf, cells.aic] == pytest.approx([contrasts.llf, contrasts.aic])
     through_zero = fit("Surv(time, cens) ~ 0 + drug", frame, "mofwe")
     assert through_zero.llf == pytest.approx(fit(DRUG, frame, "mofwe", fixed={"Intercept": 0}).llf)
+
+
+def test_a_published_value_beyond_the_range_of_floats_is_announced():
+    frame = pd.DataFrame(
+        {"time": 1e9 * lbsurv.distribution("weibull", shape=60, scale=1).rvs(80, 0)}
+    )
+    res = fit("Surv(time) ~ 1", frame, "lai_mw", fixed={"lam_rel": 0})
+    with pytest.warns(lbsurv.FitWarning, match=r"alpha is exp\(-1\d\d\d\."):
+        assert res.published_params["estimate"]["alpha"] == 0
+    assert res.distribution().median() == pytest.approx(frame["time"].median(), rel=0.01)
+
+
+def test_a_spike_in_one_group_is_degenerate():
+    frame = simulate(n=60)
+    frame.loc[frame["drug"] == 1, "time"] = 3.0
+    assert (
+        fit("Surv(time) ~ drug", frame, "weibull", ancillary={"sigma": "drug"}).status
+        == "degenerate"
+    )

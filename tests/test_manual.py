@@ -1,0 +1,63 @@
+"""The code in the manual and the examples runs."""
+
+import re
+import runpy
+import sys
+
+import pytest
+from helpers import HIV, ROOT, dataset, needs_lifelines
+
+import lbsurv
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
+pytestmark = [needs_lifelines, pytest.mark.filterwarnings("ignore::lbsurv.FitWarning")]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda page: page.name
+)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), scope)
+    assert scope.get("res") is None or scope["res"].status != "failed"
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_api_page_lists_what_is_public():
+    listed = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text()))
+    law = lbsurv.distribution("exponential", scale=1)
+    result = lbsurv.results.Results
+    assert {
+        name for name in [*lbsurv.__all__, *dir(law), *vars(result)] if name[0] != "_"
+    } <= listed
+
+
+@pytest.mark.parametrize(
+    ("name", "printed", "figure"),
+    [
+        ("quickstart", "lifelines_weibull", "diagnostics.png"),
+        ("own_family", "Faults found: []", None),
+        ("hiv_regression", "279.605", "hiv_figure_6.png"),
+        ("paper_bpm", "407.734", "bpm_aarset.png"),
+        ("paper_brmw", "416.682", "brmw_aarset.png"),
+        ("paper_bemw", "least squares", "bemw_turbocharger.png"),
+        ("paper_mofwe", "60.7658", "mofwe_aarset.png"),
+        ("paper_biiimw", "148.772", "biiimw_devices.png"),
+    ],
+)
+def test_example(name, printed, figure, tmp_path, monkeypatch, capsys):
+    if name == "hiv_regression":
+        dataset("hiv")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, str(HIV)])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert printed in capsys.readouterr().out
+    assert figure is None or (tmp_path / figure).stat().st_size > 10_000
