@@ -61,7 +61,7 @@ def monte_carlo(
     limit has no interval, which counts as a miss. The last four columns give each status's share
     of all samples. `censoring` is the expected share of rows that are right-censored.
     """
-    family = catalogue.get(family)
+    family, params = catalogue.get(family), dict(params)
     truth, names = distribution(family, **params), list(family.parameter_names)
     if extra := set(params) - set(names):
         raise InputError(

@@ -170,6 +170,11 @@ class Chart:
             )
         return axes
 
+    def at_sharp_edge(self, points: Array) -> Array:
+        """(batch, k): a power or growth is at its limit of sharpness."""
+        side = np.array([axis.sharp_side for axis in self.axes])
+        return ((side > 0) & (points >= self.upper)) | ((side < 0) & (points <= self.lower))
+
     def too_sharp(self, points: Array) -> Array:
         """(batch, k): covariates carry a power or growth beyond its limit in some row."""
         beyond = np.zeros(points.shape, bool)

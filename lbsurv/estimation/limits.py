@@ -26,8 +26,9 @@ _WEAK, _FLAT = 1e-3, 1e-7
 def at_wall(chart: Chart, points: Points) -> Array:
     """(batch, k): a power or growth is at its upper limit, and that matters to the fit."""
     side = np.array([axis.sharp_side for axis in chart.axes])
-    at_edge = np.where(side > 0, points.x >= chart.upper, points.x <= chart.lower)
-    return (at_edge & (points.gradient * side > 1e-7)) | chart.too_sharp(points.x)
+    return (chart.at_sharp_edge(points.x) & (points.gradient * side > 1e-7)) | chart.too_sharp(
+        points.x
+    )
 
 
 def is_degenerate(chart: Chart, points: Points) -> Array:
@@ -57,11 +58,11 @@ class Summit:
         """Remove vanishing terms; if `thorough`, also polish and follow flat ridges to their
         end."""
         summit = cls(surface, point, point.x[0] <= LOG_ZERO)
-        if not point.converged[0] or surface.chart.too_sharp(point.x).any():
+        if not point.converged[0]:
             return summit
         if summit._is_weak():
             summit._drop_faded_terms()
-        if thorough:
+        if thorough and not is_degenerate(surface.chart, summit.point)[0]:
             summit._polish()
             for _ in range(3):
                 if not (
@@ -124,6 +125,7 @@ class Summit:
                 plain = np.where(np.arange(len(x)) == i, np.clip(0.0, chart.lower, chart.upper), x)
                 x = plain if abs(surface.value(plain[None])[0] - self.value) < _SLACK else x
             self.point = surface.climb(x[None], self.gone[None], _SLACK / 10)
+            self.point.converged |= is_degenerate(chart, self.point)
         return dropped
 
     def _follow_ridge(self) -> bool:

@@ -99,7 +99,7 @@ def _choose(surface: Surface, peaks: Peaks) -> list[Summit]:
     order = [
         *peaks.distinct(counted & peaks.regular, _MOST_MODES),
         *peaks.distinct(full & peaks.converged & peaks.wall, 2),
-        *peaks.distinct(counted & ~peaks.converged, 1),
+        *peaks.distinct(counted & ~peaks.converged & ~peaks.wall, 1),
     ] or list(peaks.distinct(full, 1))
     if not order:
         raise InputError(

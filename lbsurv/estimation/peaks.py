@@ -46,6 +46,7 @@ class Referee:
     ) -> None:
         self._chart, self._model, self._leniency = chart, model, leniency
         self._history: list[Array] = []
+        self.followers = np.zeros(len(model), bool)
         self._known = (
             None
             if known is None
@@ -71,6 +72,7 @@ class Referee:
         # Terms as faint as e^-30 are all alike.
         distance = np.abs(np.maximum(x[active[follower]], -30) - np.maximum(x[leader], -30)).max(1)
         stop[follower[distance < _SAME_PLACE]] = True
+        self.followers[active[stop]] = True
         if step >= _PATIENCE * self._leniency:
             pace = (value[active] - self._history[-7][active]) / 6
             stop |= (

@@ -9,9 +9,11 @@ from lbsurv.estimation.chart import Role
 from lbsurv.estimation.limits import is_degenerate
 from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks, Referee
 from lbsurv.estimation.pilot import Pilot
-from lbsurv.estimation.starts import Models, Starts, design, jumps, rebirths, shaken
+from lbsurv.estimation.rebirth import way_up
+from lbsurv.estimation.starts import Models, Starts, design, jumps, shaken
 from lbsurv.estimation.surface import Surface
 from lbsurv.estimation.thinning import merge_ties, thin
+from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 
@@ -27,7 +29,7 @@ _ROUGH, _FINE = 1e-4, 1e-7
 _SMOOTH_MARGIN, _FEW_EVENTS_GAIN = 3.0, 30.0
 # Starts for two parameters besides the slopes, and their growth with each further one.
 _FEWEST_STARTS, _STARTS_GROWTH, _SUB_MODEL_SHARE = 12, 1.9, 0.5
-_ORIGINS, _SUB_MODEL_ORIGINS, _ROUNDS, _FINALISTS, _SHAKES = 4, 2, 4, 8, 6
+_ORIGINS, _SUB_MODEL_ORIGINS, _ROUNDS, _FINALISTS, _SHAKES = 4, 2, 4, 12, 6
 
 
 class Search:
@@ -61,24 +63,29 @@ class Search:
         model: Array,
         known: Peaks | None = None,
         finish: bool = False,
+        patient: bool = False,
     ) -> Peaks:
         """On a surface whose slopes are an offset, the points keep the slopes they have."""
         columns = self._others if len(surface.chart.axes) < x.shape[1] else np.arange(x.shape[1])
         leniency = max(self._effort, 1.0) ** 0.25
+        referee = Referee(
+            surface.chart, model, known, columns, np.inf if finish or patient else leniency
+        )
         found = surface.climb(
             x[:, columns],
             self.models.held[model][:, columns],
             _FINE if finish else _ROUGH,
             _FINISH_STEPS if finish else round(_CLIMB_STEPS * leniency),
-            abandon=Referee(surface.chart, model, known, columns, leniency * (3 if finish else 1)),
+            abandon=referee,
         )
+        # A climb that followed another is no result of its own.
+        found.value[referee.followers] = -np.inf
         whole = x.copy()
         whole[:, columns] = found.x
-        wall = is_degenerate(surface.chart, found)
-        # Past the limit of sharpness nothing stops a climb, and where it was cut off is immaterial.
-        ended = found.converged | (
-            surface.chart.too_sharp(found.x).any(1) & np.isfinite(found.value)
-        )
+        # A wall can be sharpened without end, so where such a climb was cut off is immaterial.
+        wall = is_degenerate(surface.chart, found) & np.isfinite(found.value)
+        ended = found.converged | (wall & finish)
+        wall |= ~found.converged & surface.chart.at_sharp_edge(found.x).any(1)
         return Peaks(whole, found.value, found.gradient, found.hessian, ended, model, wall)
 
     def _matched(self, starts: Starts) -> Array:
@@ -219,26 +226,6 @@ class Search:
         peaks = self._climb(self.surface, chosen.x, chosen.model)
         return self._jump_rounds(self.surface, peaks) if n_rows <= _MOST_ROWS_TO_JUMP else peaks
 
-    def _way_up(self, peak: Peaks) -> Array | None:
-        """A higher point next to one where a term has vanished, which is then no maximum.
-
-        On the log scale the score by such a term is 0 whichever way the likelihood slopes.
-        """
-        chart, held = self.surface.chart, self.models.held[peak.model[0]]
-        faint = (np.abs(np.diag(peak.hessian[0])) < 10 * _ROUGH) & ~held
-        for i in np.flatnonzero(faint & [axis.fades for axis in chart.axes]).tolist():
-            lines = rebirths(chart, peak.x[0], i, held, faint)
-            gains = (
-                self.surface.value(lines.reshape(-1, len(held))).reshape(len(lines), -1)
-                - peak.value[0]
-            )
-            for line, gain in zip(lines, gains, strict=True):
-                gain = np.where(line[:, i] > peak.x[0, i], gain, 0.0)
-                felt = np.abs(gain) > 10 * _ROUGH
-                if felt.any() and gain[np.argmax(felt)] > 0:
-                    return line[np.argmax(gain)]
-        return None
-
     def _without_false_maxima(self, peaks: Peaks) -> Peaks:
         for row in np.flatnonzero(peaks.regular).tolist():
             # On many rows, only a point that could be the fit is worth the passes over them.
@@ -248,7 +235,15 @@ class Search:
             ):
                 continue
             for _ in range(2):
-                if not peaks.regular[row] or (higher := self._way_up(peaks[[row]])) is None:
+                if (
+                    not peaks.regular[row]
+                    or (
+                        higher := way_up(
+                            self.surface, peaks[[row]], self.models.held[peaks.model[row]]
+                        )
+                    )
+                    is None
+                ):
                     break
                 peaks[np.array([row])] = self._climb(
                     self.surface, higher[None], peaks.model[[row]], finish=True
@@ -261,6 +256,34 @@ class Search:
         theta = surface.to_theta(peaks.x[[int(np.argmax(peaks.value + 1e9 * peaks.regular))]])
         theta[0, [names.index(name) for name in start]] = list(start.values())
         return self._climb(surface, surface.from_theta(theta), np.zeros(1, int), finish=True)
+
+    def _finished(self, peaks: Peaks) -> Peaks:
+        surface = self.surface
+        if len(surface.lifetimes) <= 4 * _REFINED_ROWS:
+            chosen = self._finalists(peaks, self._scaled(_FINALISTS))
+            peaks = self._climb(surface, chosen.x, chosen.model, finish=True)
+        peaks = self._without_false_maxima(peaks)
+        # A sub-model may have come out on top only now; the full model must be tried from there.
+        above = peaks.distinct(
+            (peaks.model > 0) & peaks.regular & (peaks.value > peaks.best_regular()), 2
+        )
+        if not len(above):
+            return peaks
+        released = self._climb(surface, peaks.x[above], np.zeros(len(above), int), finish=True)
+        return peaks + self._without_false_maxima(released)
+
+    def _second_chance(self, explored: Surface) -> Peaks:
+        """Gentler starts, for when no regular maximum counts: it may have lost out to a false one.
+
+        Each term of the hazard is absent from a share of them, which keeps them from its wall.
+        """
+        chart, counts = self.surface.chart, 2 * self._starts_per_model()[:1]
+        starts = design(chart, self._centre, self.models, counts, self._seed + 1, steepness=0.4)
+        terms = [i for i in chart.indices(Role.LEVEL) if chart.axes[i].reaches_zero]
+        for turn, term in enumerate(terms):
+            starts.x[turn :: len(terms) + 1, term] = LOG_ZERO
+        peaks = self._climb(explored, self._matched(starts), starts.model, patient=True)
+        return self._finished(peaks if explored is self.surface else self._on_all_rows(peaks))
 
     def run(self, start: Mapping[str, float]) -> Peaks:
         surface, most_rows = self.surface, self._scaled(_EXPLORED_ROWS)
@@ -280,21 +303,11 @@ class Search:
         if not np.isfinite(peaks.value).any():
             return peaks
         peaks = self._jump_rounds(explored, peaks)
-        if explored is not surface:
-            peaks = self._on_all_rows(peaks)
-        if len(surface.lifetimes) <= 4 * _REFINED_ROWS:
-            chosen = self._finalists(peaks, _FINALISTS)
-            peaks = self._climb(surface, chosen.x, chosen.model, finish=True)
-        peaks = self._without_false_maxima(
-            peaks + self._from_users_start(peaks, start) if start else peaks
-        )
-        # A sub-model may have come out on top only now; the full model must be tried from there.
-        above = peaks.distinct(
-            (peaks.model > 0) & peaks.regular & (peaks.value > peaks.best_regular()), 2
-        )
-        if len(above):
-            released = self._climb(surface, peaks.x[above], np.zeros(len(above), int), finish=True)
-            peaks = peaks + self._without_false_maxima(released)
+        peaks = self._finished(peaks if explored is surface else self._on_all_rows(peaks))
+        if start:
+            peaks = peaks + self._without_false_maxima(self._from_users_start(peaks, start))
+        if peaks.best_regular() < peaks.value[peaks.regular].max(initial=-1e300) - SAME_MAXIMUM:
+            peaks = peaks + self._second_chance(explored)
         return peaks
 
 

@@ -79,12 +79,17 @@ def _sharpness_range(chart: Chart, index: int) -> tuple[float, float]:
     return gentlest, chart.anchor.log_limit - 0.7
 
 
-def _sharpness_sign(chart: Chart, index: int) -> int:
+def sharpness_sign(chart: Chart, index: int) -> int:
     return -1 if chart.axes[index].sharp_side < 0 or chart.axes[index].key == "sigma" else 1
 
 
-def design(chart: Chart, centre: Array, models: Models, counts: Array, seed: int) -> Starts:
-    """`counts[m]` Sobol points for each model m, around the pilot's coefficients in `centre`."""
+def design(
+    chart: Chart, centre: Array, models: Models, counts: Array, seed: int, steepness: float = 1.0
+) -> Starts:
+    """`counts[m]` Sobol points for each model m, around the pilot's coefficients in `centre`.
+
+    `steepness` is the share of the range of powers and growths, from the gentle end, to cover.
+    """
     shapes, levels = chart.indices(Role.SHAPE), chart.indices(Role.LEVEL)
     sharps = chart.indices(Role.POWER, Role.GROWTH)
     size = len(shapes) + len(levels) + len(sharps)
@@ -100,7 +105,9 @@ def design(chart: Chart, centre: Array, models: Models, counts: Array, seed: int
         steady[:, i] = True
     for i in sharps:
         gentlest, steepest = _sharpness_range(chart, i)
-        x[:, i] = _sharpness_sign(chart, i) * (gentlest + (steepest - gentlest) * next(columns))
+        x[:, i] = sharpness_sign(chart, i) * (
+            gentlest + (steepest - gentlest) * steepness * next(columns)
+        )
     for i in levels:
         x[:, i] = 1.5 - 3 * next(columns)
     if len(levels) > 1:
@@ -135,13 +142,13 @@ def jumps(chart: Chart, point: Array, held: Array, model: int = 0) -> Starts:
                 {i: max(point[i] - 5, chart.lower[i]), j: min(point[j] + 3, chart.upper[j])}
             )
     for i in chart.indices(Role.POWER, Role.GROWTH):
-        ladder = np.linspace(*_sharpness_range(chart, i), 5) * _sharpness_sign(chart, i)
+        ladder = np.linspace(*_sharpness_range(chart, i), 5) * sharpness_sign(chart, i)
         changes += [{i: rung} for rung in ladder if abs(rung - point[i]) > 0.5]
-    changes += [
-        {i: LOG_ZERO}
-        for i in chart.indices(Role.LEVEL)
-        if chart.axes[i].reaches_zero and point[i] > LOG_ZERO
-    ]
+    for i in chart.indices(Role.LEVEL):
+        if chart.axes[i].reaches_zero and point[i] > LOG_ZERO:
+            # The term that is left may take over the work of this one, if it grows gently.
+            gentle = {j: _sharpness_range(chart, j)[0] for j in chart.indices(Role.GROWTH)}
+            changes += [{i: LOG_ZERO}, {i: LOG_ZERO} | gentle][: 1 + bool(gentle)]
     changes = [change for change in changes if not held[list(change)].any()]
     alive = np.where(held, point, revived(chart, point))
     if (alive != point).any():
@@ -150,26 +157,6 @@ def jumps(chart: Chart, point: Array, held: Array, model: int = 0) -> Starts:
     for row, change in enumerate(changes):
         x[row, list(change)], steady[row, list(change)] = list(change.values()), True
     return Starts(x, steady, np.full(len(changes), model))
-
-
-def rebirths(chart: Chart, point: Array, index: int, held: Array, idle: Array) -> Array:
-    """(lines, steps, k): lines along which a vanished term grows back, in gentle forms only.
-
-    A steep form always gains, by building a wall, so it says nothing about a regular maximum.
-    """
-    levels = [i for i in chart.indices(Role.LEVEL) if i != index]
-    top = point[levels].max(initial=0.0) if chart.axes[index].role is Role.LEVEL else 0.0
-    loose = [
-        i for i in chart.indices(Role.POWER, Role.GROWTH) if idle[i] and not held[i] and i != index
-    ]
-    heights = top - np.array([60.0, 40.0, 25.0, 16.0, 12.0, 9.0, 6.0, 4.0])
-    lines = np.tile(point, (2 if loose else 1, len(heights), 1))
-    lines[:, :, index] = heights
-    for i in loose:
-        lines[:, :, i] = _sharpness_sign(chart, i) * (
-            chart.anchor.log_shape + np.array([[-0.7], [0.7]])
-        )
-    return np.clip(lines, chart.lower, chart.upper)
 
 
 def shaken(

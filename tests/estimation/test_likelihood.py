@@ -98,7 +98,7 @@ def test_the_model_holds_the_likelihood_in_the_coordinates_of_params(family, anc
     assert isinstance(model, GenericLikelihoodModel)
     assert isinstance(res, GenericLikelihoodModelResults)
     assert model.loglike(res.params) == pytest.approx(res.llf)
-    steps = np.diag(1e-6 * np.abs(params))
+    steps = np.diag(1e-6 * np.where(res.tvalues.notna(), 1.0, np.abs(params)))
     for function, derivative in ((model.loglike, model.score), (model.score, model.hessian)):
         differences = np.array(
             [(function(params + h) - function(params - h)) / (2 * h.sum()) for h in steps]
