@@ -272,7 +272,7 @@ class Search:
         released = self._climb(surface, peaks.x[above], np.zeros(len(above), int), finish=True)
         return peaks + self._without_false_maxima(released)
 
-    def _second_chance(self, explored: Surface) -> Peaks:
+    def _with_second_chance(self, found: Peaks, explored: Surface) -> Peaks:
         """Gentler starts, for when no regular maximum counts: it may have lost out to a false one.
 
         Each term of the hazard is absent from a share of them, which keeps them from its wall.
@@ -283,7 +283,11 @@ class Search:
         for turn, term in enumerate(terms):
             starts.x[turn :: len(terms) + 1, term] = LOG_ZERO
         peaks = self._climb(explored, self._matched(starts), starts.model, patient=True)
-        return self._finished(peaks if explored is self.surface else self._on_all_rows(peaks))
+        if not peaks.regular.any():
+            return found
+        return found + self._finished(
+            peaks if explored is self.surface else self._on_all_rows(peaks)
+        )
 
     def run(self, start: Mapping[str, float]) -> Peaks:
         surface, most_rows = self.surface, self._scaled(_EXPLORED_ROWS)
@@ -307,7 +311,7 @@ class Search:
         if start:
             peaks = peaks + self._without_false_maxima(self._from_users_start(peaks, start))
         if peaks.best_regular() < peaks.value[peaks.regular].max(initial=-1e300) - SAME_MAXIMUM:
-            peaks = peaks + self._second_chance(explored)
+            return self._with_second_chance(peaks, explored)
         return peaks
 
 

@@ -15,6 +15,8 @@ _LEAST_CURVATURE = 1e-10
 _SADDLE_CURVATURE = -1e-5
 _LEAST_RADIUS = 1e-9
 _CORRECTIONS = 2
+# Below this, rounding error exceeds any tolerance, and every point would pass for a maximum.
+_HOPELESS = -1e12
 
 
 @dataclass
@@ -45,6 +47,7 @@ class Points:
 def _evaluate(objective: Objective, x: Array, members: Array) -> Points:
     value, gradient, hessian = objective(x, members)
     usable = np.isfinite(value + gradient.sum(1) + (hessian * hessian).sum((1, 2)))
+    usable &= value > _HOPELESS
     return Points(x, np.where(usable, value, -np.inf), gradient, hessian, np.zeros(len(x), bool))
 
 

@@ -125,3 +125,10 @@ def test_newton_follows_a_curved_valley_and_respects_each_box():
     )
     assert found.converged.all()
     assert found.x == pytest.approx(np.array([[1, 1], [0.5, 0.25], [1, 1]]), abs=1e-5)
+
+
+def test_a_plateau_of_no_likelihood_is_not_a_maximum():
+    def plateau(points, _):
+        return -1e30 - points[:, 0], -np.ones_like(points), np.zeros((len(points), 1, 1))
+
+    assert not maximise(plateau, np.zeros((1, 1)), -np.inf, np.inf, 1e-6, 5).converged.any()
