@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances
 from lbsurv.diagnostics.residuals import check_kind, residuals
 from lbsurv.errors import check_count, check_fraction
 from lbsurv.estimation.fit import Fit
-from lbsurv.estimation.refit import Refitter
+from lbsurv.estimation.problem import Problem
+from lbsurv.estimation.refit import Refits, Refitter
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.inference.simulation import Simulator, one_row_per_unit, samples_per_piece
 from lbsurv.numerics.autodiff import Array
@@ -51,6 +54,13 @@ class Envelope:
         return plot_envelope(self, ax)
 
 
+def _anderson_darling(problem: Problem, theta: Array, data: Lifetimes) -> Array:
+    """For theta (samples, k); 0 where the rows have no times, and so no such distance."""
+    if not problem.lifetimes.has_times:
+        return np.zeros(len(theta))
+    return cdf_distances(problem, theta, data)[:, STATISTICS.index("ad")]
+
+
 def _simulate(
     simulator: Simulator,
     refitter: Refitter | None,
@@ -58,27 +68,25 @@ def _simulate(
     kind: str,
     count: int,
     generator: np.random.Generator,
-) -> tuple[Array, int]:
-    """Sorted residuals of the samples whose refit converged, and how many were degenerate."""
-    samples = simulator(count, generator)
-    if refitter is None:
-        return np.sort(
-            residuals(simulator.problem, np.tile(theta, (count, 1)), samples, kind, generator)
-        ), 0
-    refits = refitter(samples)
-    values = residuals(simulator.problem, refits.theta, samples, kind, generator)
-    usable = refits.converged & np.isfinite(values).all(1)
-    return np.sort(values[usable]), int((refits.degenerate & usable).sum())
-
-
-def _global_pvalue(observed: Array, simulated: Array) -> float:
-    """The rank of the observed curve's mean squared standardised deviation among all the curves."""
-    curves = np.vstack([observed, simulated])
-    spread = curves.std(0)
-    distance = (((curves - curves.mean(0)) / np.where(spread > 0, spread, 1.0)) ** 2).mean(1)
-    return (
-        float(np.mean(distance >= distance[0])) if np.isfinite(observed).all() else 1 / len(curves)
+) -> tuple[Array, Array, Array]:
+    """For the samples whose refit converged: sorted residuals, distances, and which are
+    degenerate."""
+    samples, problem = simulator(count, generator), simulator.problem
+    refits = (
+        refitter(samples)
+        if refitter
+        else Refits(np.tile(theta, (count, 1)), np.ones(count, bool), np.zeros(count, bool))
     )
+    values = residuals(problem, refits.theta, samples, kind, generator)
+    usable = refits.converged & np.isfinite(values).all(1)
+    distances = _anderson_darling(problem, refits.theta, samples)
+    return np.sort(values[usable]), distances[usable], refits.degenerate[usable]
+
+
+def _deviations(curves: Array) -> Array:
+    """Each curve's mean squared standardised deviation from the mean of them all."""
+    spread = curves.std(0)
+    return (((curves - curves.mean(0)) / np.where(spread > 0, spread, 1.0)) ** 2).mean(1)
 
 
 def envelope(
@@ -96,7 +104,7 @@ def envelope(
         kind,
     )
     pieces = run_seeded(task, n_sim, samples_per_piece(problem), seed, "envelope", n_jobs)
-    simulated = np.concatenate([values for values, _ in pieces])
+    simulated, distances, degenerate = map(np.concatenate, zip(*pieces, strict=True))
     report_failures(n_sim - len(simulated), n_sim, "envelope")
 
     observed = residuals(problem, theta, problem.lifetimes, kind, np.random.default_rng(seed))
@@ -117,13 +125,13 @@ def envelope(
         },
         index=fit.design.index.repeat(fit.problem.units.astype(int))[order],
     )
-    n_degenerate = sum(count for _, count in pieces)
+    # Sorted residuals also vary with the censoring pattern, which was drawn to resemble the data's.
+    # A test on them seldom rejects, so it serves only where there is no Kaplan-Meier curve.
+    if problem.lifetimes.has_times:
+        distances = np.r_[_anderson_darling(problem, theta[None], problem.lifetimes), distances]
+    else:
+        distances = _deviations(np.vstack([observed[order], simulated]))
+    pvalue = float((1 + np.sum(distances[1:] >= distances[0])) / len(distances))
     return Envelope(
-        table,
-        _global_pvalue(observed[order], simulated),
-        kind,
-        level,
-        n_sim,
-        n_sim - len(simulated),
-        n_degenerate,
+        table, pvalue, kind, level, n_sim, n_sim - len(simulated), int(degenerate.sum())
     )

@@ -67,7 +67,7 @@ def _distances(log_cumhazard: Array, event: Array, weight: Array, size: float) -
     )
 
 
-def _statistics(problem: Problem, theta: Array, data: Lifetimes) -> Array:
+def cdf_distances(problem: Problem, theta: Array, data: Lifetimes) -> Array:
     """(samples, 3) for theta (samples, k)."""
     (log_cumhazard,) = cumulative_hazards(problem, theta, data, data.log_time)
     events = np.broadcast_to(data.event, log_cumhazard.shape)
@@ -124,14 +124,14 @@ def _simulate(
 ) -> Array:
     samples = simulator(count, generator)
     refits = refitter(samples)
-    return _statistics(simulator.problem, refits.theta, samples)[refits.converged]
+    return cdf_distances(simulator.problem, refits.theta, samples)[refits.converged]
 
 
 def goodness_of_fit(fit: Fit, n_boot: int, seed: int, n_jobs: int | None) -> GoodnessOfFit:
     require_times(fit.problem.lifetimes, "A distance between cdfs")
     check_count("n_boot", n_boot, least=0)
     theta = fit.estimate.theta
-    observed = _statistics(fit.problem, theta[None], fit.problem.lifetimes)[0]
+    observed = cdf_distances(fit.problem, theta[None], fit.problem.lifetimes)[0]
     bootstrap, failed = np.full(3, np.nan), 0
     if n_boot:
         problem = one_row_per_unit(fit.problem)

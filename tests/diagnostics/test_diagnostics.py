@@ -246,3 +246,9 @@ def test_influence_predicts_leaving_a_row_out():
     res = fit(DRUG, frame, "mofwe")
     change = res.params["drug"] - fit(DRUG, frame.drop(index=5), "mofwe").params["drug"]
     assert res.influence().dfbeta.loc[5, "drug"] == pytest.approx(change, rel=0.1)
+
+
+def test_the_envelope_s_p_value_is_uniform_under_censoring():
+    fits = (lbsurv.fit(f"{DRUG} + x", simulate(n=60, seed=seed), "weibull") for seed in range(80))
+    pvalues = [res.envelope(n_sim=49, seed=seed).pvalue for seed, res in enumerate(fits)]
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
