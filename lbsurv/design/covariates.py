@@ -18,10 +18,6 @@ class Covariates:
     columns: dict[str, list[str]]
     offset: Array
 
-    @classmethod
-    def intercept_only(cls, n_rows: int) -> Self:
-        return cls({LOCATION: np.ones((n_rows, 1))}, {LOCATION: [INTERCEPT]}, np.zeros(n_rows))
-
     def __len__(self) -> int:
         return len(self.offset)
 

@@ -63,3 +63,8 @@ class Estimate:
     @property
     def at_limit(self) -> tuple[str, ...]:
         return self.modes[0].at_limit
+
+    def rivals(self, gap: float) -> list[Mode]:
+        """The other regular maxima within `gap` of the fit's log-likelihood."""
+        floor = self.llf_log_time - gap
+        return [m for m in self.modes[1:] if m.status in REGULAR and m.llf_log_time > floor]

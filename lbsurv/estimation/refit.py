@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.estimation.estimate import REGULAR, Estimate
+from lbsurv.estimation.estimate import Estimate
 from lbsurv.estimation.least_squares import with_positions
 from lbsurv.estimation.limits import is_degenerate
 from lbsurv.estimation.problem import Problem
@@ -35,8 +35,7 @@ class Refitter:
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate) -> Self:
         surface = Surface.of(problem, estimate.anchor, not problem.family.concave)
-        floor = estimate.llf_log_time - _RIVAL_GAP
-        rivals = [m for m in estimate.modes[1:] if m.status in REGULAR and m.llf_log_time > floor]
+        rivals = estimate.rivals(_RIVAL_GAP)
         starts = surface.from_theta(
             np.array([m.theta for m in (estimate.modes[0], *rivals[:_MOST_RIVALS])])
         )

@@ -235,15 +235,9 @@ class Search:
             ):
                 continue
             for _ in range(2):
-                if (
-                    not peaks.regular[row]
-                    or (
-                        higher := way_up(
-                            self.surface, peaks[[row]], self.models.held[peaks.model[row]]
-                        )
-                    )
-                    is None
-                ):
+                held = self.models.held[peaks.model[row]]
+                higher = way_up(self.surface, peaks[[row]], held) if peaks.regular[row] else None
+                if higher is None:
                     break
                 peaks[np.array([row])] = self._climb(
                     self.surface, higher[None], peaks.model[[row]], finish=True

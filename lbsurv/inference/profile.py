@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from lbsurv.errors import InputError, unknown
-from lbsurv.estimation.estimate import FAILED, REGULAR
+from lbsurv.estimation.estimate import FAILED
 from lbsurv.estimation.limits import is_degenerate
 from lbsurv.estimation.peaks import Referee
 from lbsurv.estimation.search import jump_from
@@ -77,11 +77,7 @@ class Profile:
         elif fit.published:
             self._unit = family.shape_link(name, 1.0)
 
-        rivals = [
-            m
-            for m in estimate.modes[1:]
-            if m.status in REGULAR and m.llf_log_time > estimate.llf_log_time - _RIVAL_GAP
-        ]
+        rivals = estimate.rivals(_RIVAL_GAP)
         starts = surface.from_theta(
             np.array([m.theta for m in [estimate.modes[0], *rivals][:_MOST_TRACKS]])
         )
