@@ -29,7 +29,7 @@ def in_mpmath(res, frame):
     if family not in SURVIVAL:
         nests = {name: lbsurv.families.catalogue.ENTRIES[name].nests for name in SURVIVAL}
         family = next(name for name in nests if res.family in nests[name])
-        params |= nests[family][res.family]
+        params |= nests[family][res.family].values
     shifts = frame["drug"] * res.params["drug"] if "drug" in res.params else 0 * frame["time"]
     rows = zip(frame["time"], frame["cens"], shifts, strict=True)
     with mp.workdps(60):

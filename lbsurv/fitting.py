@@ -223,9 +223,7 @@ def list_families() -> pd.DataFrame:
             "aliases": ", ".join(
                 alias for alias, target in catalogue.ALIASES.items() if target == name
             ),
-            "nests": ", ".join(
-                dict.fromkeys([*entry.nests, *sorted(catalogue.LIMITS.get(name, ()))])
-            ),
+            "nests": ", ".join(entry.nests),
         }
         for name, entry in catalogue.ENTRIES.items()
     )

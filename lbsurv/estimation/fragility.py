@@ -21,9 +21,9 @@ def events_behind_feature(surface: Surface, point: Array) -> int:
     family = surface.problem.family
     if family.concave:
         return 0
-    surface = thin(surface, 2000, point)
-    data, linear = surface.lifetimes, surface.chart.to_linear(point[None])[0]
-    events = data.event
+    linear = surface.chart.to_linear(point[None])[0]
+    surface = thin(surface, 2000, linear[surface.chart.slices[LOCATION]])
+    data, events = surface.lifetimes, surface.lifetimes.event
     counts = data.weight[events] / (1.0 if surface.problem.counts_units else surface.unit_weight)
     shapes = {
         key: surface.bases[key].matrix[events] @ linear[where]

@@ -81,6 +81,18 @@ class Summit:
         return float(self.point.value[0])
 
     @property
+    def llf(self) -> float:
+        """The log-likelihood of log time, without the penalty."""
+        surface = self.surface
+        return float(self.value * surface.unit_weight + surface.penalty(self.point.x)[0])
+
+    @property
+    def is_regular(self) -> bool:
+        return bool(
+            self.point.converged[0] and not is_degenerate(self.surface.chart, self.point)[0]
+        )
+
+    @property
     def _idle(self) -> Array:
         """Coordinates that belong to a vanished term, and so change nothing."""
         chart = self.surface.chart

@@ -1,7 +1,6 @@
 """From a problem to its estimate: search, pick the maximum that counts, and describe it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,15 +10,14 @@ from lbsurv.estimation.estimate import DEGENERATE, REGULAR, Estimate, Mode
 from lbsurv.estimation.explanation import explain, notes_on
 from lbsurv.estimation.fragility import events_behind_feature, events_pinning_slopes
 from lbsurv.estimation.limits import Summit
-from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks
-from lbsurv.estimation.pilot import CONCAVE_ANCHOR, Pilot, climb_concave, run_pilot
+from lbsurv.estimation.lineage import Lineage, Outcome, concave_summit
+from lbsurv.estimation.peaks import SAME_MAXIMUM
+from lbsurv.estimation.pilot import CONCAVE_ANCHOR, Pilot
 from lbsurv.estimation.problem import Problem
 from lbsurv.estimation.report import Report
-from lbsurv.estimation.search import Search
+from lbsurv.estimation.samples import Samples
 from lbsurv.estimation.surface import Surface
 from lbsurv.numerics.autodiff import Array
-
-_MOST_MODES = 12
 
 
 def _free_slopes(surface: Surface) -> Array:
@@ -41,7 +39,7 @@ def _describe(summit: Summit, pilot: Pilot | None) -> Mode:
     status = summit.status(limits)
     return Mode(
         surface.to_theta(summit.point.x)[0],
-        float(summit.value * surface.unit_weight + surface.penalty(summit.point.x)[0]),
+        summit.llf,
         status,
         tuple(dict.fromkeys(name for limit in limits for name in limit.names)),
         (_pinning(summit, pilot) or events_behind_feature(surface, summit.x))
@@ -90,31 +88,21 @@ def _estimate(
     )
 
 
-def _choose(surface: Surface, peaks: Peaks) -> list[Summit]:
+def _choose(outcome: Outcome) -> list[Summit]:
     """The highest regular maximum that no sub-model beats; else a degenerate one, else the top;
     followed by the other distinct maxima."""
-    full = peaks.model == 0
-    floor = peaks.value[~full & peaks.regular].max(initial=-np.inf) - 1e-5
-    counted = full & (peaks.value >= floor)
-    order = [
-        *peaks.distinct(counted & peaks.regular, _MOST_MODES),
-        *peaks.distinct(full & peaks.converged & peaks.wall, 2),
-        *peaks.distinct(counted & ~peaks.converged & ~peaks.wall, 1),
-    ] or list(peaks.distinct(full, 1))
-    if not order:
+    candidates = list(outcome.summits())
+    if not candidates:
         raise InputError(
-            f"The likelihood of {surface.problem.family.name} could not be evaluated at any start. "
-            "Check fixed=, bounds= and any offset; for a family of your own, run families.check."
+            f"The likelihood of {outcome.surface.problem.family.name} could not be evaluated at "
+            "any start. Check fixed=, bounds= and any offset; for a family of your own, run "
+            "families.check."
         )
-    summits, best = [], None
-    for row in order:
-        summit = Summit.settle(surface, peaks[[row]], thorough=best is None)
-        if best is None and summit.status(summit.limits()) in REGULAR:
-            best = summit
-        summits.append(summit)
-    best = best or max(summits, key=lambda s: (s.status(s.limits()) == DEGENERATE, s.value))
+    best, _ = max(
+        candidates, key=lambda c: (c[1], c[0].status(c[0].limits()) == DEGENERATE, c[0].value)
+    )
     others: list[Summit] = []
-    for summit in sorted(summits, key=lambda s: -s.value):
+    for summit, _ in sorted(candidates, key=lambda c: -c[0].value):
         is_new = all(abs(summit.value - seen.value) > SAME_MAXIMUM for seen in (best, *others))
         if is_new and (summit.point.converged[0] or summit.value > best.value):
             others.append(summit)
@@ -131,17 +119,11 @@ def find_maximum(
     """`start` adds a start, on the link scales; `effort` multiplies the number of starts.
     With `published`, the explanation uses the paper's names."""
     surface = Surface.of(problem, CONCAVE_ANCHOR, straighten=False)
-    if problem.family.concave and len(surface.bases) == 1:
-        point = climb_concave(surface)
-        if point.converged[0]:
-            return _estimate([Summit.settle(surface, point, thorough=False)], None, {}, published)
-    pilot = run_pilot(surface)
-    search = Search(replace(surface, anchor=pilot.anchor, straighten=True), pilot, seed, effort)
-    peaks = search.run(start or {})
-    summits = _choose(search.surface, peaks)
-    sub_models = {}
-    for row in np.flatnonzero((peaks.model > 0) & peaks.regular):
-        llf = peaks.value[row] * surface.unit_weight + search.surface.penalty(peaks.x[[row]])[0]
-        pinned = search.models.held[peaks.model[row]] & (surface.chart.lower < surface.chart.upper)
-        sub_models[search.models.names[peaks.model[row]]] = (float(llf), int(pinned.sum()))
-    return _estimate(summits, pilot, sub_models, published)
+    if summit := concave_summit(surface):
+        return _estimate([summit], None, {}, published)
+    samples = Samples.of(surface, effort)
+    outcome = Lineage(samples, seed, effort).run(start)
+    sub_models = {
+        sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in outcome.sub_models
+    }
+    return _estimate(_choose(outcome), samples.pilot, sub_models, published)

@@ -19,10 +19,10 @@ _PATIENCE, _HORIZON, _GRACE = 12, 60, 1.0
 
 @dataclass
 class Peaks(Points):
-    """Points where climbs ended, each in the full model (0) or in a sub-model."""
+    """Points where climbs ended."""
 
-    model: Array
     wall: Array
+    postponed: Array
 
     @property
     def regular(self) -> Array:
@@ -34,49 +34,57 @@ class Peaks(Points):
         rows = rows[np.argsort(-self.value[rows], kind="stable")]
         return rows[np.diff(self.value[rows], prepend=np.inf) < -SAME_MAXIMUM][:most]
 
-    def best_regular(self, model: int = 0) -> float:
-        return float(self.value[self.regular & (self.model == model)].max(initial=-np.inf))
+    def best_regular(self) -> float:
+        return float(self.value[self.regular].max(initial=-np.inf))
 
 
 class Referee:
-    """Stops climbs that follow in another's steps, or trail the best maximum and barely rise."""
+    """Stops climbs that follow in another's steps, or trail the best maximum and barely rise.
+
+    Once a maximum is known and no more than `stragglers` are left, these are `postponed`: a step
+    of a few climbs takes nearly as long as a step of many, so they had better join the next batch.
+    """
 
     def __init__(
-        self, chart: Chart, model: Array, known: Peaks | None, columns: Array, leniency: float
+        self,
+        chart: Chart,
+        n_climbs: int,
+        known: Peaks | None = None,
+        leniency: float = 1.0,
+        stragglers: int = 0,
     ) -> None:
-        self._chart, self._model, self._leniency = chart, model, leniency
+        self._chart, self._known, self._leniency = chart, known, leniency
         self._history: list[Array] = []
-        self.followers = np.zeros(len(model), bool)
-        self._known = (
-            None
-            if known is None
-            else (known.x[:, columns], known.value, known.model, known.regular)
-        )
+        self._stragglers = stragglers
+        self.followers, self.postponed = np.zeros((2, n_climbs), bool)
 
     def __call__(self, step: int, best: Points, active: Array) -> Array:
         self._history.append(best.value.copy())
         stop = np.zeros(len(active), bool)
         if step < 2 or step % 2:
             return stop
-        field = (
-            best.x,
-            best.value,
-            self._model,
-            best.converged & ~is_degenerate(self._chart, best),
-        )
+        x, value = best.x, best.value
         if self._known is not None:
-            field = tuple(map(np.concatenate, zip(field, self._known, strict=True)))  # type: ignore[assignment]
-        x, value, model, regular = field
-        same, lead = model == self._model[active, None], value - value[active, None]
-        follower, leader = np.nonzero(same & (lead > 0) & (lead < 0.5))
+            x, value = (
+                np.concatenate([x, self._known.x]),
+                np.concatenate([value, self._known.value]),
+            )
+        lead = value - value[active, None]
+        follower, leader = np.nonzero((lead > 0) & (lead < 0.5))
         # Terms as faint as e^-30 are all alike.
         distance = np.abs(np.maximum(x[active[follower]], -30) - np.maximum(x[leader], -30)).max(1)
         stop[follower[distance < _SAME_PLACE]] = True
         self.followers[active[stop]] = True
         if step >= _PATIENCE * self._leniency:
             pace = (value[active] - self._history[-7][active]) / 6
-            stop |= (
-                np.where(same & regular, lead, 0.0).max(1)
-                > _GRACE * self._leniency + _HORIZON * pace
-            )
+            top = self._best_regular(best)
+            stop |= top - value[active] > _GRACE * self._leniency + _HORIZON * pace
+            if top > -np.inf and (~stop).sum() <= self._stragglers:
+                self.postponed[active[~stop]] = True
+                stop[:] = True
         return stop
+
+    def _best_regular(self, climbs: Points) -> float:
+        regular = climbs.converged & ~is_degenerate(self._chart, climbs)
+        known = -np.inf if self._known is None else self._known.best_regular()
+        return float(climbs.value[regular].max(initial=known))

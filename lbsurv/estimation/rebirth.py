@@ -30,13 +30,13 @@ def _lines(chart: Chart, point: Array, index: int, faint: Array) -> Array:
     return np.clip(lines, chart.lower, chart.upper)
 
 
-def way_up(surface: Surface, peak: Points, held: Array) -> Array | None:
+def way_up(surface: Surface, peak: Points) -> Array | None:
     """A higher point next to the peak, if a vanished term gains by returning in every gentle form.
 
     One form that loses makes the peak a maximum. A steep form always gains, by building a wall.
     """
     chart, point = surface.chart, peak.x[0]
-    faint = (np.abs(np.diag(peak.hessian[0])) < _FAINT) & ~held
+    faint = np.abs(np.diag(peak.hessian[0])) < _FAINT
     for i in np.flatnonzero(faint & [axis.fades for axis in chart.axes]).tolist():
         lines = _lines(chart, point, i, faint)
         candidates = lines.reshape(-1, len(point))

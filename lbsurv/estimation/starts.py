@@ -8,51 +8,8 @@ import numpy as np
 from scipy.stats import qmc
 
 from lbsurv.estimation.chart import Chart, Role
-from lbsurv.families.catalogue import sub_models
-from lbsurv.families.parameters import LOG_ZERO, Weight
+from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array
-
-
-@dataclass(frozen=True)
-class Models:
-    """The full model (row 0) and its sub-models: the coordinates each pins, and NaN elsewhere."""
-
-    names: list[str]
-    pins: Array
-
-    @classmethod
-    def of(cls, chart: Chart) -> Self:
-        family = chart.problem.family
-        key_of = {parameter.name: key for key, parameter in family.shapes.items()}
-        names, rows = [family.name], [np.full(len(chart.axes), np.nan)]
-        for name, values in sub_models(family).items():
-            pins = rows[0].copy()
-            for published, value in values.items():
-                parameter = family.parameter(published)
-                linked = family.shape_link(published, parameter.checked_link(value))
-                pins[chart.slices[key_of[published]]] = 0.0
-                pins[chart.slices[key_of[published]].start] = linked
-                # What belongs to a term that is gone has no effect; any value will do.
-                for own in (getattr(parameter, "power", None), getattr(parameter, "growth", None)):
-                    if (
-                        isinstance(parameter, Weight)
-                        and value == 0
-                        and own in key_of
-                        and own != family.locator
-                    ):
-                        place = chart.slices[key_of[own]].start
-                        pins[place] = np.clip(0.0, chart.lower[place], chart.upper[place])
-            reachable = all(
-                chart.level_index(key_of[published]) is not None for published in values
-            )
-            if reachable and not ((pins < chart.lower) | (pins > chart.upper)).any():
-                names.append(name)
-                rows.append(pins)
-        return cls(names, np.array(rows))
-
-    @property
-    def held(self) -> Array:
-        return ~np.isnan(self.pins)
 
 
 @dataclass(frozen=True)
@@ -61,16 +18,10 @@ class Starts:
 
     x: Array
     steady: Array
-    model: Array
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
-        return cls(
-            *(
-                np.concatenate([getattr(p, name) for p in parts])
-                for name in ("x", "steady", "model")
-            )
-        )
+        return cls(np.concatenate([p.x for p in parts]), np.concatenate([p.steady for p in parts]))
 
 
 def _sharpness_range(chart: Chart, index: int) -> tuple[float, float]:
@@ -83,19 +34,17 @@ def sharpness_sign(chart: Chart, index: int) -> int:
     return -1 if chart.axes[index].sharp_side < 0 or chart.axes[index].key == "sigma" else 1
 
 
-def design(
-    chart: Chart, centre: Array, models: Models, counts: Array, seed: int, steepness: float = 1.0
-) -> Starts:
-    """`counts[m]` Sobol points for each model m, around the pilot's coefficients in `centre`.
+def design(chart: Chart, centre: Array, count: int, seed: int, steepness: float = 1.0) -> Starts:
+    """Sobol points around the pilot's coefficients in `centre`.
 
     `steepness` is the share of the range of powers and growths, from the gentle end, to cover.
     """
     shapes, levels = chart.indices(Role.SHAPE), chart.indices(Role.LEVEL)
     sharps = chart.indices(Role.POWER, Role.GROWTH)
     size = len(shapes) + len(levels) + len(sharps)
-    sobol = qmc.Sobol(size + 1, rng=seed).random_base2(int(np.ceil(np.log2(counts.sum()))))
-    columns = iter(sobol[: counts.sum()].T)
-    x = np.tile(centre, (counts.sum(), 1))
+    sobol = qmc.Sobol(size + 1, rng=seed).random_base2(int(np.ceil(np.log2(count))))
+    columns = iter(sobol[:count].T)
+    x = np.tile(centre, (count, 1))
     steady = np.zeros(x.shape, bool)
     for i in shapes:
         # Densest in the middle of the box, with a share right on its edges.
@@ -113,9 +62,7 @@ def design(
     if len(levels) > 1:
         # Left free, the terms of a sum would settle on the same few splits of the hazard.
         steady[:, sharps] = (next(columns) < 0.7)[:, None]
-    model = np.repeat(np.arange(len(counts)), counts)
-    held = models.held[model]
-    return Starts(np.where(held, models.pins[model], x), steady | held, model)
+    return Starts(x, steady)
 
 
 def revived(chart: Chart, point: Array) -> Array:
@@ -127,7 +74,7 @@ def revived(chart: Chart, point: Array) -> Array:
     return alive
 
 
-def jumps(chart: Chart, point: Array, held: Array, model: int = 0) -> Starts:
+def jumps(chart: Chart, point: Array, held: Array) -> Starts:
     """Starts that change one feature of a maximum, to reach others that share the rest."""
     changes: list[dict[int, float]] = []
     for i in chart.indices(Role.SHAPE):
@@ -156,7 +103,7 @@ def jumps(chart: Chart, point: Array, held: Array, model: int = 0) -> Starts:
     x, steady = np.tile(alive, (len(changes), 1)), np.tile(held, (len(changes), 1))
     for row, change in enumerate(changes):
         x[row, list(change)], steady[row, list(change)] = list(change.values()), True
-    return Starts(x, steady, np.full(len(changes), model))
+    return Starts(x, steady)
 
 
 def shaken(

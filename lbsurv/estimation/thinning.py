@@ -28,16 +28,16 @@ def _bin_edges(count: int, n_bins: int) -> Array:
     return np.unique(np.r_[smooth, doubling, count - doubling].round().astype(int))
 
 
-def thin(surface: Surface, n_rows: int, point: Array) -> Surface:
-    """About `n_rows` weighted rows, evenly spread over the residuals at `point` within each kind.
+def thin(surface: Surface, n_rows: int, coefficients: Array) -> Surface:
+    """About `n_rows` weighted rows, evenly spread over the residuals within each kind.
 
-    Such a sample has next to no sampling noise as long as the slopes stay near that point's.
+    Such a sample has next to no sampling noise as long as the location's `coefficients` stay near.
     """
     data = surface.lifetimes
     if len(data) <= n_rows:
         return surface
-    slopes = surface.chart.to_linear(point[None])[0, surface.chart.slices[LOCATION]]
-    residual = data.log_time - surface.offset - surface.bases[LOCATION].matrix @ slopes
+    residual = data.log_time - surface.offset - surface.bases[LOCATION].matrix @ coefficients
+
     kinds = [np.flatnonzero(kind) for kind in (data.exact, data.right, data.left, data.interval)]
     # Failures say more about the shape than censored rows do.
     claims = np.array([len(rows) for rows in kinds]) * np.array([1.0, 0.4, 0.4, 1.0])

@@ -7,6 +7,7 @@ import numpy as np
 from lbsurv.families.compose import baseline, competing
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import (
+    LOG_ZERO,
     Growth,
     LogScale,
     Power,
@@ -32,6 +33,11 @@ from lbsurv.numerics.logspace import (
 )
 
 
+def _is_fixed_at_zero(log_value: Value) -> bool:
+    """Lets a sub-model skip the arithmetic of a term that it lacks."""
+    return isinstance(log_value, float) and log_value <= LOG_ZERO
+
+
 def _power_term(log_term: Value, log_power: Value) -> Law:
     return Law(log_cumhazard=log_term, log_hazard=lambda: log_term + log_power)
 
@@ -49,8 +55,11 @@ def _power_muth(log_t: Value, log_beta: Value, log_gamma: Value) -> Law:
 
 
 def _lai(log_t: Value, log_alpha: Value, log_beta: Value, log_lam: Value) -> Law:
+    log_term = log_t * np.exp(log_beta) + log_alpha
+    if _is_fixed_at_zero(log_lam):
+        return _power_term(log_term, log_beta)
     log_growth = log_t + log_lam
-    log_term = log_t * np.exp(log_beta) + log_alpha + np.exp(log_growth)
+    log_term = log_term + np.exp(log_growth)
     return Law(
         log_cumhazard=log_term, log_hazard=lambda: log_term + logaddexp(log_beta, log_growth)
     )
@@ -70,7 +79,10 @@ def _reduced_modified_weibull(
 
 
 def _modified_weibull(log_t: Value, log_delta: Value, log_lam: Value, log_theta: Value) -> Law:
-    return competing(_power_term(log_t + log_delta, 0.0), _weibull(log_t, log_lam, -log_theta))
+    wear = _weibull(log_t, log_lam, -log_theta)
+    if _is_fixed_at_zero(log_delta):
+        return wear
+    return competing(_power_term(log_t + log_delta, 0.0), wear)
 
 
 def _flexible_weibull(log_t: Value, log_alpha: Value, log_beta: Value) -> Law:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from lbsurv.errors import unknown
 from lbsurv.families import baselines as base
@@ -19,6 +20,22 @@ from lbsurv.families.generators import (
 )
 
 Restriction = Mapping[str, float]
+# Each sub-model is searched, and each shape fixed on its own doubles their number.
+_MOST_SHAPES_TO_FIX_SINGLY = 3
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """How a sub-model sits in a larger family.
+
+    `values` are the larger family's parameters that it fixes, and `names` go from its own
+    parameters to the larger family's. A limit is reached only as the location's term vanishes.
+    """
+
+    family: Family
+    values: Restriction
+    names: Mapping[str, str]
+    is_limit: bool = False
 
 
 @dataclass(frozen=True)
@@ -26,8 +43,7 @@ class Entry:
     family: Family
     full_name: str
     source: str
-    # Sub-models by name, each with the values that it fixes in this family.
-    nests: dict[str, Restriction] = field(default_factory=dict)
+    nests: dict[str, Nesting] = field(default_factory=dict)
 
 
 ENTRIES: dict[str, Entry] = {}
@@ -56,19 +72,39 @@ def _add(
     return ENTRIES[name].family
 
 
+def _nesting(
+    parent: Family, child: Family, values: Restriction, is_limit: bool = False, **renames: str
+) -> Nesting:
+    """Unless renamed, the two locations correspond, as do their powers and all equal names."""
+    roles = {child.locator: parent.locator, child.sigma_source: parent.sigma_source}
+    names = {p.name: renames.get(p.name) or roles.get(p.name) or p.name for p in child.parameters}
+    return Nesting(child, values, names, is_limit)
+
+
+def _record(parent: str, child: str, values: Restriction, **options: Any) -> Nesting:
+    nesting = _nesting(ENTRIES[parent].family, ENTRIES[child].family, values, **options)
+    ENTRIES[parent].nests[child] = nesting
+    return nesting
+
+
 def _nest(**members: Restriction) -> None:
     """Record the nesting among restrictions of one model: whoever fixes more is nested."""
     for parent, held in members.items():
         for child, values in members.items():
             if held.items() < values.items():
-                ENTRIES[parent].nests[child] = {k: v for k, v in values.items() if k not in held}
+                _record(parent, child, {k: v for k, v in values.items() if k not in held})
 
 
-def _inherit(parent: str, child: str, values: Restriction, **renames: str) -> None:
-    """Nest a family, and all that it nests, in another. `renames` go from child to parent."""
-    ENTRIES[parent].nests[child] = values
-    for name, more in ENTRIES[child].nests.items():
-        ENTRIES[parent].nests[name] = {**values, **{renames.get(k, k): v for k, v in more.items()}}
+def _inherit(parent: str, child: str, values: Restriction, **options: Any) -> None:
+    """Nest a family, and all that it nests, in another. The options are those of `_nesting`."""
+    outer = _record(parent, child, values, **options)
+    for name, inner in ENTRIES[child].nests.items():
+        ENTRIES[parent].nests[name] = Nesting(
+            inner.family,
+            {**values, **{outer.names[k]: v for k, v in inner.values.items()}},
+            {own: outer.names.get(middle, middle) for own, middle in inner.names.items()},
+            outer.is_limit or inner.is_limit,
+        )
 
 
 _weibull = _add("weibull", base.weibull, "Weibull", _STANDARD)
@@ -129,11 +165,9 @@ def _add_bemw_and_its_sub_models() -> None:
         _, with_beta, with_power, _ = names.split()
         _inherit(with_beta, with_power, {"beta": 1}, gamma="alpha")
     for parent, child in (("bglfr", "bee"), ("blfr", "be"), ("glfr", "ee"), ("lfr", "exponential")):
-        LIMITS.setdefault(parent, set()).update({child, *ENTRIES[child].nests})
+        _inherit(parent, child, {}, is_limit=True, **{ENTRIES[child].family.locator: "delta"})
 
 
-# Sub-models that a family reaches only as its location's component vanishes.
-LIMITS: dict[str, set[str]] = {"biiimw": {"lai_mw", "weibull", "exponential", "rayleigh"}}
 _add_bemw_and_its_sub_models()
 
 _fwe = _add("fwe", base.flexible_weibull, "flexible Weibull extension", _MOFWE)
@@ -148,7 +182,7 @@ _add(
 )
 _nest(mofwe={}, fwe={"theta": 1})
 _nest(efw={}, fwe={"theta": 1})
-_inherit("gollfw", "efw", {"alpha": 1}, theta="beta")
+_inherit("gollfw", "efw", {"alpha": 1}, theta="beta", alpha="a")
 
 _lai = _add(
     "lai_mw", base.lai_modified_weibull, "modified Weibull (Lai)", "Lai, Xie and Murthy (2003)"
@@ -167,10 +201,23 @@ for _name, (_full_name, _values) in _BURR_SERIES.items():
     _add(_name, _biiimw.fix(**_values), _full_name, _BIIIMW)
 _nest(biiimw={}, **{name: values for name, (_, values) in _BURR_SERIES.items()})
 _nest(burr3={}, inverse_lomax={"c": 1})
+_inherit("burr3", "loglogistic", {"k": 1})
+_inherit("lai_mw", "weibull", {"lam": 0})
+
 for _name in ("biiimw", *_BURR_SERIES):
     _inherit(
         _name, "inverse_lomax" if "c" in ENTRIES[_name].family.fixed else "burr3", {"alpha": 0}
     )
+for _name in ("biiimw", "inverse_lomax_mw"):
+    _inherit(_name, "lai_mw", {}, is_limit=True, alpha="alpha", beta="beta")
+for _name, _child in (
+    ("burr3_weibull", "weibull"),
+    ("burr3_exponential", "exponential"),
+    ("burr3_rayleigh", "rayleigh"),
+    ("inverse_lomax_exponential", "exponential"),
+):
+    _inherit(_name, _child, {}, is_limit=True, scale="alpha", shape="beta")
+
 
 _add("kw", kumaraswamy(_weibull), "Kumaraswamy Weibull", "Cordeiro et al. (2010)")
 _add("mow", marshall_olkin(_weibull), "Marshall-Olkin (extended) Weibull", _MOFWE)
@@ -191,20 +238,20 @@ _inherit("kw", "ew", {"b": 1}, gamma="a", lam="shape")
 _inherit("mow", "weibull", {"theta": 1})
 _inherit("tw", "weibull", {"a": 0})
 _inherit("apw", "weibull", {"a": 1})
-_inherit("lai_mw", "weibull", {"lam": 0}, shape="beta")
+
 _inherit("gompertz", "exponential", {"lam": 0})
 _inherit("gamma", "exponential", {"shape": 1})
 _inherit("bgg", "bee", {"lam": 0}, alpha="a", beta="b")
 _inherit("bgg", "gompertz", {"gamma": 1, "a": 1, "b": 1})
 _inherit("eaw", "ew", {"gamma": 0}, gamma="b", lam="beta")
 _inherit("eaw", "emw", {"lam": 1}, gamma="b", lam="beta", delta="gamma")
+_inherit("nmw", "lai_mw", {}, is_limit=True, alpha="beta", beta="gamma")
 _inherit("nmw", "mw", {"lam": 0, "gamma": 1}, lam="theta", delta="beta")
 _inherit("nmw", "weibull", {"beta": 0}, shape="theta")
 _inherit("gengamma", "lognormal", {"Q": 0})
-ENTRIES["gengamma"].nests.update(
-    weibull={"Q": 1}, exponential={"Q": 1, "sigma": 1}, rayleigh={"Q": 1, "sigma": 0.5}
-)
-_inherit("burr3", "loglogistic", {"k": 1})
+_record("gengamma", "weibull", {"Q": 1})
+_record("gengamma", "exponential", {"Q": 1, "sigma": 1})
+_record("gengamma", "rayleigh", {"Q": 1, "sigma": 0.5})
 
 
 def get(family: str | Family) -> Family:
@@ -225,15 +272,17 @@ def entry_of(family: Family) -> Entry | None:
     return entry if family.fixed.items() <= entry.family.fixed.items() else None
 
 
-def sub_models(family: Family) -> dict[str, Restriction]:
-    """Nested models with the published values that give them, named if the catalogue can."""
+def sub_models(family: Family) -> dict[str, Nesting]:
+    """The catalogue's sub-models; for a user's family, those with neutral shapes or fewer terms."""
     entry = entry_of(family)
     if entry is not None:
         return dict(entry.nests)
     neutral = {p.name: v for p in family.free if (v := getattr(p, "neutral", None)) is not None}
-    options = [neutral, *({name: value} for name, value in neutral.items())]
-    options += [{p.name: 0.0} for p in family.free if family.can_vanish(p)]
-    return {family.fix(**values).name: values for values in options if values}
+    options = [neutral, *({p.name: 0.0} for p in family.free if family.can_vanish(p))]
+    if len(neutral) <= _MOST_SHAPES_TO_FIX_SINGLY:
+        options += [{name: value} for name, value in neutral.items()]
+    children = [(family.fix(**values), values) for values in options if values]
+    return {child.name: _nesting(family, child, values) for child, values in children}
 
 
 def is_nested(small: Family, large: Family) -> bool:
@@ -241,7 +290,7 @@ def is_nested(small: Family, large: Family) -> bool:
     if small.formula == large.formula and large.fixed.items() <= small.fixed.items():
         return True
     if entry_of(large) is not None and entry_of(small) is not None:
-        return small.name in {*ENTRIES[large.name].nests, *LIMITS.get(large.name, ())}
+        return small.name in ENTRIES[large.name].nests
     neutral = all(
         getattr(large.parameter(name), "neutral", None) is not None
         for name in large.formula.arguments

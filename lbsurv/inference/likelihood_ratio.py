@@ -79,7 +79,9 @@ def _is_nested(small: Problem, large: Problem) -> bool:
         return False
     if any(key not in large.slices for key in small.covariates.matrices):
         return False
-    restriction = catalogue.sub_models(large.family).get(small.family.name, {})
+    nesting = catalogue.sub_models(large.family).get(small.family.name)
+    restriction = nesting.values if nesting else {}
+
     for key in large.slices:
         columns, base = _predictor_space(large, key)
         if key in small.slices:

@@ -155,9 +155,7 @@ class Profile:
 
     def _section(self, at: float, *neighbours: _Section) -> _Section:
         starts = np.vstack([self._moved(neighbour.tracks, at) for neighbour in neighbours])
-        referee = Referee(
-            self._surface.chart, np.zeros(len(starts), int), None, np.arange(len(self._held)), 1.0
-        )
+        referee = Referee(self._surface.chart, len(starts))
         return self._summarise(
             at, self._surface.climb(starts, self._held, 1e-6, 60, abandon=referee)
         )

@@ -13,9 +13,11 @@ from lbsurv.numerics.autodiff import Array, Partials, Value, Variable, combine, 
 from lbsurv.numerics.logspace import log_beta, logit_from_tail
 
 _NODES, _WEIGHTS = (part[:23] for part in special.roots_laguerre(32))  # the rest weigh < 1e-19
-_FIRST_TERMS = 64
-_MOST_TERMS = 1 << 16
+_LENGTHS = np.array([16, 24, 36, 54, 80, 128, 256, 512, 2048, 8192, 1 << 16])
+_TOO_MANY, _LOG_ROUNDING = 1 << 18, np.log(1e-15)
 _ROWS_AT_ONCE, _MOST_CELLS = 4096, 300_000
+# Costs, in powers of one row: of a term's coefficients, and of the overhead of one more call.
+_COEFFICIENT_CELLS, _CELLS_OF_A_CALL = 60, 100_000
 _MOST_GROUPS = 12
 _SWAP_SHAPES = [0, 2, 1, 5, 4, 3]
 
@@ -31,53 +33,74 @@ def _log_with_derivatives(sums: Array) -> Array:
     return result
 
 
-def _series_sums(y: Array, lower: Array, shapes: Array, n_terms: int, n_parts: int) -> Array:
-    """R and its derivatives by a and b, for y (batch, rows) and shapes (batch, 2)."""
-    batch, rows = y.shape
-    if batch > 1 and batch * (rows + 12) * n_terms > _MOST_CELLS:
-        cuts = slice(0, batch // 2), slice(batch // 2, None)
-        return np.concatenate(
-            [_series_sums(y[c], lower[c], shapes[c], n_terms, n_parts) for c in cuts], 1
-        )
-    # Scaling by each side's largest argument keeps the coefficients in range.
-    top = np.stack([(y * lower).max(1), (y * ~lower).max(1)], 1)[:, :, None]
+def _terms_needed(top: Array, shapes: Array) -> Array:
+    """For each member of the batch, a length at which both series have fallen below rounding."""
+    last = _LENGTHS[:, None, None] - 1.0
+    log_terms = special.betaln(shapes + 1, last) + last * np.log(top)
+    log_terms -= special.betaln(shapes.sum(1, keepdims=True), last)
+    # The terms rise, if at all, before they fall; the first is 1 on this scale.
+    highest = np.maximum.accumulate(np.maximum(log_terms, 0.0))
+    too_short = (log_terms > highest + _LOG_ROUNDING).any(2)
+    return np.where(too_short, _TOO_MANY, _LENGTHS[:, None]).min(0)
+
+
+def _coefficients(top: Array, shapes: Array, n_terms: int, n_parts: int) -> Array:
+    """(batch, side, part, term): the series and its derivatives, in powers of y / top."""
     index = np.arange(n_terms)
     falling = 1 / (shapes[:, :, None] + index)
     rising = shapes.sum(1)[:, None, None] + (index - 1.0)
-    ratios = rising * falling * top
+    ratios = rising * falling * top[:, :, None]
     ratios[:, :, 0] = falling[:, :, 0]
-    terms = np.cumprod(ratios, -1)
-    coefficients = np.empty((batch, 2, n_parts, n_terms))
-    coefficients[:, :, 0] = terms
-    if n_parts > 1:
-        rising[:, :, 0] = np.inf
-        by_q, by_qq = np.cumsum(1 / rising, -1), -np.cumsum(1 / (rising * rising), -1)
-        by_p = by_q - np.cumsum(falling, -1)
-        coefficients[:, :, 1] = terms * by_p
-        coefficients[:, :, 2] = terms * by_q
-        coefficients[:, :, 3] = terms * (by_p * by_p + by_qq + np.cumsum(falling * falling, -1))
-        coefficients[:, :, 4] = terms * (by_p * by_q + by_qq)
-        coefficients[:, :, 5] = terms * (by_q * by_q + by_qq)
-        coefficients[:, 1] = coefficients[:, 1, _SWAP_SHAPES]
+    terms = ratios.cumprod(-1)[:, :, None]
+    if n_parts == 1:
+        return terms
+    inverse = 1 / rising
+    inverse[:, :, 0] = 0.0
+    by_q, by_qq = inverse.cumsum(-1), -(inverse * inverse).cumsum(-1)
+    by_p = by_q - falling.cumsum(-1)
+    factors = np.empty((len(top), 2, n_parts, n_terms))
+    factors[:, :, 0], factors[:, :, 1], factors[:, :, 2] = 1.0, by_p, by_q
+    factors[:, :, 3] = by_p * by_p + by_qq + (falling * falling).cumsum(-1)
+    factors[:, :, 4] = by_p * by_q + by_qq
+    factors[:, :, 5] = by_q * by_q + by_qq
+    factors *= terms
+    return factors
 
-    powers = np.empty((n_terms, batch, rows))
+
+def _truncated_sums(
+    step: Array, lower: Array, top: Array, shapes: Array, needed: Array, n_parts: int
+) -> Array:
+    """The sums for `step` = y / top, with members of like length taken together."""
+    (batch, rows), n_terms = step.shape, int(needed.max())
+    row_cells, short = rows + _COEFFICIENT_CELLS, 2 * needed <= n_terms
+    wasted = (n_terms - needed[short]).sum() * row_cells
+    if wasted > _CELLS_OF_A_CALL or (batch > 1 and batch * row_cells * n_terms > _MOST_CELLS):
+        first = short if short.any() else np.arange(batch) < batch // 2
+        sums = np.empty((n_parts, batch, rows))
+        for part in (first, ~first):
+            arguments = (each[part] for each in (step, lower, top, shapes, needed))
+            sums[:, part] = _truncated_sums(*arguments, n_parts)  # type: ignore[call-arg]
+        return sums
+    if n_terms == _TOO_MANY:
+        return np.full((n_parts, batch, rows), np.nan)
+    powers, filled = np.empty((n_terms, batch, rows)), 1
     powers[0] = 1
-    step, filled = np.where(y > 0, y / np.where(lower, top[:, 0], top[:, 1]), 0.0), 1
     while filled < n_terms:
-        np.multiply(powers[:filled], step, out=powers[filled : 2 * filled])
+        count = min(filled, n_terms - filled)
+        np.multiply(powers[:count], step, out=powers[filled : filled + count])
         step, filled = step * step, 2 * filled
-    both = coefficients.reshape(batch, -1, n_terms) @ powers.transpose(1, 0, 2)
-    both = both.transpose(1, 0, 2)
-    sums = np.where(lower, both[:n_parts], both[n_parts:])
+    coefficients = _coefficients(top, shapes, n_terms, n_parts).reshape(batch, -1, n_terms)
+    both = (coefficients @ powers.transpose(1, 0, 2)).transpose(1, 0, 2)
+    return np.where(lower, both[:n_parts], both[n_parts:][_SWAP_SHAPES[:n_parts]])
 
-    slow = (terms[:, :, -1] > 1e-15 * terms.sum(-1)).any(1)
-    if slow.any():
-        sums[:, slow] = (
-            _series_sums(y[slow], lower[slow], shapes[slow], 2 * n_terms, n_parts)
-            if n_terms < _MOST_TERMS
-            else np.nan
-        )
-    return sums
+
+def _series_sums(y: Array, lower: Array, shapes: Array, n_parts: int) -> Array:
+    """R and its derivatives by a and b, for y (batch, rows) and shapes (batch, 2)."""
+    # Scaling by each side's largest argument keeps the coefficients in range.
+    top = np.empty(shapes.shape)
+    top[:, 0], top[:, 1] = (y * lower).max(1), (y * ~lower).max(1)
+    step = np.where(y > 0, y / np.where(lower, top[:, :1], top[:, 1:]), 0.0)
+    return _truncated_sums(step, lower, top, shapes, _terms_needed(top, shapes), n_parts)
 
 
 def _quadrature_sums(odds: Array, p: Array, q: Array, n_parts: int) -> Array:
@@ -103,7 +126,7 @@ def _log_remainder(logit: Array, a: Array, b: Array, n_parts: int) -> tuple[Arra
     p, q = np.where(lower, a, b), np.where(lower, b, a)
     beyond = q * odds > p + 3 + np.sqrt(8 * p)
     y = np.where(beyond | np.isnan(odds), 0.0, odds / (1 + odds))
-    sums = _series_sums(y, lower, np.concatenate([a, b], 1), _FIRST_TERMS, n_parts)
+    sums = _series_sums(y, lower, np.concatenate([a, b], 1), n_parts)
     if beyond.any():
         far = _quadrature_sums(1 / odds[beyond], q[beyond], p[beyond], n_parts)
         sums[:, beyond] = np.where(lower[beyond], far[_SWAP_SHAPES[:n_parts]], far)

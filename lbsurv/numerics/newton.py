@@ -1,7 +1,7 @@
 """Trust-region Newton ascent in a box, for a batch of starts that step together."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -33,15 +33,14 @@ class Points:
         return len(self.x)
 
     def __getitem__(self, rows: Array | list[int]) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return type(self)(*[array[rows] for array in vars(self).values()])
 
     def __setitem__(self, rows: Array, other: Self) -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
+        for name, array in vars(self).items():
+            array[rows] = getattr(other, name)
 
     def __add__(self, other: Self) -> Self:
-        names = [field.name for field in fields(self)]
-        return type(self)(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+        return type(self)(*[np.concatenate([a, getattr(other, n)]) for n, a in vars(self).items()])
 
 
 def _evaluate(objective: Objective, x: Array, members: Array) -> Points:
@@ -158,7 +157,7 @@ def maximise(
         radius[active] /= np.where(better & (gain < 10 * noise) & (expected > 25 * noise), 4, 1)
         misses[active] = np.where(retry, misses[active] + 1, 0)
         best[active[better]] = trial[better]
-        current[active] = best[active]
-        if retry.any():
-            current[active[retry]] = trial[retry]
+        current[active] = trial
+        if len(back := active[~(better | retry)]):
+            current[back] = best[back]
     return best

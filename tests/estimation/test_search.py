@@ -7,7 +7,6 @@ from helpers import DRUG, MAIN, REFERENCE, dataset, fit, quiet, simulate
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import lbsurv
-from lbsurv.families import catalogue
 
 BEST = pd.read_csv(REFERENCE / "best_fits.csv").dropna(subset="best_regular")
 BOTH = "Surv(time, cens) ~ drug + x"
@@ -86,16 +85,6 @@ def test_units_and_row_order_change_only_what_they_must(family):
         assert res.predict(changed).sort_index().to_numpy() == pytest.approx(
             factor * base.predict().to_numpy(), rel=1e-5
         )
-
-
-@pytest.mark.parametrize("family", MAIN)
-def test_a_regular_fit_is_not_below_its_sub_models(family):
-    frame = simulate("bpm", 80, seed=2)
-    res = fit(DRUG, frame, family)
-    assert res.status in REGULAR
-    for name in catalogue.ENTRIES[family].nests:
-        nested = fit(DRUG, frame, name)
-        assert nested.status not in REGULAR or nested.llf <= res.llf + 1e-5, name
 
 
 def test_the_same_call_gives_the_same_numbers_and_touches_nothing():

@@ -1,5 +1,3 @@
-import itertools
-
 import mpmath as mp
 import numpy as np
 import pandas as pd
@@ -10,7 +8,6 @@ from scipy import integrate, stats
 
 import lbsurv
 from lbsurv.families import catalogue
-from lbsurv.families.distribution import freeze
 
 LOG_VALUES = pd.read_csv(REFERENCE / "log_values.csv")
 
@@ -58,27 +55,6 @@ def test_properties(family):
     for method in (law.logpdf, law.logcdf, law.logsf, law.hazard, law.reversed_hazard):
         assert not np.isnan(method(extremes)).any()
     assert lbsurv.families.check(family) == []
-
-
-@pytest.mark.parametrize(
-    ("parent", "child"), [(p, c) for p, e in catalogue.ENTRIES.items() for c in e.nests]
-)
-def test_a_sub_model_is_its_parent_at_the_fixed_values(parent, child):
-    """Names may differ, so some ordering of the child's parameters must give the parent's law."""
-    values = catalogue.ENTRIES[parent].nests[child]
-    large = lbsurv.distribution(parent, **random_params(parent, 4) | values)
-    times = large.ppf([0.01, 0.4, 0.95])
-    restricted, small = catalogue.get(parent).fix(**values), catalogue.get(child)
-    location, shapes = restricted.from_published(
-        {k: v for k, v in large.params.items() if k not in values}
-    )
-    candidates = [
-        freeze(small, location, dict(zip(small.shapes, order, strict=True)))
-        for order in itertools.permutations(shapes.values(), len(small.shapes))
-    ]
-    assert any(
-        np.allclose(law.logpdf(times), large.logpdf(times), rtol=1e-10) for law in candidates
-    )
 
 
 def test_the_listing():

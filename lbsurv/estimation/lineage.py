@@ -1,0 +1,152 @@
+"""Searching a family together with its sub-models, so that its fit cannot lie below theirs.
+
+Each sub-model gets the very search that a fit of it alone would run, once, however many families
+nest it. Its maxima are starts for those families, and the least that their fits may reach.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.estimation.limits import Summit
+from lbsurv.estimation.nesting import SubModel, sub_models_of
+from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks
+from lbsurv.estimation.pilot import CONCAVE_ANCHOR, climb_concave
+from lbsurv.estimation.samples import Samples
+from lbsurv.estimation.search import Search
+from lbsurv.estimation.surface import Surface
+from lbsurv.numerics.autodiff import Array
+
+_MOST_MODES = 12
+_MAXIMA_HANDED_UP = 2
+# Finished climbs to one maximum differ in height by less than this.
+_SLACK = 1e-5
+
+
+@dataclass(frozen=True)
+class Top:
+    """A regular fit: its point (1, k), the objective there, and the log-likelihood."""
+
+    x: Array
+    value: float
+    llf: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A maximum below `floor` does not count. `sub_models` pairs each with its regular fit."""
+
+    surface: Surface
+    peaks: Peaks
+    floor: float
+    sub_models: list[tuple[SubModel, Top]]
+
+    def summits(self) -> Iterator[tuple[Summit, bool]]:
+        """The candidates for the fit, regular maxima first, and whether each one is the fit."""
+        peaks, counted, found = self.peaks, self.peaks.value >= self.floor, False
+        for row in [
+            *peaks.distinct(counted & peaks.regular, _MOST_MODES),
+            *peaks.distinct(peaks.converged & peaks.wall, 2),
+            *peaks.distinct(counted & ~peaks.converged & ~peaks.wall, 1),
+        ] or peaks.distinct(np.ones(len(peaks), bool), 1):
+            summit = Summit.settle(self.surface, peaks[[row]], thorough=not found)
+            is_fit = not found and counted[row] and summit.is_regular
+            found |= is_fit
+            yield summit, is_fit
+
+
+def concave_summit(surface: Surface) -> Summit | None:
+    """The maximum of a likelihood that needs no search, if this is one."""
+    if not (surface.problem.family.concave and len(surface.bases) == 1):
+        return None
+    surface = replace(surface, anchor=CONCAVE_ANCHOR, straighten=False)
+    point = climb_concave(surface)
+    return Summit.settle(surface, point, thorough=False) if point.converged[0] else None
+
+
+class Lineage:
+    def __init__(
+        self,
+        samples: Samples,
+        seed: int,
+        effort: float,
+        relatives: dict[Hashable, "Lineage"] | None = None,
+    ) -> None:
+        self._samples, self._seed, self._effort = samples, seed, effort
+        self._relatives = {} if relatives is None else relatives
+
+    def _search(self) -> Search:
+        return Search(self._samples, self._seed, self._effort)
+
+    def _relative(self, sub_model: SubModel) -> "Lineage":
+        if (identity := sub_model.identity) not in self._relatives:
+            problem = sub_model.problem
+            bounded = (
+                p.bounds.keys() & p.names_by_key[LOCATION]
+                for p in (problem, self._samples.whole.problem)
+            )
+            samples = (
+                self._samples.mapped(sub_model.restrict)
+                if next(bounded) == next(bounded)
+                else Samples.of(Surface.of(problem, CONCAVE_ANCHOR), self._effort)
+            )
+            self._relatives[identity] = Lineage(samples, self._seed, self._effort, self._relatives)
+        return self._relatives[identity]
+
+    @cached_property
+    def _children(self) -> list[tuple[SubModel, "Lineage"]]:
+        return [(sub, self._relative(sub)) for sub in sub_models_of(self._samples.whole.chart)]
+
+    def _top_at(self, summit: Summit) -> Top:
+        surface, x = summit.surface, summit.point.x
+        x = x if surface.straighten else self._samples.whole.chart.from_linear(x)
+        return Top(x, summit.value, summit.llf)
+
+    @cached_property
+    def _concave(self) -> Top | None:
+        summit = concave_summit(self._samples.whole)
+        return self._top_at(summit) if summit and summit.is_regular else None
+
+    @cached_property
+    def _rough(self) -> Peaks:
+        known = [sub.embed(child._rough_maxima()) for sub, child in self._children]
+        size = len(self._samples.whole.chart.axes)
+        return self._search().explore(np.vstack([np.empty((0, size)), *known]))
+
+    def _rough_maxima(self) -> Array:
+        if self._concave:
+            return self._concave.x
+        return self._rough.x[self._rough.distinct(self._rough.regular, _MAXIMA_HANDED_UP)]
+
+    @cached_property
+    def _top(self) -> Top | None:
+        return self._concave or next(
+            (self._top_at(summit) for summit, is_fit in self.run().summits() if is_fit), None
+        )
+
+    def run(self, start: Mapping[str, float] | None = None) -> Outcome:
+        search = self._search()
+        peaks = search.finish(self._rough)
+        if start and np.isfinite(peaks.value).any():
+            peaks = peaks + search.from_users_start(peaks, start)
+        least = search.out_of_reach(peaks)
+        tops = [
+            (sub, top)
+            for sub, child in self._children
+            if (child._concave or child._rough.value.max() >= least) and (top := child._top)
+        ]
+        heights = np.array([top.value for _, top in tops])
+        if len(above := np.flatnonzero(heights > peaks.best_regular() + _SLACK)):
+            chart = search.surface.chart
+            x = np.vstack([tops[i][0].embed(tops[i][1].x) for i in above])
+            x = np.clip(x, chart.lower, chart.upper)
+            # The family's own box may stop short of a sub-model's maximum.
+            heights[above] = np.minimum(heights[above], search.surface.value(x))
+            peaks = peaks + search.climb_from(x)
+        floor = heights.max(initial=-1e300)
+        if peaks.best_regular() < floor - SAME_MAXIMUM:
+            peaks = search.second_chance(peaks)
+        return Outcome(search.surface, peaks, floor - _SLACK, tops)
