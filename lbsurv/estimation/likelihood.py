@@ -4,7 +4,7 @@ Each row is differentiated by its few scalars (location and shapes); matrix prod
 in the design. Rows are grouped by kind of censoring and taken in blocks that fit the cache.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -99,13 +99,21 @@ def _project(terms: Array, design: Array | None) -> Array:
 
 
 class Likelihood:
-    """`designs` has a matrix for the location and for each shape that varies by row."""
+    """`designs` has a matrix for the location and for each shape that varies by row.
+
+    Derivatives by the `constant` shapes are not worked out, and given as 0.
+    """
 
     def __init__(
-        self, family: Family, lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array
+        self,
+        family: Family,
+        lifetimes: Lifetimes,
+        designs: Mapping[str, Array],
+        offset: Array,
+        constant: Collection[str] = (),
     ) -> None:
         keys = (LOCATION, *family.shapes)
-        self._family, self._n_rows = family, len(lifetimes)
+        self._family, self._n_rows, self._constant = family, len(lifetimes), constant
         self._slices = slices_of({k: designs[k].shape[1] if k in designs else 1 for k in keys})
         self._blocks = list(_blocks(lifetimes, designs, offset))
 
@@ -125,7 +133,7 @@ class Likelihood:
                 value = value @ design[0] if len(design) == 1 else (value[:, None] @ design)[:, 0]
             if key == LOCATION:
                 value = block.log_t - value
-            inputs[key] = Variable(value) if tracked else value
+            inputs[key] = Variable(value) if tracked and key not in self._constant else value
 
         terms = log_contribution(
             block.kind, lambda at: self._family.law(at, inputs), inputs[LOCATION], block.detail
@@ -185,10 +193,12 @@ class Likelihood:
         designs = [block.designs.get(key) for key in self._slices]
         batch, k = len(inputs[0].value), places[-1].stop
         score, hessian = np.zeros((batch, k)), np.zeros((batch, k, k))
-        for i, (x, design) in enumerate(zip(inputs, designs, strict=True)):
+        tracked = [i for i, x in enumerate(inputs) if isinstance(x, Variable)]
+        for count, i in enumerate(tracked, 1):
+            x, design = inputs[i], designs[i]
             if (slope := found.first(x)) is not None:
                 score[:, places[i]] = _project(slope, design)
-            for j in range(i + 1):
+            for j in tracked[:count]:
                 if (bend := found.second(x, inputs[j])) is None:
                     continue
                 other = designs[j]

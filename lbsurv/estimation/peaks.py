@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lbsurv.estimation.chart import Chart
+from lbsurv.estimation.chart import Chart, Role
 from lbsurv.estimation.limits import is_degenerate
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 
 # Heights closer than this belong to one maximum.
 SAME_MAXIMUM = 2e-3
-_SAME_PLACE = 0.1
+# One climb follows another if they are this close in each slope, in units of the pilot's sigma,
+# and in the other coordinates, outright and relative to their size.
+_SAME_SLOPE, _SAME_PLACE, _SAME_SHARE = 0.05, 0.3, 0.05
 # After this many steps a climb is given up if, at its recent pace, it would take more than
 # _HORIZON steps to come within _GRACE of the best maximum.
 _PATIENCE, _HORIZON, _GRACE = 12, 60, 1.0
@@ -56,6 +58,8 @@ class Referee:
         self._chart, self._known, self._leniency = chart, known, leniency
         self._history: list[Array] = []
         self._stragglers = stragglers
+        self._is_slope = np.array([axis.role is Role.SLOPE for axis in chart.axes])
+        self._near = _SAME_SLOPE * np.exp(-max(chart.anchor.log_shape, 0.0))
         self.followers, self.postponed = np.zeros((2, n_climbs), bool)
 
     def __call__(self, step: int, best: Points, active: Array) -> Array:
@@ -72,8 +76,9 @@ class Referee:
         lead = value - value[active, None]
         follower, leader = np.nonzero((lead > 0) & (lead < 0.5))
         # Terms as faint as e^-30 are all alike.
-        distance = np.abs(np.maximum(x[active[follower]], -30) - np.maximum(x[leader], -30)).max(1)
-        stop[follower[distance < _SAME_PLACE]] = True
+        behind, ahead = np.maximum(x[active[follower]], -30), np.maximum(x[leader], -30)
+        near = np.where(self._is_slope, self._near, _SAME_PLACE + _SAME_SHARE * np.abs(ahead))
+        stop[follower[(np.abs(behind - ahead) < near).all(1)]] = True
         self.followers[active[stop]] = True
         if step >= _PATIENCE * self._leniency:
             pace = (value[active] - self._history[-7][active]) / 6

@@ -95,9 +95,11 @@ class Search:
     def _matched(self, starts: Starts) -> Array:
         """The starts, with their location and scale brought to the data."""
         x, others = starts.x.copy(), self._others
-        x[:, others] = self._sketch.climb(
-            x[:, others], starts.steady[:, others], 0.05, _MATCH_STEPS
-        ).x
+        chart, held = self.surface.chart, starts.steady.all(0)
+        shapes = (chart.axes[i].key for i in chart.indices(Role.SHAPE))
+        constant = tuple(key for key in shapes if held[chart.slices[key]].all())
+        sketch = replace(self._sketch, constant=constant) if constant else self._sketch
+        x[:, others] = sketch.climb(x[:, others], starts.steady[:, others], 0.05, _MATCH_STEPS).x
         return x
 
     @property

@@ -38,6 +38,8 @@ class Surface:
     straighten: bool
     separation: Separation | None
     published: str | None = None
+    # Shapes that a climb will hold, so that their derivatives can be skipped.
+    constant: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem, anchor: Anchor, straighten: bool = True) -> Self:
@@ -68,7 +70,7 @@ class Surface:
     @cached_property
     def likelihood(self) -> Likelihood:
         designs = {key: basis.matrix for key, basis in self.bases.items()}
-        return Likelihood(self.problem.family, self.lifetimes, designs, self.offset)
+        return Likelihood(self.problem.family, self.lifetimes, designs, self.offset, self.constant)
 
     @cached_property
     def _penalty_matrix(self) -> Array:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -204,7 +205,7 @@ class Derivatives:
         self, output: Value, weights: Array, second: bool = True, absorb: bool = False
     ) -> None:
         self._adjoints: dict[int, Array] = {}
-        self._edges: dict[int, dict[int, Array]] = {}
+        self._edges: dict[int, dict[int, Array]] = defaultdict(dict)
         self._nodes: dict[int, Variable] = {}
         self._pending: list[int] = []
         self._times = _absorbing_product if absorb else _product
@@ -236,7 +237,7 @@ class Derivatives:
         if mirrored and x is y:
             term = term + term
         high, low = (x.rank, y.rank) if x.rank > y.rank else (y.rank, x.rank)
-        edges = self._edges.setdefault(high, {})
+        edges = self._edges[high]
         edges[low] = edges[low] + term if low in edges else term
 
     def _eliminate(self, node: Variable, second: bool) -> None:
@@ -249,11 +250,15 @@ class Derivatives:
         if not second:
             return
         for rank, edge in self._edges.pop(node.rank, {}).items():
+            if rank != node.rank:
+                other = self._nodes[rank]
+                for parent, slope in zip(parents, firsts, strict=False):
+                    self._add_edge(
+                        parent, other, edge if slope is _ONE else times(edge, slope), True
+                    )
+                continue
             for i, parent in enumerate(parents):
                 pushed = times(edge, firsts[i])
-                if rank != node.rank:
-                    self._add_edge(parent, self._nodes[rank], pushed, True)
-                    continue
                 for j in range(i + 1):
                     self._add_edge(parent, parents[j], times(pushed, firsts[j]), i != j)
         for i, j, curvature in seconds:

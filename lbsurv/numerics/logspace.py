@@ -161,9 +161,12 @@ def log_beta(a: Value, b: Value) -> Value:
     """log B(a, b), without the cancellation of scipy's when one argument is large."""
     p, q = value_of(a), value_of(b)
     small, large, both = np.minimum(p, q), np.maximum(p, q), p + q
-    rise = (large - 0.5) * np.log1p(small / large) + small * (np.log(both) - 1)
-    rise = rise + _stirling_error(both) - _stirling_error(large)
-    result = np.where(large < STIRLING_FROM, special.betaln(p, q), special.gammaln(small) - rise)
+    result = special.betaln(p, q)
+    if np.any(large >= STIRLING_FROM):
+        rise = (large - 0.5) * np.log1p(small / large) + small * (np.log(both) - 1)
+        errors = _stirling_error(np.array([both, large]))
+        rise = rise + errors[0] - errors[1]
+        result = np.where(large < STIRLING_FROM, result, special.gammaln(small) - rise)
 
     def partials() -> Partials:
         psi, trigamma = special.digamma(both), special.zeta(2, both)
