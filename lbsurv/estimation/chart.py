@@ -8,6 +8,7 @@ so that ridges are nearly straight and every limit is the edge of a single coord
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,16 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.estimation.basis import Basis
 from lbsurv.estimation.problem import Problem, slices_of
 from lbsurv.families.family import SIGMA
-from lbsurv.families.parameters import Growth, Parameter, Power, Scale, Shape, Timed, Weight
+from lbsurv.families.parameters import (
+    Growth,
+    InverseWeight,
+    Parameter,
+    Power,
+    Scale,
+    Shape,
+    Timed,
+    Weight,
+)
 from lbsurv.numerics.autodiff import Array, Value, differentiate_map
 
 # Powers of t, and growth rates times the largest time, reach this many Weibull shapes.
@@ -174,6 +184,22 @@ class Chart:
         """(batch, k): a power or growth is at its limit of sharpness."""
         side = np.array([axis.sharp_side for axis in self.axes])
         return ((side > 0) & (points >= self.upper)) | ((side < 0) & (points <= self.lower))
+
+    @cached_property
+    def vanishable(self) -> list[int]:
+        """The levels of the terms that may be exactly 0."""
+        return [i for i in self.indices(Role.LEVEL) if self.axes[i].reaches_zero]
+
+    @cached_property
+    def steepened(self) -> list[tuple[int, int]]:
+        """Pairs of coordinates: a power or growth, and the level of a term that it steepens."""
+        terms = {i: self._parameters[self.axes[i].key] for i in self.indices(Role.LEVEL)}
+        return [
+            (self.slices[self._key_of[name]].start, level)
+            for level, term in terms.items()
+            for name in (getattr(term, "power", None), getattr(term, "growth", None))
+            if name in self._key_of and not isinstance(term, InverseWeight)
+        ]
 
     def too_sharp(self, points: Array) -> Array:
         """(batch, k): covariates carry a power or growth beyond its limit in some row."""

@@ -61,6 +61,20 @@ def _describe(limit: Limit, report: Report, mode: Mode) -> str:
     )
 
 
+def _as_argument(problem: Problem, sub_model: str) -> str:
+    return f"family={sub_model!r}" if entry_of(problem.family) else sub_model
+
+
+def _regular_family(problem: Problem, sub_models: Mapping[str, tuple[float, int]]) -> str:
+    """The way out of a degenerate fit: of the sub-models with a maximum, that of best AIC."""
+    remedy = "choose a family with fewer parameters"
+    merits = {name: llf + fewer for name, (llf, fewer) in sub_models.items() if fewer}
+    if not merits:
+        return remedy
+    best = _as_argument(problem, max(merits, key=merits.__getitem__))
+    return f"{remedy}, such as {best}, which has a proper maximum"
+
+
 def _simpler_family(
     problem: Problem, llf: float, sub_models: Mapping[str, tuple[float, int]]
 ) -> str:
@@ -74,10 +88,10 @@ def _simpler_family(
         return ""
     name = min(close, key=lambda n: close[n][0] - 2 * close[n][1])
     gap, fewer = close[name]
-    how = f"family={name!r}" if entry_of(problem.family) else name
+
     return (
-        f"The simpler {how} does about as well (-2 log L higher by {max(gap, 0):.2f}, "
-        f"with {fewer} parameter{'s' * (fewer > 1)} fewer)."
+        f"The simpler {_as_argument(problem, name)} does about as well (-2 log L higher by "
+        f"{max(gap, 0):.2f}, with {fewer} parameter{'s' * (fewer > 1)} fewer)."
     )
 
 
@@ -131,7 +145,7 @@ def explain(
             f"No proper maximum was found: {causes}, and the density is building a spike or a "
             "wall on observed times. Do not trust the coefficients, their errors or the AIC."
         )
-        remedies.append("choose a family with fewer parameters")
+        remedies.append(_regular_family(problem, sub_models))
     elif pinned:
         story = f"The likelihood has no interior maximum: {causes}. {_PINNED}"
     elif kinds <= {"separated", "zero", "faded", "idle"}:
@@ -163,9 +177,8 @@ def explain(
         remedies = [*_resolution_remedy(problem), *remedies] or [
             "choose a family without that term"
         ]
-    simpler = (
-        _simpler_family(problem, mode.llf_log_time, sub_models) if kinds - {"separated"} else ""
-    )
+    on_a_ridge = mode.status != DEGENERATE and kinds - {"separated"}
+    simpler = _simpler_family(problem, mode.llf_log_time, sub_models) if on_a_ridge else ""
     return " ".join(filter(None, [story, simpler, f"Remedies: {'; or '.join(remedies)}."]))
 
 

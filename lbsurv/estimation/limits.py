@@ -25,10 +25,15 @@ _WEAK, _FLAT = 1e-3, 1e-7
 @np.errstate(invalid="ignore")
 def at_wall(chart: Chart, points: Points) -> Array:
     """(batch, k): a power or growth is at its upper limit, and that matters to the fit."""
-    side = np.array([axis.sharp_side for axis in chart.axes])
-    return (chart.at_sharp_edge(points.x) & (points.gradient * side > 1e-7)) | chart.too_sharp(
-        points.x
-    )
+    wall = chart.at_sharp_edge(points.x)
+    if wall.any():
+        gain = points.gradient * [axis.sharp_side for axis in chart.axes]
+        matters = gain > 1e-7
+        # Between the ends of censoring intervals, a wall can be complete, with nothing to gain.
+        for steepness, level in chart.steepened:
+            matters[:, steepness] |= (points.x[:, level] > 0) & (gain[:, steepness] > -1e-7)
+        wall &= matters
+    return wall | chart.too_sharp(points.x)
 
 
 def is_degenerate(chart: Chart, points: Points) -> Array:

@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lbsurv.design.covariates import LOCATION
 from lbsurv.estimation.limits import Summit
 from lbsurv.estimation.nesting import SubModel, sub_models_of
 from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks
@@ -83,15 +82,10 @@ class Lineage:
 
     def _relative(self, sub_model: SubModel) -> "Lineage":
         if (identity := sub_model.identity) not in self._relatives:
-            problem = sub_model.problem
-            bounded = (
-                p.bounds.keys() & p.names_by_key[LOCATION]
-                for p in (problem, self._samples.whole.problem)
-            )
             samples = (
                 self._samples.mapped(sub_model.restrict)
-                if next(bounded) == next(bounded)
-                else Samples.of(Surface.of(problem, CONCAVE_ANCHOR), self._effort)
+                if sub_model.keeps_location
+                else Samples.of(Surface.of(sub_model.problem, CONCAVE_ANCHOR), self._effort)
             )
             self._relatives[identity] = Lineage(samples, self._seed, self._effort, self._relatives)
         return self._relatives[identity]

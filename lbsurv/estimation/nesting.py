@@ -32,6 +32,8 @@ class SubModel:
     signs: Array
     rest: Array
     vanishing: Array
+    # False if it frees the intercept that a printed family holds at 0.
+    keeps_location: bool
 
     @property
     def identity(self) -> Hashable:
@@ -150,7 +152,7 @@ def _sub_model(chart: Chart, name: str, nesting: Nesting) -> SubModel | None:
     keeps_location = not nesting.is_limit or chart.level_index(LOCATION) is not None
     problem = _problem(parent, family, keys, keeps_location)
     places = np.concatenate(list(parts.values()))
-    return SubModel(name, problem, keys, places, signs, rest, vanishing)
+    return SubModel(name, problem, keys, places, signs, rest, vanishing, keeps_location)
 
 
 def sub_models_of(chart: Chart) -> list[SubModel]:

@@ -36,6 +36,10 @@ class Peaks(Points):
         rows = rows[np.argsort(-self.value[rows], kind="stable")]
         return rows[np.diff(self.value[rows], prepend=np.inf) < -SAME_MAXIMUM][:most]
 
+    def leader(self) -> int:
+        """The row of the best regular maximum, or else of the highest point."""
+        return int(np.lexsort((self.value, self.regular & np.isfinite(self.value)))[-1])
+
     def best_regular(self) -> float:
         return float(self.value[self.regular].max(initial=-np.inf))
 

@@ -9,7 +9,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.estimation.chart import Role
 from lbsurv.estimation.limits import is_degenerate
 from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks, Referee
-from lbsurv.estimation.rebirth import way_up
+from lbsurv.estimation.plateaus import way_on
 from lbsurv.estimation.samples import Samples, thinned_at
 from lbsurv.estimation.starts import Starts, design, jumps, shaken
 from lbsurv.estimation.surface import Surface
@@ -95,7 +95,7 @@ class Search:
     def _matched(self, starts: Starts) -> Array:
         """The starts, with their location and scale brought to the data."""
         x, others = starts.x.copy(), self._others
-        chart, held = self.surface.chart, starts.steady.all(0)
+        chart, held = self.surface.chart, np.atleast_1d(starts.steady.all(0))
         shapes = (chart.axes[i].key for i in chart.indices(Role.SHAPE))
         constant = tuple(key for key in shapes if held[chart.slices[key]].all())
         sketch = replace(self._sketch, constant=constant) if constant else self._sketch
@@ -159,22 +159,27 @@ class Search:
         smooth = peaks.distinct(
             self._smooth(peaks) & (peaks.value >= best - within - _FEW_EVENTS_GAIN), 1
         )
-        return peaks[list(dict.fromkeys([*close, *smooth]))]
+        return peaks[list(dict.fromkeys([*close, *smooth])) or [peaks.leader()]]
 
-    def _on_all_rows(self, peaks: Peaks) -> Peaks:
-        """Carry the best points from the thinned sample over. Its error grows with the rows."""
-        surface, n_rows = self.surface, self._n_rows
-        chosen = self._finalists(peaks, self._scaled(_FINALISTS), 10 + n_rows * _THINNING_ERROR)
-        if n_rows > 4 * _REFINED_ROWS:
-            coefficients = self._pilot.coefficients.copy()
-            refined = self._climb(thinned_at(surface, _REFINED_ROWS, coefficients), chosen.x)
-            leader = surface.climb(self._finalists(refined, 1).x[:1], None, 1.0, 2)
-            refined.x[:, self._slopes] = coefficients[self._slopes] = leader.x[0, self._slopes]
-            refined = self._climb(thinned_at(surface, _REFINED_ROWS, coefficients), refined.x)
-            chosen = self._finalists(refined, self._scaled(2), 6 + n_rows * 2e-6)
-            return self._climb(surface, chosen.x, finish=True)
-        peaks = self._climb(surface, chosen.x)
-        return self._jump_rounds(surface, peaks) if n_rows <= _MOST_ROWS_TO_JUMP else peaks
+    def _smooth_and_plain(self, peaks: Peaks) -> Array:
+        """If the best maximum is steep, the best smooth one without each of its terms in turn.
+
+        It may lie on a flat ridge that leads to the steep one, with a maximum only at the far end.
+        """
+        smooth, terms = self._smooth(peaks), self.surface.chart.vanishable
+        rows = [] if smooth[peaks.leader()] else peaks.distinct(smooth, 1)
+        x = np.repeat(peaks.x[rows], len(terms), 0)
+        x[range(len(x)), terms[: len(x)]] = LOG_ZERO
+        return x
+
+    def _refined(self, x: Array) -> Array:
+        """On many rows: the points that still lead on a larger sample, with better slopes."""
+        surface, coefficients = self.surface, self._pilot.coefficients.copy()
+        refined = self._climb(thinned_at(surface, _REFINED_ROWS, coefficients), x)
+        leader = surface.climb(refined.x[[refined.leader()]], None, 1.0, 2)
+        refined.x[:, self._slopes] = coefficients[self._slopes] = leader.x[0, self._slopes]
+        refined = self._climb(thinned_at(surface, _REFINED_ROWS, coefficients), refined.x)
+        return self._finalists(refined, self._scaled(2), 6 + self._n_rows * 2e-6).x
 
     def _without_false_maxima(self, peaks: Peaks) -> Peaks:
         for row in np.flatnonzero(peaks.regular).tolist():
@@ -182,28 +187,31 @@ class Search:
             if self._n_rows > _MOST_ROWS_TO_JUMP and peaks.value[row] < peaks.best_regular():
                 continue
             for _ in range(2):
-                higher = way_up(self.surface, peaks[[row]]) if peaks.regular[row] else None
-                if higher is None:
+                onward = way_on(self.surface, peaks[[row]]) if peaks.regular[row] else None
+                if onward is None:
                     break
-                peaks[np.array([row])] = self._climb(self.surface, higher[None], peaks, finish=True)
+                peaks[np.array([row])] = self._climb(self.surface, onward[None], peaks, finish=True)
         return peaks
 
     def explore(self, known: Array) -> Peaks:
-        """Rough maxima, from a space-filling design and the `known` points."""
+        """Rough maxima, from a space-filling design, the pilot and the `known` points."""
         starts = design(self.surface.chart, self._centre, self._n_starts, self._seed)
-        x = np.r_[self._matched(starts), known]
+        x = np.r_[self._matched(starts), self._centre[None], known]
         peaks = self._climb(self._explored, x, stragglers=int(_STRAGGLERS * len(x)))
         return self._jump_rounds(self._explored, peaks)
 
     def finish(self, peaks: Peaks) -> Peaks:
         """The best of the rough maxima, to full precision on all rows."""
-        if not np.isfinite(peaks.value).any():
-            return self._climb(self.surface, peaks.x[:1], finish=True)
-        if self._explored is not self.surface:
-            peaks = self._on_all_rows(peaks)
+        surface, most = self.surface, self._scaled(_FINALISTS)
+        if self._explored is not surface:
+            x = self._finalists(peaks, most, 10 + self._n_rows * _THINNING_ERROR).x
             if self._n_rows > 4 * _REFINED_ROWS:
-                return self._without_false_maxima(peaks)
-        return self.climb_from(self._finalists(peaks, self._scaled(_FINALISTS)).x)
+                return self.climb_from(self._refined(x))
+            peaks = self._climb(surface, x)
+            if self._n_rows <= _MOST_ROWS_TO_JUMP:
+                peaks = self._jump_rounds(surface, peaks)
+        finalists = self._finalists(peaks, most)
+        return self.climb_from(np.r_[finalists.x, self._smooth_and_plain(finalists)])
 
     def climb_from(self, x: Array) -> Peaks:
         peaks = self._climb(self.surface, x, finish=True)
@@ -218,7 +226,7 @@ class Search:
     def from_users_start(self, peaks: Peaks, start: Mapping[str, float]) -> Peaks:
         """What the start leaves unsaid is taken from the best point so far."""
         surface, names = self.surface, self.surface.problem.names
-        theta = surface.to_theta(peaks.x[[int(np.argmax(peaks.value + 1e9 * peaks.regular))]])
+        theta = surface.to_theta(peaks.x[[peaks.leader()]])
         theta[0, [names.index(name) for name in start]] = list(start.values())
         return self.climb_from(surface.from_theta(theta))
 
@@ -229,16 +237,15 @@ class Search:
         """
         chart = self.surface.chart
         starts = design(chart, self._centre, 2 * self._n_starts, self._seed + 1, steepness=0.4)
-        terms = [i for i in chart.indices(Role.LEVEL) if chart.axes[i].reaches_zero]
-        for turn, term in enumerate(terms):
-            starts.x[turn :: len(terms) + 1, term] = LOG_ZERO
+        for turn, term in enumerate(chart.vanishable):
+            starts.x[turn :: len(chart.vanishable) + 1, term] = LOG_ZERO
         peaks = self._climb(self._explored, self._matched(starts), patient=True)
         return found + self.finish(peaks) if peaks.regular.any() else found
 
     def out_of_reach(self, peaks: Peaks) -> float:
         """The rough height below which nothing can pass these maxima once it is finished."""
         best = peaks.distinct(peaks.regular, 1)
-        if self._n_rows <= _MOST_ROWS_TO_JUMP or not len(best):
+        if self._n_rows <= _MOST_ROWS_TO_JUMP or self._explored is self.surface or not len(best):
             return -np.inf
         height = self._explored.value(peaks.x[best][:, self._others])[0]
         return float(height - _FEW_EVENTS_GAIN - self._n_rows * _THINNING_ERROR)

@@ -78,8 +78,9 @@ def _truncated_sums(
         first = short if short.any() else np.arange(batch) < batch // 2
         sums = np.empty((n_parts, batch, rows))
         for part in (first, ~first):
-            arguments = (each[part] for each in (step, lower, top, shapes, needed))
-            sums[:, part] = _truncated_sums(*arguments, n_parts)  # type: ignore[call-arg]
+            sums[:, part] = _truncated_sums(
+                step[part], lower[part], top[part], shapes[part], needed[part], n_parts
+            )
         return sums
     if n_terms == _TOO_MANY:
         return np.full((n_parts, batch, rows), np.nan)

@@ -177,3 +177,13 @@ def test_a_spike_that_pins_the_slopes_does_not_shrink_their_errors():
     assert not res.modes["fragile"].all()
     assert "widened" in str(res.summary())
     assert (res.bse / smooth.bse)[["drug", "x"]].between(0.8, 1.3).all()
+
+
+@pytest.mark.parametrize("seed", [5, 7])
+def test_a_wall_in_a_gap_between_intervals_is_no_regular_maximum(seed):
+    frame, response = observed(
+        simulate("weibull", 30, seed), "interval", np.random.default_rng(seed)
+    )
+    modes = fit(f"{response} ~ 1", frame, "burr3_weibull").modes
+    walls = modes[modes["beta"] > 100]
+    assert set(walls["status"]) == {"degenerate"}

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import DRUG, MAIN, fit, quiet, simulate
+from helpers import DRUG, MAIN, dataset, fit, quiet, simulate
 
 import lbsurv
 from lbsurv.estimation.lineage import Lineage
@@ -140,3 +140,10 @@ def test_a_printed_family_is_not_below_its_limit():
     )
     assert large.status in REGULAR
     assert large.llf >= small.llf - 1e-5
+
+
+def test_a_degenerate_fit_names_a_sub_model_that_has_a_maximum():
+    frame = dataset("meeker")
+    with pytest.warns(lbsurv.FitWarning, match="degenerate.*such as family='gr', which has a"):
+        lbsurv.fit("Surv(time) ~ 1", frame, "ew")
+    assert fit("Surv(time) ~ 1", frame, "gr").status in REGULAR

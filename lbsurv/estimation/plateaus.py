@@ -1,6 +1,7 @@
-"""Testing whether a term of the hazard that has vanished would gain by returning.
+"""Unmasking false maxima, where the score is 0 whichever way the likelihood slopes.
 
-On the log scale the score by such a term is 0 whichever way the likelihood slopes.
+That is so on the log scale of a term that has vanished, and for a wall that has become so steep
+that no observed time lies on its slope.
 """
 
 import numpy as np
@@ -30,7 +31,7 @@ def _lines(chart: Chart, point: Array, index: int, faint: Array) -> Array:
     return np.clip(lines, chart.lower, chart.upper)
 
 
-def way_up(surface: Surface, peak: Points) -> Array | None:
+def _returned_term(surface: Surface, peak: Points) -> Array | None:
     """A higher point next to the peak, if a vanished term gains by returning in every gentle form.
 
     One form that loses makes the peak a maximum. A steep form always gains, by building a wall.
@@ -47,3 +48,24 @@ def way_up(surface: Surface, peak: Points) -> Array | None:
         if felt.any() and (first[felt.any(1)] > 0).all():
             return candidates[np.argmax(gains)]
     return None
+
+
+def _completed_wall(surface: Surface, peak: Points) -> Array | None:
+    """The peak with a large term made as steep as the box allows, if that loses nothing."""
+    chart, point = surface.chart, peak.x[0]
+    for i, level in chart.steepened:
+        side = chart.axes[i].sharp_side
+        edge = chart.upper[i] if side > 0 else chart.lower[i]
+        if side and point[level] > 0 and abs(peak.hessian[0, i, i]) < _FAINT and np.isfinite(edge):
+            wall = point.copy()
+            # The level grows with the steepness, which keeps the wall where it is.
+            wall[i], wall[level] = edge, point[level] * np.exp(min(abs(edge - point[i]), 20))
+            if surface.value(wall[None])[0] > peak.value[0] - _FELT:
+                return wall
+    return None
+
+
+def way_on(surface: Surface, peak: Points) -> Array | None:
+    """A point to climb on from, if the peak is no true maximum."""
+    point = _returned_term(surface, peak)
+    return _completed_wall(surface, peak) if point is None else point
