@@ -67,32 +67,25 @@ def concave_summit(surface: Surface) -> Summit | None:
 
 
 class Lineage:
+    """A family and, in turn, its sub-models. `relatives` holds those met so far."""
+
     def __init__(
-        self,
-        samples: Samples,
-        seed: int,
-        effort: float,
-        relatives: dict[Hashable, "Lineage"] | None = None,
+        self, samples: Samples, seed: int, effort: float, relatives: dict[Hashable, "Lineage"]
     ) -> None:
         self._samples, self._seed, self._effort = samples, seed, effort
-        self._relatives = {} if relatives is None else relatives
+        self._children: list[tuple[SubModel, Lineage]] = []
+        for sub in sub_models_of(samples.whole.chart):
+            if (identity := sub.identity) not in relatives:
+                own = (
+                    samples.mapped(sub.restrict)
+                    if sub.keeps_location
+                    else Samples.of(Surface.of(sub.problem, CONCAVE_ANCHOR), effort)
+                )
+                relatives[identity] = Lineage(own, seed, effort, relatives)
+            self._children.append((sub, relatives[identity]))
 
     def _search(self) -> Search:
         return Search(self._samples, self._seed, self._effort)
-
-    def _relative(self, sub_model: SubModel) -> "Lineage":
-        if (identity := sub_model.identity) not in self._relatives:
-            samples = (
-                self._samples.mapped(sub_model.restrict)
-                if sub_model.keeps_location
-                else Samples.of(Surface.of(sub_model.problem, CONCAVE_ANCHOR), self._effort)
-            )
-            self._relatives[identity] = Lineage(samples, self._seed, self._effort, self._relatives)
-        return self._relatives[identity]
-
-    @cached_property
-    def _children(self) -> list[tuple[SubModel, "Lineage"]]:
-        return [(sub, self._relative(sub)) for sub in sub_models_of(self._samples.whole.chart)]
 
     def _top_at(self, summit: Summit) -> Top:
         surface, x = summit.surface, summit.point.x
@@ -122,6 +115,7 @@ class Lineage:
         )
 
     def run(self, start: Mapping[str, float] | None = None) -> Outcome:
+        """Finish the search, and climb on from any sub-model's fit that beats it."""
         search = self._search()
         peaks = search.finish(self._rough)
         if start and np.isfinite(peaks.value).any():

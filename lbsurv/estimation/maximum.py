@@ -122,7 +122,7 @@ def find_maximum(
     if summit := concave_summit(surface):
         return _estimate([summit], None, {}, published)
     samples = Samples.of(surface, effort)
-    outcome = Lineage(samples, seed, effort).run(start)
+    outcome = Lineage(samples, seed, effort, {}).run(start)
     sub_models = {
         sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in outcome.sub_models
     }

@@ -40,7 +40,7 @@ class SubModel:
         """The same for one sub-model, whichever larger family leads to it."""
         family, matrices = self.problem.family, self.problem.covariates.matrices
         return (
-            (family.formula, family.parameters, family.outer_sigma),
+            (id(family.formula), repr(family.parameters), family.outer_sigma),
             frozenset(family.fixed.items()),
             repr(sorted(self.problem.bounds.items())),
             frozenset((key, id(matrix)) for key, matrix in matrices.items()),
@@ -78,7 +78,6 @@ def _keys(parent: Family, child: Family, nesting: Nesting) -> Keys:
     for name, own in _key_of(child).items():
         if own in (LOCATION, SIGMA) and not nesting.is_limit:
             keys[own] = own, 1.0
-
         else:
             keys[own] = parent_key[nesting.names[name]], child.shape_link(name, 1.0)
     return keys

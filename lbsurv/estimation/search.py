@@ -167,7 +167,7 @@ class Search:
         It may lie on a flat ridge that leads to the steep one, with a maximum only at the far end.
         """
         smooth, terms = self._smooth(peaks), self.surface.chart.vanishable
-        rows = [] if smooth[peaks.leader()] else peaks.distinct(smooth, 1)
+        rows = peaks.distinct(smooth & ~smooth[peaks.leader()], 1)
         x = np.repeat(peaks.x[rows], len(terms), 0)
         x[range(len(x)), terms[: len(x)]] = LOG_ZERO
         return x

@@ -203,7 +203,6 @@ _nest(biiimw={}, **{name: values for name, (_, values) in _BURR_SERIES.items()})
 _nest(burr3={}, inverse_lomax={"c": 1})
 _inherit("burr3", "loglogistic", {"k": 1})
 _inherit("lai_mw", "weibull", {"lam": 0})
-
 for _name in ("biiimw", *_BURR_SERIES):
     _inherit(
         _name, "inverse_lomax" if "c" in ENTRIES[_name].family.fixed else "burr3", {"alpha": 0}
@@ -217,7 +216,6 @@ for _name, _child in (
     ("inverse_lomax_exponential", "exponential"),
 ):
     _inherit(_name, _child, {}, is_limit=True, scale="alpha", shape="beta")
-
 
 _add("kw", kumaraswamy(_weibull), "Kumaraswamy Weibull", "Cordeiro et al. (2010)")
 _add("mow", marshall_olkin(_weibull), "Marshall-Olkin (extended) Weibull", _MOFWE)
@@ -238,7 +236,6 @@ _inherit("kw", "ew", {"b": 1}, gamma="a", lam="shape")
 _inherit("mow", "weibull", {"theta": 1})
 _inherit("tw", "weibull", {"a": 0})
 _inherit("apw", "weibull", {"a": 1})
-
 _inherit("gompertz", "exponential", {"lam": 0})
 _inherit("gamma", "exponential", {"shape": 1})
 _inherit("bgg", "bee", {"lam": 0}, alpha="a", beta="b")

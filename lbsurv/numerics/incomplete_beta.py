@@ -13,7 +13,8 @@ from lbsurv.numerics.autodiff import Array, Partials, Value, Variable, combine, 
 from lbsurv.numerics.logspace import log_beta, logit_from_tail
 
 _NODES, _WEIGHTS = (part[:23] for part in special.roots_laguerre(32))  # the rest weigh < 1e-19
-_LENGTHS = np.array([16, 24, 36, 54, 80, 128, 256, 512, 2048, 8192, 1 << 16])
+_USUAL_LENGTHS = np.array([16, 24, 36, 54, 80, 128, 256, 512])
+_ALL_LENGTHS = np.r_[_USUAL_LENGTHS, 2 ** np.arange(10, 17)]
 _TOO_MANY, _LOG_ROUNDING = 1 << 18, np.log(1e-15)
 _ROWS_AT_ONCE, _MOST_CELLS = 4096, 300_000
 # Costs, in powers of one row: of a term's coefficients, and of the overhead of one more call.
@@ -33,15 +34,15 @@ def _log_with_derivatives(sums: Array) -> Array:
     return result
 
 
-def _terms_needed(top: Array, shapes: Array) -> Array:
+def _terms_needed(top: Array, shapes: Array, lengths: Array) -> Array:
     """For each member of the batch, a length at which both series have fallen below rounding."""
-    last = _LENGTHS[:, None, None] - 1.0
+    last = lengths[:, None, None] - 1.0
     log_terms = special.betaln(shapes + 1, last) + last * np.log(top)
     log_terms -= special.betaln(shapes.sum(1, keepdims=True), last)
     # The terms rise, if at all, before they fall; the first is 1 on this scale.
     highest = np.maximum.accumulate(np.maximum(log_terms, 0.0))
     too_short = (log_terms > highest + _LOG_ROUNDING).any(2)
-    return np.where(too_short, _TOO_MANY, _LENGTHS[:, None]).min(0)
+    return np.where(too_short, _TOO_MANY, lengths[:, None]).min(0)
 
 
 def _coefficients(top: Array, shapes: Array, n_terms: int, n_parts: int) -> Array:
@@ -101,7 +102,10 @@ def _series_sums(y: Array, lower: Array, shapes: Array, n_parts: int) -> Array:
     top = np.empty(shapes.shape)
     top[:, 0], top[:, 1] = (y * lower).max(1), (y * ~lower).max(1)
     step = np.where(y > 0, y / np.where(lower, top[:, :1], top[:, 1:]), 0.0)
-    return _truncated_sums(step, lower, top, shapes, _terms_needed(top, shapes), n_parts)
+    needed = _terms_needed(top, shapes, _USUAL_LENGTHS)
+    if (slow := needed == _TOO_MANY).any():
+        needed[slow] = _terms_needed(top[slow], shapes[slow], _ALL_LENGTHS)
+    return _truncated_sums(step, lower, top, shapes, needed, n_parts)
 
 
 def _quadrature_sums(odds: Array, p: Array, q: Array, n_parts: int) -> Array:

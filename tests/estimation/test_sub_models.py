@@ -8,8 +8,9 @@ from lbsurv.estimation.nesting import sub_models_of
 from lbsurv.estimation.options import build_problem
 from lbsurv.estimation.pilot import CONCAVE_ANCHOR
 from lbsurv.estimation.samples import Samples
+from lbsurv.estimation.search import Search
 from lbsurv.estimation.surface import Surface
-from lbsurv.families import beta, catalogue, exponentiated, get
+from lbsurv.families import Generator, Shape, beta, catalogue, exponentiated, get
 from lbsurv.fitting import design_for, printed_problem, sample_design
 
 PARENTS = [name for name, entry in catalogue.ENTRIES.items() if entry.nests]
@@ -82,6 +83,13 @@ def test_a_printed_family_nests_only_what_needs_no_added_scale():
     assert set(catalogue.ENTRIES["biiimw"].nests) - set(names) == {"loglogistic"}
 
 
+def test_a_user_s_declarations_need_not_be_hashable():
+    shape = Shape("a", neutral=1, box=[0.1, 10])
+    family = Generator("power", lambda base, log_a: base, shape)(get("weibull"))
+    assert len(checked_sub_models(samples_for(family, simulate(n=40)).whole)) == 1
+    assert fit(DRUG, simulate(), family).llf == pytest.approx(fit(DRUG, simulate(), "weibull").llf)
+
+
 def test_a_composed_family_nests_its_neutral_shapes_and_fewer_terms():
     family = beta(exponentiated(get("mw"), "c"))
     names = checked_sub_models(samples_for(family, simulate(n=40)).whole)
@@ -97,7 +105,7 @@ def test_a_composed_family_nests_its_neutral_shapes_and_fewer_terms():
 @pytest.mark.parametrize(("family", "n"), [("bw", 80), ("burr3_weibull", 80), ("bpm", 300)])
 def test_the_search_holds_each_sub_model_s_own_fit(family, n):
     frame = simulate("bpm", n, seed=2)
-    outcome = Lineage(samples_for(family, frame), 0, 1.0).run()
+    outcome = Lineage(samples_for(family, frame), 0, 1.0, {}).run()
     held = {sub.name: top.llf for sub, top in outcome.sub_models}
     alone = {name: fit(DRUG, frame, name) for name in catalogue.ENTRIES[family].nests}
     regular = {name: res.llf_log_time for name, res in alone.items() if res.status in REGULAR}
@@ -117,7 +125,7 @@ def test_a_regular_fit_is_not_below_its_sub_models(family):
 @pytest.mark.parametrize(("family", "nested"), [("bpm", "epm"), ("burr3_weibull", "weibull")])
 @pytest.mark.parametrize("n", [80, 2500])
 def test_that_holds_even_if_the_family_s_own_starts_find_nothing(monkeypatch, family, nested, n):
-    frame, explore = simulate("bpm", n, seed=2), lbsurv.estimation.search.Search.explore
+    frame, explore = simulate("bpm", n, seed=2), Search.explore
 
     def astray(search, known):
         peaks = explore(search, known)
@@ -127,7 +135,7 @@ def test_that_holds_even_if_the_family_s_own_starts_find_nothing(monkeypatch, fa
         return peaks
 
     least = fit(DRUG, frame, nested).llf
-    monkeypatch.setattr(lbsurv.estimation.search.Search, "explore", astray)
+    monkeypatch.setattr(Search, "explore", astray)
     res = fit(DRUG, frame, family)
     assert res.status == "degenerate" or res.llf >= least - 1e-5
     assert res.status != "failed"
