@@ -9,7 +9,7 @@ from lbsurv.estimation.surface import Surface
 from lbsurv.estimation.thinning import merge_ties, thin
 from lbsurv.numerics.autodiff import Array
 
-_SKETCH_ROWS, _EXPLORED_ROWS = 24, 160
+SKETCH_ROWS, _EXPLORED_ROWS = 24, 160
 _MOST_SLOPES_TO_EXPLORE = 12
 
 
@@ -38,7 +38,7 @@ class Samples:
         return cls(
             pilot,
             whole,
-            thinned_at(whole, _SKETCH_ROWS, pilot.coefficients),
+            thinned_at(whole, SKETCH_ROWS, pilot.coefficients),
             None if small else thinned_at(whole, most_rows, pilot.coefficients),
         )
 

@@ -5,30 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from lbsurv.design.covariates import LOCATION
-from lbsurv.estimation.chart import Role
+from lbsurv.estimation.launch import Launcher, matched
 from lbsurv.estimation.limits import is_degenerate
 from lbsurv.estimation.peaks import SAME_MAXIMUM, Peaks, Referee
 from lbsurv.estimation.plateaus import way_on
 from lbsurv.estimation.samples import Samples, thinned_at
-from lbsurv.estimation.starts import Starts, design, jumps, shaken
+from lbsurv.estimation.starts import jumps
 from lbsurv.estimation.surface import Surface
 from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 
 _REFINED_ROWS, _MOST_ROWS_TO_JUMP = 4000, 2000
-_MATCH_STEPS, _CLIMB_STEPS, _FINISH_STEPS = 7, 80, 300
+_CLIMB_STEPS, _FINISH_STEPS = 80, 300
 _ROUGH, _FINE = 1e-4, 1e-7
 # Smooth is at most a twentieth of the limit of sharpness.
 _SMOOTH_MARGIN = 3.0
 # The most that a spike on a few events gains, and the thinned sample's error for each row.
 _FEW_EVENTS_GAIN, _THINNING_ERROR = 30.0, 2e-3
-# Starts for two parameters besides the slopes, and their growth with each further one.
-_FEWEST_STARTS, _STARTS_GROWTH = 12, 1.9
 # The share of the starts that need not be waited for before jumping.
 _STRAGGLERS = 0.25
-_ORIGINS, _ROUNDS, _FINALISTS, _SHAKES = 4, 4, 12, 6
+_ORIGINS, _ROUNDS, _FINALISTS = 4, 4, 12
 
 
 class Search:
@@ -37,19 +34,10 @@ class Search:
     def __init__(self, samples: Samples, seed: int, effort: float) -> None:
         # A copy, so that the arrays it caches for all rows go when the search does.
         self.surface = surface = replace(samples.whole)
-        self._sketch, self._explored = samples.sketch, samples.thinned or surface
-        self._seed, self._effort = seed, effort
-        self._generator = np.random.default_rng(seed)
-        chart = surface.chart
-        linear = np.zeros((1, len(chart.axes)))
-        linear[0, chart.slices[LOCATION]] = samples.pilot.coefficients
-        is_slope = [axis.role is Role.SLOPE for axis in chart.axes]
-        self._centre = np.clip(
-            np.where(is_slope, linear[0], chart.from_linear(linear)[0]), chart.lower, chart.upper
-        )
-        self._pilot, self._slopes = samples.pilot, surface.slope_indices
-        self._others = np.setdiff1d(np.arange(len(chart.axes)), self._slopes)
-        self._n_rows = len(surface.lifetimes)
+        self._explored, self._pilot = samples.thinned or surface, samples.pilot
+        self._launcher, self._effort = Launcher(samples, seed, effort), effort
+        self._slopes, self._n_rows = surface.slope_indices, len(surface.lifetimes)
+        self._others = np.setdiff1d(np.arange(len(surface.chart.axes)), self._slopes)
 
     def _scaled(self, count: int) -> int:
         return max(1, round(count * self._effort**0.5))
@@ -92,21 +80,6 @@ class Search:
             whole, found.value, found.gradient, found.hessian, ended, wall, referee.postponed
         )
 
-    def _matched(self, starts: Starts) -> Array:
-        """The starts, with their location and scale brought to the data."""
-        x, others = starts.x.copy(), self._others
-        chart, held = self.surface.chart, np.atleast_1d(starts.steady.all(0))
-        shapes = (chart.axes[i].key for i in chart.indices(Role.SHAPE))
-        constant = tuple(key for key in shapes if held[chart.slices[key]].all())
-        sketch = replace(self._sketch, constant=constant) if constant else self._sketch
-        x[:, others] = sketch.climb(x[:, others], starts.steady[:, others], 0.05, _MATCH_STEPS).x
-        return x
-
-    @property
-    def _n_starts(self) -> int:
-        size = len(self.surface.chart.indices(Role.SHAPE, Role.POWER, Role.GROWTH, Role.LEVEL))
-        return int(np.ceil(_FEWEST_STARTS * _STARTS_GROWTH ** (min(size, 8) - 2) * self._effort))
-
     def _smooth(self, peaks: Peaks) -> Array:
         """Regular maxima with no steep power or growth."""
         chart = self.surface.chart
@@ -119,16 +92,7 @@ class Search:
         if first_round:
             rows.append(peaks.distinct(self._smooth(peaks), 1))
             rows.append(peaks.distinct(~peaks.regular, self._scaled(1)))
-        return np.unique(np.concatenate(rows))
-
-    def _leaps(self, surface: Surface, origins: Array) -> Array:
-        chart, held = self.surface.chart, np.zeros(origins.shape[1], bool)
-        x = self._matched(Starts.joined([jumps(chart, origin, held) for origin in origins]))
-        has_features = len(chart.indices(Role.LEVEL, Role.SHAPE, Role.GROWTH)) > 1
-        if not (len(self._slopes) and surface is self.surface and has_features):
-            return x
-        root, count = self._pilot.slope_root, self._scaled(_SHAKES)
-        return np.r_[x, shaken(chart, origins, self._slopes, root, count, self._generator)]
+        return np.array(list(dict.fromkeys(np.concatenate(rows))), int)
 
     def _jump_rounds(self, surface: Surface, peaks: Peaks) -> Peaks:
         visited = np.zeros(0)
@@ -136,7 +100,8 @@ class Search:
             rows = self._origins(peaks, turn == 0)
             rows = rows[(np.abs(peaks.value[rows, None] - visited) >= SAME_MAXIMUM).all(1)]
             x = peaks.x[peaks.postponed]
-            x = np.r_[x, self._leaps(surface, peaks.x[rows])] if len(rows) else x
+            if len(rows):
+                x = np.r_[x, self._launcher.leaps(peaks.x[rows], surface is self.surface)]
             if not len(x):
                 break
             visited, before = np.r_[visited, peaks.value[rows]], peaks.best_regular()
@@ -195,8 +160,7 @@ class Search:
 
     def explore(self, known: Array) -> Peaks:
         """Rough maxima, from a space-filling design, the pilot and the `known` points."""
-        starts = design(self.surface.chart, self._centre, self._n_starts, self._seed)
-        x = np.r_[self._matched(starts), self._centre[None], known]
+        x = np.r_[self._launcher.spread(), known]
         peaks = self._climb(self._explored, x, stragglers=int(_STRAGGLERS * len(x)))
         return self._jump_rounds(self._explored, peaks)
 
@@ -231,15 +195,8 @@ class Search:
         return self.climb_from(surface.from_theta(theta))
 
     def second_chance(self, found: Peaks) -> Peaks:
-        """Gentler starts, for when no regular maximum counts: it may have lost out to a false one.
-
-        Each term of the hazard is absent from a share of them, which keeps them from its wall.
-        """
-        chart = self.surface.chart
-        starts = design(chart, self._centre, 2 * self._n_starts, self._seed + 1, steepness=0.4)
-        for turn, term in enumerate(chart.vanishable):
-            starts.x[turn :: len(chart.vanishable) + 1, term] = LOG_ZERO
-        peaks = self._climb(self._explored, self._matched(starts), patient=True)
+        """For when no regular maximum counts: it may have lost out to a false one."""
+        peaks = self._climb(self._explored, self._launcher.gentle_spread(), patient=True)
         return found + self.finish(peaks) if peaks.regular.any() else found
 
     def out_of_reach(self, peaks: Peaks) -> float:
@@ -256,8 +213,7 @@ def jump_from(surface: Surface, point: Points, held: Array) -> Points:
     starts = jumps(surface.chart, point.x[0], held)
     if not len(starts.x):
         return point
-    matched = surface.climb(starts.x, starts.steady, 0.05, _MATCH_STEPS).x
     known = Peaks(**vars(point), wall=np.zeros(1, bool), postponed=np.zeros(1, bool))
-    referee = Referee(surface.chart, len(matched), known)
-    found = surface.climb(matched, held, _ROUGH, _CLIMB_STEPS, abandon=referee)
+    referee = Referee(surface.chart, len(starts.x), known)
+    found = surface.climb(matched(surface, starts), held, _ROUGH, _CLIMB_STEPS, abandon=referee)
     return found[found.converged]

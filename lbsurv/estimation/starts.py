@@ -11,6 +11,9 @@ from lbsurv.estimation.chart import Chart, Role
 from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array
 
+# A late rise is this far below the limit of sharpness, on the log scale.
+_STEEP = (0.7, 2.7)
+
 
 @dataclass(frozen=True)
 class Starts:
@@ -114,11 +117,33 @@ def shaken(
     count: int,
     generator: np.random.Generator,
 ) -> Array:
-    """Copies with their slopes moved by a standard error or two.
+    """Copies with their slopes moved at random; `root` factors the covariance of the moves.
 
     A steep feature sits on whichever rows are the extremes, and that depends on the slopes.
     """
-    moves = generator.normal(size=(len(points), -(-count // 2), root.shape[1])) @ root.T * 1.5
+    moves = generator.normal(size=(len(points), -(-count // 2), root.shape[1])) @ root.T
     x = np.repeat(points, 2 * moves.shape[1], 0)
-    x[:, slopes] += np.concatenate([moves, -moves], 1).reshape(len(x), -1)
+    x[:, slopes] += np.concatenate([moves, -moves], 1).reshape(len(x), len(slopes))
     return np.clip(x, chart.lower, chart.upper)
+
+
+def with_late_rise(
+    chart: Chart, points: Array, overshoot: Array, generator: np.random.Generator
+) -> Starts:
+    """The points with one term of a sum made steep, so that only the largest residuals feel it.
+
+    `overshoot` says how far each point's largest residual lies beyond the chart's largest time.
+    """
+    axes, levels = chart.axes, chart.indices(Role.LEVEL)
+    pairs = [(i, level) for i, level in chart.steepened if axes[level].fades and axes[i].sharp_side]
+    x = points.copy() if pairs else points[:0]
+    for row, (i, level), late in zip(range(len(x)), itertools.cycle(pairs), overshoot):
+        log_steepness = chart.anchor.log_limit - generator.uniform(*_STEEP)
+        is_growth = axes[i].role is Role.GROWTH
+        x[row] = revived(chart, x[row])
+        x[row, levels] = x[row, levels].max()
+        x[row, level] -= np.exp(log_steepness) * (-np.expm1(-late) if is_growth else late)
+        x[row, i] = sharpness_sign(chart, i) * (log_steepness - late * is_growth)
+    steady = np.ones(x.shape, bool)
+    steady[:, levels] = False
+    return Starts(x, steady)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lbsurv.design.covariates import LOCATION
+from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.estimation.surface import Surface
 from lbsurv.numerics.autodiff import Array
 
@@ -28,16 +29,14 @@ def _bin_edges(count: int, n_bins: int) -> Array:
     return np.unique(np.r_[smooth, doubling, count - doubling].round().astype(int))
 
 
-def thin(surface: Surface, n_rows: int, coefficients: Array) -> Surface:
-    """About `n_rows` weighted rows, evenly spread over the residuals within each kind.
+def residuals(surface: Surface, coefficients: Array) -> Array:
+    """Log times less the location's predictor, (..., rows) for coefficients (..., columns)."""
+    centred = surface.lifetimes.log_time - surface.offset
+    return centred - coefficients @ surface.bases[LOCATION].matrix.T
 
-    Such a sample has next to no sampling noise as long as the location's `coefficients` stay near.
-    """
-    data = surface.lifetimes
-    if len(data) <= n_rows:
-        return surface
-    residual = data.log_time - surface.offset - surface.bases[LOCATION].matrix @ coefficients
 
+def _systematic(data: Lifetimes, n_rows: int, residual: Array) -> tuple[Array, Array]:
+    """Rows evenly spread over the residuals within each kind, and their weights."""
     kinds = [np.flatnonzero(kind) for kind in (data.exact, data.right, data.left, data.interval)]
     # Failures say more about the shape than censored rows do.
     claims = np.array([len(rows) for rows in kinds]) * np.array([1.0, 0.4, 0.4, 1.0])
@@ -51,4 +50,20 @@ def thin(surface: Surface, n_rows: int, coefficients: Array) -> Surface:
             )
             chosen.append(rows[(edges[:-1] + edges[1:] - 1) // 2])
             weights.append(np.add.reduceat(data.weight[rows], edges[:-1]))
-    return surface.on_rows(np.concatenate(chosen), np.concatenate(weights))
+    return np.concatenate(chosen), np.concatenate(weights)
+
+
+def thin(surface: Surface, n_rows: int, coefficients: Array) -> Surface:
+    """About `n_rows` weighted rows, spread evenly over the residuals at these coefficients.
+
+    Such a sample has next to no sampling noise as long as the slopes stay near. With several
+    rows of coefficients, it is drawn for the first and gains the extremes of the others.
+    """
+    data = surface.lifetimes
+    if len(data) <= n_rows:
+        return surface
+    first, *others = residuals(surface, np.atleast_2d(coefficients))
+    rows, weights = _systematic(data, n_rows, first)
+    extremes = [pick(residual) for residual in others for pick in (np.argmin, np.argmax)]
+    added = np.setdiff1d(np.array(extremes, int), rows)
+    return surface.on_rows(np.r_[rows, added], np.r_[weights, data.weight[added]])

@@ -1,9 +1,10 @@
+import runpy
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DRUG, MAIN, REFERENCE, dataset, fit, quiet, simulate
+from helpers import DRUG, MAIN, REFERENCE, ROOT, dataset, fit, quiet, simulate
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import lbsurv
@@ -26,6 +27,19 @@ def test_best_known_fits(row):
     assert res.status in REGULAR or (
         res.status == "degenerate" and not row.strict and row.family not in MAIN
     )
+
+
+@pytest.mark.parametrize(
+    ("family", "number", "seed", "best"),
+    [("brmw", 31, 2, 148.06), ("brmw", 52, 2, 3802.55), ("bemw", 28, 5, 444.62)],
+)
+def test_steep_maxima_at_slopes_far_from_the_weibull_s(family, number, seed, best):
+    """The brmw values are from searches with 30 times the effort; bemw's is its sub-model bew's."""
+    search_problem = runpy.run_path(ROOT / "benchmarks" / "problems.py")["search_problem"]
+    formula, frame, _ = search_problem(family, number, seed)
+    res = fit(formula, frame, family)
+    assert res.status in REGULAR
+    assert -2 * res.llf_log_time <= best + 0.01
 
 
 def test_breast_cancer():
@@ -172,8 +186,8 @@ def test_a_perfect_fit_is_degenerate():
 
 
 def test_failure_is_never_passed_off(monkeypatch):
-    for name in ("_CLIMB_STEPS", "_FINISH_STEPS", "_MATCH_STEPS"):
-        monkeypatch.setattr(f"lbsurv.estimation.search.{name}", 0)
+    for name in ("search._CLIMB_STEPS", "search._FINISH_STEPS", "launch._MATCH_STEPS"):
+        monkeypatch.setattr(f"lbsurv.estimation.{name}", 0)
     with pytest.warns(lbsurv.FitWarning, match="no stationary point"):
         res = lbsurv.fit(DRUG, simulate())
     assert res.status == "failed"
