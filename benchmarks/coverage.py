@@ -7,13 +7,12 @@ arm, and the first arm's survival at its true median time. For a family paramete
 profile intervals are compared; one at a limit has no Wald interval, which counts as a miss.
 """
 
-import argparse
 import warnings
 
-import joblib
 import numpy as np
 import pandas as pd
-from problems import EFFECT, TRUTHS, censoring_factor, two_arm_sample
+from problems import EFFECT, TRUTHS, two_arm_sample
+from repeats import repeated
 
 import lbsurv
 
@@ -47,16 +46,8 @@ def trial(family, truth, factor, number):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("families", nargs="*", default=["weibull", "bpm", "mofwe"])
-    parser.add_argument("--samples", type=int, default=500)
-    parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    for family in options.families:
-        truth = lbsurv.distribution(family, **TRUTHS[family])
-        factor = censoring_factor(truth, 0.3)
-        trials = (joblib.delayed(trial)(family, truth, factor, i) for i in range(options.samples))
-        outcomes = pd.DataFrame(joblib.Parallel(options.jobs)(trials))
+    for truth, results in repeated(trial, __doc__, ["weibull", "bpm", "mofwe"], 500):
+        outcomes = pd.DataFrame(results)
         groups = pd.concat([outcomes.assign(status="all"), outcomes]).groupby("status")
         print(
             f"{truth}\n{groups.mean().assign(samples=groups.size()).round(3).to_string()}\n",

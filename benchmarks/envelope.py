@@ -5,12 +5,11 @@ python benchmarks/envelope.py [--samples 400] [family ...]
 Each sample has 100 rows in two arms, with 30% censoring.
 """
 
-import argparse
 import warnings
 
-import joblib
 import numpy as np
-from problems import TRUTHS, censoring_factor, two_arm_sample
+from problems import two_arm_sample
+from repeats import repeated
 
 import lbsurv
 
@@ -23,18 +22,10 @@ def trial(family, truth, factor, number):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("families", nargs="*", default=["weibull", "bpm"])
-    parser.add_argument("--samples", type=int, default=400)
-    parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    for family in options.families:
-        truth = lbsurv.distribution(family, **TRUTHS[family])
-        factor = censoring_factor(truth, 0.3)
-        trials = (joblib.delayed(trial)(family, truth, factor, i) for i in range(options.samples))
-        rejected, failed = np.mean(joblib.Parallel(options.jobs)(trials), 0)
+    for truth, results in repeated(trial, __doc__, ["weibull", "bpm"], 400):
+        rejected, failed = np.mean(results, 0)
         print(
-            f"{truth}: rejected {rejected:.2%} of {options.samples}; {failed:.3%} of refits failed",
+            f"{truth}: rejected {rejected:.2%} of {len(results)}; {failed:.3%} of refits failed",
             flush=True,
         )
 

@@ -77,5 +77,6 @@ def check_information(
     if n_free > min(n_units, n_events + 1):
         raise InputError(
             f"The model has {n_free} parameters, too many for {n_units} rows with {n_events} "
-            "events to carry. Remove terms, or choose a family with fewer parameters."
+            f"event{'s' * (n_events != 1)} to carry. Remove terms, or choose a family with fewer "
+            "parameters."
         )

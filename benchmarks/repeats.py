@@ -1,0 +1,22 @@
+"""The command line of the studies that repeat a trial on samples from a true model."""
+
+import argparse
+
+import joblib
+from problems import TRUTHS, censoring_factor
+
+import lbsurv
+
+
+def repeated(trial, description, families, n_samples):
+    """For each family, its truth and the results of `trial(family, truth, factor, number)`."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("families", nargs="*", default=families)
+    parser.add_argument("--samples", type=int, default=n_samples)
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    for family in options.families:
+        truth = lbsurv.distribution(family, **TRUTHS[family])
+        factor = censoring_factor(truth, 0.3)
+        trials = (joblib.delayed(trial)(family, truth, factor, i) for i in range(options.samples))
+        yield truth, joblib.Parallel(options.jobs)(trials)
