@@ -25,7 +25,7 @@ _SMOOTH_MARGIN = 3.0
 _FEW_EVENTS_GAIN, _THINNING_ERROR = 30.0, 2e-3
 # The share of the starts that need not be waited for before jumping.
 _STRAGGLERS = 0.25
-_ORIGINS, _ROUNDS, _FINALISTS = 4, 4, 12
+_ORIGINS, _ROUNDS, _FINALISTS, _RIDGE_ENDS = 4, 4, 12, 2
 
 
 class Search:
@@ -119,23 +119,15 @@ class Search:
             peaks.distinct(peaks.wall, 1),
             peaks.distinct(~peaks.converged & ~peaks.wall & (peaks.value > best + SAME_MAXIMUM), 2),
         ]
+        # Of the points that seem level on a flat ridge, only that at its end may be a maximum.
+        for term in self.surface.chart.vanishable:
+            rows.append(peaks.distinct(peaks.regular & (peaks.x[:, term] <= LOG_ZERO), _RIDGE_ENDS))
         close = [row for row in np.concatenate(rows) if peaks.value[row] >= best - within]
         # A fragile fit is reported beside the best smooth one, even if that is well below it.
         smooth = peaks.distinct(
             self._smooth(peaks) & (peaks.value >= best - within - _FEW_EVENTS_GAIN), 1
         )
         return peaks[list(dict.fromkeys([*close, *smooth])) or [peaks.leader()]]
-
-    def _smooth_and_plain(self, peaks: Peaks) -> Array:
-        """If the best maximum is steep, the best smooth one without each of its terms in turn.
-
-        It may lie on a flat ridge that leads to the steep one, with a maximum only at the far end.
-        """
-        smooth, terms = self._smooth(peaks), self.surface.chart.vanishable
-        rows = peaks.distinct(smooth & ~smooth[peaks.leader()], 1)
-        x = np.repeat(peaks.x[rows], len(terms), 0)
-        x[range(len(x)), terms[: len(x)]] = LOG_ZERO
-        return x
 
     def _refined(self, x: Array) -> Array:
         """On many rows: the points that still lead on a larger sample, with better slopes."""
@@ -174,8 +166,7 @@ class Search:
             peaks = self._climb(surface, x)
             if self._n_rows <= _MOST_ROWS_TO_JUMP:
                 peaks = self._jump_rounds(surface, peaks)
-        finalists = self._finalists(peaks, most)
-        return self.climb_from(np.r_[finalists.x, self._smooth_and_plain(finalists)])
+        return self.climb_from(self._finalists(peaks, most).x)
 
     def climb_from(self, x: Array) -> Peaks:
         peaks = self._climb(self.surface, x, finish=True)

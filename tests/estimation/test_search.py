@@ -31,9 +31,14 @@ def test_best_known_fits(row):
 
 @pytest.mark.parametrize(
     ("family", "number", "seed", "best"),
-    [("brmw", 31, 2, 148.06), ("brmw", 52, 2, 3802.55), ("bemw", 28, 5, 444.62)],
+    [
+        pytest.param("brmw", 31, 2, 148.06, id="late rise at distant slopes"),
+        pytest.param("brmw", 52, 2, 3802.55, id="late rise on many rows"),
+        pytest.param("brmw", 16, 4, 1487.32, id="end of a flat ridge"),
+        pytest.param("bemw", 28, 5, 444.62, id="sub-model's maximum"),
+    ],
 )
-def test_steep_maxima_at_slopes_far_from_the_weibull_s(family, number, seed, best):
+def test_maxima_that_are_easy_to_miss(family, number, seed, best):
     """The brmw values are from searches with 30 times the effort; bemw's is its sub-model bew's."""
     search_problem = runpy.run_path(ROOT / "benchmarks" / "problems.py")["search_problem"]
     formula, frame, _ = search_problem(family, number, seed)
