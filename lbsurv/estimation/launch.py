@@ -12,8 +12,10 @@ from lbsurv.estimation.surface import Surface
 from lbsurv.estimation.thinning import residuals, thin
 from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.newton import HOPELESS
 
 _MATCH_STEPS = 7
+_FEWEST_IN_RANGE, _STRIDES = 0.25, np.outer([-1, 1], 1.5 ** np.arange(16)).ravel()
 # Starts for two parameters besides the slopes, and their growth with each further one.
 _FEWEST_STARTS, _STARTS_GROWTH = 12, 1.9
 # For each origin: copies with shaken slopes, and late rises for the second slope and the third.
@@ -27,12 +29,28 @@ def matched(surface: Surface, starts: Starts) -> Array:
     return surface.climb(starts.x, starts.steady, 0.05, _MATCH_STEPS).x
 
 
+def _within_range(surface: Surface, x: Array) -> Array:
+    """If most starts have next to no likelihood, each moved by the best of a few long strides.
+
+    That happens when times span so many powers of ten that the smallest overwhelms the sum.
+    """
+    chart, size = surface.chart, x.shape[1]
+    movable = chart.indices(Role.LEVEL, Role.SLOPE)
+    if not movable or np.mean(surface.value(x) > HOPELESS) >= _FEWEST_IN_RANGE:
+        return x
+    moves = (np.eye(size)[movable, None] * _STRIDES[:, None]).reshape(-1, size)
+    moved = np.clip(x[:, None] + moves, chart.lower, chart.upper)
+    values = surface.value(moved.reshape(-1, size)).reshape(len(x), -1)
+    return moved[np.arange(len(x)), np.argmax(np.nan_to_num(values, nan=-np.inf), 1)]
+
+
 class Launcher:
     def __init__(self, samples: Samples, seed: int, effort: float) -> None:
         self._samples, self._seed, self._effort = samples, seed, effort
         self._generator = np.random.default_rng(seed)
         self._chart = chart = samples.whole.chart
         self._slopes = samples.whole.slope_indices
+        self._others = np.setdiff1d(np.arange(len(chart.axes)), self._slopes)
         linear = np.zeros((1, len(chart.axes)))
         linear[0, chart.slices[LOCATION]] = samples.pilot.coefficients
         is_slope = [axis.role is Role.SLOPE for axis in chart.axes]
@@ -46,21 +64,27 @@ class Launcher:
         chart, held = self._chart, np.atleast_1d(starts.steady.all(0))
         shapes = (chart.axes[i].key for i in chart.indices(Role.SHAPE))
         constant = tuple(key for key in shapes if held[chart.slices[key]].all())
-        x, others = starts.x.copy(), np.setdiff1d(np.arange(len(chart.axes)), self._slopes)
+        x, others = starts.x.copy(), self._others
         x[:, others] = matched(
             replace(self._samples.sketch, constant=constant),
             Starts(x[:, others], starts.steady[:, others]),
         )
         return x
 
+    def _design(self, count: int, seed: int, steepness: float) -> Starts:
+        starts = design(self._chart, self._centre, count, seed, steepness)
+        starts.x[:, self._others] = _within_range(self._samples.sketch, starts.x[:, self._others])
+        return starts
+
     def spread(self) -> Array:
         """A space-filling design, and the pilot's own point."""
-        starts = design(self._chart, self._centre, self._count, self._seed)
-        return np.r_[self._on_sketch(starts), self._centre[None]]
+        return np.r_[
+            self._on_sketch(self._design(self._count, self._seed, 1.0)), self._centre[None]
+        ]
 
     def gentle_spread(self) -> Array:
         """Another design. Each term is absent from a share of it, to keep that from its wall."""
-        starts = design(self._chart, self._centre, 2 * self._count, self._seed + 1, steepness=0.4)
+        starts = self._design(2 * self._count, self._seed + 1, steepness=0.4)
         terms = self._chart.vanishable
         for turn, term in enumerate(terms):
             starts.x[turn :: len(terms) + 1, term] = LOG_ZERO

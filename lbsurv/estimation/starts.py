@@ -37,7 +37,7 @@ def sharpness_sign(chart: Chart, index: int) -> int:
     return -1 if chart.axes[index].sharp_side < 0 or chart.axes[index].key == "sigma" else 1
 
 
-def design(chart: Chart, centre: Array, count: int, seed: int, steepness: float = 1.0) -> Starts:
+def design(chart: Chart, centre: Array, count: int, seed: int, steepness: float) -> Starts:
     """Sobol points around the pilot's coefficients in `centre`.
 
     `steepness` is the share of the range of powers and growths, from the gentle end, to cover.

@@ -16,7 +16,7 @@ _SADDLE_CURVATURE = -1e-5
 _LEAST_RADIUS = 1e-9
 _CORRECTIONS = 2
 # Below this, rounding error exceeds any tolerance, and every point would pass for a maximum.
-_HOPELESS = -1e12
+HOPELESS = -1e12
 
 
 @dataclass
@@ -46,7 +46,7 @@ class Points:
 def _evaluate(objective: Objective, x: Array, members: Array) -> Points:
     value, gradient, hessian = objective(x, members)
     usable = np.isfinite(value + gradient.sum(1) + (hessian * hessian).sum((1, 2)))
-    usable &= value > _HOPELESS
+    usable &= value > HOPELESS
     return Points(x, np.where(usable, value, -np.inf), gradient, hessian, np.zeros(len(x), bool))
 
 

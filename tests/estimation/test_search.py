@@ -185,6 +185,23 @@ def test_a_group_with_one_event_is_mentioned():
     assert "drug rests on one or two events" in str(lbsurv.fit(DRUG, frame, "weibull").summary())
 
 
+@pytest.mark.parametrize("family", ["fwe", "mofwe"])
+def test_times_that_span_twenty_powers_of_ten(family):
+    time = np.geomspace(1e-20, 1, 60)
+    res = quiet(lbsurv.fit_distribution, time, family=family)
+
+    def fwe_llf(alpha, beta):
+        exponent = alpha * time - beta / time
+        return np.sum(np.log(alpha + beta / time**2) + exponent - np.exp(exponent))
+
+    grid = [
+        fwe_llf(a, b) for a in np.geomspace(0.01, 10, 40) for b in np.geomspace(1e-22, 1e-17, 60)
+    ]
+    assert res.status in REGULAR
+    assert res.llf >= max(grid)
+    assert family == "mofwe" or res.llf == pytest.approx(fwe_llf(*res.params))
+
+
 def test_a_perfect_fit_is_degenerate():
     frame = pd.DataFrame({"x": np.arange(8.0), "time": np.exp(np.arange(8.0) / 3)})
     assert fit("Surv(time) ~ x", frame, "weibull").status == "degenerate"
