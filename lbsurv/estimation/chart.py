@@ -14,7 +14,7 @@ import numpy as np
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.estimation.basis import Basis
-from lbsurv.estimation.problem import Problem, slices_of
+from lbsurv.estimation.problem import Problem, keys_by_name, slices_of
 from lbsurv.families.family import SIGMA
 from lbsurv.families.parameters import (
     Growth,
@@ -88,7 +88,7 @@ class Chart:
         keys = list(problem.names_by_key)
         self.slices = slices_of({k: bases[k].matrix.shape[1] if k in bases else 1 for k in keys})
         self._parameters = {LOCATION: family.parameter(family.locator), **family.shapes}
-        self._key_of = {p.name: key for key, p in self._parameters.items()}
+        self._key_of = keys_by_name(family)
         self._straight = [
             key
             for key, parameter in self._parameters.items()

@@ -7,7 +7,7 @@ import numpy as np
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.estimation.chart import Chart, Role
-from lbsurv.estimation.problem import Problem
+from lbsurv.estimation.problem import Problem, keys_by_name
 from lbsurv.estimation.surface import Surface
 from lbsurv.families.catalogue import Nesting, sub_models
 from lbsurv.families.family import SIGMA, Family
@@ -60,10 +60,6 @@ class SubModel:
         return embedded
 
 
-def _key_of(family: Family) -> dict[str, str]:
-    return {family.locator: LOCATION} | {p.name: key for key, p in family.shapes.items()}
-
-
 def _family(parent: Family, nesting: Nesting) -> Family:
     """The sub-model's family, with its sigma freed or its scale removed as the parent's is."""
     child = nesting.family
@@ -74,8 +70,8 @@ def _family(parent: Family, nesting: Nesting) -> Family:
 
 
 def _keys(parent: Family, child: Family, nesting: Nesting) -> Keys:
-    keys, parent_key = {}, _key_of(parent)
-    for name, own in _key_of(child).items():
+    keys, parent_key = {}, keys_by_name(parent)
+    for name, own in keys_by_name(child).items():
         if own in (LOCATION, SIGMA) and not nesting.is_limit:
             keys[own] = own, 1.0
         else:
@@ -107,7 +103,7 @@ def _pinned(chart: Chart, nesting: Nesting) -> Array | None:
     """The coordinates that a sub-model fixes, and NaN elsewhere; None if they are out of reach."""
     family, pins = chart.problem.family, np.full(len(chart.axes), np.nan)
     for name, value in nesting.values.items():
-        key, parameter = _key_of(family)[name], family.parameter(name)
+        key, parameter = keys_by_name(family)[name], family.parameter(name)
         if chart.level_index(key) is None or (isinstance(parameter, Timed) and value != 0):
             return None
         pins[chart.slices[key]] = 0.0

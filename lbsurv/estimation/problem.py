@@ -98,6 +98,11 @@ class Problem:
         )
 
 
+def keys_by_name(family: Family) -> dict[str, str]:
+    """The regression's key for each published name, the location's first."""
+    return {family.locator: LOCATION} | {p.name: key for key, p in family.shapes.items()}
+
+
 def slices_of(widths: Mapping[str, int]) -> dict[str, slice]:
     ends = np.cumsum(list(widths.values()))
     return {

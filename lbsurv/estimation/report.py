@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
-from lbsurv.estimation.problem import Problem
+from lbsurv.estimation.problem import Problem, keys_by_name
 from lbsurv.families.parameters import LOG_ZERO, Link
 from lbsurv.numerics.autodiff import Array, Value, differentiate_map
 
@@ -22,7 +22,7 @@ class Report:
     def _keys(self) -> dict[str, str]:
         """The regression's key for each published name."""
         family = self.problem.family
-        keys = {p.name: key for key, p in family.shapes.items()} | {family.locator: LOCATION}
+        keys = keys_by_name(family)
         names = list(family.to_published(0.0, dict.fromkeys(family.shapes, 0.0)))
         if family.has_added_scale and self.problem.bounds.get(INTERCEPT) == (0.0, 0.0):
             names.remove(family.locator)

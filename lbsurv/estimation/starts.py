@@ -94,8 +94,8 @@ def jumps(chart: Chart, point: Array, held: Array) -> Starts:
     for i in chart.indices(Role.POWER, Role.GROWTH):
         ladder = np.linspace(*_sharpness_range(chart, i), 5) * sharpness_sign(chart, i)
         changes += [{i: rung} for rung in ladder if abs(rung - point[i]) > 0.5]
-    for i in chart.indices(Role.LEVEL):
-        if chart.axes[i].reaches_zero and point[i] > LOG_ZERO:
+    for i in chart.vanishable:
+        if point[i] > LOG_ZERO:
             # The term that is left may take over the work of this one, if it grows gently.
             gentle = {j: _sharpness_range(chart, j)[0] for j in chart.indices(Role.GROWTH)}
             changes += [{i: LOG_ZERO}, {i: LOG_ZERO} | gentle][: 1 + bool(gentle)]
