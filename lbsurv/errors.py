@@ -19,7 +19,7 @@ class FitWarning(ConvergenceWarning):
 
 
 class DataWarning(UserWarning):
-    """Rows were left out of a fit."""
+    """Rows were left out, or the data or the formula may not mean what they seem to."""
 
 
 def outside_caller() -> tuple[FrameType | None, int]:
@@ -40,6 +40,10 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def shortened(text: str, most: int = 200) -> str:
+    return text if len(text) <= most else text[:most] + "..."
 
 
 def unknown(what: str, name: object, valid: Iterable[object]) -> InputError:
