@@ -214,6 +214,7 @@ def compare(
     penalty: float = 0.0,
     cov_type: str = "nonrobust",
     groups: Any = None,
+    id: Any = None,
     missing: str = "drop",
     n_boot: int = 0,
     seed: int = 0,
@@ -242,7 +243,15 @@ def compare(
     check_count("seed", seed, least=0)
     cov_type = check_cov_type(cov_type, groups is not None)
     design = design_for(
-        formula, data, ancillary, resolution, missing, weights=weights, entry=entry, groups=groups
+        formula,
+        data,
+        ancillary,
+        resolution,
+        missing,
+        weights=weights,
+        entry=entry,
+        groups=groups,
+        id=id,
     )
     task = partial(_fit_family, design, penalty, cov_type, n_boot, seed)
     outcomes = dict(

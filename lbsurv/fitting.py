@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from lbsurv import storage
-from lbsurv.design.build import build_design, callers_variables, with_arrays_as_columns
-from lbsurv.design.columns import as_frame
+from lbsurv.arguments import read_positive
+from lbsurv.design.build import build_design
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.design import Design, Specification
-from lbsurv.design.terms import ALL_OTHER_COLUMNS
+from lbsurv.design.frames import as_frame, as_series, with_arrays_as_columns
+from lbsurv.design.scope import callers_variables
+from lbsurv.design.tokens import has_dot, split_formula
 from lbsurv.errors import InputError, check_choice, unknown
 from lbsurv.estimation.least_squares import with_positions
 from lbsurv.estimation.options import as_mapping, build_problem, check_cov_type, linked_start
@@ -35,11 +37,13 @@ def design_for(
     missing: str = "drop",
     **columns: Any,
 ) -> Design:
-    """`columns` are weights, entry and groups, each a name, an array or None."""
+    """`columns` are weights, entry, groups and id, each a name, an array or None."""
     table, names = with_arrays_as_columns(as_frame(data), **columns)
     ancillary = as_mapping("ancillary", ancillary)
-    has_dot = any(ALL_OTHER_COLUMNS.search(str(text)) for text in (formula, *ancillary.values()))
-    dot = [name for name in table.columns if has_dot and isinstance(name, str)]
+    if resolution is not None:
+        resolution = read_positive("resolution", resolution, is_time=True)
+    uses_dot = any(map(has_dot, (split_formula(formula)[1], *ancillary.values())))
+    dot = list(table.columns) if uses_dot else []
     specification = Specification(formula, ancillary, resolution=resolution, dot=dot, **names)
     return build_design(specification, table, callers_variables(), missing)
 
@@ -58,6 +62,7 @@ def fit(
     penalty: float = 0.0,
     cov_type: str = "nonrobust",
     groups: Any = None,
+    id: Any = None,
     missing: str = "drop",
     start: Any = None,
     seed: int = 0,
@@ -70,6 +75,7 @@ def fit(
     data : a pandas or polars frame, or a dict of columns.
     family : a name from `list_families()`, or a family of your own.
     weights, entry, groups : a column name or an array: case weights, late-entry times, clusters.
+    id : likewise, the subject of each start-stop row. Averages, counts and resamples go by subject.
     resolution : event times were rounded to a multiple of this.
     ancillary : a formula for other parameters, such as {"sigma": "drug"}.
     fixed, bounds, start : values, (lower, upper) limits and one more start, by name in `params`.
@@ -86,7 +92,15 @@ def fit(
         for k, v in as_mapping("ancillary", ancillary).items()
     }
     design = design_for(
-        formula, data, ancillary, resolution, missing, weights=weights, entry=entry, groups=groups
+        formula,
+        data,
+        ancillary,
+        resolution,
+        missing,
+        weights=weights,
+        entry=entry,
+        groups=groups,
+        id=id,
     )
     problem = build_problem(design, chosen, fixed, bounds, penalty, cov_type)
     return Results(
@@ -129,9 +143,11 @@ def printed_problem(
 
 
 def sample_design(time: Any, event: Any = None, **options: Any) -> Design:
+    if isinstance(time, pd.DataFrame) and time.shape[1] == 1:
+        time = time.iloc[:, 0]
     if np.ndim(time) != 1:
         raise InputError("time must be a flat array of lifetimes, such as df['time'].")
-    table = pd.DataFrame({"time": time if isinstance(time, pd.Series) else pd.Series(time)})
+    table = pd.DataFrame({"time": as_series(time)})
     table, names = with_arrays_as_columns(table, event=event)
     table = table.rename(columns={names["event"]: "event"}) if event is not None else table
     return design_for(

@@ -169,7 +169,7 @@ class Results(StatsmodelsFront):
             kind,
             np.random.default_rng(seed),
         )
-        return pd.Series(values, fit.design.index, name=kind)
+        return pd.Series(values, fit.design.subject_index, name=kind)
 
     def envelope(
         self,

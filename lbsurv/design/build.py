@@ -1,6 +1,7 @@
 """The one path from a formula and a table to checked arrays."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,106 +11,151 @@ from lbsurv.design import columns
 from lbsurv.design.checks import check_columns
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design, Specification
-from lbsurv.design.expressions import Expression, resolve_names
-from lbsurv.design.response import read_ends, read_lifetimes
-from lbsurv.design.terms import Encoder
-from lbsurv.errors import (
-    DataWarning,
-    InputError,
-    check_choice,
-    listed,
-    outside_caller,
-    warn,
-)
+from lbsurv.design.encoder import Encoder
+from lbsurv.design.evaluation import Evaluator
+from lbsurv.design.frames import column_of
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.missing import Gaps, rows_to_keep, selective_loss
+from lbsurv.design.response import Times, outcomes, read_ends, read_response
+from lbsurv.design.scope import Scope
+from lbsurv.design.subjects import Episodes, count_chained
+from lbsurv.design.transforms import KNOWN_NAMES
+from lbsurv.errors import DataWarning, InputError, check_choice, warn
 from lbsurv.numerics.autodiff import Array
 
-
-def callers_variables() -> dict[str, Any]:
-    """The variables that a formula may use, as seen from the first caller outside the package."""
-    frame = outside_caller()[0]
-    return {} if frame is None else {**frame.f_globals, **frame.f_locals}
+_AS_LABELS = {"factor", "compared", "receiver"}
 
 
-def with_arrays_as_columns(
-    table: pd.DataFrame, **given: Any
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Arguments that take a column name or an array, all as column names."""
-    names, added = {}, {}
-    for argument, value in given.items():
-        names[argument] = value
-        if value is None or isinstance(value, str):
-            continue
-        if np.shape(value) != (len(table),):
-            raise InputError(
-                f"{argument}= must be a column name or one value for each of the {len(table)} rows."
-            )
-        if isinstance(value, pd.Series) and not value.index.equals(table.index):
-            if not (value.index.is_unique and table.index.isin(value.index).all()):
-                raise InputError(
-                    f"{argument}= is a Series with another index than the data's. Align it, or "
-                    "pass its .to_numpy()."
-                )
-            value = value.reindex(table.index)
-        names[argument] = f"({argument})"
-        added[names[argument]] = pd.Series(
-            value if isinstance(value, pd.Series) else np.asarray(value)
-        ).array
-    return (table.assign(**added) if added else table), names
+def _check_text(column: pd.Series, name: str, uses: set[str], in_response: bool) -> list[str]:
+    """Refuse text that a term would silently misread. Methods and functions may still mend it."""
+    if columns.kind_of(column) != "O" or not uses & {"term", "factor", "compared", "value"}:
+        return []
+    labels = columns.as_labels(column, name)
+    columns.check_labels_differ(labels, name, ignore_case=in_response)
+    as_number = uses & {"term", "value"} and column.dtype == object and not in_response
+    if as_number and columns.check_not_numbers_as_text(labels, name, "value" not in uses):
+        return [f"{name} holds digits as text and is taken as a factor."]
+    return []
 
 
-def _read_columns(
-    table: pd.DataFrame,
-    uses: Mapping[str, set[str]],
-    in_response: Mapping[str, set[str]],
-    notes: list[str],
-) -> pd.DataFrame:
-    read = {}
-    for name, kinds in uses.items():
-        given = columns.column_of(table, name)
-        read[name] = column = columns.normalise(given, name)
-        if not columns.is_categorical(column):
-            continue
-        columns.check_labels_differ(column, name, table.index, ignore_case=name in in_response)
-        as_number = (
-            kinds - {"label"} and not columns.is_categorical(given) and name not in in_response
-        )
-        if as_number and columns.check_not_numbers_as_text(
-            column, name, table.index, "value" not in kinds
-        ):
-            notes.append(f"{name} holds digits as text and is taken as a factor.")
-    return pd.DataFrame(read, index=pd.RangeIndex(len(table)), copy=False)
+def _identifiers(column: pd.Series, name: str, keep_labels: bool) -> pd.Series:
+    """Any hashable labels will do for clusters and subjects. Clusters' are kept as codes."""
+    column = columns.normalise(column, name)
+    absent = columns.is_missing(column)
+    if not keep_labels:
+        return pd.Series(np.where(absent, np.nan, pd.factorize(column)[0]), column.index)
+    return column.map(str).mask(absent).astype(object) if column.dtype == object else column
 
 
-def _restore_types(
-    frame: pd.DataFrame, table: pd.DataFrame, uses: Mapping[str, set[str]], notes: list[str]
-) -> pd.DataFrame:
-    """With the holes gone, booleans and integer labels can be themselves again."""
-    changed = {}
-    for name, kinds in uses.items():
-        column = frame[name]
-        if columns.is_categorical(column):
-            present = column.cat.remove_unused_categories()
-            if unused := [
-                label for label in column.cat.categories if label not in present.cat.categories
-            ]:
-                changed[name] = present
-                notes.append(f"Levels of {name} with no rows are left out: {listed(unused)}.")
-        elif columns.is_boolean(table[name]):
-            changed[name] = column.astype(bool)
-        elif "label" in kinds and table[name].dtype.kind in "iu" and column.abs().max() < 2**53:
-            changed[name] = column.astype("int64")
-    return frame.assign(**changed) if changed else frame
+def _read_frame(
+    specification: Specification, table: pd.DataFrame, scope: Scope
+) -> tuple[pd.DataFrame, list[str]]:
+    uses = scope.uses(specification.expressions, table.columns)
+    in_response = scope.uses(specification.response.parts.values(), table.columns)
+    names = [*uses, *filter(None, [specification.weights])]
+    read = {name: columns.normalise(column_of(table, name), name) for name in names}
+    notes = [
+        note
+        for name in uses
+        for note in _check_text(read[name], name, uses[name], name in in_response)
+    ]
+    for name in (specification.id, specification.groups):
+        if name is not None and name not in read:
+            read[name] = _identifiers(column_of(table, name), name, name == specification.id)
+    return columns.frame_of(read, table.index), notes
 
 
-def _read_weights(frame: pd.DataFrame, name: str | None, index: pd.Index) -> Array:
+def _read_weights(frame: pd.DataFrame, name: str | None) -> Array:
     if name is None:
-        return np.ones(len(index))
-    weight = columns.as_numbers(frame[name], name, index)[0]
+        return np.ones(len(frame))
+    weight = columns.as_numbers(frame[name], name, frame.index)[0]
     what = f"The weights {name!r} are negative or infinite"
-    columns.refuse(
-        index, (weight < 0) | np.isinf(weight), what, "Weights must be finite and at least 0."
-    )
+    remedy = "Weights must be finite and at least 0."
+    columns.refuse(frame.index, (weight < 0) | np.isinf(weight), what, remedy)
     return weight
+
+
+def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) -> Gaps:
+    response, gaps = specification.response, Gaps(frame, scope)
+    ends = [part for role, part in response.parts.items() if role in ("lower", "upper")]
+    gaps.add_terms(part for role, part in response.parts.items() if role not in ("lower", "upper"))
+    for factor in specification.factors:
+        gaps.add_terms([factor])
+    gaps.add_columns(specification.named_columns)
+    if ends:
+        lower, upper = read_ends(response, Evaluator(frame, scope), [])
+        gaps.add(f"both {ends[0].text} and {ends[1].text}", (lower == 0) & (upper == np.inf))
+    return gaps
+
+
+def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[Array, str]:
+    frame, response = gaps.frame, specification.response
+    weight = _read_weights(frame, specification.weights)
+    kept, sentences = rows_to_keep(gaps, weight, missing)
+    if gaps.holes:
+        in_event = Gaps(frame, gaps.scope)
+        in_event.add_terms(filter(None, [response.parts.get("event")]))
+        event = outcomes(response, Evaluator(frame, gaps.scope), in_event.rows & gaps.rows)
+        sentences[1:1] = selective_loss(event, weight, gaps.rows)
+    return kept, " ".join(sentences)
+
+
+def _episodes(
+    specification: Specification, frame: pd.DataFrame, scope: Scope, times: Times
+) -> Episodes | None:
+    if specification.id is None:
+        return None
+    changing = [*scope.uses(specification.factors, frame.columns), specification.weights]
+    return Episodes.of(
+        frame[specification.id],
+        times,
+        frame[list(dict.fromkeys(filter(None, changing)))],
+        None if specification.groups is None else frame[specification.groups],
+    )
+
+
+def design_of(
+    specification: Specification, frame: pd.DataFrame, scope: Scope
+) -> tuple[Design, list[str]]:
+    """The design of a frame that holds just the rows to fit, and what to warn of."""
+    response, fitted = specification.response, frame
+    notes: list[str] = []
+    times = read_response(response, Evaluator(frame, scope), specification.resolution, notes)
+    doubts = []
+    if episodes := _episodes(specification, frame, scope, times):
+        fitted, times = frame.iloc[episodes.first], episodes.joined(times)
+    elif count := count_chained(times, frame.get(specification.groups)):
+        doubts.append(
+            f"{count} rows enter at the time that another is censored. If they continue one "
+            "subject's follow-up, pass id=; without it each row counts as a subject in averages, "
+            "BIC, residuals and resamples."
+        )
+    weight = _read_weights(fitted, specification.weights)
+    uses = scope.uses(specification.expressions, frame.columns)
+    labelled = [name for name in uses if uses[name] & _AS_LABELS]
+    encoders, matrices, offset = {}, {}, np.zeros(len(fitted))
+    for key, terms in specification.sides.items():
+        encoder, matrices[key], own_offset = Encoder.learn(terms, fitted, scope, labelled)
+        if key != LOCATION and own_offset.any():
+            raise InputError(f"offset() belongs in the main formula, not in that of {key!r}.")
+        check_columns(matrices[key], encoder.columns, terms.text)
+        encoders[key], offset = encoder, offset + own_offset
+        notes += encoder.notes
+        doubts += [
+            a.advice for a in terms.ambiguities if not encoder.levels.keys() & set(a.numeric)
+        ]
+    design = Design(
+        specification,
+        frame,
+        scope,
+        episodes,
+        encoders,
+        Lifetimes.from_times(*times, weight, specification.resolution),
+        Covariates(matrices, {key: encoder.columns for key, encoder in encoders.items()}, offset),
+        "time" if response.kind == "interval2" else response.parts["time"].text,
+        list(dict.fromkeys(notes)),
+    )
+    return design, list(dict.fromkeys(doubts))
 
 
 def build_design(
@@ -119,106 +165,23 @@ def build_design(
     missing: str = "drop",
 ) -> Design:
     check_choice("value for missing", missing, ("drop", "raise"))
-    resolution = specification.resolution
-    if resolution is not None and not (
-        isinstance(resolution, int | float | np.number) and 0 < resolution < np.inf
-    ):
-        raise InputError(
-            f"resolution must be a positive number in the unit of time, not {resolution!r}."
-        )
-    response, sides = specification.parse()
-    open_ended = [response.parts[end] for end in ("lower", "upper") if end in response.parts]
-    required = [part for role, part in response.parts.items() if role not in ("lower", "upper")]
-    required += [factor for terms in sides.values() for factor in terms.expressions]
-    if specification.weights is not None:
-        required.append(Expression.of_column(specification.weights))
-    uses, context = resolve_names([*open_ended, *required], table, surroundings)
-    notes: list[str] = []
-    frame = _read_columns(
-        table, uses, resolve_names(response.parts.values(), table, context)[0], notes
+    scope = Scope().resolved(specification.expressions, table.columns, surroundings)
+    scope.check_no_rows(len(table))
+    frame, notes = _read_frame(specification, table, scope)
+    gaps = _find_gaps(specification, frame, scope)
+    kept, left_out = _left_out(specification, gaps, missing)
+    try:
+        design, doubts = design_of(specification, columns.rows_of(frame, kept), scope)
+    except InputError as error:
+        if not gaps.holes:
+            raise
+        raise InputError(f"{error} {left_out}") from error
+    warnings = list(filter(None, [left_out, *gaps.doubts, *doubts]))
+    for message in warnings:
+        warn(message, DataWarning)
+    notes += [f"{name}() is your own function." for name in scope.functions if name in KNOWN_NAMES]
+    return replace(
+        design,
+        notes=[*warnings, *notes, *gaps.notes, *design.notes],
+        n_dropped=int((~kept).sum()),
     )
-    needed = list(resolve_names(required, table, context)[0]) if open_ended else list(uses)
-    if specification.groups is not None:
-        needed.append(specification.groups)
-        if specification.groups not in frame:
-            codes = pd.factorize(columns.column_of(table, specification.groups))[0]
-            frame = frame.assign(**{specification.groups: np.where(codes < 0, np.nan, codes)})
-
-    holes = {name: gaps for name in needed if (gaps := frame[name].isna().to_numpy()).any()}
-    if open_ended:
-        lower, upper = read_ends(response, frame, context, table.index, [])
-        if (blank := (lower == 0) & (upper == np.inf)).any():
-            holes[f"both {open_ended[0].text} and {open_ended[1].text}"] = blank
-    weight = _read_weights(frame, specification.weights, table.index)
-    kept, left_out = _rows_to_keep(holes, weight, table.index, missing)
-    index = table.index
-    if left_out:
-        frame, index, weight = frame[kept].reset_index(drop=True), index[kept], weight[kept]
-    frame = _restore_types(frame, table, uses, notes)
-
-    lifetimes = read_lifetimes(response, frame, context, index, weight, resolution, notes)
-    learned = {key: Encoder.learn(terms, frame, context, index) for key, terms in sides.items()}
-    for key, (encoder, matrix, offset) in learned.items():
-        if key != LOCATION and offset.any():
-            raise InputError(f"offset() belongs in the main formula, not in that of {key!r}.")
-        check_columns(matrix, encoder.columns, encoder.terms.text)
-    covariates = Covariates(
-        {key: matrix for key, (_, matrix, _) in learned.items()},
-        {key: encoder.columns for key, (encoder, _, _) in learned.items()},
-        learned[LOCATION][2],
-    )
-    if left_out:
-        warn(left_out, DataWarning)
-        notes.insert(0, left_out)
-    time_name = "time" if open_ended else response.parts["time"].text
-    encoders = {key: encoder for key, (encoder, _, _) in learned.items()}
-    # The copy keeps the fit apart from later changes to the user's frame.
-    return Design(
-        specification,
-        frame.copy(),
-        index,
-        context,
-        encoders,
-        lifetimes,
-        covariates,
-        time_name,
-        notes,
-        len(table) - len(index),
-    )
-
-
-def _rows_to_keep(
-    holes: Mapping[str, Array], weight: Array, index: pd.Index, missing: str
-) -> tuple[Array, str]:
-    """Rows with no missing value and some weight, and a sentence on the others."""
-    incomplete = np.zeros(len(index), bool)
-    for name, gaps in holes.items():
-        if missing == "raise":
-            columns.refuse(
-                index,
-                gaps,
-                f"Values are missing from {name!r}",
-                "Fill them in, or pass missing='drop'.",
-            )
-        incomplete |= gaps
-    weightless = (weight == 0) & ~incomplete
-    sentences = []
-    if holes:
-        counts = listed(f"{name}: {gaps.sum()}" for name, gaps in holes.items())
-        sentences.append(
-            f"Dropped {incomplete.sum()} of {len(index)} rows for missing values ({counts})."
-        )
-    if weightless.any():
-        sentences.append(f"Dropped {weightless.sum()} of {len(index)} rows for a weight of 0.")
-    kept = ~(incomplete | weightless)
-    if not kept.any():
-        raise InputError(
-            " ".join(
-                [
-                    "There are no rows to fit.",
-                    *sentences,
-                    "Check the data, or leave the emptiest columns out.",
-                ]
-            )
-        )
-    return kept, " ".join(sentences)

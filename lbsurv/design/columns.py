@@ -1,22 +1,26 @@
-"""Reading a user's table: every dtype becomes floats, categories, dates or durations."""
+"""A user's column in the one type that stands for all of its kind, and the checks on its text.
+
+Whole numbers stay whole, text stays text, and dates keep their time zone. Nullable types are
+used only where a value is missing.
+"""
 
 import decimal
 import numbers
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from lbsurv.errors import InputError, listed, unknown
+from lbsurv.errors import InputError, listed
 from lbsurv.numerics.autodiff import Array
 
 _NUMBER_AS_TEXT = re.compile(r"\s*[-+\u2212<>]?\s*(\d[\d.,\s']*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _CODE = re.compile(r"\d+")
 # Up to this many whole numbers written as text are taken for the labels of a factor.
 _MOST_CODES = 12
+_LONGEST_NUMBER = 60
 
 
 def rows_text(index: pd.Index, rows: Array) -> str:
@@ -32,138 +36,169 @@ def refuse(index: pd.Index, rows: Array, what: str, remedy: str) -> None:
         raise InputError(f"{what} in {rows_text(index, rows)}. {remedy}")
 
 
-def _from_polars(column: Any) -> Any:
-    values = column.to_numpy()
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(values, column.dtype.categories.to_list())
-    return pd.Categorical(values) if type(column.dtype).__name__ == "Categorical" else values
-
-
-def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
-    """A pandas view of a frame, a dict of columns, a polars frame or an Arrow table."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if hasattr(data, "get_columns"):
-        data = {column.name: _from_polars(column) for column in data.get_columns()}
-    elif hasattr(data, "to_pandas"):
-        return pd.DataFrame(data.to_pandas())
-    elif isinstance(data, pd.Series):
-        return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
-    if not isinstance(data, Mapping):
-        raise InputError(
-            f"{what} must be a pandas or polars DataFrame or a dict of columns, "
-            f"not {type(data).__name__}."
-        )
-    try:
-        scalars = all(np.ndim(column) == 0 for column in data.values())
-        return pd.DataFrame(dict(data), index=[0] if scalars else None)
-    except (ValueError, TypeError) as error:
-        sizes = listed(f"{name}: {len(v)}" for name, v in data.items() if hasattr(v, "__len__"))
-        raise InputError(
-            f"The columns of {what} must be flat and equally long ({sizes})."
-        ) from error
-
-
-def column_of(table: pd.DataFrame, name: str) -> pd.Series:
-    if name not in table.columns:
-        raise unknown("column", name, table.columns)
-    column = table[name]
-    if isinstance(column, pd.DataFrame):
-        raise InputError(f"The data have {column.shape[1]} columns called {name!r}; keep one.")
-    return column
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
-
-
-def _from_objects(values: Array, name: str, index: pd.Index) -> pd.Series:
-    try:
-        codes, distinct = pd.factorize(values)
-    except TypeError as error:
-        raise InputError(
-            f"Column {name!r} holds lists or other containers; give each row one value."
-        ) from error
-    if all(_is_number(value) for value in distinct):
-        return pd.Series(np.r_[np.array(distinct, float), np.nan][codes])
-    inferred = types.infer_dtype(distinct)
-    if inferred in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(pd.Series(values))
-    if inferred in ("datetime", "datetime64", "date"):
-        return pd.to_datetime(pd.Series(values), utc=True).dt.tz_localize(None)
-    text = np.array([isinstance(value, str) for value in distinct])
-    if not text.all():
-        rows = np.r_[text, False][codes]
-        odd = rows if 0 < rows.sum() <= len(rows) / 2 else ~rows & (codes >= 0)
-        what = f"Column {name!r} mixes text with other values, such as {values[odd][0]!r}"
-        refuse(index, odd, what, "Make it all numbers (pd.to_numeric) or all text.")
-    labels = sorted(str(label) for label in distinct if label.strip())
-    if not labels:
-        return pd.Series(np.full(len(values), np.nan))
-    position = {label: i for i, label in enumerate(labels)}
-    recoded = np.array([*(position.get(label, -1) for label in distinct), -1])[codes]
-    return pd.Series(pd.Categorical.from_codes(recoded, pd.Index(labels, dtype=object)))
-
-
-def normalise(column: pd.Series, name: str) -> pd.Series:
-    """The column on a fresh index. Blank text counts as missing."""
-    dtype, kind = column.dtype, getattr(column.dtype, "kind", "O")
-    if isinstance(dtype, pd.CategoricalDtype):
-        labels = pd.Index(list(dtype.categories), dtype=object, tupleize_cols=False)
-        return pd.Series(
-            pd.Categorical.from_codes(column.cat.codes.to_numpy(), labels, dtype.ordered)
-        )
-    if kind == "c":
-        raise InputError(f"Column {name!r} is complex; use its real part.")
-    if kind in "biuf":
-        if isinstance(dtype, np.dtype):
-            return pd.Series(column.to_numpy(float), copy=False)
-        return pd.Series(column.to_numpy(float, na_value=np.nan))
-    if isinstance(dtype, np.dtype) and kind in "mM":
-        return column.reset_index(drop=True)
-    return _from_objects(column.to_numpy(object), name, column.index)
-
-
-def is_boolean(column: pd.Series) -> bool:
-    return getattr(column.dtype, "kind", "O") == "b" or (
-        column.dtype == object and types.infer_dtype(column) == "boolean"
-    )
+def kind_of(column: Any) -> str:
+    return str(getattr(column.dtype, "kind", "O"))
 
 
 def is_categorical(column: Any) -> bool:
     return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
 
 
-def check_not_numbers_as_text(
-    column: pd.Series, name: str, index: pd.Index, as_factor: bool
-) -> bool:
-    """Refuse a text column that is mostly numbers. True if it passes as a factor of few codes."""
-    labels = [str(label) for label in column.cat.categories]
-    codes = column.cat.codes.to_numpy()
-    numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(label)) for label in labels] + [False])
+def _is_blank(value: object) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real | decimal.Decimal | np.bool_) and not isinstance(
+        value, np.timedelta64
+    )
+
+
+def _distinct(column: pd.Series, name: str) -> tuple[Array, Array]:
+    """Codes, with -1 for what is missing, and the values that they stand for."""
+    if is_categorical(column):
+        return column.cat.codes.to_numpy(), column.cat.categories.to_numpy(object)
+    try:
+        return pd.factorize(column.to_numpy(object))
+    except TypeError as error:
+        raise InputError(
+            f"Column {name!r} holds lists or other containers; give each row one value."
+        ) from error
+
+
+def is_missing(column: pd.Series, blanks: bool = True) -> Array:
+    """Blank text counts as missing too."""
+    if kind_of(column) != "O" or not blanks:
+        return column.isna().to_numpy()
+    codes, distinct = _distinct(column, str(column.name))
+    return np.array([*map(_is_blank, distinct), True])[codes]
+
+
+def _from_numbers(column: pd.Series) -> pd.Series:
+    kind, is_plain = kind_of(column), isinstance(column.dtype, np.dtype)
+    if kind == "f" or (kind == "u" and (column.dropna() >= 2**63).any()):
+        is_single = str(column.dtype).lower() in ("float32", "float[pyarrow]")
+        dtype = np.float32 if is_single else np.float64
+        values = column.to_numpy(dtype, copy=True, **({} if is_plain else {"na_value": np.nan}))
+    elif is_plain or not column.hasnans:
+        values = column.to_numpy(bool if kind == "b" else np.int64, copy=True)
+    else:
+        values = column.astype("boolean" if kind == "b" else "Int64").array
+    return pd.Series(values, column.index, copy=False)
+
+
+def _from_objects(column: pd.Series, name: str) -> pd.Series:
+    codes, distinct = _distinct(column, name)
+    blank = np.array([*map(_is_blank, distinct), True])
+    filled = distinct[~blank[:-1]]
+    values = np.where(codes < 0, np.nan, column.to_numpy(object))
+    if all(isinstance(value, str) for value in filled) and not blank[codes].all():
+        return pd.Series(values, column.index, object)
+    present = pd.Series(np.where(blank[codes], np.nan, values), column.index, object)
+    inferred = types.infer_dtype(present)
+    try:
+        if inferred in ("boolean", "integer") and all(abs(value) < 2**63 for value in filled):
+            return _from_numbers(present.astype("boolean" if inferred == "boolean" else "Int64"))
+        if all(map(_is_number, filled)):
+            return present.astype(float)
+        if inferred in ("timedelta", "timedelta64"):
+            return pd.to_timedelta(present)
+        if inferred in ("datetime", "datetime64", "date"):
+            zones = {str(getattr(value, "tzinfo", None)) for value in filled}
+            return pd.to_datetime(present, utc=len(zones) > 1)
+    except (OverflowError, ValueError) as error:
+        raise InputError(f"Column {name!r} has a value out of range ({error}).") from error
+    if inferred in ("period", "interval"):
+        return pd.Series(present.tolist(), column.index)
+    return pd.Series(values, column.index, object)
+
+
+def normalise(column: pd.Series, name: str) -> pd.Series:
+    """A copy of the column with the same values."""
+    dtype, kind = column.dtype, kind_of(column)
+    if isinstance(dtype, pd.ArrowDtype) and (
+        kind in "mM" or getattr(dtype.pyarrow_dtype, "ordered", False)
+    ):
+        return normalise(column.array.__arrow_array__().to_pandas().set_axis(column.index), name)
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = pd.Index(list(dtype.categories), dtype=object, tupleize_cols=False)
+        codes = column.cat.codes.to_numpy(copy=True)
+        return pd.Series(pd.Categorical.from_codes(codes, labels, dtype.ordered), column.index)
+    if kind == "c":
+        raise InputError(f"Column {name!r} is complex; use its real part.")
+    if kind in "biuf":
+        return _from_numbers(column)
+    if kind in "mM" and not isinstance(dtype, pd.SparseDtype):
+        return column.copy()
+    return _from_objects(column, name)
+
+
+def in_general_type(column: pd.Series) -> pd.Series:
+    """For a second try at an expression: integers as floats, which have negative powers; dates
+    in UTC, which mix with those that have no zone; and text as a category."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return column.dt.tz_convert(None)
+    if column.dtype == object:
+        return column.astype("category")
+    return column.astype(float) if kind_of(column) == "i" else column.copy()
+
+
+def check_one_kind(column: pd.Series, name: str) -> None:
+    if column.dtype != object:
+        return
+    codes, distinct = _distinct(column, name)
+    text = np.array([*(isinstance(value, str) for value in distinct), False])
+    if not text[:-1].all():
+        rows = text[codes]
+        odd = rows if 0 < rows.sum() <= len(rows) / 2 else ~rows & (codes >= 0)
+        what = f"Column {name!r} mixes text with other values, such as {column[odd].iloc[0]!r}"
+        refuse(column.index, odd, what, "Make it all numbers (pd.to_numeric) or all text.")
+
+
+def as_labels(column: pd.Series, name: str, blanks: bool = True) -> pd.Series:
+    """A categorical of the labels that occur, in the column's own order or else sorted."""
+    check_one_kind(column, name)
+    if kind_of(column) == "f":
+        column = column.astype(float)
+    labels = column.astype("category").cat.remove_unused_categories()
+    return labels.cat.remove_categories(
+        [c for c in labels.cat.categories if blanks and _is_blank(c)]
+    )
+
+
+def check_not_numbers_as_text(labels: pd.Series, name: str, as_factor: bool) -> bool:
+    """Refuse text labels that are mostly numbers. True if they pass as a factor of few codes."""
+    texts = [str(label) for label in labels.cat.categories]
+    codes = labels.cat.codes.to_numpy()
+
+    def matches(pattern: re.Pattern[str] | str, missing: bool) -> Array:
+        found = (
+            len(text) < _LONGEST_NUMBER and bool(re.fullmatch(pattern, text)) for text in texts
+        )
+        return np.array([*found, missing])
+
+    numeric = matches(_NUMBER_AS_TEXT, False)
     if numeric[codes].sum() <= (codes >= 0).sum() / 2:
         return False
-    coded = np.array([bool(_CODE.fullmatch(label)) for label in labels] + [False])
-    if as_factor and (coded == numeric).all() and len(labels) <= min(_MOST_CODES, len(codes) / 2):
+    coded = matches(_CODE, False)
+    if as_factor and (coded == numeric).all() and len(texts) <= min(_MOST_CODES, len(codes) / 2):
         return True
-    clean = np.array(
-        [bool(re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", s)) for s in labels] + [True]
-    )
+    clean = matches(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", True)
     rows = ~clean[codes] if not clean[codes].all() else codes >= 0
     refuse(
-        index,
+        labels.index,
         rows,
-        f"Column {name!r} holds numbers written as text, such as {labels[codes[rows][0]]!r}",
+        f"Column {name!r} holds numbers written as text, such as {texts[codes[rows][0]]!r}",
         "Convert it with pd.to_numeric, after removing stray spaces and replacing decimal commas "
         f"(read_csv takes decimal=','). If it is a factor, write C({name}).",
     )
     return False
 
 
-def check_labels_differ(column: pd.Series, name: str, index: pd.Index, ignore_case: bool) -> None:
+def check_labels_differ(labels: pd.Series, name: str, ignore_case: bool) -> None:
     """Refuse labels that differ only by spaces around them, or by case where that misleads."""
     seen: dict[str, Any] = {}
-    for label in column.value_counts().loc[lambda counts: counts > 0].index:
+    for label in labels.value_counts().index:
         if isinstance(label, str):
             first = seen.setdefault(
                 label.strip().casefold() if ignore_case else label.strip(), label
@@ -171,26 +206,107 @@ def check_labels_differ(column: pd.Series, name: str, index: pd.Index, ignore_ca
             if first != label:
                 what = f"Column {name!r} has both {first!r} and {label!r}, the second"
                 remedy = "Spell each label one way, for example with .str.strip()."
-                refuse(index, (column == label).to_numpy(), what, remedy)
+                refuse(labels.index, (labels == label).to_numpy(), what, remedy)
 
 
-def as_numbers(values: Any, name: str, index: pd.Index) -> tuple[Array, bool]:
-    """A flat float array, and whether it came from durations, which are counted in days."""
+def as_column(values: Any, name: str, index: pd.Index) -> pd.Series:
+    """An expression's value as a normalised column on these rows."""
     if np.ndim(values) == 0:
         values = [values] * len(index)
     if np.shape(values) != (len(index),):
         raise InputError(f"{name!r} must give one value for each of the {len(index)} rows.")
-    column = normalise(pd.Series(values).set_axis(index), name)
+    if not isinstance(values, pd.Series):
+        values = pd.Series(values, index, object if np.asarray(values).dtype.kind == "U" else None)
+    elif not values.index.equals(index):
+        is_reordered = values.index.is_unique and index.isin(values.index).all()
+        values = values.reindex(index) if is_reordered else values.set_axis(index)
+    return normalise(values, name)
+
+
+def as_numbers(values: Any, name: str, index: pd.Index) -> tuple[Array, bool]:
+    """A new flat float array, and whether it came from durations, which are counted in days."""
+    column = as_column(values, name, index)
     if is_categorical(column):
-        column = normalise(column.astype(object).set_axis(index), name)
-    if is_categorical(column):
-        check_not_numbers_as_text(column, name, index, as_factor=False)
-        what = f"{name!r} must be numeric, but holds text such as {column.dropna().iloc[0]!r}"
-        refuse(index, column.notna().to_numpy(), what, "Convert it to numbers.")
-    if column.dtype.kind == "M":
+        column = normalise(column.astype(object), name)
+    if kind_of(column) == "O":
+        labels = as_labels(column, name)
+        check_not_numbers_as_text(labels, name, as_factor=False)
+        what = f"{name!r} must be numeric, but holds text such as {labels.dropna().iloc[0]!r}"
+        refuse(index, labels.notna().to_numpy(), what, "Convert it to numbers.")
+    if kind_of(column) == "M":
         raise InputError(
             f"{name!r} holds dates. Subtract the start date, as in Surv(end - start, event)."
         )
-    if column.dtype.kind == "m":
+    if kind_of(column) == "m":
         return (column / pd.Timedelta(days=1)).to_numpy(float), True
-    return column.to_numpy(float), False
+    return column.astype(float, copy=False).to_numpy(), False
+
+
+def like_fitted(column: pd.Series, fitted: pd.Series, name: str) -> pd.Series:
+    """A column of new data in the type that the fit saw, so that terms mean the same."""
+    new, kind = normalise(column, name), kind_of(fitted)
+    if is_categorical(fitted):
+        return in_categories(new, fitted.dtype, f"Column {name!r}")
+    if is_categorical(new):
+        new = normalise(new.astype(object), name)
+    if new.isna().all():
+        dtype = {"b": "boolean", "i": "Int64"}.get(kind, fitted.dtype)
+        return pd.Series([None if kind != "O" else np.nan] * len(new), new.index, dtype)
+    if kind in "bif":
+        values, in_days = as_numbers(new, name, new.index)
+        present = values[~np.isnan(values)]
+        is_whole = (present == np.round(present)).all() and (np.abs(present) < 2**63).all()
+        if not in_days and kind == "i" and is_whole:
+            return _from_numbers(new.astype("Int64"))
+        if not in_days and kind != "b":
+            return pd.Series(values, new.index, fitted.dtype if kind == "f" else float)
+        if not in_days and np.isin(present, (0, 1)).all():
+            return _from_numbers(new.astype("boolean"))
+    elif kind == kind_of(new) == "M":
+        zone = fitted.dt.tz
+        return new.dt.tz_localize(zone) if new.dt.tz is None else new.dt.tz_convert(zone)
+    elif kind == kind_of(new):
+        if types.infer_dtype(fitted) == "string":
+            check_one_kind(new, name)
+        return new
+    expected = {"O": "text", "m": "durations", "M": "dates", "b": "booleans"}.get(kind, "numbers")
+    raise InputError(
+        f"Column {name!r} must hold {expected}, as in the fit, not the unseen category or value "
+        f"{new.dropna().iloc[0]!r}."
+    )
+
+
+def check_seen(column: pd.Series, known: list[Any], what: str) -> None:
+    labels = column.astype(object)
+    unseen = ~(is_missing(column) | labels.isin(known).to_numpy())
+    found = listed(map(repr, labels[unseen].unique()))
+    remedy = f"The fit knows {listed(map(repr, known))}."
+    refuse(column.index, unseen, f"{what} has the unseen category {found}", remedy)
+
+
+def in_categories(column: pd.Series, dtype: pd.CategoricalDtype, what: str) -> pd.Series:
+    """The labels coded as the fitted ones were."""
+    known = list(dtype.categories)
+    check_seen(column, known, what)
+    codes, distinct = _distinct(column, what)
+    place = {label: code for code, label in enumerate(known)}
+    recoded = np.array([*(place.get(label, -1) for label in distinct), -1])[codes]
+    return pd.Series(pd.Categorical.from_codes(recoded, dtype=dtype), column.index)
+
+
+def frame_of(columns: dict[str, pd.Series], index: pd.Index) -> pd.DataFrame:
+    """Columns that are already in the order of the index."""
+    index = index.copy(deep=True)
+    return pd.DataFrame(
+        {name: pd.Series(c.array, index, c.dtype, copy=False) for name, c in columns.items()},
+        index,
+        copy=False,
+    )
+
+
+def rows_of(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    """These rows, with plain types again for the columns that have lost their gaps."""
+    if rows.all():
+        return frame
+    part = frame[rows]
+    return frame_of({name: normalise(part[name], name) for name in part}, part.index)

@@ -9,131 +9,149 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.design.covariates import LOCATION, Covariates
-from lbsurv.design.expressions import Expression, resolve_names
+from lbsurv.design.encoder import Encoder
+from lbsurv.design.expressions import Expression
+from lbsurv.design.frames import as_frame, column_of
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.design.response import Response, split_formula
-from lbsurv.design.terms import Encoder, Terms
-from lbsurv.errors import (
-    InputError,
-    listed,
-)
+from lbsurv.design.missing import Gaps
+from lbsurv.design.response import Response
+from lbsurv.design.scope import Scope, column_for
+from lbsurv.design.subjects import Episodes
+from lbsurv.design.terms import Terms
+from lbsurv.design.tokens import split_formula
+from lbsurv.errors import InputError
 from lbsurv.numerics.autodiff import Array
+
+_MOST_ANCILLARY = 50
 
 
 @dataclass(frozen=True)
 class Specification:
-    """What the user asked for. `weights`, `entry` and `groups` name columns."""
+    """What the user asked for. `weights`, `entry`, `groups` and `id` name columns."""
 
     formula: str
     ancillary: dict[str, str]
     weights: str | None = None
     entry: str | None = None
     groups: str | None = None
+    id: str | None = None
     resolution: float | None = None
     # The columns among which a "." in a formula picks those that have no other use.
     dot: list[str] = field(default_factory=list)
 
-    def parse(self) -> tuple[Response, dict[str, Terms]]:
-        left, right = split_formula(self.formula)
-        response = Response.parse(left)
-        if self.entry is not None:
-            if "entry" in response.parts:
-                raise InputError("The entry time is given twice: in Surv() and as entry=.")
-            response = replace(
-                response, parts=response.parts | {"entry": Expression.of_column(self.entry)}
-            )
-        taken = {name for part in response.parts.values() for name, _ in part.names()}
-        others = [name for name in self.dot if name not in (*taken, self.weights, self.groups)]
-        sides = {LOCATION: right, **self.ancillary}
-        return response, {key: Terms.parse(text, others) for key, text in sides.items()}
+    @cached_property
+    def response(self) -> Response:
+        response = Response.parse(split_formula(self.formula)[0])
+        if self.entry is None:
+            return response
+        if "entry" in response.parts:
+            raise InputError("The entry time is given twice: in Surv() and as entry=.")
+        return replace(response, parts=response.parts | {"entry": Expression.of_column(self.entry)})
+
+    @property
+    def named_columns(self) -> list[str]:
+        return [name for name in (self.weights, self.groups, self.id) if name is not None]
+
+    @cached_property
+    def sides(self) -> dict[str, Terms]:
+        if len(self.ancillary) > _MOST_ANCILLARY or LOCATION in self.ancillary:
+            raise InputError("ancillary= takes one formula for each of a family's parameters.")
+        taken = {*Scope().uses(self.response.parts.values(), set(self.dot)), *self.named_columns}
+        others = [name for name in self.dot if name not in taken]
+        texts = {LOCATION: split_formula(self.formula)[1], **self.ancillary}
+        return {key: Terms.parse(text, others) for key, text in texts.items()}
+
+    @property
+    def factors(self) -> list[Expression]:
+        return [factor for terms in self.sides.values() for factor in terms.expressions]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*self.response.parts.values(), *self.factors]
 
 
 @dataclass(frozen=True)
 class Design:
-    """`frame` has the columns and rows used, on a fresh index; `index` has the user's labels."""
+    """`frame` has the columns and rows used, under the user's labels. `lifetimes` and `covariates`
+    have an entry for each of its rows or, with an id, for each of the `episodes`."""
 
     specification: Specification
     frame: pd.DataFrame
-    index: pd.Index
-    context: dict[str, Any]
+    scope: Scope
+    episodes: Episodes | None
     encoders: dict[str, Encoder]
     lifetimes: Lifetimes
     covariates: Covariates
     time_name: str
     notes: list[str]
-    n_dropped: int
+    n_dropped: int = 0
+
+    @cached_property
+    def fitted_frame(self) -> pd.DataFrame:
+        """A row of the frame for each of the lifetimes."""
+        return self.frame if self.episodes is None else self.frame.iloc[self.episodes.first]
+
+    @property
+    def subject_index(self) -> pd.Index:
+        """A new index with a label for each subject: its id, or else its row's."""
+        return (self.frame.index if self.episodes is None else self.episodes.labels).copy()
 
     @cached_property
     def groups(self) -> Array | None:
         name = self.specification.groups
-        return None if name is None else pd.factorize(self.frame[name])[0]
+        return None if name is None else pd.factorize(self.fitted_frame[name])[0]
 
     @cached_property
-    def covariate_names(self) -> list[str]:
+    def _uses(self) -> dict[str, set[str]]:
         factors = [f for encoder in self.encoders.values() for f in encoder.terms.expressions]
-        return list(resolve_names(factors, self.frame, self.context)[0])
+        return self.scope.uses(factors, self.frame.columns)
 
-    def _encode(self, frame: pd.DataFrame, index: pd.Index) -> Covariates:
-        built = {
-            key: encoder.encode(frame, self.context, index)
-            for key, encoder in self.encoders.items()
-        }
-        return replace(
-            self.covariates, matrices={k: v[0] for k, v in built.items()}, offset=built[LOCATION][1]
-        )
+    @property
+    def covariate_names(self) -> list[str]:
+        return list(self._uses)
 
     @cached_property
-    def _encodes_row_by_row(self) -> bool:
-        """False for terms such as I(x - x.mean()), which would mean something else on new rows."""
-        factors = [
-            f for e in self.encoders.values() for f in e.terms.expressions if not f.is_column
-        ]
-        for name in resolve_names(factors, self.frame, self.context)[0]:
-            order = self.frame[name].argsort().to_numpy()
-            for rows in (order[:2], order[-2:]):
-                again = self._encode(self.frame.iloc[rows].reset_index(drop=True), self.index[rows])
-                if not np.allclose(
-                    again.stacked(), self.covariates.take(rows).stacked(), 1e-8, 1e-10
-                ):
-                    return False
-        return True
+    def _row_dependent_term(self) -> str | None:
+        found = (
+            e.row_dependent_term(self.fitted_frame, self.scope) for e in self.encoders.values()
+        )
+        return next(filter(None, found), None)
 
     def _like_fitted(self, table: pd.DataFrame, name: str) -> pd.Series:
-        fitted, new = self.frame[name], columns.normalise(columns.column_of(table, name), name)
-        if columns.is_categorical(fitted):
-            known, labels = list(fitted.cat.categories), new.astype(object)
-            unseen = (labels.notna() & ~labels.isin(known)).to_numpy()
-            what = (
-                f"Column {name!r} has the unseen category "
-                f"{listed(map(repr, labels[unseen].unique()))}"
-            )
-            columns.refuse(table.index, unseen, what, f"The fit knows {listed(map(repr, known))}.")
-            return pd.Series(pd.Categorical(labels, dtype=fitted.dtype))
-        if fitted.dtype.kind in "mM":
-            return new
-        numbers, in_days = columns.as_numbers(new, name, table.index)
-        if in_days or (
-            fitted.dtype == bool and not np.isin(numbers[~np.isnan(numbers)], (0, 1)).all()
-        ):
-            raise InputError(f"Column {name!r} must be of type {fitted.dtype}, as in the fit.")
-        return pd.Series(numbers)
+        fitted, given = self.frame[name], column_of(table, column_for(name, table.columns) or name)
+        # A label that the fit never saw would pass a comparison as "not equal", even a typo.
+        if "compared" in self._uses[name] and fitted.dtype == object:
+            known = list(fitted.dropna().unique())
+            columns.check_seen(columns.normalise(given, name), known, f"Column {name!r}")
+        return columns.like_fitted(given, fitted, name)
 
     def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:
         """The complete rows of new data, which rows those are, and the index of all rows."""
         if newdata is None:
-            return self.covariates, np.ones(len(self.index), bool), self.index
-        table = columns.as_frame(newdata, "newdata")
-        if not self._encodes_row_by_row:
-            raise InputError(
-                "A term of the formula depends on the other rows, as x - x.mean() does, so it "
-                "cannot be applied to new data. Use center() or scale(), or compute the column "
-                "beforehand."
+            rows = slice(None) if self.episodes is None else self.episodes.of_row
+            return (
+                self.covariates.take(rows),
+                np.ones(len(self.frame), bool),
+                self.frame.index.copy(),
             )
-        used = {name: self._like_fitted(table, name) for name in self.covariate_names}
-        frame = pd.DataFrame(used, index=pd.RangeIndex(len(table)))
-        complete = frame.notna().all(axis=1).to_numpy()
+        table = as_frame(newdata, "newdata")
+        if term := self._row_dependent_term:
+            raise InputError(
+                f"The term {term!r} depends on the other rows, as x - x.mean() does, so it cannot "
+                "be applied to new data. Use center(), scale(), pd.cut() or pd.qcut(), which keep "
+                "what they learned, or compute the column beforehand."
+            )
+        frame = columns.frame_of({n: self._like_fitted(table, n) for n in self._uses}, table.index)
+        gaps = Gaps(frame, self.scope)
+        for encoder in self.encoders.values():
+            for factor in encoder.terms.expressions:
+                gaps.add_terms([factor], encoder.states)
+        complete = ~gaps.rows
         if not complete.any():
-            return self.covariates.take(slice(0)), complete, table.index
-        frame = frame[complete].reset_index(drop=True)
-        frame = frame.astype({name: bool for name in used if self.frame[name].dtype == bool})
-        return self._encode(frame, table.index[complete]), complete, table.index
+            return self.covariates.take(slice(0)), complete, table.index.copy()
+        frame = columns.rows_of(frame, complete)
+        built = {key: encoder.encode(frame, self.scope) for key, encoder in self.encoders.items()}
+        covariates = replace(
+            self.covariates, matrices={k: v[0] for k, v in built.items()}, offset=built[LOCATION][1]
+        )
+        return covariates, complete, table.index.copy()

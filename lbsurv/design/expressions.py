@@ -1,53 +1,36 @@
-"""The Python expressions inside a formula: what they read, their value, whether they are safe."""
+"""The Python expressions inside a formula, and how each uses its names. Nothing is evaluated."""
 
 import ast
-import builtins
-import importlib
+import itertools
+import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from types import ModuleType
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
+from lbsurv.design.limits import MOST_DEPTH, MOST_NAMES, too_deep
+from lbsurv.design.tokens import QUOTED, is_in_name
+from lbsurv.design.transforms import KNOWN_NAMES, MODULES
+from lbsurv.errors import InputError, shortened
 
-from lbsurv.errors import InputError, unknown
-
-
-def offset(values: Any) -> Any:
-    return values
+# What `Reference.within` holds besides the names of calls.
+COMPARISON, CONDITION, BLANK_TEST = "(comparison)", "(condition)", "(blank test)"
+_QUOTATIONS = re.compile(f"({QUOTED})", re.DOTALL)
 
 
-KNOWN_NAMES: dict[str, Any] = {**TRANSFORMS, "offset": offset, "sqrt": np.sqrt}
+class Reference(NamedTuple):
+    """One occurrence of a name, inside the calls `within`.
 
-_NUMPY = (
-    "abs absolute ceil clip cos exp expm1 floor inf isin log log10 log1p log2 logical_and "
-    "logical_not logical_or maximum minimum pi power round sign sin sqrt square tan tanh where"
-)
-_SAFE_ATTRIBUTES = {
-    "np": set(_NUMPY.split()),
-    "contr": {"treatment", "SAS", "sum", "helmert", "diff", "poly"},
-}
-_SAFE_CALLS = (set(KNOWN_NAMES) - set(_SAFE_ATTRIBUTES)) | {"abs"}
-_SAFE_NODES = (
-    *(ast.Expression, ast.Load, ast.keyword, ast.List, ast.Tuple, ast.UnaryOp, ast.Compare),
-    *(ast.operator, ast.unaryop, ast.cmpop),
-)
+    `use` is "function" (called, or a module), "term" (alone), "factor" (in C or hashed),
+    "compared", "receiver" (before a dot), "value" (in arithmetic or a known transform) or
+    "argument" (anywhere else). A `local` name may be a lambda's or a comprehension's own.
+    """
 
-
-@dataclass(frozen=True)
-class ModuleByName:
-    """A module that a formula uses, in a form that can be pickled."""
-
-    module_name: str
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name == "module_name":
-            raise AttributeError(name)
-        return getattr(importlib.import_module(self.module_name), name)
+    name: str
+    identifier: str
+    use: str
+    within: frozenset[str]
+    local: bool = False
 
 
 def python_name(name: str) -> str:
@@ -55,162 +38,194 @@ def python_name(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-@dataclass(frozen=True)
+def _depth(tree: ast.AST) -> int:
+    depth, level = 0, [tree]
+    while level:
+        depth, level = depth + 1, [c for node in level for c in ast.iter_child_nodes(node)]
+    return depth
+
+
+@lru_cache(maxsize=256)
+def _tree(source: str) -> ast.expr:
+    return ast.parse(source, mode="eval").body
+
+
+def call_name(call: ast.Call) -> str:
+    """'log' for log(x) and np.log(x); 'fillna' for x.fillna(0)."""
+    return str(getattr(call.func, "id", getattr(call.func, "attr", "")))
+
+
+def is_module_member(node: ast.AST, is_bare_call: bool = False) -> bool:
+    """Whether this is np.log or the like. In pd.isna() with no argument, pd is a column."""
+    return (
+        isinstance(node, ast.Attribute)
+        and isinstance(node.value, ast.Name)
+        and node.value.id in MODULES
+        and node.attr in _members(node.value.id)
+        and not (is_bare_call and node.value.id != "contr")
+    )
+
+
+@lru_cache
+def _members(module: str) -> frozenset[str]:
+    return frozenset(dir(KNOWN_NAMES[module]))
+
+
+def _spellings(code: str) -> dict[str, str]:
+    """The names that Python's parser would fold, by their folded form."""
+    if code.isascii():
+        return {}
+    words = {"".join(run) for in_name, run in itertools.groupby(code, is_in_name) if in_name}
+    folded = {python_name(word): word for word in words}
+    if len(folded) < len(words):
+        raise InputError(
+            f"Python cannot tell two names in {shortened(code)!r} apart; put them in backticks."
+        )
+    return {identifier: word for identifier, word in folded.items() if identifier != word}
+
+
+@dataclass(frozen=True, eq=False)
 class Expression:
-    """`quoted` maps the stand-ins in `tree` to the names that were written in backticks."""
+    """`text` names the term for users. `source` is valid Python, in which the `aliases` stand
+    for names that were in backticks or that Python folds."""
 
     text: str
-    tree: ast.expr
-    quoted: dict[str, str]
+    source: str
+    aliases: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, text: str) -> "Expression":
+        pieces = _QUOTATIONS.split(text)
+        aliases, prefix = _spellings(" ".join(pieces[::2])), "_quoted"
+        prefix += "_" * max(map(len, re.findall("_+", python_name(text))), default=0) + "_"
         quoted: dict[str, str] = {}
+        for place in range(1, len(pieces), 2):
+            if pieces[place][0] == "`":
+                alias = quoted.setdefault(pieces[place][1:-1], f"{prefix}{len(quoted)}_")
+                pieces[place] = f" {alias} "
+        aliases |= {alias: name for name, alias in quoted.items()}
         try:
-            tree = ast.parse(sanitize_variable_names(text, {}, quoted), mode="eval")
+            tree = ast.parse("".join(pieces).strip(), mode="eval").body
+            if _depth(tree) > MOST_DEPTH:
+                raise too_deep()
+            return cls("", "", aliases).part(tree)
+        except (RecursionError, MemoryError) as error:
+            raise too_deep() from error
+        except InputError:
+            raise
         except (SyntaxError, ValueError) as error:
             raise InputError(
-                f"Cannot read {text.strip()!r} in the formula. Check its brackets and commas, and "
-                "put a column name with spaces or signs in backticks, as in `follow up`."
+                f"Cannot read {shortened(text.strip())!r} in the formula. Check its brackets and "
+                "commas, and put a column name with spaces or signs in backticks, as in "
+                "`follow up`."
             ) from error
-        return cls(text.strip(), tree.body, {python_name(k): v for k, v in quoted.items()})
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
-        return cls(name, ast.Name("column", ast.Load()), {"column": name})
+        return cls(name, "_column", {"_column": name})
 
     def part(self, node: ast.expr) -> "Expression":
-        text = (
-            self.quoted.get(node.id, node.id) if isinstance(node, ast.Name) else ast.unparse(node)
-        )
-        return Expression(text, node, self.quoted)
+        if isinstance(node, ast.Name):
+            return self.of_column(self.aliases.get(node.id, node.id))
+        names = [child.id for child in ast.walk(node) if isinstance(child, ast.Name)]
+        if len(names) > MOST_NAMES:
+            raise InputError(
+                f"One term of the formula has more than {MOST_NAMES:,} names. Compute it as a "
+                "column beforehand."
+            )
+        source = ast.unparse(node)
+        aliases = {name: self.aliases[name] for name in names if name in self.aliases}
+
+        def shown(match: re.Match[str]) -> str:
+            alias = match.group()
+            return f"`{aliases[alias]}`" if alias in aliases else alias
+
+        return Expression(re.sub(r"_quoted_+\d+_", shown, source), source, aliases)
+
+    @cached_property
+    def _identity(self) -> tuple[str, bool, frozenset[str]]:
+        return self.text, self.is_column, frozenset(self.aliases.values())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    @property
+    def tree(self) -> ast.expr:
+        return _tree(self.source)
+
+    @property
+    def is_column(self) -> bool:
+        return self.source in self.aliases
 
     @property
     def called(self) -> str | None:
         tree = self.tree
-        return (
-            tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
-        )
+        return getattr(tree.func, "id", None) if isinstance(tree, ast.Call) else None
 
-    @property
-    def is_column(self) -> bool:
-        return isinstance(self.tree, ast.Name) or self.called == "Q"
+    @cached_property
+    def calls(self) -> frozenset[str]:
+        return frozenset(call_name(n) for n in ast.walk(self.tree) if isinstance(n, ast.Call))
 
-    def names(self) -> Iterator[tuple[str, str]]:
-        """Each name, with its use: 'function', 'label' (a factor, or compared) or 'value'."""
-        pending: list[tuple[ast.AST, str]] = [(self.tree, "value")]
+    @cached_property
+    def references(self) -> list[Reference]:
+        if self.is_column:
+            return [Reference(self.text, self.source, "term", frozenset())]
+        local = {
+            node.arg if isinstance(node, ast.arg) else node.id
+            for node in ast.walk(self.tree)
+            if isinstance(node, ast.arg)
+            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+        }
+        found = []
+        pending: list[tuple[ast.AST, str, frozenset[str]]] = [(self.tree, "term", frozenset())]
         while pending:
-            node, use = pending.pop()
+            node, use, within = pending.pop()
             if isinstance(node, ast.Name):
-                yield self.quoted.get(node.id, node.id), use
-            elif isinstance(node, ast.Call):
-                called = getattr(node.func, "id", None)
-                if called == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-                    yield str(node.args[0].value), use
-                pending.append((node.func, "function" if called else "label"))
-                inner = "label" if called in ("C", "hashed") else "value"
-                pending += [(child, inner) for child in [*node.args, *node.keywords]]
-            elif isinstance(node, ast.Compare | ast.Attribute):
-                pending += [(child, "label") for child in ast.iter_child_nodes(node)]
+                name = self.aliases.get(node.id, node.id)
+                found.append(Reference(name, node.id, use, within, node.id in local))
+            elif (quoted := _name_in_q(node)) is not None:
+                found.append(Reference(quoted, "", use, within))
             else:
-                pending += [(child, "value") for child in ast.iter_child_nodes(node)]
+                pending += [(c, how, within | marks) for c, how, marks in _uses(node)][::-1]
+        return found
 
-    def evaluate(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
-        if isinstance(self.tree, ast.Name):
-            name = self.quoted.get(self.tree.id, self.tree.id)
-            if name in frame:
-                return frame[name]
-        scope = {**KNOWN_NAMES, **context, "Q": frame.__getitem__}
-        scope |= {python_name(str(name)): frame[name] for name in frame}
-        scope |= {alias: frame[name] for alias, name in self.quoted.items() if name in frame}
-        try:
-            with np.errstate(all="ignore"):
-                code = compile(
-                    ast.fix_missing_locations(ast.Expression(self.tree)), "<formula>", "eval"
-                )
-                return eval(code, scope)
-        except Exception as error:
-            raise InputError(f"Cannot compute {self.text!r} in the formula: {error}") from error
 
-    def unsafe_part(self, data_names: Iterable[str]) -> str | None:
-        """The first piece that is more than arithmetic and known transforms on stored data."""
-        readable = {python_name(name) for name in data_names} | set(KNOWN_NAMES) | _SAFE_CALLS
+def _name_in_q(node: ast.AST) -> str | None:
+    """The column in Q('name')."""
+    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and len(node.args) == 1:
+        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
+    return None
 
-        def reads_data(node: ast.AST) -> bool:
-            return any(isinstance(child, ast.Name) for child in ast.walk(node))
 
-        def is_safe(node: ast.AST) -> bool:
-            if isinstance(node, ast.Name):
-                return (
-                    python_name(self.quoted.get(node.id, node.id)) in readable
-                    and node.id[:2] != "__"
-                )
-            if isinstance(node, ast.Attribute):
-                allowed = _SAFE_ATTRIBUTES.get(getattr(node.value, "id", ""), {"isin"})
-                return isinstance(node.value, ast.Name) and node.attr in allowed
-            if isinstance(node, ast.Call):
-                return (
-                    isinstance(node.func, ast.Attribute)
-                    or getattr(node.func, "id", "") in _SAFE_CALLS
-                )
-            if isinstance(node, ast.Constant):
-                # formulaic pastes the text of a stateful call into a string literal of its own.
-                text = node.value if isinstance(node.value, str) else ""
-                return (
-                    not isinstance(node.value, bytes)
-                    and text.isprintable()
-                    and not set(text) & set("\"'\\`")
-                )
-            if isinstance(node, ast.BinOp):
-                sides = (node.left, node.right)
-                if any(
-                    isinstance(s, ast.List | ast.Tuple) or isinstance(getattr(s, "value", 0), str)
-                    for s in sides
-                ):
-                    return False
-                return not isinstance(node.op, ast.Pow | ast.LShift) or reads_data(node)
-            return isinstance(node, _SAFE_NODES)
-
-        return next(
-            (ast.unparse(node) or self.text for node in ast.walk(self.tree) if not is_safe(node)),
-            None,
+def _uses(node: ast.AST) -> list[tuple[ast.AST, str, set[str]]]:
+    """Each child, how this node uses it, and what this node adds to `within`."""
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Compare):
+        blank = any(
+            isinstance(c, ast.Constant) and isinstance(c.value, str) and not c.value.strip()
+            for c in children
         )
-
-
-def resolve_names(
-    expressions: Iterable[Expression], frame: pd.DataFrame, surroundings: Mapping[str, Any]
-) -> tuple[dict[str, set[str]], dict[str, Any]]:
-    """The columns read, each with its uses, and what is taken from the caller's variables."""
-    columns = {python_name(name): name for name in frame.columns if isinstance(name, str)}
-    uses: dict[str, set[str]] = {}
-    context: dict[str, Any] = {}
-    for expression in expressions:
-        for name, use in expression.names():
-            if use != "function" and python_name(name) in columns:
-                column = name if name in frame.columns else columns[python_name(name)]
-                uses.setdefault(column, set()).add("term" if expression.is_column else use)
-            elif expression.is_column and use != "function":
-                raise unknown("column", name, frame.columns)
-            elif name in KNOWN_NAMES and (use == "function" or name not in surroundings):
-                continue
-            elif name in surroundings:
-                value = surroundings[name]
-                if (
-                    isinstance(value, np.ndarray | pd.Series | list)
-                    and len(value) == len(frame) > 1
-                ):
-                    raise InputError(f"{name!r} is a variable, not a column. Add it to the data.")
-                if value is not KNOWN_NAMES.get(name):
-                    context[name] = (
-                        ModuleByName(value.__name__) if isinstance(value, ModuleType) else value
-                    )
-            elif name in ("strata", "cluster"):
-                raise InputError(
-                    f"{name}() is not a term here. For a scale by stratum pass "
-                    "ancillary={'sigma': 'group'}; for clusters pass groups='id'."
-                )
-            elif use == "function" and not hasattr(builtins, name):
-                raise unknown("function", name, KNOWN_NAMES)
-            elif use != "function" and name not in ("float", "int", "str", "bool"):
-                raise unknown("column", name, frame.columns)
-    return uses, context
+        return [(child, "compared", {BLANK_TEST if blank else COMPARISON}) for child in children]
+    if isinstance(node, ast.Attribute):
+        return [(node.value, "function" if is_module_member(node) else "receiver", set())]
+    if not isinstance(node, ast.Call):
+        use = "value" if isinstance(node, ast.BinOp | ast.UnaryOp) else "argument"
+        return [(child, use, set()) for child in children]
+    name, function = call_name(node), node.func
+    is_bare = not (node.args or node.keywords)
+    if isinstance(function, ast.Attribute) and not is_module_member(function, is_bare):
+        head = (function.value, "compared" if name in ("isin", "eq", "ne") else "receiver", {name})
+        use = "argument"
+    else:
+        head = (function, "function", set())
+        is_known = isinstance(function, ast.Name) and name in KNOWN_NAMES
+        use = "factor" if name in ("C", "hashed") else "value" if is_known else "argument"
+    tested = {CONDITION} if name in ("where", "mask", "select") else set()
+    return [
+        head,
+        *((arg, use, {name} | (set() if i else tested)) for i, arg in enumerate(node.args)),
+        *((keyword.value, use, {name}) for keyword in node.keywords),
+    ]

@@ -1,17 +1,17 @@
 """The left side of a formula: `Surv(...)` as in R, checked and turned into lifetimes."""
 
 import ast
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.columns import as_numbers, is_categorical, normalise, refuse
+from lbsurv.design import columns
+from lbsurv.design.columns import as_numbers, refuse
+from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.expressions import Expression
-from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.errors import InputError, check_choice, listed
+from lbsurv.errors import InputError, check_choice, listed, shortened
 from lbsurv.numerics.autodiff import Array
 
 _FORMS = (
@@ -28,22 +28,12 @@ _ROLES = {
 }
 
 
-def split_formula(formula: str) -> tuple[str, str]:
-    if not isinstance(formula, str):
-        raise InputError("The formula comes first, as text such as 'Surv(time, cens) ~ drug'.")
-    depth, quote = 0, ""
-    for place, character in enumerate(formula):
-        if quote:
-            quote = "" if character == quote else quote
-        elif character in "'\"`":
-            quote = character
-        elif character == "~" and depth == 0:
-            return formula[:place], formula[place + 1 :]
-        else:
-            depth += (character in "([{") - (character in ")]}")
-    raise InputError(
-        f"The formula {formula!r} needs balanced brackets and a '~', as in 'Surv(time, cens) ~ 1'."
-    )
+class Times(NamedTuple):
+    """Each lifetime lies in (lower, upper], or equals them, and was seen from `entry` on."""
+
+    lower: Array
+    upper: Array
+    entry: Array
 
 
 @dataclass(frozen=True)
@@ -56,7 +46,9 @@ class Response:
         whole = Expression.parse(text if text.strip() else "None")
         call = whole.tree
         if whole.called != "Surv" or not isinstance(call, ast.Call):
-            raise InputError(f"The left side {text.strip()!r} is not a Surv(...). {_FORMS}")
+            raise InputError(
+                f"The left side {shortened(text.strip())!r} is not a Surv(...). {_FORMS}"
+            )
         named = {keyword.arg: keyword.value for keyword in call.keywords}
         for name in named:
             check_choice("argument of Surv", name, ("time", "time2", "event", "type"))
@@ -79,20 +71,22 @@ class Response:
 
 
 def _read_events(values: Any, name: str, index: pd.Index, notes: list[str]) -> Array:
-    if np.ndim(values) == 1 and len(values) == len(index):
-        column = (
-            normalise(pd.Series(values).astype(object).set_axis(index), name)
-            if is_categorical(values)
-            else values
+    column = columns.as_column(values, name, index)
+    if (
+        columns.kind_of(
+            columns.normalise(column.astype(object), name)
+            if columns.is_categorical(column)
+            else column
         )
-        if is_categorical(column):
-            labels = list(column.cat.categories)
-            refuse(
-                index,
-                np.ones(len(index), bool),
-                f"The event {name!r} holds text ({listed(map(repr, labels))})",
-                f"Say which label is a failure, as in Surv(time, {name} == {labels[-1]!r}).",
-            )
+        == "O"
+    ):
+        labels = list(columns.as_labels(column, name).cat.categories)
+        refuse(
+            index,
+            np.ones(len(index), bool),
+            f"The event {name!r} holds text ({listed(map(repr, labels))})",
+            f"Say which label is a failure, as in Surv(time, {name} == {labels[-1]!r}).",
+        )
     codes, _ = as_numbers(values, name, index)
     ones, zeros, twos = codes == 1, codes == 0, codes == 2
     if (ones | zeros).all():
@@ -111,42 +105,49 @@ def _read_events(values: Any, name: str, index: pd.Index, notes: list[str]) -> A
     raise AssertionError("some code was odd")
 
 
-def read_times(values: Any, name: str, index: pd.Index, notes: list[str]) -> Array:
-    times, in_days = as_numbers(values, name, index)
+def _read_times(part: Expression, evaluator: Evaluator, notes: list[str]) -> Array:
+    times, in_days = as_numbers(evaluator(part), part.text, evaluator.frame.index)
     if in_days:
-        notes.append(f"{name} is a duration, counted in days.")
+        notes.append(f"{part.text} is a duration, counted in days.")
     return times
 
 
-def read_ends(
-    response: Response,
-    frame: pd.DataFrame,
-    context: Mapping[str, Any],
-    index: pd.Index,
-    notes: list[str],
-) -> tuple[Array, Array]:
+def read_ends(response: Response, evaluator: Evaluator, notes: list[str]) -> tuple[Array, Array]:
     """The ends of interval2 rows, with open ends as 0 and inf."""
     lower, upper = (
-        read_times(part.evaluate(frame, context), part.text, index, notes)
-        for part in (response.parts["lower"], response.parts["upper"])
+        _read_times(response.parts[end], evaluator, notes) for end in ("lower", "upper")
     )
-    return np.where(np.isnan(lower) | (lower == -np.inf), 0.0, lower), np.where(
-        np.isnan(upper), np.inf, upper
-    )
+    is_open = np.isnan(lower) | (lower == -np.inf)
+    return np.where(is_open, 0.0, lower), np.where(np.isnan(upper), np.inf, upper)
 
 
-def read_lifetimes(
-    response: Response,
-    frame: pd.DataFrame,
-    context: Mapping[str, Any],
-    index: pd.Index,
-    weight: Array,
-    resolution: float | None,
-    notes: list[str],
-) -> Lifetimes:
+def outcomes(response: Response, evaluator: Evaluator, unknown: Array) -> Array:
+    """1 for a failure and 0 for a censored row, as far as that can be told before any are dropped.
+
+    It is NaN elsewhere, and in the rows whose event is `unknown`.
+    """
+    codes = np.full(len(unknown), np.nan)
+    try:
+        if response.kind == "interval2":
+            lower, upper = read_ends(response, evaluator, [])
+            return np.where((lower == 0) & (upper == np.inf), np.nan, upper < np.inf)
+        if "event" in response.parts:
+            known = Evaluator(evaluator.frame[~unknown], evaluator.scope)
+            event = response.parts["event"]
+            codes[~unknown] = _read_events(known(event), event.text, known.frame.index, [])
+            return codes
+    except InputError:
+        return codes
+    return np.ones(len(unknown))
+
+
+def read_response(
+    response: Response, evaluator: Evaluator, resolution: float | None, notes: list[str]
+) -> Times:
+    index = evaluator.frame.index
     parts = response.parts
     if response.kind == "interval2":
-        lower, upper = read_ends(response, frame, context, index, notes)
+        lower, upper = read_ends(response, evaluator, notes)
         low_name, name = parts["lower"].text, parts["upper"].text
         what = f"The lower time {low_name!r} is negative or infinite"
         refuse(index, (lower < 0) | (lower == np.inf), what, "Use 0 or NaN for an open lower end.")
@@ -157,12 +158,10 @@ def read_lifetimes(
         time, exact = np.where(upper == np.inf, lower, upper), lower == upper
     else:
         name = parts["time"].text
-        time = read_times(parts["time"].evaluate(frame, context), name, index, notes)
+        time = _read_times(parts["time"], evaluator, notes)
         exact = np.ones(len(index), bool)
         if "event" in parts:
-            exact = _read_events(
-                parts["event"].evaluate(frame, context), parts["event"].text, index, notes
-            )
+            exact = _read_events(evaluator(parts["event"]), parts["event"].text, index, notes)
         remedy = "Give a unit that did not fail its last time of observation, and mark it censored."
         refuse(index, ~np.isfinite(time), f"The time {name!r} is infinite or undefined", remedy)
         if response.kind == "left":
@@ -180,7 +179,7 @@ def read_lifetimes(
     entry = np.zeros(len(index))
     if "entry" in parts:
         entry_name = parts["entry"].text
-        entry = read_times(parts["entry"].evaluate(frame, context), entry_name, index, notes)
+        entry = _read_times(parts["entry"], evaluator, notes)
         what = f"The entry time {entry_name!r} is negative or not finite"
         refuse(
             index,
@@ -190,12 +189,11 @@ def read_lifetimes(
         )
         what = f"The exit time {name!r} is not after the entry time {entry_name!r}"
         refuse(index, (time <= entry) & (entry > 0), what, "Correct or remove these rows.")
-    lifetimes = Lifetimes.from_times(lower, upper, entry, weight, resolution)
-    if not lifetimes.event.any():
+    if (upper == np.inf).all():
         source = parts.get("event", parts.get("upper", parts.get("time")))
         raise InputError(
             f"There are no events: {source and source.text!r} marks all {len(index)} rows as "
             "censored, so no lifetime can be estimated. Check its coding (1 or True is a "
             "failure)."
         )
-    return lifetimes
+    return Times(lower, upper, entry)

@@ -123,7 +123,7 @@ def envelope(
             "median": median,
             "upper": upper,
         },
-        index=fit.design.index.repeat(fit.problem.units.astype(int))[order],
+        index=fit.design.subject_index.repeat(fit.problem.units.astype(int))[order],
     )
     # Sorted residuals also vary with the censoring pattern, which was drawn to resemble the data's.
     # A test on them seldom rejects, so it serves only where there is no Kaplan-Meier curve.

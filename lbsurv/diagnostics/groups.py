@@ -39,7 +39,7 @@ def group_rows(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
         )
     if by is None:
         if not design.covariate_names:
-            return None, {"fitted": np.ones(len(design.index), bool)}
+            return None, {"fitted": np.ones(len(design.subject_index), bool)}
         if (
             len(design.covariate_names) > 1
             or design.frame[design.covariate_names[0]].dtype.kind not in "if"

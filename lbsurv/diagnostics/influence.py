@@ -34,7 +34,7 @@ class Influence:
 def influence(covariance: Covariance) -> Influence:
     fit = covariance.fit
     fit.require_likelihood("Influence")
-    report, estimate, index = fit.report, fit.estimate, fit.design.index
+    report, estimate, index = fit.report, fit.estimate, fit.design.subject_index
     whitened = Likelihood.of(fit.problem).score_by_row(estimate.theta) @ estimate.root
     errors = covariance.linked_errors(report)
     change = np.where(

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lbsurv.design.columns import as_frame, is_categorical, refuse
+from lbsurv.design.columns import as_labels, refuse
 from lbsurv.design.covariates import INTERCEPT, Covariates
+from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
 from lbsurv.estimation.fit import Fit
 from lbsurv.families.distribution import Distribution, freeze
@@ -233,7 +234,7 @@ def _populations(
     else:
         if values is None:
             column = design.frame[variable]
-            values = list(column.cat.categories if is_categorical(column) else np.unique(column))
+            values = as_labels(column, variable, not design.scope.version_1).cat.categories.tolist()
             values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
             if len(values) > _MOST_DEFAULT_LEVELS:
                 raise InputError(

@@ -54,16 +54,13 @@ def term_tests(fit: Fit, params: Array, covariance: Array, skip_single: bool) ->
 def pairwise_contrasts(fit: Fit, term: str) -> tuple[Array, list[str]]:
     """A row over all parameters for each difference between two levels of a factor."""
     encoder = fit.design.encoders[LOCATION]
-    factors = [name for name in encoder.term_columns if name in encoder.levels]
+    factors = [name for name in encoder.term_columns if name in encoder.examples]
     if term not in factors:
         raise unknown("factor", term, factors)
-    labels = encoder.labels(term, fit.design.frame, fit.design.context)
-    codes, levels = pd.factorize(labels, sort=True)
+    levels, rows = list(encoder.examples[term]), list(encoder.examples[term].values())
     columns = encoder.term_columns[term]
     coding = np.zeros((len(levels), len(fit.problem.names)))
-    coding[:, columns] = fit.problem.covariates.matrices[LOCATION][
-        np.unique(codes, return_index=True)[1]
-    ][:, columns]
+    coding[:, columns] = fit.problem.covariates.matrices[LOCATION][rows][:, columns]
     pairs = list(itertools.combinations(range(len(levels)), 2))
     return np.array([coding[j] - coding[i] for i, j in pairs]), [
         f"{levels[j]}-{levels[i]}" for i, j in pairs

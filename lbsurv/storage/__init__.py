@@ -8,13 +8,14 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from lbsurv.design.build import callers_variables
-from lbsurv.errors import InputError
+from lbsurv.design.restricted import NeedsTrust
+from lbsurv.design.scope import callers_variables
+from lbsurv.errors import InputError, shortened
 from lbsurv.estimation.fit import Fit
 from lbsurv.families.family import Family
-from lbsurv.storage.document import from_document, to_document, unsafe_part
+from lbsurv.storage.document import NeedsArgument, from_document, to_document
 
-FORMAT, VERSION = "lbsurv-fit", 1
+FORMAT, VERSION = "lbsurv-fit", 2
 _SECTIONS = ("model", "data", "estimate")
 
 
@@ -65,7 +66,7 @@ def load(path: str | os.PathLike[str], trusted: bool, family: Family | None) -> 
         if isinstance(document, dict) and document.get("format") == FORMAT
         else None
     )
-    if not isinstance(version, int | float) or version < 1:
+    if not (isinstance(version, int | float) and version >= 1 and version % 1 == 0):
         raise InputError(f"{damaged}: it has no format and version.")
     if version > VERSION:
         raise InputError(
@@ -73,17 +74,13 @@ def load(path: str | os.PathLike[str], trusted: bool, family: Family | None) -> 
             f"({VERSION}). Upgrade lbsurv."
         )
     try:
-        if not trusted and (part := unsafe_part(document)):
-            raise InputError(
-                f"The saved formula contains {part!r}, which is not a known transform, so loading "
-                "would run code from the file. If you trust its source, pass trusted=True."
-            )
         if _checksum(document) != document["sha256"]:
-            raise InputError(
-                f"{damaged}: its content does not match its checksum. Restore it, or refit."
-            )
-        return from_document(document, family, callers_variables() if trusted else {})
-    except InputError:
+            raise InputError("its content does not match its checksum. Restore it, or refit.")
+        return from_document(document, family, callers_variables() if trusted else None)
+    except (NeedsTrust, NeedsArgument):
         raise
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
-        raise InputError(f"{damaged}: a field is missing or wrong ({error!r}).") from error
+    except InputError as error:
+        raise InputError(f"{damaged}: {error}") from error
+    except Exception as error:  # Whatever a reader trips over, the fault is the file's.
+        fault = shortened(f"{type(error).__name__}: {error}")
+        raise InputError(f"{damaged}: a field is missing or wrong ({fault}).") from error

@@ -1,48 +1,63 @@
-"""A fit as a JSON document of format version 1, and back. docs/saving.md describes the fields."""
+"""A fit as a JSON document, and back. docs/saving.md describes the fields."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from lbsurv.design.build import build_design
+from lbsurv.arguments import read_positive
+from lbsurv.design import columns
+from lbsurv.design.build import design_of
 from lbsurv.design.design import Design, Specification
-from lbsurv.errors import InputError, listed
+from lbsurv.design.restricted import NeedsTrust, check_grammar
+from lbsurv.design.scope import Scope, column_for
+from lbsurv.design.transforms import KNOWN_NAMES
+from lbsurv.errors import InputError, check_choice, listed, warn
 from lbsurv.estimation.chart import Anchor
 from lbsurv.estimation.estimate import STATUSES, Estimate, Mode
 from lbsurv.estimation.fit import Fit
 from lbsurv.estimation.least_squares import with_positions
 from lbsurv.estimation.likelihood import Likelihood
-from lbsurv.estimation.options import build_problem
+from lbsurv.estimation.options import build_problem, check_cov_type
+from lbsurv.estimation.problem import Problem
+from lbsurv.estimation.run import run_fit
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.storage import values
+from lbsurv.storage.values import checked
 
-_MODEL_FIELDS = ("formula", "ancillary", "weights", "entry", "groups", "resolution")
+_COLUMN_FIELDS = ("weights", "entry", "groups", "id")
+# What format version 1 meant by leaving these fields out.
+_VERSION_1_MODEL = {"id": None, "callers": None, "formula_rules": 1}
 
 
-def _constants(context: Mapping[str, Any]) -> dict[str, Any]:
-    """The caller's variables that are data. Functions and modules are not stored."""
-    stored = {}
-    for name, value in context.items():
+class NeedsArgument(InputError):
+    """The file may be sound, but the caller has not supplied the family or function it needs."""
+
+
+def _write_scope(scope: Scope) -> dict[str, Any]:
+    """The caller's variables that are data are stored. The rest are only named."""
+    constants, callers = {}, list(scope.functions)
+    for name, value in scope.variables.items():
         try:
-            stored[name] = values.write_value(value)
+            constants[name] = values.write_value(value)
         except InputError:
-            continue
-    return stored
+            callers.append(name)
+    return {"constants": constants, "callers": callers, "formula_rules": 2 - scope.version_1}
 
 
 def to_document(fit: Fit) -> dict[str, Any]:
     design, problem, estimate = fit.design, fit.problem, fit.estimate
-    specification = asdict(design.specification)
+    specification = design.specification
     return {
         "model": {
-            **{name: specification[name] for name in _MODEL_FIELDS},
-            "resolution": design.specification.resolution
-            and float(design.specification.resolution),
-            "constants": _constants(design.context),
+            "formula": specification.formula,
+            "ancillary": specification.ancillary,
+            **{name: getattr(specification, name) for name in _COLUMN_FIELDS},
+            "resolution": specification.resolution,
+            **_write_scope(design.scope),
             "family": problem.family.name,
             "own_family": catalogue.entry_of(problem.family) is None,
             "method": "lse" if fit.by_least_squares else "mle",
@@ -53,7 +68,7 @@ def to_document(fit: Fit) -> dict[str, Any]:
         },
         "data": {
             "columns": {name: values.write_column(design.frame[name]) for name in design.frame},
-            "index": values.write_index(design.index),
+            "index": values.write_index(design.frame.index),
             "dot": design.specification.dot,
             "n_dropped": design.n_dropped,
             "notes": design.notes,
@@ -81,102 +96,166 @@ def to_document(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _specification(document: Mapping[str, Any]) -> Specification:
+def _read_specification(model: Mapping[str, Any], dot: Any) -> Specification:
+    resolution = model["resolution"]
     return Specification(
-        **{name: document["model"][name] for name in _MODEL_FIELDS}, dot=document["data"]["dot"]
+        checked(model["formula"], str),
+        {key: checked(text, str) for key, text in model["ancillary"].items()},
+        **{name: checked(model[name], str | None) for name in _COLUMN_FIELDS},
+        resolution=resolution if resolution is None else read_positive("resolution", resolution),
+        dot=values.read_texts(dot),
     )
 
 
-def unsafe_part(document: Mapping[str, Any]) -> str | None:
-    """The first piece of the stored formulas that would run code. Nothing is evaluated."""
-    response, sides = _specification(document).parse()
-    expressions = [
-        *response.parts.values(),
-        *(factor for terms in sides.values() for factor in terms.expressions),
-    ]
-    names = [*document["data"]["columns"], *document["model"]["constants"]]
-    return next(filter(None, (expression.unsafe_part(names) for expression in expressions)), None)
+def _read_scope(
+    model: Mapping[str, Any],
+    specification: Specification,
+    column_names: Any,
+    surroundings: Mapping[str, Any] | None,
+) -> Scope:
+    """With no `surroundings` the file is not trusted, and must keep to the grammar."""
+    expressions = specification.expressions
+    constants = {name: values.read_value(value) for name, value in model["constants"].items()}
+    references = [reference for expression in expressions for reference in expression.references]
+    if model["callers"] is None:
+        callers = [
+            r.name
+            for r in references
+            if r.use != "term" and r.name not in (*KNOWN_NAMES, "abs") and r.name not in constants
+            if r.use == "function" or column_for(r.name, column_names) is None
+        ]
+    else:
+        callers = values.read_texts(model["callers"])
+    scope = Scope(restricted=surroundings is None, version_1=model["formula_rules"] == 1)
+    if surroundings is None:
+        for expression in expressions:
+            check_grammar(expression)
+        if needed := [r.name for r in references if r.name in callers]:
+            raise NeedsTrust(needed[0])
+        return scope.resolved(expressions, column_names, constants)
+    supplied = {name: surroundings[name] for name in callers if name in surroundings}
+    try:
+        return scope.resolved(expressions, column_names, supplied | constants)
+    except InputError as error:
+        if len(supplied) == len(set(callers)):
+            raise
+        raise NeedsArgument(f"{error} Define it where load is called.") from error
 
 
-def _read_design(document: Mapping[str, Any], surroundings: Mapping[str, Any]) -> Design:
-    data = document["data"]
-    table = pd.DataFrame(
-        {name: values.read_column(column) for name, column in data["columns"].items()}
-    )
-    constants = {
-        name: values.read_value(value) for name, value in document["model"]["constants"].items()
+def _read_design(
+    model: Mapping[str, Any], data: Mapping[str, Any], surroundings: Mapping[str, Any] | None
+) -> Design:
+    specification = _read_specification(model, data["dot"])
+    scope = _read_scope(model, specification, data["columns"].keys(), surroundings)
+    read = {
+        name: columns.normalise(values.read_column(c), name) for name, c in data["columns"].items()
     }
-    design = build_design(
-        _specification(document),
-        table.set_axis(values.read_index(data["index"])),
-        {**surroundings, **constants},
-        "raise",
-    )
-    return replace(
-        design, notes=[str(note) for note in data["notes"]], n_dropped=int(data["n_dropped"])
+    design = design_of(
+        specification, columns.frame_of(read, values.read_index(data["index"])), scope
+    )[0]
+    if not (design.lifetimes.weight > 0).all() or design.frame[
+        specification.named_columns
+    ].isna().any(axis=None):
+        raise InputError("a weight, a group or an id is missing.")
+    notes, n_dropped = values.read_texts(data["notes"]), values.read_count(data["n_dropped"])
+    return replace(design, notes=notes, n_dropped=n_dropped)
+
+
+def _read_mode(stored: Mapping[str, Any], names: list[str]) -> Mode:
+    check_choice("status", stored["status"], STATUSES)
+    at_limit = tuple(values.read_texts(stored["at_limit"]))
+    if not set(at_limit) <= set(names):
+        raise InputError("a parameter at a limit is not among the model's.")
+    return Mode(
+        values.read_floats(stored["linked"]).reshape(len(names)),
+        float(stored["llf_log_time"]),
+        stored["status"],
+        at_limit,
+        values.read_count(stored["rests_on"]),
     )
 
 
 def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
-    modes = [
-        Mode(
-            values.read_floats(mode["linked"]),
-            float(mode["llf_log_time"]),
-            STATUSES[STATUSES.index(mode["status"])],
-            tuple(mode["at_limit"]),
-            int(mode["rests_on"]),
-        )
-        for mode in stored["modes"]
-    ]
+    names = values.read_texts(stored["names"])
     root, widening, unsettled = (
-        values.read_floats(stored[name]).reshape(len(stored["names"]), -1)
+        values.read_floats(stored[name]).reshape(len(names), -1)
         for name in ("covariance_factor", "widening", "undetermined")
     )
     anchor = Anchor(float(stored["box"]["log_time"]), float(stored["box"]["log_shape"]))
+    if not np.isfinite([anchor.log_time, anchor.log_shape]).all():
+        raise InputError("the box of the search is not finite.")
     return Estimate(
-        modes,
+        [_read_mode(mode, names) for mode in stored["modes"]],
         root,
         widening,
         unsettled,
         anchor,
-        str(stored["explanation"]),
-        [str(note) for note in stored["notes"]],
+        checked(stored["explanation"], str),
+        values.read_texts(stored["notes"]),
     )
 
 
-def from_document(
-    document: Mapping[str, Any], family: Family | None, surroundings: Mapping[str, Any]
-) -> Fit:
-    model, stored = document["model"], document["estimate"]
-    if family is None and model["own_family"]:
-        raise InputError(
+def _read_problem(model: Mapping[str, Any], design: Design, family: Family | None) -> Problem:
+    if family is None and checked(model["own_family"], bool):
+        raise NeedsArgument(
             f"The fit uses the family {model['family']!r}, which is not in the catalogue; pass "
             "it as family=."
         )
-    family = catalogue.get(family or model["family"])
-    design, estimate = _read_design(document, surroundings), _read_estimate(stored)
+    family = catalogue.get(family or checked(model["family"], str))
+    if check_cov_type(model["cov_type"], design.groups is not None) != model["cov_type"]:
+        raise InputError("the kind of covariance does not go with the groups.")
     bounds = {name: (float(low), float(high)) for name, (low, high) in model["bounds"].items()}
     problem = build_problem(
         design,
-        family.as_printed() if model["published"] else family,
+        family.as_printed() if checked(model["published"], bool) else family,
         penalty=model["penalty"],
         cov_type=model["cov_type"],
         linked_bounds=bounds,
     )
+    if any(name not in problem.names or low > high for name, (low, high) in bounds.items()):
+        raise InputError("a bound is reversed, or is on no parameter.")
+    return problem
+
+
+def _shared_transform_state(design: Design) -> bool:
+    """Format 1 let names that differ only in signs, as CD4+ and CD4-, share a mean or knots."""
+    names = design.covariate_names
+    return design.scope.version_1 and len({re.sub(r"\W", "_", name) for name in names}) < len(names)
+
+
+def from_document(
+    document: Mapping[str, Any], family: Family | None, surroundings: Mapping[str, Any] | None
+) -> Fit:
+    """`surroundings` are the caller's variables, or None if the file is not trusted."""
+    model, stored = document["model"], document["estimate"]
+    model = _VERSION_1_MODEL | model if document["version"] == 1 else model
+    design, estimate = _read_design(model, document["data"], surroundings), _read_estimate(stored)
+    problem = _read_problem(model, design, family)
+    is_callers = family is not None or (surroundings is not None and design.scope.functions)
+    fault = NeedsArgument if is_callers else InputError
     if problem.names != stored["names"]:
-        raise InputError(
+        raise fault(
             f"The saved parameters ({listed(stored['names'])}) are not those of this model "
             f"({listed(problem.names)})."
         )
     llf = Likelihood.of(problem).value(estimate.theta[None])[0]
-    if not np.isclose(
-        llf, estimate.llf_log_time, rtol=1e-7, atol=1e-5 * problem.lifetimes.weight.mean()
-    ):
-        raise InputError(
-            "The saved estimates do not give the saved log-likelihood. The family, or a "
-            "function in the formula, is not the one that was fitted."
+    slack = 1e-5 * problem.lifetimes.weight.mean()
+    if not np.isclose(llf, estimate.llf_log_time, rtol=1e-7, atol=slack):
+        if not _shared_transform_state(design):
+            raise fault(
+                "The saved estimates do not give the saved log-likelihood. The data, the family "
+                "or a function in the formula is not what was fitted."
+            )
+        warn(
+            "When this fit was saved, transforms of columns whose names differ only in signs "
+            "shared their means or knots. It has been refitted with each column's own."
         )
+        return run_fit(design, problem, model["cov_type"])
+    if design.scope.version_1 and any("exp10" in e.calls for e in design.specification.expressions):
+        warn("In this saved fit exp10(x) is x ** 10, as when it was made. Refit for 10 ** x.")
+    check_choice("method", model["method"], ("mle", "lse"))
+    draws = None
     if model["method"] == "lse":
         problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
-    draws = None if stored["draws"] is None else values.read_floats(stored["draws"])
-    return Fit(design, problem, estimate, model["cov_type"], bool(model["published"]), draws)
+        draws = values.read_floats(stored["draws"]).reshape(-1, len(problem.names))
+    return Fit(design, problem, estimate, model["cov_type"], model["published"], draws)

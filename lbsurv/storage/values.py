@@ -3,15 +3,40 @@
 import datetime
 import decimal
 import math
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lbsurv.errors import InputError
+from lbsurv.errors import InputError, check_choice
 from lbsurv.numerics.autodiff import Array
 
-_COLUMN_TYPES = ("float64", "int64", "bool")
+# A zone's name may be a path to some libraries; only plain names are looked up.
+_PLAIN_ZONE = re.compile(r"(?!dateutil|tzlocal)[A-Za-z][\w+-]*(/[\w+-]+)*", re.ASCII)
+_FLOATS, _WHOLE = (
+    ("float64", "float32"),
+    {"int64": int, "Int64": int, "bool": bool, "boolean": bool},
+)
+_LONGEST_TEXT_IN_ARRAY = 1_000
+_SEQUENCES: dict[str, Any] = {"list": list | range, "tuple": tuple, "array": np.ndarray, "set": set}
+
+
+def checked(value: Any, kind: Any) -> Any:
+    """A stored value, which must be of this type."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{str(value)[:40]!r} is of the wrong type")
+    return value
+
+
+def read_texts(stored: Any) -> list[str]:
+    return [checked(text, str) for text in checked(stored, list)]
+
+
+def read_count(stored: Any) -> int:
+    if not 0 <= checked(stored, int | float) < 2**63 or stored != int(stored):
+        raise ValueError(f"{stored} is not a count")
+    return int(stored)
 
 
 def write_floats(values: Any) -> Any:
@@ -50,7 +75,10 @@ def write_value(value: Any) -> Any:
             "type": "interval",
             "value": [write_value(value.left), write_value(value.right), value.closed],
         }
-    for name, kinds in (("list", list | range), ("tuple", tuple), ("array", np.ndarray)):
+    if isinstance(value, dict | pd.Series):
+        pairs = [write_value(pair) for pair in value.items()]
+        return {"type": "dict" if isinstance(value, dict) else "series", "value": pairs}
+    for name, kinds in _SEQUENCES.items():
         if isinstance(value, kinds):
             return {"type": name, "value": [write_value(item) for item in value]}
     raise InputError(
@@ -61,21 +89,40 @@ def write_value(value: Any) -> Any:
 
 def _read_timestamp(text: str, zone: str | None) -> pd.Timestamp:
     stamp = pd.Timestamp(text)
-    # A zone's name may be a path to some libraries; only plain names are looked up.
-    is_plain = (
-        zone is not None
-        and zone.replace("/", "").replace("_", "").isalpha()
-        and not zone.startswith(("/", "dateutil"))
+    return stamp.tz_convert(zone) if zone is not None and _PLAIN_ZONE.fullmatch(zone) else stamp
+
+
+def _write_zone(zone: datetime.tzinfo) -> str | float:
+    """A name, or else seconds east of UTC."""
+    for name in (str(zone), str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")[2]):
+        if _PLAIN_ZONE.fullmatch(name):
+            return name
+    return (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
+
+
+def _read_zone(stored: Any) -> Any:
+    if not isinstance(stored, str):
+        return datetime.timezone(datetime.timedelta(seconds=stored))
+    if not _PLAIN_ZONE.fullmatch(stored):
+        raise ValueError("a time zone has no plain name")
+    return stored
+
+
+def _read_array(items: list[Any]) -> Array:
+    """Text of fixed width would take the room of the longest item for each."""
+    array = np.array(items, dtype=object)
+    is_long = any(
+        isinstance(item, str) and len(item) > _LONGEST_TEXT_IN_ARRAY for item in array.flat
     )
-    return stamp.tz_convert(zone) if is_plain else stamp
+    return array if is_long else np.array(items)
 
 
 def read_value(stored: Any) -> Any:
     if not isinstance(stored, dict):
-        return stored
+        return checked(stored, str | int | float | None)
     kind, value = stored["type"], stored["value"]
-    if kind in ("list", "tuple", "array", "interval"):
-        value = [read_value(item) for item in value]
+    if kind in (*_SEQUENCES, "dict", "series", "interval"):
+        value = [read_value(item) for item in checked(value, list)]
     readers: dict[str, Any] = {
         "timestamp": lambda parts: _read_timestamp(*parts),
         "missing": lambda text: pd.NaT if text == "NaT" else pd.NA,
@@ -87,50 +134,61 @@ def read_value(stored: Any) -> Any:
         "interval": lambda parts: pd.Interval(*parts),
         "list": list,
         "tuple": tuple,
-        "array": np.array,
+        "array": _read_array,
+        "set": set,
+        "dict": dict,
+        "series": lambda pairs: pd.Series(dict(pairs)),
     }
     return readers[kind](value)
 
 
 def write_column(column: pd.Series) -> dict[str, Any]:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        labels = [write_value(label) for label in column.cat.categories]
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
         return {
             "type": "category",
-            "labels": labels,
-            "ordered": bool(column.cat.ordered),
+            "labels": [write_value(label) for label in dtype.categories],
+            "ordered": bool(dtype.ordered),
             "values": column.cat.codes.tolist(),
         }
-    if column.dtype.kind in "mM":
-        unit = np.datetime_data(column.to_numpy().dtype)[0]
-        kind = "duration" if column.dtype.kind == "m" else "timestamp"
-        return {"type": kind, "unit": unit, "values": column.to_numpy().view("int64").tolist()}
-    return {
-        "type": str(column.dtype),
-        "values": write_floats(column) if column.dtype == float else column.tolist(),
-    }
+    if dtype.kind == "O":
+        codes, labels = pd.factorize(column)
+        return {
+            "type": "object",
+            "labels": list(map(write_value, labels)),
+            "values": codes.tolist(),
+        }
+    if dtype.kind in "mM":
+        stored = {"type": "duration" if dtype.kind == "m" else "timestamp", "unit": column.dt.unit}
+        if isinstance(dtype, pd.DatetimeTZDtype):
+            stored["zone"], column = _write_zone(dtype.tz), column.dt.tz_convert(None)
+        return stored | {"values": column.to_numpy().view("int64").tolist()}
+    if dtype.kind == "f":
+        return {"type": str(dtype), "values": write_floats(column)}
+    return {"type": str(dtype), "values": column.to_numpy(object, na_value=None).tolist()}
 
 
 def read_column(stored: dict[str, Any]) -> pd.Series:
-    kind, values = stored["type"], stored["values"]
-    if kind == "category":
-        labels = pd.Index(
-            [read_value(label) for label in stored["labels"]], dtype=object, tupleize_cols=False
+    kind, values = stored["type"], checked(stored["values"], list)
+    if kind in ("category", "object"):
+        labels = [read_value(label) for label in checked(stored["labels"], list)]
+        coded = pd.Categorical.from_codes(
+            np.array(values, int),
+            pd.Index(labels, dtype=object, tupleize_cols=False),
+            kind == "category" and bool(stored["ordered"]),
         )
-        return pd.Series(
-            pd.Categorical.from_codes(np.array(values, int), labels, stored["ordered"])
-        )
+        return pd.Series(coded, dtype=object if kind == "object" else None)
     if kind in ("duration", "timestamp"):
-        return pd.Series(
-            np.array(values, "int64").view(
-                f"{'m' if kind == 'duration' else 'M'}8[{stored['unit']}]"
-            )
-        )
-    return pd.Series(
-        read_floats(values)
-        if kind == "float64"
-        else np.array(values, _COLUMN_TYPES[_COLUMN_TYPES.index(kind)])
-    )
+        check_choice("unit of time", stored["unit"], ("s", "ms", "us", "ns"))
+        dtype = f"{'m' if kind == 'duration' else 'M'}8[{stored['unit']}]"
+        column = pd.Series(np.array(values, "int64").view(dtype))
+        if "zone" in stored:
+            return column.dt.tz_localize("UTC").dt.tz_convert(_read_zone(stored["zone"]))
+        return column
+    if kind in _FLOATS:
+        with np.errstate(over="ignore"):
+            return pd.Series(read_floats(values).astype(kind))
+    return pd.Series([None if v is None else _WHOLE[kind](v) for v in values], dtype=kind)
 
 
 def write_index(index: pd.Index) -> dict[str, Any]:

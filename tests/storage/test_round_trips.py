@@ -1,5 +1,7 @@
 import json
 import os
+import runpy
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -111,40 +113,12 @@ def test_constants_are_stored_and_functions_need_trust(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "code",
-    [
-        "open({path}, 'w')",
-        "np.save({path}, drug)",
-        "drug.to_csv({path})",
-        "I((lambda: open({path}, 'w'))())",
-        "{{[open({path}, 'w') for _ in drug]}}",
-        "center(drug.to_csv({path}))",
-        "np.log.__class__",
-    ],
-)
-@pytest.mark.parametrize("place", ["right", "left", "ancillary"])
-def test_loading_runs_no_code(code, place, saved):
-    document, marker = json.loads(saved.read_text()), saved.with_name("marker.npy")
-    code = code.format(path=repr(str(marker)))
-    changes = {
-        "right": {"formula": f"{DRUG} + {code}"},
-        "left": {"formula": f"Surv(time, {code}) ~ drug"},
-        "ancillary": {"ancillary": {"sigma": code}},
-    }
-    document["model"] |= changes[place]
-    saved.write_text(json.dumps(document))
-    with pytest.raises(lbsurv.InputError, match="trusted=True"):
-        lbsurv.load(saved)
-    assert not marker.exists()
-
-
-@pytest.mark.parametrize(
     ("spoil", "message"),
     [
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1]", "not a fit"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 9'), "version 9.*Upgrade"),
         (lambda text: text.replace('"penalty": 0.0', '"penalty": 1.0'), "checksum"),
         (lambda text: text.replace('"modes"', '"nodes"'), "damaged"),
         (lambda text: text.replace('"formula"', '"f"'), "damaged"),
@@ -174,3 +148,34 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
         fit(DRUG, FRAME, "lognormal").save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+RELEASE = REFERENCE / "release_0_1"
+MADE = runpy.run_path(str(RELEASE / "make.py"))
+EXPECTED = json.loads((RELEASE / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_files_of_release_0_1_open_untrusted_and_predict_the_same(name, tmp_path):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        opened = lbsurv.load(RELEASE / f"{name}.json")
+    assert len(seen) == (name in ("exp10", "shared_state"))
+    opened.save(tmp_path / "again.json")
+    expected, tolerance = EXPECTED[name], 1e-6 if name == "shared_state" else 1e-10
+    for res in (opened, quiet(lbsurv.load, tmp_path / "again.json")):
+        assert list(res.params.index) == expected["names"]
+        assert res.predict().tolist() == pytest.approx(expected["fitted"], rel=tolerance)
+        new = res.predict(MADE["rows"](8, 1), "survival", times=7)[7]
+        assert new.tolist() == pytest.approx(expected["new"], rel=tolerance)
+        assert name == "shared_state" or res.bse.tolist() == pytest.approx(expected["bse"])
+
+
+@pytest.mark.filterwarnings("ignore::lbsurv.DataWarning")
+@pytest.mark.parametrize("name", sorted(set(EXPECTED) - {"blank_level", "exp10"}))
+def test_the_calls_of_release_0_1_give_the_same_names_and_predictions(name):
+    formula, options = MADE["FITS"][name]
+    KNOTS, CUTOFF = MADE["KNOTS"], MADE["CUTOFF"]  # noqa: F841
+    res = lbsurv.fit(formula, MADE["rows"](60, 0), **{"family": "weibull", **options})
+    assert list(res.params.index) == EXPECTED[name]["names"]
+    assert res.predict().tolist() == pytest.approx(EXPECTED[name]["fitted"], rel=1e-6)

@@ -1,0 +1,318 @@
+"""From terms to a matrix, the same way for fitting and predicting.
+
+formulaic codes the factors and multiplies them out. It gets their computed values under private
+names, and never sees a user's text or frame.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues, ModelSpec, SimpleFormula
+from formulaic.parser import types
+
+from lbsurv.design import columns
+from lbsurv.design.algebra import Term, factors_of
+from lbsurv.design.covariates import INTERCEPT
+from lbsurv.design.evaluation import Evaluator, States
+from lbsurv.design.expressions import Expression
+from lbsurv.design.limits import check_design_size
+from lbsurv.design.scope import Scope
+from lbsurv.design.terms import Terms, is_offset
+from lbsurv.design.transforms import width_of
+from lbsurv.errors import InputError, listed, shortened
+from lbsurv.numerics.autodiff import Array
+
+# Noncharacters, which Unicode keeps for internal use, set the private names apart from labels.
+_ALIAS, _ALIASES = "\ufdd0{}\ufdd1", re.compile("\ufdd0([0-9]+)\ufdd1")
+
+
+@dataclass(frozen=True)
+class _Value:
+    """A factor's values: `labels` if it is categorical, with the `coding` that C() chose."""
+
+    numbers: Any = None
+    labels: pd.Series | None = None
+    coding: Any = None
+    # Levels that C() or hashed() asked for, whether or not they occur.
+    declared: float = 0.0
+    unused: tuple[Any, ...] = ()
+
+    @property
+    def is_one_column(self) -> bool:
+        return type(self.numbers) is np.ndarray and self.numbers.ndim == 1
+
+    @property
+    def n_levels(self) -> float:
+        return max(self.declared, 0 if self.labels is None else len(self.labels.cat.categories))
+
+    def for_formulaic(self) -> Any:
+        if self.labels is None:
+            return self.numbers
+        labels = self.labels.reset_index(drop=True)
+        return labels if self.coding is None else FactorValues(labels, metadata=self.coding)
+
+
+def _value_of(factor: Expression, evaluator: Evaluator, states: States) -> _Value:
+    index, name = evaluator.frame.index, factor.text
+    value, coding = evaluator(factor, states), None
+    if isinstance(value, FactorValues) and value.__formulaic_metadata__.encoder is not None:
+        value, coding = value.__wrapped__, value.__formulaic_metadata__
+        if "hashed" in factor.calls and not coding.spans_intercept:
+            declared = evaluator.transforms.declared.get(name, 0.0)
+            return _Value(FactorValues(value, metadata=coding), declared=declared)
+    if isinstance(value, dict) or np.ndim(value) == 2:
+        return _Value(value)
+    column = columns.as_column(getattr(value, "__wrapped__", value), name, index)
+    kind = columns.kind_of(column)
+    if coding is None and kind in "mM":
+        raise InputError(
+            f"The covariate {name!r} holds dates or durations. Turn it into a number first, "
+            "for example with .dt.days or .dt.year."
+        )
+    if coding is None and kind != "O":
+        return _Value(column.astype(float, copy=False).to_numpy())
+    if factor.called == "offset":
+        raise InputError(f"{name} must be numeric.")
+    labels = columns.as_labels(column, name, blanks=not evaluator.scope.version_1)
+    remedy = "Give these rows a label, or drop them."
+    columns.refuse(index, labels.isna().to_numpy(), f"The term {name!r} is undefined", remedy)
+    unused = []
+    if columns.is_categorical(column):
+        unused = [
+            c
+            for c in column.cat.categories.difference(labels.cat.categories, sort=False)
+            if str(c).strip()
+        ]
+    return _Value(None, labels, coding, evaluator.transforms.declared.get(name, 0.0), tuple(unused))
+
+
+def _with_float_labels(
+    factor: Expression, value: _Value, evaluator: Evaluator, labelled: Collection[str]
+) -> _Value:
+    """Levels that arithmetic makes from whole numbers are named as floats: C(age // 10)[T.4.0].
+
+    `labelled` are the columns that the model also uses as labels, which do not count.
+    """
+    if value.labels is None or value.labels.cat.categories.dtype.kind != "i":
+        return value
+    frame = evaluator.frame
+    read = evaluator.scope.uses([factor], frame.columns)
+    numbers = [n for n in read if n not in labelled and columns.kind_of(frame[n]) == "i"]
+    if not numbers:
+        return value
+    try:
+        as_floats = Evaluator(
+            frame[list(read)].astype(dict.fromkeys(numbers, float)), evaluator.scope
+        )
+        other = _value_of(factor, as_floats, {})
+    except InputError:
+        return value
+    is_same = other.labels is not None and np.array_equal(other.labels, value.labels)
+    return other if is_same else value
+
+
+def _check_size(terms: Terms, values: dict[Expression, _Value], n_rows: int) -> None:
+    """A term spans the products of its numeric factors with any subset of its categorical ones."""
+    spanned: dict[frozenset[Expression], float] = {}
+    total = 0.0
+    for term in terms.terms:
+        factors, name = factors_of(term), shortened(_term_name(term))
+        categorical = [f for f in factors if values[f].labels is not None]
+        numeric = [f for f in factors if values[f].labels is None]
+        width = math.prod(
+            float(max(values[f].n_levels, width_of(values[f].numbers), 1)) for f in numeric
+        )
+        check_design_size(
+            n_rows, width * math.prod(float(values[f].n_levels) for f in categorical), name
+        )
+        for size in range(len(categorical) + 1):
+            for subset in itertools.combinations(categorical, size):
+                if (key := frozenset([*numeric, *subset])) not in spanned:
+                    spanned[key] = width * math.prod(values[f].n_levels - 1 for f in subset)
+                    total += spanned[key]
+        check_design_size(n_rows, total, name)
+
+
+def _term_name(term: Term) -> str:
+    names = [
+        f if isinstance(f, str) else f"`{f.text}`" if f.is_column and ":" in f.text else f.text
+        for f in term
+    ]
+    return INTERCEPT if term == ("1",) else ":".join(names)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Terms, with what they learned from the data that were fitted.
+
+    `levels` has the labels of each categorical factor, and `examples` a fitted row with each.
+    """
+
+    terms: Terms
+    states: dict[Expression, States]
+    levels: dict[Expression, pd.CategoricalDtype]
+    examples: dict[str, dict[Any, int]]
+    notes: list[str]
+    spec: ModelSpec | None = None
+    columns: list[str] = field(default_factory=list)
+    term_columns: dict[str, list[int]] = field(default_factory=dict)
+
+    @classmethod
+    def learn(
+        cls, terms: Terms, frame: pd.DataFrame, scope: Scope, labelled: Collection[str]
+    ) -> tuple["Encoder", Array, Array]:
+        """The encoder, the design matrix and the offset."""
+        evaluator, values = Evaluator(frame, scope), {}
+        states: dict[Expression, States] = {factor: {} for factor in terms.expressions}
+        levels, examples, notes, width = {}, {}, [], 0
+        for factor in terms.expressions:
+            value = _value_of(factor, evaluator, states[factor])
+            values[factor] = value = _with_float_labels(factor, value, evaluator, labelled)
+            width += width_of(value.numbers)
+            check_design_size(len(frame), width, factor.text)
+            if value.labels is None:
+                continue
+            found = value.labels.cat.categories
+            if len(found) == 1:
+                raise InputError(
+                    f"{factor.text!r} has the one level {found.tolist()[0]!r} in all rows used; "
+                    "remove it."
+                )
+            first = np.unique(value.labels.cat.codes, return_index=True)[1]
+            levels[factor] = value.labels.dtype
+            examples[factor.text] = dict(zip(found, first.tolist(), strict=True))
+            if value.unused:
+                name = next(iter(scope.uses([factor], frame.columns)), factor.text)
+                notes.append(f"Levels of {name} with no rows are left out: {listed(value.unused)}.")
+        _check_size(terms, values, len(frame))
+        return cls(terms, states, levels, examples, notes)._build(values, frame.index)
+
+    def _new_value(self, factor: Expression, evaluator: Evaluator) -> _Value:
+        value = _value_of(factor, evaluator, dict(self.states[factor]))
+        if (value.labels is None) == (factor in self.levels):
+            kind = "labels" if value.labels is None else "numbers"
+            raise InputError(f"The term {factor.text!r} must give {kind}, as it did in the fit.")
+        if value.labels is None:
+            return value
+        return replace(
+            value,
+            labels=columns.in_categories(value.labels, self.levels[factor], repr(factor.text)),
+        )
+
+    def encode(self, frame: pd.DataFrame, scope: Scope) -> tuple[Array, Array]:
+        evaluator = Evaluator(frame, scope)
+        values = {factor: self._new_value(factor, evaluator) for factor in self.terms.expressions}
+        return self._build(values, frame.index)[1:]
+
+    def _build(
+        self, values: dict[Expression, _Value], index: pd.Index
+    ) -> tuple["Encoder", Array, Array]:
+        terms, spec = self.terms.terms, None
+        if all(len(term) == 1 for term in terms) and all(v.is_one_column for v in values.values()):
+            matrix, term_of = np.ones((len(terms), len(index))).T, terms
+            names = [
+                factor.text if isinstance(factor, Expression) else INTERCEPT for (factor,) in terms
+            ]
+            for j, (factor,) in enumerate(terms):
+                if isinstance(factor, Expression):
+                    matrix[:, j] = values[factor].numbers
+        else:
+            spec, matrix, names = self._materialise(values, len(index))
+            term_of = [
+                t for t, part in zip(terms, spec.structure, strict=True) for _ in part.columns
+            ]
+        if not np.isfinite(matrix.sum()):
+            for term, column in zip(term_of, matrix.T, strict=True):
+                what = f"The term {_term_name(term)!r} is infinite or undefined"
+                remedy = "Correct these values, or use a transform that is defined for them."
+                columns.refuse(index, ~np.isfinite(column), what, remedy)
+        offsets = np.array([is_offset(term) for term in term_of], bool)
+        kept = np.flatnonzero(~offsets)
+        term_columns: dict[str, list[int]] = {}
+        for place, j in enumerate(kept.tolist()):
+            term_columns.setdefault(_term_name(term_of[j]), []).append(place)
+        learned = replace(
+            self, spec=spec, columns=[names[j] for j in kept], term_columns=term_columns
+        )
+        return learned, matrix[:, kept] if offsets.any() else matrix, matrix[:, offsets].sum(1)
+
+    @np.errstate(all="ignore")
+    def _materialise(
+        self, values: dict[Expression, _Value], n_rows: int
+    ) -> tuple[Any, Array, list[str]]:
+        factors = self.terms.expressions
+        aliases = {factor: _ALIAS.format(number) for number, factor in enumerate(factors)}
+
+        def private(factor: Expression | str) -> types.Factor:
+            if isinstance(factor, str):
+                return types.Factor(factor, eval_method="literal")
+            return types.Factor(aliases[factor], eval_method="lookup")
+
+        try:
+            spec = self.spec or ModelSpec(
+                formula=SimpleFormula([types.Term(map(private, t)) for t in self.terms.terms]),
+                na_action="ignore",
+                output="numpy",
+            )
+            built = spec.get_model_matrix(
+                pd.DataFrame(index=pd.RangeIndex(n_rows)),
+                context={aliases[f]: value.for_formulaic() for f, value in values.items()},
+            )
+            matrix = np.asarray(built, float)
+            if matrix.shape != (n_rows, len(built.model_spec.column_names)):
+                raise ValueError(f"each must give one value for each of the {n_rows} rows")
+        except Exception as error:
+            reason = _ALIASES.sub(lambda m: factors[int(m[1])].text, str(error)).split("\n")[0]
+            raise InputError(
+                f"Cannot build the terms {shortened(self.terms.text)!r}: {reason}"
+            ) from error
+        names = [
+            _ALIASES.sub(lambda m: factors[int(m[1])].text, name)
+            for name in built.model_spec.column_names
+        ]
+        return built.model_spec, matrix, names
+
+    def row_dependent_term(self, frame: pd.DataFrame, scope: Scope) -> str | None:
+        """A term such as I(x - x.mean()), which would mean something else on new rows."""
+        for factor in self.terms.expressions:
+            if factor.is_column:
+                continue
+            read = frame[list(scope.uses([factor], frame.columns))]
+            whole = _comparable(self._new_value(factor, Evaluator(read, scope)))
+            for row in _telling_rows(read):
+                try:
+                    alone = self._new_value(factor, Evaluator(read.iloc[[row, row]], scope))
+                except InputError:
+                    return factor.text
+                if not np.allclose(_comparable(alone), whole[row], 1e-8, 1e-10):
+                    return factor.text
+        return None
+
+
+def _comparable(value: _Value) -> Array:
+    if value.labels is not None:
+        return value.labels.cat.codes.to_numpy()
+    is_many = isinstance(value.numbers, dict)
+    return np.column_stack(list(value.numbers.values()) if is_many else [value.numbers]).astype(
+        float
+    )
+
+
+def _telling_rows(frame: pd.DataFrame) -> set[int]:
+    """Both ends, and for each column its extremes, its middle, its rarest value and a gap."""
+    rows: set[Any] = {0, len(frame) - 1}
+    for name in frame:
+        codes = pd.factorize(frame[name], sort=frame[name].dtype != object)[0]
+        order = np.argsort(codes, kind="stable")
+        rows |= {
+            *order[[0, len(order) // 2, -1]],
+            np.argmax(codes == 0),
+            np.argmin(np.bincount(codes + 1)[codes + 1]),
+        }
+    return {int(row) for row in rows}

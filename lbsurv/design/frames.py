@@ -1,0 +1,113 @@
+"""Any table as a pandas frame, with arguments that hold a value for each row as its columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from lbsurv.arguments import one_per_row
+from lbsurv.errors import InputError, listed, unknown
+
+
+def _from_foreign(column: nw.Series[Any]) -> Any:
+    dtype = column.dtype
+    if dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
+    if dtype.is_integer() and column.null_count():
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    values = column.to_numpy()
+    if isinstance(dtype, nw.Enum):
+        return pd.Categorical(values, list(dtype.categories))
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        return pd.DatetimeIndex(values, tz="UTC").tz_convert(dtype.time_zone)
+    return pd.Categorical(values) if dtype == nw.Categorical else values
+
+
+def _whole_numbers(arrow_type: Any) -> Any:
+    return pd.Int64Dtype() if str(arrow_type).removeprefix("u").startswith("int") else None
+
+
+def as_series(values: Any) -> pd.Series:
+    """One column from any flat container, with masked entries missing."""
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, np.ma.MaskedArray):
+        return pd.Series(values.data, dtype=object).mask(np.ma.getmaskarray(values))
+    foreign = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(foreign, nw.Series):
+        return pd.Series(_from_foreign(foreign))
+    return pd.Series(
+        values if isinstance(values, list) or hasattr(values, "dtype") else np.asarray(values)
+    )
+
+
+def _as_pandas(data: Any, what: str) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+    if nw.dependencies.is_pyarrow_table(data):
+        # Arrow's own conversion restores the index that a table may carry.
+        return data.to_pandas(types_mapper=_whole_numbers)
+    foreign = nw.from_native(data, pass_through=True)
+    if isinstance(foreign, nw.DataFrame):
+        data = {name: _from_foreign(foreign[name]) for name in foreign.columns}
+    elif hasattr(data, "to_pandas"):
+        return pd.DataFrame(data.to_pandas())
+    if not isinstance(data, Mapping):
+        raise InputError(
+            f"{what} must be a pandas or polars DataFrame or a dict of columns, "
+            f"not {type(data).__name__}."
+        )
+    try:
+        scalars = all(np.ndim(column) == 0 for column in data.values())
+        flat = {
+            name: as_series(column).array if isinstance(column, np.ma.MaskedArray) else column
+            for name, column in data.items()
+        }
+        return pd.DataFrame(flat, index=[0] if scalars else None)
+    except (ValueError, TypeError) as error:
+        sizes = listed(f"{name}: {len(v)}" for name, v in data.items() if hasattr(v, "__len__"))
+        raise InputError(
+            f"The columns of {what} must be flat and equally long ({sizes})."
+        ) from error
+
+
+def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
+    """A view of a pandas or polars frame, an Arrow table or a dict, with text for column names."""
+    table = _as_pandas(data, what)
+    names = list(table.columns)
+    if all(isinstance(name, str) for name in names):
+        return table
+    return table.set_axis([str(name) for name in names], axis=1)
+
+
+def column_of(table: pd.DataFrame, name: str) -> pd.Series:
+    if name not in table.columns:
+        raise unknown("column", name, table.columns)
+    column = table[name]
+    if isinstance(column, pd.DataFrame):
+        raise InputError(f"The data have {column.shape[1]} columns called {name!r}; keep one.")
+    return column
+
+
+def with_arrays_as_columns(
+    table: pd.DataFrame, **given: Any
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Arguments that take a column name or an array, all as column names."""
+    names, added = dict(given), {}
+    for argument, value in given.items():
+        if value is None or isinstance(value, str):
+            continue
+        value = one_per_row(f"{argument}=", value, table.index)
+        if np.shape(value) != (len(table),):
+            raise InputError(
+                f"{argument}= must be a column name or one value for each of the {len(table)} rows."
+            )
+        name = f"({argument})"
+        while name in table.columns:
+            name += "'"
+        names[argument], added[name] = name, as_series(value).array
+    return (table.assign(**added) if added else table), names
