@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, optimize, special
 
+from lbsurv.arguments import read_positive
 from lbsurv.errors import InputError, check_choice
 from lbsurv.families.distribution import Distribution
 from lbsurv.numerics.autodiff import Array
@@ -35,11 +36,6 @@ def _check_distribution(distribution: Distribution) -> None:
         raise InputError(
             "Pass a distribution from lbsurv.distribution(...) or a fit's .distribution()."
         )
-
-
-def _check_positive(name: str, value: Any) -> None:
-    if not (isinstance(value, int | float | np.number) and 0 < value < np.inf):
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
 
 
 @np.errstate(all="ignore")
@@ -102,8 +98,7 @@ def burn_in(
     check_choice("criterion", criterion, ("hazard", "mean_residual_life", "mission"))
     last_hazard = float(distribution.hazard(np.inf))
     if criterion == "mission":
-        _check_positive("mission", mission)
-        length = float(mission or 0)
+        length = read_positive("mission", mission, is_time=True)
         time, loss = _least(
             distribution,
             lambda t: distribution.logsf(t) - distribution.logsf(t + length),
@@ -152,8 +147,8 @@ def replacement_age(
 ) -> Optimum:
     """The age at which to replace a working unit for the least long-run cost per unit of time."""
     _check_distribution(distribution)
-    _check_positive("preventive_cost", preventive_cost)
-    _check_positive("failure_cost", failure_cost)
+    preventive_cost = read_positive("preventive_cost", preventive_cost)
+    failure_cost = read_positive("failure_cost", failure_cost)
 
     def cost_rate(age: Array) -> Array:
         ends = np.log(age)[None] - distribution._location

@@ -10,6 +10,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
+from lbsurv.arguments import aligned, by_parameter
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
 from lbsurv.estimation.fit import Fit, information_criteria
 from lbsurv.estimation.model import LifetimeModel, switched_off
@@ -97,6 +98,8 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     ) -> Any:
         """The covariance of `params`, of some columns, or of the combinations in `r_matrix`."""
         names = self._fit.report.names
+        r_matrix, cov_p = self._in_order(r_matrix, cov_p)
+        other = by_parameter("other", other, names)
         matrix = (
             self._covariance.matrix(self._fit.report) * (scale or 1.0)
             if cov_p is None
@@ -115,6 +118,18 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         # A parameter with no error spoils only the combinations that use it.
         spoiled = np.abs(left) @ np.isnan(matrix) @ np.abs(right).T > 0
         return np.where(spoiled, np.nan, left @ np.nan_to_num(matrix) @ right.T)
+
+    def _in_order(self, r_matrix: Any, cov_p: Any) -> tuple[Any, Any]:
+        """Hypotheses and a covariance, with any labelled by parameter put in the order of `params`."""
+        names = self._fit.report.names
+        if isinstance(r_matrix, tuple) and isinstance(r_matrix[0], pd.Series | pd.DataFrame):
+            matrix, values = r_matrix
+            if isinstance(matrix, pd.DataFrame):
+                values = aligned("The hypotheses' values", values, matrix.index, or_in_order=True)
+            r_matrix = by_parameter("r_matrix", matrix, names), np.asarray(values)
+        return by_parameter("r_matrix", r_matrix, names), by_parameter(
+            "cov_p", cov_p, names, square=True
+        )
 
     def _places(self, chosen: Any) -> list[int]:
         names = self._fit.report.names
@@ -182,7 +197,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Wald z tests of linear hypotheses, such as "drug = 0.5", as in statsmodels."""
-        return self._for_statsmodels().t_test(r_matrix, cov_p, use_t)
+        return self._for_statsmodels().t_test(*self._in_order(r_matrix, cov_p), use_t)
 
     def wald_test(
         self,
@@ -194,7 +209,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         scalar: bool = True,
     ) -> ContrastResults:
         """A joint Wald test of linear hypotheses, as in statsmodels."""
-        plain = self._for_statsmodels()
+        plain, (r_matrix, cov_p) = self._for_statsmodels(), self._in_order(r_matrix, cov_p)
         separate = plain.t_test(r_matrix, cov_p)
         if np.isnan(separate.sd).any():
             raise InputError(

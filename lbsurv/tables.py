@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv.arguments import read_numbers
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import InputError, warn
 from lbsurv.estimation.estimate import Mode
@@ -74,7 +75,7 @@ def profile_table(intervals: Intervals, name: str, values: Any, alpha: float) ->
         low, high = profile.span(alpha)
         linked = np.linspace(low, high, _PROFILE_POINTS)
     else:
-        linked = link.apply(np.atleast_1d(np.asarray(values, float)))
+        linked = link.apply(np.atleast_1d(read_numbers("values", values)))
         if linked.ndim != 1 or not np.isfinite(linked).all():
             raise InputError(
                 f"values must be a list of numbers in the range of {name!r}, ({link.low:g}, "

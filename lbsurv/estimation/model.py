@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
+from lbsurv.arguments import by_parameter, read_numbers
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import InputError, listed
 from lbsurv.estimation.likelihood import Likelihood
@@ -37,7 +37,7 @@ class LifetimeModel(GenericLikelihoodModel):
         problem = report.problem
         data, design = problem.lifetimes, problem.covariates.matrices[LOCATION]
         # hasconst spares statsmodels a pass over the design; the true value is set below.
-        super().__init__(np.exp(data.log_time), design, hasconst=False)
+        super().__init__(np.exp(data.log_time), design.copy(), hasconst=False)
         self.k_constant = self.data.k_constant = int(INTERCEPT in problem.names)
         self.data.xnames, self.data.ynames = list(report.names), time_name
         self.nparams = len(report.names)
@@ -53,9 +53,7 @@ class LifetimeModel(GenericLikelihoodModel):
 
     def _checked(self, params: ArrayLike) -> Array:
         names = self._report.names
-        if isinstance(params, pd.Series) and set(params.index) == set(names):
-            params = params.reindex(names)
-        values = np.asarray(params, float)
+        values = read_numbers("params", by_parameter("params", params, names))
         if values.shape != (len(names),):
             raise InputError(f"params needs one value for each of {listed(names, 30)}.")
         return values

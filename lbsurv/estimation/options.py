@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv.arguments import read_numbers
 from lbsurv.design.checks import check_information
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
@@ -54,7 +55,7 @@ def linked_value(problem: Problem, what: str, name: str, value: Any) -> float:
             return replace(parameter, name=name).checked_link(
                 value, problem.family.can_vanish(parameter)
             )
-    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+    if not isinstance(value, int | float | np.number) or not np.isfinite(read_numbers(name, value)):
         raise InputError(f"{what}= needs a finite number for {name!r}, not {value!r}.")
     return float(value)
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
+from lbsurv.arguments import read_numbers, read_times
 from lbsurv.errors import InputError, check_count
 from lbsurv.families import catalogue
 from lbsurv.families.curves import Curves
@@ -51,15 +52,7 @@ class _OrderStatistic:
         )
 
 
-def _floats(values: ArrayLike) -> Array:
-    try:
-        return np.asarray(values, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Expected a number or an array of numbers, not {values!r}.") from error
-
-
-def _each(function: Callable[[float], float], values: ArrayLike) -> Any:
-    array = _floats(values)
+def _each(function: Callable[[float], float], array: Array) -> Any:
     results = [np.nan if np.isnan(value) else function(value) for value in array.ravel()]
     return np.reshape(results, array.shape)[()]
 
@@ -86,7 +79,7 @@ class Distribution:
         infinity: Value,
     ) -> Any:
         """`inside(log t)` on the support, and the given values, or functions for them, off it."""
-        t = _floats(t)
+        t = read_times("t", t)
         result = np.where(t < 0, below, np.nan)
         for edge, value in ((0.0, zero), (np.inf, infinity)):
             if (t == edge).any():
@@ -149,11 +142,11 @@ class Distribution:
 
     @np.errstate(all="ignore")
     def ppf(self, q: ArrayLike) -> Any:
-        return np.exp(self._log_quantile(special.logit(_floats(q))))[()]
+        return np.exp(self._log_quantile(special.logit(read_numbers("q", q))))[()]
 
     @np.errstate(all="ignore")
     def isf(self, q: ArrayLike) -> Any:
-        return np.exp(self._log_quantile(-special.logit(_floats(q))))[()]
+        return np.exp(self._log_quantile(-special.logit(read_numbers("q", q))))[()]
 
     @np.errstate(all="ignore")
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
@@ -170,7 +163,7 @@ class Distribution:
 
     def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
         """The interval with this probability and equal tails."""
-        level = _floats(confidence)
+        level = read_numbers("confidence", confidence)
         if ((level < 0) | (level > 1)).any():
             raise InputError(f"confidence must lie in [0, 1], not {confidence!r}.")
         return self.ppf((1 - level) / 2), self.isf((1 - level) / 2)
@@ -210,7 +203,7 @@ class Distribution:
                 self._expectation(lambda log_t: r * log_t) if self._curves.has_moment(r) else np.inf
             )
 
-        return _each(one, order)
+        return _each(one, read_numbers("order", order))
 
     def mean(self) -> float:
         return float(self.moment(1))
@@ -269,7 +262,7 @@ class Distribution:
                 return np.inf
             return self._expectation(lambda log_t: value * np.exp(log_t), [-np.log(abs(value))])
 
-        return _each(one, s)
+        return _each(one, read_numbers("s", s))
 
     def bowley_skewness(self) -> float:
         low, middle, high = self.ppf([0.25, 0.5, 0.75])
@@ -290,7 +283,7 @@ class Distribution:
                 + self._location
             )
 
-        t = _floats(t)
+        t = read_times("t", t)
         life = self._at(
             np.maximum(t, 0),
             inside,

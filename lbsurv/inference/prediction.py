@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from lbsurv.arguments import aligned, flat_points, one_per_row, read_times
 from lbsurv.design.columns import as_labels, refuse
 from lbsurv.design.covariates import INTERCEPT, Covariates
 from lbsurv.design.frames import as_frame
@@ -18,7 +19,7 @@ from lbsurv.errors import InputError, check_choice, check_fraction, unknown
 from lbsurv.estimation.fit import Fit
 from lbsurv.families.distribution import Distribution, freeze
 from lbsurv.inference.covariance import Covariance, normal_quantile
-from lbsurv.inference.quantities import LOG_SCALE, Request, Scale, checked_times, working_values
+from lbsurv.inference.quantities import LOG_SCALE, Request, Scale, working_values
 from lbsurv.numerics.autodiff import Array
 
 if TYPE_CHECKING:
@@ -117,7 +118,9 @@ class _Rows:
     @classmethod
     def of(cls, fit: Fit, newdata: Any, given: Any = None) -> _Rows:
         covariates, complete, index = fit.design.encode(newdata)
-        ages = np.zeros(1) if given is None else checked_times("given", given)
+        if np.size(given) > 1:
+            given = one_per_row("given=", given, index, or_in_order=True)
+        ages = np.zeros(1) if given is None else flat_points("given", read_times("given", given))
         if len(ages) not in (1, len(index)) or np.isinf(ages).any():
             raise InputError(
                 f"given must be one finite time, or one for each of the {len(index)} rows."
@@ -203,7 +206,10 @@ def get_prediction(
 
 def hazard_ratio(covariance: Covariance, newdata: Any, reference: Any, times: Any) -> Prediction:
     request = Request.checked("hazard", times, None)
-    rows, base = _Rows.of(covariance.fit, newdata), _Rows.of(covariance.fit, reference)
+    rows = _Rows.of(covariance.fit, newdata)
+    if isinstance(reference, pd.DataFrame) and min(len(reference), len(rows.index)) > 1:
+        reference = aligned("reference", reference, rows.index, or_in_order=True)
+    base = _Rows.of(covariance.fit, reference)
     if len(base.index) not in (1, len(rows.index)):
         raise InputError("reference must have one row, or as many as newdata.")
 

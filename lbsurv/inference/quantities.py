@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from lbsurv.arguments import flat_points, read_numbers, read_times
 from lbsurv.design.covariates import Covariates
 from lbsurv.errors import InputError, check_choice
 from lbsurv.estimation.problem import Problem
@@ -62,10 +63,10 @@ class Request:
                 others = "'quantile'" if name == "q" else ", ".join(map(repr, AT_TIMES))
                 raise InputError(f"which={which!r} {uses} {name}=, which goes with {others}.")
         if needed == "times":
-            return cls(which, checked_times("times", times), "time")
+            return cls(which, flat_points("times", read_times("times", times)), "time")
         if needed is None:
             return cls(which, np.array([0.5]), None)
-        points = checked_times("q", q)
+        points = flat_points("q", read_numbers("q", q))
         if (points > 1).any():
             raise InputError(f"q must lie in [0, 1], unlike {points[points > 1][0]:g}.")
         return cls(which, points, "q")
@@ -80,22 +81,6 @@ class Request:
                 lambda x: self.points * special.expit(x) * special.expit(-x),
             )
         return {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE}.get(self.which, LOG_SCALE)
-
-
-def checked_times(name: str, values: Any) -> Array:
-    """A flat array of numbers of at least 0. Durations are counted in days."""
-    try:
-        array = np.atleast_1d(np.asarray(values))
-        if array.dtype.kind == "m" or (array.size and hasattr(array.flat[0], "total_seconds")):
-            array = array.astype("timedelta64[us]") / np.timedelta64(1, "D")
-        numbers = array.astype(float) if array.dtype.kind != "M" else np.full(1, np.nan)
-    except (TypeError, ValueError):
-        numbers = np.full(1, np.nan)
-    if numbers.ndim != 1 or not len(numbers) or not (numbers >= 0).all():
-        raise InputError(
-            f"{name} must be one number or a flat list of numbers, none negative or missing."
-        )
-    return numbers
 
 
 @np.errstate(all="ignore")
