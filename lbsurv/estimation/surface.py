@@ -24,7 +24,7 @@ _SEPARATED_COST = 1e-10
 
 @dataclass(frozen=True)
 class Surface:
-    """Values are penalised log-likelihoods of log time, divided by the mean weight of a row.
+    """Values are penalised log-likelihoods of log time, divided by the mean weight of a failed row.
 
     Separated rows are left out: at the supremum they contribute nothing.
     """
@@ -60,7 +60,9 @@ class Surface:
             separation, rest = replace(separation, direction=direction), ~separation.rows
             bases = {k: b.take(rest) for k, b in bases_for(lifetimes.weight * rest).items()}
             lifetimes, offset = lifetimes.take(rest), offset[rest]
-        unit_weight = float(lifetimes.weight.mean())
+        # A row of a million survivors must not set the scale on which failures are told apart.
+        counted = lifetimes.event if lifetimes.event.any() else slice(None)
+        unit_weight = float(lifetimes.weight[counted].mean())
         return cls(problem, lifetimes, bases, offset, unit_weight, anchor, straighten, separation)
 
     @cached_property
@@ -81,6 +83,10 @@ class Surface:
             where = self.chart.slices[key]
             matrix[where, where] = self.problem.penalty * np.outer(means, means)
         return matrix
+
+    def tolerance(self, llf: float) -> float:
+        """A gain in log-likelihood as one in value. Sampling weights have no scale of their own."""
+        return llf / self.unit_weight if self.problem.counts_units else llf
 
     def penalty(self, points: Array) -> Array:
         """What the penalty takes from the log-likelihood."""

@@ -157,7 +157,10 @@ class Profile:
         starts = np.vstack([self._moved(neighbour.tracks, at) for neighbour in neighbours])
         referee = Referee(self._surface.chart, len(starts))
         return self._summarise(
-            at, self._surface.climb(starts, self._held, 1e-6, 60, abandon=referee)
+            at,
+            self._surface.climb(
+                starts, self._held, self._surface.tolerance(1e-6), 60, abandon=referee
+            ),
         )
 
     def _checked(self, section: _Section) -> _Section:
