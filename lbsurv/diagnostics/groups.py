@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.columns import is_categorical
+from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, unknown
 from lbsurv.estimation.fit import Fit
@@ -11,11 +11,11 @@ from lbsurv.inference.quantities import Request, working_values
 from lbsurv.numerics.autodiff import Array
 
 _MOST_GROUPS = 6
-_MOST_ROWS_AVERAGED = 200
+_MOST_ROWS_AVERAGED, _MOST_PATTERNS = 200, 1000
 
 
 def _thirds(values: Array) -> dict[str, Array]:
-    low, high = np.quantile(values, [1 / 3, 2 / 3])
+    low, high = np.nanquantile(values, [1 / 3, 2 / 3])
     groups = {
         f"up to {low:.3g}": values <= low,
         f"{low:.3g} to {high:.3g}": (values > low) & (values <= high),
@@ -24,42 +24,82 @@ def _thirds(values: Array) -> dict[str, Array]:
     return {label: rows for label, rows in groups.items() if rows.any()}
 
 
-def group_rows(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
-    """A title and the rows of each group: by a column, else by the first covariate with few
-    values, else by thirds of the linear predictor."""
-    design = fit.design
-    if by is None:
-        by = next(
-            (
-                name
-                for name in design.covariate_names
-                if design.frame[name].nunique() <= _MOST_GROUPS
-            ),
-            None,
-        )
-    if by is None:
-        if not design.covariate_names:
-            return None, {"fitted": np.ones(len(design.subject_index), bool)}
-        if (
-            len(design.covariate_names) > 1
-            or design.frame[design.covariate_names[0]].dtype.kind not in "if"
-        ):
-            return "linear predictor", _thirds(fit.problem.predictors(fit.estimate.theta)[0])
-        by = design.covariate_names[0]
-    if by not in design.covariate_names:
-        raise unknown("covariate", by, design.covariate_names)
-    column = design.frame[by]
+def _by_value(column: pd.Series, by: str) -> dict[str, Array]:
     codes, labels = pd.factorize(column, sort=True)
-    if len(labels) > _MOST_GROUPS and not is_categorical(column):
-        return by, _thirds(column.to_numpy(float))
-    if len(labels) > 2 * _MOST_GROUPS:
+    if len(labels) > _MOST_GROUPS and kind_of(column) in "if":
+        groups = _thirds(column.to_numpy(float, na_value=np.nan))
+    elif len(labels) > 2 * _MOST_GROUPS:
         raise InputError(
             f"{by!r} has {len(labels)} levels, too many to draw; use get_prediction(...).plot()."
         )
-    return by, {
-        f"{label:g}" if isinstance(label, float) else str(label): codes == i
-        for i, label in enumerate(labels)
-    }
+    else:
+        names = [f"{label:g}" if isinstance(label, float) else str(label) for label in labels]
+        groups = {name: codes == i for i, name in enumerate(names)}
+    return groups | ({"(missing)": codes < 0} if (codes < 0).any() else {})
+
+
+def group_rows(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
+    """A title and the rows of each group: by a column, else by the first covariate with few
+    values, else by thirds of the linear predictor."""
+    frame, names = fit.design.fitted_frame, fit.design.covariate_names
+    if by is None:
+        by = next((name for name in names if frame[name].nunique() <= _MOST_GROUPS), None)
+    if by is None:
+        if not names:
+            return None, {"fitted": np.ones(len(frame), bool)}
+        if len(names) > 1 or kind_of(frame[names[0]]) not in "if":
+            return "linear predictor", _thirds(fit.problem.predictors(fit.estimate.theta)[0])
+        by = names[0]
+    if by not in names:
+        raise unknown("covariate", by, names)
+    return by, _by_value(frame[by], by)
+
+
+def _curves_of(fit: Fit, members: Array, times: Array, given: float) -> list[Array]:
+    """The cumulative hazard since `given`, and the hazard, each (members, times)."""
+    covariates, since = fit.problem.covariates.take(members), np.full((1, 1), given)
+    return [
+        np.exp(
+            working_values(
+                fit.problem, covariates, Request(which, times, "time"), since, fit.estimate.theta
+            )
+        )
+        for which in ("cumhazard", "hazard")
+    ]
+
+
+def _representatives(fit: Fit, members: Array) -> tuple[Array, Array]:
+    """Rows that stand for the members, and which one stands for each."""
+    covariates = fit.problem.covariates.take(members)
+    _, first, group = np.unique(covariates.stacked(), True, True, axis=0)
+    if len(first) <= _MOST_PATTERNS:
+        return members[first], group.ravel()
+    order = np.argsort(fit.problem.predictors(fit.estimate.theta, covariates)[0])
+    middles = ((np.arange(_MOST_PATTERNS) + 0.5) * len(members) / _MOST_PATTERNS).astype(int)
+    return members[order[middles]], np.argsort(order) * _MOST_PATTERNS // len(members)
+
+
+def _among_those_at_risk(
+    fit: Fit, members: Array, times: Array, given: float
+) -> tuple[Array, Array]:
+    """What the Kaplan-Meier estimates: the mean hazard of the rows at risk, and its survival."""
+    data = fit.problem.lifetimes.take(members)
+    patterns, group = _representatives(fit, members)
+    # Past the end of follow-up, the last rows at risk carry the curve on.
+    exits = np.exp(np.where(data.log_time == data.log_time.max(), np.inf, data.log_time))
+    middles = (np.r_[given, times[:-1]] + times) / 2
+    changes = np.zeros((len(patterns), len(times) + 1))
+    np.add.at(changes, (group, np.searchsorted(middles, np.exp(data.log_entry))), data.weight)
+    np.add.at(changes, (group, np.searchsorted(middles, exits)), -data.weight)
+    at_risk = np.cumsum(changes, 1)[:, :-1]
+    present = at_risk > 1e-12 * data.weight.sum()
+    shares = at_risk / (at_risk * present).sum(0)
+    cumhazard, hazard = _curves_of(fit, patterns, times, given)
+    steps = np.where(present, shares * np.diff(cumhazard, prepend=0.0), 0.0).sum(0)
+    mean_hazard = np.where(present, shares * hazard, 0.0).sum(0)
+    # With nobody at risk there is no mean, unless all rows have the same hazard.
+    alone = hazard[0] if len(patterns) == 1 else np.nan
+    return np.exp(-np.cumsum(steps)), np.where(present.any(0), mean_hazard, alone)
 
 
 @np.errstate(all="ignore")
@@ -67,6 +107,8 @@ def average_curves(fit: Fit, rows: Array, times: Array, given: float = 0.0) -> t
     """The survival and hazard of a group as a whole, given survival to `given`."""
     problem, theta = fit.problem, fit.estimate.theta
     members = np.flatnonzero(rows)
+    if problem.lifetimes.late.any():
+        return _among_those_at_risk(fit, members, times, given)
     weight = problem.lifetimes.weight[members]
     if len(members) > _MOST_ROWS_AVERAGED:
         order = np.argsort(
@@ -76,18 +118,7 @@ def average_curves(fit: Fit, rows: Array, times: Array, given: float = 0.0) -> t
         shares = (np.arange(_MOST_ROWS_AVERAGED) + 0.5) / _MOST_ROWS_AVERAGED
         members = members[order][np.searchsorted(np.cumsum(weight[order]), shares * weight.sum())]
         weight = np.ones(len(members))
-    cumhazard, hazard = (
-        np.exp(
-            working_values(
-                problem,
-                problem.covariates.take(members),
-                Request(which, times, "time"),
-                np.full((1, 1), given),
-                theta,
-            )
-        )
-        for which in ("cumhazard", "hazard")
-    )
+    cumhazard, hazard = _curves_of(fit, members, times, given)
     alive = weight[:, None] * np.exp(cumhazard.min(0) - cumhazard)
     return np.average(np.exp(-cumhazard), 0, weight), np.where(alive > 0, alive * hazard, 0.0).sum(
         0

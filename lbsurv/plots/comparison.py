@@ -71,5 +71,5 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, Fit]) -> Figure:
         hazards.append(hazard)
     style.legend(middle, entries)
     style.limit_height(right, hazards)
-    middle.set_ylim(0, 1.03)
+    style.limit_survival(middle)
     return figure

@@ -115,6 +115,14 @@ def limit_height(ax: Axes, curves: Sequence[Array], at_least: float = 0.0) -> No
     ax.set_ylim(0, 1.08 * max([*heights, at_least]) or None)
 
 
+def limit_survival(ax: Axes) -> None:
+    """From 0 to 1, unless failures are so rare that the curves would lie along the top."""
+    lowest = min(float(np.nanmin(np.asarray(line.get_ydata()))) for line in ax.lines)
+    bottom = 1 - 1.2 * (1 - lowest) if 0.8 < lowest < 1 else 0.0
+    ax.set_ylim(bottom, 1 + 0.03 * (1 - bottom))
+    ax.ticklabel_format(axis="y", useOffset=False)
+
+
 def explain_absence(ax: Axes, reason: str) -> None:
     ax.set_axis_off()
     ax.text(
