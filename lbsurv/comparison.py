@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,7 +13,7 @@ import pandas as pd
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
-from lbsurv.errors import FitWarning, InputError, check_count, listed
+from lbsurv.errors import InputError, check_count, listed
 from lbsurv.estimation.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
 from lbsurv.estimation.fit import Fit, information_criteria
 from lbsurv.estimation.options import build_problem, check_cov_type
@@ -121,9 +120,7 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
         "status": estimate.status,
     }
     if fit.problem.lifetimes.has_times and estimate.status != FAILED:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            goodness = goodness_of_fit(fit, n_boot, seed, 1)
+        goodness = goodness_of_fit(fit, n_boot, seed, 1, announce=False)
         remarks += [f"{goodness.n_failed} of {n_boot} bootstrap refits failed."] * bool(
             goodness.n_failed
         )

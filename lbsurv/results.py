@@ -6,7 +6,6 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
@@ -15,7 +14,7 @@ from lbsurv.diagnostics.concordance import concordance
 from lbsurv.diagnostics.envelope import Envelope, envelope
 from lbsurv.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from lbsurv.diagnostics.influence import Influence, influence
-from lbsurv.diagnostics.residuals import check_kind, residuals
+from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import check_count, check_fraction
 from lbsurv.families.distribution import Distribution
 from lbsurv.inference import prediction
@@ -158,18 +157,11 @@ class Results(StatsmodelsFront):
     def residuals(self, kind: str = "deviance", *, seed: int = 0) -> pd.Series:
         """ "martingale", "deviance", "cox_snell", "quantile" or "standardized", for the rows used.
 
-        Quantile residuals of censored rows are drawn at random, from `seed`.
+        With `id=` there is one for each subject, under its id. Quantile residuals of censored rows
+        are drawn at random, from `seed`.
         """
-        fit = self._fit
-        check_kind(kind, fit.problem.lifetimes)
-        values = residuals(
-            fit.problem,
-            fit.estimate.theta,
-            fit.problem.lifetimes,
-            kind,
-            np.random.default_rng(seed),
-        )
-        return pd.Series(values, fit.design.subject_index, name=kind)
+        values = observed_residuals(self._fit, kind, seed)
+        return pd.Series(values, self._fit.design.subject_index, name=kind)
 
     def envelope(
         self,
@@ -198,7 +190,10 @@ class Results(StatsmodelsFront):
         """Harrell's C for the predicted medians of the rows that were fitted."""
         fit = self._fit
         which = "linear" if len(fit.problem.covariates.matrices) == 1 else "median"
-        return concordance(fit.problem.lifetimes, self.predict(which=which).to_numpy())
+        predicted, episodes = self.predict(which=which).to_numpy(), fit.design.episodes
+        return concordance(
+            fit.problem.lifetimes, predicted[episodes.first] if episodes else predicted
+        )
 
     def compare_lifelines(self) -> Comparison:
         """This fit beside lifelines' WeibullAFTFitter on the same rows and design."""

@@ -120,7 +120,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         return np.where(spoiled, np.nan, left @ np.nan_to_num(matrix) @ right.T)
 
     def _in_order(self, r_matrix: Any, cov_p: Any) -> tuple[Any, Any]:
-        """Hypotheses and a covariance, with any labelled by parameter put in the order of `params`."""
+        """Hypotheses and a covariance; if labelled by parameter, in the order of `params`."""
         names = self._fit.report.names
         if isinstance(r_matrix, tuple) and isinstance(r_matrix[0], pd.Series | pd.DataFrame):
             matrix, values = r_matrix

@@ -137,7 +137,9 @@ def _overview(fit: Fit) -> _Table:
     covariance = "bootstrap" if fit.by_least_squares else fit.cov_type
     if (groups := fit.design.groups) is not None:
         covariance += f" ({groups.max() + 1} groups)"
-    rows = len(problem.lifetimes)
+    rows, n_subjects = len(fit.design.frame), len(problem.by_subject)
+    counts = [f"{n_subjects} subjects"] * bool(fit.design.episodes)
+    counts += [f"{fit.nobs} units by weight"] * (fit.nobs != n_subjects)
     cells = [
         [
             "Family:",
@@ -147,7 +149,7 @@ def _overview(fit: Fit) -> _Table:
         ],
         [
             "Rows:",
-            f"{rows}" + (f" ({fit.nobs} units by weight)" if fit.nobs != rows else ""),
+            f"{rows}" + (f" ({', '.join(counts)})" if counts else ""),
             "AIC:",
             f"{criteria['aic']:.3f}",
         ],
@@ -166,7 +168,8 @@ def _overview(fit: Fit) -> _Table:
 
 
 def _data_notes(fit: Fit) -> list[str]:
-    problem, data = fit.problem, fit.problem.lifetimes
+    problem, data = fit.problem, fit.problem.by_subject
+    rows_are = "subjects" if fit.design.episodes else "rows"
     notes = list(fit.design.notes)
     if data.resolution:
         notes.append(f"Event times are read as rounded to multiples of {data.resolution:g}.")
@@ -178,12 +181,15 @@ def _data_notes(fit: Fit) -> list[str]:
             "interval-censored": data.interval,
         }
         notes.append(
-            "Rows: "
+            f"{rows_are.capitalize()}: "
             + ", ".join(f"{rows.sum()} {name}" for name, rows in kinds.items() if rows.any())
             + "."
         )
     if data.late.any():
-        notes.append(f"{data.late.sum()} rows enter late.")
+        notes.append(f"{data.late.sum()} {rows_are} enter late.")
+    if problem.subject is not None:
+        changing = int((problem.is_first & ~problem.is_last).sum())
+        notes.append(f"{changing} subjects change covariates, or have a gap in their follow-up.")
     if fit.cov_type == "nonrobust" and (data.weight != 1).any():
         notes.append(
             "The errors treat the weights as frequencies; for sampling weights pass "

@@ -10,6 +10,7 @@ import pandas as pd
 from lbsurv.design import columns
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.encoder import Encoder
+from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.expressions import Expression
 from lbsurv.design.frames import as_frame, column_of
 from lbsurv.design.lifetimes import Lifetimes
@@ -116,6 +117,22 @@ class Design:
             e.row_dependent_term(self.fitted_frame, self.scope) for e in self.encoders.values()
         )
         return next(filter(None, found), None)
+
+    def one_row_per_subject(self, table: pd.DataFrame) -> pd.DataFrame:
+        """If new data have the id column, each subject's first row: in time, if they say."""
+        if self.specification.id not in table.columns:
+            return table
+        ids, order = column_of(table, str(self.specification.id)), np.arange(len(table))
+        if entry := self.specification.response.parts.get("entry"):
+            names = list(self.scope.uses([entry], self.frame.columns))
+            if set(names) <= set(table.columns):
+                read = {name: columns.normalise(column_of(table, name), name) for name in names}
+                times = Evaluator(columns.frame_of(read, table.index), self.scope)(entry)
+                order = np.argsort(
+                    columns.as_numbers(times, entry.text, table.index)[0], kind="stable"
+                )
+        ids = ids.iloc[order]
+        return table.iloc[np.sort(order[(~ids.duplicated() | ids.isna()).to_numpy()])]
 
     def _like_fitted(self, table: pd.DataFrame, name: str) -> pd.Series:
         fitted, given = self.frame[name], column_of(table, column_for(name, table.columns) or name)

@@ -10,25 +10,28 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances
+from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances, excess_failures
 from lbsurv.diagnostics.residuals import check_kind, residuals
 from lbsurv.errors import check_count, check_fraction
 from lbsurv.estimation.fit import Fit
 from lbsurv.estimation.problem import Problem
 from lbsurv.estimation.refit import Refits, Refitter
 from lbsurv.inference.bootstrap import report_failures
-from lbsurv.inference.simulation import Simulator, one_row_per_unit, samples_per_piece
+from lbsurv.inference.sample import Sample
+from lbsurv.inference.simulation import Simulator, samples_per_piece
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Counted units get a row of the table each, up to this many or to the number of the data's rows.
+_MOST_RANKS = 5_000
+
 
 @dataclass(frozen=True, repr=False)
 class Envelope:
-    """`table` has a row for each sorted residual, under the data's label for its row.
+    """`table` has a row for each sorted residual, under the label of its row or subject.
 
     The band is pointwise, so some points leave it by chance; `pvalue` tests the whole curve.
     `n_failed` of the `n_sim` refits failed and are left out; `n_degenerate` ended at a wall.
@@ -54,39 +57,64 @@ class Envelope:
         return plot_envelope(self, ax)
 
 
-def _anderson_darling(problem: Problem, theta: Array, data: Lifetimes) -> Array:
-    """For theta (samples, k); 0 where the rows have no times, and so no such distance."""
-    if not problem.lifetimes.has_times:
-        return np.zeros(len(theta))
-    return cdf_distances(problem, theta, data)[:, STATISTICS.index("ad")]
+def _misfit(problem: Problem, theta: Array, sample: Sample) -> Array:
+    """The statistic of the global test, for theta (samples, k).
+
+    Sorted residuals would not do: they also vary with the censoring pattern, which was drawn to
+    resemble the data's, so a test on them seldom rejects.
+    """
+    if problem.lifetimes.has_times:
+        return cdf_distances(problem, theta, sample)[:, STATISTICS.index("ad")]
+    return excess_failures(problem, theta, sample)
+
+
+def _ranks(problem: Problem) -> Array:
+    """From 1. Of many units, those evenly spaced on the normal scale, so that the tails show."""
+    n, most = problem.n_units, max(_MOST_RANKS, int(problem.is_first.sum()))
+    if n <= most:
+        return np.arange(1, n + 1)
+    shares = special.ndtr(np.linspace(1, -1, most) * special.ndtri(0.5 / n))
+    return np.unique(np.clip(np.ceil(shares * n), 1, n))
+
+
+def _ranked_residuals(
+    problem: Problem, theta: Array, sample: Sample, kind: str, generator: np.random.Generator
+) -> tuple[Array, Array]:
+    """For theta (samples, k): the residual at each rank, and the row that it stands on."""
+    if kind == "quantile":
+        # These are drawn, so the units of one row should not all share theirs.
+        sample = sample.in_parts(max(4 * _MOST_RANKS // len(sample.rows), 4))
+    values = residuals(problem, theta, sample, kind, generator)
+    counts, ranks = np.broadcast_to(sample.counts, values.shape), _ranks(problem)
+    order = np.argsort(values, kind="stable")
+    if (counts != 1).any():
+        running = np.cumsum(np.take_along_axis(counts, order, 1), 1)
+        order = np.take_along_axis(order, np.array([np.searchsorted(r, ranks) for r in running]), 1)
+    return np.take_along_axis(values, order, 1), sample.rows[order]
 
 
 def _simulate(
     simulator: Simulator,
     refitter: Refitter | None,
-    theta: Array,
     kind: str,
     count: int,
     generator: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
     """For the samples whose refit converged: sorted residuals, distances, and which are
     degenerate."""
-    samples, problem = simulator(count, generator), simulator.problem
+    sample, problem = simulator(count, generator), simulator.problem
     refits = (
-        refitter(samples)
+        refitter(sample.lifetimes, sample.rows)
         if refitter
-        else Refits(np.tile(theta, (count, 1)), np.ones(count, bool), np.zeros(count, bool))
+        else Refits(
+            np.tile(simulator.theta, (count, 1)), np.ones(count, bool), np.zeros(count, bool)
+        )
     )
-    values = residuals(problem, refits.theta, samples, kind, generator)
+    sample = sample.endings(problem)
+    values = _ranked_residuals(problem, refits.theta, sample, kind, generator)[0]
     usable = refits.converged & np.isfinite(values).all(1)
-    distances = _anderson_darling(problem, refits.theta, samples)
-    return np.sort(values[usable]), distances[usable], refits.degenerate[usable]
-
-
-def _deviations(curves: Array) -> Array:
-    """Each curve's mean squared standardised deviation from the mean of them all."""
-    spread = curves.std(0)
-    return (((curves - curves.mean(0)) / np.where(spread > 0, spread, 1.0)) ** 2).mean(1)
+    distances = _misfit(problem, refits.theta, sample)
+    return values[usable], distances[usable], refits.degenerate[usable]
 
 
 def envelope(
@@ -95,21 +123,20 @@ def envelope(
     check_kind(kind, fit.problem.lifetimes)
     check_count("n_sim", n_sim, least=2)
     check_fraction("level", level)
-    problem, theta = one_row_per_unit(fit.problem), fit.estimate.theta
+    problem, theta = fit.problem, fit.estimate.theta
     task = partial(
         _simulate,
         Simulator.of(problem, theta),
         Refitter.of(problem, fit.estimate) if refit else None,
-        theta,
         kind,
     )
     pieces = run_seeded(task, n_sim, samples_per_piece(problem), seed, "envelope", n_jobs)
     simulated, distances, degenerate = map(np.concatenate, zip(*pieces, strict=True))
     report_failures(n_sim - len(simulated), n_sim, "envelope")
 
-    observed = residuals(problem, theta, problem.lifetimes, kind, np.random.default_rng(seed))
-    order = np.argsort(observed, kind="stable")
-    positions = (np.arange(1, len(order) + 1) - 0.375) / (len(order) + 0.25)
+    sample, generator = Sample.observed(problem), np.random.default_rng(seed)
+    (observed,), (rows,) = _ranked_residuals(problem, theta[None], sample, kind, generator)
+    positions = (_ranks(problem) - 0.375) / (problem.n_units + 0.25)
     lower, median, upper = np.quantile(
         simulated, [(1 - level) / 2, 0.5, (1 + level) / 2], 0, method="weibull"
     )
@@ -118,20 +145,15 @@ def envelope(
             "theoretical": -np.log1p(-positions)
             if kind == "cox_snell"
             else special.ndtri(positions),
-            "observed": observed[order],
+            "observed": observed,
             "lower": lower,
             "median": median,
             "upper": upper,
         },
-        index=fit.design.subject_index.repeat(fit.problem.units.astype(int))[order],
+        index=fit.design.subject_index[np.searchsorted(sample.rows, rows)],
     )
-    # Sorted residuals also vary with the censoring pattern, which was drawn to resemble the data's.
-    # A test on them seldom rejects, so it serves only where there is no Kaplan-Meier curve.
-    if problem.lifetimes.has_times:
-        distances = np.r_[_anderson_darling(problem, theta[None], problem.lifetimes), distances]
-    else:
-        distances = _deviations(np.vstack([observed[order], simulated]))
-    pvalue = float((1 + np.sum(distances[1:] >= distances[0])) / len(distances))
+    (misfit,) = _misfit(problem, theta[None], sample)
+    pvalue = float((1 + np.sum(distances >= misfit)) / (1 + len(distances)))
     return Envelope(
         table, pvalue, kind, level, n_sim, n_sim - len(simulated), int(degenerate.sum())
     )

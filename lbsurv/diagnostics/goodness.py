@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, special, stats
 
-from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.nonparametric import require_times
 from lbsurv.diagnostics.residuals import cumulative_hazards
 from lbsurv.errors import check_count
@@ -16,13 +15,17 @@ from lbsurv.estimation.fit import Fit, information_criteria
 from lbsurv.estimation.problem import Problem
 from lbsurv.estimation.refit import Refitter
 from lbsurv.inference.bootstrap import report_failures
-from lbsurv.inference.simulation import Simulator, one_row_per_unit, samples_per_piece
+from lbsurv.inference.sample import Sample
+from lbsurv.inference.simulation import Simulator, samples_per_piece
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.logspace import log1mexp_exp
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.parallel import run_seeded
 
 STATISTICS = ("ks", "cvm", "ad")
+# From this size on, the law of the Cramer-von Mises statistic is at its limit.
+_LARGE_SAMPLE = 20_000
+_BINS = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,14 +70,51 @@ def _distances(log_cumhazard: Array, event: Array, weight: Array, size: float) -
     )
 
 
-def cdf_distances(problem: Problem, theta: Array, data: Lifetimes) -> Array:
+def cdf_distances(problem: Problem, theta: Array, sample: Sample) -> Array:
     """(samples, 3) for theta (samples, k)."""
-    (log_cumhazard,) = cumulative_hazards(problem, theta, data, data.log_time)
-    events = np.broadcast_to(data.event, log_cumhazard.shape)
-    size = problem.units.sum()
+    data = sample.lifetimes
+    (log_cumhazard,) = cumulative_hazards(problem, theta, sample.rows, data.log_time)
+    batch = zip(*np.broadcast_arrays(log_cumhazard, data.event, data.weight), strict=True)
     return np.array(
-        [_distances(h, e, data.weight, size) for h, e in zip(log_cumhazard, events, strict=True)]
+        [_distances(h[w > 0], e[w > 0], w[w > 0], problem.n_units) for h, e, w in batch]
     )
+
+
+def _chi_square(lower: Array, upper: Array, event: Array, weight: Array) -> float:
+    """For Cox-Snell residuals that lie in (lower, upper], in bins with equally many failures."""
+    failed = np.flatnonzero(event & (weight > 0))
+    middles = np.minimum((lower + upper) / 2, lower + 1)[failed]
+    if not len(failed):
+        return 0.0
+    shares = np.arange(1, _BINS) / _BINS
+    cuts = np.quantile(middles, shares, weights=weight[failed], method="inverted_cdf")
+    edges = np.r_[0.0, np.unique(cuts), np.inf][:, None]
+    inside, is_span = np.clip(edges, lower, upper), event & (upper > lower)
+    # A failure within an interval is spread over it by the exponential law.
+    spread = np.diff(np.expm1(lower - inside), axis=0) / np.expm1(lower - upper)
+    at_a_point = event & (edges[:-1] < lower) & (lower <= edges[1:])
+    observed = np.where(is_span, spread, at_a_point)
+    beyond = np.where(upper < np.inf, np.diff(inside, axis=0) / np.expm1(upper - lower), 0.0)
+    expected = np.diff(np.minimum(edges, lower), axis=0) + np.where(is_span, spread - beyond, 0.0)
+    observed, expected = observed @ weight, expected @ weight
+    return float(np.where(expected > 0, (observed - expected) ** 2 / expected, 0.0).sum())
+
+
+@np.errstate(all="ignore")
+def excess_failures(problem: Problem, theta: Array, sample: Sample) -> Array:
+    """A chi-square of observed against expected failures, for theta (samples, k)."""
+    data = sample.lifetimes
+    ends = cumulative_hazards(problem, theta, sample.rows, data.log_lower, data.log_upper)
+    batch = np.broadcast_arrays(*np.exp(np.broadcast_arrays(*ends)), data.event, data.weight)
+    return np.array([_chi_square(*columns) for columns in zip(*batch, strict=True)])
+
+
+def _cramer_von_mises_tail(statistic: float, n: int) -> float:
+    """scipy's p-value, which it gives only for a sample: here one made to have this statistic."""
+    n = min(n, _LARGE_SAMPLE)
+    even = (np.arange(n) + 0.5) / n
+    shrinkage = np.sqrt(max(statistic - 1 / (12 * n), 0.0) / (even @ even))
+    return float(stats.cramervonmises(even * max(1 - shrinkage, 0.0), "uniform").pvalue)
 
 
 def _anderson_darling_tail(statistic: float) -> float:
@@ -100,20 +140,19 @@ def _plain_pvalues(fit: Fit, observed: Array) -> Array:
     """As if the parameters were known. As in R and the papers, KS is exact below 100 untied
     rows."""
     problem, n = fit.problem, fit.nobs
-    data = problem.lifetimes
-    if not data.event.all() or not problem.counts_units or not 1 < n <= 1e7:
+    sample = Sample.observed(problem)
+    data = sample.lifetimes
+    if not data.event.all() or not problem.counts_units or n == 1:
         return np.full(3, np.nan)
-    (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, data, data.log_time)
+    (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, sample.rows, data.log_time)
     exact = n < 100 and len(np.unique(log_cumhazard.round(12))) == n
     kolmogorov = (
         stats.kstwo.sf(observed[0], n) if exact else special.kolmogorov(np.sqrt(n) * observed[0])
     )
-    with np.errstate(over="ignore"):
-        uniforms = np.repeat(-np.expm1(-np.exp(log_cumhazard)), problem.units.astype(int))
     return np.array(
         [
             kolmogorov,
-            stats.cramervonmises(uniforms, "uniform").pvalue,
+            _cramer_von_mises_tail(observed[1], n),
             _anderson_darling_tail(observed[2]),
         ]
     )
@@ -122,25 +161,28 @@ def _plain_pvalues(fit: Fit, observed: Array) -> Array:
 def _simulate(
     simulator: Simulator, refitter: Refitter, count: int, generator: np.random.Generator
 ) -> Array:
-    samples = simulator(count, generator)
-    refits = refitter(samples)
-    return cdf_distances(simulator.problem, refits.theta, samples)[refits.converged]
+    sample, problem = simulator(count, generator), simulator.problem
+    refits = refitter(sample.lifetimes, sample.rows)
+    return cdf_distances(problem, refits.theta, sample.endings(problem))[refits.converged]
 
 
-def goodness_of_fit(fit: Fit, n_boot: int, seed: int, n_jobs: int | None) -> GoodnessOfFit:
+def goodness_of_fit(
+    fit: Fit, n_boot: int, seed: int, n_jobs: int | None, announce: bool = True
+) -> GoodnessOfFit:
+    """Without `announce`, failed refits are only counted."""
     require_times(fit.problem.lifetimes, "A distance between cdfs")
     check_count("n_boot", n_boot, least=0)
     theta = fit.estimate.theta
-    observed = cdf_distances(fit.problem, theta[None], fit.problem.lifetimes)[0]
+    observed = cdf_distances(fit.problem, theta[None], Sample.observed(fit.problem))[0]
     bootstrap, failed = np.full(3, np.nan), 0
     if n_boot:
-        problem = one_row_per_unit(fit.problem)
+        problem = fit.problem
         task = partial(_simulate, Simulator.of(problem, theta), Refitter.of(problem, fit.estimate))
         simulated = np.concatenate(
             run_seeded(task, n_boot, samples_per_piece(problem), seed, "goodness of fit", n_jobs)
         )
         failed = n_boot - len(simulated)
-        report_failures(failed, n_boot, "bootstrap p-values")
+        report_failures(failed, n_boot, "bootstrap p-values", announce)
         bootstrap = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
     criteria = {
         "minus2_llf": -2 * fit.llf,

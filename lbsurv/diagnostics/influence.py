@@ -35,7 +35,8 @@ def influence(covariance: Covariance) -> Influence:
     fit = covariance.fit
     fit.require_likelihood("Influence")
     report, estimate, index = fit.report, fit.estimate, fit.design.subject_index
-    whitened = Likelihood.of(fit.problem).score_by_row(estimate.theta) @ estimate.root
+    scores = Likelihood.of(fit.problem).score_by_row(estimate.theta)
+    whitened = fit.problem.sum_by_subject(scores) @ estimate.root
     errors = covariance.linked_errors(report)
     change = np.where(
         np.isnan(errors), np.nan, whitened @ (report.linked(estimate.theta)[1] @ estimate.root).T

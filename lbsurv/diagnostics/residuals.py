@@ -5,8 +5,10 @@ from scipy import special
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError, check_choice
+from lbsurv.estimation.fit import Fit
 from lbsurv.estimation.problem import Problem
 from lbsurv.families.curves import Curves
+from lbsurv.inference.sample import Sample
 from lbsurv.numerics.autodiff import Array
 
 KINDS = ("martingale", "deviance", "cox_snell", "quantile", "standardized")
@@ -21,12 +23,10 @@ def check_kind(kind: str, lifetimes: Lifetimes) -> None:
         )
 
 
-@np.errstate(all="ignore")
-def cumulative_hazards(
-    problem: Problem, theta: Array, data: Lifetimes, *ends: Array
+def _log_hazards_since_entry(
+    problem: Problem, theta: Array, rows: Array | slice, *ends: Array
 ) -> list[Array]:
-    """The log of the fitted cumulative hazard from each row's entry to these log times."""
-    location, shapes = problem.predictors(theta)
+    location, shapes = problem.predictors(theta, problem.covariates.take(rows))
     curves = Curves(problem.family.law, shapes)
 
     def log_total(log_t: Array) -> Array:
@@ -37,23 +37,39 @@ def cumulative_hazards(
             finite, curves.read("log_cumhazard", np.where(finite, log_t - location, 0.0)), log_t
         )
 
-    totals = [log_total(end) for end in ends]
-    if not data.late.any():
+    totals, late = [log_total(end) for end in ends], problem.lifetimes.late[rows]
+    if not late.any():
         return totals
-    before = log_total(data.log_entry)
-    return [np.where(data.late, t + np.log(-np.expm1(np.fmin(before - t, 0.0))), t) for t in totals]
+    before = log_total(problem.lifetimes.log_entry[rows])
+    return [np.where(late, t + np.log(-np.expm1(np.fmin(before - t, 0.0))), t) for t in totals]
+
+
+@np.errstate(all="ignore")
+def cumulative_hazards(problem: Problem, theta: Array, rows: Array, *ends: Array) -> list[Array]:
+    """The log cumulative hazard from the subject's entry to log times on these rows."""
+    totals = _log_hazards_since_entry(problem, theta, rows, *ends)
+    if problem.subject is None:
+        return totals
+    (whole,) = _log_hazards_since_entry(problem, theta, slice(None), problem.lifetimes.log_lower)
+    earlier = np.full(whole.shape, -np.inf)
+    episodes = np.flatnonzero(problem.is_first & ~problem.is_last)
+    while len(episodes):
+        earlier[..., episodes + 1] = np.logaddexp(earlier[..., episodes], whole[..., episodes])
+        episodes = (episodes + 1)[~problem.is_last[episodes + 1]]
+    return [np.logaddexp(total, earlier[..., rows]) for total in totals]
 
 
 @np.errstate(all="ignore")
 def residuals(
-    problem: Problem, theta: Array, data: Lifetimes, kind: str, generator: np.random.Generator
+    problem: Problem, theta: Array, sample: Sample, kind: str, generator: np.random.Generator
 ) -> Array:
+    data = sample.lifetimes
     if kind == "standardized":
-        location, shapes = problem.predictors(theta)
+        location, shapes = problem.predictors(theta, problem.covariates.take(sample.rows))
         return (data.log_time - location) * np.exp(-problem.family.log_sigma(shapes))
     spans = data.left | data.interval
     log_lower, log_upper = cumulative_hazards(
-        problem, theta, data, data.log_lower, np.where(spans, data.log_upper, np.inf)
+        problem, theta, sample.rows, data.log_lower, np.where(spans, data.log_upper, np.inf)
     )
     lower = np.exp(log_lower)
     width = np.where(data.exact, 0.0, np.fmax(np.exp(log_upper) - lower, 0.0))
@@ -81,3 +97,10 @@ def residuals(
     return np.sign(martingale) * np.sqrt(
         np.maximum(-2 * (martingale + np.where(data.event, log_hazard, 0.0)), 0.0)
     )
+
+
+def observed_residuals(fit: Fit, kind: str, seed: int = 0) -> Array:
+    """One for each subject."""
+    check_kind(kind, fit.problem.lifetimes)
+    sample, generator = Sample.observed(fit.problem), np.random.default_rng(seed)
+    return residuals(fit.problem, fit.estimate.theta, sample, kind, generator)

@@ -46,7 +46,7 @@ class Fit:
 
     @cached_property
     def nobs(self) -> int:
-        return round(self.problem.units.sum())
+        return self.problem.n_units
 
     @cached_property
     def n_events(self) -> int:

@@ -42,7 +42,7 @@ class LifetimeModel(GenericLikelihoodModel):
         self.data.xnames, self.data.ynames = list(report.names), time_name
         self.nparams = len(report.names)
         self.df_model = problem.n_free - self.k_constant
-        self.df_resid = round(problem.units.sum()) - problem.n_free
+        self.df_resid = problem.n_units - problem.n_free
 
     def initialize(self) -> None:
         """Nothing to prepare: the design was checked when it was built."""

@@ -105,7 +105,14 @@ def build_problem(
     )
     weight = design.lifetimes.weight
     counts_units = bool((weight == np.round(weight)).all()) and cov_type == "nonrobust"
-    problem = Problem(family, design.lifetimes, covariates, {}, float(penalty), counts_units)
+    subject = None
+    if design.episodes and len(design.episodes.labels) < len(weight):
+        subject = design.episodes.subject
+        # A weight that changes during follow-up cannot be a number of subjects.
+        counts_units &= not np.diff(weight)[np.diff(subject) == 0].any()
+    problem = Problem(
+        family, design.lifetimes, covariates, {}, float(penalty), counts_units, subject
+    )
     if len(set(problem.names)) < len(problem.names):
         raise InputError(
             f"Two parameters share a name among {listed(problem.names, 30)}; rename the covariate."

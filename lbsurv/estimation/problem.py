@@ -28,11 +28,44 @@ class Problem:
     penalty: float = 0.0
     # Whether the weights are frequencies, as opposed to sampling weights.
     counts_units: bool = True
+    # Each row's subject, in ascending order, if some subject has several rows.
+    subject: Array | None = None
 
     @cached_property
     def units(self) -> Array:
         """How many units each row stands for."""
         return self.lifetimes.weight if self.counts_units else np.ones(len(self.lifetimes))
+
+    @cached_property
+    def is_first(self) -> Array:
+        """The rows that start a subject's follow-up."""
+        if self.subject is None:
+            return np.ones(len(self.lifetimes), bool)
+        return np.diff(self.subject, prepend=-1) > 0
+
+    @cached_property
+    def is_last(self) -> Array:
+        return np.roll(self.is_first, -1)
+
+    @cached_property
+    def n_units(self) -> int:
+        return round(self.units[self.is_first].sum())
+
+    @cached_property
+    def by_subject(self) -> Lifetimes:
+        """Each subject's lifetime, from its first entry."""
+        if self.subject is None:
+            return self.lifetimes
+        entry = self.lifetimes.log_entry[self.is_first]
+        return replace(self.lifetimes.take(self.is_last), log_entry=entry)
+
+    def sum_by_subject(self, values: Array) -> Array:
+        """For values (rows, ...)."""
+        return (
+            values
+            if self.subject is None
+            else np.add.reduceat(values, np.flatnonzero(self.is_first))
+        )
 
     @cached_property
     def names_by_key(self) -> dict[str, list[str]]:
@@ -93,8 +126,12 @@ class Problem:
         return values.pop(LOCATION) + covariates.offset, values
 
     def take(self, rows: Array, weight: Array | None = None) -> Self:
+        """These rows, each as a subject of its own."""
         return replace(
-            self, lifetimes=self.lifetimes.take(rows, weight), covariates=self.covariates.take(rows)
+            self,
+            lifetimes=self.lifetimes.take(rows, weight),
+            covariates=self.covariates.take(rows),
+            subject=None,
         )
 
 

@@ -45,19 +45,27 @@ class Refitter:
             starts = np.vstack([starts, alive])
         return cls(surface, starts)
 
-    def __call__(self, samples: Lifetimes) -> Refits:
-        """`samples` has a leading batch axis on its times, its weights or both."""
+    def __call__(self, samples: Lifetimes, rows: Array | None = None) -> Refits:
+        """`samples` has a leading batch axis on its times, its weights or both. Its lifetimes
+        stand on these `rows` of the problem, by default one on each."""
         surface, n_starts = self.surface, len(self.starts)
+        rows = np.arange(len(samples)) if rows is None else rows
         if surface.problem.lifetimes.position is not None:
             samples = with_positions(samples)
         if surface.separation is not None:
-            samples = samples.take(~surface.separation.rows)
+            counted = ~surface.separation.rows
+            samples, rows = (
+                samples.take(counted[rows]),
+                (np.cumsum(counted) - 1)[rows[counted[rows]]],
+            )
+        if not np.array_equal(rows, np.arange(len(surface.lifetimes))):
+            surface = surface.on_rows(rows, surface.lifetimes.weight[rows])
         has_events = np.asarray((samples.event & (samples.weight > 0)).any(1))
         count = len(has_events)
         found = replace(surface, lifetimes=samples).climb(
             np.tile(self.starts, (count, 1)),
             None,
-            _TOLERANCE,
+            surface.tolerance(_TOLERANCE),
             150,
             np.repeat(np.arange(count), n_starts),
         )

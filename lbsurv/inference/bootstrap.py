@@ -8,7 +8,7 @@ import numpy as np
 from lbsurv.errors import InputError, check_choice, check_count, warn
 from lbsurv.estimation.fit import Fit
 from lbsurv.estimation.refit import Refits, Refitter
-from lbsurv.inference.simulation import Simulator, one_row_per_unit, samples_per_piece
+from lbsurv.inference.simulation import Simulator, samples_per_piece
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 
@@ -18,9 +18,12 @@ def _resample_cases(
 ) -> Refits:
     surface = refitter.surface
     problem, data = surface.problem, surface.problem.lifetimes
-    units = problem.units if groups is None else np.ones(groups.max() + 1)
+    if groups is None:
+        units, groups = problem.units[problem.is_first], np.cumsum(problem.is_first) - 1
+    else:
+        units = np.ones(groups.max() + 1)
     times_drawn = generator.multinomial(round(units.sum()), units / units.sum(), count)
-    weight = data.weight * (times_drawn / units if groups is None else times_drawn[:, groups])
+    weight = data.weight * (times_drawn / units)[:, groups]
     refits = refitter(replace(data, weight=weight))
     # A resample that misses a whole level says nothing about its coefficient.
     counted = weight if surface.separation is None else weight[:, ~surface.separation.rows]
@@ -34,30 +37,28 @@ def _resample_cases(
 def _simulate(
     refitter: Refitter, simulator: Simulator, count: int, generator: np.random.Generator
 ) -> Refits:
-    return refitter(simulator(count, generator))
+    sample = simulator(count, generator)
+    return refitter(sample.lifetimes, sample.rows)
 
 
-def report_failures(failed: int, total: int, what: str) -> None:
+def report_failures(failed: int, total: int, what: str, announce: bool = True) -> None:
     if failed > total - 2:
         raise InputError(
             f"{failed} of {total} refits failed, so there is no {what}. Choose a simpler family."
         )
-    if failed:
+    if failed and announce:
         warn(f"{failed} of {total} refits failed and are left out of the {what}.")
 
 
 def bootstrap_draws(fit: Fit, resample: str, n_boot: int, seed: int, n_jobs: int | None) -> Array:
-    """Theta (draws, k). Cases are whole clusters if the fit has groups."""
+    """Theta (draws, k). Cases are subjects, or whole clusters if the fit has groups."""
     check_choice("value for resample", resample, ("cases", "parametric"))
     check_count("n_boot", n_boot, least=2)
+    problem, refitter = fit.problem, Refitter.of(fit.problem, fit.estimate)
     if resample == "cases":
-        problem = fit.problem
-        task = partial(_resample_cases, Refitter.of(problem, fit.estimate), fit.design.groups)
+        task = partial(_resample_cases, refitter, fit.design.groups)
     else:
-        problem = one_row_per_unit(fit.problem)
-        task = partial(
-            _simulate, Refitter.of(problem, fit.estimate), Simulator.of(problem, fit.estimate.theta)
-        )
+        task = partial(_simulate, refitter, Simulator.of(problem, fit.estimate.theta))
     pieces = run_seeded(task, n_boot, samples_per_piece(problem), seed, "bootstrap", n_jobs)
     draws = np.concatenate([piece.theta[piece.converged] for piece in pieces])
     report_failures(n_boot - len(draws), n_boot, "bootstrap")

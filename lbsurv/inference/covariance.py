@@ -35,6 +35,8 @@ class Covariance:
         scores = Likelihood.of(fit.problem).score_by_row(fit.estimate.theta) @ root
         if (groups := fit.design.groups) is not None:
             scores = np.column_stack([np.bincount(groups, column) for column in scores.T])
+        else:
+            scores = fit.problem.sum_by_subject(scores)
         return np.hstack(
             [root @ np.transpose(np.linalg.qr(scores, mode="r")), fit.estimate.widening]
         )

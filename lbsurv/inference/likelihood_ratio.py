@@ -17,7 +17,7 @@ from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA
 from lbsurv.families.parameters import LOG_ZERO, Timed
 from lbsurv.inference.bootstrap import report_failures
-from lbsurv.inference.simulation import Simulator, one_row_per_unit
+from lbsurv.inference.simulation import Simulator
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 
@@ -44,6 +44,28 @@ def _check_same_rows(small: Lifetimes, large: Lifetimes) -> None:
             "events, weights or order differ. Drop rows with missing values first, and fit both "
             "to one frame."
         )
+
+
+def _on_episodes_of(large: Fit, small: Fit) -> Problem | None:
+    """The small problem on the large one's episodes, which may be shorter; None if they are not."""
+    own, other = small.design.episodes, large.design.episodes
+    if own is None or other is None or len(own.of_row) != len(other.of_row):
+        _check_same_rows(small.problem.lifetimes, large.problem.lifetimes)
+        return small.problem
+    _check_same_rows(small.problem.by_subject, large.problem.by_subject)
+    episode = own.of_row[other.first]
+    if not np.array_equal(episode[other.of_row], own.of_row):
+        return None
+    starts = np.unique(episode, return_index=True)[1]
+    if not np.array_equal(
+        large.problem.lifetimes.log_entry[starts], small.problem.lifetimes.log_entry
+    ):
+        return None
+    return replace(
+        small.problem.take(episode),
+        lifetimes=large.problem.lifetimes,
+        subject=large.problem.subject,
+    )
 
 
 def _predictor_space(problem: Problem, key: str) -> tuple[Array, Array]:
@@ -120,14 +142,9 @@ def _null_statistics(
 ) -> list[float]:
     statistics = []
     for _ in range(count):
-        batch = simulator(1, generator)
-        sample = replace(
-            batch, **{n: getattr(batch, n)[0] for n in ("log_lower", "log_upper", "log_width")}
-        )
+        sample = simulator(1, generator)
         try:
-            null, full = (
-                find_maximum(replace(p, lifetimes=sample)) for p in (simulator.problem, large)
-            )
+            null, full = (find_maximum(sample.as_problem(p)) for p in (simulator.problem, large))
             failed = FAILED in (null.status, full.status)
             statistics.append(np.nan if failed else 2 * (full.llf_log_time - null.llf_log_time))
         except InputError:
@@ -139,7 +156,7 @@ def likelihood_ratio(
     first: Fit, second: Fit, n_boot: int | None, seed: int, n_jobs: int | None
 ) -> LRTest:
     small, large = sorted((first, second), key=lambda fit: fit.problem.n_free)
-    _check_same_rows(small.problem.lifetimes, large.problem.lifetimes)
+    null_problem = _on_episodes_of(large, small)
     for fit in (small, large):
         fit.require_likelihood("A likelihood-ratio test")
         if fit.estimate.status not in REGULAR:
@@ -153,7 +170,7 @@ def likelihood_ratio(
                 "errors. Use wald_test or wald_test_terms."
             )
     df = large.problem.n_free - small.problem.n_free
-    if df == 0 or not _is_nested(small.problem, large.problem):
+    if df == 0 or null_problem is None or not _is_nested(null_problem, large.problem):
         raise InputError(
             "The fits are not nested: the smaller must be the larger with terms removed or "
             "parameters fixed (list_families() shows which family nests which). Use compare() "
@@ -176,8 +193,8 @@ def likelihood_ratio(
     check_count("n_boot", n_boot, least=0)
     if n_boot == 0:
         return LRTest(statistic, df, float(stats.chi2.sf(statistic, df)), "chi-square")
-    simulator = Simulator.of(one_row_per_unit(small.problem), small.estimate.theta)
-    task = partial(_null_statistics, simulator, one_row_per_unit(large.problem))
+    simulator = Simulator.of(null_problem, small.estimate.theta, also=large.problem.covariates)
+    task = partial(_null_statistics, simulator, large.problem)
     null = np.concatenate(run_seeded(task, n_boot, 5, seed, "likelihood ratio", n_jobs))
     failed = int(np.isnan(null).sum())
     report_failures(failed, n_boot, "bootstrap p-value")

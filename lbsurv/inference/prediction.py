@@ -230,9 +230,12 @@ def hazard_ratio(covariance: Covariance, newdata: Any, reference: Any, times: An
 def _populations(
     fit: Fit, variable: str | None, values: Sequence[Any] | None, newdata: Any
 ) -> tuple[list[_Rows], pd.Index]:
-    """The population with the variable set to each value in turn."""
+    """The subjects as they were on entry, with the variable set to each value in turn."""
     design = fit.design
-    frame = design.frame if newdata is None else as_frame(newdata, "newdata")
+    if newdata is None:
+        frame = design.fitted_frame[fit.problem.is_first]
+    else:
+        frame = design.one_row_per_subject(as_frame(newdata, "newdata"))
     if variable is None:
         frames, index = [frame], pd.Index(["all"])
     elif variable not in design.covariate_names:
@@ -275,7 +278,7 @@ def standardize(
     if not (np.isfinite(request.points).all()):
         raise InputError("times must be finite.")
     populations, index = _populations(fit, variable, values, newdata)
-    weight = fit.problem.lifetimes.weight if newdata is None else None
+    weight = fit.problem.lifetimes.weight[fit.problem.is_first] if newdata is None else None
     span = request.points if which == "rmst" else np.ones(len(request.points))
     undetermined = np.array([rows.undetermined.any() for rows in populations])
 

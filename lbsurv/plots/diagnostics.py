@@ -11,9 +11,10 @@ from statsmodels.nonparametric.smoothers_lowess import lowess
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.groups import average_curves, group_rows, time_grid
 from lbsurv.diagnostics.nonparametric import observed_survival
-from lbsurv.diagnostics.residuals import check_kind, cumulative_hazards, residuals
+from lbsurv.diagnostics.residuals import cumulative_hazards, observed_residuals
 from lbsurv.errors import InputError
 from lbsurv.estimation.fit import Fit
+from lbsurv.inference.sample import Sample
 from lbsurv.numerics.autodiff import Array
 from lbsurv.plots import style
 
@@ -29,15 +30,8 @@ def _name(kind: str) -> str:
     return f"{'Cox-Snell' if kind == 'cox_snell' else kind.capitalize()} residual"
 
 
-def _residuals(fit: Fit, kind: str) -> Array:
-    check_kind(kind, fit.problem.lifetimes)
-    return residuals(
-        fit.problem, fit.estimate.theta, fit.problem.lifetimes, kind, np.random.default_rng(0)
-    )
-
-
 def _scatter(ax: Axes, fit: Fit, x: Array, y: Array) -> list[tuple]:
-    event = fit.problem.lifetimes.event
+    event = fit.problem.by_subject.event
     style.reference_line(ax, 0.0)
     ax.margins(y=0.16)
     kinds = ((event, False, "event"), (~event, True, "censored"))
@@ -49,8 +43,11 @@ def _scatter(ax: Axes, fit: Fit, x: Array, y: Array) -> list[tuple]:
 
 
 def plot_residuals(fit: Fit, kind: str, ax: Axes | None) -> Axes:
-    values = _residuals(fit, kind)
-    ax = style.labelled_axes(ax, f"{_name(kind)}s by row", "Row number", _name(kind))
+    values = observed_residuals(fit, kind)
+    unit = "subject" if fit.design.episodes else "row"
+    ax = style.labelled_axes(
+        ax, f"{_name(kind)}s by {unit}", f"{unit.capitalize()} number", _name(kind)
+    )
     style.legend(ax, _scatter(ax, fit, np.arange(1, len(values) + 1), values), in_a_row=True)
     return ax
 
@@ -94,10 +91,12 @@ def _smooth(x: Array, y: Array, weight: Array) -> tuple[Array, Array]:
 
 
 def plot_martingale(fit: Fit, ax: Axes | None) -> Axes:
-    values, location = _residuals(fit, "martingale"), fit.problem.predictors(fit.estimate.theta)[0]
+    # A subject's last covariates depend on its having lived to get them; its first do not.
+    location = fit.problem.predictors(fit.estimate.theta)[0][fit.problem.is_first]
+    values = observed_residuals(fit, "martingale")
     ax = style.labelled_axes(ax, "Martingale residuals", "Linear predictor", _name("martingale"))
     entries = _scatter(ax, fit, location, values)
-    x, y = _smooth(location, values, fit.problem.lifetimes.weight)
+    x, y = _smooth(location, values, fit.problem.by_subject.weight)
     (line,) = ax.plot(
         x, y, color="black", linewidth=1.6, marker="D" if len(x) < 10 else "", markersize=4
     )
@@ -107,13 +106,14 @@ def plot_martingale(fit: Fit, ax: Axes | None) -> Axes:
 
 @np.errstate(all="ignore")
 def plot_cox_snell(fit: Fit, ax: Axes | None) -> Axes:
-    data = fit.problem.lifetimes
+    sample = Sample.observed(fit.problem)
+    data = sample.lifetimes
     ends = (
         (data.log_time, np.where(data.event, data.log_time, np.inf))
         if data.has_times
         else (data.log_lower, data.log_upper)
     )
-    lower, upper = cumulative_hazards(fit.problem, fit.estimate.theta, data, *ends)
+    lower, upper = cumulative_hazards(fit.problem, fit.estimate.theta, sample.rows, *ends)
     upper = np.where(ends[0] == ends[1], lower, np.maximum(lower, upper))
     # Counted from each row's entry, the residuals are a sample with no late entry.
     curve = observed_survival(
@@ -161,7 +161,8 @@ def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
             (ax.plot(times, average_curves(fit, groups[label], times, start)[0], **look)[0], label)
         )
     style.legend(ax, [*entries, (Line2D([], [], color=style.GREY, linewidth=0.9), name)], title)
-    ax.set(ylim=(0, 1.03), xlim=(0, None))
+    style.limit_survival(ax)
+    ax.set_xlim(0, None)
     return ax
 
 
@@ -172,7 +173,7 @@ def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
         np.ptp(fit.problem.covariates.take(rows).stacked(), axis=0).any()
         for rows in groups.values()
     )
-    heading = "Fitted hazard" + " among each group's survivors" * mixed
+    heading = "Fitted hazard" + " among those at risk" * mixed
     ax, times = style.labelled_axes(ax, heading, fit.design.time_name, "Hazard"), time_grid(fit)
     hazards = [average_curves(fit, rows, times)[1] for rows in groups.values()]
     lines = [

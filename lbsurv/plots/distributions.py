@@ -12,6 +12,7 @@ from lbsurv.diagnostics.residuals import cumulative_hazards
 from lbsurv.errors import InputError, check_choice
 from lbsurv.estimation.fit import Fit
 from lbsurv.families.distribution import Distribution, freeze
+from lbsurv.inference.sample import Sample
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.plots import style
 
@@ -94,9 +95,10 @@ def plot_density(fits: Mapping[str, Fit], ax: Axes | None) -> Axes:
 def plot_probabilities(fit: Fit, quantiles: bool, ax: Axes | None) -> Axes:
     """A P-P plot, or a Q-Q plot: of times for one sample, else of Cox-Snell residuals."""
     problem, theta = fit.problem, fit.estimate.theta
-    data = problem.lifetimes
+    sample = Sample.observed(problem)
+    data = sample.lifetimes
     require_times(data, "A Q-Q plot" if quantiles else "A P-P plot")
-    (log_cumhazard,) = cumulative_hazards(problem, theta, data, data.log_time)
+    (log_cumhazard,) = cumulative_hazards(problem, theta, sample.rows, data.log_time)
     steps, hazard = hazard_steps(
         log_cumhazard, data.event, np.full(len(data), -np.inf), data.weight
     )

@@ -117,10 +117,12 @@ def test_simulation_mirrors_the_data_and_the_envelope_holds_a_true_model(kind):
     response, frame, options = observed(kind)
     res = lbsurv.fit(f"{response} ~ drug + x", frame, "weibull", **options)
     data = res._fit.problem.lifetimes
-    samples = Simulator.of(res._fit.problem, res._fit.estimate.theta)(200, np.random.default_rng(1))
+    samples = Simulator.of(res._fit.problem, res._fit.estimate.theta)(
+        200, np.random.default_rng(1)
+    ).lifetimes
     for share in ("exact", "right", "left", "interval"):
-        assert getattr(samples, share).mean() == pytest.approx(
-            getattr(data, share).mean(), abs=0.06
+        assert (getattr(samples, share) * samples.weight).sum(1).mean() == pytest.approx(
+            getattr(data, share) @ data.weight, abs=0.06 * data.weight.sum()
         ), share
     assert (samples.log_upper > samples.log_entry).all()
     mean, spread, _ = res.bootstrap(200, resample="parametric")
@@ -134,7 +136,9 @@ def test_simulation_mirrors_the_data_and_the_envelope_holds_a_true_model(kind):
 def test_a_censored_unit_keeps_its_censoring_time_and_a_failed_one_draws_a_later_one():
     res = lbsurv.fit(DRUG, FRAME, "weibull")
     data = res._fit.problem.lifetimes
-    samples = Simulator.of(res._fit.problem, res._fit.estimate.theta)(100, np.random.default_rng(1))
+    samples = Simulator.of(res._fit.problem, res._fit.estimate.theta)(
+        100, np.random.default_rng(1)
+    ).lifetimes
     own = np.broadcast_to(data.log_time, samples.log_time.shape)
     assert (samples.log_time <= own)[:, data.right].all()
     assert (samples.log_time == own)[samples.right & data.right].all()
@@ -145,8 +149,8 @@ def test_a_censored_unit_keeps_its_censoring_time_and_a_failed_one_draws_a_later
 def test_failed_refits_are_counted(monkeypatch):
     refit = Refitter.__call__
 
-    def unlucky(self, samples):
-        refits = refit(self, samples)
+    def unlucky(self, *samples):
+        refits = refit(self, *samples)
         return replace(refits, converged=np.arange(len(refits.theta)) >= 3)
 
     monkeypatch.setattr(Refitter, "__call__", unlucky)
