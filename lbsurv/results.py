@@ -15,12 +15,12 @@ from lbsurv.diagnostics.envelope import Envelope, envelope
 from lbsurv.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from lbsurv.diagnostics.influence import Influence, influence
 from lbsurv.diagnostics.residuals import observed_residuals
-from lbsurv.errors import check_count, check_fraction
+from lbsurv.errors import InputError, check_count, check_fraction, listed
 from lbsurv.families.distribution import Distribution
 from lbsurv.inference import prediction
 from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.prediction import Prediction
-from lbsurv.statsmodels_front import StatsmodelsFront
+from lbsurv.statsmodels_front import StatsmodelsFront, newdata_from_options
 from lbsurv.summary import summarise
 
 if TYPE_CHECKING:
@@ -83,15 +83,28 @@ class Results(StatsmodelsFront):
             self._fit, self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
         )
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Print it, or call its `as_text`, `as_html` or `as_latex`."""
-        intervals = self._intervals
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+    ) -> Summary:
+        """Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        As in statsmodels, `xname` renames the parameters and `title` or `yname` heads the table.
+        """
+        intervals, frame = self._intervals, self.summary_frame(alpha)
+        if xname is not None and len(xname) != len(frame):
+            raise InputError(f"xname needs one name for each of {listed(frame.index, 30)}.")
         return summarise(
             self._fit,
-            self.summary_frame(alpha),
+            frame if xname is None else frame.set_axis(list(xname)),
             list(intervals.is_fixed),
             intervals.method_note(),
             alpha,
+            title or yname,
         )
 
     def distribution(self, row: Any = None) -> Distribution:
@@ -107,6 +120,7 @@ class Results(StatsmodelsFront):
         q: Any = None,
         *,
         given: Any = None,
+        **options: Any,
     ) -> pd.DataFrame | pd.Series:
         """One row of predictions for each row of `newdata`, or for each row that was fitted.
 
@@ -115,6 +129,7 @@ class Results(StatsmodelsFront):
         on survival to that time; times and lifetimes still count from 0. A row with a missing
         covariate gives NaN.
         """
+        newdata = newdata_from_options(newdata, options)
         return prediction.predict(self._fit, newdata, which, times, q, given)
 
     def get_prediction(
@@ -125,8 +140,10 @@ class Results(StatsmodelsFront):
         q: Any = None,
         *,
         given: Any = None,
+        **options: Any,
     ) -> Prediction:
         """As `predict`, with errors and intervals: see its `summary_frame` and `plot`."""
+        newdata = newdata_from_options(newdata, options)
         return prediction.get_prediction(self._covariance, newdata, which, times, q, given)
 
     def standardize(
@@ -201,8 +218,10 @@ class Results(StatsmodelsFront):
 
         return beside_lifelines(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the fit, with the rows and columns that it used, as JSON for `lbsurv.load`."""
+        if remove_data:
+            self.remove_data()
         storage.save(self._fit, path)
 
     def plot_diagnostics(

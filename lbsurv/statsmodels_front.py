@@ -13,13 +13,25 @@ from statsmodels.stats.multitest import multipletests
 from lbsurv.arguments import aligned, by_parameter
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
 from lbsurv.estimation.fit import Fit, information_criteria
-from lbsurv.estimation.model import LifetimeModel, switched_off
+from lbsurv.estimation.model import LifetimeModel, check_options, switched_off
 from lbsurv.estimation.run import refit_from
 from lbsurv.inference import wald
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
+
+
+def newdata_from_options(newdata: Any, options: dict[str, Any]) -> Any:
+    """statsmodels calls the new data `exog`, and can skip the formula or average the rows."""
+    exog = options.pop("exog", None)
+    if exog is not None and newdata is not None:
+        raise InputError("Give the new data once: as newdata or as exog.")
+    defaults = {"transform": True, "average": False, "row_labels": None, "agg_weights": None}
+    changed = [name for name in options if name in defaults and options[name] is not defaults[name]]
+    instead = "Pass a frame of the formula's columns; for an average use standardize."
+    check_options("predict", options, defaults, changed, instead)
+    return newdata if exog is None else exog
 
 
 class StatsmodelsFront(GenericLikelihoodModelResults):
@@ -82,6 +94,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     df_modelwc = property(
         lambda self: self._fit.problem.n_free, doc="The number of free parameters."
     )
+    k_constant = property(lambda self: self.model.k_constant)
     endog = property(lambda self: self.model.endog)
     exog = property(lambda self: self.model.exog)
     hessv = property(lambda self: self.model.hessian(self.params))
@@ -175,9 +188,17 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         return pd.DataFrame(ends, self._fit.report.names).iloc[places]
 
     def bootstrap(
-        self, nrep: int = 100, *, resample: str = "cases", seed: int = 0, n_jobs: int | None = None
+        self,
+        nrep: int = 100,
+        *,
+        resample: str = "cases",
+        seed: int = 0,
+        n_jobs: int | None = None,
+        **options: Any,
     ) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
         """The mean, the standard deviation and all the draws of `params` over `nrep` resamples."""
+        instead = "It has one search of its own, and takes seed= for its random numbers."
+        check_options("bootstrap", options, ("disp", "store"), ("method", "rng"), instead)
         report = self._fit.report
         draws = pd.DataFrame(
             report.params(bootstrap_draws(self._fit, resample, nrep, seed, n_jobs)),
@@ -238,26 +259,47 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         """`wald_test` referred to the F distribution."""
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
-    def wald_test_terms(self, skip_single: bool = False, scalar: bool = True) -> WaldTestResults:
-        """A chi-square test for each term, with a factor's or a spline's columns together."""
-        return wald.term_tests(
-            self._fit, self.params.to_numpy(), self.normalized_cov_params, skip_single
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        scalar: bool = True,
+        *,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+    ) -> WaldTestResults:
+        """A chi-square test for each term, with a factor's or a spline's columns together.
+
+        Each of `combine_terms` adds a joint test of the terms whose names contain it, and each
+        (name, hypotheses) of `extra_constraints` adds its own.
+        """
+        if isinstance(scalar, list | tuple):
+            raise InputError("Pass extra_constraints= by name.")
+        combined = [combine_terms] if isinstance(combine_terms, str) else combine_terms or []
+        tests = wald.term_tests(
+            self._fit, self.params.to_numpy(), self.normalized_cov_params, skip_single, combined
         )
+        for name, hypotheses in extra_constraints or []:
+            test = self.wald_test(hypotheses)
+            tests.append((name, float(test.statistic), float(test.pvalue), int(test.df_denom)))
+        table = pd.DataFrame(tests, columns=["", "statistic", "pvalue", "df_constraint"])
+        return WaldTestResults(None, "chi2", None, table=table.set_index("").rename_axis(None))
 
     def t_test_pairwise(
-        self, term_name: str, method: str = "hs", alpha: float = 0.05
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
     ) -> wald.PairwiseTests:
         """All differences between the levels of a factor, with p-values adjusted by `method`."""
-        contrasts, labels = wald.pairwise_contrasts(self._fit, term_name)
+        contrasts, labels = wald.pairwise_contrasts(self._fit, term_name, factor_labels)
         tests = self.t_test(contrasts)
         frame = tests.summary_frame(xname=labels, alpha=alpha)
         pvalues = np.ravel(tests.pvalue)
-        adjusted = np.where(
-            np.isnan(pvalues),
-            np.nan,
-            multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, method)[1],
-        )
-        frame[f"pvalue-{method}"], frame[f"reject-{method}"] = adjusted, adjusted <= alpha
+        for each in [method] if isinstance(method, str) else method:
+            adjusted = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, each)[1]
+            adjusted = np.where(np.isnan(pvalues), np.nan, adjusted)
+            frame[f"pvalue-{each}"], frame[f"reject-{each}"] = adjusted, adjusted <= alpha
         return wald.PairwiseTests(frame, contrasts, labels)
 
     covjac = property(switched_off("covjac", "Use cov_params()."))

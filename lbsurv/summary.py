@@ -1,6 +1,9 @@
-"""The summary of a fit as text, HTML and LaTeX. Users' names stay text in each."""
+"""The summary of a fit as text, HTML, LaTeX and CSV. Users' names stay text in each."""
 
+import csv
 import html
+import io
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -10,27 +13,25 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from lbsurv import latex
 from lbsurv.estimation.fit import Fit, information_criteria
 from lbsurv.families.catalogue import entry_of
 
 _WIDTH = 88
 # Keeps a notebook from typesetting what lies between two dollar signs.
 _NO_MATHS = "tex2jax_ignore mathjax_ignore"
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "#$%&_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "[": "{[}",
-        "]": "{]}",
-        "*": "{*}",
-        "\n": " ",
-    }
-)
+# A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def _csv_lines(rows: Sequence[Sequence[str]]) -> str:
+    def as_text(cell: str) -> str:
+        is_number = re.fullmatch(r"-(inf|[0-9.]+(e[-+][0-9]+)?)?", cell)
+        return f"'{cell}" if cell.lstrip().startswith(_FORMULA_STARTS) and not is_number else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows([as_text(cell) for cell in row] for row in rows)
+    return text.getvalue()
 
 
 class _Table(SimpleTable):
@@ -75,18 +76,13 @@ class _Table(SimpleTable):
         return "\n".join([opening, *lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        def line(row: Sequence[str]) -> str:
-            return " & ".join(cell.translate(_LATEX) for cell in row) + r" \\"
+        # The page is too narrow for the ratios beside the coefficients, so they go below.
+        columns = list(range(len(self._align)))
+        blocks = [columns[:7], [0, *columns[7:]]] if len(columns) > 7 else [columns]
+        return latex.table(self._title, self._rows, self._header, self._align, blocks, center)
 
-        title = self._title.translate(_LATEX)
-        lines = [
-            rf"\begin{{tabular}}{{{self._align}}}",
-            rf"\multicolumn{{{len(self._align)}}}{{l}}{{\textbf{{{title}}}}} \\",
-            r"\hline",
-        ]
-        lines += [line(self._header), r"\hline"] if self._header else []
-        lines += [*map(line, self._rows), r"\hline", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+    def as_csv(self, **options: Any) -> str:
+        return _csv_lines([[self._title], *filter(None, [self._header]), *self._rows])
 
 
 class FitSummary(Summary):
@@ -110,8 +106,12 @@ class FitSummary(Summary):
         return "\n".join([*(table.as_html() for table in self.tables), *notes])
 
     def as_latex(self) -> str:
-        notes = (rf"\noindent {note.translate(_LATEX)}" for note in self._notes)
+        notes = map(latex.paragraph, self._notes)
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+    def as_csv(self) -> str:
+        notes = _csv_lines([[note] for note in self._notes])
+        return "\r\n".join([*(table.as_csv() for table in self.tables), notes])
 
 
 def _number(value: float, decimals: int = 4) -> str:
@@ -124,7 +124,7 @@ def _number(value: float, decimals: int = 4) -> str:
     )
 
 
-def _overview(fit: Fit) -> _Table:
+def _overview(fit: Fit, title: str | None) -> _Table:
     problem, entry = fit.problem, entry_of(fit.problem.family)
     criteria = information_criteria(fit.llf, problem.n_free, fit.nobs)
     method = (
@@ -160,7 +160,9 @@ def _overview(fit: Fit) -> _Table:
     return _Table(
         cells,
         None,
-        "Lifetime distribution"
+        title
+        if title is not None
+        else "Lifetime distribution"
         if fit.published
         else " ".join(fit.design.specification.formula.split()),
         "lllr",
@@ -208,7 +210,12 @@ def _data_notes(fit: Fit) -> list[str]:
 
 
 def summarise(
-    fit: Fit, frame: pd.DataFrame, is_fixed: Sequence[bool], method_note: str, alpha: float
+    fit: Fit,
+    frame: pd.DataFrame,
+    is_fixed: Sequence[bool],
+    method_note: str,
+    alpha: float,
+    title: str | None,
 ) -> FitSummary:
     """`frame` is the result's table of all parameters."""
     low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
@@ -234,7 +241,7 @@ def summarise(
             )
         else:
             others.append([*cells, *ends])
-    tables = [_overview(fit)]
+    tables = [_overview(fit, title)]
     if coefficients:
         header = ["", "coef", "std err", "z", "p", low, high, "time ratio", low, high]
         tables.append(_Table(coefficients, header, "Coefficients", "l" + "r" * 9))

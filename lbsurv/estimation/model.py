@@ -1,6 +1,6 @@
 """The statsmodels model behind a result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -24,6 +24,22 @@ def switched_off(name: str, instead: str) -> Callable[..., NoReturn]:
 
     refuse.__doc__ = f"Not available. {instead}"
     return refuse
+
+
+def check_options(
+    call: str,
+    options: Mapping[str, Any],
+    ignored: Collection[str],
+    refused: Collection[str],
+    instead: str,
+) -> None:
+    """For statsmodels' arguments: those that only govern output are `ignored`, and those that
+    would change the answer are `refused`."""
+    for name in options:
+        if name in refused:
+            raise NotImplementedError(f"{call} does not take {name}= in lbsurv. {instead}")
+        if name not in ignored:
+            raise TypeError(f"{call} got an unexpected keyword argument {name!r}")
 
 
 class LifetimeModel(GenericLikelihoodModel):
@@ -88,8 +104,17 @@ class LifetimeModel(GenericLikelihoodModel):
         """The observed information."""
         return -self.hessian(params)
 
-    def fit(self, start_params: Any = None) -> Any:
+    def fit(self, start_params: Any = None, method: str | None = None, **options: Any) -> Any:
         """Run lbsurv's search again, with `start_params` as one more start."""
+        options |= {} if method is None else {"method": method}
+        ignored = ("disp", "full_output", "retall", "skip_hessian", "warn_convergence")
+        check_options(
+            "model.fit",
+            options,
+            ignored,
+            set(options) - set(ignored),
+            "It has one search of its own; for other errors pass cov_type= to lbsurv.fit.",
+        )
         if start_params is not None:
             theta = self._report.theta(self._checked(start_params))
             start_params = dict(zip(self._report.problem.names, theta, strict=True))

@@ -1,15 +1,15 @@
 """Wald tests by term, and pairwise contrasts between the levels of a factor."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.stats.contrast import WaldTestResults
 
 from lbsurv.design.covariates import LOCATION
-from lbsurv.errors import unknown
+from lbsurv.errors import InputError, listed, unknown
 from lbsurv.estimation.fit import Fit
 from lbsurv.numerics.autodiff import Array
 
@@ -33,32 +33,40 @@ def chi_square(effect: Array, covariance: Array) -> float:
     return float((effect / errors) @ np.linalg.solve(correlation, effect / errors))
 
 
-def term_tests(fit: Fit, params: Array, covariance: Array, skip_single: bool) -> WaldTestResults:
-    problem, rows = fit.problem, {}
+def term_tests(
+    fit: Fit, params: Array, covariance: Array, skip_single: bool, combined: Sequence[str]
+) -> list[tuple[str, float, float, int]]:
+    """Each term's name, statistic, p-value and degrees of freedom, then each combination's."""
+    problem, terms = fit.problem, {}
     for key in problem.covariates.columns if not fit.published else ():
         names, start = problem.names_by_key[key], problem.slices[key].start
         prefix = names[0].removesuffix(problem.covariates.columns[key][0])
         for term, columns in fit.design.encoders[key].term_columns.items():
-            places = [start + column for column in columns if not problem.is_fixed[start + column]]
-            if len(places) > skip_single:
-                statistic = chi_square(params[places], covariance[np.ix_(places, places)])
-                rows[prefix + term] = (
-                    statistic,
-                    stats.chi2.sf(statistic, len(places)),
-                    len(places),
-                )
-    table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "pvalue", "df_constraint"])
-    return WaldTestResults(None, "chi2", None, table=table)
+            terms[prefix + term] = [start + j for j in columns if not problem.is_fixed[start + j]]
+    tested = [(term, places) for term, places in terms.items() if len(places) > skip_single]
+    for part in combined:
+        if not (places := [i for term in terms if part in term for i in terms[term]]):
+            raise unknown("term", part, terms)
+        tested.append((part, places))
+    rows = []
+    for name, places in tested:
+        statistic = chi_square(params[places], covariance[np.ix_(places, places)])
+        rows.append((name, statistic, float(stats.chi2.sf(statistic, len(places))), len(places)))
+    return rows
 
 
-def pairwise_contrasts(fit: Fit, term: str) -> tuple[Array, list[str]]:
+def pairwise_contrasts(
+    fit: Fit, term: str, labels: Sequence[str] | None
+) -> tuple[Array, list[str]]:
     """A row over all parameters for each difference between two levels of a factor."""
     encoder = fit.design.encoders[LOCATION]
     factors = [name for name in encoder.term_columns if name in encoder.examples]
     if term not in factors:
         raise unknown("factor", term, factors)
     levels, rows = list(encoder.examples[term]), list(encoder.examples[term].values())
-    columns = encoder.term_columns[term]
+    if labels is not None and len(labels) != len(levels):
+        raise InputError(f"factor_labels needs one label for each of {listed(levels, 30)}.")
+    levels, columns = levels if labels is None else list(labels), encoder.term_columns[term]
     coding = np.zeros((len(levels), len(fit.problem.names)))
     coding[:, columns] = fit.problem.covariates.matrices[LOCATION][rows][:, columns]
     pairs = list(itertools.combinations(range(len(levels)), 2))
