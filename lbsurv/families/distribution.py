@@ -150,9 +150,11 @@ class Distribution:
 
     @np.errstate(all="ignore")
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Random lifetimes; `random_state` is a seed or a NumPy generator."""
-        legacy = isinstance(random_state, np.random.RandomState)
-        generator = random_state if legacy else np.random.default_rng(random_state)
+        """Random lifetimes. `random_state` is a seed or a NumPy generator; without one, the draws
+        follow `np.random.seed`, as scipy's do."""
+        generator = np.random if random_state is None else random_state
+        if not hasattr(generator, "logistic"):
+            generator = np.random.default_rng(random_state)
         return np.exp(self._log_quantile(generator.logistic(size=size)))[()]
 
     def support(self) -> tuple[float, float]:
