@@ -27,7 +27,9 @@ def run_all(
         )
     sizes = sizes or [1] * len(tasks)
     in_notebook = "ipykernel" in sys.modules
-    finished = joblib.Parallel(n_jobs, return_as="generator")(
+    # Some backends, such as "multiprocessing", hand their results over only at the end.
+    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+    finished = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(
         joblib.delayed(function)(*task) for task in tasks
     )
     results = []
