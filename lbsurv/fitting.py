@@ -239,7 +239,7 @@ def list_families() -> pd.DataFrame:
             "aliases": ", ".join(
                 alias for alias, target in catalogue.ALIASES.items() if target == name
             ),
-            "nests": ", ".join(entry.nests),
+            "nests": ", ".join([*entry.nests, *entry.ties]),
         }
         for name, entry in catalogue.ENTRIES.items()
     )

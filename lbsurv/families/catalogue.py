@@ -44,6 +44,8 @@ class Entry:
     full_name: str
     source: str
     nests: dict[str, Nesting] = field(default_factory=dict)
+    # Sub-models that tie parameters to each other. They are tested, but not searched.
+    ties: list[str] = field(default_factory=list)
 
 
 ENTRIES: dict[str, Entry] = {}
@@ -249,6 +251,8 @@ _inherit("gengamma", "lognormal", {"Q": 0})
 _record("gengamma", "weibull", {"Q": 1})
 _record("gengamma", "exponential", {"Q": 1, "sigma": 1})
 _record("gengamma", "rayleigh", {"Q": 1, "sigma": 0.5})
+# Q = sigma.
+ENTRIES["gengamma"].ties.append("gamma")
 
 
 def get(family: str | Family) -> Family:
@@ -287,7 +291,7 @@ def is_nested(small: Family, large: Family) -> bool:
     if small.formula == large.formula and large.fixed.items() <= small.fixed.items():
         return True
     if entry_of(large) is not None and entry_of(small) is not None:
-        return small.name in ENTRIES[large.name].nests
+        return small.name in (*ENTRIES[large.name].nests, *ENTRIES[large.name].ties)
     neutral = all(
         getattr(large.parameter(name), "neutral", None) is not None
         for name in large.formula.arguments

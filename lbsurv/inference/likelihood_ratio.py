@@ -104,6 +104,15 @@ def _is_nested(small: Problem, large: Problem) -> bool:
     nesting = catalogue.sub_models(large.family).get(small.family.name)
     restriction = nesting.values if nesting else {}
 
+    # Where the two families place the location differently, an intercept must take up the shift.
+    entry, ones = catalogue.entry_of(large.family), np.ones((len(large.lifetimes), 1))
+    if (
+        entry
+        and small.family.name in entry.ties
+        and not _spans(_predictor_space(large, LOCATION)[0], ones)
+    ):
+        return False
+
     for key in large.slices:
         columns, base = _predictor_space(large, key)
         if key in small.slices:
