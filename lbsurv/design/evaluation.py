@@ -19,7 +19,7 @@ from lbsurv.design.snapshots import ModuleByName
 from lbsurv.design.transforms import KNOWN_NAMES, State, TransformCalls, is_among
 from lbsurv.errors import InputError, shortened
 
-# What an expression's transforms learned, by the number of the call.
+# What an expression's transforms learned, by the number of the call, from 1.
 States = dict[int, State]
 # Hooks and functions get names that no formula can spell, so they never meet a column's.
 _HOOK, _FUNCTION = "(hooks)", "(function) "
@@ -186,11 +186,19 @@ class Evaluator:
         self.frame, self.scope = frame, scope
         self.transforms = TransformCalls(frame.index)
         self.allowance = Allowance(len(frame)) if scope.restricted else None
-        self._convert: Callable[[pd.Series], pd.Series] = pd.Series.copy
+        # On a second try, the categories that the expression has learned for its text columns.
+        self._categories: State | None = None
 
     def column(self, name: str) -> pd.Series:
         """A copy, since a function may change its argument."""
-        return self._convert(self.frame[column_for(name, self.frame.columns) or name])
+        column = self.frame[column_for(name, self.frame.columns) or name]
+        if self._categories is None:
+            return column.copy()
+        general = columns.in_general_type(column)
+        if column.dtype != object:
+            return general
+        dtype = self._categories.setdefault(name, general.dtype)
+        return columns.in_categories(column, dtype, f"Column {name!r}")
 
     def _names(self, expression: Expression) -> dict[str, Any]:
         names = {}
@@ -208,13 +216,10 @@ class Evaluator:
         return names
 
     @np.errstate(all="ignore")
-    def run(
-        self, expression: Expression, states: States, convert: Callable[[pd.Series], pd.Series]
-    ) -> Any:
-        """The value with each column converted so. Errors are Python's own."""
-        self._convert = convert
+    def _run(self, expression: Expression, states: States, general_types: bool) -> Any:
         local = frozenset(r.identifier for r in expression.references if r.local)
         learned = copy.deepcopy(states)
+        self._categories = learned.setdefault(0, {}) if general_types else None
         hooks = _Hooks(self, expression.text, learned)
         names = {**self._names(expression), _HOOK: hooks, "__builtins__": {}}
         value = eval(_compiled(expression.source, local), names)
@@ -229,10 +234,10 @@ class Evaluator:
             check_grammar(expression)
         states, counted = {} if states is None else states, self.transforms.columns
         errors = []
-        for convert in (pd.Series.copy, columns.in_general_type):
+        for general_types in (False, True):
             try:
                 self.transforms.columns = counted
-                return self.run(expression, states, convert)
+                return self._run(expression, states, general_types)
             except InputError:
                 raise
             except Exception as error:
