@@ -290,7 +290,10 @@ class Encoder:
                     alone = self._new_value(factor, Evaluator(read.iloc[[row, row]], scope))
                 except InputError:
                     return factor.text
-                if not np.allclose(_comparable(alone), whole[row], 1e-8, 1e-10):
+                again = _comparable(alone)[0]
+                if again.shape != whole[row].shape or not np.allclose(
+                    again, whole[row], 1e-8, 1e-10
+                ):
                     return factor.text
         return None
 

@@ -121,6 +121,10 @@ class Scope:
                         raise unknown("function", name, KNOWN_NAMES)
                 elif column_for(name, columns) is not None:
                     continue
+                elif use == "term" and name.partition(".")[0] in columns:
+                    raise InputError(
+                        f"There is no column {name!r}. To compute it, write I({name})."
+                    )
                 elif use == "term" or not identifier:
                     raise unknown("column", name, columns)
                 elif name in surroundings:

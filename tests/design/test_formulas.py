@@ -318,6 +318,7 @@ def test_operators_in_their_usual_sense_pass_quietly(terms):
         ("11605/(age + 273)", r"write I\(11605/\(age \+ 273\)\)"),
         ("age^0.5", r"write I\(age\*\*0.5\)"),
         ("I(age^2)", r"write I\(age \*\* 2\)"),
+        ("age.values", r"write I\(age.values\)"),
         ("ns(age, 3)", r"cr\(x"),
         ("(" + " + ".join(f"a{i}" for i in range(40)) + ")**40", "5,000 terms"),
         ("*".join(f"a{i}" for i in range(40)), "5,000 terms"),
@@ -359,6 +360,7 @@ def test_new_rows_that_a_term_cannot_take_are_refused():
         weibull("pd.qcut(age, 3)").predict({"age": 200})
     for term in (
         "I(x.rank())",
+        "pd.get_dummies(site, drop_first=True)",
         "C(x > x.median())",
         "I(x / x.max())",
         "pd.cut(x, x.quantile([0, .5, 1]), include_lowest=True)",
