@@ -12,7 +12,7 @@ import mpmath as mp
 import pandas as pd
 
 import lbsurv
-from lbsurv.estimation.report import Report
+from lbsurv.model.reported import Report
 
 TESTS = Path(__file__).parent.parent / "tests"
 

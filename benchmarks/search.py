@@ -10,11 +10,11 @@ import joblib
 import numpy as np
 from problems import MAIN_FAMILIES, search_problem
 
-from lbsurv.estimation.estimate import FAILED, REGULAR
-from lbsurv.estimation.maximum import find_maximum
-from lbsurv.estimation.options import build_problem
 from lbsurv.families import catalogue
 from lbsurv.fitting import design_for
+from lbsurv.model.options import build_problem
+from lbsurv.verdict.choice import find_maximum
+from lbsurv.verdict.estimate import FAILED, REGULAR
 
 TOLERANCE = 0.05
 

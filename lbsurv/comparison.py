@@ -14,16 +14,16 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
 from lbsurv.errors import InputError, check_count, listed
-from lbsurv.estimation.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
-from lbsurv.estimation.fit import Fit, information_criteria
-from lbsurv.estimation.options import build_problem, check_cov_type
-from lbsurv.estimation.run import run_fit
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.fitting import design_for
-from lbsurv.lifelines_fit import LifelinesFit, fit_lifelines
+from lbsurv.model.options import build_problem, check_cov_type
 from lbsurv.parallel import run_all
 from lbsurv.results import Results
+from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
+from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
+from lbsurv.verdict.fit import Fit, information_criteria
+from lbsurv.verdict.run import run_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

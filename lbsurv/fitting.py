@@ -17,16 +17,16 @@ from lbsurv.design.frames import as_frame, as_series, with_arrays_as_columns
 from lbsurv.design.scope import callers_variables
 from lbsurv.design.tokens import has_dot, split_formula
 from lbsurv.errors import InputError, check_choice, unknown
-from lbsurv.estimation.least_squares import with_positions
-from lbsurv.estimation.options import as_mapping, build_problem, check_cov_type, linked_start
-from lbsurv.estimation.problem import Problem
-from lbsurv.estimation.run import announce, run_fit
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import Timed
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.likelihood_ratio import LRTest, likelihood_ratio
+from lbsurv.model.least_squares import with_positions
+from lbsurv.model.options import as_mapping, build_problem, check_cov_type, linked_start
+from lbsurv.model.problem import Problem
 from lbsurv.results import Results
+from lbsurv.verdict.run import announce, run_fit
 
 
 def design_for(

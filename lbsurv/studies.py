@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.errors import InputError, check_count, check_fraction
-from lbsurv.estimation.estimate import FAILED, REGULAR, STATUSES
-from lbsurv.estimation.run import run_fit
 from lbsurv.families import catalogue
 from lbsurv.families.distribution import Distribution, distribution
 from lbsurv.families.family import Family
@@ -16,6 +14,8 @@ from lbsurv.fitting import printed_problem, sample_design
 from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_all
+from lbsurv.verdict.estimate import FAILED, REGULAR, STATUSES
+from lbsurv.verdict.run import run_fit
 
 
 def _replicate(

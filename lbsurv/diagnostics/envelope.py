@@ -13,14 +13,14 @@ from scipy import special
 from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances, excess_failures
 from lbsurv.diagnostics.residuals import check_kind, residuals
 from lbsurv.errors import check_count, check_fraction
-from lbsurv.estimation.fit import Fit
-from lbsurv.estimation.problem import Problem
-from lbsurv.estimation.refit import Refits, Refitter
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.inference.sample import Sample
 from lbsurv.inference.simulation import Simulator, samples_per_piece
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
+from lbsurv.search.refits import Refits, Refitter
+from lbsurv.verdict.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

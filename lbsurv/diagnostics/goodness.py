@@ -11,16 +11,16 @@ from scipy import integrate, special, stats
 from lbsurv.diagnostics.nonparametric import require_times
 from lbsurv.diagnostics.residuals import cumulative_hazards
 from lbsurv.errors import check_count
-from lbsurv.estimation.fit import Fit, information_criteria
-from lbsurv.estimation.problem import Problem
-from lbsurv.estimation.refit import Refitter
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.inference.sample import Sample
 from lbsurv.inference.simulation import Simulator, samples_per_piece
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.logspace import log1mexp_exp
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.parallel import run_seeded
+from lbsurv.search.refits import Refitter
+from lbsurv.verdict.fit import Fit, information_criteria
 
 STATISTICS = ("ks", "cvm", "ad")
 # From this size on, the law of the Cramer-von Mises statistic is at its limit.

@@ -6,9 +6,9 @@ import pandas as pd
 from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, unknown
-from lbsurv.estimation.fit import Fit
 from lbsurv.inference.quantities import Request, working_values
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
 
 _MOST_GROUPS = 6
 _MOST_ROWS_AVERAGED, _MOST_PATTERNS = 200, 1000

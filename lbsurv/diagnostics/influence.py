@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lbsurv.estimation.likelihood import Likelihood
 from lbsurv.inference.covariance import Covariance
+from lbsurv.model.likelihood import Likelihood
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,11 +5,11 @@ from scipy import special
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError, check_choice
-from lbsurv.estimation.fit import Fit
-from lbsurv.estimation.problem import Problem
 from lbsurv.families.curves import Curves
 from lbsurv.inference.sample import Sample
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
 
 KINDS = ("martingale", "deviance", "cox_snell", "quantile", "standardized")
 

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from lbsurv.estimation.fit import Fit
-from lbsurv.estimation.likelihood import Likelihood
-from lbsurv.estimation.report import Report
 from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.reported import Report
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
 
 # Central differences move no row's location or shape by more than this.
 _STEP = 1e-4

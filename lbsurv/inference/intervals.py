@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from lbsurv.estimation.estimate import BOUNDARY
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.profile import Profile
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.estimate import BOUNDARY
 
 # Beyond this many rows times coefficients, profiles are computed only on request.
 _MOST_CELLS_TO_PROFILE = 250_000

@@ -9,17 +9,17 @@ from scipy import stats
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError, check_count
-from lbsurv.estimation.estimate import FAILED, INTERIOR, REGULAR
-from lbsurv.estimation.fit import Fit
-from lbsurv.estimation.maximum import find_maximum
-from lbsurv.estimation.problem import Problem
 from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA
 from lbsurv.families.parameters import LOG_ZERO, Timed
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.inference.simulation import Simulator
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
+from lbsurv.verdict.choice import find_maximum
+from lbsurv.verdict.estimate import FAILED, INTERIOR, REGULAR
+from lbsurv.verdict.fit import Fit
 
 _DEFAULT_SAMPLES = 199
 

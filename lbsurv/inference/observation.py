@@ -9,7 +9,7 @@ import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
-from lbsurv.estimation.problem import Problem
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
 

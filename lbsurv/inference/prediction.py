@@ -16,11 +16,11 @@ from lbsurv.design.columns import as_labels, refuse
 from lbsurv.design.covariates import INTERCEPT, Covariates
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
-from lbsurv.estimation.fit import Fit
 from lbsurv.families.distribution import Distribution, freeze
 from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.inference.quantities import LOG_SCALE, Request, Scale, working_values
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

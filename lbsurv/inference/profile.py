@@ -7,17 +7,17 @@ import numpy as np
 from scipy import special
 
 from lbsurv.errors import InputError, unknown
-from lbsurv.estimation.estimate import FAILED
-from lbsurv.estimation.limits import is_degenerate
-from lbsurv.estimation.peaks import Referee
-from lbsurv.estimation.search import jump_from
-from lbsurv.estimation.starts import revived
-from lbsurv.estimation.surface import Surface
-from lbsurv.estimation.thinning import merge_ties
 from lbsurv.families.parameters import LOG_ZERO, Timed
 from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
+from lbsurv.search.candidates import Referee
+from lbsurv.search.global_search import jump_from
+from lbsurv.search.local_maximum import is_degenerate
+from lbsurv.search.objective import Surface
+from lbsurv.search.starts import revived
+from lbsurv.search.thinning import merge_ties
+from lbsurv.verdict.estimate import FAILED
 
 # Other maxima within this much log-likelihood are followed as well.
 _RIVAL_GAP = 4.0

@@ -10,8 +10,8 @@ from scipy import special
 from lbsurv.arguments import flat_points, read_numbers, read_times
 from lbsurv.design.covariates import Covariates
 from lbsurv.errors import InputError, check_choice
-from lbsurv.estimation.problem import Problem
 from lbsurv.families.curves import Curves
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 
 AT_TIMES = ("survival", "cdf", "pdf", "hazard", "cumhazard", "rmst")

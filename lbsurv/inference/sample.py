@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.estimation.problem import Problem
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 
 

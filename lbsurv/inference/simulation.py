@@ -14,10 +14,10 @@ from scipy import special
 
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.estimation.problem import Problem
 from lbsurv.families.curves import Curves
 from lbsurv.inference.observation import INTERVALS, Observation
 from lbsurv.inference.sample import Sample, ranks_within, shared_out
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 
 _ELEMENTS_PER_PIECE = 12_000

@@ -10,8 +10,8 @@ from scipy import stats
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, listed, unknown
-from lbsurv.estimation.fit import Fit
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
 
 
 class PairwiseTests(NamedTuple):

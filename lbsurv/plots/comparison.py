@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from lbsurv.diagnostics.groups import average_curves, time_grid
 from lbsurv.diagnostics.nonparametric import observed_survival
 from lbsurv.errors import InputError
-from lbsurv.estimation.estimate import INTERIOR, REGULAR
-from lbsurv.estimation.fit import Fit
 from lbsurv.plots import style
+from lbsurv.verdict.estimate import INTERIOR, REGULAR
+from lbsurv.verdict.fit import Fit
 
 
 def _ranking(table: pd.DataFrame, ax: Axes) -> None:

@@ -13,10 +13,10 @@ from lbsurv.diagnostics.groups import average_curves, group_rows, time_grid
 from lbsurv.diagnostics.nonparametric import observed_survival
 from lbsurv.diagnostics.residuals import cumulative_hazards, observed_residuals
 from lbsurv.errors import InputError
-from lbsurv.estimation.fit import Fit
 from lbsurv.inference.sample import Sample
 from lbsurv.numerics.autodiff import Array
 from lbsurv.plots import style
+from lbsurv.verdict.fit import Fit
 
 if TYPE_CHECKING:
     from collections.abc import Callable

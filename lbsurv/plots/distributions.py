@@ -10,11 +10,11 @@ from lbsurv.diagnostics.groups import average_curves, time_grid
 from lbsurv.diagnostics.nonparametric import kaplan_meier, require_times, scaled_ttt
 from lbsurv.diagnostics.residuals import cumulative_hazards
 from lbsurv.errors import InputError, check_choice
-from lbsurv.estimation.fit import Fit
 from lbsurv.families.distribution import Distribution, freeze
 from lbsurv.inference.sample import Sample
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.plots import style
+from lbsurv.verdict.fit import Fit
 
 _CURVES = {"pdf": "Density", "survival": "Survival", "hazard": "Hazard"}
 

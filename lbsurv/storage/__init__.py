@@ -11,9 +11,9 @@ from typing import Any
 from lbsurv.design.restricted import NeedsTrust
 from lbsurv.design.scope import callers_variables
 from lbsurv.errors import InputError, shortened
-from lbsurv.estimation.fit import Fit
 from lbsurv.families.family import Family
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
+from lbsurv.verdict.fit import Fit
 
 FORMAT, VERSION = "lbsurv-fit", 2
 _SECTIONS = ("model", "data", "estimate")

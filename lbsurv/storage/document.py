@@ -15,18 +15,18 @@ from lbsurv.design.restricted import NeedsTrust, check_grammar
 from lbsurv.design.scope import Scope, column_for
 from lbsurv.design.transforms import KNOWN_NAMES
 from lbsurv.errors import InputError, check_choice, listed, warn
-from lbsurv.estimation.chart import Anchor
-from lbsurv.estimation.estimate import STATUSES, Estimate, Mode
-from lbsurv.estimation.fit import Fit
-from lbsurv.estimation.least_squares import with_positions
-from lbsurv.estimation.likelihood import Likelihood
-from lbsurv.estimation.options import build_problem, check_cov_type
-from lbsurv.estimation.problem import Problem
-from lbsurv.estimation.run import run_fit
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
+from lbsurv.model.least_squares import with_positions
+from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.options import build_problem, check_cov_type
+from lbsurv.model.problem import Problem
+from lbsurv.search.coordinates import Anchor
 from lbsurv.storage import values
 from lbsurv.storage.values import checked
+from lbsurv.verdict.estimate import STATUSES, Estimate, Mode
+from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.run import run_fit
 
 _COLUMN_FIELDS = ("weights", "entry", "groups", "id")
 # What format version 1 meant by leaving these fields out.

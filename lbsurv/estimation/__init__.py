@@ -1,1 +1,0 @@
-"""The likelihood, the search for its maximum, and what the search found."""

@@ -1,0 +1,150 @@
+"""Checking the arguments of a fit, and turning them into a Problem."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.arguments import read_numbers
+from lbsurv.design.checks import check_information
+from lbsurv.design.covariates import LOCATION
+from lbsurv.design.design import Design
+from lbsurv.errors import InputError, check_choice, listed, unknown
+from lbsurv.families.family import SIGMA, Family
+from lbsurv.families.parameters import Link
+from lbsurv.model.problem import Problem
+
+
+def check_cov_type(cov_type: str, has_groups: bool) -> str:
+    check_choice("cov_type", cov_type, ("nonrobust", "robust", "HC0", "cluster"))
+    if cov_type == "cluster" and not has_groups:
+        raise InputError(
+            "cov_type='cluster' needs groups=, the column that identifies the clusters."
+        )
+    return "cluster" if has_groups else "robust" if cov_type == "HC0" else cov_type
+
+
+def as_mapping(what: str, given: Any) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping | pd.Series):
+        raise InputError(f"{what}= must be a dict by parameter name, not {given!r}.")
+    return {} if given is None else dict(given)
+
+
+def _family_for(design: Design, family: Family) -> Family:
+    """The family, with its sigma freed if a formula is given for it."""
+    ancillary = design.specification.ancillary
+    family = family.with_free_sigma() if SIGMA in ancillary else family
+    for key in ancillary:
+        if key not in family.shapes:
+            raise unknown(
+                f"parameter of {family.name} in ancillary=",
+                key,
+                dict.fromkeys([SIGMA, *family.shapes]),
+            )
+    return family
+
+
+def linked_value(problem: Problem, what: str, name: str, value: Any) -> float:
+    """A user's value for an entry of theta, checked, on its link scale."""
+    if name not in problem.names:
+        raise unknown(f"parameter in {what}=", name, problem.names)
+    for key, parameter in problem.family.shapes.items():
+        if problem.names_by_key[key] == [name] and key not in problem.covariates.columns:
+            return replace(parameter, name=name).checked_link(
+                value, problem.family.can_vanish(parameter)
+            )
+    if not isinstance(value, int | float | np.number) or not np.isfinite(read_numbers(name, value)):
+        raise InputError(f"{what}= needs a finite number for {name!r}, not {value!r}.")
+    return float(value)
+
+
+def _linked_bounds(problem: Problem, name: str, ends: Any) -> tuple[float, float]:
+    """NaN stands for an end left at its default."""
+    if name not in problem.names:
+        raise unknown("parameter in bounds=", name, problem.names)
+    if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
+        raise InputError(
+            f"bounds= needs (lower, upper) for {name!r}, not {ends!r}; None keeps a default."
+        )
+    link: Link = problem.links[problem.names.index(name)]
+
+    def linked(end: Any, edge: float, outwards: float) -> float:
+        if end is None:
+            return np.nan
+        if isinstance(end, int | float | np.number) and end in (edge, outwards):
+            return outwards
+        return linked_value(problem, "bounds", name, end)
+
+    low, high = linked(ends[0], link.low, -np.inf), linked(ends[1], link.high, np.inf)
+    if low > high:
+        raise InputError(f"The bounds for {name!r} are reversed: {ends!r}.")
+    return low, high
+
+
+def build_problem(
+    design: Design,
+    family: Family,
+    fixed: Any = None,
+    bounds: Any = None,
+    penalty: float = 0.0,
+    cov_type: str = "nonrobust",
+    linked_bounds: Mapping[str, tuple[float, float]] | None = None,
+) -> Problem:
+    """`fixed` and `bounds` are a user's; `linked_bounds` have been checked before."""
+    if not (isinstance(penalty, int | float | np.number) and 0 <= penalty < np.inf):
+        raise InputError(f"penalty must be a number of at least 0, not {penalty!r}.")
+    family, covariates = _family_for(design, family), design.covariates
+    # A formula of "1" only frees a parameter.
+    varying = [k for k, e in design.encoders.items() if k == LOCATION or e.terms.expressions]
+    covariates = replace(
+        covariates,
+        matrices={key: covariates.matrices[key] for key in varying},
+        columns={key: covariates.columns[key] for key in varying},
+    )
+    weight = design.lifetimes.weight
+    counts_units = bool((weight == np.round(weight)).all()) and cov_type == "nonrobust"
+    subject = None
+    if design.episodes and len(design.episodes.labels) < len(weight):
+        subject = design.episodes.subject
+        # A weight that changes during follow-up cannot be a number of subjects.
+        counts_units &= not np.diff(weight)[np.diff(subject) == 0].any()
+    problem = Problem(
+        family, design.lifetimes, covariates, {}, float(penalty), counts_units, subject
+    )
+    if len(set(problem.names)) < len(problem.names):
+        raise InputError(
+            f"Two parameters share a name among {listed(problem.names, 30)}; rename the covariate."
+        )
+
+    fixed, bounds = as_mapping("fixed", fixed), as_mapping("bounds", bounds)
+    if both := fixed.keys() & bounds.keys():
+        raise InputError(f"{listed(both)} is both in fixed= and in bounds=; keep one.")
+    limits = {name: _linked_bounds(problem, name, ends) for name, ends in bounds.items()}
+    limits |= {
+        name: (v := linked_value(problem, "fixed", name, value), v) for name, value in fixed.items()
+    }
+    problem = replace(problem, bounds={**(linked_bounds or {}), **limits})
+    fits_shape = not problem.is_fixed[problem.slices[LOCATION].stop :].all()
+    check_information(
+        problem.lifetimes, problem.units, problem.n_free, fits_shape, design.time_name
+    )
+    if design.groups is not None and design.groups.max() == 0:
+        raise InputError(
+            f"groups={design.specification.groups!r} has one cluster; at least two are needed."
+        )
+    return problem
+
+
+def linked_start(problem: Problem, start: Any) -> dict[str, float]:
+    if isinstance(start, list | tuple | np.ndarray):
+        if np.shape(start) != (len(problem.names),):
+            raise InputError(
+                f"start= needs a dict, or one value for each of {listed(problem.names, 30)}."
+            )
+        start = dict(zip(problem.names, start, strict=True))
+    return {
+        name: linked_value(problem, "start", name, v)
+        for name, v in as_mapping("start", start).items()
+    }

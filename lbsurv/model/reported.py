@@ -1,0 +1,126 @@
+"""The parameters that users see: the regression's own, or a paper's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.families.parameters import LOG_ZERO, Link
+from lbsurv.model.problem import Problem, keys_by_name
+from lbsurv.numerics.autodiff import Array, Value, differentiate_map
+
+
+@dataclass(frozen=True)
+class Report:
+    """Maps theta to `params` and back. The published ones are those at covariates 0."""
+
+    problem: Problem
+    published: bool = False
+
+    @cached_property
+    def _keys(self) -> dict[str, str]:
+        """The regression's key for each published name."""
+        family = self.problem.family
+        keys = keys_by_name(family)
+        names = list(family.to_published(0.0, dict.fromkeys(family.shapes, 0.0)))
+        if family.has_added_scale and self.problem.bounds.get(INTERCEPT) == (0.0, 0.0):
+            names.remove(family.locator)
+        return {name: keys[name] for name in names}
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(self._keys) if self.published else self.problem.names
+
+    @cached_property
+    def links(self) -> list[Link]:
+        return (
+            [self.problem.family.link_of(n) for n in self.names]
+            if self.published
+            else self.problem.links
+        )
+
+    @cached_property
+    def is_coefficient(self) -> Array:
+        return np.zeros(len(self.names), bool) if self.published else self.problem.is_coefficient
+
+    def source(self, name: str) -> str:
+        """The entry of theta that a reported parameter mainly stands for."""
+        return self.problem.names_by_key[self._keys[name]][0] if self.published else name
+
+    def key(self, name: str) -> str:
+        return self._keys[name]
+
+    def _publish(self, theta: list[Value]) -> list[Value]:
+        problem = self.problem
+        levels = {}
+        for key, where in problem.slices.items():
+            columns = problem.covariates.columns.get(key, [INTERCEPT])
+            levels[key] = (
+                theta[where.start + columns.index(INTERCEPT)]
+                if INTERCEPT in columns
+                else 0.0 * theta[0]
+            )
+        values = problem.family.to_published(levels.pop(LOCATION), levels)
+        return [values[name] for name in self.names]
+
+    def _unpublish(self, linked: list[Value]) -> list[Value]:
+        location, shapes = self.problem.family.to_regression(
+            dict(zip(self.names, linked, strict=True))
+        )
+        return [location, *shapes.values()]
+
+    @np.errstate(all="ignore")
+    def linked(self, theta: Array) -> tuple[Array, Array]:
+        """The reported parameters on their link scales (..., m), and their Jacobian by theta."""
+        if not self.published:
+            return theta, np.eye(theta.shape[-1])
+        values, jacobian, _ = differentiate_map(
+            self._publish, np.atleast_2d(theta), len(self.names)
+        )
+        return (values, jacobian) if theta.ndim > 1 else (values[0], jacobian[0])
+
+    def natural(self, linked: Array) -> Array:
+        return np.stack([link.invert(linked[..., i]) for i, link in enumerate(self.links)], -1)
+
+    def params(self, theta: Array) -> Array:
+        return self.natural(self.linked(theta)[0])
+
+    def out_of_range(self, theta: Array) -> list[str]:
+        """A sentence for each positive parameter that a float would show as 0 or inf."""
+        return [
+            f"{name} is exp({value:.10g}), too extreme to show; predictions use its log."
+            for name, link, value in zip(self.names, self.links, self.linked(theta)[0], strict=True)
+            if link.low == 0 and 700 < abs(value) < -LOG_ZERO / 2
+        ]
+
+    def _to_links(self, params: Array) -> Array:
+        return np.array([link.apply(value) for link, value in zip(self.links, params, strict=True)])
+
+    @np.errstate(all="ignore")
+    def theta(self, params: Array) -> Array:
+        linked = self._to_links(params)
+        return np.array(self._unpublish(list(linked))) if self.published else linked
+
+    def link_slopes(self, linked: Array) -> Array:
+        """(2, m): the first two derivatives of the natural values by the linked ones."""
+        return np.array([link.slopes(v) for link, v in zip(self.links, linked, strict=True)]).T
+
+    @np.errstate(all="ignore")
+    def pull_back(self, params: Array, score: Array, hessian: Array | None = None) -> Array:
+        """A score (..., k) by theta as one by `params`; or, if it is given, the Hessian.
+
+        Derivatives by a weight of exactly 0 cannot be had from the log scale, and are NaN.
+        """
+        linked = self._to_links(params)
+        if self.published:
+            _, (jacobian,), (bends,) = differentiate_map(
+                self._unpublish, linked[None], score.shape[-1]
+            )
+            if hessian is not None:
+                hessian = jacobian.T @ hessian @ jacobian + np.tensordot(score, bends, 1)
+            score = score @ jacobian
+        slope, bend = self.link_slopes(linked)
+        if hessian is None:
+            return score / slope
+        return (hessian - np.diag(score * bend / slope)) / np.outer(slope, slope)

@@ -1,0 +1,312 @@
+"""The part of a result that statsmodels defines: each inherited method is right or switched off."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.multitest import multipletests
+
+from lbsurv.arguments import aligned, by_parameter
+from lbsurv.errors import InputError, check_choice, check_fraction, unknown
+from lbsurv.inference import wald
+from lbsurv.inference.bootstrap import bootstrap_draws
+from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.intervals import Intervals
+from lbsurv.numerics.autodiff import Array
+from lbsurv.results.statsmodels_model import LifetimeModel, check_options, switched_off
+from lbsurv.verdict.fit import Fit, information_criteria
+from lbsurv.verdict.run import refit_from
+
+
+def newdata_from_options(newdata: Any, options: dict[str, Any]) -> Any:
+    """statsmodels calls the new data `exog`, and can skip the formula or average the rows."""
+    exog = options.pop("exog", None)
+    if exog is not None and newdata is not None:
+        raise InputError("Give the new data once: as newdata or as exog.")
+    defaults = {"transform": True, "average": False, "row_labels": None, "agg_weights": None}
+    changed = [name for name in options if name in defaults and options[name] is not defaults[name]]
+    instead = "Pass a frame of the formula's columns; for an average use standardize."
+    check_options("predict", options, defaults, changed, instead)
+    return newdata if exog is None else exog
+
+
+class StatsmodelsFront(GenericLikelihoodModelResults):
+    scale = 1.0
+    use_t = False
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self._covariance = Covariance(fit)
+        self._intervals = Intervals(self._covariance)
+
+    def __reduce__(self) -> tuple[type, tuple[Fit]]:
+        return type(self), (self._fit,)
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._fit.report.names)
+
+    def _criterion(self, name: str) -> float:
+        return information_criteria(self.llf, self._fit.problem.n_free, self.nobs)[name]
+
+    def _refit(self, start: dict[str, float] | None) -> Any:
+        return type(self)(refit_from(self._fit, start))
+
+    @cached_property
+    def model(self) -> LifetimeModel:
+        return LifetimeModel(self._fit.report, self._refit, self._fit.design.time_name)
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._fit.report.params(self._fit.estimate.theta))
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for a parameter that is fixed or at a limit."""
+        return self._series(self._covariance.errors(self._fit.report))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Wald's z for each coefficient. A family's parameters are not tested against 0."""
+        return self._series(self._intervals.z_values())
+
+    @cached_property
+    def _pvalues(self) -> Array:
+        return self._intervals.p_values()
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Wald p-values; likelihood-ratio ones for a boundary fit."""
+        return self._series(self._pvalues.copy())
+
+    llf = property(lambda self: self._fit.llf, doc="The log-likelihood of T, without any penalty.")
+    nobs = property(lambda self: self._fit.nobs, doc="Rows used, or units under frequency weights.")
+    aic = property(lambda self: self._criterion("aic"))
+    aicc = property(lambda self: self._criterion("aicc"))
+    bic = property(lambda self: self._criterion("bic"))
+    hqic = property(lambda self: self._criterion("hqic"))
+    cov_type = property(lambda self: self._fit.cov_type)
+    df_model = property(lambda self: self.model.df_model)
+    df_resid = property(lambda self: self.model.df_resid)
+    df_modelwc = property(
+        lambda self: self._fit.problem.n_free, doc="The number of free parameters."
+    )
+    k_constant = property(lambda self: self.model.k_constant)
+    endog = property(lambda self: self.model.endog)
+    exog = property(lambda self: self.model.exog)
+    hessv = property(lambda self: self.model.hessian(self.params))
+    score_obsv = property(lambda self: self.model.score_obs(self.params))
+    normalized_cov_params = property(lambda self: self.cov_params().to_numpy())
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of `params`, of some columns, or of the combinations in `r_matrix`."""
+        names = self._fit.report.names
+        r_matrix, cov_p = self._in_order(r_matrix, cov_p)
+        other = by_parameter("other", other, names)
+        matrix = (
+            self._covariance.matrix(self._fit.report) * (scale or 1.0)
+            if cov_p is None
+            else np.asarray(cov_p)
+        )
+        if r_matrix is None:
+            frame = pd.DataFrame(matrix, names, names)
+            if column is None:
+                return frame
+            chosen = [names[i] for i in self._places(column)]
+            return frame.loc[chosen, chosen] if np.ndim(column) else frame.loc[chosen[0], chosen[0]]
+        left, right = (
+            np.asarray(r_matrix, float),
+            np.asarray(r_matrix if other is None else other, float),
+        )
+        # A parameter with no error spoils only the combinations that use it.
+        spoiled = np.abs(left) @ np.isnan(matrix) @ np.abs(right).T > 0
+        return np.where(spoiled, np.nan, left @ np.nan_to_num(matrix) @ right.T)
+
+    def _in_order(self, r_matrix: Any, cov_p: Any) -> tuple[Any, Any]:
+        """Hypotheses and a covariance; if labelled by parameter, in the order of `params`."""
+        names = self._fit.report.names
+        if isinstance(r_matrix, tuple) and isinstance(r_matrix[0], pd.Series | pd.DataFrame):
+            matrix, values = r_matrix
+            if isinstance(matrix, pd.DataFrame):
+                values = aligned("The hypotheses' values", values, matrix.index, or_in_order=True)
+            r_matrix = by_parameter("r_matrix", matrix, names), np.asarray(values)
+        return by_parameter("r_matrix", r_matrix, names), by_parameter(
+            "cov_p", cov_p, names, square=True
+        )
+
+    def _places(self, chosen: Any) -> list[int]:
+        names = self._fit.report.names
+        if chosen is None:
+            return list(range(len(names)))
+        items = [chosen] if np.ndim(chosen) == 0 else list(chosen)
+        for item in items:
+            if item not in names and item not in range(len(names)):
+                raise unknown("parameter", item, names)
+        return [names.index(item) if isinstance(item, str) else int(item) for item in items]
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str = "auto",
+        *,
+        cols: Sequence[str] | str | None = None,
+        resample: str = "cases",
+        n_boot: int = 999,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Lower (column 0) and upper (column 1) limits for the parameters, or for those in `cols`.
+
+        "wald" works on the log scale for positive parameters. "profile" inverts the likelihood
+        ratio; an end that never closes is infinite (0 for a positive parameter). "bootstrap" takes
+        percentiles, with `resample` "cases" or "parametric". "auto" is what the summary shows:
+        profile for the coefficients of a boundary fit, and otherwise Wald.
+        """
+        check_fraction("alpha", alpha)
+        check_choice("method", method, ("auto", "wald", "profile", "bootstrap"))
+        places, intervals = self._places(cols), self._intervals
+        if method == "wald":
+            ends = self._covariance.wald_intervals(alpha)
+        elif method == "profile":
+            ends = intervals.by_profile(places, alpha)
+        elif method == "bootstrap":
+            ends = intervals.by_percentiles(
+                bootstrap_draws(self._fit, resample, n_boot, seed, n_jobs), alpha
+            )
+        else:
+            ends = intervals.default(places, alpha)
+        return pd.DataFrame(ends, self._fit.report.names).iloc[places]
+
+    def bootstrap(
+        self,
+        nrep: int = 100,
+        *,
+        resample: str = "cases",
+        seed: int = 0,
+        n_jobs: int | None = None,
+        **options: Any,
+    ) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
+        """The mean, the standard deviation and all the draws of `params` over `nrep` resamples."""
+        instead = "It has one search of its own, and takes seed= for its random numbers."
+        check_options("bootstrap", options, ("disp", "store"), ("method", "rng"), instead)
+        report = self._fit.report
+        draws = pd.DataFrame(
+            report.params(bootstrap_draws(self._fit, resample, nrep, seed, n_jobs)),
+            columns=report.names,
+        )
+        return draws.mean(), draws.std(), draws
+
+    def _for_statsmodels(self) -> LikelihoodModelResults:
+        """A plain result for statsmodels' own tests, which need `params` as a bare array."""
+        plain = LikelihoodModelResults(
+            self.model, self.params.to_numpy(), self.normalized_cov_params, use_t=False
+        )
+        plain.df_resid, plain.cov_params = self.df_resid, self.cov_params
+        return plain
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Wald z tests of linear hypotheses, such as "drug = 0.5", as in statsmodels."""
+        return self._for_statsmodels().t_test(*self._in_order(r_matrix, cov_p), use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """A joint Wald test of linear hypotheses, as in statsmodels."""
+        plain, (r_matrix, cov_p) = self._for_statsmodels(), self._in_order(r_matrix, cov_p)
+        separate = plain.t_test(r_matrix, cov_p)
+        if np.isnan(separate.sd).any():
+            raise InputError(
+                "The hypothesis involves a parameter that is fixed or at a limit; use lr_test."
+            )
+        if invcov is None and np.size(separate.sd) > 1:
+            # statsmodels would take constraints on very different scales to be dependent.
+            errors = np.ravel(separate.sd)
+            matrix = self._constraint_covariance(plain, r_matrix, cov_p) / np.outer(errors, errors)
+            invcov = np.linalg.pinv(matrix, 1e-14, hermitian=True) / np.outer(errors, errors)
+            df_constraints = df_constraints or int(np.linalg.matrix_rank(matrix, 1e-14))
+        return plain.wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def _constraint_covariance(
+        self, plain: LikelihoodModelResults, r_matrix: Any, cov_p: Any
+    ) -> Array:
+        """statsmodels parses the hypotheses; their matrix is read off its effects at unit
+        vectors."""
+        estimate, columns = plain.params, []
+        for plain.params in np.eye(len(estimate)):
+            columns.append(np.ravel(plain.t_test(r_matrix).effect))
+        plain.params = estimate
+        return self.cov_params(np.column_stack(columns), cov_p=cov_p)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """`wald_test` referred to the F distribution."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        scalar: bool = True,
+        *,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+    ) -> WaldTestResults:
+        """A chi-square test for each term, with a factor's or a spline's columns together.
+
+        Each of `combine_terms` adds a joint test of the terms whose names contain it, and each
+        (name, hypotheses) of `extra_constraints` adds its own.
+        """
+        if isinstance(scalar, list | tuple):
+            raise InputError("Pass extra_constraints= by name.")
+        combined = [combine_terms] if isinstance(combine_terms, str) else combine_terms or []
+        tests = wald.term_tests(
+            self._fit, self.params.to_numpy(), self.normalized_cov_params, skip_single, combined
+        )
+        for name, hypotheses in extra_constraints or []:
+            test = self.wald_test(hypotheses)
+            tests.append((name, float(test.statistic), float(test.pvalue), int(test.df_denom)))
+        table = pd.DataFrame(tests, columns=["", "statistic", "pvalue", "df_constraint"])
+        return WaldTestResults(None, "chi2", None, table=table.set_index("").rename_axis(None))
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> wald.PairwiseTests:
+        """All differences between the levels of a factor, with p-values adjusted by `method`."""
+        contrasts, labels = wald.pairwise_contrasts(self._fit, term_name, factor_labels)
+        tests = self.t_test(contrasts)
+        frame = tests.summary_frame(xname=labels, alpha=alpha)
+        pvalues = np.ravel(tests.pvalue)
+        for each in [method] if isinstance(method, str) else method:
+            adjusted = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, each)[1]
+            adjusted = np.where(np.isnan(pvalues), np.nan, adjusted)
+            frame[f"pvalue-{each}"], frame[f"reject-{each}"] = adjusted, adjusted <= alpha
+        return wald.PairwiseTests(frame, contrasts, labels)
+
+    covjac = property(switched_off("covjac", "Use cov_params()."))
+    bsejac = property(switched_off("bsejac", "Use bse."))
+    covjhj = property(switched_off("covjhj", "Fit with cov_type='robust'."))
+    bsejhj = property(switched_off("bsejhj", "Fit with cov_type='robust'."))
+    get_nlfun = switched_off("get_nlfun", "Use get_prediction.")
+    initialize = switched_off("initialize", "Use lbsurv.fit.")
+    remove_data = switched_off("remove_data", "Intervals and diagnostics need the data.")
+    load = staticmethod(switched_off("load", "Use lbsurv.load(path)."))

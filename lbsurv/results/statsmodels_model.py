@@ -1,0 +1,127 @@
+"""The statsmodels model behind a result."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.base.model import GenericLikelihoodModel
+
+from lbsurv.arguments import by_parameter, read_numbers
+from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.errors import InputError, listed
+from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.reported import Report
+from lbsurv.numerics.autodiff import Array
+
+
+def switched_off(name: str, instead: str) -> Callable[..., NoReturn]:
+    """A stand-in for an inherited method that would mislead here."""
+
+    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError(f"{name} does not apply to lbsurv's models. {instead}")
+
+    refuse.__doc__ = f"Not available. {instead}"
+    return refuse
+
+
+def check_options(
+    call: str,
+    options: Mapping[str, Any],
+    ignored: Collection[str],
+    refused: Collection[str],
+    instead: str,
+) -> None:
+    """For statsmodels' arguments: those that only govern output are `ignored`, and those that
+    would change the answer are `refused`."""
+    for name in options:
+        if name in refused:
+            raise NotImplementedError(f"{call} does not take {name}= in lbsurv. {instead}")
+        if name not in ignored:
+            raise TypeError(f"{call} got an unexpected keyword argument {name!r}")
+
+
+class LifetimeModel(GenericLikelihoodModel):
+    """The unpenalised, weighted log-likelihood of T, in the coordinates of the result's
+    `params`."""
+
+    def __init__(
+        self, report: Report, refit: Callable[[Any], Any], time_name: str = "time"
+    ) -> None:
+        self._report, self._refit = report, refit
+        problem = report.problem
+        data, design = problem.lifetimes, problem.covariates.matrices[LOCATION]
+        # hasconst spares statsmodels a pass over the design; the true value is set below.
+        super().__init__(np.exp(data.log_time), design.copy(), hasconst=False)
+        self.k_constant = self.data.k_constant = int(INTERCEPT in problem.names)
+        self.data.xnames, self.data.ynames = list(report.names), time_name
+        self.nparams = len(report.names)
+        self.df_model = problem.n_free - self.k_constant
+        self.df_resid = problem.n_units - problem.n_free
+
+    def initialize(self) -> None:
+        """Nothing to prepare: the design was checked when it was built."""
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood.of(self._report.problem)
+
+    def _checked(self, params: ArrayLike) -> Array:
+        names = self._report.names
+        values = read_numbers("params", by_parameter("params", params, names))
+        if values.shape != (len(names),):
+            raise InputError(f"params needs one value for each of {listed(names, 30)}.")
+        return values
+
+    def loglikeobs(self, params: ArrayLike) -> Array:
+        data = self._report.problem.lifetimes
+        by_row = self._likelihood.value_by_row(self._report.theta(self._checked(params)))
+        by_row -= data.weight * np.where(data.exact, data.log_lower, 0.0)
+        return np.where(np.isnan(by_row), -np.inf, by_row)
+
+    def loglike(self, params: ArrayLike) -> float:
+        return float(self.loglikeobs(params).sum())
+
+    def score_obs(self, params: ArrayLike) -> Array:
+        values = self._checked(params)
+        return self._report.pull_back(
+            values, self._likelihood.score_by_row(self._report.theta(values))
+        )
+
+    def score(self, params: ArrayLike) -> Array:
+        values = self._checked(params)
+        return self._report.pull_back(
+            values, self._likelihood.derivatives(self._report.theta(values)[None])[1][0]
+        )
+
+    def hessian(self, params: ArrayLike) -> Array:
+        values = self._checked(params)
+        _, (score,), (hessian,) = self._likelihood.derivatives(self._report.theta(values)[None])
+        return self._report.pull_back(values, score, hessian)
+
+    def information(self, params: ArrayLike) -> Array:
+        """The observed information."""
+        return -self.hessian(params)
+
+    def fit(self, start_params: Any = None, method: str | None = None, **options: Any) -> Any:
+        """Run lbsurv's search again, with `start_params` as one more start."""
+        options |= {} if method is None else {"method": method}
+        ignored = ("disp", "full_output", "retall", "skip_hessian", "warn_convergence")
+        check_options(
+            "model.fit",
+            options,
+            ignored,
+            set(options) - set(ignored),
+            "It has one search of its own; for other errors pass cov_type= to lbsurv.fit.",
+        )
+        if start_params is not None:
+            theta = self._report.theta(self._checked(start_params))
+            start_params = dict(zip(self._report.problem.names, theta, strict=True))
+        return self._refit(start_params)
+
+    from_formula = staticmethod(switched_off("from_formula", "Use lbsurv.fit(formula, data)."))
+    predict = switched_off("predict", "Use the result's predict.")
+    hessian_factor = switched_off("hessian_factor", "Use hessian.")
+    expandparams = switched_off("expandparams", "Pass fixed= to lbsurv.fit.")
+    reduceparams = switched_off("reduceparams", "Pass fixed= to lbsurv.fit.")

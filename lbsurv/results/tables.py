@@ -1,0 +1,86 @@
+"""A fit's numbers as labelled frames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.arguments import read_numbers
+from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.errors import InputError, warn
+from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.intervals import Intervals
+from lbsurv.model.reported import Report
+from lbsurv.verdict.estimate import Mode
+from lbsurv.verdict.fit import Fit
+
+_PROFILE_POINTS = 41
+
+
+def reported_limits(fit: Fit, mode: Mode) -> list[str]:
+    report = fit.report
+    at_limit = [name for name in report.names if report.source(name) in mode.at_limit]
+    if fit.published and mode is fit.estimate.modes[0]:
+        lacking = Covariance(fit).without_error(report)
+        return [name for name in at_limit if lacking[report.names.index(name)]]
+    return at_limit
+
+
+def modes_table(fit: Fit) -> pd.DataFrame:
+    modes = fit.estimate.modes
+    described = pd.DataFrame(
+        {
+            "status": [mode.status for mode in modes],
+            "llf": [mode.llf_log_time - fit.log_jacobian for mode in modes],
+            "at_limit": [", ".join(reported_limits(fit, mode)) for mode in modes],
+            "fragile": [mode.rests_on > 0 for mode in modes],
+        }
+    )
+    names = [f"params.{name}" if name in described else name for name in fit.report.names]
+    values = fit.report.params(np.array([mode.theta for mode in modes]))
+    return pd.concat([described, pd.DataFrame(values, columns=names)], axis=1)
+
+
+def published_table(covariance: Covariance) -> pd.DataFrame:
+    report, theta = Report(covariance.fit.problem, published=True), covariance.fit.estimate.theta
+    if extreme := report.out_of_range(theta):
+        warn(" ".join(extreme))
+    return pd.DataFrame(
+        {"estimate": report.params(theta), "se": covariance.errors(report)}, report.names
+    )
+
+
+@np.errstate(over="ignore")
+def parameter_table(
+    fit: Fit, params: pd.Series, bse: pd.Series, z: pd.Series, p: pd.Series, ends: pd.DataFrame
+) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {"coef": params, "se": bse, "z": z, "p": p, "ci_lower": ends[0], "ci_upper": ends[1]}
+    )
+    covariates = [] if fit.published else fit.problem.names_by_key[LOCATION]
+    is_ratio = table.index.isin(covariates) & (table.index != INTERCEPT)
+    for ratio, source in (
+        ("time_ratio", "coef"),
+        ("time_ratio_lower", "ci_lower"),
+        ("time_ratio_upper", "ci_upper"),
+    ):
+        table[ratio] = np.exp(table[source].where(is_ratio))
+    return table
+
+
+def profile_table(intervals: Intervals, name: str, values: Any, alpha: float) -> pd.DataFrame:
+    profile, report = intervals.profile(name), intervals.covariance.fit.report
+    link = report.links[report.names.index(name)]
+    if values is None:
+        low, high = profile.span(alpha)
+        linked = np.linspace(low, high, _PROFILE_POINTS)
+    else:
+        linked = link.apply(np.atleast_1d(read_numbers("values", values)))
+        if linked.ndim != 1 or not np.isfinite(linked).all():
+            raise InputError(
+                f"values must be a list of numbers in the range of {name!r}, ({link.low:g}, "
+                f"{link.high:g})."
+            )
+    return pd.DataFrame(
+        {"value": link.invert(linked), "llf": profile.llf(profile.deviance(linked))}
+    )

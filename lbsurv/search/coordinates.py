@@ -1,0 +1,336 @@
+"""The coordinates of the search, and its box.
+
+Regression parameters make poor coordinates: when one term of the hazard steepens or vanishes,
+they all move. Here each timed parameter is replaced by the log of its term at the largest time,
+so that ridges are nearly straight and every limit is the edge of a single coordinate.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.families.family import SIGMA
+from lbsurv.families.parameters import (
+    Growth,
+    InverseWeight,
+    Parameter,
+    Power,
+    Scale,
+    Shape,
+    Timed,
+    Weight,
+)
+from lbsurv.model.problem import Problem, keys_by_name, slices_of
+from lbsurv.numerics.autodiff import Array, Value, differentiate_map
+from lbsurv.search.basis import Basis
+
+# Powers of t, and growth rates times the largest time, reach this many Weibull shapes.
+SHARPNESS_LIMIT = 200.0
+# A weight or rate that a covariate multiplies by e to this power has vanished on one side.
+_TIMED_WIDTH = 60.0
+
+
+class Role(Enum):
+    SLOPE = auto()  # a coefficient, or any parameter in its regression form
+    SHAPE = auto()
+    POWER = auto()
+    GROWTH = auto()
+    LEVEL = auto()  # the log of a term of the hazard at the largest time
+
+
+@dataclass(frozen=True)
+class Axis:
+    key: str
+    role: Role
+    lower: float = -np.inf
+    upper: float = np.inf
+    # The side on which the density grows a spike or a wall: -1, 1, or 0 for neither.
+    sharp_side: int = 0
+    # Whether the parameter may be exactly 0, or only tend to it.
+    reaches_zero: bool = False
+    fades: bool = False
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """What the box takes from the data: the largest time, at the mean covariates, and a shape."""
+
+    log_time: float
+    log_shape: float
+
+    @property
+    def log_limit(self) -> float:
+        return float(np.log(SHARPNESS_LIMIT)) + max(self.log_shape, 0.0)
+
+
+class Chart:
+    """Maps points of the search to the coefficients `v` of the bases, which differ in levels only.
+
+    Without `straighten`, and for each parameter that the user bounds, the two are the same.
+    The timed parameter with the key `published` has its published value as its coordinate.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        bases: Mapping[str, Basis],
+        anchor: Anchor,
+        straighten: bool = True,
+        published: str | None = None,
+    ) -> None:
+        self.problem, self.bases, self.anchor = problem, bases, anchor
+        self._family = family = problem.family
+        self._published = published
+        keys = list(problem.names_by_key)
+        self.slices = slices_of({k: bases[k].matrix.shape[1] if k in bases else 1 for k in keys})
+        self._parameters = {LOCATION: family.parameter(family.locator), **family.shapes}
+        self._key_of = keys_by_name(family)
+        self._straight = [
+            key
+            for key, parameter in self._parameters.items()
+            if straighten and isinstance(parameter, Timed) and self.level_index(key) is not None
+            if key in bases or problem.names_by_key[key][0] not in problem.bounds
+        ]
+        self.axes = [axis for key in keys for axis in self._axes_of(key)]
+        self.lower = np.array([axis.lower for axis in self.axes])
+        self.upper = np.array([axis.upper for axis in self.axes])
+        self._outputs = [self.slices[key].start for key in self._straight]
+        self._inputs = [
+            self.slices[key].start + int(i)
+            for key, parameter in self._parameters.items()
+            if not isinstance(parameter, Shape)
+            for i in np.flatnonzero(self._means(key))
+        ]
+
+    def _means(self, key: str) -> Array:
+        return self.bases[key].means if key in self.bases else np.ones(1)
+
+    def level_index(self, key: str) -> int | None:
+        """The coordinate that moves this parameter equally in all rows."""
+        has_level = key not in self.bases or self.bases[key].has_level
+        return self.slices[key].start if has_level else None
+
+    def indices(self, *roles: Role) -> list[int]:
+        """The coordinates with these roles that the user has not fixed."""
+        return [i for i, a in enumerate(self.axes) if a.role in roles and a.lower < a.upper]
+
+    def _default_axis(self, key: str) -> Axis:
+        parameter, limit = self._parameters[key], self.anchor.log_limit
+        if isinstance(parameter, Shape):
+            return Axis(key, Role.SHAPE, *parameter.link.apply(np.array(parameter.box)))
+        if isinstance(parameter, Power):
+            least = float(np.log(parameter.least))
+            if key == SIGMA or parameter.sign < 0:
+                return Axis(key, Role.POWER, -limit, -least, sharp_side=-1)
+            return Axis(key, Role.POWER, least, limit, sharp_side=1)
+        if key not in self._straight:
+            return Axis(key, Role.SLOPE)
+        if key == self._published:
+            return Axis(
+                key,
+                Role.SLOPE,
+                upper=limit - self.anchor.log_time if isinstance(parameter, Growth) else np.inf,
+            )
+        zero = self._family.can_vanish(parameter)
+        if isinstance(parameter, Growth):
+            return Axis(key, Role.GROWTH, upper=limit, sharp_side=1, reaches_zero=zero, fades=True)
+        n_terms = sum(isinstance(p, Timed) and not isinstance(p, Growth) for p in self._family.free)
+        return Axis(key, Role.LEVEL, reaches_zero=zero and n_terms > 1, fades=n_terms > 1)
+
+    def _axes_of(self, key: str) -> list[Axis]:
+        names, bounds = self.problem.names_by_key[key], self.problem.bounds
+        if key not in self.bases:
+            axis = self._default_axis(key)
+            if names[0] not in bounds:
+                return [axis]
+            # NaN keeps the default. A user's limit is a boundary unless it widens the sharp side.
+            low, high = bounds[names[0]]
+            low = min(axis.lower, high) if np.isnan(low) else low
+            high = max(axis.upper, low) if np.isnan(high) else high
+            widened = low <= axis.lower if axis.sharp_side < 0 else high >= axis.upper
+            return [Axis(key, axis.role, low, high, axis.sharp_side * (widened and low < high))]
+        basis = self.bases[key]
+        axes = [Axis(key, Role.SLOPE)] * basis.matrix.shape[1]
+        if key != LOCATION:
+            # No covariate may move a shape by more than the width of that shape's box.
+            default = self._default_axis(key)
+            width = (
+                default.upper - default.lower
+                if default.role in (Role.SHAPE, Role.POWER)
+                else _TIMED_WIDTH
+            )
+            axes = [Axis(key, Role.SLOPE, -width / span, width / span) for span in basis.spans]
+        if basis.has_level:
+            axes[0] = self._default_axis(key)
+        for column, place in basis.kept.items():
+            ends = np.where(
+                np.isnan(bounds[names[column]]), (-np.inf, np.inf), bounds[names[column]]
+            )
+            low, high = ends / basis.transform[column, place]
+            unset, default = np.isnan(bounds[names[column]]), axes[place]
+            axes[place] = Axis(
+                key,
+                Role.SLOPE,
+                min(default.lower, high) if unset[0] else low,
+                max(default.upper, low) if unset[1] else high,
+            )
+        return axes
+
+    def at_sharp_edge(self, points: Array) -> Array:
+        """(batch, k): a power or growth is at its limit of sharpness."""
+        side = np.array([axis.sharp_side for axis in self.axes])
+        return ((side > 0) & (points >= self.upper)) | ((side < 0) & (points <= self.lower))
+
+    @cached_property
+    def vanishable(self) -> list[int]:
+        """The levels of the terms that may be exactly 0."""
+        return [i for i in self.indices(Role.LEVEL) if self.axes[i].reaches_zero]
+
+    @cached_property
+    def steepened(self) -> list[tuple[int, int]]:
+        """Pairs of coordinates: a power or growth, and the level of a term that it steepens."""
+        terms = {i: self._parameters[self.axes[i].key] for i in self.indices(Role.LEVEL)}
+        return [
+            (self.slices[self._key_of[name]].start, level)
+            for level, term in terms.items()
+            for name in (getattr(term, "power", None), getattr(term, "growth", None))
+            if name in self._key_of and not isinstance(term, InverseWeight)
+        ]
+
+    def too_sharp(self, points: Array) -> Array:
+        """(batch, k): covariates carry a power or growth beyond its limit in some row."""
+        beyond = np.zeros(points.shape, bool)
+        for key, basis in self.bases.items():
+            if key != LOCATION and (side := self._default_axis(key).sharp_side):
+                by_row = points[:, self.slices[key]] @ basis.matrix.T
+                beyond[:, self.slices[key].start] = (side * by_row).max(
+                    1
+                ) > self.anchor.log_limit + 1e-9
+        return beyond
+
+    def _levels(self, coordinates: Mapping[int, Value]) -> dict[str, Value]:
+        """Each parameter's predictor at the mean covariates."""
+        levels: dict[str, Value] = {}
+        for key, where in self.slices.items():
+            if not isinstance(self._parameters[key], Shape):
+                means = enumerate(self._means(key), where.start)
+                levels[key] = sum((coordinates[i] * float(m) for i, m in means if m), 0.0)
+        return levels
+
+    def _growth_term(self, parameter: Parameter, straight_levels: Mapping[str, Value]) -> Value:
+        key = self._key_of.get(parameter.growth or "") if isinstance(parameter, Weight) else None
+        return np.exp(straight_levels[key]) if key in self._straight else 0.0
+
+    def _term(
+        self,
+        key: str,
+        value: Value,
+        lead: Value,
+        values: Mapping[str, Value],
+        levels: Mapping[str, Value],
+    ) -> Value:
+        """The log of a timed parameter's term at log time `lead`."""
+        parameter = self._parameters[key]
+        assert isinstance(parameter, Timed)
+        power = self._family.power_of(parameter, values)
+        if isinstance(parameter, Weight):
+            return value + lead * power + self._growth_term(parameter, levels)
+        return (lead - value if isinstance(parameter, Scale) else lead + value) * power
+
+    def _unstraighten(self, coordinates: list[Value]) -> list[Value]:
+        family = self._family
+        levels = self._levels(dict(zip(self._inputs, coordinates, strict=True)))
+        values = family.standard_values(
+            {k: v for k, v in levels.items() if k == SIGMA or k not in self._straight}
+        )
+        stretch = np.exp(levels[SIGMA]) if family.outer_sigma else 1.0
+        if (key := self._published) is not None:
+            levels[key] = self._term(key, levels[key], self.anchor.log_time, values, levels)
+
+        def reduced(key: str) -> tuple[Value, Value]:
+            parameter = self._parameters[key]
+            assert isinstance(parameter, Timed)
+            return levels[key] - self._growth_term(parameter, levels), family.power_of(
+                parameter, values
+            )
+
+        # `lead` is the standard log time at the anchor.
+        if LOCATION not in self._straight:
+            lead = (self.anchor.log_time - levels[LOCATION]) / stretch
+        elif family.twin:
+            twin = self._key_of[family.twin]
+            lead = (levels[LOCATION] + levels[twin]) * (0.5 if twin in self._straight else 1.0)
+        else:
+            term, power = reduced(LOCATION)
+            lead = term / power
+        outputs = []
+        for key in self._straight:
+            if key == LOCATION:
+                outputs.append(self.anchor.log_time - lead * stretch)
+                continue
+            term, power = reduced(key)
+            if isinstance(self._parameters[key], Weight):
+                outputs.append(term - lead * power)
+            else:
+                sign = -1.0 if isinstance(self._parameters[key], Scale) else 1.0
+                outputs.append((term / power - lead) * sign)
+        return outputs
+
+    @np.errstate(all="ignore")
+    def to_linear(self, points: Array) -> Array:
+        linear = points.copy()
+        if self._straight:
+            outputs = self._unstraighten([points[:, i] for i in self._inputs])
+            linear[:, self._outputs] = np.column_stack(outputs)
+        return linear
+
+    @np.errstate(all="ignore")
+    def from_linear(self, linear: Array) -> Array:
+        points, family = linear.copy(), self._family
+        levels = self._levels(dict(enumerate(linear.T)))
+        values = family.standard_values(levels)
+        stretch = np.exp(levels[SIGMA]) if family.outer_sigma else 1.0
+        lead = (self.anchor.log_time - levels[LOCATION]) / stretch
+        for key in sorted(
+            self._straight, key=lambda k: not isinstance(self._parameters[k], Growth)
+        ):
+            levels[key] = self._term(key, values[self._parameters[key].name], lead, values, levels)
+            points[:, self.slices[key].start] = levels[key]
+        if self._published is not None:
+            shapes = self._levels(dict(enumerate(linear.T)))
+            published = family.to_published(
+                shapes.pop(LOCATION), dict.fromkeys(family.shapes, 0.0) | shapes
+            )
+            points[:, self.slices[self._published].start] = published[
+                self._parameters[self._published].name
+            ]
+        return points
+
+    @np.errstate(all="ignore")
+    def expand(self, points: Array) -> tuple[Array, Array, Array | None]:
+        """`to_linear`, its Jacobian, and second derivatives to hand to `pull_back`."""
+        batch, k = points.shape
+        linear, jacobian = points.copy(), np.tile(np.eye(k), (batch, 1, 1))
+        if not self._straight:
+            return linear, jacobian, None
+        linear[:, self._outputs], slopes, bends = differentiate_map(
+            self._unstraighten, points[:, self._inputs], len(self._outputs)
+        )
+        jacobian[:, np.array(self._outputs)[:, None], self._inputs] = slopes
+        return linear, jacobian, bends
+
+    @np.errstate(all="ignore")
+    def pull_back(
+        self, gradient: Array, hessian: Array, jacobian: Array, bends: Array | None
+    ) -> tuple[Array, Array]:
+        """Derivatives by `v` as derivatives by the search's coordinates."""
+        if bends is None:
+            return gradient, hessian
+        hessian = jacobian.transpose(0, 2, 1) @ hessian @ jacobian
+        curving = np.einsum("bo,boij->bij", gradient[:, self._outputs], bends)
+        hessian[:, np.array(self._inputs)[:, None], self._inputs] += curving
+        return (gradient[:, None, :] @ jacobian)[:, 0], hessian

@@ -1,0 +1,199 @@
+"""The objective that the search climbs: a likelihood on some rows, seen through a chart."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.problem import Problem
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.newton import Points, maximise
+from lbsurv.search.basis import Basis, basis_for, constant_basis
+from lbsurv.search.coordinates import Anchor, Chart
+from lbsurv.search.separation import Separation, find_separation
+
+# Separated rows are moved out until they cost less log-likelihood than this.
+_SEPARATED_COST = 1e-10
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Values are penalised log-likelihoods of log time, divided by the mean weight of a failed row.
+
+    Separated rows are left out: at the supremum they contribute nothing.
+    """
+
+    problem: Problem
+    lifetimes: Lifetimes
+    bases: dict[str, Basis]
+    offset: Array
+    unit_weight: float
+    anchor: Anchor
+    straighten: bool
+    separation: Separation | None
+    published: str | None = None
+    # Shapes that a climb will hold, so that their derivatives can be skipped.
+    constant: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, problem: Problem, anchor: Anchor, straighten: bool = True) -> Self:
+        lifetimes, matrices = problem.lifetimes, problem.covariates.matrices
+        bounded = np.array([name in problem.bounds for name in problem.names], bool)
+
+        def bases_for(weight: Array) -> dict[str, Basis]:
+            return {
+                k: basis_for(m, bounded[problem.slices[k]], weight) for k, m in matrices.items()
+            }
+
+        bases, offset = bases_for(lifetimes.weight), problem.covariates.offset
+        location = bases[LOCATION]
+        n_free = location.matrix.shape[1] - len(location.kept)
+        separation = find_separation(location.matrix[:, :n_free], lifetimes)
+        if separation is not None:
+            direction = location.transform[:, :n_free] @ separation.direction
+            separation, rest = replace(separation, direction=direction), ~separation.rows
+            bases = {k: b.take(rest) for k, b in bases_for(lifetimes.weight * rest).items()}
+            lifetimes, offset = lifetimes.take(rest), offset[rest]
+        # A row of a million survivors must not set the scale on which failures are told apart.
+        counted = lifetimes.event if lifetimes.event.any() else slice(None)
+        unit_weight = float(lifetimes.weight[counted].mean())
+        return cls(problem, lifetimes, bases, offset, unit_weight, anchor, straighten, separation)
+
+    @cached_property
+    def chart(self) -> Chart:
+        return Chart(self.problem, self.bases, self.anchor, self.straighten, self.published)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        designs = {key: basis.matrix for key, basis in self.bases.items()}
+        return Likelihood(self.problem.family, self.lifetimes, designs, self.offset, self.constant)
+
+    @cached_property
+    def _penalty_matrix(self) -> Array:
+        """The penalty acts on each generator shape at the mean covariates."""
+        matrix = np.zeros((len(self.chart.axes),) * 2)
+        for key in self.problem.family.generator_shapes:
+            means = self.bases[key].means if key in self.bases else np.ones(1)
+            where = self.chart.slices[key]
+            matrix[where, where] = self.problem.penalty * np.outer(means, means)
+        return matrix
+
+    def tolerance(self, llf: float) -> float:
+        """A gain in log-likelihood as one in value. Sampling weights have no scale of their own."""
+        return llf / self.unit_weight if self.problem.counts_units else llf
+
+    def penalty(self, points: Array) -> Array:
+        """What the penalty takes from the log-likelihood."""
+        return ((points @ self._penalty_matrix) * points).sum(1) / 2
+
+    def value(self, points: Array, samples: Array | None = None) -> Array:
+        value = self.likelihood.value(self.chart.to_linear(points), samples)
+        return (value - self.penalty(points)) / self.unit_weight
+
+    def derivatives(
+        self, points: Array, samples: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        linear, jacobian, bends = self.chart.expand(points)
+        value, gradient, hessian = self.likelihood.derivatives(linear, samples)
+        gradient, hessian = self.chart.pull_back(gradient, hessian, jacobian, bends)
+        if self.problem.penalty:
+            value = value - self.penalty(points)
+            gradient, hessian = (
+                gradient - points @ self._penalty_matrix,
+                hessian - self._penalty_matrix,
+            )
+        return value / self.unit_weight, gradient / self.unit_weight, hessian / self.unit_weight
+
+    def climb(
+        self,
+        starts: Array,
+        held: Array | None = None,
+        tolerance: float = 1e-13,
+        max_steps: int = 300,
+        samples: Array | None = None,
+        abandon: Callable[[int, Points, Array], Array] | None = None,
+    ) -> Points:
+        """Ascend inside the box; coordinates marked in `held` stay where they start."""
+        lower, upper = self.chart.lower, self.chart.upper
+        if held is not None:
+            starts = np.clip(starts, lower, upper)
+            lower, upper = np.where(held, starts, lower), np.where(held, starts, upper)
+
+        def objective(points: Array, members: Array) -> tuple[Array, Array, Array]:
+            return self.derivatives(points, None if samples is None else samples[members])
+
+        return maximise(objective, starts, lower, upper, tolerance, max_steps, abandon)
+
+    def polish(self, points: Points, held: Array) -> Points:
+        """Go on from evaluated points, to the limit of rounding."""
+        lower, upper = (
+            np.where(held, points.x, edge) for edge in (self.chart.lower, self.chart.upper)
+        )
+        return maximise(lambda x, _: self.derivatives(x), points, lower, upper, 1e-13, 60)
+
+    def on_rows(self, rows: Array, weight: Array) -> Self:
+        bases = {key: basis.take(rows) for key, basis in self.bases.items()}
+        lifetimes = self.lifetimes.take(rows, weight)
+        return replace(self, lifetimes=lifetimes, bases=bases, offset=self.offset[rows])
+
+    @property
+    def slope_indices(self) -> Array:
+        """The location's coordinates that `with_slopes` removes."""
+        basis = self.bases[LOCATION]
+        return np.arange(1, basis.matrix.shape[1] if basis.has_level else 1)
+
+    def with_slopes(self, slopes: Array) -> Self:
+        """The smaller surface in which the location's slopes are an offset."""
+        if not len(self.slope_indices):
+            return self
+        offset = self.offset + self.bases[LOCATION].matrix[:, 1:] @ slopes
+        return replace(
+            self, bases=self.bases | {LOCATION: constant_basis(len(offset))}, offset=offset
+        )
+
+    @cached_property
+    def transform(self) -> Array:
+        """The matrix from the bases' coefficients to the problem's theta."""
+        keys = self.problem.names_by_key
+        return linalg.block_diag(
+            *(self.bases[k].transform if k in self.bases else 1.0 for k in keys)
+        )
+
+    def to_theta(self, points: Array) -> Array:
+        theta = self.chart.to_linear(points) @ self.transform.T
+        for i in np.flatnonzero(self.problem.is_fixed):
+            theta[:, i] = self.problem.bounds[self.problem.names[i]][0]
+        if self.separation is None:
+            return theta
+        separated = Likelihood.of(self.problem.take(self.separation.rows))
+        outwards = np.zeros(theta.shape[1])
+        outwards[self.problem.slices[LOCATION]] = self.separation.direction
+        distance = np.ones((len(theta), 1))
+        for _ in range(40):
+            near = (
+                separated.value(theta + distance * outwards) < -_SEPARATED_COST * self.unit_weight
+            )
+            if not near.any():
+                break
+            distance[near] *= 1.5
+        return theta + distance * outwards
+
+    def from_theta(self, theta: Array) -> Array:
+        parts = []
+        for key, where in self.problem.slices.items():
+            basis = self.bases.get(key)
+            if basis is None:
+                parts.append(theta[:, where])
+            elif not basis.undetermined.any():
+                parts.append(np.linalg.solve(basis.transform, theta[:, where].T).T)
+            else:
+                design = self.problem.covariates.matrices[key]
+                design = design if self.separation is None else design[~self.separation.rows]
+                parts.append(np.linalg.lstsq(basis.matrix, design @ theta[:, where].T)[0].T)
+        return self.chart.from_linear(np.hstack(parts))

@@ -1,0 +1,156 @@
+"""A surface's sub-models, each as a problem of its own, and the way back from their points."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.families.catalogue import Nesting, sub_models
+from lbsurv.families.family import SIGMA, Family
+from lbsurv.families.parameters import InverseWeight, Timed
+from lbsurv.model.problem import Problem, keys_by_name
+from lbsurv.numerics.autodiff import Array
+from lbsurv.search.coordinates import Chart, Role
+from lbsurv.search.objective import Surface
+
+# In a limit, the vanishing term lies this far below the other on the log scale.
+_VANISHED = 40.0
+# For each key of a sub-model, the larger family's key and the sign between the two.
+Keys = dict[str, tuple[str, float]]
+
+
+@dataclass(frozen=True)
+class SubModel:
+    """Its coordinates, times `signs`, are the larger chart's at `places`. The others are `rest`,
+    plus the sub-model's level where `vanishing`."""
+
+    name: str
+    problem: Problem
+    keys: Keys
+    places: Array
+    signs: Array
+    rest: Array
+    vanishing: Array
+    # False if it frees the intercept that a printed family holds at 0.
+    keeps_location: bool
+
+    @property
+    def identity(self) -> Hashable:
+        """The same for one sub-model, whichever larger family leads to it."""
+        family, matrices = self.problem.family, self.problem.covariates.matrices
+        return (
+            (id(family.formula), repr(family.parameters), family.outer_sigma),
+            frozenset(family.fixed.items()),
+            repr(sorted(self.problem.bounds.items())),
+            frozenset((key, id(matrix)) for key, matrix in matrices.items()),
+        )
+
+    def restrict(self, surface: Surface) -> Surface:
+        """The larger family's surface, or a sample of it, as the sub-model's on the same rows."""
+        bases = {
+            own: surface.bases[LOCATION if own == LOCATION else self.keys[own][0]]
+            for own in self.problem.covariates.matrices
+        }
+        return replace(surface, problem=self.problem, bases=bases)
+
+    def embed(self, points: Array) -> Array:
+        embedded = self.rest + self.vanishing * points[:, :1]
+        embedded[:, self.places] = self.signs * points
+        return embedded
+
+
+def _family(parent: Family, nesting: Nesting) -> Family:
+    """The sub-model's family, with its sigma freed or its scale removed as the parent's is."""
+    child = nesting.family
+    if SIGMA in parent.shapes and not (nesting.is_limit or parent.sigma_source in nesting.values):
+        child = child.with_free_sigma()
+    printed = any(isinstance(p, InverseWeight) for p in parent.parameters)
+    return child.as_printed() if printed else child
+
+
+def _keys(parent: Family, child: Family, nesting: Nesting) -> Keys:
+    keys, parent_key = {}, keys_by_name(parent)
+    for name, own in keys_by_name(child).items():
+        if own in (LOCATION, SIGMA) and not nesting.is_limit:
+            keys[own] = own, 1.0
+        else:
+            keys[own] = parent_key[nesting.names[name]], child.shape_link(name, 1.0)
+    return keys
+
+
+def _problem(parent: Problem, family: Family, keys: Keys, keeps_location: bool) -> Problem:
+    """The user's formulas and bounds carry over to the parameters that remain."""
+    sources = keys | {LOCATION: (LOCATION, 1.0)}
+    given = parent.covariates
+    varying = {own: key for own, (key, _) in sources.items() if key in given.matrices}
+    covariates = replace(
+        given,
+        matrices={own: given.matrices[key] for own, key in varying.items()},
+        columns={own: given.columns[key] for own, key in varying.items()},
+    )
+    problem = replace(parent, family=family, covariates=covariates, bounds={})
+    bounds = {}
+    for own, (key, sign) in sources.items():
+        for name, source in zip(problem.names_by_key[own], parent.names_by_key[key], strict=True):
+            if source in parent.bounds and (keeps_location or own != LOCATION):
+                low, high = parent.bounds[source]
+                bounds[name] = (low, high) if sign > 0 else (-high, -low)
+    return replace(problem, bounds=bounds)
+
+
+def _pinned(chart: Chart, nesting: Nesting) -> Array | None:
+    """The coordinates that a sub-model fixes, and NaN elsewhere; None if they are out of reach."""
+    family, pins = chart.problem.family, np.full(len(chart.axes), np.nan)
+    for name, value in nesting.values.items():
+        key, parameter = keys_by_name(family)[name], family.parameter(name)
+        if chart.level_index(key) is None or (isinstance(parameter, Timed) and value != 0):
+            return None
+        pins[chart.slices[key]] = 0.0
+        pins[chart.slices[key].start] = family.shape_link(name, parameter.checked_link(value))
+    return None if ((pins < chart.lower) | (pins > chart.upper)).any() else pins
+
+
+def _vanishing(chart: Chart, keys: Keys, pins: Array) -> Array:
+    """The terms that a limit does without; none if the user's options rule the limit out."""
+    remaining = {key for key, _ in keys.values()}
+    vanishing = np.array([a.role is Role.LEVEL and a.key not in remaining for a in chart.axes])
+    vanishing &= np.isnan(pins) & (chart.lower < chart.upper)
+    # A bounded weight, and a power with covariates, are measured from the location, which a limit
+    # gives up. Without a level of its own, the location must be a printed family's constant.
+    for own, (key, _) in keys.items():
+        role = chart.axes[chart.slices[key].start].role
+        if role is Role.SLOPE or (
+            key in chart.bases and own != LOCATION and role is not Role.SHAPE
+        ):
+            vanishing[:] = False
+    has_slopes = chart.problem.names_by_key[LOCATION] != [INTERCEPT]
+    return vanishing & (chart.level_index(LOCATION) is not None or not has_slopes)
+
+
+def _sub_model(chart: Chart, name: str, nesting: Nesting) -> SubModel | None:
+    parent, pins = chart.problem, _pinned(chart, nesting)
+    if pins is None:
+        return None
+    family = _family(parent.family, nesting)
+    keys, index = _keys(parent.family, family, nesting), np.arange(len(pins))
+    vanishing = _vanishing(chart, keys, pins) & nesting.is_limit
+    if nesting.is_limit and not vanishing.any():
+        return None
+    parts = {own: index[chart.slices[key]] for own, (key, _) in keys.items()}
+    parts[LOCATION] = np.r_[parts[LOCATION][:1], index[chart.slices[LOCATION]][1:]]
+    signs = np.concatenate([np.full(len(parts[own]), sign) for own, (_, sign) in keys.items()])
+    rest = np.clip(np.nan_to_num(pins), chart.lower, chart.upper)
+    for i in np.flatnonzero(vanishing):
+        inverse = isinstance(parent.family.shapes.get(chart.axes[i].key), InverseWeight)
+        rest[i] = _VANISHED if inverse else -_VANISHED
+    keeps_location = not nesting.is_limit or chart.level_index(LOCATION) is not None
+    problem = _problem(parent, family, keys, keeps_location)
+    places = np.concatenate(list(parts.values()))
+    return SubModel(name, problem, keys, places, signs, rest, vanishing, keeps_location)
+
+
+def sub_models_of(chart: Chart) -> list[SubModel]:
+    """Those that the user's formulas and bounds leave within reach."""
+    nestings = sub_models(chart.problem.family).items()
+    return list(filter(None, (_sub_model(chart, *named) for named in nestings)))

@@ -1,0 +1,1 @@
+"""Choosing among models: comparisons, and the bridge to lifelines."""

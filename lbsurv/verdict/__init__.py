@@ -1,0 +1,1 @@
+"""What was found: the estimate, its status and fragility, and their explanation."""

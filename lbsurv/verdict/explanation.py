@@ -1,0 +1,245 @@
+"""A fit's status in a practitioner's words: what happened, what can be trusted, what to do."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.errors import listed
+from lbsurv.families.catalogue import entry_of
+from lbsurv.model.problem import Problem
+from lbsurv.model.reported import Report
+from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Limit, Mode
+from lbsurv.verdict.fragility import FEW
+
+# 95% points of chi-square with 1 to 5 degrees of freedom.
+_CHI_SQUARE_95 = (3.84, 5.99, 7.81, 9.49, 11.07)
+_HEAVY_TIES = 0.2
+_PINNED = (
+    "But the coefficients have lined up a few events under a steep feature, which makes them look "
+    "far too precise. Their errors have been widened by those of a smoother fit; prefer that fit."
+)
+
+
+def _describe(limit: Limit, report: Report, mode: Mode) -> str:
+    problem, family = report.problem, report.problem.family
+    reported = [name for name in report.names if report.source(name) in limit.names]
+    names = listed(reported)
+    published = family.locator if limit.key == LOCATION else family.shapes[limit.key].name
+    if limit.kind == "separated":
+        if limit.key != LOCATION:
+            return f"no events bear on {names}"
+        covariates = listed(name for name in limit.names if name != INTERCEPT) or INTERCEPT
+        side = (
+            "no events (or only left-censored ones)"
+            if problem.lifetimes.left.any()
+            else "no events"
+        )
+        return (
+            f"a group defined by {covariates} has {side}, so its time ratio has no finite estimate"
+        )
+    if limit.kind == "zero":
+        return f"{names} is 0, so its term has dropped out of the hazard"
+    if limit.kind == "faded":
+        lost = "" if report.published else f", which leaves {names} undetermined"
+        return f"the term with {published} vanishes{lost}"
+    if limit.kind == "idle":
+        return f"{names} then has no effect"
+    if limit.kind == "flat":
+        return f"the likelihood is flat along a combination of {names}"
+    value = report.params(mode.theta)[report.names.index(reported[0])]
+    if limit.kind == "wall":
+        return f"{names} is at the limit of sharpness" + (
+            f" (through {published})" if published not in reported else ""
+        )
+    if limit.key in problem.covariates.columns and limit.names[0] not in problem.bounds:
+        return f"{names} is at the {limit.kind} limit of the search"
+    inverted = report.published and family.shape_link(published, 1.0) < 0
+    return (
+        f"{names} is at its {'upper' if (limit.kind == 'upper') != inverted else 'lower'} limit, "
+        f"{value:.4g}"
+    )
+
+
+def _as_argument(problem: Problem, sub_model: str) -> str:
+    return f"family={sub_model!r}" if entry_of(problem.family) else sub_model
+
+
+def _regular_family(problem: Problem, sub_models: Mapping[str, tuple[float, int]]) -> str:
+    """The way out of a degenerate fit: of the sub-models with a maximum, that of best AIC."""
+    remedy = "choose a family with fewer parameters"
+    merits = {name: llf + fewer for name, (llf, fewer) in sub_models.items() if fewer}
+    if not merits:
+        return remedy
+    best = _as_argument(problem, max(merits, key=merits.__getitem__))
+    return f"{remedy}, such as {best}, which has a proper maximum"
+
+
+def _simpler_family(
+    problem: Problem, llf: float, sub_models: Mapping[str, tuple[float, int]]
+) -> str:
+    """The sub-model of best AIC among those that a likelihood-ratio test would keep."""
+    close = {
+        name: (2 * (llf - value), fewer)
+        for name, (value, fewer) in sub_models.items()
+        if fewer and 2 * (llf - value) < _CHI_SQUARE_95[min(fewer, 5) - 1]
+    }
+    if not close:
+        return ""
+    name = min(close, key=lambda n: close[n][0] - 2 * close[n][1])
+    gap, fewer = close[name]
+
+    return (
+        f"The simpler {_as_argument(problem, name)} does about as well (-2 log L higher by "
+        f"{max(gap, 0):.2f}, with {fewer} parameter{'s' * (fewer > 1)} fewer)."
+    )
+
+
+def _resolution_remedy(problem: Problem) -> list[str]:
+    data = problem.lifetimes
+    times, group = np.unique(data.log_lower[data.exact], return_inverse=True)
+    if len(times) < 2:
+        return []
+    counts = np.bincount(group, problem.units[data.exact])
+    if counts[counts > 1].sum() < _HEAVY_TIES * counts.sum() and max(counts[0], counts[-1]) < 3:
+        return []
+    return [
+        f"pass resolution={np.diff(np.exp(times)).min():.6g} if the many tied times were rounded "
+        "to that"
+    ]
+
+
+def explain(
+    report: Report,
+    mode: Mode,
+    limits: list[Limit],
+    sub_models: Mapping[str, tuple[float, int]],
+    pinned: bool,
+) -> str:
+    """`pinned` says that a spike on a few events holds the slopes in place."""
+    problem = report.problem
+    by_least_squares = problem.lifetimes.position is not None
+    if mode.status == INTERIOR and pinned:
+        return f"The score is zero and the information positive definite. {_PINNED}"
+    if mode.status == INTERIOR and by_least_squares:
+        return "The sum of squares has a proper minimum."
+    if mode.status == INTERIOR:
+        return (
+            "The score is zero and the information positive definite, so ordinary inference "
+            "applies."
+        )
+    if mode.status == FAILED:
+        return (
+            "The search reached no stationary point. Do not use these estimates. Choose a simpler "
+            "family, remove terms, or pass penalty= or bounds=."
+        )
+    causes = "; ".join(_describe(limit, report, mode) for limit in limits)
+    kinds, remedies = {limit.kind for limit in limits}, []
+    if by_least_squares:
+        return (
+            f"The sum of squares is least at a limit: {causes}. Choose a simpler family, or pass "
+            "fixed= or bounds=."
+        )
+    if mode.status == DEGENERATE:
+        story = (
+            f"No proper maximum was found: {causes}, and the density is building a spike or a "
+            "wall on observed times. Do not trust the coefficients, their errors or the AIC."
+        )
+        remedies.append(_regular_family(problem, sub_models))
+    elif pinned:
+        story = f"The likelihood has no interior maximum: {causes}. {_PINNED}"
+    elif kinds <= {"separated", "zero", "faded", "idle"}:
+        story = (
+            f"The maximum lies at a limit: {causes}. The other coefficients, and the fitted curves "
+            "over the range of the data, can be trusted."
+        )
+    else:
+        story = (
+            f"The likelihood has no interior maximum: {causes}. The fitted curves can be trusted "
+            "over the range of the data, but the coefficients may drift along the ridge: rely "
+            "on their profile intervals, not on their standard errors."
+        )
+    if "separated" in kinds:
+        remedies.append(
+            "merge or remove that group, or quote the one-sided limit from "
+            "conf_int(method='profile')"
+        )
+    shapes = problem.family.generator_shapes
+    if any(limit.key in shapes for limit in limits) or (mode.status == DEGENERATE and shapes):
+        remedies.append(
+            "raise penalty="
+            if problem.penalty
+            else "pass penalty=0.25 to pull the generator's shapes in"
+        )
+    if kinds & {"upper", "lower", "wall", "flat"}:
+        remedies.append("set the parameter yourself with fixed= or bounds=")
+    if kinds - {"separated"}:
+        remedies = [*_resolution_remedy(problem), *remedies] or [
+            "choose a family without that term"
+        ]
+    on_a_ridge = mode.status != DEGENERATE and kinds - {"separated"}
+    simpler = _simpler_family(problem, mode.llf_log_time, sub_models) if on_a_ridge else ""
+    return " ".join(filter(None, [story, simpler, f"Remedies: {'; or '.join(remedies)}."]))
+
+
+def _thin_groups(problem: Problem) -> list[str]:
+    """Two-valued covariates with one or two events on a side."""
+    matrix, events = problem.covariates.matrices[LOCATION], problem.lifetimes.event
+    names = []
+    for name, column in zip(problem.names_by_key[LOCATION], matrix.T, strict=True):
+        if name != INTERCEPT and len(set(column[:8].tolist())) <= 2 and name not in problem.bounds:
+            low, high = column == column.min(), column == column.max()
+            fewest = min(problem.units[events & low].sum(), problem.units[events & high].sum())
+            if (low != high).all() and 0 < fewest <= FEW:
+                names.append(name)
+    return names
+
+
+def _events(count: int) -> str:
+    return {1: "one event", 2: "two events"}.get(count, f"{count} events")
+
+
+def notes_on(problem: Problem, modes: list[Mode]) -> list[str]:
+    """What else a reader of the summary should know about this maximum and the others."""
+    fit, notes = modes[0], []
+
+    def compared(number: int) -> str:
+        gap = 2 * (fit.llf_log_time - modes[number].llf_log_time)
+        return (
+            f"row {number} of modes, -2 log L {'higher' if gap > 0 else 'lower'} by {abs(gap):.2f}"
+        )
+
+    n_events = problem.units[problem.lifetimes.event].sum()
+    if n_events <= FEW:
+        notes.append(f"The whole fit rests on {_events(int(n_events))}.")
+    elif fit.rests_on and problem.lifetimes.position is None:
+        smoother = [
+            i for i, mode in enumerate(modes) if mode.status in REGULAR and not mode.rests_on
+        ]
+        notes.append(
+            f"A steep feature of the hazard rests on about {_events(fit.rests_on)}, "
+            "so predictions near and beyond the extreme times are fragile. "
+            + (
+                f"The best smoother maximum is {compared(smoother[0])}."
+                if smoother
+                else "No smoother maximum was found; consider a simpler family."
+            )
+        )
+    if n_events > FEW and (names := _thin_groups(problem)):
+        notes.append(f"The estimate for {listed(names)} rests on one or two events in a group.")
+    for status, story in (
+        (
+            DEGENERATE,
+            "A degenerate point, a spike or wall on observed times, has a higher likelihood and "
+            "was set aside",
+        ),
+        (FAILED, "One climb passed this maximum without settling, so there may be a higher one"),
+    ):
+        higher = [
+            i
+            for i, m in enumerate(modes)
+            if m.status == status and m.llf_log_time > fit.llf_log_time + 0.01
+        ]
+        if higher and problem.lifetimes.position is None:
+            notes.append(f"{story} ({compared(higher[0])}).")
+    return notes

@@ -1,0 +1,46 @@
+"""Running the search for a checked problem, and warning once if its status calls for it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from lbsurv.design.design import Design
+from lbsurv.errors import check_count, warn
+from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.problem import Problem
+from lbsurv.verdict.choice import find_maximum
+from lbsurv.verdict.estimate import INTERIOR
+from lbsurv.verdict.fit import Fit
+
+
+def run_fit(
+    design: Design,
+    problem: Problem,
+    cov_type: str = "nonrobust",
+    published: bool = False,
+    start: Mapping[str, float] | None = None,
+    seed: int = 0,
+) -> Fit:
+    check_count("seed", seed, least=0)
+    estimate = find_maximum(problem, start, seed, published=published)
+    if problem.lifetimes.position is not None:
+        likelihood = Likelihood.of(problem)
+        modes = [
+            replace(m, llf_log_time=float(likelihood.value(m.theta[None])[0]))
+            for m in estimate.modes
+        ]
+        estimate = replace(estimate, modes=modes)
+    return Fit(design, problem, estimate, cov_type, published)
+
+
+def announce(fit: Fit) -> Fit:
+    if fit.estimate.status != INTERIOR:
+        warn(
+            f"The {fit.problem.family.name} fit has status {fit.estimate.status!r}. "
+            f"{fit.estimate.explanation}"
+        )
+    return fit
+
+
+def refit_from(fit: Fit, start: Mapping[str, float] | None) -> Fit:
+    fit.require_likelihood("model.fit")
+    return announce(run_fit(fit.design, fit.problem, fit.cov_type, fit.published, start))
