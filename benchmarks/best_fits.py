@@ -12,7 +12,7 @@ import mpmath as mp
 import pandas as pd
 
 import lbsurv
-from lbsurv.model.reported import Report
+from lbsurv.model.reported import Reported
 
 TESTS = Path(__file__).parent.parent / "tests"
 
@@ -22,7 +22,7 @@ def in_mpmath(res, frame):
     from textbook import SURVIVAL, log_probability
 
     # From the logs, since a published weight can be too small for a float.
-    family, report = res.family, Report(res._fit.problem, published=True)
+    family, report = res.family, Reported(res._fit.problem, published=True)
     params = dict(
         zip(report.names, map(mp.exp, report.linked(res._fit.estimate.theta)[0]), strict=True)
     )

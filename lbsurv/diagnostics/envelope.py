@@ -127,7 +127,7 @@ def envelope(
     task = partial(
         _simulate,
         Simulator.of(problem, theta),
-        Refitter.of(problem, fit.estimate) if refit else None,
+        fit.refitter() if refit else None,
         kind,
     )
     pieces = run_seeded(task, n_sim, samples_per_piece(problem), seed, "envelope", n_jobs)

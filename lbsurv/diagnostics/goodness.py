@@ -177,7 +177,7 @@ def goodness_of_fit(
     bootstrap, failed = np.full(3, np.nan), 0
     if n_boot:
         problem = fit.problem
-        task = partial(_simulate, Simulator.of(problem, theta), Refitter.of(problem, fit.estimate))
+        task = partial(_simulate, Simulator.of(problem, theta), fit.refitter())
         simulated = np.concatenate(
             run_seeded(task, n_boot, samples_per_piece(problem), seed, "goodness of fit", n_jobs)
         )

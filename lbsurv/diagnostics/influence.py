@@ -34,15 +34,15 @@ class Influence:
 def influence(covariance: Covariance) -> Influence:
     fit = covariance.fit
     fit.require_likelihood("Influence")
-    report, estimate, index = fit.report, fit.estimate, fit.design.subject_index
+    reported, estimate, index = fit.reported, fit.estimate, fit.design.subject_index
     scores = Likelihood.of(fit.problem).score_by_row(estimate.theta)
     whitened = fit.problem.sum_by_subject(scores) @ estimate.root
-    errors = covariance.linked_errors(report)
+    errors = covariance.linked_errors(reported)
     change = np.where(
-        np.isnan(errors), np.nan, whitened @ (report.linked(estimate.theta)[1] @ estimate.root).T
+        np.isnan(errors), np.nan, whitened @ (reported.linked(estimate.theta)[1] @ estimate.root).T
     )
     return Influence(
-        pd.DataFrame(change, index, report.names),
-        pd.DataFrame(change / errors, index, report.names),
+        pd.DataFrame(change, index, reported.names),
+        pd.DataFrame(change / errors, index, reported.names),
         pd.Series((whitened**2).sum(1), index, name="displacement"),
     )

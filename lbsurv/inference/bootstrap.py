@@ -16,8 +16,8 @@ from lbsurv.verdict.fit import Fit
 def _resample_cases(
     refitter: Refitter, groups: Array | None, count: int, generator: np.random.Generator
 ) -> Refits:
-    surface = refitter.surface
-    problem, data = surface.problem, surface.problem.lifetimes
+    objective = refitter.objective
+    problem, data = objective.problem, objective.problem.lifetimes
     if groups is None:
         units, groups = problem.units[problem.is_first], np.cumsum(problem.is_first) - 1
     else:
@@ -26,9 +26,9 @@ def _resample_cases(
     weight = data.weight * (times_drawn / units)[:, groups]
     refits = refitter(replace(data, weight=weight))
     # A resample that misses a whole level says nothing about its coefficient.
-    counted = weight if surface.separation is None else weight[:, ~surface.separation.rows]
+    counted = weight if objective.separation is None else weight[:, ~objective.separation.rows]
     full_rank = np.ones(count, bool)
-    for basis in surface.bases.values():
+    for basis in objective.bases.values():
         spread = np.linalg.eigvalsh((basis.matrix.T * counted[:, None, :]) @ basis.matrix)
         full_rank &= spread[:, 0] > 1e-10 * spread[:, -1]
     return replace(refits, converged=refits.converged & full_rank)
@@ -54,7 +54,7 @@ def bootstrap_draws(fit: Fit, resample: str, n_boot: int, seed: int, n_jobs: int
     """Theta (draws, k). Cases are subjects, or whole clusters if the fit has groups."""
     check_choice("value for resample", resample, ("cases", "parametric"))
     check_count("n_boot", n_boot, least=2)
-    problem, refitter = fit.problem, Refitter.of(fit.problem, fit.estimate)
+    problem, refitter = fit.problem, fit.refitter()
     if resample == "cases":
         task = partial(_resample_cases, refitter, fit.design.groups)
     else:

@@ -9,7 +9,7 @@ from scipy import special
 
 from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.model.likelihood import Likelihood
-from lbsurv.model.reported import Report
+from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
 
@@ -41,15 +41,15 @@ class Covariance:
             [root @ np.transpose(np.linalg.qr(scores, mode="r")), fit.estimate.widening]
         )
 
-    def without_error(self, report: Report) -> Array:
+    def without_error(self, reported: Reported) -> Array:
         """Which reported parameters are fixed, at a limit, or not determined."""
         problem, estimate = self.fit.problem, self.fit.estimate
         at_limit = np.isin(problem.names, estimate.at_limit)
-        own = [problem.names.index(report.source(name)) for name in report.names]
-        if not report.published:
+        own = [problem.names.index(reported.source(name)) for name in reported.names]
+        if not reported.published:
             return at_limit | problem.is_fixed
         # A term that stays keeps its published weight, whatever becomes of the location.
-        jacobian, loose = report.linked(estimate.theta)[1], estimate.unsettled
+        jacobian, loose = reported.linked(estimate.theta)[1], estimate.unsettled
         drifts = np.abs(jacobian @ loose) > 1e-6 * (
             np.abs(jacobian) @ np.abs(loose) + np.abs(loose).max(0)
         )
@@ -57,42 +57,42 @@ class Covariance:
         unmoved = ~(jacobian @ np.nan_to_num(estimate.root, nan=1.0)).any(1)
         return drifts.any(1) | at_edge[own] | unmoved | (estimate.theta[own] <= LOG_ZERO / 2)
 
-    def linked_errors(self, report: Report) -> Array:
+    def linked_errors(self, reported: Reported) -> Array:
         """Standard errors on the link scales."""
-        factor = report.linked(self.fit.estimate.theta)[1] @ self.root
-        return np.where(self.without_error(report), np.nan, np.sqrt((factor**2).sum(1)))
+        factor = reported.linked(self.fit.estimate.theta)[1] @ self.root
+        return np.where(self.without_error(reported), np.nan, np.sqrt((factor**2).sum(1)))
 
     @np.errstate(all="ignore")
-    def matrix(self, report: Report) -> Array:
+    def matrix(self, reported: Reported) -> Array:
         """On the natural scale, with NaN for a parameter that has no error."""
         if self.fit.draws is not None:
-            matrix = np.atleast_2d(np.cov(report.params(self.fit.draws).T))
+            matrix = np.atleast_2d(np.cov(reported.params(self.fit.draws).T))
         else:
-            linked, jacobian = report.linked(self.fit.estimate.theta)
-            factor = report.link_slopes(linked)[0][:, None] * (jacobian @ self.root)
+            linked, jacobian = reported.linked(self.fit.estimate.theta)
+            factor = reported.link_slopes(linked)[0][:, None] * (jacobian @ self.root)
             matrix = factor @ factor.T
-        missing = self.without_error(report)
+        missing = self.without_error(reported)
         return np.where(missing[:, None] | missing, np.nan, matrix)
 
     @np.errstate(all="ignore")
-    def errors(self, report: Report) -> Array:
+    def errors(self, reported: Reported) -> Array:
         """On the natural scale. Unlike a variance, one of 1e-200 does not underflow."""
         if self.fit.draws is not None:
-            return np.sqrt(np.diag(self.matrix(report)))
-        return report.link_slopes(report.linked(self.fit.estimate.theta)[0])[
+            return np.sqrt(np.diag(self.matrix(reported)))
+        return reported.link_slopes(reported.linked(self.fit.estimate.theta)[0])[
             0
-        ] * self.linked_errors(report)
+        ] * self.linked_errors(reported)
 
     def wald_intervals(self, alpha: float) -> Array:
-        report = self.fit.report
-        linked = report.linked(self.fit.estimate.theta)[0]
-        errors = self.linked_errors(report)
+        reported = self.fit.reported
+        linked = reported.linked(self.fit.estimate.theta)[0]
+        errors = self.linked_errors(reported)
         if self.fit.draws is not None:
             errors = np.where(
-                np.isnan(errors), np.nan, report.linked(self.fit.draws)[0].std(0, ddof=1)
+                np.isnan(errors), np.nan, reported.linked(self.fit.draws)[0].std(0, ddof=1)
             )
         margin = normal_quantile(alpha) * errors
-        return report.natural(np.array([linked - margin, linked + margin])).T
+        return reported.natural(np.array([linked - margin, linked + margin])).T
 
     @np.errstate(all="ignore")
     def error_of(self, function: Callable[[Array], Array]) -> Array:

@@ -30,14 +30,16 @@ class Intervals:
 
     @property
     def is_fixed(self) -> Array:
-        problem, report = self.covariance.fit.problem, self.covariance.fit.report
-        return problem.is_fixed[[problem.names.index(report.source(name)) for name in report.names]]
+        problem, reported = self.covariance.fit.problem, self.covariance.fit.reported
+        return problem.is_fixed[
+            [problem.names.index(reported.source(name)) for name in reported.names]
+        ]
 
     @property
     def profiled(self) -> Array:
         """The parameters whose default interval and p-value come from their profile."""
         fit = self.covariance.fit
-        chosen = fit.report.is_coefficient & ~self.is_fixed
+        chosen = fit.reported.is_coefficient & ~self.is_fixed
         affordable = len(fit.problem.lifetimes) * chosen.sum() <= _MOST_CELLS_TO_PROFILE
         # A spike that pins the coefficients narrows their profiles just as falsely.
         return chosen & (
@@ -45,24 +47,24 @@ class Intervals:
         )
 
     def by_profile(self, places: Sequence[int], alpha: float) -> Array:
-        report = self.covariance.fit.report
-        ends = np.full((len(report.names), 2), np.nan)
+        reported = self.covariance.fit.reported
+        ends = np.full((len(reported.names), 2), np.nan)
         for i in places:
-            name = report.names[i]
+            name = reported.names[i]
             if not self.is_fixed[i]:
                 if (name, alpha) not in self._ends:
                     self._ends[name, alpha] = self.profile(name).interval(alpha)
-                ends[i] = report.links[i].invert(self._ends[name, alpha])
+                ends[i] = reported.links[i].invert(self._ends[name, alpha])
         return ends
 
     def by_percentiles(self, draws: Array, alpha: float) -> Array:
         fit = self.covariance.fit
-        values = np.sort(fit.report.params(draws), 0)
+        values = np.sort(fit.reported.params(draws), 0)
         ranks = np.clip(
             np.array([alpha / 2, 1 - alpha / 2]) * (len(values) + 1) - 1, 0, len(values) - 1
         )
         ends = values[[int(np.floor(ranks[0] + 1e-9)), int(np.ceil(ranks[1] - 1e-9))]].T
-        return np.where(self.covariance.without_error(fit.report)[:, None], np.nan, ends)
+        return np.where(self.covariance.without_error(fit.reported)[:, None], np.nan, ends)
 
     def default(self, places: Sequence[int], alpha: float) -> Array:
         if (draws := self.covariance.fit.draws) is not None:
@@ -74,13 +76,13 @@ class Intervals:
     def z_values(self) -> Array:
         """Only coefficients are tested against 0."""
         fit = self.covariance.fit
-        z = fit.report.linked(fit.estimate.theta)[0] / self.covariance.linked_errors(fit.report)
-        return np.where(fit.report.is_coefficient, z, np.nan)
+        z = fit.reported.linked(fit.estimate.theta)[0] / self.covariance.linked_errors(fit.reported)
+        return np.where(fit.reported.is_coefficient, z, np.nan)
 
     def p_values(self) -> Array:
         values = 2 * special.ndtr(-np.abs(self.z_values()))
         for i in np.flatnonzero(self.profiled):
-            values[i] = self.profile(self.covariance.fit.report.names[i]).pvalue()
+            values[i] = self.profile(self.covariance.fit.reported.names[i]).pvalue()
         return values
 
     def method_note(self) -> str:

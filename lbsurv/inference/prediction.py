@@ -97,7 +97,7 @@ def _undetermined(fit: Fit, covariates: Covariates) -> Array:
     """Rows whose prediction hangs on a coefficient with no finite estimate."""
     rows = np.zeros(len(covariates), bool)
     if np.isin(fit.problem.names, fit.estimate.at_limit)[fit.problem.is_coefficient].any():
-        for key, basis in fit.surface.bases.items():
+        for key, basis in fit.objective.bases.items():
             matrix, null = covariates.matrices[key], basis.null_space
             size = np.abs(fit.problem.covariates.matrices[key]).max(0) @ np.abs(null)
             rows |= (np.abs(matrix @ null) > 1e-7 * size).any(1)

@@ -11,10 +11,10 @@ from lbsurv.families.parameters import LOG_ZERO, Timed
 from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
-from lbsurv.search.candidates import Referee
+from lbsurv.search.candidates import StoppingRule
 from lbsurv.search.global_search import jump_from
 from lbsurv.search.local_maximum import is_degenerate
-from lbsurv.search.objective import Surface
+from lbsurv.search.objective import Objective
 from lbsurv.search.starts import revived
 from lbsurv.search.thinning import merge_ties
 from lbsurv.verdict.estimate import FAILED
@@ -43,11 +43,11 @@ class Profile:
 
     def __init__(self, covariance: Covariance, name: str) -> None:
         fit = covariance.fit
-        report, problem, estimate = fit.report, fit.problem, fit.estimate
+        reported, problem, estimate = fit.reported, fit.problem, fit.estimate
         fit.require_likelihood("A profile")
-        if name not in report.names:
-            raise unknown("parameter", name, report.names)
-        source = report.source(name)
+        if name not in reported.names:
+            raise unknown("parameter", name, reported.names)
+        source = reported.source(name)
         place = problem.names.index(source)
         if problem.is_fixed[place] or estimate.status == FAILED:
             raise InputError(f"{name!r} has no profile: it is fixed, or the fit failed.")
@@ -62,35 +62,39 @@ class Profile:
         )
         self._user_bounds = problem.bounds.get(source, (np.nan, np.nan))
         if timed:
-            surface = replace(Surface.of(problem, estimate.anchor), published=key)
+            objective = replace(Objective.of(problem, estimate.anchor), published=key)
         else:
             kept = replace(problem, bounds={**problem.bounds, source: self._user_bounds})
-            surface = Surface.of(kept, estimate.anchor, not family.concave)
-        self._surface = surface = surface if family.concave else merge_ties(surface)
-        self._index, self._unit = surface.chart.slices[key].start, 1.0
-        if key in surface.bases and not timed:
+            objective = Objective.of(kept, estimate.anchor, not family.concave)
+        self._objective = objective = objective if family.concave else merge_ties(objective)
+        self._index, self._unit = objective.coordinates.slices[key].start, 1.0
+        if key in objective.bases and not timed:
             column = place - problem.slices[key].start
-            self._index += surface.bases[key].kept[column]
+            self._index += objective.bases[key].kept[column]
             self._unit = float(
-                surface.bases[key].transform[column, surface.bases[key].kept[column]]
+                objective.bases[key].transform[column, objective.bases[key].kept[column]]
             )
         elif fit.published:
             self._unit = family.shape_link(name, 1.0)
 
         rivals = estimate.rivals(_RIVAL_GAP)
-        starts = surface.from_theta(
+        starts = objective.from_theta(
             np.array([m.theta for m in [estimate.modes[0], *rivals][:_MOST_TRACKS]])
         )
-        self._top = float(surface.value(starts[:1])[0])
+        self._top = float(objective.value(starts[:1])[0])
         self._log_jacobian = fit.log_jacobian
         self._at_zero = starts[0, self._index] <= LOG_ZERO / 2
         if self._at_zero:
-            faint = fit.surface if fit.surface.straighten else Surface.of(problem, estimate.anchor)
+            faint = (
+                fit.objective
+                if fit.objective.straighten
+                else Objective.of(problem, estimate.anchor)
+            )
             point = faint.from_theta(estimate.theta[None])
-            level = faint.chart.slices[key].start
-            point[0, level] = max(revived(faint.chart, point[0])[level], -3.0) - 15
-            starts[0] = surface.from_theta(faint.to_theta(point))[0]
-        self._modes = surface.climb(starts, max_steps=0)
+            level = faint.coordinates.slices[key].start
+            point[0, level] = max(revived(faint.coordinates, point[0])[level], -3.0) - 15
+            starts[0] = objective.from_theta(faint.to_theta(point))[0]
+        self._modes = objective.climb(starts, max_steps=0)
         self._held = np.arange(starts.shape[1]) == self._index
         model_error = Covariance(
             replace(
@@ -98,18 +102,22 @@ class Profile:
                 cov_type="nonrobust",
                 estimate=replace(estimate, widening=estimate.widening[:, :0]),
             )
-        ).linked_errors(report)[report.names.index(name)]
-        inflation = (covariance.linked_errors(report)[report.names.index(name)] / model_error) ** 2
+        ).linked_errors(reported)[reported.names.index(name)]
+        inflation = (
+            covariance.linked_errors(reported)[reported.names.index(name)] / model_error
+        ) ** 2
         # Under robust or widened errors the deviance is scaled by their ratio to the model's.
-        fallback = 1.0 if fit.cov_type == "nonrobust" else surface.unit_weight
-        self._scale = 2 * surface.unit_weight / (inflation if np.isfinite(inflation) else fallback)
+        fallback = 1.0 if fit.cov_type == "nonrobust" else objective.unit_weight
+        self._scale = (
+            2 * objective.unit_weight / (inflation if np.isfinite(inflation) else fallback)
+        )
         self._stride = (
             model_error / abs(self._unit) * np.sqrt(inflation) if np.isfinite(inflation) else 0.25
         )
         self._stride = min(self._stride, 1.0)
         self._jumps = (
             not family.concave
-            and len(surface.lifetimes) * len(problem.names) <= _MOST_CELLS_TO_JUMP
+            and len(objective.lifetimes) * len(problem.names) <= _MOST_CELLS_TO_JUMP
         )
         self._centre = _Section(float(starts[0, self._index]), 0.0, 0.0, self._modes)
 
@@ -119,13 +127,15 @@ class Profile:
 
     def llf(self, deviance: Array | float) -> Any:
         """The log-likelihood of T, less any penalty, at a deviance."""
-        return (self._top - deviance / self._scale) * self._surface.unit_weight - self._log_jacobian
+        return (
+            self._top - deviance / self._scale
+        ) * self._objective.unit_weight - self._log_jacobian
 
     def _moved(self, tracks: Points, at: float) -> Array:
         """Starts at the new value: along each ridge's tangent where that is the better guess."""
-        chart, plain = self._surface.chart, tracks.x.copy()
+        coordinates, plain = self._objective.coordinates, tracks.x.copy()
         plain[:, self._index] = at
-        free = (tracks.x > chart.lower) & (tracks.x < chart.upper) & ~self._held
+        free = (tracks.x > coordinates.lower) & (tracks.x < coordinates.upper) & ~self._held
         hessian = np.nan_to_num(tracks.hessian, posinf=0, neginf=0)
         information = np.where(free[:, :, None] & free[:, None, :], -hessian, 0.0)
         tangent = (
@@ -133,14 +143,16 @@ class Profile:
             @ (hessian[:, self._index] * free)[:, :, None]
         )[:, :, 0]
         along = np.clip(
-            plain + tangent * (at - tracks.x[:, [self._index]]), chart.lower, chart.upper
+            plain + tangent * (at - tracks.x[:, [self._index]]),
+            coordinates.lower,
+            coordinates.upper,
         )
-        values = self._surface.value(np.vstack([plain, along])).reshape(2, -1)
+        values = self._objective.value(np.vstack([plain, along])).reshape(2, -1)
         return np.where((values[1] > values[0])[:, None], along, plain)
 
     def _summarise(self, at: float, found: Points) -> _Section:
         usable = np.isfinite(found.value)
-        regular = usable & ~is_degenerate(self._surface.chart, found)
+        regular = usable & ~is_degenerate(self._objective.coordinates, found)
         rows = np.flatnonzero(regular if regular.any() else usable)
         if not len(rows):
             return _Section(at, np.inf, 0.0, self._modes)
@@ -155,11 +167,11 @@ class Profile:
 
     def _section(self, at: float, *neighbours: _Section) -> _Section:
         starts = np.vstack([self._moved(neighbour.tracks, at) for neighbour in neighbours])
-        referee = Referee(self._surface.chart, len(starts))
+        stopping_rule = StoppingRule(self._objective.coordinates, len(starts))
         return self._summarise(
             at,
-            self._surface.climb(
-                starts, self._held, self._surface.tolerance(1e-6), 60, abandon=referee
+            self._objective.climb(
+                starts, self._held, self._objective.tolerance(1e-6), 60, abandon=stopping_rule
             ),
         )
 
@@ -167,14 +179,16 @@ class Profile:
         """The section, raised if a jump finds a higher maximum with the parameter still held."""
         if not self._jumps or section.root == np.inf:
             return section
-        found = jump_from(self._surface, section.tracks[[0]], self._held)
+        found = jump_from(self._objective, section.tracks[[0]], self._held)
         return self._summarise(section.at, section.tracks + found)
 
     def _end(self, side: float, level: float) -> float:
         """The coordinate at which the root deviance reaches `level`; infinite if it never does."""
-        chart, origin = self._surface.chart, self._centre.at
+        coordinates, origin = self._objective.coordinates, self._centre.at
         edge = np.clip(
-            origin + side * _FARTHEST, chart.lower[self._index], chart.upper[self._index]
+            origin + side * _FARTHEST,
+            coordinates.lower[self._index],
+            coordinates.upper[self._index],
         )
         inner, outer = self._centre, None
         # A rival maximum above the cut extends the interval, even across a gap.
@@ -227,8 +241,10 @@ class Profile:
 
     @property
     def box(self) -> Array:
-        chart = self._surface.chart
-        return np.sort(np.array([chart.lower[self._index], chart.upper[self._index]]) * self._unit)
+        coordinates = self._objective.coordinates
+        return np.sort(
+            np.array([coordinates.lower[self._index], coordinates.upper[self._index]]) * self._unit
+        )
 
     def _walk(self, places: Array) -> list[_Section]:
         sections = [self._centre]
@@ -238,9 +254,9 @@ class Profile:
 
     def deviance(self, values: Array) -> Array:
         """Twice the fall in log-likelihood at each value; NaN outside the box."""
-        chart, places = self._surface.chart, np.asarray(values, float) / self._unit
-        inside = (places >= chart.lower[self._index] - 1e-9) & (
-            places <= chart.upper[self._index] + 1e-9
+        coordinates, places = self._objective.coordinates, np.asarray(values, float) / self._unit
+        inside = (places >= coordinates.lower[self._index] - 1e-9) & (
+            places <= coordinates.upper[self._index] + 1e-9
         )
         result = np.full(len(places), np.nan)
         for side in (places >= self._centre.at, places < self._centre.at):

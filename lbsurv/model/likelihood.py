@@ -63,7 +63,7 @@ def _blocks(lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array) -
         if len(chosen) == 1:
             all_rows = np.flatnonzero(chosen)[None]
         else:
-            # Samples differ in their counts: the short ones are padded with weightless rows.
+            # Subsamples differ in their counts: the short ones are padded with weightless rows.
             all_rows = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(1).max()]
             log_t = np.where(chosen, log_t, np.atleast_2d(lifetimes.log_time))
             detail = np.where(chosen, detail, 1.0)

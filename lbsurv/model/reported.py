@@ -12,7 +12,7 @@ from lbsurv.numerics.autodiff import Array, Value, differentiate_map
 
 
 @dataclass(frozen=True)
-class Report:
+class Reported:
     """Maps theta to `params` and back. The published ones are those at covariates 0."""
 
     problem: Problem

@@ -305,5 +305,5 @@ class Results(StatsmodelsFront):
         curve = tables.profile_table(self._intervals, name, None, alpha)
         profile = self._intervals.profile(name)
         top, cut = (profile.llf(deviance) for deviance in (0.0, normal_quantile(alpha) ** 2))
-        is_positive = self._fit.report.links[self._fit.report.names.index(name)].low == 0
+        is_positive = self._fit.reported.links[self._fit.reported.names.index(name)].low == 0
         return plot_profile(curve, name, is_positive, (self.params[name], top), cut, alpha, ax)

@@ -47,7 +47,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         return type(self), (self._fit,)
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._fit.report.names)
+        return pd.Series(values, self._fit.reported.names)
 
     def _criterion(self, name: str) -> float:
         return information_criteria(self.llf, self._fit.problem.n_free, self.nobs)[name]
@@ -57,16 +57,16 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @cached_property
     def model(self) -> LifetimeModel:
-        return LifetimeModel(self._fit.report, self._refit, self._fit.design.time_name)
+        return LifetimeModel(self._fit.reported, self._refit, self._fit.design.time_name)
 
     @property
     def params(self) -> pd.Series:
-        return self._series(self._fit.report.params(self._fit.estimate.theta))
+        return self._series(self._fit.reported.params(self._fit.estimate.theta))
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for a parameter that is fixed or at a limit."""
-        return self._series(self._covariance.errors(self._fit.report))
+        return self._series(self._covariance.errors(self._fit.reported))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -110,11 +110,11 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         other: Any = None,
     ) -> Any:
         """The covariance of `params`, of some columns, or of the combinations in `r_matrix`."""
-        names = self._fit.report.names
+        names = self._fit.reported.names
         r_matrix, cov_p = self._in_order(r_matrix, cov_p)
         other = by_parameter("other", other, names)
         matrix = (
-            self._covariance.matrix(self._fit.report) * (scale or 1.0)
+            self._covariance.matrix(self._fit.reported) * (scale or 1.0)
             if cov_p is None
             else np.asarray(cov_p)
         )
@@ -134,7 +134,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     def _in_order(self, r_matrix: Any, cov_p: Any) -> tuple[Any, Any]:
         """Hypotheses and a covariance; if labelled by parameter, in the order of `params`."""
-        names = self._fit.report.names
+        names = self._fit.reported.names
         if isinstance(r_matrix, tuple) and isinstance(r_matrix[0], pd.Series | pd.DataFrame):
             matrix, values = r_matrix
             if isinstance(matrix, pd.DataFrame):
@@ -145,7 +145,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         )
 
     def _places(self, chosen: Any) -> list[int]:
-        names = self._fit.report.names
+        names = self._fit.reported.names
         if chosen is None:
             return list(range(len(names)))
         items = [chosen] if np.ndim(chosen) == 0 else list(chosen)
@@ -185,7 +185,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
             )
         else:
             ends = intervals.default(places, alpha)
-        return pd.DataFrame(ends, self._fit.report.names).iloc[places]
+        return pd.DataFrame(ends, self._fit.reported.names).iloc[places]
 
     def bootstrap(
         self,
@@ -199,10 +199,10 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         """The mean, the standard deviation and all the draws of `params` over `nrep` resamples."""
         instead = "It has one search of its own, and takes seed= for its random numbers."
         check_options("bootstrap", options, ("disp", "store"), ("method", "rng"), instead)
-        report = self._fit.report
+        reported = self._fit.reported
         draws = pd.DataFrame(
-            report.params(bootstrap_draws(self._fit, resample, nrep, seed, n_jobs)),
-            columns=report.names,
+            reported.params(bootstrap_draws(self._fit, resample, nrep, seed, n_jobs)),
+            columns=reported.names,
         )
         return draws.mean(), draws.std(), draws
 

@@ -12,7 +12,7 @@ from lbsurv.arguments import by_parameter, read_numbers
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import InputError, listed
 from lbsurv.model.likelihood import Likelihood
-from lbsurv.model.reported import Report
+from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 
 
@@ -47,16 +47,16 @@ class LifetimeModel(GenericLikelihoodModel):
     `params`."""
 
     def __init__(
-        self, report: Report, refit: Callable[[Any], Any], time_name: str = "time"
+        self, reported: Reported, refit: Callable[[Any], Any], time_name: str = "time"
     ) -> None:
-        self._report, self._refit = report, refit
-        problem = report.problem
+        self._reported, self._refit = reported, refit
+        problem = reported.problem
         data, design = problem.lifetimes, problem.covariates.matrices[LOCATION]
         # hasconst spares statsmodels a pass over the design; the true value is set below.
         super().__init__(np.exp(data.log_time), design.copy(), hasconst=False)
         self.k_constant = self.data.k_constant = int(INTERCEPT in problem.names)
-        self.data.xnames, self.data.ynames = list(report.names), time_name
-        self.nparams = len(report.names)
+        self.data.xnames, self.data.ynames = list(reported.names), time_name
+        self.nparams = len(reported.names)
         self.df_model = problem.n_free - self.k_constant
         self.df_resid = problem.n_units - problem.n_free
 
@@ -65,18 +65,18 @@ class LifetimeModel(GenericLikelihoodModel):
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        return Likelihood.of(self._report.problem)
+        return Likelihood.of(self._reported.problem)
 
     def _checked(self, params: ArrayLike) -> Array:
-        names = self._report.names
+        names = self._reported.names
         values = read_numbers("params", by_parameter("params", params, names))
         if values.shape != (len(names),):
             raise InputError(f"params needs one value for each of {listed(names, 30)}.")
         return values
 
     def loglikeobs(self, params: ArrayLike) -> Array:
-        data = self._report.problem.lifetimes
-        by_row = self._likelihood.value_by_row(self._report.theta(self._checked(params)))
+        data = self._reported.problem.lifetimes
+        by_row = self._likelihood.value_by_row(self._reported.theta(self._checked(params)))
         by_row -= data.weight * np.where(data.exact, data.log_lower, 0.0)
         return np.where(np.isnan(by_row), -np.inf, by_row)
 
@@ -85,20 +85,20 @@ class LifetimeModel(GenericLikelihoodModel):
 
     def score_obs(self, params: ArrayLike) -> Array:
         values = self._checked(params)
-        return self._report.pull_back(
-            values, self._likelihood.score_by_row(self._report.theta(values))
+        return self._reported.pull_back(
+            values, self._likelihood.score_by_row(self._reported.theta(values))
         )
 
     def score(self, params: ArrayLike) -> Array:
         values = self._checked(params)
-        return self._report.pull_back(
-            values, self._likelihood.derivatives(self._report.theta(values)[None])[1][0]
+        return self._reported.pull_back(
+            values, self._likelihood.derivatives(self._reported.theta(values)[None])[1][0]
         )
 
     def hessian(self, params: ArrayLike) -> Array:
         values = self._checked(params)
-        _, (score,), (hessian,) = self._likelihood.derivatives(self._report.theta(values)[None])
-        return self._report.pull_back(values, score, hessian)
+        _, (score,), (hessian,) = self._likelihood.derivatives(self._reported.theta(values)[None])
+        return self._reported.pull_back(values, score, hessian)
 
     def information(self, params: ArrayLike) -> Array:
         """The observed information."""
@@ -116,8 +116,8 @@ class LifetimeModel(GenericLikelihoodModel):
             "It has one search of its own; for other errors pass cov_type= to lbsurv.fit.",
         )
         if start_params is not None:
-            theta = self._report.theta(self._checked(start_params))
-            start_params = dict(zip(self._report.problem.names, theta, strict=True))
+            theta = self._reported.theta(self._checked(start_params))
+            start_params = dict(zip(self._reported.problem.names, theta, strict=True))
         return self._refit(start_params)
 
     from_formula = staticmethod(switched_off("from_formula", "Use lbsurv.fit(formula, data)."))

@@ -199,7 +199,7 @@ def _data_notes(fit: Fit) -> list[str]:
         )
     if fit.design.groups is not None and fit.design.groups.max() < 29:
         notes.append("With fewer than 30 clusters, cluster errors tend to be too small.")
-    notes += fit.report.out_of_range(fit.estimate.theta)
+    notes += fit.reported.out_of_range(fit.estimate.theta)
     if problem.penalty and not problem.family.generator_shapes:
         notes.append("The penalty has no effect, since the family has no generator shapes.")
     elif problem.penalty:
@@ -221,7 +221,7 @@ def summarise(
     low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     coefficients, others = [], []
     for (name, row), is_coefficient, fixed in zip(
-        frame.iterrows(), fit.report.is_coefficient, is_fixed, strict=True
+        frame.iterrows(), fit.reported.is_coefficient, is_fixed, strict=True
     ):
         absent = "fixed" if fixed else "-" if fit.estimate.status == "failed" else "at limit"
         cells = [

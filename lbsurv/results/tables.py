@@ -10,7 +10,7 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import InputError, warn
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
-from lbsurv.model.reported import Report
+from lbsurv.model.reported import Reported
 from lbsurv.verdict.estimate import Mode
 from lbsurv.verdict.fit import Fit
 
@@ -18,11 +18,11 @@ _PROFILE_POINTS = 41
 
 
 def reported_limits(fit: Fit, mode: Mode) -> list[str]:
-    report = fit.report
-    at_limit = [name for name in report.names if report.source(name) in mode.at_limit]
+    reported = fit.reported
+    at_limit = [name for name in reported.names if reported.source(name) in mode.at_limit]
     if fit.published and mode is fit.estimate.modes[0]:
-        lacking = Covariance(fit).without_error(report)
-        return [name for name in at_limit if lacking[report.names.index(name)]]
+        lacking = Covariance(fit).without_error(reported)
+        return [name for name in at_limit if lacking[reported.names.index(name)]]
     return at_limit
 
 
@@ -36,17 +36,20 @@ def modes_table(fit: Fit) -> pd.DataFrame:
             "fragile": [mode.rests_on > 0 for mode in modes],
         }
     )
-    names = [f"params.{name}" if name in described else name for name in fit.report.names]
-    values = fit.report.params(np.array([mode.theta for mode in modes]))
+    names = [f"params.{name}" if name in described else name for name in fit.reported.names]
+    values = fit.reported.params(np.array([mode.theta for mode in modes]))
     return pd.concat([described, pd.DataFrame(values, columns=names)], axis=1)
 
 
 def published_table(covariance: Covariance) -> pd.DataFrame:
-    report, theta = Report(covariance.fit.problem, published=True), covariance.fit.estimate.theta
-    if extreme := report.out_of_range(theta):
+    reported, theta = (
+        Reported(covariance.fit.problem, published=True),
+        covariance.fit.estimate.theta,
+    )
+    if extreme := reported.out_of_range(theta):
         warn(" ".join(extreme))
     return pd.DataFrame(
-        {"estimate": report.params(theta), "se": covariance.errors(report)}, report.names
+        {"estimate": reported.params(theta), "se": covariance.errors(reported)}, reported.names
     )
 
 
@@ -69,8 +72,8 @@ def parameter_table(
 
 
 def profile_table(intervals: Intervals, name: str, values: Any, alpha: float) -> pd.DataFrame:
-    profile, report = intervals.profile(name), intervals.covariance.fit.report
-    link = report.links[report.names.index(name)]
+    profile, reported = intervals.profile(name), intervals.covariance.fit.reported
+    link = reported.links[reported.names.index(name)]
     if values is None:
         low, high = profile.span(alpha)
         linked = np.linspace(low, high, _PROFILE_POINTS)

@@ -6,12 +6,12 @@ import numpy as np
 
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
-from lbsurv.search.coordinates import Chart, Role
+from lbsurv.search.coordinates import Coordinates, Role
 from lbsurv.search.local_maximum import is_degenerate
 
 # Heights closer than this belong to one maximum.
 SAME_MAXIMUM = 2e-3
-# One climb follows another if they are this close in each slope, in units of the pilot's sigma,
+# One climb follows another if they are this close in each slope, in units of the initial sigma,
 # and in the other coordinates, outright and relative to their size.
 _SAME_SLOPE, _SAME_PLACE, _SAME_SHARE = 0.05, 0.3, 0.05
 # After this many steps a climb is given up if, at its recent pace, it would take more than
@@ -20,7 +20,7 @@ _PATIENCE, _HORIZON, _GRACE = 12, 60, 1.0
 
 
 @dataclass
-class Peaks(Points):
+class Candidates(Points):
     """Points where climbs ended."""
 
     wall: Array
@@ -44,7 +44,7 @@ class Peaks(Points):
         return float(self.value[self.regular].max(initial=-np.inf))
 
 
-class Referee:
+class StoppingRule:
     """Stops climbs that follow in another's steps, or trail the best maximum and barely rise.
 
     Once a maximum is known and no more than `stragglers` are left, these are `postponed`: a step
@@ -53,17 +53,17 @@ class Referee:
 
     def __init__(
         self,
-        chart: Chart,
+        coordinates: Coordinates,
         n_climbs: int,
-        known: Peaks | None = None,
+        known: Candidates | None = None,
         leniency: float = 1.0,
         stragglers: int = 0,
     ) -> None:
-        self._chart, self._known, self._leniency = chart, known, leniency
+        self._coordinates, self._known, self._leniency = coordinates, known, leniency
         self._history: list[Array] = []
         self._stragglers = stragglers
-        self._is_slope = np.array([axis.role is Role.SLOPE for axis in chart.axes])
-        self._near = _SAME_SLOPE * np.exp(-max(chart.anchor.log_shape, 0.0))
+        self._is_slope = np.array([axis.role is Role.SLOPE for axis in coordinates.axes])
+        self._near = _SAME_SLOPE * np.exp(-max(coordinates.anchor.log_shape, 0.0))
         self.followers, self.postponed = np.zeros((2, n_climbs), bool)
 
     def __call__(self, step: int, best: Points, active: Array) -> Array:
@@ -94,6 +94,6 @@ class Referee:
         return stop
 
     def _best_regular(self, climbs: Points) -> float:
-        regular = climbs.converged & ~is_degenerate(self._chart, climbs)
+        regular = climbs.converged & ~is_degenerate(self._coordinates, climbs)
         known = -np.inf if self._known is None else self._known.best_regular()
         return float(climbs.value[regular].max(initial=known))

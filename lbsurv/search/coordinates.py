@@ -67,7 +67,7 @@ class Anchor:
         return float(np.log(SHARPNESS_LIMIT)) + max(self.log_shape, 0.0)
 
 
-class Chart:
+class Coordinates:
     """Maps points of the search to the coefficients `v` of the bases, which differ in levels only.
 
     Without `straighten`, and for each parameter that the user bounds, the two are the same.

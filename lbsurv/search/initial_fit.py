@@ -1,4 +1,4 @@
-"""Fits that need one start: the concave families, and the Weibull pilot that scales the search."""
+"""Fits that need one start: the concave families, and the Weibull fit that scales the search."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from lbsurv.families.family import SIGMA
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.coordinates import SHARPNESS_LIMIT, Anchor
-from lbsurv.search.objective import Surface
+from lbsurv.search.objective import Objective
 
 # Where a concave fit is the yardstick, its own sigma stops here: the model then fits exactly.
 _LEAST_SIGMA = 1e-8
@@ -19,8 +19,8 @@ _WARM_UP_ROWS = 20_000
 
 
 @dataclass(frozen=True)
-class Pilot:
-    """`coefficients` are the location's, in the surface's basis; `slope_root` is a factor of the
+class InitialFit:
+    """`coefficients` are the location's, in the objective's basis; `slope_root` is a factor of the
     covariance of its slopes."""
 
     anchor: Anchor
@@ -28,42 +28,42 @@ class Pilot:
     slope_root: Array
 
 
-def _least_squares_start(surface: Surface) -> Array:
-    data, chart, basis = surface.lifetimes, surface.chart, surface.bases[LOCATION]
+def _least_squares_start(objective: Objective) -> Array:
+    data, coordinates, basis = objective.lifetimes, objective.coordinates, objective.bases[LOCATION]
     share = data.weight / data.weight.sum()
-    start, where = np.zeros(len(chart.axes)), chart.slices[LOCATION]
-    residual = data.log_time - surface.offset
+    start, where = np.zeros(len(coordinates.axes)), coordinates.slices[LOCATION]
+    residual = data.log_time - objective.offset
     start[where] = np.clip(
-        (share * residual) @ basis.matrix, chart.lower[where], chart.upper[where]
+        (share * residual) @ basis.matrix, coordinates.lower[where], coordinates.upper[where]
     )
     residual = residual - basis.matrix @ start[where]
     spread = float(np.sqrt(share @ residual**2))
     # No row may start far up the steep side of the Weibull's log-likelihood.
     spread = max(spread, residual.max() / 4, 1e-3 if data.exact.any() else 0.1)
-    if SIGMA in chart.slices:
-        where = chart.slices[SIGMA]
+    if SIGMA in coordinates.slices:
+        where = coordinates.slices[SIGMA]
         start[where] = np.log(spread) * (
-            surface.bases[SIGMA].means if SIGMA in surface.bases else 1
+            objective.bases[SIGMA].means if SIGMA in objective.bases else 1
         )
     elif basis.has_level:
         start[0] += max(residual.max() - 2, 0)
     return start[None]
 
 
-def climb_concave(surface: Surface, tolerance: float = 1e-13) -> Points:
-    """The maximum, on a surface whose chart is not straightened."""
-    start, n_rows = _least_squares_start(surface), len(surface.lifetimes)
+def climb_concave(objective: Objective, tolerance: float = 1e-13) -> Points:
+    """The maximum, on an objective whose coordinates are not straightened."""
+    start, n_rows = _least_squares_start(objective), len(objective.lifetimes)
     if n_rows > 3 * _WARM_UP_ROWS:
         rows = np.linspace(0, n_rows - 1, _WARM_UP_ROWS).astype(int)
-        sample = surface.on_rows(rows, surface.lifetimes.weight[rows])
+        sample = objective.on_rows(rows, objective.lifetimes.weight[rows])
         warm = sample.climb(start, tolerance=1e-2, max_steps=15)
         if warm.converged[0] and np.linalg.eigvalsh(-warm.hessian[0])[0] > 10:
             start = warm.x
-    return surface.climb(start, tolerance=tolerance)
+    return objective.climb(start, tolerance=tolerance)
 
 
-def run_pilot(surface: Surface) -> Pilot:
-    problem, basis = surface.problem, surface.bases[LOCATION]
+def initial_fit(objective: Objective) -> InitialFit:
+    problem, basis = objective.problem, objective.bases[LOCATION]
     covariates = replace(problem.covariates, columns={LOCATION: problem.names_by_key[LOCATION]})
     bounds = {
         name: problem.bounds[name]
@@ -71,21 +71,21 @@ def run_pilot(surface: Surface) -> Pilot:
         if name in problem.bounds
     }
     plain = replace(problem, family=weibull, covariates=covariates, bounds=bounds, penalty=0.0)
-    pilot = replace(
-        surface, problem=plain, bases={LOCATION: basis}, anchor=CONCAVE_ANCHOR, straighten=False
+    initial = replace(
+        objective, problem=plain, bases={LOCATION: basis}, anchor=CONCAVE_ANCHOR, straighten=False
     )
-    found, slopes = climb_concave(pilot, tolerance=1e-9), surface.slope_indices
+    found, slopes = climb_concave(initial, tolerance=1e-9), objective.slope_indices
     coefficients, log_shape = found.x[0, :-1], -found.x[0, -1]
     curvature, axes = np.linalg.eigh(-np.nan_to_num(found.hessian[0])[np.ix_(slopes, slopes)])
-    data = surface.lifetimes
+    data = objective.lifetimes
     centred = basis.matrix @ coefficients - basis.means @ coefficients
-    adjusted = np.where(data.right, data.log_lower, data.log_upper) - surface.offset - centred
+    adjusted = np.where(data.right, data.log_lower, data.log_upper) - objective.offset - centred
     if bounds and not basis.has_level:
         # A fixed intercept would distort the shape, which is meant to describe the data.
-        log_shape = run_pilot(
-            Surface.of(replace(plain, bounds={}), CONCAVE_ANCHOR)
+        log_shape = initial_fit(
+            Objective.of(replace(plain, bounds={}), CONCAVE_ANCHOR)
         ).anchor.log_shape
-    return Pilot(
+    return InitialFit(
         Anchor(float(adjusted.max()), float(log_shape)),
         coefficients,
         axes / np.sqrt(np.maximum(curvature, 1.0)),

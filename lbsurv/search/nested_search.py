@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.candidates import SAME_MAXIMUM, Peaks
+from lbsurv.search.candidates import SAME_MAXIMUM, Candidates
 from lbsurv.search.global_search import Search
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
-from lbsurv.search.local_maximum import Summit
-from lbsurv.search.objective import Surface
+from lbsurv.search.local_maximum import LocalMaximum
+from lbsurv.search.objective import Objective
 from lbsurv.search.sub_models import SubModel, sub_models_of
-from lbsurv.search.subsamples import Samples
+from lbsurv.search.subsamples import Subsamples
 
 _MOST_MODES = 12
 _MAXIMA_HANDED_UP = 2
@@ -26,7 +26,7 @@ _SLACK = 1e-5
 
 
 @dataclass(frozen=True)
-class Top:
+class RegularFit:
     """A regular fit: its point (1, k), the objective there, and the log-likelihood."""
 
     x: Array
@@ -35,72 +35,76 @@ class Top:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SearchResult:
     """A maximum below `floor` does not count. `sub_models` pairs each with its regular fit."""
 
-    surface: Surface
-    peaks: Peaks
+    objective: Objective
+    candidates: Candidates
     floor: float
-    sub_models: list[tuple[SubModel, Top]]
+    sub_models: list[tuple[SubModel, RegularFit]]
 
-    def summits(self) -> Iterator[tuple[Summit, bool]]:
+    def maxima(self) -> Iterator[tuple[LocalMaximum, bool]]:
         """The candidates for the fit, regular maxima first, and whether each one is the fit."""
-        peaks, counted, found = self.peaks, self.peaks.value >= self.floor, False
+        candidates, counted, found = self.candidates, self.candidates.value >= self.floor, False
         for row in [
-            *peaks.distinct(counted & peaks.regular, _MOST_MODES),
-            *peaks.distinct(peaks.converged & peaks.wall, 2),
-            *peaks.distinct(counted & ~peaks.converged & ~peaks.wall, 1),
-        ] or peaks.distinct(np.ones(len(peaks), bool), 1):
-            summit = Summit.settle(self.surface, peaks[[row]], thorough=not found)
-            is_fit = not found and counted[row] and summit.is_regular
+            *candidates.distinct(counted & candidates.regular, _MOST_MODES),
+            *candidates.distinct(candidates.converged & candidates.wall, 2),
+            *candidates.distinct(counted & ~candidates.converged & ~candidates.wall, 1),
+        ] or candidates.distinct(np.ones(len(candidates), bool), 1):
+            maximum = LocalMaximum.settle(self.objective, candidates[[row]], thorough=not found)
+            is_fit = not found and counted[row] and maximum.is_regular
             found |= is_fit
-            yield summit, is_fit
+            yield maximum, is_fit
 
 
-def concave_summit(surface: Surface) -> Summit | None:
+def concave_maximum(objective: Objective) -> LocalMaximum | None:
     """The maximum of a likelihood that needs no search, if this is one."""
-    if not (surface.problem.family.concave and len(surface.bases) == 1):
+    if not (objective.problem.family.concave and len(objective.bases) == 1):
         return None
-    surface = replace(surface, anchor=CONCAVE_ANCHOR, straighten=False)
-    point = climb_concave(surface)
-    return Summit.settle(surface, point, thorough=False) if point.converged[0] else None
+    objective = replace(objective, anchor=CONCAVE_ANCHOR, straighten=False)
+    point = climb_concave(objective)
+    return LocalMaximum.settle(objective, point, thorough=False) if point.converged[0] else None
 
 
-class Lineage:
-    """A family and, in turn, its sub-models. `relatives` holds those met so far."""
+class NestedSearch:
+    """A family and, in turn, its sub-models. `searches` holds those begun so far."""
 
     def __init__(
-        self, samples: Samples, seed: int, effort: float, relatives: dict[Hashable, "Lineage"]
+        self,
+        samples: Subsamples,
+        seed: int,
+        effort: float,
+        searches: dict[Hashable, "NestedSearch"],
     ) -> None:
         self._samples, self._seed, self._effort = samples, seed, effort
-        self._children: list[tuple[SubModel, Lineage]] = []
-        for sub in sub_models_of(samples.whole.chart):
-            if (identity := sub.identity) not in relatives:
+        self._children: list[tuple[SubModel, NestedSearch]] = []
+        for sub in sub_models_of(samples.whole.coordinates):
+            if (identity := sub.identity) not in searches:
                 own = (
                     samples.mapped(sub.restrict)
                     if sub.keeps_location
-                    else Samples.of(Surface.of(sub.problem, CONCAVE_ANCHOR), effort)
+                    else Subsamples.of(Objective.of(sub.problem, CONCAVE_ANCHOR), effort)
                 )
-                relatives[identity] = Lineage(own, seed, effort, relatives)
-            self._children.append((sub, relatives[identity]))
+                searches[identity] = NestedSearch(own, seed, effort, searches)
+            self._children.append((sub, searches[identity]))
 
     def _search(self) -> Search:
         return Search(self._samples, self._seed, self._effort)
 
-    def _top_at(self, summit: Summit) -> Top:
-        surface, x = summit.surface, summit.point.x
-        x = x if surface.straighten else self._samples.whole.chart.from_linear(x)
-        return Top(x, summit.value, summit.llf)
+    def _regular_fit_at(self, maximum: LocalMaximum) -> RegularFit:
+        objective, x = maximum.objective, maximum.point.x
+        x = x if objective.straighten else self._samples.whole.coordinates.from_linear(x)
+        return RegularFit(x, maximum.value, maximum.llf)
 
     @cached_property
-    def _concave(self) -> Top | None:
-        summit = concave_summit(self._samples.whole)
-        return self._top_at(summit) if summit and summit.is_regular else None
+    def _concave(self) -> RegularFit | None:
+        maximum = concave_maximum(self._samples.whole)
+        return self._regular_fit_at(maximum) if maximum and maximum.is_regular else None
 
     @cached_property
-    def _rough(self) -> Peaks:
+    def _rough(self) -> Candidates:
         known = [sub.embed(child._rough_maxima()) for sub, child in self._children]
-        size = len(self._samples.whole.chart.axes)
+        size = len(self._samples.whole.coordinates.axes)
         return self._search().explore(np.vstack([np.empty((0, size)), *known]))
 
     def _rough_maxima(self) -> Array:
@@ -109,32 +113,33 @@ class Lineage:
         return self._rough.x[self._rough.distinct(self._rough.regular, _MAXIMA_HANDED_UP)]
 
     @cached_property
-    def _top(self) -> Top | None:
+    def _regular_fit(self) -> RegularFit | None:
         return self._concave or next(
-            (self._top_at(summit) for summit, is_fit in self.run().summits() if is_fit), None
+            (self._regular_fit_at(maximum) for maximum, is_fit in self.run().maxima() if is_fit),
+            None,
         )
 
-    def run(self, start: Mapping[str, float] | None = None) -> Outcome:
+    def run(self, start: Mapping[str, float] | None = None) -> SearchResult:
         """Finish the search, and climb on from any sub-model's fit that beats it."""
         search = self._search()
-        peaks = search.finish(self._rough)
-        if start and np.isfinite(peaks.value).any():
-            peaks = peaks + search.from_users_start(peaks, start)
-        least = search.out_of_reach(peaks)
-        tops = [
+        candidates = search.finish(self._rough)
+        if start and np.isfinite(candidates.value).any():
+            candidates = candidates + search.from_users_start(candidates, start)
+        least = search.out_of_reach(candidates)
+        fits = [
             (sub, top)
             for sub, child in self._children
-            if (child._concave or child._rough.value.max() >= least) and (top := child._top)
+            if (child._concave or child._rough.value.max() >= least) and (top := child._regular_fit)
         ]
-        heights = np.array([top.value for _, top in tops])
-        if len(above := np.flatnonzero(heights > peaks.best_regular() + _SLACK)):
-            chart = search.surface.chart
-            x = np.vstack([tops[i][0].embed(tops[i][1].x) for i in above])
-            x = np.clip(x, chart.lower, chart.upper)
+        heights = np.array([top.value for _, top in fits])
+        if len(above := np.flatnonzero(heights > candidates.best_regular() + _SLACK)):
+            coordinates = search.objective.coordinates
+            x = np.vstack([fits[i][0].embed(fits[i][1].x) for i in above])
+            x = np.clip(x, coordinates.lower, coordinates.upper)
             # The family's own box may stop short of a sub-model's maximum.
-            heights[above] = np.minimum(heights[above], search.surface.value(x))
-            peaks = peaks + search.climb_from(x)
+            heights[above] = np.minimum(heights[above], search.objective.value(x))
+            candidates = candidates + search.climb_from(x)
         floor = heights.max(initial=-1e300)
-        if peaks.best_regular() < floor - SAME_MAXIMUM:
-            peaks = search.second_chance(peaks)
-        return Outcome(search.surface, peaks, floor - _SLACK, tops)
+        if candidates.best_regular() < floor - SAME_MAXIMUM:
+            candidates = search.second_chance(candidates)
+        return SearchResult(search.objective, candidates, floor - _SLACK, fits)

@@ -1,4 +1,4 @@
-"""The objective that the search climbs: a likelihood on some rows, seen through a chart."""
+"""The objective that the search climbs: a likelihood on some rows, in its coordinates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points, maximise
 from lbsurv.search.basis import Basis, basis_for, constant_basis
-from lbsurv.search.coordinates import Anchor, Chart
+from lbsurv.search.coordinates import Anchor, Coordinates
 from lbsurv.search.separation import Separation, find_separation
 
 # Separated rows are moved out until they cost less log-likelihood than this.
@@ -23,7 +23,7 @@ _SEPARATED_COST = 1e-10
 
 
 @dataclass(frozen=True)
-class Surface:
+class Objective:
     """Values are penalised log-likelihoods of log time, divided by the mean weight of a failed row.
 
     Separated rows are left out: at the supremum they contribute nothing.
@@ -66,8 +66,8 @@ class Surface:
         return cls(problem, lifetimes, bases, offset, unit_weight, anchor, straighten, separation)
 
     @cached_property
-    def chart(self) -> Chart:
-        return Chart(self.problem, self.bases, self.anchor, self.straighten, self.published)
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.problem, self.bases, self.anchor, self.straighten, self.published)
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -77,10 +77,10 @@ class Surface:
     @cached_property
     def _penalty_matrix(self) -> Array:
         """The penalty acts on each generator shape at the mean covariates."""
-        matrix = np.zeros((len(self.chart.axes),) * 2)
+        matrix = np.zeros((len(self.coordinates.axes),) * 2)
         for key in self.problem.family.generator_shapes:
             means = self.bases[key].means if key in self.bases else np.ones(1)
-            where = self.chart.slices[key]
+            where = self.coordinates.slices[key]
             matrix[where, where] = self.problem.penalty * np.outer(means, means)
         return matrix
 
@@ -93,15 +93,15 @@ class Surface:
         return ((points @ self._penalty_matrix) * points).sum(1) / 2
 
     def value(self, points: Array, samples: Array | None = None) -> Array:
-        value = self.likelihood.value(self.chart.to_linear(points), samples)
+        value = self.likelihood.value(self.coordinates.to_linear(points), samples)
         return (value - self.penalty(points)) / self.unit_weight
 
     def derivatives(
         self, points: Array, samples: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        linear, jacobian, bends = self.chart.expand(points)
+        linear, jacobian, bends = self.coordinates.expand(points)
         value, gradient, hessian = self.likelihood.derivatives(linear, samples)
-        gradient, hessian = self.chart.pull_back(gradient, hessian, jacobian, bends)
+        gradient, hessian = self.coordinates.pull_back(gradient, hessian, jacobian, bends)
         if self.problem.penalty:
             value = value - self.penalty(points)
             gradient, hessian = (
@@ -120,20 +120,21 @@ class Surface:
         abandon: Callable[[int, Points, Array], Array] | None = None,
     ) -> Points:
         """Ascend inside the box; coordinates marked in `held` stay where they start."""
-        lower, upper = self.chart.lower, self.chart.upper
+        lower, upper = self.coordinates.lower, self.coordinates.upper
         if held is not None:
             starts = np.clip(starts, lower, upper)
             lower, upper = np.where(held, starts, lower), np.where(held, starts, upper)
 
-        def objective(points: Array, members: Array) -> tuple[Array, Array, Array]:
+        def evaluate(points: Array, members: Array) -> tuple[Array, Array, Array]:
             return self.derivatives(points, None if samples is None else samples[members])
 
-        return maximise(objective, starts, lower, upper, tolerance, max_steps, abandon)
+        return maximise(evaluate, starts, lower, upper, tolerance, max_steps, abandon)
 
     def polish(self, points: Points, held: Array) -> Points:
         """Go on from evaluated points, to the limit of rounding."""
         lower, upper = (
-            np.where(held, points.x, edge) for edge in (self.chart.lower, self.chart.upper)
+            np.where(held, points.x, edge)
+            for edge in (self.coordinates.lower, self.coordinates.upper)
         )
         return maximise(lambda x, _: self.derivatives(x), points, lower, upper, 1e-13, 60)
 
@@ -149,7 +150,7 @@ class Surface:
         return np.arange(1, basis.matrix.shape[1] if basis.has_level else 1)
 
     def with_slopes(self, slopes: Array) -> Self:
-        """The smaller surface in which the location's slopes are an offset."""
+        """The smaller objective in which the location's slopes are an offset."""
         if not len(self.slope_indices):
             return self
         offset = self.offset + self.bases[LOCATION].matrix[:, 1:] @ slopes
@@ -166,7 +167,7 @@ class Surface:
         )
 
     def to_theta(self, points: Array) -> Array:
-        theta = self.chart.to_linear(points) @ self.transform.T
+        theta = self.coordinates.to_linear(points) @ self.transform.T
         for i in np.flatnonzero(self.problem.is_fixed):
             theta[:, i] = self.problem.bounds[self.problem.names[i]][0]
         if self.separation is None:
@@ -196,4 +197,4 @@ class Surface:
                 design = self.problem.covariates.matrices[key]
                 design = design if self.separation is None else design[~self.separation.rows]
                 parts.append(np.linalg.lstsq(basis.matrix, design @ theta[:, where].T)[0].T)
-        return self.chart.from_linear(np.hstack(parts))
+        return self.coordinates.from_linear(np.hstack(parts))

@@ -7,16 +7,11 @@ import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.model.least_squares import with_positions
-from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import is_degenerate
-from lbsurv.search.objective import Surface
+from lbsurv.search.objective import Objective
 from lbsurv.search.starts import revived
-from lbsurv.verdict.estimate import Estimate
 
-# Rival maxima this close in log-likelihood may well win in a resample.
-_RIVAL_GAP = 2.0
-_MOST_RIVALS = 2
 _TOLERANCE = 1e-5
 
 
@@ -29,51 +24,48 @@ class Refits:
 
 @dataclass(frozen=True)
 class Refitter:
-    surface: Surface
+    objective: Objective
     starts: Array
 
     @classmethod
-    def of(cls, problem: Problem, estimate: Estimate) -> Self:
-        surface = Surface.of(problem, estimate.anchor, not problem.family.concave)
-        rivals = estimate.rivals(_RIVAL_GAP)
-        starts = surface.from_theta(
-            np.array([m.theta for m in (estimate.modes[0], *rivals[:_MOST_RIVALS])])
-        )
+    def of(cls, objective: Objective, maxima: Array, at_limit: bool) -> Self:
+        """`maxima` has theta for the fit, and for any rivals."""
+        starts = objective.from_theta(maxima)
         # A term that vanished for these data may be needed for the next.
-        alive = revived(surface.chart, starts[0])
-        if estimate.at_limit and (alive > starts[0] + 10).any():
+        alive = revived(objective.coordinates, starts[0])
+        if at_limit and (alive > starts[0] + 10).any():
             starts = np.vstack([starts, alive])
-        return cls(surface, starts)
+        return cls(objective, starts)
 
     def __call__(self, samples: Lifetimes, rows: Array | None = None) -> Refits:
         """`samples` has a leading batch axis on its times, its weights or both. Its lifetimes
         stand on these `rows` of the problem, by default one on each."""
-        surface, n_starts = self.surface, len(self.starts)
+        objective, n_starts = self.objective, len(self.starts)
         rows = np.arange(len(samples)) if rows is None else rows
-        if surface.problem.lifetimes.position is not None:
+        if objective.problem.lifetimes.position is not None:
             samples = with_positions(samples)
-        if surface.separation is not None:
-            counted = ~surface.separation.rows
+        if objective.separation is not None:
+            counted = ~objective.separation.rows
             samples, rows = (
                 samples.take(counted[rows]),
                 (np.cumsum(counted) - 1)[rows[counted[rows]]],
             )
-        if not np.array_equal(rows, np.arange(len(surface.lifetimes))):
-            surface = surface.on_rows(rows, surface.lifetimes.weight[rows])
+        if not np.array_equal(rows, np.arange(len(objective.lifetimes))):
+            objective = objective.on_rows(rows, objective.lifetimes.weight[rows])
         has_events = np.asarray((samples.event & (samples.weight > 0)).any(1))
         count = len(has_events)
-        found = replace(surface, lifetimes=samples).climb(
+        found = replace(objective, lifetimes=samples).climb(
             np.tile(self.starts, (count, 1)),
             None,
-            surface.tolerance(_TOLERANCE),
+            objective.tolerance(_TOLERANCE),
             150,
             np.repeat(np.arange(count), n_starts),
         )
-        wall = is_degenerate(surface.chart, found)
+        wall = is_degenerate(objective.coordinates, found)
         order = np.lexsort(
             [key.reshape(count, n_starts) for key in (found.value, ~wall, found.converged)]
         )
         best = np.arange(count) * n_starts + order[:, -1]
         return Refits(
-            surface.to_theta(found.x[best]), found.converged[best] & has_events, wall[best]
+            objective.to_theta(found.x[best]), found.converged[best] & has_events, wall[best]
         )

@@ -9,9 +9,9 @@ from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import HOPELESS
 from lbsurv.search.coordinates import Role
-from lbsurv.search.objective import Surface
+from lbsurv.search.objective import Objective
 from lbsurv.search.starts import Starts, design, jumps, shaken, with_late_rise
-from lbsurv.search.subsamples import SKETCH_ROWS, Samples
+from lbsurv.search.subsamples import SKETCH_ROWS, Subsamples
 from lbsurv.search.thinning import residuals, thin
 
 _MATCH_STEPS = 7
@@ -20,50 +20,52 @@ _FEWEST_IN_RANGE, _STRIDES = 0.25, np.outer([-1, 1], 1.5 ** np.arange(16)).ravel
 _FEWEST_STARTS, _STARTS_GROWTH = 12, 1.9
 # For each origin: copies with shaken slopes, and late rises for the second slope and the third.
 _SHAKES, _LATE_RISES = 6, 12
-# How far those two move the slopes, in the pilot's standard errors.
+# How far those two move the slopes, in the initial fit's standard errors.
 _SHAKE_SPREAD, _LATE_RISE_SPREAD = 1.5, 1.95
 
 
-def matched(surface: Surface, starts: Starts) -> Array:
+def matched(objective: Objective, starts: Starts) -> Array:
     """The starts after a few steps in the coordinates that are not steady."""
-    return surface.climb(starts.x, starts.steady, 0.05, _MATCH_STEPS).x
+    return objective.climb(starts.x, starts.steady, 0.05, _MATCH_STEPS).x
 
 
-def _within_range(surface: Surface, x: Array) -> Array:
+def _within_range(objective: Objective, x: Array) -> Array:
     """If most starts have next to no likelihood, each moved by the best of a few long strides.
 
     That happens when times span so many powers of ten that the smallest overwhelms the sum.
     """
-    chart, size = surface.chart, x.shape[1]
-    movable = chart.indices(Role.LEVEL, Role.SLOPE)
-    if not movable or np.mean(surface.value(x) > HOPELESS) >= _FEWEST_IN_RANGE:
+    coordinates, size = objective.coordinates, x.shape[1]
+    movable = coordinates.indices(Role.LEVEL, Role.SLOPE)
+    if not movable or np.mean(objective.value(x) > HOPELESS) >= _FEWEST_IN_RANGE:
         return x
     moves = (np.eye(size)[movable, None] * _STRIDES[:, None]).reshape(-1, size)
-    moved = np.clip(x[:, None] + moves, chart.lower, chart.upper)
-    values = surface.value(moved.reshape(-1, size)).reshape(len(x), -1)
+    moved = np.clip(x[:, None] + moves, coordinates.lower, coordinates.upper)
+    values = objective.value(moved.reshape(-1, size)).reshape(len(x), -1)
     return moved[np.arange(len(x)), np.argmax(np.nan_to_num(values, nan=-np.inf), 1)]
 
 
-class Launcher:
-    def __init__(self, samples: Samples, seed: int, effort: float) -> None:
+class StartGenerator:
+    def __init__(self, samples: Subsamples, seed: int, effort: float) -> None:
         self._samples, self._seed, self._effort = samples, seed, effort
         self._generator = np.random.default_rng(seed)
-        self._chart = chart = samples.whole.chart
+        self._coordinates = coordinates = samples.whole.coordinates
         self._slopes = samples.whole.slope_indices
-        self._others = np.setdiff1d(np.arange(len(chart.axes)), self._slopes)
-        linear = np.zeros((1, len(chart.axes)))
-        linear[0, chart.slices[LOCATION]] = samples.pilot.coefficients
-        is_slope = [axis.role is Role.SLOPE for axis in chart.axes]
+        self._others = np.setdiff1d(np.arange(len(coordinates.axes)), self._slopes)
+        linear = np.zeros((1, len(coordinates.axes)))
+        linear[0, coordinates.slices[LOCATION]] = samples.initial.coefficients
+        is_slope = [axis.role is Role.SLOPE for axis in coordinates.axes]
         self._centre = np.clip(
-            np.where(is_slope, linear[0], chart.from_linear(linear)[0]), chart.lower, chart.upper
+            np.where(is_slope, linear[0], coordinates.from_linear(linear)[0]),
+            coordinates.lower,
+            coordinates.upper,
         )
-        size = len(chart.indices(Role.SHAPE, Role.POWER, Role.GROWTH, Role.LEVEL))
+        size = len(coordinates.indices(Role.SHAPE, Role.POWER, Role.GROWTH, Role.LEVEL))
         self._count = int(np.ceil(_FEWEST_STARTS * _STARTS_GROWTH ** (min(size, 8) - 2) * effort))
 
     def _on_sketch(self, starts: Starts) -> Array:
-        chart, held = self._chart, np.atleast_1d(starts.steady.all(0))
-        shapes = (chart.axes[i].key for i in chart.indices(Role.SHAPE))
-        constant = tuple(key for key in shapes if held[chart.slices[key]].all())
+        coordinates, held = self._coordinates, np.atleast_1d(starts.steady.all(0))
+        shapes = (coordinates.axes[i].key for i in coordinates.indices(Role.SHAPE))
+        constant = tuple(key for key in shapes if held[coordinates.slices[key]].all())
         x, others = starts.x.copy(), self._others
         x[:, others] = matched(
             replace(self._samples.sketch, constant=constant),
@@ -72,12 +74,12 @@ class Launcher:
         return x
 
     def _design(self, count: int, seed: int, steepness: float) -> Starts:
-        starts = design(self._chart, self._centre, count, seed, steepness)
+        starts = design(self._coordinates, self._centre, count, seed, steepness)
         starts.x[:, self._others] = _within_range(self._samples.sketch, starts.x[:, self._others])
         return starts
 
     def spread(self) -> Array:
-        """A space-filling design, and the pilot's own point."""
+        """A space-filling design, and the initial fit's own point."""
         return np.r_[
             self._on_sketch(self._design(self._count, self._seed, 1.0)), self._centre[None]
         ]
@@ -85,34 +87,36 @@ class Launcher:
     def gentle_spread(self) -> Array:
         """Another design. Each term is absent from a share of it, to keep that from its wall."""
         starts = self._design(2 * self._count, self._seed + 1, steepness=0.4)
-        terms = self._chart.vanishable
+        terms = self._coordinates.vanishable
         for turn, term in enumerate(terms):
             starts.x[turn :: len(terms) + 1, term] = LOG_ZERO
         return self._on_sketch(starts)
 
     def _shaken(self, origins: Array, count: int, spread: float) -> Array:
-        count, root = round(count * self._effort**0.5), self._samples.pilot.slope_root * spread
-        return shaken(self._chart, origins, self._slopes, root, count, self._generator)
+        count, root = round(count * self._effort**0.5), self._samples.initial.slope_root * spread
+        return shaken(self._coordinates, origins, self._slopes, root, count, self._generator)
 
     def _late_rises(self, origins: Array) -> Starts:
         """Several slopes can line up the largest times under a steep rise, in many ways."""
         count = _LATE_RISES * (min(len(self._slopes), 3) - 1)
         moved = self._shaken(origins, count, _LATE_RISE_SPREAD)
-        # The location's first coordinate is its level, which the chart's largest time includes.
+        # The location's first coordinate is its level, which the box's largest time includes.
         slopes = np.c_[np.zeros(len(moved)), moved[:, self._slopes]]
-        overshoot = residuals(self._samples.whole, slopes).max(1) - self._chart.anchor.log_time
-        return with_late_rise(self._chart, moved, overshoot, self._generator)
+        overshoot = (
+            residuals(self._samples.whole, slopes).max(1) - self._coordinates.anchor.log_time
+        )
+        return with_late_rise(self._coordinates, moved, overshoot, self._generator)
 
-    def leaps(self, origins: Array, slopes_move: bool) -> Array:
+    def jumps_from(self, origins: Array, slopes_move: bool) -> Array:
         """Starts near the origins, the best of which comes first."""
-        chart, held = self._chart, np.zeros(origins.shape[1], bool)
-        parts = [jumps(chart, origin, held) for origin in origins]
-        has_features = len(chart.indices(Role.LEVEL, Role.SHAPE, Role.GROWTH)) > 1
+        coordinates, held = self._coordinates, np.zeros(origins.shape[1], bool)
+        parts = [jumps(coordinates, origin, held) for origin in origins]
+        has_features = len(coordinates.indices(Role.LEVEL, Role.SHAPE, Role.GROWTH)) > 1
         if not (slopes_move and len(self._slopes) and has_features):
             return self._on_sketch(Starts.joined(parts))
         starts = Starts.joined([*parts, self._late_rises(origins)])
         starts.steady[:, self._slopes] = True
-        # Which rows are the extremes depends on the slopes, so the pilot's sketch will not do.
-        coefficients = np.r_[origins, starts.x][:, chart.slices[LOCATION]]
+        # Which rows are the extremes depends on the slopes, so the initial sketch will not do.
+        coefficients = np.r_[origins, starts.x][:, coordinates.slices[LOCATION]]
         sketch = thin(self._samples.whole, SKETCH_ROWS, coefficients)
         return np.r_[matched(sketch, starts), self._shaken(origins, _SHAKES, _SHAKE_SPREAD)]

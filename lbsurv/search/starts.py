@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.coordinates import Chart, Role
+from lbsurv.search.coordinates import Coordinates, Role
 
 # A late rise is this far below the limit of sharpness, on the log scale.
 _STEEP = (0.7, 2.7)
@@ -27,23 +27,31 @@ class Starts:
         return cls(np.concatenate([p.x for p in parts]), np.concatenate([p.steady for p in parts]))
 
 
-def _sharpness_range(chart: Chart, index: int) -> tuple[float, float]:
+def _sharpness_range(coordinates: Coordinates, index: int) -> tuple[float, float]:
     """Logs of the gentlest and the steepest power, or growth, worth starting from."""
-    gentlest = chart.anchor.log_shape - (2.0 if chart.axes[index].role is Role.POWER else 1.5)
-    return gentlest, chart.anchor.log_limit - 0.7
+    gentlest = coordinates.anchor.log_shape - (
+        2.0 if coordinates.axes[index].role is Role.POWER else 1.5
+    )
+    return gentlest, coordinates.anchor.log_limit - 0.7
 
 
-def sharpness_sign(chart: Chart, index: int) -> int:
-    return -1 if chart.axes[index].sharp_side < 0 or chart.axes[index].key == "sigma" else 1
+def sharpness_sign(coordinates: Coordinates, index: int) -> int:
+    return (
+        -1
+        if coordinates.axes[index].sharp_side < 0 or coordinates.axes[index].key == "sigma"
+        else 1
+    )
 
 
-def design(chart: Chart, centre: Array, count: int, seed: int, steepness: float) -> Starts:
-    """Sobol points around the pilot's coefficients in `centre`.
+def design(
+    coordinates: Coordinates, centre: Array, count: int, seed: int, steepness: float
+) -> Starts:
+    """Sobol points around the initial fit's coefficients in `centre`.
 
     `steepness` is the share of the range of powers and growths, from the gentle end, to cover.
     """
-    shapes, levels = chart.indices(Role.SHAPE), chart.indices(Role.LEVEL)
-    sharps = chart.indices(Role.POWER, Role.GROWTH)
+    shapes, levels = coordinates.indices(Role.SHAPE), coordinates.indices(Role.LEVEL)
+    sharps = coordinates.indices(Role.POWER, Role.GROWTH)
     size = len(shapes) + len(levels) + len(sharps)
     sobol = qmc.Sobol(size + 1, rng=seed).random_base2(int(np.ceil(np.log2(count))))
     columns = iter(sobol[:count].T)
@@ -52,12 +60,12 @@ def design(chart: Chart, centre: Array, count: int, seed: int, steepness: float)
     for i in shapes:
         # Densest in the middle of the box, with a share right on its edges.
         spread = 2 * next(columns) - 1
-        low, high = np.clip([chart.lower[i], chart.upper[i]], -7.0, 7.0)
+        low, high = np.clip([coordinates.lower[i], coordinates.upper[i]], -7.0, 7.0)
         x[:, i] = (low + high) / 2 + (high - low) / 2 * spread * (0.5 + 0.65 * np.abs(spread))
         steady[:, i] = True
     for i in sharps:
-        gentlest, steepest = _sharpness_range(chart, i)
-        x[:, i] = sharpness_sign(chart, i) * (
+        gentlest, steepest = _sharpness_range(coordinates, i)
+        x[:, i] = sharpness_sign(coordinates, i) * (
             gentlest + (steepest - gentlest) * steepness * next(columns)
         )
     for i in levels:
@@ -68,39 +76,44 @@ def design(chart: Chart, centre: Array, count: int, seed: int, steepness: float)
     return Starts(x, steady)
 
 
-def revived(chart: Chart, point: Array) -> Array:
+def revived(coordinates: Coordinates, point: Array) -> Array:
     """The point with each faint or vanished term of the hazard given a small share again."""
-    levels, growths = chart.indices(Role.LEVEL), chart.indices(Role.GROWTH)
+    levels, growths = coordinates.indices(Role.LEVEL), coordinates.indices(Role.GROWTH)
     alive = point.copy()
     alive[levels] = np.maximum(point[levels], point[levels].max(initial=-np.inf) - 3)
     alive[growths] = np.maximum(point[growths], -4.0)
     return alive
 
 
-def jumps(chart: Chart, point: Array, held: Array) -> Starts:
+def jumps(coordinates: Coordinates, point: Array, held: Array) -> Starts:
     """Starts that change one feature of a maximum, to reach others that share the rest."""
     changes: list[dict[int, float]] = []
-    for i in chart.indices(Role.SHAPE):
-        for edge in (chart.lower[i], chart.upper[i]):
+    for i in coordinates.indices(Role.SHAPE):
+        for edge in (coordinates.lower[i], coordinates.upper[i]):
             target = np.clip(edge, point[i] - 4, point[i] + 4)
             if abs(target - point[i]) > 0.7:
                 changes.append({i: target})
-    for i, j in itertools.permutations(chart.indices(Role.SHAPE), 2):
+    for i, j in itertools.permutations(coordinates.indices(Role.SHAPE), 2):
         # Shapes of nested generators trade off against each other along long ridges.
-        if point[i] - chart.lower[i] > 0.7 and chart.upper[j] - point[j] > 0.7:
+        if point[i] - coordinates.lower[i] > 0.7 and coordinates.upper[j] - point[j] > 0.7:
             changes.append(
-                {i: max(point[i] - 5, chart.lower[i]), j: min(point[j] + 3, chart.upper[j])}
+                {
+                    i: max(point[i] - 5, coordinates.lower[i]),
+                    j: min(point[j] + 3, coordinates.upper[j]),
+                }
             )
-    for i in chart.indices(Role.POWER, Role.GROWTH):
-        ladder = np.linspace(*_sharpness_range(chart, i), 5) * sharpness_sign(chart, i)
+    for i in coordinates.indices(Role.POWER, Role.GROWTH):
+        ladder = np.linspace(*_sharpness_range(coordinates, i), 5) * sharpness_sign(coordinates, i)
         changes += [{i: rung} for rung in ladder if abs(rung - point[i]) > 0.5]
-    for i in chart.vanishable:
+    for i in coordinates.vanishable:
         if point[i] > LOG_ZERO:
             # The term that is left may take over the work of this one, if it grows gently.
-            gentle = {j: _sharpness_range(chart, j)[0] for j in chart.indices(Role.GROWTH)}
+            gentle = {
+                j: _sharpness_range(coordinates, j)[0] for j in coordinates.indices(Role.GROWTH)
+            }
             changes += [{i: LOG_ZERO}, {i: LOG_ZERO} | gentle][: 1 + bool(gentle)]
     changes = [change for change in changes if not held[list(change)].any()]
-    alive = np.where(held, point, revived(chart, point))
+    alive = np.where(held, point, revived(coordinates, point))
     if (alive != point).any():
         changes.append({})
     x, steady = np.tile(alive, (len(changes), 1)), np.tile(held, (len(changes), 1))
@@ -110,7 +123,7 @@ def jumps(chart: Chart, point: Array, held: Array) -> Starts:
 
 
 def shaken(
-    chart: Chart,
+    coordinates: Coordinates,
     points: Array,
     slopes: Array,
     root: Array,
@@ -124,26 +137,28 @@ def shaken(
     moves = generator.normal(size=(len(points), -(-count // 2), root.shape[1])) @ root.T
     x = np.repeat(points, 2 * moves.shape[1], 0)
     x[:, slopes] += np.concatenate([moves, -moves], 1).reshape(len(x), len(slopes))
-    return np.clip(x, chart.lower, chart.upper)
+    return np.clip(x, coordinates.lower, coordinates.upper)
 
 
 def with_late_rise(
-    chart: Chart, points: Array, overshoot: Array, generator: np.random.Generator
+    coordinates: Coordinates, points: Array, overshoot: Array, generator: np.random.Generator
 ) -> Starts:
     """The points with one term of a sum made steep, so that only the largest residuals feel it.
 
-    `overshoot` says how far each point's largest residual lies beyond the chart's largest time.
+    `overshoot` says how far each point's largest residual lies beyond the box's largest time.
     """
-    axes, levels = chart.axes, chart.indices(Role.LEVEL)
-    pairs = [(i, level) for i, level in chart.steepened if axes[level].fades and axes[i].sharp_side]
+    axes, levels = coordinates.axes, coordinates.indices(Role.LEVEL)
+    pairs = [
+        (i, level) for i, level in coordinates.steepened if axes[level].fades and axes[i].sharp_side
+    ]
     x = points.copy() if pairs else points[:0]
     for row, (i, level), late in zip(range(len(x)), itertools.cycle(pairs), overshoot):
-        log_steepness = chart.anchor.log_limit - generator.uniform(*_STEEP)
+        log_steepness = coordinates.anchor.log_limit - generator.uniform(*_STEEP)
         is_growth = axes[i].role is Role.GROWTH
-        x[row] = revived(chart, x[row])
+        x[row] = revived(coordinates, x[row])
         x[row, levels] = x[row, levels].max()
         x[row, level] -= np.exp(log_steepness) * (-np.expm1(-late) if is_growth else late)
-        x[row, i] = sharpness_sign(chart, i) * (log_steepness - late * is_growth)
+        x[row, i] = sharpness_sign(coordinates, i) * (log_steepness - late * is_growth)
     steady = np.ones(x.shape, bool)
     steady[:, levels] = False
     return Starts(x, steady)

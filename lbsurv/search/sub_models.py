@@ -1,4 +1,4 @@
-"""A surface's sub-models, each as a problem of its own, and the way back from their points."""
+"""An objective's sub-models, each as a problem of its own, and the way back from their points."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -11,8 +11,8 @@ from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.parameters import InverseWeight, Timed
 from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.coordinates import Chart, Role
-from lbsurv.search.objective import Surface
+from lbsurv.search.coordinates import Coordinates, Role
+from lbsurv.search.objective import Objective
 
 # In a limit, the vanishing term lies this far below the other on the log scale.
 _VANISHED = 40.0
@@ -22,7 +22,7 @@ Keys = dict[str, tuple[str, float]]
 
 @dataclass(frozen=True)
 class SubModel:
-    """Its coordinates, times `signs`, are the larger chart's at `places`. The others are `rest`,
+    """Its coordinates, times `signs`, are the larger family's at `places`. The others are `rest`,
     plus the sub-model's level where `vanishing`."""
 
     name: str
@@ -46,13 +46,13 @@ class SubModel:
             frozenset((key, id(matrix)) for key, matrix in matrices.items()),
         )
 
-    def restrict(self, surface: Surface) -> Surface:
-        """The larger family's surface, or a sample of it, as the sub-model's on the same rows."""
+    def restrict(self, objective: Objective) -> Objective:
+        """The larger family's objective, or a sample of it, as the sub-model's on the same rows."""
         bases = {
-            own: surface.bases[LOCATION if own == LOCATION else self.keys[own][0]]
+            own: objective.bases[LOCATION if own == LOCATION else self.keys[own][0]]
             for own in self.problem.covariates.matrices
         }
-        return replace(surface, problem=self.problem, bases=bases)
+        return replace(objective, problem=self.problem, bases=bases)
 
     def embed(self, points: Array) -> Array:
         embedded = self.rest + self.vanishing * points[:, :1]
@@ -99,58 +99,60 @@ def _problem(parent: Problem, family: Family, keys: Keys, keeps_location: bool) 
     return replace(problem, bounds=bounds)
 
 
-def _pinned(chart: Chart, nesting: Nesting) -> Array | None:
+def _pinned(coordinates: Coordinates, nesting: Nesting) -> Array | None:
     """The coordinates that a sub-model fixes, and NaN elsewhere; None if they are out of reach."""
-    family, pins = chart.problem.family, np.full(len(chart.axes), np.nan)
+    family, pins = coordinates.problem.family, np.full(len(coordinates.axes), np.nan)
     for name, value in nesting.values.items():
         key, parameter = keys_by_name(family)[name], family.parameter(name)
-        if chart.level_index(key) is None or (isinstance(parameter, Timed) and value != 0):
+        if coordinates.level_index(key) is None or (isinstance(parameter, Timed) and value != 0):
             return None
-        pins[chart.slices[key]] = 0.0
-        pins[chart.slices[key].start] = family.shape_link(name, parameter.checked_link(value))
-    return None if ((pins < chart.lower) | (pins > chart.upper)).any() else pins
+        pins[coordinates.slices[key]] = 0.0
+        pins[coordinates.slices[key].start] = family.shape_link(name, parameter.checked_link(value))
+    return None if ((pins < coordinates.lower) | (pins > coordinates.upper)).any() else pins
 
 
-def _vanishing(chart: Chart, keys: Keys, pins: Array) -> Array:
+def _vanishing(coordinates: Coordinates, keys: Keys, pins: Array) -> Array:
     """The terms that a limit does without; none if the user's options rule the limit out."""
     remaining = {key for key, _ in keys.values()}
-    vanishing = np.array([a.role is Role.LEVEL and a.key not in remaining for a in chart.axes])
-    vanishing &= np.isnan(pins) & (chart.lower < chart.upper)
+    vanishing = np.array(
+        [a.role is Role.LEVEL and a.key not in remaining for a in coordinates.axes]
+    )
+    vanishing &= np.isnan(pins) & (coordinates.lower < coordinates.upper)
     # A bounded weight, and a power with covariates, are measured from the location, which a limit
     # gives up. Without a level of its own, the location must be a printed family's constant.
     for own, (key, _) in keys.items():
-        role = chart.axes[chart.slices[key].start].role
+        role = coordinates.axes[coordinates.slices[key].start].role
         if role is Role.SLOPE or (
-            key in chart.bases and own != LOCATION and role is not Role.SHAPE
+            key in coordinates.bases and own != LOCATION and role is not Role.SHAPE
         ):
             vanishing[:] = False
-    has_slopes = chart.problem.names_by_key[LOCATION] != [INTERCEPT]
-    return vanishing & (chart.level_index(LOCATION) is not None or not has_slopes)
+    has_slopes = coordinates.problem.names_by_key[LOCATION] != [INTERCEPT]
+    return vanishing & (coordinates.level_index(LOCATION) is not None or not has_slopes)
 
 
-def _sub_model(chart: Chart, name: str, nesting: Nesting) -> SubModel | None:
-    parent, pins = chart.problem, _pinned(chart, nesting)
+def _sub_model(coordinates: Coordinates, name: str, nesting: Nesting) -> SubModel | None:
+    parent, pins = coordinates.problem, _pinned(coordinates, nesting)
     if pins is None:
         return None
     family = _family(parent.family, nesting)
     keys, index = _keys(parent.family, family, nesting), np.arange(len(pins))
-    vanishing = _vanishing(chart, keys, pins) & nesting.is_limit
+    vanishing = _vanishing(coordinates, keys, pins) & nesting.is_limit
     if nesting.is_limit and not vanishing.any():
         return None
-    parts = {own: index[chart.slices[key]] for own, (key, _) in keys.items()}
-    parts[LOCATION] = np.r_[parts[LOCATION][:1], index[chart.slices[LOCATION]][1:]]
+    parts = {own: index[coordinates.slices[key]] for own, (key, _) in keys.items()}
+    parts[LOCATION] = np.r_[parts[LOCATION][:1], index[coordinates.slices[LOCATION]][1:]]
     signs = np.concatenate([np.full(len(parts[own]), sign) for own, (_, sign) in keys.items()])
-    rest = np.clip(np.nan_to_num(pins), chart.lower, chart.upper)
+    rest = np.clip(np.nan_to_num(pins), coordinates.lower, coordinates.upper)
     for i in np.flatnonzero(vanishing):
-        inverse = isinstance(parent.family.shapes.get(chart.axes[i].key), InverseWeight)
+        inverse = isinstance(parent.family.shapes.get(coordinates.axes[i].key), InverseWeight)
         rest[i] = _VANISHED if inverse else -_VANISHED
-    keeps_location = not nesting.is_limit or chart.level_index(LOCATION) is not None
+    keeps_location = not nesting.is_limit or coordinates.level_index(LOCATION) is not None
     problem = _problem(parent, family, keys, keeps_location)
     places = np.concatenate(list(parts.values()))
     return SubModel(name, problem, keys, places, signs, rest, vanishing, keeps_location)
 
 
-def sub_models_of(chart: Chart) -> list[SubModel]:
+def sub_models_of(coordinates: Coordinates) -> list[SubModel]:
     """Those that the user's formulas and bounds leave within reach."""
-    nestings = sub_models(chart.problem.family).items()
-    return list(filter(None, (_sub_model(chart, *named) for named in nestings)))
+    nestings = sub_models(coordinates.problem.family).items()
+    return list(filter(None, (_sub_model(coordinates, *named) for named in nestings)))

@@ -5,21 +5,21 @@ import numpy as np
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.objective import Surface
+from lbsurv.search.objective import Objective
 
 _MOST_ROWS_TO_MERGE = 20_000
 
 
-def merge_ties(surface: Surface) -> Surface:
-    """The same surface, with identical rows counted once and weighted."""
-    data = surface.lifetimes
+def merge_ties(objective: Objective) -> Objective:
+    """The same objective, with identical rows counted once and weighted."""
+    data = objective.lifetimes
     if len(data) > _MOST_ROWS_TO_MERGE:
-        return surface
-    columns = [data.log_lower, data.log_upper, data.log_entry, surface.offset]
+        return objective
+    columns = [data.log_lower, data.log_upper, data.log_entry, objective.offset]
     columns += [] if data.position is None else [data.position]
-    table = np.column_stack([*columns, *(basis.matrix for basis in surface.bases.values())])
+    table = np.column_stack([*columns, *(basis.matrix for basis in objective.bases.values())])
     _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    return surface.on_rows(first, np.bincount(group.ravel(), data.weight))
+    return objective.on_rows(first, np.bincount(group.ravel(), data.weight))
 
 
 def _bin_edges(count: int, n_bins: int) -> Array:
@@ -29,10 +29,10 @@ def _bin_edges(count: int, n_bins: int) -> Array:
     return np.unique(np.r_[smooth, doubling, count - doubling].round().astype(int))
 
 
-def residuals(surface: Surface, coefficients: Array) -> Array:
+def residuals(objective: Objective, coefficients: Array) -> Array:
     """Log times less the location's predictor, (..., rows) for coefficients (..., columns)."""
-    centred = surface.lifetimes.log_time - surface.offset
-    return centred - coefficients @ surface.bases[LOCATION].matrix.T
+    centred = objective.lifetimes.log_time - objective.offset
+    return centred - coefficients @ objective.bases[LOCATION].matrix.T
 
 
 def _systematic(data: Lifetimes, n_rows: int, residual: Array) -> tuple[Array, Array]:
@@ -53,17 +53,17 @@ def _systematic(data: Lifetimes, n_rows: int, residual: Array) -> tuple[Array, A
     return np.concatenate(chosen), np.concatenate(weights)
 
 
-def thin(surface: Surface, n_rows: int, coefficients: Array) -> Surface:
+def thin(objective: Objective, n_rows: int, coefficients: Array) -> Objective:
     """About `n_rows` weighted rows, spread evenly over the residuals at these coefficients.
 
     Such a sample has next to no sampling noise as long as the slopes stay near. With several
     rows of coefficients, it is drawn for the first and gains the extremes of the others.
     """
-    data = surface.lifetimes
+    data = objective.lifetimes
     if len(data) <= n_rows:
-        return surface
-    first, *others = residuals(surface, np.atleast_2d(coefficients))
+        return objective
+    first, *others = residuals(objective, np.atleast_2d(coefficients))
     rows, weights = _systematic(data, n_rows, first)
     extremes = [pick(residual) for residual in others for pick in (np.argmin, np.argmax)]
     added = np.setdiff1d(np.array(extremes, int), rows)
-    return surface.on_rows(np.r_[rows, added], np.r_[weights, data.weight[added]])
+    return objective.on_rows(np.r_[rows, added], np.r_[weights, data.weight[added]])

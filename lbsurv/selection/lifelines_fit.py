@@ -145,12 +145,12 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     fitter, labels = _run_lifelines(ours.problem)
     _give_users_names(fitter, labels, design)
     theta = fitter.params_.to_numpy() * [-1 if name == "rho_" else 1 for name, _ in labels]
-    errors, notes = fitter.standard_errors_.to_numpy() * ours.report.link_slopes(theta)[0], []
+    errors, notes = fitter.standard_errors_.to_numpy() * ours.reported.link_slopes(theta)[0], []
     if cov_type != "nonrobust":
         errors = np.nan * errors
         notes.append(f"Its errors are not shown: they are model-based, and ours are {cov_type}.")
     coefficients = pd.DataFrame(
-        {"coef": ours.report.params(theta), "se": errors}, ours.problem.names
+        {"coef": ours.reported.params(theta), "se": errors}, ours.problem.names
     )
     data = ours.problem.lifetimes
     llf = float(
@@ -158,7 +158,7 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     )
     reached = float(Likelihood.of(ours.problem).value(theta[None])[0])
     mode = replace(ours.estimate.modes[0], theta=theta, llf_log_time=reached)
-    slack = _SHORTFALL * ours.surface.unit_weight
+    slack = _SHORTFALL * ours.objective.unit_weight
     if not (ours.estimate.llf_log_time - reached < slack and abs(llf - ours.llf) < 2 * slack):
         mode = replace(mode, status=FAILED)
         notes.append(

@@ -7,105 +7,107 @@ import numpy as np
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError
 from lbsurv.model.problem import Problem
-from lbsurv.model.reported import Report
+from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.candidates import SAME_MAXIMUM
-from lbsurv.search.initial_fit import CONCAVE_ANCHOR, Pilot
-from lbsurv.search.local_maximum import Summit
-from lbsurv.search.nested_search import Lineage, Outcome, concave_summit
-from lbsurv.search.objective import Surface
-from lbsurv.search.subsamples import Samples
+from lbsurv.search.initial_fit import CONCAVE_ANCHOR, InitialFit
+from lbsurv.search.local_maximum import LocalMaximum
+from lbsurv.search.nested_search import NestedSearch, SearchResult, concave_maximum
+from lbsurv.search.objective import Objective
+from lbsurv.search.subsamples import Subsamples
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR, Estimate, Mode
 from lbsurv.verdict.explanation import explain, notes_on
 from lbsurv.verdict.fragility import events_behind_feature, events_pinning_slopes
+from lbsurv.verdict.limits import coordinate_root, covariance_root, limits_of, status_of, unsettled
 
 
-def _free_slopes(surface: Surface) -> Array:
+def _free_slopes(objective: Objective) -> Array:
     """Which of the location's slopes the user has left alone."""
-    return ~np.isin(surface.slope_indices, list(surface.bases[LOCATION].kept.values()))
+    return ~np.isin(objective.slope_indices, list(objective.bases[LOCATION].kept.values()))
 
 
-def _pinning(summit: Summit, pilot: Pilot | None) -> int:
-    surface, free = summit.surface, _free_slopes(summit.surface)
-    if pilot is None or not summit.point.converged[0]:
+def _pinning(maximum: LocalMaximum, initial: InitialFit | None) -> int:
+    objective, free = maximum.objective, _free_slopes(maximum.objective)
+    if initial is None or not maximum.point.converged[0]:
         return 0
-    root = summit.root()[surface.slope_indices[free]] * np.sqrt(surface.unit_weight)
-    pilot_root = np.linalg.cholesky(pilot.slope_root[free] @ pilot.slope_root[free].T)
-    return events_pinning_slopes(surface, summit.x, root, pilot_root)
+    root = coordinate_root(maximum)[objective.slope_indices[free]] * np.sqrt(objective.unit_weight)
+    initial_root = np.linalg.cholesky(initial.slope_root[free] @ initial.slope_root[free].T)
+    return events_pinning_slopes(objective, maximum.x, root, initial_root)
 
 
-def _describe(summit: Summit, pilot: Pilot | None) -> Mode:
-    surface, limits = summit.surface, summit.limits()
-    status = summit.status(limits)
+def _describe(maximum: LocalMaximum, initial: InitialFit | None) -> Mode:
+    objective, limits = maximum.objective, limits_of(maximum)
+    status = status_of(maximum, limits)
     return Mode(
-        surface.to_theta(summit.point.x)[0],
-        summit.llf,
+        objective.to_theta(maximum.point.x)[0],
+        maximum.llf,
         status,
         tuple(dict.fromkeys(name for limit in limits for name in limit.names)),
-        (_pinning(summit, pilot) or events_behind_feature(surface, summit.x))
+        (_pinning(maximum, initial) or events_behind_feature(objective, maximum.x))
         if status in REGULAR
         else 0,
     )
 
 
-def _widening(summits: list[Summit], modes: list[Mode], pilot: Pilot | None) -> Array:
+def _widening(maxima: list[LocalMaximum], modes: list[Mode], initial: InitialFit | None) -> Array:
     """Where a spike pins the slopes, their errors at the best smooth maximum, or else the
-    pilot's."""
-    surface = summits[0].surface
-    if pilot is None or not (modes[0].rests_on and _pinning(summits[0], pilot)):
+    initial fit's."""
+    objective = maxima[0].objective
+    if initial is None or not (modes[0].rests_on and _pinning(maxima[0], initial)):
         return np.zeros((len(modes[0].theta), 0))
-    free = _free_slopes(surface)
-    slopes = surface.slope_indices[free]
+    free = _free_slopes(objective)
+    slopes = objective.slope_indices[free]
     smooth = (
-        s for s, m in zip(summits, modes, strict=True) if m.status in REGULAR and not m.rests_on
+        s for s, m in zip(maxima, modes, strict=True) if m.status in REGULAR and not m.rests_on
     )
     root = next(
-        (s.root()[slopes] for s in smooth), pilot.slope_root[free] / np.sqrt(surface.unit_weight)
+        (coordinate_root(s)[slopes] for s in smooth),
+        initial.slope_root[free] / np.sqrt(objective.unit_weight),
     )
-    return surface.transform[:, slopes] @ root
+    return objective.transform[:, slopes] @ root
 
 
 def _estimate(
-    summits: list[Summit],
-    pilot: Pilot | None,
+    maxima: list[LocalMaximum],
+    initial: InitialFit | None,
     sub_models: Mapping[str, tuple[float, int]],
     published: bool,
 ) -> Estimate:
-    """The first summit is the fit."""
-    best, problem = summits[0], summits[0].surface.problem
-    modes = [_describe(summit, pilot) for summit in summits]
-    widening = _widening(summits, modes, pilot)
+    """The first maximum is the fit."""
+    best, problem = maxima[0], maxima[0].objective.problem
+    modes = [_describe(maximum, initial) for maximum in maxima]
+    widening = _widening(maxima, modes, initial)
     return Estimate(
         modes,
-        best.covariance_root(),
+        covariance_root(best),
         widening,
-        best.unsettled(),
-        best.surface.anchor,
+        unsettled(best),
+        best.objective.anchor,
         explain(
-            Report(problem, published), modes[0], best.limits(), sub_models, bool(widening.size)
+            Reported(problem, published), modes[0], limits_of(best), sub_models, bool(widening.size)
         ),
         notes_on(problem, modes),
     )
 
 
-def _choose(outcome: Outcome) -> list[Summit]:
+def _choose(result: SearchResult) -> list[LocalMaximum]:
     """The highest regular maximum that no sub-model beats; else a degenerate one, else the top;
     followed by the other distinct maxima."""
-    candidates = list(outcome.summits())
+    candidates = list(result.maxima())
     if not candidates:
         raise InputError(
-            f"The likelihood of {outcome.surface.problem.family.name} could not be evaluated at "
+            f"The likelihood of {result.objective.problem.family.name} could not be evaluated at "
             "any start. Check fixed=, bounds= and any offset; for a family of your own, run "
             "families.check."
         )
     best, _ = max(
-        candidates, key=lambda c: (c[1], c[0].status(c[0].limits()) == DEGENERATE, c[0].value)
+        candidates, key=lambda c: (c[1], status_of(c[0], limits_of(c[0])) == DEGENERATE, c[0].value)
     )
-    others: list[Summit] = []
-    for summit, _ in sorted(candidates, key=lambda c: -c[0].value):
-        is_new = all(abs(summit.value - seen.value) > SAME_MAXIMUM for seen in (best, *others))
-        if is_new and (summit.point.converged[0] or summit.value > best.value):
-            others.append(summit)
+    others: list[LocalMaximum] = []
+    for maximum, _ in sorted(candidates, key=lambda c: -c[0].value):
+        is_new = all(abs(maximum.value - seen.value) > SAME_MAXIMUM for seen in (best, *others))
+        if is_new and (maximum.point.converged[0] or maximum.value > best.value):
+            others.append(maximum)
     return [best, *others]
 
 
@@ -118,12 +120,12 @@ def find_maximum(
 ) -> Estimate:
     """`start` adds a start, on the link scales; `effort` multiplies the number of starts.
     With `published`, the explanation uses the paper's names."""
-    surface = Surface.of(problem, CONCAVE_ANCHOR, straighten=False)
-    if summit := concave_summit(surface):
-        return _estimate([summit], None, {}, published)
-    samples = Samples.of(surface, effort)
-    outcome = Lineage(samples, seed, effort, {}).run(start)
+    objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
+    if maximum := concave_maximum(objective):
+        return _estimate([maximum], None, {}, published)
+    samples = Subsamples.of(objective, effort)
+    result = NestedSearch(samples, seed, effort, {}).run(start)
     sub_models = {
-        sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in outcome.sub_models
+        sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in result.sub_models
     }
-    return _estimate(_choose(outcome), samples.pilot, sub_models, published)
+    return _estimate(_choose(result), samples.initial, sub_models, published)

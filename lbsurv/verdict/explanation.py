@@ -8,7 +8,7 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.catalogue import entry_of
 from lbsurv.model.problem import Problem
-from lbsurv.model.reported import Report
+from lbsurv.model.reported import Reported
 from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Limit, Mode
 from lbsurv.verdict.fragility import FEW
 
@@ -21,10 +21,10 @@ _PINNED = (
 )
 
 
-def _describe(limit: Limit, report: Report, mode: Mode) -> str:
-    problem, family = report.problem, report.problem.family
-    reported = [name for name in report.names if report.source(name) in limit.names]
-    names = listed(reported)
+def _describe(limit: Limit, reported: Reported, mode: Mode) -> str:
+    problem, family = reported.problem, reported.problem.family
+    shown = [name for name in reported.names if reported.source(name) in limit.names]
+    names = listed(shown)
     published = family.locator if limit.key == LOCATION else family.shapes[limit.key].name
     if limit.kind == "separated":
         if limit.key != LOCATION:
@@ -41,20 +41,20 @@ def _describe(limit: Limit, report: Report, mode: Mode) -> str:
     if limit.kind == "zero":
         return f"{names} is 0, so its term has dropped out of the hazard"
     if limit.kind == "faded":
-        lost = "" if report.published else f", which leaves {names} undetermined"
+        lost = "" if reported.published else f", which leaves {names} undetermined"
         return f"the term with {published} vanishes{lost}"
     if limit.kind == "idle":
         return f"{names} then has no effect"
     if limit.kind == "flat":
         return f"the likelihood is flat along a combination of {names}"
-    value = report.params(mode.theta)[report.names.index(reported[0])]
+    value = reported.params(mode.theta)[reported.names.index(shown[0])]
     if limit.kind == "wall":
         return f"{names} is at the limit of sharpness" + (
-            f" (through {published})" if published not in reported else ""
+            f" (through {published})" if published not in shown else ""
         )
     if limit.key in problem.covariates.columns and limit.names[0] not in problem.bounds:
         return f"{names} is at the {limit.kind} limit of the search"
-    inverted = report.published and family.shape_link(published, 1.0) < 0
+    inverted = reported.published and family.shape_link(published, 1.0) < 0
     return (
         f"{names} is at its {'upper' if (limit.kind == 'upper') != inverted else 'lower'} limit, "
         f"{value:.4g}"
@@ -110,14 +110,14 @@ def _resolution_remedy(problem: Problem) -> list[str]:
 
 
 def explain(
-    report: Report,
+    reported: Reported,
     mode: Mode,
     limits: list[Limit],
     sub_models: Mapping[str, tuple[float, int]],
     pinned: bool,
 ) -> str:
     """`pinned` says that a spike on a few events holds the slopes in place."""
-    problem = report.problem
+    problem = reported.problem
     by_least_squares = problem.lifetimes.position is not None
     if mode.status == INTERIOR and pinned:
         return f"The score is zero and the information positive definite. {_PINNED}"
@@ -133,7 +133,7 @@ def explain(
             "The search reached no stationary point. Do not use these estimates. Choose a simpler "
             "family, remove terms, or pass penalty= or bounds=."
         )
-    causes = "; ".join(_describe(limit, report, mode) for limit in limits)
+    causes = "; ".join(_describe(limit, reported, mode) for limit in limits)
     kinds, remedies = {limit.kind for limit in limits}, []
     if by_least_squares:
         return (

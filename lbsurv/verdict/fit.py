@@ -4,14 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from statsmodels.tools import eval_measures
 
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.model.problem import Problem
-from lbsurv.model.reported import Report
+from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.objective import Surface
+from lbsurv.search.objective import Objective
+from lbsurv.search.refits import Refitter
 from lbsurv.verdict.estimate import Estimate
+
+# Rival maxima this close in log-likelihood may well win in a resample.
+_RIVAL_GAP, _MOST_RIVALS = 2.0, 2
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,17 @@ class Fit:
     draws: Array | None = None
 
     @cached_property
-    def report(self) -> Report:
-        return Report(self.problem, self.published)
+    def reported(self) -> Reported:
+        return Reported(self.problem, self.published)
 
     @cached_property
-    def surface(self) -> Surface:
-        return Surface.of(self.problem, self.estimate.anchor, not self.problem.family.concave)
+    def objective(self) -> Objective:
+        return Objective.of(self.problem, self.estimate.anchor, not self.problem.family.concave)
+
+    def refitter(self) -> Refitter:
+        modes = [self.estimate.modes[0], *self.estimate.rivals(_RIVAL_GAP)[:_MOST_RIVALS]]
+        thetas = np.array([mode.theta for mode in modes])
+        return Refitter.of(self.objective, thetas, bool(self.estimate.at_limit))
 
     @cached_property
     def log_jacobian(self) -> float:
@@ -62,10 +72,9 @@ class Fit:
 
 
 def information_criteria(llf: float, k: int, n: int) -> dict[str, float]:
-    aic = 2 * k - 2 * llf
     return {
-        "aic": aic,
-        "aicc": aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else np.inf,
-        "bic": float(k * np.log(n) - 2 * llf),
-        "hqic": float(2 * k * np.log(np.log(n)) - 2 * llf) if n > 1 else np.nan,
+        "aic": eval_measures.aic(llf, n, k),
+        "aicc": eval_measures.aicc(llf, n, k) if n > k + 1 else np.inf,
+        "bic": float(eval_measures.bic(llf, n, k)),
+        "hqic": float(eval_measures.hqic(llf, n, k)) if n > 1 else np.nan,
     }

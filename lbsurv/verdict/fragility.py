@@ -5,7 +5,7 @@ import numpy as np
 from lbsurv.design.covariates import LOCATION
 from lbsurv.families.parameters import LOG_ZERO, Weight
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.objective import Surface
+from lbsurv.search.objective import Objective
 from lbsurv.search.thinning import thin
 
 FEW = 2
@@ -16,22 +16,24 @@ _PINNED = 0.6
 
 
 @np.errstate(all="ignore")
-def events_behind_feature(surface: Surface, point: Array) -> int:
+def events_behind_feature(objective: Objective, point: Array) -> int:
     """1 or 2 if a term of the hazard, or a steep stretch of it, rests on so few events; else 0."""
-    family = surface.problem.family
+    family = objective.problem.family
     if family.concave:
         return 0
-    linear = surface.chart.to_linear(point[None])[0]
-    surface = thin(surface, 2000, linear[surface.chart.slices[LOCATION]])
-    data, events = surface.lifetimes, surface.lifetimes.event
-    counts = data.weight[events] / (1.0 if surface.problem.counts_units else surface.unit_weight)
+    linear = objective.coordinates.to_linear(point[None])[0]
+    objective = thin(objective, 2000, linear[objective.coordinates.slices[LOCATION]])
+    data, events = objective.lifetimes, objective.lifetimes.event
+    counts = data.weight[events] / (
+        1.0 if objective.problem.counts_units else objective.unit_weight
+    )
     shapes = {
-        key: surface.bases[key].matrix[events] @ linear[where]
-        if key in surface.bases
+        key: objective.bases[key].matrix[events] @ linear[where]
+        if key in objective.bases
         else linear[where]
-        for key, where in surface.chart.slices.items()
+        for key, where in objective.coordinates.slices.items()
     }
-    centred = (data.log_time - surface.offset)[events] - shapes.pop(LOCATION)
+    centred = (data.log_time - objective.offset)[events] - shapes.pop(LOCATION)
 
     core = family.without_generators()
     whole = core.law(centred, shapes).log_hazard
@@ -44,7 +46,7 @@ def events_behind_feature(surface: Surface, point: Array) -> int:
         if 0.05 < counts @ share < FEW + 0.5:
             return max(1, round(float(counts @ share)))
 
-    step = 1e-6 / np.exp(max(surface.anchor.log_shape, 0.0))
+    step = 1e-6 / np.exp(max(objective.anchor.log_shape, 0.0))
     rise = (
         family.law(centred + step, shapes).log_hazard
         - family.law(centred - step, shapes).log_hazard
@@ -57,22 +59,24 @@ def events_behind_feature(surface: Surface, point: Array) -> int:
 
 
 def events_pinning_slopes(
-    surface: Surface, point: Array, slope_root: Array, pilot_root: Array
+    objective: Objective, point: Array, slope_root: Array, initial_root: Array
 ) -> int:
     """How many rows hold nearly all the information on the slopes, if so few that the slopes
     could simply have lined them up under a spike; else 0. The roots factor the slopes'
     covariance."""
-    n_slopes = len(pilot_root)
+    n_slopes = len(initial_root)
     if (
         not n_slopes
-        or np.linalg.eigvalsh((r := np.linalg.solve(pilot_root, slope_root)) @ r.T)[0] > _PINNED**2
+        or np.linalg.eigvalsh((r := np.linalg.solve(initial_root, slope_root)) @ r.T)[0]
+        > _PINNED**2
     ):
         return 0
     information = np.maximum(
-        surface.likelihood.location_information(surface.chart.to_linear(point[None])[0]), 0
+        objective.likelihood.location_information(objective.coordinates.to_linear(point[None])[0]),
+        0,
     )
-    units = surface.lifetimes.weight / (
-        1.0 if surface.problem.counts_units else surface.unit_weight
+    units = objective.lifetimes.weight / (
+        1.0 if objective.problem.counts_units else objective.unit_weight
     )
     effective = information.sum() ** 2 / max((information**2 / units).sum(), 1e-300)
     return max(round(effective), 1) if effective < FEW + n_slopes + 1 else 0

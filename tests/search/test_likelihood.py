@@ -9,7 +9,7 @@ from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodMode
 
 import lbsurv
 from lbsurv.fitting import design_for, printed_problem
-from lbsurv.model.reported import Report
+from lbsurv.model.reported import Reported
 from lbsurv.results.statsmodels_model import LifetimeModel
 
 INTERVAL = "Surv(lower, upper, type='interval2')"
@@ -18,7 +18,7 @@ INTERVAL = "Surv(lower, upper, type='interval2')"
 def published_model(family, frame):
     design = design_for(f"{INTERVAL} ~ 1", frame, entry="entry", weights="w")
     return LifetimeModel(
-        Report(printed_problem(design, lbsurv.families.get(family)), published=True), None
+        Reported(printed_problem(design, lbsurv.families.get(family)), published=True), None
     )
 
 

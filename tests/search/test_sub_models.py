@@ -8,17 +8,17 @@ from lbsurv.fitting import design_for, printed_problem, sample_design
 from lbsurv.model.options import build_problem
 from lbsurv.search.global_search import Search
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR
-from lbsurv.search.nested_search import Lineage
-from lbsurv.search.objective import Surface
+from lbsurv.search.nested_search import NestedSearch
+from lbsurv.search.objective import Objective
 from lbsurv.search.sub_models import sub_models_of
-from lbsurv.search.subsamples import Samples
+from lbsurv.search.subsamples import Subsamples
 
 PARENTS = [name for name, entry in catalogue.ENTRIES.items() if entry.nests]
 REGULAR = ("interior", "boundary")
 
 
 def samples_of(problem):
-    return Samples.of(Surface.of(problem, CONCAVE_ANCHOR), 1.0)
+    return Subsamples.of(Objective.of(problem, CONCAVE_ANCHOR), 1.0)
 
 
 def samples_for(family, frame, formula=DRUG, ancillary=None, **options):
@@ -26,16 +26,20 @@ def samples_for(family, frame, formula=DRUG, ancillary=None, **options):
     return samples_of(build_problem(design, get(family), **options))
 
 
-def checked_sub_models(surface):
+def checked_sub_models(objective):
     """The sub-models' names, once each has shown its parent's likelihood at random points."""
     rng, names = np.random.default_rng(0), []
-    for sub in sub_models_of(surface.chart):
-        own = Surface.of(sub.problem, surface.anchor)
-        x = rng.uniform(-0.3, 0.3, (3, len(own.chart.axes))).clip(own.chart.lower, own.chart.upper)
+    for sub in sub_models_of(objective.coordinates):
+        own = Objective.of(sub.problem, objective.anchor)
+        x = rng.uniform(-0.3, 0.3, (3, len(own.coordinates.axes))).clip(
+            own.coordinates.lower, own.coordinates.upper
+        )
         embedded = sub.embed(x)
-        assert (embedded.clip(surface.chart.lower, surface.chart.upper) == embedded).all(), sub.name
+        assert (
+            embedded.clip(objective.coordinates.lower, objective.coordinates.upper) == embedded
+        ).all(), sub.name
         assert np.isfinite(own.value(x)).all(), sub.name
-        assert surface.value(embedded) == pytest.approx(own.value(x), rel=1e-10), sub.name
+        assert objective.value(embedded) == pytest.approx(own.value(x), rel=1e-10), sub.name
         names.append(sub.name)
     return names
 
@@ -43,8 +47,8 @@ def checked_sub_models(surface):
 @pytest.mark.parametrize("family", PARENTS)
 @pytest.mark.parametrize("ancillary", [None, {"sigma": "drug"}])
 def test_a_sub_model_is_its_parent_at_the_fixed_values(family, ancillary):
-    surface = samples_for(family, simulate(n=40), ancillary=ancillary, penalty=0.3).whole
-    assert checked_sub_models(surface) == list(catalogue.ENTRIES[family].nests)
+    objective = samples_for(family, simulate(n=40), ancillary=ancillary, penalty=0.3).whole
+    assert checked_sub_models(objective) == list(catalogue.ENTRIES[family].nests)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +109,7 @@ def test_a_composed_family_nests_its_neutral_shapes_and_fewer_terms():
 @pytest.mark.parametrize(("family", "n"), [("bw", 80), ("burr3_weibull", 80), ("bpm", 300)])
 def test_the_search_holds_each_sub_model_s_own_fit(family, n):
     frame = simulate("bpm", n, seed=2)
-    outcome = Lineage(samples_for(family, frame), 0, 1.0, {}).run()
+    outcome = NestedSearch(samples_for(family, frame), 0, 1.0, {}).run()
     held = {sub.name: top.llf for sub, top in outcome.sub_models}
     alone = {name: fit(DRUG, frame, name) for name in catalogue.ENTRIES[family].nests}
     regular = {name: res.llf_log_time for name, res in alone.items() if res.status in REGULAR}
@@ -128,11 +132,15 @@ def test_that_holds_even_if_the_family_s_own_starts_find_nothing(monkeypatch, fa
     frame, explore = simulate("bpm", n, seed=2), Search.explore
 
     def astray(search, known):
-        peaks = explore(search, known)
-        if search.surface.problem.family.name == family:
-            peaks = peaks[[0]]
-            peaks.x[:, 0], peaks.value[:], peaks.converged[:] = np.nan, -np.inf, False
-        return peaks
+        candidates = explore(search, known)
+        if search.objective.problem.family.name == family:
+            candidates = candidates[[0]]
+            candidates.x[:, 0], candidates.value[:], candidates.converged[:] = (
+                np.nan,
+                -np.inf,
+                False,
+            )
+        return candidates
 
     least = fit(DRUG, frame, nested).llf
     monkeypatch.setattr(Search, "explore", astray)
