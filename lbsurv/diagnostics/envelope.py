@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,15 +21,12 @@ from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refits, Refitter
 from lbsurv.verdict.fit import Fit
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 # Counted units get a row of the table each, up to this many or to the number of the data's rows.
 _MOST_RANKS = 5_000
 
 
 @dataclass(frozen=True, repr=False)
-class Envelope:
+class EnvelopeValues:
     """`table` has a row for each sorted residual, under the label of its row or subject.
 
     The band is pointwise, so some points leave it by chance; `pvalue` tests the whole curve.
@@ -50,11 +46,6 @@ class Envelope:
             f"Envelope of {self.kind} residuals: global p = {self.pvalue:.3g} from {self.n_sim} "
             f"samples ({self.n_failed} failed refits, {self.n_degenerate} degenerate)"
         )
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        from lbsurv.plots.diagnostics import plot_envelope
-
-        return plot_envelope(self, ax)
 
 
 def _misfit(problem: Problem, theta: Array, sample: Sample) -> Array:
@@ -119,7 +110,7 @@ def _simulate(
 
 def envelope(
     fit: Fit, kind: str, n_sim: int, level: float, refit: bool, seed: int, n_jobs: int | None
-) -> Envelope:
+) -> EnvelopeValues:
     check_kind(kind, fit.problem.lifetimes)
     check_count("n_sim", n_sim, least=2)
     check_fraction("level", level)
@@ -154,6 +145,6 @@ def envelope(
     )
     (misfit,) = _misfit(problem, theta[None], sample)
     pvalue = float((1 + np.sum(distances >= misfit)) / (1 + len(distances)))
-    return Envelope(
+    return EnvelopeValues(
         table, pvalue, kind, level, n_sim, n_sim - len(simulated), int(degenerate.sum())
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,9 @@ import pandas as pd
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.likelihood import Likelihood
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 @dataclass(frozen=True)
-class Influence:
+class InfluenceValues:
     """`dfbeta` is the estimate with a row less that without it (on the log scale for a positive
     parameter); `dfbetas` is that in standard errors; `displacement` is twice the fall in the
     full log-likelihood at the estimate without the row."""
@@ -25,13 +21,8 @@ class Influence:
     dfbetas: pd.DataFrame
     displacement: pd.Series
 
-    def plot(self) -> Figure:
-        from lbsurv.plots.inference import plot_influence
 
-        return plot_influence(self)
-
-
-def influence(covariance: Covariance) -> Influence:
+def influence(covariance: Covariance) -> InfluenceValues:
     fit = covariance.fit
     fit.require_likelihood("Influence")
     reported, estimate, index = fit.reported, fit.estimate, fit.design.subject_index
@@ -41,7 +32,7 @@ def influence(covariance: Covariance) -> Influence:
     change = np.where(
         np.isnan(errors), np.nan, whitened @ (reported.linked(estimate.theta)[1] @ estimate.root).T
     )
-    return Influence(
+    return InfluenceValues(
         pd.DataFrame(change, index, reported.names),
         pd.DataFrame(change / errors, index, reported.names),
         pd.Series((whitened**2).sum(1), index, name="displacement"),

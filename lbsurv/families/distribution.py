@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from lbsurv.arguments import read_numbers, read_times
-from lbsurv.errors import InputError, check_count
+from lbsurv.errors import InputError, check_choice, check_count
 from lbsurv.families import catalogue
 from lbsurv.families.curves import Curves
 from lbsurv.families.family import Family, Shapes
@@ -30,6 +30,7 @@ _TAIL_LOGITS = np.array(
 )
 # Turning points are sought between the quantiles 1e-10 and 1 - 1e-10.
 _SEARCHED_LOGIT = 23.0
+_CURVES = {"pdf": "Density", "survival": "Survival", "hazard": "Hazard"}
 _SHAPE_NAMES = {(): "constant", (-1, 1): "bathtub", (1, -1): "unimodal"}
 
 
@@ -340,9 +341,21 @@ class Distribution:
 
     def plot(self, which: str | None = None, ax: Axes | None = None) -> Figure | Axes:
         """A Figure of pdf, survival and hazard; or, with `which`, that one on `ax`."""
-        from lbsurv.plots.distributions import plot_distribution
+        from lbsurv.plots import curves, style
 
-        return plot_distribution(self, which, ax)
+        if which is None:
+            if ax is not None:
+                raise InputError("To draw on one ax, say which= 'pdf', 'survival' or 'hazard'.")
+            figure, axes = style.panels(1, 3)
+            for curve, panel in zip(_CURVES, axes, strict=True):
+                self.plot(curve, panel)
+            figure.suptitle(style.literal(self))
+            return figure
+        check_choice("value for which", which, _CURVES)
+        times = min(self.ppf(0.995), 5 * self.ppf(0.8)) * np.linspace(0, 1, 501)[1:]
+        values = getattr(self, "sf" if which == "survival" else which)(times)
+        at_least = float(self.pdf(self.median())) * (which == "pdf")
+        return curves.plot_curve(times, values, _CURVES[which], repr(self), at_least, ax)
 
 
 def freeze(family: Family, location: float, shapes: Mapping[str, float]) -> Distribution:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,65 +22,34 @@ from lbsurv.inference.quantities import LOG_SCALE, Request, Scale, working_value
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_DEFAULT_LEVELS = 10
 
 
-class Prediction:
-    """Predicted values with delta-method intervals. `predicted` is shaped as `predict` returns
-    it."""
+@dataclass(frozen=True)
+class Estimates:
+    """Predictions (rows, points) on a working scale, with their delta-method errors there."""
 
-    def __init__(
-        self,
-        working: Array,
-        error: Array,
-        scale: Scale,
-        request: Request,
-        index: pd.Index,
-        label: str,
-        time_name: str,
-    ) -> None:
-        self._working, self._error, self._scale = working, error, scale
-        self._request, self._index = request, index
-        self._label, self._time_name = label, time_name
+    working: Array
+    error: Array
+    scale: Scale
+    request: Request
+    index: pd.Index
+    label: str
 
     @property
     def predicted(self) -> pd.DataFrame | pd.Series:
-        return _labelled(self._scale, self._working, self._request, self._index)
+        return _labelled(self.scale, self.working, self.request, self.index)
 
     @np.errstate(all="ignore")
-    def _bands(self, alpha: float) -> tuple[Array, Array, Array, Array]:
+    def bands(self, alpha: float) -> tuple[Array, Array, Array, Array]:
         """The values, their errors, and the lower and upper ends, each (rows, points)."""
         check_fraction("alpha", alpha)
-        working, back = self._working, self._scale.back
+        working, back = self.working, self.scale.back
         # A value at the very end of its range, as survival at time 0, is certain; inf is not.
-        error = np.where(np.isinf(working) & np.isfinite(back(working)), 0.0, self._error)
+        error = np.where(np.isinf(working) & np.isfinite(back(working)), 0.0, self.error)
         ends = [back(working + side * normal_quantile(alpha) * error) for side in (-1, 1)]
-        natural_error = np.where(error == 0, 0.0, error * self._scale.slope(working))
+        natural_error = np.where(error == 0, 0.0, error * self.scale.slope(working))
         return back(working), natural_error, np.minimum(*ends), np.maximum(*ends)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each input row and time (or q), with `predicted`, `se`, `ci_lower`,
-        `ci_upper`."""
-        points, axis = self._request.points, self._request.axis
-        columns = {axis: np.tile(points, len(self._index))} if axis else {}
-        names = ("predicted", "se", "ci_lower", "ci_upper")
-        columns |= {
-            name: band.ravel() for name, band in zip(names, self._bands(alpha), strict=True)
-        }
-        return pd.DataFrame(columns, index=self._index.repeat(len(points)))
-
-    def plot(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-        """A curve with its band for each row; for a median or mean, a point with its interval."""
-        from lbsurv.plots.inference import plot_prediction
-
-        value, _, lower, upper = self._bands(alpha)
-        axis = self._time_name if self._request.axis == "time" else self._request.axis
-        return plot_prediction(
-            self._index, self._request.points, axis, (value, lower, upper), self._label, ax
-        )
 
 
 @np.errstate(all="ignore")
@@ -181,17 +150,17 @@ def _with_errors(
     request: Request,
     index: pd.Index,
     label: str,
-) -> Prediction:
+) -> Estimates:
     fit = covariance.fit
     with np.errstate(all="ignore"):
         working = function(fit.estimate.theta)
     error = np.where(undetermined[:, None], np.nan, covariance.error_of(function))
-    return Prediction(working, error, scale, request, index, label, fit.design.time_name)
+    return Estimates(working, error, scale, request, index, label)
 
 
 def get_prediction(
     covariance: Covariance, newdata: Any, which: str, times: Any, q: Any, given: Any
-) -> Prediction:
+) -> Estimates:
     request, rows = Request.checked(which, times, q), _Rows.of(covariance.fit, newdata, given)
     return _with_errors(
         covariance,
@@ -204,7 +173,7 @@ def get_prediction(
     )
 
 
-def hazard_ratio(covariance: Covariance, newdata: Any, reference: Any, times: Any) -> Prediction:
+def hazard_ratio(covariance: Covariance, newdata: Any, reference: Any, times: Any) -> Estimates:
     request = Request.checked("hazard", times, None)
     rows = _Rows.of(covariance.fit, newdata)
     if isinstance(reference, pd.DataFrame) and min(len(reference), len(rows.index)) > 1:
@@ -272,7 +241,7 @@ def standardize(
     times: Any,
     newdata: Any,
     difference: bool,
-) -> Prediction:
+) -> Estimates:
     check_choice("value for which", which, ("survival", "cdf", "rmst"))
     fit, request = covariance.fit, Request.checked(which, times, None)
     if not (np.isfinite(request.points).all()):

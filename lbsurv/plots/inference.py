@@ -1,7 +1,5 @@
 """Plots of uncertainty: prediction bands, time ratios, profiles and influence."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,9 +9,6 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from lbsurv.errors import InputError
 from lbsurv.numerics.autodiff import Array
 from lbsurv.plots import style
-
-if TYPE_CHECKING:
-    from lbsurv.diagnostics.influence import Influence
 
 _MOST_CURVES = 12
 _MOST_POINTS = 60
@@ -146,10 +141,10 @@ def plot_profile(
     return ax
 
 
-def plot_influence(influence: "Influence") -> Figure:
-    dfbetas = influence.dfbetas.dropna(axis=1, how="all")
+def plot_influence(dfbetas: pd.DataFrame, displacement: pd.Series) -> Figure:
+    dfbetas = dfbetas.dropna(axis=1, how="all")
     dfbetas = dfbetas.loc[:, dfbetas.abs().max().rank(ascending=False, method="first") <= 11]
-    series = [("Likelihood displacement", "Displacement", influence.displacement)]
+    series = [("Likelihood displacement", "Displacement", displacement)]
     series += [(str(name), "Change in standard errors", dfbetas[name]) for name in dfbetas]
     columns = min(len(series), 3)
     figure, axes = style.panels(-(-len(series) // columns), columns, height=2.8)

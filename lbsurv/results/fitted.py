@@ -9,26 +9,27 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-import lbsurv.results.tables as tables
 from lbsurv import storage
 from lbsurv.diagnostics.concordance import concordance
-from lbsurv.diagnostics.envelope import Envelope, envelope
+from lbsurv.diagnostics.envelope import envelope
 from lbsurv.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
-from lbsurv.diagnostics.influence import Influence, influence
+from lbsurv.diagnostics.influence import influence
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import InputError, check_count, check_fraction, listed
 from lbsurv.families.distribution import Distribution
 from lbsurv.inference import prediction
 from lbsurv.inference.covariance import normal_quantile
-from lbsurv.inference.prediction import Prediction
+from lbsurv.results import tables
+from lbsurv.results.checks import Envelope, Influence
+from lbsurv.results.comparison import Comparison
+from lbsurv.results.prediction import Prediction
 from lbsurv.results.statsmodels_front import StatsmodelsFront, newdata_from_options
 from lbsurv.results.summary import summarise
+from lbsurv.selection.ranking import beside_lifelines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from lbsurv.comparison import Comparison
 
 
 class Results(StatsmodelsFront):
@@ -113,6 +114,9 @@ class Results(StatsmodelsFront):
         covariates 0."""
         return prediction.fitted_distribution(self._fit, row)
 
+    def _prediction(self, estimates: prediction.Estimates) -> Prediction:
+        return Prediction(estimates, self._fit.design.time_name)
+
     def predict(
         self,
         newdata: Any = None,
@@ -145,7 +149,9 @@ class Results(StatsmodelsFront):
     ) -> Prediction:
         """As `predict`, with errors and intervals: see its `summary_frame` and `plot`."""
         newdata = newdata_from_options(newdata, options)
-        return prediction.get_prediction(self._covariance, newdata, which, times, q, given)
+        return self._prediction(
+            prediction.get_prediction(self._covariance, newdata, which, times, q, given)
+        )
 
     def standardize(
         self,
@@ -159,13 +165,17 @@ class Results(StatsmodelsFront):
     ) -> Prediction:
         """ "survival", "cdf" or "rmst" averaged over the fitted rows, or over `newdata`, with
         `variable` set for all to each of `values`; with `difference`, each less the first."""
-        return prediction.standardize(
-            self._covariance, variable, values, which, times, newdata, difference
+        return self._prediction(
+            prediction.standardize(
+                self._covariance, variable, values, which, times, newdata, difference
+            )
         )
 
     def hazard_ratio(self, newdata: Any, reference: Any, *, times: Any) -> Prediction:
         """The hazard of each row of `newdata` over that of `reference`, through time."""
-        return prediction.hazard_ratio(self._covariance, newdata, reference, times)
+        return self._prediction(
+            prediction.hazard_ratio(self._covariance, newdata, reference, times)
+        )
 
     def profile(self, name: str, values: Any = None) -> pd.DataFrame:
         """The profile log-likelihood `llf` of a parameter at each `value`, by default around
@@ -192,7 +202,7 @@ class Results(StatsmodelsFront):
         n_jobs: int | None = None,
     ) -> Envelope:
         """Sorted residuals against those of `n_sim` samples simulated from the fit and refitted."""
-        return envelope(self._fit, kind, n_sim, level, refit, seed, n_jobs)
+        return Envelope(**vars(envelope(self._fit, kind, n_sim, level, refit, seed, n_jobs)))
 
     def goodness_of_fit(
         self, n_boot: int = 199, *, seed: int = 0, n_jobs: int | None = None
@@ -202,7 +212,7 @@ class Results(StatsmodelsFront):
 
     def influence(self) -> Influence:
         """Each row's dfbetas and likelihood displacement."""
-        return influence(self._covariance)
+        return Influence(**vars(influence(self._covariance)))
 
     def concordance(self) -> float:
         """Harrell's C for the predicted medians of the rows that were fitted."""
@@ -215,9 +225,7 @@ class Results(StatsmodelsFront):
 
     def compare_lifelines(self) -> Comparison:
         """This fit beside lifelines' WeibullAFTFitter on the same rows and design."""
-        from lbsurv.comparison import beside_lifelines
-
-        return beside_lifelines(self)
+        return Comparison(beside_lifelines(self._fit), {self.family: self})
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the fit, with the rows and columns that it used, as JSON for `lbsurv.load`."""
@@ -229,64 +237,64 @@ class Results(StatsmodelsFront):
         self, *, by: str | None = None, n_sim: int = 199, seed: int = 0, n_jobs: int | None = None
     ) -> Figure:
         """Six panels: the next five plots, and `envelope().plot()`."""
-        from lbsurv.plots.diagnostics import plot_diagnostics
+        from lbsurv.results.figures import plot_diagnostics
 
         check_count("n_sim", n_sim, least=2)
         return plot_diagnostics(
-            self._fit, lambda: self.envelope(n_sim=n_sim, seed=seed, n_jobs=n_jobs), by
+            self._fit, lambda ax: self.envelope(n_sim=n_sim, seed=seed, n_jobs=n_jobs).plot(ax), by
         )
 
     def plot_residuals(self, kind: str = "deviance", ax: Axes | None = None) -> Axes:
         """Residuals by row."""
-        from lbsurv.plots.diagnostics import plot_residuals
+        from lbsurv.results.figures import plot_residuals
 
         return plot_residuals(self._fit, kind, ax)
 
     def plot_martingale(self, ax: Axes | None = None) -> Axes:
         """Martingale residuals against the linear predictor, with a smooth."""
-        from lbsurv.plots.diagnostics import plot_martingale
+        from lbsurv.results.figures import plot_martingale
 
         return plot_martingale(self._fit, ax)
 
     def plot_cox_snell(self, ax: Axes | None = None) -> Axes:
         """The cumulative hazard of the Cox-Snell residuals, which should follow the diagonal."""
-        from lbsurv.plots.diagnostics import plot_cox_snell
+        from lbsurv.results.figures import plot_cox_snell
 
         return plot_cox_snell(self._fit, ax)
 
     def plot_survival(self, by: str | None = None, ax: Axes | None = None) -> Axes:
         """Fitted survival over Kaplan-Meier or Turnbull, in groups of the covariate `by`."""
-        from lbsurv.plots.diagnostics import plot_survival
+        from lbsurv.results.figures import plot_survival
 
         return plot_survival(self._fit, by, ax)
 
     def plot_hazard(self, by: str | None = None, ax: Axes | None = None) -> Axes:
         """The fitted hazard of each group as a whole."""
-        from lbsurv.plots.diagnostics import plot_hazard
+        from lbsurv.results.figures import plot_hazard
 
         return plot_hazard(self._fit, by, ax)
 
     def plot_ttt(self, ax: Axes | None = None) -> Axes:
         """The data's scaled total time on test: convex then concave suggests a bathtub hazard."""
-        from lbsurv.plots.distributions import plot_ttt
+        from lbsurv.results.figures import plot_ttt
 
         return plot_ttt(self._fit, ax)
 
     def plot_density(self, ax: Axes | None = None) -> Axes:
         """A histogram of the times with the fitted density."""
-        from lbsurv.plots.distributions import plot_density
+        from lbsurv.results.figures import plot_density
 
         return plot_density({self.family: self._fit}, ax)
 
     def plot_pp(self, ax: Axes | None = None) -> Axes:
         """Fitted against empirical probabilities."""
-        from lbsurv.plots.distributions import plot_probabilities
+        from lbsurv.results.figures import plot_probabilities
 
         return plot_probabilities(self._fit, False, ax)
 
     def plot_qq(self, ax: Axes | None = None) -> Axes:
         """Observed against fitted quantiles; of Cox-Snell residuals if there are covariates."""
-        from lbsurv.plots.distributions import plot_probabilities
+        from lbsurv.results.figures import plot_probabilities
 
         return plot_probabilities(self._fit, True, ax)
 

@@ -13,8 +13,8 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-import lbsurv.results.latex as latex
 from lbsurv.families.catalogue import entry_of
+from lbsurv.results import latex
 from lbsurv.verdict.fit import Fit, information_criteria
 
 _WIDTH = 88

@@ -1,0 +1,126 @@
+"""The numbers behind the diagnostic plots."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.diagnostics.groups import average_curves, time_grid
+from lbsurv.diagnostics.nonparametric import (
+    StepCurve,
+    kaplan_meier,
+    observed_survival,
+    require_times,
+)
+from lbsurv.diagnostics.residuals import cumulative_hazards
+from lbsurv.inference.prediction import fitted_distribution
+from lbsurv.inference.sample import Sample
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.verdict.fit import Fit
+
+_MOST_POINTS_SMOOTHED = 20_000
+_FEWEST_POINTS_SMOOTHED = 10
+
+
+class Histogram(NamedTuple):
+    edges: Array
+    heights: Array
+    times: Array
+    densities: dict[str, Array]
+
+
+def smooth(x: Array, y: Array, weight: Array) -> tuple[Array, Array, bool]:
+    """A lowess curve; or, with True, the mean at each of a few distinct x."""
+    from statsmodels.nonparametric.smoothers_lowess import lowess
+
+    distinct, group = np.unique(x, return_inverse=True)
+    if len(distinct) < _FEWEST_POINTS_SMOOTHED:
+        return distinct, np.bincount(group, weight * y) / np.bincount(group, weight), True
+    if np.ptp(weight) > 0 or len(x) > _MOST_POINTS_SMOOTHED:
+        # A systematic sample by weight, since lowess takes no weights.
+        order = np.argsort(x)
+        shares = (np.arange(_MOST_POINTS_SMOOTHED) + 0.5) / _MOST_POINTS_SMOOTHED
+        rows = order[np.searchsorted(np.cumsum(weight[order]), shares * weight.sum())]
+        x, y = x[rows], y[rows]
+    # No robustness steps: martingale residuals are skewed, and it is their mean that should be 0.
+    with np.errstate(all="ignore"):
+        curve = lowess(y, x, it=0, delta=0.01 * np.ptp(x))
+    return curve[:, 0], curve[:, 1], False
+
+
+@np.errstate(all="ignore")
+def cox_snell_curve(fit: Fit) -> tuple[Array, Array, str]:
+    """The residuals, their estimated cumulative hazard, and the estimator's name."""
+    sample = Sample.observed(fit.problem)
+    data = sample.lifetimes
+    ends = (
+        (data.log_time, np.where(data.event, data.log_time, np.inf))
+        if data.has_times
+        else (data.log_lower, data.log_upper)
+    )
+    lower, upper = cumulative_hazards(fit.problem, fit.estimate.theta, sample.rows, *ends)
+    upper = np.where(ends[0] == ends[1], lower, np.maximum(lower, upper))
+    # Counted from each row's entry, the residuals are a sample with no late entry.
+    curve = observed_survival(
+        Lifetimes(lower, upper, upper - lower, np.full(len(data), -np.inf), data.weight)
+    )
+    seen = curve.survival > 1e-6
+    return curve.times[seen], -np.log(curve.survival[seen]), curve.name
+
+
+def survival_curves(fit: Fit, rows: Array) -> tuple[StepCurve, Array, Array]:
+    """A group's observed curve, and times with the fitted survival that it estimates."""
+    observed, grid = observed_survival(fit.problem.lifetimes.take(rows)), time_grid(fit)
+    start = observed.times[0]
+    times = np.r_[start, grid[grid > start]]
+    return observed, times, average_curves(fit, rows, times, start)[0]
+
+
+def histogram(fits: Mapping[str, Fit]) -> Histogram:
+    """The bars hold the Kaplan-Meier's probabilities, so they stay right under censoring."""
+    first = next(iter(fits.values()))
+    data = first.problem.lifetimes
+    require_times(data, "A histogram")
+    curve, times = kaplan_meier(data), time_grid(first)
+    n_bars = int(np.clip(1.5 * np.sqrt(data.event.sum()), 5, 40))
+    edges = np.linspace(curve.times[0], curve.times[-1], n_bars + 1)
+    masses = np.histogram(curve.times[1:], edges, weights=-np.diff(curve.survival))[0]
+    densities = {
+        name: np.prod(
+            average_curves(fit, np.ones(len(fit.problem.lifetimes), bool), times, curve.times[0]), 0
+        )
+        for name, fit in fits.items()
+    }
+    return Histogram(edges, masses / np.diff(edges), times, densities)
+
+
+@np.errstate(all="ignore")
+def probability_points(fit: Fit, quantiles: bool) -> tuple[Array, Array, tuple[str, str, str]]:
+    """A P-P plot's points and labels, or a Q-Q plot's: of times for one sample, else of Cox-Snell
+    residuals."""
+    problem, sample = fit.problem, Sample.observed(fit.problem)
+    data = sample.lifetimes
+    require_times(data, "A Q-Q plot" if quantiles else "A P-P plot")
+    (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, sample.rows, data.log_time)
+    steps, hazard = hazard_steps(
+        log_cumhazard, data.event, np.full(len(data), -np.inf), data.weight
+    )
+    survival, cumhazard = np.cumprod(np.r_[1.0, 1 - hazard]), np.exp(steps)
+    empirical = 1 - (survival[1:] + survival[:-1]) / 2
+    if not quantiles:
+        return (
+            empirical,
+            -np.expm1(-cumhazard),
+            ("P-P plot", "Empirical probability", "Fitted probability"),
+        )
+    if fit.design.covariate_names or problem.lifetimes.late.any():
+        return (
+            -np.log1p(-empirical),
+            cumhazard,
+            ("Q-Q plot", "Exponential quantile", "Cox-Snell residual"),
+        )
+    fitted = fitted_distribution(fit, {})
+    labels = ("Q-Q plot", "Fitted quantile", f"Observed {fit.design.time_name}")
+    return fitted.ppf(empirical), fitted.isf(np.exp(-cumhazard)), labels

@@ -1,0 +1,123 @@
+"""Ties a fit's diagnostic values to their plots. Importing it loads matplotlib."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lbsurv.diagnostics import plot_values
+from lbsurv.diagnostics.groups import average_curves, group_rows, time_grid
+from lbsurv.diagnostics.nonparametric import observed_survival, scaled_ttt
+from lbsurv.diagnostics.residuals import observed_residuals
+from lbsurv.errors import InputError
+from lbsurv.plots import comparison, curves, residuals, style
+from lbsurv.verdict.estimate import INTERIOR, REGULAR
+from lbsurv.verdict.fit import Fit
+
+
+def plot_residuals(fit: Fit, kind: str, ax: Axes | None) -> Axes:
+    values, unit = observed_residuals(fit, kind), "subject" if fit.design.episodes else "row"
+    return residuals.plot_residuals(values, fit.problem.by_subject.event, kind, unit, ax)
+
+
+def plot_martingale(fit: Fit, ax: Axes | None) -> Axes:
+    values, subjects = observed_residuals(fit, "martingale"), fit.problem.by_subject
+    # A subject's last covariates depend on its having lived to get them; its first do not.
+    predictor = fit.problem.predictors(fit.estimate.theta)[0][fit.problem.is_first]
+    trend = plot_values.smooth(predictor, values, subjects.weight)
+    return residuals.plot_martingale(predictor, values, subjects.event, trend, ax)
+
+
+def plot_cox_snell(fit: Fit, ax: Axes | None) -> Axes:
+    return residuals.plot_cox_snell(*plot_values.cox_snell_curve(fit), ax)
+
+
+def plot_probabilities(fit: Fit, quantiles: bool, ax: Axes | None) -> Axes:
+    return residuals.plot_points(*plot_values.probability_points(fit, quantiles), ax)
+
+
+def plot_ttt(fit: Fit, ax: Axes | None) -> Axes:
+    return curves.plot_ttt(*scaled_ttt(fit.problem.lifetimes), ax)
+
+
+def plot_density(fits: Mapping[str, Fit], ax: Axes | None) -> Axes:
+    time_name = next(iter(fits.values())).design.time_name
+    return curves.plot_density(*plot_values.histogram(fits), time_name, ax)
+
+
+def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+    title, groups = group_rows(fit, by)
+    found = {label: plot_values.survival_curves(fit, rows) for label, rows in groups.items()}
+    observed = {label: (steps.times, steps.survival) for label, (steps, _, _) in found.items()}
+    estimator = next(iter(found.values()))[0].name
+    late = any(times[0] > 0 for times, _ in observed.values())
+    labels = curves.Labels(
+        f"Fitted survival over {estimator.split(' (')[0]}",
+        fit.design.time_name,
+        "Survival from first entry" if late else "Survival",
+        title,
+    )
+    fitted = {label: (times, survival) for label, (_, times, survival) in found.items()}
+    return curves.plot_survival(fitted, observed, estimator, labels, ax)
+
+
+def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+    (title, groups), times = group_rows(fit, by), time_grid(fit)
+    # A mixed group's hazard falls as its frail members leave, whatever each member's does.
+    mixed = any(
+        np.ptp(fit.problem.covariates.take(rows).stacked(), axis=0).any()
+        for rows in groups.values()
+    )
+    heading = "Fitted hazard" + " among those at risk" * mixed
+    fitted = {label: (times, average_curves(fit, rows, times)[1]) for label, rows in groups.items()}
+    return curves.plot_hazard(
+        fitted, curves.Labels(heading, fit.design.time_name, "Hazard", title), ax
+    )
+
+
+def plot_diagnostics(fit: Fit, plot_envelope: Callable[[Axes], Axes], by: str | None) -> Figure:
+    """A panel that is not defined for these data says why."""
+    group_rows(fit, by)
+    figure, axes = style.panels(2, 3)
+    drawings: list[Callable[[Axes], Axes]] = [
+        lambda ax: plot_residuals(fit, "deviance", ax),
+        plot_envelope,
+        lambda ax: plot_martingale(fit, ax),
+        lambda ax: plot_cox_snell(fit, ax),
+        lambda ax: plot_survival(fit, by, ax),
+        lambda ax: plot_hazard(fit, by, ax),
+    ]
+    for draw, ax in zip(drawings, axes, strict=True):
+        try:
+            draw(ax)
+        except InputError as error:
+            style.explain_absence(ax, str(error))
+    title = (
+        f"{fit.problem.family.name}: {fit.design.specification.formula}  ({fit.estimate.status})"
+    )
+    figure.suptitle(style.literal(title))
+    return figure
+
+
+def plot_comparison(table: pd.DataFrame, fits: Mapping[str, Fit]) -> Figure:
+    figure, (left, middle, right) = style.panels(1, 3, height=max(3.8, 0.25 * len(table)))
+    gaps = table["delta_aic"].where(table["status"].isin(REGULAR))
+    comparison.plot_ranking(gaps, table["status"].replace(INTERIOR, ""), left)
+    if not fits:
+        return figure
+    first = next(iter(fits.values()))
+    data, times = first.problem.lifetimes, time_grid(first)
+    try:
+        curve = observed_survival(data)
+        observed = curve.times, curve.survival, curve.name
+    except InputError:
+        observed = None
+    start = float(np.exp(data.log_entry.min()))
+    fitted = {
+        label: average_curves(fit, np.ones(len(fit.problem.lifetimes), bool), times, start)
+        for label, fit in fits.items()
+    }
+    comparison.plot_candidates(times, fitted, observed, first.design.time_name, middle, right)
+    return figure

@@ -1,0 +1,164 @@
+"""Families ranked on the same rows and time scale, beside lifelines' Weibull AFT."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.design.design import Design
+from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
+from lbsurv.errors import listed
+from lbsurv.families.family import Family
+from lbsurv.inference.covariance import Covariance
+from lbsurv.model.options import build_problem
+from lbsurv.parallel import run_all
+from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
+from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
+from lbsurv.verdict.fit import Fit, information_criteria
+from lbsurv.verdict.run import run_fit
+
+LIFELINES = "lifelines_weibull"
+_COLUMNS = ["llf", "minus2_llf", "k", "aic", "delta_aic", "aicc", "bic", "hqic", "status"]
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """`fits` includes lifelines' estimates, in our terms; `lifelines` is its fitter."""
+
+    table: pd.DataFrame
+    fits: dict[str, Fit]
+    coefficients: pd.DataFrame
+    lifelines: Any
+
+
+def _failure(error: Exception) -> dict[str, Any]:
+    return {
+        "status": FAILED,
+        "note": f"{type(error).__name__}: "
+        f"{str(error).strip().splitlines()[0] if str(error).strip() else ''}",
+    }
+
+
+def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]:
+    estimate, k = fit.estimate, fit.problem.n_free
+    remarks = (
+        []
+        if estimate.status == INTERIOR or not estimate.at_limit
+        else [f"At a limit: {listed(estimate.at_limit)}."]
+    )
+    remarks += ["A feature of the hazard rests on very few events."] * bool(
+        estimate.modes[0].rests_on
+    )
+    row = {
+        "llf": llf,
+        "minus2_llf": -2 * llf,
+        "k": k,
+        **information_criteria(llf, k, fit.nobs),
+        "status": estimate.status,
+    }
+    if fit.problem.lifetimes.has_times and estimate.status != FAILED:
+        goodness = goodness_of_fit(fit, n_boot, seed, 1, announce=False)
+        remarks += [f"{goodness.n_failed} of {n_boot} bootstrap refits failed."] * bool(
+            goodness.n_failed
+        )
+        for name in STATISTICS:
+            row[name], row[f"{name}_p_plain"] = goodness.table.loc[name, ["statistic", "p_plain"]]
+            if n_boot:
+                row[f"{name}_p_bootstrap"] = goodness.table.loc[name, "p_bootstrap"]
+    return row | {"note": " ".join(remarks)}
+
+
+def _fit_family(
+    design: Design, penalty: float, cov_type: str, n_boot: int, seed: int, family: Family
+) -> tuple[Fit | None, dict[str, Any]]:
+    try:
+        fit = run_fit(
+            design,
+            build_problem(design, family, penalty=penalty, cov_type=cov_type),
+            cov_type,
+            seed=seed,
+        )
+        return fit, _row(fit, fit.llf, n_boot, seed)
+    except (
+        Exception
+    ) as error:  # One family's trouble, even a bug in a user's own, must not lose the rest.
+        return None, _failure(error)
+
+
+def _assemble(
+    design: Design,
+    cov_type: str,
+    fits: dict[str, Fit],
+    rows: dict[str, dict[str, Any]],
+    n_boot: int = 0,
+    seed: int = 0,
+) -> Ranking:
+    coefficients = {
+        name: pd.DataFrame(
+            {
+                "coef": fit.reported.params(fit.estimate.theta),
+                "se": Covariance(fit).errors(fit.reported),
+            },
+            fit.reported.names,
+        )
+        for name, fit in fits.items()
+    }
+    fits = dict(fits)
+    theirs: LifelinesFit | None = None
+    try:
+        theirs = fit_lifelines(design, cov_type)
+        rows[LIFELINES] = _row(theirs.fit, theirs.llf, n_boot, seed) | (
+            {"note": theirs.note} if theirs.note else {}
+        )
+        coefficients[LIFELINES], fits[LIFELINES] = theirs.coefficients, theirs.fit
+    except Exception as error:
+        rows[LIFELINES] = _failure(error)
+
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("family")
+    table = table.reindex(
+        columns=[*_COLUMNS, *(c for c in table if c not in (*_COLUMNS, "note")), "note"]
+    )
+    regular = table["status"].isin(REGULAR)
+    table["delta_aic"] = (table["aic"] - table["aic"][regular].min()).where(regular)
+    tier = np.where(regular, 0, np.where(table["status"] == DEGENERATE, 1, 2))
+    table = table.iloc[np.lexsort((table["aic"].round(4), tier))].astype({"k": "Int64"})
+    shared = design.covariates.columns[LOCATION]
+    ranked = {
+        name: coefficients[name].reindex(shared) for name in table.index if name in coefficients
+    }
+    side_by_side = pd.concat(ranked, axis=1) if ranked else pd.DataFrame()
+    return Ranking(
+        table,
+        {name: fits[name] for name in table.index if name in fits},
+        side_by_side,
+        theirs and theirs.fitter,
+    )
+
+
+def beside_lifelines(fit: Fit) -> Ranking:
+    name = fit.problem.family.name
+    return _assemble(fit.design, fit.cov_type, {name: fit}, {name: _row(fit, fit.llf)})
+
+
+def rank(
+    design: Design,
+    families: Mapping[str, Family],
+    penalty: float,
+    cov_type: str,
+    n_boot: int,
+    seed: int,
+    n_jobs: int | None,
+) -> Ranking:
+    task = partial(_fit_family, design, penalty, cov_type, n_boot, seed)
+    found = run_all(task, [(family,) for family in families.values()], "compare", n_jobs)
+    outcomes = dict(zip(families, found, strict=True))
+    fits = {name: fit for name, (fit, _) in outcomes.items() if fit is not None}
+    return _assemble(
+        design, cov_type, fits, {name: row for name, (_, row) in outcomes.items()}, n_boot, seed
+    )
