@@ -11,6 +11,7 @@ from scipy import special
 
 from lbsurv.numerics.autodiff import Array, Partials, Value, Variable, combine, value_of
 from lbsurv.numerics.logspace import log_beta, logit_from_tail
+from lbsurv.numerics.series import powers_of
 
 _NODES, _WEIGHTS = (part[:23] for part in special.roots_laguerre(32))  # the rest weigh < 1e-19
 _USUAL_LENGTHS = np.array([16, 24, 36, 54, 80, 128, 256, 512])
@@ -85,12 +86,7 @@ def _truncated_sums(
         return sums
     if n_terms == _TOO_MANY:
         return np.full((n_parts, batch, rows), np.nan)
-    powers, filled = np.empty((n_terms, batch, rows)), 1
-    powers[0] = 1
-    while filled < n_terms:
-        count = min(filled, n_terms - filled)
-        np.multiply(powers[:count], step, out=powers[filled : filled + count])
-        step, filled = step * step, 2 * filled
+    powers = powers_of(step, n_terms)
     coefficients = _coefficients(top, shapes, n_terms, n_parts).reshape(batch, -1, n_terms)
     both = (coefficients @ powers.transpose(1, 0, 2)).transpose(1, 0, 2)
     return np.where(lower, both[:n_parts], both[n_parts:][_SWAP_SHAPES[:n_parts]])
