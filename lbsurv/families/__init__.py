@@ -19,6 +19,7 @@ from lbsurv.families.generators import (
 )
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import Growth, Power, Rate, Scale, Shape, Weight
+from lbsurv.families.splines import spline
 
 __all__ = [
     "Family",
@@ -41,5 +42,6 @@ __all__ = [
     "odd_log_logistic",
     "odd_power_cauchy",
     "series",
+    "spline",
     "transmuted",
 ]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lbsurv.families.compose import baseline, competing
+from lbsurv.families.generators import beta_law
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import (
     LOG_ZERO,
@@ -16,10 +17,14 @@ from lbsurv.families.parameters import (
     Scale,
     ScalingShape,
     Shape,
+    SignedGrowth,
     Spread,
+    VanishingShape,
     Weight,
+    is_zero,
 )
-from lbsurv.numerics.autodiff import Value, logaddexp
+from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS
+from lbsurv.numerics.autodiff import Value, logaddexp, value_of, where
 from lbsurv.numerics.incomplete_gamma import log_gamma_density, log_gamma_logit
 from lbsurv.numerics.logspace import (
     LOG_2,
@@ -29,8 +34,13 @@ from lbsurv.numerics.logspace import (
     log_exprel,
     log_ndtr,
     log_softplus,
+    scaled_arcsinh,
     softplus,
 )
+
+# e^-40 is below the rounding error of 1.
+_DIED_AWAY = 40.0
+_LOG_LEAST_P = float(np.log(1e-5))
 
 
 def _is_fixed_at_zero(log_value: Value) -> bool:
@@ -107,6 +117,20 @@ def _gompertz(log_t: Value, log_beta: Value, log_lam: Value) -> Law:
     )
 
 
+def _signed_gompertz(log_t: Value, log_beta: Value, arcsinh_lam: Value) -> Law:
+    growth, log_linear = np.sinh(scaled_arcsinh(arcsinh_lam, log_t)), log_t + log_beta
+
+    def log_cumhazard() -> Value:
+        # Once the hazard has died away, log t would cancel against the rest.
+        level = np.asarray(value_of(growth) < -_DIED_AWAY)
+        if not np.any(level):
+            return log_linear + log_exprel(growth)
+        limit = log_beta - np.log(-np.sinh(where(level, arcsinh_lam, -1.0)))
+        return where(level, limit, log_linear + log_exprel(where(level, 0.0, growth)))
+
+    return Law(log_cumhazard=log_cumhazard, log_hazard=lambda: log_linear + growth)
+
+
 def _additive_weibull(
     log_t: Value, log_a: Value, log_beta: Value, log_gamma: Value, log_lam: Value
 ) -> Law:
@@ -147,6 +171,37 @@ def _generalised_gamma(log_t: Value, mu: Value, log_sigma: Value, q: Value) -> L
     )
 
 
+def _generalised_f(log_t: Value, mu: Value, log_sigma: Value, q: Value, log_p: Value) -> Law:
+    if is_zero(log_p):
+        return _generalised_gamma(log_t, mu, log_sigma, q)
+    small = np.asarray(value_of(log_p) < _LOG_LEAST_P)
+    p = np.exp(where(small, _LOG_LEAST_P, log_p))
+    delta = np.sqrt(q * q + p * 2.0)
+    # The shapes are 2 / (delta (delta +- q)), and the product of those brackets is 2 p.
+    rising = np.asarray(value_of(q) >= 0)
+    log_sum = np.log(delta + where(rising, q, -q))
+    log_difference = np.log(p * 2.0) - log_sum
+    log_a, log_b = (
+        LOG_2 - np.log(delta) - where(side, log_sum, log_difference) for side in (rising, ~rising)
+    )
+    log_slope = np.log(delta) - log_sigma
+    logit = (log_t - mu) * np.exp(log_slope) + (log_a - log_b)
+    exact = beta_law(
+        Law(logit=logit, log_hazard=lambda: log_slope - softplus(-logit)), log_a, log_b
+    )
+    if not np.any(small):
+        return exact
+    # The beta's shapes grow without bound as p falls, so the last stretch is a straight line.
+    limit = _generalised_gamma(log_t, mu, log_sigma, q)
+    share = np.exp(where(small, log_p - _LOG_LEAST_P, 0.0))
+
+    def between(name: str) -> Value:
+        near, far = getattr(limit, name), getattr(exact, name)
+        return where(small, near * (1 - share) + far * share, far)
+
+    return Law(logit=lambda: between("logit"), log_density=lambda: between("log_density"))
+
+
 def _gamma(log_t: Value, log_shape: Value, log_scale: Value) -> Law:
     log_q = log_shape * -0.5
     return _generalised_gamma(log_t, log_scale + log_shape, log_q, np.exp(log_q))
@@ -154,13 +209,19 @@ def _gamma(log_t: Value, log_shape: Value, log_scale: Value) -> Law:
 
 # These three have a concave log-likelihood in (coefficients, 1) / sigma.
 weibull = replace(
-    baseline("weibull", _weibull, Power("shape"), Scale("scale", "shape")), concave=True
+    baseline("weibull", _weibull, Power("shape"), Scale("scale", "shape")),
+    concave=True,
+    own_effect=HAZARD,
 )
 lognormal = replace(
-    baseline("lognormal", _lognormal, LogScale("mu", "sigma"), Spread("sigma")), concave=True
+    baseline("lognormal", _lognormal, LogScale("mu", "sigma"), Spread("sigma")),
+    concave=True,
+    own_effect=NORMAL,
 )
 loglogistic = replace(
-    baseline("loglogistic", _loglogistic, Power("shape"), Scale("scale", "shape")), concave=True
+    baseline("loglogistic", _loglogistic, Power("shape"), Scale("scale", "shape")),
+    concave=True,
+    own_effect=ODDS,
 )
 
 power_muth = baseline("pm", _power_muth, Scale("beta", "gamma"), Power("gamma"))
@@ -186,7 +247,10 @@ lai_modified_weibull = baseline(
     "lai_mw", _lai, Weight("alpha", "beta", growth="lam"), Power("beta"), Growth("lam")
 )
 burr3 = baseline("burr3", _burr3, Power("c"), ScalingShape("k"), Scale("scale", "c", added=True))
-gompertz = baseline("gompertz", _gompertz, Weight("beta", growth="lam"), Growth("lam"))
+gompertz = replace(
+    baseline("gompertz", _signed_gompertz, Weight("beta", growth="lam"), SignedGrowth("lam")),
+    proper=baseline("gompertz", _gompertz, Weight("beta", growth="lam"), Growth("lam")),
+)
 additive_weibull = baseline(
     "aw",
     _additive_weibull,
@@ -212,4 +276,12 @@ new_modified_weibull = baseline(
 gamma = baseline("gamma", _gamma, Shape("shape", box=(1e-3, 1e8)), Scale("scale"))
 generalised_gamma = baseline(
     "gengamma", _generalised_gamma, LogScale("mu", "sigma"), Spread("sigma"), RealShape("Q")
+)
+generalised_f = baseline(
+    "genf",
+    _generalised_f,
+    LogScale("mu", "sigma"),
+    Spread("sigma"),
+    RealShape("Q"),
+    VanishingShape("P"),
 )

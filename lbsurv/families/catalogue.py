@@ -18,10 +18,13 @@ from lbsurv.families.generators import (
     odd_power_cauchy,
     transmuted,
 )
+from lbsurv.families.splines import spline
+from lbsurv.families.wrappers import CURE, MIXTURE
 
 Restriction = Mapping[str, float]
 # Each sub-model is searched, and each shape fixed on its own doubles their number.
 _MOST_SHAPES_TO_FIX_SINGLY = 3
+WITHOUT_CURE = "cure=None"
 
 
 @dataclass(frozen=True)
@@ -117,6 +120,7 @@ _add("lognormal", base.lognormal, "lognormal", _STANDARD)
 _add("loglogistic", base.loglogistic, "log-logistic", _STANDARD)
 _add("gamma", base.gamma, "gamma", _STANDARD)
 _add("gengamma", base.generalised_gamma, "generalised gamma", "Prentice (1974)")
+_add("genf", base.generalised_f, "generalised F", "Prentice (1975)")
 _add("gompertz", base.gompertz, "Gompertz", _STANDARD)
 
 _pm = _add("pm", base.power_muth, "power Muth", _BPM)
@@ -241,7 +245,12 @@ _inherit("apw", "weibull", {"a": 1})
 _inherit("gompertz", "exponential", {"lam": 0})
 _inherit("gamma", "exponential", {"shape": 1})
 _inherit("bgg", "bee", {"lam": 0}, alpha="a", beta="b")
+# bgg holds only the Gompertz laws whose hazard rises.
+_RISING_GOMPERTZ = ENTRIES["gompertz"].family.as_part("bgg")
 _inherit("bgg", "gompertz", {"gamma": 1, "a": 1, "b": 1})
+ENTRIES["bgg"].nests["gompertz"] = replace(
+    ENTRIES["bgg"].nests["gompertz"], family=_RISING_GOMPERTZ
+)
 _inherit("eaw", "ew", {"gamma": 0}, gamma="b", lam="beta")
 _inherit("eaw", "emw", {"lam": 1}, gamma="b", lam="beta", delta="gamma")
 _inherit("nmw", "lai_mw", {}, is_limit=True, alpha="beta", beta="gamma")
@@ -253,6 +262,17 @@ _record("gengamma", "exponential", {"Q": 1, "sigma": 1})
 _record("gengamma", "rayleigh", {"Q": 1, "sigma": 0.5})
 # Q = sigma.
 ENTRIES["gengamma"].ties.append("gamma")
+_inherit("genf", "gengamma", {"P": 0})
+ENTRIES["genf"].ties.extend(["gamma", "loglogistic"])
+
+for _scale, _line in (("hazard", "weibull"), ("odds", "loglogistic"), ("normal", "lognormal")):
+    _add(
+        f"spline_{_scale}",
+        spline(_scale),
+        f"spline on the {_scale} scale",
+        "Royston and Parmar (2002)",
+    )
+    ENTRIES[f"spline_{_scale}"].ties.append(_line)
 
 
 def get(family: str | Family) -> Family:
@@ -268,12 +288,30 @@ def get(family: str | Family) -> Family:
 def entry_of(family: Family) -> Entry | None:
     """The catalogue's entry for this family, its sigma freed or not; None for a user's own."""
     entry = ENTRIES.get(family.name)
-    if entry is None or entry.family.formula != family.formula:
+    if entry is None or family.formula not in (
+        entry.family.formula,
+        (entry.family.proper or entry.family).formula,
+    ):
         return None
     return entry if family.fixed.items() <= entry.family.fixed.items() else None
 
 
 def sub_models(family: Family) -> dict[str, Nesting]:
+    """Each keeps the family's effect and cure. A mixture cure also nests the family without it."""
+    nestings = {
+        name: replace(n, family=replace(n.family, effect=family.effect, wrappers=family.wrappers))
+        if family.wrappers
+        else n
+        for name, n in _plain_sub_models(
+            replace(family, wrappers=()) if family.wrappers else family
+        ).items()
+    }
+    if family.cure_type == MIXTURE:
+        nestings[WITHOUT_CURE] = _nesting(family, family.without_cure(), {CURE: 0.0})
+    return nestings
+
+
+def _plain_sub_models(family: Family) -> dict[str, Nesting]:
     """The catalogue's sub-models; for a user's family, those with neutral shapes or fewer terms."""
     entry = entry_of(family)
     if entry is not None:

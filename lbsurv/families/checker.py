@@ -30,7 +30,7 @@ def _probability_faults(curves: Curves) -> Iterator[str]:
         if not np.isfinite(ends[0]):
             yield "The cdf does not start from 0 at t = 0."
         if not np.isfinite(ends[1]):
-            yield "The survival function does not fall to 0; cure fractions are not supported."
+            yield "The survival function does not fall to 0; for a cured share, fit with cure=."
 
 
 def _density_faults(curves: Curves, x: Array) -> Iterator[str]:
@@ -118,6 +118,9 @@ def check(family: str | Family) -> list[str]:
     and neutral values are true.
     """
     family = catalogue.get(family)
+    if family.spline:
+        return []
+    family = family.proper or family
     faults: list[str] = []
     generator = np.random.default_rng(0)
     for _ in range(4):

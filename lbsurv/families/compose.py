@@ -93,13 +93,14 @@ class Generator:
             raise InputError(f"{self.name} has {len(self._shapes)} shapes, not {len(names)}.")
         renames = {shape.name: name for shape, name in zip(self._shapes, names, strict=False)}
         shapes = [shape.renamed(renames) for shape in self._shapes]
-        base = _giving_way(base, shapes)
+        base = _giving_way(base.as_part("a generator"), shapes)
         return replace(
             base,
             name=f"{self.name}({base.name})",
             formula=Formula(self._function, tuple(shape.name for shape in shapes), (base.formula,)),
             parameters=(*base.parameters, *shapes),
             concave=False,
+            own_effect=None,
         )
 
 
@@ -112,6 +113,7 @@ def competing(first: Law, second: Law) -> Law:
 
 def series(first: Family, second: Family) -> Family:
     """Two competing risks, S = S1 S2. The first supplies the location and sigma."""
+    first, second = first.as_part("a series"), second.as_part("a series")
     if second.has_added_scale:
         raise InputError(f"{second.name} has no scale of its own; make it the first of the two.")
     second = _giving_way(second, first.parameters)
@@ -123,4 +125,5 @@ def series(first: Family, second: Family) -> Family:
         parameters=(*first.parameters, *own),
         fixed={**first.fixed, **second.fixed},
         concave=False,
+        own_effect=None,
     )

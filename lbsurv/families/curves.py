@@ -2,21 +2,41 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from lbsurv.families.family import Family, Shapes
 from lbsurv.families.law import Law
-from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable
+from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of, where
+from lbsurv.numerics.logspace import log1mexp
 from lbsurv.numerics.quadrature import log_integrals
 from lbsurv.numerics.roots import invert_increasing
 
 # Beyond this cumulative hazard, log f - log S has lost too many digits.
 _LOG_FAR = float(np.log(1e3))
+# A share that is exactly 0 is stored as a log of -1e30, so a total that large is no limit.
+_LOG_ENDLESS = 60.0
 _CUMHAZARD_EDGES = np.array(
     [1e-12, 1e-6, 1e-3, 0.03, 0.2, 0.7, 2, 5, 12, 40, 150, 700, 1e4, 1e6, 1e9, 1e12]
 )
+
+
+_LIMIT = "(limit)"
+
+
+def _law_below(law_with: Callable[[Value, Shapes], Law], x: Value, shapes: Shapes) -> Law:
+    limited = np.isfinite(shapes[_LIMIT])
+    base, top = law_with(x, shapes), law_with(np.where(limited, shapes[_LIMIT], 0.0), shapes)
+    log_share = np.where(limited, top.log_cdf, 0.0)
+    gap = where(limited, base.logit - top.logit, -np.inf)
+    beyond = value_of(gap) >= 0
+    logit = base.logit - log_share - log1mexp(where(beyond, -1.0, gap))
+    return Law(
+        logit=where(beyond, np.inf, logit),
+        log_density=lambda: where(beyond, -np.inf, base.log_density - log_share),
+    )
 
 
 @dataclass(frozen=True)
@@ -32,6 +52,11 @@ class Curves:
             family.law,
             {k: np.reshape(v, ())[()] if np.size(v) == 1 else v for k, v in shapes.items()},
         )
+
+    def below(self, limit: Array) -> Self:
+        """The law given failure by `limit`, which may be infinite."""
+        law_with = partial(_law_below, self.law_with)
+        return type(self)(law_with, {**self.shapes, _LIMIT: limit})
 
     @property
     def _varying(self) -> dict[str, Array]:
@@ -98,6 +123,12 @@ class Curves:
             posinf=np.inf,
         )
 
+    @np.errstate(all="ignore")
+    def log_total_hazard(self) -> Array:
+        """log H at infinity, which is finite if some units never fail."""
+        near, far = (self.read("log_cumhazard", np.array(x)) for x in (1e12, 1e15))
+        return np.where((far == near) & (far < _LOG_ENDLESS), far, np.inf)
+
     def has_moment(self, order: float) -> Array:
         return self.tail_index(order > 0) > abs(order) * (1 + 1e-9)
 
@@ -140,12 +171,16 @@ class Curves:
 
         # Only pieces that some integral covers are computed; a heavy tail beyond them would swamp
         # the rest.
+        endless = (end == np.inf) & ~curves.has_moment(1.0)
+        end = np.where(endless, start, end) if endless.any() else end
         reach = np.max(end, initial=-np.inf)
         heights = np.where(np.isfinite(edges), log_integrand(edges, log_sf, *varying), -np.inf)
         heights[:, 1:] += np.log(np.minimum(np.diff(edges), 1.0))
         heights[:, 0] = -np.inf
         scale = np.fmax.accumulate(heights, 1)[:, 1:]
-        tops = np.where(edges[:, 1:] <= reach, edges[:, 1:], edges[:, :-1])
+        tops = np.where(
+            (edges[:, 1:] <= reach) & np.isfinite(edges[:, 1:]), edges[:, 1:], edges[:, :-1]
+        )
         pieces = log_integrals(
             log_integrand,
             edges[:, :-1],
@@ -167,9 +202,7 @@ class Curves:
         rest = log_integrals(
             log_integrand, edge, top, np.where(np.isfinite(height), height, 0.0), log_sf, *varying
         )
-        total = np.where(
-            (end == np.inf) & ~curves.has_moment(1.0), np.inf, np.logaddexp(before, rest)
-        )
+        total = np.where(endless, np.inf, np.logaddexp(before, rest))
         # So far out the hazard is constant over the little life that is left.
         log_rate = curves.log_hazard(np.where(np.isfinite(start), start, 0.0))
         brief = start - log_rate + np.log(-np.expm1(-np.exp(log_rate) * np.expm1(end - start)))

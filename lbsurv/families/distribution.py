@@ -18,6 +18,7 @@ from lbsurv.families.curves import Curves
 from lbsurv.families.family import Family, Shapes
 from lbsurv.families.generators import beta_law
 from lbsurv.families.law import Law
+from lbsurv.families.wrappers import EFFECT
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.quadrature import log_integrals
 
@@ -99,15 +100,20 @@ class Distribution:
     def _log_hazard_limit(self, upper: bool) -> float:
         return float(np.log(self._curves.limiting_hazard(upper)) - self._location)
 
+    @cached_property
+    def _never(self) -> float:
+        """The share that never fails."""
+        return float(np.exp(-np.exp(self._curves.log_total_hazard())))
+
     def logpdf(self, t: ArrayLike) -> Any:
         at_zero = partial(self._log_hazard_limit, False)
         return self._at(t, lambda y: self._log_density(y) - y, -np.inf, at_zero, -np.inf)
 
     def logcdf(self, t: ArrayLike) -> Any:
-        return self._at(t, self._read("log_cdf"), -np.inf, -np.inf, 0.0)
+        return self._at(t, self._read("log_cdf"), -np.inf, -np.inf, lambda: np.log1p(-self._never))
 
     def logsf(self, t: ArrayLike) -> Any:
-        return self._at(t, self._read("log_sf"), 0.0, 0.0, -np.inf)
+        return self._at(t, self._read("log_sf"), 0.0, 0.0, lambda: np.log(self._never))
 
     @np.errstate(all="ignore")
     def pdf(self, t: ArrayLike) -> Any:
@@ -142,6 +148,15 @@ class Distribution:
         return self._curves.solve("logit", np.asarray(logit)) + self._location
 
     @np.errstate(all="ignore")
+    def _log_quantile_of_failures(self, logit: Array) -> Array:
+        """Among the units that do fail. A cured share hides their far upper tail."""
+        if not self._never:
+            return self._log_quantile(logit)
+        logit = np.minimum(logit, 30.0)
+        alive = np.logaddexp(special.logit(self._never), special.log_expit(-logit))
+        return self._log_quantile(special.log_expit(logit) - alive)
+
+    @np.errstate(all="ignore")
     def ppf(self, q: ArrayLike) -> Any:
         return np.exp(self._log_quantile(special.logit(read_numbers("q", q))))[()]
 
@@ -174,7 +189,7 @@ class Distribution:
     @cached_property
     def _edges(self) -> Array:
         """Log times that cut the line into pieces on which the density is tame."""
-        edges = self._log_quantile(np.r_[-_TAIL_LOGITS[::-1], 0.0, _TAIL_LOGITS])
+        edges = self._log_quantile_of_failures(np.r_[-_TAIL_LOGITS[::-1], 0.0, _TAIL_LOGITS])
         return edges[np.isfinite(edges)]
 
     @np.errstate(all="ignore")
@@ -268,11 +283,11 @@ class Distribution:
         return _each(one, read_numbers("s", s))
 
     def bowley_skewness(self) -> float:
-        low, middle, high = self.ppf([0.25, 0.5, 0.75])
+        low, middle, high = self.ppf([0.25, 0.5, 0.75]).tolist()
         return float((high - 2 * middle + low) / (high - low))
 
     def moors_kurtosis(self) -> float:
-        e1, e2, e3, _, e5, e6, e7 = self.ppf(np.arange(1, 8) / 8)
+        e1, e2, e3, _, e5, e6, e7 = self.ppf(np.arange(1, 8) / 8).tolist()
         return float((e7 - e5 + e3 - e1) / (e6 - e2))
 
     @np.errstate(all="ignore")
@@ -308,9 +323,10 @@ class Distribution:
     @cached_property
     def _grid(self) -> Array:
         """Log times, dense both in probability and in log time, over all but 2e-10 of the mass."""
-        quantiles = self._log_quantile(
+        quantiles = self._log_quantile_of_failures(
             np.sinh(np.linspace(-1, 1, 601) * np.arcsinh(_SEARCHED_LOGIT))
         )
+        quantiles = quantiles[np.isfinite(quantiles)]
         return np.unique(np.r_[quantiles, np.linspace(quantiles[0], quantiles[-1], 400)[1:-1]])
 
     @np.errstate(all="ignore")
@@ -352,9 +368,12 @@ class Distribution:
             figure.suptitle(style.literal(self))
             return figure
         check_choice("value for which", which, _CURVES)
-        times = min(self.ppf(0.995), 5 * self.ppf(0.8)) * np.linspace(0, 1, 501)[1:]
+        middle, late, last = np.exp(
+            self._log_quantile_of_failures(special.logit([0.5, 0.8, 0.995]))
+        )
+        times = min(last, 5 * late) * np.linspace(0, 1, 501)[1:]
         values = getattr(self, "sf" if which == "survival" else which)(times)
-        at_least = float(self.pdf(self.median())) * (which == "pdf")
+        at_least = float(self.pdf(middle)) * (which == "pdf")
         return curves.plot_curve(times, values, _CURVES[which], repr(self), at_least, ax)
 
 
@@ -366,6 +385,8 @@ def freeze(family: Family, location: float, shapes: Mapping[str, float]) -> Dist
     }
     if family.has_added_scale and location == 0:
         del params[family.locator]
+    if shapes.get(EFFECT):
+        params[f"{family.effect}_ratio"] = float(np.exp(shapes[EFFECT]))
     return Distribution(family.name, params, Curves.of(family, shapes), location)
 
 
@@ -376,6 +397,11 @@ def distribution(name: str | Family, /, **params: float) -> Distribution:
     8.3255
     """
     family = catalogue.get(name)
+    if family.spline:
+        raise InputError(
+            "A spline's knots come from the data, so it has no distribution until it is fitted. "
+            "Use a fit's .distribution()."
+        )
     frozen = freeze(family, *family.from_published(params))
     frozen.params.update({key: float(value) for key, value in params.items()})
     return frozen

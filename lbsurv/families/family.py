@@ -16,6 +16,8 @@ import numpy as np
 from lbsurv.errors import InputError, listed, unknown
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import (
+    ARCSINH,
+    IDENTITY,
     LOG,
     InverseWeight,
     Link,
@@ -24,10 +26,14 @@ from lbsurv.families.parameters import (
     Rate,
     Scale,
     ScalingShape,
+    SignedGrowth,
     Timed,
     Weight,
 )
+from lbsurv.families.spline_law import Spline
+from lbsurv.families.wrappers import CURE, EFFECT, TIME, Wrapper
 from lbsurv.numerics.autodiff import Value
+from lbsurv.numerics.logspace import scaled_arcsinh
 
 Shapes = Mapping[str, Value]
 SIGMA = "sigma"
@@ -71,6 +77,14 @@ class Family:
     concave: bool = False
     # A sigma that stretches log time around a formula with no power of its own.
     outer_sigma: bool = False
+    # What covariates multiply, and the generators around the whole family that a fit adds.
+    effect: str = TIME
+    wrappers: tuple[Wrapper, ...] = ()
+    # The effect that gives the same models as multiplying time, as hazards do for the Weibull.
+    own_effect: str | None = None
+    spline: Spline | None = None
+    # For a family whose survival can level off: the part of it that falls to 0.
+    proper: Family | None = None
 
     def __repr__(self) -> str:
         return f"Family({self.name}: {', '.join(self.parameter_names)})"
@@ -85,10 +99,22 @@ class Family:
         names = order.split() if order else []
         first = [self.parameter(each) for each in names]
         rest = [p for p in self.parameters if p.name not in names]
-        return replace(self, name=name, parameters=(*first, *rest))
+        proper = self.proper and self.proper.named(name, order)
+        return replace(self, name=name, parameters=(*first, *rest), proper=proper)
+
+    def as_part(self, of_what: str) -> Family:
+        """The form to build another family from."""
+        if self.spline:
+            raise InputError(
+                f"A spline cannot go into {of_what}, because its knots come from the data. Give it "
+                "more knots, or pass fixed= to the fit."
+            )
+        return self.proper or self
 
     def fix(self, **values: float) -> Family:
         """The sub-model in which unit-free parameters take these values, or weights are 0."""
+        if (part := self.as_part("a sub-model")) is not self:
+            return part.fix(**values)
         for name, value in values.items():
             parameter = self.parameter(name)
             parameter.checked_link(value)
@@ -111,7 +137,7 @@ class Family:
         )
 
     def parameter(self, name: str) -> Parameter:
-        for parameter in self.parameters:
+        for parameter in (*self.parameters, *(w.parameter for w in self.wrappers)):
             if parameter.name == name:
                 return parameter
         raise unknown(f"parameter of {self.name}", name, self.parameter_names)
@@ -134,12 +160,22 @@ class Family:
 
     @cached_property
     def shapes(self) -> dict[str, Parameter]:
-        """The regression's parameters besides the location, by regression name, sigma first."""
+        """The regression's parameters besides the location, by regression name."""
         found: dict[str, Parameter] = {SIGMA: Power(SIGMA)} if self.outer_sigma else {}
         if self.sigma_source is not None and self.sigma_source not in self.fixed:
             found[SIGMA] = self.parameter(self.sigma_source)
         others = (p for p in self.free if p.name not in (self.locator, self.sigma_source))
-        return found | {p.regression_name: p for p in others}
+        added = {w.parameter.name: w.parameter for w in self.wrappers}
+        # The effect's coefficients follow the intercept, as those of the location would.
+        first = {EFFECT: added[EFFECT]} if EFFECT in added else {}
+        return first | found | {p.regression_name: p for p in others} | added
+
+    @property
+    def cure_type(self) -> str | None:
+        return next((w.kind for w in self.wrappers if w.parameter.name == CURE), None)
+
+    def without_cure(self) -> Family:
+        return replace(self, wrappers=tuple(w for w in self.wrappers if w.parameter.name != CURE))
 
     @cached_property
     def generator_shapes(self) -> tuple[str, ...]:
@@ -158,12 +194,14 @@ class Family:
     def with_free_sigma(self) -> Family:
         if SIGMA in self.shapes:
             return self
+        if self.spline:
+            raise InputError("A spline has no sigma; its slope in log time is gamma1.")
         if self.sigma_source is None:
             return replace(self, outer_sigma=True, concave=False)
         return replace(self, fixed={k: v for k, v in self.fixed.items() if k != self.sigma_source})
 
     def without_generators(self) -> Family:
-        return replace(self, formula=self.formula.core)
+        return replace(self, formula=self.formula.core, wrappers=())
 
     def as_printed(self) -> Family:
         """The form to fit with an added scale held at 1, where a shape has to do its work."""
@@ -198,10 +236,14 @@ class Family:
     def law(self, centred_log_t: Value, shapes: Shapes) -> Law:
         """The law at log t - location."""
         values = self.standard_values(shapes)
-        if not self.outer_sigma:
-            return self.formula(centred_log_t, values)
-        log_slope = -shapes[SIGMA]
-        return self.formula(centred_log_t * np.exp(log_slope), values)._stretched(log_slope)
+        if self.outer_sigma:
+            log_slope = -shapes[SIGMA]
+            law = self.formula(centred_log_t * np.exp(log_slope), values)._stretched(log_slope)
+        else:
+            law = self.formula(centred_log_t, values)
+        for wrapper in self.wrappers:
+            law = wrapper.function(law, shapes[wrapper.parameter.name])
+        return law
 
     def log_sigma(self, shapes: Shapes) -> Value:
         if SIGMA in shapes or self.sigma_source is None:
@@ -223,16 +265,23 @@ class Family:
             return -self.power_of(parameter, values)
         return 1.0 if isinstance(parameter, Scale) else -1.0 if isinstance(parameter, Rate) else 0.0
 
+    @np.errstate(all="ignore")
     def to_published(self, location: Value, shapes: Shapes) -> dict[str, Value]:
         """The free published parameters, and an added scale, on the scale of their links."""
         values = self.standard_values(shapes)
         published = {
-            p.name: values[p.name] + location * self._time_exponent(p, values) for p in self.free
+            p.name: np.sinh(scaled_arcsinh(values[p.name], -location))
+            if isinstance(p, SignedGrowth)
+            else values[p.name] + location * self._time_exponent(p, values)
+            for p in self.free
         }
-        return published | ({SIGMA: shapes[SIGMA]} if self.outer_sigma else {})
+        added = [SIGMA] * self.outer_sigma + [CURE] * bool(self.cure_type)
+        return published | {key: shapes[key] for key in added}
 
     def link_of(self, published: str) -> Link:
-        return LOG if published == SIGMA else self.parameter(published).link
+        link = LOG if published == SIGMA else self.parameter(published).link
+        # In the data's own unit of time, an arcsinh would have no meaning.
+        return IDENTITY if link == ARCSINH else link
 
     def from_published(self, published: Mapping[str, float]) -> tuple[float, dict[str, float]]:
         """The location and shapes for published values, which are checked."""
@@ -249,9 +298,13 @@ class Family:
             for p in self.free
             if p.name in published
         }
+        linked |= {
+            name: float(published[name]) for name in linked if self.link_of(name) == IDENTITY
+        }
         location, shapes = self.to_regression(linked)
         return float(location), {key: float(value) for key, value in shapes.items()}
 
+    @np.errstate(all="ignore")
     def to_regression(self, published: Shapes) -> tuple[Value, dict[str, Value]]:
         """The inverse of `to_published`."""
         values = {**self._constants, **published}
@@ -259,6 +312,8 @@ class Family:
         if self.twin:
             location = (values[self.locator] - values[self.twin]) * 0.5
         return location, {
-            key: self.shape_link(p.name, values[p.name] - location * self._time_exponent(p, values))
+            key: scaled_arcsinh(np.arcsinh(values[p.name]), location)
+            if isinstance(p, SignedGrowth)
+            else self.shape_link(p.name, values[p.name] - location * self._time_exponent(p, values))
             for key, p in self.shapes.items()
         }

@@ -5,6 +5,7 @@ import numpy as np
 from lbsurv.families.compose import Generator
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import Shape, SignedShape
+from lbsurv.families.wrappers import log_logit_slope, proportional_hazards, proportional_odds
 from lbsurv.numerics.autodiff import Value, logaddexp
 from lbsurv.numerics.incomplete_beta import logit_betainc
 from lbsurv.numerics.logspace import LOG_2, log_arctan_exp, log_beta, log_exprel, softplus
@@ -28,32 +29,31 @@ def beta_law(base: Law, log_a: Value, log_b: Value) -> Law:
 
 
 def _kumaraswamy(base: Law, log_a: Value, log_b: Value) -> Law:
-    inner = _exponentiated(base, log_a)
-    return Law(
-        log_cumhazard=lambda: inner.log_cumhazard + log_b,
-        log_hazard=lambda: inner.log_hazard + log_b,
-    )
-
-
-def _log_logit_slope(base: Law) -> Value:
-    return base.log_hazard - base.log_cdf
+    return proportional_hazards(_exponentiated(base, log_a), log_b)
 
 
 def _marshall_olkin(base: Law, log_theta: Value) -> Law:
-    logit = base.logit - log_theta
-    return Law(logit=logit, log_hazard=lambda: _log_logit_slope(base) - softplus(-logit))
+    return proportional_odds(base, -log_theta)
 
 
-def _odd_log_logistic(base: Law, log_a: Value) -> Law:
+def powered_hazard(base: Law, log_a: Value) -> Law:
+    """H^a."""
+    total = base.log_cumhazard * np.exp(log_a)
+    return Law(
+        log_cumhazard=total, log_hazard=lambda: total + base.log_hazard - base.log_cumhazard + log_a
+    )
+
+
+def powered_odds(base: Law, log_a: Value) -> Law:
     logit = base.logit * np.exp(log_a)
-    return Law(logit=logit, log_hazard=lambda: _log_logit_slope(base) - softplus(-logit) + log_a)
+    return Law(logit=logit, log_hazard=lambda: log_logit_slope(base) - softplus(-logit) + log_a)
 
 
 def _odd_power_cauchy(base: Law, log_a: Value) -> Law:
     x = base.logit * np.exp(log_a)
     return Law(
         logit=lambda: log_arctan_exp(x) - log_arctan_exp(-x),
-        log_density=lambda: _log_logit_slope(base) - logaddexp(x, -x) + (log_a + np.log(2 / np.pi)),
+        log_density=lambda: log_logit_slope(base) - logaddexp(x, -x) + (log_a + np.log(2 / np.pi)),
     )
 
 
@@ -83,5 +83,5 @@ kumaraswamy = Generator("kumaraswamy", _kumaraswamy, Shape("a", neutral=1), Shap
 marshall_olkin = Generator("marshall_olkin", _marshall_olkin, Shape("theta", neutral=1))
 transmuted = Generator("transmuted", _transmuted, SignedShape("a", neutral=0))
 alpha_power = Generator("alpha_power", _alpha_power, Shape("a", neutral=1))
-odd_log_logistic = Generator("odd_log_logistic", _odd_log_logistic, Shape("a", neutral=1))
+odd_log_logistic = Generator("odd_log_logistic", powered_odds, Shape("a", neutral=1))
 odd_power_cauchy = Generator("odd_power_cauchy", _odd_power_cauchy, Shape("a"))

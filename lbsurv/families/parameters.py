@@ -10,9 +10,10 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import special
 
 from lbsurv.errors import InputError
-from lbsurv.numerics.autodiff import Value
+from lbsurv.numerics.autodiff import Value, Variable
 
 # The log of a weight of exactly 0. Being finite, it can be added to and subtracted from.
 LOG_ZERO = -1e30
@@ -30,20 +31,33 @@ class Link:
     def apply(self, value: Any) -> Any:
         if self.name == "log":
             return np.maximum(np.log(value), LOG_ZERO)
-        return 2 * np.arctanh(value) if self.name == "logit" else value * 1.0
+        if self == PROBABILITY:
+            return np.maximum(special.logit(value), LOG_ZERO)
+        if self == ARCSINH:
+            return np.arcsinh(value)
+        return 2 * np.arctanh(value) if self == LOGIT else value * 1.0
 
     @np.errstate(over="ignore")
     def invert(self, linked: Value) -> Value:
         if self.name == "log":
             return np.exp(linked)
-        return np.tanh(linked * 0.5) if self.name == "logit" else linked
+        if self == PROBABILITY:
+            return special.expit(linked)
+        if self == ARCSINH:
+            return np.sinh(linked)
+        return np.tanh(linked * 0.5) if self == LOGIT else linked
 
     def slopes(self, linked: float) -> tuple[float, float]:
         """The first two derivatives of `invert`."""
         value = self.invert(linked)
         if self.name == "log":
             return value, value
-        if self.name == "logit":
+        if self == PROBABILITY:
+            slope = value * special.expit(-linked)
+            return slope, slope * (1 - 2 * value)
+        if self == ARCSINH:
+            return np.hypot(1, value), value
+        if self == LOGIT:
             return (1 - value**2) / 2, -value * (1 - value**2) / 2
         return 1.0, 0.0
 
@@ -51,6 +65,14 @@ class Link:
 LOG = Link("log", 0.0, np.inf)
 IDENTITY = Link("identity", -np.inf, np.inf)
 LOGIT = Link("logit", -1.0, 1.0)
+PROBABILITY = Link("logit", 0.0, 1.0)
+# Like the log for large values of either sign, and like the identity near 0.
+ARCSINH = Link("arcsinh", -np.inf, np.inf)
+
+
+def is_zero(linked: Value) -> bool:
+    """Whether a parameter is exactly 0 throughout, so that its term can be skipped."""
+    return not isinstance(linked, Variable) and bool(np.all(linked <= LOG_ZERO / 2))
 
 
 @dataclass(frozen=True)
@@ -81,9 +103,13 @@ class Parameter:
         number = np.asarray(value)
         if number.shape == () and number.dtype.kind in "iuf" and np.isfinite(number):
             number = number.astype(float)
-            if low < number < high or (closed and low <= number <= high):
+            if (
+                low < number < high
+                or (closed and number == low)
+                or (self.link == LOGIT and number == high)
+            ):
                 return float(self.link.apply(number))
-        opening, closing = "[" if closed else "(", "]" if np.isfinite(high) else ")"
+        opening, closing = "[" if closed else "(", "]" if self.link == LOGIT else ")"
         raise InputError(
             f"Parameter {self.name!r} must be one number in {opening}{low:g}, {high:g}{closing}, "
             f"not {value!r}."
@@ -112,6 +138,35 @@ class RealShape(Shape):
 
     box: tuple[float, float] = (-10.0, 10.0)
     link: ClassVar[Link] = IDENTITY
+
+
+@dataclass(frozen=True)
+class Coefficient(RealShape):
+    """Unit-free and unbounded, with no need for a spread of starts."""
+
+    box: tuple[float, float] = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class VanishingShape(Shape):
+    """A shape that may be exactly 0."""
+
+    box: tuple[float, float] = (0.0, 1e3)
+    may_be_zero: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class Share(Shape):
+    """A probability. The formula receives its logit."""
+
+    box: tuple[float, float] = (1e-20, 1 - 1e-12)
+    link: ClassVar[Link] = PROBABILITY
+
+
+@dataclass(frozen=True)
+class CuredShare(Share):
+    box: tuple[float, float] = (0.0, 1 - 1e-12)
+    may_be_zero: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
@@ -176,6 +231,14 @@ class Growth(Rate):
     """Appears as exp(growth t). A large one builds a wall, so the search bounds it."""
 
     may_be_zero: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class SignedGrowth(Growth):
+    """Appears as (exp(growth t) - 1) / growth, of either sign. The formula gets its arcsinh."""
+
+    link: ClassVar[Link] = ARCSINH
+    may_be_zero: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)

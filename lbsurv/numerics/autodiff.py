@@ -129,6 +129,7 @@ _UNARY: dict[str, Callable[[Array, Array], tuple[Any, Any]]] = {
     "sinh": lambda x, y: (np.cosh(x), y),
     "cosh": lambda x, y: (np.sinh(x), y),
     "tanh": lambda x, y: (np.cosh(x) ** -2, -2 * y * np.cosh(x) ** -2),
+    "arcsinh": lambda x, y: (1 / np.cosh(y), -np.tanh(y) / np.cosh(y) ** 2),
     "arctan": lambda x, y: (1 / (1 + x * x), -2 * x / (1 + x * x) ** 2),
 }
 

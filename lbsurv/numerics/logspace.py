@@ -139,6 +139,27 @@ def log_arctan_exp(x: Value) -> Value:
     return chain(x, result, slopes)
 
 
+def _log_cosh(x: Any) -> Any:
+    return np.abs(x) + np.log1p(np.exp(-2 * np.abs(x))) - LOG_2
+
+
+def scaled_arcsinh(x: Value, log_factor: Value) -> Value:
+    """arcsinh(sinh(x) e^log_factor): a signed number times a factor, however large either is."""
+    v, s = value_of(x), value_of(log_factor)
+    log_size = np.abs(v) + _log1mexp(-2 * np.abs(v)) - LOG_2 + s
+    result = np.sign(v) * np.where(
+        log_size > _NEGLIGIBLE, log_size + LOG_2, np.arcsinh(np.exp(log_size))
+    )
+
+    def partials() -> Partials:
+        by_factor, flat = np.tanh(result), np.exp(-2 * _log_cosh(result))
+        by_x = np.exp(_log_cosh(v) + s - _log_cosh(result))
+        seconds = (0, 0, by_factor * (1 - by_x**2)), (0, 1, by_x * flat), (1, 1, by_factor * flat)
+        return (by_x, by_factor), seconds
+
+    return combine((x, log_factor), result, partials)
+
+
 def log_ndtr(x: Value) -> Value:
     """The log of the standard normal cdf."""
     v = value_of(x)

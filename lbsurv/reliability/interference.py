@@ -1,5 +1,7 @@
 """The chance that a random strength withstands a random stress."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,16 +31,22 @@ def stress_strength(strength: Any, stress: Any) -> float:
                 f"({getattr(given, 'args', ())}, {getattr(given, 'kwds', {})}). Check its scale."
             )
     if isinstance(strength, Distribution) and isinstance(stress, Distribution):
-        return strength._expectation(stress._read("log_cdf"), stress._edges)
+        endless = strength._never * (1 - stress._never)
+        return endless + strength._expectation(stress._read("log_cdf"), stress._edges)
     for ours, other, tail in ((strength, stress, "logcdf"), (stress, strength, "logsf")):
         if isinstance(ours, Distribution):
             tails = np.r_[0, special.expit(-np.r_[np.arange(0, 21, 2), _TAIL_LOGITS[5:]])]
             cuts = np.log(np.r_[other.ppf(tails), other.isf(tails)])
-            log_tail = getattr(other, tail)
-            return ours._expectation(lambda y: log_tail(np.exp(y)), cuts[np.isfinite(cuts)])  # noqa: B023
+            log_tail = partial(_at_log_time, getattr(other, tail))
+            endless = ours._never * (ours is strength)
+            return endless + ours._expectation(log_tail, cuts[np.isfinite(cuts)])
     holds = _chance_below(stress, strength)
     # The smaller of the two chances is the one that can be had to many digits.
     return holds if holds < 0.5 else 1 - _chance_below(strength, stress)
+
+
+def _at_log_time(function: Callable[[Array], Array], log_t: Array) -> Array:
+    return function(np.exp(log_t))
 
 
 def _chance_below(first: Any, second: Any) -> float:
