@@ -52,7 +52,8 @@ def _read_frame(
 ) -> tuple[pd.DataFrame, list[str]]:
     uses = scope.uses(specification.expressions, table.columns)
     in_response = scope.uses(specification.response.parts.values(), table.columns)
-    names = [*uses, *filter(None, [specification.weights])]
+    numeric = [specification.weights, specification.background, specification.right_truncation]
+    names = [*uses, *filter(None, numeric)]
     read = {name: columns.normalise(column_of(table, name), name) for name in names}
     notes = [
         note
@@ -73,6 +74,31 @@ def _read_weights(frame: pd.DataFrame, name: str | None) -> Array:
     remedy = "Weights must be finite and at least 0."
     columns.refuse(frame.index, (weight < 0) | np.isinf(weight), what, remedy)
     return weight
+
+
+def _read_background(frame: pd.DataFrame, name: str | None) -> Array | None:
+    if name is None:
+        return None
+    hazard, is_duration = columns.as_numbers(frame[name], name, frame.index)
+    what = f"The background hazard {name!r} is negative, infinite or a duration"
+    remedy = "Give each row's expected deaths per unit of time, at its exit."
+    columns.refuse(frame.index, (hazard < 0) | np.isinf(hazard) | is_duration, what, remedy)
+    return hazard
+
+
+def _read_limits(
+    frame: pd.DataFrame, name: str | None, times: Times, notes: list[str]
+) -> Array | None:
+    if name is None:
+        return None
+    limit = columns.as_numbers(frame[name], name, frame.index)[0]
+    after = (limit < times.lower) | ((limit == times.lower) & (times.upper > times.lower))
+    what = f"The failure comes after the right truncation time {name!r}"
+    remedy = "Such a row could not be on record. Use inf for a row that is not truncated."
+    columns.refuse(frame.index, after | (limit <= times.entry), what, remedy)
+    if count := int(((times.upper == np.inf) & (limit < np.inf)).sum()):
+        notes.append(f"{count} censored rows are on record, so they are read as failing by {name}.")
+    return limit if (limit < np.inf).any() else None
 
 
 def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) -> Gaps:
@@ -131,6 +157,16 @@ def design_of(
             "BIC, residuals and resamples."
         )
     weight = _read_weights(fitted, specification.weights)
+    at_exit = frame.iloc[episodes.last] if episodes else frame
+    background = _read_background(at_exit, specification.background)
+    limit = _read_limits(at_exit, specification.right_truncation, times, notes)
+    if limit is not None and (
+        background is not None or (episodes and len(limit) > len(episodes.labels))
+    ):
+        raise InputError(
+            "right_truncation= cannot go with background=, or with covariates that change: the "
+            "chance of being on record would depend on hazards after the exit, which are unknown."
+        )
     uses = scope.uses(specification.expressions, frame.columns)
     labelled = [name for name in uses if uses[name] & _AS_LABELS]
     encoders, matrices, offset = {}, {}, np.zeros(len(fitted))
@@ -150,7 +186,7 @@ def design_of(
         scope,
         episodes,
         encoders,
-        Lifetimes.from_times(*times, weight, specification.resolution),
+        Lifetimes.from_times(*times, weight, specification.resolution, background, limit),
         Covariates(matrices, {key: encoder.columns for key, encoder in encoders.items()}, offset),
         "time" if response.kind == "interval2" else response.parts["time"].text,
         list(dict.fromkeys(notes)),
@@ -185,3 +221,17 @@ def build_design(
         notes=[*warnings, *notes, *gaps.notes, *design.notes],
         n_dropped=int((~kept).sum()),
     )
+
+
+def with_formulas(design: Design, ancillary: Mapping[str, str]) -> Design:
+    """The same rows with other formulas beside the main one, which use no other columns."""
+    if design.specification.ancillary == ancillary:
+        return design
+    specification = replace(design.specification, ancillary=dict(ancillary))
+    used = {
+        *design.scope.uses(specification.expressions, design.frame.columns),
+        *specification.named_columns,
+    }
+    frame = design.frame[[name for name in design.frame if name in used]]
+    rebuilt = design_of(specification, frame, design.scope)[0]
+    return replace(rebuilt, notes=design.notes, n_dropped=design.n_dropped)

@@ -17,6 +17,8 @@ class Covariates:
     matrices: dict[str, Array]
     columns: dict[str, list[str]]
     offset: Array
+    # The parameter to which the offset is added.
+    offset_key: str = LOCATION
 
     def __len__(self) -> int:
         return len(self.offset)

@@ -28,7 +28,10 @@ _MOST_ANCILLARY = 50
 
 @dataclass(frozen=True)
 class Specification:
-    """What the user asked for. `weights`, `entry`, `groups` and `id` name columns."""
+    """What the user asked for. The fields from `weights` to `right_truncation` name columns.
+
+    `ancillary` includes the formula for a cured share.
+    """
 
     formula: str
     ancillary: dict[str, str]
@@ -36,6 +39,8 @@ class Specification:
     entry: str | None = None
     groups: str | None = None
     id: str | None = None
+    background: str | None = None
+    right_truncation: str | None = None
     resolution: float | None = None
     # The columns among which a "." in a formula picks those that have no other use.
     dot: list[str] = field(default_factory=list)
@@ -51,7 +56,8 @@ class Specification:
 
     @property
     def named_columns(self) -> list[str]:
-        return [name for name in (self.weights, self.groups, self.id) if name is not None]
+        names = (self.weights, self.groups, self.id, self.background, self.right_truncation)
+        return [name for name in names if name is not None]
 
     @cached_property
     def sides(self) -> dict[str, Terms]:

@@ -122,7 +122,7 @@ def _check_size(terms: Terms, values: dict[Expression, _Value], n_rows: int) -> 
     spanned: dict[frozenset[Expression], float] = {}
     total = 0.0
     for term in terms.terms:
-        factors, name = factors_of(term), shortened(_term_name(term))
+        factors, name = factors_of(term), shortened(term_name(term))
         categorical = [f for f in factors if values[f].labels is not None]
         numeric = [f for f in factors if values[f].labels is None]
         width = math.prod(
@@ -139,7 +139,7 @@ def _check_size(terms: Terms, values: dict[Expression, _Value], n_rows: int) -> 
         check_design_size(n_rows, total, name)
 
 
-def _term_name(term: Term) -> str:
+def term_name(term: Term) -> str:
     names = [
         f if isinstance(f, str) else f"`{f.text}`" if f.is_column and ":" in f.text else f.text
         for f in term
@@ -229,14 +229,14 @@ class Encoder:
             ]
         if not np.isfinite(matrix.sum()):
             for term, column in zip(term_of, matrix.T, strict=True):
-                what = f"The term {_term_name(term)!r} is infinite or undefined"
+                what = f"The term {term_name(term)!r} is infinite or undefined"
                 remedy = "Correct these values, or use a transform that is defined for them."
                 columns.refuse(index, ~np.isfinite(column), what, remedy)
         offsets = np.array([is_offset(term) for term in term_of], bool)
         kept = np.flatnonzero(~offsets)
         term_columns: dict[str, list[int]] = {}
         for place, j in enumerate(kept.tolist()):
-            term_columns.setdefault(_term_name(term_of[j]), []).append(place)
+            term_columns.setdefault(term_name(term_of[j]), []).append(place)
         learned = replace(
             self, spec=spec, columns=[names[j] for j in kept], term_columns=term_columns
         )

@@ -8,7 +8,16 @@ import numpy as np
 
 from lbsurv.numerics.autodiff import Array
 
-_COLUMNS = ("log_lower", "log_upper", "log_width", "log_entry", "weight")
+_COLUMNS = (
+    "log_lower",
+    "log_upper",
+    "log_width",
+    "log_entry",
+    "weight",
+    "position",
+    "background",
+    "log_limit",
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,10 @@ class Lifetimes:
     resolution: float | None = None
     # Plotting positions of the events, when the fit is by least squares.
     position: Array | None = None
+    # The hazard from other causes at each row's exit, when the model is of the excess hazard.
+    background: Array | None = None
+    # The log time by which a row had to fail to be on record.
+    log_limit: Array | None = None
 
     @classmethod
     @np.errstate(all="ignore")
@@ -38,6 +51,8 @@ class Lifetimes:
         entry: Array,
         weight: Array,
         resolution: float | None = None,
+        background: Array | None = None,
+        limit: Array | None = None,
     ) -> Self:
         width = upper - lower
         if resolution:
@@ -47,17 +62,20 @@ class Lifetimes:
         # Whoever entered late is known to have lived until then.
         width = np.where(lower < entry, upper - entry, width)
         lower = np.maximum(lower, entry)
+        if limit is not None:
+            # Whoever is on record is known to have failed by the limit.
+            width, upper = np.where(upper > limit, limit - lower, width), np.minimum(upper, limit)
+        ends = np.log(lower), np.log(upper), np.log1p(width / lower), np.log(entry)
         return cls(
-            np.log(lower), np.log(upper), np.log1p(width / lower), np.log(entry), weight, resolution
+            *ends, weight, resolution, None, background, None if limit is None else np.log(limit)
         )
 
     def __len__(self) -> int:
         return self.log_lower.shape[-1]
 
     def take(self, rows: Array | slice, weight: Array | None = None) -> Self:
-        columns = {name: getattr(self, name)[..., rows] for name in _COLUMNS}
-        if self.position is not None:
-            columns["position"] = self.position[..., rows]
+        given = (name for name in _COLUMNS if getattr(self, name) is not None)
+        columns = {name: getattr(self, name)[..., rows] for name in given}
         return replace(self, **(columns if weight is None else columns | {"weight": weight}))
 
     @cached_property
@@ -79,6 +97,19 @@ class Lifetimes:
     @cached_property
     def late(self) -> Array:
         return self.log_entry > -np.inf
+
+    @cached_property
+    def limited(self) -> Array:
+        """Right-truncated."""
+        return np.zeros(len(self), bool) if self.log_limit is None else self.log_limit < np.inf
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is neither a background hazard nor right truncation."""
+        return self.background is None and self.log_limit is None
+
+    def plain(self) -> Self:
+        return self if self.is_plain else replace(self, background=None, log_limit=None)
 
     @cached_property
     def event(self) -> Array:

@@ -43,12 +43,24 @@ def log_interval_probability(law_at: LawAt, start: Value, width: Array) -> Value
     return where(smooth, by_quadrature, by_difference(where(smooth, -1.0, gap)))
 
 
-def log_contribution(kind: str, law_at: LawAt, centred_log_t: Value, detail: Array) -> Value:
-    """`detail` is an interval's width or a plotting position. For a late entry the result is
-    log S(entry), which the caller subtracts."""
-    if kind == "interval":
-        return log_interval_probability(law_at, centred_log_t, detail)
+def log_contribution(
+    kind: str, law_at: LawAt, centred_log_t: Value, detail: Array, log_background: Array | None
+) -> Value:
+    """`detail` is an interval's width or a plotting position. For the kinds of truncation the
+    result is the log chance of being on record, which the caller subtracts.
+
+    `log_background` is log(t h) of the other causes for an exact time, and for an interval the log
+    of their chance to strike within it.
+    """
+    if kind in ("interval", "window"):
+        own = log_interval_probability(law_at, centred_log_t, detail)
+        if log_background is None:
+            return own
+        return logaddexp(own, law_at(centred_log_t + detail).log_sf + log_background)
     law = law_at(centred_log_t)
     if kind == "position":
         return (np.exp(law.log_cdf) - detail) ** 2 * -SQUARES_SCALE
-    return law.log_density if kind == "exact" else law.log_cdf if kind == "left" else law.log_sf
+    if kind in ("right", "late"):
+        return law.log_sf
+    own = law.log_density if kind == "exact" else law.log_cdf
+    return own if log_background is None else logaddexp(own, law.log_sf + log_background)

@@ -12,6 +12,7 @@ import numpy as np
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.family import Family
+from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.model.contributions import log_contribution
 from lbsurv.model.problem import Problem, slices_of
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of
@@ -19,6 +20,7 @@ from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_
 _BLOCK_ELEMENTS = 12_000
 # Beyond this cumulative hazard at entry, log f - log S(entry) is mostly rounding error.
 _MOST_HAZARD_AT_ENTRY = 1e7
+_TRUNCATIONS = ("late", "limit", "window")
 
 
 @dataclass(frozen=True)
@@ -31,18 +33,37 @@ class _Block:
     detail: Array
     weight: Array
     designs: dict[str, Array]
+    offset: Array
+    log_background: Array | None
 
     def of_samples(self, samples: Array) -> "_Block":
         def pick(array: Array) -> Array:
             return array if len(array) == 1 else array[samples]
 
         designs = {key: pick(design) for key, design in self.designs.items()}
-        return _Block(
-            self.kind, self.rows, pick(self.log_t), pick(self.detail), pick(self.weight), designs
+        return replace(
+            self,
+            log_t=pick(self.log_t),
+            detail=pick(self.detail),
+            weight=pick(self.weight),
+            designs=designs,
+            offset=pick(self.offset),
         )
 
 
-def _blocks(lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array) -> Iterator[_Block]:
+@np.errstate(all="ignore")
+def _log_background(data: Lifetimes) -> Array | None:
+    """Within an interval, the hazard at exit is taken to hold throughout."""
+    if data.background is None:
+        return None
+    length = -np.exp(data.log_upper) * np.expm1(-data.log_width)
+    within = np.log(-np.expm1(-data.background * length))
+    return np.fmax(np.where(data.exact, np.log(data.background) + data.log_lower, within), LOG_ZERO)
+
+
+def _blocks(
+    lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array, offsets_time: bool
+) -> Iterator[_Block]:
     weight = np.atleast_2d(lifetimes.weight)
     counted = (weight > 0).any(0)
     kinds = {
@@ -50,16 +71,20 @@ def _blocks(lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array) -
         "right": (lifetimes.right, lifetimes.log_lower),
         "left": (lifetimes.left, lifetimes.log_upper),
         "interval": (lifetimes.interval, lifetimes.log_lower),
-        "late": (lifetimes.late, lifetimes.log_entry),
+        "late": (lifetimes.late & ~lifetimes.limited, lifetimes.log_entry),
     }
-    details = lifetimes.log_width
+    details, log_background = lifetimes.log_width, _log_background(lifetimes)
+    if lifetimes.log_limit is not None:
+        kinds["limit"] = (lifetimes.limited & ~lifetimes.late, lifetimes.log_limit)
+        kinds["window"] = (lifetimes.limited & lifetimes.late, lifetimes.log_entry)
     if lifetimes.position is not None:
         kinds, details = {"position": kinds["exact"]}, lifetimes.position
     for kind, (mask, log_t) in kinds.items():
         chosen = np.atleast_2d(mask) & counted
         if not chosen.any():
             continue
-        log_t, detail = np.atleast_2d(log_t), np.atleast_2d(details)
+        is_window = kind == "window" and lifetimes.log_limit is not None
+        log_t, detail = np.atleast_2d(log_t, lifetimes.log_limit - log_t if is_window else details)
         if len(chosen) == 1:
             all_rows = np.flatnonzero(chosen)[None]
         else:
@@ -69,14 +94,18 @@ def _blocks(lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array) -
             detail = np.where(chosen, detail, 1.0)
         for start in range(0, all_rows.shape[1], _BLOCK_ELEMENTS):
             rows = all_rows[:, start : start + _BLOCK_ELEMENTS]
-            signed = _gather(weight, rows) * _gather(chosen, rows) * (-1 if kind == "late" else 1)
+            signed = (
+                _gather(weight, rows) * _gather(chosen, rows) * (-1 if kind in _TRUNCATIONS else 1)
+            )
             yield _Block(
                 kind,
                 rows[0],
-                _gather(log_t, rows) - offset[rows],
+                _gather(log_t, rows) - offset[rows] if offsets_time else _gather(log_t, rows),
                 _gather(detail, rows),
                 signed,
                 {key: _gather_design(design, rows) for key, design in designs.items()},
+                np.zeros((1, 1)) if offsets_time else offset[rows],
+                None if log_background is None else log_background[rows],
             )
 
 
@@ -110,33 +139,47 @@ class Likelihood:
         lifetimes: Lifetimes,
         designs: Mapping[str, Array],
         offset: Array,
+        offset_key: str,
         constant: Collection[str] = (),
     ) -> None:
         keys = (LOCATION, *family.shapes)
         self._family, self._n_rows, self._constant = family, len(lifetimes), constant
         self._slices = slices_of({k: designs[k].shape[1] if k in designs else 1 for k in keys})
-        self._blocks = list(_blocks(lifetimes, designs, offset))
+        self._offset_key = offset_key
+        self._blocks = list(_blocks(lifetimes, designs, offset, offset_key == LOCATION))
 
     @classmethod
     def of(cls, problem: Problem) -> "Likelihood":
         """In the coordinates of the problem's theta."""
         covariates = problem.covariates
         lifetimes = replace(problem.lifetimes, position=None)
-        return cls(problem.family, lifetimes, covariates.matrices, covariates.offset)
+        return cls(
+            problem.family, lifetimes, covariates.matrices, covariates.offset, problem.main_key
+        )
 
     def _terms(self, block: _Block, theta: Array, tracked: bool) -> tuple[Value, list[Value]]:
         """Each row's contribution, and the scalars it depends on: log t - location, the shapes."""
         inputs: dict[str, Value] = {}
         for key, where in self._slices.items():
             value, design = theta[:, where], block.designs.get(key)
-            if design is not None:
+            is_empty = where.start == where.stop
+            if is_empty:
+                value = np.zeros((1, 1))
+            elif design is not None:
                 value = value @ design[0] if len(design) == 1 else (value[:, None] @ design)[:, 0]
             if key == LOCATION:
                 value = block.log_t - value
-            inputs[key] = Variable(value) if tracked and key not in self._constant else value
+            elif key == self._offset_key:
+                value = value + block.offset
+            is_constant = is_empty or key in self._constant
+            inputs[key] = Variable(value) if tracked and not is_constant else value
 
         terms = log_contribution(
-            block.kind, lambda at: self._family.law(at, inputs), inputs[LOCATION], block.detail
+            block.kind,
+            lambda at: self._family.law(at, inputs),
+            inputs[LOCATION],
+            block.detail,
+            block.log_background,
         )
         return terms, list(inputs.values())
 
@@ -153,7 +196,7 @@ class Likelihood:
         total = (terms * block.weight).sum(1)
         if not np.isfinite(total).all():
             total = np.where(block.weight == 0, 0.0, terms * block.weight).sum(1)
-        if block.kind == "late":
+        if block.kind in _TRUNCATIONS:
             lost = ((terms < -_MOST_HAZARD_AT_ENTRY) & (block.weight != 0)).any(1)
             total = np.where(lost, -np.inf, total)
         return total
@@ -174,11 +217,11 @@ class Likelihood:
         for part, block in self._pieces(batch, samples):
             terms, inputs = self._terms(block, theta[part], True)
             value = self._total(block, value_of(terms))
-            weights = np.broadcast_to(block.weight, inputs[0].value.shape)
-            first, second = self._assemble(Derivatives(terms, weights), inputs, block)
+            weights = np.broadcast_to(block.weight, (len(theta[part]), block.log_t.shape[1]))
+            first, second = self._assemble(Derivatives(terms, weights), inputs, block, len(weights))
             if (~np.isfinite(second.sum((1, 2))) & (value > -1e9)).any():
                 found = Derivatives(terms, weights, absorb=True)
-                first, second = self._assemble(found, inputs, block)
+                first, second = self._assemble(found, inputs, block, len(weights))
             total[part] += value
             score[part] += first
             hessian[part] += second
@@ -187,11 +230,11 @@ class Likelihood:
         return total, score * sign, hessian * np.outer(sign, sign)
 
     def _assemble(
-        self, found: Derivatives, inputs: list[Value], block: _Block
+        self, found: Derivatives, inputs: list[Value], block: _Block, batch: int
     ) -> tuple[Array, Array]:
         places = list(self._slices.values())
         designs = [block.designs.get(key) for key in self._slices]
-        batch, k = len(inputs[0].value), places[-1].stop
+        k = places[-1].stop
         score, hessian = np.zeros((batch, k)), np.zeros((batch, k, k))
         tracked = [i for i, x in enumerate(inputs) if isinstance(x, Variable)]
         for count, i in enumerate(tracked, 1):
@@ -240,7 +283,7 @@ class Likelihood:
             terms, inputs = self._terms(replace(block, designs=designs), theta[None], True)
             found = Derivatives(terms, block.weight, second=False, absorb=True)
             for (key, where), x in zip(self._slices.items(), inputs, strict=True):
-                if (slope := found.first(x)) is not None:
+                if isinstance(x, Variable) and (slope := found.first(x)) is not None:
                     sign = -1.0 if key == LOCATION else 1.0
                     scores[block.rows, where] += sign * (designs[key][0] * slope).T
         return scores

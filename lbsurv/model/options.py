@@ -13,8 +13,11 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError, check_choice, listed, unknown
 from lbsurv.families.family import SIGMA, Family
-from lbsurv.families.parameters import Link
+from lbsurv.families.parameters import Link, SignedGrowth
+from lbsurv.families.splines import with_knots
+from lbsurv.families.wrappers import CURE, EFFECT, MIXTURE
 from lbsurv.model.problem import Problem
+from lbsurv.model.variants import Variant, arranged
 
 
 def check_cov_type(cov_type: str, has_groups: bool) -> str:
@@ -32,17 +35,31 @@ def as_mapping(what: str, given: Any) -> dict[str, Any]:
     return {} if given is None else dict(given)
 
 
-def _family_for(design: Design, family: Family) -> Family:
-    """The family, with its sigma freed if a formula is given for it."""
-    ancillary = design.specification.ancillary
+def _family_for(design: Design, variant: Variant, counts_units: bool) -> Family:
+    """The family made ready for these data and formulas."""
+    family, ancillary = variant.family, design.specification.ancillary
+    if family.spline and not family.spline.knots:
+        data = design.lifetimes
+        family = with_knots(
+            family, data.log_time[data.event], data.weight[data.event], counts_units
+        )
+    # A formula acts on the log of a rate, which keeps the rate positive.
+    varying = [key for key in ancillary if design.encoders[key].terms.expressions]
+    if family.proper and any(isinstance(family.shapes.get(key), SignedGrowth) for key in varying):
+        family = family.proper
     family = family.with_free_sigma() if SIGMA in ancillary else family
+    family = variant.wrapped(family, design.covariates)
     for key in ancillary:
-        if key not in family.shapes:
-            raise unknown(
-                f"parameter of {family.name} in ancillary=",
-                key,
-                dict.fromkeys([SIGMA, *family.shapes]),
+        if key not in family.shapes or key == EFFECT:
+            valid = dict.fromkeys(
+                [SIGMA] * (not family.spline) + [k for k in family.shapes if k != EFFECT]
             )
+            raise unknown(f"parameter of {family.name} in ancillary=", key, valid)
+    if family.cure_type == MIXTURE and design.lifetimes.limited.all():
+        raise InputError(
+            "Under right truncation only units that failed are on record, so the data say nothing "
+            "about a cured share. Leave out cure=."
+        )
     return family
 
 
@@ -85,7 +102,7 @@ def _linked_bounds(problem: Problem, name: str, ends: Any) -> tuple[float, float
 
 def build_problem(
     design: Design,
-    family: Family,
+    family: Family | Variant,
     fixed: Any = None,
     bounds: Any = None,
     penalty: float = 0.0,
@@ -95,7 +112,14 @@ def build_problem(
     """`fixed` and `bounds` are a user's; `linked_bounds` have been checked before."""
     if not (isinstance(penalty, int | float | np.number) and 0 <= penalty < np.inf):
         raise InputError(f"penalty must be a number of at least 0, not {penalty!r}.")
-    family, covariates = _family_for(design, family), design.covariates
+    weight, subject = design.lifetimes.weight, None
+    counts_units = bool((weight == np.round(weight)).all()) and cov_type == "nonrobust"
+    if design.episodes and len(design.episodes.labels) < len(weight):
+        subject = design.episodes.subject
+        # A weight that changes during follow-up cannot be a number of subjects.
+        counts_units &= not np.diff(weight)[np.diff(subject) == 0].any()
+    variant = family if isinstance(family, Variant) else Variant(family)
+    family, covariates = _family_for(design, variant, counts_units), design.covariates
     # A formula of "1" only frees a parameter.
     varying = [k for k, e in design.encoders.items() if k == LOCATION or e.terms.expressions]
     covariates = replace(
@@ -103,15 +127,10 @@ def build_problem(
         matrices={key: covariates.matrices[key] for key in varying},
         columns={key: covariates.columns[key] for key in varying},
     )
-    weight = design.lifetimes.weight
-    counts_units = bool((weight == np.round(weight)).all()) and cov_type == "nonrobust"
-    subject = None
-    if design.episodes and len(design.episodes.labels) < len(weight):
-        subject = design.episodes.subject
-        # A weight that changes during follow-up cannot be a number of subjects.
-        counts_units &= not np.diff(weight)[np.diff(subject) == 0].any()
+    means = np.average(covariates.matrices[LOCATION], 0, weight) if family.spline else None
+    covariates = arranged(covariates, family, means)
     problem = Problem(
-        family, design.lifetimes, covariates, {}, float(penalty), counts_units, subject
+        family, design.lifetimes, covariates, {}, float(penalty), counts_units, subject, means
     )
     if len(set(problem.names)) < len(problem.names):
         raise InputError(
@@ -126,7 +145,11 @@ def build_problem(
         name: (v := linked_value(problem, "fixed", name, value), v) for name, value in fixed.items()
     }
     problem = replace(problem, bounds={**(linked_bounds or {}), **limits})
-    fits_shape = not problem.is_fixed[problem.slices[LOCATION].stop :].all()
+    fits_shape = any(
+        not problem.is_fixed[problem.slices[key]].all()
+        for key in family.shapes
+        if key not in (EFFECT, CURE)
+    )
     check_information(
         problem.lifetimes, problem.units, problem.n_free, fits_shape, design.time_name
     )

@@ -7,10 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from lbsurv.design.covariates import LOCATION, Covariates
+from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.families.curves import Curves
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import IDENTITY, Link
+from lbsurv.families.wrappers import TIME
+from lbsurv.model.variants import arranged
 from lbsurv.numerics.autodiff import Array, Value
 
 
@@ -30,6 +33,41 @@ class Problem:
     counts_units: bool = True
     # Each row's subject, in ascending order, if some subject has several rows.
     subject: Array | None = None
+    # The means of the main formula's columns, where covariates act from those.
+    means: Array | None = None
+
+    def arranged(self, covariates: Covariates) -> Covariates:
+        """A design's covariates for other rows, laid out as this problem's are."""
+        laid_out = arranged(covariates, self.family, self.means)
+        return replace(
+            laid_out,
+            matrices={key: laid_out.matrices[key] for key in self.covariates.matrices},
+            columns=self.covariates.columns,
+        )
+
+    @property
+    def main_key(self) -> str:
+        return self.covariates.offset_key
+
+    @property
+    def offsets_time(self) -> bool:
+        return self.main_key == LOCATION
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the regression's own parameters are good coordinates for the one maximum."""
+        return self.family.concave and not self.family.wrappers and self.lifetimes.is_plain
+
+    @property
+    def has_one_maximum(self) -> bool:
+        """As long as no other parameter has covariates."""
+        family = self.family
+        if family.spline:
+            return self.lifetimes.is_plain and not (
+                family.wrappers or (self.offsets_time and self.names_by_key[LOCATION])
+            )
+        same_models = all(wrapper.kind == family.own_effect for wrapper in family.wrappers)
+        return family.concave and same_models and self.lifetimes.is_plain
 
     @cached_property
     def units(self) -> Array:
@@ -72,8 +110,10 @@ class Problem:
         columns = self.covariates.columns
         names = {LOCATION: list(columns[LOCATION])}
         for key, parameter in self.family.shapes.items():
-            label = f"{self.family.name}.{key}" if key in columns[LOCATION] else key
-            if key in columns:
+            label = f"{self.family.name}.{key}" if key in columns[self.main_key] else key
+            if key == self.main_key:
+                names[key] = [label if name == INTERCEPT else name for name in columns[key]]
+            elif key in columns:
                 link = parameter.link
                 prefix = label if link == IDENTITY else f"{link.name}({label})"
                 names[key] = [f"{prefix}:{column}" for column in columns[key]]
@@ -123,7 +163,21 @@ class Problem:
             else theta[..., where]
             for key, where in self.slices.items()
         }
-        return values.pop(LOCATION) + covariates.offset, values
+        values[self.main_key] = values[self.main_key] + covariates.offset
+        return values.pop(LOCATION), values
+
+    def curves_on_record(self, theta: Array, rows: Array | slice) -> tuple[Array, Curves]:
+        """The location and law of these rows, given any right truncation."""
+        location, shapes = self.predictors(theta, self.covariates.take(rows))
+        curves, limit = Curves(self.family.law, shapes), self.lifetimes.log_limit
+        return location, curves if limit is None else curves.below(limit[rows] - location)
+
+    def linear_predictor(self, theta: Array, covariates: Covariates | None = None) -> Array:
+        """The main formula's, on the scale of its effect."""
+        location, shapes = self.predictors(theta, covariates)
+        if self.offsets_time:
+            return location if self.family.effect == TIME else np.zeros(location.shape)
+        return shapes[self.main_key]
 
     def take(self, rows: Array, weight: Array | None = None) -> Self:
         """These rows, each as a subject of its own."""

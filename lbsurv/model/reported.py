@@ -24,7 +24,9 @@ class Reported:
         family = self.problem.family
         keys = keys_by_name(family)
         names = list(family.to_published(0.0, dict.fromkeys(family.shapes, 0.0)))
-        if family.has_added_scale and self.problem.bounds.get(INTERCEPT) == (0.0, 0.0):
+        if family.spline or (
+            family.has_added_scale and self.problem.bounds.get(INTERCEPT) == (0.0, 0.0)
+        ):
             names.remove(family.locator)
         return {name: keys[name] for name in names}
 

@@ -1,0 +1,82 @@
+"""What covariates multiply, whether some are cured, and the design that follows from that."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
+from lbsurv.errors import InputError, check_choice
+from lbsurv.families.family import Family
+from lbsurv.families.wrappers import CURE, CURES, EFFECT, EFFECTS, TIME
+from lbsurv.numerics.autodiff import Array
+
+_LEVEL = "gamma0"
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A family with a user's choices. An `effect` of None is the family's own."""
+
+    family: Family
+    effect: str | None = None
+    cure_type: str | None = None
+
+    @classmethod
+    def checked(
+        cls, family: Family, effect: str | None, has_cure: bool, cure_type: str
+    ) -> "Variant":
+        if effect is not None:
+            check_choice("effect", effect, dict.fromkeys([TIME, *EFFECTS, family.effect]))
+        check_choice("cure_type", cure_type, CURES)
+        if has_cure and CURE in (*family.shapes, *family.parameter_names):
+            raise InputError(f"{family.name} has a parameter called 'cure' already; rename it.")
+        return cls(family, effect, cure_type if has_cure else None)
+
+    def wrapped(self, family: Family, covariates: Covariates) -> Family:
+        """`family` is the variant's own, made ready for the data."""
+        effect, wrappers = self.effect or family.effect, []
+        acts = covariates.columns[LOCATION] != [INTERCEPT] or covariates.offset.any()
+        if acts and effect not in (TIME, family.effect):
+            wrappers.append(EFFECTS[effect])
+        if self.cure_type:
+            wrappers.append(CURES[self.cure_type])
+        if effect == family.effect and not wrappers:
+            return family
+        return replace(family, effect=effect, wrappers=tuple(wrappers))
+
+
+def main_key(family: Family) -> str:
+    """The parameter on which the main formula's covariates act."""
+    if EFFECT in family.shapes:
+        return EFFECT
+    return _LEVEL if family.spline and family.effect == family.spline.scale else LOCATION
+
+
+def arranged(covariates: Covariates, family: Family, means: Array | None = None) -> Covariates:
+    """The main formula's columns moved to the parameter that they act on.
+
+    A spline's knots stay where they are, so covariates that multiply its time do so from their
+    `means`.
+    """
+    key, matrix, names = (
+        main_key(family),
+        covariates.matrices[LOCATION],
+        covariates.columns[LOCATION],
+    )
+    if key == LOCATION and not family.spline:
+        return covariates
+    if key == _LEVEL and key in covariates.matrices:
+        raise InputError(f"The main formula acts on {_LEVEL} already; put its covariates there.")
+    if key != _LEVEL and names[:1] != [INTERCEPT]:
+        raise InputError(
+            f"With effect={family.effect!r} the covariates are measured against a baseline, so the "
+            "formula needs its intercept. Remove the '0 +' or '- 1'."
+        )
+    first, width = int(key != _LEVEL), int(not family.spline)
+    own = matrix[:, first:] if key != LOCATION or means is None else (matrix - means)[:, first:]
+    return replace(
+        covariates,
+        matrices=covariates.matrices | {LOCATION: np.ones((len(matrix), width))} | {key: own},
+        columns=covariates.columns | {LOCATION: [INTERCEPT] * width} | {key: names[first:]},
+        offset_key=key,
+    )
