@@ -36,11 +36,14 @@ RANGES = {
     "lognormal": {"mu": (1, 1), "sigma": (0.3, 2)},
     "loglogistic": {"shape": (1, 5), "scale": (1, 1)},
 }
+# Fitted, but never a wrong model for another family.
+RANGES_OF_OTHERS = {"gengamma": {"mu": (1, 1), "sigma": (0.3, 2), "Q": (0.1, 3)}}
 
 
 def random_distribution(family, rng):
     params = {
-        name: float(np.exp(rng.uniform(*np.log(ends)))) for name, ends in RANGES[family].items()
+        name: float(np.exp(rng.uniform(*np.log(ends))))
+        for name, ends in (RANGES | RANGES_OF_OTHERS)[family].items()
     }
     return lbsurv.distribution(family, **params)
 
@@ -58,17 +61,29 @@ def censoring_factor(truth, share):
     return np.quantile(lifetimes * np.exp(EFFECT * (np.arange(40_000) % 2)) / limits, 1 - share)
 
 
-def search_problem(family, number, seed):
-    """A formula, a frame and a description: right or wrong model, any size, censored, rounded."""
-    rng = np.random.default_rng([seed, MAIN_FAMILIES.index(family), number])
+def search_problem(family, number, seed, model="plain"):
+    """A formula, a frame, options for `fit` and a description: right or wrong model, any size,
+    censored, rounded. `model` is "plain", "hazard" (for a hazard effect) or "cure"."""
+    rng = np.random.default_rng([seed, [*RANGES, *RANGES_OF_OTHERS].index(family), number])
     source = family if rng.random() < 0.5 else str(rng.choice([f for f in RANGES if f != family]))
     truth, n_rows = random_distribution(source, rng), int(rng.choice([30, 60, 100, 200, 400, 1000]))
     frame = pd.DataFrame({"x": rng.integers(2, size=n_rows), "z": rng.normal(size=n_rows)})
     terms = ["x", "z"][: rng.integers(3)]
     time = truth.rvs(n_rows, rng) * np.exp(frame[terms] @ np.array([0.5, -0.3])[: len(terms)])
+    options = {"effect": "hazard"} if model == "hazard" else {}
+    if model == "hazard":
+        terms = terms or ["x"]
+        ratio = np.exp(frame[terms] @ np.array([-0.7, 0.4])[: len(terms)])
+        time = truth.isf(rng.random(n_rows) ** (1 / ratio))
     share = rng.choice([0, 0.15, 0.3, 0.5, 0.7])
     limit = truth.rvs(n_rows, rng) if rng.random() < 0.7 else np.ones(n_rows)
     limit = limit * np.quantile(time / limit, 1 - share) if share else np.inf
+    if model == "cure":
+        options = {"cure": str(rng.choice(["1", "x"]))}
+        options["cure_type"] = str(rng.choice(["mixture", "nonmixture"]))
+        limit = np.minimum(2 * limit, np.quantile(time, 0.98) * rng.uniform(1, 2, n_rows))
+        cured = rng.random(n_rows) < rng.uniform(0.1, 0.45) + 0.1 * frame["x"]
+        time = np.where(cured, np.inf, time)
     frame["time"], frame["cens"] = np.minimum(time, limit), time <= limit
     if rounded := rng.random() < 0.3:
         step = frame["time"].median() / rng.choice([10, 30])
@@ -77,4 +92,4 @@ def search_problem(family, number, seed):
         f"{source}, {n_rows} rows, {len(terms)} covariates, {share:.0%} "
         f"censored{', rounded' * rounded}"
     )
-    return "Surv(time, cens) ~ " + (" + ".join(terms) or "1"), frame, about
+    return "Surv(time, cens) ~ " + (" + ".join(terms) or "1"), frame, options, about

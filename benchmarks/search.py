@@ -1,6 +1,6 @@
 """How often the default search matches one with 30 times the effort.
 
-python benchmarks/search.py [--problems 100] [--seed 0] [--sub-models] [family ...]
+python benchmarks/search.py [--problems 100] [--seed 0] [--model cure] [--sub-models] [family ...]
 """
 
 import argparse
@@ -11,7 +11,7 @@ import numpy as np
 from problems import MAIN_FAMILIES, search_problem
 
 from lbsurv.families import catalogue
-from lbsurv.fitting import design_for
+from lbsurv.fitting import design_for, read_variant
 from lbsurv.model.options import build_problem
 from lbsurv.verdict.choice import find_maximum
 from lbsurv.verdict.estimate import FAILED, REGULAR
@@ -19,9 +19,21 @@ from lbsurv.verdict.estimate import FAILED, REGULAR
 TOLERANCE = 0.05
 
 
-def compare_efforts(family, number, seed, effort):
-    formula, frame, about = search_problem(family, number, seed)
-    problem = build_problem(design_for(formula, frame), catalogue.get(family))
+def posed(family, number, seed, model):
+    """A function from a family's name to its problem on one random data set, and a description."""
+    formula, frame, options, about = search_problem(family, number, seed, model)
+    choices = options.get("effect"), options.get("cure"), options.get("cure_type", "mixture")
+
+    def problem_of(name):
+        variant, formulas = read_variant(name, *choices, None)
+        return build_problem(design_for(formula, frame, formulas), variant)
+
+    return problem_of, about + "".join(f", {key} {value}" for key, value in options.items())
+
+
+def compare_efforts(family, number, seed, model, effort):
+    problem_of, about = posed(family, number, seed, model)
+    problem = problem_of(family)
     started = time.perf_counter()
     default = find_maximum(problem)
     seconds = time.perf_counter() - started
@@ -36,13 +48,12 @@ def compare_efforts(family, number, seed, effort):
     )
 
 
-def compare_sub_models(family, number, seed, _):
-    formula, frame, about = search_problem(family, number, seed)
-    design, started = design_for(formula, frame), time.perf_counter()
-    fit = find_maximum(build_problem(design, catalogue.get(family)))
+def compare_sub_models(family, number, seed, model, _):
+    (problem_of, about), started = posed(family, number, seed, model), time.perf_counter()
+    fit = find_maximum(problem_of(family))
     seconds, above = time.perf_counter() - started, []
     for name in catalogue.ENTRIES[family].nests if fit.status in REGULAR else ():
-        nested = find_maximum(build_problem(design, catalogue.get(name)))
+        nested = find_maximum(problem_of(name))
         if (
             nested.status in REGULAR
             and (gap := 2 * (nested.llf_log_time - fit.llf_log_time)) > 1e-3
@@ -56,6 +67,7 @@ def main():
     parser.add_argument("families", nargs="*", default=MAIN_FAMILIES)
     parser.add_argument("--problems", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--model", choices=["plain", "hazard", "cure"], default="plain")
     parser.add_argument("--effort", type=float, default=30)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument(
@@ -65,7 +77,7 @@ def main():
     trial = joblib.delayed(compare_sub_models if options.sub_models else compare_efforts)
     for family in options.families:
         tasks = (
-            trial(family, number, options.seed, options.effort)
+            trial(family, number, options.seed, options.model, options.effort)
             for number in range(options.problems)
         )
         statuses, seconds, misses = zip(*joblib.Parallel(options.jobs)(tasks), strict=True)

@@ -19,12 +19,14 @@ from lbsurv.design.tokens import has_dot, split_formula
 from lbsurv.errors import InputError, check_choice, unknown
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
-from lbsurv.families.parameters import Timed
+from lbsurv.families.parameters import SignedGrowth, Timed
+from lbsurv.families.wrappers import CURE, MIXTURE
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.likelihood_ratio import LRTest, likelihood_ratio
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.options import as_mapping, build_problem, check_cov_type, linked_start
 from lbsurv.model.problem import Problem
+from lbsurv.model.variants import Variant
 from lbsurv.results import Results
 from lbsurv.verdict.run import announce, run_fit
 
@@ -37,7 +39,7 @@ def design_for(
     missing: str = "drop",
     **columns: Any,
 ) -> Design:
-    """`columns` are weights, entry, groups and id, each a name, an array or None."""
+    """`columns` are those of a Specification, each a name, an array or None."""
     table, names = with_arrays_as_columns(as_frame(data), **columns)
     ancillary = as_mapping("ancillary", ancillary)
     if resolution is not None:
@@ -48,13 +50,39 @@ def design_for(
     return build_design(specification, table, callers_variables(), missing)
 
 
+def read_variant(
+    family: str | Family, effect: str | None, cure: Any, cure_type: str, ancillary: Any
+) -> tuple[Variant, dict[str, str]]:
+    """The model that these arguments ask for, and its formulas other than the main one."""
+    chosen = catalogue.get(family)
+    formulas = {
+        str(key).removeprefix(f"{chosen.name}."): text
+        for key, text in as_mapping("ancillary", ancillary).items()
+    }
+    if not isinstance(cure, str | bool | np.bool_ | None):
+        raise InputError(
+            f"cure= takes True or a formula such as 'drug', not {cure!r}. To set the cured share, "
+            "pass cure=True and fixed={'cure': share}."
+        )
+    has_cure = isinstance(cure, str) or bool(cure)
+    if has_cure and CURE in formulas:
+        raise InputError("The cured share's formula is given twice: as cure= and in ancillary=.")
+    formulas |= {CURE: cure if isinstance(cure, str) else "1"} if has_cure else {}
+    return Variant.checked(chosen, effect, has_cure, cure_type), formulas
+
+
 def fit(
     formula: str,
     data: Any,
     family: str | Family = "bpm",
     *,
+    effect: str | None = None,
+    cure: str | bool | None = None,
+    cure_type: str = "mixture",
     weights: Any = None,
     entry: Any = None,
+    right_truncation: Any = None,
+    background: Any = None,
     resolution: float | None = None,
     ancillary: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
@@ -74,6 +102,13 @@ def fit(
     formula : such as "Surv(time, cens) ~ drug + C(site) + offset(z)".
     data : a pandas or polars frame, or a dict of columns.
     family : a name from `list_families()`, or a family of your own.
+    effect : what covariates multiply: "time", "hazard" or "odds" (of failure). The default is time,
+        and for a spline its own scale.
+    cure : True, or a right-hand side for the logit of the share that never fails.
+    cure_type : "mixture", S = pi + (1 - pi) S0; or "nonmixture", S = pi^F0.
+    background : a column name or an array of each row's expected hazard at exit. The model is then
+        of the excess hazard.
+    right_truncation : likewise, the time by which each row had to fail to be on record.
     weights, entry, groups : a column name or an array: case weights, late-entry times, clusters.
     id : likewise, the subject of each start-stop row. Averages, counts and resamples go by subject.
     resolution : event times were rounded to a multiple of this.
@@ -86,23 +121,14 @@ def fit(
 
     Warns with `FitWarning` unless the result's `status` is "interior".
     """
-    chosen, cov_type = catalogue.get(family), check_cov_type(cov_type, groups is not None)
-    ancillary = {
-        str(k).removeprefix(f"{chosen.name}."): v
-        for k, v in as_mapping("ancillary", ancillary).items()
-    }
-    design = design_for(
-        formula,
-        data,
-        ancillary,
-        resolution,
-        missing,
-        weights=weights,
-        entry=entry,
-        groups=groups,
-        id=id,
-    )
-    problem = build_problem(design, chosen, fixed, bounds, penalty, cov_type)
+    cov_type = check_cov_type(cov_type, groups is not None)
+    variant, ancillary = read_variant(family, effect, cure, cure_type, ancillary)
+    if cure_type != MIXTURE and not variant.cure_type:
+        raise InputError("cure_type= needs cure=: True, or a formula for the cured share.")
+    columns = {"weights": weights, "entry": entry, "groups": groups, "id": id}
+    columns |= {"background": background, "right_truncation": right_truncation}
+    design = design_for(formula, data, ancillary, resolution, missing, **columns)
+    problem = build_problem(design, variant, fixed, bounds, penalty, cov_type)
     return Results(
         announce(run_fit(design, problem, cov_type, start=linked_start(problem, start), seed=seed))
     )
@@ -119,7 +145,8 @@ def _in_regression_terms(
             if name not in family.parameter_names:
                 raise unknown(f"parameter in {what}=", name, family.parameter_names)
             parameter = family.parameter(name)
-            vanishes = what == "fixed" and value == 0 and family.can_vanish(parameter)
+            may_be_zero = family.can_vanish(parameter) or isinstance(parameter, SignedGrowth)
+            vanishes = what == "fixed" and value == 0 and may_be_zero
             if isinstance(parameter, Timed) and not (vanishes or family.has_added_scale):
                 raise InputError(
                     f"{name!r} carries a time unit, so {what}= cannot take it; use lbsurv.fit, "
@@ -137,6 +164,8 @@ def printed_problem(
     design: Design, family: Family, fixed: Any = None, bounds: Any = None, penalty: float = 0.0
 ) -> Problem:
     """The problem of fitting a family as printed, with no scale that its paper lacks."""
+    if family.spline:
+        return build_problem(design, family, fixed, bounds, penalty)
     fixed, bounds = _in_regression_terms(family, fixed, bounds)
     held = {INTERCEPT: 0.0} if family.has_added_scale else {}
     return build_problem(design, family.as_printed(), fixed | held, bounds, penalty)
@@ -180,8 +209,10 @@ def fit_distribution(
     check_choice("method", method, ("mle", "lse"))
     design = sample_design(time, event, resolution=resolution, weights=weights, entry=entry)
     problem = printed_problem(design, catalogue.get(family), fixed, bounds, penalty)
+    # A spline's regression parameters are its published ones already.
+    published = not problem.family.spline
     if method == "mle":
-        return Results(announce(run_fit(design, problem, published=True, seed=seed)))
+        return Results(announce(run_fit(design, problem, published=published, seed=seed)))
     if entry is not None or resolution is not None or penalty or not problem.counts_units:
         raise InputError(
             "Least squares takes no entry=, resolution=, penalty= or fractional weights; use "
@@ -191,7 +222,7 @@ def fit_distribution(
         run_fit(
             design,
             replace(problem, lifetimes=with_positions(problem.lifetimes)),
-            published=True,
+            published=published,
             seed=seed,
         )
     )
@@ -239,7 +270,16 @@ def list_families() -> pd.DataFrame:
             "aliases": ", ".join(
                 alias for alias, target in catalogue.ALIASES.items() if target == name
             ),
-            "nests": ", ".join([*entry.nests, *entry.ties]),
+            "nests": ", ".join(
+                [
+                    *(
+                        n
+                        for n, nesting in entry.nests.items()
+                        if nesting.family is catalogue.get(n)
+                    ),
+                    *entry.ties,
+                ]
+            ),
         }
         for name, entry in catalogue.ENTRIES.items()
     )

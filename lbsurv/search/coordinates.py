@@ -15,17 +15,20 @@ import numpy as np
 from lbsurv.design.covariates import LOCATION
 from lbsurv.families.family import SIGMA
 from lbsurv.families.parameters import (
+    Coefficient,
     Growth,
     InverseWeight,
     Parameter,
     Power,
     Scale,
     Shape,
+    SignedGrowth,
     Timed,
     Weight,
 )
 from lbsurv.model.problem import Problem, keys_by_name, slices_of
 from lbsurv.numerics.autodiff import Array, Value, differentiate_map
+from lbsurv.numerics.logspace import LOG_2, log_exprel, scaled_arcsinh
 from lbsurv.search.basis import Basis
 
 # Powers of t, and growth rates times the largest time, reach this many Weibull shapes.
@@ -103,10 +106,34 @@ class Coordinates:
             self.slices[key].start + int(i)
             for key, parameter in self._parameters.items()
             if not isinstance(parameter, Shape)
-            for i in np.flatnonzero(self._means(key))
+            for i in np.flatnonzero(self.means(key))
         ]
 
-    def _means(self, key: str) -> Array:
+        self._mixing = self._spline_mixing()
+
+    def _spline_mixing(self) -> Array | None:
+        """A matrix from coordinates to coefficients that makes a spline's basis orthonormal."""
+        if (spline := self._family.spline) is None:
+            return None
+        places = {
+            j: i for j, key in enumerate(spline.names) if (i := self.level_index(key)) is not None
+        }
+        bounded = {
+            j
+            for j, i in places.items()
+            if self.problem.names_by_key[self.axes[i].key][0] in self.problem.bounds
+            and self.axes[i].key not in self.bases
+        }
+        free = [j for j in places if j not in bounded]
+        basis = np.column_stack(spline.basis(spline.grid)) / np.sqrt(len(spline.grid))
+        mixing, rows = np.eye(len(self.axes)), np.array([places[j] for j in free], int)
+        orthonormal, triangle = np.linalg.qr(basis[:, free])
+        mixing[rows[:, None], rows] = np.linalg.inv(triangle)
+        for j in bounded:
+            mixing[rows, places[j]] = -np.linalg.solve(triangle, orthonormal.T @ basis[:, j])
+        return mixing
+
+    def means(self, key: str) -> Array:
         return self.bases[key].means if key in self.bases else np.ones(1)
 
     def level_index(self, key: str) -> int | None:
@@ -120,8 +147,12 @@ class Coordinates:
 
     def _default_axis(self, key: str) -> Axis:
         parameter, limit = self._parameters[key], self.anchor.log_limit
+        if isinstance(parameter, Coefficient):
+            return Axis(key, Role.SLOPE)
         if isinstance(parameter, Shape):
-            return Axis(key, Role.SHAPE, *parameter.link.apply(np.array(parameter.box)))
+            low, high = parameter.link.apply(np.array(parameter.box))
+            zero = parameter.may_be_zero
+            return Axis(key, Role.SHAPE, -np.inf if zero else low, high, 0, zero, zero)
         if isinstance(parameter, Power):
             least = float(np.log(parameter.least))
             if key == SIGMA or parameter.sign < 0:
@@ -129,6 +160,13 @@ class Coordinates:
             return Axis(key, Role.POWER, least, limit, sharp_side=1)
         if key not in self._straight:
             return Axis(key, Role.SLOPE)
+        if isinstance(parameter, SignedGrowth):
+            is_published = key == self._published
+            return (
+                Axis(key, Role.SLOPE)
+                if is_published
+                else Axis(key, Role.GROWTH, upper=limit + LOG_2, sharp_side=1)
+            )
         if key == self._published:
             return Axis(
                 key,
@@ -155,12 +193,12 @@ class Coordinates:
             return [Axis(key, axis.role, low, high, axis.sharp_side * (widened and low < high))]
         basis = self.bases[key]
         axes = [Axis(key, Role.SLOPE)] * basis.matrix.shape[1]
-        if key != LOCATION:
+        if key != LOCATION and not isinstance(self._parameters[key], Coefficient):
             # No covariate may move a shape by more than the width of that shape's box.
             default = self._default_axis(key)
             width = (
                 default.upper - default.lower
-                if default.role in (Role.SHAPE, Role.POWER)
+                if default.role in (Role.SHAPE, Role.POWER) and not default.fades
                 else _TIMED_WIDTH
             )
             axes = [Axis(key, Role.SLOPE, -width / span, width / span) for span in basis.spans]
@@ -191,6 +229,12 @@ class Coordinates:
         return [i for i in self.indices(Role.LEVEL) if self.axes[i].reaches_zero]
 
     @cached_property
+    def wrapper_slopes(self) -> Array:
+        """Which coordinates are covariates' effects on the hazard, the odds or the cured share."""
+        keys = [wrapper.parameter.name for wrapper in self._family.wrappers]
+        return np.array([axis.key in keys and axis.role is Role.SLOPE for axis in self.axes], bool)
+
+    @cached_property
     def steepened(self) -> list[tuple[int, int]]:
         """Pairs of coordinates: a power or growth, and the level of a term that it steepens."""
         terms = {i: self._parameters[self.axes[i].key] for i in self.indices(Role.LEVEL)}
@@ -217,13 +261,17 @@ class Coordinates:
         levels: dict[str, Value] = {}
         for key, where in self.slices.items():
             if not isinstance(self._parameters[key], Shape):
-                means = enumerate(self._means(key), where.start)
+                means = enumerate(self.means(key), where.start)
                 levels[key] = sum((coordinates[i] * float(m) for i, m in means if m), 0.0)
         return levels
 
     def _growth_term(self, parameter: Parameter, straight_levels: Mapping[str, Value]) -> Value:
         key = self._key_of.get(parameter.growth or "") if isinstance(parameter, Weight) else None
-        return np.exp(straight_levels[key]) if key in self._straight else 0.0
+        if key is None or key not in self._straight:
+            return 0.0
+        if isinstance(self._parameters[key], SignedGrowth):
+            return log_exprel(np.sinh(straight_levels[key]))
+        return np.exp(straight_levels[key])
 
     def _term(
         self,
@@ -236,6 +284,8 @@ class Coordinates:
         """The log of a timed parameter's term at log time `lead`."""
         parameter = self._parameters[key]
         assert isinstance(parameter, Timed)
+        if isinstance(parameter, SignedGrowth):
+            return scaled_arcsinh(value, lead)
         power = self._family.power_of(parameter, values)
         if isinstance(parameter, Weight):
             return value + lead * power + self._growth_term(parameter, levels)
@@ -249,7 +299,9 @@ class Coordinates:
         )
         stretch = np.exp(levels[SIGMA]) if family.outer_sigma else 1.0
         if (key := self._published) is not None:
-            levels[key] = self._term(key, levels[key], self.anchor.log_time, values, levels)
+            is_signed = isinstance(self._parameters[key], SignedGrowth)
+            linked = np.arcsinh(levels[key]) if is_signed else levels[key]
+            levels[key] = self._term(key, linked, self.anchor.log_time, values, levels)
 
         def reduced(key: str) -> tuple[Value, Value]:
             parameter = self._parameters[key]
@@ -273,7 +325,9 @@ class Coordinates:
                 outputs.append(self.anchor.log_time - lead * stretch)
                 continue
             term, power = reduced(key)
-            if isinstance(self._parameters[key], Weight):
+            if isinstance(self._parameters[key], SignedGrowth):
+                outputs.append(scaled_arcsinh(term, -lead))
+            elif isinstance(self._parameters[key], Weight):
                 outputs.append(term - lead * power)
             else:
                 sign = -1.0 if isinstance(self._parameters[key], Scale) else 1.0
@@ -282,7 +336,7 @@ class Coordinates:
 
     @np.errstate(all="ignore")
     def to_linear(self, points: Array) -> Array:
-        linear = points.copy()
+        linear = points.copy() if self._mixing is None else points @ self._mixing.T
         if self._straight:
             outputs = self._unstraighten([points[:, i] for i in self._inputs])
             linear[:, self._outputs] = np.column_stack(outputs)
@@ -290,6 +344,8 @@ class Coordinates:
 
     @np.errstate(all="ignore")
     def from_linear(self, linear: Array) -> Array:
+        if self._mixing is not None:
+            return np.linalg.solve(self._mixing, linear.T).T
         points, family = linear.copy(), self._family
         levels = self._levels(dict(enumerate(linear.T)))
         values = family.standard_values(levels)
@@ -314,6 +370,8 @@ class Coordinates:
     def expand(self, points: Array) -> tuple[Array, Array, Array | None]:
         """`to_linear`, its Jacobian, and second derivatives to hand to `pull_back`."""
         batch, k = points.shape
+        if self._mixing is not None:
+            return points @ self._mixing.T, np.tile(self._mixing, (batch, 1, 1)), None
         linear, jacobian = points.copy(), np.tile(np.eye(k), (batch, 1, 1))
         if not self._straight:
             return linear, jacobian, None
@@ -328,6 +386,8 @@ class Coordinates:
         self, gradient: Array, hessian: Array, jacobian: Array, bends: Array | None
     ) -> tuple[Array, Array]:
         """Derivatives by `v` as derivatives by the search's coordinates."""
+        if self._mixing is not None:
+            return gradient @ self._mixing, self._mixing.T @ hessian @ self._mixing
         if bends is None:
             return gradient, hessian
         hessian = jacobian.transpose(0, 2, 1) @ hessian @ jacobian

@@ -55,6 +55,8 @@ class Search:
         columns = (
             self._others if len(objective.coordinates.axes) < x.shape[1] else np.arange(x.shape[1])
         )
+        # A subsample is too noisy to improve on the initial fit's slopes.
+        held = objective.coordinates.wrapper_slopes
         leniency = max(self._effort, 1.0) ** 0.25
         stopping_rule = StoppingRule(
             objective.coordinates,
@@ -65,7 +67,7 @@ class Search:
         )
         found = objective.climb(
             x[:, columns],
-            None,
+            None if objective is self.objective or not held.any() else held,
             _FINE if finish else _ROUGH,
             _FINISH_STEPS if finish else round(_CLIMB_STEPS * leniency),
             abandon=stopping_rule,
@@ -148,6 +150,8 @@ class Search:
         refined = self._climb(thinned_at(objective, _REFINED_ROWS, coefficients), x)
         leader = objective.climb(refined.x[[refined.leader()]], None, 1.0, 2)
         refined.x[:, self._slopes] = coefficients[self._slopes] = leader.x[0, self._slopes]
+        others = objective.coordinates.wrapper_slopes
+        refined.x[:, others] = leader.x[0, others]
         refined = self._climb(thinned_at(objective, _REFINED_ROWS, coefficients), refined.x)
         return self._finalists(refined, self._scaled(2), 6 + self._n_rows * 2e-6).x
 

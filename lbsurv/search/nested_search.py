@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lbsurv.design.covariates import LOCATION
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates
 from lbsurv.search.global_search import Search
@@ -59,9 +60,13 @@ class SearchResult:
 
 def concave_maximum(objective: Objective) -> LocalMaximum | None:
     """The maximum of a likelihood that needs no search, if this is one."""
-    if not (objective.problem.family.concave and len(objective.bases) == 1):
+    problem = objective.problem
+    if not (problem.has_one_maximum and objective.bases.keys() == {LOCATION, problem.main_key}):
         return None
     objective = replace(objective, anchor=CONCAVE_ANCHOR, straighten=False)
+    if not problem.is_concave:
+        anchor = replace(CONCAVE_ANCHOR, log_time=float(objective.lifetimes.log_time.max()))
+        objective = replace(objective, anchor=anchor, straighten=True)
     point = climb_concave(objective)
     return LocalMaximum.settle(objective, point, thorough=False) if point.converged[0] else None
 
@@ -82,7 +87,7 @@ class NestedSearch:
             if (identity := sub.identity) not in searches:
                 own = (
                     samples.mapped(sub.restrict)
-                    if sub.keeps_location
+                    if sub.shares_subsamples
                     else Subsamples.of(Objective.of(sub.problem, CONCAVE_ANCHOR), effort)
                 )
                 searches[identity] = NestedSearch(own, seed, effort, searches)
@@ -92,8 +97,9 @@ class NestedSearch:
         return Search(self._samples, self._seed, self._effort)
 
     def _regular_fit_at(self, maximum: LocalMaximum) -> RegularFit:
-        objective, x = maximum.objective, maximum.point.x
-        x = x if objective.straighten else self._samples.whole.coordinates.from_linear(x)
+        objective, x, own = maximum.objective, maximum.point.x, self._samples.whole.coordinates
+        if objective.anchor != own.anchor or not objective.straighten:
+            x = own.from_linear(objective.coordinates.to_linear(x))
         return RegularFit(x, maximum.value, maximum.llf)
 
     @cached_property

@@ -16,6 +16,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points, maximise
 from lbsurv.search.basis import Basis, basis_for, constant_basis
 from lbsurv.search.coordinates import Anchor, Coordinates
+from lbsurv.search.rising import RisingPenalty
 from lbsurv.search.separation import Separation, find_separation
 
 # Separated rows are moved out until they cost less log-likelihood than this.
@@ -52,11 +53,15 @@ class Objective:
             }
 
         bases, offset = bases_for(lifetimes.weight), problem.covariates.offset
-        location = bases[LOCATION]
-        n_free = location.matrix.shape[1] - len(location.kept)
-        separation = find_separation(location.matrix[:, :n_free], lifetimes)
+        main = bases[problem.main_key]
+        n_free = main.matrix.shape[1] - len(main.kept)
+        # A larger location lengthens life, and a larger hazard or odds shortens it.
+        sign = 1.0 if problem.offsets_time else -1.0
+        separation = find_separation(
+            sign * main.matrix[:, :n_free], lifetimes, bool(problem.family.cure_type)
+        )
         if separation is not None:
-            direction = location.transform[:, :n_free] @ separation.direction
+            direction = main.transform[:, :n_free] @ separation.direction
             separation, rest = replace(separation, direction=direction), ~separation.rows
             bases = {k: b.take(rest) for k, b in bases_for(lifetimes.weight * rest).items()}
             lifetimes, offset = lifetimes.take(rest), offset[rest]
@@ -72,7 +77,14 @@ class Objective:
     @cached_property
     def likelihood(self) -> Likelihood:
         designs = {key: basis.matrix for key, basis in self.bases.items()}
-        return Likelihood(self.problem.family, self.lifetimes, designs, self.offset, self.constant)
+        return Likelihood(
+            self.problem.family,
+            self.lifetimes,
+            designs,
+            self.offset,
+            self.problem.main_key,
+            self.constant,
+        )
 
     @cached_property
     def _penalty_matrix(self) -> Array:
@@ -88,8 +100,20 @@ class Objective:
         """A gain in log-likelihood as one in value. Sampling weights have no scale of their own."""
         return llf / self.unit_weight if self.problem.counts_units else llf
 
+    @property
+    def time_offset(self) -> Array | float:
+        return self.offset if self.problem.offsets_time else 0.0
+
+    @cached_property
+    def rising(self) -> RisingPenalty | None:
+        return (
+            RisingPenalty.of(self.problem, self.transform) if self.problem.family.spline else None
+        )
+
     def penalty(self, points: Array) -> Array:
-        """What the penalty takes from the log-likelihood."""
+        """What the penalties take from the log-likelihood."""
+        if self.rising:
+            return self.rising.value(self.coordinates.to_linear(points))
         return ((points @ self._penalty_matrix) * points).sum(1) / 2
 
     def value(self, points: Array, samples: Array | None = None) -> Array:
@@ -101,8 +125,10 @@ class Objective:
     ) -> tuple[Array, Array, Array]:
         linear, jacobian, bends = self.coordinates.expand(points)
         value, gradient, hessian = self.likelihood.derivatives(linear, samples)
+        if self.rising and (cost := self.rising.derivatives(linear)):
+            value, gradient, hessian = value - cost[0], gradient - cost[1], hessian - cost[2]
         gradient, hessian = self.coordinates.pull_back(gradient, hessian, jacobian, bends)
-        if self.problem.penalty:
+        if self.problem.penalty and not self.rising:
             value = value - self.penalty(points)
             gradient, hessian = (
                 gradient - points @ self._penalty_matrix,
@@ -174,7 +200,7 @@ class Objective:
             return theta
         separated = Likelihood.of(self.problem.take(self.separation.rows))
         outwards = np.zeros(theta.shape[1])
-        outwards[self.problem.slices[LOCATION]] = self.separation.direction
+        outwards[self.problem.slices[self.problem.main_key]] = self.separation.direction
         distance = np.ones((len(theta), 1))
         for _ in range(40):
             near = (

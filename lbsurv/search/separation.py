@@ -37,9 +37,12 @@ def _loosest_direction(signed: Array) -> Array:
     return solution.x[:size] if solution.success else np.zeros(size)
 
 
-def find_separation(design: Array, lifetimes: Lifetimes) -> Separation | None:
+def find_separation(design: Array, lifetimes: Lifetimes, has_cure: bool) -> Separation | None:
     """`design` has orthonormal columns, as a Basis gives."""
-    anchored = lifetimes.exact | lifetimes.interval
+    # The likelihood of these rows does not tend to 1 as their lives grow longer or shorter.
+    anchored = (
+        lifetimes.exact | lifetimes.interval | lifetimes.limited | (lifetimes.left & has_cure)
+    )
     if design.shape[1] == 0:
         return None
     spread, axes = linalg.eigh(cross_products(design, np.zeros(design.shape[1]), 1.0 * anchored))

@@ -6,9 +6,10 @@ import numpy as np
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import HOPELESS
-from lbsurv.search.coordinates import Role
+from lbsurv.search.coordinates import Coordinates, Role
 from lbsurv.search.objective import Objective
 from lbsurv.search.starts import Starts, design, jumps, shaken, with_late_rise
 from lbsurv.search.subsamples import SKETCH_ROWS, Subsamples
@@ -35,7 +36,9 @@ def _within_range(objective: Objective, x: Array) -> Array:
     That happens when times span so many powers of ten that the smallest overwhelms the sum.
     """
     coordinates, size = objective.coordinates, x.shape[1]
-    movable = coordinates.indices(Role.LEVEL, Role.SLOPE)
+    movable = [
+        i for i in coordinates.indices(Role.LEVEL, Role.SLOPE) if not coordinates.wrapper_slopes[i]
+    ]
     if not movable or np.mean(objective.value(x) > HOPELESS) >= _FEWEST_IN_RANGE:
         return x
     moves = (np.eye(size)[movable, None] * _STRIDES[:, None]).reshape(-1, size)
@@ -53,6 +56,9 @@ class StartGenerator:
         self._others = np.setdiff1d(np.arange(len(coordinates.axes)), self._slopes)
         linear = np.zeros((1, len(coordinates.axes)))
         linear[0, coordinates.slices[LOCATION]] = samples.initial.coefficients
+        # A sub-model keeps the larger family's effect and cure.
+        for key, coefficients in samples.initial.wrapped.items():
+            linear[0, coordinates.slices[key]] = coefficients
         is_slope = [axis.role is Role.SLOPE for axis in coordinates.axes]
         self._centre = np.clip(
             np.where(is_slope, linear[0], coordinates.from_linear(linear)[0]),
@@ -67,14 +73,44 @@ class StartGenerator:
         shapes = (coordinates.axes[i].key for i in coordinates.indices(Role.SHAPE))
         constant = tuple(key for key in shapes if held[coordinates.slices[key]].all())
         x, others = starts.x.copy(), self._others
+        steady = starts.steady | coordinates.wrapper_slopes
         x[:, others] = matched(
             replace(self._samples.sketch, constant=constant),
-            Starts(x[:, others], starts.steady[:, others]),
+            Starts(x[:, others], steady[:, others]),
         )
         return x
 
+    def _wrapped_design(
+        self, around: Coordinates, count: int, seed: int, steepness: float
+    ) -> Starts:
+        """A design for the law inside the effect and the cure, which the initial fit has placed."""
+        coordinates, wrapped = self._coordinates, self._samples.initial.wrapped
+        starts = design(around, self._centre, count, seed, steepness)
+        if EFFECT in wrapped:
+            whole = self._samples.whole
+            mean = coordinates.means(EFFECT) @ wrapped[EFFECT] + whole.offset.mean()
+            # Many families' cumulative hazards grow far faster than their levels do.
+            starts.x[:, coordinates.indices(Role.LEVEL)] += -mean if mean > 0 else np.log1p(-mean)
+        if CURE in wrapped and (i := coordinates.level_index(CURE)) is not None:
+            # The plateau of the data settles the cured share far better than it does the shapes.
+            starts.x[:, i], starts.steady[:, i] = (
+                self._centre[i] + np.minimum(starts.x[:, i], 0) / 3,
+                False,
+            )
+        x = coordinates.from_linear(around.to_linear(np.clip(starts.x, around.lower, around.upper)))
+        return Starts(
+            np.clip(np.where(np.isfinite(x), x, starts.x), coordinates.lower, coordinates.upper),
+            starts.steady,
+        )
+
     def _design(self, count: int, seed: int, steepness: float) -> Starts:
-        starts = design(self._coordinates, self._centre, count, seed, steepness)
+        whole, initial = self._samples.whole, self._samples.initial
+        if initial.start_anchor is None:
+            starts = design(self._coordinates, self._centre, count, seed, steepness)
+        else:
+            starts = self._wrapped_design(
+                replace(whole, anchor=initial.start_anchor).coordinates, count, seed, steepness
+            )
         starts.x[:, self._others] = _within_range(self._samples.sketch, starts.x[:, self._others])
         return starts
 
@@ -115,7 +151,7 @@ class StartGenerator:
         if not (slopes_move and len(self._slopes) and has_features):
             return self._on_sketch(Starts.joined(parts))
         starts = Starts.joined([*parts, self._late_rises(origins)])
-        starts.steady[:, self._slopes] = True
+        starts.steady[:, self._slopes] = starts.steady[:, coordinates.wrapper_slopes] = True
         # Which rows are the extremes depends on the slopes, so the initial sketch will not do.
         coefficients = np.r_[origins, starts.x][:, coordinates.slices[LOCATION]]
         sketch = thin(self._samples.whole, SKETCH_ROWS, coefficients)

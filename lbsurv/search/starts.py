@@ -79,9 +79,12 @@ def design(
 def revived(coordinates: Coordinates, point: Array) -> Array:
     """The point with each faint or vanished term of the hazard given a small share again."""
     levels, growths = coordinates.indices(Role.LEVEL), coordinates.indices(Role.GROWTH)
+    growths = [i for i in growths if coordinates.axes[i].fades]
     alive = point.copy()
     alive[levels] = np.maximum(point[levels], point[levels].max(initial=-np.inf) - 3)
     alive[growths] = np.maximum(point[growths], -4.0)
+    shapes = [i for i in coordinates.indices(Role.SHAPE) if coordinates.axes[i].fades]
+    alive[shapes] = np.maximum(point[shapes], -3.0)
     return alive
 
 

@@ -9,6 +9,7 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.families.catalogue import Nesting, sub_models
 from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.parameters import InverseWeight, Timed
+from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.coordinates import Coordinates, Role
@@ -32,15 +33,16 @@ class SubModel:
     signs: Array
     rest: Array
     vanishing: Array
-    # False if it frees the intercept that a printed family holds at 0.
-    keeps_location: bool
+    # False if it needs an initial fit of its own: it drops the cure, or it frees the intercept
+    # that a printed family holds at 0.
+    shares_subsamples: bool
 
     @property
     def identity(self) -> Hashable:
         """The same for one sub-model, whichever larger family leads to it."""
         family, matrices = self.problem.family, self.problem.covariates.matrices
         return (
-            (id(family.formula), repr(family.parameters), family.outer_sigma),
+            (id(family.formula), repr(family.parameters), family.outer_sigma, family.wrappers),
             frozenset(family.fixed.items()),
             repr(sorted(self.problem.bounds.items())),
             frozenset((key, id(matrix)) for key, matrix in matrices.items()),
@@ -75,7 +77,7 @@ def _keys(parent: Family, child: Family, nesting: Nesting) -> Keys:
         if own in (LOCATION, SIGMA) and not nesting.is_limit:
             keys[own] = own, 1.0
         else:
-            keys[own] = parent_key[nesting.names[name]], child.shape_link(name, 1.0)
+            keys[own] = parent_key[nesting.names.get(name, name)], child.shape_link(name, 1.0)
     return keys
 
 
@@ -121,6 +123,8 @@ def _vanishing(coordinates: Coordinates, keys: Keys, pins: Array) -> Array:
     # A bounded weight, and a power with covariates, are measured from the location, which a limit
     # gives up. Without a level of its own, the location must be a printed family's constant.
     for own, (key, _) in keys.items():
+        if own in (EFFECT, CURE):
+            continue
         role = coordinates.axes[coordinates.slices[key].start].role
         if role is Role.SLOPE or (
             key in coordinates.bases and own != LOCATION and role is not Role.SHAPE
@@ -149,7 +153,8 @@ def _sub_model(coordinates: Coordinates, name: str, nesting: Nesting) -> SubMode
     keeps_location = not nesting.is_limit or coordinates.level_index(LOCATION) is not None
     problem = _problem(parent, family, keys, keeps_location)
     places = np.concatenate(list(parts.values()))
-    return SubModel(name, problem, keys, places, signs, rest, vanishing, keeps_location)
+    shares = keeps_location and family.wrappers == parent.family.wrappers
+    return SubModel(name, problem, keys, places, signs, rest, vanishing, shares)
 
 
 def sub_models_of(coordinates: Coordinates) -> list[SubModel]:

@@ -16,7 +16,7 @@ def merge_ties(objective: Objective) -> Objective:
     if len(data) > _MOST_ROWS_TO_MERGE:
         return objective
     columns = [data.log_lower, data.log_upper, data.log_entry, objective.offset]
-    columns += [] if data.position is None else [data.position]
+    columns += [c for c in (data.position, data.background, data.log_limit) if c is not None]
     table = np.column_stack([*columns, *(basis.matrix for basis in objective.bases.values())])
     _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return objective.on_rows(first, np.bincount(group.ravel(), data.weight))
@@ -31,7 +31,7 @@ def _bin_edges(count: int, n_bins: int) -> Array:
 
 def residuals(objective: Objective, coefficients: Array) -> Array:
     """Log times less the location's predictor, (..., rows) for coefficients (..., columns)."""
-    centred = objective.lifetimes.log_time - objective.offset
+    centred = objective.lifetimes.log_time - objective.time_offset
     return centred - coefficients @ objective.bases[LOCATION].matrix.T
 
 

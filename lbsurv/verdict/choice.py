@@ -14,6 +14,7 @@ from lbsurv.search.initial_fit import CONCAVE_ANCHOR, InitialFit
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.nested_search import NestedSearch, SearchResult, concave_maximum
 from lbsurv.search.objective import Objective
+from lbsurv.search.spline_search import search_spline
 from lbsurv.search.subsamples import Subsamples
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR, Estimate, Mode
 from lbsurv.verdict.explanation import explain, notes_on
@@ -120,6 +121,8 @@ def find_maximum(
 ) -> Estimate:
     """`start` adds a start, on the link scales; `effort` multiplies the number of starts.
     With `published`, the explanation uses the paper's names."""
+    if problem.family.spline:
+        return _estimate(_choose(search_spline(problem, start, effort)), None, {}, published)
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
     if maximum := concave_maximum(objective):
         return _estimate([maximum], None, {}, published)

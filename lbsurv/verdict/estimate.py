@@ -13,8 +13,8 @@ REGULAR = (INTERIOR, BOUNDARY)
 class Limit:
     """Why some parameters have no ordinary estimate.
 
-    `kind` is "upper", "lower", "wall", "zero", "faded", "idle", "flat" or "separated".
-    `key` is the family's parameter that it concerns.
+    `kind` is "upper", "lower", "wall", "zero", "faded", "idle", "flat", "separated", or "level"
+    for a spline that is kept from falling. `key` is the family's parameter that it concerns.
     """
 
     kind: str

@@ -6,7 +6,8 @@ import numpy as np
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
-from lbsurv.families.catalogue import entry_of
+from lbsurv.families.catalogue import WITHOUT_CURE, entry_of
+from lbsurv.families.wrappers import CURE, NORMAL
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
 from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Limit, Mode
@@ -26,18 +27,31 @@ def _describe(limit: Limit, reported: Reported, mode: Mode) -> str:
     shown = [name for name in reported.names if reported.source(name) in limit.names]
     names = listed(shown)
     published = family.locator if limit.key == LOCATION else family.shapes[limit.key].name
+    if limit.kind == "level":
+        return "the spline would give a negative hazard between the events, and is held at 0 there"
     if limit.kind == "separated":
-        if limit.key != LOCATION:
+        if limit.key != problem.main_key:
             return f"no events bear on {names}"
-        covariates = listed(name for name in limit.names if name != INTERCEPT) or INTERCEPT
+        covariates = listed(n for n in limit.names if n not in (INTERCEPT, limit.key)) or INTERCEPT
         side = (
             "no events (or only left-censored ones)"
             if problem.lifetimes.left.any()
             else "no events"
         )
-        return (
-            f"a group defined by {covariates} has {side}, so its time ratio has no finite estimate"
-        )
+        effect = "effect" if family.effect == NORMAL else f"{family.effect} ratio"
+        return f"a group defined by {covariates} has {side}, so its {effect} has no finite estimate"
+    if (
+        limit.key == CURE
+        and limit.kind in ("zero", "lower")
+        and limit.names[0] not in problem.bounds
+    ):
+        return f"the cured share is {'0' if limit.kind == 'zero' else 'all but 0'} ({names})"
+    if (
+        limit.kind == "flat"
+        and family.cure_type
+        and set(limit.names) <= set(problem.names_by_key[CURE])
+    ):
+        return f"the cured share is 0 or 1 in a group, so {names} cannot be estimated"
     if limit.kind == "zero":
         return f"{names} is 0, so its term has dropped out of the hazard"
     if limit.kind == "faded":
@@ -62,7 +76,8 @@ def _describe(limit: Limit, reported: Reported, mode: Mode) -> str:
 
 
 def _as_argument(problem: Problem, sub_model: str) -> str:
-    return f"family={sub_model!r}" if entry_of(problem.family) else sub_model
+    is_family = entry_of(problem.family) and sub_model != WITHOUT_CURE
+    return f"family={sub_model!r}" if is_family else sub_model
 
 
 def _regular_family(problem: Problem, sub_models: Mapping[str, tuple[float, int]]) -> str:
@@ -148,7 +163,7 @@ def explain(
         remedies.append(_regular_family(problem, sub_models))
     elif pinned:
         story = f"The likelihood has no interior maximum: {causes}. {_PINNED}"
-    elif kinds <= {"separated", "zero", "faded", "idle"}:
+    elif kinds <= {"separated", "zero", "faded", "idle", "level"}:
         story = (
             f"The maximum lies at a limit: {causes}. The other coefficients, and the fitted curves "
             "over the range of the data, can be trusted."
@@ -171,6 +186,15 @@ def explain(
             if problem.penalty
             else "pass penalty=0.25 to pull the generator's shapes in"
         )
+    if "level" in kinds:
+        remedies.append("use fewer knots")
+    if any(limit.key == CURE and limit.kind in ("zero", "lower") for limit in limits):
+        remedies.append("leave out cure=")
+    if "flat" in kinds and problem.lifetimes.limited.all():
+        story += (
+            " Under right truncation that means that the data show only the start of the "
+            "distribution, and cannot say what share of it they hold."
+        )
     if kinds & {"upper", "lower", "wall", "flat"}:
         remedies.append("set the parameter yourself with fixed= or bounds=")
     if kinds - {"separated"}:
@@ -184,9 +208,9 @@ def explain(
 
 def _thin_groups(problem: Problem) -> list[str]:
     """Two-valued covariates with one or two events on a side."""
-    matrix, events = problem.covariates.matrices[LOCATION], problem.lifetimes.event
+    matrix, events = problem.covariates.matrices[problem.main_key], problem.lifetimes.event
     names = []
-    for name, column in zip(problem.names_by_key[LOCATION], matrix.T, strict=True):
+    for name, column in zip(problem.names_by_key[problem.main_key], matrix.T, strict=True):
         if name != INTERCEPT and len(set(column[:8].tolist())) <= 2 and name not in problem.bounds:
             low, high = column == column.min(), column == column.max()
             fewest = min(problem.units[events & low].sum(), problem.units[events & high].sum())

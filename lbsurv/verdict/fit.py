@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools import eval_measures
 
+from lbsurv.design.covariates import Covariates
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.model.problem import Problem
@@ -37,7 +40,20 @@ class Fit:
 
     @cached_property
     def objective(self) -> Objective:
-        return Objective.of(self.problem, self.estimate.anchor, not self.problem.family.concave)
+        return Objective.of(self.problem, self.estimate.anchor, not self.problem.is_concave)
+
+    def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:
+        """The complete rows of new data, which rows those are, and the index of all rows."""
+        covariates, complete, index = self.design.encode(newdata)
+        return self.problem.arranged(covariates), complete, index
+
+    def require_all_causes(self, what: str) -> None:
+        if self.problem.lifetimes.background is not None:
+            raise InputError(
+                f"{what} is not defined with background=: it would need each row's expected hazard "
+                "at all times, and the data have it only at exit. Use compare(), the profile, or "
+                "the bootstrap of cases."
+            )
 
     def refitter(self) -> Refitter:
         modes = [self.estimate.modes[0], *self.estimate.rivals(_RIVAL_GAP)[:_MOST_RIVALS]]

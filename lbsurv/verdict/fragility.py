@@ -18,8 +18,8 @@ _PINNED = 0.6
 @np.errstate(all="ignore")
 def events_behind_feature(objective: Objective, point: Array) -> int:
     """1 or 2 if a term of the hazard, or a steep stretch of it, rests on so few events; else 0."""
-    family = objective.problem.family
-    if family.concave:
+    family = objective.problem.family.without_cure()
+    if family.concave or family.spline:
         return 0
     linear = objective.coordinates.to_linear(point[None])[0]
     objective = thin(objective, 2000, linear[objective.coordinates.slices[LOCATION]])
@@ -33,7 +33,7 @@ def events_behind_feature(objective: Objective, point: Array) -> int:
         else linear[where]
         for key, where in objective.coordinates.slices.items()
     }
-    centred = (data.log_time - objective.offset)[events] - shapes.pop(LOCATION)
+    centred = (data.log_time - objective.time_offset)[events] - shapes.pop(LOCATION)
 
     core = family.without_generators()
     whole = core.law(centred, shapes).log_hazard

@@ -7,6 +7,7 @@ from lbsurv.design.design import Design
 from lbsurv.errors import check_count, warn
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
+from lbsurv.verdict.cautions import distant_baseline, short_follow_up
 from lbsurv.verdict.choice import find_maximum
 from lbsurv.verdict.estimate import INTERIOR
 from lbsurv.verdict.fit import Fit
@@ -29,15 +30,22 @@ def run_fit(
             for m in estimate.modes
         ]
         estimate = replace(estimate, modes=modes)
+    cautions = filter(None, [short_follow_up(problem, estimate.theta), distant_baseline(problem)])
+    estimate = replace(estimate, notes=[*estimate.notes, *cautions])
     return Fit(design, problem, estimate, cov_type, published)
 
 
 def announce(fit: Fit) -> Fit:
-    if fit.estimate.status != INTERIOR:
-        warn(
-            f"The {fit.problem.family.name} fit has status {fit.estimate.status!r}. "
-            f"{fit.estimate.explanation}"
-        )
+    estimate = fit.estimate
+    story = (
+        f"The {fit.problem.family.name} fit has status {estimate.status!r}. {estimate.explanation}"
+    )
+    sentences = [
+        story * (estimate.status != INTERIOR),
+        short_follow_up(fit.problem, estimate.theta),
+    ]
+    if any(sentences):
+        warn(" ".join(filter(None, sentences)))
     return fit
 
 

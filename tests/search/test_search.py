@@ -41,7 +41,7 @@ def test_best_known_fits(row):
 def test_maxima_that_are_easy_to_miss(family, number, seed, best):
     """The brmw values are from searches with 30 times the effort; bemw's is its sub-model bew's."""
     search_problem = runpy.run_path(ROOT / "benchmarks" / "problems.py")["search_problem"]
-    formula, frame, _ = search_problem(family, number, seed)
+    formula, frame, *_ = search_problem(family, number, seed)
     res = fit(formula, frame, family)
     assert res.status in REGULAR
     assert -2 * res.llf_log_time <= best + 0.01
@@ -208,8 +208,12 @@ def test_a_perfect_fit_is_degenerate():
 
 
 def test_failure_is_never_passed_off(monkeypatch):
-    for name in ("search._CLIMB_STEPS", "search._FINISH_STEPS", "launch._MATCH_STEPS"):
-        monkeypatch.setattr(f"lbsurv.estimation.{name}", 0)
+    for name in (
+        "global_search._CLIMB_STEPS",
+        "global_search._FINISH_STEPS",
+        "start_generator._MATCH_STEPS",
+    ):
+        monkeypatch.setattr(f"lbsurv.search.{name}", 0)
     with pytest.warns(lbsurv.FitWarning, match="no stationary point"):
         res = lbsurv.fit(DRUG, simulate())
     assert res.status == "failed"

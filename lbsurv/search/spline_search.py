@@ -1,0 +1,74 @@
+"""A spline's maximum. Its likelihood is concave, or nearly so, and straight lines start it."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.families.wrappers import CURE, HAZARD, MIXTURE
+from lbsurv.model.problem import Problem
+from lbsurv.numerics.autodiff import Array
+from lbsurv.search.candidates import Candidates
+from lbsurv.search.coordinates import Anchor
+from lbsurv.search.initial_fit import cure_starts
+from lbsurv.search.nested_search import SearchResult
+from lbsurv.search.objective import Objective
+
+_STEPS = 400
+
+
+def _line(objective: Objective, steepness: float, logit_cured: float | None) -> Array:
+    """The coefficients of a straight line through the event times."""
+    data, coordinates = objective.lifetimes, objective.coordinates
+    spline, weight = objective.problem.family.spline, objective.lifetimes.weight
+    assert spline is not None
+    shift = weight @ objective.offset / weight.sum()
+    log_time = data.log_time - shift * objective.problem.offsets_time
+    centre = np.average(log_time[data.event], weights=weight[data.event])
+    spread = np.sqrt(np.average((log_time[data.event] - centre) ** 2, weights=weight[data.event]))
+    slope = steepness / max(spread, (spline.knots[-1] - spline.knots[0]) / 20)
+    height = 0.0
+    if logit_cured is None or logit_cured == LOG_ZERO:
+        exposure = np.logaddexp.reduce(np.log(weight) + slope * (log_time - centre))
+        height = np.log(weight @ data.event) - exposure
+        height = height if spline.scale == HAZARD else max(height, -3.0) / 2
+    levels = {
+        "gamma0": height - slope * centre - shift * (not objective.problem.offsets_time),
+        "gamma1": slope,
+        CURE: logit_cured,
+    }
+    linear = np.zeros(len(coordinates.axes))
+    for key, where in coordinates.slices.items():
+        linear[where] = (levels.get(key) or 0.0) * coordinates.means(key)
+    return linear
+
+
+def search_spline(
+    problem: Problem, start: Mapping[str, float] | None, effort: float
+) -> SearchResult:
+    spline = problem.family.spline
+    assert spline is not None
+    objective = Objective.of(problem, Anchor(spline.knots[-1], 0.0))
+    coordinates = objective.coordinates
+    is_concave = problem.has_one_maximum and not problem.bounds
+    # A fixed gamma may need a steep line to keep the hazard positive.
+    steepness = [1.0] if is_concave else [1.0, 0.4, 2.5] + [10.0, 100.0] * bool(problem.bounds)
+    steepness += list(np.geomspace(0.2, 5, int(effort) // 3))
+    shares: list[float | None] = [None]
+    if problem.family.cure_type:
+        shares = [
+            *cure_starts(objective.lifetimes),
+            *[LOG_ZERO] * (problem.family.cure_type == MIXTURE),
+        ]
+    lines = np.array([_line(objective, *pair) for pair in itertools.product(steepness, shares)])
+    x = coordinates.from_linear(np.clip(lines, coordinates.lower, coordinates.upper))
+    found = objective.climb(x, tolerance=1e-13 if is_concave else 1e-7, max_steps=_STEPS)
+    if start:
+        theta = objective.to_theta(found.x[[np.argmax(found.value)]])
+        theta[0, [problem.names.index(name) for name in start]] = list(start.values())
+        found = found + objective.climb(
+            objective.from_theta(theta), tolerance=1e-7, max_steps=_STEPS
+        )
+    none = np.zeros(len(found), bool)
+    return SearchResult(objective, Candidates(**vars(found), wall=none, postponed=none), -1e300, [])

@@ -1,0 +1,55 @@
+"""What a proper maximum can still leave in doubt about a model."""
+
+import numpy as np
+from scipy import special
+
+from lbsurv.errors import listed
+from lbsurv.families.wrappers import CURE, EFFECT
+from lbsurv.model.problem import Problem
+from lbsurv.numerics.autodiff import Array
+
+# Follow-up is taken to end when this many units, or this share of them, are still observed.
+_LAST_UNITS, _LAST_SHARE = 10, 0.03
+# A plateau has not been reached if the uncured make up this share of those then alive.
+_UNCURED_SHARE = 0.1
+_FEW_ALIVE = 0.02
+
+
+@np.errstate(all="ignore")
+def short_follow_up(problem: Problem, theta: Array) -> str:
+    """A sentence if the data end before the fitted survival has levelled off."""
+    if not problem.family.cure_type or problem.is_fixed[problem.slices[CURE]].all():
+        return ""
+    subjects, counts = problem.by_subject, problem.units[problem.is_first]
+    share = 1 - min(_LAST_UNITS / counts.sum(), _LAST_SHARE)
+    log_end = np.quantile(subjects.log_time, share, weights=counts, method="inverted_cdf")
+    location, shapes = problem.predictors(theta, problem.covariates.take(problem.is_first))
+    alive = np.average(
+        np.exp(problem.family.law(log_end - location, shapes).log_sf), weights=subjects.weight
+    )
+    cured = np.average(special.expit(shapes[CURE]) * np.ones(len(counts)), weights=subjects.weight)
+    if alive - cured < max(_UNCURED_SHARE * alive, _FEW_ALIVE):
+        return ""
+    return (
+        "Follow-up is too short to tell cure from a long tail: near its end, at "
+        f"{np.exp(log_end):.4g}, fitted survival is {alive:.1%} and still falling towards a cured "
+        f"share of {cured:.1%}. That share rests on the family's tail; compare other families, and "
+        "models without cure, before you quote it."
+    )
+
+
+def distant_baseline(problem: Problem) -> str:
+    """A sentence if the family is imposed at covariates that no row comes near."""
+    family = problem.family
+    if EFFECT not in family.shapes or family.own_effect == family.effect:
+        return ""
+    matrix, names = problem.covariates.matrices[EFFECT], problem.covariates.columns[EFFECT]
+    low, high = matrix.min(0, initial=np.inf), matrix.max(0, initial=-np.inf)
+    far = np.maximum(low, -high) > (high - low) / 4
+    distant = [name for name, is_far in zip(names, far, strict=True) if is_far]
+    if not distant:
+        return ""
+    return (
+        f"The family describes a unit whose covariates are 0, which is outside the range of "
+        f"{listed(distant)}. The fit can depend on that origin, so consider center()."
+    )
