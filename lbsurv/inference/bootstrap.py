@@ -58,6 +58,7 @@ def bootstrap_draws(fit: Fit, resample: str, n_boot: int, seed: int, n_jobs: int
     if resample == "cases":
         task = partial(_resample_cases, refitter, fit.design.groups)
     else:
+        fit.require_all_causes("The parametric bootstrap")
         task = partial(_simulate, refitter, Simulator.of(problem, fit.estimate.theta))
     pieces = run_seeded(task, n_boot, samples_per_piece(problem), seed, "bootstrap", n_jobs)
     draws = np.concatenate([piece.theta[piece.converged] for piece in pieces])

@@ -1,7 +1,7 @@
 """Model-based, robust and cluster covariance, and the delta method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -103,12 +103,10 @@ class Covariance:
         if np.isnan(self.root).any():
             return np.full(function(theta).shape, np.nan)
         variance = np.zeros(function(theta).shape)
+        unshifted = replace(fit.problem.covariates, offset=0 * fit.problem.covariates.offset)
         for direction in self.root.T:
-            location, shapes = fit.problem.predictors(direction)
-            size = max(
-                np.abs(v).max()
-                for v in (location - fit.problem.covariates.offset, *shapes.values())
-            )
+            location, shapes = fit.problem.predictors(direction, unshifted)
+            size = max(np.abs(v).max() for v in (location, *shapes.values()))
             step = _STEP / max(size, 1.0)
             rise = function(theta + step * direction) - function(theta - step * direction)
             variance += (rise / (2 * step)) ** 2

@@ -11,14 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lbsurv.arguments import aligned, flat_points, one_per_row, read_times
+from lbsurv.arguments import aligned
 from lbsurv.design.columns import as_labels, refuse
-from lbsurv.design.covariates import INTERCEPT, Covariates
+from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
 from lbsurv.families.distribution import Distribution, freeze
+from lbsurv.families.wrappers import CURE
 from lbsurv.inference.covariance import Covariance, normal_quantile
-from lbsurv.inference.quantities import LOG_SCALE, Request, Scale, working_values
+from lbsurv.inference.intervals import Intervals
+from lbsurv.inference.quantities import LOG_SCALE, Request, Scale
+from lbsurv.inference.rows import Conditions, Rows, has_negative_hazard
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
 
@@ -27,7 +30,10 @@ _MOST_DEFAULT_LEVELS = 10
 
 @dataclass(frozen=True)
 class Estimates:
-    """Predictions (rows, points) on a working scale, with their delta-method errors there."""
+    """Predictions (rows, points) on a working scale, with their delta-method errors there.
+
+    `ends`, if given, has the two ends on that scale for an alpha, in place of Wald's.
+    """
 
     working: Array
     error: Array
@@ -35,10 +41,11 @@ class Estimates:
     request: Request
     index: pd.Index
     label: str
+    ends: Callable[[float], Array] | None = None
 
     @property
     def predicted(self) -> pd.DataFrame | pd.Series:
-        return _labelled(self.scale, self.working, self.request, self.index)
+        return labelled(self.scale, self.working, self.request, self.index)
 
     @np.errstate(all="ignore")
     def bands(self, alpha: float) -> tuple[Array, Array, Array, Array]:
@@ -48,12 +55,13 @@ class Estimates:
         # A value at the very end of its range, as survival at time 0, is certain; inf is not.
         error = np.where(np.isinf(working) & np.isfinite(back(working)), 0.0, self.error)
         ends = [back(working + side * normal_quantile(alpha) * error) for side in (-1, 1)]
+        ends = list(back(self.ends(alpha))) if self.ends else ends
         natural_error = np.where(error == 0, 0.0, error * self.scale.slope(working))
         return back(working), natural_error, np.minimum(*ends), np.maximum(*ends)
 
 
 @np.errstate(all="ignore")
-def _labelled(
+def labelled(
     scale: Scale, working: Array, request: Request, index: pd.Index
 ) -> pd.DataFrame | pd.Series:
     values = scale.back(working)
@@ -62,80 +70,41 @@ def _labelled(
     return pd.DataFrame(values, index, pd.Index(request.points, name=request.axis))
 
 
-def _undetermined(fit: Fit, covariates: Covariates) -> Array:
-    """Rows whose prediction hangs on a coefficient with no finite estimate."""
-    rows = np.zeros(len(covariates), bool)
-    if np.isin(fit.problem.names, fit.estimate.at_limit)[fit.problem.is_coefficient].any():
-        for key, basis in fit.objective.bases.items():
-            matrix, null = covariates.matrices[key], basis.null_space
-            size = np.abs(fit.problem.covariates.matrices[key]).max(0) @ np.abs(null)
-            rows |= (np.abs(matrix @ null) > 1e-7 * size).any(1)
-    return rows
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """Rows to predict for. Each distinct one is computed once."""
-
-    fit: Fit
-    covariates: Covariates
-    given: Array
-    # For each input row, its place among the distinct ones; -1 if it has a missing value.
-    place: Array
-    index: pd.Index
-
-    @classmethod
-    def of(cls, fit: Fit, newdata: Any, given: Any = None) -> _Rows:
-        covariates, complete, index = fit.design.encode(newdata)
-        if np.size(given) > 1:
-            given = one_per_row("given=", given, index, or_in_order=True)
-        ages = np.zeros(1) if given is None else flat_points("given", read_times("given", given))
-        if len(ages) not in (1, len(index)) or np.isinf(ages).any():
-            raise InputError(
-                f"given must be one finite time, or one for each of the {len(index)} rows."
-            )
-        ages = np.broadcast_to(ages, len(index))[complete]
-        table = pd.DataFrame(np.column_stack([covariates.stacked(), ages]))
-        group = table.groupby(list(table.columns), sort=False).ngroup().to_numpy(int)
-        first = np.unique(group, return_index=True)[1]
-        place = np.full(len(index), -1)
-        place[complete] = group
-        return cls(fit, covariates.take(first), ages[first, None], place, index)
-
-    def values(self, request: Request, theta: Array) -> Array:
-        """(input rows, points) on the working scale."""
-        values = np.full((len(self.covariates) + 1, len(request.points)), np.nan)
-        if len(self.covariates):
-            values[:-1] = working_values(
-                self.fit.problem, self.covariates, request, self.given, theta
-            )
-        return values[self.place]
-
-    @property
-    def undetermined(self) -> Array:
-        return np.r_[_undetermined(self.fit, self.covariates), False][self.place]
+def checked_request(fit: Fit, which: str, times: Any, q: Any, conditions: Conditions) -> Request:
+    family = fit.problem.family
+    if which == "cure" and not (family.cure_type or family.proper):
+        raise InputError("This model has no cured share; fit it with cure=True.")
+    if which == "cure" and conditions.life_table is not None:
+        raise InputError("Nobody is cured of all causes; leave out life_table=.")
+    return Request.checked(which, times, q)
 
 
 def predict(
-    fit: Fit, newdata: Any, which: str, times: Any, q: Any, given: Any
+    fit: Fit, newdata: Any, which: str, times: Any, q: Any, conditions: Conditions
 ) -> pd.DataFrame | pd.Series:
-    request, rows = Request.checked(which, times, q), _Rows.of(fit, newdata, given)
-    return _labelled(request.scale, rows.values(request, fit.estimate.theta), request, rows.index)
+    request = checked_request(fit, which, times, q, conditions)
+    rows = Rows.of(fit, newdata, conditions)
+    return labelled(request.scale, rows.values(request, fit.estimate.theta), request, rows.index)
 
 
 def fitted_distribution(fit: Fit, row: Any) -> Distribution:
-    problem, covariates = fit.problem, fit.problem.covariates
+    problem, covariates = fit.problem, fit.design.covariates
     if row is None:
         zeros = {
             key: 1.0 * (np.array([names]) == INTERCEPT) for key, names in covariates.columns.items()
         }
-        covariates = replace(covariates, matrices=zeros, offset=np.zeros(1))
+        covariates = problem.arranged(replace(covariates, matrices=zeros, offset=np.zeros(1)))
     else:
-        covariates, complete, index = fit.design.encode(row)
+        covariates, complete, index = fit.encode(row)
         if len(index) != 1 or not complete[0]:
             raise InputError(
                 "distribution() takes one row with no missing covariate; for many, use predict()."
             )
+    if has_negative_hazard(fit, covariates).any():
+        raise InputError(
+            "These covariates give the spline a negative hazard at some times. Pass a row within "
+            "the fitted range of the covariates whose effects vary with time."
+        )
     location, shapes = problem.predictors(fit.estimate.theta, covariates)
     return freeze(
         problem.family, float(location[0]), {key: float(value[0]) for key, value in shapes.items()}
@@ -159,26 +128,33 @@ def _with_errors(
 
 
 def get_prediction(
-    covariance: Covariance, newdata: Any, which: str, times: Any, q: Any, given: Any
+    intervals: Intervals, newdata: Any, which: str, times: Any, q: Any, conditions: Conditions
 ) -> Estimates:
-    request, rows = Request.checked(which, times, q), _Rows.of(covariance.fit, newdata, given)
-    return _with_errors(
-        covariance,
-        partial(rows.values, request),
-        rows.undetermined,
-        request.scale,
-        request,
-        rows.index,
-        which,
+    covariance, fit = intervals.covariance, intervals.covariance.fit
+    request = checked_request(fit, which, times, q, conditions)
+    rows = Rows.of(fit, newdata, conditions)
+    function = partial(rows.values, request)
+    found = _with_errors(
+        covariance, function, rows.undetermined, request.scale, request, rows.index, which
     )
+    if which != "cure" or not np.isinf(found.working).any():
+        return found
+
+    # A share of 0 is on a boundary, where the delta method would call it certain.
+    def ends(alpha: float) -> Array:
+        known = CURE in fit.problem.names and not rows.given.any()
+        both = intervals.profile(CURE).interval(alpha) if known else np.full(2, np.nan)
+        return np.where(np.isnan(found.working), np.nan, both[:, None, None])
+
+    return found if CURE in fit.problem.bounds else replace(found, ends=ends)
 
 
 def hazard_ratio(covariance: Covariance, newdata: Any, reference: Any, times: Any) -> Estimates:
     request = Request.checked("hazard", times, None)
-    rows = _Rows.of(covariance.fit, newdata)
+    rows = Rows.of(covariance.fit, newdata)
     if isinstance(reference, pd.DataFrame) and min(len(reference), len(rows.index)) > 1:
         reference = aligned("reference", reference, rows.index, or_in_order=True)
-    base = _Rows.of(covariance.fit, reference)
+    base = Rows.of(covariance.fit, reference)
     if len(base.index) not in (1, len(rows.index)):
         raise InputError("reference must have one row, or as many as newdata.")
 
@@ -197,8 +173,12 @@ def hazard_ratio(covariance: Covariance, newdata: Any, reference: Any, times: An
 
 
 def _populations(
-    fit: Fit, variable: str | None, values: Sequence[Any] | None, newdata: Any
-) -> tuple[list[_Rows], pd.Index]:
+    fit: Fit,
+    variable: str | None,
+    values: Sequence[Any] | None,
+    newdata: Any,
+    conditions: Conditions,
+) -> tuple[list[Rows], pd.Index]:
     """The subjects as they were on entry, with the variable set to each value in turn."""
     design = fit.design
     if newdata is None:
@@ -222,7 +202,7 @@ def _populations(
             list(values) if pd.api.types.is_list_like(values) else [values], name=variable
         )
         frames = [frame.assign(**{variable: value}) for value in index]
-    populations = [_Rows.of(fit, each) for each in frames]
+    populations = [Rows.of(fit, each, conditions) for each in frames]
     for rows in populations:
         refuse(
             rows.index,
@@ -241,12 +221,13 @@ def standardize(
     times: Any,
     newdata: Any,
     difference: bool,
+    conditions: Conditions,
 ) -> Estimates:
     check_choice("value for which", which, ("survival", "cdf", "rmst"))
     fit, request = covariance.fit, Request.checked(which, times, None)
     if not (np.isfinite(request.points).all()):
         raise InputError("times must be finite.")
-    populations, index = _populations(fit, variable, values, newdata)
+    populations, index = _populations(fit, variable, values, newdata, conditions)
     weight = fit.problem.lifetimes.weight[fit.problem.is_first] if newdata is None else None
     span = request.points if which == "rmst" else np.ones(len(request.points))
     undetermined = np.array([rows.undetermined.any() for rows in populations])

@@ -65,8 +65,8 @@ class Profile:
             objective = replace(Objective.of(problem, estimate.anchor), published=key)
         else:
             kept = replace(problem, bounds={**problem.bounds, source: self._user_bounds})
-            objective = Objective.of(kept, estimate.anchor, not family.concave)
-        self._objective = objective = objective if family.concave else merge_ties(objective)
+            objective = Objective.of(kept, estimate.anchor, not problem.is_concave)
+        self._objective = objective = objective if problem.is_concave else merge_ties(objective)
         self._index, self._unit = objective.coordinates.slices[key].start, 1.0
         if key in objective.bases and not timed:
             column = place - problem.slices[key].start
@@ -116,7 +116,7 @@ class Profile:
         )
         self._stride = min(self._stride, 1.0)
         self._jumps = (
-            not family.concave
+            not problem.has_one_maximum
             and len(objective.lifetimes) * len(problem.names) <= _MOST_CELLS_TO_JUMP
         )
         self._centre = _Section(float(starts[0, self._index]), 0.0, 0.0, self._modes)

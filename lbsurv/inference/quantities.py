@@ -8,14 +8,13 @@ import numpy as np
 from scipy import special
 
 from lbsurv.arguments import flat_points, read_numbers, read_times
-from lbsurv.design.covariates import Covariates
 from lbsurv.errors import InputError, check_choice
-from lbsurv.families.curves import Curves
-from lbsurv.model.problem import Problem
+from lbsurv.inference.row_laws import RowLaws
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.logspace import log1mexp_exp
 
 AT_TIMES = ("survival", "cdf", "pdf", "hazard", "cumhazard", "rmst")
-PER_ROW = ("median", "mean", "linear")
+PER_ROW = ("median", "mean", "linear", "cure")
 # Log times that stand for 0 and for infinity where only a limit is defined.
 _FAR = 1e5
 
@@ -43,6 +42,7 @@ def _cdf(x: Array) -> Array:
 LOG_SCALE = Scale(np.exp, np.exp)
 SURVIVAL_SCALE = Scale(_survival, _cloglog_slope)
 CDF_SCALE = Scale(_cdf, _cloglog_slope)
+LOGIT_SCALE = Scale(special.expit, lambda x: special.expit(x) * special.expit(-x))
 
 
 @dataclass(frozen=True)
@@ -80,19 +80,14 @@ class Request:
                 lambda x: self.points * special.expit(x),
                 lambda x: self.points * special.expit(x) * special.expit(-x),
             )
-        return {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE}.get(self.which, LOG_SCALE)
+        scales = {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE, "cure": LOGIT_SCALE}
+        return scales.get(self.which, LOG_SCALE)
 
 
 @np.errstate(all="ignore")
-def working_values(
-    problem: Problem, covariates: Covariates, request: Request, given: Array, theta: Array
-) -> Array:
+def working_values(laws: RowLaws, request: Request, given: Array) -> Array:
     """(rows, points) on the request's scale, conditional on survival to `given` (rows or 1, 1)."""
-    location, shapes = problem.predictors(theta, covariates)
-    location, which = location[:, None], request.which
-    if which == "linear":
-        return location
-    curves = Curves.of(problem.family, {key: value[:, None] for key, value in shapes.items()})
+    location, curves, which = laws.location, laws.curves, request.which
     # Without a condition all rows start together, and can share their roots and integrals.
     start = np.log(given) - location if given.any() else np.full((1, 1), -np.inf)
     log_before = np.where(
@@ -102,7 +97,7 @@ def working_values(
         target = np.logaddexp(log_before, np.log(-np.log1p(-request.points)))
         return curves.solve("log_cumhazard", target) + location
 
-    times = np.array([np.inf]) if which == "mean" else request.points
+    times = np.array([np.inf]) if which in ("mean", "cure") else request.points
     if which in ("mean", "rmst"):
         log_life = curves.log_survival_integral(start, np.log(times) - location) + location
         log_total = np.logaddexp(np.log(np.minimum(given, times)), log_life)
@@ -112,11 +107,13 @@ def working_values(
         return log_share - np.log(-np.expm1(log_share))
 
     log_t = np.clip(np.log(times), -_FAR, _FAR)
-    log_cumhazard = np.where(
-        times == np.inf, np.inf, curves.read("log_cumhazard", log_t - location)
-    )
+    log_cumhazard = curves.read("log_cumhazard", log_t - location)
+    if (times == np.inf).any():
+        log_cumhazard = np.where(times == np.inf, curves.log_total_hazard(), log_cumhazard)
     log_since = log_cumhazard + np.log(-np.expm1(np.fmin(log_before - log_cumhazard, 0.0)))
     log_since = np.where((times <= given) | (log_cumhazard == -np.inf), -np.inf, log_since)
+    if which == "cure":
+        return -np.exp(log_since) - log1mexp_exp(log_since)
     if which in ("survival", "cdf", "cumhazard"):
         return log_since
     log_hazard = np.where(times < given, -np.inf, curves.log_hazard(log_t - location) - log_t)

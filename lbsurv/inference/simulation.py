@@ -85,7 +85,9 @@ class Simulator:
         if (problem.units > 1).any():
             alike = np.arange(len(problem.lifetimes))
             if problem.subject is None:
-                alike = _first_alike(covariates(), problem.lifetimes.log_entry)
+                data = problem.lifetimes
+                limits = () if data.log_limit is None else (data.log_limit,)
+                alike = _first_alike(covariates(), data.log_entry, *limits)
         return cls(
             problem, theta, Observation.of(problem, lambda: _first_alike(covariates())), alike
         )
@@ -97,7 +99,14 @@ class Simulator:
     def _curves(self, rows: Array) -> tuple[Array, Curves]:
         location, shapes = self._predictors
         own = {key: value[rows] if len(value) > 1 else value for key, value in shapes.items()}
-        return location[rows], Curves.of(self.problem.family, own)
+        curves, limit = Curves.of(self.problem.family, own), self.problem.lifetimes.log_limit
+        return location[rows], curves if limit is None else curves.below((limit - location)[rows])
+
+    @cached_property
+    def _log_end(self) -> float:
+        """If some units never fail, follow-up must end: at the last time in the data."""
+        total = Curves.of(self.problem.family, self._predictors[1]).log_total_hazard()
+        return self.observation.marks[-2] if (total < np.inf).any() else np.inf
 
     def _cumhazard(self, rows: Array, log_t: Array) -> Array:
         finite = np.isfinite(log_t)
@@ -133,7 +142,7 @@ class Simulator:
             np.repeat(np.arange(count), len(subjects)),
             np.tile(first[subjects], count),
             floor.ravel(),
-            limit.ravel(),
+            np.minimum(limit, self._log_end).ravel(),
             np.tile(sizes, count),
         )
         if self.alike is not None:
@@ -266,5 +275,7 @@ class Simulator:
         lower[places], upper[places], counts[places] = records.lower, records.upper, records.size
         counts = counts[0] if (counts == counts[0]).all() else counts
         weight = counts * (data.weight / problem.units)[rows]
+        limit = None if data.log_limit is None else data.log_limit[rows]
+        upper = upper if limit is None else np.minimum(upper, limit)
         lifetimes = Lifetimes(lower, upper, upper - lower, data.log_entry[rows], weight)
-        return Sample(rows, replace(lifetimes, resolution=data.resolution), counts)
+        return Sample(rows, replace(lifetimes, resolution=data.resolution, log_limit=limit), counts)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lbsurv.design.covariates import LOCATION
+from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import InputError, listed, unknown
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
@@ -33,16 +33,29 @@ def chi_square(effect: Array, covariance: Array) -> float:
     return float((effect / errors) @ np.linalg.solve(correlation, effect / errors))
 
 
+def _places(fit: Fit, formula: str) -> tuple[str, dict[int, int]]:
+    """The prefix of a formula's parameters, and the place in theta of each column that has one."""
+    problem = fit.problem
+    key = problem.main_key if formula == LOCATION else formula
+    own, start = problem.covariates.columns[key], problem.slices[key].start
+    columns = enumerate(fit.design.encoders[formula].columns)
+    places = {j: start + own.index(name) for j, name in columns if name in own}
+    if formula != LOCATION:
+        return problem.names_by_key[key][0].removesuffix(own[0]), places
+    return "", {0: 0} | places if INTERCEPT in problem.names else places
+
+
 def term_tests(
     fit: Fit, params: Array, covariance: Array, skip_single: bool, combined: Sequence[str]
 ) -> list[tuple[str, float, float, int]]:
     """Each term's name, statistic, p-value and degrees of freedom, then each combination's."""
     problem, terms = fit.problem, {}
-    for key in problem.covariates.columns if not fit.published else ():
-        names, start = problem.names_by_key[key], problem.slices[key].start
-        prefix = names[0].removesuffix(problem.covariates.columns[key][0])
-        for term, columns in fit.design.encoders[key].term_columns.items():
-            terms[prefix + term] = [start + j for j in columns if not problem.is_fixed[start + j]]
+    for key, encoder in fit.design.encoders.items() if not fit.published else ():
+        if key == LOCATION or encoder.terms.expressions:
+            prefix, place = _places(fit, key)
+            for term, columns in encoder.term_columns.items():
+                places = [place[j] for j in columns if j in place]
+                terms[prefix + term] = [i for i in places if not problem.is_fixed[i]]
     tested = [(term, places) for term, places in terms.items() if len(places) > skip_single]
     for part in combined:
         if not (places := [i for term in terms if part in term for i in terms[term]]):
@@ -68,7 +81,8 @@ def pairwise_contrasts(
         raise InputError(f"factor_labels needs one label for each of {listed(levels, 30)}.")
     levels, columns = levels if labels is None else list(labels), encoder.term_columns[term]
     coding = np.zeros((len(levels), len(fit.problem.names)))
-    coding[:, columns] = fit.problem.covariates.matrices[LOCATION][rows][:, columns]
+    place, matrix = _places(fit, LOCATION)[1], fit.design.covariates.matrices[LOCATION]
+    coding[:, [place[j] for j in columns]] = matrix[rows][:, columns]
     pairs = list(itertools.combinations(range(len(levels)), 2))
     return np.array([coding[j] - coding[i] for i, j in pairs]), [
         f"{levels[j]}-{levels[i]}" for i, j in pairs

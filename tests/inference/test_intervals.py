@@ -144,10 +144,12 @@ def test_likelihood_ratio_tests():
 
 def test_a_null_on_the_boundary_gets_a_bootstrap_p_value():
     time = lbsurv.distribution("gompertz", beta=1, lam=0.3).rvs(100, 1)
-    null, full = (
+    rising = lbsurv.families.get("gompertz").proper
+    null, full, signed = (
         quiet(lbsurv.fit_distribution, time, family=family)
-        for family in ("exponential", "gompertz")
+        for family in ("exponential", rising, "gompertz")
     )
+    assert lbsurv.lr_test(null, signed).method == "chi-square"
     test = lbsurv.lr_test(null, full)
     assert (test.method, test.n_boot, test.n_failed) == ("bootstrap", 199, 0)
     # The statistic is 0 half the time, and otherwise chi-square.

@@ -1,0 +1,82 @@
+"""Predicting for subjects whose covariates change at given times."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.arguments import one_per_row, read_times
+from lbsurv.design.columns import refuse
+from lbsurv.design.frames import column_of
+from lbsurv.errors import InputError
+from lbsurv.families.law import Law
+from lbsurv.inference.row_laws import RowLaws, shifted
+from lbsurv.numerics.autodiff import Array, Value, value_of, where
+
+
+def column_or_values(name: str, given: Any, table: pd.DataFrame) -> Array:
+    """A time for each row, from a column's name, one value, or a value for each row."""
+    values = column_of(table, given) if isinstance(given, str) else given
+    times = read_times(
+        name, one_per_row(f"{name}=", values, table.index) if np.size(values) > 1 else values
+    )
+    if times.size != 1 and times.shape != (len(table),):
+        raise InputError(
+            f"{name}= must name a column, or give a value for each of the {len(table)} rows."
+        )
+    return np.broadcast_to(times.ravel(), len(table))
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Subject i has the covariates of `rows[i, k]` from `log_starts[i, k]` on, padded with inf."""
+
+    rows: Array
+    log_starts: Array
+    index: pd.Index
+
+    @classmethod
+    def read(cls, table: pd.DataFrame, path: Any, id_name: str | None) -> Self:
+        starts = column_or_values("path", path, table)
+        what = "The time in path= is missing, negative or infinite"
+        refuse(table.index, ~((starts >= 0) & (starts < np.inf)), what, "Give each row's start.")
+        subject, index = np.zeros(len(table), int), pd.Index(["path"])
+        if id_name in table.columns:
+            subject, labels = pd.factorize(column_of(table, str(id_name)), sort=True)
+            refuse(table.index, subject < 0, f"The id {id_name!r} is missing", "Fill it in.")
+            index = pd.Index(list(labels), name=id_name)
+        repeated = pd.MultiIndex.from_arrays([subject, starts]).duplicated(keep=False)
+        remedy = "Give one subject's rows, or add the column that the fit had as id=."
+        refuse(table.index, repeated, "A path starts twice at the same time", remedy)
+        if not len(table):
+            raise InputError("A path needs at least one row.")
+        order = np.lexsort((starts, subject))
+        step = np.arange(len(order)) - np.searchsorted(subject[order], subject[order])
+        rows = np.zeros((len(index), step.max() + 1), int)
+        log_starts = np.full(rows.shape, np.inf)
+        with np.errstate(divide="ignore"):
+            rows[subject[order], step], log_starts[subject[order], step] = (
+                order,
+                np.log(starts[order]),
+            )
+        return cls(rows, log_starts, index)
+
+    @np.errstate(all="ignore")
+    def along(self, laws: RowLaws) -> RowLaws:
+        """At each time the hazard is that of the row then in force; before the first it is 0."""
+        log_ends = np.hstack([self.log_starts[:, 1:], np.full((len(self.rows), 1), np.inf)])
+        at_start, at_end = (laws.cumhazard(ends, self.rows) for ends in (self.log_starts, log_ends))
+        before = np.hstack([np.zeros((len(self.rows), 1)), np.cumsum(at_end - at_start, 1)[:, :-1]])
+
+        def law_at(log_t: Value, subjects: Array) -> Law:
+            # As in start-stop data, a row holds up to and including its stop time.
+            begun = (self.log_starts[subjects] < np.asarray(value_of(log_t))[..., None]).sum(-1)
+            step = subjects, np.maximum(begun - 1, 0)
+            law = laws.at(log_t, self.rows[step])
+            return Law(
+                log_cumhazard=lambda: shifted(law.log_cumhazard, before[step] - at_start[step]),
+                log_hazard=lambda: where(begun > 0, law.log_hazard, -np.inf),
+            )
+
+        return RowLaws.of(law_at, len(self.rows))

@@ -1,0 +1,174 @@
+"""The rows to predict for, under the conditions that a user sets on them."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.arguments import flat_points, one_per_row, read_times
+from lbsurv.design.columns import refuse, rows_text
+from lbsurv.design.covariates import Covariates
+from lbsurv.design.frames import as_frame
+from lbsurv.errors import InputError, warn
+from lbsurv.inference.life_table import LifeTable
+from lbsurv.inference.paths import Paths
+from lbsurv.inference.quantities import Request, working_values
+from lbsurv.inference.row_laws import RowLaws
+from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The arguments of `predict` that say more about the rows than their covariates."""
+
+    given: Any = None
+    path: Any = None
+    life_table: Any = None
+    age: Any = None
+    age_unit: Any = 1.0
+
+
+def _undetermined(fit: Fit, covariates: Covariates) -> Array:
+    """Rows whose prediction hangs on a coefficient with no finite estimate."""
+    rows = np.zeros(len(covariates), bool)
+    if np.isin(fit.problem.names, fit.estimate.at_limit)[fit.problem.is_coefficient].any():
+        for key, basis in fit.objective.bases.items():
+            matrix, null = covariates.matrices[key], basis.null_space
+            size = np.abs(fit.problem.covariates.matrices[key]).max(0) @ np.abs(null)
+            rows |= (np.abs(matrix @ null) > 1e-7 * size).any(1)
+    return rows
+
+
+def has_negative_hazard(fit: Fit, covariates: Covariates) -> Array:
+    """Rows whose covariates, unlike the fitted ones, make a spline fall somewhere."""
+    spline = fit.problem.family.spline
+    if spline is None:
+        return np.zeros(len(covariates), bool)
+    shapes = fit.problem.predictors(fit.estimate.theta, covariates)[1]
+    gammas = np.array(np.broadcast_arrays(*(shapes[key] for key in spline.names[1:])))
+    least = np.min([bounds @ gammas for bounds in spline.slope_bounds[:, 1:]], 0)
+    return np.broadcast_to(least <= 0, len(covariates))
+
+
+def _read_given(given: Any, index: pd.Index) -> Array:
+    if np.size(given) > 1:
+        given = one_per_row("given=", given, index, or_in_order=True)
+    times = np.zeros(1) if given is None else flat_points("given", read_times("given", given))
+    if len(times) not in (1, len(index)) or np.isinf(times).any():
+        raise InputError(
+            f"given must be one finite time, or one for each of the {len(index)} rows."
+        )
+    return np.broadcast_to(times, len(index))
+
+
+def _read_life_table(fit: Fit, conditions: Conditions) -> LifeTable | None:
+    data = fit.problem.lifetimes
+    if conditions.life_table is None:
+        if conditions.age is not None:
+            raise InputError("age= goes with life_table=.")
+        return None
+    if data.background is None:
+        raise InputError(
+            "This fit is of all causes already, so a life table would count deaths twice. Fit "
+            "with background= to model the excess hazard."
+        )
+    return LifeTable.read(conditions.life_table, conditions.age_unit, np.exp(data.log_time.max()))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Each distinct row is computed once; with `paths`, each subject."""
+
+    fit: Fit
+    covariates: Covariates
+    given: Array
+    # For each row of the answer, its place among those computed; -1 if it has a missing value.
+    place: Array
+    index: pd.Index
+    paths: Paths | None = None
+    life_table: LifeTable | None = None
+    # Where each stands in the life table.
+    in_table: Array | None = None
+
+    @classmethod
+    def of(cls, fit: Fit, newdata: Any, conditions: Conditions | None = None) -> Self:
+        conditions = conditions or Conditions()
+        covariates, complete, index = fit.encode(newdata)
+        life_table = _read_life_table(fit, conditions)
+        falling = np.zeros(len(index), bool)
+        falling[complete] = has_negative_hazard(fit, covariates)
+        if falling.any():
+            warn(
+                f"The covariates in {rows_text(index, falling)} give the spline a negative hazard "
+                "at some times, so the predictions there are NaN. Keep to the fitted range of the "
+                "covariates whose effects vary with time."
+            )
+            covariates, complete = covariates.take(~falling[complete]), complete & ~falling
+        places = np.zeros((len(index), 0))
+        if life_table or conditions.path is not None:
+            table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")
+            places = life_table.locate(table, conditions.age) if life_table else places
+        located = np.isnan(places).sum(1) == 0
+        covariates, complete = covariates.take(located[complete]), complete & located
+        if conditions.path is not None:
+            refuse(
+                index, ~complete, "A path has no prediction", "Fill in or correct its covariates."
+            )
+            paths = Paths.read(table, conditions.path, fit.design.specification.id)
+            # A path that begins late is for a subject who was alive then.
+            given = np.maximum(
+                _read_given(conditions.given, paths.index), np.exp(paths.log_starts[:, 0])
+            )
+            return cls(
+                fit,
+                covariates,
+                given[:, None],
+                np.arange(len(given)),
+                paths.index,
+                paths,
+                life_table,
+                places[paths.rows[:, 0]],
+            )
+        given, places = _read_given(conditions.given, index)[complete], places[complete]
+        keys = pd.DataFrame(np.column_stack([covariates.stacked(), given, places]))
+        group = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy(int)
+        first = np.unique(group, return_index=True)[1]
+        place = np.full(len(index), -1)
+        place[complete] = group
+        return cls(
+            fit,
+            covariates.take(first),
+            given[first, None],
+            place,
+            index,
+            None,
+            life_table,
+            places[first],
+        )
+
+    def laws(self, theta: Array) -> RowLaws:
+        laws = RowLaws.fitted(self.fit.problem, self.covariates, theta)
+        laws = self.paths.along(laws) if self.paths else laws
+        if self.life_table and self.in_table is not None:
+            return self.life_table.added_to(laws, self.in_table)
+        return laws
+
+    def values(self, request: Request, theta: Array) -> Array:
+        """(rows of the answer, points) on the working scale."""
+        values = np.full((len(self.given) + 1, len(request.points)), np.nan)
+        if request.which == "linear":
+            if self.paths:
+                raise InputError("A path has no one linear predictor; leave out path=.")
+            values[:-1, 0] = self.fit.problem.linear_predictor(theta, self.covariates)
+        elif len(self.given):
+            values[:-1] = working_values(self.laws(theta), request, self.given)
+        return values[self.place]
+
+    @property
+    def undetermined(self) -> Array:
+        rows = _undetermined(self.fit, self.covariates)
+        if self.paths:
+            return (rows[self.paths.rows] & (self.paths.log_starts < np.inf)).sum(1) > 0
+        return np.r_[rows, False][self.place]
