@@ -2,9 +2,14 @@
 
 import numpy as np
 
+from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.diagnostics.groups import risk_order
 from lbsurv.errors import InputError
+from lbsurv.inference.quantities import Request, working_values
+from lbsurv.inference.row_laws import RowLaws
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
 
 
 def _later_weights(counts: Array, query_rank: Array, rank: Array, weight: Array) -> Array:
@@ -45,3 +50,19 @@ def concordance(data: Lifetimes, predicted: Array) -> float:
     if sums[0] <= 0:
         raise InputError("Concordance is not defined: no two rows have a known order of failure.")
     return float(sums[1] / sums[0])
+
+
+def longevity(fit: Fit) -> Array:
+    """For each row, a number that rises with its predicted life."""
+    problem, theta = fit.problem, fit.estimate.theta
+    if not problem.lifetimes.is_plain:
+        raise InputError(
+            "Concordance is not defined with background= or right_truncation=: the order of the "
+            "deaths on record is not that of the modelled times. Use compare()."
+        )
+    if problem.covariates.matrices.keys() <= {LOCATION, problem.main_key}:
+        return problem.linear_predictor(theta) * (1 if problem.offsets_time else -1)
+    if problem.family.cure_type:
+        return -risk_order(fit)
+    laws = RowLaws.fitted(problem, problem.covariates, theta)
+    return working_values(laws, Request.checked("median", None, None), np.zeros((1, 1)))[:, 0]

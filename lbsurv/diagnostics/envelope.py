@@ -111,7 +111,7 @@ def _simulate(
 def envelope(
     fit: Fit, kind: str, n_sim: int, level: float, refit: bool, seed: int, n_jobs: int | None
 ) -> EnvelopeValues:
-    check_kind(kind, fit.problem.lifetimes)
+    check_kind(kind, fit)
     check_count("n_sim", n_sim, least=2)
     check_fraction("level", level)
     problem, theta = fit.problem, fit.estimate.theta

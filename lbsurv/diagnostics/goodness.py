@@ -170,6 +170,7 @@ def goodness_of_fit(
     fit: Fit, n_boot: int, seed: int, n_jobs: int | None, announce: bool = True
 ) -> GoodnessOfFit:
     """Without `announce`, failed refits are only counted."""
+    fit.require_all_causes("A distance between cdfs")
     require_times(fit.problem.lifetimes, "A distance between cdfs")
     check_count("n_boot", n_boot, least=0)
     theta = fit.estimate.theta

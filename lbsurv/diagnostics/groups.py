@@ -7,6 +7,7 @@ from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, unknown
 from lbsurv.inference.quantities import Request, working_values
+from lbsurv.inference.row_laws import RowLaws
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
 
@@ -48,24 +49,68 @@ def group_rows(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
         if not names:
             return None, {"fitted": np.ones(len(frame), bool)}
         if len(names) > 1 or kind_of(frame[names[0]]) not in "if":
-            return "linear predictor", _thirds(fit.problem.predictors(fit.estimate.theta)[0])
+            return risk_name(fit), _thirds(risk_order(fit))
         by = names[0]
     if by not in names:
         raise unknown("covariate", by, names)
     return by, _by_value(frame[by], by)
 
 
+def _laws_of(fit: Fit, members: Array) -> RowLaws:
+    return RowLaws.fitted(fit.problem, fit.problem.covariates.take(members), fit.estimate.theta)
+
+
 def _curves_of(fit: Fit, members: Array, times: Array, given: float) -> list[Array]:
     """The cumulative hazard since `given`, and the hazard, each (members, times)."""
-    covariates, since = fit.problem.covariates.take(members), np.full((1, 1), given)
+    laws, since = _laws_of(fit, members), np.full((1, 1), given)
     return [
-        np.exp(
-            working_values(
-                fit.problem, covariates, Request(which, times, "time"), since, fit.estimate.theta
-            )
-        )
+        np.exp(working_values(laws, Request(which, times, "time"), since))
         for which in ("cumhazard", "hazard")
     ]
+
+
+def _one_predictor(fit: Fit) -> bool:
+    """Whether the main formula alone sets rows apart, or the model is the papers' own."""
+    problem = fit.problem
+    others = problem.covariates.matrices.keys() - {LOCATION, problem.main_key}
+    return not (others and (problem.family.cure_type or not problem.offsets_time))
+
+
+def risk_name(fit: Fit) -> str:
+    return "linear predictor" if _one_predictor(fit) else "log cumulative hazard, late in follow-up"
+
+
+@np.errstate(all="ignore")
+def risk_order(fit: Fit) -> Array:
+    """One number for each row that tells high risks from low, as `risk_name` describes."""
+    problem, data = fit.problem, fit.problem.lifetimes
+    if _one_predictor(fit):
+        return problem.linear_predictor(fit.estimate.theta)
+    location, shapes = problem.predictors(fit.estimate.theta)
+    late = np.quantile(data.log_time[data.event], 0.9)
+    return problem.family.law(late - location, shapes).log_cumhazard
+
+
+def _evenly_by_risk(fit: Fit, members: Array) -> tuple[Array, Array]:
+    """At most a few hundred rows that stand for the members, and their weights."""
+    weight = fit.problem.lifetimes.weight[members]
+    if len(members) <= _MOST_ROWS_AVERAGED:
+        return members, weight
+    order = np.argsort(risk_order(fit)[members])
+    shares = (np.arange(_MOST_ROWS_AVERAGED) + 0.5) / _MOST_ROWS_AVERAGED
+    chosen = members[order][np.searchsorted(np.cumsum(weight[order]), shares * weight.sum())]
+    return chosen, np.ones(len(chosen))
+
+
+@np.errstate(all="ignore")
+def survival_on_record(fit: Fit, rows: Array, times: Array) -> Array:
+    """Under right truncation, what a plain survival curve of these rows estimates."""
+    members, weight = _evenly_by_risk(fit, np.flatnonzero(rows))
+    location, curves = fit.problem.curves_on_record(fit.estimate.theta, members)
+    entry = fit.problem.lifetimes.log_entry[members]
+    log_sf = curves.read("log_sf", np.log(times)[:, None] - location)
+    at_entry = np.where(entry > -np.inf, curves.read("log_sf", entry - location), 0.0)
+    return np.average(np.exp(np.fmin(log_sf - at_entry, 0.0)), 1, weight)
 
 
 def _representatives(fit: Fit, members: Array) -> tuple[Array, Array]:
@@ -74,7 +119,7 @@ def _representatives(fit: Fit, members: Array) -> tuple[Array, Array]:
     _, first, group = np.unique(covariates.stacked(), True, True, axis=0)
     if len(first) <= _MOST_PATTERNS:
         return members[first], group.ravel()
-    order = np.argsort(fit.problem.predictors(fit.estimate.theta, covariates)[0])
+    order = np.argsort(risk_order(fit)[members])
     middles = ((np.arange(_MOST_PATTERNS) + 0.5) * len(members) / _MOST_PATTERNS).astype(int)
     return members[order[middles]], np.argsort(order) * _MOST_PATTERNS // len(members)
 
@@ -105,19 +150,10 @@ def _among_those_at_risk(
 @np.errstate(all="ignore")
 def average_curves(fit: Fit, rows: Array, times: Array, given: float = 0.0) -> tuple[Array, Array]:
     """The survival and hazard of a group as a whole, given survival to `given`."""
-    problem, theta = fit.problem, fit.estimate.theta
-    members = np.flatnonzero(rows)
-    if problem.lifetimes.late.any():
+    data, members = fit.problem.lifetimes, np.flatnonzero(rows)
+    if data.late.any() and data.log_limit is None:
         return _among_those_at_risk(fit, members, times, given)
-    weight = problem.lifetimes.weight[members]
-    if len(members) > _MOST_ROWS_AVERAGED:
-        order = np.argsort(
-            problem.covariates.matrices[LOCATION][members] @ theta[problem.slices[LOCATION]]
-            + problem.covariates.offset[members]
-        )
-        shares = (np.arange(_MOST_ROWS_AVERAGED) + 0.5) / _MOST_ROWS_AVERAGED
-        members = members[order][np.searchsorted(np.cumsum(weight[order]), shares * weight.sum())]
-        weight = np.ones(len(members))
+    members, weight = _evenly_by_risk(fit, members)
     cumhazard, hazard = _curves_of(fit, members, times, given)
     alive = weight[:, None] * np.exp(cumhazard.min(0) - cumhazard)
     return np.average(np.exp(-cumhazard), 0, weight), np.where(alive > 0, alive * hazard, 0.0).sum(

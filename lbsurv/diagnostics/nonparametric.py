@@ -1,6 +1,6 @@
 """Survival curves that assume no family: Kaplan-Meier, Turnbull, and total time on test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,7 +59,23 @@ def turnbull(data: Lifetimes) -> StepCurve:
 
 
 def observed_survival(data: Lifetimes) -> StepCurve:
+    """Under right truncation, of the times on record as they stand."""
+    if data.background is not None:
+        raise InputError(
+            "With background= the fit is of relative survival, and the data show deaths of all "
+            "causes, so there is no observed curve to set beside it."
+        )
+    if data.log_limit is not None:
+        data = replace(data, log_entry=np.full(len(data), -np.inf))
     return kaplan_meier(data) if data.has_times else turnbull(data)
+
+
+def require_whole_law(data: Lifetimes, what: str) -> None:
+    if not data.is_plain:
+        raise InputError(
+            f"{what} is not defined with background= or right_truncation=, since the times on "
+            "record do not follow the fitted law. Use plot_survival() or compare()."
+        )
 
 
 def require_times(data: Lifetimes, what: str) -> None:
@@ -73,6 +89,7 @@ def require_times(data: Lifetimes, what: str) -> None:
 def scaled_ttt(data: Lifetimes) -> tuple[Array, Array]:
     """The share failed, and the scaled total time on test, at each failure time."""
     require_times(data, "Total time on test")
+    require_whole_law(data, "Total time on test")
     curve = kaplan_meier(data)
     area = np.r_[0.0, np.cumsum(np.diff(curve.times) * curve.survival[:-1])][:-1]
     failed = 1 - curve.survival[:-1]

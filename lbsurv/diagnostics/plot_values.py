@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.diagnostics.groups import average_curves, time_grid
+from lbsurv.diagnostics.groups import average_curves, survival_on_record, time_grid
 from lbsurv.diagnostics.nonparametric import (
     StepCurve,
     kaplan_meier,
     observed_survival,
     require_times,
+    require_whole_law,
 )
 from lbsurv.diagnostics.residuals import cumulative_hazards
 from lbsurv.inference.prediction import fitted_distribution
@@ -53,6 +54,7 @@ def smooth(x: Array, y: Array, weight: Array) -> tuple[Array, Array, bool]:
 @np.errstate(all="ignore")
 def cox_snell_curve(fit: Fit) -> tuple[Array, Array, str]:
     """The residuals, their estimated cumulative hazard, and the estimator's name."""
+    fit.require_all_causes("A residual")
     sample = Sample.observed(fit.problem)
     data = sample.lifetimes
     ends = (
@@ -70,12 +72,31 @@ def cox_snell_curve(fit: Fit) -> tuple[Array, Array, str]:
     return curve.times[seen], -np.log(curve.survival[seen]), curve.name
 
 
-def survival_curves(fit: Fit, rows: Array) -> tuple[StepCurve, Array, Array]:
-    """A group's observed curve, and times with the fitted survival that it estimates."""
-    observed, grid = observed_survival(fit.problem.lifetimes.take(rows)), time_grid(fit)
-    start = observed.times[0]
+def survival_curves(fit: Fit, rows: Array) -> tuple[StepCurve | None, Array, Array]:
+    """A group's observed curve, if there is one, and times with the fitted survival."""
+    data, grid = fit.problem.lifetimes.take(rows), time_grid(fit)
+    observed = None if data.background is not None else observed_survival(data)
+    start = observed.times[0] if observed else float(np.exp(data.log_entry.min()))
     times = np.r_[start, grid[grid > start]]
+    if data.log_limit is not None:
+        return observed, times, survival_on_record(fit, rows, times)
     return observed, times, average_curves(fit, rows, times, start)[0]
+
+
+@np.errstate(all="ignore")
+def log_cumhazard_curves(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
+    """Times and log H for a group, as observed and as fitted."""
+    data = fit.problem.lifetimes.take(rows)
+    require_whole_law(data, "The observed cumulative hazard")
+    observed = observed_survival(data)
+    seen = (observed.survival > 1e-9) & (observed.survival < 1 - 1e-9)
+    span = observed.times[seen] if seen.any() else time_grid(fit)
+    times = np.geomspace(span[0], span[-1], 200)
+    fitted = average_curves(fit, rows, times, observed.times[0])[0]
+    return [
+        (observed.times[seen], np.log(-np.log(observed.survival[seen]))),
+        (times, np.log(-np.log(fitted))),
+    ]
 
 
 def histogram(fits: Mapping[str, Fit]) -> Histogram:
@@ -83,6 +104,7 @@ def histogram(fits: Mapping[str, Fit]) -> Histogram:
     first = next(iter(fits.values()))
     data = first.problem.lifetimes
     require_times(data, "A histogram")
+    require_whole_law(data, "A histogram")
     curve, times = kaplan_meier(data), time_grid(first)
     n_bars = int(np.clip(1.5 * np.sqrt(data.event.sum()), 5, 40))
     edges = np.linspace(curve.times[0], curve.times[-1], n_bars + 1)
@@ -102,6 +124,7 @@ def probability_points(fit: Fit, quantiles: bool) -> tuple[Array, Array, tuple[s
     residuals."""
     problem, sample = fit.problem, Sample.observed(fit.problem)
     data = sample.lifetimes
+    fit.require_all_causes("A Q-Q plot" if quantiles else "A P-P plot")
     require_times(data, "A Q-Q plot" if quantiles else "A P-P plot")
     (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, sample.rows, data.log_time)
     steps, hazard = hazard_steps(
@@ -115,7 +138,7 @@ def probability_points(fit: Fit, quantiles: bool) -> tuple[Array, Array, tuple[s
             -np.expm1(-cumhazard),
             ("P-P plot", "Empirical probability", "Fitted probability"),
         )
-    if fit.design.covariate_names or problem.lifetimes.late.any():
+    if fit.design.covariate_names or data.late.any() or data.limited.any():
         return (
             -np.log1p(-empirical),
             cumhazard,

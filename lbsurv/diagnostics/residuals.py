@@ -3,19 +3,27 @@
 import numpy as np
 from scipy import special
 
-from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError, check_choice
-from lbsurv.families.curves import Curves
 from lbsurv.inference.sample import Sample
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
 
 KINDS = ("martingale", "deviance", "cox_snell", "quantile", "standardized")
+# A failure at its truncation time would have an infinite residual, so it is put this much earlier
+# in log time.
+_BEFORE_LIMIT = 1e-3
 
 
-def check_kind(kind: str, lifetimes: Lifetimes) -> None:
+def check_kind(kind: str, fit: Fit) -> None:
     check_choice("kind of residual", kind, KINDS)
+    fit.require_all_causes("A residual")
+    family, lifetimes = fit.problem.family, fit.problem.lifetimes
+    if kind == "standardized" and (family.wrappers or family.spline or not lifetimes.is_plain):
+        raise InputError(
+            "Standardized residuals belong to log T = x'coef + sigma Z, which a spline, a cured "
+            "share, another effect or right truncation departs from. Use kind='quantile'."
+        )
     if kind == "standardized" and not lifetimes.has_times:
         raise InputError(
             "Standardized residuals need a time for each row, which left- and interval-censored "
@@ -26,8 +34,9 @@ def check_kind(kind: str, lifetimes: Lifetimes) -> None:
 def _log_hazards_since_entry(
     problem: Problem, theta: Array, rows: Array | slice, *ends: Array
 ) -> list[Array]:
-    location, shapes = problem.predictors(theta, problem.covariates.take(rows))
-    curves = Curves(problem.family.law, shapes)
+    location, curves = problem.curves_on_record(theta, rows)
+    if (limit := problem.lifetimes.log_limit) is not None:
+        ends = (np.where(ends[0] < limit[rows], ends[0], limit[rows] - _BEFORE_LIMIT), *ends[1:])
 
     def log_total(log_t: Array) -> Array:
         finite = np.isfinite(log_t)
@@ -101,6 +110,6 @@ def residuals(
 
 def observed_residuals(fit: Fit, kind: str, seed: int = 0) -> Array:
     """One for each subject."""
-    check_kind(kind, fit.problem.lifetimes)
+    check_kind(kind, fit)
     sample, generator = Sample.observed(fit.problem), np.random.default_rng(seed)
     return residuals(fit.problem, fit.estimate.theta, sample, kind, generator)

@@ -1,10 +1,9 @@
-"""Plots of uncertainty: prediction bands, time ratios, profiles and influence."""
+"""Plots of uncertainty: prediction bands, ratios, profiles and influence."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from lbsurv.errors import InputError
 from lbsurv.numerics.autodiff import Array
@@ -12,22 +11,6 @@ from lbsurv.plots import style
 
 _MOST_CURVES = 12
 _MOST_POINTS = 60
-
-
-def _plain_log_axis(ax: Axes, which: str) -> None:
-    axis = getattr(ax, f"{which}axis")
-    getattr(ax, f"set_{which}scale")("log")
-    decades = np.ptp(np.log10(getattr(ax, f"get_{which}lim")()))
-    steps = (
-        (1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
-        if decades < 0.7
-        else (1, 2, 5)
-        if decades < 3
-        else (1,)
-    )
-    axis.set_major_locator(LogLocator(subs=steps))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
 
 
 def _intervals(
@@ -90,7 +73,7 @@ def plot_prediction(
         style.legend(ax, list(zip(lines, index, strict=True)), index.name)
     if label == "hazard ratio":
         style.reference_line(ax, 1.0)
-        _plain_log_axis(ax, "y")
+        style.plain_log_axis(ax, "y")
     elif label.startswith("difference"):
         style.reference_line(ax, 0.0)
     elif label in ("hazard", "pdf"):
@@ -98,21 +81,22 @@ def plot_prediction(
     return ax
 
 
-def plot_forest(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
-    """`table` has the time ratio and its two limits as columns."""
+def plot_forest(table: pd.DataFrame, effect: str, alpha: float, ax: Axes | None) -> Axes:
+    """`table` has the ratio and its two limits as columns."""
     if table.empty:
         raise InputError("A forest plot needs covariates; this model has only an intercept.")
+    life = "longer" if effect == "time" else "shorter"
     ax = ax or style.panels(1, 1, 6.5, 1.3 + 0.4 * len(table))[1][0]
     style.labelled_axes(
         ax,
-        f"Time ratios with {100 * (1 - alpha):g}% intervals",
-        "Time ratio (above 1: longer life)",
+        f"{effect.capitalize()} ratios with {100 * (1 - alpha):g}% intervals",
+        f"{effect.capitalize()} ratio (above 1: {life} life)",
         "",
     )
     ratio, lower, upper = table.to_numpy().T
     _intervals(ax, table.index, ratio, lower, upper, also=1.0)
     ax.axvline(1, color=style.GREY, linewidth=0.8, linestyle="--")
-    _plain_log_axis(ax, "x")
+    style.plain_log_axis(ax, "x")
     return ax
 
 
@@ -137,7 +121,7 @@ def plot_profile(
     style.legend(ax, entries)
     ax.ticklabel_format(axis="y", useOffset=False)
     if positive and curve["value"].max() > 10 * curve["value"].min() > 0:
-        _plain_log_axis(ax, "x")
+        style.plain_log_axis(ax, "x")
     return ax
 
 

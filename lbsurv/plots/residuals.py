@@ -49,10 +49,15 @@ def plot_envelope(
 
 
 def plot_martingale(
-    predictor: Array, values: Array, event: Array, trend: tuple[Array, Array, bool], ax: Axes | None
+    predictor: Array,
+    values: Array,
+    event: Array,
+    trend: tuple[Array, Array, bool],
+    name: str,
+    ax: Axes | None,
 ) -> Axes:
     """`trend` is a smooth, or with True the means at a few values of the predictor."""
-    ax = style.labelled_axes(ax, "Martingale residuals", "Linear predictor", _name("martingale"))
+    ax = style.labelled_axes(ax, "Martingale residuals", name.capitalize(), _name("martingale"))
     entries, (x, y, are_means) = _scatter(ax, predictor, values, event), trend
     (line,) = ax.plot(x, y, color="black", linewidth=1.6, marker="D" * are_means, markersize=4)
     style.legend(ax, [*entries, (line, "mean" if are_means else "smooth")], in_a_row=True)

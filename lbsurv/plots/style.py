@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from lbsurv.numerics.autodiff import Array
 
@@ -134,3 +135,19 @@ def explain_absence(ax: Axes, reason: str) -> None:
         color=GREY,
         transform=ax.transAxes,
     )
+
+
+def plain_log_axis(ax: Axes, which: str) -> None:
+    axis = getattr(ax, f"{which}axis")
+    getattr(ax, f"set_{which}scale")("log")
+    decades = np.ptp(np.log10(getattr(ax, f"get_{which}lim")()))
+    steps = (
+        (1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
+        if decades < 0.7
+        else (1, 2, 5)
+        if decades < 3
+        else (1,)
+    )
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
