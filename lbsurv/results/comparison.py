@@ -27,9 +27,8 @@ class Comparison:
         self.lifelines, self._drawable = ranking.lifelines, ranking.fits
 
     def __repr__(self) -> str:
-        shown = self.table[["llf", "k", "aic", "delta_aic", "bic", "status"]].to_string(
-            float_format="{:.3f}".format
-        )
+        columns = ["llf", "k", "aic", "delta_aic", "bic", "status", "effect"]
+        shown = self.table.filter(columns).to_string(float_format="{:.3f}".format)
         notes = "\n".join(f"{name}: {note}" for name, note in self.table["note"].items() if note)
         coefficients = (
             self.coefficients.stack(0, future_stack=True)

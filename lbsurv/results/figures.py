@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lbsurv.diagnostics import plot_values
-from lbsurv.diagnostics.groups import average_curves, group_rows, time_grid
-from lbsurv.diagnostics.nonparametric import observed_survival, scaled_ttt
+from lbsurv.diagnostics.groups import average_curves, group_rows, risk_name, risk_order, time_grid
+from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law, scaled_ttt
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import InputError
 from lbsurv.plots import comparison, curves, residuals, style
@@ -25,9 +25,9 @@ def plot_residuals(fit: Fit, kind: str, ax: Axes | None) -> Axes:
 def plot_martingale(fit: Fit, ax: Axes | None) -> Axes:
     values, subjects = observed_residuals(fit, "martingale"), fit.problem.by_subject
     # A subject's last covariates depend on its having lived to get them; its first do not.
-    predictor = fit.problem.predictors(fit.estimate.theta)[0][fit.problem.is_first]
+    predictor = risk_order(fit)[fit.problem.is_first]
     trend = plot_values.smooth(predictor, values, subjects.weight)
-    return residuals.plot_martingale(predictor, values, subjects.event, trend, ax)
+    return residuals.plot_martingale(predictor, values, subjects.event, trend, risk_name(fit), ax)
 
 
 def plot_cox_snell(fit: Fit, ax: Axes | None) -> Axes:
@@ -48,19 +48,33 @@ def plot_density(fits: Mapping[str, Fit], ax: Axes | None) -> Axes:
 
 
 def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
-    title, groups = group_rows(fit, by)
+    (title, groups), data = group_rows(fit, by), fit.problem.lifetimes
     found = {label: plot_values.survival_curves(fit, rows) for label, rows in groups.items()}
-    observed = {label: (steps.times, steps.survival) for label, (steps, _, _) in found.items()}
-    estimator = next(iter(found.values()))[0].name
-    late = any(times[0] > 0 for times, _ in observed.values())
+    steps = {label: curve for label, (curve, _, _) in found.items() if curve}
+    observed = {label: (curve.times, curve.survival) for label, curve in steps.items()}
+    fitted = {label: (times, survival) for label, (_, times, survival) in found.items()}
+    estimator = next((curve.name for curve in steps.values()), "")
+    name = "Survival" if steps else "Relative survival"
+    name += " from first entry" * any(times[0] > 0 for times, _ in fitted.values())
+    name += " of the rows on record" * (data.log_limit is not None)
+    heading = f"Fitted survival over {estimator.split(' (')[0]}" if steps else "Fitted survival"
+    labels = curves.Labels(heading, fit.design.time_name, name, title)
+    return curves.plot_survival(fitted, observed, estimator, labels, ax)
+
+
+def plot_log_cumhazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+    title, groups = group_rows(fit, by)
+    found = {label: plot_values.log_cumhazard_curves(fit, rows) for label, rows in groups.items()}
+    observed, fitted = ({label: pair[i] for label, pair in found.items()} for i in (0, 1))
     labels = curves.Labels(
-        f"Fitted survival over {estimator.split(' (')[0]}",
+        "Parallel steps mean proportional hazards",
         fit.design.time_name,
-        "Survival from first entry" if late else "Survival",
+        "Log cumulative hazard",
         title,
     )
-    fitted = {label: (times, survival) for label, (_, times, survival) in found.items()}
-    return curves.plot_survival(fitted, observed, estimator, labels, ax)
+    ax = curves.plot_groups(fitted, observed, "observed", labels, ax)
+    style.plain_log_axis(ax, "x")
+    return ax
 
 
 def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
@@ -70,10 +84,11 @@ def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
         np.ptp(fit.problem.covariates.take(rows).stacked(), axis=0).any()
         for rows in groups.values()
     )
-    heading = "Fitted hazard" + " among those at risk" * mixed
+    name = "hazard" if fit.problem.lifetimes.background is None else "excess hazard"
+    heading = f"Fitted {name}" + " among those at risk" * mixed
     fitted = {label: (times, average_curves(fit, rows, times)[1]) for label, rows in groups.items()}
     return curves.plot_hazard(
-        fitted, curves.Labels(heading, fit.design.time_name, "Hazard", title), ax
+        fitted, curves.Labels(heading, fit.design.time_name, name.capitalize(), title), ax
     )
 
 
@@ -110,6 +125,7 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, Fit]) -> Figure:
     first = next(iter(fits.values()))
     data, times = first.problem.lifetimes, time_grid(first)
     try:
+        require_whole_law(data, "An observed curve")
         curve = observed_survival(data)
         observed = curve.times, curve.survival, curve.name
     except InputError:

@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
-from lbsurv.diagnostics.concordance import concordance
+from lbsurv.diagnostics.concordance import concordance, longevity
 from lbsurv.diagnostics.envelope import envelope
 from lbsurv.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from lbsurv.diagnostics.influence import influence
@@ -19,6 +19,8 @@ from lbsurv.errors import InputError, check_count, check_fraction, listed
 from lbsurv.families.distribution import Distribution
 from lbsurv.inference import prediction
 from lbsurv.inference.covariance import normal_quantile
+from lbsurv.inference.rows import Conditions
+from lbsurv.inference.time_varying import effect_tests
 from lbsurv.results import tables
 from lbsurv.results.checks import Envelope, Influence
 from lbsurv.results.comparison import Comparison
@@ -80,7 +82,7 @@ class Results(StatsmodelsFront):
         return tables.published_table(self._covariance)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each parameter with its error, test and interval, and each covariate's time ratio."""
+        """Each parameter with its error, test and interval, and each covariate's ratio."""
         return tables.parameter_table(
             self._fit, self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
         )
@@ -125,17 +127,27 @@ class Results(StatsmodelsFront):
         q: Any = None,
         *,
         given: Any = None,
+        path: Any = None,
+        life_table: Any = None,
+        age: Any = None,
+        age_unit: Any = 1.0,
         **options: Any,
     ) -> pd.DataFrame | pd.Series:
         """One row of predictions for each row of `newdata`, or for each row that was fitted.
 
         `which` is "survival", "cdf", "pdf", "hazard", "cumhazard" or "rmst" at `times`, or
-        "quantile" at `q` (a frame); or "median", "mean" or "linear" (a Series). `given` conditions
-        on survival to that time; times and lifetimes still count from 0. A row with a missing
-        covariate gives NaN.
+        "quantile" at `q` (a frame); or "median", "mean", "cure" or "linear" (a Series). `given`
+        conditions on survival to that time; times and lifetimes still count from 0. A row with a
+        missing covariate gives NaN.
+
+        With `path`, the column of the time from which each row's covariates hold, the rows are one
+        subject's history, or several subjects' if they have the fit's id column. For a fit with
+        `background=`, `life_table` (hazards by age) and `age` (at time 0, in ages of `age_unit`
+        time units) give survival from all causes.
         """
         newdata = newdata_from_options(newdata, options)
-        return prediction.predict(self._fit, newdata, which, times, q, given)
+        conditions = Conditions(given, path, life_table, age, age_unit)
+        return prediction.predict(self._fit, newdata, which, times, q, conditions)
 
     def get_prediction(
         self,
@@ -145,12 +157,17 @@ class Results(StatsmodelsFront):
         q: Any = None,
         *,
         given: Any = None,
+        path: Any = None,
+        life_table: Any = None,
+        age: Any = None,
+        age_unit: Any = 1.0,
         **options: Any,
     ) -> Prediction:
         """As `predict`, with errors and intervals: see its `summary_frame` and `plot`."""
         newdata = newdata_from_options(newdata, options)
+        conditions = Conditions(given, path, life_table, age, age_unit)
         return self._prediction(
-            prediction.get_prediction(self._covariance, newdata, which, times, q, given)
+            prediction.get_prediction(self._intervals, newdata, which, times, q, conditions)
         )
 
     def standardize(
@@ -162,12 +179,16 @@ class Results(StatsmodelsFront):
         which: str = "survival",
         newdata: Any = None,
         difference: bool = False,
+        life_table: Any = None,
+        age: Any = None,
+        age_unit: Any = 1.0,
     ) -> Prediction:
         """ "survival", "cdf" or "rmst" averaged over the fitted rows, or over `newdata`, with
         `variable` set for all to each of `values`; with `difference`, each less the first."""
+        conditions = Conditions(life_table=life_table, age=age, age_unit=age_unit)
         return self._prediction(
             prediction.standardize(
-                self._covariance, variable, values, which, times, newdata, difference
+                self._covariance, variable, values, which, times, newdata, difference, conditions
             )
         )
 
@@ -215,13 +236,13 @@ class Results(StatsmodelsFront):
         return Influence(**vars(influence(self._covariance)))
 
     def concordance(self) -> float:
-        """Harrell's C for the predicted medians of the rows that were fitted."""
-        fit = self._fit
-        which = "linear" if len(fit.problem.covariates.matrices) == 1 else "median"
-        predicted, episodes = self.predict(which=which).to_numpy(), fit.design.episodes
-        return concordance(
-            fit.problem.lifetimes, predicted[episodes.first] if episodes else predicted
-        )
+        """Harrell's C for the predicted order of the rows that were fitted."""
+        return concordance(self._fit.problem.lifetimes, longevity(self._fit))
+
+    def test_effect(self) -> pd.DataFrame:
+        """For each term, a chi-square test of its constant ratio against one that varies with
+        time. With `effect="hazard"` this is a test of proportional hazards."""
+        return effect_tests(self._fit)
 
     def compare_lifelines(self) -> Comparison:
         """This fit beside lifelines' WeibullAFTFitter on the same rows and design."""
@@ -274,6 +295,12 @@ class Results(StatsmodelsFront):
 
         return plot_hazard(self._fit, by, ax)
 
+    def plot_log_cumhazard(self, by: str | None = None, ax: Axes | None = None) -> Axes:
+        """Observed and fitted log cumulative hazards by group, against log time."""
+        from lbsurv.results.figures import plot_log_cumhazard
+
+        return plot_log_cumhazard(self._fit, by, ax)
+
     def plot_ttt(self, ax: Axes | None = None) -> Axes:
         """The data's scaled total time on test: convex then concave suggests a bathtub hazard."""
         from lbsurv.results.figures import plot_ttt
@@ -299,11 +326,16 @@ class Results(StatsmodelsFront):
         return plot_probabilities(self._fit, True, ax)
 
     def plot_forest(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-        """The time ratios with their intervals."""
+        """The time, hazard or odds ratios with their intervals."""
         from lbsurv.plots.inference import plot_forest
 
-        ratios = self.summary_frame(alpha)[["time_ratio", "time_ratio_lower", "time_ratio_upper"]]
-        return plot_forest(ratios.dropna(subset="time_ratio"), alpha, ax)
+        columns = tables.ratio_columns(self._fit)
+        ratios = self.summary_frame(alpha)[columns].dropna(how="all")
+        if ratios.empty and self._fit.design.covariate_names:
+            raise InputError(
+                "No covariate of this model has one constant ratio. Use hazard_ratio(...).plot()."
+            )
+        return plot_forest(ratios, self._fit.problem.family.effect, alpha, ax)
 
     def plot_profile(self, name: str, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """A parameter's profile log-likelihood, with the level that bounds its interval."""

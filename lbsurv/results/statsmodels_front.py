@@ -11,6 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from lbsurv.arguments import aligned, by_parameter
+from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
 from lbsurv.inference import wald
 from lbsurv.inference.bootstrap import bootstrap_draws
@@ -57,7 +58,9 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @cached_property
     def model(self) -> LifetimeModel:
-        return LifetimeModel(self._fit.reported, self._refit, self._fit.design.time_name)
+        design = self._fit.design
+        matrix = design.covariates.matrices[LOCATION]
+        return LifetimeModel(self._fit.reported, self._refit, design.time_name, matrix)
 
     @property
     def params(self) -> pd.Series:

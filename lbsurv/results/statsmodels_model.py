@@ -47,14 +47,21 @@ class LifetimeModel(GenericLikelihoodModel):
     `params`."""
 
     def __init__(
-        self, reported: Reported, refit: Callable[[Any], Any], time_name: str = "time"
+        self,
+        reported: Reported,
+        refit: Callable[[Any], Any],
+        time_name: str = "time",
+        design: Array | None = None,
     ) -> None:
         self._reported, self._refit = reported, refit
         problem = reported.problem
-        data, design = problem.lifetimes, problem.covariates.matrices[LOCATION]
+        data = problem.lifetimes
+        design = problem.covariates.matrices[LOCATION] if design is None else design
         # hasconst spares statsmodels a pass over the design; the true value is set below.
         super().__init__(np.exp(data.log_time), design.copy(), hasconst=False)
-        self.k_constant = self.data.k_constant = int(INTERCEPT in problem.names)
+        self.k_constant = self.data.k_constant = int(
+            INTERCEPT in problem.names or "gamma0" in problem.names
+        )
         self.data.xnames, self.data.ynames = list(reported.names), time_name
         self.nparams = len(reported.names)
         self.df_model = problem.n_free - self.k_constant

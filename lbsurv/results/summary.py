@@ -13,8 +13,12 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.errors import listed
 from lbsurv.families.catalogue import entry_of
+from lbsurv.families.wrappers import CURE, MIXTURE, NORMAL
 from lbsurv.results import latex
+from lbsurv.results.tables import ratio_columns, time_varying_columns
 from lbsurv.verdict.fit import Fit, information_criteria
 
 _WIDTH = 88
@@ -209,6 +213,33 @@ def _data_notes(fit: Fit) -> list[str]:
     return notes
 
 
+def _model_notes(fit: Fit) -> list[str]:
+    problem, family, notes = fit.problem, fit.problem.family, []
+    if spline := family.spline:
+        times = ", ".join(f"{time:.4g}" for time in np.exp(spline.knots))
+        notes.append(f"The knots, with the two boundary knots, are at {times}. {spline.note}")
+    if family.effect == NORMAL and fit.design.covariate_names:
+        notes.append("A coefficient shifts the probit of the chance of failure; it is no ratio.")
+    if varying := time_varying_columns(fit):
+        notes.append(f"The effect of {listed(varying)} varies with time; see hazard_ratio().")
+    if family.cure_type:
+        notes.append(f"This is a {family.cure_type} cure model.")
+        notes += ["Its ratios describe the time to failure of the uncured."] * (
+            family.cure_type == MIXTURE and bool(fit.design.encoders[LOCATION].terms.expressions)
+        )
+        notes += ["Its ratios describe F in S = cure^F, not survival as a whole."] * (
+            family.cure_type != MIXTURE and bool(fit.design.encoders[LOCATION].terms.expressions)
+        )
+    if problem.lifetimes.background is not None:
+        notes.append(
+            "The model is of the excess hazard, so predictions are of relative survival unless "
+            "they are given a life table. The log-likelihood leaves out the expected survival."
+        )
+    if count := int(problem.lifetimes.limited.sum()):
+        notes.append(f"{count} rows are right-truncated.")
+    return notes
+
+
 def summarise(
     fit: Fit,
     frame: pd.DataFrame,
@@ -219,9 +250,10 @@ def summarise(
 ) -> FitSummary:
     """`frame` is the result's table of all parameters."""
     low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-    coefficients, others = [], []
-    for (name, row), is_coefficient, fixed in zip(
-        frame.iterrows(), fit.reported.is_coefficient, is_fixed, strict=True
+    coefficients, cured, others = [], [], []
+    of_cure, ratio_names = fit.problem.names_by_key.get(CURE, []), ratio_columns(fit)
+    for (name, row), own_name, is_coefficient, fixed in zip(
+        frame.iterrows(), fit.reported.names, fit.reported.is_coefficient, is_fixed, strict=True
     ):
         absent = "fixed" if fixed else "-" if fit.estimate.status == "failed" else "at limit"
         cells = [
@@ -232,19 +264,24 @@ def summarise(
         ends = [_number(row["ci_lower"]), _number(row["ci_upper"])]
         if is_coefficient:
             p = "<0.0001" if row["p"] < 1e-4 else "-" if np.isnan(row["p"]) else f"{row['p']:.4f}"
-            ratios = [
-                _number(row[column], 3)
-                for column in ("time_ratio", "time_ratio_lower", "time_ratio_upper")
-            ]
-            coefficients.append(
-                [*cells, "-" if np.isnan(row["z"]) else f"{row['z']:.2f}", p, *ends, *ratios]
-            )
+            cells += ["-" if np.isnan(row["z"]) else f"{row['z']:.2f}", p, *ends]
+            if own_name in of_cure:
+                odds = np.exp(np.minimum(row[["coef", "ci_lower", "ci_upper"]], 700))
+                odds *= np.nan if own_name.endswith(f":{INTERCEPT}") else 1.0
+                cured.append([*cells, *(_number(value, 3) for value in odds)])
+            else:
+                coefficients.append([*cells, *(_number(row[c], 3) for c in ratio_names)])
         else:
             others.append([*cells, *ends])
     tables = [_overview(fit, title)]
-    if coefficients:
-        header = ["", "coef", "std err", "z", "p", low, high, "time ratio", low, high]
-        tables.append(_Table(coefficients, header, "Coefficients", "l" + "r" * 9))
+    for rows, heading, ratio in (
+        (coefficients, "Coefficients", fit.problem.family.effect),
+        (cured, "Cured share", "odds"),
+    ):
+        if rows:
+            header = ["", "coef", "std err", "z", "p", low, high, f"{ratio} ratio", low, high]
+            width = len(rows[0])
+            tables.append(_Table(rows, header[:width], heading, "l" + "r" * (width - 1)))
     if others:
         tables.append(
             _Table(others, ["", "estimate", "std err", low, high], "Family parameters", "lrrrr")
@@ -253,6 +290,7 @@ def summarise(
         f"Status {fit.estimate.status}: {fit.estimate.explanation}",
         method_note,
         *fit.estimate.notes,
+        *_model_notes(fit),
         *_data_notes(fit),
     ]
     return FitSummary(tables, [" ".join(note.split()) for note in notes if note])

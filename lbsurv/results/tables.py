@@ -1,13 +1,18 @@
 """A fit's numbers as labelled frames."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lbsurv.arguments import read_numbers
+from lbsurv.design.algebra import factors_of
 from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.design.encoder import term_name
+from lbsurv.design.expressions import Expression
 from lbsurv.errors import InputError, warn
+from lbsurv.families.wrappers import CURE, NORMAL
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.model.reported import Reported
@@ -60,15 +65,40 @@ def parameter_table(
     table = pd.DataFrame(
         {"coef": params, "se": bse, "z": z, "p": p, "ci_lower": ends[0], "ci_upper": ends[1]}
     )
-    covariates = [] if fit.published else fit.problem.names_by_key[LOCATION]
-    is_ratio = table.index.isin(covariates) & (table.index != INTERCEPT)
-    for ratio, source in (
-        ("time_ratio", "coef"),
-        ("time_ratio_lower", "ci_lower"),
-        ("time_ratio_upper", "ci_upper"),
-    ):
-        table[ratio] = np.exp(table[source].where(is_ratio))
+    problem = fit.problem
+    main = [] if fit.published else problem.names_by_key[problem.main_key]
+    sources = problem.covariates.columns[problem.main_key]
+    varying = time_varying_columns(fit)
+    ratios = [n for n, c in zip(main, sources, strict=False) if c not in (INTERCEPT, *varying)]
+    for ratio, source in zip(ratio_columns(fit), ("coef", "ci_lower", "ci_upper"), strict=False):
+        table[ratio] = np.exp(table[source].where(table.index.isin(ratios)))
     return table
+
+
+def ratio_columns(fit: Fit) -> list[str]:
+    """A shift on the normal scale is no ratio."""
+    effect = fit.problem.family.effect
+    return [] if effect == NORMAL else [f"{effect}_ratio{end}" for end in ("", "_lower", "_upper")]
+
+
+def time_varying_columns(fit: Fit) -> list[str]:
+    """The main formula's columns that have no one ratio, as their covariates also shape a curve."""
+    problem, design = fit.problem, fit.design
+    if problem.offsets_time and not problem.family.spline:
+        return []
+
+    def used(factors: Iterable[Expression]) -> set[str]:
+        return set(design.scope.uses(factors, design.frame.columns))
+
+    others = [e for key, e in design.encoders.items() if key not in (LOCATION, CURE)]
+    shaping = used(factor for encoder in others for factor in encoder.terms.expressions)
+    main = design.encoders[LOCATION]
+    return [
+        main.columns[j]
+        for term in main.terms.terms
+        if shaping and shaping & used(factors_of(term))
+        for j in main.term_columns.get(term_name(term), [])
+    ]
 
 
 def profile_table(intervals: Intervals, name: str, values: Any, alpha: float) -> pd.DataFrame:

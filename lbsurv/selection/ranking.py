@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv.design.build import with_formulas
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
-from lbsurv.errors import listed
-from lbsurv.families.family import Family
+from lbsurv.errors import InputError, listed
+from lbsurv.families.wrappers import TIME
 from lbsurv.inference.covariance import Covariance
-from lbsurv.model.options import build_problem
 from lbsurv.parallel import run_all
+from lbsurv.selection.candidates import Candidate
 from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
+from lbsurv.verdict.cautions import short_follow_up
 from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit, information_criteria
-from lbsurv.verdict.run import run_fit
 
 LIFELINES = "lifelines_weibull"
 _COLUMNS = ["llf", "minus2_llf", "k", "aic", "delta_aic", "aicc", "bic", "hqic", "status"]
@@ -55,6 +56,9 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
     remarks += ["A feature of the hazard rests on very few events."] * bool(
         estimate.modes[0].rests_on
     )
+    remarks += ["Follow-up is too short to tell cure from a long tail."] * bool(
+        short_follow_up(fit.problem, estimate.theta)
+    )
     row = {
         "llf": llf,
         "minus2_llf": -2 * llf,
@@ -62,7 +66,8 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
         **information_criteria(llf, k, fit.nobs),
         "status": estimate.status,
     }
-    if fit.problem.lifetimes.has_times and estimate.status != FAILED:
+    data = fit.problem.lifetimes
+    if data.has_times and data.background is None and estimate.status != FAILED:
         goodness = goodness_of_fit(fit, n_boot, seed, 1, announce=False)
         remarks += [f"{goodness.n_failed} of {n_boot} bootstrap refits failed."] * bool(
             goodness.n_failed
@@ -74,20 +79,14 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
     return row | {"note": " ".join(remarks)}
 
 
-def _fit_family(
-    design: Design, penalty: float, cov_type: str, n_boot: int, seed: int, family: Family
+def _fit_candidate(
+    design: Design, cov_type: str, n_boot: int, seed: int, candidate: Candidate
 ) -> tuple[Fit | None, dict[str, Any]]:
     try:
-        fit = run_fit(
-            design,
-            build_problem(design, family, penalty=penalty, cov_type=cov_type),
-            cov_type,
-            seed=seed,
-        )
+        fit = candidate.fit(design, cov_type, seed)
         return fit, _row(fit, fit.llf, n_boot, seed)
-    except (
-        Exception
-    ) as error:  # One family's trouble, even a bug in a user's own, must not lose the rest.
+    # One family's trouble, even a bug in a user's own, must not lose the rest.
+    except Exception as error:
         return None, _failure(error)
 
 
@@ -112,11 +111,12 @@ def _assemble(
     fits = dict(fits)
     theirs: LifelinesFit | None = None
     try:
-        theirs = fit_lifelines(design, cov_type)
-        rows[LIFELINES] = _row(theirs.fit, theirs.llf, n_boot, seed) | (
-            {"note": theirs.note} if theirs.note else {}
-        )
-        coefficients[LIFELINES], fits[LIFELINES] = theirs.coefficients, theirs.fit
+        if design.lifetimes.is_plain:
+            theirs = fit_lifelines(design, cov_type)
+            rows[LIFELINES] = _row(theirs.fit, theirs.llf, n_boot, seed) | (
+                {"note": theirs.note} if theirs.note else {}
+            )
+            coefficients[LIFELINES], fits[LIFELINES] = theirs.coefficients, theirs.fit
     except Exception as error:
         rows[LIFELINES] = _failure(error)
 
@@ -124,6 +124,9 @@ def _assemble(
     table = table.reindex(
         columns=[*_COLUMNS, *(c for c in table if c not in (*_COLUMNS, "note")), "note"]
     )
+    effects = {name: fit.problem.family.effect for name, fit in fits.items()}
+    if set(effects.values()) - {TIME}:
+        table.insert(len(_COLUMNS), "effect", pd.Series(effects))
     regular = table["status"].isin(REGULAR)
     table["delta_aic"] = (table["aic"] - table["aic"][regular].min()).where(regular)
     tier = np.where(regular, 0, np.where(table["status"] == DEGENERATE, 1, 2))
@@ -142,22 +145,28 @@ def _assemble(
 
 
 def beside_lifelines(fit: Fit) -> Ranking:
+    if not fit.problem.lifetimes.is_plain:
+        raise InputError(
+            "lifelines' Weibull AFT has neither a background hazard nor right truncation. Use "
+            "compare() with 'weibull' among the families."
+        )
     name = fit.problem.family.name
     return _assemble(fit.design, fit.cov_type, {name: fit}, {name: _row(fit, fit.llf)})
 
 
 def rank(
     design: Design,
-    families: Mapping[str, Family],
-    penalty: float,
+    candidates: Mapping[str, Candidate],
+    shared_formulas: Mapping[str, str],
     cov_type: str,
     n_boot: int,
     seed: int,
     n_jobs: int | None,
 ) -> Ranking:
-    task = partial(_fit_family, design, penalty, cov_type, n_boot, seed)
-    found = run_all(task, [(family,) for family in families.values()], "compare", n_jobs)
-    outcomes = dict(zip(families, found, strict=True))
+    task = partial(_fit_candidate, design, cov_type, n_boot, seed)
+    found = run_all(task, [(each,) for each in candidates.values()], "compare", n_jobs)
+    outcomes = dict(zip(candidates, found, strict=True))
+    design = with_formulas(design, shared_formulas)
     fits = {name: fit for name, (fit, _) in outcomes.items() if fit is not None}
     return _assemble(
         design, cov_type, fits, {name: row for name, (_, row) in outcomes.items()}, n_boot, seed

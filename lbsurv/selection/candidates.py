@@ -1,0 +1,37 @@
+"""The models to be fitted to one set of rows."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lbsurv.design.build import with_formulas
+from lbsurv.design.design import Design
+from lbsurv.model.options import build_problem
+from lbsurv.model.variants import Variant
+from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.run import run_fit
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`formulas` are those beside the main one."""
+
+    variant: Variant
+    formulas: Mapping[str, str]
+    fixed: Any = None
+    bounds: Any = None
+    penalty: float = 0.0
+
+    def fit(self, design: Design, cov_type: str, seed: int) -> Fit:
+        own = with_formulas(design, self.formulas)
+        problem = build_problem(own, self.variant, self.fixed, self.bounds, self.penalty, cov_type)
+        return run_fit(own, problem, cov_type, seed=seed)
+
+
+def all_formulas(candidates: Iterable[Candidate]) -> dict[str, str]:
+    """Every formula once, so that a row that any model cannot use is dropped for all."""
+    found: dict[str, str] = {}
+    for candidate in candidates:
+        for key, text in candidate.formulas.items():
+            found[key if found.get(key, text) == text else f"{key} ~ {text}"] = text
+    return found
