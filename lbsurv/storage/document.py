@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,13 @@ from lbsurv.design.transforms import KNOWN_NAMES
 from lbsurv.errors import InputError, check_choice, listed, warn
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
+from lbsurv.families.splines import MOST_KNOTS, family_of, spline
+from lbsurv.families.wrappers import MIXTURE
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.options import build_problem, check_cov_type
 from lbsurv.model.problem import Problem
+from lbsurv.model.variants import Variant
 from lbsurv.search.coordinates import Anchor
 from lbsurv.storage import values
 from lbsurv.storage.values import checked
@@ -28,9 +31,11 @@ from lbsurv.verdict.estimate import STATUSES, Estimate, Mode
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.run import run_fit
 
-_COLUMN_FIELDS = ("weights", "entry", "groups", "id")
+_COLUMN_FIELDS = ("weights", "entry", "groups", "id", "background", "right_truncation")
 # What format version 1 meant by leaving these fields out.
-_VERSION_1_MODEL = {"id": None, "callers": None, "formula_rules": 1}
+_VERSION_1_MODEL = {"formula_rules": 1, "falls_to_zero": True} | dict.fromkeys(
+    ["id", "callers", "background", "right_truncation", "effect", "cure_type", "spline"]
+)
 
 
 class NeedsArgument(InputError):
@@ -59,7 +64,11 @@ def to_document(fit: Fit) -> dict[str, Any]:
             "resolution": specification.resolution,
             **_write_scope(design.scope),
             "family": problem.family.name,
-            "own_family": catalogue.entry_of(problem.family) is None,
+            "own_family": catalogue.entry_of(problem.family) is None and not problem.family.spline,
+            "effect": problem.family.effect,
+            "cure_type": problem.family.cure_type,
+            "spline": problem.family.spline and asdict(problem.family.spline),
+            "falls_to_zero": problem.family.proper is None,
             "method": "lse" if fit.by_least_squares else "mle",
             "published": fit.published,
             "bounds": {name: values.write_floats(ends) for name, ends in problem.bounds.items()},
@@ -195,19 +204,33 @@ def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
     )
 
 
+def _read_spline(stored: Mapping[str, Any], name: str) -> Family:
+    law = spline(stored["scale"], stored["wanted"]).spline
+    knots = values.read_floats(stored["knots"]).ravel()
+    if not (law and 2 <= len(knots) <= MOST_KNOTS + 2 and (np.diff(knots) > 0).all()):
+        raise InputError("the spline's knots are not in order.")
+    note = checked(stored["note"], str)
+    return family_of(replace(law, knots=tuple(knots.tolist()), note=note), name)
+
+
 def _read_problem(model: Mapping[str, Any], design: Design, family: Family | None) -> Problem:
     if family is None and checked(model["own_family"], bool):
         raise NeedsArgument(
             f"The fit uses the family {model['family']!r}, which is not in the catalogue; pass "
             "it as family=."
         )
-    family = catalogue.get(family or checked(model["family"], str))
+    name, cure_type = checked(model["family"], str), model["cure_type"]
+    family = (
+        _read_spline(model["spline"], name) if model["spline"] else catalogue.get(family or name)
+    )
+    family = family.proper or family if checked(model["falls_to_zero"], bool) else family
+    family = family.as_printed() if checked(model["published"], bool) else family
     if check_cov_type(model["cov_type"], design.groups is not None) != model["cov_type"]:
         raise InputError("the kind of covariance does not go with the groups.")
     bounds = {name: (float(low), float(high)) for name, (low, high) in model["bounds"].items()}
     problem = build_problem(
         design,
-        family.as_printed() if checked(model["published"], bool) else family,
+        Variant.checked(family, model["effect"], cure_type is not None, cure_type or MIXTURE),
         penalty=model["penalty"],
         cov_type=model["cov_type"],
         linked_bounds=bounds,
@@ -243,8 +266,8 @@ def from_document(
     if not np.isclose(llf, estimate.llf_log_time, rtol=1e-7, atol=slack):
         if not _shared_transform_state(design):
             raise fault(
-                "The saved estimates do not give the saved log-likelihood. The data, the family "
-                "or a function in the formula is not what was fitted."
+                "The saved estimates do not give the saved log-likelihood. The family, or a "
+                "function in the formula, is not the one that was fitted."
             )
         warn(
             "When this fit was saved, transforms of columns whose names differ only in signs "
