@@ -16,7 +16,8 @@ REFERENCE = ROOT / "tests" / "reference"
 HIV = ROOT.parent / "shared" / "data" / "hiv.csv"
 SURVREG = json.loads((REFERENCE / "survreg.json").read_text())
 DRUG = "Surv(time, cens) ~ drug"
-CATALOGUE = list(lbsurv.list_families()["name"])
+# A spline has no distribution until it is fitted.
+CATALOGUE = [name for name in lbsurv.list_families()["name"] if not name.startswith("spline")]
 TRUTHS = {
     "bpm": {"beta": 5, "gamma": 0.8, "a": 0.6, "b": 0.4},
     "brmw": {"alpha": 0.3, "beta": 0.02, "lam": 0.5, "a": 2, "b": 0.8},

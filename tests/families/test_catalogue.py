@@ -38,7 +38,10 @@ def test_families_without_reference_rows_match_mpmath(family):
 
 @pytest.mark.parametrize("family", CATALOGUE)
 def test_properties(family):
-    law = lbsurv.distribution(family, **random_params(family, 2))
+    params = random_params(family, 2)
+    # A falling Gompertz hazard leaves some alive for ever, which the tests of cure cover.
+    params |= {"lam": abs(params["lam"])} if family == "gompertz" else {}
+    law = lbsurv.distribution(family, **params)
     levels = np.array([1e-12, 1e-6, 0.01, 0.5, 0.9])
     assert law.cdf(law.ppf(levels)) == pytest.approx(levels, rel=1e-9, abs=0)
     assert law.sf(law.isf(levels)) == pytest.approx(levels, rel=1e-9, abs=0)
