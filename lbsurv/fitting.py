@@ -28,6 +28,7 @@ from lbsurv.model.options import as_mapping, build_problem, check_cov_type, link
 from lbsurv.model.problem import Problem
 from lbsurv.model.variants import Variant
 from lbsurv.results import Results
+from lbsurv.search.shrinking import read_strength
 from lbsurv.verdict.run import announce, run_fit
 
 
@@ -87,6 +88,7 @@ def fit(
     ancillary: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    shrink: bool | float = False,
     penalty: float = 0.0,
     cov_type: str = "nonrobust",
     groups: Any = None,
@@ -114,6 +116,8 @@ def fit(
     resolution : event times were rounded to a multiple of this.
     ancillary : a formula for other parameters, such as {"sigma": "drug"}.
     fixed, bounds, start : values, (lower, upper) limits and one more start, by name in `params`.
+    shrink : True, or a weight in events: pull the fit towards a log-logistic regression, so that it
+        rules nothing out where there are few data. `llf` stays that of the real rows.
     penalty : subtracts penalty / 2 times the sum of the squared log generator shapes.
     cov_type : "nonrobust", "robust", or "cluster", which `groups` implies.
     missing : "drop" incomplete rows with a warning, or "raise".
@@ -129,9 +133,8 @@ def fit(
     columns |= {"background": background, "right_truncation": right_truncation}
     design = design_for(formula, data, ancillary, resolution, missing, **columns)
     problem = build_problem(design, variant, fixed, bounds, penalty, cov_type)
-    return Results(
-        announce(run_fit(design, problem, cov_type, start=linked_start(problem, start), seed=seed))
-    )
+    start, strength = linked_start(problem, start), read_strength(shrink)
+    return Results(announce(run_fit(design, problem, cov_type, False, start, seed, strength)))
 
 
 def _in_regression_terms(

@@ -7,6 +7,7 @@ import numpy as np
 
 from lbsurv.errors import InputError, check_choice, check_count, warn
 from lbsurv.inference.simulation import Simulator, samples_per_piece
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refits, Refitter
@@ -14,10 +15,13 @@ from lbsurv.verdict.fit import Fit
 
 
 def _resample_cases(
-    refitter: Refitter, groups: Array | None, count: int, generator: np.random.Generator
+    problem: Problem,
+    refitter: Refitter,
+    groups: Array | None,
+    count: int,
+    generator: np.random.Generator,
 ) -> Refits:
-    objective = refitter.objective
-    problem, data = objective.problem, objective.problem.lifetimes
+    objective, data = refitter.objective, problem.lifetimes
     if groups is None:
         units, groups = problem.units[problem.is_first], np.cumsum(problem.is_first) - 1
     else:
@@ -25,6 +29,8 @@ def _resample_cases(
     times_drawn = generator.multinomial(round(units.sum()), units / units.sum(), count)
     weight = data.weight * (times_drawn / units)[:, groups]
     refits = refitter(replace(data, weight=weight))
+    if refitter.pseudo:
+        weight = refitter.pseudo.after(replace(data, weight=weight)).weight
     # A resample that misses a whole level says nothing about its coefficient.
     counted = weight if objective.separation is None else weight[:, ~objective.separation.rows]
     full_rank = np.ones(count, bool)
@@ -56,7 +62,7 @@ def bootstrap_draws(fit: Fit, resample: str, n_boot: int, seed: int, n_jobs: int
     check_count("n_boot", n_boot, least=2)
     problem, refitter = fit.problem, fit.refitter()
     if resample == "cases":
-        task = partial(_resample_cases, refitter, fit.design.groups)
+        task = partial(_resample_cases, problem, refitter, fit.design.groups)
     else:
         fit.require_all_causes("The parametric bootstrap")
         task = partial(_simulate, refitter, Simulator.of(problem, fit.estimate.theta))

@@ -58,10 +58,11 @@ def likelihood_ratio(
                 f"The {fit.problem.family.name} fit is {fit.estimate.status}, so its likelihood "
                 "cannot be tested."
             )
-        if fit.problem.penalty or fit.cov_type != "nonrobust" or not fit.problem.counts_units:
+        is_pulled = fit.problem.penalty or fit.pseudo
+        if is_pulled or fit.cov_type != "nonrobust" or not fit.problem.counts_units:
             raise InputError(
-                "A likelihood-ratio test is not valid with a penalty, sampling weights or robust "
-                "errors. Use wald_test or wald_test_terms."
+                "A likelihood-ratio test is not valid with a penalty, shrinking, sampling weights "
+                "or robust errors. Use wald_test or wald_test_terms."
             )
     df = large.problem.n_free - small.problem.n_free
     if (

@@ -43,7 +43,7 @@ class Profile:
 
     def __init__(self, covariance: Covariance, name: str) -> None:
         fit = covariance.fit
-        reported, problem, estimate = fit.reported, fit.problem, fit.estimate
+        reported, problem, estimate = fit.reported, fit.maximised, fit.estimate
         fit.require_likelihood("A profile")
         if name not in reported.names:
             raise unknown("parameter", name, reported.names)
@@ -83,6 +83,8 @@ class Profile:
         )
         self._top = float(objective.value(starts[:1])[0])
         self._log_jacobian = fit.log_jacobian
+        if fit.pseudo:
+            self._log_jacobian = self._top * objective.unit_weight - fit.llf
         self._at_zero = starts[0, self._index] <= LOG_ZERO / 2
         if self._at_zero:
             faint = (

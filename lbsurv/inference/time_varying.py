@@ -99,6 +99,8 @@ def _test(fit: Fit, columns: Array) -> tuple[float, int]:
 
 def effect_tests(fit: Fit) -> pd.DataFrame:
     fit.require_likelihood("A test of the effect")
+    if fit.pseudo:
+        raise InputError("A test of the effect compares likelihoods; refit without shrink=.")
     terms = dict(fit.design.encoders[LOCATION].term_columns)
     terms.pop(INTERCEPT, None)
     if not terms or fit.estimate.status not in REGULAR:

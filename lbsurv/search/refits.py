@@ -7,6 +7,7 @@ import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.model.least_squares import with_positions
+from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
@@ -26,22 +27,28 @@ class Refits:
 class Refitter:
     objective: Objective
     starts: Array
+    pseudo: PseudoRows | None
 
     @classmethod
-    def of(cls, objective: Objective, maxima: Array, at_limit: bool) -> Self:
+    def of(
+        cls, objective: Objective, maxima: Array, at_limit: bool, pseudo: PseudoRows | None
+    ) -> Self:
         """`maxima` has theta for the fit, and for any rivals."""
         starts = objective.from_theta(maxima)
         # A term that vanished for these data may be needed for the next.
         alive = revived(objective.coordinates, starts[0])
         if at_limit and (alive > starts[0] + 10).any():
             starts = np.vstack([starts, alive])
-        return cls(objective, starts)
+        return cls(objective, starts, pseudo)
 
     def __call__(self, samples: Lifetimes, rows: Array | None = None) -> Refits:
         """`samples` has a leading batch axis on its times, its weights or both. Its lifetimes
         stand on these `rows` of the problem, by default one on each."""
         objective, n_starts = self.objective, len(self.starts)
         rows = np.arange(len(samples)) if rows is None else rows
+        if self.pseudo:
+            samples, end = self.pseudo.after(samples), len(objective.problem.lifetimes)
+            rows = np.r_[rows, end - len(self.pseudo.rows) : end]
         if objective.problem.lifetimes.position is not None:
             samples = with_positions(samples)
         if objective.separation is not None:

@@ -12,6 +12,7 @@ from lbsurv.design.covariates import Covariates
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.model.problem import Problem
+from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
@@ -33,6 +34,12 @@ class Fit:
     cov_type: str = "nonrobust"
     published: bool = False
     draws: Array | None = None
+    pseudo: PseudoRows | None = None
+
+    @cached_property
+    def maximised(self) -> Problem:
+        """The problem with the pseudo-rows of a shrunk fit."""
+        return self.pseudo.added_to(self.problem) if self.pseudo else self.problem
 
     @cached_property
     def reported(self) -> Reported:
@@ -40,7 +47,7 @@ class Fit:
 
     @cached_property
     def objective(self) -> Objective:
-        return Objective.of(self.problem, self.estimate.anchor, not self.problem.is_concave)
+        return Objective.of(self.maximised, self.estimate.anchor, not self.problem.is_concave)
 
     def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:
         """The complete rows of new data, which rows those are, and the index of all rows."""
@@ -58,7 +65,7 @@ class Fit:
     def refitter(self) -> Refitter:
         modes = [self.estimate.modes[0], *self.estimate.rivals(_RIVAL_GAP)[:_MOST_RIVALS]]
         thetas = np.array([mode.theta for mode in modes])
-        return Refitter.of(self.objective, thetas, bool(self.estimate.at_limit))
+        return Refitter.of(self.objective, thetas, bool(self.estimate.at_limit), self.pseudo)
 
     @cached_property
     def log_jacobian(self) -> float:

@@ -7,6 +7,7 @@ from lbsurv.design.design import Design
 from lbsurv.errors import check_count, warn
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
+from lbsurv.search.shrinking import pseudo_rows
 from lbsurv.verdict.cautions import distant_baseline, short_follow_up
 from lbsurv.verdict.choice import find_maximum
 from lbsurv.verdict.estimate import INTERIOR
@@ -20,10 +21,13 @@ def run_fit(
     published: bool = False,
     start: Mapping[str, float] | None = None,
     seed: int = 0,
+    strength: float = 0.0,
 ) -> Fit:
     check_count("seed", seed, least=0)
-    estimate = find_maximum(problem, start, seed, published=published)
-    if problem.lifetimes.position is not None:
+    pseudo = pseudo_rows(problem, design.covariates, strength) if strength else None
+    maximised = pseudo.added_to(problem) if pseudo else problem
+    estimate = find_maximum(maximised, start, seed, published=published)
+    if pseudo or problem.lifetimes.position is not None:
         likelihood = Likelihood.of(problem)
         modes = [
             replace(m, llf_log_time=float(likelihood.value(m.theta[None])[0]))
@@ -32,7 +36,7 @@ def run_fit(
         estimate = replace(estimate, modes=modes)
     cautions = filter(None, [short_follow_up(problem, estimate.theta), distant_baseline(problem)])
     estimate = replace(estimate, notes=[*estimate.notes, *cautions])
-    return Fit(design, problem, estimate, cov_type, published)
+    return Fit(design, problem, estimate, cov_type, published, pseudo=pseudo)
 
 
 def announce(fit: Fit) -> Fit:
@@ -51,4 +55,7 @@ def announce(fit: Fit) -> Fit:
 
 def refit_from(fit: Fit, start: Mapping[str, float] | None) -> Fit:
     fit.require_likelihood("model.fit")
-    return announce(run_fit(fit.design, fit.problem, fit.cov_type, fit.published, start))
+    strength = fit.pseudo.strength if fit.pseudo else 0.0
+    return announce(
+        run_fit(fit.design, fit.problem, fit.cov_type, fit.published, start, 0, strength)
+    )

@@ -1,0 +1,53 @@
+"""Made-up failures of small weight, which join the data in a shrunk fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.model.problem import Problem
+from lbsurv.numerics.autodiff import Array
+
+AT_MEANS = -1
+
+
+@dataclass(frozen=True)
+class PseudoRows:
+    """Each has the covariates of the problem's row in `rows`, or else the mean covariates."""
+
+    strength: float
+    log_time: Array
+    weight: Array
+    rows: Array
+
+    def after(self, data: Lifetimes) -> Lifetimes:
+        """These rows appended to some lifetimes, or to each sample of a batch."""
+
+        def joined(real: Array, own: Array | float) -> Array:
+            added = np.broadcast_to(own, (*real.shape[:-1], len(self.rows)))
+            return np.concatenate([real, added], -1)
+
+        return replace(
+            data,
+            log_lower=joined(data.log_lower, self.log_time),
+            log_upper=joined(data.log_upper, self.log_time),
+            log_width=joined(data.log_width, 0.0),
+            log_entry=joined(data.log_entry, -np.inf),
+            weight=joined(data.weight, self.weight),
+            background=None if data.background is None else joined(data.background, 0.0),
+            log_limit=None if data.log_limit is None else joined(data.log_limit, np.inf),
+        )
+
+    def added_to(self, problem: Problem) -> Problem:
+        covariates, weight = problem.covariates, problem.lifetimes.weight
+
+        def joined(values: Array) -> Array:
+            own = values[self.rows]
+            own[self.rows == AT_MEANS] = values[0] + np.average(values - values[0], 0, weight)
+            return np.concatenate([values, own])
+
+        matrices = {key: joined(matrix) for key, matrix in covariates.matrices.items()}
+        covariates = replace(covariates, matrices=matrices, offset=joined(covariates.offset))
+        return replace(
+            problem, lifetimes=self.after(problem.lifetimes), covariates=covariates, subject=None
+        )
