@@ -273,9 +273,15 @@ new_modified_weibull = baseline(
     Power("gamma"),
     Growth("lam"),
 )
-gamma = baseline("gamma", _gamma, Shape("shape", box=(1e-3, 1e8)), Scale("scale"))
-generalised_gamma = baseline(
-    "gengamma", _generalised_gamma, LogScale("mu", "sigma"), Spread("sigma"), RealShape("Q")
+gamma = replace(
+    baseline("gamma", _gamma, Shape("shape", box=(1e-3, 1e8)), Scale("scale")),
+    concave_given_shape=True,
+)
+generalised_gamma = replace(
+    baseline(
+        "gengamma", _generalised_gamma, LogScale("mu", "sigma"), Spread("sigma"), RealShape("Q")
+    ),
+    concave_given_shape=True,
 )
 generalised_f = baseline(
     "genf",

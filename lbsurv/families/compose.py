@@ -125,5 +125,6 @@ def series(first: Family, second: Family) -> Family:
         parameters=(*first.parameters, *own),
         fixed={**first.fixed, **second.fixed},
         concave=False,
+        concave_given_shape=False,
         own_effect=None,
     )

@@ -75,6 +75,8 @@ class Family:
     sigma_source: str | None
     fixed: Mapping[str, float] = field(default_factory=dict)
     concave: bool = False
+    # Concave once its one shape is held.
+    concave_given_shape: bool = False
     # A sigma that stretches log time around a formula with no power of its own.
     outer_sigma: bool = False
     # What covariates multiply, and the generators around the whole family that a fit adds.

@@ -69,6 +69,14 @@ class Problem:
         same_models = all(wrapper.kind == family.own_effect for wrapper in family.wrappers)
         return family.concave and same_models and self.lifetimes.is_plain
 
+    @property
+    def has_one_ridge(self) -> bool:
+        """Whether all maxima lie on one curve, which a single shape traces."""
+        family, data = self.family, self.lifetimes
+        is_simple = not (family.wrappers or self.bounds or len(self.covariates.matrices) > 1)
+        is_likelihood = data.position is None and data.is_plain and not data.late.any()
+        return family.concave_given_shape and is_simple and is_likelihood
+
     @cached_property
     def units(self) -> Array:
         """How many units each row stands for."""

@@ -29,13 +29,17 @@ _ORIGINS, _ROUNDS, _FINALISTS, _RIDGE_ENDS = 4, 4, 12, 2
 
 
 class Search:
-    """`effort` multiplies the number of starts, and makes the search slower to give up on one."""
+    """`effort` multiplies the number of starts, and makes the search slower to give up on one.
 
-    def __init__(self, samples: Subsamples, seed: int, effort: float) -> None:
+    A `short` search has few starts and makes no jumps.
+    """
+
+    def __init__(self, samples: Subsamples, seed: int, effort: float, short: bool = False) -> None:
         # A copy, so that the arrays it caches for all rows go when the search does.
         self.objective = objective = replace(samples.whole)
         self._explored, self._initial = samples.thinned or objective, samples.initial
-        self._starts, self._effort = StartGenerator(samples, seed, effort), effort
+        self._starts, self._effort = StartGenerator(samples, seed, effort, short), effort
+        self._short = short
         self._slopes, self._n_rows = objective.slope_indices, len(objective.lifetimes)
         self._others = np.setdiff1d(np.arange(len(objective.coordinates.axes)), self._slopes)
 
@@ -102,7 +106,7 @@ class Search:
 
     def _jump_rounds(self, objective: Objective, candidates: Candidates) -> Candidates:
         visited = np.zeros(0)
-        for turn in range(_ROUNDS):
+        for turn in range(0 if self._short else _ROUNDS):
             rows = self._origins(candidates, turn == 0)
             rows = rows[(np.abs(candidates.value[rows, None] - visited) >= SAME_MAXIMUM).all(1)]
             x = candidates.x[candidates.postponed]
@@ -177,7 +181,8 @@ class Search:
     def explore(self, known: Array) -> Candidates:
         """Rough maxima, from a space-filling design, the initial fit and the `known` points."""
         x = np.r_[self._starts.spread(), known]
-        candidates = self._climb(self._explored, x, stragglers=int(_STRAGGLERS * len(x)))
+        stragglers = 0 if self._short else int(_STRAGGLERS * len(x))
+        candidates = self._climb(self._explored, x, stragglers=stragglers)
         return self._jump_rounds(self._explored, candidates)
 
     def finish(self, candidates: Candidates) -> Candidates:
@@ -187,6 +192,8 @@ class Search:
             x = self._finalists(candidates, most, 10 + self._n_rows * _THINNING_ERROR).x
             if self._n_rows > 4 * _REFINED_ROWS:
                 return self.climb_from(self._refined(x))
+            if self._short:
+                return self.climb_from(x)
             candidates = self._climb(objective, x)
             if self._n_rows <= _MOST_ROWS_TO_JUMP:
                 candidates = self._jump_rounds(objective, candidates)

@@ -72,7 +72,10 @@ def concave_maximum(objective: Objective) -> LocalMaximum | None:
 
 
 class NestedSearch:
-    """A family and, in turn, its sub-models. `searches` holds those begun so far."""
+    """A family and, in turn, its sub-models. `searches` holds those begun so far.
+
+    A `short` search takes in only the sub-models that need no search.
+    """
 
     def __init__(
         self,
@@ -80,10 +83,18 @@ class NestedSearch:
         seed: int,
         effort: float,
         searches: dict[Hashable, "NestedSearch"],
+        short: bool = False,
     ) -> None:
         self._samples, self._seed, self._effort = samples, seed, effort
         self._children: list[tuple[SubModel, NestedSearch]] = []
-        for sub in sub_models_of(samples.whole.coordinates):
+        self._short = short or (effort <= 1 and samples.whole.problem.has_one_ridge)
+        subs = sub_models_of(samples.whole.coordinates)
+        if self._short:
+            subs = [sub for sub in subs if sub.problem.has_one_maximum]
+            # Of a concave family and its restrictions, the first is the highest.
+            most = max((sub.problem.n_free for sub in subs), default=0)
+            subs = [sub for sub in subs if sub.problem.n_free == most]
+        for sub in subs:
             if (identity := sub.identity) not in searches:
                 own = (
                     samples.mapped(sub.restrict)
@@ -94,7 +105,7 @@ class NestedSearch:
             self._children.append((sub, searches[identity]))
 
     def _search(self) -> Search:
-        return Search(self._samples, self._seed, self._effort)
+        return Search(self._samples, self._seed, self._effort, self._short)
 
     def _regular_fit_at(self, maximum: LocalMaximum) -> RegularFit:
         objective, x, own = maximum.objective, maximum.point.x, self._samples.whole.coordinates

@@ -16,8 +16,8 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
 from lbsurv.search.objective import Objective
 
-USUAL_STRENGTH = 4.0
-_LOGITS = np.linspace(-5.5, 5.5, 12)
+USUAL_STRENGTH = 8.0
+_LOGITS = np.linspace(-7, 7, 15)
 # The weight of the pseudo-rows has halved at this many events.
 _HALVED_AT = 400
 

@@ -19,6 +19,8 @@ _MATCH_STEPS = 7
 _FEWEST_IN_RANGE, _STRIDES = 0.25, np.outer([-1, 1], 1.5 ** np.arange(16)).ravel()
 # Starts for two parameters besides the slopes, and their growth with each further one.
 _FEWEST_STARTS, _STARTS_GROWTH = 12, 1.9
+# In a short search, for each parameter after the first.
+_SHORT_STARTS = 3
 # For each origin: copies with shaken slopes, and late rises for the second slope and the third.
 _SHAKES, _LATE_RISES = 6, 12
 # How far those two move the slopes, in the initial fit's standard errors.
@@ -48,7 +50,7 @@ def _within_range(objective: Objective, x: Array) -> Array:
 
 
 class StartGenerator:
-    def __init__(self, samples: Subsamples, seed: int, effort: float) -> None:
+    def __init__(self, samples: Subsamples, seed: int, effort: float, short: bool) -> None:
         self._samples, self._seed, self._effort = samples, seed, effort
         self._generator = np.random.default_rng(seed)
         self._coordinates = coordinates = samples.whole.coordinates
@@ -67,6 +69,7 @@ class StartGenerator:
         )
         size = len(coordinates.indices(Role.SHAPE, Role.POWER, Role.GROWTH, Role.LEVEL))
         self._count = int(np.ceil(_FEWEST_STARTS * _STARTS_GROWTH ** (min(size, 8) - 2) * effort))
+        self._count = _SHORT_STARTS * max(size - 1, 1) if short else self._count
 
     def _on_sketch(self, starts: Starts) -> Array:
         coordinates, held = self._coordinates, np.atleast_1d(starts.steady.all(0))

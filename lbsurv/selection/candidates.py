@@ -21,11 +21,13 @@ class Candidate:
     fixed: Any = None
     bounds: Any = None
     penalty: float = 0.0
+    strength: float = 0.0
+    short: bool = False
 
     def fit(self, design: Design, cov_type: str, seed: int) -> Fit:
         own = with_formulas(design, self.formulas)
         problem = build_problem(own, self.variant, self.fixed, self.bounds, self.penalty, cov_type)
-        return run_fit(own, problem, cov_type, seed=seed)
+        return run_fit(own, problem, cov_type, seed=seed, strength=self.strength, short=self.short)
 
 
 def all_formulas(candidates: Iterable[Candidate]) -> dict[str, str]:

@@ -118,16 +118,18 @@ def find_maximum(
     seed: int = 0,
     effort: float = 1.0,
     published: bool = False,
+    short: bool = False,
 ) -> Estimate:
     """`start` adds a start, on the link scales; `effort` multiplies the number of starts.
-    With `published`, the explanation uses the paper's names."""
+    With `published`, the explanation uses the paper's names. A `short` search finds a good
+    maximum quickly, but perhaps not the highest."""
     if problem.family.spline:
         return _estimate(_choose(search_spline(problem, start, effort)), None, {}, published)
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
     if maximum := concave_maximum(objective):
         return _estimate([maximum], None, {}, published)
     samples = Subsamples.of(objective, effort)
-    result = NestedSearch(samples, seed, effort, {}).run(start)
+    result = NestedSearch(samples, seed, effort, {}, short).run(start)
     sub_models = {
         sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in result.sub_models
     }

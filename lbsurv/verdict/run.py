@@ -22,11 +22,12 @@ def run_fit(
     start: Mapping[str, float] | None = None,
     seed: int = 0,
     strength: float = 0.0,
+    short: bool = False,
 ) -> Fit:
     check_count("seed", seed, least=0)
     pseudo = pseudo_rows(problem, design.covariates, strength) if strength else None
     maximised = pseudo.added_to(problem) if pseudo else problem
-    estimate = find_maximum(maximised, start, seed, published=published)
+    estimate = find_maximum(maximised, start, seed, published=published, short=short)
     if pseudo or problem.lifetimes.position is not None:
         likelihood = Likelihood.of(problem)
         modes = [
