@@ -1,10 +1,14 @@
 """How often the default 95% intervals cover the truth, boundary fits included.
 
 python benchmarks/coverage.py [--samples 500] [family ...]
+python benchmarks/coverage.py average:weibull average:mofwe average:mixed
 
 Each sample has 200 rows in two arms, with 30% censoring. The targets are the coefficient of the
-arm, and the first arm's survival at its true median time. For a family parameter, Wald and
-profile intervals are compared; one at a limit has no Wald interval, which counts as a miss.
+arm, the first arm's survival at its true median time, and a parameter of the family. For that,
+Wald's interval is shown too; a parameter at a limit has none, which counts as a miss.
+
+For `average` the targets are that survival, and the gain in restricted mean up to the first arm's
+80% quantile. The name after the colon is the truth; only the Weibull is among the members.
 """
 
 import warnings
@@ -13,6 +17,7 @@ import numpy as np
 import pandas as pd
 from problems import EFFECT, TRUTHS, two_arm_sample
 from repeats import repeated
+from scipy import integrate
 
 import lbsurv
 
@@ -24,9 +29,24 @@ SHAPES = {
 }
 
 
+def average_trial(truth, frame):
+    model, horizon = lbsurv.average("Surv(time, cens) ~ x", frame), float(truth.ppf(0.8))
+    gain = integrate.quad(lambda t: truth.sf(t * np.exp(-EFFECT)) - truth.sf(t), 0, horizon)[0]
+    bands = {
+        "survival": (model.get_prediction({"x": 0}, "survival", times=truth.median()), 0.5),
+        "gain": (model.standardize("x", times=horizon, which="rmst", difference=True), gain),
+    }
+    return {"status": "average"} | {
+        name: band.summary_frame().eval(f"ci_lower <= {value} <= ci_upper").iloc[0]
+        for name, (band, value) in bands.items()
+    }
+
+
 def trial(family, truth, factor, number):
     frame = two_arm_sample(truth, 200, factor, np.random.default_rng([1, number]))
     warnings.simplefilter("ignore", lbsurv.FitWarning)
+    if family.startswith("average"):
+        return average_trial(truth, frame)
     res = lbsurv.fit("Surv(time, cens) ~ x", frame, family)
 
     def covers(name, value, method):
@@ -39,9 +59,8 @@ def trial(family, truth, factor, number):
         "censored": 1 - frame["cens"].mean(),
         "coefficient": covers("x", EFFECT, "auto"),
         "survival": band["ci_lower"] <= 0.5 <= band["ci_upper"],
-        "coefficient, Wald": covers("x", EFFECT, "wald"),
+        "shape": covers(*SHAPES[family], "auto"),
         "shape, Wald": covers(*SHAPES[family], "wald"),
-        "shape, profile": covers(*SHAPES[family], "profile"),
     }
 
 

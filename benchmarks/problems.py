@@ -7,7 +7,10 @@ import lbsurv
 
 MAIN_FAMILIES = ("bpm", "brmw", "mofwe", "bemw", "biiimw")
 EFFECT = 0.5
+# Early failures compete with wear, which gives a hump and then a rise.
+MIXED = lbsurv.families.series(*map(lbsurv.families.get, ("lognormal", "weibull")))
 TRUTHS = {
+    "mixed": {"mu": 3, "sigma": 2, "shape": 4, "scale": 12},
     "weibull": {"shape": 1.5, "scale": 10},
     "bpm": {"beta": 10, "gamma": 0.8, "a": 2, "b": 0.5},
     "mofwe": {"alpha": 0.15, "beta": 2, "theta": 2},

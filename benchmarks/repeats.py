@@ -3,7 +3,7 @@
 import argparse
 
 import joblib
-from problems import TRUTHS, censoring_factor
+from problems import MIXED, TRUTHS, censoring_factor
 
 import lbsurv
 
@@ -16,7 +16,8 @@ def repeated(trial, description, families, n_samples):
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     for family in options.families:
-        truth = lbsurv.distribution(family, **TRUTHS[family])
+        name = family.rpartition(":")[2]
+        truth = lbsurv.distribution(MIXED if name == "mixed" else name, **TRUTHS[name])
         factor = censoring_factor(truth, 0.3)
         trials = (joblib.delayed(trial)(family, truth, factor, i) for i in range(options.samples))
         yield truth, joblib.Parallel(options.jobs)(trials)
