@@ -41,8 +41,8 @@ def proportional_odds(base: Law, log_ratio: Value) -> Law:
     return Law(logit=logit, log_hazard=lambda: log_logit_slope(base) - softplus(-logit))
 
 
-def _log_density(base: Law) -> Value:
-    """A cured share keeps the law alive at times where the base's has overflowed."""
+def finite_log_density(base: Law) -> Value:
+    """For a part of a mixture, which stays alive at times where this part has overflowed."""
     density = base.log_density
     if isinstance(density, Variable) or not np.isnan(density).any():
         return density
@@ -54,7 +54,7 @@ def _mixture(base: Law, logit_cured: Value) -> Law:
         return base
     return Law(
         logit=lambda: base.log_cdf - logaddexp(logit_cured, base.log_sf),
-        log_density=lambda: _log_density(base) - softplus(logit_cured),
+        log_density=lambda: finite_log_density(base) - softplus(logit_cured),
     )
 
 
@@ -62,7 +62,7 @@ def _nonmixture(base: Law, logit_cured: Value) -> Law:
     log_total = log_softplus(-logit_cured)
     return Law(
         log_cumhazard=lambda: base.log_cdf + log_total,
-        log_hazard=lambda: _log_density(base) + log_total,
+        log_hazard=lambda: finite_log_density(base) + log_total,
     )
 
 

@@ -1,16 +1,20 @@
 """What one row of each kind adds to the log-likelihood of log time."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
+from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.law import Law
+from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array, Value, logaddexp, value_of, where
 from lbsurv.numerics.logspace import log1mexp
 
 LawAt = Callable[[Value], Law]
 
+TRUNCATIONS = ("late", "limit", "window")
 _NODES, _WEIGHTS = special.roots_sh_legendre(3)
 # Below this difference of logits, subtracting cdfs loses more than three digits.
 _CANCELLING = 1e-3
@@ -64,3 +68,43 @@ def log_contribution(
         return law.log_sf
     own = law.log_density if kind == "exact" else law.log_cdf
     return own if log_background is None else logaddexp(own, law.log_sf + log_background)
+
+
+@np.errstate(all="ignore")
+def log_backgrounds(data: Lifetimes) -> Array | None:
+    """Within an interval, the hazard at exit is taken to hold throughout."""
+    if data.background is None:
+        return None
+    length = -np.exp(data.log_upper) * np.expm1(-data.log_width)
+    within = np.log(-np.expm1(-data.background * length))
+    return np.fmax(np.where(data.exact, np.log(data.background) + data.log_lower, within), LOG_ZERO)
+
+
+def kinds_of(data: Lifetimes) -> dict[str, tuple[Array, Array]]:
+    """For each kind of contribution, the rows that make it and the log times at which they do."""
+    kinds = {
+        "exact": (data.exact, data.log_lower),
+        "right": (data.right, data.log_lower),
+        "left": (data.left, data.log_upper),
+        "interval": (data.interval, data.log_lower),
+        "late": (data.late & ~data.limited, data.log_entry),
+    }
+    if data.log_limit is not None:
+        kinds["limit"] = (data.limited & ~data.late, data.log_limit)
+        kinds["window"] = (data.limited & data.late, data.log_entry)
+    return kinds
+
+
+@np.errstate(all="ignore")
+def log_likelihoods(law_at: Callable[..., Law], data: Lifetimes) -> Array:
+    """Each row's unweighted contribution, for `law_at(log times, rows=)`."""
+    values, background = np.zeros(len(data)), log_backgrounds(data)
+    for kind, (chosen, log_t) in kinds_of(data).items():
+        if len(rows := np.flatnonzero(chosen)):
+            width = data.log_limit - log_t if kind == "window" else data.log_width
+            own = None if background is None else background[rows]
+            terms = log_contribution(
+                kind, partial(law_at, rows=rows), log_t[rows], width[rows], own
+            )
+            values[rows] += -terms if kind in TRUNCATIONS else terms
+    return np.where(np.isnan(values), -np.inf, values)

@@ -12,15 +12,13 @@ import numpy as np
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.family import Family
-from lbsurv.families.parameters import LOG_ZERO
-from lbsurv.model.contributions import log_contribution
+from lbsurv.model.contributions import TRUNCATIONS, kinds_of, log_backgrounds, log_contribution
 from lbsurv.model.problem import Problem, slices_of
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of
 
 _BLOCK_ELEMENTS = 12_000
 # Beyond this cumulative hazard at entry, log f - log S(entry) is mostly rounding error.
 _MOST_HAZARD_AT_ENTRY = 1e7
-_TRUNCATIONS = ("late", "limit", "window")
 
 
 @dataclass(frozen=True)
@@ -51,32 +49,13 @@ class _Block:
         )
 
 
-@np.errstate(all="ignore")
-def _log_background(data: Lifetimes) -> Array | None:
-    """Within an interval, the hazard at exit is taken to hold throughout."""
-    if data.background is None:
-        return None
-    length = -np.exp(data.log_upper) * np.expm1(-data.log_width)
-    within = np.log(-np.expm1(-data.background * length))
-    return np.fmax(np.where(data.exact, np.log(data.background) + data.log_lower, within), LOG_ZERO)
-
-
 def _blocks(
     lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array, offsets_time: bool
 ) -> Iterator[_Block]:
     weight = np.atleast_2d(lifetimes.weight)
     counted = (weight > 0).any(0)
-    kinds = {
-        "exact": (lifetimes.exact, lifetimes.log_lower),
-        "right": (lifetimes.right, lifetimes.log_lower),
-        "left": (lifetimes.left, lifetimes.log_upper),
-        "interval": (lifetimes.interval, lifetimes.log_lower),
-        "late": (lifetimes.late & ~lifetimes.limited, lifetimes.log_entry),
-    }
-    details, log_background = lifetimes.log_width, _log_background(lifetimes)
-    if lifetimes.log_limit is not None:
-        kinds["limit"] = (lifetimes.limited & ~lifetimes.late, lifetimes.log_limit)
-        kinds["window"] = (lifetimes.limited & lifetimes.late, lifetimes.log_entry)
+    kinds, details = kinds_of(lifetimes), lifetimes.log_width
+    log_background = log_backgrounds(lifetimes)
     if lifetimes.position is not None:
         kinds, details = {"position": kinds["exact"]}, lifetimes.position
     for kind, (mask, log_t) in kinds.items():
@@ -95,7 +74,7 @@ def _blocks(
         for start in range(0, all_rows.shape[1], _BLOCK_ELEMENTS):
             rows = all_rows[:, start : start + _BLOCK_ELEMENTS]
             signed = (
-                _gather(weight, rows) * _gather(chosen, rows) * (-1 if kind in _TRUNCATIONS else 1)
+                _gather(weight, rows) * _gather(chosen, rows) * (-1 if kind in TRUNCATIONS else 1)
             )
             yield _Block(
                 kind,
@@ -196,7 +175,7 @@ class Likelihood:
         total = (terms * block.weight).sum(1)
         if not np.isfinite(total).all():
             total = np.where(block.weight == 0, 0.0, terms * block.weight).sum(1)
-        if block.kind in _TRUNCATIONS:
+        if block.kind in TRUNCATIONS:
             lost = ((terms < -_MOST_HAZARD_AT_ENTRY) & (block.weight != 0)).any(1)
             total = np.where(lost, -np.inf, total)
         return total

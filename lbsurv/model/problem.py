@@ -1,6 +1,6 @@
 """What is to be fitted: a family, lifetimes, and a linear predictor for each parameter."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -11,6 +11,7 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.curves import Curves
 from lbsurv.families.family import Family
+from lbsurv.families.law import Law
 from lbsurv.families.parameters import IDENTITY, Link
 from lbsurv.families.wrappers import TIME
 from lbsurv.model.variants import arranged
@@ -164,7 +165,7 @@ class Problem:
         self, theta: Array, covariates: Covariates | None = None
     ) -> tuple[Array, dict[str, Value]]:
         """The location (..., rows) and the shapes, (..., rows) or (..., 1), for theta (..., k)."""
-        covariates = covariates or self.covariates
+        covariates = self.covariates if covariates is None else covariates
         values = {
             key: theta[..., where] @ covariates.matrices[key].T
             if key in covariates.matrices
@@ -173,6 +174,16 @@ class Problem:
         }
         values[self.main_key] = values[self.main_key] + covariates.offset
         return values.pop(LOCATION), values
+
+    def law_at(self, theta: Array, covariates: Covariates) -> Callable[[Array, Array], Law]:
+        """A function from log times, and the rows of `covariates` that they go with, to the law."""
+        location, shapes = self.predictors(theta, covariates)
+
+        def at(log_t: Array, rows: Array) -> Law:
+            own = {key: value[rows] if len(value) > 1 else value for key, value in shapes.items()}
+            return self.family.law(log_t - location[rows], own)
+
+        return at
 
     def curves_on_record(self, theta: Array, rows: Array | slice) -> tuple[Array, Curves]:
         """The location and law of these rows, given any right truncation."""

@@ -7,14 +7,17 @@ import numpy as np
 from scipy import special
 
 from lbsurv.design.covariates import LOCATION, Covariates
+from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
 from lbsurv.families.baselines import loglogistic
 from lbsurv.families.family import SIGMA
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import AT_MEANS, PseudoRows
 from lbsurv.numerics.autodiff import Array
+from lbsurv.search.basis import basis_for
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
 from lbsurv.search.objective import Objective
+from lbsurv.search.separation import find_separation
 
 USUAL_STRENGTH = 8.0
 _LOGITS = np.linspace(-7, 7, 15)
@@ -28,6 +31,11 @@ def read_strength(shrink: Any) -> float:
     if not (isinstance(shrink, int | float | np.number) and 0 <= shrink < np.inf):
         raise InputError(f"shrink must be True, False or a weight such as 4, not {shrink!r}.")
     return float(shrink)
+
+
+def has_group_without_events(data: Lifetimes, matrix: Array) -> bool:
+    basis = basis_for(matrix, np.zeros(matrix.shape[1], bool), data.weight)
+    return find_separation(basis.matrix, data, has_cure=False) is not None
 
 
 def _half_events(objective: Objective) -> tuple[Array, Array]:

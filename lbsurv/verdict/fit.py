@@ -1,8 +1,8 @@
 """A finished fit: everything that inference and diagnostics are functions of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,11 @@ class Fit:
     draws: Array | None = None
     pseudo: PseudoRows | None = None
 
+    @property
+    def members(self) -> "list[tuple[float, Fit]]":
+        """The fits that make up this one, with their weights."""
+        return [(1.0, self)]
+
     @cached_property
     def maximised(self) -> Problem:
         """The problem with the pseudo-rows of a shrunk fit."""
@@ -48,6 +53,11 @@ class Fit:
     @cached_property
     def objective(self) -> Objective:
         return Objective.of(self.maximised, self.estimate.anchor, not self.problem.is_concave)
+
+    def at(self, theta: Array, root: Array | None = None) -> Self:
+        """As if this theta had been the maximum, perhaps with another covariance factor."""
+        estimate = replace(self.estimate, modes=[replace(self.estimate.modes[0], theta=theta)])
+        return replace(self, estimate=estimate if root is None else replace(estimate, root=root))
 
     def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:
         """The complete rows of new data, which rows those are, and the index of all rows."""

@@ -1,0 +1,108 @@
+"""An average of fits, in the form of one fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.design.design import Design
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.families.baselines import weibull
+from lbsurv.model.contributions import log_likelihoods
+from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
+from lbsurv.model.problem import slices_of
+from lbsurv.numerics.autodiff import Array
+from lbsurv.search.refits import Refits
+from lbsurv.verdict.estimate import INTERIOR, Mode
+from lbsurv.verdict.fit import Fit
+
+AVERAGE = "average"
+_LEAST_WEIGHT_REFITTED = 0.02
+
+
+@dataclass(frozen=True)
+class _MemberRefitter:
+    """The weights stay, as does a member of little weight or one whose refit fails."""
+
+    theta: Array
+    refitters: list[tuple[Member, Any]]
+
+    def __call__(self, samples: Lifetimes, rows: Array) -> Refits:
+        count = len(samples.log_lower)
+        theta, kept = np.tile(self.theta, (count, 1)), np.zeros(count)
+        for member, refitter in self.refitters:
+            refits = refitter(samples, rows)
+            usable = refits.converged & ~refits.degenerate
+            theta[usable, member.where] = refits.theta[usable]
+            kept += member.weight * ~usable
+        return Refits(theta, kept < 0.5, np.zeros(count, bool))
+
+
+@dataclass(frozen=True)
+class AveragedFit(Fit):
+    """`design` has every member's formulas. `left_out` says why some models take no part."""
+
+    fits: Mapping[str, Fit] = field(default_factory=dict)
+    weights: Mapping[str, float] = field(default_factory=dict)
+    left_out: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        fits: Mapping[str, Fit],
+        weights: Mapping[str, float],
+        left_out: Mapping[str, str],
+    ) -> Self:
+        places = slices_of({name: len(fit.problem.names) for name, fit in fits.items()})
+        key_of = {text: key for key, text in design.specification.ancillary.items()}
+        members = tuple(
+            Member(
+                weights[name],
+                fit.problem,
+                {LOCATION: LOCATION}
+                | {own: key_of[text] for own, text in fit.design.specification.ancillary.items()},
+                places[name],
+            )
+            for name, fit in fits.items()
+        )
+        first = next(iter(fits.values()))
+        # Only a mixture's law is ever read, so any formula will do.
+        family = MixtureFamily(
+            AVERAGE, weibull.formula, (), "", None, members=tuple(m.problem.family for m in members)
+        )
+        problem = MixtureProblem(
+            family,
+            design.lifetimes,
+            design.covariates,
+            counts_units=first.problem.counts_units,
+            subject=first.problem.subject,
+            members=members,
+        )
+        theta = np.concatenate([fit.estimate.theta for fit in fits.values()])
+        values = log_likelihoods(problem.law_at(theta, design.covariates), design.lifetimes)
+        mode = Mode(theta, float(design.lifetimes.weight @ values), INTERIOR, ())
+        estimate = replace(first.estimate, modes=[mode], explanation="", notes=[])
+        return cls(
+            design, problem, estimate, first.cov_type, False, None, None, fits, weights, left_out
+        )
+
+    @property
+    def members(self) -> list[tuple[float, Fit]]:
+        return [(self.weights[name], fit) for name, fit in self.fits.items()]
+
+    def refitter(self) -> Any:
+        assert isinstance(self.problem, MixtureProblem)
+        pairs = zip(self.problem.members, self.fits.values(), strict=True)
+        heavy = [(m, fit.refitter()) for m, fit in pairs if m.weight >= _LEAST_WEIGHT_REFITTED]
+        return _MemberRefitter(self.estimate.theta, heavy)
+
+
+def named_fits(fit: Fit) -> dict[str, Fit]:
+    """The fit under its name, followed by any members that have some weight."""
+    if not isinstance(fit, AveragedFit):
+        return {fit.problem.family.name: fit}
+    heaviest = sorted(fit.weights, key=lambda name: -fit.weights[name])
+    return {AVERAGE: fit} | {name: fit.fits[name] for name in heaviest if fit.weights[name] > 1e-3}
