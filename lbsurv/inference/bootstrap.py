@@ -56,7 +56,9 @@ def report_failures(failed: int, total: int, what: str, announce: bool = True) -
         warn(f"{failed} of {total} refits failed and are left out of the {what}.")
 
 
-def bootstrap_draws(fit: Fit, resample: str, n_boot: int, seed: int, n_jobs: int | None) -> Array:
+def bootstrap_draws(
+    fit: Fit, resample: str, n_boot: int, seed: int, n_jobs: int | None, announce: bool = True
+) -> Array:
     """Theta (draws, k). Cases are subjects, or whole clusters if the fit has groups."""
     check_choice("value for resample", resample, ("cases", "parametric"))
     check_count("n_boot", n_boot, least=2)
@@ -68,5 +70,13 @@ def bootstrap_draws(fit: Fit, resample: str, n_boot: int, seed: int, n_jobs: int
         task = partial(_simulate, refitter, Simulator.of(problem, fit.estimate.theta))
     pieces = run_seeded(task, n_boot, samples_per_piece(problem), seed, "bootstrap", n_jobs)
     draws = np.concatenate([piece.theta[piece.converged] for piece in pieces])
-    report_failures(n_boot - len(draws), n_boot, "bootstrap")
+    report_failures(n_boot - len(draws), n_boot, "bootstrap", announce or len(draws) < 0.9 * n_boot)
     return draws
+
+
+def percentiles(values: Array, alpha: float) -> Array:
+    """The two order statistics along the first axis that hold at least 1 - alpha between them."""
+    ranks = np.clip(
+        np.array([alpha / 2, 1 - alpha / 2]) * (len(values) + 1) - 1, 0, len(values) - 1
+    )
+    return np.sort(values, 0)[[int(np.floor(ranks[0] + 1e-9)), int(np.ceil(ranks[1] - 1e-9))]]

@@ -2,17 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 from scipy import special
 
-from lbsurv.inference.covariance import Covariance
+from lbsurv.families.wrappers import CURE
+from lbsurv.inference.bootstrap import percentiles
+from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.inference.profile import Profile
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.estimate import BOUNDARY
+from lbsurv.verdict.estimate import BOUNDARY, REGULAR
 
 # Beyond this many rows times coefficients, profiles are computed only on request.
 _MOST_CELLS_TO_PROFILE = 250_000
+# With errors below this on their link scales, a family's parameters have good Wald intervals.
+_LOOSE_ERROR = 0.1
+_MOST_RIDGES = 2
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,7 @@ class Intervals:
     covariance: Covariance
     _profiles: dict[str, Profile] = field(default_factory=dict)
     _ends: dict[tuple[str, float], Array] = field(default_factory=dict)
+    _ridges: dict[float, list[tuple[float, Covariance]]] = field(default_factory=dict)
 
     def profile(self, name: str) -> Profile:
         if name not in self._profiles:
@@ -37,7 +44,7 @@ class Intervals:
 
     @property
     def profiled(self) -> Array:
-        """The parameters whose default interval and p-value come from their profile."""
+        """The coefficients whose default interval and p-value come from their profile."""
         fit = self.covariance.fit
         chosen = fit.reported.is_coefficient & ~self.is_fixed
         affordable = len(fit.problem.lifetimes) * chosen.sum() <= _MOST_CELLS_TO_PROFILE
@@ -45,6 +52,49 @@ class Intervals:
         return chosen & (
             fit.estimate.status == BOUNDARY and affordable and not fit.estimate.widening.size
         )
+
+    @property
+    def _shapes(self) -> Array:
+        """The family's own free parameters, where its likelihood can be far from quadratic."""
+        fit = self.covariance.fit
+        chosen = ~fit.reported.is_coefficient & ~self.is_fixed
+        if fit.problem.family.spline:
+            return chosen & (np.array(fit.reported.names) == CURE)
+        return chosen & (not fit.problem.has_one_maximum)
+
+    @property
+    def has_loose_shape(self) -> bool:
+        errors = self.covariance.linked_errors(self.covariance.fit.reported)
+        return not (errors[self._shapes] < _LOOSE_ERROR).all()
+
+    @property
+    def profiled_shapes(self) -> Array:
+        fit = self.covariance.fit
+        affordable = len(fit.problem.lifetimes) * self._shapes.sum() <= _MOST_CELLS_TO_PROFILE
+        is_regular = fit.estimate.status in REGULAR and not fit.by_least_squares
+        return self._shapes & (is_regular and affordable and self.has_loose_shape)
+
+    @property
+    def on_ridge(self) -> list[str]:
+        """The parameters at a limit, which the bands of predictions must let move."""
+        fit = self.covariance.fit
+        if fit.estimate.status != BOUNDARY:
+            return []
+        names, chosen = fit.reported.names, self.profiled_shapes
+        at_limit = [
+            n for n in compress(names, chosen) if fit.reported.source(n) in fit.estimate.at_limit
+        ]
+        return at_limit[:_MOST_RIDGES]
+
+    def ridge(self, alpha: float) -> list[tuple[float, Covariance]]:
+        """Root deviances along the ridge, each with the covariance of a fit held there."""
+        if alpha not in self._ridges:
+            self._ridges[alpha] = [
+                (deviance, Covariance(self.covariance.fit.at(theta, root)))
+                for name in self.on_ridge
+                for deviance, theta, root in self.profile(name).ridge(normal_quantile(alpha))
+            ]
+        return self._ridges[alpha]
 
     def by_profile(self, places: Sequence[int], alpha: float) -> Array:
         reported = self.covariance.fit.reported
@@ -59,17 +109,13 @@ class Intervals:
 
     def by_percentiles(self, draws: Array, alpha: float) -> Array:
         fit = self.covariance.fit
-        values = np.sort(fit.reported.params(draws), 0)
-        ranks = np.clip(
-            np.array([alpha / 2, 1 - alpha / 2]) * (len(values) + 1) - 1, 0, len(values) - 1
-        )
-        ends = values[[int(np.floor(ranks[0] + 1e-9)), int(np.ceil(ranks[1] - 1e-9))]].T
+        ends = percentiles(fit.reported.params(draws), alpha).T
         return np.where(self.covariance.without_error(fit.reported)[:, None], np.nan, ends)
 
     def default(self, places: Sequence[int], alpha: float) -> Array:
         if (draws := self.covariance.fit.draws) is not None:
             return self.by_percentiles(draws, alpha)
-        profiled = self.profiled
+        profiled = self.profiled | self.profiled_shapes
         by_profile = self.by_profile([i for i in places if profiled[i]], alpha)
         return np.where(profiled[:, None], by_profile, self.covariance.wald_intervals(alpha))
 
@@ -86,6 +132,16 @@ class Intervals:
         return values
 
     def method_note(self) -> str:
+        note = self._coefficients_note()
+        if self.profiled_shapes.any():
+            return f"{note} The family's parameters have profile-likelihood intervals."
+        if self.has_loose_shape and not note and self.covariance.fit.estimate.status in REGULAR:
+            return (
+                "On so many rows, intervals are Wald's; for a shape use conf_int(method='profile')."
+            )
+        return note
+
+    def _coefficients_note(self) -> str:
         fit = self.covariance.fit
         if fit.draws is not None:
             return f"Errors and percentile intervals are from {len(fit.draws)} bootstrap samples."
@@ -100,7 +156,7 @@ class Intervals:
                 f"intervals and their p-values likelihood-ratio tests{scaled}; an infinite end "
                 "never closes. Standard errors and z hold the parameters at a limit fixed."
             )
-        if fit.estimate.status == BOUNDARY and not fit.estimate.widening.size:
+        if fit.estimate.status == BOUNDARY and not (fit.estimate.widening.size or self.on_ridge):
             return (
                 "Errors and intervals hold the parameters at a limit fixed, so they may be too "
                 "narrow; conf_int(method='profile') allows for the ridge."

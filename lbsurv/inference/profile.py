@@ -1,5 +1,6 @@
 """Profile likelihood: curves, intervals and p-values that follow ridges as Wald's cannot."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,15 +14,18 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import StoppingRule
 from lbsurv.search.global_search import jump_from
-from lbsurv.search.local_maximum import is_degenerate
+from lbsurv.search.local_maximum import LocalMaximum, is_degenerate
 from lbsurv.search.objective import Objective
 from lbsurv.search.starts import revived
 from lbsurv.search.thinning import merge_ties
 from lbsurv.verdict.estimate import FAILED
+from lbsurv.verdict.limits import covariance_root
 
 # Other maxima within this much log-likelihood are followed as well.
 _RIVAL_GAP = 4.0
 _MOST_TRACKS = 3
+# Bands follow a ridge through the points with these shares of their root deviance.
+_RIDGE_SHARES = (0.5, 0.85)
 # An interval is open if it has not closed this far out, in log units.
 _FARTHEST = 300.0
 # Up to this many rows times parameters, each end is checked against jumps to other maxima.
@@ -121,6 +125,7 @@ class Profile:
             not problem.has_one_maximum
             and len(objective.lifetimes) * len(problem.names) <= _MOST_CELLS_TO_JUMP
         )
+        self._seen: list[_Section] = []
         self._centre = _Section(float(starts[0, self._index]), 0.0, 0.0, self._modes)
 
     @property
@@ -170,12 +175,10 @@ class Profile:
     def _section(self, at: float, *neighbours: _Section) -> _Section:
         starts = np.vstack([self._moved(neighbour.tracks, at) for neighbour in neighbours])
         stopping_rule = StoppingRule(self._objective.coordinates, len(starts))
-        return self._summarise(
-            at,
-            self._objective.climb(
-                starts, self._held, self._objective.tolerance(1e-6), 60, abandon=stopping_rule
-            ),
-        )
+        tolerance = self._objective.tolerance(1e-5)
+        found = self._objective.climb(starts, self._held, tolerance, 60, abandon=stopping_rule)
+        self._seen.append(self._summarise(at, found))
+        return self._seen[-1]
 
     def _checked(self, section: _Section) -> _Section:
         """The section, raised if a jump finds a higher maximum with the parameter still held."""
@@ -184,7 +187,7 @@ class Profile:
         found = jump_from(self._objective, section.tracks[[0]], self._held)
         return self._summarise(section.at, section.tracks + found)
 
-    def _end(self, side: float, level: float) -> float:
+    def _end(self, side: float, level: float, checks: int = 2, slack: float = 2e-3) -> float:
         """The coordinate at which the root deviance reaches `level`; infinite if it never does."""
         coordinates, origin = self._objective.coordinates, self._centre.at
         edge = np.clip(
@@ -197,7 +200,7 @@ class Profile:
         for row in np.flatnonzero((self._top - self._modes.value) * self._scale < level**2):
             if side * ((at := float(self._modes.x[row, self._index])) - inner.at) > 0:
                 inner = _Section(at, 0.0, 0.0, self._modes)
-        latest, stride, checks = inner, self._stride * level / 2, 2
+        latest, stride = inner, self._stride * level / 2
         for _ in range(50):
             newton = (
                 latest.at + (level - latest.root) / latest.slope
@@ -219,9 +222,9 @@ class Profile:
                 float(at), inner, *([outer] if outer and outer.root < 3 * level else [])
             )
             closed = outer is not None and abs(outer.at - inner.at) < 2e-3 * self._stride
-            if abs(latest.root - level) < 2e-3 or closed:
+            if abs(latest.root - level) < slack or closed:
                 raised, checks = self._checked(latest) if checks else latest, max(checks - 1, 0)
-                if raised.root > min(latest.root, level) - 4e-3:
+                if raised.root > min(latest.root, level) - 2 * slack:
                     return latest.at + (
                         0.0 if closed or not latest.slope else (level - latest.root) / latest.slope
                     )
@@ -240,6 +243,27 @@ class Profile:
                 ends,
             )
         )
+
+    def ridge(self, level: float) -> list[tuple[float, Array, Array]]:
+        """Points within a root deviance: each with its own, its theta and its covariance factor."""
+        chosen = {}
+        for side, share in itertools.product((-1.0, 1.0), _RIDGE_SHARES):
+            self._end(side, share * level, checks=0, slack=0.1)
+            inside = [
+                s for s in self._seen if side * (s.at - self._centre.at) > 0 and s.root < level
+            ]
+            if inside:
+                nearest = min(
+                    inside, key=lambda s: (round(abs(s.root - share * level), 2), -side * s.at)
+                )
+                chosen[nearest.at] = nearest
+        points = []
+        for section in chosen.values():
+            point = replace(section.tracks[[0]], converged=np.ones(1, bool))
+            maximum = LocalMaximum(self._objective, point, self._held | (point.x[0] <= LOG_ZERO))
+            theta = self._objective.to_theta(point.x)[0]
+            points.append((section.root, theta, covariance_root(maximum)))
+        return points
 
     @property
     def box(self) -> Array:

@@ -1,5 +1,6 @@
 """The rows to predict for, under the conditions that a user sets on them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,12 +11,15 @@ from lbsurv.arguments import flat_points, one_per_row, read_times
 from lbsurv.design.columns import refuse, rows_text
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.frames import as_frame
-from lbsurv.errors import InputError, warn
+from lbsurv.errors import InputError, unknown, warn
 from lbsurv.inference.life_table import LifeTable
 from lbsurv.inference.paths import Paths
 from lbsurv.inference.quantities import Request, working_values
 from lbsurv.inference.row_laws import RowLaws
+from lbsurv.inference.waning import read_period, waned
+from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
 
 
@@ -28,12 +32,15 @@ class Conditions:
     life_table: Any = None
     age: Any = None
     age_unit: Any = 1.0
+    waning: Any = None
+    reference: Any = None
 
 
 def _undetermined(fit: Fit, covariates: Covariates) -> Array:
     """Rows whose prediction hangs on a coefficient with no finite estimate."""
     rows = np.zeros(len(covariates), bool)
-    if np.isin(fit.problem.names, fit.estimate.at_limit)[fit.problem.is_coefficient].any():
+    names, limits = fit.problem.names, fit.estimate.at_limit
+    if limits and np.isin(names, limits)[fit.problem.is_coefficient].any():
         for key, basis in fit.objective.bases.items():
             matrix, null = covariates.matrices[key], basis.null_space
             size = np.abs(fit.problem.covariates.matrices[key]).max(0) @ np.abs(null)
@@ -43,6 +50,9 @@ def _undetermined(fit: Fit, covariates: Covariates) -> Array:
 
 def has_negative_hazard(fit: Fit, covariates: Covariates) -> Array:
     """Rows whose covariates, unlike the fitted ones, make a spline fall somewhere."""
+    if isinstance(fit, AveragedFit) and isinstance(fit.problem, MixtureProblem):
+        pairs = zip(fit.fits.values(), fit.problem.members, strict=True)
+        return np.any([has_negative_hazard(own, m.covariates(covariates)) for own, m in pairs], 0)
     spline = fit.problem.family.spline
     if spline is None:
         return np.zeros(len(covariates), bool)
@@ -77,6 +87,26 @@ def _read_life_table(fit: Fit, conditions: Conditions) -> LifeTable | None:
     return LifeTable.read(conditions.life_table, conditions.age_unit, np.exp(data.log_time.max()))
 
 
+def _read_reference(
+    fit: Fit, newdata: Any, conditions: Conditions, rows: Array
+) -> Covariates | None:
+    """The covariates that the chosen rows wane to."""
+    changes = conditions.reference
+    if conditions.waning is None and changes is None:
+        return None
+    if conditions.waning is None or not isinstance(changes, Mapping) or conditions.path is not None:
+        raise InputError(
+            "waning=(start, end) goes with the covariates that the hazard returns to, as in "
+            "reference={'drug': 0}, and not with path=."
+        )
+    for name in changes.keys() - set(fit.design.covariate_names):
+        raise unknown("covariate in reference=", name, fit.design.covariate_names)
+    table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")
+    covariates, complete, index = fit.encode(table[rows].assign(**changes))
+    refuse(index, ~complete, "The reference has a missing covariate", "Give it a value.")
+    return covariates
+
+
 @dataclass(frozen=True)
 class Rows:
     """Each distinct row is computed once; with `paths`, each subject."""
@@ -91,6 +121,8 @@ class Rows:
     life_table: LifeTable | None = None
     # Where each stands in the life table.
     in_table: Array | None = None
+    # The covariates that each wanes to, and the period.
+    waning: tuple[Covariates, float, float] | None = None
 
     @classmethod
     def of(cls, fit: Fit, newdata: Any, conditions: Conditions | None = None) -> Self:
@@ -112,6 +144,7 @@ class Rows:
             places = life_table.locate(table, conditions.age) if life_table else places
         located = np.isnan(places).sum(1) == 0
         covariates, complete = covariates.take(located[complete]), complete & located
+        reference = _read_reference(fit, newdata, conditions, complete)
         if conditions.path is not None:
             refuse(
                 index, ~complete, "A path has no prediction", "Fill in or correct its covariates."
@@ -132,7 +165,8 @@ class Rows:
                 places[paths.rows[:, 0]],
             )
         given, places = _read_given(conditions.given, index)[complete], places[complete]
-        keys = pd.DataFrame(np.column_stack([covariates.stacked(), given, places]))
+        both = [each.stacked() for each in (covariates, reference) if each is not None]
+        keys = pd.DataFrame(np.column_stack([*both, given, places]))
         group = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy(int)
         first = np.unique(group, return_index=True)[1]
         place = np.full(len(index), -1)
@@ -146,10 +180,14 @@ class Rows:
             None,
             life_table,
             places[first],
+            None if reference is None else (reference.take(first), *read_period(conditions.waning)),
         )
 
     def laws(self, theta: Array) -> RowLaws:
         laws = RowLaws.fitted(self.fit.problem, self.covariates, theta)
+        if self.waning:
+            reference = RowLaws.fitted(self.fit.problem, self.waning[0], theta)
+            laws = waned(laws, reference, *self.waning[1:])
         laws = self.paths.along(laws) if self.paths else laws
         if self.life_table and self.in_table is not None:
             return self.life_table.added_to(laws, self.in_table)
@@ -159,8 +197,8 @@ class Rows:
         """(rows of the answer, points) on the working scale."""
         values = np.full((len(self.given) + 1, len(request.points)), np.nan)
         if request.which == "linear":
-            if self.paths:
-                raise InputError("A path has no one linear predictor; leave out path=.")
+            if self.paths or self.waning or isinstance(self.fit, AveragedFit):
+                raise InputError("A path, a waning effect and an average have no linear predictor.")
             values[:-1, 0] = self.fit.problem.linear_predictor(theta, self.covariates)
         elif len(self.given):
             values[:-1] = working_values(self.laws(theta), request, self.given)

@@ -1,0 +1,72 @@
+"""Whether a prediction rests on a fragile wall, or on which of several maxima was taken."""
+
+import numpy as np
+
+from lbsurv.inference.prediction import Estimand
+from lbsurv.inference.quantities import LOG_SCALE, Request, working_values
+from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.estimate import DEGENERATE, REGULAR
+from lbsurv.verdict.fit import Fit
+
+# Maxima this close in log-likelihood are plausible. They disagree if a probability differs by the
+# second number, or a time or rate by the third as a factor.
+_PLAUSIBLE_GAP, _SHARE_APART, _FACTOR_APART = 3.0, 0.1, 2.0
+_MOST_RIVALS = 4
+_REMEDY = "Refit with shrink=True, or use lbsurv.average."
+
+
+def _reaches_wall(fit: Fit, estimand: Estimand) -> bool:
+    """Whether some time asked for has a higher cumulative hazard than any row in the data."""
+    rows, request, theta = estimand.rows, estimand.request, fit.estimate.theta
+    times = np.array([np.finfo(float).max]) if request.which == "mean" else request.points
+    if (
+        rows is None
+        or not len(rows.given)
+        or not (request.axis == "time" or request.which == "mean")
+    ):
+        return False
+    last = Request("cumhazard", times[np.isfinite(times)].max(initial=0.0)[None], "time")
+    data = fit.problem.lifetimes
+    seen = fit.problem.law_at(theta, fit.problem.covariates)(data.log_time, np.arange(len(data)))
+    return bool(
+        working_values(rows.laws(theta), last, 0 * rows.given).max()
+        > seen.log_cumhazard.max() + 1e-6
+    )
+
+
+@np.errstate(all="ignore")
+def doubt_about(fit: Fit, estimand: Estimand) -> str:
+    """A sentence for a warning, or else nothing."""
+    estimate, name = fit.estimate, fit.problem.family.name
+    if estimand.request.which == "mean" and isinstance(fit, AveragedFit):
+        endless = bool(np.isinf(estimand.function(estimate.theta)).any())
+        return endless * (
+            "The average has no finite mean, because a member has a cured share or a heavy tail. "
+            "Ask for which='rmst' up to a horizon that matters."
+        )
+    is_fragile = bool(estimate.modes[0].rests_on) or estimate.status == DEGENERATE
+    if is_fragile and _reaches_wall(fit, estimand):
+        return (
+            f"This prediction lies beyond the data, where the {name} fit's hazard has a steep rise "
+            f"that rests on very few events. {_REMEDY}"
+        )
+    smooth = [mode for mode in estimate.modes[1:] if mode.status in REGULAR and not mode.rests_on]
+    rivals = [*smooth[: int(is_fragile)], *estimate.rivals(_PLAUSIBLE_GAP)][:_MOST_RIVALS]
+    if not rivals or estimand.request.which == "linear":
+        return ""
+    function, back = estimand.rough or estimand.function, estimand.scale.back
+    own = function(estimate.theta)
+    for other in (function(mode.theta) for mode in rivals):
+        if estimand.scale is LOG_SCALE:
+            apart = np.abs(own - other) > np.log(_FACTOR_APART)
+        else:
+            apart = np.abs(back(own) - back(other)) > _SHARE_APART * np.maximum(
+                *back(np.array([[-50.0], [50.0]]))
+            )
+        if apart.any():
+            first, second = back(own)[apart][0], back(other)[apart][0]
+            return (
+                f"Another plausible maximum of the {name} likelihood predicts {second:.3g} where "
+                f"this one predicts {first:.3g}; see .modes. {_REMEDY}"
+            )
+    return ""

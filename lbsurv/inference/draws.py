@@ -1,0 +1,54 @@
+"""Random parameters that carry a fit's uncertainty, for probabilistic sensitivity analysis."""
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.errors import InputError, check_choice, check_count
+from lbsurv.inference.bootstrap import bootstrap_draws
+from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.intervals import Intervals
+from lbsurv.inference.rows import has_negative_hazard
+from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.estimate import INTERIOR
+from lbsurv.verdict.fit import Fit
+
+_MOST_ROUNDS = 20
+
+
+def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array:
+    """A spline's draws that would have a negative hazard are drawn again."""
+    root, kept = Covariance(fit).root, []
+    shaping = fit.problem.covariates.matrices.keys() - {fit.problem.main_key}
+    covariates = fit.problem.covariates.take(slice(None) if len(shaping) > 1 else slice(1))
+    for _ in range(_MOST_ROUNDS):
+        draws = fit.estimate.theta + generator.normal(size=(count, root.shape[1])) @ root.T
+        kept += [draw for draw in draws if not has_negative_hazard(fit.at(draw), covariates).any()]
+        if len(kept) >= count:
+            return np.array(kept[:count])
+    raise InputError("Most normal draws give the spline a negative hazard; use method='bootstrap'.")
+
+
+def theta_draws(fit: Fit, count: int, seed: int, method: str = "auto") -> Array:
+    check_count("n", count)
+    check_count("seed", seed, least=0)
+    check_choice("method", method, ("auto", "normal", "bootstrap"))
+    if method == "auto":
+        is_quadratic = fit.estimate.status == INTERIOR and not fit.by_least_squares
+        method = (
+            "normal"
+            if is_quadratic and not Intervals(Covariance(fit)).has_loose_shape
+            else "bootstrap"
+        )
+    generator = np.random.default_rng(seed)
+    if method == "normal":
+        return _normal_draws(fit, count, generator)
+    # A few more than are needed, since a refit may fail.
+    draws = bootstrap_draws(fit, "cases", count + count // 10 + 5, seed, None, announce=False)
+    return draws[np.arange(count) % len(draws)]
+
+
+def sample_params(fit: Fit, count: int, seed: int, method: str) -> pd.DataFrame:
+    reported = fit.reported
+    return pd.DataFrame(
+        reported.params(theta_draws(fit, count, seed, method)), columns=reported.names
+    )
