@@ -66,7 +66,7 @@ def _read_frame(
     return columns.frame_of(read, table.index), notes
 
 
-def _read_weights(frame: pd.DataFrame, name: str | None) -> Array:
+def read_weights(frame: pd.DataFrame, name: str | None) -> Array:
     if name is None:
         return np.ones(len(frame))
     weight = columns.as_numbers(frame[name], name, frame.index)[0]
@@ -76,7 +76,7 @@ def _read_weights(frame: pd.DataFrame, name: str | None) -> Array:
     return weight
 
 
-def _read_background(frame: pd.DataFrame, name: str | None) -> Array | None:
+def read_background(frame: pd.DataFrame, name: str | None) -> Array | None:
     if name is None:
         return None
     hazard, is_duration = columns.as_numbers(frame[name], name, frame.index)
@@ -86,7 +86,7 @@ def _read_background(frame: pd.DataFrame, name: str | None) -> Array | None:
     return hazard
 
 
-def _read_limits(
+def read_limits(
     frame: pd.DataFrame, name: str | None, times: Times, notes: list[str]
 ) -> Array | None:
     if name is None:
@@ -116,7 +116,7 @@ def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) 
 
 def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[Array, str]:
     frame, response = gaps.frame, specification.response
-    weight = _read_weights(frame, specification.weights)
+    weight = read_weights(frame, specification.weights)
     kept, sentences = rows_to_keep(gaps, weight, missing)
     if gaps.holes:
         in_event = Gaps(frame, gaps.scope)
@@ -156,10 +156,10 @@ def design_of(
             "subject's follow-up, pass id=; without it each row counts as a subject in averages, "
             "BIC, residuals and resamples."
         )
-    weight = _read_weights(fitted, specification.weights)
+    weight = read_weights(fitted, specification.weights)
     at_exit = frame.iloc[episodes.last] if episodes else frame
-    background = _read_background(at_exit, specification.background)
-    limit = _read_limits(at_exit, specification.right_truncation, times, notes)
+    background = read_background(at_exit, specification.background)
+    limit = read_limits(at_exit, specification.right_truncation, times, notes)
     if limit is not None and (
         background is not None or (episodes and len(limit) > len(episodes.labels))
     ):

@@ -8,6 +8,7 @@ from lbsurv.diagnostics.groups import risk_order
 from lbsurv.errors import InputError
 from lbsurv.inference.quantities import Request, working_values
 from lbsurv.inference.row_laws import RowLaws
+from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
 
@@ -60,6 +61,8 @@ def longevity(fit: Fit) -> Array:
             "Concordance is not defined with background= or right_truncation=: the order of the "
             "deaths on record is not that of the modelled times. Use compare()."
         )
+    if isinstance(problem, MixtureProblem):
+        return -risk_order(fit)
     if problem.covariates.matrices.keys() <= {LOCATION, problem.main_key}:
         return problem.linear_predictor(theta) * (1 if problem.offsets_time else -1)
     if problem.family.cure_type:

@@ -8,6 +8,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, unknown
 from lbsurv.inference.quantities import Request, working_values
 from lbsurv.inference.row_laws import RowLaws
+from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
 
@@ -72,6 +73,8 @@ def _curves_of(fit: Fit, members: Array, times: Array, given: float) -> list[Arr
 def _one_predictor(fit: Fit) -> bool:
     """Whether the main formula alone sets rows apart, or the model is the papers' own."""
     problem = fit.problem
+    if isinstance(problem, MixtureProblem):
+        return False
     others = problem.covariates.matrices.keys() - {LOCATION, problem.main_key}
     return not (others and (problem.family.cure_type or not problem.offsets_time))
 

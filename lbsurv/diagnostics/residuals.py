@@ -5,6 +5,7 @@ from scipy import special
 
 from lbsurv.errors import InputError, check_choice
 from lbsurv.inference.sample import Sample
+from lbsurv.model.mixture import MixtureFamily
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
@@ -19,10 +20,12 @@ def check_kind(kind: str, fit: Fit) -> None:
     check_choice("kind of residual", kind, KINDS)
     fit.require_all_causes("A residual")
     family, lifetimes = fit.problem.family, fit.problem.lifetimes
-    if kind == "standardized" and (family.wrappers or family.spline or not lifetimes.is_plain):
+    departs = family.wrappers or family.spline or isinstance(family, MixtureFamily)
+    if kind == "standardized" and (departs or not lifetimes.is_plain):
         raise InputError(
             "Standardized residuals belong to log T = x'coef + sigma Z, which a spline, a cured "
-            "share, another effect or right truncation departs from. Use kind='quantile'."
+            "share, another effect, an average or right truncation departs from. Use "
+            "kind='quantile'."
         )
     if kind == "standardized" and not lifetimes.has_times:
         raise InputError(

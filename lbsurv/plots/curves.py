@@ -1,6 +1,6 @@
 """Plots of survival, hazard and density through time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.plots import style
 
 Line = tuple[Array, Array]
+SMOOTHED = "observed, smoothed"
 
 
 class Labels(NamedTuple):
@@ -100,8 +101,18 @@ def plot_survival(
     return ax
 
 
-def plot_hazard(fitted: Mapping[str, Line], labels: Labels, ax: Axes | None) -> Axes:
+def plot_hazard(
+    fitted: Mapping[str, Line], observed: Sequence[Line | None], labels: Labels, ax: Axes | None
+) -> Axes:
     ax = plot_groups(fitted, {}, "", labels, ax)
-    style.limit_height(ax, [hazard for _, hazard in fitted.values()])
+    entries: list[tuple[Artist, object]] = list(zip(ax.lines[-len(fitted) :], fitted, strict=True))
+    smoothed = [
+        style.pale_line(ax, line, style.line_style(i)["color"])
+        for i, line in enumerate(observed)
+        if line
+    ]
+    if smoothed:
+        style.legend(ax, [*entries, (smoothed[0], SMOOTHED)], labels.legend)
+    style.limit_height(ax, [line[1] for line in (*fitted.values(), *observed) if line])
     ax.set_xlim(0, None)
     return ax

@@ -8,7 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from lbsurv.numerics.autodiff import Array
@@ -59,7 +61,11 @@ def labelled_axes(ax: Axes | None, title: str, x: object, y: object) -> Axes:
 
 
 def legend(
-    ax: Axes, entries: Sequence[tuple[Artist, object]], title: object = None, in_a_row: bool = False
+    ax: Axes,
+    entries: Sequence[tuple[Artist, object]],
+    title: object = None,
+    in_a_row: bool = False,
+    beside: bool = False,
 ) -> None:
     box = ax.legend(
         [h for h, _ in entries],
@@ -68,7 +74,8 @@ def legend(
         fontsize="small",
         title=title and literal(title),
         title_fontsize="small",
-        loc="upper center" if in_a_row else "best",
+        loc="upper center" if in_a_row else "upper left" if beside else "best",
+        bbox_to_anchor=(1, 1) if beside else None,
         ncols=len(entries) if in_a_row else 1,
         columnspacing=1.0,
         handletextpad=0.4,
@@ -151,3 +158,12 @@ def plain_log_axis(ax: Axes, which: str) -> None:
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def pale_line(ax: Axes, line: tuple[Array, Array], colour: str) -> Artist:
+    """A broad, faint curve under the others, which leaves the axes' limits alone."""
+    curve = LineCollection(
+        [np.column_stack(line)], colors=colour, linewidths=4, alpha=0.25, zorder=1
+    )
+    ax.add_collection(curve, autolim=False)
+    return Line2D([], [], color=GREY, linewidth=4, alpha=0.25)

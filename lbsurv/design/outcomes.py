@@ -1,0 +1,49 @@
+"""The lifetimes in new data, read as the fitted ones were."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design import columns
+from lbsurv.design.build import read_background, read_limits, read_weights
+from lbsurv.design.design import Design
+from lbsurv.design.evaluation import Evaluator
+from lbsurv.design.frames import as_frame, column_of
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.response import Times, read_response
+from lbsurv.errors import InputError, listed
+from lbsurv.numerics.autodiff import Array
+
+
+def weights_in(design: Design, table: pd.DataFrame) -> Array:
+    """From the fit's column of weights; new data without it count each row once."""
+    name = design.specification.weights
+    weight = read_weights(table, name if name in table.columns else None)
+    columns.refuse(table.index, np.isnan(weight), f"The weight {name!r} is missing", "Fill it in.")
+    return weight
+
+
+def outcomes_in(design: Design, newdata: Any) -> Lifetimes:
+    specification, table = design.specification, as_frame(newdata, "newdata")
+    response = specification.response
+    names = list(design.scope.uses(response.parts.values(), design.frame.columns))
+    others = list(filter(None, [specification.background, specification.right_truncation]))
+    if absent := [name for name in (*names, *others) if name not in table.columns]:
+        raise InputError(f"newdata needs the outcomes too, but lacks {listed(absent)}.")
+    read = {name: columns.normalise(column_of(table, name), name) for name in (*names, *others)}
+    frame = columns.frame_of(read, table.index)
+    for name in others if response.kind == "interval2" else frame:
+        remedy = "Drop or fill those rows."
+        columns.refuse(table.index, columns.is_missing(frame[name]), f"{name!r} is missing", remedy)
+    # The fitted rows go along, since new ones alone may not show whether 1 is a failure.
+    both = Evaluator(pd.concat([frame[names], design.frame[names]]), design.scope)
+    read_times = read_response(response, both, specification.resolution, [])
+    times = Times(*(values[: len(frame)] for values in read_times))
+    return Lifetimes.from_times(
+        *times,
+        weights_in(design, table),
+        specification.resolution,
+        read_background(frame, specification.background),
+        read_limits(frame, specification.right_truncation, times, []),
+    )

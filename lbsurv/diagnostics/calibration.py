@@ -1,0 +1,79 @@
+"""Predicted against observed risk, and the hazard that the data show without a model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, special
+
+from lbsurv.arguments import read_positive
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
+from lbsurv.diagnostics.scores import held_out_values, rows_with_outcomes
+from lbsurv.errors import InputError, check_count
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.verdict.fit import Fit
+
+_BINS, _FEWEST_EVENTS, _FEWEST_AT_RISK = 200, 10, 20
+
+
+@np.errstate(all="ignore")
+def _observed_risk(data: Lifetimes, time: float) -> list[float]:
+    """With Greenwood's 95% limits on the log-log scale, where rows have failure times."""
+    curve = observed_survival(data)
+    alive = curve.survival[np.searchsorted(curve.times, time * (1 + 1e-12), "right") - 1]
+    if time > curve.times[-1] * (1 + 1e-12) and alive > 0:
+        return [np.nan] * 3
+    if not data.has_times:
+        return [1 - alive, np.nan, np.nan]
+    steps, hazard = hazard_steps(data.log_time, data.event, data.log_entry, data.weight)
+    events = np.bincount(np.searchsorted(steps, data.log_time[data.event]), data.weight[data.event])
+    error = np.sqrt((hazard**2 / (events * (1 - hazard)))[steps <= np.log(time)].sum())
+    factor = np.exp(special.ndtri(0.975) * error / np.log(alive))
+    return [1 - alive, 1 - alive**factor, 1 - alive ** (1 / factor)]
+
+
+def calibration(fit: Fit, time: Any, newdata: Any, n_groups: int) -> tuple[pd.DataFrame, float]:
+    """Groups of rows by their predicted risk of failure by a time, and that time."""
+    check_count("groups", n_groups)
+    covariates, data, _ = rows_with_outcomes(fit, newdata)
+    require_whole_law(data, "Calibration")
+    if data.late.any():
+        raise InputError("Calibration needs rows that are followed from time 0; use score().")
+    if time is None:
+        time = np.exp(np.median(data.log_time[data.event] if data.event.any() else data.log_time))
+    time = read_positive("time", time, is_time=True)
+    risk = -np.expm1(-np.exp(held_out_values(fit, covariates, data, np.array([time]))[:, 1]))
+    shares = np.arange(1, n_groups) / n_groups
+    group = np.searchsorted(
+        np.quantile(risk, shares, weights=data.weight, method="inverted_cdf"), risk
+    )
+    rows = [
+        [np.average(risk[own], weights=data.weight[own]), *_observed_risk(data.take(own), time)]
+        for own in (group == number for number in np.unique(group))
+    ]
+    return pd.DataFrame(rows, columns=["predicted", "observed", "lower", "upper"]), time
+
+
+@np.errstate(all="ignore")
+def smoothed_hazard(data: Lifetimes) -> tuple[Array, Array] | None:
+    """Failures over time at risk, both under a Gaussian kernel; None if that cannot be had."""
+    if not (data.has_times and data.is_plain) or data.weight @ data.event < _FEWEST_EVENTS:
+        return None
+    time, entry = np.exp(data.log_time), np.exp(data.log_entry)
+    edges = np.linspace(entry.min(), time.max(), _BINS + 1)
+
+    def total_time_before_edges(ends: Array) -> Array:
+        weight, moment = (np.histogram(ends, edges, weights=data.weight * v)[0] for v in (1, ends))
+        return np.cumsum(moment) + edges[1:] * (data.weight.sum() - np.cumsum(weight))
+
+    exposure = np.diff(total_time_before_edges(time) - total_time_before_edges(entry), prepend=0.0)
+    events = np.histogram(time, edges, weights=data.weight * data.event)[0]
+    spread = np.diff(np.searchsorted(np.cumsum(events), np.array([0.25, 0.75]) * events.sum()))[0]
+    width = max(0.6 * spread * min(events.sum(), 1e4) ** -0.2, 1.0)
+    failed, at_risk = (
+        ndimage.gaussian_filter1d(v, width, mode="constant") for v in (events, exposure)
+    )
+    enough = exposure > min(_FEWEST_AT_RISK * (edges[1] - edges[0]), exposure.max() / 5)
+    return (edges[1:] + edges[:-1]) / 2, np.where(enough, failed / at_risk, np.nan)

@@ -1,0 +1,43 @@
+"""What several models say beyond the end of follow-up."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.arguments import read_positive
+from lbsurv.diagnostics.groups import time_grid
+from lbsurv.inference.populations import standardised
+from lbsurv.inference.rows import Conditions
+from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
+
+_USUAL_REACH = 3.0
+
+
+class Extrapolation(NamedTuple):
+    end: float
+    times: Array
+    curves: dict[str, Array]
+    table: pd.DataFrame
+
+
+@np.errstate(all="ignore")
+def extrapolate(fits: Mapping[str, Fit], horizon: Any, newdata: Any) -> Extrapolation:
+    """Survival averaged over the fitted subjects or `newdata`, and the area under it."""
+    end = float(time_grid(next(iter(fits.values())))[-1])
+    horizon = read_positive("horizon", _USUAL_REACH * end if horizon is None else horizon, True)
+    times = horizon * np.linspace(0, 1, 121) ** 1.5
+
+    def values(fit: Fit, which: str, at: Array) -> Array:
+        estimand = standardised(fit, None, None, which, at, newdata, False, Conditions())
+        return estimand.scale.back(estimand.function(fit.estimate.theta))[0]
+
+    curves = {name: values(fit, "survival", times) for name, fit in fits.items()}
+    rows = [
+        [*values(fit, "rmst", np.array([min(end, horizon), horizon])), curves[name][-1]]
+        for name, fit in fits.items()
+    ]
+    table = pd.DataFrame(rows, list(fits), ["rmst_in_follow_up", "rmst", "survival"])
+    return Extrapolation(end, times, curves, table)

@@ -1,0 +1,89 @@
+"""How well a fit predicts some rows: log score, Brier score and concordance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design.columns import refuse
+from lbsurv.design.covariates import Covariates
+from lbsurv.design.frames import as_frame
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.outcomes import outcomes_in
+from lbsurv.diagnostics.concordance import concordance
+from lbsurv.errors import InputError
+from lbsurv.inference.row_laws import RowLaws
+from lbsurv.inference.rows import has_negative_hazard
+from lbsurv.model.contributions import log_likelihoods
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.verdict.fit import Fit
+
+SCORES = ["log_score", "brier", "concordance"]
+_TIMES, _LAST_SHARE = 20, 0.9
+
+
+def scoring_times(data: Lifetimes) -> Array:
+    """The middles of equal steps up to the 90% quantile of the observed times."""
+    last = np.quantile(data.log_time, _LAST_SHARE, weights=data.weight, method="inverted_cdf")
+    return np.exp(last) * (np.arange(_TIMES) + 0.5) / _TIMES
+
+
+@np.errstate(all="ignore")
+def held_out_values(fit: Fit, covariates: Covariates, data: Lifetimes, times: Array) -> Array:
+    """For each row, its log-likelihood and then its log cumulative hazard at each time."""
+    theta = fit.estimate.theta
+    values = log_likelihoods(fit.problem.law_at(theta, covariates), data)
+    values[has_negative_hazard(fit, covariates)] = -np.inf
+    laws = RowLaws.fitted(fit.problem, covariates, theta)
+    curves = laws.curves.read("log_cumhazard", np.log(times) - laws.location)
+    return np.column_stack([values - np.where(data.exact, data.log_lower, 0.0), curves])
+
+
+@np.errstate(all="ignore")
+def _brier(survival: Array, data: Lifetimes, times: Array) -> float:
+    """Graf's, with weights from the censoring Kaplan-Meier curve, averaged over the times."""
+    time, log_times = data.log_time, np.log(times)
+    steps, hazard = hazard_steps(time, data.right, data.log_entry, data.weight, True)
+    observed = np.cumprod(np.r_[1.0, 1 - hazard])
+    failed = data.event[:, None] * survival**2 / observed[np.searchsorted(steps, time), None]
+    alive = (1 - survival) ** 2 / observed[np.searchsorted(steps, log_times, "right")]
+    return float(
+        np.average(np.where(time[:, None] > log_times, alive, failed), 0, data.weight).mean()
+    )
+
+
+@np.errstate(all="ignore")
+def scored(values: Array, data: Lifetimes, times: Array, subject: Array | None) -> list[float]:
+    """The three scores, with NaN for one that these data do not define."""
+    counted = data.weight > 0
+    first = slice(None) if subject is None else np.unique(subject, return_index=True)[1]
+    log_score = float(data.weight[counted] @ values[counted, 0] / data.weight[first].sum())
+    if not data.is_plain or np.isnan(log_score):
+        return [log_score, np.nan, np.nan]
+    has_brier = data.has_times and not data.late.any()
+    brier = _brier(np.exp(-np.exp(values[:, 1:])), data, times) if has_brier else np.nan
+    try:
+        return [log_score, brier, concordance(data, -values[:, 1:].mean(1))]
+    except InputError:
+        return [log_score, brier, np.nan]
+
+
+def rows_with_outcomes(fit: Fit, newdata: Any) -> tuple[Covariates, Lifetimes, Array | None]:
+    """The covariates, the lifetimes and the subjects of new data, or else of the fitted rows."""
+    if newdata is None:
+        return fit.problem.covariates, fit.problem.lifetimes, fit.problem.subject
+    table, name = as_frame(newdata, "newdata"), fit.design.specification.id
+    covariates, complete, index = fit.encode(table)
+    refuse(index, ~complete, "A covariate is missing", "Drop or fill those rows.")
+    if not len(index):
+        raise InputError("newdata has no rows.")
+    subject = pd.factorize(table[name])[0] if name in table.columns else None
+    return covariates, outcomes_in(fit.design, table), subject
+
+
+def score(fit: Fit, newdata: Any) -> pd.Series:
+    covariates, data, subject = rows_with_outcomes(fit, newdata)
+    times = scoring_times(data)
+    values = held_out_values(fit, covariates, data, times)
+    return pd.Series(scored(values, data, times, subject), SCORES)
