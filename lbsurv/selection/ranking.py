@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +36,7 @@ class Ranking:
     fits: dict[str, Fit]
     coefficients: pd.DataFrame
     lifelines: Any
+    design: Design
 
 
 def _failure(error: Exception) -> dict[str, Any]:
@@ -141,6 +142,7 @@ def _assemble(
         {name: fits[name] for name in table.index if name in fits},
         side_by_side,
         theirs and theirs.fitter,
+        design,
     )
 
 
@@ -166,8 +168,18 @@ def rank(
     task = partial(_fit_candidate, design, cov_type, n_boot, seed)
     found = run_all(task, [(each,) for each in candidates.values()], "compare", n_jobs)
     outcomes = dict(zip(candidates, found, strict=True))
-    design = with_formulas(design, shared_formulas)
     fits = {name: fit for name, (fit, _) in outcomes.items() if fit is not None}
-    return _assemble(
-        design, cov_type, fits, {name: row for name, (_, row) in outcomes.items()}, n_boot, seed
-    )
+    rows = {name: row for name, (_, row) in outcomes.items()}
+    ranking = _assemble(with_formulas(design, shared_formulas), cov_type, fits, rows, n_boot, seed)
+    return replace(ranking, design=design)
+
+
+def by_scores(ranking: Ranking, scores: pd.DataFrame) -> Ranking:
+    """With these columns added, and ranked by the first of them."""
+    table = ranking.table.drop(columns="note").join(scores).assign(note=ranking.table["note"])
+    unscored = table.index.isin(scores.index) & table[scores.columns[0]].isna()
+    table.loc[unscored, "note"] = (
+        table["note"] + " It could not be fitted to every fold."
+    ).str.strip()
+    order = np.lexsort((-table[scores.columns[0]], ~table["status"].isin(REGULAR)))
+    return replace(ranking, table=table.iloc[order])

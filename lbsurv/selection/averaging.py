@@ -1,0 +1,93 @@
+"""Which models an average mixes, and with what weights. docs/evidence.md gives the evidence."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.design.design import Design
+from lbsurv.errors import InputError, listed, warn
+from lbsurv.families.splines import spline
+from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS
+from lbsurv.parallel import run_all
+from lbsurv.search.shrinking import has_group_without_events
+from lbsurv.selection.candidates import Candidate
+from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.estimate import REGULAR
+from lbsurv.verdict.fit import Fit
+
+# Akaike's weights have 2 here, which bets nearly everything on the best AIC.
+_AIC_SCALE = 10.0
+_LEAST_WEIGHT = 1e-12
+_MOST_LEFT_OUT = 0.25
+_USUAL_MEMBERS: dict[str, dict[str, Any]] = {
+    **{name: {"family": name} for name in ("weibull", "lognormal", "loglogistic", "gengamma")},
+    "gompertz": {"family": "gompertz", "effect": HAZARD},
+    **{
+        f"spline_{s}_k{k}": {"family": spline(s, k)}
+        for s in (HAZARD, ODDS, NORMAL)
+        for k in (1, 2, 3)
+    },
+    "spline_hazard_k5": {"family": spline(HAZARD, 5)},
+    **{f"spline_{s}_shrunk": {"family": spline(s), "shrink": 4} for s in (HAZARD, ODDS)},
+    "weibull_cure": {"family": "weibull", "cure": True},
+    **{f"{name}_shrunk": {"family": name, "shrink": True} for name in ("bpm", "brmw")},
+}
+
+
+def usual_members(shared: Mapping[str, Any], is_truncated: bool) -> dict[str, dict[str, Any]]:
+    """Options that the user gave for all members replace their own."""
+    return {
+        name: {key: value for key, value in own.items() if not shared.get(key)}
+        for name, own in _USUAL_MEMBERS.items()
+        if not ("cure" in own and (is_truncated or shared["cure"]))
+    }
+
+
+def averaged(design: Design, fits: Mapping[str, Fit], left_out: Mapping[str, str]) -> AveragedFit:
+    statuses = {name: fit.estimate.status for name, fit in fits.items()}
+    left_out = {**left_out, **{n: f"It is {s}." for n, s in statuses.items() if s not in REGULAR}}
+    fits = {name: fit for name, fit in fits.items() if name not in left_out}
+    if not fits:
+        reasons = listed([f"{name}: {reason}" for name, reason in left_out.items()], 3)
+        raise InputError(f"No model could be fitted, so there is nothing to average. {reasons}")
+    data, problem = design.lifetimes, next(iter(fits.values())).problem
+    # Sampling weights have no scale of their own.
+    unit = 1.0 if problem.counts_units else data.weight.mean()
+    criteria = np.array([2 * (fit.problem.n_free - fit.llf / unit) for fit in fits.values()])
+    # A member with next to no weight still keeps an outcome from being ruled out.
+    weights = np.maximum(special.softmax(-criteria / _AIC_SCALE), _LEAST_WEIGHT)
+    by_name = dict(zip(fits, (weights / weights.sum()).tolist(), strict=True))
+    return AveragedFit.of(design, fits, by_name, left_out)
+
+
+def _attempt(design: Design, cov_type: str, seed: int, candidate: Candidate) -> Fit | str:
+    try:
+        return candidate.fit(design, cov_type, seed)
+    except InputError as error:
+        return str(error)
+
+
+def fit_average(
+    design: Design,
+    candidates: Mapping[str, Candidate],
+    cov_type: str,
+    seed: int,
+    n_jobs: int | None,
+) -> AveragedFit:
+    least = 1.0 * has_group_without_events(design.lifetimes, design.covariates.matrices[LOCATION])
+    tasks = [(replace(c, strength=max(c.strength, least)),) for c in candidates.values()]
+    found = run_all(partial(_attempt, design, cov_type, seed), tasks, "average", n_jobs)
+    outcomes = list(zip(candidates, found, strict=True))
+    fit = averaged(
+        design,
+        {name: each for name, each in outcomes if isinstance(each, Fit)},
+        {name: each for name, each in outcomes if isinstance(each, str)},
+    )
+    if len(fit.left_out) > _MOST_LEFT_OUT * len(candidates):
+        warn(f"The average leaves out {listed(fit.left_out)}; its summary says why.")
+    return fit
