@@ -5,14 +5,18 @@ import json
 import os
 import shutil
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from lbsurv.design.restricted import NeedsTrust
 from lbsurv.design.scope import callers_variables
 from lbsurv.errors import InputError, shortened
+from lbsurv.families import catalogue
 from lbsurv.families.family import Family
+from lbsurv.storage.averages import read_average, write_average
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
+from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
 
 FORMAT, VERSION = "lbsurv-fit", 2
@@ -33,7 +37,7 @@ def _checksum(document: dict[str, Any]) -> str:
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """The file is replaced in one step, so a failure leaves any earlier one whole."""
-    document = to_document(fit)
+    document = write_average(fit) if isinstance(fit, AveragedFit) else to_document(fit)
     text = json.dumps(
         {"format": FORMAT, "version": VERSION, "sha256": _checksum(document), **document},
         allow_nan=False,
@@ -54,7 +58,11 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str], trusted: bool, family: Family | None) -> Fit:
+def load(
+    path: str | os.PathLike[str], trusted: bool, family: Family | Sequence[Family] | None
+) -> Fit:
+    given: Any = family if isinstance(family, list | tuple) else [family]
+    families = [catalogue.get(each) for each in given if each is not None]
     content = Path(path).expanduser().read_bytes()
     damaged = f"{os.fspath(path)} is damaged, or is not a fit saved by lbsurv"
     try:
@@ -76,7 +84,10 @@ def load(path: str | os.PathLike[str], trusted: bool, family: Family | None) -> 
     try:
         if _checksum(document) != document["sha256"]:
             raise InputError("its content does not match its checksum. Restore it, or refit.")
-        return from_document(document, family, callers_variables() if trusted else None)
+        surroundings = callers_variables() if trusted else None
+        if "members" in document["estimate"]:
+            return read_average(document, families, surroundings)
+        return from_document(document, next(iter(families), None), surroundings)
     except (NeedsTrust, NeedsArgument):
         raise
     except InputError as error:

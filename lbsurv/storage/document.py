@@ -23,6 +23,7 @@ from lbsurv.model.least_squares import with_positions
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.options import build_problem, check_cov_type
 from lbsurv.model.problem import Problem
+from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.model.variants import Variant
 from lbsurv.search.coordinates import Anchor
 from lbsurv.storage import values
@@ -53,8 +54,7 @@ def _write_scope(scope: Scope) -> dict[str, Any]:
     return {"constants": constants, "callers": callers, "formula_rules": 2 - scope.version_1}
 
 
-def to_document(fit: Fit) -> dict[str, Any]:
-    design, problem, estimate = fit.design, fit.problem, fit.estimate
+def write_design(design: Design) -> dict[str, Any]:
     specification = design.specification
     return {
         "model": {
@@ -63,6 +63,22 @@ def to_document(fit: Fit) -> dict[str, Any]:
             **{name: getattr(specification, name) for name in _COLUMN_FIELDS},
             "resolution": specification.resolution,
             **_write_scope(design.scope),
+        },
+        "data": {
+            "columns": {name: values.write_column(design.frame[name]) for name in design.frame},
+            "index": values.write_index(design.frame.index),
+            "dot": design.specification.dot,
+            "n_dropped": design.n_dropped,
+            "notes": design.notes,
+        },
+    }
+
+
+def write_fit(fit: Fit) -> dict[str, Any]:
+    """All but the design."""
+    problem, estimate, pseudo = fit.problem, fit.estimate, fit.pseudo
+    return {
+        "model": {
             "family": problem.family.name,
             "own_family": catalogue.entry_of(problem.family) is None and not problem.family.spline,
             "effect": problem.family.effect,
@@ -74,13 +90,7 @@ def to_document(fit: Fit) -> dict[str, Any]:
             "bounds": {name: values.write_floats(ends) for name, ends in problem.bounds.items()},
             "penalty": problem.penalty,
             "cov_type": fit.cov_type,
-        },
-        "data": {
-            "columns": {name: values.write_column(design.frame[name]) for name in design.frame},
-            "index": values.write_index(design.frame.index),
-            "dot": design.specification.dot,
-            "n_dropped": design.n_dropped,
-            "notes": design.notes,
+            "shrink": pseudo and {k: np.asarray(v).tolist() for k, v in vars(pseudo).items()},
         },
         "estimate": {
             "names": problem.names,
@@ -103,6 +113,11 @@ def to_document(fit: Fit) -> dict[str, Any]:
             "notes": estimate.notes,
         },
     }
+
+
+def to_document(fit: Fit) -> dict[str, Any]:
+    shared, own = write_design(fit.design), write_fit(fit)
+    return shared | own | {"model": shared["model"] | own["model"]}
 
 
 def _read_specification(model: Mapping[str, Any], dot: Any) -> Specification:
@@ -151,7 +166,7 @@ def _read_scope(
         raise NeedsArgument(f"{error} Define it where load is called.") from error
 
 
-def _read_design(
+def read_design(
     model: Mapping[str, Any], data: Mapping[str, Any], surroundings: Mapping[str, Any] | None
 ) -> Design:
     specification = _read_specification(model, data["dot"])
@@ -250,11 +265,26 @@ def from_document(
     document: Mapping[str, Any], family: Family | None, surroundings: Mapping[str, Any] | None
 ) -> Fit:
     """`surroundings` are the caller's variables, or None if the file is not trusted."""
-    model, stored = document["model"], document["estimate"]
-    model = _VERSION_1_MODEL | model if document["version"] == 1 else model
-    design, estimate = _read_design(model, document["data"], surroundings), _read_estimate(stored)
-    problem = _read_problem(model, design, family)
-    is_callers = family is not None or (surroundings is not None and design.scope.functions)
+    model = _VERSION_1_MODEL | document["model"] if document["version"] == 1 else document["model"]
+    design = read_design(model, document["data"], surroundings)
+    return read_fit(model, document["estimate"], design, family)
+
+
+def _read_pseudo_rows(stored: Mapping[str, Any], n_rows: int) -> PseudoRows:
+    rows = np.array([values.read_count(row + 1) - 1 for row in stored["rows"]])
+    log_time, weight = (
+        values.read_floats(stored[n]).reshape(len(rows)) for n in ("log_time", "weight")
+    )
+    if not (rows.max() < n_rows and np.isfinite(log_time + weight).all() and weight.min() >= 0):
+        raise InputError("a pseudo-row is not valid.")
+    return PseudoRows(read_positive("shrink", stored["strength"]), log_time, weight, rows)
+
+
+def read_fit(
+    model: Mapping[str, Any], stored: Mapping[str, Any], design: Design, family: Family | None
+) -> Fit:
+    estimate, problem = _read_estimate(stored), _read_problem(model, design, family)
+    is_callers = family is not None or design.scope.functions
     fault = NeedsArgument if is_callers else InputError
     if problem.names != stored["names"]:
         raise fault(
@@ -281,4 +311,6 @@ def from_document(
     if model["method"] == "lse":
         problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
         draws = values.read_floats(stored["draws"]).reshape(-1, len(problem.names))
-    return Fit(design, problem, estimate, model["cov_type"], model["published"], draws)
+    shrink = model.get("shrink")
+    pseudo = None if shrink is None else _read_pseudo_rows(shrink, len(design.lifetimes))
+    return Fit(design, problem, estimate, model["cov_type"], model["published"], draws, pseudo)
