@@ -4,7 +4,7 @@ The public interface is the names below, and what docs/api.md lists for the obje
 """
 
 from lbsurv import datasets, families, reliability
-from lbsurv.comparing import compare
+from lbsurv.comparing import average, compare
 from lbsurv.errors import DataWarning, FitWarning, InputError
 from lbsurv.families.distribution import distribution
 from lbsurv.fitting import fit, fit_distribution, list_families, load, lr_test
@@ -16,6 +16,7 @@ __all__ = [
     "DataWarning",
     "FitWarning",
     "InputError",
+    "average",
     "compare",
     "datasets",
     "distribution",

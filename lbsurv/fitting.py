@@ -1,7 +1,7 @@
 """The package's entry points for fitting, testing and loading."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +28,9 @@ from lbsurv.model.options import as_mapping, build_problem, check_cov_type, link
 from lbsurv.model.problem import Problem
 from lbsurv.model.variants import Variant
 from lbsurv.results import Results
+from lbsurv.results.average import Average
 from lbsurv.search.shrinking import read_strength
+from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.run import announce, run_fit
 
 
@@ -251,15 +253,19 @@ def lr_test(
 
 
 def load(
-    path: str | os.PathLike[str], *, trusted: bool = False, family: Family | None = None
-) -> Results:
+    path: str | os.PathLike[str],
+    *,
+    trusted: bool = False,
+    family: Family | Sequence[Family] | None = None,
+) -> Results | Average:
     """Read a result written by `save`, without refitting.
 
     A formula that uses more than arithmetic and the known transforms is code, and is run only with
     `trusted=True`; functions that it calls are then looked up where `load` is called. A fit of your
-    own family needs that `family` again.
+    own family needs that `family` again; an average takes a list of them.
     """
-    return Results(storage.load(path, trusted, family))
+    found = storage.load(path, trusted, family)
+    return Average(found) if isinstance(found, AveragedFit) else Results(found)
 
 
 def list_families() -> pd.DataFrame:

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from lbsurv.diagnostics.extrapolation import extrapolate
+from lbsurv.diagnostics.scores import SCORES
 from lbsurv.errors import InputError
+from lbsurv.selection.averaging import averaged
 from lbsurv.selection.ranking import LIFELINES, Ranking
+from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.estimate import FAILED
 from lbsurv.verdict.fit import Fit
 
@@ -18,16 +24,23 @@ _MOST_CURVES = 4
 
 
 class Comparison:
-    """`table` ranks by AIC, with degenerate and failed fits last. `fits` holds lbsurv's results,
+    """`table` ranks by AIC, or by log score if cross-validated, with
+    degenerate and failed fits last. `fits` holds lbsurv's results,
     `coefficients` their estimates side by side, and `lifelines` the fitted WeibullAFTFitter."""
 
-    def __init__(self, ranking: Ranking, results: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        ranking: Ranking,
+        results: Mapping[str, Any],
+        as_average: Callable[[AveragedFit], Any] | None,
+    ) -> None:
         self.table, self.coefficients = ranking.table, ranking.coefficients
         self.fits = {name: results[name] for name in ranking.table.index if name in results}
         self.lifelines, self._drawable = ranking.lifelines, ranking.fits
+        self._design, self._as_average = ranking.design, as_average
 
     def __repr__(self) -> str:
-        columns = ["llf", "k", "aic", "delta_aic", "bic", "status", "effect"]
+        columns = ["llf", "k", "aic", "delta_aic", "bic", *SCORES, "status", "effect"]
         shown = self.table.filter(columns).to_string(float_format="{:.3f}".format)
         notes = "\n".join(f"{name}: {note}" for name, note in self.table["note"].items() if note)
         coefficients = (
@@ -46,6 +59,34 @@ class Comparison:
             for name in usable
             if name in usable[:_MOST_CURVES] or name == LIFELINES
         }
+
+    def _usable(self) -> dict[str, Fit]:
+        fits = {n: self._drawable[n] for n, own in self.fits.items() if own.status != FAILED}
+        if not fits:
+            raise InputError("No family could be fitted; see table['note'].")
+        return fits
+
+    def average(self) -> Any:
+        """The regular fits as an average, with the weights that `lbsurv.average` would give."""
+        if self._as_average is None:
+            raise InputError("There is only one fit here; use lbsurv.average or lbsurv.compare.")
+        fits = self._usable()
+        failed = {
+            str(n): note for n, note in self.table["note"].items() if n not in (*fits, LIFELINES)
+        }
+        return self._as_average(averaged(self._design, fits, failed))
+
+    def extrapolation(self, horizon: Any = None, newdata: Any = None) -> pd.DataFrame:
+        """Each fit's restricted mean within follow-up and up to `horizon`, and survival there."""
+        return extrapolate(self._usable(), horizon, newdata).table
+
+    def plot_extrapolation(
+        self, horizon: Any = None, newdata: Any = None, *, ax: Axes | None = None
+    ) -> Axes:
+        """Every fit's survival past the end of follow-up, with its restricted mean."""
+        from lbsurv.results.figures import plot_extrapolation
+
+        return plot_extrapolation(self._usable(), horizon, newdata, ax)
 
     def plot(self) -> Figure:
         """The ranking, and the survival and hazard of the best four fits and of lifelines'."""

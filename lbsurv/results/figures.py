@@ -1,6 +1,7 @@
 """Ties a fit's diagnostic values to their plots. Importing it loads matplotlib."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lbsurv.diagnostics import plot_values
+from lbsurv.diagnostics.calibration import calibration, smoothed_hazard
+from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.groups import average_curves, group_rows, risk_name, risk_order, time_grid
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law, scaled_ttt
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import InputError
-from lbsurv.plots import comparison, curves, residuals, style
+from lbsurv.plots import comparison, curves, residuals, style, validation
+from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.estimate import INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit
 
@@ -87,8 +91,10 @@ def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     name = "hazard" if fit.problem.lifetimes.background is None else "excess hazard"
     heading = f"Fitted {name}" + " among those at risk" * mixed
     fitted = {label: (times, average_curves(fit, rows, times)[1]) for label, rows in groups.items()}
+    data = fit.problem.lifetimes
+    observed = [smoothed_hazard(data.take(rows)) for rows in groups.values()]
     return curves.plot_hazard(
-        fitted, curves.Labels(heading, fit.design.time_name, name.capitalize(), title), ax
+        fitted, observed, curves.Labels(heading, fit.design.time_name, name.capitalize(), title), ax
     )
 
 
@@ -109,9 +115,8 @@ def plot_diagnostics(fit: Fit, plot_envelope: Callable[[Axes], Axes], by: str | 
             draw(ax)
         except InputError as error:
             style.explain_absence(ax, str(error))
-    title = (
-        f"{fit.problem.family.name}: {fit.design.specification.formula}  ({fit.estimate.status})"
-    )
+    title = f"{fit.problem.family.name}: {fit.design.specification.formula}"
+    title += "" if isinstance(fit, AveragedFit) else f"  ({fit.estimate.status})"
     figure.suptitle(style.literal(title))
     return figure
 
@@ -136,4 +141,26 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, Fit]) -> Figure:
         for label, fit in fits.items()
     }
     comparison.plot_candidates(times, fitted, observed, first.design.time_name, middle, right)
+    if smoothed := smoothed_hazard(data):
+        style.legend(right, [(style.pale_line(right, smoothed, style.GREY), curves.SMOOTHED)])
     return figure
+
+
+def plot_calibration(fit: Fit, time: Any, newdata: Any, groups: int, ax: Axes | None) -> Axes:
+    table, time = calibration(fit, time, newdata, groups)
+    rows = "fitted" if newdata is None else "new"
+    return validation.plot_calibration(table, f"{fit.design.time_name} {time:.4g}, {rows} rows", ax)
+
+
+def plot_extrapolation(
+    fits: Mapping[str, Fit], horizon: Any, newdata: Any, ax: Axes | None
+) -> Axes:
+    found, first = extrapolate(fits, horizon, newdata), next(iter(fits.values()))
+    data, observed = first.problem.lifetimes, None
+    if newdata is None and data.is_plain and not data.late.any():
+        curve = observed_survival(data)
+        observed = curve.times, curve.survival, curve.name
+    means, time_name = found.table["rmst"], first.design.time_name
+    return validation.plot_extrapolation(
+        found.times, found.curves, means, observed, found.end, time_name, ax
+    )

@@ -173,7 +173,8 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         "wald" works on the log scale for positive parameters. "profile" inverts the likelihood
         ratio; an end that never closes is infinite (0 for a positive parameter). "bootstrap" takes
         percentiles, with `resample` "cases" or "parametric". "auto" is what the summary shows:
-        profile for the coefficients of a boundary fit, and otherwise Wald.
+        profile for a flexible family's own parameters and for the coefficients of a boundary fit,
+        and otherwise Wald.
         """
         check_fraction("alpha", alpha)
         check_choice("method", method, ("auto", "wald", "profile", "bootstrap"))

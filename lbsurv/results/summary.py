@@ -1,134 +1,23 @@
-"""The summary of a fit as text, HTML, LaTeX and CSV. Users' names stay text in each."""
+"""What the summary of a fit, or of an average, says."""
 
-import csv
-import html
-import io
-import re
-import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.catalogue import entry_of
 from lbsurv.families.wrappers import CURE, MIXTURE, NORMAL
-from lbsurv.results import latex
+from lbsurv.inference.shared_effects import effect_period
+from lbsurv.model.pseudo_rows import AT_MEANS
+from lbsurv.results.summary_formats import FitSummary, Table, number
 from lbsurv.results.tables import ratio_columns, time_varying_columns
+from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit, information_criteria
 
-_WIDTH = 88
-# Keeps a notebook from typesetting what lies between two dollar signs.
-_NO_MATHS = "tex2jax_ignore mathjax_ignore"
-# A spreadsheet takes a cell that starts with one of these for a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
-
-def _csv_lines(rows: Sequence[Sequence[str]]) -> str:
-    def as_text(cell: str) -> str:
-        is_number = re.fullmatch(r"-(inf|[0-9.]+(e[-+][0-9]+)?)?", cell)
-        return f"'{cell}" if cell.lstrip().startswith(_FORMULA_STARTS) and not is_number else cell
-
-    text = io.StringIO()
-    csv.writer(text).writerows([as_text(cell) for cell in row] for row in rows)
-    return text.getvalue()
-
-
-class _Table(SimpleTable):
-    """The first column is aligned left, and the others as `align` says."""
-
-    def __init__(
-        self, rows: Sequence[Sequence[str]], header: Sequence[str] | None, title: str, align: str
-    ) -> None:
-        super().__init__(
-            [list(row[1:]) for row in rows],
-            header and list(header[1:]),
-            [row[0] for row in rows],
-            title,
-        )
-        self._rows, self._header, self._title, self._align = rows, header, title, align
-
-    def as_text(self, **options: Any) -> str:
-        rows = [self._header, *self._rows] if self._header else list(self._rows)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        pads = [str.ljust if side == "l" else str.rjust for side in self._align]
-        lines = [
-            "  ".join(
-                pad(cell, width) for cell, width, pad in zip(row, widths, pads, strict=True)
-            ).rstrip()
-            for row in rows
-        ]
-        return "\n".join([self._title, "-" * max(_WIDTH, *map(len, lines)), *lines])
-
-    def as_html(self, **options: Any) -> str:
-        def line(row: Sequence[str], tag: str) -> str:
-            sides = ("left" if side == "l" else "right" for side in self._align)
-            cells = (
-                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(row, sides, strict=True)
-            )
-            return f"<tr>{''.join(cells)}</tr>"
-
-        lines = [line(self._header, "th")] if self._header else []
-        lines += [line(row, "td") for row in self._rows]
-        caption = f"<caption>{html.escape(self._title)}</caption>"
-        opening = f'<table class="simpletable {_NO_MATHS}">{caption}'
-        return "\n".join([opening, *lines, "</table>"])
-
-    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        # The page is too narrow for the ratios beside the coefficients, so they go below.
-        columns = list(range(len(self._align)))
-        blocks = [columns[:7], [0, *columns[7:]]] if len(columns) > 7 else [columns]
-        return latex.table(self._title, self._rows, self._header, self._align, blocks, center)
-
-    def as_csv(self, **options: Any) -> str:
-        return _csv_lines([[self._title], *filter(None, [self._header]), *self._rows])
-
-
-class FitSummary(Summary):
-    def __init__(self, tables: list[_Table], notes: list[str]) -> None:
-        super().__init__()
-        self.tables, self.extra_txt = tables, "\n".join(notes)
-
-    @property
-    def _notes(self) -> list[str]:
-        return self.extra_txt.split("\n")
-
-    def as_text(self) -> str:
-        notes = "\n".join(
-            textwrap.fill(note, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-            for note in self._notes
-        )
-        return "\n\n".join([*(table.as_text() for table in self.tables), notes])
-
-    def as_html(self) -> str:
-        notes = (f'<p class="{_NO_MATHS}">{html.escape(note)}</p>' for note in self._notes)
-        return "\n".join([*(table.as_html() for table in self.tables), *notes])
-
-    def as_latex(self) -> str:
-        notes = map(latex.paragraph, self._notes)
-        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
-
-    def as_csv(self) -> str:
-        notes = _csv_lines([[note] for note in self._notes])
-        return "\r\n".join([*(table.as_csv() for table in self.tables), notes])
-
-
-def _number(value: float, decimals: int = 4) -> str:
-    if np.isnan(value):
-        return "-"
-    return (
-        f"{value:.{decimals}f}"
-        if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e5
-        else f"{value:.3g}"
-    )
-
-
-def _overview(fit: Fit, title: str | None) -> _Table:
+def _overview(fit: Fit, title: str | None) -> Table:
     problem, entry = fit.problem, entry_of(fit.problem.family)
     criteria = information_criteria(fit.llf, problem.n_free, fit.nobs)
     method = (
@@ -138,6 +27,7 @@ def _overview(fit: Fit, title: str | None) -> _Table:
         if problem.penalty
         else "maximum likelihood"
     )
+    method = "shrunk ML" if fit.pseudo else method
     covariance = "bootstrap" if fit.by_least_squares else fit.cov_type
     if (groups := fit.design.groups) is not None:
         covariance += f" ({groups.max() + 1} groups)"
@@ -161,7 +51,7 @@ def _overview(fit: Fit, title: str | None) -> _Table:
         ["Status:", fit.estimate.status, "BIC:", f"{criteria['bic']:.3f}"],
         ["Method:", method, "Covariance:", covariance],
     ]
-    return _Table(
+    return Table(
         cells,
         None,
         title
@@ -203,7 +93,20 @@ def _data_notes(fit: Fit) -> list[str]:
         )
     if fit.design.groups is not None and fit.design.groups.max() < 29:
         notes.append("With fewer than 30 clusters, cluster errors tend to be too small.")
-    notes += fit.reported.out_of_range(fit.estimate.theta)
+    return notes
+
+
+def _pull_notes(fit: Fit) -> list[str]:
+    problem, notes = fit.problem, []
+    if pseudo := fit.pseudo:
+        at_means = pseudo.rows == AT_MEANS
+        notes.append(
+            f"The fit is shrunk: pseudo-failures with a total weight of "
+            f"{pseudo.weight[at_means].sum():.3g} joined the data, at the quantiles of a "
+            "log-logistic regression. "
+            + "Each group without events got half of one. " * (not at_means.all())
+            + "The log-likelihood and criteria are those of the real rows."
+        )
     if problem.penalty and not problem.family.generator_shapes:
         notes.append("The penalty has no effect, since the family has no generator shapes.")
     elif problem.penalty:
@@ -214,7 +117,7 @@ def _data_notes(fit: Fit) -> list[str]:
 
 
 def _model_notes(fit: Fit) -> list[str]:
-    problem, family, notes = fit.problem, fit.problem.family, []
+    family, notes = fit.problem.family, []
     if spline := family.spline:
         times = ", ".join(f"{time:.4g}" for time in np.exp(spline.knots))
         notes.append(f"The knots, with the two boundary knots, are at {times}. {spline.note}")
@@ -230,6 +133,11 @@ def _model_notes(fit: Fit) -> list[str]:
         notes += ["Its ratios describe F in S = cure^F, not survival as a whole."] * (
             family.cure_type != MIXTURE and bool(fit.design.encoders[LOCATION].terms.expressions)
         )
+    return [*notes, *_observation_notes(fit)]
+
+
+def _observation_notes(fit: Fit) -> list[str]:
+    problem, notes = fit.problem, []
     if problem.lifetimes.background is not None:
         notes.append(
             "The model is of the excess hazard, so predictions are of relative survival unless "
@@ -238,6 +146,10 @@ def _model_notes(fit: Fit) -> list[str]:
     if count := int(problem.lifetimes.limited.sum()):
         notes.append(f"{count} rows are right-truncated.")
     return notes
+
+
+def _p_value(p: float) -> str:
+    return "<0.0001" if p < 1e-4 else "-" if np.isnan(p) else f"{p:.4f}"
 
 
 def summarise(
@@ -258,19 +170,19 @@ def summarise(
         absent = "fixed" if fixed else "-" if fit.estimate.status == "failed" else "at limit"
         cells = [
             str(name),
-            _number(row["coef"]),
-            absent if np.isnan(row["se"]) else _number(row["se"]),
+            number(row["coef"]),
+            absent if np.isnan(row["se"]) else number(row["se"]),
         ]
-        ends = [_number(row["ci_lower"]), _number(row["ci_upper"])]
+        ends = [number(row["ci_lower"]), number(row["ci_upper"])]
         if is_coefficient:
-            p = "<0.0001" if row["p"] < 1e-4 else "-" if np.isnan(row["p"]) else f"{row['p']:.4f}"
+            p = _p_value(row["p"])
             cells += ["-" if np.isnan(row["z"]) else f"{row['z']:.2f}", p, *ends]
             if own_name in of_cure:
                 odds = np.exp(np.minimum(row[["coef", "ci_lower", "ci_upper"]], 700))
                 odds *= np.nan if own_name.endswith(f":{INTERCEPT}") else 1.0
-                cured.append([*cells, *(_number(value, 3) for value in odds)])
+                cured.append([*cells, *(number(value, 3) for value in odds)])
             else:
-                coefficients.append([*cells, *(_number(row[c], 3) for c in ratio_names)])
+                coefficients.append([*cells, *(number(row[c], 3) for c in ratio_names)])
         else:
             others.append([*cells, *ends])
     tables = [_overview(fit, title)]
@@ -281,10 +193,10 @@ def summarise(
         if rows:
             header = ["", "coef", "std err", "z", "p", low, high, f"{ratio} ratio", low, high]
             width = len(rows[0])
-            tables.append(_Table(rows, header[:width], heading, "l" + "r" * (width - 1)))
+            tables.append(Table(rows, header[:width], heading, "l" + "r" * (width - 1)))
     if others:
         tables.append(
-            _Table(others, ["", "estimate", "std err", low, high], "Family parameters", "lrrrr")
+            Table(others, ["", "estimate", "std err", low, high], "Family parameters", "lrrrr")
         )
     notes = [
         f"Status {fit.estimate.status}: {fit.estimate.explanation}",
@@ -292,5 +204,39 @@ def summarise(
         *fit.estimate.notes,
         *_model_notes(fit),
         *_data_notes(fit),
+        *fit.reported.out_of_range(fit.estimate.theta),
+        *_pull_notes(fit),
     ]
     return FitSummary(tables, [" ".join(note.split()) for note in notes if note])
+
+
+def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> FitSummary:
+    overview = [
+        ["Model:", f"average of {len(fit.fits)}", "Log-likelihood:", f"{fit.llf:.3f}"],
+        ["Rows:", str(len(fit.design.frame)), "Events:", str(fit.n_events)],
+    ]
+    tables = [Table(overview, None, " ".join(fit.design.specification.formula.split()), "lllr")]
+    notes = ["The weights follow exp(-AIC / 10). Intervals include the members' disagreement."]
+    if len(effects):
+        header = ["", "hazard ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "p"]
+        rows = [
+            [str(n), *(number(v, 3) for v in r.iloc[:3]), _p_value(r["p"])]
+            for n, r in effects.iterrows()
+        ]
+        tables.append(Table(rows, header, "Effects", "lrrrr"))
+        start, end = effect_period(fit)
+        notes.append(
+            f"Each hazard ratio is an average from time {start:.4g} to {end:.4g}: the ratio of "
+            "cumulative hazards for one unit of that column, with the others at their means."
+        )
+    members = [
+        [name, f"{weight:.3f}", f"{own.llf:.3f}", str(own.problem.n_free), own.estimate.status]
+        for name, weight in sorted(fit.weights.items(), key=lambda pair: -pair[1])
+        for own in [fit.fits[name]]
+    ]
+    tables.append(Table(members, ["", "weight", "llf", "k", "status"], "Members", "lrrrr"))
+    notes += [f"{name} is left out. {reason}" for name, reason in fit.left_out.items()]
+    if any(own.pseudo and (own.pseudo.rows != AT_MEANS).any() for own in fit.fits.values()):
+        notes.append("A group has no events, so every member is shrunk and gives it half of one.")
+    notes += _observation_notes(fit)
+    return FitSummary(tables, [" ".join(note.split()) for note in (*notes, *_data_notes(fit))])

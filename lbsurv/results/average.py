@@ -1,0 +1,99 @@
+"""An average of models, as users hold it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from lbsurv import storage
+from lbsurv.errors import InputError, check_count
+from lbsurv.inference.averaged_bands import averaged_bands
+from lbsurv.inference.bands import Estimates, Method
+from lbsurv.inference.prediction import Estimand
+from lbsurv.inference.shared_effects import average_hazard_ratios
+from lbsurv.results.checking import Checking
+from lbsurv.results.fitted import Results
+from lbsurv.results.plotting import Plotting
+from lbsurv.results.predicting import Predicting
+from lbsurv.results.summary import summarise_average
+from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.fit import Fit
+
+_MEMBER = "(member)"
+
+
+class Average(Predicting, Checking, Plotting):
+    """What `average` returns: a mixture of fits that predicts, and is checked, as one fit is."""
+
+    _fit: AveragedFit
+
+    def __init__(self, fit: AveragedFit) -> None:
+        self._fit, self._members = fit, {name: Results(own) for name, own in fit.fits.items()}
+
+    def __reduce__(self) -> tuple[type, tuple[AveragedFit]]:
+        return type(self), (self._fit,)
+
+    def __repr__(self) -> str:
+        formula = self._fit.design.specification.formula
+        return f"<lbsurv average of {len(self._members)} fits of {formula!r}>"
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each member's weight, from the heaviest down."""
+        weights = pd.Series(dict(self._fit.weights), name="weight")
+        return weights.sort_values(ascending=False, kind="stable")
+
+    @property
+    def fits(self) -> dict[str, Results]:
+        """Each member's own result, by name."""
+        return {name: self._members[name] for name in self.weights.index}
+
+    @property
+    def llf(self) -> float:
+        """The mixture's log-likelihood for the fitted rows."""
+        return self._fit.llf
+
+    @property
+    def nobs(self) -> int:
+        """Subjects used, or units under frequency weights."""
+        return self._fit.nobs
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each covariate's hazard ratio, averaged over follow-up, with its limits and p-value."""
+        return average_hazard_ratios(self._fit, alpha)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The effects and the weights. Print it, or call its `as_html`, `as_latex` or `as_csv`."""
+        return summarise_average(self._fit, self.summary_frame(alpha), alpha)
+
+    def _estimates(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Estimates:
+        if method.name == "delta" and not self._has_warned:
+            self._checked(estimand_of(self._fit))
+        return averaged_bands(self._fit, estimand_of, method)
+
+    def _at(self, params: Any) -> Fit:
+        if not isinstance(params, Mapping | pd.Series) or params.get(_MEMBER) not in self._members:
+            raise InputError("params must be one row of this average's sample_params().")
+        member = self._members[params[_MEMBER]]
+        return member._at([params[name] for name in member.params.index])
+
+    def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
+        """Draws for `predict(..., params=draw)`: a `(member)` picked by weight, then its params."""
+        check_count("n", n)
+        check_count("seed", seed, least=0)
+        picked = np.random.default_rng(seed).choice(self.weights.index, n, p=self.weights)
+        parts = [
+            member.sample_params(len(rows), seed + i + 1, method=method).set_axis(rows)
+            for i, (name, member) in enumerate(self.fits.items())
+            if len(rows := np.flatnonzero(picked == name))
+        ]
+        return pd.concat([pd.Series(picked, name=_MEMBER), pd.concat(parts).sort_index()], axis=1)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the members, and once the rows that they used, as JSON for `lbsurv.load`."""
+        storage.save(self._fit, path)

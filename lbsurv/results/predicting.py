@@ -1,0 +1,146 @@
+"""The predictions that a fit and an average both offer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from lbsurv.errors import warn
+from lbsurv.families.distribution import Distribution
+from lbsurv.inference import prediction
+from lbsurv.inference.bands import Estimates, Method, labelled
+from lbsurv.inference.doubts import doubt_about
+from lbsurv.inference.populations import standardised
+from lbsurv.inference.prediction import Estimand
+from lbsurv.inference.rows import Conditions
+from lbsurv.results.prediction import Prediction
+from lbsurv.results.statsmodels_front import newdata_from_options
+from lbsurv.verdict.fit import Fit
+
+
+class Predicting:
+    _fit: Fit
+    _has_warned = False
+
+    def _estimates(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Estimates:
+        raise NotImplementedError
+
+    def _at(self, params: Any) -> Fit:
+        raise NotImplementedError
+
+    def _checked(self, estimand: Estimand) -> Estimand:
+        if not self._has_warned and (doubt := doubt_about(self._fit, estimand)):
+            warn(doubt)
+            self._has_warned = True
+        return estimand
+
+    def distribution(self, row: Any = None) -> Distribution:
+        """The fitted distribution for one row (a dict, Series or one-row frame), or at
+        covariates 0."""
+        return prediction.fitted_distribution(self._fit, row)
+
+    def _prediction(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Prediction:
+        return Prediction(self._estimates(estimand_of, method), self._fit.design.time_name)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        which: str = "median",
+        times: Any = None,
+        q: Any = None,
+        *,
+        given: Any = None,
+        path: Any = None,
+        life_table: Any = None,
+        age: Any = None,
+        age_unit: Any = 1.0,
+        waning: Any = None,
+        reference: Any = None,
+        params: Any = None,
+        **options: Any,
+    ) -> pd.DataFrame | pd.Series:
+        """One row of predictions for each row of `newdata`, or for each row that was fitted.
+
+        `which` is "survival", "cdf", "pdf", "hazard", "cumhazard" or "rmst" at `times`, or
+        "quantile" at `q` (a frame); or "median", "mean", "cure" or "linear" (a Series). `given`
+        conditions on survival to that time; times and lifetimes still count from 0. A row with a
+        missing covariate gives NaN.
+
+        With `path`, the column of the time from which each row's covariates hold, the rows are one
+        subject's history, or several subjects' if they have the fit's id column. For a fit with
+        `background=`, `life_table` (hazards by age) and `age` (at time 0, in ages of `age_unit`
+        time units) give survival from all causes.
+
+        With `waning=(start, end)`, each row's hazard moves over that period to the one it would
+        have with the covariates in `reference`, such as {"drug": 0}. `params` predicts from one
+        row of `sample_params`.
+        """
+        newdata = newdata_from_options(newdata, options)
+        conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
+        fit = self._fit if params is None else self._at(params)
+        estimand = prediction.for_rows(fit, newdata, which, times, q, conditions)
+        values = (self._checked(estimand) if params is None else estimand).function(
+            fit.estimate.theta
+        )
+        return labelled(estimand.scale, values, estimand.request, estimand.index)
+
+    def get_prediction(
+        self,
+        newdata: Any = None,
+        which: str = "median",
+        times: Any = None,
+        q: Any = None,
+        *,
+        given: Any = None,
+        path: Any = None,
+        life_table: Any = None,
+        age: Any = None,
+        age_unit: Any = 1.0,
+        waning: Any = None,
+        reference: Any = None,
+        method: str = "delta",
+        n_boot: int = 499,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        **options: Any,
+    ) -> Prediction:
+        """As `predict`, with errors and intervals: see its `summary_frame` and `plot`.
+
+        `method` is "delta", which follows the ridge of a boundary fit; "profile", for
+        likelihood-ratio limits; or "bootstrap", for percentiles of `n_boot` resamples of cases.
+        """
+        newdata = newdata_from_options(newdata, options)
+        conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
+        return self._prediction(
+            lambda fit: prediction.for_rows(fit, newdata, which, times, q, conditions),
+            Method(method, n_boot, seed, n_jobs),
+        )
+
+    def standardize(
+        self,
+        variable: str | None = None,
+        values: Sequence[Any] | None = None,
+        *,
+        times: Any,
+        which: str = "survival",
+        newdata: Any = None,
+        difference: bool = False,
+        life_table: Any = None,
+        age: Any = None,
+        age_unit: Any = 1.0,
+        waning: Any = None,
+    ) -> Prediction:
+        """ "survival", "cdf" or "rmst" averaged over the fitted rows, or over `newdata`, with
+        `variable` set for all to each of `values`; with `difference`, each less the first.
+        With `waning=(start, end)`, the hazard under each value moves to that under the first."""
+        conditions = Conditions(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
+        arguments = variable, values, which, times, newdata, difference, conditions
+        return self._prediction(lambda fit: standardised(fit, *arguments), Method())
+
+    def hazard_ratio(self, newdata: Any, reference: Any, *, times: Any) -> Prediction:
+        """The hazard of each row of `newdata` over that of `reference`, through time."""
+        return self._prediction(
+            lambda fit: prediction.hazard_ratio(fit, newdata, reference, times), Method()
+        )

@@ -1,0 +1,121 @@
+"""Tables and notes as text, HTML, LaTeX and CSV. Users' names stay text in each."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from lbsurv.results import latex
+
+_WIDTH = 88
+# Keeps a notebook from typesetting what lies between two dollar signs.
+_NO_MATHS = "tex2jax_ignore mathjax_ignore"
+# A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def _csv_lines(rows: Sequence[Sequence[str]]) -> str:
+    def as_text(cell: str) -> str:
+        is_number = re.fullmatch(r"-(inf|[0-9.]+(e[-+][0-9]+)?)?", cell)
+        return f"'{cell}" if cell.lstrip().startswith(_FORMULA_STARTS) and not is_number else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows([as_text(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+class Table(SimpleTable):
+    """The first column is aligned left, and the others as `align` says."""
+
+    def __init__(
+        self, rows: Sequence[Sequence[str]], header: Sequence[str] | None, title: str, align: str
+    ) -> None:
+        super().__init__(
+            [list(row[1:]) for row in rows],
+            header and list(header[1:]),
+            [row[0] for row in rows],
+            title,
+        )
+        self._rows, self._header, self._title, self._align = rows, header, title, align
+
+    def as_text(self, **options: Any) -> str:
+        rows = [self._header, *self._rows] if self._header else list(self._rows)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        pads = [str.ljust if side == "l" else str.rjust for side in self._align]
+        lines = [
+            "  ".join(
+                pad(cell, width) for cell, width, pad in zip(row, widths, pads, strict=True)
+            ).rstrip()
+            for row in rows
+        ]
+        return "\n".join([self._title, "-" * max(_WIDTH, *map(len, lines)), *lines])
+
+    def as_html(self, **options: Any) -> str:
+        def line(row: Sequence[str], tag: str) -> str:
+            sides = ("left" if side == "l" else "right" for side in self._align)
+            cells = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        lines = [line(self._header, "th")] if self._header else []
+        lines += [line(row, "td") for row in self._rows]
+        caption = f"<caption>{html.escape(self._title)}</caption>"
+        opening = f'<table class="simpletable {_NO_MATHS}">{caption}'
+        return "\n".join([opening, *lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        # The page is too narrow for the ratios beside the coefficients, so they go below.
+        columns = list(range(len(self._align)))
+        blocks = [columns[:7], [0, *columns[7:]]] if len(columns) > 7 else [columns]
+        return latex.table(self._title, self._rows, self._header, self._align, blocks, center)
+
+    def as_csv(self, **options: Any) -> str:
+        return _csv_lines([[self._title], *filter(None, [self._header]), *self._rows])
+
+
+class FitSummary(Summary):
+    def __init__(self, tables: list[Table], notes: list[str]) -> None:
+        super().__init__()
+        self.tables, self.extra_txt = tables, "\n".join(notes)
+
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n")
+
+    def as_text(self) -> str:
+        notes = "\n".join(
+            textwrap.fill(note, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            for note in self._notes
+        )
+        return "\n\n".join([*(table.as_text() for table in self.tables), notes])
+
+    def as_html(self) -> str:
+        notes = (f'<p class="{_NO_MATHS}">{html.escape(note)}</p>' for note in self._notes)
+        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+
+    def as_latex(self) -> str:
+        notes = map(latex.paragraph, self._notes)
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+    def as_csv(self) -> str:
+        notes = _csv_lines([[note] for note in self._notes])
+        return "\r\n".join([*(table.as_csv() for table in self.tables), notes])
+
+
+def number(value: float, decimals: int = 4) -> str:
+    if np.isnan(value):
+        return "-"
+    return (
+        f"{value:.{decimals}f}"
+        if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e5
+        else f"{value:.3g}"
+    )
