@@ -21,6 +21,7 @@ _CODE = re.compile(r"\d+")
 # Up to this many whole numbers written as text are taken for the labels of a factor.
 _MOST_CODES = 12
 _LONGEST_NUMBER = 60
+_PLAIN_TYPES = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool))
 
 
 def rows_text(index: pd.Index, rows: Array) -> str:
@@ -66,8 +67,15 @@ def _distinct(column: pd.Series, name: str) -> tuple[Array, Array]:
         ) from error
 
 
+def is_plain_number(column: Any) -> bool:
+    """Whether this is a Series of a type that normalising leaves as it is."""
+    return type(column) is pd.Series and any(column.dtype is dtype for dtype in _PLAIN_TYPES)
+
+
 def is_missing(column: pd.Series, blanks: bool = True) -> Array:
     """Blank text counts as missing too."""
+    if is_plain_number(column):
+        return np.isnan(column.to_numpy())
     if kind_of(column) != "O" or not blanks:
         return column.isna().to_numpy()
     codes, distinct = _distinct(column, str(column.name))
@@ -115,6 +123,8 @@ def _from_objects(column: pd.Series, name: str) -> pd.Series:
 
 def normalise(column: pd.Series, name: str) -> pd.Series:
     """A copy of the column with the same values."""
+    if is_plain_number(column):
+        return column.copy()
     dtype, kind = column.dtype, kind_of(column)
     if isinstance(dtype, pd.ArrowDtype) and (
         kind in "mM" or getattr(dtype.pyarrow_dtype, "ordered", False)
@@ -211,6 +221,8 @@ def check_labels_differ(labels: pd.Series, name: str, ignore_case: bool) -> None
 
 def as_column(values: Any, name: str, index: pd.Index) -> pd.Series:
     """An expression's value as a normalised column on these rows."""
+    if is_plain_number(values) and values.index is index:
+        return values
     if np.ndim(values) == 0:
         values = [values] * len(index)
     if np.shape(values) != (len(index),):
@@ -297,11 +309,11 @@ def in_categories(column: pd.Series, dtype: pd.CategoricalDtype, what: str) -> p
 def frame_of(columns: dict[str, pd.Series], index: pd.Index) -> pd.DataFrame:
     """Columns that are already in the order of the index."""
     index = index.copy(deep=True)
-    return pd.DataFrame(
-        {name: pd.Series(c.array, index, c.dtype, copy=False) for name, c in columns.items()},
-        index,
-        copy=False,
-    )
+    arrays = {
+        name: c.to_numpy() if is_plain_number(c) else pd.Series(c.array, index, c.dtype, copy=False)
+        for name, c in columns.items()
+    }
+    return pd.DataFrame(arrays, index, copy=False)
 
 
 def rows_of(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:

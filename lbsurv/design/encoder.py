@@ -76,7 +76,9 @@ def _value_of(factor: Expression, evaluator: Evaluator, states: States) -> _Valu
             "for example with .dt.days or .dt.year."
         )
     if coding is None and kind != "O":
-        return _Value(column.astype(float, copy=False).to_numpy())
+        return _Value(
+            (column if columns.is_plain_number(column) else column.astype(float)).to_numpy(float)
+        )
     if factor.called == "offset":
         raise InputError(f"{name} must be numeric.")
     labels = columns.as_labels(column, name, blanks=not evaluator.scope.version_1)
