@@ -1,7 +1,7 @@
 """A lifetime law evaluated at some times, on whichever log scale keeps both tails exact."""
 
-from functools import cached_property
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +10,19 @@ from lbsurv.numerics.logspace import flip_loglog, log1mexp_exp, log_softplus, so
 
 _PROBABILITIES = ("log_cumhazard", "log_reversed_cumhazard", "logit")
 _DENSITIES = ("log_density", "log_hazard")
+
+
+class _OnDemand:
+    """A cached property without Python 3.11's lock, for which threads would queue."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute = compute
+
+    def __get__(self, law: Any, owner: type | None = None) -> Value:
+        if law is None:
+            return self
+        value = law.__dict__[self._compute.__name__] = self._compute(law)
+        return value
 
 
 class Law:
@@ -40,7 +53,7 @@ class Law:
             log_density=lambda: self.log_density + log_slope,
         )
 
-    @cached_property
+    @_OnDemand
     def log_cumhazard(self) -> Value:
         if self._scale == "log_cumhazard":
             return self._read("log_cumhazard")
@@ -48,7 +61,7 @@ class Law:
             return log_softplus(self.logit)
         return flip_loglog(self.log_reversed_cumhazard)
 
-    @cached_property
+    @_OnDemand
     def log_reversed_cumhazard(self) -> Value:
         if self._scale == "log_reversed_cumhazard":
             return self._read("log_reversed_cumhazard")
@@ -56,11 +69,11 @@ class Law:
             return log_softplus(-self.logit)
         return flip_loglog(self.log_cumhazard)
 
-    @cached_property
+    @_OnDemand
     def logit(self) -> Value:
         return self._read("logit") if self._scale == "logit" else self.log_cdf - self.log_sf
 
-    @cached_property
+    @_OnDemand
     def log_cdf(self) -> Value:
         if self._scale == "log_cumhazard":
             return log1mexp_exp(self.log_cumhazard)
@@ -68,7 +81,7 @@ class Law:
             return -softplus(-self.logit)
         return -np.exp(self.log_reversed_cumhazard)
 
-    @cached_property
+    @_OnDemand
     def log_sf(self) -> Value:
         if self._scale == "log_cumhazard":
             return -np.exp(self.log_cumhazard)
@@ -76,13 +89,13 @@ class Law:
             return -softplus(self.logit)
         return log1mexp_exp(self.log_reversed_cumhazard)
 
-    @cached_property
+    @_OnDemand
     def log_density(self) -> Value:
         if "log_density" in self._given:
             return self._read("log_density")
         return self.log_hazard + self.log_sf
 
-    @cached_property
+    @_OnDemand
     def log_hazard(self) -> Value:
         if "log_hazard" in self._given:
             return self._read("log_hazard")

@@ -4,8 +4,9 @@ Each row is differentiated by its few scalars (location and shapes); matrix prod
 in the design. Rows are grouped by kind of censoring and taken in blocks that fit the cache.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,8 +16,11 @@ from lbsurv.families.family import Family
 from lbsurv.model.contributions import TRUNCATIONS, kinds_of, log_backgrounds, log_contribution
 from lbsurv.model.problem import Problem, slices_of
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of
+from lbsurv.numerics.threads import over_blocks
 
 _BLOCK_ELEMENTS = 12_000
+# On many rows, longer blocks keep threads from waiting for the interpreter.
+_LARGE_BLOCK, _MANY_ROWS = 32_000, 100_000
 # Beyond this cumulative hazard at entry, log f - log S(entry) is mostly rounding error.
 _MOST_HAZARD_AT_ENTRY = 1e7
 
@@ -51,13 +55,29 @@ class _Block:
 
 def _blocks(
     lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array, offsets_time: bool
-) -> Iterator[_Block]:
+) -> Iterator[Callable[[], _Block]]:
+    """A function that gathers each block."""
     weight = np.atleast_2d(lifetimes.weight)
     counted = (weight > 0).any(0)
     kinds, details = kinds_of(lifetimes), lifetimes.log_width
     log_background = log_backgrounds(lifetimes)
     if lifetimes.position is not None:
         kinds, details = {"position": kinds["exact"]}, lifetimes.position
+
+    def block_of(
+        kind: str, rows: Array, log_t: Array, detail: Array, chosen: Array, sign: int
+    ) -> _Block:
+        return _Block(
+            kind,
+            rows[0],
+            _gather(log_t, rows) - offset[rows] if offsets_time else _gather(log_t, rows),
+            _gather(detail, rows),
+            _gather(weight, rows) * _gather(chosen, rows) * sign,
+            {key: _gather_design(design, rows) for key, design in designs.items()},
+            np.zeros((1, 1)) if offsets_time else offset[rows],
+            None if log_background is None else log_background[rows],
+        )
+
     for kind, (mask, log_t) in kinds.items():
         chosen = np.atleast_2d(mask) & counted
         if not chosen.any():
@@ -71,32 +91,25 @@ def _blocks(
             all_rows = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(1).max()]
             log_t = np.where(chosen, log_t, np.atleast_2d(lifetimes.log_time))
             detail = np.where(chosen, detail, 1.0)
-        for start in range(0, all_rows.shape[1], _BLOCK_ELEMENTS):
-            rows = all_rows[:, start : start + _BLOCK_ELEMENTS]
-            signed = (
-                _gather(weight, rows) * _gather(chosen, rows) * (-1 if kind in TRUNCATIONS else 1)
-            )
-            yield _Block(
-                kind,
-                rows[0],
-                _gather(log_t, rows) - offset[rows] if offsets_time else _gather(log_t, rows),
-                _gather(detail, rows),
-                signed,
-                {key: _gather_design(design, rows) for key, design in designs.items()},
-                np.zeros((1, 1)) if offsets_time else offset[rows],
-                None if log_background is None else log_background[rows],
+        size = _LARGE_BLOCK if len(lifetimes) > _MANY_ROWS else _BLOCK_ELEMENTS
+        sign = -1 if kind in TRUNCATIONS else 1
+        for start in range(0, all_rows.shape[1], size):
+            yield partial(
+                block_of, kind, all_rows[:, start : start + size], log_t, detail, chosen, sign
             )
 
 
 def _gather(array: Array, rows: Array) -> Array:
     if len(rows) == 1:
-        return array[:, rows[0]]
+        return array[0].take(rows) if len(array) == 1 else array[:, rows[0]]
     return array[0][rows] if len(array) == 1 else np.take_along_axis(array, rows, 1)
 
 
 def _gather_design(design: Array, rows: Array) -> Array:
     """(samples, columns, rows), so that products run along memory."""
-    return np.ascontiguousarray(design.T[:, rows].transpose(1, 0, 2))
+    if not design.flags.f_contiguous:
+        return np.ascontiguousarray(design[rows].transpose(0, 2, 1))
+    return np.ascontiguousarray(design.T.take(rows, 1).transpose(1, 0, 2))
 
 
 def _project(terms: Array, design: Array | None) -> Array:
@@ -125,7 +138,8 @@ class Likelihood:
         self._family, self._n_rows, self._constant = family, len(lifetimes), constant
         self._slices = slices_of({k: designs[k].shape[1] if k in designs else 1 for k in keys})
         self._offset_key = offset_key
-        self._blocks = list(_blocks(lifetimes, designs, offset, offset_key == LOCATION))
+        blocks = _blocks(lifetimes, designs, offset, offset_key == LOCATION)
+        self._blocks = over_blocks(lambda gather: gather(), blocks, self._n_rows)
 
     @classmethod
     def of(cls, problem: Problem) -> "Likelihood":
@@ -184,8 +198,13 @@ class Likelihood:
     def value(self, theta: Array, samples: Array | None = None) -> Array:
         """For theta (batch, k). `samples` says which sample of a batch each vector belongs to."""
         total = np.zeros(len(theta))
-        for part, block in self._pieces(len(theta), samples):
-            total[part] += self._total(block, self._terms(block, theta[part], False)[0])
+
+        def of_piece(piece: tuple[slice, _Block]) -> tuple[slice, Array]:
+            part, block = piece
+            return part, self._total(block, self._terms(block, theta[part], False)[0])
+
+        for part, value in over_blocks(of_piece, self._pieces(len(theta), samples), self._n_rows):
+            total[part] += value
         return np.where(total < np.inf, total, -np.inf)
 
     @np.errstate(all="ignore")
@@ -193,7 +212,9 @@ class Likelihood:
         """The value (batch,), the score (batch, k) and the Hessian (batch, k, k)."""
         batch, k = theta.shape
         total, score, hessian = np.zeros(batch), np.zeros((batch, k)), np.zeros((batch, k, k))
-        for part, block in self._pieces(batch, samples):
+
+        def of_piece(piece: tuple[slice, _Block]) -> tuple[slice, Array, Array, Array]:
+            part, block = piece
             terms, inputs = self._terms(block, theta[part], True)
             value = self._total(block, value_of(terms))
             weights = np.broadcast_to(block.weight, (len(theta[part]), block.log_t.shape[1]))
@@ -201,6 +222,11 @@ class Likelihood:
             if (~np.isfinite(second.sum((1, 2))) & (value > -1e9)).any():
                 found = Derivatives(terms, weights, absorb=True)
                 first, second = self._assemble(found, inputs, block, len(weights))
+            return part, value, first, second
+
+        for part, value, first, second in over_blocks(
+            of_piece, self._pieces(batch, samples), self._n_rows
+        ):
             total[part] += value
             score[part] += first
             hessian[part] += second

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.threads import over_blocks
 
 # A column is dependent if the others leave less than this share of its sum of squares.
 DEPENDENT = 1e-13
@@ -11,13 +12,13 @@ _BLOCK = 8192
 
 def cross_products(matrix: Array, centre: Array, weight: Array | None = None) -> Array:
     """The sum of weighted outer products of the rows less `centre`, without copying the matrix."""
-    total = np.zeros((matrix.shape[1],) * 2)
-    for start in range(0, len(matrix), _BLOCK):
+
+    def of_block(start: int) -> Array:
         block = matrix[start : start + _BLOCK] - centre
-        total += block.T @ (
-            block if weight is None else block * weight[start : start + _BLOCK, None]
-        )
-    return total
+        return block.T @ (block if weight is None else block * weight[start : start + _BLOCK, None])
+
+    parts = over_blocks(of_block, range(0, len(matrix), _BLOCK), len(matrix))
+    return sum(parts, np.zeros((matrix.shape[1],) * 2))
 
 
 def orthogonalise(gram: Array, usable: Array | None = None) -> tuple[Array, Array]:

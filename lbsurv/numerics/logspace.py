@@ -14,6 +14,8 @@ LOG_2 = float(np.log(2))
 LOG_SQRT_2PI = float(np.log(2 * np.pi) / 2)
 # e^-37 is below the rounding error of 1.
 _NEGLIGIBLE = 37.0
+# For fewer values than this, both sides of a choice cost less than picking them apart.
+_FEW_VALUES = 500
 # Stirling's series for log gamma, in odd powers of 1/x; exact to rounding from x = 16.
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 STIRLING_FROM = 16.0
@@ -24,7 +26,11 @@ def _softplus(x: Any) -> Any:
 
 
 def _log1mexp(x: Any) -> Any:
-    return np.where(x > -LOG_2, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
+    if np.size(x) < _FEW_VALUES:
+        return np.where(x > -LOG_2, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
+    result, near = np.log1p(-np.exp(x)), x > -LOG_2
+    result[near] = np.log(-np.expm1(x[near]))
+    return result
 
 
 def softplus(x: Value) -> Value:

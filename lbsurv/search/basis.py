@@ -7,6 +7,9 @@ import numpy as np
 
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import cross_products, involved, orthogonalise
+from lbsurv.numerics.threads import over_blocks
+
+_BLOCK = 8192
 
 
 @dataclass(frozen=True)
@@ -89,9 +92,12 @@ def basis_for(design: Array, bounded: Array, weight: Array) -> Basis:
 
     matrix = np.empty((first + used.sum(), len(design))).T
     matrix[:, :first] = 1.0
-    for start in range(0, len(design), 8192):
-        rows = slice(start, start + 8192)
-        matrix[rows, first:] = (design[rows] - centre) @ columns[:, used]
+
+    def fill(start: int) -> None:
+        rows = slice(start, start + _BLOCK)
+        matrix.T[first:, rows] = columns[:, used].T @ (design[rows] - centre).T
+
+    over_blocks(fill, range(0, len(design), _BLOCK), len(design))
     if constant is not None:
         columns = columns - np.outer(constant, centre @ columns)
     transform = (

@@ -45,6 +45,10 @@ def find_separation(design: Array, lifetimes: Lifetimes, has_cure: bool) -> Sepa
     )
     if design.shape[1] == 0:
         return None
+    # A few of those rows usually span every direction already.
+    some = design[np.flatnonzero(anchored)[:: 1 + len(design) // _TRIAL_ROWS]]
+    if np.linalg.eigvalsh(some.T @ some)[0] > 1e-3 * len(some) > 0:
+        return None
     spread, axes = linalg.eigh(cross_products(design, np.zeros(design.shape[1]), 1.0 * anchored))
     unanchored = axes[:, spread <= 1e-12 * spread.max()]
     if unanchored.size == 0:
