@@ -13,6 +13,18 @@ from lbsurv.errors import InputError, check_count
 Result = TypeVar("Result")
 
 
+def _check_jobs(n_jobs: int | None) -> None:
+    if n_jobs is not None and (not hasattr(n_jobs, "__index__") or n_jobs == 0):
+        raise InputError(
+            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
+        )
+
+
+def runs_in_turn(n_jobs: int | None) -> bool:
+    _check_jobs(n_jobs)
+    return joblib.effective_n_jobs(n_jobs) == 1
+
+
 def run_all(
     function: Callable[..., Result],
     tasks: Sequence[tuple[Any, ...]],
@@ -21,10 +33,7 @@ def run_all(
     sizes: Sequence[int] | None = None,
 ) -> list[Result]:
     """`function(*task)` for each task, in order. `sizes` is each one's share of the bar."""
-    if n_jobs is not None and (not hasattr(n_jobs, "__index__") or n_jobs == 0):
-        raise InputError(
-            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
-        )
+    _check_jobs(n_jobs)
     sizes = sizes or [1] * len(tasks)
     in_notebook = "ipykernel" in sys.modules
     # Some backends, such as "multiprocessing", hand their results over only at the end.

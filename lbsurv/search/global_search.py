@@ -9,6 +9,7 @@ from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates, StoppingRule
+from lbsurv.search.coordinates import Role
 from lbsurv.search.false_maxima import way_on
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
@@ -20,7 +21,7 @@ _REFINED_ROWS, _MOST_ROWS_TO_JUMP = 4000, 2000
 _CLIMB_STEPS, _FINISH_STEPS = 80, 300
 _ROUGH, _FINE = 1e-4, 1e-7
 # Smooth is at most a twentieth of the limit of sharpness.
-_SMOOTH_MARGIN = 3.0
+_SMOOTH_MARGIN, _CLEAR_LEAD = 3.0, 10.0
 # The most that a spike on a few events gains, and the thinned sample's error for each row.
 _FEW_EVENTS_GAIN, _THINNING_ERROR = 30.0, 2e-3
 # The share of the starts that need not be waited for before jumping.
@@ -93,6 +94,16 @@ class Search:
         coordinates = self.objective.coordinates
         sharpness = (candidates.x * [axis.sharp_side for axis in coordinates.axes]).max(1)
         return candidates.regular & (sharpness < coordinates.anchor.log_limit - _SMOOTH_MARGIN)
+
+    def _is_clear(self, candidates: Candidates) -> bool:
+        """Whether the subsample's jumps will do: the hazard is no sum, whose terms could sit on a
+        few extreme rows, and its best point is smooth, inside the box and far above walls."""
+        coordinates, best = self.objective.coordinates, candidates.leader()
+        is_sum = coordinates.vanishable or len(coordinates.indices(Role.LEVEL)) > 1
+        x, rough = candidates.x[best], candidates.value[~self._smooth(candidates)]
+        inside = ((x > coordinates.lower) & (x < coordinates.upper)).all()
+        is_ahead = candidates.value[best] > rough.max(initial=-np.inf) + _CLEAR_LEAD
+        return bool(self._effort <= 1 and not is_sum and inside and is_ahead)
 
     def _origins(self, candidates: Candidates, first_round: bool) -> Array:
         """The points worth jumping from: the best maxima, the best smooth one, and a wall."""
@@ -195,7 +206,7 @@ class Search:
             if self._short:
                 return self.climb_from(x)
             candidates = self._climb(objective, x)
-            if self._n_rows <= _MOST_ROWS_TO_JUMP:
+            if self._n_rows <= _MOST_ROWS_TO_JUMP and not self._is_clear(candidates):
                 candidates = self._jump_rounds(objective, candidates)
         return self.climb_from(self._finalists(candidates, most).x)
 

@@ -17,7 +17,7 @@ from lbsurv.search.global_search import Search
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
-from lbsurv.search.sub_models import SubModel, sub_models_of
+from lbsurv.search.sub_models import SubModel, identity_of, sub_models_of
 from lbsurv.search.subsamples import Subsamples
 
 _MOST_MODES = 12
@@ -82,10 +82,10 @@ class NestedSearch:
         samples: Subsamples,
         seed: int,
         effort: float,
-        searches: dict[Hashable, "NestedSearch"],
+        searches: "Searches",
         short: bool = False,
     ) -> None:
-        self._samples, self._seed, self._effort = samples, seed, effort
+        self.samples, self._seed, self._effort = samples, seed, effort
         self._children: list[tuple[SubModel, NestedSearch]] = []
         self._short = short or (effort <= 1 and samples.whole.problem.has_one_ridge)
         subs = sub_models_of(samples.whole.coordinates)
@@ -95,7 +95,7 @@ class NestedSearch:
             most = max((sub.problem.n_free for sub in subs), default=0)
             subs = [sub for sub in subs if sub.problem.n_free == most]
         for sub in subs:
-            if (identity := sub.identity) not in searches:
+            if (identity := identity_of(sub.problem)) not in searches:
                 own = (
                     samples.mapped(sub.restrict)
                     if sub.shares_subsamples
@@ -105,23 +105,23 @@ class NestedSearch:
             self._children.append((sub, searches[identity]))
 
     def _search(self) -> Search:
-        return Search(self._samples, self._seed, self._effort, self._short)
+        return Search(self.samples, self._seed, self._effort, self._short)
 
     def _regular_fit_at(self, maximum: LocalMaximum) -> RegularFit:
-        objective, x, own = maximum.objective, maximum.point.x, self._samples.whole.coordinates
+        objective, x, own = maximum.objective, maximum.point.x, self.samples.whole.coordinates
         if objective.anchor != own.anchor or not objective.straighten:
             x = own.from_linear(objective.coordinates.to_linear(x))
         return RegularFit(x, maximum.value, maximum.llf)
 
     @cached_property
     def _concave(self) -> RegularFit | None:
-        maximum = concave_maximum(self._samples.whole)
+        maximum = concave_maximum(self.samples.whole)
         return self._regular_fit_at(maximum) if maximum and maximum.is_regular else None
 
     @cached_property
     def _rough(self) -> Candidates:
         known = [sub.embed(child._rough_maxima()) for sub, child in self._children]
-        size = len(self._samples.whole.coordinates.axes)
+        size = len(self.samples.whole.coordinates.axes)
         return self._search().explore(np.vstack([np.empty((0, size)), *known]))
 
     def _rough_maxima(self) -> Array:
@@ -132,9 +132,13 @@ class NestedSearch:
     @cached_property
     def _regular_fit(self) -> RegularFit | None:
         return self._concave or next(
-            (self._regular_fit_at(maximum) for maximum, is_fit in self.run().maxima() if is_fit),
+            (self._regular_fit_at(maximum) for maximum, is_fit in self.result.maxima() if is_fit),
             None,
         )
+
+    @cached_property
+    def result(self) -> SearchResult:
+        return self.run()
 
     def run(self, start: Mapping[str, float] | None = None) -> SearchResult:
         """Finish the search, and climb on from any sub-model's fit that beats it."""
@@ -160,3 +164,7 @@ class NestedSearch:
         if candidates.best_regular() < floor - SAME_MAXIMUM:
             candidates = search.second_chance(candidates)
         return SearchResult(search.objective, candidates, floor - _SLACK, fits)
+
+
+# The searches begun so far on one set of rows, by `identity_of`.
+Searches = dict[Hashable, NestedSearch]

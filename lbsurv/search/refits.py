@@ -13,7 +13,8 @@ from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
 from lbsurv.search.starts import revived
 
-_TOLERANCE = 1e-5
+# A refit stops within about a hundredth of a standard error of its maximum.
+_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)

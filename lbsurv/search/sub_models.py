@@ -21,6 +21,17 @@ _VANISHED = 40.0
 Keys = dict[str, tuple[str, float]]
 
 
+def identity_of(problem: Problem) -> Hashable:
+    """The same for one model on the same rows, whichever larger family leads to it."""
+    family, matrices = problem.family, problem.covariates.matrices
+    return (
+        (id(family.formula), repr(family.parameters), family.outer_sigma, family.wrappers),
+        frozenset(family.fixed.items()),
+        (repr(sorted(problem.bounds.items())), problem.penalty, id(problem.lifetimes)),
+        frozenset((key, id(matrix)) for key, matrix in matrices.items()),
+    )
+
+
 @dataclass(frozen=True)
 class SubModel:
     """Its coordinates, times `signs`, are the larger family's at `places`. The others are `rest`,
@@ -36,17 +47,6 @@ class SubModel:
     # False if it needs an initial fit of its own: it drops the cure, or it frees the intercept
     # that a printed family holds at 0.
     shares_subsamples: bool
-
-    @property
-    def identity(self) -> Hashable:
-        """The same for one sub-model, whichever larger family leads to it."""
-        family, matrices = self.problem.family, self.problem.covariates.matrices
-        return (
-            (id(family.formula), repr(family.parameters), family.outer_sigma, family.wrappers),
-            frozenset(family.fixed.items()),
-            repr(sorted(self.problem.bounds.items())),
-            frozenset((key, id(matrix)) for key, matrix in matrices.items()),
-        )
 
     def restrict(self, objective: Objective) -> Objective:
         """The larger family's objective, or a sample of it, as the sub-model's on the same rows."""

@@ -8,6 +8,7 @@ from lbsurv.design.build import with_formulas
 from lbsurv.design.design import Design
 from lbsurv.model.options import build_problem
 from lbsurv.model.variants import Variant
+from lbsurv.search.nested_search import Searches
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.run import run_fit
 
@@ -24,10 +25,20 @@ class Candidate:
     strength: float = 0.0
     short: bool = False
 
-    def fit(self, design: Design, cov_type: str, seed: int) -> Fit:
+    def fit(
+        self, design: Design, cov_type: str, seed: int, searches: Searches | None = None
+    ) -> Fit:
         own = with_formulas(design, self.formulas)
         problem = build_problem(own, self.variant, self.fixed, self.bounds, self.penalty, cov_type)
-        return run_fit(own, problem, cov_type, seed=seed, strength=self.strength, short=self.short)
+        return run_fit(
+            own,
+            problem,
+            cov_type,
+            seed=seed,
+            strength=self.strength,
+            short=self.short,
+            searches=searches,
+        )
 
 
 def all_formulas(candidates: Iterable[Candidate]) -> dict[str, str]:

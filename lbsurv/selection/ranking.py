@@ -17,7 +17,8 @@ from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
 from lbsurv.errors import InputError, listed
 from lbsurv.families.wrappers import TIME
 from lbsurv.inference.covariance import Covariance
-from lbsurv.parallel import run_all
+from lbsurv.parallel import run_all, runs_in_turn
+from lbsurv.search.nested_search import Searches
 from lbsurv.selection.candidates import Candidate
 from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
 from lbsurv.verdict.cautions import short_follow_up
@@ -81,10 +82,15 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
 
 
 def _fit_candidate(
-    design: Design, cov_type: str, n_boot: int, seed: int, candidate: Candidate
+    design: Design,
+    cov_type: str,
+    n_boot: int,
+    seed: int,
+    searches: Searches | None,
+    candidate: Candidate,
 ) -> tuple[Fit | None, dict[str, Any]]:
     try:
-        fit = candidate.fit(design, cov_type, seed)
+        fit = candidate.fit(design, cov_type, seed, searches)
         return fit, _row(fit, fit.llf, n_boot, seed)
     # One family's trouble, even a bug in a user's own, must not lose the rest.
     except Exception as error:
@@ -165,7 +171,9 @@ def rank(
     seed: int,
     n_jobs: int | None,
 ) -> Ranking:
-    task = partial(_fit_candidate, design, cov_type, n_boot, seed)
+    # One after another, families can share the searches of their sub-models.
+    searches: Searches | None = {} if runs_in_turn(n_jobs) else None
+    task = partial(_fit_candidate, design, cov_type, n_boot, seed, searches)
     found = run_all(task, [(each,) for each in candidates.values()], "compare", n_jobs)
     outcomes = dict(zip(candidates, found, strict=True))
     fits = {name: fit for name, (fit, _) in outcomes.items() if fit is not None}

@@ -12,9 +12,10 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.search.candidates import SAME_MAXIMUM
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, InitialFit
 from lbsurv.search.local_maximum import LocalMaximum
-from lbsurv.search.nested_search import NestedSearch, SearchResult, concave_maximum
+from lbsurv.search.nested_search import NestedSearch, Searches, SearchResult, concave_maximum
 from lbsurv.search.objective import Objective
 from lbsurv.search.spline_search import search_spline
+from lbsurv.search.sub_models import identity_of
 from lbsurv.search.subsamples import Subsamples
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR, Estimate, Mode
 from lbsurv.verdict.explanation import explain, notes_on
@@ -119,18 +120,25 @@ def find_maximum(
     effort: float = 1.0,
     published: bool = False,
     short: bool = False,
+    searches: Searches | None = None,
 ) -> Estimate:
     """`start` adds a start, on the link scales; `effort` multiplies the number of starts.
     With `published`, the explanation uses the paper's names. A `short` search finds a good
-    maximum quickly, but perhaps not the highest."""
+    maximum quickly, but perhaps not the highest. Fits to the same rows with the same seed can
+    share their `searches`."""
     if problem.family.spline:
         return _estimate(_choose(search_spline(problem, start, effort)), None, {}, published)
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
     if maximum := concave_maximum(objective):
         return _estimate([maximum], None, {}, published)
-    samples = Subsamples.of(objective, effort)
-    result = NestedSearch(samples, seed, effort, {}, short).run(start)
+    searches = {} if searches is None or short else searches
+    if (identity := identity_of(problem)) not in searches:
+        searches[identity] = NestedSearch(
+            Subsamples.of(objective, effort), seed, effort, searches, short
+        )
+    search = searches[identity]
+    result = search.run(start) if start else search.result
     sub_models = {
         sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in result.sub_models
     }
-    return _estimate(_choose(result), samples.initial, sub_models, published)
+    return _estimate(_choose(result), search.samples.initial, sub_models, published)

@@ -7,6 +7,7 @@ from lbsurv.design.design import Design
 from lbsurv.errors import check_count, warn
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
+from lbsurv.search.nested_search import Searches
 from lbsurv.search.shrinking import pseudo_rows
 from lbsurv.verdict.cautions import distant_baseline, short_follow_up
 from lbsurv.verdict.choice import find_maximum
@@ -23,11 +24,14 @@ def run_fit(
     seed: int = 0,
     strength: float = 0.0,
     short: bool = False,
+    searches: Searches | None = None,
 ) -> Fit:
     check_count("seed", seed, least=0)
     pseudo = pseudo_rows(problem, design.covariates, strength) if strength else None
     maximised = pseudo.added_to(problem) if pseudo else problem
-    estimate = find_maximum(maximised, start, seed, published=published, short=short)
+    estimate = find_maximum(
+        maximised, start, seed, published=published, short=short, searches=searches
+    )
     if pseudo or problem.lifetimes.position is not None:
         likelihood = Likelihood.of(problem)
         modes = [
