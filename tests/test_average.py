@@ -35,7 +35,10 @@ def test_its_bands_include_the_disagreement(model):
 
 def test_one_member_gives_that_fit():
     frame = simulate()
-    model, res = lbsurv.average(DRUG, frame, "weibull"), fit(DRUG, frame, "weibull", effect="hazard")
+    model, res = (
+        lbsurv.average(DRUG, frame, "weibull"),
+        fit(DRUG, frame, "weibull", effect="hazard"),
+    )
     bands = [r.standardize("drug", times=9, which="rmst").summary_frame() for r in (model, res)]
     np.testing.assert_allclose(*bands, rtol=1e-4)
     ratios = model.summary_frame().iloc[:, :3]
@@ -48,7 +51,10 @@ def test_it_saves_samples_and_extrapolates(model, tmp_path):
     assert str(loaded.summary()) == str(model.summary())
     assert loaded.predict(NEW, "survival", 4).equals(model.predict(NEW, "survival", 4))
     few = lbsurv.average(DRUG, simulate(), FEW)
-    draws = [few.predict({"drug": 0}, "cdf", 4, params=row) for _, row in few.sample_params(150).iterrows()]
+    draws = [
+        few.predict({"drug": 0}, "cdf", 4, params=row)
+        for _, row in few.sample_params(150).iterrows()
+    ]
     band = few.get_prediction({"drug": 0}, "cdf", 4).summary_frame().iloc[0]
     assert np.std(draws) == pytest.approx(band["se"], rel=0.25)
     means = few.extrapolation(100)["rmst"]
@@ -59,7 +65,10 @@ def test_it_saves_samples_and_extrapolates(model, tmp_path):
 
 def test_a_comparison_gives_the_same_average():
     frame, models = simulate(), [*FEW, {"family": "weibull", "ancillary": {"sigma": "x"}}]
-    direct, later = lbsurv.average(DRUG, frame, models), lbsurv.compare(DRUG, frame, models).average()
+    direct, later = (
+        lbsurv.average(DRUG, frame, models),
+        lbsurv.compare(DRUG, frame, models).average(),
+    )
     np.testing.assert_allclose(direct.predict(frame[:3]), later.predict(frame[:3]))
 
 
@@ -83,4 +92,6 @@ def test_what_it_cannot_give_is_explained(model):
     with pytest.raises(InputError, match="no linear predictor"):
         model.predict(NEW, "linear")
     with pytest.warns(lbsurv.FitWarning, match="rmst"):
-        lbsurv.average(DRUG, simulate(), {"family": "weibull", "cure": True, "fixed": {"cure": 0.1}}).predict(NEW, "mean")
+        lbsurv.average(
+            DRUG, simulate(), {"family": "weibull", "cure": True, "fixed": {"cure": 0.1}}
+        ).predict(NEW, "mean")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances, excess_failures
 from lbsurv.diagnostics.residuals import check_kind, residuals
 from lbsurv.errors import check_count, check_fraction
@@ -23,6 +26,9 @@ from lbsurv.verdict.fit import Fit
 
 # Counted units get a row of the table each, up to this many or to the number of the data's rows.
 _MOST_RANKS = 5_000
+# Of more subjects than the first number, a random part is simulated: at least so many subjects,
+# with at least so many events.
+_MANY_SUBJECTS, _PART_SUBJECTS, _PART_EVENTS = 10_000, 2_000, 500
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +37,7 @@ class EnvelopeValues:
 
     The band is pointwise, so some points leave it by chance; `pvalue` tests the whole curve.
     `n_failed` of the `n_sim` refits failed and are left out; `n_degenerate` ended at a wall.
+    `note` says what was approximated on large data.
     """
 
     table: pd.DataFrame
@@ -40,12 +47,13 @@ class EnvelopeValues:
     n_sim: int
     n_failed: int
     n_degenerate: int
+    note: str = ""
 
     def __repr__(self) -> str:
         return (
             f"Envelope of {self.kind} residuals: global p = {self.pvalue:.3g} from {self.n_sim} "
             f"samples ({self.n_failed} failed refits, {self.n_degenerate} degenerate)"
-        )
+        ) + f". {self.note}" * bool(self.note)
 
 
 def _misfit(problem: Problem, theta: Array, sample: Sample) -> Array:
@@ -86,7 +94,7 @@ def _ranked_residuals(
 
 def _simulate(
     simulator: Simulator,
-    refitter: Refitter | None,
+    refitter: Callable[[Lifetimes, Array], Refits] | None,
     kind: str,
     count: int,
     generator: np.random.Generator,
@@ -108,19 +116,44 @@ def _simulate(
     return values[usable], distances[usable], refits.degenerate[usable]
 
 
+def _random_part(problem: Problem, seed: int) -> Array | None:
+    """The rows of some subjects, if there are so many that a part of them will do."""
+    subjects = problem.by_subject
+    size = round(max(_PART_SUBJECTS, _PART_EVENTS / subjects.event.mean()))
+    if len(subjects) <= _MANY_SUBJECTS or 2 * size > len(subjects) or (problem.units != 1).any():
+        return None
+    chosen = np.random.default_rng(seed).permutation(len(subjects)) < size
+    return np.flatnonzero(chosen[np.cumsum(problem.is_first) - 1])
+
+
+def _on_part(refitter: Refitter, part: Array, samples: Lifetimes, rows: Array) -> Refits:
+    return refitter(samples, part[rows])
+
+
 def envelope(
     fit: Fit, kind: str, n_sim: int, level: float, refit: bool, seed: int, n_jobs: int | None
 ) -> EnvelopeValues:
     check_kind(kind, fit)
     check_count("n_sim", n_sim, least=2)
     check_fraction("level", level)
-    problem, theta = fit.problem, fit.estimate.theta
-    task = partial(
-        _simulate,
-        Simulator.of(problem, theta),
-        fit.refitter() if refit else None,
-        kind,
-    )
+    check_count("seed", seed, least=0)
+    problem, theta, labels, note = fit.problem, fit.estimate.theta, fit.design.subject_index, ""
+    (misfit,) = _misfit(problem, theta[None], Sample.observed(problem))
+    refitter: Any = fit.refitter() if refit else None
+    if (part := _random_part(problem, seed)) is not None:
+        # On so many rows the statistic's law no longer depends on their number.
+        labels = labels[np.unique((np.cumsum(problem.is_first) - 1)[part])]
+        subject = None if problem.subject is None else problem.subject[part]
+        problem = replace(problem.take(part), subject=subject)
+        note = (
+            f"The band and the points are those of {len(labels)} random subjects. The p-value sets "
+            "the misfit of all subjects against samples of that size."
+        )
+        if refitter:
+            refitter, data = partial(_on_part, refitter, part), problem.lifetimes
+            batch = {n: getattr(data, n)[None] for n in ("log_lower", "log_upper", "log_width")}
+            (theta,) = refitter(replace(data, **batch), np.arange(len(part))).theta
+    task = partial(_simulate, Simulator.of(problem, theta), refitter, kind)
     pieces = run_seeded(task, n_sim, samples_per_piece(problem), seed, "envelope", n_jobs)
     simulated, distances, degenerate = map(np.concatenate, zip(*pieces, strict=True))
     report_failures(n_sim - len(simulated), n_sim, "envelope")
@@ -141,10 +174,9 @@ def envelope(
             "median": median,
             "upper": upper,
         },
-        index=fit.design.subject_index[np.searchsorted(sample.rows, rows)],
+        index=labels[np.searchsorted(sample.rows, rows)],
     )
-    (misfit,) = _misfit(problem, theta[None], sample)
     pvalue = float((1 + np.sum(distances >= misfit)) / (1 + len(distances)))
     return EnvelopeValues(
-        table, pvalue, kind, level, n_sim, n_sim - len(simulated), int(degenerate.sum())
+        table, pvalue, kind, level, n_sim, n_sim - len(simulated), int(degenerate.sum()), note
     )

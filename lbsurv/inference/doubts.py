@@ -12,7 +12,6 @@ from lbsurv.verdict.fit import Fit
 # second number, or a time or rate by the third as a factor.
 _PLAUSIBLE_GAP, _SHARE_APART, _FACTOR_APART = 3.0, 0.1, 2.0
 _MOST_RIVALS = 4
-_REMEDY = "Refit with shrink=True, or use lbsurv.average."
 
 
 def _reaches_wall(fit: Fit, estimand: Estimand) -> bool:
@@ -38,6 +37,9 @@ def _reaches_wall(fit: Fit, estimand: Estimand) -> bool:
 def doubt_about(fit: Fit, estimand: Estimand) -> str:
     """A sentence for a warning, or else nothing."""
     estimate, name = fit.estimate, fit.problem.family.name
+    remedy = (
+        "Use lbsurv.average." if fit.pseudo else "Refit with shrink=True, or use lbsurv.average."
+    )
     if estimand.request.which == "mean" and isinstance(fit, AveragedFit):
         endless = bool(np.isinf(estimand.function(estimate.theta)).any())
         return endless * (
@@ -48,7 +50,7 @@ def doubt_about(fit: Fit, estimand: Estimand) -> str:
     if is_fragile and _reaches_wall(fit, estimand):
         return (
             f"This prediction lies beyond the data, where the {name} fit's hazard has a steep rise "
-            f"that rests on very few events. {_REMEDY}"
+            f"that rests on very few events. {remedy}"
         )
     smooth = [mode for mode in estimate.modes[1:] if mode.status in REGULAR and not mode.rests_on]
     rivals = [*smooth[: int(is_fragile)], *estimate.rivals(_PLAUSIBLE_GAP)][:_MOST_RIVALS]
@@ -67,6 +69,6 @@ def doubt_about(fit: Fit, estimand: Estimand) -> str:
             first, second = back(own)[apart][0], back(other)[apart][0]
             return (
                 f"Another plausible maximum of the {name} likelihood predicts {second:.3g} where "
-                f"this one predicts {first:.3g}; see .modes. {_REMEDY}"
+                f"this one predicts {first:.3g}; see .modes. {remedy}"
             )
     return ""

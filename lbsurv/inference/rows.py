@@ -62,6 +62,16 @@ def has_negative_hazard(fit: Fit, covariates: Covariates) -> Array:
     return np.broadcast_to(least <= 0, len(covariates))
 
 
+def alike_rows(table: Array) -> Array:
+    """A number for each distinct row, in order of appearance."""
+    group = np.zeros(len(table), int)
+    for column in table.T:
+        if group.max(initial=-1) + 1 < len(table):
+            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+            group = pd.factorize(group * len(distinct) + codes)[0]
+    return group
+
+
 def _read_given(given: Any, index: pd.Index) -> Array:
     if np.size(given) > 1:
         given = one_per_row("given=", given, index, or_in_order=True)
@@ -166,8 +176,7 @@ class Rows:
             )
         given, places = _read_given(conditions.given, index)[complete], places[complete]
         both = [each.stacked() for each in (covariates, reference) if each is not None]
-        keys = pd.DataFrame(np.column_stack([*both, given, places]))
-        group = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy(int)
+        group = alike_rows(np.column_stack([*both, given, places]))
         first = np.unique(group, return_index=True)[1]
         place = np.full(len(index), -1)
         place[complete] = group

@@ -9,13 +9,13 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.curves import Curves
 from lbsurv.inference.observation import INTERVALS, Observation
+from lbsurv.inference.rows import alike_rows
 from lbsurv.inference.sample import Sample, ranks_within, shared_out
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -60,8 +60,7 @@ def samples_per_piece(problem: Problem) -> int:
 
 def _first_alike(*columns: Array) -> Array:
     """For each row, the first that has the same values."""
-    table = pd.DataFrame(np.column_stack(columns))
-    group = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
+    group = alike_rows(np.column_stack(columns))
     return np.unique(group, return_index=True)[1][group]
 
 

@@ -27,7 +27,7 @@ BLUE, VERMILION, *_ = COLOURS = (
 )
 GREY = "#666666"
 _DASHES = ("-", "--", "-.", ":")
-_MANY_POINTS = 3000
+_MANY_POINTS, _MOST_POINTS, _EXTREMES = 3000, 10_000, 50
 
 
 def literal(text: object) -> str:
@@ -86,7 +86,12 @@ def legend(
 
 
 def dots(ax: Axes, x: Array, y: Array, hollow: bool = False) -> Artist:
+    """Of very many points, an even selection is drawn, with the highest and the lowest."""
     many = len(x) > _MANY_POINTS
+    if len(x) > _MOST_POINTS:
+        order = np.argsort(y)
+        shown = np.r_[order[:_EXTREMES], order[-_EXTREMES:], 0 : len(x) : len(x) // _MANY_POINTS]
+        x, y = x[np.unique(shown)], y[np.unique(shown)]
     colour = VERMILION if hollow else BLUE
     size = float(np.clip(40 / max(len(x), 1) ** 0.45, 1.5, 4.5))
     return ax.plot(

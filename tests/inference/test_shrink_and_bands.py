@@ -114,7 +114,9 @@ def test_scores_match_their_definitions():
     assert scores["concordance"] == pytest.approx(res.concordance())
     times = np.sort(frame["time"])[134] * (np.arange(20) + 0.5) / 20
     alive = frame[["time"]].to_numpy() > times
-    assert scores["brier"] == pytest.approx(((res.predict(frame, "survival", times) - alive) ** 2).mean(axis=None))
+    assert scores["brier"] == pytest.approx(
+        ((res.predict(frame, "survival", times) - alive) ** 2).mean(axis=None)
+    )
 
 
 def test_new_rows_keep_the_fitted_coding_of_events():
