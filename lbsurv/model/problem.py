@@ -34,7 +34,7 @@ class Problem:
     counts_units: bool = True
     # Each row's subject, in ascending order, if some subject has several rows.
     subject: Array | None = None
-    # The means of the main formula's columns, where covariates act from those.
+    # The means of the main formula's columns and offset, where covariates act from those.
     means: Array | None = None
 
     def arranged(self, covariates: Covariates) -> Covariates:

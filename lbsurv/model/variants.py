@@ -56,7 +56,7 @@ def arranged(covariates: Covariates, family: Family, means: Array | None = None)
     """The main formula's columns moved to the parameter that they act on.
 
     A spline's knots stay where they are, so covariates that multiply its time do so from their
-    `means`.
+    `means`, of which the last is the offset's.
     """
     key, matrix, names = (
         main_key(family),
@@ -73,10 +73,13 @@ def arranged(covariates: Covariates, family: Family, means: Array | None = None)
             "formula needs its intercept. Remove the '0 +' or '- 1'."
         )
     first, width = int(key != _LEVEL), int(not family.spline)
-    own = matrix[:, first:] if key != LOCATION or means is None else (matrix - means)[:, first:]
+    own, offset = matrix[:, first:], covariates.offset
+    if key == LOCATION and means is not None:
+        own, offset = own - means[first:-1], offset - means[-1]
     return replace(
         covariates,
         matrices=covariates.matrices | {LOCATION: np.ones((len(matrix), width))} | {key: own},
         columns=covariates.columns | {LOCATION: [INTERCEPT] * width} | {key: names[first:]},
+        offset=offset,
         offset_key=key,
     )

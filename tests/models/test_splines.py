@@ -61,3 +61,11 @@ def test_a_varying_effect_beyond_its_range_is_announced():
 def test_knots_outside_the_events_are_refused():
     with pytest.raises(InputError, match="outside the event times"):
         fit(DRUG, simulate(), families.spline(knots=[2, 900]))
+
+
+def test_a_constant_offset_does_not_move_the_data_off_the_knots():
+    frame = simulate().assign(shift=6.0)
+    plain, moved = (
+        fit(DRUG + more, frame, "spline_odds", effect="time") for more in ("", " + offset(shift)")
+    )
+    assert moved.llf == pytest.approx(plain.llf)
