@@ -173,7 +173,9 @@ def design_of(
     for key, terms in specification.sides.items():
         encoder, matrices[key], own_offset = Encoder.learn(terms, fitted, scope, labelled)
         if key != LOCATION and own_offset.any():
-            raise InputError(f"offset() belongs in the main formula, not in that of {key!r}.")
+            raise InputError(
+                f"offset() belongs in the main formula, as does eyring(), not in that of {key!r}."
+            )
         check_columns(matrices[key], encoder.columns, terms.text)
         encoders[key], offset = encoder, offset + own_offset
         notes += encoder.notes

@@ -23,6 +23,7 @@ from lbsurv.design.evaluation import Evaluator, States
 from lbsurv.design.expressions import Expression
 from lbsurv.design.limits import check_design_size
 from lbsurv.design.scope import Scope
+from lbsurv.design.stresses import eyring_offset
 from lbsurv.design.terms import Terms, is_offset
 from lbsurv.design.transforms import width_of
 from lbsurv.errors import InputError, listed, shortened
@@ -193,7 +194,7 @@ class Encoder:
                 name = next(iter(scope.uses([factor], frame.columns)), factor.text)
                 notes.append(f"Levels of {name} with no rows are left out: {listed(value.unused)}.")
         _check_size(terms, values, len(frame))
-        return cls(terms, states, levels, examples, notes)._build(values, frame.index)
+        return cls(terms, states, levels, examples, notes)._build(values, frame.index, scope)
 
     def _new_value(self, factor: Expression, evaluator: Evaluator) -> _Value:
         value = _value_of(factor, evaluator, dict(self.states[factor]))
@@ -210,10 +211,10 @@ class Encoder:
     def encode(self, frame: pd.DataFrame, scope: Scope) -> tuple[Array, Array]:
         evaluator = Evaluator(frame, scope)
         values = {factor: self._new_value(factor, evaluator) for factor in self.terms.expressions}
-        return self._build(values, frame.index)[1:]
+        return self._build(values, frame.index, scope)[1:]
 
     def _build(
-        self, values: dict[Expression, _Value], index: pd.Index
+        self, values: dict[Expression, _Value], index: pd.Index, scope: Scope
     ) -> tuple["Encoder", Array, Array]:
         terms, spec = self.terms.terms, None
         if all(len(term) == 1 for term in terms) and all(v.is_one_column for v in values.values()):
@@ -242,7 +243,10 @@ class Encoder:
         learned = replace(
             self, spec=spec, columns=[names[j] for j in kept], term_columns=term_columns
         )
-        return learned, matrix[:, kept] if offsets.any() else matrix, matrix[:, offsets].sum(1)
+        offset = matrix[:, offsets].sum(1)
+        for factor in self.terms.eyring_factors if "eyring" not in scope.functions else ():
+            offset = offset + eyring_offset(values[factor].numbers)
+        return learned, matrix[:, kept] if offsets.any() else matrix, offset
 
     @np.errstate(all="ignore")
     def _materialise(

@@ -194,6 +194,6 @@ def read_response(
         raise InputError(
             f"There are no events: {source and source.text!r} marks all {len(index)} rows as "
             "censored, so no lifetime can be estimated. Check its coding (1 or True is a "
-            "failure)."
+            "failure). If nothing has failed yet, use lbsurv.reliability.weibayes."
         )
     return Times(lower, upper, entry)

@@ -37,3 +37,7 @@ class Terms:
     @cached_property
     def expressions(self) -> list[Expression]:
         return list(dict.fromkeys(factor for term in self.terms for factor in factors_of(term)))
+
+    @property
+    def eyring_factors(self) -> list[Expression]:
+        return [factor for factor in self.expressions if factor.called == "eyring"]

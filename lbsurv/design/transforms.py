@@ -12,6 +12,7 @@ from pandas.api.types import is_numeric_dtype
 
 from lbsurv.design.columns import is_missing, refuse
 from lbsurv.design.limits import MOST_SPLINE_DEGREE, check_design_size
+from lbsurv.design.stresses import STRESS_TERMS
 from lbsurv.errors import InputError, listed
 
 State = dict[str, Any]
@@ -27,6 +28,7 @@ def exp10(values: Any) -> Any:
 
 KNOWN_NAMES: dict[str, Any] = {
     **TRANSFORMS,
+    **STRESS_TERMS,
     "offset": offset,
     "sqrt": np.sqrt,
     "exp10": exp10,

@@ -127,11 +127,18 @@ def build_problem(
         matrices={key: covariates.matrices[key] for key in varying},
         columns={key: covariates.columns[key] for key in varying},
     )
-    means = np.average(covariates.matrices[LOCATION], 0, weight) if family.spline else None
+    means = None
+    if family.spline:
+        means = (
+            np.r_[weight @ covariates.matrices[LOCATION], weight @ covariates.offset] / weight.sum()
+        )
     covariates = arranged(covariates, family, means)
     problem = Problem(
         family, design.lifetimes, covariates, {}, float(penalty), counts_units, subject, means
     )
+    has_eyring = design.encoders[LOCATION].terms.eyring_factors
+    if has_eyring and not problem.offsets_time and "eyring" not in design.scope.functions:
+        raise InputError("eyring() describes how life scales, so it needs effect='time'.")
     if len(set(problem.names)) < len(problem.names):
         raise InputError(
             f"Two parameters share a name among {listed(problem.names, 30)}; rename the covariate."

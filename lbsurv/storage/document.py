@@ -13,6 +13,7 @@ from lbsurv.design.build import design_of
 from lbsurv.design.design import Design, Specification
 from lbsurv.design.restricted import NeedsTrust, check_grammar
 from lbsurv.design.scope import Scope, column_for
+from lbsurv.design.stresses import STRESS_TERMS
 from lbsurv.design.transforms import KNOWN_NAMES
 from lbsurv.errors import InputError, check_choice, listed, warn
 from lbsurv.families import catalogue
@@ -37,6 +38,7 @@ _COLUMN_FIELDS = ("weights", "entry", "groups", "id", "background", "right_trunc
 _VERSION_1_MODEL = {"formula_rules": 1, "falls_to_zero": True} | dict.fromkeys(
     ["id", "callers", "background", "right_truncation", "effect", "cure_type", "spline"]
 )
+_VERSION_1_NAMES = {*KNOWN_NAMES, "abs"} - STRESS_TERMS.keys()
 
 
 class NeedsArgument(InputError):
@@ -145,7 +147,7 @@ def _read_scope(
         callers = [
             r.name
             for r in references
-            if r.use != "term" and r.name not in (*KNOWN_NAMES, "abs") and r.name not in constants
+            if r.use != "term" and r.name not in _VERSION_1_NAMES and r.name not in constants
             if r.use == "function" or column_for(r.name, column_names) is None
         ]
     else:

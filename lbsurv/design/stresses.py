@@ -1,0 +1,46 @@
+"""Formula terms for accelerated life tests, scaled so that each coefficient is a known constant."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import constants
+
+from lbsurv.design.columns import refuse
+from lbsurv.numerics.autodiff import Array
+
+BOLTZMANN = constants.value("Boltzmann constant in eV/K")
+
+
+def _above(values: Any, least: float, what: str, remedy: str) -> Array:
+    column = values if isinstance(values, pd.Series) else pd.Series(np.atleast_1d(values))
+    numbers = column.astype(float).to_numpy()
+    name = "" if column.name is None else f" {column.name!r}"
+    refuse(column.index, numbers <= least, what.format(name), remedy)
+    return numbers if np.ndim(values) else numbers[0]
+
+
+def arrhenius(celsius: Any) -> Array:
+    """1 / (k T). Its coefficient is the activation energy in eV."""
+    what, remedy = "The temperature{} is at or below absolute zero", "Give it in degrees Celsius."
+    kelvin = _above(celsius, -constants.zero_Celsius, what, remedy) + constants.zero_Celsius
+    return 1 / (BOLTZMANN * kelvin)
+
+
+def eyring(celsius: Any) -> Array:
+    """As `arrhenius`. As a term of the main formula it also divides life by T: `eyring_offset`."""
+    return arrhenius(celsius)
+
+
+def eyring_offset(term: Array) -> Array:
+    """-log T, from the value of the term."""
+    return np.log(BOLTZMANN * term)
+
+
+def inverse_power(stress: Any) -> Array:
+    """-log(stress). Its coefficient is the n for which life falls as 1 / stress^n."""
+    remedy = "An inverse power needs a positive stress."
+    return -np.log(_above(stress, 0.0, "The stress{} is at or below 0", remedy))
+
+
+STRESS_TERMS = {term.__name__: term for term in (arrhenius, eyring, inverse_power)}
