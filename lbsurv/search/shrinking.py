@@ -49,13 +49,15 @@ def _half_events(objective: Objective) -> tuple[Array, Array]:
     return rows, leverage.sum(1) / 2
 
 
-def pseudo_rows(problem: Problem, main: Covariates, strength: float) -> PseudoRows:
+def log_logistic_problem(problem: Problem, main: Covariates) -> Problem:
     """`main` is the design's own layout of the covariates."""
-    data, key = problem.lifetimes, LOCATION
-    covariates = Covariates(
-        {key: main.matrices[key]}, {key: main.columns[key]}, main.offset * problem.offsets_time
-    )
-    plain = Problem(loglogistic, data, covariates, counts_units=problem.counts_units)
+    matrices, columns = {LOCATION: main.matrices[LOCATION]}, {LOCATION: main.columns[LOCATION]}
+    covariates = Covariates(matrices, columns, main.offset * problem.offsets_time)
+    return Problem(loglogistic, problem.lifetimes, covariates, counts_units=problem.counts_units)
+
+
+def pseudo_rows(problem: Problem, main: Covariates, strength: float) -> PseudoRows:
+    data, plain = problem.lifetimes, log_logistic_problem(problem, main)
     # Sampling weights have no scale of their own.
     unit = 1.0 if problem.counts_units else data.weight[data.event].mean()
     objective = Objective.of(plain, CONCAVE_ANCHOR, straighten=False)

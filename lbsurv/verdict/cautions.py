@@ -3,16 +3,21 @@
 import numpy as np
 from scipy import special
 
+from lbsurv.design.covariates import Covariates
 from lbsurv.errors import listed
 from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
+from lbsurv.search.objective import Objective
+from lbsurv.search.shrinking import log_logistic_problem
 
 # Follow-up is taken to end when this many units, or this share of them, are still observed.
 _LAST_UNITS, _LAST_SHARE = 10, 0.03
 # A plateau has not been reached if the uncured make up this share of those then alive.
 _UNCURED_SHARE = 0.1
 _FEW_ALIVE = 0.02
+_HARMFUL_GAP = 10.0
 
 
 @np.errstate(all="ignore")
@@ -52,4 +57,19 @@ def distant_baseline(problem: Problem) -> str:
     return (
         f"The family describes a unit whose covariates are 0, which is outside the range of "
         f"{listed(distant)}. The fit can depend on that origin, so consider center()."
+    )
+
+
+def harmful_shrinking(problem: Problem, main: Covariates, llf_log_time: float) -> str:
+    """A sentence if the family's tails are so thin that the pseudo-rows have spoilt its fit."""
+    plain = log_logistic_problem(problem, main)
+    if problem.family.concave or problem.bounds or not problem.lifetimes.is_plain:
+        return ""
+    objective = Objective.of(plain, CONCAVE_ANCHOR, straighten=False)
+    unit = 1.0 if problem.counts_units else objective.unit_weight
+    gap = (climb_concave(objective, 1e-3).value[0] * objective.unit_weight - llf_log_time) / unit
+    return bool(gap > _HARMFUL_GAP) * (
+        f"The shrunk fit is worse than a log-logistic one, by {gap:.0f} in log-likelihood: the "
+        "family may be unable to follow the pseudo-rows into the tails. Use another family, or "
+        "lbsurv.average."
     )

@@ -9,7 +9,7 @@ from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
 from lbsurv.search.nested_search import Searches
 from lbsurv.search.shrinking import pseudo_rows
-from lbsurv.verdict.cautions import distant_baseline, short_follow_up
+from lbsurv.verdict.cautions import distant_baseline, harmful_shrinking, short_follow_up
 from lbsurv.verdict.choice import find_maximum
 from lbsurv.verdict.estimate import INTERIOR
 from lbsurv.verdict.fit import Fit
@@ -52,6 +52,9 @@ def announce(fit: Fit) -> Fit:
     sentences = [
         story * (estimate.status != INTERIOR),
         short_follow_up(fit.problem, estimate.theta),
+        harmful_shrinking(fit.problem, fit.design.covariates, estimate.llf_log_time)
+        if fit.pseudo
+        else "",
     ]
     if any(sentences):
         warn(" ".join(filter(None, sentences)))

@@ -24,6 +24,11 @@ def test_shrinking_has_no_unit_and_reports_the_real_rows(tmp_path):
     assert len(res.bootstrap(9)[2]) == 9
 
 
+def test_shrinking_that_spoils_a_fit_is_announced():
+    with pytest.warns(lbsurv.FitWarning, match="worse than a log-logistic"):
+        lbsurv.fit(DRUG, simulate(), "mofwe", shrink=True)
+
+
 def test_shrinking_fades_as_events_grow():
     def pull(n):
         frame = simulate(n=n)
