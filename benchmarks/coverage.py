@@ -43,7 +43,9 @@ def average_trial(truth, frame):
 
 
 def trial(family, truth, factor, number):
-    frame = two_arm_sample(truth, 200, factor, np.random.default_rng([1, number]))
+    # The average's members were chosen with seed 1 in view, so it is judged on another.
+    seed = 1 + family.startswith("average")
+    frame = two_arm_sample(truth, 200, factor, np.random.default_rng([seed, number]))
     warnings.simplefilter("ignore", lbsurv.FitWarning)
     if family.startswith("average"):
         return average_trial(truth, frame)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lbsurv.design.covariates import LOCATION
+from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError, listed, warn
 from lbsurv.families.splines import spline
-from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS
+from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS, TIME
 from lbsurv.parallel import run_all
 from lbsurv.search.shrinking import has_group_without_events
 from lbsurv.selection.candidates import Candidate
@@ -34,6 +34,9 @@ _USUAL_MEMBERS: dict[str, dict[str, Any]] = {
     },
     "spline_hazard_k5": {"family": spline(HAZARD, 5)},
     **{f"spline_{s}_shrunk": {"family": spline(s), "shrink": 4} for s in (HAZARD, ODDS)},
+    # Without these, no flexible member would let covariates stretch time.
+    "spline_hazard_time": {"family": spline(HAZARD, 3), "effect": TIME},
+    "spline_odds_time": {"family": spline(ODDS, 2), "effect": TIME},
     "weibull_cure": {"family": "weibull", "cure": True},
     **{f"{name}_shrunk": {"family": name, "shrink": True} for name in ("bpm", "brmw")},
 }
@@ -46,6 +49,18 @@ def usual_members(shared: Mapping[str, Any], is_truncated: bool) -> dict[str, di
         for name, own in _USUAL_MEMBERS.items()
         if not ("cure" in own and (is_truncated or shared["cure"]))
     }
+
+
+def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict[str, Candidate]:
+    """Members that differ only in their effect are one model if there are no covariates."""
+    acts = design.covariates.columns[LOCATION] != [INTERCEPT] or design.covariates.offset.any()
+    first: dict[Any, str] = {}
+    for name, each in candidates.items():
+        family, effect = each.variant.family, each.variant.effect or each.variant.family.effect
+        first.setdefault(
+            (family.name, acts and effect, each.variant.cure_type, each.strength), name
+        )
+    return {name: candidates[name] for name in first.values()}
 
 
 def averaged(design: Design, fits: Mapping[str, Fit], left_out: Mapping[str, str]) -> AveragedFit:
