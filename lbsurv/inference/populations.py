@@ -109,7 +109,7 @@ def _mean_curve(rows: Rows, weight: Array, which: str, theta: Array, times: Arra
         times, min(len(times), 1 + len(times) * len(weight) // _CELLS_AT_ONCE)
     ):
         request = Request(which, some, "time")
-        parts.append(weight @ request.scale.back(working_values(laws, request, np.zeros((1, 1)))))
+        parts.append(weight @ request.scale.back(working_values(laws, request, rows.given[:1])))
     return np.concatenate(parts) / weight.sum()
 
 
@@ -139,7 +139,9 @@ def standardised(
     newdata: Any,
     difference: bool,
     conditions: Conditions,
+    weight: Array | None = None,
 ) -> Estimand:
+    """`weight` goes with the rows of `newdata`. A `given` in the conditions is one time for all."""
     check_choice("value for which", which, ("survival", "cdf", "rmst"))
     request = Request.checked(which, times, None)
     if not np.isfinite(request.points).all():
@@ -147,7 +149,7 @@ def standardised(
     populations, index = _populations(fit, variable, values, newdata, conditions)
     if difference and len(index) < 2:
         raise InputError("difference=True needs a variable with at least two values.")
-    weight = fit.problem.lifetimes.weight[fit.problem.is_first] if newdata is None else None
+    weight = fit.problem.lifetimes.weight[fit.problem.is_first] if newdata is None else weight
     span = request.points if which == "rmst" else np.ones(len(request.points))
     undetermined = np.array([rows.undetermined.any() for rows in populations])
 

@@ -71,8 +71,11 @@ def _extended(fit: Fit, columns: Array) -> tuple[Problem, Array, Array]:
     )
 
 
-def _test(fit: Fit, columns: Array) -> tuple[float, int]:
+def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
     """Twice the gain of the nearest maximum; or, if that is not chi-square, Wald's statistic."""
+    fit.require_likelihood("This test")
+    if fit.pseudo or fit.estimate.status not in REGULAR:
+        raise InputError("This test needs an interior or boundary fit, without shrink=.")
     problem, theta, added = _extended(fit, columns)
     if not len(added):
         return np.nan, 0
@@ -98,20 +101,15 @@ def _test(fit: Fit, columns: Array) -> tuple[float, int]:
 
 
 def effect_tests(fit: Fit) -> pd.DataFrame:
-    fit.require_likelihood("A test of the effect")
-    if fit.pseudo:
-        raise InputError("A test of the effect compares likelihoods; refit without shrink=.")
     terms = dict(fit.design.encoders[LOCATION].term_columns)
     terms.pop(INTERCEPT, None)
-    if not terms or fit.estimate.status not in REGULAR:
-        raise InputError(
-            "A test of the effect needs covariates, and a fit that is interior or boundary."
-        )
+    if not terms:
+        raise InputError("A test of the effect needs covariates.")
     if len(terms) > 1:
         terms[OVERALL] = [column for columns in terms.values() for column in columns]
     matrix = fit.design.covariates.matrices[LOCATION]
     table = pd.DataFrame(
-        [_test(fit, matrix[:, columns]) for columns in terms.values()],
+        [slope_test(fit, matrix[:, columns]) for columns in terms.values()],
         list(terms),
         ["statistic", "df"],
     )

@@ -1,0 +1,95 @@
+"""Accelerated life tests: acceleration factors, life against stress, and a common shape."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from lbsurv.arguments import aligned, read_numbers
+from lbsurv.design.columns import kind_of
+from lbsurv.design.covariates import LOCATION
+from lbsurv.design.design import Design
+from lbsurv.design.stresses import STRESS_TERMS
+from lbsurv.errors import InputError, check_fraction, listed, unknown
+from lbsurv.inference.likelihood_ratio import LRTest
+from lbsurv.inference.prediction import Estimand
+from lbsurv.inference.quantities import LOG_SCALE, Request
+from lbsurv.inference.rows import Rows, alike_rows
+from lbsurv.inference.time_varying import slope_test
+from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
+
+_MOST_CELLS, _FEWEST_FAILURES = 30, 2
+
+
+def has_stress_terms(design: Design) -> bool:
+    return any(f.called in STRESS_TERMS for f in design.encoders[LOCATION].terms.expressions)
+
+
+def acceleration(fit: Fit, test: Any, use: Any, q: float) -> Estimand:
+    check_fraction("q", q)
+    request, rows = Request.checked("quantile", None, q), Rows.of(fit, test)
+    if isinstance(use, pd.DataFrame) and min(len(use), len(rows.index)) > 1:
+        use = aligned("use", use, rows.index, or_in_order=True)
+    base = Rows.of(fit, use)
+    if len(base.index) not in (1, len(rows.index)):
+        raise InputError("use must have one row, or as many as test.")
+
+    def log_factor(theta: Array) -> Array:
+        return base.values(request, theta) - rows.values(request, theta)
+
+    undetermined, label = rows.undetermined | base.undetermined, "acceleration factor"
+    shown = Request(label, request.points, None)
+    return Estimand(log_factor, undetermined, LOG_SCALE, shown, rows.index, label)
+
+
+def common_shape(fit: Fit, by: str | None) -> LRTest:
+    """Levels with too few failures for a shape of their own share the first level's."""
+    design, data = fit.design, fit.problem.lifetimes
+    if by is None:
+        cell = alike_rows(design.covariates.matrices[LOCATION])
+    elif by in design.covariate_names:
+        cell = pd.factorize(design.fitted_frame[by], use_na_sentinel=False)[0]
+    else:
+        raise unknown("covariate", by, design.covariate_names)
+    testable = np.flatnonzero(np.bincount(cell, fit.problem.units * data.event) >= _FEWEST_FAILURES)
+    if len(testable) < 2 or cell.max() >= _MOST_CELLS:
+        raise InputError(
+            f"A test of a common shape needs 2 to {_MOST_CELLS} levels of stress with at least two "
+            f"failures each; there are {cell.max() + 1}, of which {len(testable)} have as many. "
+            "Name the stress with by=, or use test_effect() for a continuous one."
+        )
+    statistic, df = slope_test(fit, 1.0 * (cell[:, None] == testable[1:]))
+    return LRTest(statistic, df, float(stats.chi2.sf(statistic, df)), "chi-square")
+
+
+class StressGrid(NamedTuple):
+    """`rows` run over the stress, and `shown` marks the fitted rows at their other covariates."""
+
+    stress: str
+    rows: pd.DataFrame
+    use: float | None
+    shown: Array
+
+
+def stress_grid(fit: Fit, stress: str | None, use: Any) -> StressGrid:
+    frame, names = fit.design.fitted_frame, fit.design.covariate_names
+    numeric = [name for name in names if kind_of(frame[name]) in "if"]
+    if stress is None and not numeric:
+        raise InputError("A life-stress plot needs a numeric covariate.")
+    stress = numeric[0] if stress is None else stress
+    if stress not in numeric:
+        raise unknown("numeric covariate", stress, numeric)
+    use = (
+        dict(use) if isinstance(use, Mapping | pd.Series) else {} if use is None else {stress: use}
+    )
+    if absent := [name for name in names if name not in (stress, *use)]:
+        raise InputError(f"Give the use condition of {listed(absent)} too, as in use={{...}}.")
+    level = float(read_numbers("use", use[stress])) if stress in use else None
+    levels = np.r_[frame[stress].to_numpy(float), np.nan if level is None else level]
+    grid = np.linspace(np.nanmin(levels), np.nanmax(levels), 40)
+    same = [(frame[name] == use[name]).to_numpy() for name in names if name != stress]
+    shown = np.all([np.ones(len(frame), bool), *same], 0)
+    return StressGrid(stress, pd.DataFrame(use | {stress: grid}), level, shown)

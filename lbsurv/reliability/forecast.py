@@ -1,0 +1,164 @@
+"""How many of the units still running will fail, with an interval for the count itself.
+
+The expected count has the uncertainty of any prediction. The count's law is the mixture, over that
+uncertainty, of binomial laws with the mean and variance of the sum over units.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from lbsurv.arguments import flat_points, read_times
+from lbsurv.design.columns import refuse
+from lbsurv.design.frames import as_frame
+from lbsurv.design.outcomes import outcomes_in, weights_in
+from lbsurv.errors import InputError, listed
+from lbsurv.inference.bands import Estimates
+from lbsurv.inference.paths import column_or_values
+from lbsurv.inference.prediction import Estimand
+from lbsurv.inference.quantities import CDF_SCALE, Request, Scale, working_values
+from lbsurv.inference.rows import Conditions, Rows
+from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
+
+_LEVELS = special.ndtri((np.arange(200) + 0.5) / 200)
+
+
+def _running(fit: Fit, table: pd.DataFrame) -> tuple[Array, Array]:
+    """Which rows of new data have not failed, and their ages."""
+    design, parts = fit.design, fit.design.specification.response.parts
+    needed = {
+        role: set(design.scope.uses([part], design.frame.columns)) for role, part in parts.items()
+    }
+    names = set().union(*needed.values())
+    if names <= set(table.columns) and len(parts) > 1:
+        data = outcomes_in(design, table)
+        return data.right, np.exp(data.log_lower)
+    has_outcome = needed.get("event", needed.get("upper", set())) & set(table.columns)
+    age = parts.get("time", parts.get("lower"))
+    if has_outcome or age is None or age.text not in table.columns:
+        raise InputError(
+            f"newdata needs each unit's age: give all of {listed(sorted(names))} as in the fit, "
+            "or pass age= for rows that are all still running."
+        )
+    return np.ones(len(table), bool), column_or_values("age", age.text, table)
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """The units still running: their covariates, ages and counts."""
+
+    frame: pd.DataFrame
+    age: Array
+    count: Array
+    horizons: Array
+
+    @classmethod
+    def of(cls, fit: Fit, horizon: Any, newdata: Any, age: Any, count: Any) -> Self:
+        if fit.problem.lifetimes.background is not None:
+            raise InputError("With background= the fit is of excess deaths only; refit without it.")
+        horizons, design = flat_points("horizon", read_times("horizon", horizon)), fit.design
+        if newdata is None:
+            if age is not None or count is not None:
+                raise InputError("age= and count= describe the rows of newdata; pass that too.")
+            data, frame = fit.problem.lifetimes, design.fitted_frame
+            running, ages, counts = (
+                data.right & fit.problem.is_last,
+                np.exp(data.log_lower),
+                data.weight,
+            )
+        else:
+            frame = as_frame(newdata, "newdata")
+            if (
+                design.specification.id in frame
+                and frame[design.specification.id].duplicated().any()
+            ):
+                raise InputError("newdata must have one row for each unit: its latest.")
+            everyone = np.ones(len(frame), bool)
+            running, ages = (
+                _running(fit, frame)
+                if age is None
+                else (everyone, column_or_values("age", age, frame))
+            )
+            counts = (
+                weights_in(design, frame)
+                if count is None
+                else column_or_values("count", count, frame)
+            )
+            for name, values in (("age", ages), ("count", counts)):
+                wrong = running & ~((values >= 0) & (values < np.inf))
+                refuse(
+                    frame.index,
+                    wrong,
+                    f"The {name} is missing, negative or infinite",
+                    "Correct it.",
+                )
+        running = running & (counts > 0)
+        if not running.any():
+            raise InputError("No unit is still running. Pass the fleet as newdata, with age=.")
+        return cls(frame[running], ages[running], counts[running], horizons)
+
+    def _rows(self, fit: Fit) -> Rows:
+        rows = Rows.of(fit, self.frame, Conditions(given=self.age))
+        refuse(rows.index, rows.place < 0, "A covariate is missing", "Drop or fill those rows.")
+        return rows
+
+    def _chances(self, rows: Rows, theta: Array) -> Array:
+        request = Request("cdf", rows.given + self.horizons, "time")
+        return CDF_SCALE.back(working_values(rows.laws(theta), request, rows.given))
+
+    def expected_share(self, fit: Fit) -> Estimand:
+        rows = self._rows(fit)
+        shares = np.bincount(rows.place, self.count) / self.count.sum()
+
+        def working(theta: Array) -> Array:
+            return np.log(-np.log1p(-np.minimum(shares @ self._chances(rows, theta), 1.0)))[None]
+
+        request, index = Request("cdf", self.horizons, "time"), pd.Index(["fleet"])
+        return Estimand(
+            working, np.array([rows.undetermined.any()]), CDF_SCALE, request, index, "failures"
+        )
+
+    @np.errstate(all="ignore")
+    def counts(self, fit: Fit, share: Estimates) -> Estimates:
+        """From the estimates of `expected_share`."""
+        rows, total, centre = self._rows(fit), self.count.sum(), share.working[0]
+        chances, count = (
+            self._chances(rows, fit.estimate.theta),
+            np.bincount(rows.place, self.count),
+        )
+        ends = (
+            share.ends(0.05)[:, 0]
+            if share.ends
+            else centre + np.outer([-1, 1], special.ndtri(0.975) * share.error[0])
+        )
+        steps = np.where(_LEVELS[:, None] < 0, centre - ends[0], ends[1] - centre) / special.ndtri(
+            0.975
+        )
+        means = total * CDF_SCALE.back(
+            np.where(np.isinf(centre), centre, centre + _LEVELS[:, None] * steps)
+        )
+        size = np.fmax((count @ chances) ** 2 / (count @ chances**2), np.maximum(means, 1e-300))
+
+        def quantile(level: float) -> Array:
+            low, high = np.full(len(centre), -1.0), np.full(len(centre), np.ceil(total))
+            while (high - low > 1).any():
+                middle = np.ceil((low + high) / 2)
+                below = special.betaincc(middle + 1, size - middle, means / size)
+                reached = np.where(middle >= size, 1.0, below).mean(0) >= level
+                low, high = (
+                    np.where(reached | (middle == high), low, middle),
+                    np.where(reached, middle, high),
+                )
+            return np.where(np.isnan(means[0]), np.nan, high)
+
+        return replace(
+            share,
+            working=total * CDF_SCALE.back(share.working),
+            error=np.sqrt(means.var(0) + (means * (1 - means / size)).mean(0))[None],
+            scale=Scale(np.positive, np.ones_like),
+            ends=lambda alpha: np.array([[quantile(alpha / 2)], [quantile(1 - alpha / 2)]]),
+        )
