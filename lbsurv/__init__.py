@@ -5,6 +5,7 @@ The public interface is the names below, and what docs/api.md lists for the obje
 
 from lbsurv import datasets, families, reliability
 from lbsurv.comparing import average, compare
+from lbsurv.competing import fit_modes
 from lbsurv.errors import DataWarning, FitWarning, InputError
 from lbsurv.families.distribution import distribution
 from lbsurv.fitting import fit, fit_distribution, list_families, load, lr_test
@@ -23,6 +24,7 @@ __all__ = [
     "families",
     "fit",
     "fit_distribution",
+    "fit_modes",
     "list_families",
     "load",
     "lr_test",

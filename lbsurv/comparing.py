@@ -9,11 +9,12 @@ from lbsurv.families.family import Family
 from lbsurv.families.wrappers import TIME
 from lbsurv.fitting import design_for, read_variant
 from lbsurv.model.options import as_mapping, check_cov_type
+from lbsurv.reliability.accelerated import has_stress_terms
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.comparison import Comparison
 from lbsurv.search.shrinking import read_strength
-from lbsurv.selection.averaging import fit_average, usual_members
+from lbsurv.selection.averaging import fit_average, usual_members, without_repeats
 from lbsurv.selection.candidates import Candidate, all_formulas
 from lbsurv.selection.cross_validation import cross_validate
 from lbsurv.selection.ranking import LIFELINES, by_scores, rank
@@ -187,7 +188,7 @@ def average(
     formula, data
         As in `fit`, like the arguments that are not listed here.
     families : list or dict, optional
-        The members, given as in `compare`. By default they are 20 standard families, splines, a
+        The members, given as in `compare`. By default they are standard families, splines, a
         cure model and shrunk families from the papers.
     effect, cure, shrink
         If given, these apply to every member.
@@ -218,7 +219,13 @@ def average(
     design = design_for(
         formula, data, all_formulas(chosen.values()), resolution, missing, **columns
     )
-    if families is None and effect is None and design.covariates.offset.any():
-        # An offset must mean the same in every member.
-        chosen = {n: replace(c, variant=replace(c.variant, effect=TIME)) for n, c in chosen.items()}
+    if effect is None and (design.covariates.offset.any() or has_stress_terms(design)):
+        # An offset must mean the same in every member, and a life-stress law is one of time.
+        chosen = {
+            name: replace(c, variant=replace(c.variant, effect=TIME))
+            if families is None or not c.variant.effect
+            else c
+            for name, c in chosen.items()
+        }
+    chosen = without_repeats(design, chosen) if families is None else chosen
     return Average(fit_average(design, chosen, cov_type, seed, n_jobs))

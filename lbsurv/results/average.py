@@ -17,9 +17,9 @@ from lbsurv.inference.bands import Estimates, Method
 from lbsurv.inference.prediction import Estimand
 from lbsurv.inference.shared_effects import average_hazard_ratios
 from lbsurv.results.checking import Checking
+from lbsurv.results.engineering import Engineering
 from lbsurv.results.fitted import Results
 from lbsurv.results.plotting import Plotting
-from lbsurv.results.predicting import Predicting
 from lbsurv.results.summary import summarise_average
 from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
@@ -27,7 +27,7 @@ from lbsurv.verdict.fit import Fit
 _MEMBER = "(member)"
 
 
-class Average(Predicting, Checking, Plotting):
+class Average(Engineering, Checking, Plotting):
     """What `average` returns: a mixture of fits that predicts, and is checked, as one fit is."""
 
     _fit: AveragedFit

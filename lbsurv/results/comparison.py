@@ -10,6 +10,7 @@ import pandas as pd
 from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.scores import SCORES
 from lbsurv.errors import InputError
+from lbsurv.results.engineering import plot_fits_on_paper
 from lbsurv.selection.averaging import averaged
 from lbsurv.selection.ranking import LIFELINES, Ranking
 from lbsurv.verdict.averaged import AveragedFit
@@ -87,6 +88,10 @@ class Comparison:
         from lbsurv.results.figures import plot_extrapolation
 
         return plot_extrapolation(self._usable(), horizon, newdata, ax)
+
+    def plot_probability(self, paper: str = "weibull", *, ax: Axes | None = None) -> Axes:
+        """All rows on probability paper, with every fit's curve."""
+        return plot_fits_on_paper(self._usable(), paper, ax)
 
     def plot(self) -> Figure:
         """The ranking, and the survival and hazard of the best four fits and of lifelines'."""

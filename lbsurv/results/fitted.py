@@ -15,14 +15,16 @@ from lbsurv.errors import InputError, check_fraction, listed
 from lbsurv.inference.bands import Estimates, Method, with_bands
 from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.draws import sample_params
+from lbsurv.inference.likelihood_ratio import LRTest
 from lbsurv.inference.prediction import Estimand
 from lbsurv.inference.time_varying import effect_tests
+from lbsurv.reliability.accelerated import common_shape
 from lbsurv.results import tables
 from lbsurv.results.checking import Checking
 from lbsurv.results.checks import Influence
 from lbsurv.results.comparison import Comparison
+from lbsurv.results.engineering import Engineering
 from lbsurv.results.plotting import Plotting
-from lbsurv.results.predicting import Predicting
 from lbsurv.results.statsmodels_front import StatsmodelsFront
 from lbsurv.results.summary import summarise
 from lbsurv.selection.ranking import beside_lifelines
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Results(Predicting, Checking, Plotting, StatsmodelsFront):
+class Results(Engineering, Checking, Plotting, StatsmodelsFront):
     """What `fit`, `fit_distribution` and `load` return."""
 
     def __repr__(self) -> str:
@@ -127,6 +129,11 @@ class Results(Predicting, Checking, Plotting, StatsmodelsFront):
         """For each term, a chi-square test of its constant ratio against one that varies with
         time. With `effect="hazard"` this is a test of proportional hazards."""
         return effect_tests(self._fit)
+
+    def test_common_shape(self, by: str | None = None) -> LRTest:
+        """Test one shape for all levels of stress against a shape for each, under the fitted
+        life-stress law. The levels are those of the covariate `by`, or of all covariates."""
+        return common_shape(self._fit, by)
 
     def compare_lifelines(self) -> Comparison:
         """This fit beside lifelines' WeibullAFTFitter on the same rows and design."""

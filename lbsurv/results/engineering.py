@@ -1,0 +1,129 @@
+"""What a fit and an average both offer reliability engineers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lbsurv.diagnostics.groups import group_rows
+from lbsurv.errors import check_choice
+from lbsurv.inference.bands import Method
+from lbsurv.reliability import probability
+from lbsurv.reliability.accelerated import acceleration, stress_grid
+from lbsurv.reliability.forecast import Fleet
+from lbsurv.results.predicting import Predicting
+from lbsurv.results.prediction import Prediction
+from lbsurv.verdict.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_fits_on_paper(fits: Mapping[str, Fit], paper: str, ax: Axes | None) -> Axes:
+    from lbsurv.plots.engineering import PAPERS, Band, plot_probability
+
+    check_choice("paper", paper, PAPERS)
+    first = next(iter(fits.values()))
+    rows, curves = np.ones(len(first.problem.lifetimes), bool), {}
+    points = {"": probability.plotting_positions(first.problem.lifetimes, first.problem.units)}
+    times = probability.times_to_draw(first, rows)
+    for name, fit in fits.items():
+        estimand = probability.share_failed(rows, times, fit)
+        with np.errstate(all="ignore"):
+            curves[name] = Band(
+                times, estimand.scale.back(estimand.function(fit.estimate.theta))[0]
+            )
+    return plot_probability(
+        paper, points, curves, probability.B10, (first.design.time_name, None), ax
+    )
+
+
+class Engineering(Predicting):
+    def forecast(
+        self, horizon: Any, newdata: Any = None, *, age: Any = None, count: Any = None
+    ) -> Prediction:
+        """How many of the units still running will fail within each further `horizon`.
+
+        Parameters
+        ----------
+        horizon : float or list
+            Lengths of time from now.
+        newdata : DataFrame, optional
+            The fleet; by default the fitted rows that were censored. If it has the fit's outcome
+            columns, they give the ages, and rows that failed are left out.
+        age, count : str or array, optional
+            Each row's age and number of units, if the fit's columns do not give them.
+
+        Returns
+        -------
+        Prediction
+            Its interval is for the count itself: it holds both chance and the fit's uncertainty.
+        """
+        fleet = Fleet.of(self._fit, horizon, newdata, age, count)
+        counts = fleet.counts(self._fit, self._estimates(fleet.expected_share, Method()))
+        return Prediction(counts, f"further {self._fit.design.time_name}")
+
+    def acceleration_factor(self, test: Any, use: Any, *, q: float = 0.1) -> Prediction:
+        """The life at the `use` condition over that at each row of `test`, with intervals.
+
+        Life is the quantile `q`, which matters only if the stress does more than scale time.
+        """
+        return self._prediction(lambda fit: acceleration(fit, test, use, q), Method())
+
+    def plot_probability(
+        self,
+        paper: str = "weibull",
+        by: str | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The data and the fit on "weibull", "lognormal", "loglogistic" or "exponential" paper,
+        in groups of the covariate `by`, with pointwise bands and the B10 life."""
+        from lbsurv.plots.engineering import PAPERS, Band, plot_probability
+
+        check_choice("paper", paper, PAPERS)
+        fit, points, curves = self._fit, {}, {}
+        title, groups = group_rows(fit, by)
+        for label, rows in groups.items():
+            data, times = fit.problem.lifetimes.take(rows), probability.times_to_draw(fit, rows)
+            points[label] = probability.plotting_positions(data, fit.problem.units[rows])
+            found = self._estimates(partial(probability.share_failed, rows, times), Method())
+            value, _, lower, upper = found.bands(alpha)
+            curves[label] = Band(times, value[0], lower[0], upper[0])
+        return plot_probability(
+            paper, points, curves, probability.B10, (fit.design.time_name, title), ax
+        )
+
+    def plot_life_stress(
+        self,
+        stress: str | None = None,
+        use: Any = None,
+        *,
+        q: Sequence[float] = (0.1, 0.5, 0.9),
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Quantiles of life against a stress, out to its `use` level; the first has a band.
+
+        With other covariates, `use` is a dict of them all, and only units tested at those values
+        of the others are drawn.
+        """
+        from lbsurv.plots.engineering import Band, plot_life_stress
+
+        grid, data = stress_grid(self._fit, stress, use), self._fit.problem.lifetimes
+        found = self.get_prediction(grid.rows, "quantile", q=q)._estimates
+        (value, _, lower, upper), levels = found.bands(alpha), grid.rows[grid.stress].to_numpy()
+        lines = {
+            f"B{100 * share:g}": Band(levels, value[:, j], lower[:, j], upper[:, j])
+            for j, share in enumerate(found.request.points)
+        }
+        tested = self._fit.design.fitted_frame[grid.stress].to_numpy(float)
+        shown = grid.shown & self._fit.problem.is_last
+        units = tested[shown], np.exp(data.log_time[shown]), data.event[shown]
+        return plot_life_stress(
+            lines, units, grid.use, (grid.stress, self._fit.design.time_name), ax
+        )
