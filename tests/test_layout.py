@@ -10,7 +10,8 @@ from helpers import ROOT
 # Each may import only from those before it.
 LAYERS = (
     "errors numerics arguments parallel plots datasets families design model search verdict "
-    "inference diagnostics storage selection reliability results fitting comparing studies"
+    "inference diagnostics storage selection reliability results fitting comparing competing "
+    "studies sklearn"
 )
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
