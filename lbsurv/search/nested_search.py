@@ -87,7 +87,9 @@ class NestedSearch:
     ) -> None:
         self.samples, self._seed, self._effort = samples, seed, effort
         self._children: list[tuple[SubModel, NestedSearch]] = []
-        self._short = short or (effort <= 1 and samples.whole.problem.has_one_ridge)
+        # On few rows, the slopes can line up the extremes under a wall at either end of a ridge.
+        is_easy = samples.whole.problem.has_one_ridge and samples.thinned is not None
+        self._short = short or (effort <= 1 and is_easy)
         subs = sub_models_of(samples.whole.coordinates)
         if self._short:
             subs = [sub for sub in subs if sub.problem.has_one_maximum]
