@@ -45,7 +45,8 @@ def test_imports_run_towards_numerics():
             assert theirs != "plots" or own in ("plots", "results", "families"), (module, other)
 
 
-def test_importing_the_package_loads_neither_matplotlib_nor_lifelines():
-    code = "import sys, lbsurv; print(sorted({'matplotlib', 'lifelines'} & set(sys.modules)))"
+def test_importing_the_package_loads_no_heavy_or_optional_library():
+    heavy = {"matplotlib", "lifelines", "sklearn", "jinja2"}
+    code = f"import sys, lbsurv; print(sorted({heavy} & set(sys.modules)))"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == "[]"

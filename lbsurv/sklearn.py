@@ -1,0 +1,174 @@
+"""lbsurv as a scikit-learn estimator, in scikit-survival's conventions.
+
+This module needs scikit-learn: `pip install "lbsurv[sklearn]"`.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError('lbsurv.sklearn needs scikit-learn: pip install "lbsurv[sklearn]"') from error
+
+from lbsurv.arguments import read_times
+from lbsurv.comparing import average
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.diagnostics.concordance import concordance
+from lbsurv.errors import InputError, listed, warn
+from lbsurv.fitting import fit
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.gram import orthogonalise
+
+__all__ = ["SurvivalRegressor"]
+
+
+def _outcomes(y: Any, n_rows: int) -> tuple[Array, Array]:
+    fields: Any = getattr(getattr(y, "dtype", None), "names", None) or ()
+    if len(fields) != 2 or y.dtype[0].kind != "b" or y.shape != (n_rows,):
+        raise InputError(
+            f"y must be a structured array of {n_rows} rows: a boolean event, then the time. "
+            "sksurv.util.Surv.from_arrays makes one."
+        )
+    return y[fields[0]], read_times("The time in y", y[fields[1]])
+
+
+class _Curve:
+    """A function of time, which is exact at any time. `y` has its values at the times `x`."""
+
+    def __init__(self, model: Any, row: pd.DataFrame, which: str, x: Array, y: Array) -> None:
+        self._model, self._row, self._which = model, row, which
+        self.x, self.y, self.domain = x, y, (0.0, np.inf)
+
+    def __call__(self, times: Any) -> Any:
+        values = self._model.predict(self._row, self._which, np.ravel(times)).to_numpy()
+        return values.reshape(np.shape(times))[()]
+
+
+class SurvivalRegressor(BaseEstimator):
+    """One family, or the average, fitted to every column of X.
+
+    Parameters
+    ----------
+    family : str or Family
+        "average", or a family as in `lbsurv.fit`.
+    effect, cure, shrink, seed
+        As in `lbsurv.fit`. With `cure=True` the cured share is the same for all rows.
+
+    Attributes
+    ----------
+    result_ : the fit or the average. Its covariates are x0, x1, ... for the columns of X.
+    unique_times_ : the distinct times in y, at which curves are tabulated.
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> trial = lbsurv.datasets.load("breast_cancer")
+    >>> y = np.rec.fromarrays([trial["cens"] == 1, trial["time"]])
+    >>> X = trial[["drug", "pnodes"]]
+    >>> round(SurvivalRegressor("weibull").fit(X, y).score(X, y), 1)
+    0.7
+    """
+
+    def __init__(
+        self,
+        family: Any = "average",
+        *,
+        effect: str | None = None,
+        cure: bool = False,
+        shrink: bool | float = False,
+        seed: int = 0,
+    ) -> None:
+        self.family, self.effect, self.cure, self.shrink, self.seed = (
+            family,
+            effect,
+            cure,
+            shrink,
+            seed,
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def _frame(self, X: Any, reset: bool = False) -> pd.DataFrame:
+        if not reset:
+            check_is_fitted(self, "result_")
+        return pd.DataFrame(validate_data(self, X, reset=reset, dtype=float)).add_prefix("x")
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`y` has a boolean event and then the time. A column that is constant, or that the ones
+        before it determine, as in full one-hot coding, is left out with a warning."""
+        frame = self._frame(X, reset=True)
+        event, time = _outcomes(y, len(frame))
+        shifted = frame.to_numpy() - frame.to_numpy()[0]
+        used = orthogonalise((centred := shifted - shifted.mean(0)).T @ centred)[1]
+        if not used.all():
+            names = getattr(self, "feature_names_in_", frame.columns)[~used]
+            warn(
+                f"{listed(names)} add nothing to the other columns, and are left out.", UserWarning
+            )
+        arguments = (
+            "Surv(time, event) ~ " + " + ".join(["1", *frame.columns[used]]),
+            frame.assign(time=time, event=event),
+        )
+        options: dict[str, Any] = {
+            "effect": self.effect,
+            "cure": self.cure,
+            "shrink": self.shrink,
+            "seed": self.seed,
+        }
+        options |= {
+            "weights": None if sample_weight is None else np.asarray(sample_weight),
+            "missing": "raise",
+        }
+        is_average = self.family == "average"
+        self.result_ = (
+            average(*arguments, **options)
+            if is_average
+            else fit(*arguments, self.family, **options)
+        )
+        self.unique_times_, self._late = np.unique(time), np.quantile(time[event], 0.9)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """A risk score, higher for an earlier event: the log cumulative hazard at the 90% quantile
+        of the fitted event times."""
+        frame = self._frame(X)
+        with np.errstate(divide="ignore"):
+            risk = np.log(self.result_.predict(frame, "cumhazard", self._late).to_numpy()[:, 0])
+        # scikit-survival's metrics take only finite scores.
+        return np.nan_to_num(risk, nan=np.nan)
+
+    def _curves(self, X: Any, which: str, return_array: bool) -> Array:
+        frame = self._frame(X)
+        values = self.result_.predict(frame, which, self.unique_times_).to_numpy()
+        if return_array:
+            return values
+        curves = np.empty(len(frame), object)
+        curves[:] = [
+            _Curve(self.result_, frame[i : i + 1], which, self.unique_times_, row)
+            for i, row in enumerate(values)
+        ]
+        return curves
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
+        """A function of time for each row; or, with `return_array`, values at `unique_times_`."""
+        return self._curves(X, "survival", return_array)
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
+        """As `predict_survival_function`, for the cumulative hazard."""
+        return self._curves(X, "cumhazard", return_array)
+
+    def score(self, X: Any, y: Any) -> float:
+        """Harrell's concordance of the risk scores."""
+        risk = self.predict(X)
+        event, time = _outcomes(y, len(risk))
+        data = Lifetimes.from_times(
+            time, np.where(event, time, np.inf), 0 * time, np.ones(len(time))
+        )
+        return concordance(data, -risk)
