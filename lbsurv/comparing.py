@@ -1,5 +1,6 @@
 """The package's entry points for fitting several models to the same rows."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -155,6 +156,7 @@ def compare(
     )
     if cv is not None:
         ranking = by_scores(ranking, cross_validate(design, chosen, cv, seed, n_jobs))
+    ranking = replace(ranking, options={"cv": cv, "n_boot": n_boot})
     results = {name: Results(ranking.fits[name]) for name in chosen if name in ranking.fits}
     return Comparison(ranking, results, Average)
 
@@ -207,7 +209,7 @@ def average(
     """
     check_count("seed", seed, least=0)
     shared: dict[str, Any] = {"effect": effect, "cure": cure, "cure_type": cure_type}
-    shared |= {"ancillary": ancillary, "shrink": shrink}
+    shared |= {"ancillary": as_mapping("ancillary", ancillary), "shrink": read_strength(shrink)}
     if families is None:
         chosen = _read_candidates(usual_members(shared, right_truncation is not None), shared)
         chosen = {name: replace(candidate, short=True) for name, candidate in chosen.items()}
@@ -228,4 +230,6 @@ def average(
             for name, c in chosen.items()
         }
     chosen = without_repeats(design, chosen) if families is None else chosen
-    return Average(fit_average(design, chosen, cov_type, seed, n_jobs))
+    found = fit_average(design, chosen, cov_type, seed, n_jobs)
+    given = {name: value for name, value in shared.items() if value and value != "mixture"}
+    return Average(replace(found, shared=copy.deepcopy(given)) if families is None else found)

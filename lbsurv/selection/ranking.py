@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -38,6 +38,8 @@ class Ranking:
     coefficients: pd.DataFrame
     lifelines: Any
     design: Design
+    # The arguments of the comparison that no fit records.
+    options: Mapping[str, Any] = field(default_factory=dict)
 
 
 def _failure(error: Exception) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """An average as a JSON document, and back. Its members share one copy of the data."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def write_average(fit: AveragedFit) -> dict[str, Any]:
         for name, own in fit.fits.items()
     ]
     return write_design(fit.design) | {
-        "estimate": {"members": members, "left_out": dict(fit.left_out)}
+        "estimate": {"members": members, "left_out": dict(fit.left_out), "shared": fit.shared}
     }
 
 
@@ -40,4 +41,5 @@ def read_average(
     if not (min(weights.values()) > 0 and np.isclose(sum(weights.values()), 1)):
         raise InputError("the members' weights are not positive, or do not add up to 1.")
     left_out = {name: checked(why, str) for name, why in document["estimate"]["left_out"].items()}
-    return AveragedFit.of(design, fits, weights, left_out)
+    shared = checked(document["estimate"]["shared"], dict | None)
+    return replace(AveragedFit.of(design, fits, weights, left_out), shared=shared)

@@ -90,6 +90,7 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             "method": "lse" if fit.by_least_squares else "mle",
             "published": fit.published,
             "bounds": {name: values.write_floats(ends) for name, ends in problem.bounds.items()},
+            "seed": int(fit.seed),
             "penalty": problem.penalty,
             "cov_type": fit.cov_type,
             "shrink": pseudo and {k: np.asarray(v).tolist() for k, v in vars(pseudo).items()},
@@ -313,6 +314,8 @@ def read_fit(
     if model["method"] == "lse":
         problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
         draws = values.read_floats(stored["draws"]).reshape(-1, len(problem.names))
-    shrink = model.get("shrink")
+    shrink, seed = model.get("shrink"), values.read_count(model.get("seed", 0))
     pseudo = None if shrink is None else _read_pseudo_rows(shrink, len(design.lifetimes))
-    return Fit(design, problem, estimate, model["cov_type"], model["published"], draws, pseudo)
+    return Fit(
+        design, problem, estimate, model["cov_type"], model["published"], draws, pseudo, seed
+    )

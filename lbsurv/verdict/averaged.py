@@ -47,6 +47,8 @@ class AveragedFit(Fit):
     fits: Mapping[str, Fit] = field(default_factory=dict)
     weights: Mapping[str, float] = field(default_factory=dict)
     left_out: Mapping[str, str] = field(default_factory=dict)
+    # The options given for all members, if they are the usual ones.
+    shared: Mapping[str, Any] | None = None
 
     @classmethod
     def of(
@@ -85,9 +87,8 @@ class AveragedFit(Fit):
         values = log_likelihoods(problem.law_at(theta, design.covariates), design.lifetimes)
         mode = Mode(theta, float(design.lifetimes.weight @ values), INTERIOR, ())
         estimate = replace(first.estimate, modes=[mode], explanation="", notes=[])
-        return cls(
-            design, problem, estimate, first.cov_type, False, None, None, fits, weights, left_out
-        )
+        whole = cls(design, problem, estimate, first.cov_type, seed=first.seed)
+        return replace(whole, fits=fits, weights=weights, left_out=left_out)
 
     @property
     def members(self) -> list[tuple[float, Fit]]:

@@ -35,6 +35,7 @@ class Fit:
     published: bool = False
     draws: Array | None = None
     pseudo: PseudoRows | None = None
+    seed: int = 0
 
     @property
     def members(self) -> "list[tuple[float, Fit]]":

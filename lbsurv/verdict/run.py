@@ -41,7 +41,7 @@ def run_fit(
         estimate = replace(estimate, modes=modes)
     cautions = filter(None, [short_follow_up(problem, estimate.theta), distant_baseline(problem)])
     estimate = replace(estimate, notes=[*estimate.notes, *cautions])
-    return Fit(design, problem, estimate, cov_type, published, pseudo=pseudo)
+    return Fit(design, problem, estimate, cov_type, published, pseudo=pseudo, seed=seed)
 
 
 def announce(fit: Fit) -> Fit:
