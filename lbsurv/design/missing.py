@@ -1,6 +1,7 @@
 """Which rows a formula has no value for, and what to tell the user about dropping them."""
 
 import ast
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -166,3 +167,10 @@ def selective_loss(event: Array, weight: Array, incomplete: Array) -> list[str]:
             "Surv(end.fillna(cutoff) - start, end.notna())."
         )
     return sentences
+
+
+def without_row_labels(note: str) -> str:
+    """For readers who must not learn which rows are meant. Only `_mention_filled` names any."""
+    return re.sub(
+        r"has a value in rows? .*, although", "has a value in some rows, although", note, flags=re.S
+    )

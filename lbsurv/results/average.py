@@ -20,6 +20,7 @@ from lbsurv.results.checking import Checking
 from lbsurv.results.engineering import Engineering
 from lbsurv.results.fitted import Results
 from lbsurv.results.plotting import Plotting
+from lbsurv.results.reporting import Reporting
 from lbsurv.results.summary import summarise_average
 from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
@@ -27,7 +28,7 @@ from lbsurv.verdict.fit import Fit
 _MEMBER = "(member)"
 
 
-class Average(Engineering, Checking, Plotting):
+class Average(Engineering, Checking, Plotting, Reporting):
     """What `average` returns: a mixture of fits that predicts, and is checked, as one fit is."""
 
     _fit: AveragedFit

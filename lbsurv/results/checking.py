@@ -22,6 +22,7 @@ class Checking:
 
     @property
     def n_events(self) -> int:
+        """The number of failures, counting frequency weights."""
         return self._fit.n_events
 
     @property

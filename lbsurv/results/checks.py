@@ -16,6 +16,7 @@ class Envelope(EnvelopeValues):
     __doc__ = EnvelopeValues.__doc__
 
     def plot(self, ax: Axes | None = None) -> Axes:
+        """The sorted residuals in their simulated band."""
         from lbsurv.plots.residuals import plot_envelope
 
         failed = f", {self.n_failed} failed" if self.n_failed else ""
@@ -28,6 +29,7 @@ class Influence(InfluenceValues):
     __doc__ = InfluenceValues.__doc__
 
     def plot(self) -> Figure:
+        """Each row's displacement and dfbetas, with the largest labelled."""
         from lbsurv.plots.inference import plot_influence
 
         return plot_influence(self.dfbetas, self.displacement)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.scores import SCORES
 from lbsurv.errors import InputError
+from lbsurv.results.calls import call_text, model_options
 from lbsurv.results.engineering import plot_fits_on_paper
 from lbsurv.selection.averaging import averaged
 from lbsurv.selection.ranking import LIFELINES, Ranking
@@ -39,6 +41,7 @@ class Comparison:
         self.fits = {name: results[name] for name in ranking.table.index if name in results}
         self.lifelines, self._drawable = ranking.lifelines, ranking.fits
         self._design, self._as_average = ranking.design, as_average
+        self._options = ranking.options
 
     def __repr__(self) -> str:
         columns = ["llf", "k", "aic", "delta_aic", "bic", *SCORES, "status", "effect"]
@@ -88,6 +91,24 @@ class Comparison:
         from lbsurv.results.figures import plot_extrapolation
 
         return plot_extrapolation(self._usable(), horizon, newdata, ax)
+
+    def report(
+        self, path: str | os.PathLike[str], *, title: str | None = None, n_sim: int = 99
+    ) -> None:
+        """Write the ranking, and the report of the first fit in it, as one HTML file."""
+        from lbsurv.results.report import ranking_section, write_report
+
+        best = next(iter(self._usable()))
+        text = (
+            f"Of the {len(self.fits)} models fitted, {best} predicts held-out rows best."
+            if "log_score" in self.table
+            else f"Of the {len(self.fits)} models fitted, {best} has the best AIC. That may not be "
+            "the one that predicts best; cross-validation or an average would tell."
+        )
+        models = {name: model_options(result._fit) for name, result in self.fits.items()}
+        call = call_text("compare", self.fits[best]._fit, {"families": models, **self._options})
+        ranking = ranking_section("Ranking", f"{text} The estimates are its own.", self.table)
+        write_report(path, self.fits[best], title, n_sim, ranking, call)
 
     def plot_probability(self, paper: str = "weibull", *, ax: Axes | None = None) -> Axes:
         """All rows on probability paper, with every fit's curve."""

@@ -25,6 +25,7 @@ from lbsurv.results.checks import Influence
 from lbsurv.results.comparison import Comparison
 from lbsurv.results.engineering import Engineering
 from lbsurv.results.plotting import Plotting
+from lbsurv.results.reporting import Reporting
 from lbsurv.results.statsmodels_front import StatsmodelsFront
 from lbsurv.results.summary import summarise
 from lbsurv.selection.ranking import beside_lifelines
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Results(Engineering, Checking, Plotting, StatsmodelsFront):
+class Results(Engineering, Checking, Plotting, Reporting, StatsmodelsFront):
     """What `fit`, `fit_distribution` and `load` return."""
 
     def __repr__(self) -> str:
@@ -45,6 +46,7 @@ class Results(Engineering, Checking, Plotting, StatsmodelsFront):
 
     @property
     def family(self) -> str:
+        """The family's name."""
         return self._fit.problem.family.name
 
     @property

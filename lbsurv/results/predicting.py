@@ -61,21 +61,41 @@ class Predicting:
         params: Any = None,
         **options: Any,
     ) -> pd.DataFrame | pd.Series:
-        """One row of predictions for each row of `newdata`, or for each row that was fitted.
+        """Predict for each row of `newdata`, or for each row that was fitted.
 
-        `which` is "survival", "cdf", "pdf", "hazard", "cumhazard" or "rmst" at `times`, or
-        "quantile" at `q` (a frame); or "median", "mean", "cure" or "linear" (a Series). `given`
-        conditions on survival to that time; times and lifetimes still count from 0. A row with a
-        missing covariate gives NaN.
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates. A row with a missing one gives NaN.
+        which : str
+            "survival", "cdf", "pdf", "hazard", "cumhazard" or "rmst" (the restricted mean) at
+            `times`; "quantile" at `q`; or "median", "mean", "cure" or "linear".
+        given : float or array, optional
+            Condition on survival to this time. Times and lifetimes still count from 0.
+        path : str, optional
+            The column of the time from which each row's covariates hold. The rows are then one
+            subject's history, or several subjects' if they have the fit's id column.
+        life_table, age, age_unit : optional
+            For a fit with `background=`, these give survival from all causes: hazards by age, each
+            row's age at time 0, and the length of one unit of age in the fit's unit of time.
+        waning, reference : optional
+            Over the period (start, end), each row's hazard moves to the one that it would have with
+            the covariates in `reference`, such as {"drug": 0}.
+        params : Series, optional
+            One row of `sample_params`, to use in place of the estimates.
 
-        With `path`, the column of the time from which each row's covariates hold, the rows are one
-        subject's history, or several subjects' if they have the fit's id column. For a fit with
-        `background=`, `life_table` (hazards by age) and `age` (at time 0, in ages of `age_unit`
-        time units) give survival from all causes.
+        Returns
+        -------
+        DataFrame or Series
+            A row for each input row, and a column for each time or `q` if there are any.
 
-        With `waning=(start, end)`, each row's hazard moves over that period to the one it would
-        have with the covariates in `reference`, such as {"drug": 0}. `params` predicts from one
-        row of `sample_params`.
+        Examples
+        --------
+        >>> import lbsurv
+        >>> trial = lbsurv.datasets.load("breast_cancer")
+        >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull")
+        >>> res.predict({"drug": [0, 1]}, "survival", times=1000)[1000].round(2).tolist()
+        [0.66, 0.75]
         """
         newdata = newdata_from_options(newdata, options)
         conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
@@ -106,10 +126,20 @@ class Predicting:
         n_jobs: int | None = None,
         **options: Any,
     ) -> Prediction:
-        """As `predict`, with errors and intervals: see its `summary_frame` and `plot`.
+        """As `predict`, with errors and intervals.
 
-        `method` is "delta", which follows the ridge of a boundary fit; "profile", for
-        likelihood-ratio limits; or "bootstrap", for percentiles of `n_boot` resamples of cases.
+        Parameters
+        ----------
+        method : {"delta", "profile", "bootstrap"}
+            The delta method, which follows the ridge of a boundary fit; likelihood-ratio limits; or
+            percentiles over resamples of cases. An average has only the first.
+        n_boot, seed, n_jobs : int
+            The number of resamples, their seed, and the workers that refit them.
+
+        Returns
+        -------
+        Prediction
+            With `predicted`, `summary_frame(alpha)` and `plot()`.
         """
         newdata = newdata_from_options(newdata, options)
         conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
@@ -132,9 +162,29 @@ class Predicting:
         age_unit: Any = 1.0,
         waning: Any = None,
     ) -> Prediction:
-        """ "survival", "cdf" or "rmst" averaged over the fitted rows, or over `newdata`, with
-        `variable` set for all to each of `values`; with `difference`, each less the first.
-        With `waning=(start, end)`, the hazard under each value moves to that under the first."""
+        """Survival averaged over a population, with a covariate set for all to each of some values.
+
+        Parameters
+        ----------
+        variable, values : optional
+            The covariate and its values, by default all its levels. Without one, nothing is set.
+        times : float or list
+            The times, or the horizons of a restricted mean.
+        which : {"survival", "cdf", "rmst"}
+            What to average.
+        newdata : DataFrame, optional
+            The population; by default the fitted subjects.
+        difference : bool
+            Give each value's average less the first's.
+        life_table, age, age_unit : optional
+            As in `predict`.
+        waning : tuple, optional
+            Over the period (start, end), the hazard under each value moves to that under the first.
+
+        Returns
+        -------
+        Prediction
+        """
         conditions = Conditions(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
         arguments = variable, values, which, times, newdata, difference, conditions
         return self._prediction(lambda fit: standardised(fit, *arguments), Method())

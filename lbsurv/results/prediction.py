@@ -21,6 +21,7 @@ class Prediction:
 
     @property
     def predicted(self) -> pd.DataFrame | pd.Series:
+        """The values alone, shaped as `predict` returns them."""
         return self._estimates.predicted
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

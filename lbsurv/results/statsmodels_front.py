@@ -58,12 +58,14 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @cached_property
     def model(self) -> LifetimeModel:
+        """The statsmodels model, with the log-likelihood and its derivatives."""
         design = self._fit.design
         matrix = design.covariates.matrices[LOCATION]
         return LifetimeModel(self._fit.reported, self._refit, design.time_name, matrix)
 
     @property
     def params(self) -> pd.Series:
+        """The coefficients and the family's parameters, on their natural scales."""
         return self._series(self._fit.reported.params(self._fit.estimate.theta))
 
     @property
@@ -87,13 +89,17 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     llf = property(lambda self: self._fit.llf, doc="The log-likelihood of T, without any penalty.")
     nobs = property(lambda self: self._fit.nobs, doc="Rows used, or units under frequency weights.")
-    aic = property(lambda self: self._criterion("aic"))
-    aicc = property(lambda self: self._criterion("aicc"))
-    bic = property(lambda self: self._criterion("bic"))
-    hqic = property(lambda self: self._criterion("hqic"))
-    cov_type = property(lambda self: self._fit.cov_type)
-    df_model = property(lambda self: self.model.df_model)
-    df_resid = property(lambda self: self.model.df_resid)
+    aic = property(lambda self: self._criterion("aic"), doc="Akaike's criterion.")
+    aicc = property(
+        lambda self: self._criterion("aicc"), doc="AIC with the small-sample correction."
+    )
+    bic = property(lambda self: self._criterion("bic"), doc="Schwarz's criterion.")
+    hqic = property(lambda self: self._criterion("hqic"), doc="Hannan and Quinn's criterion.")
+    cov_type = property(lambda self: self._fit.cov_type, doc="The kind of covariance.")
+    df_model = property(
+        lambda self: self.model.df_model, doc="Free parameters, less the intercept."
+    )
+    df_resid = property(lambda self: self.model.df_resid, doc="`nobs` less the free parameters.")
     df_modelwc = property(
         lambda self: self._fit.problem.n_free, doc="The number of free parameters."
     )

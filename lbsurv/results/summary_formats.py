@@ -45,6 +45,10 @@ class Table(SimpleTable):
         )
         self._rows, self._header, self._title, self._align = rows, header, title, align
 
+    @property
+    def cells(self) -> tuple[str, Sequence[str] | None, Sequence[Sequence[str]]]:
+        return self._title, self._header, self._rows
+
     def as_text(self, **options: Any) -> str:
         rows = [self._header, *self._rows] if self._header else list(self._rows)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -1,0 +1,86 @@
+"""The call that made a result, as Python text without the data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lbsurv.families import catalogue
+from lbsurv.families.family import Family
+from lbsurv.families.wrappers import CURE, MIXTURE, TIME
+from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.fit import Fit
+
+_COLUMNS = ("weights", "entry", "groups", "id", "background", "right_truncation", "resolution")
+
+
+class _Code(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _family(family: Family) -> str:
+    if family.spline:
+        wanted = family.spline.wanted
+        knots = wanted if isinstance(wanted, int) else list(wanted)
+        return _Code(f"lbsurv.families.spline({family.spline.scale!r}, {knots})")
+    return family.name if catalogue.entry_of(family) else _Code("your_own_family")
+
+
+def model_options(fit: Fit) -> dict[str, Any]:
+    problem, family = fit.problem, fit.problem.family
+    formulas, usual = (
+        dict(fit.design.specification.ancillary),
+        family.spline.scale if family.spline else TIME,
+    )
+    cure = formulas.pop(CURE) if family.cure_type else None
+    limits: dict[str, dict[str, Any]] = {"fixed": {}, "bounds": {}}
+    for name, ends in problem.bounds.items():
+        link = problem.links[problem.names.index(name)]
+        low, high = (None if np.isnan(e) else float(f"{link.invert(e):.12g}") for e in ends)
+        shown = tuple(_Code(f"float('{e}')") if e in (-np.inf, np.inf) else e for e in (low, high))
+        limits["fixed" if low == high else "bounds"][name] = low if low == high else shown
+    options = {
+        "family": _family(family),
+        "effect": family.effect != usual and family.effect,
+        "cure": cure == "1" or cure,
+        "cure_type": family.cure_type != MIXTURE and family.cure_type,
+        "ancillary": formulas,
+        **limits,
+        "shrink": fit.pseudo and fit.pseudo.strength,
+        "penalty": problem.penalty,
+    }
+    return {name: value for name, value in options.items() if value}
+
+
+def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
+    specification = fit.design.specification
+    shared = {name: getattr(specification, name) for name in _COLUMNS}
+    shared["cov_type"] = fit.cov_type == "robust" and "robust"
+    given = {**options, **shared, "seed": fit.seed}
+    lines = [repr(specification.formula), "data"]
+    lines += [f"{name}={value!r}" for name, value in given.items() if value]
+    return f"lbsurv.{function}(\n" + "".join(f"    {line},\n" for line in lines) + ")"
+
+
+def call_of(fit: Fit) -> str:
+    if isinstance(fit, AveragedFit):
+        members = {name: model_options(own) for name, own in fit.fits.items()}
+        return call_text(
+            "average", fit, {"families": members} if fit.shared is None else fit.shared
+        )
+    options = model_options(fit)
+    if not fit.published:
+        return call_text("fit", fit, options)
+    specification = fit.design.specification
+    given = {"family": options["family"], "method": "lse" * fit.by_least_squares}
+    given |= {name: _Code(name) for name in ("weights", "entry") if getattr(specification, name)}
+    given |= {
+        "resolution": specification.resolution,
+        "penalty": fit.problem.penalty,
+        "seed": fit.seed,
+    }
+    samples = ["time", "event"] if "event" in specification.response.parts else ["time"]
+    arguments = [*samples, *(f"{name}={value!r}" for name, value in given.items() if value)]
+    limits = f"  # with limits on {', '.join(fit.problem.bounds)}" * bool(fit.problem.bounds)
+    return f"lbsurv.fit_distribution({', '.join(arguments)}){limits}"

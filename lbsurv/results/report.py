@@ -1,0 +1,174 @@
+"""A result as one HTML file. Importing this loads the template engine and matplotlib."""
+
+import base64
+import io
+import os
+import platform
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.axes import Axes
+
+from lbsurv.design.missing import without_row_labels
+from lbsurv.errors import InputError, check_count
+from lbsurv.plots import style
+from lbsurv.results.calls import call_of
+from lbsurv.results.findings import finding, verdict
+from lbsurv.results.summary_formats import number
+from lbsurv.selection.ranking import beside_lifelines
+from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.fit import Fit
+
+_PACKAGES = ("lbsurv", "numpy", "scipy", "pandas", "formulaic", "statsmodels", "lifelines")
+_HEADINGS = {"llf": "log-likelihood", "k": "parameters", "aic": "AIC", "log_score": "log score"}
+_HEADINGS |= {"brier": "Brier score", "concordance": "concordance", "status": "status"}
+
+
+class Table(NamedTuple):
+    caption: str
+    header: Sequence[str] | None
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Section:
+    heading: str
+    text: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    figures: list[tuple[str, str]] = field(default_factory=list)
+    notes: Sequence[str] = ()
+
+
+def _picture(*drawings: Callable[[Axes], Any]) -> str:
+    figure, axes = style.panels(1, len(drawings), 9.6 / len(drawings), 3.8)
+    try:
+        for draw, ax in zip(drawings, axes, strict=True):
+            try:
+                draw(ax)
+            except InputError as error:
+                style.explain_absence(ax, without_row_labels(str(error)))
+        figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+    finally:
+        plt.close(figure)
+    return base64.b64encode(image.getvalue()).decode()
+
+
+def ranking_section(heading: str, text: str, table: pd.DataFrame) -> Section:
+    shown = table.filter(_HEADINGS)
+    rows = [
+        [
+            str(name),
+            *(
+                v
+                if isinstance(v, str)
+                else "-"
+                if pd.isna(v)
+                else str(v)
+                if c == "k"
+                else number(v, 3)
+                for c, v in row.items()
+            ),
+        ]
+        for name, row in shown.astype(object).iterrows()
+    ]
+    notes = [without_row_labels(f"{name}: {note}") for name, note in table["note"].items() if note]
+    return Section(
+        heading, [text], [Table("", ["", *map(_HEADINGS.__getitem__, shown)], rows)], notes=notes
+    )
+
+
+def _data_section(fit: Fit) -> Section:
+    design = fit.design
+    counts = {"Rows used": len(design.frame), "Rows left out": design.n_dropped}
+    counts |= {"Subjects or units": fit.nobs, "Events": fit.n_events}
+    table = Table("", None, [[name, f"{count:,}"] for name, count in counts.items()])
+    return Section("Data", tables=[table], notes=list(map(without_row_labels, design.notes)))
+
+
+def _lifelines_section(fit: Fit) -> Section:
+    heading, is_average = "Beside lifelines", isinstance(fit, AveragedFit)
+    heaviest = max(fit.members, key=lambda member: member[0])[1]
+    try:
+        table = beside_lifelines(heaviest).table
+    except InputError as error:
+        return Section(heading, [str(error)])
+    whose = "The average's heaviest member" if is_average else "This model"
+    text = f"{whose} and lifelines' Weibull regression of the same rows. A lower AIC is better."
+    return ranking_section(heading, text, table)
+
+
+def _diagnostics_section(result: Any, envelope: Any) -> Section:
+    def draw_envelope(ax: Axes) -> None:
+        if isinstance(envelope, InputError):
+            raise envelope
+        envelope.plot(ax)
+
+    figures = [
+        (
+            _picture(lambda ax: result.plot_survival(ax=ax), lambda ax: result.plot_hazard(ax=ax)),
+            "Fitted survival and hazard should follow the observed ones, which are noisy where few "
+            "subjects remain.",
+        ),
+        (
+            _picture(draw_envelope, lambda ax: result.plot_calibration(ax=ax)),
+            "Sorted residuals should mostly lie in the band simulated from the model, and observed "
+            "risks should lie near the predicted ones.",
+        ),
+    ]
+    return Section("Diagnostics", figures=figures)
+
+
+def _version(package: str) -> str:
+    try:
+        return f"{package} {metadata.version(package)}"
+    except metadata.PackageNotFoundError:
+        return f"{package} (not installed)"
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    result: Any,
+    title: str | None,
+    n_sim: int,
+    ranking: Section | None = None,
+    call: str | None = None,
+) -> None:
+    """A comparison passes its best fit as `result`, with its `ranking` and `call`."""
+    check_count("n_sim", n_sim, least=20)
+    target, fit = Path(path).expanduser(), result._fit
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {target}: the folder does not exist.")
+    try:
+        envelope = result.envelope(n_sim=n_sim)
+    except InputError as error:
+        envelope = error
+    summary, (doubts, reassurances) = result.summary(), verdict(fit, envelope)
+    on_data = {" ".join(note.split()) for note in fit.design.notes}
+    notes = [without_row_labels(n) for n in summary.extra_txt.split("\n") if n not in on_data]
+    tables = [Table(*table.cells) for table in summary.tables]
+    sections = [
+        _data_section(fit),
+        *filter(None, [ranking]),
+        Section("Estimates", tables=[tables[0]._replace(caption=""), *tables[1:]], notes=notes),
+        _diagnostics_section(result, envelope),
+        *([] if ranking else [_lifelines_section(fit)]),
+    ]
+    loader = jinja2.PackageLoader("lbsurv.results")
+    engine = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    page = engine.get_template("report.html").render(
+        title="Survival analysis" if title is None else title,
+        formula=fit.design.specification.formula,
+        finding=[*(ranking.text[:1] if ranking else []), *finding(result)],
+        doubts=doubts,
+        reassurances=reassurances,
+        sections=sections,
+        call=call or call_of(fit),
+        versions=", ".join([f"Python {platform.python_version()}", *map(_version, _PACKAGES)]),
+    )
+    target.write_text(page, encoding="utf-8")
