@@ -99,33 +99,62 @@ def fit(
     start: Any = None,
     seed: int = 0,
 ) -> Results:
-    """Fit log T = x'coef + sigma Z by maximum likelihood, with a global search.
+    """Fit a survival regression by maximum likelihood, with a global search.
 
     Parameters
     ----------
-    formula : such as "Surv(time, cens) ~ drug + C(site) + offset(z)".
-    data : a pandas or polars frame, or a dict of columns.
-    family : a name from `list_families()`, or a family of your own.
-    effect : what covariates multiply: "time", "hazard" or "odds" (of failure). The default is time,
-        and for a spline its own scale.
-    cure : True, or a right-hand side for the logit of the share that never fails.
-    cure_type : "mixture", S = pi + (1 - pi) S0; or "nonmixture", S = pi^F0.
-    background : a column name or an array of each row's expected hazard at exit. The model is then
-        of the excess hazard.
-    right_truncation : likewise, the time by which each row had to fail to be on record.
-    weights, entry, groups : a column name or an array: case weights, late-entry times, clusters.
-    id : likewise, the subject of each start-stop row. Averages, counts and resamples go by subject.
-    resolution : event times were rounded to a multiple of this.
-    ancillary : a formula for other parameters, such as {"sigma": "drug"}.
-    fixed, bounds, start : values, (lower, upper) limits and one more start, by name in `params`.
-    shrink : True, or a weight in events: pull the fit towards a log-logistic regression, so that it
-        rules nothing out where there are few data. `llf` stays that of the real rows.
-    penalty : subtracts penalty / 2 times the sum of the squared log generator shapes.
-    cov_type : "nonrobust", "robust", or "cluster", which `groups` implies.
-    missing : "drop" incomplete rows with a warning, or "raise".
-    seed : scrambles the search's starts.
+    formula : str
+        Such as "Surv(time, cens) ~ drug + C(site) + offset(z)".
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns.
+    family : str or Family
+        A name from `list_families()`, or a family of your own.
+    effect : {"time", "hazard", "odds"}, optional
+        What covariates multiply. The default is time, and for a spline its own scale.
+    cure : bool or str, optional
+        True, or a right-hand side for the logit of the share that never fails.
+    cure_type : {"mixture", "nonmixture"}
+        With p for that share, S = p + (1 - p) S0, or S = p^F0.
+    weights, entry, groups, id : str or array, optional
+        Case weights; late-entry times; clusters; and the subject of each start-stop row.
+    right_truncation : str or array, optional
+        The time by which each row had to fail to be on record.
+    background : str or array, optional
+        Each row's expected hazard at exit. The model is then of the excess hazard.
+    resolution : float, optional
+        Event times were rounded to a multiple of this.
+    ancillary : dict, optional
+        A formula for other parameters, such as {"sigma": "drug"}.
+    fixed, bounds, start : dict, optional
+        Values, (lower, upper) limits, and one more start, by the names in `params`.
+    shrink : bool or float
+        Pull the fit towards a log-logistic regression, so that it rules nothing out where there
+        are few data. A number is the weight of the pull in events, and True is 8.
+    penalty : float
+        Subtract penalty / 2 times the sum of the squared log generator shapes.
+    cov_type : {"nonrobust", "robust", "cluster"}
+        The covariance. `groups` implies the last.
+    missing : {"drop", "raise"}
+        Drop incomplete rows with a warning, or refuse them.
+    seed : int
+        Scrambles the search's starts.
 
-    Warns with `FitWarning` unless the result's `status` is "interior".
+    Returns
+    -------
+    Results
+
+    Warns
+    -----
+    FitWarning
+        Unless the result's `status` is "interior".
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> trial = lbsurv.datasets.load("breast_cancer")
+    >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull", effect="hazard")
+    >>> round(float(res.summary_frame().loc["drug", "hazard_ratio"]), 2)
+    0.67
     """
     cov_type = check_cov_type(cov_type, groups is not None)
     variant, ancillary = read_variant(family, effect, cure, cure_type, ancillary)
@@ -207,9 +236,29 @@ def fit_distribution(
 ) -> Results:
     """Fit a family as printed to one sample; `params` and their covariance are the published ones.
 
-    `event` is 1 for a failure and 0 for right censoring. `method` is "mle", or "lse" for least
-    squares between the cdf and the plotting positions, with errors from `n_boot` resamples.
-    `fixed` and `bounds` take the parameters that carry no time unit. The rest are as in `fit`.
+    Parameters
+    ----------
+    time, event : array
+        The times, and 1 for a failure or 0 for right censoring. By default all are failures.
+    method : {"mle", "lse"}
+        Maximum likelihood, or least squares between the cdf and the plotting positions.
+    fixed, bounds : dict, optional
+        As in `fit`, for the parameters that carry no time unit.
+    n_boot, n_jobs : int
+        The resamples that give a least-squares fit its errors, and the workers that draw them.
+    family, weights, entry, resolution, penalty, seed
+        As in `fit`.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> times = lbsurv.datasets.load("aarset")["time"]
+    >>> lbsurv.fit_distribution(times, family="weibull").params.round(2).to_dict()
+    {'shape': 0.95, 'scale': 44.91}
     """
     check_choice("method", method, ("mle", "lse"))
     design = sample_design(time, event, resolution=resolution, weights=weights, entry=entry)
@@ -242,10 +291,22 @@ def lr_test(
     seed: int = 0,
     n_jobs: int | None = None,
 ) -> LRTest:
-    """The likelihood-ratio test between two nested fits of the same rows, given in either order.
+    """The likelihood-ratio test between two nested fits of the same rows.
 
-    The p-value is from chi-square, or from 199 parametric bootstrap samples where the null lies on
-    a boundary. `n_boot` overrides that choice: 0 for chi-square, or a number of samples.
+    Parameters
+    ----------
+    first, second : Results
+        The fits, in either order.
+    n_boot : int, optional
+        0 for a chi-square p-value, or a number of parametric bootstrap samples. By default 199
+        samples are drawn if the null lies on a boundary, and otherwise none.
+    seed, n_jobs : int
+        The seed and the workers for those samples.
+
+    Returns
+    -------
+    LRTest
+        With `statistic`, `df`, `pvalue` and `method`.
     """
     if not (isinstance(first, Results) and isinstance(second, Results)):
         raise InputError("lr_test takes two results of lbsurv.fit or lbsurv.fit_distribution.")
@@ -258,11 +319,21 @@ def load(
     trusted: bool = False,
     family: Family | Sequence[Family] | None = None,
 ) -> Results | Average:
-    """Read a result written by `save`, without refitting.
+    """Read a fit or an average written by `save`, without refitting.
 
-    A formula that uses more than arithmetic and the known transforms is code, and is run only with
-    `trusted=True`; functions that it calls are then looked up where `load` is called. A fit of your
-    own family needs that `family` again; an average takes a list of them.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    trusted : bool
+        A formula that uses more than arithmetic and the known transforms is code, and is run only
+        if this is True. Functions that it calls are then looked up where `load` is called.
+    family : Family or list, optional
+        A family of your own that was fitted; for an average, a list of them.
+
+    Returns
+    -------
+    Results or Average
     """
     found = storage.load(path, trusted, family)
     return Average(found) if isinstance(found, AveragedFit) else Results(found)

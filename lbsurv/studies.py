@@ -54,12 +54,25 @@ def monte_carlo(
     seed: int = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
-    """Fit `n_rep` samples of each size from a family at its published `params`.
+    """Fit many samples from a family, to see how well its parameters can be estimated.
 
-    The frame is indexed by size and parameter. `mean`, `median`, `bias`, `mse`, `rmse` and the
-    `coverage` of Wald intervals are over the `n_used` interior and boundary fits; a parameter at a
-    limit has no interval, which counts as a miss. The last four columns give each status's share
-    of all samples. `censoring` is the expected share of rows that are right-censored.
+    Parameters
+    ----------
+    family, params
+        The family, and a dict of its true published parameters.
+    sizes : int or list
+        The numbers of rows. `n_rep` samples of each size are drawn.
+    censoring : float
+        The expected share of rows that are right-censored.
+    level : float
+        The level of the Wald intervals whose coverage is counted.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by size and parameter. `mean`, `median`, `bias`, `mse`, `rmse` and `coverage` are
+        over the `n_used` interior and boundary fits; a parameter at a limit has no interval, which
+        counts as a miss. The last four columns give each status's share of all samples.
     """
     family, params = catalogue.get(family), dict(params)
     truth, names = distribution(family, **params), list(family.parameter_names)

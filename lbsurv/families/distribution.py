@@ -106,30 +106,38 @@ class Distribution:
         return float(np.exp(-np.exp(self._curves.log_total_hazard())))
 
     def logpdf(self, t: ArrayLike) -> Any:
+        """The log of `pdf`, exact far into the tails."""
         at_zero = partial(self._log_hazard_limit, False)
         return self._at(t, lambda y: self._log_density(y) - y, -np.inf, at_zero, -np.inf)
 
     def logcdf(self, t: ArrayLike) -> Any:
+        """The log of `cdf`, exact far into the tail."""
         return self._at(t, self._read("log_cdf"), -np.inf, -np.inf, lambda: np.log1p(-self._never))
 
     def logsf(self, t: ArrayLike) -> Any:
+        """The log of `sf`, exact far into the tail."""
         return self._at(t, self._read("log_sf"), 0.0, 0.0, lambda: np.log(self._never))
 
     @np.errstate(all="ignore")
     def pdf(self, t: ArrayLike) -> Any:
+        """The density at each time."""
         return np.exp(self.logpdf(t))
 
     def cdf(self, t: ArrayLike) -> Any:
+        """The chance of failure by each time."""
         return np.exp(self.logcdf(t))
 
     def sf(self, t: ArrayLike) -> Any:
+        """The chance of outliving each time."""
         return np.exp(self.logsf(t))
 
     def cumhazard(self, t: ArrayLike) -> Any:
+        """The cumulative hazard, -log S, at each time."""
         return 0.0 - self.logsf(t)
 
     @np.errstate(all="ignore")
     def hazard(self, t: ArrayLike) -> Any:
+        """The rate of failure at each time, among units that have lived so long."""
         limits = partial(self._log_hazard_limit, False), partial(self._log_hazard_limit, True)
         return np.exp(
             self._at(t, lambda y: self._curves.log_hazard(y - self._location) - y, -np.inf, *limits)
@@ -158,10 +166,12 @@ class Distribution:
 
     @np.errstate(all="ignore")
     def ppf(self, q: ArrayLike) -> Any:
+        """The time by which each share `q` has failed; inf if so many never do."""
         return np.exp(self._log_quantile(special.logit(read_numbers("q", q))))[()]
 
     @np.errstate(all="ignore")
     def isf(self, q: ArrayLike) -> Any:
+        """The time that each share `q` outlives."""
         return np.exp(self._log_quantile(-special.logit(read_numbers("q", q))))[()]
 
     @np.errstate(all="ignore")
@@ -174,9 +184,11 @@ class Distribution:
         return np.exp(self._log_quantile(generator.logistic(size=size)))[()]
 
     def support(self) -> tuple[float, float]:
+        """The range of lifetimes, 0 to inf."""
         return 0.0, np.inf
 
     def median(self) -> float:
+        """The time by which half have failed."""
         return float(self.ppf(0.5))
 
     def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
@@ -224,6 +236,7 @@ class Distribution:
         return _each(one, read_numbers("order", order))
 
     def mean(self) -> float:
+        """The mean lifetime; inf if it does not exist."""
         return float(self.moment(1))
 
     @np.errstate(all="ignore")
@@ -241,9 +254,11 @@ class Distribution:
         return float(np.where(starts < log_mean, (-1.0) ** order, 1.0) @ np.exp(pieces))
 
     def var(self) -> float:
+        """The variance; inf if it does not exist."""
         return self.std() * self.std()
 
     def std(self) -> float:
+        """The standard deviation; inf if it does not exist."""
         return self.mean() * float(np.sqrt(self._relative_central_moment(2)))
 
     @np.errstate(all="ignore")
@@ -283,10 +298,12 @@ class Distribution:
         return _each(one, read_numbers("s", s))
 
     def bowley_skewness(self) -> float:
+        """The skewness of the quartiles, which exists however heavy the tail."""
         low, middle, high = self.ppf([0.25, 0.5, 0.75]).tolist()
         return float((high - 2 * middle + low) / (high - low))
 
     def moors_kurtosis(self) -> float:
+        """The kurtosis of the octiles, which exists however heavy the tail."""
         e1, e2, e3, _, e5, e6, e7 = self.ppf(np.arange(1, 8) / 8).tolist()
         return float((e7 - e5 + e3 - e1) / (e6 - e2))
 
@@ -349,6 +366,7 @@ class Distribution:
         return np.r_[0.0, times][np.array(directions) < 0]
 
     def hazard_shape(self) -> HazardShape:
+        """The hazard's `shape` in a word, such as "bathtub", and its `turning_points`."""
         directions, times = self._turns("log_hazard")
         chain = "-".join(
             "increasing" if direction > 0 else "decreasing" for direction in directions
@@ -393,6 +411,15 @@ def freeze(family: Family, location: float, shapes: Mapping[str, float]) -> Dist
 def distribution(name: str | Family, /, **params: float) -> Distribution:
     """The distribution of a family at its published parameters.
 
+    Parameters
+    ----------
+    name : str or Family
+        A name from `list_families()`, or a family of your own.
+    **params : float
+        A value for each of its parameters.
+
+    Examples
+    --------
     >>> round(distribution("weibull", shape=2, scale=10).median(), 4)
     8.3255
     """

@@ -29,10 +29,14 @@ def family_of(law: Spline, name: str) -> Family:
 def spline(scale: str = "hazard", knots: Any = 2) -> Family:
     """A Royston-Parmar family, with parameters gamma0, gamma1, ... as in flexsurv.
 
-    The log cumulative hazard (`scale="hazard"`), the log odds of failure ("odds") or the probit of
-    the cdf ("normal") is a natural cubic spline in log time. `knots` is the number of inner knots,
-    placed at equal quantiles of the log event times, or a list of times. The first and the last
-    event time are the boundary knots.
+    Parameters
+    ----------
+    scale : {"hazard", "odds", "normal"}
+        The log cumulative hazard, the log odds of failure or the probit of the cdf is a natural
+        cubic spline in log time.
+    knots : int or list
+        The number of inner knots, placed at equal quantiles of the log event times, or their times.
+        The first and the last event time are the boundary knots.
     """
     check_choice("spline scale", scale, (HAZARD, ODDS, NORMAL))
     wanted: int | tuple[float, ...]

@@ -36,6 +36,7 @@ class Optimum:
 
     @property
     def finite(self) -> bool:
+        """Whether a finite optimum exists."""
         return bool(np.isfinite(self.time))
 
 
@@ -119,9 +120,19 @@ def burn_in(
 ) -> Optimum:
     """How long to run units before use.
 
-    `criterion` is "hazard" (least hazard), "mean_residual_life" (greatest), or "mission"
-    (greatest probability of surviving a further `mission` units of time). For a fit or an average
-    in place of the distribution, with the covariates in `row`, the result has an `interval` too.
+    Parameters
+    ----------
+    distribution : Distribution, Results or Average
+        The lifetime's law. A fit gives the best time an `interval` too, from 199 draws.
+    criterion : {"hazard", "mean_residual_life", "mission"}
+        Aim for the least hazard, the longest remaining life, or the best chance of surviving a
+        further `mission` units of time.
+    row, alpha, seed : optional
+        For a fit: the unit's covariates, one less the interval's level, and the draws' seed.
+
+    Returns
+    -------
+    Optimum
     """
     return _decided(partial(_burn_in, criterion, mission), distribution, row, alpha, seed)
 
@@ -189,8 +200,18 @@ def replacement_age(
 ) -> Optimum:
     """The age at which to replace a working unit for the least long-run cost per unit of time.
 
-    For a fit or an average in place of the distribution, with the covariates in `row`, the result
-    has an `interval` too.
+    Parameters
+    ----------
+    distribution : Distribution, Results or Average
+        The lifetime's law. A fit gives the best time an `interval` too, from 199 draws.
+    preventive_cost, failure_cost : float
+        The cost of a planned replacement, and the whole cost of a failure.
+    row, alpha, seed : optional
+        For a fit: the unit's covariates, one less the interval's level, and the draws' seed.
+
+    Returns
+    -------
+    Optimum
     """
     costs = (
         read_positive("preventive_cost", preventive_cost),
