@@ -21,7 +21,7 @@ from lbsurv.inference.simulation import Simulator, samples_per_piece
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
-from lbsurv.search.refits import Refits, Refitter
+from lbsurv.search.refits import FOR_RESIDUALS, Refits
 from lbsurv.verdict.fit import Fit
 
 # Counted units get a row of the table each, up to this many or to the number of the data's rows.
@@ -126,7 +126,9 @@ def _random_part(problem: Problem, seed: int) -> Array | None:
     return np.flatnonzero(chosen[np.cumsum(problem.is_first) - 1])
 
 
-def _on_part(refitter: Refitter, part: Array, samples: Lifetimes, rows: Array) -> Refits:
+def _on_part(
+    refitter: Callable[..., Refits], part: Array, samples: Lifetimes, rows: Array
+) -> Refits:
     return refitter(samples, part[rows])
 
 
@@ -139,7 +141,7 @@ def envelope(
     check_count("seed", seed, least=0)
     problem, theta, labels, note = fit.problem, fit.estimate.theta, fit.design.subject_index, ""
     (misfit,) = _misfit(problem, theta[None], Sample.observed(problem))
-    refitter: Any = fit.refitter() if refit else None
+    refitter: Any = partial(fit.refitter(), tolerance=FOR_RESIDUALS) if refit else None
     if (part := _random_part(problem, seed)) is not None:
         # On so many rows the statistic's law no longer depends on their number.
         labels = labels[np.unique((np.cumsum(problem.is_first) - 1)[part])]

@@ -13,8 +13,9 @@ from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
 from lbsurv.search.starts import revived
 
-# A refit stops within about a hundredth of a standard error of its maximum.
-_TOLERANCE = 1e-4
+# The log-likelihood that a refit may leave ungained. Residuals need far less than parameters do,
+# since they hardly change along a ridge.
+_FOR_PARAMETERS, FOR_RESIDUALS = 1e-5, 0.02
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,9 @@ class Refitter:
             starts = np.vstack([starts, alive])
         return cls(objective, starts, pseudo)
 
-    def __call__(self, samples: Lifetimes, rows: Array | None = None) -> Refits:
+    def __call__(
+        self, samples: Lifetimes, rows: Array | None = None, tolerance: float = _FOR_PARAMETERS
+    ) -> Refits:
         """`samples` has a leading batch axis on its times, its weights or both. Its lifetimes
         stand on these `rows` of the problem, by default one on each."""
         objective, n_starts = self.objective, len(self.starts)
@@ -65,7 +68,7 @@ class Refitter:
         found = replace(objective, lifetimes=samples).climb(
             np.tile(self.starts, (count, 1)),
             None,
-            objective.tolerance(_TOLERANCE),
+            objective.tolerance(tolerance),
             150,
             np.repeat(np.arange(count), n_starts),
         )

@@ -29,11 +29,11 @@ class _MemberRefitter:
     theta: Array
     refitters: list[tuple[Member, Any]]
 
-    def __call__(self, samples: Lifetimes, rows: Array) -> Refits:
+    def __call__(self, samples: Lifetimes, rows: Array, **options: float) -> Refits:
         count = len(samples.log_lower)
         theta, kept = np.tile(self.theta, (count, 1)), np.zeros(count)
         for member, refitter in self.refitters:
-            refits = refitter(samples, rows)
+            refits = refitter(samples, rows, **options)
             usable = refits.converged & ~refits.degenerate
             theta[usable, member.where] = refits.theta[usable]
             kept += member.weight * ~usable

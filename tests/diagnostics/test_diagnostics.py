@@ -149,8 +149,8 @@ def test_a_censored_unit_keeps_its_censoring_time_and_a_failed_one_draws_a_later
 def test_failed_refits_are_counted(monkeypatch):
     refit = Refitter.__call__
 
-    def unlucky(self, *samples):
-        refits = refit(self, *samples)
+    def unlucky(self, *samples, **options):
+        refits = refit(self, *samples, **options)
         return replace(refits, converged=np.arange(len(refits.theta)) >= 3)
 
     monkeypatch.setattr(Refitter, "__call__", unlucky)
