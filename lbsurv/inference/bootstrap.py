@@ -34,7 +34,7 @@ def _resample_cases(
     # A resample that misses a whole level says nothing about its coefficient.
     counted = weight if objective.separation is None else weight[:, ~objective.separation.rows]
     full_rank = np.ones(count, bool)
-    for basis in objective.bases.values():
+    for basis in (basis for basis in objective.bases.values() if basis.matrix.size):
         spread = np.linalg.eigvalsh((basis.matrix.T * counted[:, None, :]) @ basis.matrix)
         full_rank &= spread[:, 0] > 1e-10 * spread[:, -1]
     return replace(refits, converged=refits.converged & full_rank)

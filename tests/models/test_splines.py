@@ -69,3 +69,8 @@ def test_a_constant_offset_does_not_move_the_data_off_the_knots():
         fit(DRUG + more, frame, "spline_odds", effect="time") for more in ("", " + offset(shift)")
     )
     assert moved.llf == pytest.approx(plain.llf)
+
+
+def test_the_bootstrap_agrees_with_the_errors():
+    res = fit(DRUG, simulate(), "spline_hazard")
+    assert res.bootstrap(200)[1]["drug"] == pytest.approx(res.bse["drug"], rel=0.2)
