@@ -160,3 +160,12 @@ def test_a_replacement_age_gets_an_interval_from_a_fit():
         best.time == reliability.replacement_age(res.distribution({"celsius": 110}), **costs).time
     )
     assert 0.6 * best.time < best.interval[0] < best.time < best.interval[1] < 1.5 * best.time
+
+
+def test_units_just_shipped_count_in_a_forecast():
+    rows = reliability.read_warranty(CHART)
+    with pytest.warns(lbsurv.DataWarning):
+        res = fit("Surv(lower, upper, type='interval2') ~ 1", rows, "exponential", weights="count")
+    with pytest.warns(lbsurv.DataWarning, match="age 0"):
+        fitted = res.forecast(1).predicted.iloc[0, 0]
+    assert res.forecast(1, rows).predicted.iloc[0, 0] == pytest.approx(fitted * 223 / 173)

@@ -1,5 +1,8 @@
 """The code in the manual and the examples runs."""
 
+import doctest
+import importlib
+import pkgutil
 import re
 import runpy
 import sys
@@ -8,6 +11,8 @@ import pytest
 from helpers import HIV, ROOT, dataset, needs_lifelines
 
 import lbsurv
+from lbsurv.results.average import Average
+from lbsurv.results.comparison import Comparison
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
@@ -24,6 +29,20 @@ def test_page(page, tmp_path, monkeypatch):
     assert scope.get("res") is None or scope["res"].status != "failed"
 
 
+def test_the_examples_in_docstrings():
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+    for info in pkgutil.walk_packages(lbsurv.__path__, "lbsurv."):
+        for example in finder.find(importlib.import_module(info.name)):
+            runner.run(example)
+    assert runner.tries > 20 and runner.failures == 0
+
+
+def test_prose_keeps_to_one_width():
+    for page in PAGES:
+        prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL).splitlines()
+        assert not [line for line in prose if len(line) > 100 and line[0] not in "|!"], page.name
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
@@ -33,9 +52,18 @@ def test_links_lead_somewhere():
 def test_the_api_page_lists_what_is_public():
     listed = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text()))
     law = lbsurv.distribution("exponential", scale=1)
-    result = lbsurv.results.Results
+    classes = (lbsurv.results.Results, Average, Comparison)
+    members = [
+        n
+        for c in classes
+        for base in c.__mro__
+        if "lbsurv" in base.__module__ and "statsmodels" not in base.__module__
+        for n in vars(base)
+    ]
     assert {
-        name for name in [*lbsurv.__all__, *dir(law), *vars(result)] if name[0] != "_"
+        name
+        for name in [*lbsurv.__all__, *dir(law), *lbsurv.reliability.__all__, *members]
+        if name[0] != "_"
     } <= listed
 
 

@@ -11,7 +11,7 @@ from lbsurv.design.design import Design
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.frames import as_frame, column_of
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.design.response import Times, read_response
+from lbsurv.design.response import Times, read_ends, read_response
 from lbsurv.errors import InputError, listed
 from lbsurv.numerics.autodiff import Array
 
@@ -36,10 +36,18 @@ def outcomes_in(design: Design, newdata: Any) -> Lifetimes:
     for name in others if response.kind == "interval2" else frame:
         remedy = "Drop or fill those rows."
         columns.refuse(table.index, columns.is_missing(frame[name]), f"{name!r} is missing", remedy)
+    # A unit of age 0 that is still running tells a fit nothing, but it belongs to a fleet.
+    aged = np.ones(len(frame), bool)
+    if response.kind == "interval2":
+        lower, upper = read_ends(response, Evaluator(frame, design.scope), [])
+        aged = (lower != 0) | (upper < np.inf)
     # The fitted rows go along, since new ones alone may not show whether 1 is a failure.
-    both = Evaluator(pd.concat([frame[names], design.frame[names]]), design.scope)
-    read_times = read_response(response, both, specification.resolution, [])
-    times = Times(*(values[: len(frame)] for values in read_times))
+    both = Evaluator(pd.concat([frame.loc[aged, names], design.frame[names]]), design.scope)
+    ends = np.tile([[0.0], [np.inf], [0.0]], len(frame))
+    ends[:, aged] = np.array(read_response(response, both, specification.resolution, []))[
+        :, : aged.sum()
+    ]
+    times = Times(*ends)
     return Lifetimes.from_times(
         *times,
         weights_in(design, table),

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.columns import refuse
+from lbsurv.design.columns import refuse, rows_text
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.frames import as_frame
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.outcomes import outcomes_in
 from lbsurv.diagnostics.concordance import concordance
-from lbsurv.errors import InputError
+from lbsurv.errors import DataWarning, InputError, warn
 from lbsurv.inference.row_laws import RowLaws
 from lbsurv.inference.rows import has_negative_hazard
 from lbsurv.model.contributions import log_likelihoods
@@ -79,7 +79,15 @@ def rows_with_outcomes(fit: Fit, newdata: Any) -> tuple[Covariates, Lifetimes, A
     if not len(index):
         raise InputError("newdata has no rows.")
     subject = pd.factorize(table[name])[0] if name in table.columns else None
-    return covariates, outcomes_in(fit.design, table), subject
+    data = outcomes_in(fit.design, table)
+    if (blank := data.right & (data.log_lower == -np.inf)).any():
+        warn(f"Left out {rows_text(index, blank)}, with both ends open.", DataWarning)
+        return (
+            covariates.take(~blank),
+            data.take(~blank),
+            None if subject is None else subject[~blank],
+        )
+    return covariates, data, subject
 
 
 def score(fit: Fit, newdata: Any) -> pd.Series:

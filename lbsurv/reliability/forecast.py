@@ -15,7 +15,7 @@ from lbsurv.arguments import flat_points, read_times
 from lbsurv.design.columns import refuse
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import outcomes_in, weights_in
-from lbsurv.errors import InputError, listed
+from lbsurv.errors import DataWarning, InputError, listed, warn
 from lbsurv.inference.bands import Estimates
 from lbsurv.inference.paths import column_or_values
 from lbsurv.inference.prediction import Estimand
@@ -64,6 +64,12 @@ class Fleet:
         if newdata is None:
             if age is not None or count is not None:
                 raise InputError("age= and count= describe the rows of newdata; pass that too.")
+            if design.n_dropped:
+                warn(
+                    f"The forecast leaves out the {design.n_dropped} rows that the fit dropped, "
+                    "such as units of age 0. To count them, pass the whole fleet as newdata.",
+                    DataWarning,
+                )
             data, frame = fit.problem.lifetimes, design.fitted_frame
             running, ages, counts = (
                 data.right & fit.problem.is_last,

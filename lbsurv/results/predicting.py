@@ -95,7 +95,7 @@ class Predicting:
         >>> trial = lbsurv.datasets.load("breast_cancer")
         >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull")
         >>> res.predict({"drug": [0, 1]}, "survival", times=1000)[1000].round(2).tolist()
-        [0.66, 0.75]
+        [0.67, 0.76]
         """
         newdata = newdata_from_options(newdata, options)
         conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)

@@ -75,7 +75,7 @@ def test_a_boundary_fit_reports_likelihood_ratio_p_values():
 def test_wald_intervals_keep_positive_parameters_positive_and_untested():
     res = fit(DRUG, simulate("mofwe"), "mofwe")
     theta, error = res.params["theta"], res.bse["theta"]
-    assert res.conf_int(0.1).loc["theta"].tolist() == pytest.approx(
+    assert res.conf_int(0.1, "wald").loc["theta"].tolist() == pytest.approx(
         theta * np.exp(stats.norm.ppf([0.05, 0.95]) * error / theta)
     )
     assert res.pvalues.isna().tolist() == [False, False, True, True]

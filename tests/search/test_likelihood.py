@@ -25,7 +25,8 @@ def published_model(family, frame):
 @pytest.mark.parametrize("family", textbook.SURVIVAL)
 def test_score_and_hessian_match_high_precision_differences(family):
     params = random_params(family, 6)
-    t = lbsurv.distribution(family, **params).ppf([0.02, 0.2, 0.5, 0.8, 0.999])
+    law = lbsurv.distribution(family, **params)
+    t = law.ppf(law.cdf(np.inf) * np.array([0.02, 0.2, 0.5, 0.8, 0.999]))
     rows = [
         (t[1], t[1], 0),
         (t[4], t[4], t[0]),
