@@ -20,8 +20,8 @@ def test_users_text_stays_text_and_no_row_is_named(tmp_path):
     frame["site"] = frame["site"].replace("b", "<script>$x$</script>")
     frame.loc["patient 7", "site"] = frame.loc["patient 9", "x"] = None
     with pytest.warns(lbsurv.DataWarning):
-        res = fit(DRUG + " + site + np.fmax(x, 0)", frame, "weibull")
-    assert "patient 9" in str(res.summary())
+        res = fit(DRUG + " + site + I(x.map(lambda v: v > 0))", frame, "weibull")
+    assert "patient 9" in res.summary().extra_txt
     page = written(res, tmp_path, title="<b>{{ 7 * 7 }}")
     assert "&lt;b&gt;{{ 7 * 7 }}" in page and "&lt;script&gt;" in page
     assert not re.search(r"<script|<b>|patient|https?:", re.sub(r"base64,[^\"]*", "", page))

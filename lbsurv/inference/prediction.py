@@ -81,17 +81,21 @@ def fitted_distribution(fit: Fit, row: Any) -> Distribution:
     )
 
 
-def hazard_ratio(fit: Fit, newdata: Any, reference: Any, times: Any) -> Estimand:
-    request = Request.checked("hazard", times, None)
+def ratio(fit: Fit, request: Request, newdata: Any, reference: Any, label: str) -> Estimand:
+    """A positive quantity for each row, over that for the reference."""
     rows = Rows.of(fit, newdata)
     if isinstance(reference, pd.DataFrame) and min(len(reference), len(rows.index)) > 1:
         reference = aligned("reference", reference, rows.index, or_in_order=True)
     base = Rows.of(fit, reference)
     if len(base.index) not in (1, len(rows.index)):
-        raise InputError("reference must have one row, or as many as newdata.")
+        raise InputError("reference must have one row, or as many as the rows compared with it.")
 
     def log_ratio(theta: Array) -> Array:
         return rows.values(request, theta) - base.values(request, theta)
 
     undetermined = rows.undetermined | base.undetermined
-    return Estimand(log_ratio, undetermined, LOG_SCALE, request, rows.index, "hazard ratio")
+    return Estimand(log_ratio, undetermined, LOG_SCALE, request, rows.index, label)
+
+
+def hazard_ratio(fit: Fit, newdata: Any, reference: Any, times: Any) -> Estimand:
+    return ratio(fit, Request.checked("hazard", times, None), newdata, reference, "hazard ratio")

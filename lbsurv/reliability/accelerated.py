@@ -1,22 +1,23 @@
 """Accelerated life tests: acceleration factors, life against stress, and a common shape."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lbsurv.arguments import aligned, read_numbers
+from lbsurv.arguments import read_numbers
 from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.design.stresses import STRESS_TERMS
 from lbsurv.errors import InputError, check_fraction, listed, unknown
 from lbsurv.inference.likelihood_ratio import LRTest
-from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.quantities import LOG_SCALE, Request
-from lbsurv.inference.rows import Rows, alike_rows
+from lbsurv.inference.prediction import Estimand, ratio
+from lbsurv.inference.quantities import Request
+from lbsurv.inference.rows import alike_rows
 from lbsurv.inference.time_varying import slope_test
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
@@ -30,19 +31,10 @@ def has_stress_terms(design: Design) -> bool:
 
 def acceleration(fit: Fit, test: Any, use: Any, q: float) -> Estimand:
     check_fraction("q", q)
-    request, rows = Request.checked("quantile", None, q), Rows.of(fit, test)
-    if isinstance(use, pd.DataFrame) and min(len(use), len(rows.index)) > 1:
-        use = aligned("use", use, rows.index, or_in_order=True)
-    base = Rows.of(fit, use)
-    if len(base.index) not in (1, len(rows.index)):
-        raise InputError("use must have one row, or as many as test.")
-
-    def log_factor(theta: Array) -> Array:
-        return base.values(request, theta) - rows.values(request, theta)
-
-    undetermined, label = rows.undetermined | base.undetermined, "acceleration factor"
-    shown = Request(label, request.points, None)
-    return Estimand(log_factor, undetermined, LOG_SCALE, shown, rows.index, label)
+    request = Request.checked("quantile", None, q)
+    lives = ratio(fit, request, test, use, "acceleration factor")
+    shown = Request(lives.label, request.points, None)
+    return replace(lives, function=lambda theta: -lives.function(theta), request=shown)
 
 
 def common_shape(fit: Fit, by: str | None) -> LRTest:
