@@ -17,7 +17,7 @@ def written(result, folder, **options):
 
 def test_users_text_stays_text_and_no_row_is_named(tmp_path):
     frame = simulate().rename(index="patient {}".format)
-    frame["site"] = frame["site"].replace("b", "<script>$x$</script>")
+    frame["site"] = frame["site"].replace("b", "z<script>$x$</script>")
     frame.loc["patient 7", "site"] = frame.loc["patient 9", "x"] = None
     with pytest.warns(lbsurv.DataWarning):
         res = fit(DRUG + " + site + I(x.map(lambda v: v > 0))", frame, "weibull")

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -167,8 +167,9 @@ def plain_log_axis(ax: Axes, which: str) -> None:
 
 def pale_line(ax: Axes, line: tuple[Array, Array], colour: str) -> Artist:
     """A broad, faint curve under the others, which leaves the axes' limits alone."""
-    curve = LineCollection(
-        [np.column_stack(line)], colors=colour, linewidths=4, alpha=0.25, zorder=1
-    )
+    # Unlike a collection of lines, one of polygons keeps the legend off itself.
+    points = np.column_stack(line)[np.isfinite(line[1])]
+    curve = PolyCollection([points], closed=False, facecolors="none", edgecolors=colour)
+    curve.set(linewidth=4, alpha=0.25, zorder=1)
     ax.add_collection(curve, autolim=False)
     return Line2D([], [], color=GREY, linewidth=4, alpha=0.25)

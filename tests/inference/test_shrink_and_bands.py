@@ -147,5 +147,5 @@ def test_a_true_model_is_calibrated_and_meets_the_smoothed_hazard():
     points = res.plot_calibration(newdata=simulate(n=6000, seed=1)).lines[-1]
     np.testing.assert_allclose(*points.get_data(), atol=0.04)
     ax = res.plot_hazard()
-    smoothed = pd.DataFrame(ax.collections[0].get_segments()[0]).set_index(0)[1].loc[2:8]
+    smoothed = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).set_index(0)[1].loc[2:8]
     np.testing.assert_allclose(smoothed, np.interp(smoothed.index, *ax.lines[0].get_data()), 0.15)

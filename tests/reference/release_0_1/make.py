@@ -22,6 +22,7 @@ FITS = {
         {"ancillary": {"sigma": "site"}, "groups": "clinic", "family": "pm"},
     ),
     "operators": ("Surv(time, cens) ~ (x + drug + flag)^2 + 1/age + {age ** 2} + site/w", {}),
+    "gompertz": ("Surv(time, cens) ~ x", {"family": "gompertz"}),
     "blank_level": ("Surv(time, cens) ~ ward", {}),
     "exp10": ("Surv(time, cens) ~ exp10(age / 60)", {}),
     "shared_state": ("Surv(time, cens) ~ scale(`CD4+`) + scale(`CD4-`)", {}),
