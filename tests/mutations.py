@@ -121,7 +121,7 @@ def main(originals, seeds):
         print(seed, file=sys.stderr, flush=True)
         signal.setitimer(signal.ITIMER_PROF, 10)
         try:
-            opened += len(lbsurv.load(path).params) > 0
+            opened += lbsurv.load(path).nobs > 0
         except lbsurv.InputError as error:
             assert "damaged" not in str(error) or "trusted=True" not in str(error), error
             assert not any(isinstance(e, MemoryError) for e in causes(error)), error

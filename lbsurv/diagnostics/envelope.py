@@ -28,7 +28,7 @@ from lbsurv.verdict.fit import Fit
 _MOST_RANKS = 5_000
 # Of more subjects than the first number, a random part is simulated: at least so many subjects,
 # with at least so many events.
-_MANY_SUBJECTS, _PART_SUBJECTS, _PART_EVENTS = 10_000, 2_000, 500
+_MANY_SUBJECTS, _PART_SUBJECTS, _PART_EVENTS = 5_000, 2_000, 500
 
 
 @dataclass(frozen=True, repr=False)

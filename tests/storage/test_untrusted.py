@@ -138,8 +138,11 @@ def test_mutated_files_give_a_result_or_an_input_error_and_nothing_else(tmp_path
     start = pd.Timestamp("2020", tz="Europe/Paris") + pd.to_timedelta(FRAME["age"], "D")
     formula = "Surv(time, cens) ~ bs(x, df=4) + site + pd.qcut(age, 2) + I(start.dt.month)"
     fit(formula, FRAME.assign(start=start), "weibull", id="id").save(tmp_path / "new.json")
+    members = ["weibull", {"family": "spline_odds", "shrink": True, "cure": "x"}]
+    lbsurv.average("Surv(time, cens) ~ x", FRAME, members).save(tmp_path / "average.json")
     originals = [
         tmp_path / "new.json",
+        tmp_path / "average.json",
         *(
             REFERENCE / "release_0_1" / f"{name}.json"
             for name in ("factors", "operators", "durations")
@@ -153,4 +156,4 @@ def test_mutated_files_give_a_result_or_an_input_error_and_nothing_else(tmp_path
     )
     assert run.returncode == 0, run.stderr[-2000:]
     assert 15 < int(run.stdout) < 400
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["mutant.json", "new.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["average.json", "mutant.json", "new.json"]
