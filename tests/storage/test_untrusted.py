@@ -156,4 +156,8 @@ def test_mutated_files_give_a_result_or_an_input_error_and_nothing_else(tmp_path
     )
     assert run.returncode == 0, run.stderr[-2000:]
     assert 15 < int(run.stdout) < 400
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["average.json", "mutant.json", "new.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "average.json",
+        "mutant.json",
+        "new.json",
+    ]
