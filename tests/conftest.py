@@ -12,3 +12,8 @@ import pytest
 def close_figures():
     yield
     plt.close("all")
+
+
+def pytest_collection_modifyitems(items):
+    """The manual's long examples go first, so that no worker is left to run them alone."""
+    items.sort(key=lambda item: item.path.name != "test_manual.py")
