@@ -90,13 +90,9 @@ def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
             2 * (found.value[0] - objective.value(start)[0]) * objective.unit_weight, 0.0
         ), len(added)
     theta = objective.to_theta(maximum.point.x)[0]
-    estimate = replace(
-        fit.estimate,
-        modes=[replace(fit.estimate.modes[0], theta=theta)],
-        root=covariance_root(maximum),
-        widening=np.zeros((len(theta), 0)),
-    )
-    root = Covariance(replace(fit, problem=problem, estimate=estimate)).root[added]
+    estimate = replace(fit.estimate, widening=np.zeros((len(theta), 0)))
+    extended = replace(fit, problem=problem, estimate=estimate).at(theta, covariance_root(maximum))
+    root = Covariance(extended).root[added]
     return chi_square(theta[added], root @ root.T), len(added)
 
 
