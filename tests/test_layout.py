@@ -9,7 +9,7 @@ from helpers import ROOT
 
 # Each may import only from those before it.
 LAYERS = (
-    "errors numerics arguments parallel plots datasets families design model search verdict "
+    "errors kernel numerics arguments parallel plots datasets families design model search verdict "
     "inference diagnostics storage selection reliability results fitting comparing competing "
     "studies sklearn"
 )

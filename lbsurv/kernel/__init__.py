@@ -1,0 +1,1 @@
+"""NumPy formulas traced into programs, and a compiled interpreter that runs them."""
