@@ -1,0 +1,137 @@
+"""A traced formula, ready to run on a batch of parameters and on columns of rows."""
+
+import ctypes
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lbsurv.kernel.assembler import Assembly
+from lbsurv.kernel.tracing import Trace
+
+# Makes its inputs in the trace, and returns its outputs: numbers, or symbols that rows share.
+Formula = Callable[[Trace], Sequence[Any]]
+
+_CACHE_LINE = 64
+_MOST_PROGRAMS = 2000
+_programs: OrderedDict[Hashable, "Program | None"] = OrderedDict()
+_building = threading.RLock()
+
+
+def _address(array: NDArray[Any]) -> int:
+    return int(array.ctypes.data)
+
+
+@cache
+def interpreter() -> Callable[..., None] | None:
+    """None where llvmlite is absent, or the system forbids code made at run time."""
+    if ctypes.sizeof(ctypes.c_void_p) != 8:
+        return None
+    try:
+        from lbsurv.kernel.interpreter import compile_interpreter
+
+        return compile_interpreter()
+    except (ImportError, OSError, RuntimeError):
+        return None
+
+
+class Columns:
+    """Arrays (samples, rows) of doubles. A single sample serves all members of a batch."""
+
+    def __init__(self, arrays: Sequence[NDArray[Any]]) -> None:
+        self.arrays = [
+            array
+            if array.dtype == float and array.strides[1] == 8
+            else np.array(array, float, order="C")
+            for array in arrays
+        ]
+        (self.n_rows,) = {array.shape[1] for array in arrays} or {0}
+        (self.n_samples,) = {len(array) for array in arrays} - {1} or {1}
+        self._table = np.array(
+            [(_address(a), a.strides[0] * (len(a) > 1)) for a in self.arrays], np.int64
+        )
+        self.address = _address(self._table)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.arrays,)
+
+
+_NO_COLUMNS = Columns([])
+
+
+class Program:
+    def __init__(self, formula: Formula, run: Callable[..., None]) -> None:
+        trace = Trace()
+        with np.errstate(all="ignore"):
+            outputs = [trace.place(output) for output in formula(trace)]
+        assembly = Assembly(trace, outputs)
+        self._run, self._inputs, self._n_outputs = run, trace.n_inputs, len(outputs)
+        self._n_words = (assembly.n_bytes + _CACHE_LINE) // 8
+        self._code = [np.array(section, np.int64) for section in assembly.sections]
+        self._sections = np.array([_address(section) for section in self._code], np.int64)
+        self._address = _address(self._sections)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A program holds addresses, so it cannot leave its process.")
+
+    def __call__(
+        self,
+        parameters: NDArray[Any],
+        columns: Columns = _NO_COLUMNS,
+        samples: NDArray[Any] | None = None,
+    ) -> NDArray[Any]:
+        """(batch, outputs). `samples` gives each member's sample, by default its own place."""
+        parameters = np.ascontiguousarray(parameters, float)
+        batch, n_parameters = parameters.shape
+        outputs = np.empty((batch, self._n_outputs))
+        if not batch:
+            return outputs
+        # Machine code checks no bounds.
+        if (n_parameters, len(columns.arrays)) != self._inputs:
+            raise ValueError("These are not the inputs that were traced.")
+        if columns.n_samples == 1:
+            samples = np.zeros(batch, np.int64)
+        else:
+            every = np.arange(columns.n_samples, dtype=np.int64)
+            samples = (every if samples is None else every[samples]).reshape(batch)
+        registers = np.zeros(self._n_words)
+        self._run(
+            self._address,
+            -(-_address(registers) // _CACHE_LINE) * _CACHE_LINE,
+            batch,
+            _address(parameters),
+            n_parameters,
+            _address(outputs),
+            self._n_outputs,
+            columns.address,
+            columns.n_rows,
+            _address(samples),
+        )
+        return outputs
+
+
+def program_for(key: Hashable, formula: Formula) -> Program | None:
+    """The formula's program, or None if it must be left to NumPy. `key` holds all it depends on."""
+    with _building:
+        if (run := interpreter()) is None:
+            return None
+        if key not in _programs:
+            try:
+                _programs[key] = Program(formula, run)
+            except Exception:
+                # A user's formula may do anything. If it is at fault, NumPy will say so.
+                _programs[key] = None
+            if len(_programs) > _MOST_PROGRAMS:
+                _programs.popitem(last=False)
+        return _programs[key]
+
+
+class ProgramStore(dict[Any, Any]):
+    """An object's programs. A copy in another process starts empty, and looks them up again."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
