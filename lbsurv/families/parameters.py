@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from lbsurv.errors import InputError
+from lbsurv.kernel.tracing import Symbol
 from lbsurv.numerics.autodiff import Value, Variable
 
 # The log of a weight of exactly 0. Being finite, it can be added to and subtracted from.
@@ -72,7 +73,7 @@ ARCSINH = Link("arcsinh", -np.inf, np.inf)
 
 def is_zero(linked: Value) -> bool:
     """Whether a parameter is exactly 0 throughout, so that its term can be skipped."""
-    return not isinstance(linked, Variable) and bool(np.all(linked <= LOG_ZERO / 2))
+    return not isinstance(linked, (Variable, Symbol)) and bool(np.all(linked <= LOG_ZERO / 2))
 
 
 @dataclass(frozen=True)

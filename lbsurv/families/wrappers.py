@@ -7,6 +7,7 @@ import numpy as np
 
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import Coefficient, CuredShare, Parameter, Share, is_zero
+from lbsurv.kernel.tracing import may_hold
 from lbsurv.numerics.autodiff import Value, Variable, logaddexp
 from lbsurv.numerics.logspace import log_softplus, softplus
 
@@ -44,7 +45,7 @@ def proportional_odds(base: Law, log_ratio: Value) -> Law:
 def finite_log_density(base: Law) -> Value:
     """For a part of a mixture, which stays alive at times where this part has overflowed."""
     density = base.log_density
-    if isinstance(density, Variable) or not np.isnan(density).any():
+    if isinstance(density, Variable) or not may_hold(np.isnan(density)):
         return density
     return np.where(np.isnan(density) & ~(base.logit < 1e300), -np.inf, density)
 

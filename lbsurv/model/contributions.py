@@ -9,6 +9,7 @@ from scipy import special
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.kernel.tracing import may_hold
 from lbsurv.numerics.autodiff import Array, Value, logaddexp, value_of, where
 from lbsurv.numerics.logspace import log1mexp
 
@@ -34,7 +35,7 @@ def log_interval_probability(law_at: LawAt, start: Value, width: Array) -> Value
         return upper.log_cdf + lower.log_sf + log1mexp(gap)
 
     cancels = (value_of(gap) > -_CANCELLING) & (width < _NARROW)
-    if not cancels.any():
+    if not may_hold(cancels):
         return by_difference(gap)
     first, middle, last = (
         law_at(start + node * width).log_density + np.log(weight * width)
@@ -42,7 +43,7 @@ def log_interval_probability(law_at: LawAt, start: Value, width: Array) -> Value
     )
     by_quadrature = logaddexp(logaddexp(first, last), middle)
     smooth = cancels & (np.abs(value_of(first) - value_of(last)) < 0.1)
-    if smooth.all():
+    if not may_hold(~smooth):
         return by_quadrature
     return where(smooth, by_quadrature, by_difference(where(smooth, -1.0, gap)))
 

@@ -3,12 +3,14 @@
 One tail is written as y^p (1 - y)^q R / B(p, q), so nothing underflows. R comes from its power
 series in the smaller of x and 1 - x, whose coefficients all rows share; beyond the bulk of the
 distribution, where that series is slow, Gauss-Laguerre quadrature gives the opposite tail.
-Each routine returns log R and then its derivatives by p, q, pp, pq and qq on a first axis.
+Each routine returns R and then its derivatives by p, q, pp, pq and qq on a first axis.
 """
 
 import numpy as np
 from scipy import special
 
+from lbsurv.kernel.instructions import SWAP_SHAPES
+from lbsurv.kernel.tracing import Symbol
 from lbsurv.numerics.autodiff import Array, Partials, Value, Variable, combine, value_of
 from lbsurv.numerics.logspace import log_beta, logit_from_tail
 from lbsurv.numerics.series import powers_of
@@ -21,18 +23,14 @@ _ROWS_AT_ONCE, _MOST_CELLS = 4096, 300_000
 # Costs, in powers of one row: of a term's coefficients, and of the overhead of one more call.
 _COEFFICIENT_CELLS, _CELLS_OF_A_CALL = 60, 100_000
 _MOST_GROUPS = 12
-_SWAP_SHAPES = [0, 2, 1, 5, 4, 3]
 
 
-def _log_with_derivatives(sums: Array) -> Array:
+def _log_with_derivatives(value: Value, *derivatives: Value) -> list[Value]:
     """Turn a positive function and its derivatives into its log and the log's derivatives."""
-    result = sums / sums[0]
-    result[0] = np.log(sums[0])
-    if len(sums) > 1:
-        result[3] -= result[1] * result[1]
-        result[4] -= result[1] * result[2]
-        result[5] -= result[2] * result[2]
-    return result
+    if not derivatives:
+        return [np.log(value)]
+    p, q, pp, pq, qq = (derivative / value for derivative in derivatives)
+    return [np.log(value), p, q, pp - p * p, pq - p * q, qq - q * q]
 
 
 def _terms_needed(top: Array, shapes: Array, lengths: Array) -> Array:
@@ -89,7 +87,7 @@ def _truncated_sums(
     powers = powers_of(step, n_terms)
     coefficients = _coefficients(top, shapes, n_terms, n_parts).reshape(batch, -1, n_terms)
     both = (coefficients @ powers.transpose(1, 0, 2)).transpose(1, 0, 2)
-    return np.where(lower, both[:n_parts], both[n_parts:][_SWAP_SHAPES[:n_parts]])
+    return np.where(lower, both[:n_parts], both[n_parts:][SWAP_SHAPES[:n_parts]])
 
 
 def _series_sums(y: Array, lower: Array, shapes: Array, n_parts: int) -> Array:
@@ -117,10 +115,10 @@ def _quadrature_sums(odds: Array, p: Array, q: Array, n_parts: int) -> Array:
     return np.stack([_WEIGHTS @ part for part in parts]) * ((1 + odds) / decay)
 
 
-def _log_remainder(logit: Array, a: Array, b: Array, n_parts: int) -> tuple[Array, Array]:
-    """Which tail was taken, and log R with derivatives by a and b. Shapes are (batch, 1)."""
+def _remainder(logit: Array, a: Array, b: Array, n_parts: int) -> tuple[Array, Array]:
+    """Which tail was taken, and R with derivatives by a and b. Shapes are (batch, 1)."""
     if logit.shape[1] > _ROWS_AT_ONCE:
-        halves = [_log_remainder(half, a, b, n_parts) for half in np.array_split(logit, 2, 1)]
+        halves = [_remainder(half, a, b, n_parts) for half in np.array_split(logit, 2, 1)]
         tails, remainders = zip(*halves, strict=True)
         return np.concatenate(tails, -1), np.concatenate(remainders, -1)
     lower, odds = logit < 0, np.exp(-np.abs(logit))
@@ -130,12 +128,12 @@ def _log_remainder(logit: Array, a: Array, b: Array, n_parts: int) -> tuple[Arra
     sums = _series_sums(y, lower, np.concatenate([a, b], 1), n_parts)
     if beyond.any():
         far = _quadrature_sums(1 / odds[beyond], q[beyond], p[beyond], n_parts)
-        sums[:, beyond] = np.where(lower[beyond], far[_SWAP_SHAPES[:n_parts]], far)
-    return lower != beyond, _log_with_derivatives(sums)
+        sums[:, beyond] = np.where(lower[beyond], far[SWAP_SHAPES[:n_parts]], far)
+    return lower != beyond, sums
 
 
 def _any_layout(x: Array, p: Array, q: Array, n_parts: int) -> tuple[Array, Array]:
-    """`_log_remainder`, with the elements that share their shapes laid out as rows."""
+    """`_remainder`, with the elements that share their shapes laid out as rows."""
     shape = x.shape
     if p.size == q.size == 1:
         layout, shapes_layout = (1, -1), (1,) * x.ndim
@@ -155,18 +153,36 @@ def _any_layout(x: Array, p: Array, q: Array, n_parts: int) -> tuple[Array, Arra
                 )
             return is_lower, remainder
     a, b = (np.broadcast_to(v, shapes_layout).reshape(-1, 1) for v in (p, q))
-    is_lower, remainder = _log_remainder(x.reshape(layout), a, b, n_parts)
+    is_lower, remainder = _remainder(x.reshape(layout), a, b, n_parts)
     return is_lower.reshape(shape), remainder.reshape(n_parts, *shape)
+
+
+def _traced_remainder(x: Symbol, a: Value, b: Value, n_parts: int) -> tuple[Value, list[Value]]:
+    """`_remainder`, by an instruction of the kernel."""
+    lower, trace = x < 0, x.trace
+    name = "beta_remainder" if n_parts == 1 else "beta_derivatives"
+    found = trace.apply(name, np.exp(-abs(x)), np.where(lower, a, b), np.where(lower, b, a))
+    beyond, *parts = (trace.apply("result", found, detail=i) for i in range(n_parts + 1))
+    return lower != beyond, [
+        parts[i] if i == j else np.where(lower, parts[i], parts[j])
+        for i, j in enumerate(SWAP_SHAPES[:n_parts])
+    ]
 
 
 def logit_betainc(logit: Value, a: Value, b: Value) -> Value:
     """logit(I_x(a, b)) as a function of logit(x)."""
-    x, p, q = (np.asarray(value_of(argument), float) for argument in (logit, a, b))
-    shape = np.broadcast_shapes(x.shape, p.shape, q.shape)
-    if 0 in shape:
-        return np.empty(shape)
+    x, p, q = map(value_of, (logit, a, b))
     n_parts = 6 if isinstance(a, Variable) or isinstance(b, Variable) else 1
-    is_lower, remainder = _any_layout(np.broadcast_to(x, shape), p, q, n_parts)
+    sums: Value
+    if isinstance(x, Symbol):
+        is_lower, sums = _traced_remainder(x, p, q, n_parts)
+    else:
+        x, p, q = (np.asarray(argument, float) for argument in (x, p, q))
+        shape = np.broadcast_shapes(x.shape, p.shape, q.shape)
+        if 0 in shape:
+            return np.empty(shape)
+        is_lower, sums = _any_layout(np.broadcast_to(x, shape), p, q, n_parts)
+    remainder = _log_with_derivatives(*sums)
     common = np.log1p(np.exp(-np.abs(x)))
     log_x, log_rest = np.minimum(x, 0) - common, np.minimum(-x, 0) - common
 

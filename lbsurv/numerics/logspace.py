@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from lbsurv.kernel.tracing import Symbol, may_hold
 from lbsurv.numerics.autodiff import Partials, Value, chain, combine, value_of
 
 LOG_2 = float(np.log(2))
@@ -26,7 +27,7 @@ def _softplus(x: Any) -> Any:
 
 
 def _log1mexp(x: Any) -> Any:
-    if np.size(x) < _FEW_VALUES:
+    if isinstance(x, Symbol) or np.size(x) < _FEW_VALUES:
         return np.where(x > -LOG_2, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
     result, near = np.log1p(-np.exp(x)), x > -LOG_2
     result[near] = np.log(-np.expm1(x[near]))
@@ -116,7 +117,7 @@ def log_exp_remainder(x: Value) -> Value:
 
 def log_exprel(x: Value) -> Value:
     """log((e^x - 1) / x), which is 0 at x = 0."""
-    v = np.asarray(value_of(x))
+    v = value_of(x) * np.float64(1)
     size, s = np.abs(v), v * v
     small = size < 0.1
     series = v / 2 + s * (1 / 24 - s * (1 / 2880 - s * (1 / 181440 - s / 9676800)))
@@ -189,10 +190,9 @@ def log_beta(a: Value, b: Value) -> Value:
     p, q = value_of(a), value_of(b)
     small, large, both = np.minimum(p, q), np.maximum(p, q), p + q
     result = special.betaln(p, q)
-    if np.any(large >= STIRLING_FROM):
+    if may_hold(large >= STIRLING_FROM):
         rise = (large - 0.5) * np.log1p(small / large) + small * (np.log(both) - 1)
-        errors = _stirling_error(np.array([both, large]))
-        rise = rise + errors[0] - errors[1]
+        rise = rise + _stirling_error(both) - _stirling_error(large)
         result = np.where(large < STIRLING_FROM, result, special.gammaln(small) - rise)
 
     def partials() -> Partials:
