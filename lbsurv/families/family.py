@@ -56,6 +56,10 @@ class Formula:
         return Formula(self.function, arguments, tuple(part.renamed(names) for part in self.parts))
 
     @property
+    def functions(self) -> list[Callable[..., Law]]:
+        return [self.function, *(function for part in self.parts for function in part.functions)]
+
+    @property
     def core(self) -> Formula:
         """The formula inside all the generators."""
         return self.parts[0].core if len(self.parts) == 1 else self
@@ -151,6 +155,13 @@ class Family:
     @cached_property
     def free(self) -> tuple[Parameter, ...]:
         return tuple(p for p in self.parameters if p.name not in self.fixed)
+
+    @cached_property
+    def declarations(self) -> str:
+        """Everything but the formula that decides how the regression's parameters enter it."""
+        wrapped = [wrapper.parameter for wrapper in self.wrappers]
+        roles = self.locator, self.sigma_source, self.outer_sigma, sorted(self.fixed.items())
+        return repr((self.parameters, wrapped, roles))
 
     @cached_property
     def twin(self) -> str | None:

@@ -1,0 +1,102 @@
+"""The rows of a likelihood, grouped by kind of censoring and cut into blocks that fit the cache."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.model.contributions import TRUNCATIONS, kinds_of, log_backgrounds
+from lbsurv.numerics.autodiff import Array
+
+BLOCK_ELEMENTS = 12_000
+# On many rows, longer blocks keep threads from waiting for the interpreter.
+_LARGE_BLOCK, _MANY_ROWS = 32_000, 100_000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of one kind. The first axis has length 1, or one entry for each sample of a batch."""
+
+    kind: str
+    rows: Array
+    log_t: Array
+    detail: Array
+    weight: Array
+    designs: dict[str, Array]
+    offset: Array
+    log_background: Array | None
+
+    def of_samples(self, samples: Array) -> "Block":
+        def pick(array: Array) -> Array:
+            return array if len(array) == 1 else array[samples]
+
+        designs = {key: pick(design) for key, design in self.designs.items()}
+        return replace(
+            self,
+            log_t=pick(self.log_t),
+            detail=pick(self.detail),
+            weight=pick(self.weight),
+            designs=designs,
+            offset=pick(self.offset),
+        )
+
+
+def blocks_of(
+    lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array, offsets_time: bool
+) -> Iterator[Callable[[], Block]]:
+    """A function that gathers each block."""
+    weight = np.atleast_2d(lifetimes.weight)
+    counted = (weight > 0).any(0)
+    kinds, details = kinds_of(lifetimes), lifetimes.log_width
+    log_background = log_backgrounds(lifetimes)
+    if lifetimes.position is not None:
+        kinds, details = {"position": kinds["exact"]}, lifetimes.position
+
+    def block_of(
+        kind: str, rows: Array, log_t: Array, detail: Array, chosen: Array, sign: int
+    ) -> Block:
+        return Block(
+            kind,
+            rows[0],
+            _gather(log_t, rows) - offset[rows] if offsets_time else _gather(log_t, rows),
+            _gather(detail, rows),
+            _gather(weight, rows) * _gather(chosen, rows) * sign,
+            {key: _gather_design(design, rows) for key, design in designs.items()},
+            np.zeros((1, 1)) if offsets_time else offset[rows],
+            None if log_background is None else log_background[rows],
+        )
+
+    for kind, (mask, log_t) in kinds.items():
+        chosen = np.atleast_2d(mask) & counted
+        if not chosen.any():
+            continue
+        is_window = kind == "window" and lifetimes.log_limit is not None
+        log_t, detail = np.atleast_2d(log_t, lifetimes.log_limit - log_t if is_window else details)
+        if len(chosen) == 1:
+            all_rows = np.flatnonzero(chosen)[None]
+        else:
+            # Subsamples differ in their counts: the short ones are padded with weightless rows.
+            all_rows = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(1).max()]
+            log_t = np.where(chosen, log_t, np.atleast_2d(lifetimes.log_time))
+            detail = np.where(chosen, detail, 1.0)
+        size = _LARGE_BLOCK if len(lifetimes) > _MANY_ROWS else BLOCK_ELEMENTS
+        sign = -1 if kind in TRUNCATIONS else 1
+        for start in range(0, all_rows.shape[1], size):
+            yield partial(
+                block_of, kind, all_rows[:, start : start + size], log_t, detail, chosen, sign
+            )
+
+
+def _gather(array: Array, rows: Array) -> Array:
+    if len(rows) == 1:
+        return array[0].take(rows) if len(array) == 1 else array[:, rows[0]]
+    return array[0][rows] if len(array) == 1 else np.take_along_axis(array, rows, 1)
+
+
+def _gather_design(design: Array, rows: Array) -> Array:
+    """(samples, columns, rows), so that products run along memory."""
+    if not design.flags.f_contiguous:
+        return np.ascontiguousarray(design[rows].transpose(0, 2, 1))
+    return np.ascontiguousarray(design.T.take(rows, 1).transpose(1, 0, 2))

@@ -1,0 +1,54 @@
+"""What each row of a block adds to the log-likelihood, given its location and shapes."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.families.family import Family
+from lbsurv.model.blocks import Block
+from lbsurv.model.contributions import log_contribution
+from lbsurv.numerics.autodiff import Value, Variable
+
+# Beyond this cumulative hazard at entry, log f - log S(entry) is mostly rounding error.
+MOST_HAZARD_AT_ENTRY = 1e7
+
+
+@dataclass(frozen=True)
+class RowModel:
+    """`slices` says where the coefficients of the location and of each shape stand in theta."""
+
+    family: Family
+    slices: dict[str, slice]
+    offset_key: str
+
+    @property
+    def size(self) -> int:
+        return max(where.stop for where in self.slices.values())
+
+    def terms(
+        self, block: Block, predictor: Callable[[str], Value], tracked: Collection[str]
+    ) -> tuple[Value, list[Value]]:
+        """Each row's contribution, and the scalars it depends on: log t - location, the shapes.
+
+        Those with `tracked` keys can be differentiated by.
+        """
+        inputs: dict[str, Value] = {}
+        for key, where in self.slices.items():
+            is_empty = where.start == where.stop
+            value = np.zeros((1, 1)) if is_empty else predictor(key)
+            if key == LOCATION:
+                value = block.log_t - value
+            elif key == self.offset_key:
+                value = value + block.offset
+            inputs[key] = Variable(value) if key in tracked and not is_empty else value
+
+        terms = log_contribution(
+            block.kind,
+            lambda at: self.family.law(at, inputs),
+            inputs[LOCATION],
+            block.detail,
+            block.log_background,
+        )
+        return terms, list(inputs.values())

@@ -1,0 +1,106 @@
+"""Likelihoods and fits with the kernel, against the same without it."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import CATALOGUE, DRUG, fit, simulate
+
+import lbsurv
+from lbsurv import families
+from lbsurv.fitting import design_for, read_variant
+from lbsurv.kernel import program
+from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.options import build_problem
+
+pytestmark = pytest.mark.skipif(program.interpreter() is None, reason="needs llvmlite")
+LEFT_TO_NUMPY = {"gamma", "gengamma", "genf", "gompertz"}
+
+
+def mixed_rows():
+    """Every kind of censoring, with narrow and wide intervals, late entry and weights."""
+    frame, rng = simulate(n=200), np.random.default_rng(1)
+    time, kind = frame["life"] ** 0.5 / 5, np.arange(200) % 5
+    return frame.assign(
+        lower=np.where(kind == 4, 0, time),
+        upper=time * np.array([1, np.inf, 1 + 1e-6, 1.5, 1])[kind],
+        entry=time * rng.random(200) * (kind < 4) * rng.integers(2, size=200),
+        w=rng.integers(1, 4, 200),
+        rate=rng.uniform(0, 0.1, 200),
+        limit=time * rng.choice([2, np.inf], 200),
+    )
+
+
+def problem_of(family, terms="drug + x", effect=None, cure=None, ancillary=None, **columns):
+    variant, formulas = read_variant(family, effect, cure, "mixture", ancillary)
+    formula = f"Surv(lower, upper, type='interval2') ~ {terms}"
+    design = design_for(formula, mixed_rows(), formulas, entry="entry", weights="w", **columns)
+    return build_problem(design, variant)
+
+
+def evaluated(problem):
+    theta = np.random.default_rng(2).normal(size=(5, len(problem.names))) * 0.2
+    likelihood = Likelihood.of(problem)
+    return [likelihood.value(theta), *likelihood.derivatives(theta)]
+
+
+def assert_kernel_does_as_numpy(problem, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(program, "interpreter", lambda: None)
+        expected = evaluated(problem)
+    monkeypatch.setattr(Likelihood, "_terms", lambda *_: pytest.fail("NumPy was called on"))
+    for ours, theirs in zip(evaluated(problem), expected, strict=True):
+        assert np.isfinite(theirs).all()
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-7)
+
+
+@pytest.mark.parametrize("family", sorted(set(CATALOGUE) - LEFT_TO_NUMPY))
+def test_each_family(family, monkeypatch):
+    assert_kernel_does_as_numpy(problem_of(family), monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"terms": "0 + site + offset(x / 5)"},
+        {"terms": "drug + offset(x / 5)", "effect": "hazard"},
+        {"effect": "odds", "cure": "drug"},
+        {"ancillary": {"a": "x", "sigma": "site"}},
+        {"background": "rate"},
+        {"right_truncation": "limit"},
+    ],
+)
+def test_each_option(options, monkeypatch):
+    assert_kernel_does_as_numpy(problem_of("bpm", **options), monkeypatch)
+
+
+def test_a_family_of_ones_own_follows_the_variables_that_it_reads():
+    def law(log_t, log_scale):
+        total = (log_t - log_scale) * power
+        return families.Law(log_cumhazard=total, log_hazard=total + np.log(power))
+
+    own, frame = families.baseline("own", law, families.Scale("scale")), simulate()
+    for name in ("exponential", "rayleigh"):
+        power = {"exponential": 1.0, "rayleigh": 2.0}[name]
+        assert fit(DRUG, frame, own).llf == pytest.approx(fit(DRUG, frame, name).llf)
+
+
+def test_a_family_of_ones_own_may_look_at_the_numbers():
+    def law(log_t, log_scale):
+        assert not np.isnan(np.asarray(getattr(log_t, "value", log_t))).all()
+        return families.Law(log_cumhazard=log_t - log_scale, log_hazard=log_t - log_scale)
+
+    own, frame = families.baseline("own", law, families.Scale("scale")), simulate()
+    assert fit(DRUG, frame, own).llf == pytest.approx(fit(DRUG, frame, "exponential").llf)
+
+
+def test_without_llvmlite_the_fit_is_the_same():
+    code = (
+        "import sys; sys.modules['llvmlite'] = None; import lbsurv; "
+        "data = lbsurv.datasets.load('aarset'); "
+        "print(lbsurv.fit('Surv(time) ~ 1', data, 'bpm').llf)"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    expected = fit("Surv(time) ~ 1", lbsurv.datasets.load("aarset"), "bpm").llf
+    assert float(run.stdout) == pytest.approx(expected, abs=1e-8)
