@@ -8,7 +8,8 @@ import numpy as np
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.families.parameters import LOG_ZERO, Link
 from lbsurv.model.problem import Problem, keys_by_name
-from lbsurv.numerics.autodiff import Array, Value, differentiate_map
+from lbsurv.numerics.autodiff import Array, Value
+from lbsurv.numerics.maps import differentiate_map
 
 
 @dataclass(frozen=True)

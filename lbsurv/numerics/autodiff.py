@@ -264,26 +264,3 @@ class Derivatives:
                     self._add_edge(parent, parents[j], times(pushed, firsts[j]), i != j)
         for i, j, curvature in seconds:
             self._add_edge(parents[i], parents[j], times(adjoint, curvature), i != j)
-
-
-def differentiate_map(
-    function: Callable[[list[Value]], Sequence[Value]], points: Array, n_outputs: int
-) -> tuple[Array, Array, Array]:
-    """Values (batch, m), Jacobians (batch, m, k) and Hessians (batch, m, k, k) of a small map."""
-    batch, k = points.shape
-    # Column j of every array follows output j, so one sweep serves them all.
-    inputs = [Variable(np.repeat(points[:, i, None], n_outputs, 1)) for i in range(k)]
-    outputs = function(list(inputs))
-    values = np.empty((batch, n_outputs))
-    for j, output in enumerate(outputs):
-        values[:, j] = np.broadcast_to(value_of(output), values.shape)[:, j]
-    picked = combine(outputs, values, lambda: (list(np.eye(n_outputs)), ()))
-    found = Derivatives(picked, np.ones_like(values))
-    jacobian, hessian = np.zeros((batch, n_outputs, k)), np.zeros((batch, n_outputs, k, k))
-    for i, x in enumerate(inputs):
-        if (slope := found.first(x)) is not None:
-            jacobian[:, :, i] = slope
-        for j in range(i + 1):
-            if (curvature := found.second(x, inputs[j])) is not None:
-                hessian[:, :, i, j] = hessian[:, :, j, i] = curvature
-    return values, jacobian, hessian

@@ -18,18 +18,17 @@ from lbsurv.families.parameters import (
     Coefficient,
     Growth,
     InverseWeight,
-    Parameter,
     Power,
-    Scale,
     Shape,
     SignedGrowth,
     Timed,
-    Weight,
 )
+from lbsurv.families.spline_law import Spline
 from lbsurv.model.problem import Problem, keys_by_name, slices_of
-from lbsurv.numerics.autodiff import Array, Value, differentiate_map
-from lbsurv.numerics.logspace import LOG_2, log_exprel, scaled_arcsinh
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.logspace import LOG_2
 from lbsurv.search.basis import Basis
+from lbsurv.search.straightening import Mixing, Straightening
 
 # Powers of t, and growth rates times the largest time, reach this many Weibull shapes.
 SHARPNESS_LIMIT = 200.0
@@ -101,20 +100,18 @@ class Coordinates:
         self.axes = [axis for key in keys for axis in self._axes_of(key)]
         self.lower = np.array([axis.lower for axis in self.axes])
         self.upper = np.array([axis.upper for axis in self.axes])
-        self._outputs = [self.slices[key].start for key in self._straight]
-        self._inputs = [
-            self.slices[key].start + int(i)
-            for key, parameter in self._parameters.items()
-            if not isinstance(parameter, Shape)
-            for i in np.flatnonzero(self.means(key))
-        ]
 
-        self._mixing = self._spline_mixing()
+    @cached_property
+    def map(self) -> Straightening | Mixing:
+        if (spline := self._family.spline) is not None:
+            return Mixing(self._spline_mixing(spline))
+        means = {key: self.means(key) for key in self.slices}
+        return Straightening(
+            self._family, self.slices, means, self._straight, self._published, self.anchor.log_time
+        )
 
-    def _spline_mixing(self) -> Array | None:
+    def _spline_mixing(self, spline: Spline) -> Array:
         """A matrix from coordinates to coefficients that makes a spline's basis orthonormal."""
-        if (spline := self._family.spline) is None:
-            return None
         places = {
             j: i for j, key in enumerate(spline.names) if (i := self.level_index(key)) is not None
         }
@@ -256,141 +253,8 @@ class Coordinates:
                 ) > self.anchor.log_limit + 1e-9
         return beyond
 
-    def _levels(self, coordinates: Mapping[int, Value]) -> dict[str, Value]:
-        """Each parameter's predictor at the mean covariates."""
-        levels: dict[str, Value] = {}
-        for key, where in self.slices.items():
-            if not isinstance(self._parameters[key], Shape):
-                means = enumerate(self.means(key), where.start)
-                levels[key] = sum((coordinates[i] * float(m) for i, m in means if m), 0.0)
-        return levels
-
-    def _growth_term(self, parameter: Parameter, straight_levels: Mapping[str, Value]) -> Value:
-        key = self._key_of.get(parameter.growth or "") if isinstance(parameter, Weight) else None
-        if key is None or key not in self._straight:
-            return 0.0
-        if isinstance(self._parameters[key], SignedGrowth):
-            return log_exprel(np.sinh(straight_levels[key]))
-        return np.exp(straight_levels[key])
-
-    def _term(
-        self,
-        key: str,
-        value: Value,
-        lead: Value,
-        values: Mapping[str, Value],
-        levels: Mapping[str, Value],
-    ) -> Value:
-        """The log of a timed parameter's term at log time `lead`."""
-        parameter = self._parameters[key]
-        assert isinstance(parameter, Timed)
-        if isinstance(parameter, SignedGrowth):
-            return scaled_arcsinh(value, lead)
-        power = self._family.power_of(parameter, values)
-        if isinstance(parameter, Weight):
-            return value + lead * power + self._growth_term(parameter, levels)
-        return (lead - value if isinstance(parameter, Scale) else lead + value) * power
-
-    def _unstraighten(self, coordinates: list[Value]) -> list[Value]:
-        family = self._family
-        levels = self._levels(dict(zip(self._inputs, coordinates, strict=True)))
-        values = family.standard_values(
-            {k: v for k, v in levels.items() if k == SIGMA or k not in self._straight}
-        )
-        stretch = np.exp(levels[SIGMA]) if family.outer_sigma else 1.0
-        if (key := self._published) is not None:
-            is_signed = isinstance(self._parameters[key], SignedGrowth)
-            linked = np.arcsinh(levels[key]) if is_signed else levels[key]
-            levels[key] = self._term(key, linked, self.anchor.log_time, values, levels)
-
-        def reduced(key: str) -> tuple[Value, Value]:
-            parameter = self._parameters[key]
-            assert isinstance(parameter, Timed)
-            return levels[key] - self._growth_term(parameter, levels), family.power_of(
-                parameter, values
-            )
-
-        # `lead` is the standard log time at the anchor.
-        if LOCATION not in self._straight:
-            lead = (self.anchor.log_time - levels[LOCATION]) / stretch
-        elif family.twin:
-            twin = self._key_of[family.twin]
-            lead = (levels[LOCATION] + levels[twin]) * (0.5 if twin in self._straight else 1.0)
-        else:
-            term, power = reduced(LOCATION)
-            lead = term / power
-        outputs = []
-        for key in self._straight:
-            if key == LOCATION:
-                outputs.append(self.anchor.log_time - lead * stretch)
-                continue
-            term, power = reduced(key)
-            if isinstance(self._parameters[key], SignedGrowth):
-                outputs.append(scaled_arcsinh(term, -lead))
-            elif isinstance(self._parameters[key], Weight):
-                outputs.append(term - lead * power)
-            else:
-                sign = -1.0 if isinstance(self._parameters[key], Scale) else 1.0
-                outputs.append((term / power - lead) * sign)
-        return outputs
-
-    @np.errstate(all="ignore")
     def to_linear(self, points: Array) -> Array:
-        linear = points.copy() if self._mixing is None else points @ self._mixing.T
-        if self._straight:
-            outputs = self._unstraighten([points[:, i] for i in self._inputs])
-            linear[:, self._outputs] = np.column_stack(outputs)
-        return linear
+        return self.map.to_linear(points)
 
-    @np.errstate(all="ignore")
     def from_linear(self, linear: Array) -> Array:
-        if self._mixing is not None:
-            return np.linalg.solve(self._mixing, linear.T).T
-        points, family = linear.copy(), self._family
-        levels = self._levels(dict(enumerate(linear.T)))
-        values = family.standard_values(levels)
-        stretch = np.exp(levels[SIGMA]) if family.outer_sigma else 1.0
-        lead = (self.anchor.log_time - levels[LOCATION]) / stretch
-        for key in sorted(
-            self._straight, key=lambda k: not isinstance(self._parameters[k], Growth)
-        ):
-            levels[key] = self._term(key, values[self._parameters[key].name], lead, values, levels)
-            points[:, self.slices[key].start] = levels[key]
-        if self._published is not None:
-            shapes = self._levels(dict(enumerate(linear.T)))
-            published = family.to_published(
-                shapes.pop(LOCATION), dict.fromkeys(family.shapes, 0.0) | shapes
-            )
-            points[:, self.slices[self._published].start] = published[
-                self._parameters[self._published].name
-            ]
-        return points
-
-    @np.errstate(all="ignore")
-    def expand(self, points: Array) -> tuple[Array, Array, Array | None]:
-        """`to_linear`, its Jacobian, and second derivatives to hand to `pull_back`."""
-        batch, k = points.shape
-        if self._mixing is not None:
-            return points @ self._mixing.T, np.tile(self._mixing, (batch, 1, 1)), None
-        linear, jacobian = points.copy(), np.tile(np.eye(k), (batch, 1, 1))
-        if not self._straight:
-            return linear, jacobian, None
-        linear[:, self._outputs], slopes, bends = differentiate_map(
-            self._unstraighten, points[:, self._inputs], len(self._outputs)
-        )
-        jacobian[:, np.array(self._outputs)[:, None], self._inputs] = slopes
-        return linear, jacobian, bends
-
-    @np.errstate(all="ignore")
-    def pull_back(
-        self, gradient: Array, hessian: Array, jacobian: Array, bends: Array | None
-    ) -> tuple[Array, Array]:
-        """Derivatives by `v` as derivatives by the search's coordinates."""
-        if self._mixing is not None:
-            return gradient @ self._mixing, self._mixing.T @ hessian @ self._mixing
-        if bends is None:
-            return gradient, hessian
-        hessian = jacobian.transpose(0, 2, 1) @ hessian @ jacobian
-        curving = np.einsum("bo,boij->bij", gradient[:, self._outputs], bends)
-        hessian[:, np.array(self._inputs)[:, None], self._inputs] += curving
-        return (gradient[:, None, :] @ jacobian)[:, 0], hessian
+        return self.map.from_linear(linear)

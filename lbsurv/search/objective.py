@@ -123,11 +123,11 @@ class Objective:
     def derivatives(
         self, points: Array, samples: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        linear, jacobian, bends = self.coordinates.expand(points)
+        linear, jacobian, bends = self.coordinates.map.expand(points)
         value, gradient, hessian = self.likelihood.derivatives(linear, samples)
         if self.rising and (cost := self.rising.derivatives(linear)):
             value, gradient, hessian = value - cost[0], gradient - cost[1], hessian - cost[2]
-        gradient, hessian = self.coordinates.pull_back(gradient, hessian, jacobian, bends)
+        gradient, hessian = self.coordinates.map.pull_back(gradient, hessian, jacobian, bends)
         if self.problem.penalty and not self.rising:
             value = value - self.penalty(points)
             gradient, hessian = (

@@ -12,7 +12,10 @@ from lbsurv.verdict.estimate import BOUNDARY, DEGENERATE, FAILED, INTERIOR, Limi
 
 
 def _jacobian(maximum: LocalMaximum) -> Array:
-    return maximum.objective.transform @ maximum.objective.coordinates.expand(maximum.point.x)[1][0]
+    return (
+        maximum.objective.transform
+        @ maximum.objective.coordinates.map.expand(maximum.point.x)[1][0]
+    )
 
 
 def _names_moved_by(maximum: LocalMaximum, changes: Array) -> tuple[str, ...]:

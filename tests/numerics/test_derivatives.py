@@ -3,23 +3,29 @@ import numpy as np
 import pytest
 
 from lbsurv.numerics import logspace
-from lbsurv.numerics.autodiff import differentiate_map
 from lbsurv.numerics.incomplete_beta import logit_betainc
 from lbsurv.numerics.incomplete_gamma import log_gamma_logit
+from lbsurv.numerics.maps import TracedMap, differentiate_map
 from lbsurv.numerics.newton import maximise
 
 
 def assert_matches(ours, theirs, point, tolerance=1e-9):
+    """By NumPy, and by the kernel if it takes the formula."""
+    points, traced = (
+        np.array([point], float),
+        TracedMap(lambda x, _: [ours(*x)], len(point), 1, 0, ours),
+    )
     with np.errstate(all="ignore"):
-        value, slope, bend = differentiate_map(lambda x: [ours(*x)], np.array([point], float), 1)
+        results = differentiate_map(lambda x: [ours(*x)], points, 1), traced(points)
     with mp.workdps(40):
         orders = np.eye(len(point), dtype=int)
         exact = [theirs(*map(mp.mpf, point))]
         exact += [mp.diff(theirs, point, tuple(map(int, i))) for i in orders]
         exact += [mp.diff(theirs, point, tuple(map(int, i + j))) for i in orders for j in orders]
-    assert np.r_[value.ravel(), slope.ravel(), bend.ravel()] == pytest.approx(
-        np.array(exact, float), rel=tolerance, abs=tolerance
-    )
+    for value, slope, bend in results:
+        assert np.r_[value.ravel(), slope.ravel(), bend.ravel()] == pytest.approx(
+            np.array(exact, float), rel=tolerance, abs=tolerance
+        )
 
 
 def log_one_minus_exp(x):
