@@ -3,6 +3,7 @@
 One tail is written as y^p (1 - y)^q R / B(p, q), so nothing underflows. R comes from its power
 series in the smaller of x and 1 - x, whose coefficients all rows share; beyond the bulk of the
 distribution, where that series is slow, Gauss-Laguerre quadrature gives the opposite tail.
+The kernel has its own way to R (`kernel/beta.py`), which is taken wherever the kernel runs.
 Each routine returns R and then its derivatives by p, q, pp, pq and qq on a first axis.
 """
 
@@ -10,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from lbsurv.kernel.instructions import SWAP_SHAPES
-from lbsurv.kernel.tracing import Symbol
+from lbsurv.kernel.program import Program, program_for
+from lbsurv.kernel.tracing import Symbol, Trace
 from lbsurv.numerics.autodiff import Array, Partials, Value, Variable, combine, value_of
 from lbsurv.numerics.logspace import log_beta, logit_from_tail
 from lbsurv.numerics.series import powers_of
@@ -169,6 +171,23 @@ def _traced_remainder(x: Symbol, a: Value, b: Value, n_parts: int) -> tuple[Valu
     ]
 
 
+def _program(n_parts: int) -> Program | None:
+    def formula(trace: Trace) -> list[Value]:
+        x, a, b = (trace.parameter() for _ in range(3))
+        is_lower, sums = _traced_remainder(x, a, b, n_parts)
+        return [is_lower, *sums]
+
+    return program_for(("incomplete beta", n_parts), formula)
+
+
+def _of_arrays(x: Array, a: Array, b: Array, n_parts: int) -> tuple[Array, Array]:
+    """`_remainder` for any shapes, by the kernel if there is one. `x` has the full shape."""
+    if (program := _program(n_parts)) is None:
+        return _any_layout(x, a, b, n_parts)
+    found = program(np.stack(np.broadcast_arrays(x, a, b), -1).reshape(-1, 3))
+    return found[:, 0].reshape(x.shape) > 0, found.T[1:].reshape(n_parts, *x.shape)
+
+
 def logit_betainc(logit: Value, a: Value, b: Value) -> Value:
     """logit(I_x(a, b)) as a function of logit(x)."""
     x, p, q = map(value_of, (logit, a, b))
@@ -181,7 +200,7 @@ def logit_betainc(logit: Value, a: Value, b: Value) -> Value:
         shape = np.broadcast_shapes(x.shape, p.shape, q.shape)
         if 0 in shape:
             return np.empty(shape)
-        is_lower, sums = _any_layout(np.broadcast_to(x, shape), p, q, n_parts)
+        is_lower, sums = _of_arrays(np.broadcast_to(x, shape), p, q, n_parts)
     remainder = _log_with_derivatives(*sums)
     common = np.log1p(np.exp(-np.abs(x)))
     log_x, log_rest = np.minimum(x, 0) - common, np.minimum(-x, 0) - common

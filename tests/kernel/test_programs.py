@@ -113,7 +113,7 @@ def beta_with_derivatives(x, log_a, log_b, one):
     return [output.value, plain, *map(found.first, inputs), *bends]
 
 
-def test_the_two_incomplete_betas_agree_throughout_the_box():
+def test_the_two_incomplete_betas_agree_throughout_the_box(monkeypatch):
     rng = np.random.default_rng(0)
     shapes = rng.uniform(-7, 7, (4000, 2))
     shapes[:500] = np.log(rng.integers(1, 6, (500, 2)))
@@ -123,6 +123,7 @@ def test_the_two_incomplete_betas_agree_throughout_the_box():
     program = compiled(
         lambda t: beta_with_derivatives(t.parameter(), t.parameter(), t.parameter(), t.symbol(1))
     )
+    monkeypatch.setattr("lbsurv.kernel.program.interpreter", lambda: None)
     with np.errstate(all="ignore"):
         expected = np.hstack(beta_with_derivatives(*points.T[:, :, None], np.ones((4000, 1))))
     found = program(points)
