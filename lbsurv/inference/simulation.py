@@ -20,7 +20,7 @@ from lbsurv.inference.sample import Sample, ranks_within, shared_out
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 
-_ELEMENTS_PER_PIECE = 12_000
+_ELEMENTS_PER_PIECE = 36_000
 # A sample has about this many lifetimes if the rows are few and the units many.
 _LIFETIMES = 5_000
 # A cohort's many failures are counted in this many cells. The fewest lose 3% of the information.

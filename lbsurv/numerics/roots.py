@@ -8,6 +8,35 @@ from scipy.optimize import elementwise
 from lbsurv.numerics.autodiff import Array
 
 _WIDEST = 1e12
+_X_TOLERANCE, _TOLERANCE = 1e-15, 1e-14
+# So many values of one function are first sought from a table of it.
+_MANY, _TABLE_SIZE, _SECANT_STEPS, _SHORT_STEP = 1000, 400, 5, 1e-10
+_LADDER = np.sinh(np.linspace(-8, 8, 129))
+
+
+def _from_table(function: Callable[[Array], Array], target: Array) -> Array:
+    """By interpolation and a few secant steps; NaN where those do not settle."""
+    heights = function(_LADDER)
+    below, above = _LADDER[heights <= target.min()], _LADDER[heights >= target.max()]
+    roots = np.full(len(target), np.nan)
+    if not (len(below) and len(above) and below[-1] < above[0]):
+        return roots
+    grid = np.linspace(below[-1], above[0], _TABLE_SIZE)
+    heights = function(grid)
+    cell = np.clip(np.searchsorted(heights, target), 1, len(grid) - 1)
+    x, gap = grid[cell], heights[cell] - target
+    slope, left = (np.diff(heights) / np.diff(grid))[cell - 1], np.arange(len(target))
+    for _ in range(_SECANT_STEPS):
+        step = -gap / slope
+        following = function(x + step) - target[left]
+        x, gap, slope = x + step, following, (following - gap) / step
+        # After so short a step, what is left of the gap is the function's own rounding error.
+        settled = np.abs(gap) <= _TOLERANCE * np.where(np.abs(step) < _SHORT_STEP, 100, 1)
+        roots[left[settled]], going = x[settled], ~settled & np.isfinite(gap + slope)
+        left, x, gap, slope = left[going], x[going], gap[going], slope[going]
+        if not len(left):
+            break
+    return roots
 
 
 @np.errstate(all="ignore")
@@ -25,6 +54,9 @@ def invert_increasing(function: Callable[..., Array], target: Array, *args: Arra
 
     result = np.where(np.isinf(target), target, np.nan)
     solvable = np.flatnonzero(np.isfinite(target))
+    if len(solvable) >= _MANY and not arrays:
+        result[solvable] = _from_table(function, target[solvable])
+        solvable = solvable[np.isnan(result[solvable])]
     if not len(solvable):
         return result.reshape(shape)
     columns = [column[solvable] for column in (target, *arrays)]
@@ -40,7 +72,7 @@ def invert_increasing(function: Callable[..., Array], target: Array, *args: Arra
         gap,
         (np.minimum(near, far), np.maximum(near, far)),
         args=tuple(columns),
-        tolerances={"xatol": 1e-15, "xrtol": 1e-15, "fatol": 1e-14},
+        tolerances={"xatol": _X_TOLERANCE, "xrtol": _X_TOLERANCE, "fatol": _TOLERANCE},
     ).x
     found[open_ended] = direction[open_ended] * np.inf
     result[solvable] = found
