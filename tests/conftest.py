@@ -1,6 +1,7 @@
 import os
 
-# Set before NumPy and matplotlib load. The tests run in parallel, so BLAS threads only compete.
+# Set before NumPy and matplotlib load. The tests run in parallel, so threads only compete.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
 

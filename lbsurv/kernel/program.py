@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lbsurv.kernel.assembler import Assembly
+from lbsurv.kernel.instructions import INSTRUCTION_WORDS, Section
 from lbsurv.kernel.tracing import Trace
 
 # Makes its inputs in the trace, and returns its outputs: numbers, or symbols that rows share.
@@ -70,6 +71,7 @@ class Program:
             outputs = [trace.place(output) for output in formula(trace)]
         assembly = Assembly(trace, outputs)
         self._run, self._inputs, self._n_outputs = run, trace.n_inputs, len(outputs)
+        self.steps_per_row = len(assembly.sections[Section.ROWS]) // INSTRUCTION_WORDS
         self._n_words = (assembly.n_bytes + _CACHE_LINE) // 8
         self._code = [np.array(section, np.int64) for section in assembly.sections]
         self._sections = np.array([_address(section) for section in self._code], np.int64)

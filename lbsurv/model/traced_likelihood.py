@@ -16,10 +16,13 @@ from lbsurv.model.blocks import Block
 from lbsurv.model.contributions import TRUNCATIONS
 from lbsurv.model.row_model import MOST_HAZARD_AT_ENTRY, RowModel
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of
+from lbsurv.numerics.threads import in_threads, thread_count
 
 VALUE, DERIVATIVES, ABSORBING = "value", "derivatives", "absorbing"
 # With more coefficients, NumPy's matrix products are the faster way to the Hessian.
 _MOST_COEFFICIENTS = 40
+# Instructions times rows that are worth waking a thread for: about a tenth of a millisecond.
+_STEPS_FOR_A_THREAD = 400_000
 
 
 def _row_sum(terms: Value) -> Value:
@@ -107,6 +110,17 @@ def _formula(block: Block, model: RowModel, task: str, trace: Trace) -> list[Val
     return [total, *score, *hessian]
 
 
+def _run(program: Program, theta: Array, columns: Columns, samples: Array | None) -> Array:
+    """The members of a batch do not affect each other, so threads can share them out."""
+    batch = len(theta)
+    count = min(batch, batch * columns.n_rows * program.steps_per_row // _STEPS_FOR_A_THREAD)
+    if count < 2 or (count := min(count, thread_count())) < 2:
+        return program(theta, columns, samples)
+    own = np.arange(batch) if samples is None else samples
+    parts = [slice(batch * i // count, batch * (i + 1) // count) for i in range(count)]
+    return np.concatenate(in_threads(lambda part: program(theta[part], columns, own[part]), parts))
+
+
 class TracedLikelihood:
     """Its methods return None for a block that the kernel cannot take."""
 
@@ -135,14 +149,14 @@ class TracedLikelihood:
 
     def value(self, number: int, theta: Array, samples: Array | None) -> Array | None:
         program = self._program(self._blocks[number], VALUE)
-        return program(theta, self._columns[number], samples)[:, 0] if program else None
+        return _run(program, theta, self._columns[number], samples)[:, 0] if program else None
 
     def derivatives(self, number: int, theta: Array, samples: Array | None) -> Array | None:
         """(batch, 1 + k + k k), as `_formula` lays them out."""
         block = self._blocks[number]
         if (program := self._program(block, DERIVATIVES)) is None:
             return None
-        found = program(theta, self._columns[number], samples)
+        found = _run(program, theta, self._columns[number], samples)
         if not np.isfinite(found.sum()):
             again = np.flatnonzero(~np.isfinite(found.sum(1)) & (found[:, 0] > -1e9))
             if len(again):
