@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,7 @@ _LEAST_RADIUS = 1e-9
 _CORRECTIONS = 2
 # Below this, rounding error exceeds any tolerance, and every point would pass for a maximum.
 HOPELESS = -1e12
+_identity = cache(np.eye)
 
 
 @dataclass
@@ -50,39 +52,100 @@ def _evaluate(objective: Objective, x: Array, members: Array) -> Points:
     return Points(x, np.where(usable, value, -np.inf), gradient, hessian, np.zeros(len(x), bool))
 
 
-def _free_step(gradient: Array, hessian: Array, held: Array, radius: Array) -> tuple[Array, Array]:
+def _free_step(
+    gradient: Array, hessian: Array, held: Array | None, radius: Array
+) -> tuple[Array, Array]:
     """The step with `held` coordinates still, and the gain left for a step of unit radius.
 
     The radius applies to each eigendirection apart: across a ridge the step is Newton's, however
     far it goes along it.
     """
-    information = np.where(held[:, :, None] | held[:, None, :], np.eye(held.shape[1]), -hessian)
+    information, radius = -hessian, radius[:, None]
+    if held is not None:
+        still = held[:, :, None] | held[:, None, :]
+        information = np.where(still, _identity(held.shape[1]), information)
+        gradient = np.where(held, 0.0, gradient)
     curvature, axes = np.linalg.eigh(information)
-    slope = (np.where(held, 0.0, gradient)[:, None, :] @ axes)[:, 0]
-    noise = 1e-14 * np.abs(curvature).max(1, keepdims=True)
-    saddle = curvature < _SADDLE_CURVATURE - 100 * noise
+    slope = (gradient[:, None, :] @ axes)[:, 0]
+    noise = 1e-14 * np.maximum(-curvature[:, :1], curvature[:, -1:])
     size, floor = np.abs(slope), np.maximum(curvature, _LEAST_CURVATURE + noise)
-    along = slope / np.maximum(floor, size / radius[:, None])
-    along = np.where(saddle, np.copysign(radius[:, None], slope), along)
-    remaining = (slope**2 / np.maximum(floor, size) - curvature * saddle).sum(1) / 2
-    return np.where(held, 0.0, (axes @ along[:, :, None])[:, :, 0]), remaining
+    along = slope / np.maximum(floor, size / radius)
+    gains = slope * slope / np.maximum(floor, size)
+    if np.count_nonzero(saddle := curvature < _SADDLE_CURVATURE - 100 * noise):
+        along = np.where(saddle, np.copysign(radius, slope), along)
+        gains -= curvature * saddle
+    step = (axes @ along[:, :, None])[:, :, 0]
+    return step if held is None else np.where(held, 0.0, step), gains.sum(1) / 2
 
 
 def _box_step(at: Points, lower: Array, upper: Array, radius: Array) -> tuple[Array, Array]:
     """The next point inside the box, and the gain that remains."""
     low, high = at.x <= lower, at.x >= upper
-    held = (low & (at.gradient <= 0)) | (high & (at.gradient >= 0))
-    step, remaining = _free_step(at.gradient, at.hessian, held, radius)
-    while (blocked := (low & (step < 0)) | (high & (step > 0))).any():
-        rows = blocked.any(1)
-        held |= blocked
-        step[rows], remaining[rows] = _free_step(
-            at.gradient[rows], at.hessian[rows], held[rows], radius[rows]
-        )
+    if not np.count_nonzero(low | high):
+        step, remaining = _free_step(at.gradient, at.hessian, None, radius)
+    else:
+        held = (low & (at.gradient <= 0)) | (high & (at.gradient >= 0))
+        step, remaining = _free_step(at.gradient, at.hessian, held, radius)
+        while np.count_nonzero(blocked := (low & (step < 0)) | (high & (step > 0))):
+            rows = np.flatnonzero(blocked.any(1))
+            held |= blocked
+            step[rows], remaining[rows] = _free_step(
+                at.gradient[rows], at.hessian[rows], held[rows], radius[rows]
+            )
     edge = np.where(step > 0, upper, lower)
     room = np.where(step != 0, (edge - at.x) / step, np.inf)
-    fraction = np.minimum(room.min(1, keepdims=True), 1.0)
+    fraction = room.min(1, keepdims=True, initial=1.0)
     return np.where(room <= fraction, edge, at.x + fraction * step), remaining
+
+
+@dataclass
+class _Climbs:
+    """The starts that still climb. Each stands `at` its best point, of this `height`, unless its
+    last steps were `misses` that it is correcting. `stride` is the length of the first of those."""
+
+    places: Array
+    at: Points
+    height: Array
+    lower: Array
+    upper: Array
+    radius: Array
+    stride: Array
+    misses: Array
+
+    def only(self, going: Array) -> Self:
+        rows = going.nonzero()[0]
+        if len(rows) == len(going):
+            return self
+        return type(self)(*[values[rows] for values in vars(self).values()])
+
+    def judge(self, trial: Points, best: Points) -> None:
+        """Accept each trial, correct it or go back, and adapt the radius."""
+        at, fresh, may_retry = self.at, self.misses == 0, self.misses < _CORRECTIONS
+        step, gain, noise = trial.x - at.x, trial.value - self.height, _noise(at.value)
+        expected = ((at.gradient + (at.hessian @ step[:, :, None])[:, :, 0] / 2) * step).sum(1)
+        # Near the top the gain is lost in rounding, but the step still sharpens the estimate.
+        lost = 25 * noise
+        better = (gain > 0) | (fresh & (expected < lost) & (gain > -lost))
+        length = np.sqrt((step * step).sum(1))
+        self.stride = np.where(fresh, np.minimum(length, self.radius), self.stride)
+        scale = np.where(fresh & (gain > 0.5 * expected), 2.0, 1.2) * (better & may_retry)
+        self.radius = np.maximum(self.radius, scale * self.stride)
+        self.radius[better & (gain < 10 * noise) & (expected > lost)] /= 4
+        if np.count_nonzero(better) == len(better):
+            best[self.places], self.at, self.height = trial, trial, trial.value
+            self.misses[:] = 0
+            return
+        retry = ~better & may_retry & (fresh | (trial.value > at.value))
+        retry &= gain > -np.abs(self.height) - 100
+        self.misses, rows = (self.misses + 1) * retry, better.nonzero()[0]
+        best[self.places[rows]] = trial[rows]
+        self.at, self.height = trial, np.where(better, trial.value, self.height)
+        if len(back := (~(better | retry)).nonzero()[0]):
+            self.at[back], self.radius[back] = best[self.places[back]], self.stride[back] / 4
+
+
+def _noise(value: Array) -> Array:
+    return 4e-15 * (np.abs(value) + 100)
 
 
 @np.errstate(all="ignore")
@@ -103,61 +166,32 @@ def maximise(
     """
     everyone = np.arange(len(starts))
     if isinstance(starts, Points):
-        best = Points(
-            *(
-                a.copy()
-                for a in (starts.x, starts.value, starts.gradient, starts.hessian, starts.converged)
-            )
-        )
+        best = Points(starts.x, starts.value, starts.gradient, starts.hessian, starts.converged)
+        best = best[everyone]
     else:
         best = _evaluate(objective, np.clip(starts, lower, upper), everyone)
-    lower, upper = np.broadcast_to(lower, best.x.shape), np.broadcast_to(upper, best.x.shape)
-    current = best[everyone]
-    radius, stride = np.ones(len(starts)), np.ones(len(starts))
-    misses = np.zeros(len(starts), int)
-    active = everyone[np.isfinite(best.value)]
     if best.x.shape[1] == 0:
-        best.converged[active] = True
+        best.converged[np.isfinite(best.value)] = True
         return best
+    zeros, (radius, stride) = np.zeros(best.x.shape), np.ones((2, len(best)))
+    box, misses = (lower + zeros, upper + zeros), np.zeros(len(best), int)
+    climbs = _Climbs(everyone, best[everyone], best.value.copy(), *box, radius, stride, misses)
+    climbs = climbs.only(np.isfinite(best.value))
 
     for count in range(max_steps + 1):
-        if abandon is not None and len(active):
-            active = active[~abandon(count, best, active)]
-        if not len(active):
+        if abandon is not None and len(climbs.places):
+            climbs = climbs.only(~abandon(count, best, climbs.places))
+        if not len(climbs.places):
             break
-        at, fresh = current[active], misses[active] == 0
-        reach = np.where(fresh, radius[active], stride[active] / 4)
-        target, remaining = _box_step(at, lower[active], upper[active], reach)
-        noise = 4e-15 * (np.abs(at.value) + 100)
-        stalled = reach < _LEAST_RADIUS
-        enough = np.where(stalled, max(tolerance, 1e-5), tolerance) + noise / 4
-        best.converged[active] = finished = fresh & (remaining < enough)
-        going = ~(finished | (stalled & fresh))
-        if count == max_steps or not going.any():
+        fresh = climbs.misses == 0
+        reach = np.where(fresh, climbs.radius, climbs.stride / 4)
+        target, remaining = _box_step(climbs.at, climbs.lower, climbs.upper, reach)
+        stalled = fresh & (reach < _LEAST_RADIUS)
+        enough = np.where(stalled, max(tolerance, 1e-5), tolerance) + _noise(climbs.at.value) / 4
+        best.converged[climbs.places] = finished = fresh & (remaining < enough)
+        going = ~(finished | stalled)
+        if count == max_steps or not np.count_nonzero(going):
             break
-        if not going.all():
-            active, at, target = active[going], at[going], target[going]
-            fresh, noise = fresh[going], noise[going]
-
-        step = target - at.x
-        trial = _evaluate(objective, target, active)
-        expected = ((at.gradient + (at.hessian @ step[:, :, None])[:, :, 0] / 2) * step).sum(1)
-        gain = trial.value - best.value[active]
-        # Near the top the gain is lost in rounding, but the step still sharpens the estimate.
-        better = (gain > 0) | (fresh & (expected < 25 * noise) & (gain > -25 * noise))
-        length = np.sqrt((step * step).sum(1))
-        stride[active] = np.where(fresh, np.minimum(length, radius[active]), stride[active])
-        retry = ~better & np.isfinite(trial.value) & (misses[active] < _CORRECTIONS)
-        retry &= (fresh | (trial.value > at.value)) & (gain > -np.abs(best.value[active]) - 100)
-        good = better & fresh & (gain > 0.5 * expected)
-        scale = np.where(good, 2.0, np.where(better & (misses[active] < _CORRECTIONS), 1.2, 0.0))
-        radius[active] = np.where(
-            better | retry, np.maximum(radius[active], scale * stride[active]), stride[active] / 4
-        )
-        radius[active] /= np.where(better & (gain < 10 * noise) & (expected > 25 * noise), 4, 1)
-        misses[active] = np.where(retry, misses[active] + 1, 0)
-        best[active[better]] = trial[better]
-        current[active] = trial
-        if len(back := active[~(better | retry)]):
-            current[back] = best[back]
+        climbs = climbs.only(going)
+        climbs.judge(_evaluate(objective, target[going], climbs.places), best)
     return best
