@@ -24,7 +24,8 @@ _building = threading.RLock()
 
 
 def _address(array: NDArray[Any]) -> int:
-    return int(array.ctypes.data)
+    """Of a new, contiguous array; several times faster than its `ctypes.data`."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
 
 @cache
@@ -41,21 +42,18 @@ def interpreter() -> Callable[..., None] | None:
 
 
 class Columns:
-    """Arrays (samples, rows) of doubles. A single sample serves all members of a batch."""
+    """Arrays (samples, columns, rows) of doubles. A single sample serves all members of a batch."""
 
     def __init__(self, arrays: Sequence[NDArray[Any]]) -> None:
-        self.arrays = [
-            array
-            if array.dtype == float and array.strides[1] == 8
-            else np.array(array, float, order="C")
-            for array in arrays
-        ]
-        (self.n_rows,) = {array.shape[1] for array in arrays} or {0}
+        self.arrays = [np.ascontiguousarray(array, float) for array in arrays]
+        (self.n_rows,) = {array.shape[2] for array in arrays} or {0}
         (self.n_samples,) = {len(array) for array in arrays} - {1} or {1}
-        self._table = np.array(
-            [(_address(a), a.strides[0] * (len(a) > 1)) for a in self.arrays], np.int64
-        )
-        self.address = _address(self._table)
+        table = []
+        for array in self.arrays:
+            first, (n_samples, count, _), length = array.ctypes.data, array.shape, 8 * self.n_rows
+            table += [(first + i * length, count * length * (n_samples > 1)) for i in range(count)]
+        self.count, self._table = len(table), np.array(table, np.int64)
+        self.address = self._table.ctypes.data
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.arrays,)
@@ -87,13 +85,13 @@ class Program:
         samples: NDArray[Any] | None = None,
     ) -> NDArray[Any]:
         """(batch, outputs). `samples` gives each member's sample, by default its own place."""
-        parameters = np.ascontiguousarray(parameters, float)
+        parameters = np.array(parameters, float, order="C")
         batch, n_parameters = parameters.shape
         outputs = np.empty((batch, self._n_outputs))
         if not batch:
             return outputs
         # Machine code checks no bounds.
-        if (n_parameters, len(columns.arrays)) != self._inputs:
+        if (n_parameters, columns.count) != self._inputs:
             raise ValueError("These are not the inputs that were traced.")
         if columns.n_samples == 1:
             samples = np.zeros(batch, np.int64)
@@ -105,7 +103,7 @@ class Program:
             self._address,
             -(-_address(registers) // _CACHE_LINE) * _CACHE_LINE,
             batch,
-            _address(parameters),
+            _address(parameters) if n_parameters else 0,
             n_parameters,
             _address(outputs),
             self._n_outputs,

@@ -55,7 +55,7 @@ def _arrays_of(block: Block, model: RowModel) -> list[Array]:
     arrays = [block.log_t, block.detail, block.weight]
     arrays += [block.offset] * (model.offset_key != LOCATION)
     arrays += [] if block.log_background is None else [block.log_background]
-    return arrays + [column for d in block.designs.values() for column in d.transpose(1, 0, 2)]
+    return [*(array[:, None] for array in arrays), *block.designs.values()]
 
 
 def _symbolic(block: Block, model: RowModel, trace: Trace) -> Block:

@@ -64,13 +64,13 @@ def test_sums_for_any_count_of_rows_and_members(n_rows, batch):
     rng = np.random.default_rng(n_rows)
     theta, samples = rng.random((batch, 2)), rng.integers(5, size=batch)
     x, w = rng.normal(size=(n_rows, 5)).T, rng.integers(1, 4, (1, n_rows))
-    found = sums_program()(theta, Columns([x, w]), samples)
+    found = sums_program()(theta, Columns([x[:, None], w[:, None]]), samples)
     expected = np.hstack(sums(theta[:, :1], theta[:, 1:], x[samples], w))
     np.testing.assert_allclose(found, expected, rtol=1e-13, atol=1e-15)
 
 
 def test_inputs_that_would_read_out_of_bounds_are_refused():
-    program, columns = sums_program(), Columns([np.ones((3, 4))] * 2)
+    program, columns = sums_program(), Columns([np.ones((3, 2, 4))])
     with pytest.raises(ValueError, match="inputs that were traced"):
         program(np.ones((3, 1)), columns)
     with pytest.raises(IndexError):
@@ -78,11 +78,11 @@ def test_inputs_that_would_read_out_of_bounds_are_refused():
     with pytest.raises(ValueError):
         program(np.ones((4, 2)), columns)
     with pytest.raises(ValueError):
-        Columns([np.ones((1, 4)), np.ones((1, 5))])
+        Columns([np.ones((1, 1, 4)), np.ones((1, 1, 5))])
 
 
 def test_no_address_is_pickled():
-    program, columns = sums_program(), Columns([np.ones((1, 4))] * 2)
+    program, columns = sums_program(), Columns([np.ones((1, 2, 4))])
     copy = pickle.loads(pickle.dumps(columns))
     columns.arrays[0][:] = 9.0
     assert program(np.ones((1, 2)), copy)[0, 0] == pytest.approx(np.e)
