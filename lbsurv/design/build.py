@@ -105,8 +105,7 @@ def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) 
     response, gaps = specification.response, Gaps(frame, scope)
     ends = [part for role, part in response.parts.items() if role in ("lower", "upper")]
     gaps.add_terms(part for role, part in response.parts.items() if role not in ("lower", "upper"))
-    for factor in specification.factors:
-        gaps.add_terms([factor])
+    gaps.add_factors(specification.factors)
     gaps.add_columns(specification.named_columns)
     if ends:
         lower, upper = read_ends(response, Evaluator(frame, scope), [])

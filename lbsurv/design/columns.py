@@ -21,7 +21,7 @@ _CODE = re.compile(r"\d+")
 # Up to this many whole numbers written as text are taken for the labels of a factor.
 _MOST_CODES = 12
 _LONGEST_NUMBER = 60
-_PLAIN_TYPES = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool))
+_PLAIN_TYPES = {id(np.dtype(kind)) for kind in (np.float64, np.int64, bool)}
 
 
 def rows_text(index: pd.Index, rows: Array) -> str:
@@ -33,7 +33,7 @@ def rows_text(index: pd.Index, rows: Array) -> str:
 
 def refuse(index: pd.Index, rows: Array, what: str, remedy: str) -> None:
     """Raise if any of `rows` is set, naming them."""
-    if np.any(rows):
+    if np.count_nonzero(rows):
         raise InputError(f"{what} in {rows_text(index, rows)}. {remedy}")
 
 
@@ -69,13 +69,13 @@ def _distinct(column: pd.Series, name: str) -> tuple[Array, Array]:
 
 def is_plain_number(column: Any) -> bool:
     """Whether this is a Series of a type that normalising leaves as it is."""
-    return type(column) is pd.Series and any(column.dtype is dtype for dtype in _PLAIN_TYPES)
+    return type(column) is pd.Series and id(column.dtype) in _PLAIN_TYPES
 
 
 def is_missing(column: pd.Series, blanks: bool = True) -> Array:
     """Blank text counts as missing too."""
     if is_plain_number(column):
-        return np.isnan(column.to_numpy())
+        return np.isnan(column.values)
     if kind_of(column) != "O" or not blanks:
         return column.isna().to_numpy()
     codes, distinct = _distinct(column, str(column.name))
@@ -122,9 +122,9 @@ def _from_objects(column: pd.Series, name: str) -> pd.Series:
 
 
 def normalise(column: pd.Series, name: str) -> pd.Series:
-    """A copy of the column with the same values."""
+    """The same values: in a copy, unless they are plain numbers already."""
     if is_plain_number(column):
-        return column.copy()
+        return column
     dtype, kind = column.dtype, kind_of(column)
     if isinstance(dtype, pd.ArrowDtype) and (
         kind in "mM" or getattr(dtype.pyarrow_dtype, "ordered", False)
@@ -238,6 +238,8 @@ def as_column(values: Any, name: str, index: pd.Index) -> pd.Series:
 def as_numbers(values: Any, name: str, index: pd.Index) -> tuple[Array, bool]:
     """A new flat float array, and whether it came from durations, which are counted in days."""
     column = as_column(values, name, index)
+    if is_plain_number(column):
+        return np.asarray(column.values, float), False
     if is_categorical(column):
         column = normalise(column.astype(object), name)
     if kind_of(column) == "O":
@@ -307,10 +309,12 @@ def in_categories(column: pd.Series, dtype: pd.CategoricalDtype, what: str) -> p
 
 
 def frame_of(columns: dict[str, pd.Series], index: pd.Index) -> pd.DataFrame:
-    """Columns that are already in the order of the index."""
+    """Normalised columns that are in the order of the index, in a frame that shares no memory."""
     index = index.copy(deep=True)
     arrays = {
-        name: c.to_numpy() if is_plain_number(c) else pd.Series(c.array, index, c.dtype, copy=False)
+        name: c.values.copy()
+        if is_plain_number(c)
+        else pd.Series(c.array, index, c.dtype, copy=False)
         for name, c in columns.items()
     }
     return pd.DataFrame(arrays, index, copy=False)

@@ -167,8 +167,7 @@ class Design:
         frame = columns.frame_of({n: self._like_fitted(table, n) for n in self._uses}, table.index)
         gaps = Gaps(frame, self.scope)
         for encoder in self.encoders.values():
-            for factor in encoder.terms.expressions:
-                gaps.add_terms([factor], encoder.states)
+            gaps.add_factors(encoder.terms.expressions, encoder.states)
         complete = ~gaps.rows
         if not complete.any():
             return self.covariates.take(slice(0)), complete, table.index.copy()

@@ -21,7 +21,7 @@ from lbsurv.design.algebra import Term, factors_of
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.evaluation import Evaluator, States
 from lbsurv.design.expressions import Expression
-from lbsurv.design.limits import check_design_size
+from lbsurv.design.limits import MOST_CELLS, MOST_COLUMNS, check_design_size
 from lbsurv.design.scope import Scope
 from lbsurv.design.stresses import eyring_offset
 from lbsurv.design.terms import Terms, is_offset
@@ -62,6 +62,8 @@ class _Value:
 def _value_of(factor: Expression, evaluator: Evaluator, states: States) -> _Value:
     index, name = evaluator.frame.index, factor.text
     value, coding = evaluator(factor, states), None
+    if columns.is_plain_number(value) and value.index is index:
+        return _Value(np.asarray(value.values, float))
     if isinstance(value, FactorValues) and value.__formulaic_metadata__.encoder is not None:
         value, coding = value.__wrapped__, value.__formulaic_metadata__
         if "hashed" in factor.calls and not coding.spans_intercept:
@@ -77,9 +79,7 @@ def _value_of(factor: Expression, evaluator: Evaluator, states: States) -> _Valu
             "for example with .dt.days or .dt.year."
         )
     if coding is None and kind != "O":
-        return _Value(
-            (column if columns.is_plain_number(column) else column.astype(float)).to_numpy(float)
-        )
+        return _Value(column.astype(float).to_numpy(float))
     if factor.called == "offset":
         raise InputError(f"{name} must be numeric.")
     labels = columns.as_labels(column, name, blanks=not evaluator.scope.version_1)
@@ -122,6 +122,9 @@ def _with_float_labels(
 
 def _check_size(terms: Terms, values: dict[Expression, _Value], n_rows: int) -> None:
     """A term spans the products of its numeric factors with any subset of its categorical ones."""
+    fits = len(terms.terms) <= min(MOST_COLUMNS, MOST_CELLS / max(n_rows, 1))
+    if fits and all(value.is_one_column for value in values.values()):
+        return
     spanned: dict[frozenset[Expression], float] = {}
     total = 0.0
     for term in terms.terms:

@@ -78,7 +78,7 @@ def _as_pandas(data: Any, what: str) -> pd.DataFrame:
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A view of a pandas or polars frame, an Arrow table or a dict, with text for column names."""
     table = _as_pandas(data, what)
-    names = list(table.columns)
+    names = table.columns.tolist()
     if all(isinstance(name, str) for name in names):
         return table
     return table.set_axis([str(name) for name in names], axis=1)

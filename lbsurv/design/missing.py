@@ -57,22 +57,33 @@ class Gaps:
     def rows(self) -> Array:
         return np.any([np.zeros(len(self.frame), bool), *self.holes.values()], axis=0)
 
+    def _of_column(self, name: str) -> Array:
+        if name not in self._in_column:
+            blanks = not self.scope.version_1
+            self._in_column[name] = columns.is_missing(self.frame[name], blanks)
+        return self._in_column[name]
+
     def _of_columns(self, names: Iterable[str]) -> Array:
-        rows = np.zeros(len(self.frame), bool)
-        for name in names:
-            if name not in self._in_column:
-                blanks = not self.scope.version_1
-                self._in_column[name] = columns.is_missing(self.frame[name], blanks)
-            rows |= self._in_column[name]
-        return rows
+        return np.any([np.zeros(len(self.frame), bool), *map(self._of_column, names)], axis=0)
 
     def add(self, label: str, rows: Array) -> None:
-        if rows.any():
+        if np.count_nonzero(rows):
             self.holes[label] = rows | self.holes.get(label, False)
 
     def add_columns(self, names: Iterable[str]) -> None:
         for name in names:
-            self.add(name, self._of_columns([name]))
+            self.add(name, self._of_column(name))
+
+    def add_factors(
+        self, factors: Iterable[Expression], states: Mapping[Expression, States] | None = None
+    ) -> None:
+        """Each by itself."""
+        names = set(self.frame.columns.tolist())
+        for factor in factors:
+            if factor.is_column and factor.text in names:
+                self.add(factor.text, self._of_column(factor.text))
+            else:
+                self.add_terms([factor], states)
 
     def add_terms(
         self, expressions: Iterable[Expression], states: Mapping[Expression, States] | None = None
@@ -113,7 +124,7 @@ class Gaps:
     def _mention_filled(
         self, term: Expression, value: Any, names: list[str], absent: Array
     ) -> None:
-        names = [name for name in names if (self._of_columns([name]) & ~absent).any()]
+        names = [name for name in names if (self._of_column(name) & ~absent).any()]
         if names:
             rows = columns.rows_text(self.frame.index, self._of_columns(names) & ~absent)
             note = f"{term.text} has a value in {rows}, although {listed(names)} is missing there."

@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ class Response:
     parts: dict[str, Expression]
 
     @classmethod
+    @lru_cache(maxsize=32)
     def parse(cls, text: str) -> "Response":
         whole = Expression.parse(text if text.strip() else "None")
         call = whole.tree

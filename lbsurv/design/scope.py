@@ -87,7 +87,9 @@ class Scope:
             if "Q" in reference.within and isinstance(self.variables.get(name), str):
                 name = self.variables[name]
             if reference.use != "function" and (column := column_for(name, columns)) is not None:
-                found.append(reference._replace(name=column))
+                found.append(
+                    reference if column == reference.name else reference._replace(name=column)
+                )
         return found
 
     def uses(

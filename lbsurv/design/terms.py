@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from lbsurv.design.algebra import Ambiguity, Term, expand, factors_of
 from lbsurv.design.expressions import Expression
@@ -24,7 +24,11 @@ class Terms:
     def parse(cls, text: str, other_columns: Sequence[str] = ()) -> "Terms":
         if not isinstance(text, str) or not text.strip().strip("~"):
             raise InputError(f"The terms {text!r} are not a formula; write '1' for no covariates.")
-        text = text.strip().removeprefix("~").strip()
+        return cls._parse(text.strip().removeprefix("~").strip(), tuple(other_columns))
+
+    @classmethod
+    @lru_cache(maxsize=32)
+    def _parse(cls, text: str, other_columns: tuple[str, ...]) -> "Terms":
         terms, ambiguities = expand(text, other_columns)
         check_design_size(1, len(terms), shortened(text))
         for factors in map(factors_of, terms):

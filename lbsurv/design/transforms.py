@@ -1,5 +1,6 @@
 """The functions that every formula knows, and the calls of those that learn from the data."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -78,7 +79,7 @@ def width_of(value: Any) -> int:
     """How many columns a numeric value has."""
     if isinstance(value, dict):
         return sum(map(width_of, value.values()))
-    return int(np.prod(getattr(value, "shape", ())[1:]))
+    return math.prod(getattr(value, "shape", ())[1:])
 
 
 def _on_complete_rows(transform: Callable[[Any], Any], values: Any) -> Any:
