@@ -1,12 +1,13 @@
 """Linear dependence among the columns of a tall matrix, from its cross products."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.threads import over_blocks
 
 # A column is dependent if the others leave less than this share of its sum of squares.
-DEPENDENT = 1e-13
+DEPENDENT, _CLEAR = 1e-13, 1e-6
 _BLOCK = 8192
 
 
@@ -21,6 +22,17 @@ def cross_products(matrix: Array, centre: Array, weight: Array | None = None) ->
     return sum(parts, np.zeros((matrix.shape[1],) * 2))
 
 
+def _if_independent(gram: Array, usable: Array | None) -> Array | None:
+    """The combinations by Cholesky, if all columns are usable and far from dependent."""
+    if not len(gram) or (usable is not None and not usable.all()):
+        return None
+    factor, has_failed = lapack.dpotrf(gram)
+    if has_failed:
+        return None
+    combinations = lapack.dtrtri(factor)[0]
+    return combinations if (np.diag(gram) @ combinations**2 < 1 / _CLEAR).all() else None
+
+
 def orthogonalise(gram: Array, usable: Array | None = None) -> tuple[Array, Array]:
     """Gram-Schmidt in column order: combinations of columns, and which of them are independent.
 
@@ -28,6 +40,8 @@ def orthogonalise(gram: Array, usable: Array | None = None) -> tuple[Array, Arra
     scaled to unit length if it is independent, and otherwise a combination that vanishes.
     """
     size = len(gram)
+    if (clear := _if_independent(gram, usable)) is not None:
+        return clear, np.ones(size, bool)
     combinations, independent = np.eye(size), np.zeros(size, bool)
     spanning = np.zeros(size, bool)
     for j in range(size):
