@@ -1,6 +1,7 @@
 """Finishing a climb: vanishing terms are removed, and flat ridges followed to their end."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -34,6 +35,12 @@ def at_wall(coordinates: Coordinates, points: Points) -> Array:
 
 def is_degenerate(coordinates: Coordinates, points: Points) -> Array:
     return np.asarray(at_wall(coordinates, points).any(1))
+
+
+@lru_cache(maxsize=1)
+def _eigen(matrix: bytes, size: int) -> tuple[Array, Array]:
+    """A verdict asks several times for that of one matrix."""
+    return np.linalg.eigh(np.frombuffer(matrix).reshape(size, size))
 
 
 def is_flat(information: Array) -> Array:
@@ -96,11 +103,13 @@ class LocalMaximum:
     @property
     def idle(self) -> Array:
         """Coordinates that belong to a vanished term, and so change nothing."""
+        if not self.gone.any():
+            return np.zeros(len(self.gone), bool)
         coordinates = self.objective.coordinates
         still = (np.abs(self.point.hessian[0]).max(1) < _FLAT) & (
             np.abs(self.point.gradient[0]) < _FLAT
         )
-        return still & ~self.gone & self.gone.any() & (coordinates.lower < coordinates.upper)
+        return still & ~self.gone & (coordinates.lower < coordinates.upper)
 
     @property
     def free(self) -> Array:
@@ -110,8 +119,9 @@ class LocalMaximum:
     def information(self) -> tuple[Array, Array]:
         """Eigenvalues of the free coordinates' information, and eigenvectors over all."""
         free = self.free
-        values, vectors = np.linalg.eigh(-self.point.hessian[0][np.ix_(free, free)])
-        return values, np.eye(len(free))[:, free] @ vectors
+        curvature = -self.point.hessian[0][free][:, free]
+        values, vectors = _eigen(curvature.tobytes(), len(curvature))
+        return values.copy(), np.eye(len(free))[:, free] @ vectors
 
     def flat_directions(self) -> Array:
         values, vectors = self.information()

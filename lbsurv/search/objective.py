@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import linalg
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
@@ -123,17 +122,23 @@ class Objective:
     def derivatives(
         self, points: Array, samples: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        linear, jacobian, bends = self.coordinates.map.expand(points)
+        mapping = self.coordinates.map
+        linear, jacobian, bends = (
+            (points, None, None) if mapping.is_identity else mapping.expand(points)
+        )
         value, gradient, hessian = self.likelihood.derivatives(linear, samples)
         if self.rising and (cost := self.rising.derivatives(linear)):
             value, gradient, hessian = value - cost[0], gradient - cost[1], hessian - cost[2]
-        gradient, hessian = self.coordinates.map.pull_back(gradient, hessian, jacobian, bends)
+        if jacobian is not None:
+            gradient, hessian = mapping.pull_back(gradient, hessian, jacobian, bends)
         if self.problem.penalty and not self.rising:
             value = value - self.penalty(points)
             gradient, hessian = (
                 gradient - points @ self._penalty_matrix,
                 hessian - self._penalty_matrix,
             )
+        if self.unit_weight == 1:
+            return value, gradient, hessian
         return value / self.unit_weight, gradient / self.unit_weight, hessian / self.unit_weight
 
     def climb(
@@ -187,10 +192,13 @@ class Objective:
     @cached_property
     def transform(self) -> Array:
         """The matrix from the bases' coefficients to the problem's theta."""
-        keys = self.problem.names_by_key
-        return linalg.block_diag(
-            *(self.bases[k].transform if k in self.bases else 1.0 for k in keys)
-        )
+        rows, columns = self.problem.slices, self.coordinates.slices
+        matrix = np.zeros((len(self.problem.names), len(self.coordinates.axes)))
+        for key in rows:
+            matrix[rows[key], columns[key]] = (
+                self.bases[key].transform if key in self.bases else 1.0
+            )
+        return matrix
 
     def to_theta(self, points: Array) -> Array:
         theta = self.coordinates.to_linear(points) @ self.transform.T

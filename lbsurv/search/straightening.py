@@ -30,7 +30,7 @@ class Straightening:
         self._family, self._slices, self._means = family, slices, means
         self._straight, self._published, self._log_time = straight, published, log_time
         self._parameters = {LOCATION: family.parameter(family.locator), **family.shapes}
-        self._key_of = keys_by_name(family)
+        self.is_identity, self._key_of = not straight, keys_by_name(family)
         self._outputs = np.array([slices[key].start for key in straight], int)
         self._inputs = np.concatenate(
             [
@@ -130,6 +130,8 @@ class Straightening:
     @np.errstate(all="ignore")
     def from_linear(self, linear: Array) -> Array:
         points, family = linear.copy(), self._family
+        if not self._straight:
+            return points
         levels = self._levels(dict(enumerate(linear.T)))
         values = family.standard_values(levels)
         stretch = np.exp(levels[SIGMA]) if family.outer_sigma else 1.0
@@ -171,8 +173,7 @@ class Straightening:
         self, gradient: Array, hessian: Array, jacobian: Array, bends: Array | None
     ) -> tuple[Array, Array]:
         """Derivatives by the coefficients as derivatives by the search's coordinates."""
-        if bends is None:
-            return gradient, hessian
+        assert bends is not None
         hessian = jacobian.transpose(0, 2, 1) @ hessian @ jacobian
         curving = np.einsum("bo,boij->bij", gradient.take(self._outputs, 1), bends)
         hessian[:, self._inputs[:, None], self._inputs] += curving
@@ -181,6 +182,8 @@ class Straightening:
 
 class Mixing:
     """The linear map of a spline, with the methods of a `Straightening`."""
+
+    is_identity = False
 
     def __init__(self, matrix: Array) -> None:
         self._matrix = matrix

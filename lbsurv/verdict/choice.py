@@ -17,7 +17,7 @@ from lbsurv.search.objective import Objective
 from lbsurv.search.spline_search import search_spline
 from lbsurv.search.sub_models import identity_of
 from lbsurv.search.subsamples import Subsamples
-from lbsurv.verdict.estimate import DEGENERATE, REGULAR, Estimate, Mode
+from lbsurv.verdict.estimate import DEGENERATE, REGULAR, Estimate, Limit, Mode
 from lbsurv.verdict.explanation import explain, notes_on
 from lbsurv.verdict.fragility import events_behind_feature, events_pinning_slopes
 from lbsurv.verdict.limits import coordinate_root, covariance_root, limits_of, status_of, unsettled
@@ -37,9 +37,8 @@ def _pinning(maximum: LocalMaximum, initial: InitialFit | None) -> int:
     return events_pinning_slopes(objective, maximum.x, root, initial_root)
 
 
-def _describe(maximum: LocalMaximum, initial: InitialFit | None) -> Mode:
-    objective, limits = maximum.objective, limits_of(maximum)
-    status = status_of(maximum, limits)
+def _describe(maximum: LocalMaximum, limits: list[Limit], initial: InitialFit | None) -> Mode:
+    objective, status = maximum.objective, status_of(maximum, limits)
     return Mode(
         objective.to_theta(maximum.point.x)[0],
         maximum.llf,
@@ -77,7 +76,8 @@ def _estimate(
 ) -> Estimate:
     """The first maximum is the fit."""
     best, problem = maxima[0], maxima[0].objective.problem
-    modes = [_describe(maximum, initial) for maximum in maxima]
+    limits = [limits_of(maximum) for maximum in maxima]
+    modes = [_describe(*pair, initial) for pair in zip(maxima, limits, strict=True)]
     widening = _widening(maxima, modes, initial)
     return Estimate(
         modes,
@@ -85,9 +85,7 @@ def _estimate(
         widening,
         unsettled(best),
         best.objective.anchor,
-        explain(
-            Reported(problem, published), modes[0], limits_of(best), sub_models, bool(widening.size)
-        ),
+        explain(Reported(problem, published), modes[0], limits[0], sub_models, bool(widening.size)),
         notes_on(problem, modes),
     )
 
