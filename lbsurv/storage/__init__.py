@@ -23,13 +23,20 @@ FORMAT, VERSION = "lbsurv-fit", 2
 _SECTIONS = ("model", "data", "estimate")
 
 
+def _with_floats(value: Any) -> Any:
+    """Every number as a float, and 0 without a sign."""
+    if isinstance(value, dict):
+        return {key: _with_floats(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        if set(map(type, value)) <= {int, float}:
+            return [item + 0.0 for item in value]
+        return [_with_floats(item) for item in value]
+    return value + 0.0 if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
 def _checksum(document: dict[str, Any]) -> str:
     """Of the content, not of its layout: a JSON tool may reindent, reorder, or write 1.0 as 1."""
-    plain = json.loads(
-        json.dumps({name: document[name] for name in _SECTIONS}),
-        parse_int=float,
-        parse_float=lambda text: float(text) + 0.0,
-    )
+    plain = _with_floats({name: document[name] for name in _SECTIONS})
     return hashlib.sha256(
         json.dumps(plain, sort_keys=True, separators=(",", ":")).encode()
     ).hexdigest()
