@@ -44,7 +44,13 @@ def lifelines_fit(frame):
     return WeibullAFTFitter().fit(frame, "time", "cens")
 
 
-def ratio(call, peer):
-    """The time of `call` over the peer's, which is taken before and after it; and that time."""
-    before, own = seconds(peer, 0.5), seconds(call, 2.0)
-    return own / np.mean([before, seconds(peer, 0.5)]), own
+def ratio(call, peer, rounds=5):
+    """The time of `call` over the peer's, and that time: medians over rounds in which the peer is
+    timed before and after it, since a shared machine changes its pace."""
+    call()
+    peers, own = [seconds(peer, 0.3)], []
+    for _ in range(rounds):
+        own.append(seconds(call, 0.3))
+        peers.append(seconds(peer, 0.3))
+    around = (np.array(peers[1:]) + peers[:-1]) / 2
+    return float(np.median(own / around)), float(np.median(own))
