@@ -1,6 +1,7 @@
 """A traced formula, ready to run on a batch of parameters and on columns of rows."""
 
 import ctypes
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -18,7 +19,7 @@ from lbsurv.kernel.tracing import Trace
 Formula = Callable[[Trace], Sequence[Any]]
 
 _CACHE_LINE = 64
-_MOST_PROGRAMS = 2000
+_MOST_PROGRAMS = 1000
 _programs: OrderedDict[Hashable, "Program | None"] = OrderedDict()
 _building = threading.RLock()
 
@@ -30,8 +31,8 @@ def _address(array: NDArray[Any]) -> int:
 
 @cache
 def interpreter() -> Callable[..., None] | None:
-    """None where llvmlite is absent, or the system forbids code made at run time."""
-    if ctypes.sizeof(ctypes.c_void_p) != 8:
+    """None if the user declines it, llvmlite is absent, or the system forbids generated code."""
+    if os.environ.get("LBSURV_KERNEL") == "0" or ctypes.sizeof(ctypes.c_void_p) != 8:
         return None
     try:
         from lbsurv.kernel.interpreter import compile_interpreter

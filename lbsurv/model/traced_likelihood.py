@@ -134,14 +134,13 @@ class TracedLikelihood:
     def _program(self, block: Block, task: str) -> Program | None:
         model, programs = self._model, self._programs
         if (block.kind, task) not in programs:
-            if "arithmetic" not in programs:
-                programs["arithmetic"] = _arithmetic_of(model.family)
+            arithmetic = _arithmetic_of(model.family)
             key = (
-                (programs["arithmetic"], model.family.declarations, model.offset_key),
+                (arithmetic, model.family.declarations, model.offset_key),
                 tuple((key, design.shape[1]) for key, design in block.designs.items()),
                 (block.kind, block.log_background is None, task),
             )
-            is_suited = model.size <= _MOST_COEFFICIENTS and programs["arithmetic"] is not None
+            is_suited = model.size <= _MOST_COEFFICIENTS and arithmetic is not None
             programs[block.kind, task] = (
                 program_for(key, partial(_formula, block, model, task)) if is_suited else None
             )

@@ -86,6 +86,19 @@ def test_a_family_of_ones_own_follows_the_variables_that_it_reads():
         assert fit(DRUG, frame, own).llf == pytest.approx(fit(DRUG, frame, name).llf)
 
 
+def test_an_old_likelihood_does_not_file_a_changed_formula_under_the_old_one():
+    def law(log_t, log_scale):
+        total = (log_t - log_scale) * power
+        return families.Law(log_cumhazard=total, log_hazard=total + np.log(power))
+
+    problem, power = problem_of(families.baseline("own", law, families.Scale("scale"))), 1.25
+    old, theta = Likelihood.of(problem), np.zeros((1, 3))
+    expected, power = old.derivatives(theta)[0], 3.0
+    old.value(theta)
+    power = 1.25
+    assert Likelihood.of(problem).value(theta) == pytest.approx(expected)
+
+
 def test_a_family_of_ones_own_may_look_at_the_numbers():
     def law(log_t, log_scale):
         assert not np.isnan(np.asarray(getattr(log_t, "value", log_t))).all()
@@ -95,11 +108,14 @@ def test_a_family_of_ones_own_may_look_at_the_numbers():
     assert fit(DRUG, frame, own).llf == pytest.approx(fit(DRUG, frame, "exponential").llf)
 
 
-def test_without_llvmlite_the_fit_is_the_same():
+@pytest.mark.parametrize(
+    "setting", ["sys.modules['llvmlite'] = None", "os.environ['LBSURV_KERNEL'] = '0'"]
+)
+def test_without_the_kernel_the_fit_is_the_same(setting):
     code = (
-        "import sys; sys.modules['llvmlite'] = None; import lbsurv; "
-        "data = lbsurv.datasets.load('aarset'); "
-        "print(lbsurv.fit('Surv(time) ~ 1', data, 'bpm').llf)"
+        f"import os, sys; {setting}; import lbsurv; data = lbsurv.datasets.load('aarset'); "
+        "print(lbsurv.fit('Surv(time) ~ 1', data, 'bpm').llf); "
+        "assert 'llvmlite.binding' not in sys.modules"
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     expected = fit("Surv(time) ~ 1", lbsurv.datasets.load("aarset"), "bpm").llf
