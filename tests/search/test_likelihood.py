@@ -159,22 +159,14 @@ def observed(frame, kind, rng):
     ), INTERVAL
 
 
-@pytest.mark.parametrize(
-    ("kind", "family"),
-    [
-        (kind, family)
-        for kind in ("right", "left", "interval", "mixed", "late")
-        for family in MAIN
-        # bemw is slow, and the mixed rows hold the first three kinds.
-        if family != "bemw" or kind in ("mixed", "late")
-    ],
-)
+@pytest.mark.parametrize("family", MAIN)
+@pytest.mark.parametrize("kind", ["right", "left", "interval", "mixed", "late"])
 def test_true_coefficients_come_back_under_each_kind_of_observation(family, kind):
     frame, response = observed(simulate(family, 500, seed=8), kind, np.random.default_rng(9))
     res = fit(f"{response} ~ drug + x", frame, family)
     assert res.status in ("interior", "boundary")
-    # The 44 comparisons of this test together fail by chance once in a hundred seeds.
-    allowed = -special.ndtri(0.01 / 44 / 2) * res.bse[["drug", "x"]]
+    # The 50 comparisons of this test together fail by chance once in a hundred seeds.
+    allowed = -special.ndtri(0.01 / 50 / 2) * res.bse[["drug", "x"]]
     assert (np.abs(res.params[["drug", "x"]] - [0.5, -0.3]) < allowed).all()
 
 
