@@ -15,7 +15,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from problems import EFFECT, TRUTHS, two_arm_sample
+from problems import EFFECT, TRUTHS
 from repeats import repeated
 from scipy import integrate
 
@@ -42,10 +42,10 @@ def average_trial(truth, frame):
     }
 
 
-def trial(family, truth, factor, number):
+def trial(family, truth, draw, number):
     # The average's members were chosen with seed 1 in view, so it is judged on another.
     seed = 1 + family.startswith("average")
-    frame = two_arm_sample(truth, 200, factor, np.random.default_rng([seed, number]))
+    frame = draw(np.random.default_rng([seed, number]))
     warnings.simplefilter("ignore", lbsurv.FitWarning)
     if family.startswith("average"):
         return average_trial(truth, frame)
@@ -67,7 +67,7 @@ def trial(family, truth, factor, number):
 
 
 def main():
-    for truth, results in repeated(trial, __doc__, ["weibull", "bpm", "mofwe"], 500):
+    for truth, results in repeated(trial, __doc__, ["weibull", "bpm", "mofwe"], 500, 200):
         outcomes = pd.DataFrame(results)
         groups = pd.concat([outcomes.assign(status="all"), outcomes]).groupby("status")
         print(

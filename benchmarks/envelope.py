@@ -1,28 +1,27 @@
 """How often the envelope's global test rejects a true model at 5%.
 
-python benchmarks/envelope.py [--samples 400] [family ...]
+python benchmarks/envelope.py [--samples 400] [--rows 100] [family ...]
 
-Each sample has 100 rows in two arms, with 30% censoring.
+Each sample has two arms, with 30% censoring.
 """
 
 import warnings
 
 import numpy as np
-from problems import two_arm_sample
 from repeats import repeated
 
 import lbsurv
 
 
-def trial(family, truth, factor, number):
-    frame = two_arm_sample(truth, 100, factor, np.random.default_rng([2, number]))
+def trial(family, truth, draw, number):
+    frame = draw(np.random.default_rng([2, number]))
     warnings.simplefilter("ignore", lbsurv.FitWarning)
     envelope = lbsurv.fit("Surv(time, cens) ~ x", frame, family).envelope(seed=number)
     return envelope.pvalue <= 0.05, envelope.n_failed / envelope.n_sim
 
 
 def main():
-    for truth, results in repeated(trial, __doc__, ["weibull", "bpm"], 400):
+    for truth, results in repeated(trial, __doc__, ["weibull", "bpm"], 400, 100):
         rejected, failed = np.mean(results, 0)
         print(
             f"{truth}: rejected {rejected:.2%} of {len(results)}; {failed:.3%} of refits failed",
