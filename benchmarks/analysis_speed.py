@@ -1,5 +1,7 @@
 """The steps of a whole analysis, as multiples of lifelines' Weibull fit of the same frame."""
 
+import subprocess
+import sys
 import tempfile
 import tracemalloc
 from functools import partial
@@ -71,6 +73,19 @@ def against_targets(most_rows):
     for label, call, peers_frame, target in rows:
         multiple, time = ratio(call, partial(lifelines_fit, peers_frame))
         print(f"{label}: {multiple:.3g} (target {target}), {time:.3g} s", flush=True)
+
+
+def first_use():
+    """What compiling and tracing add to the first such call of a process."""
+    for call in ("fit(F, D, 'weibull')", "fit(F, D, 'bpm')", "fit(F, D, 'bemw')", "compare(F, D)"):
+        code = (
+            f"import timeit, lbsurv; F, D = {TRIAL!r}, lbsurv.datasets.load('breast_cancer'); "
+            f"print(*timeit.repeat(lambda: lbsurv.{call}, number=1, repeat=2))"
+        )
+        command = [sys.executable, "-W", "ignore", "-c", code]
+        runs = [subprocess.check_output(command, text=True).split() for _ in range(5)]
+        first, second = np.median(np.array(runs, float), 0)
+        print(f"{call}: {first:.3g} s at first, then {second:.3g} s", flush=True)
 
 
 def growth():

@@ -19,7 +19,7 @@ from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_
 from lbsurv.numerics.threads import in_threads, thread_count
 
 VALUE, DERIVATIVES, ABSORBING = "value", "derivatives", "absorbing"
-# With more coefficients, NumPy's matrix products are the faster way to the Hessian.
+# A program grows with the square of this number. Beyond it, tracing costs more than it saves.
 _MOST_COEFFICIENTS = 40
 # Instructions times rows that are worth waking a thread for: about a tenth of a millisecond.
 _STEPS_FOR_A_THREAD = 400_000
