@@ -232,11 +232,11 @@ def as_column(values: Any, name: str, index: pd.Index) -> pd.Series:
     elif not values.index.equals(index):
         is_reordered = values.index.is_unique and index.isin(values.index).all()
         values = values.reindex(index) if is_reordered else values.set_axis(index)
-    return normalise(values, name)
+    return values.copy() if is_plain_number(values) else normalise(values, name)
 
 
 def as_numbers(values: Any, name: str, index: pd.Index) -> tuple[Array, bool]:
-    """A new flat float array, and whether it came from durations, which are counted in days."""
+    """A flat float array, and whether it came from durations, which are counted in days."""
     column = as_column(values, name, index)
     if is_plain_number(column):
         return np.asarray(column.values, float), False

@@ -54,7 +54,7 @@ class Assembly:
         self._stages, self._nodes = trace.stages, _needed(trace, outputs)
         self._registers: dict[int, int] = {}
         self._spread: dict[int, int] = {}
-        # Only rows' values share registers, since only those loop often enough for it to matter.
+        # Rows' values take over each other's registers, so that their loop stays in the cache.
         self._free: list[int] = []
         self._last_use = {
             operand: place for place, node in self._nodes.items() for operand in node[1]

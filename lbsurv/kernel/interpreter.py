@@ -51,9 +51,9 @@ _ARITHMETIC: dict[Operation, Callable[..., Operand]] = {
 class _SectionWriter:
     """Writes the function that runs one section, on the first `count` lanes of the registers.
 
-    `table` is the group's parameters or outputs, with `stride` words for each member; or else the
-    columns' addresses and strides, to be read at `stride`, a sample, from row `place` on. For a
-    member's own sections, `place` is its lane.
+    Its other arguments depend on the section. Around a group, `table` holds the parameters or the
+    outputs, with `stride` words for each member. Around a member, `place` is its lane. For rows,
+    `table` holds the columns' addresses, `stride` is the sample, and `place` the first row.
     """
 
     def __init__(self, module: ir.Module) -> None:

@@ -7,7 +7,9 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.threads import over_blocks
 
 # A column is dependent if the others leave less than this share of its sum of squares.
-DEPENDENT, _CLEAR = 1e-13, 1e-6
+DEPENDENT = 1e-13
+# It is clearly not if they leave more than this.
+_CLEAR = 1e-6
 _BLOCK = 8192
 
 

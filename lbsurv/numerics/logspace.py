@@ -117,7 +117,7 @@ def log_exp_remainder(x: Value) -> Value:
 
 def log_exprel(x: Value) -> Value:
     """log((e^x - 1) / x), which is 0 at x = 0."""
-    v = value_of(x) * np.float64(1)
+    v = np.float64(x) if isinstance(x, float | int) else value_of(x)
     size, s = np.abs(v), v * v
     small = size < 0.1
     series = v / 2 + s * (1 / 24 - s * (1 / 2880 - s * (1 / 181440 - s / 9676800)))

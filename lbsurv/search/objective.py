@@ -119,17 +119,20 @@ class Objective:
         value = self.likelihood.value(self.coordinates.to_linear(points), samples)
         return (value - self.penalty(points)) / self.unit_weight
 
+    def _by_coefficients(self, linear: Array, samples: Array | None) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = self.likelihood.derivatives(linear, samples)
+        if self.rising and (cost := self.rising.derivatives(linear)):
+            return value - cost[0], gradient - cost[1], hessian - cost[2]
+        return value, gradient, hessian
+
     def derivatives(
         self, points: Array, samples: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        mapping = self.coordinates.map
-        linear, jacobian, bends = (
-            (points, None, None) if mapping.is_identity else mapping.expand(points)
-        )
-        value, gradient, hessian = self.likelihood.derivatives(linear, samples)
-        if self.rising and (cost := self.rising.derivatives(linear)):
-            value, gradient, hessian = value - cost[0], gradient - cost[1], hessian - cost[2]
-        if jacobian is not None:
+        if (mapping := self.coordinates.map).is_identity:
+            value, gradient, hessian = self._by_coefficients(points, samples)
+        else:
+            linear, jacobian, bends = mapping.expand(points)
+            value, gradient, hessian = self._by_coefficients(linear, samples)
             gradient, hessian = mapping.pull_back(gradient, hessian, jacobian, bends)
         if self.problem.penalty and not self.rising:
             value = value - self.penalty(points)

@@ -30,7 +30,8 @@ class Straightening:
         self._family, self._slices, self._means = family, slices, means
         self._straight, self._published, self._log_time = straight, published, log_time
         self._parameters = {LOCATION: family.parameter(family.locator), **family.shapes}
-        self.is_identity, self._key_of = not straight, keys_by_name(family)
+        self._key_of = keys_by_name(family)
+        self.is_identity = not straight
         self._outputs = np.array([slices[key].start for key in straight], int)
         self._inputs = np.concatenate(
             [
@@ -159,21 +160,20 @@ class Straightening:
         return TracedMap(self._unstraighten, *sizes, self._log_time, key)
 
     @np.errstate(all="ignore")
-    def expand(self, points: Array) -> tuple[Array, Array, Array | None]:
+    def expand(self, points: Array) -> tuple[Array, Array, Array]:
         """`to_linear`, its Jacobian, and second derivatives to hand to `pull_back`."""
         linear, jacobian = points.copy(), self._identity.repeat(len(points), 0)
         if not self._straight:
-            return linear, jacobian, None
+            return linear, jacobian, np.zeros((len(points), 0, *[len(self._inputs)] * 2))
         linear[:, self._outputs], slopes, bends = self._map(points.take(self._inputs, 1))
         jacobian[:, self._outputs[:, None], self._inputs] = slopes
         return linear, jacobian, bends
 
     @np.errstate(all="ignore")
     def pull_back(
-        self, gradient: Array, hessian: Array, jacobian: Array, bends: Array | None
+        self, gradient: Array, hessian: Array, jacobian: Array, bends: Array
     ) -> tuple[Array, Array]:
         """Derivatives by the coefficients as derivatives by the search's coordinates."""
-        assert bends is not None
         hessian = jacobian.transpose(0, 2, 1) @ hessian @ jacobian
         curving = np.einsum("bo,boij->bij", gradient.take(self._outputs, 1), bends)
         hessian[:, self._inputs[:, None], self._inputs] += curving
@@ -195,11 +195,11 @@ class Mixing:
     def from_linear(self, linear: Array) -> Array:
         return np.linalg.solve(self._matrix, linear.T).T
 
-    def expand(self, points: Array) -> tuple[Array, Array, Array | None]:
-        return self.to_linear(points), self._matrix[None], None
+    def expand(self, points: Array) -> tuple[Array, Array, Array]:
+        return self.to_linear(points), self._matrix[None], np.zeros(0)
 
     @np.errstate(all="ignore")
     def pull_back(
-        self, gradient: Array, hessian: Array, jacobian: Array, bends: Array | None
+        self, gradient: Array, hessian: Array, jacobian: Array, bends: Array
     ) -> tuple[Array, Array]:
         return gradient @ self._matrix, self._matrix.T @ hessian @ self._matrix
