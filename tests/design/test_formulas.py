@@ -155,7 +155,8 @@ def test_the_design_is_the_same_python_on_the_users_frame(seed, tmp_path):
     res.save(tmp_path / "fit.json")
     loaded = lbsurv.load(tmp_path / "fit.json", trusted=True)
 
-    frame.iloc[:, :] = frame.iloc[::-1].to_numpy()
+    for j in range(frame.shape[1]):
+        frame.iloc[:, j] = frame.iloc[::-1, j].array.copy()
     frame.index.name = "changed"
     weights[:], k[...], settings["factor"] = 7, 5, 4
     halves.clear()
