@@ -416,3 +416,17 @@ def test_messy_frames_give_a_result_or_our_own_error(seed):
         assert len(res.predict(spoiled(clean))) == len(clean)
     except lbsurv.InputError as error:
         assert len(str(error)) > 30
+
+
+def test_a_fit_does_not_follow_the_arrays_behind_the_callers_frame(tmp_path):
+    source = simulate()
+    arrays = {name: source[name].to_numpy(copy=True) for name in ("time", "cens", "drug", "x")}
+    arrays["w"] = np.ones(len(source))
+    frame = pd.DataFrame(arrays, copy=False)
+    res = fit("Surv(time, cens) ~ drug + x", frame, "weibull", weights="w")
+    res.save(tmp_path / "before.json")
+    for values in arrays.values():
+        values += 1
+    assert (frame["w"] == 2).all()
+    res.save(tmp_path / "after.json")
+    assert (tmp_path / "after.json").read_text() == (tmp_path / "before.json").read_text()
