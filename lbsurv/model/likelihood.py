@@ -13,9 +13,8 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.family import Family
 from lbsurv.model.blocks import BLOCK_ELEMENTS, Block, blocks_of
-from lbsurv.model.contributions import TRUNCATIONS
 from lbsurv.model.problem import Problem, slices_of
-from lbsurv.model.row_model import MOST_HAZARD_AT_ENTRY, RowModel
+from lbsurv.model.row_model import LEAST_WORTH_ABSORBING, RowModel, weighted_total
 from lbsurv.model.traced_likelihood import TracedLikelihood
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of
 from lbsurv.numerics.threads import over_blocks
@@ -95,26 +94,17 @@ class Likelihood:
         numbers = range(len(self._blocks) if len(theta) else 0)
         return sum(over_blocks(of_block, numbers, self._n_rows), total)
 
-    @staticmethod
-    def _total(block: Block, terms: Array) -> Array:
-        total = (terms * block.weight).sum(1)
-        if not np.isfinite(total).all():
-            total = np.where(block.weight == 0, 0.0, terms * block.weight).sum(1)
-        if block.kind in TRUNCATIONS:
-            lost = ((terms < -MOST_HAZARD_AT_ENTRY) & (block.weight != 0)).any(1)
-            total = np.where(lost, -np.inf, total)
-        return total
-
     def _block_value(self, block: Block, theta: Array) -> Array:
-        return np.broadcast_to(self._total(block, self._terms(block, theta, False)[0]), len(theta))
+        total = weighted_total(block, self._terms(block, theta, False)[0])
+        return np.broadcast_to(total[:, 0], len(theta))
 
     def _block_derivatives(self, block: Block, theta: Array) -> Array:
         terms, inputs = self._terms(block, theta, True)
         batch, k = theta.shape
-        value = np.broadcast_to(self._total(block, value_of(terms)), batch)
+        value = np.broadcast_to(weighted_total(block, value_of(terms))[:, 0], batch)
         weights = np.broadcast_to(block.weight, (batch, block.log_t.shape[1]))
         score, hessian = self._assemble(Derivatives(terms, weights), inputs, block, batch)
-        if (~np.isfinite(hessian.sum((1, 2))) & (value > -1e9)).any():
+        if (~np.isfinite(hessian.sum((1, 2))) & (value > LEAST_WORTH_ABSORBING)).any():
             found = Derivatives(terms, weights, absorb=True)
             score, hessian = self._assemble(found, inputs, block, batch)
         # The input was log t - location, so the location's derivatives have the opposite sign.

@@ -8,11 +8,26 @@ import numpy as np
 from lbsurv.design.covariates import LOCATION
 from lbsurv.families.family import Family
 from lbsurv.model.blocks import Block
-from lbsurv.model.contributions import log_contribution
+from lbsurv.model.contributions import TRUNCATIONS, log_contribution
 from lbsurv.numerics.autodiff import Value, Variable
 
 # Beyond this cumulative hazard at entry, log f - log S(entry) is mostly rounding error.
-MOST_HAZARD_AT_ENTRY = 1e7
+_MOST_HAZARD_AT_ENTRY = 1e7
+# Below this log-likelihood, derivatives that overflowed are not worth a second, absorbing sweep.
+LEAST_WORTH_ABSORBING = -1e9
+
+
+def row_sum(terms: Value) -> Value:
+    return np.add.reduce(terms, -1, keepdims=True)
+
+
+def weighted_total(block: Block, terms: Value) -> Value:
+    """(batch, 1). A row of no weight adds nothing, even if its term is not finite."""
+    counted = block.weight != 0
+    total = row_sum(np.where(counted, terms * block.weight, 0.0))
+    if block.kind not in TRUNCATIONS:
+        return total
+    return np.where(row_sum((terms < -_MOST_HAZARD_AT_ENTRY) & counted), -np.inf, total)
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ from lbsurv.families.family import Family
 from lbsurv.kernel.program import Columns, Program, ProgramStore, program_for
 from lbsurv.kernel.tracing import Trace
 from lbsurv.model.blocks import Block
-from lbsurv.model.contributions import TRUNCATIONS
-from lbsurv.model.row_model import MOST_HAZARD_AT_ENTRY, RowModel
+from lbsurv.model.row_model import LEAST_WORTH_ABSORBING, RowModel, row_sum, weighted_total
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of
 from lbsurv.numerics.threads import in_threads, thread_count
 
@@ -23,10 +22,6 @@ VALUE, DERIVATIVES, ABSORBING = "value", "derivatives", "absorbing"
 _MOST_COEFFICIENTS = 40
 # Instructions times rows that are worth waking a thread for: about a tenth of a millisecond.
 _STEPS_FOR_A_THREAD = 400_000
-
-
-def _row_sum(terms: Value) -> Value:
-    return np.add.reduce(terms, -1, keepdims=True)
 
 
 def _is_built_in(function: object) -> bool:
@@ -85,10 +80,7 @@ def _formula(block: Block, model: RowModel, task: str, trace: Trace) -> list[Val
         return sum(c * x for c, x in zip(theta[model.slices[key]], designs[key], strict=True))
 
     terms, inputs = model.terms(block, predictor, () if task == VALUE else model.slices)
-    values, weightless = value_of(terms), block.weight == 0
-    total = _row_sum(np.where(weightless, 0.0, values * block.weight))
-    if block.kind in TRUNCATIONS:
-        total = np.where(_row_sum((values < -MOST_HAZARD_AT_ENTRY) & ~weightless), -np.inf, total)
+    total = weighted_total(block, value_of(terms))
     if task == VALUE:
         return [total]
 
@@ -100,13 +92,11 @@ def _formula(block: Block, model: RowModel, task: str, trace: Trace) -> list[Val
         if isinstance(x, Variable)
         for column in designs[key]
     ]
-    score = [0.0 if (d := found.first(x)) is None else _row_sum(d * c) for x, c in columns]
+    score = [0.0 if (d := found.first(x)) is None else row_sum(d * c) for x, c in columns]
     hessian: list[Value] = [0.0] * model.size**2
     for (i, (x, left)), (j, (y, right)) in combinations_with_replacement(enumerate(columns), 2):
         if (bend := found.second(x, y)) is not None:
-            hessian[i * model.size + j] = hessian[j * model.size + i] = _row_sum(
-                bend * left * right
-            )
+            hessian[i * model.size + j] = hessian[j * model.size + i] = row_sum(bend * left * right)
     return [total, *score, *hessian]
 
 
@@ -157,7 +147,9 @@ class TracedLikelihood:
             return None
         found = _run(program, theta, self._columns[number], samples)
         if not np.isfinite(found.sum()):
-            again = np.flatnonzero(~np.isfinite(found.sum(1)) & (found[:, 0] > -1e9))
+            again = np.flatnonzero(
+                ~np.isfinite(found.sum(1)) & (found[:, 0] > LEAST_WORTH_ABSORBING)
+            )
             if len(again):
                 if (program := self._program(block, ABSORBING)) is None:
                     return None
