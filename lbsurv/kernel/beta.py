@@ -149,7 +149,7 @@ def write_beta(module: ir.Module, derivatives: bool) -> ir.Function:
     def lanes_from(first: Operand) -> None:
         live = code.constant(_PART, list(range(LANES))) < (count - first).spread(LANES)
         odds, p, q = (address.load(_PART, first) for address in inputs)
-        beyond = live & (q * odds > p + 3 + code.intrinsic("sqrt", _PART, p * 8))
+        beyond = live & (q * odds > p + 3 + (p * 8).intrinsic("sqrt"))
         x = 1 / (odds + 1)
         near = _series(code, (live & ~beyond).choose(odds * x, 0.0), p, q, derivatives)
         for number, part in enumerate([beyond.choose(x.like(1.0), 0.0), *near]):

@@ -57,16 +57,20 @@ class Operand:
         return self.code.emit("fneg", self)
 
     def __abs__(self) -> Operand:
-        return self.code.intrinsic("fabs", self.type, self)
+        return self.intrinsic("fabs")
 
     def __and__(self, other: Operand) -> Operand:
         return self.code.emit("and_", self, other)
 
-    def __or__(self, other: Operand) -> Operand:
-        return self.code.emit("or_", self, other)
-
     def __invert__(self) -> Operand:
         return self.code.emit("not_", self)
+
+    def intrinsic(self, name: str) -> Operand:
+        """One of LLVM's own functions, of each double in this vector."""
+        module, name = self.code.function.module, f"llvm.{name}.v{self.type.count}f64"
+        if name not in module.globals:
+            ir.Function(module, ir.FunctionType(self.type, [self.type]), name)
+        return self.code.call(module.globals[name], self)
 
     def compare(self, relation: str, other: Any) -> Operand:
         """False where either is NaN."""
@@ -135,13 +139,6 @@ class Code:
         return self.emit(
             "call", function.value if isinstance(function, Operand) else function, plain
         )
-
-    def intrinsic(self, name: str, result: ir.Type, *arguments: Operand) -> Operand:
-        """One of LLVM's own functions on vectors of doubles."""
-        module, name = self.function.module, f"llvm.{name}.v{arguments[-1].type.count}f64"
-        if name not in module.globals:
-            ir.Function(module, ir.FunctionType(result, [a.type for a in arguments]), name)
-        return self.call(module.globals[name], *arguments)
 
     def repeat(
         self, state: Sequence[Operand], step: Callable[..., tuple[Sequence[Operand], Operand]]
