@@ -100,12 +100,11 @@ def _box_step(at: Points, lower: Array, upper: Array, radius: Array) -> tuple[Ar
 
 @dataclass
 class _Climbs:
-    """The starts that still climb. Each stands `at` its best point, of this `height`, unless its
-    last steps were `misses` that it is correcting. `stride` is the length of the first of those."""
+    """The starts that still climb. Each stands `at` its best point, unless its last steps were
+    `misses` that it is correcting. `stride` is the length of the first of those."""
 
     places: Array
     at: Points
-    height: Array
     lower: Array
     upper: Array
     radius: Array
@@ -121,7 +120,8 @@ class _Climbs:
     def judge(self, trial: Points, best: Points) -> None:
         """Accept each trial, correct it or go back, and adapt the radius."""
         at, fresh, may_retry = self.at, self.misses == 0, self.misses < _CORRECTIONS
-        step, gain, noise = trial.x - at.x, trial.value - self.height, _noise(at.value)
+        height, self.at = best.value[self.places], trial
+        step, gain, noise = trial.x - at.x, trial.value - height, _noise(at.value)
         expected = ((at.gradient + (at.hessian @ step[:, :, None])[:, :, 0] / 2) * step).sum(1)
         # Near the top the gain is lost in rounding, but the step still sharpens the estimate.
         lost = 25 * noise
@@ -132,14 +132,13 @@ class _Climbs:
         self.radius = np.maximum(self.radius, scale * self.stride)
         self.radius[better & (gain < 10 * noise) & (expected > lost)] /= 4
         if np.count_nonzero(better) == len(better):
-            best[self.places], self.at, self.height = trial, trial, trial.value
+            best[self.places] = trial
             self.misses[:] = 0
             return
         retry = ~better & may_retry & (fresh | (trial.value > at.value))
-        retry &= gain > -np.abs(self.height) - 100
+        retry &= gain > -np.abs(height) - 100
         self.misses, rows = (self.misses + 1) * retry, better.nonzero()[0]
         best[self.places[rows]] = trial[rows]
-        self.at, self.height = trial, np.where(better, trial.value, self.height)
         if len(back := (~(better | retry)).nonzero()[0]):
             self.at[back], self.radius[back] = best[self.places[back]], self.stride[back] / 4
 
@@ -175,7 +174,7 @@ def maximise(
         return best
     zeros, (radius, stride) = np.zeros(best.x.shape), np.ones((2, len(best)))
     box, misses = (lower + zeros, upper + zeros), np.zeros(len(best), int)
-    climbs = _Climbs(everyone, best[everyone], best.value.copy(), *box, radius, stride, misses)
+    climbs = _Climbs(everyone, best[everyone], *box, radius, stride, misses)
     climbs = climbs.only(np.isfinite(best.value))
 
     for count in range(max_steps + 1):
