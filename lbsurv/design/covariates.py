@@ -23,6 +23,11 @@ class Covariates:
     def __len__(self) -> int:
         return len(self.offset)
 
+    @property
+    def has_main_effects(self) -> bool:
+        """Whether the main formula has a covariate or an offset."""
+        return self.columns[LOCATION] != [INTERCEPT] or bool(self.offset.any())
+
     def take(self, rows: Array | slice) -> Self:
         matrices = {key: matrix[rows] for key, matrix in self.matrices.items()}
         return replace(self, matrices=matrices, offset=self.offset[rows])

@@ -35,8 +35,7 @@ class Variant:
     def wrapped(self, family: Family, covariates: Covariates) -> Family:
         """`family` is the variant's own, made ready for the data."""
         effect, wrappers = self.effect or family.effect, []
-        acts = covariates.columns[LOCATION] != [INTERCEPT] or covariates.offset.any()
-        if acts and effect not in (TIME, family.effect):
+        if covariates.has_main_effects and effect not in (TIME, family.effect):
             wrappers.append(EFFECTS[effect])
         if self.cure_type:
             wrappers.append(CURES[self.cure_type])

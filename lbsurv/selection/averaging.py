@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError, listed, warn
 from lbsurv.families.splines import spline
@@ -53,7 +53,7 @@ def usual_members(shared: Mapping[str, Any], is_truncated: bool) -> dict[str, di
 
 def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict[str, Candidate]:
     """Members that differ only in their effect are one model if there are no covariates."""
-    acts = design.covariates.columns[LOCATION] != [INTERCEPT] or design.covariates.offset.any()
+    acts = design.covariates.has_main_effects
     first: dict[Any, str] = {}
     for name, each in candidates.items():
         family, effect = each.variant.family, each.variant.effect or each.variant.family.effect
