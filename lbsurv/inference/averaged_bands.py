@@ -54,15 +54,21 @@ def heavy_members(fit: Fit) -> tuple[Array, list[Fit]]:
     return np.array(weights) / sum(weights), list(fits)
 
 
-@np.errstate(all="ignore")
-def averaged_bands(fit: Fit, estimand_of: Callable[[Fit], Estimand], method: Method) -> Estimates:
+def check_method(method: Method) -> None:
     check_choice("method", method.name, ("delta", "profile", "bootstrap"))
     if method.name != "delta":
         raise InputError(
             "An average has no one likelihood to profile or resample, and its intervals allow for "
             "the choice of model already. Use method= on one of its fits."
         )
-    estimand, (weights, members) = estimand_of(fit), heavy_members(fit)
+
+
+@np.errstate(all="ignore")
+def averaged_bands(
+    fit: Fit, estimand: Estimand, estimand_of: Callable[[Fit], Estimand]
+) -> Estimates:
+    """`estimand` is the average's own, and `estimand_of` gives each member's."""
+    weights, members = heavy_members(fit)
     working = estimand.function(fit.estimate.theta)
     parts = [by_delta(Covariance(member), estimand_of(member)) for member in members]
     values, errors = np.array([p.working for p in parts]), np.array([p.error for p in parts])

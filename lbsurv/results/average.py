@@ -12,7 +12,7 @@ from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
 from lbsurv.errors import InputError, check_count
-from lbsurv.inference.averaged_bands import averaged_bands
+from lbsurv.inference.averaged_bands import averaged_bands, check_method
 from lbsurv.inference.bands import Estimates, Method
 from lbsurv.inference.prediction import Estimand
 from lbsurv.inference.shared_effects import average_hazard_ratios
@@ -73,9 +73,8 @@ class Average(Engineering, Checking, Plotting, Reporting):
         return summarise_average(self._fit, self.summary_frame(alpha), alpha)
 
     def _estimates(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Estimates:
-        if method.name == "delta" and not self._has_warned:
-            self._checked(estimand_of(self._fit))
-        return averaged_bands(self._fit, estimand_of, method)
+        check_method(method)
+        return averaged_bands(self._fit, self._checked(estimand_of(self._fit)), estimand_of)
 
     def _at(self, params: Any) -> Fit:
         if not isinstance(params, Mapping | pd.Series) or params.get(_MEMBER) not in self._members:
