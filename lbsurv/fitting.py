@@ -298,8 +298,9 @@ def lr_test(
     first, second : Results
         The fits, in either order.
     n_boot : int, optional
-        0 for a chi-square p-value, or a number of parametric bootstrap samples. By default 199
-        samples are drawn if the null lies on a boundary, and otherwise none.
+        0 for a plain chi-square p-value, or a number of parametric bootstrap samples. By default
+        199 are drawn if the null lies on a boundary, and otherwise the chi-square is corrected if
+        the sample is small.
     seed, n_jobs : int
         The seed and the workers for those samples.
 

@@ -17,11 +17,14 @@ from lbsurv.verdict.estimate import FAILED, INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit
 
 _DEFAULT_SAMPLES = 199
+# A statistic that is too large by less than this share is left as it is.
+_LEAST_EXCESS = 0.1
 
 
 @dataclass(frozen=True)
 class LRTest:
-    """`method` is "chi-square" or "bootstrap", and says where `pvalue` comes from."""
+    """`method` says where `pvalue` comes from: "chi-square", "corrected chi-square" or
+    "bootstrap"."""
 
     statistic: float
     df: int
@@ -29,6 +32,22 @@ class LRTest:
     method: str
     n_boot: int = 0
     n_failed: int = 0
+
+
+def excess_share(fit: Fit, n_parameters: float) -> float:
+    """By what share a chi-square statistic is too large, if that matters, and otherwise 0.
+
+    For complete normal data Bartlett's correction is the mean number of parameters of the two
+    models over the number of units. A censored unit counts for less than a failed one.
+    """
+    share = min(n_parameters / np.sqrt(fit.nobs * fit.n_events), 0.9)
+    return float(share) if share > _LEAST_EXCESS else 0.0
+
+
+def chi_square_test(null: Fit, statistic: float, df: int) -> LRTest:
+    share = excess_share(null, null.problem.n_free + df / 2)
+    pvalue = float(stats.chi2.sf(statistic * (1 - share), df))
+    return LRTest(statistic, df, pvalue, "corrected chi-square" if share else "chi-square")
 
 
 def _null_statistics(
@@ -88,11 +107,13 @@ def likelihood_ratio(
         irregular = null_is_on_boundary(small.problem, large.problem) or (
             small.estimate.status != INTERIOR and not same_family
         )
-        n_boot = _DEFAULT_SAMPLES * irregular
+        if not irregular:
+            return chi_square_test(small, statistic, df)
+        n_boot = _DEFAULT_SAMPLES
     check_count("n_boot", n_boot, least=0)
     if n_boot == 0:
         return LRTest(statistic, df, float(stats.chi2.sf(statistic, df)), "chi-square")
-    small.require_all_causes("A bootstrap test (pass n_boot=0 for a conservative one)")
+    small.require_all_causes("A bootstrap test (n_boot=0 gives a conservative one)")
     simulator = Simulator.of(null_problem, small.estimate.theta, also=large.problem.covariates)
     task = partial(_null_statistics, simulator, large.problem)
     null = np.concatenate(run_seeded(task, n_boot, 5, seed, "likelihood ratio", n_jobs))

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import InputError
@@ -13,6 +12,7 @@ from lbsurv.families.generators import powered_hazard, powered_odds
 from lbsurv.families.parameters import Coefficient
 from lbsurv.families.wrappers import CURE, HAZARD, TIME, Wrapper
 from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.likelihood_ratio import chi_square_test
 from lbsurv.inference.wald import chi_square
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -104,9 +104,5 @@ def effect_tests(fit: Fit) -> pd.DataFrame:
     if len(terms) > 1:
         terms[OVERALL] = [column for columns in terms.values() for column in columns]
     matrix = fit.design.covariates.matrices[LOCATION]
-    table = pd.DataFrame(
-        [slope_test(fit, matrix[:, columns]) for columns in terms.values()],
-        list(terms),
-        ["statistic", "df"],
-    )
-    return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"]))
+    tests = [chi_square_test(fit, *slope_test(fit, matrix[:, own])) for own in terms.values()]
+    return pd.DataFrame(map(vars, tests), list(terms))[["statistic", "df", "pvalue"]]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from lbsurv.arguments import read_numbers
 from lbsurv.design.columns import kind_of
@@ -14,7 +13,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.design.stresses import STRESS_TERMS
 from lbsurv.errors import InputError, check_fraction, listed, unknown
-from lbsurv.inference.likelihood_ratio import LRTest
+from lbsurv.inference.likelihood_ratio import LRTest, chi_square_test
 from lbsurv.inference.prediction import Estimand, ratio
 from lbsurv.inference.quantities import Request
 from lbsurv.inference.rows import alike_rows
@@ -53,8 +52,7 @@ def common_shape(fit: Fit, by: str | None) -> LRTest:
             f"failures each; there are {cell.max() + 1}, of which {len(testable)} have as many. "
             "Name the stress with by=, or use test_effect() for a continuous one."
         )
-    statistic, df = slope_test(fit, 1.0 * (cell[:, None] == testable[1:]))
-    return LRTest(statistic, df, float(stats.chi2.sf(statistic, df)), "chi-square")
+    return chi_square_test(fit, *slope_test(fit, 1.0 * (cell[:, None] == testable[1:])))
 
 
 class StressGrid(NamedTuple):
