@@ -12,6 +12,7 @@ _X_TOLERANCE, _TOLERANCE = 1e-15, 1e-14
 # So many values of one function are first sought from a table of it.
 _MANY, _TABLE_SIZE, _SECANT_STEPS, _SHORT_STEP = 1000, 400, 5, 1e-10
 _LADDER = np.sinh(np.linspace(-8, 8, 129))
+_MOST_CUTS, _NEAR = 80, 1e-7
 
 
 def _from_table(function: Callable[[Array], Array], target: Array) -> Array:
@@ -77,3 +78,36 @@ def invert_increasing(function: Callable[..., Array], target: Array, *args: Arra
     found[open_ended] = direction[open_ended] * np.inf
     result[solvable] = found
     return result.reshape(shape)
+
+
+@np.errstate(all="ignore")
+def root_between(
+    function: Callable[[Array, Array], Array],
+    low: Array,
+    high: Array,
+    gaps: tuple[Array, Array] | None = None,
+) -> Array:
+    """Where each rising `function(x, elements)` passes 0, or else the nearer end. `gaps` are its
+    values at the ends, if they are known.
+
+    This is Anderson and Bjorck's regula falsi, for functions that are dear and nearly straight.
+    """
+    left = np.arange(len(low))
+    below, above = gaps or (function(low, left), function(high, left))
+    roots = np.where(below >= 0, low, np.where(above <= 0, high, np.nan))
+    left = left[(below < 0) & (above > 0)]
+    old, at_old, new, at_new = (array[left] for array in (low, below, high, above))
+    for count in range(_MOST_CUTS):
+        if not len(left):
+            break
+        x = new - at_new * (new - old) / (at_new - at_old)
+        # Halving copes with a jump or an infinite value.
+        is_cut = ((x - old) * (x - new) < 0) & (count < 6 or count % 2 == 1)
+        roots[left] = x = np.where(is_cut, x, (old + new) / 2)
+        gap = function(x, left)
+        shrink, crossed = 1 - gap / at_new, gap * at_new < 0
+        at_old = np.where(crossed, at_new, at_old * np.where(shrink > 0, shrink, 0.5))
+        old = np.where(crossed, new, old)
+        going = (np.abs(gap) > _NEAR) & (np.abs(x - old) > _NEAR * 1e-2)
+        left, old, at_old, new, at_new = (a[going] for a in (left, old, at_old, x, gap))
+    return roots
