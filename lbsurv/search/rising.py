@@ -15,7 +15,7 @@ _STIFFNESS = 1e4
 _MOST_PATTERNS, _DIRECTIONS = 40, 200
 
 
-def _extreme_rows(table: Array) -> Array:
+def extreme_rows(table: Array) -> Array:
     """Rows among whose mixtures all the others lie, or nearly so if there are many columns."""
     distinct, first = np.unique(table, axis=0, return_index=True)
     if len(first) <= _MOST_PATTERNS:
@@ -42,7 +42,7 @@ class RisingPenalty:
         spline, matrices = problem.family.spline, problem.covariates.matrices
         assert spline is not None
         varying = [matrices[key] for key in spline.names[1:] if key in matrices]
-        rows = _extreme_rows(np.hstack(varying)) if varying else np.zeros(1, int)
+        rows = extreme_rows(np.hstack(varying)) if varying else np.zeros(1, int)
         bounds = np.zeros((len(rows), len(spline.slope_bounds), len(problem.names)))
         for j, key in enumerate(spline.names[1:], 1):
             design = matrices[key][rows] if key in matrices else np.ones((len(rows), 1))

@@ -1,0 +1,104 @@
+"""Points of a confidence region that its axes miss: where one risk is at its highest or lowest.
+
+A made-up unit that has failed by some time pulls the fit to the highest risk by then for its
+deviance, and one that survives pulls it to the lowest. Its weight is adjusted until that deviance
+is the one wanted.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lbsurv.model.pseudo_rows import AT_MEANS, PseudoRows
+from lbsurv.numerics.autodiff import Array
+from lbsurv.search.objective import Objective
+from lbsurv.search.rising import extreme_rows
+from lbsurv.verdict.fit import Fit
+
+_ROUNDS, _STEPS, _SLACK = 10, 60, 0.02
+_MOST_ROWS = 40
+# Along a separation, this many units leave no risk that a float can hold.
+_OUT_OF_SIGHT = 1e3
+
+
+@np.errstate(all="ignore")
+def _pulled(fit: Fit, rows: Array, log_times: Array, fails: Array | bool, level: float) -> Array:
+    """Theta for each row of the problem and its time, at this root deviance or below."""
+    count, n_real = len(rows), len(fit.maximised.lifetimes)
+    unit = fit.objective.unit_weight
+    problem = PseudoRows(0.0, log_times, np.full(count, unit), rows).added_to(fit.maximised)
+    data, is_added = problem.lifetimes, np.arange(n_real + count) >= n_real
+    has_failed = np.r_[np.zeros(n_real, bool), np.broadcast_to(fails, count)]
+    data = replace(
+        data,
+        log_lower=np.where(has_failed, -np.inf, data.log_lower),
+        log_upper=np.where(is_added & ~has_failed, np.inf, data.log_upper),
+        log_width=np.where(is_added, np.inf, data.log_width),
+    )
+    objective = Objective.of(
+        replace(problem, lifetimes=data), fit.estimate.anchor, fit.objective.straighten
+    )
+
+    def with_pulls(pulls: Array) -> Objective:
+        weight = np.hstack([np.tile(data.weight[:n_real], (len(pulls), 1)), pulls])
+        return replace(objective, lifetimes=replace(data, weight=weight))
+
+    real = replace(objective, lifetimes=replace(data, weight=data.weight * ~is_added))
+    x = np.tile(objective.from_theta(fit.estimate.theta[None]), (count, 1))
+    top, kept, pull = real.value(x[:1])[0], x.copy(), np.full(count, level**2 / 2)
+    best, going = np.zeros(count), np.arange(count)
+    for _ in range(_ROUNDS):
+        pulled = with_pulls(np.diag(pull)[going])
+        tolerance = 1e-4 * level**2 / objective.unit_weight
+        x[going] = pulled.climb(x[going], None, tolerance, _STEPS, np.arange(len(going))).x
+        share = 2 * objective.unit_weight * np.maximum(top - real.value(x), 0.0) / level**2
+        better = (share < 1 + _SLACK) & (share > best)
+        kept[better], best[better] = x[better], share[better]
+        if not len(going := np.flatnonzero(best < 1 - _SLACK)):
+            break
+        pull /= np.clip(share, 0.01, 100) ** 0.7
+    return objective.to_theta(kept)
+
+
+def _event_times(fit: Fit, shares: Sequence[float]) -> Array:
+    data = fit.problem.lifetimes
+    times, weight = data.log_time[data.event], data.weight[data.event]
+    return np.unique(np.quantile(times, shares, weights=weight, method="inverted_cdf"))
+
+
+def typical_extremes(fit: Fit, level: float) -> Array:
+    """Points (count, k) with the highest and the lowest risks at the mean covariates."""
+    times = np.repeat(_event_times(fit, (0.03, 0.15, 0.35, 0.55, 0.75, 0.9, 1.0)), 2)
+    return _pulled(fit, np.full(len(times), AT_MEANS), times, np.arange(len(times)) % 2 == 0, level)
+
+
+def _groups_without_events(fit: Fit, separated: Array) -> Array:
+    """The longest followed row of each."""
+    problem, rows = fit.maximised, np.flatnonzero(separated)
+    matrix = problem.covariates.matrices[problem.main_key][rows]
+    unseen = matrix @ fit.objective.bases[problem.main_key].null_space
+    order = np.lexsort((*matrix.T, -problem.lifetimes.log_time[rows]))
+    directions = (unseen / np.abs(unseen).max(1, keepdims=True)).round(6)[order]
+    return rows[order[np.unique(directions, axis=0, return_index=True)[1]]]
+
+
+def highest_risks(fit: Fit, level: float, may_vanish: bool) -> tuple[Array, bool]:
+    """Points (count, k) at this root deviance, and whether they cover every group without events.
+    With `may_vanish`, the rows of least risk get some too."""
+    problem, theta, separation = fit.maximised, fit.estimate.theta, fit.objective.separation
+    data, points, is_covered = problem.lifetimes, [np.zeros((0, len(theta)))], True
+    if separation is not None:
+        outwards = theta.copy()
+        outwards[problem.slices[problem.main_key]] += _OUT_OF_SIGHT * separation.direction
+        rows = _groups_without_events(fit, separation.rows)
+        if is_covered := len(rows) <= _MOST_ROWS and not data.left[separation.rows].any():
+            points += [outwards[None], _pulled(fit, rows, data.log_time[rows], True, level)]
+    if may_vanish:
+        rows = extreme_rows(fit.problem.covariates.stacked())
+        risk = problem.linear_predictor(theta)[rows] * (-1 if problem.offsets_time else 1)
+        rows = rows[np.argsort(risk, kind="stable")[:_MOST_ROWS]]
+        times = _event_times(fit, (0.05, 0.3, 0.6, 1.0))
+        rows, times = np.repeat(rows, len(times)), np.tile(times, len(rows))
+        points.append(_pulled(fit, rows, times, True, level))
+    return np.vstack(points), is_covered
