@@ -1,21 +1,26 @@
-"""Errors and intervals for predictions: by the delta method, the profile or the bootstrap."""
+"""Errors and intervals for the predictions of a fit or an average."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from lbsurv.errors import check_choice, check_fraction
-from lbsurv.families.wrappers import CURE
+from lbsurv.errors import InputError, check_choice, check_fraction
 from lbsurv.inference.bootstrap import bootstrap_draws, percentiles
-from lbsurv.inference.covariance import Covariance, normal_quantile
+from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.intervals import Intervals
+from lbsurv.inference.limits import Limits, linear_if_narrow, never_falling
 from lbsurv.inference.prediction import Estimand
 from lbsurv.inference.prediction_profile import profile_ends
 from lbsurv.inference.quantities import Request, Scale
+from lbsurv.inference.region import added_in_squares
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.fit import Fit
+
+_METHODS = ("delta", "profile", "bootstrap")
+_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -28,18 +33,16 @@ class Method:
 
 @dataclass(frozen=True)
 class Estimates:
-    """Predictions (rows, points) on a working scale, with their delta-method errors there.
-
-    `ends`, if given, has the two ends on that scale for an alpha, in place of Wald's.
-    """
+    """Predictions (rows, points) on a working scale, with their errors there. `ends` gives the
+    two limits on that scale for an alpha. With no `error`, it is read off the 95% interval."""
 
     working: Array
-    error: Array
+    error: Array | None
     scale: Scale
     request: Request
     index: pd.Index
     label: str
-    ends: Callable[[float], Array] | None = None
+    ends: Callable[[float], Array]
 
     @property
     def predicted(self) -> pd.DataFrame | pd.Series:
@@ -50,13 +53,16 @@ class Estimates:
         """The values, their errors, and the lower and upper ends, each (rows, points)."""
         check_fraction("alpha", alpha)
         working, back = self.working, self.scale.back
-        # A value at the very end of its range, as survival at time 0, is certain; inf is not.
-        error = np.where(np.isinf(working) & np.isfinite(back(working)), 0.0, self.error)
-        ends = [back(working + side * normal_quantile(alpha) * error) for side in (-1, 1)]
-        if self.ends:
-            ends = list(np.where(np.isnan(working), np.nan, back(self.ends(alpha))))
-        natural_error = np.where(error == 0, 0.0, error * self.scale.slope(working))
-        return back(working), natural_error, np.minimum(*ends), np.maximum(*ends)
+        ends = np.where(np.isnan(working), np.nan, back(self.ends(alpha)))
+        if self.error is None:
+            width = np.abs(np.subtract(*back(self.ends(0.05))))
+            error = np.where(np.isnan(working), np.nan, width / (2 * normal_quantile(0.05)))
+        else:
+            error = np.where(self.error == 0, np.nan, self.error * self.scale.slope(working))
+        # An error of 0 is true only of a value that is certain, as survival is at time 0.
+        is_certain = (ends[0] == ends[1]) & np.isfinite(ends[0])
+        error = np.where(is_certain, 0.0, error)
+        return back(working), error, np.minimum(*ends), np.maximum(*ends)
 
 
 @np.errstate(all="ignore")
@@ -69,58 +75,116 @@ def labelled(
     return pd.DataFrame(values, index, pd.Index(request.points, name=request.axis))
 
 
-def _errors(covariance: Covariance, estimand: Estimand) -> Array:
-    errors = covariance.error_of(estimand.rough or estimand.function)
-    return np.where(estimand.undetermined[:, None], np.nan, errors)
+@dataclass(frozen=True)
+class _Kept:
+    """Limits, computed once for each alpha. Unlike `functools.cache`, it can be pickled."""
+
+    compute: Callable[[float], Array]
+    found: dict[float, Array] = field(default_factory=dict)
+
+    def __call__(self, alpha: float) -> Array:
+        if alpha not in self.found:
+            self.found[alpha] = self.compute(alpha)
+        return self.found[alpha]
 
 
-@np.errstate(all="ignore")
-def by_delta(covariance: Covariance, estimand: Estimand) -> Estimates:
-    working = estimand.function(covariance.fit.estimate.theta)
+def _estimates(
+    estimand: Estimand, working: Array, error: Array | None, ends: Callable[[float], Array]
+) -> Estimates:
     labels = estimand.scale, estimand.request, estimand.index, estimand.label
-    return Estimates(working, _errors(covariance, estimand), *labels)
+    return Estimates(working, error, *labels, _Kept(ends))
 
 
-@np.errstate(all="ignore")
-def _along_ridge(intervals: Intervals, estimand: Estimand, found: Estimates, alpha: float) -> Array:
-    """The union of Wald's bands at points of the ridge, each with the deviance that is left."""
-    level = normal_quantile(alpha)
-    margin = level * np.where(np.isinf(found.working), 0.0, found.error)
-    lower, upper = found.working - margin, found.working + margin
-    for root, covariance in intervals.ridge(alpha):
-        there = by_delta(covariance, estimand)
-        margin = np.sqrt(level**2 - root**2) * np.nan_to_num(there.error, posinf=0.0)
-        lower, upper = (
-            np.fmin(lower, there.working - margin),
-            np.fmax(upper, there.working + margin),
-        )
-    return np.where(np.isnan(found.error) & np.isfinite(found.working), np.nan, [lower, upper])
+def _by_profile(limits: Limits, working: Array, error: Array, alpha: float) -> Array:
+    """Where the climb to a limit fails, the default limit stands in."""
+    ((intervals, estimand),) = limits.members
+    found = profile_ends(intervals.covariance, estimand, working, error, alpha)
+    if np.isnan(found).any():
+        found = np.where(np.isnan(found), limits(alpha), found)
+    if intervals.covariance.fit.cov_type == "nonrobust":
+        least, most = intervals.region(alpha).extremes(estimand.function)
+        found = np.array([np.minimum(found[0], least), np.maximum(found[1], most)])
+    return never_falling(estimand, found)
 
 
-def _of_no_cure(intervals: Intervals, estimand: Estimand, alpha: float) -> Array:
-    """A share of 0 is on a boundary, where the delta method would call it certain."""
-    rows = estimand.rows
-    known = CURE in intervals.covariance.fit.problem.names and rows and not rows.given.any()
-    return (intervals.profile(CURE).interval(alpha) if known else np.full(2, np.nan))[:, None, None]
+def _by_resamples(limits: Limits, values: Array, alpha: float) -> Array:
+    """Resamples cannot show a risk of which the data have no case, so the default limits stand in
+    where the estimate is at the end of its range."""
+    ((intervals, estimand),) = limits.members
+    found, region = percentiles(values, alpha), intervals.region(alpha)
+    is_stuck = (found[0] == found[1]) | estimand.undetermined[:, None] | region.may_vanish
+    return never_falling(
+        estimand, np.where(is_stuck, limits(alpha), found) if is_stuck.any() else found
+    )
 
 
 @np.errstate(all="ignore")
 def with_bands(intervals: Intervals, estimand: Estimand, method: Method) -> Estimates:
-    check_choice("method", method.name, ("delta", "profile", "bootstrap"))
-    fit, found = intervals.covariance.fit, by_delta(intervals.covariance, estimand)
-    if method.name == "bootstrap":
-        draws = bootstrap_draws(fit, "cases", method.n_boot, method.seed, method.n_jobs)
-        values = np.array([estimand.function(draw) for draw in draws])
-        values[:, estimand.undetermined] = np.nan
-        return replace(found, error=values.std(0, ddof=1), ends=partial(percentiles, values))
-    is_free = CURE not in fit.problem.bounds
-    if estimand.request.which == "cure" and np.isinf(found.working).any() and is_free:
-        ends = partial(_of_no_cure, intervals, estimand)
-    elif method.name == "profile":
+    check_choice("method", method.name, _METHODS)
+    fit = intervals.covariance.fit
+    working = estimand.function(fit.estimate.theta)
+    limits = Limits(estimand, fit, working, np.ones(1), [(intervals, estimand)])
+    ends: Callable[[float], Array]
+    if method.name == "profile":
         fit.require_likelihood("A profile")
-        ends = partial(profile_ends, intervals.covariance, estimand, found.working, found.error)
-    elif intervals.on_ridge:
-        ends = partial(_along_ridge, intervals, estimand, found)
+    if method.name == "bootstrap" or fit.draws is not None:
+        draws = fit.draws
+        if method.name == "bootstrap" or draws is None:
+            draws = bootstrap_draws(fit, "cases", method.n_boot, method.seed, method.n_jobs)
+        values = np.array([estimand.function(draw) for draw in draws])
+        error, ends = values.std(0, ddof=1), partial(_by_resamples, limits, values)
+        ends = partial(percentiles, values) if fit.by_least_squares else ends
     else:
-        return found
-    return replace(found, ends=cache(ends))
+        error = intervals.covariance.error_of(estimand.rough or estimand.function)
+        ends = partial(_by_profile, limits, working, error) if method.name == "profile" else limits
+    return _estimates(
+        estimand, working, np.where(estimand.undetermined[:, None], np.nan, error), ends
+    )
+
+
+def check_method(method: Method) -> None:
+    check_choice("method", method.name, _METHODS)
+    if method.name != "delta":
+        raise InputError(
+            "An average has no one likelihood to profile or resample, and its intervals allow for "
+            "the choice of model already. Ask one of its fits instead."
+        )
+
+
+@np.errstate(all="ignore")
+def averaged_bands(
+    estimand: Estimand, fit: Fit, weights: Array, members: Sequence[tuple[Intervals, Estimand]]
+) -> Estimates:
+    """`estimand` is that of the average, `fit`."""
+    working = estimand.function(fit.estimate.theta)
+    return _estimates(estimand, working, None, Limits(estimand, fit, working, weights, members))
+
+
+@np.errstate(all="ignore")
+def of_independent(parts: Sequence[Estimates], function: Callable[[Array], Array]) -> Estimates:
+    """A function of the working values (parts, rows, points) of independent estimates."""
+    values = np.array([part.working for part in parts])
+    working, places = function(values), np.arange(len(parts))[:, None, None]
+
+    def moved(i: int, to: Array) -> Array:
+        return function(np.where(places == i, to, values))
+
+    slopes = [
+        np.where(np.isinf(own), 0.0, (moved(i, own + _STEP) - moved(i, own - _STEP)) / (2 * _STEP))
+        for i, own in enumerate(values)
+    ]
+
+    @np.errstate(all="ignore")
+    def ends(alpha: float) -> Array:
+        own = np.array([part.ends(alpha) for part in parts])
+        changes = np.where(own == values[:, None], 0.0, own - values[:, None])
+        down, up = np.hypot.reduce(np.sort(changes * np.array(slopes)[:, None], 1), initial=0.0)
+        pairs = ([moved(i, end) for end in pair] for i, pair in enumerate(own))
+        curved = partial(added_in_squares, working, pairs)
+        return linear_if_narrow(working, np.array([working - down, working + up]), curved)
+
+    errors = [part.error for part in parts if part.error is not None]
+    error = None
+    if len(errors) == len(parts):
+        error = np.hypot.reduce(np.where(slopes, np.multiply(slopes, errors), 0.0), initial=0.0)
+    return replace(parts[0], working=working, error=error, ends=ends)

@@ -94,20 +94,29 @@ class Covariance:
         margin = normal_quantile(alpha) * errors
         return reported.natural(np.array([linked - margin, linked + margin])).T
 
+    @cached_property
+    def _steps(self) -> list[float]:
+        """How far to go along each column of the root, for a central difference."""
+        problem, steps = self.fit.problem, []
+        unshifted = replace(problem.covariates, offset=0 * problem.covariates.offset)
+        for direction in self.root.T:
+            location, shapes = problem.predictors(direction, unshifted)
+            steps.append(_STEP / max(1.0, *(np.abs(v).max() for v in (location, *shapes.values()))))
+        return steps
+
     @np.errstate(all="ignore")
     def error_of(self, function: Callable[[Array], Array]) -> Array:
         """The standard error of each value of a smooth function of theta."""
-        fit, theta = self.fit, self.fit.estimate.theta
-        if fit.draws is not None:
-            return np.std([function(draw) for draw in fit.draws], axis=0, ddof=1)
-        if np.isnan(self.root).any():
-            return np.full(function(theta).shape, np.nan)
-        variance = np.zeros(function(theta).shape)
-        unshifted = replace(fit.problem.covariates, offset=0 * fit.problem.covariates.offset)
-        for direction in self.root.T:
-            location, shapes = fit.problem.predictors(direction, unshifted)
-            size = max(np.abs(v).max() for v in (location, *shapes.values()))
-            step = _STEP / max(size, 1.0)
-            rise = function(theta + step * direction) - function(theta - step * direction)
-            variance += (rise / (2 * step)) ** 2
-        return np.sqrt(variance)
+        theta = self.fit.estimate.theta
+        if np.isnan(self.root).any() or not self.root.size:
+            return np.full(function(theta).shape, np.nan if self.root.size else 0.0)
+        slopes = (
+            (function(theta + step * direction) - function(theta - step * direction)) / (2 * step)
+            for step, direction in zip(self._steps, self.root.T, strict=True)
+        )
+        return np.sqrt(sum(slope**2 for slope in slopes))
+
+    def wald_ends(self, alpha: float, function: Callable[[Array], Array], value: Array) -> Array:
+        """`value` is the function's at the estimate."""
+        margin = normal_quantile(alpha) * np.where(np.isinf(value), 0.0, self.error_of(function))
+        return np.array([value - margin, value + margin])

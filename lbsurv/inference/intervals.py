@@ -2,33 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import compress
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from lbsurv.families.wrappers import CURE
 from lbsurv.inference.bootstrap import percentiles
-from lbsurv.inference.covariance import Covariance, normal_quantile
+from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.likelihood_ratio import excess_share
 from lbsurv.inference.profile import Profile
+from lbsurv.inference.region import MOST_CELLS_TO_PROFILE, Region
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.estimate import BOUNDARY, REGULAR
+from lbsurv.verdict.estimate import BOUNDARY, INTERIOR, REGULAR
 
-# Beyond this many rows times coefficients, profiles are computed only on request.
-_MOST_CELLS_TO_PROFILE = 250_000
 # With errors below this on their link scales, a family's parameters have good Wald intervals.
 _LOOSE_ERROR = 0.1
-_MOST_RIDGES = 2
+_RIVAL_GAP = 2.0
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """Keeps the profiles that it has computed."""
+    """Keeps the profiles and regions that it has computed."""
 
     covariance: Covariance
     _profiles: dict[str, Profile] = field(default_factory=dict)
     _ends: dict[tuple[str, float], Array] = field(default_factory=dict)
-    _ridges: dict[float, list[tuple[float, Covariance]]] = field(default_factory=dict)
+    _regions: dict[float, Region] = field(default_factory=dict)
 
     def profile(self, name: str) -> Profile:
         if name not in self._profiles:
@@ -47,7 +46,7 @@ class Intervals:
         """The coefficients whose default interval and p-value come from their profile."""
         fit = self.covariance.fit
         chosen = fit.reported.is_coefficient & ~self.is_fixed
-        affordable = len(fit.problem.lifetimes) * chosen.sum() <= _MOST_CELLS_TO_PROFILE
+        affordable = len(fit.problem.lifetimes) * chosen.sum() <= MOST_CELLS_TO_PROFILE
         # A spike that pins the coefficients narrows their profiles just as falsely.
         return chosen & (
             fit.estimate.status == BOUNDARY and affordable and not fit.estimate.widening.size
@@ -70,31 +69,21 @@ class Intervals:
     @property
     def profiled_shapes(self) -> Array:
         fit = self.covariance.fit
-        affordable = len(fit.problem.lifetimes) * self._shapes.sum() <= _MOST_CELLS_TO_PROFILE
+        affordable = len(fit.problem.lifetimes) * self._shapes.sum() <= MOST_CELLS_TO_PROFILE
         is_regular = fit.estimate.status in REGULAR and not fit.by_least_squares
         return self._shapes & (is_regular and affordable and self.has_loose_shape)
 
-    @property
-    def on_ridge(self) -> list[str]:
-        """The parameters at a limit, which the bands of predictions must let move."""
-        fit = self.covariance.fit
-        if fit.estimate.status != BOUNDARY:
-            return []
-        names, chosen = fit.reported.names, self.profiled_shapes
-        at_limit = [
-            n for n in compress(names, chosen) if fit.reported.source(n) in fit.estimate.at_limit
-        ]
-        return at_limit[:_MOST_RIDGES]
+    @cached_property
+    def is_nearly_quadratic(self) -> bool:
+        """Whether the information at the maximum shows all that the data leave open near it."""
+        estimate = self.covariance.fit.estimate
+        is_alone = estimate.status == INTERIOR and not estimate.rivals(_RIVAL_GAP)
+        return is_alone and not self.has_loose_shape
 
-    def ridge(self, alpha: float) -> list[tuple[float, Covariance]]:
-        """Root deviances along the ridge, each with the covariance of a fit held there."""
-        if alpha not in self._ridges:
-            self._ridges[alpha] = [
-                (deviance, Covariance(self.covariance.fit.at(theta, root)))
-                for name in self.on_ridge
-                for deviance, theta, root in self.profile(name).ridge(normal_quantile(alpha))
-            ]
-        return self._ridges[alpha]
+    def region(self, alpha: float) -> Region:
+        if alpha not in self._regions:
+            self._regions[alpha] = Region.of(self.covariance, alpha)
+        return self._regions[alpha]
 
     def by_profile(self, places: Sequence[int], alpha: float) -> Array:
         reported = self.covariance.fit.reported
@@ -119,17 +108,15 @@ class Intervals:
         by_profile = self.by_profile([i for i in places if profiled[i]], alpha)
         return np.where(profiled[:, None], by_profile, self.covariance.wald_intervals(alpha))
 
+    @cached_property
     def z_values(self) -> Array:
-        """Only coefficients are tested against 0."""
+        """Wald's z or, where the interval is a profile's, the signed root of the likelihood ratio.
+        Only coefficients are tested against 0."""
         fit = self.covariance.fit
         z = fit.reported.linked(fit.estimate.theta)[0] / self.covariance.linked_errors(fit.reported)
-        return np.where(fit.reported.is_coefficient, z, np.nan)
-
-    def p_values(self) -> Array:
-        values = 2 * special.ndtr(-np.abs(self.z_values()))
         for i in np.flatnonzero(self.profiled):
-            values[i] = self.profile(self.covariance.fit.reported.names[i]).pvalue()
-        return values
+            z[i] = self.profile(fit.reported.names[i]).signed_root()
+        return np.where(fit.reported.is_coefficient, z, np.nan)
 
     def method_note(self) -> str:
         note = self._coefficients_note()
@@ -153,12 +140,18 @@ class Intervals:
             )
             return (
                 "To allow for the ridge, the coefficients' intervals are profile-likelihood "
-                f"intervals and their p-values likelihood-ratio tests{scaled}; an infinite end "
-                "never closes. Standard errors and z hold the parameters at a limit fixed."
+                f"intervals, and z is the signed root of the likelihood ratio{scaled}; an infinite "
+                "end never closes. Standard errors hold the parameters at a limit fixed."
             )
-        if fit.estimate.status == BOUNDARY and not (fit.estimate.widening.size or self.on_ridge):
+        is_handled = fit.estimate.widening.size or self.profiled_shapes.any()
+        if fit.estimate.status == BOUNDARY and not is_handled:
             return (
                 "Errors and intervals hold the parameters at a limit fixed, so they may be too "
                 "narrow; conf_int(method='profile') allows for the ridge."
+            )
+        if fit.design.covariate_names and excess_share(fit, fit.problem.n_free - 0.5):
+            return (
+                "The sample is small for so many parameters, so these intervals are too narrow "
+                "and these p-values too small. lr_test corrects for that."
             )
         return ""

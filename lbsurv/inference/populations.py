@@ -14,7 +14,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, check_choice, unknown
 from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.quantities import Request, Scale, working_values
+from lbsurv.inference.quantities import SURVIVAL_SCALE, Request, Scale, working_values
 from lbsurv.inference.rows import Conditions, Rows
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
@@ -25,6 +25,8 @@ _MOST_DEFAULT_LEVELS = 10
 # Rows that differ in one predictor are merged into this many bins of it: for values, and errors.
 _FINE_BINS, _ROUGH_BINS = 20_000, 100
 _CELLS_AT_ONCE = 200_000
+# From theta and times to a log cumulative hazard.
+Curve = Callable[[Array, Array], Array]
 
 
 def _populations(
@@ -103,31 +105,49 @@ def _binned(rows: Rows, weight: Array, count: int) -> tuple[Rows, Array]:
 
 
 @np.errstate(all="ignore")
-def _mean_curve(rows: Rows, weight: Array, which: str, theta: Array, times: Array) -> Array:
-    laws, parts = rows.laws(theta), []
+def _mean_curve(rows: Rows, weight: Array, theta: Array, times: Array) -> Array:
+    """The log cumulative hazard of the population as a whole, exact in both tails."""
+    laws, shares, parts = rows.laws(theta), weight / weight.sum(), []
     for some in np.array_split(
         times, min(len(times), 1 + len(times) * len(weight) // _CELLS_AT_ONCE)
     ):
-        request = Request(which, some, "time")
-        parts.append(weight @ request.scale.back(working_values(laws, request, rows.given[:1])))
-    return np.concatenate(parts) / weight.sum()
+        own = np.exp(working_values(laws, Request("cumhazard", some, "time"), rows.given[:1]))
+        failed = shares @ -np.expm1(-own)
+        total = -np.log1p(-failed)
+        if (late := failed > 0.9).any():
+            least = own[:, late].min(0)
+            rest = np.log(shares @ np.exp(least - own[:, late]))
+            total[late] = np.where(least == np.inf, np.inf, least - rest)
+        parts.append(np.log(total))
+    return np.concatenate(parts)
 
 
-def _averages(rows: Rows, weight: Array | None, request: Request) -> list[Callable[[Array], Array]]:
-    """A fine and a rough function of theta, for the average as a share of its greatest value."""
-    weight, times = np.bincount(rows.place, weight).astype(float), request.points
-    which = "survival" if request.which == "rmst" else request.which
-    fine, rough = (
-        partial(_mean_curve, *_binned(rows, weight, n), which) for n in (_FINE_BINS, _ROUGH_BINS)
-    )
-    if request.which != "rmst" or not times.any():
-        return [partial(curve, times=times) for curve in (fine, rough)]
-    nodes, shares = rule_for_monotone(partial(rough, rows.fit.estimate.theta), times)
+def _share_alive(curve: Curve, times: Array, theta: Array) -> Array:
+    return SURVIVAL_SCALE.back(curve(theta, times))
 
-    def area(curve: Callable[..., Array], theta: Array) -> Array:
-        return np.where(times > 0, shares @ curve(theta, nodes), 1.0)
 
-    return [partial(area, curve) for curve in (fine, rough)]
+def _shares_of(curves: Sequence[Curve], request: Request, theta: Array) -> list[Any]:
+    """For a fine and a rough curve, the request as a share of its greatest value, by theta."""
+    times = request.points
+    if request.which != "rmst":
+        return [lambda theta, c=curve: request.scale.back(c(theta, times)) for curve in curves]
+    if not times.any():
+        return [lambda theta: np.ones(len(times))] * 2
+    nodes, shares = rule_for_monotone(partial(_share_alive, curves[1], theta=theta), times)
+
+    def area(curve: Curve, theta: Array) -> Array:
+        return np.where(times > 0, shares @ _share_alive(curve, nodes, theta), 1.0)
+
+    return [partial(area, curve) for curve in curves]
+
+
+def _log_cumhazards(curves: Sequence[Curve], times: Array, theta: Array) -> Array:
+    return np.array([curve(theta, times) for curve in curves])
+
+
+def _curve_of(whole: Estimand, curves: Sequence[Sequence[Curve]], times: Array) -> Estimand:
+    fine, rough = (partial(_log_cumhazards, each, times) for each in zip(*curves, strict=True))
+    return replace(whole, function=fine, rough=rough)
 
 
 def standardised(
@@ -150,22 +170,29 @@ def standardised(
     if difference and len(index) < 2:
         raise InputError("difference=True needs a variable with at least two values.")
     weight = fit.problem.lifetimes.weight[fit.problem.is_first] if newdata is None else weight
-    span = request.points if which == "rmst" else np.ones(len(request.points))
     undetermined = np.array([rows.undetermined.any() for rows in populations])
+    curves = [
+        [
+            partial(_mean_curve, *_binned(rows, np.bincount(rows.place, weight).astype(float), n))
+            for n in (_FINE_BINS, _ROUGH_BINS)
+        ]
+        for rows in populations
+    ]
+    span = request.points if which == "rmst" else np.ones(len(request.points))
+    label, scale = f"standardised {which}", request.scale
+    if difference:
+        scale = Scale(lambda x: span * np.tanh(x), lambda x: span / np.cosh(x) ** 2)
+        index = pd.Index([f"{value} - {index[0]}" for value in index[1:]], name=variable)
+        undetermined, label = undetermined[1:] | undetermined[0], f"difference in {which}"
+    found = Estimand(np.positive, undetermined, scale, request, index, label, populations[0])
+    if which != "rmst" and not difference:
+        curve = partial(_curve_of, found, curves)
+        return replace(curve(request.points), curve=curve)
 
     def working(averages: Sequence[Callable[[Array], Array]], theta: Array) -> Array:
         shares = np.clip([average(theta) for average in averages], 0, 1)
         return np.arctanh(shares[1:] - shares[0]) if difference else special.logit(shares)
 
-    pairs = [_averages(rows, weight, request) for rows in populations]
+    pairs = [_shares_of(pair, request, fit.estimate.theta) for pair in curves]
     fine, rough = (partial(working, each) for each in zip(*pairs, strict=True))
-    if difference:
-        scale = Scale(lambda x: span * np.tanh(x), lambda x: span / np.cosh(x) ** 2)
-        index = pd.Index([f"{value} - {index[0]}" for value in index[1:]], name=variable)
-        undetermined = undetermined[1:] | undetermined[0]
-    else:
-        scale = Scale(
-            lambda x: span * special.expit(x), lambda x: span * special.expit(x) * special.expit(-x)
-        )
-    label = f"difference in {which}" if difference else f"standardised {which}"
-    return Estimand(fine, undetermined, scale, request, index, label, populations[0], rough)
+    return replace(found, function=fine, rough=rough)

@@ -15,7 +15,7 @@ from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import InputError
 from lbsurv.families.curves import Curves
 from lbsurv.families.distribution import Distribution, freeze
-from lbsurv.inference.quantities import LOG_SCALE, Request, Scale
+from lbsurv.inference.quantities import LOG_SCALE, OF_THE_CURVE, Request, Scale
 from lbsurv.inference.rows import Conditions, Rows, has_negative_hazard
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.averaged import AVERAGE, AveragedFit
@@ -25,7 +25,12 @@ from lbsurv.verdict.fit import Fit
 @dataclass(frozen=True)
 class Estimand:
     """`function(theta)` gives (rows, points) on the working scale. `rough`, if given, is a quicker
-    one that is exact enough for errors. `rows` are those that the values come from."""
+    one that is exact enough for errors. `rows` are those that the values come from.
+
+    A survival curve, or a quantile of one, has `curve(times, chosen)`: the estimand of its log
+    cumulative hazard, for all rows at some times or for the chosen rows at a row of times each.
+    A contrast is often just a multiple of a coefficient, and so gets an interval of the same kind.
+    """
 
     function: Callable[[Array], Array]
     undetermined: Array
@@ -35,6 +40,8 @@ class Estimand:
     label: str
     rows: Rows | None = None
     rough: Callable[[Array], Array] | None = None
+    curve: Callable[..., Estimand] | None = None
+    is_contrast: bool = False
 
 
 def checked_request(fit: Fit, which: str, times: Any, q: Any, conditions: Conditions) -> Request:
@@ -52,7 +59,20 @@ def for_rows(
     request = checked_request(fit, which, times, q, conditions)
     rows = Rows.of(fit, newdata, conditions)
     function = partial(rows.values, request)
-    return Estimand(function, rows.undetermined, request.scale, request, rows.index, which, rows)
+    found = Estimand(function, rows.undetermined, request.scale, request, rows.index, which, rows)
+    curve = partial(_curve_of, found) if which in OF_THE_CURVE else None
+    return replace(found, curve=curve, is_contrast=which == "linear")
+
+
+def _curve_of(whole: Estimand, times: Array, chosen: Array | None = None) -> Estimand:
+    assert whole.rows is not None
+    request = Request("cumhazard", times, "time")
+    return replace(
+        whole,
+        function=partial(whole.rows.values, request, chosen=chosen),
+        undetermined=whole.undetermined if chosen is None else whole.undetermined[chosen],
+        request=request,
+    )
 
 
 def fitted_distribution(fit: Fit, row: Any) -> Distribution:
@@ -94,7 +114,9 @@ def ratio(fit: Fit, request: Request, newdata: Any, reference: Any, label: str) 
         return rows.values(request, theta) - base.values(request, theta)
 
     undetermined = rows.undetermined | base.undetermined
-    return Estimand(log_ratio, undetermined, LOG_SCALE, request, rows.index, label)
+    return Estimand(
+        log_ratio, undetermined, LOG_SCALE, request, rows.index, label, is_contrast=True
+    )
 
 
 def hazard_ratio(fit: Fit, newdata: Any, reference: Any, times: Any) -> Estimand:

@@ -24,15 +24,15 @@ _OPEN = 0.9
 def profile_ends(
     covariance: Covariance, estimand: Estimand, working: Array, error: Array, alpha: float
 ) -> Array:
-    fit, cells = covariance.fit, np.flatnonzero(np.isfinite(working) & (error > 0))
+    """NaN for a limit that was not found."""
+    is_regular = np.isfinite(working) & (error > 0) & ~estimand.undetermined[:, None]
+    fit, cells = covariance.fit, np.flatnonzero(is_regular)
     if len(cells) > _MOST_VALUES:
         raise InputError(
             f"A profile takes at most {_MOST_VALUES} values at once, not {len(cells)}. Ask for "
             "fewer rows or times, or use method='bootstrap'."
         )
-    ends = np.tile(
-        np.where(np.isnan(error) & np.isfinite(working), np.nan, working).ravel(), (2, 1)
-    )
+    ends = np.full((2, working.size), np.nan)
     if not len(cells):
         return ends.reshape(2, *working.shape)
     objective, level, origins = fit.objective, normal_quantile(alpha), fit.refitter().starts

@@ -1,31 +1,27 @@
 """Profile likelihood: curves, intervals and p-values that follow ridges as Wald's cannot."""
 
-import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from lbsurv.errors import InputError, unknown
 from lbsurv.families.parameters import LOG_ZERO, Timed
+from lbsurv.inference.contour import along_ridge
 from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import StoppingRule
 from lbsurv.search.global_search import jump_from
-from lbsurv.search.local_maximum import LocalMaximum, is_degenerate
+from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
 from lbsurv.search.starts import revived
 from lbsurv.search.thinning import merge_ties
 from lbsurv.verdict.estimate import FAILED
-from lbsurv.verdict.limits import covariance_root
 
 # Other maxima within this much log-likelihood are followed as well.
 _RIVAL_GAP = 4.0
 _MOST_TRACKS = 3
-# Bands follow a ridge through the points with these shares of their root deviance.
-_RIDGE_SHARES = (0.5, 0.85)
 # An interval is open if it has not closed this far out, in log units.
 _FARTHEST = 300.0
 # Up to this many rows times parameters, each end is checked against jumps to other maxima.
@@ -125,7 +121,6 @@ class Profile:
             not problem.has_one_maximum
             and len(objective.lifetimes) * len(problem.names) <= _MOST_CELLS_TO_JUMP
         )
-        self._seen: list[_Section] = []
         self._centre = _Section(float(starts[0, self._index]), 0.0, 0.0, self._modes)
 
     @property
@@ -139,23 +134,10 @@ class Profile:
         ) * self._objective.unit_weight - self._log_jacobian
 
     def _moved(self, tracks: Points, at: float) -> Array:
-        """Starts at the new value: along each ridge's tangent where that is the better guess."""
-        coordinates, plain = self._objective.coordinates, tracks.x.copy()
-        plain[:, self._index] = at
-        free = (tracks.x > coordinates.lower) & (tracks.x < coordinates.upper) & ~self._held
-        hessian = np.nan_to_num(tracks.hessian, posinf=0, neginf=0)
-        information = np.where(free[:, :, None] & free[:, None, :], -hessian, 0.0)
-        tangent = (
-            np.linalg.pinv(information, 1e-10, hermitian=True)
-            @ (hessian[:, self._index] * free)[:, :, None]
-        )[:, :, 0]
-        along = np.clip(
-            plain + tangent * (at - tracks.x[:, [self._index]]),
-            coordinates.lower,
-            coordinates.upper,
-        )
-        values = self._objective.value(np.vstack([plain, along])).reshape(2, -1)
-        return np.where((values[1] > values[0])[:, None], along, plain)
+        drivers, change = np.full(len(tracks), self._index), at - tracks.x[:, self._index]
+        starts = along_ridge(self._objective, tracks, drivers, self._held, change)
+        starts[:, self._index] = at
+        return starts
 
     def _summarise(self, at: float, found: Points) -> _Section:
         usable = np.isfinite(found.value)
@@ -177,8 +159,7 @@ class Profile:
         stopping_rule = StoppingRule(self._objective.coordinates, len(starts))
         tolerance = self._objective.tolerance(1e-5)
         found = self._objective.climb(starts, self._held, tolerance, 60, abandon=stopping_rule)
-        self._seen.append(self._summarise(at, found))
-        return self._seen[-1]
+        return self._summarise(at, found)
 
     def _checked(self, section: _Section) -> _Section:
         """The section, raised if a jump finds a higher maximum with the parameter still held."""
@@ -187,7 +168,7 @@ class Profile:
         found = jump_from(self._objective, section.tracks[[0]], self._held)
         return self._summarise(section.at, section.tracks + found)
 
-    def _end(self, side: float, level: float, checks: int = 2, slack: float = 2e-3) -> float:
+    def _end(self, side: float, level: float) -> float:
         """The coordinate at which the root deviance reaches `level`; infinite if it never does."""
         coordinates, origin = self._objective.coordinates, self._centre.at
         edge = np.clip(
@@ -195,7 +176,7 @@ class Profile:
             coordinates.lower[self._index],
             coordinates.upper[self._index],
         )
-        inner, outer = self._centre, None
+        inner, outer, checks, slack = self._centre, None, 2, 2e-3
         # A rival maximum above the cut extends the interval, even across a gap.
         for row in np.flatnonzero((self._top - self._modes.value) * self._scale < level**2):
             if side * ((at := float(self._modes.x[row, self._index])) - inner.at) > 0:
@@ -244,27 +225,6 @@ class Profile:
             )
         )
 
-    def ridge(self, level: float) -> list[tuple[float, Array, Array]]:
-        """Points within a root deviance: each with its own, its theta and its covariance factor."""
-        chosen = {}
-        for side, share in itertools.product((-1.0, 1.0), _RIDGE_SHARES):
-            self._end(side, share * level, checks=0, slack=0.1)
-            inside = [
-                s for s in self._seen if side * (s.at - self._centre.at) > 0 and s.root < level
-            ]
-            if inside:
-                nearest = min(
-                    inside, key=lambda s: (round(abs(s.root - share * level), 2), -side * s.at)
-                )
-                chosen[nearest.at] = nearest
-        points = []
-        for section in chosen.values():
-            point = replace(section.tracks[[0]], converged=np.ones(1, bool))
-            maximum = LocalMaximum(self._objective, point, self._held | (point.x[0] <= LOG_ZERO))
-            theta = self._objective.to_theta(point.x)[0]
-            points.append((section.root, theta, covariance_root(maximum)))
-        return points
-
     @property
     def box(self) -> Array:
         coordinates = self._objective.coordinates
@@ -302,10 +262,10 @@ class Profile:
         limits = np.where(np.isfinite(self.box), self.box, middle + np.array([-reach, reach]))
         return np.clip(np.where(closed, ends + np.array([-0.05, 0.05]) * reach, limits), *self.box)
 
-    def pvalue(self) -> float:
-        """The likelihood-ratio test that the parameter is 0."""
+    def signed_root(self) -> float:
+        """Of the likelihood-ratio statistic for the parameter being 0."""
         if not self.box[0] <= 0 <= self.box[1]:
             return np.nan
         steps = int(np.clip(abs(self._centre.at) / self._stride / 1.5, 1, 5))
         last = self._walk(np.linspace(self._centre.at, 0, steps + 1)[1:])[-1]
-        return float(2 * special.ndtr(-(self._checked(last) if last.root < 5 else last).root))
+        return float(np.sign(self.estimate) * (self._checked(last) if last.root < 5 else last).root)

@@ -11,10 +11,12 @@ from lbsurv.arguments import flat_points, read_numbers, read_times
 from lbsurv.errors import InputError, check_choice
 from lbsurv.inference.row_laws import RowLaws
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.logspace import log1mexp_exp
 
 AT_TIMES = ("survival", "cdf", "pdf", "hazard", "cumhazard", "rmst")
 PER_ROW = ("median", "mean", "linear", "cure")
+QUANTILES = ("median", "quantile")
+# Those that are read off the survival curve.
+OF_THE_CURVE = ("survival", "cdf", "cumhazard", "cure", *QUANTILES)
 # Log times that stand for 0 and for infinity where only a limit is defined.
 _FAR = 1e5
 
@@ -42,7 +44,6 @@ def _cdf(x: Array) -> Array:
 LOG_SCALE = Scale(np.exp, np.exp)
 SURVIVAL_SCALE = Scale(_survival, _cloglog_slope)
 CDF_SCALE = Scale(_cdf, _cloglog_slope)
-LOGIT_SCALE = Scale(special.expit, lambda x: special.expit(x) * special.expit(-x))
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Request:
         if needed == "times":
             return cls(which, flat_points("times", read_times("times", times)), "time")
         if needed is None:
-            return cls(which, np.array([0.5]), None)
+            return cls(which, np.array([0.5 if which == "median" else np.inf]), None)
         points = flat_points("q", read_numbers("q", q))
         if (points > 1).any():
             raise InputError(f"q must lie in [0, 1], unlike {points[points > 1][0]:g}.")
@@ -80,7 +81,7 @@ class Request:
                 lambda x: self.points * special.expit(x),
                 lambda x: self.points * special.expit(x) * special.expit(-x),
             )
-        scales = {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE, "cure": LOGIT_SCALE}
+        scales = {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE, "cure": SURVIVAL_SCALE}
         return scales.get(self.which, LOG_SCALE)
 
 
@@ -89,15 +90,17 @@ def working_values(laws: RowLaws, request: Request, given: Array) -> Array:
     """(rows, points) on the request's scale, conditional on survival to `given` (rows or 1, 1)."""
     location, curves, which = laws.location, laws.curves, request.which
     # Without a condition all rows start together, and can share their roots and integrals.
-    start = np.log(given) - location if given.any() else np.full((1, 1), -np.inf)
-    log_before = np.where(
-        start == -np.inf, -np.inf, curves.read("log_cumhazard", np.maximum(start, -_FAR))
-    )
-    if which in ("median", "quantile"):
+    start = log_before = np.full((1, 1), -np.inf)
+    if given.any():
+        start = np.log(given) - location
+        log_before = np.where(
+            start == -np.inf, -np.inf, curves.read("log_cumhazard", np.maximum(start, -_FAR))
+        )
+    if which in QUANTILES:
         target = np.logaddexp(log_before, np.log(-np.log1p(-request.points)))
         return curves.solve("log_cumhazard", target) + location
 
-    times = np.array([np.inf]) if which in ("mean", "cure") else request.points
+    times = request.points
     if which in ("mean", "rmst"):
         log_life = curves.log_survival_integral(start, np.log(times) - location) + location
         log_total = np.logaddexp(np.log(np.minimum(given, times)), log_life)
@@ -110,11 +113,11 @@ def working_values(laws: RowLaws, request: Request, given: Array) -> Array:
     log_cumhazard = curves.read("log_cumhazard", log_t - location)
     if (times == np.inf).any():
         log_cumhazard = np.where(times == np.inf, curves.log_total_hazard(), log_cumhazard)
-    log_since = log_cumhazard + np.log(-np.expm1(np.fmin(log_before - log_cumhazard, 0.0)))
+    log_since = log_cumhazard
+    if given.any():
+        log_since = log_since + np.log(-np.expm1(np.fmin(log_before - log_cumhazard, 0.0)))
     log_since = np.where((times <= given) | (log_cumhazard == -np.inf), -np.inf, log_since)
-    if which == "cure":
-        return -np.exp(log_since) - log1mexp_exp(log_since)
-    if which in ("survival", "cdf", "cumhazard"):
+    if which in OF_THE_CURVE:
         return log_since
     log_hazard = np.where(times < given, -np.inf, curves.log_hazard(log_t - location) - log_t)
     return (

@@ -37,6 +37,10 @@ class RowLaws:
         rows = np.arange(n_rows, dtype=float)[:, None]
         return cls(np.zeros((n_rows, 1)), Curves(law_with, {"row": rows}))  # type: ignore[arg-type]
 
+    def take(self, rows: Array) -> Self:
+        shapes = {k: v[rows] if np.ndim(v) else v for k, v in self.curves.shapes.items()}
+        return type(self)(self.location[rows], Curves(self.curves.law_with, shapes))
+
     def at(self, log_t: Value, rows: Array) -> Law:
         shapes = {k: v[rows, 0] if np.ndim(v) else v for k, v in self.curves.shapes.items()}
         return self.curves.law_with(log_t - self.location[rows, 0], shapes)

@@ -202,8 +202,12 @@ class Rows:
             return self.life_table.added_to(laws, self.in_table)
         return laws
 
-    def values(self, request: Request, theta: Array) -> Array:
-        """(rows of the answer, points) on the working scale."""
+    def values(self, request: Request, theta: Array, chosen: Array | None = None) -> Array:
+        """(rows of the answer, points) on the working scale. If only some complete rows are
+        `chosen`, each has its own row of points."""
+        if chosen is not None:
+            place = self.place[chosen]
+            return working_values(self.laws(theta).take(place), request, self.given[place])
         values = np.full((len(self.given) + 1, len(request.points)), np.nan)
         if request.which == "linear":
             if self.paths or self.waning or isinstance(self.fit, AveragedFit):

@@ -8,11 +8,12 @@ import pandas as pd
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.errors import check_fraction
-from lbsurv.inference.averaged_bands import heavy_members, mixture_ends, share_below
-from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.inference.quantities import Request, working_values
 from lbsurv.inference.row_laws import RowLaws
+from lbsurv.inference.tail_areas import heavy_members, mixture_ends, share_above
 from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
 
 _SHARE_OF_EVENTS = 0.9
@@ -56,18 +57,22 @@ def _log_ratios(fit: Fit, covariates: Covariates, distances: Array, theta: Array
 
 
 @np.errstate(over="ignore")
-def average_hazard_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
+def average_hazard_ratios(fit: AveragedFit, alpha: float) -> pd.DataFrame:
     """The ratio of cumulative hazards over `effect_period`, for one unit of each column."""
     check_fraction("alpha", alpha)
     names = [name for name in fit.design.covariates.columns[LOCATION] if name != INTERCEPT]
     columns = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper", "p"]
     if not names:
         return pd.DataFrame(columns=columns, dtype=float)
-    weights, members = heavy_members(fit)
+    weights, chosen = heavy_members(fit)
+    members = [fit.fits[name] for name in chosen]
     functions = [partial(_log_ratios, member, *_contrasts(member, names)) for member in members]
     pairs = list(zip(members, functions, strict=True))
     values = np.array([function(member.estimate.theta) for member, function in pairs])
     errors = np.array([Covariance(member).error_of(function) for member, function in pairs])
-    ratios = np.exp([weights @ values, *mixture_ends(weights, values, errors, alpha)])
-    tail = np.minimum(*(share_below(weights, sign * values, errors, 0.0) for sign in (1, -1)))
+    ends = values + normal_quantile(alpha) * np.array([-errors, errors])
+    ratios = np.exp([weights @ values, *mixture_ends(weights, values, ends, alpha)])
+    tail = np.minimum(
+        *(share_above(weights, sign * values, errors, errors, 0.0) for sign in (1, -1))
+    )
     return pd.DataFrame(np.column_stack([*ratios, 2 * tail]), names, columns)

@@ -47,6 +47,11 @@ def _running(fit: Fit, table: pd.DataFrame) -> tuple[Array, Array]:
     return np.ones(len(table), bool), column_or_values("age", age.text, table)
 
 
+def _chances(rows: Rows, horizons: Array, theta: Array) -> Array:
+    request = Request("cdf", rows.given + horizons, "time")
+    return CDF_SCALE.back(working_values(rows.laws(theta), request, rows.given))
+
+
 @dataclass(frozen=True)
 class Fleet:
     """The units still running: their covariates, ages and counts."""
@@ -112,35 +117,30 @@ class Fleet:
         refuse(rows.index, rows.place < 0, "A covariate is missing", "Drop or fill those rows.")
         return rows
 
-    def _chances(self, rows: Rows, theta: Array) -> Array:
-        request = Request("cdf", rows.given + self.horizons, "time")
-        return CDF_SCALE.back(working_values(rows.laws(theta), request, rows.given))
-
     def expected_share(self, fit: Fit) -> Estimand:
         rows = self._rows(fit)
         shares = np.bincount(rows.place, self.count) / self.count.sum()
+        undetermined, index = np.array([rows.undetermined.any()]), pd.Index(["fleet"])
 
-        def working(theta: Array) -> Array:
-            return np.log(-np.log1p(-np.minimum(shares @ self._chances(rows, theta), 1.0)))[None]
+        def within(horizons: Array) -> Estimand:
+            def working(theta: Array) -> Array:
+                share = np.minimum(shares @ _chances(rows, horizons, theta), 1.0)
+                return np.log(-np.log1p(-share))[None]
 
-        request, index = Request("cdf", self.horizons, "time"), pd.Index(["fleet"])
-        return Estimand(
-            working, np.array([rows.undetermined.any()]), CDF_SCALE, request, index, "failures"
-        )
+            request = Request("cdf", horizons, "time")
+            return Estimand(working, undetermined, CDF_SCALE, request, index, "failures")
+
+        return replace(within(self.horizons), curve=within)
 
     @np.errstate(all="ignore")
     def counts(self, fit: Fit, share: Estimates) -> Estimates:
         """From the estimates of `expected_share`."""
         rows, total, centre = self._rows(fit), self.count.sum(), share.working[0]
         chances, count = (
-            self._chances(rows, fit.estimate.theta),
+            _chances(rows, self.horizons, fit.estimate.theta),
             np.bincount(rows.place, self.count),
         )
-        ends = (
-            share.ends(0.05)[:, 0]
-            if share.ends
-            else centre + np.outer([-1, 1], special.ndtri(0.975) * share.error[0])
-        )
+        ends = share.ends(0.05)[:, 0]
         steps = np.where(_LEVELS[:, None] < 0, centre - ends[0], ends[1] - centre) / special.ndtri(
             0.975
         )

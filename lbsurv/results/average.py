@@ -12,10 +12,10 @@ from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
 from lbsurv.errors import InputError, check_count
-from lbsurv.inference.averaged_bands import averaged_bands, check_method
-from lbsurv.inference.bands import Estimates, Method
+from lbsurv.inference.bands import Estimates, Method, averaged_bands, check_method
 from lbsurv.inference.prediction import Estimand
 from lbsurv.inference.shared_effects import average_hazard_ratios
+from lbsurv.inference.tail_areas import heavy_members
 from lbsurv.results.checking import Checking
 from lbsurv.results.engineering import Engineering
 from lbsurv.results.fitted import Results
@@ -74,7 +74,12 @@ class Average(Engineering, Checking, Plotting, Reporting):
 
     def _estimates(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Estimates:
         check_method(method)
-        return averaged_bands(self._fit, self._checked(estimand_of(self._fit)), estimand_of)
+        if len(self._members) == 1:
+            return next(iter(self._members.values()))._estimates(estimand_of, method)
+        own = self._checked(estimand_of(self._fit))
+        weights, names = heavy_members(self._fit)
+        members = [(self._members[n]._intervals, estimand_of(self._fit.fits[n])) for n in names]
+        return averaged_bands(own, self._fit, weights, members)
 
     def _at(self, params: Any) -> Fit:
         if not isinstance(params, Mapping | pd.Series) or params.get(_MEMBER) not in self._members:

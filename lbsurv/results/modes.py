@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +12,10 @@ import pandas as pd
 from lbsurv.arguments import flat_points, read_times
 from lbsurv.diagnostics.groups import time_grid
 from lbsurv.errors import InputError, listed, unknown
-from lbsurv.inference.bands import Estimates
+from lbsurv.inference.bands import Estimates, of_independent
+from lbsurv.inference.limits import tightened
 from lbsurv.inference.quantities import CDF_SCALE
+from lbsurv.numerics.autodiff import Array
 from lbsurv.reliability.modes import aalen_johansen, fitted_incidence
 from lbsurv.results.prediction import Prediction
 
@@ -32,48 +34,46 @@ class FailureModes:
         counts = (f"{cause} ({res.n_events} failures)" for cause, res in self.fits.items())
         return f"<lbsurv failure modes: {listed(counts)}>"
 
-    def _hazards(self, times: Any, newdata: Any, without: Any) -> tuple[Estimates, Any, Any]:
-        """The cumulative hazard and its variance, of the causes that stay and of those removed."""
-        removed = (
-            []
-            if without is None
-            else list(without)
-            if pd.api.types.is_list_like(without)
-            else [without]
-        )
+    def _combined(
+        self, combine: Callable[[Array, Array], Array], times: Any, newdata: Any, without: Any
+    ) -> Estimates:
+        """A function of the cumulative hazards of the causes that stay and of those removed."""
+        removed = [] if without is None else without
+        removed = list(removed) if pd.api.types.is_list_like(removed) else [removed]
         for cause in set(removed) - self.fits.keys():
             raise unknown("cause", cause, self.fits)
         if newdata is None and not self._first.design.covariate_names:
             newdata = pd.DataFrame(index=["system"])
-        sums: list[Any] = [np.zeros((2, 1, 1))] * 2
-        for cause, res in self.fits.items():
-            found = res.get_prediction(newdata, "survival", times)._estimates
-            total = np.exp(found.working)
-            sums[cause in removed] = sums[cause in removed] + [
-                total,
-                np.where(total == 0, 0, total * found.error) ** 2,
-            ]
-        return replace(found, ends=None), *sums
+        parts = [
+            r.get_prediction(newdata, "survival", times)._estimates for r in self.fits.values()
+        ]
+        is_removed = np.array([cause in removed for cause in self.fits])
 
-    @np.errstate(all="ignore")
+        def function(log_totals: Array) -> Array:
+            totals = np.exp(log_totals)
+            return combine(totals[~is_removed].sum(0), totals[is_removed].sum(0))
+
+        return of_independent(parts, function)
+
     def reliability(self, times: Any, newdata: Any = None, *, without: Any = None) -> Prediction:
         """The chance of surviving every cause, or all but those in `without`, with intervals."""
-        found, (total, variance), _ = self._hazards(times, newdata, without)
-        working = np.log(total) + np.zeros(found.working.shape)
-        found = replace(
-            found, working=working, error=np.sqrt(variance) / total, label="reliability"
-        )
-        return Prediction(found, self._first.design.time_name)
+        found = self._combined(lambda kept, _: np.log(kept), times, newdata, without)
 
-    @np.errstate(all="ignore")
+        def ends(alpha: float) -> Array:
+            return tightened(found.request.points, found.ends(alpha))
+
+        return Prediction(
+            replace(found, label="reliability", ends=ends), self._first.design.time_name
+        )
+
     def gain(self, without: Any, times: Any, newdata: Any = None) -> Prediction:
         """How much reliability rises if a cause is removed and the others stay as they are."""
-        found, (kept, kept_variance), (gone, gone_variance) = self._hazards(times, newdata, without)
-        gain = -np.exp(-kept) * np.expm1(-gone)
-        error = np.sqrt(gain**2 * kept_variance + np.exp(-2 * (kept + gone)) * gone_variance)
-        working = np.log(-np.log1p(-gain))
-        error, label = error / CDF_SCALE.slope(working), "gain in reliability"
-        found = replace(found, working=working, error=error, scale=CDF_SCALE, label=label)
+
+        def log_cumhazard(kept: Array, gone: Array) -> Array:
+            return np.log(-np.log1p(np.exp(-kept) * np.expm1(-gone)))
+
+        found = self._combined(log_cumhazard, times, newdata, without)
+        found = replace(found, scale=CDF_SCALE, label="gain in reliability")
         return Prediction(found, self._first.design.time_name)
 
     def incidence(self, times: Any) -> pd.DataFrame:

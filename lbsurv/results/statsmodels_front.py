@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.multitest import multipletests
@@ -75,17 +76,14 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @property
     def tvalues(self) -> pd.Series:
-        """Wald's z for each coefficient. A family's parameters are not tested against 0."""
-        return self._series(self._intervals.z_values())
-
-    @cached_property
-    def _pvalues(self) -> Array:
-        return self._intervals.p_values()
+        """Each coefficient's z: Wald's or, for a boundary fit, the signed root of the likelihood
+        ratio. A family's parameters are not tested against 0."""
+        return self._series(self._intervals.z_values.copy())
 
     @property
     def pvalues(self) -> pd.Series:
-        """Wald p-values; likelihood-ratio ones for a boundary fit."""
-        return self._series(self._pvalues.copy())
+        """The two-sided p-values of `tvalues`."""
+        return self._series(2 * special.ndtr(-np.abs(self._intervals.z_values)))
 
     llf = property(lambda self: self._fit.llf, doc="The log-likelihood of T, without any penalty.")
     nobs = property(lambda self: self._fit.nobs, doc="Rows used, or units under frequency weights.")

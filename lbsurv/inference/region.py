@@ -1,0 +1,111 @@
+"""A fit's confidence region as a few points on its edge, and the limits that they give anything."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from lbsurv.inference.axes import axes_of
+from lbsurv.inference.covariance import Covariance, normal_quantile
+from lbsurv.inference.pulled_fits import highest_risks, typical_extremes
+from lbsurv.numerics.autodiff import Array
+
+# Far in a tail, each of several axes can undo the tail alone, and their changes do not add up. So
+# changes beyond this, on the working scale, are added more and more as their maximum.
+_ADDITIVE = 5.0
+# Beyond this many rows times parameters, ridges are followed only on request, or from a limit.
+MOST_CELLS_TO_PROFILE = 250_000
+
+
+def _hull(values: list[Array]) -> Array:
+    return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+
+
+@np.errstate(all="ignore")
+def added_in_squares(
+    centre: Array, pairs: Iterable[Iterable[Array]], correlation: Array | None = None
+) -> Array:
+    """Limits from the values at both ends of each axis. The losses are added in squares, and so
+    are the gains, so a linear function gets the delta method's limits."""
+    hull = np.array([centre, centre])
+    squares, changes = np.zeros(hull.shape), []
+    for first, second in pairs:
+        reach = _hull([centre, first, second])
+        hull = np.array([np.fmin(hull[0], reach[0]), np.fmax(hull[1], reach[1])])
+        change = np.sinh((reach - centre) / _ADDITIVE)
+        if correlation is None:
+            squares += change**2
+        else:
+            changes.append(np.where(second < first, -change, change))
+    if correlation is not None:
+        squares = np.einsum("i...,ij,j...->...", changes, correlation, changes, optimize=True)
+    down, up = _ADDITIVE * np.arcsinh(np.sqrt(np.abs(squares)))
+    added = np.array([centre - down, centre + up])
+    # From an infinite value, or over such a distance, the farthest end is the limit.
+    return np.where(np.isfinite(added), added, hull)
+
+
+@dataclass(frozen=True)
+class Region:
+    """`axes[i]` has theta at both ends of an axis, and `correlation` is that of the axes under
+    robust errors. A band also holds the `others`, but does not add them up."""
+
+    theta: Array
+    axes: Array
+    correlation: Array | None
+    others: Array
+    # On an open ridge, these take the place of all axes but those that `is_slope` marks.
+    typical: Array
+    is_slope: Array
+    # Whether the data allow some fitted row's hazard to be 0, although its group has events.
+    may_vanish: bool
+    # Whether `others` bound the risk of every group without events.
+    bounds_all_groups: bool
+    # If given, the delta method's two limits of a function stand for all but the `axes`.
+    by_delta: Callable[..., Array] | None
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, covariance: Covariance, alpha: float) -> Self:
+        fit, level = covariance.fit, normal_quantile(alpha)
+        estimate, problem = fit.estimate, fit.problem
+        has_ridges = not (problem.family.concave or problem.family.spline)
+        is_large = has_ridges and len(problem.lifetimes) * problem.n_free > MOST_CELLS_TO_PROFILE
+        found = axes_of(covariance, level, is_large)
+        may_vanish = bool((found.is_open & found.is_main).any())
+        others, bounds_all = highest_risks(fit, found.level, may_vanish)
+        others = np.vstack([others, *(m.theta for m in estimate.rivals(found.level**2 / 2))])
+        on_ridge = has_ridges and found.is_open.any() and not (may_vanish or is_large)
+        widening = estimate.theta + level * estimate.widening.T[:, None] * [[-1], [1]]
+        widening, correlation = widening[: 0 if is_large else None], found.correlation
+        return cls(
+            estimate.theta,
+            np.concatenate([found.ends, widening]),
+            None if correlation is None else linalg.block_diag(correlation, np.eye(len(widening))),
+            others,
+            typical_extremes(fit, found.level) if on_ridge else others[:0],
+            np.r_[found.is_slope, np.ones(len(widening), bool)],
+            may_vanish,
+            bounds_all,
+            partial(covariance.wald_ends, alpha) if is_large else None,
+        )
+
+    def extremes(self, function: Callable[[Array], Array]) -> Array:
+        """The least and the greatest value at the points that no widening has moved."""
+        points = [self.theta, *self.axes[~self.is_slope].reshape(-1, len(self.theta))]
+        return _hull([function(theta) for theta in (*points, *self.others, *self.typical)])
+
+    def limits(self, function: Callable[[Array], Array], centre: Array) -> Array:
+        """Of a function whose value at the estimate is `centre`."""
+        pairs: Iterable[Iterable[Array]] = (map(function, pair) for pair in self.axes)
+        if self.by_delta:
+            pairs = [*pairs, self.by_delta(function, centre)]
+        found = [*added_in_squares(centre, pairs, self.correlation), *map(function, self.others)]
+        if len(self.typical):
+            typical = _hull([function(theta) for theta in self.typical])
+            slopes = (map(function, pair) for pair in self.axes[self.is_slope])
+            found += list(added_in_squares(centre, [typical, *slopes]))
+        return _hull(found)
