@@ -179,3 +179,20 @@ def test_the_calls_of_release_0_1_give_the_same_names_and_predictions(name):
     res = lbsurv.fit(formula, MADE["rows"](60, 0), **{"family": "weibull", **options})
     assert list(res.params.index) == EXPECTED[name]["names"]
     assert res.predict().tolist() == pytest.approx(EXPECTED[name]["fitted"], rel=1e-6)
+
+
+LATER = REFERENCE / "release_59bc2e8"
+
+
+@pytest.mark.filterwarnings("ignore::lbsurv.FitWarning")
+@pytest.mark.parametrize(
+    ("name", "expected"), json.loads((LATER / "expected.json").read_text()).items()
+)
+def test_files_of_commit_59bc2e8_open_untrusted_and_predict_the_same(name, expected, tmp_path):
+    opened, answers = (
+        lbsurv.load(LATER / f"{name}.json"),
+        runpy.run_path(LATER / "make.py")["answers"],
+    )
+    opened.save(tmp_path / "again.json")
+    for res in (opened, lbsurv.load(tmp_path / "again.json")):
+        assert answers(res) == pytest.approx(expected, rel=1e-9)
