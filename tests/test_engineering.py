@@ -169,3 +169,26 @@ def test_units_just_shipped_count_in_a_forecast():
     with pytest.warns(lbsurv.DataWarning, match="age 0"):
         fitted = res.forecast(1).predicted.iloc[0, 0]
     assert res.forecast(1, rows).predicted.iloc[0, 0] == pytest.approx(fitted * 223 / 173)
+
+
+@pytest.mark.parametrize(
+    ("term", "factor"),
+    [
+        ("center(eyring(celsius))", 1),
+        ("I(eyring(celsius) / 10 - 3)", 10),
+        ("{-eyring(celsius)}", -1),
+    ],
+)
+def test_a_life_stress_term_keeps_its_meaning_inside_a_transform(term, factor, tmp_path):
+    plain, inside = (
+        fit(f"Surv(time, cens) ~ {t}", TEST, "weibull") for t in ("eyring(celsius)", term)
+    )
+    assert inside.params.iloc[1] == pytest.approx(factor * plain.params.iloc[1])
+    inside.save(tmp_path / "fit.json")
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 3
+    life = lbsurv.load(tmp_path / "fit.json").predict({"celsius": 40})
+    np.testing.assert_allclose(life, plain.predict({"celsius": 40}), rtol=1e-6)
+    model = lbsurv.average(
+        f"Surv(time, cens) ~ {term.replace('eyring', 'arrhenius')}", TEST, "spline_odds"
+    )
+    assert "time_ratio" in model.fits["spline_odds"].summary_frame()

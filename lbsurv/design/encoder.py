@@ -197,7 +197,7 @@ class Encoder:
                 name = next(iter(scope.uses([factor], frame.columns)), factor.text)
                 notes.append(f"Levels of {name} with no rows are left out: {listed(value.unused)}.")
         _check_size(terms, values, len(frame))
-        return cls(terms, states, levels, examples, notes)._build(values, frame.index, scope)
+        return cls(terms, states, levels, examples, notes)._build(values, evaluator)
 
     def _new_value(self, factor: Expression, evaluator: Evaluator) -> _Value:
         value = _value_of(factor, evaluator, dict(self.states[factor]))
@@ -214,12 +214,12 @@ class Encoder:
     def encode(self, frame: pd.DataFrame, scope: Scope) -> tuple[Array, Array]:
         evaluator = Evaluator(frame, scope)
         values = {factor: self._new_value(factor, evaluator) for factor in self.terms.expressions}
-        return self._build(values, frame.index, scope)[1:]
+        return self._build(values, evaluator)[1:]
 
     def _build(
-        self, values: dict[Expression, _Value], index: pd.Index, scope: Scope
+        self, values: dict[Expression, _Value], evaluator: Evaluator
     ) -> tuple["Encoder", Array, Array]:
-        terms, spec = self.terms.terms, None
+        terms, spec, index = self.terms.terms, None, evaluator.frame.index
         if all(len(term) == 1 for term in terms) and all(v.is_one_column for v in values.values()):
             matrix, term_of = np.ones((len(terms), len(index))).T, terms
             names = [
@@ -247,8 +247,10 @@ class Encoder:
             self, spec=spec, columns=[names[j] for j in kept], term_columns=term_columns
         )
         offset = matrix[:, offsets].sum(1)
-        for factor in self.terms.eyring_factors if "eyring" not in scope.functions else ():
-            offset = offset + eyring_offset(values[factor].numbers)
+        for call in self.terms.eyring_calls(evaluator.scope):
+            offset = offset + eyring_offset(
+                (values.get(call) or _value_of(call, evaluator, {})).numbers
+            )
         return learned, matrix[:, kept] if offsets.any() else matrix, offset
 
     @np.errstate(all="ignore")

@@ -169,6 +169,11 @@ class Expression:
     def calls(self) -> frozenset[str]:
         return frozenset(call_name(n) for n in ast.walk(self.tree) if isinstance(n, ast.Call))
 
+    def calls_of(self, name: str) -> list["Expression"]:
+        """The calls of this function, however deep inside."""
+        found = (n for n in ast.walk(self.tree) if isinstance(n, ast.Call))
+        return [self.part(call) for call in found if getattr(call.func, "id", None) == name]
+
     @cached_property
     def references(self) -> list[Reference]:
         if self.is_column:

@@ -58,14 +58,19 @@ def _replaces_transform(name: str, value: Any) -> bool:
 class Scope:
     """`variables` and `functions` are copies of those of the caller's that the formulas use.
 
-    A `restricted` scope serves a file that is not trusted. A `version_1` scope reads formulas as
-    that file format did: blank text is a label, and exp10(x) is x to the tenth.
+    A `restricted` scope serves a file that is not trusted. `rules` is the file format whose reading
+    of formulas holds. In 1, blank text is a label, and exp10(x) is x to the tenth. In 1 and 2,
+    eyring() inside another transform is arrhenius().
     """
 
     variables: dict[str, Any] = field(default_factory=dict)
     functions: dict[str, Any] = field(default_factory=dict)
     restricted: bool = False
-    version_1: bool = False
+    rules: int = 3
+
+    @property
+    def version_1(self) -> bool:
+        return self.rules == 1
 
     def function(self, name: str) -> Any:
         if name in self.functions:

@@ -28,7 +28,7 @@ def arrhenius(celsius: Any) -> Array:
 
 
 def eyring(celsius: Any) -> Array:
-    """As `arrhenius`. As a term of the main formula it also divides life by T: `eyring_offset`."""
+    """As `arrhenius`. Anywhere in the main formula it also divides life by T: `eyring_offset`."""
     return arrhenius(celsius)
 
 

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 from lbsurv.design.algebra import Ambiguity, Term, expand, factors_of
 from lbsurv.design.expressions import Expression
 from lbsurv.design.limits import check_design_size
+from lbsurv.design.scope import Scope
 from lbsurv.errors import InputError, shortened
 
 
@@ -42,6 +43,8 @@ class Terms:
     def expressions(self) -> list[Expression]:
         return list(dict.fromkeys(factor for term in self.terms for factor in factors_of(term)))
 
-    @property
-    def eyring_factors(self) -> list[Expression]:
-        return [factor for factor in self.expressions if factor.called == "eyring"]
+    def eyring_calls(self, scope: Scope) -> list[Expression]:
+        """Each temperature by which life is divided, once."""
+        calls = (c for f in self.expressions if "eyring" in f.calls for c in f.calls_of("eyring"))
+        counted = (call for call in calls if scope.rules >= 3 or call in self.expressions)
+        return [] if "eyring" in scope.functions else list(dict.fromkeys(counted))

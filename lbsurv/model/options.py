@@ -136,8 +136,7 @@ def build_problem(
     problem = Problem(
         family, design.lifetimes, covariates, {}, float(penalty), counts_units, subject, means
     )
-    has_eyring = design.encoders[LOCATION].terms.eyring_factors
-    if has_eyring and not problem.offsets_time and "eyring" not in design.scope.functions:
+    if design.encoders[LOCATION].terms.eyring_calls(design.scope) and not problem.offsets_time:
         raise InputError("eyring() describes how life scales, so it needs effect='time'.")
     if len(set(problem.names)) < len(problem.names):
         raise InputError(

@@ -25,7 +25,7 @@ _MOST_CELLS, _FEWEST_FAILURES = 30, 2
 
 
 def has_stress_terms(design: Design) -> bool:
-    return any(f.called in STRESS_TERMS for f in design.encoders[LOCATION].terms.expressions)
+    return any(f.calls & STRESS_TERMS.keys() for f in design.encoders[LOCATION].terms.expressions)
 
 
 def acceleration(fit: Fit, test: Any, use: Any, q: float) -> Estimand:

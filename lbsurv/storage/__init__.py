@@ -19,7 +19,7 @@ from lbsurv.storage.document import NeedsArgument, from_document, to_document
 from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
 
-FORMAT, VERSION = "lbsurv-fit", 2
+FORMAT, VERSION = "lbsurv-fit", 3
 _SECTIONS = ("model", "data", "estimate")
 
 
@@ -45,8 +45,9 @@ def _checksum(document: dict[str, Any]) -> str:
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """The file is replaced in one step, so a failure leaves any earlier one whole."""
     document = write_average(fit) if isinstance(fit, AveragedFit) else to_document(fit)
+    version = max(document["model"]["formula_rules"], 2)
     text = json.dumps(
-        {"format": FORMAT, "version": VERSION, "sha256": _checksum(document), **document},
+        {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
         allow_nan=False,
     )
     target = Path(path).expanduser().resolve()

@@ -53,7 +53,15 @@ def _write_scope(scope: Scope) -> dict[str, Any]:
             constants[name] = values.write_value(value)
         except InputError:
             callers.append(name)
-    return {"constants": constants, "callers": callers, "formula_rules": 2 - scope.version_1}
+    return {"constants": constants, "callers": callers}
+
+
+def _oldest_rules(design: Design) -> int:
+    """That read the formulas as the fit did, so that earlier releases open what they can."""
+    scope, earlier = design.scope, replace(design.scope, rules=min(design.scope.rules, 2))
+    sides = design.specification.sides.values()
+    is_same = all(terms.eyring_calls(scope) == terms.eyring_calls(earlier) for terms in sides)
+    return earlier.rules if is_same else scope.rules
 
 
 def write_design(design: Design) -> dict[str, Any]:
@@ -65,6 +73,7 @@ def write_design(design: Design) -> dict[str, Any]:
             **{name: getattr(specification, name) for name in _COLUMN_FIELDS},
             "resolution": specification.resolution,
             **_write_scope(design.scope),
+            "formula_rules": _oldest_rules(design),
         },
         "data": {
             "columns": {name: values.write_column(design.frame[name]) for name in design.frame},
@@ -153,7 +162,7 @@ def _read_scope(
         ]
     else:
         callers = values.read_texts(model["callers"])
-    scope = Scope(restricted=surroundings is None, version_1=model["formula_rules"] == 1)
+    scope = Scope(restricted=surroundings is None, rules=values.read_count(model["formula_rules"]))
     if surroundings is None:
         for expression in expressions:
             check_grammar(expression)
