@@ -16,7 +16,7 @@ from lbsurv.results.average import Average
 from lbsurv.results.comparison import Comparison
 from lbsurv.search.shrinking import read_strength
 from lbsurv.selection.averaging import fit_average, usual_members, without_repeats
-from lbsurv.selection.candidates import Candidate, all_formulas
+from lbsurv.selection.candidates import Candidate, all_formulas, fixed_in_all
 from lbsurv.selection.cross_validation import cross_validate
 from lbsurv.selection.ranking import LIFELINES, by_scores, rank
 
@@ -144,6 +144,7 @@ def compare(
         as_mapping("ancillary", ancillary) | all_formulas(chosen.values()),
         resolution,
         missing,
+        fixed_in_all(chosen.values()),
         weights=weights,
         entry=entry,
         groups=groups,
@@ -219,7 +220,13 @@ def average(
     columns |= {"background": background, "right_truncation": right_truncation}
     cov_type = check_cov_type(cov_type, groups is not None)
     design = design_for(
-        formula, data, all_formulas(chosen.values()), resolution, missing, **columns
+        formula,
+        data,
+        all_formulas(chosen.values()),
+        resolution,
+        missing,
+        fixed_in_all(chosen.values()),
+        **columns,
     )
     if effect is None and (design.covariates.offset.any() or has_stress_terms(design)):
         # An offset must mean the same in every member, and a life-stress law is one of time.

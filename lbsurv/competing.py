@@ -10,6 +10,7 @@ from lbsurv.design.frames import as_frame, column_of, with_arrays_as_columns
 from lbsurv.design.tokens import has_dot, split_formula
 from lbsurv.errors import InputError, listed, unknown
 from lbsurv.fitting import design_for, fit
+from lbsurv.model.options import as_mapping
 from lbsurv.reliability.modes import read_causes
 from lbsurv.results.modes import FailureModes
 
@@ -50,7 +51,9 @@ def fit_modes(
     reading = (options.get("ancillary"), options.get("resolution"), options.get("missing", "drop"))
     # Without an id, so that each row keeps its place. As clusters, the ids still excuse late entry.
     by_row: dict[str, Any] = names | {"id": None, "groups": names["id"] or names["groups"]}
-    design = design_for(formula, table, *reading, **by_row)
+    design = design_for(
+        formula, table, *reading, as_mapping("fixed", options.get("fixed")), **by_row
+    )
     table = table.loc[design.frame.index]
     causes = read_causes(design, column_of(table, cause), cause)
     families = family if isinstance(family, Mapping) else dict.fromkeys(causes, family)

@@ -9,6 +9,8 @@ from types import FrameType
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
 
 class InputError(ValueError):
     """Data, a formula, a file or an argument cannot be used; the message gives the remedy."""
@@ -24,15 +26,30 @@ class DataWarning(UserWarning):
 
 def outside_caller() -> tuple[FrameType | None, int]:
     """The first frame outside the package, and its stack level as the calling function sees it."""
-    package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     return frame, level
 
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
     warnings.warn(message, category, stacklevel=outside_caller()[1])
+
+
+def advice(argument: str, sentence: str, even_if_given: bool = False) -> str:
+    """The sentence after a space, if the user's call has this argument and has left it unset.
+
+    Checks are shared by calls that differ in their arguments, so only the stack can tell.
+    """
+    frame, given = inspect.currentframe(), {}
+    while frame is not None:
+        if (code := frame.f_code).co_filename.startswith(_PACKAGE):
+            names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+            given = {name: frame.f_locals.get(name) for name in names}
+        frame = frame.f_back
+    value = given.get(argument)
+    is_unset = value is None or (isinstance(value, dict) and not value)
+    return f" {sentence}" * (argument in given and (even_if_given or is_unset))
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

@@ -1,7 +1,7 @@
 """The package's entry points for fitting, testing and loading."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from lbsurv.design.design import Design, Specification
 from lbsurv.design.frames import as_frame, as_series, with_arrays_as_columns
 from lbsurv.design.scope import callers_variables
 from lbsurv.design.tokens import has_dot, split_formula
-from lbsurv.errors import InputError, check_choice, unknown
+from lbsurv.errors import InputError, advice, check_choice, unknown
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import SignedGrowth, Timed
@@ -40,6 +40,7 @@ def design_for(
     ancillary: Any = None,
     resolution: float | None = None,
     missing: str = "drop",
+    fixed: Iterable[str] = (),
     **columns: Any,
 ) -> Design:
     """`columns` are those of a Specification, each a name, an array or None."""
@@ -49,7 +50,9 @@ def design_for(
         resolution = read_positive("resolution", resolution, is_time=True)
     uses_dot = any(map(has_dot, (split_formula(formula)[1], *ancillary.values())))
     dot = list(table.columns) if uses_dot else []
-    specification = Specification(formula, ancillary, resolution=resolution, dot=dot, **names)
+    specification = Specification(
+        formula, ancillary, resolution=resolution, dot=dot, fixed=frozenset(fixed), **names
+    )
     return build_design(specification, table, callers_variables(), missing)
 
 
@@ -64,8 +67,8 @@ def read_variant(
     }
     if not isinstance(cure, str | bool | np.bool_ | None):
         raise InputError(
-            f"cure= takes True or a formula such as 'drug', not {cure!r}. To set the cured share, "
-            "pass cure=True and fixed={'cure': share}."
+            f"cure= takes True or a formula such as 'drug', not {cure!r}."
+            + advice("fixed", "To set the cured share, give it as fixed={'cure': share} too.")
         )
     has_cure = isinstance(cure, str) or bool(cure)
     if has_cure and CURE in formulas:
@@ -162,7 +165,9 @@ def fit(
         raise InputError("cure_type= needs cure=: True, or a formula for the cured share.")
     columns = {"weights": weights, "entry": entry, "groups": groups, "id": id}
     columns |= {"background": background, "right_truncation": right_truncation}
-    design = design_for(formula, data, ancillary, resolution, missing, **columns)
+    design = design_for(
+        formula, data, ancillary, resolution, missing, as_mapping("fixed", fixed), **columns
+    )
     problem = build_problem(design, variant, fixed, bounds, penalty, cov_type)
     start, strength = linked_start(problem, start), read_strength(shrink)
     return Results(announce(run_fit(design, problem, cov_type, False, start, seed, strength)))

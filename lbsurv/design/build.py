@@ -16,11 +16,11 @@ from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.frames import column_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps, rows_to_keep, selective_loss
-from lbsurv.design.response import Times, outcomes, read_ends, read_response
+from lbsurv.design.response import Times, never_observed, outcomes, read_ends, read_response
 from lbsurv.design.scope import Scope
 from lbsurv.design.subjects import Episodes, count_chained
 from lbsurv.design.transforms import KNOWN_NAMES
-from lbsurv.errors import DataWarning, InputError, check_choice, warn
+from lbsurv.errors import DataWarning, InputError, advice, check_choice, warn
 from lbsurv.numerics.autodiff import Array
 
 _AS_LABELS = {"factor", "compared", "receiver"}
@@ -122,6 +122,12 @@ def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[A
         in_event.add_terms(filter(None, [response.parts.get("event")]))
         event = outcomes(response, Evaluator(frame, gaps.scope), in_event.rows & gaps.rows)
         sentences[1:1] = selective_loss(event, weight, gaps.rows)
+    unseen = never_observed(response, Evaluator(columns.rows_of(frame, kept), gaps.scope))[0]
+    if unseen.any() and not unseen.all():
+        sentences.append(
+            f"Dropped {unseen.sum()} of {len(frame)} rows that are censored with no time at risk."
+        )
+        kept[np.flatnonzero(kept)[unseen]] = False
     return kept, " ".join(sentences)
 
 
@@ -151,9 +157,9 @@ def design_of(
         fitted, times = frame.iloc[episodes.first], episodes.joined(times)
     elif count := count_chained(times, frame.get(specification.groups)):
         doubts.append(
-            f"{count} rows enter at the time that another is censored. If they continue one "
-            "subject's follow-up, pass id=; without it each row counts as a subject in averages, "
-            "BIC, residuals and resamples."
+            f"{count} rows enter at the time that another is censored, as if they continued one "
+            "subject's follow-up. Each row counts as a subject in averages, BIC, residuals and "
+            "resamples." + advice("id", "To join them, pass id=.")
         )
     weight = read_weights(fitted, specification.weights)
     at_exit = frame.iloc[episodes.last] if episodes else frame
@@ -175,7 +181,9 @@ def design_of(
             raise InputError(
                 f"offset() belongs in the main formula, as does eyring(), not in that of {key!r}."
             )
-        check_columns(matrices[key], encoder.columns, terms.text)
+        given = specification.fixed
+        given = given if key == LOCATION else frozenset(n.partition(":")[2] for n in given)
+        check_columns(matrices[key], encoder.columns, terms.text, given)
         encoders[key], offset = encoder, offset + own_offset
         notes += encoder.notes
         doubts += [

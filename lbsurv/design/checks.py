@@ -1,5 +1,7 @@
 """Checks that a design and its lifetimes can carry a model."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
@@ -8,7 +10,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import cross_products, involved, orthogonalise
 
 
-def check_columns(matrix: Array, names: list[str], terms: str) -> None:
+def check_columns(matrix: Array, names: list[str], terms: str, fixed: Collection[str]) -> None:
     n_rows, n_columns = matrix.shape
     if n_columns == 0:
         raise InputError(
@@ -23,7 +25,8 @@ def check_columns(matrix: Array, names: list[str], terms: str) -> None:
             f"The terms {terms!r} give {n_columns} parameters for {n_rows} rows, too many for the "
             "data to carry. Remove terms or merge levels; an ID must not be a factor."
         )
-    has_intercept = bool((matrix[:, 0] == 1).all())
+    is_free = np.array([name not in fixed for name in names])
+    has_intercept = bool((matrix[:, 0] == 1).all() and is_free[0])
     centre = matrix[0] * has_intercept
     centre[0] = 0.0
     with np.errstate(all="ignore"):
@@ -36,13 +39,13 @@ def check_columns(matrix: Array, names: list[str], terms: str) -> None:
         )
     # A column that varies only in its last digits is a constant with rounding error.
     constant = squares <= n_rows * (1e-14 * centre) ** 2
-    combinations, independent = orthogonalise(gram)
-    for j in np.flatnonzero(~independent | constant):
+    combinations, independent = orthogonalise(gram, is_free)
+    for j in np.flatnonzero((~independent | constant) & is_free):
         if constant[j]:
             raise InputError(
                 f"The column {names[j]!r} is constant in the rows used, so it is collinear with "
                 "the intercept or empty. Remove it; in an interaction, merge the levels that "
-                "never meet."
+                "never meet. If its coefficient is known, make the product an offset()."
             )
         partners = involved(combinations[:, [j]], np.sqrt(squares))
         partners[j] = False
@@ -71,7 +74,7 @@ def check_information(
             f"All event times in {time_name!r} are identical "
             f"({np.exp(lifetimes.log_time[events][0]):g}) and no unit is seen to outlive them, "
             "so their spread cannot be estimated. Check the column, or fix the shape, as "
-            "family='exponential' does."
+            "the exponential family does."
         )
     n_units, n_events = int(counts.sum()), int(counts[events].sum())
     if n_free > min(n_units, n_events + 1):

@@ -44,6 +44,8 @@ class Specification:
     resolution: float | None = None
     # The columns among which a "." in a formula picks those that have no other use.
     dot: list[str] = field(default_factory=list)
+    # The parameters whose values are given, so that their columns need not tell anything apart.
+    fixed: frozenset[str] = frozenset()
 
     @cached_property
     def response(self) -> Response:

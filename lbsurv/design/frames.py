@@ -1,5 +1,6 @@
 """Any table as a pandas frame, with arguments that hold a value for each row as its columns."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,10 +11,12 @@ import pandas as pd
 from lbsurv.arguments import one_per_row
 from lbsurv.errors import InputError, listed, unknown
 
+_MAY_BE_ONE_NUMBER = ("entry", "right_truncation", "background", "weights", "event")
+
 
 def _from_foreign(column: nw.Series[Any]) -> Any:
     dtype = column.dtype
-    if dtype.is_nested():
+    if dtype.is_nested() or dtype in (nw.Int128, nw.UInt128, nw.Unknown):
         return pd.Series(column.to_list(), dtype=object)
     if dtype.is_integer() and column.null_count():
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
@@ -93,6 +96,16 @@ def column_of(table: pd.DataFrame, name: str) -> pd.Series:
     return column
 
 
+def is_from_argument(name: str) -> bool:
+    """Whether `with_arrays_as_columns` made this column."""
+    return re.fullmatch(r"\(\w+\)'*", name) is not None
+
+
+def one_value_of(frame: pd.DataFrame, name: str) -> Any:
+    """If an argument gave all rows one value, that; and otherwise None."""
+    return frame[name].iloc[0] if is_from_argument(name) and frame[name].nunique() == 1 else None
+
+
 def with_arrays_as_columns(
     table: pd.DataFrame, **given: Any
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -101,6 +114,8 @@ def with_arrays_as_columns(
     for argument, value in given.items():
         if value is None or isinstance(value, str):
             continue
+        if pd.api.types.is_scalar(value) and argument in _MAY_BE_ONE_NUMBER:
+            value = pd.Series(value, table.index)
         value = one_per_row(f"{argument}=", value, table.index)
         if np.shape(value) != (len(table),):
             raise InputError(

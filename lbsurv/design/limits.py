@@ -1,6 +1,6 @@
 """How large a formula and its design may be. Each limit is checked before the work is done."""
 
-from lbsurv.errors import InputError
+from lbsurv.errors import InputError, advice
 
 MOST_CHARACTERS = 100_000
 # Of brackets, and of the operations nested in one expression.
@@ -34,7 +34,7 @@ def check_design_size(n_rows: int, n_columns: float, widest: str) -> None:
         raise InputError(
             f"The design is too large: with {widest!r} it has {n_rows:,} rows by at least "
             f"{min(n_columns, 1e18):,.0f} columns. The limit is {MOST_COLUMNS:,} columns and "
-            f"{MOST_CELLS:,} cells. If that is an ID, remove it from the formula (for clustered "
-            "errors pass it as groups=); otherwise merge its levels or lower its degrees of "
-            "freedom."
+            f"{MOST_CELLS:,} cells. If that is an ID, remove it from the formula; otherwise merge "
+            "its levels or lower its degrees of freedom."
+            + advice("groups", "For clustered errors, pass an ID as groups=.")
         )

@@ -14,7 +14,7 @@ from lbsurv.design.evaluation import Evaluator, States
 from lbsurv.design.expressions import BLANK_TEST, COMPARISON, CONDITION, Expression
 from lbsurv.design.scope import Scope
 from lbsurv.design.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES
-from lbsurv.errors import InputError, listed
+from lbsurv.errors import InputError, advice, listed
 from lbsurv.numerics.autodiff import Array
 
 # With no other calls than these, a term is missing just where one of its columns is.
@@ -139,7 +139,7 @@ def rows_to_keep(gaps: Gaps, weight: Array, missing: str) -> tuple[Array, list[s
     index, incomplete = gaps.frame.index, gaps.rows
     if missing == "raise":
         for name, rows in gaps.holes.items():
-            remedy = "Fill them in, or pass missing='drop'."
+            remedy = "Fill them in." + advice("missing", "Or pass missing='drop'.", True)
             columns.refuse(index, rows, f"Values are missing from {name!r}", remedy)
     weightless = (weight == 0) & ~incomplete
     sentences = []

@@ -9,9 +9,9 @@ from lbsurv.design import columns
 from lbsurv.design.build import read_background, read_limits, read_weights
 from lbsurv.design.design import Design
 from lbsurv.design.evaluation import Evaluator
-from lbsurv.design.frames import as_frame, column_of
+from lbsurv.design.frames import as_frame, column_of, one_value_of
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.design.response import Times, read_ends, read_response
+from lbsurv.design.response import Times, never_observed, read_response
 from lbsurv.errors import InputError, listed
 from lbsurv.numerics.autodiff import Array
 
@@ -29,6 +29,8 @@ def outcomes_in(design: Design, newdata: Any) -> Lifetimes:
     response = specification.response
     names = list(design.scope.uses(response.parts.values(), design.frame.columns))
     others = list(filter(None, [specification.background, specification.right_truncation]))
+    shared = {name: one_value_of(design.frame, name) for name in (*names, *others)}
+    table = table.assign(**{n: v for n, v in shared.items() if v is not None and n not in table})
     if absent := [name for name in (*names, *others) if name not in table.columns]:
         raise InputError(f"newdata needs the outcomes too, but lacks {listed(absent)}.")
     read = {name: columns.normalise(column_of(table, name), name) for name in (*names, *others)}
@@ -37,13 +39,12 @@ def outcomes_in(design: Design, newdata: Any) -> Lifetimes:
         remedy = "Drop or fill those rows."
         columns.refuse(table.index, columns.is_missing(frame[name]), f"{name!r} is missing", remedy)
     # A unit of age 0 that is still running tells a fit nothing, but it belongs to a fleet.
-    aged = np.ones(len(frame), bool)
-    if response.kind == "interval2":
-        lower, upper = read_ends(response, Evaluator(frame, design.scope), [])
-        aged = (lower != 0) | (upper < np.inf)
+    both = Evaluator(pd.concat([frame[names], design.frame[names]]), design.scope)
+    unseen, entry = (v[: len(frame)] for v in never_observed(response, both))
+    aged = ~unseen
     # The fitted rows go along, since new ones alone may not show whether 1 is a failure.
     both = Evaluator(pd.concat([frame.loc[aged, names], design.frame[names]]), design.scope)
-    ends = np.tile([[0.0], [np.inf], [0.0]], len(frame))
+    ends = np.array([entry, np.full(len(frame), np.inf), entry])
     ends[:, aged] = np.array(read_response(response, both, specification.resolution, []))[
         :, : aged.sum()
     ]

@@ -12,7 +12,7 @@ from lbsurv.design import columns
 from lbsurv.design.columns import as_numbers, refuse
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.expressions import Expression
-from lbsurv.errors import InputError, check_choice, listed, shortened
+from lbsurv.errors import InputError, advice, check_choice, listed, shortened
 from lbsurv.numerics.autodiff import Array
 
 _FORMS = (
@@ -143,6 +143,22 @@ def outcomes(response: Response, evaluator: Evaluator, unknown: Array) -> Array:
     return np.ones(len(unknown))
 
 
+def never_observed(response: Response, evaluator: Evaluator) -> tuple[Array, Array]:
+    """The rows that are censored as they enter, and so say nothing; and each row's entry time."""
+    parts, n_rows = response.parts, len(evaluator.frame)
+    entry = _read_times(parts["entry"], evaluator, []) if "entry" in parts else np.zeros(n_rows)
+    if response.kind == "interval2":
+        lower, upper = read_ends(response, evaluator, [])
+        return (upper == np.inf) & ((lower == entry) | (lower == 0)), entry
+    if response.kind == "left" or "event" not in parts:
+        return np.zeros(n_rows, bool), entry
+    is_empty = _read_times(parts["time"], evaluator, []) == entry
+    if is_empty.any():
+        event = parts["event"]
+        is_empty &= ~_read_events(evaluator(event), event.text, evaluator.frame.index, [])
+    return is_empty, entry
+
+
 def read_response(
     response: Response, evaluator: Evaluator, resolution: float | None, notes: list[str]
 ) -> Times:
@@ -170,14 +186,11 @@ def read_response(
             lower, upper = np.where(exact, time, 0.0), time
         else:
             lower, upper = time, np.where(exact, time, np.inf)
-    rounded = exact & (resolution is not None)
-    refuse(
-        index,
-        (time < 0) | ((time == 0) & ~rounded),
-        f"The time {name!r} is at or below 0",
-        "Lifetimes must be positive: correct or remove these rows. If failure times were rounded "
-        "down to 0, pass resolution=.",
-    )
+    is_wrong = (time < 0) | ((time == 0) & ~(exact & (resolution is not None)))
+    remedy = "Lifetimes must be positive: correct or remove these rows."
+    if (is_wrong & exact & (time == 0)).any():
+        remedy += advice("resolution", "If failure times were rounded down to 0, pass resolution=.")
+    refuse(index, is_wrong, f"The time {name!r} is at or below 0", remedy)
     entry = np.zeros(len(index))
     if "entry" in parts:
         entry_name = parts["entry"].text

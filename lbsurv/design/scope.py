@@ -13,20 +13,24 @@ from formulaic.transforms import TRANSFORMS
 from lbsurv.design.expressions import Expression, Reference, python_name
 from lbsurv.design.snapshots import snapshot
 from lbsurv.design.transforms import KNOWN_NAMES, RESERVED
-from lbsurv.errors import InputError, outside_caller, unknown
+from lbsurv.errors import InputError, advice, outside_caller, unknown
 
 _TYPES = ("float", "int", "str", "bool", "object", "len")
 # `from math import log` or `from pylab import *` is no wish to replace the transform of that name.
 _NAMESAKES = ("math", "cmath", "numpy", "mpmath", "sympy", "patsy", "formulaic")
 _NATURAL_SPLINE = "For a natural cubic spline write cr(x, df=4, constraints='center')."
 _R_TERMS = {
-    "strata": "For a scale by stratum pass ancillary={'sigma': 'group'}.",
-    "cluster": "For clusters pass groups='id'.",
+    "strata": "Leave it out.",
+    "cluster": "Leave it out.",
     "factor": "Write C(x).",
     "ns": _NATURAL_SPLINE,
     "rcs": _NATURAL_SPLINE,
     "pspline": _NATURAL_SPLINE,
     "cut": "Write pd.cut(x, bins).",
+}
+_R_ARGUMENTS = {
+    "strata": ("ancillary", "For a scale by stratum pass ancillary={'sigma': 'group'}."),
+    "cluster": ("groups", "For clusters pass groups='id'."),
 }
 
 
@@ -123,7 +127,8 @@ class Scope:
                     ):
                         functions[name] = surroundings[name]
                     elif name in _R_TERMS:
-                        raise InputError(f"{name}() is not a term here. {_R_TERMS[name]}")
+                        instead = advice(*_R_ARGUMENTS[name]) if name in _R_ARGUMENTS else ""
+                        raise InputError(f"{name}() is not a term here. {_R_TERMS[name]}{instead}")
                     elif not (local or name in KNOWN_NAMES or hasattr(builtins, name)):
                         raise unknown("function", name, KNOWN_NAMES)
                 elif column_for(name, columns) is not None:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from lbsurv.design.columns import refuse
 from lbsurv.design.response import Times
+from lbsurv.errors import advice
 from lbsurv.numerics.autodiff import Array
 
 _SAME_TIME = 1e-12
@@ -49,7 +50,8 @@ class Episodes:
 
         gap = times.entry[after] - times.lower[before]
         slack = _SAME_TIME * times.entry[after]
-        several = "If these are separate lifetimes that belong together, pass groups= instead."
+        several = "If these are separate lifetimes, leave out the id."
+        several += advice("groups", "To keep them together, pass it as groups=.")
         check(gap < -slack, "has rows that overlap in time", f"Give each its entry time. {several}")
         check(times.upper[before] < np.inf, "is followed after its event", several)
         if groups is not None:

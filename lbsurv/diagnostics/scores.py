@@ -80,8 +80,8 @@ def rows_with_outcomes(fit: Fit, newdata: Any) -> tuple[Covariates, Lifetimes, A
         raise InputError("newdata has no rows.")
     subject = pd.factorize(table[name])[0] if name in table.columns else None
     data = outcomes_in(fit.design, table)
-    if (blank := data.right & (data.log_lower == -np.inf)).any():
-        warn(f"Left out {rows_text(index, blank)}, with both ends open.", DataWarning)
+    if (blank := data.right & (data.log_lower == data.log_entry)).any():
+        warn(f"Left out {rows_text(index, blank)}, censored with no time at risk.", DataWarning)
         return (
             covariates.take(~blank),
             data.take(~blank),

@@ -38,7 +38,9 @@ def doubt_about(fit: Fit, estimand: Estimand) -> str:
     """A sentence for a warning, or else nothing."""
     estimate, name = fit.estimate, fit.problem.family.name
     remedy = (
-        "Use lbsurv.average." if fit.pseudo else "Refit with shrink=True, or use lbsurv.average."
+        "Use lbsurv.average."
+        if fit.pseudo or fit.published
+        else "Refit with shrink=True, or use lbsurv.average."
     )
     if estimand.request.which == "mean" and isinstance(fit, AveragedFit):
         endless = bool(np.isinf(estimand.function(estimate.theta)).any())

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lbsurv.errors import InputError, check_choice, check_count
+from lbsurv.errors import InputError, advice, check_choice, check_count
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
@@ -25,7 +25,10 @@ def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array
         kept += [draw for draw in draws if not has_negative_hazard(fit.at(draw), covariates).any()]
         if len(kept) >= count:
             return np.array(kept[:count])
-    raise InputError("Most normal draws give the spline a negative hazard; use method='bootstrap'.")
+    remedy = advice("method", "Or use method='bootstrap'.", True)
+    raise InputError(
+        f"Most normal draws give the spline a negative hazard. Use fewer knots.{remedy}"
+    )
 
 
 def theta_draws(fit: Fit, count: int, seed: int, method: str = "auto") -> Array:

@@ -1,6 +1,5 @@
 """The rows to predict for, under the conditions that a user sets on them."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -104,11 +103,15 @@ def _read_reference(
     changes = conditions.reference
     if conditions.waning is None and changes is None:
         return None
-    if conditions.waning is None or not isinstance(changes, Mapping) or conditions.path is not None:
-        raise InputError(
-            "waning=(start, end) goes with the covariates that the hazard returns to, as in "
-            "reference={'drug': 0}, and not with path=."
-        )
+    if conditions.path is not None:
+        raise InputError("An effect cannot wane along a path. Give the path a later row instead.")
+    if conditions.waning is None:
+        raise InputError("The reference is what an effect wanes to; give the period as waning=.")
+    if changes is None:
+        raise InputError("Say what the effect wanes to, as in reference={'drug': 0}.")
+    if len(one_row := as_frame(changes, "reference")) > 1:
+        raise InputError("The reference takes one value for each covariate that it sets.")
+    changes = {name: one_row[name].iloc[0] for name in one_row}
     for name in changes.keys() - set(fit.design.covariate_names):
         raise unknown("covariate in reference=", name, fit.design.covariate_names)
     table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")

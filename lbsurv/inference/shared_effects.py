@@ -36,6 +36,7 @@ def _contrasts(fit: Fit, names: list[str]) -> tuple[Covariates, Array]:
         column = given.matrices[LOCATION][:, given.columns[LOCATION].index(name)]
         mean = np.average(column, weights=weight)
         spread = np.sqrt(np.average((column - mean) ** 2, weights=weight))
+        spread = spread if np.ptp(column) else 1.0
         ends = [0, 1] if np.isin(column, (0, 1)).all() else [mean - spread / 2, mean + spread / 2]
         distances.append(ends[1] - ends[0])
         for key in (key for key, own in given.columns.items() if name in own):

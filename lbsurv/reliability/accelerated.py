@@ -12,7 +12,7 @@ from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.design.stresses import STRESS_TERMS
-from lbsurv.errors import InputError, check_fraction, listed, unknown
+from lbsurv.errors import InputError, advice, check_fraction, listed, unknown
 from lbsurv.inference.likelihood_ratio import LRTest, chi_square_test
 from lbsurv.inference.prediction import Estimand, ratio
 from lbsurv.inference.quantities import Request
@@ -50,7 +50,7 @@ def common_shape(fit: Fit, by: str | None) -> LRTest:
         raise InputError(
             f"A test of a common shape needs 2 to {_MOST_CELLS} levels of stress with at least two "
             f"failures each; there are {cell.max() + 1}, of which {len(testable)} have as many. "
-            "Name the stress with by=, or use test_effect() for a continuous one."
+            "For a continuous stress use test_effect()." + advice("by", "Or name one with by=.")
         )
     return chi_square_test(fit, *slope_test(fit, 1.0 * (cell[:, None] == testable[1:])))
 

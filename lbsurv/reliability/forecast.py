@@ -15,7 +15,7 @@ from lbsurv.arguments import flat_points, read_times
 from lbsurv.design.columns import refuse
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import outcomes_in, weights_in
-from lbsurv.errors import DataWarning, InputError, listed, warn
+from lbsurv.errors import DataWarning, InputError, advice, listed, warn
 from lbsurv.inference.bands import Estimates
 from lbsurv.inference.paths import column_or_values
 from lbsurv.inference.prediction import Estimand
@@ -109,7 +109,8 @@ class Fleet:
                 )
         running = running & (counts > 0)
         if not running.any():
-            raise InputError("No unit is still running. Pass the fleet as newdata, with age=.")
+            remedy = advice("age", "Pass the fleet as newdata, with age=.") or " Check the counts."
+            raise InputError(f"No unit is still running.{remedy}")
         return cls(frame[running], ages[running], counts[running], horizons)
 
     def _rows(self, fit: Fit) -> Rows:

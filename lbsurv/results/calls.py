@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from lbsurv.arguments import read_times
+from lbsurv.design.frames import is_from_argument, one_value_of
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
 from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
 
-_COLUMNS = ("weights", "entry", "groups", "id", "background", "right_truncation", "resolution")
+_COLUMNS = ("weights", "entry", "groups", "id", "background", "right_truncation")
 
 
 class _Code(str):
@@ -25,6 +27,15 @@ def _family(family: Family) -> str:
         knots = wanted if isinstance(wanted, int) else list(wanted)
         return _Code(f"lbsurv.families.spline({family.spline.scale!r}, {knots})")
     return family.name if catalogue.entry_of(family) else _Code("your_own_family")
+
+
+def _column(fit: Fit, argument: str) -> Any:
+    """A column's name; or, where values were passed, their one number or a variable for them."""
+    name = getattr(fit.design.specification, argument)
+    if name is None or not is_from_argument(name):
+        return name
+    value = one_value_of(fit.design.frame, name)
+    return _Code(argument) if value is None else _Code(repr(float(read_times(argument, value))))
 
 
 def model_options(fit: Fit) -> dict[str, Any]:
@@ -55,7 +66,8 @@ def model_options(fit: Fit) -> dict[str, Any]:
 
 def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
     specification = fit.design.specification
-    shared = {name: getattr(specification, name) for name in _COLUMNS}
+    shared = {name: _column(fit, name) for name in _COLUMNS}
+    shared["resolution"] = specification.resolution
     shared["cov_type"] = fit.cov_type == "robust" and "robust"
     given = {**options, **shared, "seed": fit.seed}
     lines = [repr(specification.formula), "data"]

@@ -27,7 +27,7 @@ class Checking:
 
     @property
     def n_dropped(self) -> int:
-        """Rows left out for missing values or a weight of 0."""
+        """Rows left out for missing values, a weight of 0, or no time at risk."""
         return self._fit.design.n_dropped
 
     def residuals(self, kind: str = "deviance", *, seed: int = 0) -> pd.Series:

@@ -6,7 +6,7 @@ from typing import Any
 
 from lbsurv.design.build import with_formulas
 from lbsurv.design.design import Design
-from lbsurv.model.options import build_problem
+from lbsurv.model.options import as_mapping, build_problem
 from lbsurv.model.variants import Variant
 from lbsurv.search.nested_search import Searches
 from lbsurv.verdict.fit import Fit
@@ -48,3 +48,8 @@ def all_formulas(candidates: Iterable[Candidate]) -> dict[str, str]:
         for key, text in candidate.formulas.items():
             found[key if found.get(key, text) == text else f"{key} ~ {text}"] = text
     return found
+
+
+def fixed_in_all(candidates: Iterable[Candidate]) -> set[str]:
+    names = [set(as_mapping("fixed", candidate.fixed)) for candidate in candidates]
+    return set.intersection(*names) if names else set()

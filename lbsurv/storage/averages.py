@@ -28,7 +28,10 @@ def write_average(fit: AveragedFit) -> dict[str, Any]:
 def read_average(
     document: Mapping[str, Any], families: Sequence[Family], surroundings: Mapping[str, Any] | None
 ) -> AveragedFit:
-    design = read_design(document["model"], document["data"], surroundings)
+    fixed = [
+        name for member in document["estimate"]["members"] for name in member["model"]["bounds"]
+    ]
+    design = read_design(document["model"], document["data"], surroundings, fixed)
     by_name, fits, weights = {family.name: family for family in families}, {}, {}
     for member in document["estimate"]["members"]:
         name, model, formulas = checked(member["name"], str), member["model"], member["ancillary"]

@@ -1,7 +1,7 @@
 """A fit as a JSON document, and back. docs/saving.md describes the fields."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from lbsurv.design.restricted import NeedsTrust, check_grammar
 from lbsurv.design.scope import Scope, column_for
 from lbsurv.design.stresses import STRESS_TERMS
 from lbsurv.design.transforms import KNOWN_NAMES
-from lbsurv.errors import InputError, check_choice, listed, warn
+from lbsurv.errors import InputError, advice, check_choice, listed, warn
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.splines import MOST_KNOTS, family_of, spline
@@ -179,9 +179,12 @@ def _read_scope(
 
 
 def read_design(
-    model: Mapping[str, Any], data: Mapping[str, Any], surroundings: Mapping[str, Any] | None
+    model: Mapping[str, Any],
+    data: Mapping[str, Any],
+    surroundings: Mapping[str, Any] | None,
+    fixed: Iterable[str],
 ) -> Design:
-    specification = _read_specification(model, data["dot"])
+    specification = replace(_read_specification(model, data["dot"]), fixed=frozenset(fixed))
     scope = _read_scope(model, specification, data["columns"].keys(), surroundings)
     read = {
         name: columns.normalise(values.read_column(c), name) for name, c in data["columns"].items()
@@ -243,8 +246,8 @@ def _read_spline(stored: Mapping[str, Any], name: str) -> Family:
 def _read_problem(model: Mapping[str, Any], design: Design, family: Family | None) -> Problem:
     if family is None and checked(model["own_family"], bool):
         raise NeedsArgument(
-            f"The fit uses the family {model['family']!r}, which is not in the catalogue; pass "
-            "it as family=."
+            f"The fit uses the family {model['family']!r}, which is not in the catalogue."
+            + (advice("family", "Pass it as family=.") or " None of those given has that name.")
         )
     name, cure_type = checked(model["family"], str), model["cure_type"]
     family = (
@@ -278,7 +281,7 @@ def from_document(
 ) -> Fit:
     """`surroundings` are the caller's variables, or None if the file is not trusted."""
     model = _VERSION_1_MODEL | document["model"] if document["version"] == 1 else document["model"]
-    design = read_design(model, document["data"], surroundings)
+    design = read_design(model, document["data"], surroundings, model["bounds"])
     return read_fit(model, document["estimate"], design, family)
 
 

@@ -97,7 +97,7 @@ def _choose(result: SearchResult) -> list[LocalMaximum]:
     if not candidates:
         raise InputError(
             f"The likelihood of {result.objective.problem.family.name} could not be evaluated at "
-            "any start. Check fixed=, bounds= and any offset; for a family of your own, run "
+            "any start. Check any offset, fixed value or bound; for a family of your own, run "
             "families.check."
         )
     best, _ = max(

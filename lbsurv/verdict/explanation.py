@@ -146,14 +146,14 @@ def explain(
     if mode.status == FAILED:
         return (
             "The search reached no stationary point. Do not use these estimates. Choose a simpler "
-            "family, remove terms, or pass penalty= or bounds=."
+            "family, remove terms, or bound the parameters that run away."
         )
     causes = "; ".join(_describe(limit, reported, mode) for limit in limits)
     kinds, remedies = {limit.kind for limit in limits}, []
     if by_least_squares:
         return (
-            f"The sum of squares is least at a limit: {causes}. Choose a simpler family, or pass "
-            "fixed= or bounds=."
+            f"The sum of squares is least at a limit: {causes}. Choose a simpler family, or fix "
+            "that parameter."
         )
     if mode.status == DEGENERATE:
         story = (
@@ -196,7 +196,12 @@ def explain(
             "distribution, and cannot say what share of it they hold."
         )
     if kinds & {"upper", "lower", "wall", "flat"}:
-        remedies.append("set the parameter yourself with fixed= or bounds=")
+        is_users = all(name in problem.bounds for limit in limits for name in limit.names)
+        remedies.append(
+            "widen your bounds, unless you meant them"
+            if is_users
+            else "set the parameter yourself with fixed= or bounds="
+        )
     if kinds - {"separated"}:
         remedies = [*_resolution_remedy(problem), *remedies] or [
             "choose a family without that term"
