@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.design import columns
-from lbsurv.design.checks import check_columns
+from lbsurv.design.checks import check_columns, doubts_on_background
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design, Specification
 from lbsurv.design.encoder import Encoder
@@ -200,6 +200,7 @@ def design_of(
         "time" if response.kind == "interval2" else response.parts["time"].text,
         list(dict.fromkeys(notes)),
     )
+    doubts += doubts_on_background(design.lifetimes, specification.background)
     return design, list(dict.fromkeys(doubts))
 
 

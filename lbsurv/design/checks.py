@@ -3,11 +3,14 @@
 from collections.abc import Collection
 
 import numpy as np
+from scipy import special
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError, listed
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import cross_products, involved, orthogonalise
+
+_LEAST_EXPECTED_SHARE = 0.01
 
 
 def check_columns(matrix: Array, names: list[str], terms: str, fixed: Collection[str]) -> None:
@@ -59,6 +62,31 @@ def check_columns(matrix: Array, names: list[str], terms: str, fixed: Collection
             f"The column {names[j]!r} is collinear with {others}, so their effects cannot be told "
             f"apart. Remove one of them.{hint}"
         )
+
+
+@np.errstate(all="ignore")
+def doubts_on_background(data: Lifetimes, name: str | None) -> list[str]:
+    """A sentence if the expected hazards do not suit the deaths, as in another unit of time."""
+    if data.background is None or not data.background.any():
+        return []
+    # Sampling weights have no scale of their own.
+    weight = data.weight / data.weight[data.event].min()
+    time, known = np.exp(data.log_time), data.background > 0
+    # The hazard at exit overstates that of a long follow-up, by as much as it grows with time.
+    spread = np.cov(time[known], np.log(data.background[known]), ddof=0, aweights=weight[known])
+    growth, length = np.fmax(spread[0, 1] / spread[0, 0], 0.0), time - np.exp(data.log_entry)
+    seen = weight @ data.event
+    expected = weight @ (data.background * length * special.exprel(-growth * length))
+    if expected > 2 * seen + 4 * np.sqrt(seen):
+        fault = f"implies {expected / seen:.1f} times the deaths seen"
+    elif expected < _LEAST_EXPECTED_SHARE * seen:
+        fault = f"explains {expected / seen:.2%} of the deaths seen, and so hardly matters"
+    else:
+        return []
+    return [
+        f"The background hazard {name!r} {fault}. Check that it is per unit of the follow-up "
+        "times: a yearly rate goes with years, or else is divided by 365.25 for days."
+    ]
 
 
 def check_information(

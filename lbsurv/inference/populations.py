@@ -78,7 +78,7 @@ def _binned(rows: Rows, weight: Array, count: int) -> tuple[Rows, Array]:
     """Rows of nearly the same predictor as one, at their mean covariates."""
     problem, covariates = rows.fit.problem, rows.covariates
     is_simple = covariates.matrices.keys() <= {LOCATION, problem.main_key} and not (
-        rows.life_table or rows.waning or isinstance(problem, MixtureProblem)
+        rows.expected or rows.waning or isinstance(problem, MixtureProblem)
     )
     if len(weight) <= count or not is_simple:
         return rows, weight

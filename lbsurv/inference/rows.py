@@ -11,7 +11,9 @@ from lbsurv.design.columns import refuse, rows_text
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, unknown, warn
+from lbsurv.inference.expected_mortality import ExpectedMortality
 from lbsurv.inference.life_table import LifeTable
+from lbsurv.inference.life_table_units import check_units
 from lbsurv.inference.paths import Paths
 from lbsurv.inference.quantities import Request, working_values
 from lbsurv.inference.row_laws import RowLaws
@@ -82,18 +84,18 @@ def _read_given(given: Any, index: pd.Index) -> Array:
     return np.broadcast_to(times, len(index))
 
 
-def _read_life_table(fit: Fit, conditions: Conditions) -> LifeTable | None:
-    data = fit.problem.lifetimes
-    if conditions.life_table is None:
-        if conditions.age is not None:
-            raise InputError("age= goes with life_table=.")
-        return None
-    if data.background is None:
+def _place_in_life_table(
+    fit: Fit, table: pd.DataFrame, conditions: Conditions
+) -> tuple[LifeTable, Array]:
+    if fit.problem.lifetimes.background is None:
         raise InputError(
             "This fit is of all causes already, so a life table would count deaths twice. Fit "
             "with background= to model the excess hazard."
         )
-    return LifeTable.read(conditions.life_table, conditions.age_unit, np.exp(data.log_time.max()))
+    life_table = LifeTable.read(conditions.life_table, conditions.age_unit)
+    places = life_table.locate(table, conditions.age)
+    check_units(life_table, places, table.index, fit.problem.lifetimes)
+    return life_table, places
 
 
 def _read_reference(
@@ -131,9 +133,7 @@ class Rows:
     place: Array
     index: pd.Index
     paths: Paths | None = None
-    life_table: LifeTable | None = None
-    # Where each stands in the life table.
-    in_table: Array | None = None
+    expected: ExpectedMortality | None = None
     # The covariates that each wanes to, and the period.
     waning: tuple[Covariates, float, float] | None = None
 
@@ -141,7 +141,8 @@ class Rows:
     def of(cls, fit: Fit, newdata: Any, conditions: Conditions | None = None) -> Self:
         conditions = conditions or Conditions()
         covariates, complete, index = fit.encode(newdata)
-        life_table = _read_life_table(fit, conditions)
+        if conditions.life_table is None and conditions.age is not None:
+            raise InputError("age= goes with life_table=.")
         falling = np.zeros(len(index), bool)
         falling[complete] = has_negative_hazard(fit, covariates)
         if falling.any():
@@ -151,10 +152,11 @@ class Rows:
                 "covariates whose effects vary with time."
             )
             covariates, complete = covariates.take(~falling[complete]), complete & ~falling
-        places = np.zeros((len(index), 0))
-        if life_table or conditions.path is not None:
+        life_table, places = None, np.zeros((len(index), 0))
+        if conditions.life_table is not None or conditions.path is not None:
             table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")
-            places = life_table.locate(table, conditions.age) if life_table else places
+        if conditions.life_table is not None:
+            life_table, places = _place_in_life_table(fit, table, conditions)
         located = np.isnan(places).sum(1) == 0
         covariates, complete = covariates.take(located[complete]), complete & located
         reference = _read_reference(fit, newdata, conditions, complete)
@@ -174,8 +176,7 @@ class Rows:
                 np.arange(len(given)),
                 paths.index,
                 paths,
-                life_table,
-                places[paths.rows[:, 0]],
+                life_table and ExpectedMortality.of(life_table, places[paths.rows[:, 0]]),
             )
         given, places = _read_given(conditions.given, index)[complete], places[complete]
         both = [each.stacked() for each in (covariates, reference) if each is not None]
@@ -190,8 +191,7 @@ class Rows:
             place,
             index,
             None,
-            life_table,
-            places[first],
+            life_table and ExpectedMortality.of(life_table, places[first]),
             None if reference is None else (reference.take(first), *read_period(conditions.waning)),
         )
 
@@ -201,9 +201,7 @@ class Rows:
             reference = RowLaws.fitted(self.fit.problem, self.waning[0], theta)
             laws = waned(laws, reference, *self.waning[1:])
         laws = self.paths.along(laws) if self.paths else laws
-        if self.life_table and self.in_table is not None:
-            return self.life_table.added_to(laws, self.in_table)
-        return laws
+        return self.expected.added_to(laws) if self.expected else laws
 
     def values(self, request: Request, theta: Array, chosen: Array | None = None) -> Array:
         """(rows of the answer, points) on the working scale. If only some complete rows are
