@@ -1,6 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import DRUG, fit, quiet, simulate
+from helpers import DRUG, dataset, fit, quiet, simulate
 
 import lbsurv
 from lbsurv import InputError
@@ -95,3 +96,40 @@ def test_what_it_cannot_give_is_explained(model):
         lbsurv.average(
             DRUG, simulate(), {"family": "weibull", "cure": True, "fixed": {"cure": 0.1}}
         ).predict(NEW, "mean")
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_it_does_not_rest_on_a_spike_at_tied_times(counted):
+    life = 2 * np.random.default_rng(6).weibull(1.0, 400)
+    frame = pd.DataFrame({"time": np.minimum(np.floor(life) + 0.5, 8), "cens": life < 8})
+    frame = frame.value_counts().reset_index() if counted else frame.assign(count=1)
+    with pytest.warns(lbsurv.DataWarning, match="resolution=1\\."):
+        model = lbsurv.average("Surv(time, cens) ~ 1", frame, weights="count")
+    band = model.get_prediction({}, "survival", 1).summary_frame().iloc[0]
+    assert band["ci_lower"] < (life > 1).mean() < band["ci_upper"]
+    assert model.predict({}, "rmst", 20).iat[0, 0] == pytest.approx(life.mean(), rel=0.05)
+    assert model.weights["gengamma"] < 1e-3 and "resolution=1." in str(model.summary())
+    assert "resolution=1 " in " ".join(str(model.fits["bpm_shrunk"].summary()).split())
+    ranking = lbsurv.compare("Surv(time, cens) ~ 1", frame, ["gengamma"], weights="count")
+    assert "tied times" in ranking.table.loc["gengamma", "note"]
+
+
+@pytest.mark.parametrize(
+    ("data", "formula", "options", "message"),
+    [
+        ("breast_cancer", DRUG, {"families": ["lognormal"], "cure": True}, "too short to tell"),
+        (None, DRUG, {"families": ["mofwe"], "shrink": True}, "worse than a log-log"),
+        ("pumps", "Surv(time) ~ 1", {"families": ["bpm", "epm"]}, "a is at its upper limit"),
+    ],
+)
+def test_it_passes_on_the_warnings_of_heavy_members(data, formula, options, message):
+    with pytest.warns(lbsurv.FitWarning, match=message) as caught:
+        model = lbsurv.average(formula, dataset(data) if data else simulate(), **options)
+    assert len(caught) == 1 and "=" not in str(caught[0].message)
+    assert message in " ".join(str(model.summary()).split())
+
+
+def test_a_prediction_behind_a_heavy_member_s_wall_warns():
+    model = quiet(lbsurv.average, DRUG, dataset("breast_cancer"), ["brmw", "weibull"])
+    with pytest.warns(lbsurv.FitWarning, match="beyond the data"):
+        model.predict({"drug": 0}, "survival", 5000)

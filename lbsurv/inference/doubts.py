@@ -1,10 +1,12 @@
 """Whether a prediction rests on a fragile wall, or on which of several maxima was taken."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lbsurv.inference.prediction import Estimand
 from lbsurv.inference.quantities import LOG_SCALE, Request, working_values
-from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.averaged import MUCH_WEIGHT, AveragedFit, shared_doubt
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR
 from lbsurv.verdict.fit import Fit
 
@@ -34,25 +36,37 @@ def _reaches_wall(fit: Fit, estimand: Estimand) -> bool:
 
 
 @np.errstate(all="ignore")
-def doubt_about(fit: Fit, estimand: Estimand) -> str:
-    """A sentence for a warning, or else nothing."""
-    estimate, name = fit.estimate, fit.problem.family.name
-    remedy = (
-        "Use lbsurv.average."
-        if fit.pseudo or fit.published
-        else "Refit with shrink=True, or use lbsurv.average."
-    )
-    if estimand.request.which == "mean" and isinstance(fit, AveragedFit):
-        endless = bool(np.isinf(estimand.function(estimate.theta)).any())
-        return endless * (
+def doubt_about(fit: Fit, estimand: Estimand, estimand_of: Callable[[Fit], Estimand]) -> str:
+    """A sentence for a warning, or else nothing. `estimand_of` gives a member's estimand."""
+    if not isinstance(fit, AveragedFit):
+        can_shrink = not (fit.pseudo or fit.published)
+        remedy = "Refit with shrink=True, or use" if can_shrink else "Use"
+        return (doubt := _doubt_about_one(fit, estimand)) and f"{doubt} {remedy} lbsurv.average."
+    if estimand.request.which == "mean" and np.isinf(estimand.function(fit.estimate.theta)).any():
+        return (
             "The average has no finite mean, because a member has a cured share or a heavy tail. "
             "Ask for which='rmst' up to a horizon that matters."
         )
+
+    def may_doubt(own: Fit) -> bool:
+        return bool(own.estimate.modes[0].rests_on or own.estimate.rivals(_PLAUSIBLE_GAP))
+
+    if sum(weight for weight, own in fit.members if may_doubt(own)) < MUCH_WEIGHT:
+        return ""
+    return shared_doubt(
+        fit,
+        lambda own: _doubt_about_one(own, estimand_of(own)) if may_doubt(own) else "",
+        MUCH_WEIGHT,
+    )
+
+
+def _doubt_about_one(fit: Fit, estimand: Estimand) -> str:
+    estimate, name = fit.estimate, fit.problem.family.name
     is_fragile = bool(estimate.modes[0].rests_on) or estimate.status == DEGENERATE
     if is_fragile and _reaches_wall(fit, estimand):
         return (
             f"This prediction lies beyond the data, where the {name} fit's hazard has a steep rise "
-            f"that rests on very few events. {remedy}"
+            "that rests on very few events."
         )
     smooth = [mode for mode in estimate.modes[1:] if mode.status in REGULAR and not mode.rests_on]
     rivals = [*smooth[: int(is_fragile)], *estimate.rivals(_PLAUSIBLE_GAP)][:_MOST_RIVALS]
@@ -71,6 +85,6 @@ def doubt_about(fit: Fit, estimand: Estimand) -> str:
             first, second = back(own)[apart][0], back(other)[apart][0]
             return (
                 f"Another plausible maximum of the {name} likelihood predicts {second:.3g} where "
-                f"this one predicts {first:.3g}; see .modes. {remedy}"
+                f"this one predicts {first:.3g}; see .modes."
             )
     return ""

@@ -176,7 +176,7 @@ class Rows:
                 np.arange(len(given)),
                 paths.index,
                 paths,
-                life_table and ExpectedMortality.of(life_table, places[paths.rows[:, 0]]),
+                ExpectedMortality.of(life_table, places[paths.rows[:, 0]]) if life_table else None,
             )
         given, places = _read_given(conditions.given, index)[complete], places[complete]
         both = [each.stacked() for each in (covariates, reference) if each is not None]
@@ -191,7 +191,7 @@ class Rows:
             place,
             index,
             None,
-            life_table and ExpectedMortality.of(life_table, places[first]),
+            ExpectedMortality.of(life_table, places[first]) if life_table else None,
             None if reference is None else (reference.take(first), *read_period(conditions.waning)),
         )
 

@@ -36,6 +36,8 @@ class Problem:
     subject: Array | None = None
     # The means of the main formula's columns and offset, where covariates act from those.
     means: Array | None = None
+    # So many rows at the end are made up.
+    n_pseudo_rows: int = 0
 
     def arranged(self, covariates: Covariates) -> Covariates:
         """A design's covariates for other rows, laid out as this problem's are."""
@@ -205,6 +207,7 @@ class Problem:
             lifetimes=self.lifetimes.take(rows, weight),
             covariates=self.covariates.take(rows),
             subject=None,
+            n_pseudo_rows=0,
         )
 
 

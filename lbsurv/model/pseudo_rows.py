@@ -49,5 +49,9 @@ class PseudoRows:
         matrices = {key: joined(matrix) for key, matrix in covariates.matrices.items()}
         covariates = replace(covariates, matrices=matrices, offset=joined(covariates.offset))
         return replace(
-            problem, lifetimes=self.after(problem.lifetimes), covariates=covariates, subject=None
+            problem,
+            lifetimes=self.after(problem.lifetimes),
+            covariates=covariates,
+            subject=None,
+            n_pseudo_rows=problem.n_pseudo_rows + len(self.rows),
         )

@@ -76,7 +76,7 @@ class Average(Engineering, Checking, Plotting, Reporting):
         check_method(method)
         if len(self._members) == 1:
             return next(iter(self._members.values()))._estimates(estimand_of, method)
-        own = self._checked(estimand_of(self._fit))
+        own = self._checked(estimand_of)
         weights, names = heavy_members(self._fit)
         members = [(self._members[n]._intervals, estimand_of(self._fit.fits[n])) for n in names]
         return averaged_bands(own, self._fit, weights, members)

@@ -13,7 +13,7 @@ from lbsurv.families.wrappers import CURE
 from lbsurv.inference.shared_effects import effect_period
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.averaged import MUCH_WEIGHT, AveragedFit, members_cautions
 from lbsurv.verdict.cautions import short_follow_up
 from lbsurv.verdict.estimate import INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit
@@ -103,9 +103,9 @@ def verdict(fit: Fit, envelope: EnvelopeValues | InputError) -> tuple[list[str],
         doubts.insert(0, f"The fit's status is {estimate.status}. {estimate.explanation}")
     if estimate.modes[0].rests_on:
         doubts.append("A feature of the fitted hazard rests on very few events.")
-    if not isinstance(fit, AveragedFit) and (
-        sentence := short_follow_up(fit.problem, estimate.theta)
-    ):
+    if isinstance(fit, AveragedFit):
+        doubts += members_cautions(fit, MUCH_WEIGHT)
+    elif sentence := short_follow_up(fit.problem, estimate.theta):
         doubts.append(sentence)
     if isinstance(envelope, InputError):
         doubts.append("The fit to the data could not be tested by simulation.")

@@ -105,7 +105,7 @@ class Results(Engineering, Checking, Plotting, Reporting, StatsmodelsFront):
         )
 
     def _estimates(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Estimates:
-        return with_bands(self._intervals, self._checked(estimand_of(self._fit)), method)
+        return with_bands(self._intervals, self._checked(estimand_of), method)
 
     def _at(self, params: Any) -> Fit:
         return self._fit.at(self._fit.reported.theta(self.model._checked(params)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -30,8 +31,9 @@ class Predicting:
     def _at(self, params: Any) -> Fit:
         raise NotImplementedError
 
-    def _checked(self, estimand: Estimand) -> Estimand:
-        if not self._has_warned and (doubt := doubt_about(self._fit, estimand)):
+    def _checked(self, estimand_of: Callable[[Fit], Estimand]) -> Estimand:
+        estimand = estimand_of(self._fit)
+        if not self._has_warned and (doubt := doubt_about(self._fit, estimand, estimand_of)):
             warn(doubt)
             self._has_warned = True
         return estimand
@@ -100,10 +102,16 @@ class Predicting:
         newdata = newdata_from_options(newdata, options)
         conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
         fit = self._fit if params is None else self._at(params)
-        estimand = prediction.for_rows(fit, newdata, which, times, q, conditions)
-        values = (self._checked(estimand) if params is None else estimand).function(
-            fit.estimate.theta
+        estimand_of = partial(
+            prediction.for_rows,
+            newdata=newdata,
+            which=which,
+            times=times,
+            q=q,
+            conditions=conditions,
         )
+        estimand = self._checked(estimand_of) if params is None else estimand_of(fit)
+        values = estimand.function(fit.estimate.theta)
         return labelled(estimand.scale, values, estimand.request, estimand.index)
 
     def get_prediction(

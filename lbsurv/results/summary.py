@@ -13,7 +13,7 @@ from lbsurv.inference.shared_effects import effect_period
 from lbsurv.model.pseudo_rows import AT_MEANS
 from lbsurv.results.summary_formats import FitSummary, Table, number
 from lbsurv.results.tables import ratio_columns, time_varying_columns
-from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.averaged import SOME_WEIGHT, AveragedFit, members_cautions
 from lbsurv.verdict.fit import Fit, information_criteria
 
 
@@ -238,5 +238,5 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
     notes += [f"{name} is left out. {reason}" for name, reason in fit.left_out.items()]
     if any(own.pseudo and (own.pseudo.rows != AT_MEANS).any() for own in fit.fits.values()):
         notes.append("A group has no events, so every member is shrunk and gives it half of one.")
-    notes += _observation_notes(fit)
+    notes += [*members_cautions(fit, SOME_WEIGHT), *_observation_notes(fit)]
     return FitSummary(tables, [" ".join(note.split()) for note in (*notes, *_data_notes(fit))])

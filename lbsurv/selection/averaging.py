@@ -10,13 +10,15 @@ from scipy import special
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
-from lbsurv.errors import InputError, listed, warn
+from lbsurv.errors import DataWarning, InputError, listed, warn
 from lbsurv.families.splines import spline
 from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS, TIME
+from lbsurv.model.problem import Problem
+from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
 from lbsurv.parallel import run_all
 from lbsurv.search.shrinking import has_group_without_events
 from lbsurv.selection.candidates import Candidate
-from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.averaged import MUCH_WEIGHT, AveragedFit, members_cautions
 from lbsurv.verdict.estimate import REGULAR
 from lbsurv.verdict.fit import Fit
 
@@ -63,6 +65,14 @@ def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict
     return {name: candidates[name] for name in first.values()}
 
 
+def _note_on_ties(problem: Problem) -> str:
+    rounded = f"If they were rounded, refit with resolution={likely_resolution(problem):.6g}."
+    return (
+        "Many event times are tied, which favours a spike on them. So the members are weighted by "
+        f"their chances around those times, not by their densities. {rounded}"
+    )
+
+
 def averaged(design: Design, fits: Mapping[str, Fit], left_out: Mapping[str, str]) -> AveragedFit:
     statuses = {name: fit.estimate.status for name, fit in fits.items()}
     left_out = {**left_out, **{n: f"It is {s}." for n, s in statuses.items() if s not in REGULAR}}
@@ -74,10 +84,18 @@ def averaged(design: Design, fits: Mapping[str, Fit], left_out: Mapping[str, str
     # Sampling weights have no scale of their own.
     unit = 1.0 if problem.counts_units else data.weight.mean()
     criteria = np.array([2 * (fit.problem.n_free - fit.llf / unit) for fit in fits.values()])
+    gains = np.array([gain_from_ties(f.problem, f.estimate.theta) for f in fits.values()]) / unit
+    if np.ptp(np.r_[gains, 0.0]) > MATERIAL_GAIN:
+        criteria += 2 * gains
+        warn(note := _note_on_ties(problem), DataWarning)
+        design = replace(design, notes=[*design.notes, note])
     # A member with next to no weight still keeps an outcome from being ruled out.
     weights = np.maximum(special.softmax(-criteria / _AIC_SCALE), _LEAST_WEIGHT)
     by_name = dict(zip(fits, (weights / weights.sum()).tolist(), strict=True))
-    return AveragedFit.of(design, fits, by_name, left_out)
+    found = AveragedFit.of(design, fits, by_name, left_out)
+    if cautions := members_cautions(found, MUCH_WEIGHT):
+        warn(" ".join(cautions))
+    return found
 
 
 def _attempt(design: Design, cov_type: str, seed: int, candidate: Candidate) -> Fit | str:

@@ -17,6 +17,7 @@ from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
 from lbsurv.errors import InputError, listed
 from lbsurv.families.wrappers import TIME
 from lbsurv.inference.covariance import Covariance
+from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
 from lbsurv.parallel import run_all, runs_in_turn
 from lbsurv.search.nested_search import Searches
 from lbsurv.selection.candidates import Candidate
@@ -63,6 +64,12 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
     remarks += ["Follow-up is too short to tell cure from a long tail."] * bool(
         short_follow_up(fit.problem, estimate.theta)
     )
+    unit = 1.0 if fit.problem.counts_units else fit.problem.lifetimes.weight.mean()
+    if (gain := gain_from_ties(fit.problem, estimate.theta)) > MATERIAL_GAIN * unit:
+        remarks.append(
+            f"It owes {gain:.0f} in log-likelihood to tied times; if they were rounded, refit "
+            f"with resolution={likely_resolution(fit.problem):.6g}."
+        )
     row = {
         "llf": llf,
         "minus2_llf": -2 * llf,

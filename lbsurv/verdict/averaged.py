@@ -1,6 +1,6 @@
 """An average of fits, in the form of one fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -9,17 +9,22 @@ import numpy as np
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.errors import listed
 from lbsurv.families.baselines import weibull
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
 from lbsurv.model.problem import slices_of
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.refits import Refits
+from lbsurv.verdict.cautions import harmful_shrinking, short_follow_up
 from lbsurv.verdict.estimate import INTERIOR, Mode
+from lbsurv.verdict.explanation import without_advice
 from lbsurv.verdict.fit import Fit
 
 AVERAGE = "average"
 _LEAST_WEIGHT_REFITTED = 0.02
+# A doubt about members is a warning if they have the first weight, and a note from the second.
+MUCH_WEIGHT, SOME_WEIGHT = 1 / 3, 0.1
 
 
 @dataclass(frozen=True)
@@ -107,3 +112,26 @@ def named_fits(fit: Fit) -> dict[str, Fit]:
         return {fit.problem.family.name: fit}
     heaviest = sorted(fit.weights, key=lambda name: -fit.weights[name])
     return {AVERAGE: fit} | {name: fit.fits[name] for name in heaviest if fit.weights[name] > 1e-3}
+
+
+def shared_doubt(fit: AveragedFit, doubt_of: Callable[[Fit], str], least_weight: float) -> str:
+    """The heaviest member's sentence, if the members that have one weigh enough together."""
+    heaviest = sorted(fit.weights, key=lambda name: -fit.weights[name])
+    doubts = {name: doubt_of(fit.fits[name]) for name in heaviest if fit.weights[name] > 0.01}
+    names = [name for name, doubt in doubts.items() if doubt]
+    if (weight := sum(fit.weights[name] for name in names)) < least_weight:
+        return ""
+    return f"{weight:.0%} of the weight is on {listed(names, 3)}. Of {names[0]}: {doubts[names[0]]}"
+
+
+def members_cautions(fit: AveragedFit, least_weight: float) -> list[str]:
+    """What the members would have said by themselves."""
+    kinds: list[Callable[[Fit], str]] = [
+        lambda own: without_advice(own.estimate.explanation) * (own.estimate.status != INTERIOR),
+        lambda own: (
+            "A steep feature rests on very few events." * bool(own.estimate.modes[0].rests_on)
+        ),
+        lambda own: short_follow_up(own.problem, own.estimate.theta),
+        harmful_shrinking,
+    ]
+    return list(filter(None, (shared_doubt(fit, kind, least_weight) for kind in kinds)))

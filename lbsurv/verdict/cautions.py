@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import special
 
-from lbsurv.design.covariates import Covariates
 from lbsurv.errors import listed
 from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.model.problem import Problem
@@ -11,6 +10,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
 from lbsurv.search.objective import Objective
 from lbsurv.search.shrinking import log_logistic_problem
+from lbsurv.verdict.fit import Fit
 
 # Follow-up is taken to end when this many units, or this share of them, are still observed.
 _LAST_UNITS, _LAST_SHARE = 10, 0.03
@@ -60,16 +60,16 @@ def distant_baseline(problem: Problem) -> str:
     )
 
 
-def harmful_shrinking(problem: Problem, main: Covariates, llf_log_time: float) -> str:
+def harmful_shrinking(fit: Fit) -> str:
     """A sentence if the family's tails are so thin that the pseudo-rows have spoilt its fit."""
-    plain = log_logistic_problem(problem, main)
-    if problem.family.concave or problem.bounds or not problem.lifetimes.is_plain:
+    problem, llf_log_time = fit.problem, fit.estimate.llf_log_time
+    if not fit.pseudo or problem.family.concave or problem.bounds or not problem.lifetimes.is_plain:
         return ""
+    plain = log_logistic_problem(problem, fit.design.covariates)
     objective = Objective.of(plain, CONCAVE_ANCHOR, straighten=False)
     unit = 1.0 if problem.counts_units else objective.unit_weight
     gap = (climb_concave(objective, 1e-3).value[0] * objective.unit_weight - llf_log_time) / unit
     return bool(gap > _HARMFUL_GAP) * (
         f"The shrunk fit is worse than a log-logistic one, by {gap:.0f} in log-likelihood: the "
-        "family may be unable to follow the pseudo-rows into the tails. Use another family, or "
-        "lbsurv.average."
+        "family may be unable to follow the pseudo-rows into the tails. Use another family."
     )

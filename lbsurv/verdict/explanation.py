@@ -1,8 +1,7 @@
 """A fit's status in a practitioner's words: what happened, what can be trusted, what to do."""
 
+import re
 from collections.abc import Mapping
-
-import numpy as np
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
@@ -10,6 +9,7 @@ from lbsurv.families.catalogue import WITHOUT_CURE, entry_of
 from lbsurv.families.wrappers import CURE, NORMAL
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
+from lbsurv.model.ties import likely_resolution
 from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Limit, Mode
 from lbsurv.verdict.fragility import FEW
 
@@ -111,17 +111,15 @@ def _simpler_family(
 
 
 def _resolution_remedy(problem: Problem) -> list[str]:
-    data = problem.lifetimes
-    times, group = np.unique(data.log_lower[data.exact], return_inverse=True)
-    if len(times) < 2:
-        return []
-    counts = np.bincount(group, problem.units[data.exact])
-    if counts[counts > 1].sum() < _HEAVY_TIES * counts.sum() and max(counts[0], counts[-1]) < 3:
-        return []
-    return [
-        f"pass resolution={np.diff(np.exp(times)).min():.6g} if the many tied times were rounded "
-        "to that"
-    ]
+    step = likely_resolution(problem, _HEAVY_TIES)
+    return (
+        [f"pass resolution={step:.6g} if the many tied times were rounded to that"] if step else []
+    )
+
+
+def without_advice(explanation: str) -> str:
+    """For a fit that the user did not ask for by itself."""
+    return re.split(" (?:The simpler|Remedies:) ", explanation)[0]
 
 
 def explain(

@@ -52,9 +52,7 @@ def announce(fit: Fit) -> Fit:
     sentences = [
         story * (estimate.status != INTERIOR),
         short_follow_up(fit.problem, estimate.theta),
-        harmful_shrinking(fit.problem, fit.design.covariates, estimate.llf_log_time)
-        if fit.pseudo
-        else "",
+        harmful_shrinking(fit),
     ]
     if any(sentences):
         warn(" ".join(filter(None, sentences)))

@@ -1,0 +1,53 @@
+"""What a likelihood owes to its density at tied times, as opposed to its chance around them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lbsurv.model.contributions import log_likelihoods
+from lbsurv.model.problem import Problem
+from lbsurv.numerics.autodiff import Array
+
+# A time counts as tied if it has several of the events, and at least this share of them.
+_LEAST_SHARE = 0.01
+# Above this gain in log-likelihood, ties can change a ranking.
+MATERIAL_GAIN = 3.0
+
+
+def _tied_times(problem: Problem) -> tuple[Array, Array, Array]:
+    """The real rows with exact times, their distinct log times, and the units at each."""
+    data = problem.lifetimes
+    rows = np.flatnonzero(data.exact[: len(data) - problem.n_pseudo_rows])
+    log_times, group = np.unique(data.log_lower[rows], return_inverse=True)
+    return rows, log_times, np.bincount(group, problem.units[rows])
+
+
+def likely_resolution(problem: Problem, least_share: float = 0.0) -> float | None:
+    """The least step between event times, if this share of them is tied, or three at one end."""
+    _, log_times, counts = _tied_times(problem)
+    if len(counts) < 2:
+        return None
+    is_heavy = counts[counts > 1].sum() >= least_share * counts.sum() or counts[[0, -1]].max() >= 3
+    return float(np.diff(np.exp(log_times)).min()) if is_heavy else None
+
+
+@np.errstate(all="ignore")
+def gain_from_ties(problem: Problem, theta: Array) -> float:
+    """The log-likelihood, less that with each tied time's density replaced by its mean from halfway
+    to the event time before to halfway to the next. A spike on a tie gains a great deal."""
+    rows, log_times, counts = _tied_times(problem)
+    place = np.searchsorted(log_times, problem.lifetimes.log_lower[rows])
+    is_tied = (counts >= max(2, _LEAST_SHARE * counts.sum()))[place]
+    if len(counts) < 2 or not is_tied.any():
+        return 0.0
+    times, rows, place = np.exp(log_times), rows[is_tied], place[is_tied]
+    halves = np.diff(times) / 2
+    edges = np.log(np.r_[max(times[0] - halves[0], 0), times[:-1] + halves, times[-1] + halves[-1]])
+    exact = problem.lifetimes.take(rows)
+    lower, upper = np.maximum(edges[place], exact.log_entry), edges[place + 1]
+    upper = upper if exact.log_limit is None else np.minimum(upper, exact.log_limit)
+    around = replace(exact, log_lower=lower, log_upper=upper, log_width=upper - lower)
+    law_at = problem.law_at(theta, problem.covariates.take(rows))
+    at_ties, in_cells = (log_likelihoods(law_at, data) for data in (exact, around))
+    widths = upper + np.log(-np.expm1(lower - upper))
+    return float(exact.weight @ (at_ties - exact.log_lower - in_cells + widths))
