@@ -119,7 +119,7 @@ def test_it_does_not_rest_on_a_spike_at_tied_times(counted):
     [
         ("breast_cancer", DRUG, {"families": ["lognormal"], "cure": True}, "too short to tell"),
         (None, DRUG, {"families": ["mofwe"], "shrink": True}, "worse than a log-log"),
-        ("pumps", "Surv(time) ~ 1", {"families": ["bpm", "epm"]}, "a is at its upper limit"),
+        ("pumps", "Surv(time) ~ 1", {"families": ["bpm"]}, "a is at its upper limit"),
     ],
 )
 def test_it_passes_on_the_warnings_of_heavy_members(data, formula, options, message):

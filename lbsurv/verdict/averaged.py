@@ -25,6 +25,7 @@ AVERAGE = "average"
 _LEAST_WEIGHT_REFITTED = 0.02
 # A doubt about members is a warning if they have the first weight, and a note from the second.
 MUCH_WEIGHT, SOME_WEIGHT = 1 / 3, 0.1
+_NEARLY_ALL = 0.8
 
 
 @dataclass(frozen=True)
@@ -124,14 +125,26 @@ def shared_doubt(fit: AveragedFit, doubt_of: Callable[[Fit], str], least_weight:
     return f"{weight:.0%} of the weight is on {listed(names, 3)}. Of {names[0]}: {doubts[names[0]]}"
 
 
+def _status_of(fit: Fit) -> str:
+    return without_advice(fit.estimate.explanation) * (fit.estimate.status != INTERIOR)
+
+
+def _fragility_of(fit: Fit) -> str:
+    return "A steep feature of the hazard rests on very few events." * bool(
+        fit.estimate.modes[0].rests_on
+    )
+
+
 def members_cautions(fit: AveragedFit, least_weight: float) -> list[str]:
-    """What the members would have said by themselves."""
-    kinds: list[Callable[[Fit], str]] = [
-        lambda own: without_advice(own.estimate.explanation) * (own.estimate.status != INTERIOR),
-        lambda own: (
-            "A steep feature rests on very few events." * bool(own.estimate.modes[0].rests_on)
-        ),
+    """What the members would have said by themselves. A boundary harms no prediction, unless it
+    leaves something undetermined or nearly all members share it."""
+    kinds = [
+        _fragility_of,
         lambda own: short_follow_up(own.problem, own.estimate.theta),
         harmful_shrinking,
     ]
-    return list(filter(None, (shared_doubt(fit, kind, least_weight) for kind in kinds)))
+    open_ended = shared_doubt(
+        fit, lambda own: _status_of(own) * bool(own.estimate.unsettled.size), least_weight
+    )
+    found = [open_ended or shared_doubt(fit, _status_of, _NEARLY_ALL)]
+    return list(filter(None, found + [shared_doubt(fit, kind, least_weight) for kind in kinds]))
