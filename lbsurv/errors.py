@@ -3,20 +3,37 @@
 import difflib
 import inspect
 import os
+import signal
+import traceback
 import warnings
 from collections.abc import Iterable
 from types import FrameType
+from typing import Any
 
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools import sm_exceptions
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def _put_users_filters_first() -> None:
+    """Importing statsmodels puts "always" filters for a group of its warnings in front."""
+    kinds = sm_exceptions.ModelWarning, sm_exceptions.ConvergenceWarning
+    added = [("always", None, kind, None, 0) for kind in kinds]
+    filters: Any = warnings.filters
+    if all(each in filters for each in added):
+        filters[:] = [each for each in filters if each not in added]
+        for kind in kinds:
+            warnings.simplefilter("always", kind, append=True)
+
+
+_put_users_filters_first()
 
 
 class InputError(ValueError):
     """Data, a formula, a file or an argument cannot be used; the message gives the remedy."""
 
 
-class FitWarning(ConvergenceWarning):
+class FitWarning(sm_exceptions.ConvergenceWarning):
     """A fit is not an ordinary interior maximum, or some refits failed."""
 
 
@@ -36,20 +53,39 @@ def warn(message: str, category: type[Warning] = FitWarning) -> None:
     warnings.warn(message, category, stacklevel=outside_caller()[1])
 
 
+def _package_frames(frame: FrameType | None) -> list[FrameType]:
+    """Among this frame and its callers, from the inside out."""
+    stack = [] if frame is None else traceback.walk_stack(frame)
+    return [own for own, _ in stack if own.f_code.co_filename.startswith(_PACKAGE)]
+
+
+def pass_on_interruption(error: BaseException) -> None:
+    """For code that catches every error: raise a timeout, or what a signal handler raised, even if
+    a library has wrapped it since."""
+    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    handlers = [getattr(handler, "func", handler) for handler in handlers if callable(handler)]
+    codes = {getattr(h, "__code__", getattr(type(h).__call__, "__code__", None)) for h in handlers}
+    cause: BaseException | None = error
+    while cause is not None:
+        frames = [frame for frame, _ in traceback.walk_tb(cause.__traceback__)]
+        # One that the user's code had caught before it called us is no concern of ours.
+        if not (frames and _package_frames(frames[0])):
+            return
+        if isinstance(cause, TimeoutError) or any(frame.f_code in codes for frame in frames):
+            raise cause
+        cause = cause.__cause__ or cause.__context__
+
+
 def advice(argument: str, sentence: str, even_if_given: bool = False) -> str:
     """The sentence after a space, if the user's call has this argument and has left it unset.
 
     Checks are shared by calls that differ in their arguments, so only the stack can tell.
     """
-    frame, given = inspect.currentframe(), {}
-    while frame is not None:
-        if (code := frame.f_code).co_filename.startswith(_PACKAGE):
-            names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-            given = {name: frame.f_locals.get(name) for name in names}
-        frame = frame.f_back
-    value = given.get(argument)
+    call = _package_frames(inspect.currentframe())[-1]
+    has_it = argument in inspect.getargvalues(call).args
+    value = call.f_locals.get(argument)
     is_unset = value is None or (isinstance(value, dict) and not value)
-    return f" {sentence}" * (argument in given and (even_if_given or is_unset))
+    return f" {sentence}" * (has_it and (even_if_given or is_unset))
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
@@ -66,7 +102,9 @@ def shortened(text: str, most: int = 200) -> str:
 def unknown(what: str, name: object, valid: Iterable[object]) -> InputError:
     """The error for a name that is not among the valid ones, with the nearest that is."""
     by_lower_case = {str(option).lower(): str(option) for option in valid}
-    near = difflib.get_close_matches(str(name).lower().strip(), by_lower_case, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(
+        str(name).lower().strip()[:100], by_lower_case, n=1, cutoff=0.5
+    )
     hint = f" Did you mean {by_lower_case[near[0]]!r}?" if near else ""
     choices = listed(by_lower_case.values(), 20) or "(there are none)"
     return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {choices}.")

@@ -9,9 +9,9 @@ from helpers import ROOT
 
 # Each may import only from those before it.
 LAYERS = (
-    "errors kernel numerics arguments parallel plots datasets families design model search verdict "
-    "inference diagnostics storage selection reliability results fitting comparing competing "
-    "studies sklearn"
+    "caching errors files kernel numerics arguments parallel plots datasets families design model "
+    "search verdict inference diagnostics storage selection reliability results fitting comparing "
+    "competing studies sklearn"
 )
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

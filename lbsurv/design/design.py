@@ -1,12 +1,12 @@
 """What was asked for, what was built from the data, and how new rows are encoded likewise."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lbsurv.caching import cached_property
 from lbsurv.design import columns
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.encoder import Encoder

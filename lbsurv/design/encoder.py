@@ -26,7 +26,7 @@ from lbsurv.design.scope import Scope
 from lbsurv.design.stresses import eyring_offset
 from lbsurv.design.terms import Terms, is_offset
 from lbsurv.design.transforms import width_of
-from lbsurv.errors import InputError, listed, shortened
+from lbsurv.errors import InputError, listed, pass_on_interruption, shortened
 from lbsurv.numerics.autodiff import Array
 
 # Noncharacters, which Unicode keeps for internal use, set the private names apart from labels.
@@ -279,6 +279,7 @@ class Encoder:
             if matrix.shape != (n_rows, len(built.model_spec.column_names)):
                 raise ValueError(f"each must give one value for each of the {n_rows} rows")
         except Exception as error:
+            pass_on_interruption(error)
             reason = _ALIASES.sub(lambda m: factors[int(m[1])].text, str(error)).split("\n")[0]
             raise InputError(
                 f"Cannot build the terms {shortened(self.terms.text)!r}: {reason}"

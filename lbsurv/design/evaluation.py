@@ -17,7 +17,7 @@ from lbsurv.design.restricted import Allowance, check_grammar
 from lbsurv.design.scope import Scope, column_for
 from lbsurv.design.snapshots import ModuleByName
 from lbsurv.design.transforms import KNOWN_NAMES, State, TransformCalls, is_among
-from lbsurv.errors import InputError, shortened
+from lbsurv.errors import InputError, pass_on_interruption, shortened
 
 # What an expression's transforms learned, by the number of the call, from 1.
 States = dict[int, State]
@@ -115,12 +115,14 @@ def _without_overflow(function: Callable[..., Any], args: list[Any], is_own: boo
         if not is_own:
             largest = np.iinfo(getattr(result.dtype, "numpy_dtype", result.dtype)).max
             return in_floats if (np.abs(_floats(in_floats)) >= largest).any() else result
-    except Exception:  # It needs integers, as indexing and masks do.
+    except Exception as error:  # It needs integers, as indexing and masks do.
+        pass_on_interruption(error)
         return result
     try:
         # Python's own integers cannot overflow, so they settle it.
         return result if agrees(function(*_with_integers_as(object, args))) else in_floats
-    except Exception:
+    except Exception as error:
+        pass_on_interruption(error)
         return in_floats
 
 
@@ -241,6 +243,7 @@ class Evaluator:
             except InputError:
                 raise
             except Exception as error:
+                pass_on_interruption(error)
                 errors.append(error)
         for name in self.scope.uses([expression], self.frame.columns):
             columns.check_one_kind(self.frame[name], name)

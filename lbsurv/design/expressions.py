@@ -5,9 +5,10 @@ import itertools
 import re
 import unicodedata
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
+from lbsurv.caching import cached_property
 from lbsurv.design.limits import MOST_DEPTH, MOST_NAMES, too_deep
 from lbsurv.design.tokens import QUOTED, is_in_name
 from lbsurv.design.transforms import KNOWN_NAMES, MODULES

@@ -1,11 +1,11 @@
 """Observed lifetimes of every kind, as intervals of log time."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.numerics.autodiff import Array
 
 _COLUMNS = (

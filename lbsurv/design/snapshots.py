@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv.errors import pass_on_interruption
+
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -45,7 +47,8 @@ def _copied(value: Any, copies: dict[int, Any]) -> Any:
     if not _is_callers_function(value):
         try:
             return copy.deepcopy(value, copies)
-        except Exception:  # Modules, connections and the like have no copy.
+        except Exception as error:  # Modules, connections and the like have no copy.
+            pass_on_interruption(error)
             return value
     cells = tuple(CellType() for _ in value.__closure__ or ())
     names = dict(value.__globals__)

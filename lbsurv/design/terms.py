@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
+from lbsurv.caching import cached_property
 from lbsurv.design.algebra import Ambiguity, Term, expand, factors_of
 from lbsurv.design.expressions import Expression
 from lbsurv.design.limits import check_design_size

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lbsurv.errors import pass_on_interruption
 from lbsurv.families import catalogue
 from lbsurv.families.curves import Curves
 from lbsurv.families.family import Family, Formula
@@ -135,6 +136,7 @@ def check(family: str | Family) -> list[str]:
                 faults += _neutral_faults(family, family.formula, shapes, x)
                 faults += _derivative_faults(family, shapes, x)
         except Exception as error:
+            pass_on_interruption(error)
             faults.append(
                 f"The formula raised {type(error).__name__}: {error}. It must return a Law, built "
                 "with arithmetic and NumPy functions, without `if` or the math module."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from lbsurv.arguments import read_numbers, read_times
+from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, check_choice, check_count
 from lbsurv.families import catalogue
 from lbsurv.families.curves import Curves

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, listed, unknown
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import (

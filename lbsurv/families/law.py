@@ -1,28 +1,15 @@
 """A lifetime law evaluated at some times, on whichever log scale keeps both tails exact."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.numerics.autodiff import Value
 from lbsurv.numerics.logspace import flip_loglog, log1mexp_exp, log_softplus, softplus
 
 _PROBABILITIES = ("log_cumhazard", "log_reversed_cumhazard", "logit")
 _DENSITIES = ("log_density", "log_hazard")
-
-
-class _OnDemand:
-    """A cached property without Python 3.11's lock, for which threads would queue."""
-
-    def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self._compute = compute
-
-    def __get__(self, law: Any, owner: type | None = None) -> Value:
-        if law is None:
-            return self
-        value = law.__dict__[self._compute.__name__] = self._compute(law)
-        return value
 
 
 class Law:
@@ -53,7 +40,7 @@ class Law:
             log_density=lambda: self.log_density + log_slope,
         )
 
-    @_OnDemand
+    @cached_property
     def log_cumhazard(self) -> Value:
         if self._scale == "log_cumhazard":
             return self._read("log_cumhazard")
@@ -61,7 +48,7 @@ class Law:
             return log_softplus(self.logit)
         return flip_loglog(self.log_reversed_cumhazard)
 
-    @_OnDemand
+    @cached_property
     def log_reversed_cumhazard(self) -> Value:
         if self._scale == "log_reversed_cumhazard":
             return self._read("log_reversed_cumhazard")
@@ -69,11 +56,11 @@ class Law:
             return log_softplus(-self.logit)
         return flip_loglog(self.log_cumhazard)
 
-    @_OnDemand
+    @cached_property
     def logit(self) -> Value:
         return self._read("logit") if self._scale == "logit" else self.log_cdf - self.log_sf
 
-    @_OnDemand
+    @cached_property
     def log_cdf(self) -> Value:
         if self._scale == "log_cumhazard":
             return log1mexp_exp(self.log_cumhazard)
@@ -81,7 +68,7 @@ class Law:
             return -softplus(-self.logit)
         return -np.exp(self.log_reversed_cumhazard)
 
-    @_OnDemand
+    @cached_property
     def log_sf(self) -> Value:
         if self._scale == "log_cumhazard":
             return -np.exp(self.log_cumhazard)
@@ -89,13 +76,13 @@ class Law:
             return -softplus(self.logit)
         return log1mexp_exp(self.log_reversed_cumhazard)
 
-    @_OnDemand
+    @cached_property
     def log_density(self) -> Value:
         if "log_density" in self._given:
             return self._read("log_density")
         return self.log_hazard + self.log_sf
 
-    @_OnDemand
+    @cached_property
     def log_hazard(self) -> Value:
         if "log_hazard" in self._given:
             return self._read("log_hazard")

@@ -1,10 +1,10 @@
 """Royston and Parmar's law: a transform of survival is a natural cubic spline in log time."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.families.law import Law
 from lbsurv.families.wrappers import HAZARD, ODDS
 from lbsurv.numerics.autodiff import Array, Partials, Value, Variable, combine, value_of

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from lbsurv.caching import cached_property
 from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.reported import Reported

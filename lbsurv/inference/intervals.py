@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.families.wrappers import CURE
 from lbsurv.inference.bootstrap import percentiles
 from lbsurv.inference.covariance import Covariance

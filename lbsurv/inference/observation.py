@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
 from lbsurv.model.problem import Problem

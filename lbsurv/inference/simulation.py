@@ -5,12 +5,12 @@ as counts. So the cost follows the rows, however many units they stand for.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.curves import Curves

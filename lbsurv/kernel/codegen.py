@@ -171,16 +171,28 @@ class Code:
 
 def machine_code(module: ir.Module) -> binding.ExecutionEngine:
     """For this processor. The code lives as long as the engine does."""
+    # Before llvmlite 0.45 this is needed, and since then it is an error.
+    if binding.llvm_version_info < (20,):
+        binding.initialize()
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     binding.check_jit_execution()
-    module.triple = binding.get_process_triple()
-    machine = binding.Target.from_triple(module.triple).create_target_machine(
-        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), opt=1, jit=True
+    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    engine = binding.create_mcjit_compiler(
+        *for_target(module, binding.get_process_triple(), *processor)
     )
-    # A context of its own keeps clear of Numba, which may be compiling in another thread.
-    parsed = binding.parse_assembly(str(module), binding.create_context())
-    parsed.verify()
-    engine = binding.create_mcjit_compiler(parsed, machine)
     engine.finalize_object()
     return engine
+
+
+def for_target(
+    module: ir.Module, triple: str, processor: str, features: str
+) -> tuple[binding.ModuleRef, binding.TargetMachine]:
+    module.triple = triple
+    target = binding.Target.from_triple(triple)
+    # A context of its own keeps clear of Numba, which may be compiling in another thread.
+    parsed = binding.parse_assembly(str(module), context := binding.create_context())
+    # It is never freed: the garbage collector might free it before its module, and crash.
+    context.detach()
+    parsed.verify()
+    return parsed, target.create_target_machine(processor, features, opt=1, jit=True)

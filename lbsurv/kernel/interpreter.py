@@ -193,12 +193,16 @@ def _write_run(module: ir.Module, section_function: ir.Function) -> None:
     code.builder.ret_void()
 
 
+def interpreter_module() -> ir.Module:
+    module = ir.Module("lbsurv")
+    _write_run(module, _SectionWriter(module).code.function)
+    return module
+
+
 def compile_interpreter() -> Callable[..., None]:
     """`run(sections, registers, batch, parameters, n_parameters, outputs, n_outputs, columns,
     n_rows, samples)`, for addresses and counts. It lets other threads run meanwhile."""
-    module = ir.Module("lbsurv")
-    _write_run(module, _SectionWriter(module).code.function)
-    engine = machine_code(module)
+    engine = machine_code(interpreter_module())
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * _RUN_ARGUMENTS)
     run: Any = signature(engine.get_function_address("run"))
     run.engine = engine

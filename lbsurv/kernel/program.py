@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from lbsurv.errors import pass_on_interruption, warn
 from lbsurv.kernel.assembler import Assembly
 from lbsurv.kernel.instructions import INSTRUCTION_WORDS, Section
 from lbsurv.kernel.tracing import Trace
@@ -21,7 +22,14 @@ Formula = Callable[[Trace], Sequence[Any]]
 _CACHE_LINE = 64
 _MOST_PROGRAMS = 1000
 _programs: OrderedDict[Hashable, "Program | None"] = OrderedDict()
-_building = threading.RLock()
+_compiling = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child forked halfway would find LLVM's own locks taken.
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )
 
 
 def _address(array: NDArray[Any]) -> int:
@@ -29,17 +37,36 @@ def _address(array: NDArray[Any]) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
 
+def _agrees_with_numpy(run: Callable[..., None]) -> bool:
+    """On a small program with arithmetic, a choice, NumPy's own loops and a sum over rows."""
+
+    def terms(slope: Any, x: Any) -> Any:
+        chosen = np.where(x < slope, np.exp(slope * x) - x, np.log1p(abs(x)) / slope)
+        return np.add.reduce(np.maximum(chosen, 0.3) * np.arctan2(x, slope), axis=-1, keepdims=True)
+
+    slopes, x = np.array([[0.5], [-1.5], [2.0]]), np.linspace(-2, 3, 45)
+    program = Program(lambda trace: [terms(trace.parameter(), trace.column())], run)
+    return np.allclose(program(slopes, Columns([x[None, None]])), terms(slopes, x), 1e-12, 0)
+
+
 @cache
 def interpreter() -> Callable[..., None] | None:
-    """None if the user declines it, llvmlite is absent, or the system forbids generated code."""
+    """None if the user declines it, llvmlite is absent, the system forbids generated code, or that
+    code gives a wrong answer."""
     if os.environ.get("LBSURV_KERNEL") == "0" or ctypes.sizeof(ctypes.c_void_p) != 8:
         return None
     try:
         from lbsurv.kernel.interpreter import compile_interpreter
 
-        return compile_interpreter()
-    except (ImportError, OSError, RuntimeError):
-        return None
+        run = compile_interpreter()
+        if _agrees_with_numpy(run):
+            return run
+        warn(
+            "lbsurv's compiled code gave a wrong answer here, so NumPy does its work.", UserWarning
+        )
+    except Exception as error:
+        pass_on_interruption(error)
+    return None
 
 
 class Columns:
@@ -100,7 +127,7 @@ class Program:
             every = np.arange(columns.n_samples, dtype=np.int64)
             samples = (every if samples is None else every[samples]).reshape(batch)
         registers = np.zeros(self._n_words)
-        self._run(
+        arguments = (
             self._address,
             -(-_address(registers) // _CACHE_LINE) * _CACHE_LINE,
             batch,
@@ -112,23 +139,34 @@ class Program:
             columns.n_rows,
             _address(samples),
         )
+        try:
+            self._run(*arguments)
+        except SystemError as error:
+            # A loop has raised, as SciPy's do under special.errstate.
+            raise (error.__cause__ or error) from None
         return outputs
 
 
 def program_for(key: Hashable, formula: Formula) -> Program | None:
     """The formula's program, or None if it must be left to NumPy. `key` holds all it depends on."""
-    with _building:
-        if (run := interpreter()) is None:
-            return None
-        if key not in _programs:
-            try:
-                _programs[key] = Program(formula, run)
-            except Exception:
-                # A user's formula may do anything. If it is at fault, NumPy will say so.
-                _programs[key] = None
-            if len(_programs) > _MOST_PROGRAMS:
-                _programs.popitem(last=False)
+    with _compiling:
+        run = interpreter()
+    if run is None:
+        return None
+    try:
         return _programs[key]
+    except KeyError:
+        pass
+    try:
+        program = Program(formula, run)
+    except Exception as error:
+        # A user's formula may do anything. If it is at fault, NumPy will say so.
+        pass_on_interruption(error)
+        program = None
+    _programs[key] = program
+    if len(_programs) > _MOST_PROGRAMS:
+        _programs.popitem(last=False)
+    return program
 
 
 class ProgramStore(dict[Any, Any]):

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.curves import Curves

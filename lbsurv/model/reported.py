@@ -1,10 +1,10 @@
 """The parameters that users see: the regression's own, or a paper's."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.families.parameters import LOG_ZERO, Link
 from lbsurv.model.problem import Problem, keys_by_name

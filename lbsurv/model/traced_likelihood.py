@@ -2,13 +2,15 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from inspect import isfunction
 from itertools import combinations_with_replacement
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
+from lbsurv.errors import pass_on_interruption
 from lbsurv.families.family import Family
 from lbsurv.kernel.program import Columns, Program, ProgramStore, program_for
 from lbsurv.kernel.tracing import Trace
@@ -41,7 +43,8 @@ def _arithmetic_of(family: Family) -> Hashable:
         with np.errstate(all="ignore"):
             law = family.law(trace.column(), {key: trace.parameter() for key in family.shapes})
             return trace.place(law.logit), trace.place(law.log_density), tuple(trace.nodes)
-    except Exception:
+    except Exception as error:
+        pass_on_interruption(error)
         return None
 
 

@@ -7,16 +7,16 @@ import platform
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
-import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from lbsurv.design.missing import without_row_labels
 from lbsurv.errors import InputError, check_count
+from lbsurv.files import target_of, write_whole
 from lbsurv.plots import style
 from lbsurv.results.calls import call_of
 from lbsurv.results.findings import finding, verdict
@@ -46,16 +46,14 @@ class Section:
 
 
 def _picture(*drawings: Callable[[Axes], Any]) -> str:
-    figure, axes = style.panels(1, len(drawings), 9.6 / len(drawings), 3.8)
-    try:
-        for draw, ax in zip(drawings, axes, strict=True):
-            try:
-                draw(ax)
-            except InputError as error:
-                style.explain_absence(ax, without_row_labels(str(error)))
-        figure.savefig(image := io.BytesIO(), format="png", dpi=130)
-    finally:
-        plt.close(figure)
+    # Without pyplot, so that no window is made and any thread will do.
+    figure = Figure((9.6, 3.8), layout="constrained")
+    for draw, ax in zip(drawings, figure.subplots(1, len(drawings)), strict=True):
+        try:
+            draw(ax)
+        except InputError as error:
+            style.explain_absence(ax, without_row_labels(str(error)))
+    figure.savefig(image := io.BytesIO(), format="png", dpi=130)
     return base64.b64encode(image.getvalue()).decode()
 
 
@@ -141,9 +139,7 @@ def write_report(
 ) -> None:
     """A comparison passes its best fit as `result`, with its `ranking` and `call`."""
     check_count("n_sim", n_sim, least=20)
-    target, fit = Path(path).expanduser(), result._fit
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {target}: the folder does not exist.")
+    target, fit = target_of(path), result._fit
     try:
         envelope = result.envelope(n_sim=n_sim)
     except InputError as error:
@@ -171,4 +167,4 @@ def write_report(
         call=call or call_of(fit),
         versions=", ".join([f"Python {platform.python_version()}", *map(_version, _PACKAGES)]),
     )
-    target.write_text(page, encoding="utf-8")
+    write_whole(target, page)

@@ -1,7 +1,6 @@
 """The part of a result that statsmodels defines: each inherited method is right or switched off."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from lbsurv.arguments import aligned, by_parameter
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
 from lbsurv.inference import wald

@@ -1,7 +1,6 @@
 """The statsmodels model behind a result."""
 
 from collections.abc import Callable, Collection, Mapping
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from lbsurv.arguments import by_parameter, read_numbers
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import InputError, listed
 from lbsurv.model.likelihood import Likelihood

@@ -8,10 +8,10 @@ so that ridges are nearly straight and every limit is the edge of a single coord
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.families.family import SIGMA
 from lbsurv.families.parameters import (

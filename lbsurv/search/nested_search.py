@@ -6,10 +6,10 @@ nest it. Its maxima are starts for those families, and the least that their fits
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates

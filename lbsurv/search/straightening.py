@@ -1,10 +1,10 @@
 """The maps between the search's coordinates and the coefficients of the bases."""
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.parameters import Growth, Parameter, Scale, Shape, SignedGrowth, Timed, Weight

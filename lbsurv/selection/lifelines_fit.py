@@ -1,7 +1,9 @@
 """Fitting lifelines' WeibullAFTFitter to the very rows and design of one of our fits."""
 
+import os
 import threading
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,8 +26,9 @@ from lbsurv.verdict.run import run_fit
 # lifelines has stopped short if its log-likelihood is this far below the Weibull maximum.
 _SHORTFALL = 0.01
 _PARAMETERS = {LOCATION: "lambda_", SIGMA: "rho_"}
-# lifelines swaps the process's warning filters while it fits, which only one thread may do.
-_ONE_AT_A_TIME = threading.Lock()
+# lifelines swaps the process's warning filters while it fits, which only one thread may do. The
+# locks go by process, since a forked child would find its parent's taken.
+_LOCKS: dict[int, threading.Lock] = defaultdict(threading.Lock)
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,7 @@ def _run_lifelines(problem: Problem) -> tuple[Any, list[tuple[str, str]]]:
     }
     # Left on, fit_intercept would add an intercept to a formula that has none.
     fitter, table = WeibullAFTFitter(fit_intercept=False), pd.DataFrame(frame)
-    with _ONE_AT_A_TIME, warnings.catch_warnings(), np.errstate(all="ignore"):
+    with _LOCKS[os.getpid()], warnings.catch_warnings(), np.errstate(all="ignore"):
         # Its answer is checked against the maximum, which says more than its warnings do.
         warnings.filterwarnings("ignore", module=r"(lifelines|autograd|scipy|pandas|numpy)\b")
         if (data.exact | data.right).all():

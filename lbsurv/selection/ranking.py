@@ -14,7 +14,7 @@ from lbsurv.design.build import with_formulas
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
-from lbsurv.errors import InputError, listed
+from lbsurv.errors import InputError, listed, pass_on_interruption
 from lbsurv.families.wrappers import TIME
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
@@ -103,6 +103,7 @@ def _fit_candidate(
         return fit, _row(fit, fit.llf, n_boot, seed)
     # One family's trouble, even a bug in a user's own, must not lose the rest.
     except Exception as error:
+        pass_on_interruption(error)
         return None, _failure(error)
 
 
@@ -134,6 +135,7 @@ def _assemble(
             )
             coefficients[LIFELINES], fits[LIFELINES] = theirs.coefficients, theirs.fit
     except Exception as error:
+        pass_on_interruption(error)
         rows[LIFELINES] = _failure(error)
 
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("family")

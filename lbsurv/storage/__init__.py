@@ -3,17 +3,16 @@
 import hashlib
 import json
 import os
-import shutil
-import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from lbsurv.design.restricted import NeedsTrust
 from lbsurv.design.scope import callers_variables
-from lbsurv.errors import InputError, shortened
+from lbsurv.errors import InputError, pass_on_interruption, shortened
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
+from lbsurv.files import write_whole
 from lbsurv.storage.averages import read_average, write_average
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
 from lbsurv.verdict.averaged import AveragedFit
@@ -43,27 +42,13 @@ def _checksum(document: dict[str, Any]) -> str:
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """The file is replaced in one step, so a failure leaves any earlier one whole."""
     document = write_average(fit) if isinstance(fit, AveragedFit) else to_document(fit)
     version = max(document["model"]["formula_rules"], 2)
     text = json.dumps(
         {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
         allow_nan=False,
     )
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {target}: the folder does not exist.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            if target.is_file():
-                shutil.copymode(target, draft)
-            file.write(text + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_whole(path, text + "\n")
 
 
 def load(
@@ -101,5 +86,6 @@ def load(
     except InputError as error:
         raise InputError(f"{damaged}: {error}") from error
     except Exception as error:  # Whatever a reader trips over, the fault is the file's.
+        pass_on_interruption(error)
         fault = shortened(f"{type(error).__name__}: {error}")
         raise InputError(f"{damaged}: a field is missing or wrong ({fault}).") from error

@@ -1,13 +1,13 @@
 """A finished fit: everything that inference and diagnostics are functions of."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools import eval_measures
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError
