@@ -17,6 +17,7 @@ from lbsurv.search.objective import Objective
 from lbsurv.search.spline_search import search_spline
 from lbsurv.search.sub_models import identity_of
 from lbsurv.search.subsamples import Subsamples
+from lbsurv.search.twin_terms import in_fixed_order
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR, Estimate, Limit, Mode
 from lbsurv.verdict.explanation import explain, notes_on
 from lbsurv.verdict.fragility import events_behind_feature, events_pinning_slopes
@@ -108,7 +109,7 @@ def _choose(result: SearchResult) -> list[LocalMaximum]:
         is_new = all(abs(maximum.value - seen.value) > SAME_MAXIMUM for seen in (best, *others))
         if is_new and (maximum.point.converged[0] or maximum.value > best.value):
             others.append(maximum)
-    return [best, *others]
+    return [in_fixed_order(maximum) for maximum in (best, *others)]
 
 
 def find_maximum(

@@ -299,3 +299,20 @@ def test_a_spike_in_one_group_is_degenerate():
         fit("Surv(time) ~ drug", frame, "weibull", ancillary={"sigma": "drug"}).status
         == "degenerate"
     )
+
+
+@pytest.mark.parametrize("effect", ["time", "hazard"])
+@pytest.mark.parametrize("part", [None, "weibull", "lognormal"])
+def test_terms_that_can_swap_places_come_in_one_order(part, effect):
+    rng = np.random.default_rng(4)
+    drug = np.arange(200) % 2
+    life = np.minimum(3 * rng.weibull(0.6, 200), rng.weibull(6, 200)) * np.exp(0.1 * drug)
+    family = lbsurv.families.series(*[lbsurv.families.get(part)] * 2) if part else "eaw"
+    first, *others = (
+        fit(
+            "Surv(t) ~ drug", {"t": life * unit, "drug": drug}, family, effect=effect, seed=seed
+        ).params
+        for seed, unit in enumerate([1, 1e3, 1, 1e-2])
+    )
+    for params in others:
+        np.testing.assert_allclose(params.drop("Intercept"), first.drop("Intercept"), rtol=1e-4)
