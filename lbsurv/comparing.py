@@ -113,8 +113,8 @@ def compare(
         effect, cure, cure_type, ancillary, fixed, bounds, shrink or penalty. A dict of models names
         them.
     cv : int, optional
-        The number of folds, by cluster or subject. The table then has each model's out-of-sample
-        `log_score`, `brier` and `concordance`, and is ranked by the first and not by AIC.
+        The number of folds, by cluster, subject or counted unit. The table then has each model's
+        held-out `log_score`, `brier` and `concordance`, and is ranked by the first and not by AIC.
     n_boot : int
         Samples for bootstrap p-values of the goodness-of-fit statistics.
 
@@ -156,7 +156,7 @@ def compare(
         design, chosen, as_mapping("ancillary", ancillary), cov_type, n_boot, seed, n_jobs
     )
     if cv is not None:
-        ranking = by_scores(ranking, cross_validate(design, chosen, cv, seed, n_jobs))
+        ranking = by_scores(ranking, cross_validate(design, chosen, cov_type, cv, seed, n_jobs))
     ranking = replace(ranking, options={"cv": cv, "n_boot": n_boot})
     results = {name: Results(ranking.fits[name]) for name in chosen if name in ranking.fits}
     return Comparison(ranking, results, Average)

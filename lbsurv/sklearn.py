@@ -14,26 +14,37 @@ try:
 except ImportError as error:
     raise ImportError('lbsurv.sklearn needs scikit-learn: pip install "lbsurv[sklearn]"') from error
 
-from lbsurv.arguments import read_times
+from lbsurv.arguments import read_numbers, read_times
 from lbsurv.comparing import average
+from lbsurv.design.columns import refuse
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import InputError, listed, warn
 from lbsurv.fitting import fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import orthogonalise
+from lbsurv.numerics.quantiles import quantiles
 
 __all__ = ["SurvivalRegressor"]
 
 
-def _outcomes(y: Any, n_rows: int) -> tuple[Array, Array]:
+def _outcomes(y: Any, sample_weight: Any, n_rows: int) -> pd.DataFrame:
+    """The columns event, time and weight."""
     fields: Any = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(fields) != 2 or y.dtype[0].kind != "b" or y.shape != (n_rows,):
         raise InputError(
             f"y must be a structured array of {n_rows} rows: a boolean event, then the time. "
             "sksurv.util.Surv.from_arrays makes one."
         )
-    return y[fields[0]], read_times("The time in y", y[fields[1]])
+    weight = read_numbers("sample_weight", 1.0 if sample_weight is None else sample_weight)
+    if weight.shape not in ((), (n_rows,)):
+        raise InputError(f"sample_weight must have one value for each of the {n_rows} rows.")
+    time = read_times("The time in y", y[fields[1]])
+    table = pd.DataFrame({"event": np.array(y[fields[0]]), "time": time, "weight": weight})
+    for name, what in (("time", "The time in y"), ("weight", "sample_weight")):
+        wrong = ~table[name].between(0, np.inf, "left").to_numpy()
+        refuse(table.index, wrong, f"{what} is missing, negative or infinite", "Correct it.")
+    return table
 
 
 class _Curve:
@@ -44,7 +55,7 @@ class _Curve:
         self.x, self.y, self.domain = x, y, (0.0, np.inf)
 
     def __call__(self, times: Any) -> Any:
-        values = self._model.predict(self._row, self._which, np.ravel(times)).to_numpy()
+        values = self._model.predict(self._row, self._which, np.ravel(times)).to_numpy(copy=True)
         return values.reshape(np.shape(times))[()]
 
 
@@ -104,8 +115,11 @@ class SurvivalRegressor(BaseEstimator):
         """`y` has a boolean event and then the time. A column that is constant, or that the ones
         before it determine, as in full one-hot coding, is left out with a warning."""
         frame = self._frame(X, reset=True)
-        event, time = _outcomes(y, len(frame))
-        shifted = frame.to_numpy() - frame.to_numpy()[0]
+        outcomes = _outcomes(y, sample_weight, len(frame))
+        counted = (outcomes["weight"] > 0) & (outcomes["event"] | (outcomes["time"] > 0))
+        if not counted.any():
+            raise InputError("Every row has a weight of 0, or is censored at time 0.")
+        shifted = frame[counted].to_numpy() - frame[counted].to_numpy()[0]
         used = orthogonalise((centred := shifted - shifted.mean(0)).T @ centred)[1]
         if not used.all():
             names = getattr(self, "feature_names_in_", frame.columns)[~used]
@@ -114,7 +128,7 @@ class SurvivalRegressor(BaseEstimator):
             )
         arguments = (
             "Surv(time, event) ~ " + " + ".join(["1", *frame.columns[used]]),
-            frame.assign(time=time, event=event),
+            frame.join(outcomes),
         )
         options: dict[str, Any] = {
             "effect": self.effect,
@@ -122,17 +136,16 @@ class SurvivalRegressor(BaseEstimator):
             "shrink": self.shrink,
             "seed": self.seed,
         }
-        options |= {
-            "weights": None if sample_weight is None else np.asarray(sample_weight),
-            "missing": "raise",
-        }
+        options["weights"] = None if sample_weight is None else "weight"
         is_average = self.family == "average"
         self.result_ = (
             average(*arguments, **options)
             if is_average
             else fit(*arguments, self.family, **options)
         )
-        self.unique_times_, self._late = np.unique(time), np.quantile(time[event], 0.9)
+        event, time, weight = (column.to_numpy() for _, column in outcomes[counted].items())
+        self.unique_times_ = np.unique(time)
+        self._late = quantiles(time[event], weight[event], not (weight % 1).any(), 0.9)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -146,7 +159,7 @@ class SurvivalRegressor(BaseEstimator):
 
     def _curves(self, X: Any, which: str, return_array: bool) -> Array:
         frame = self._frame(X)
-        values = self.result_.predict(frame, which, self.unique_times_).to_numpy()
+        values = self.result_.predict(frame, which, self.unique_times_).to_numpy(copy=True)
         if return_array:
             return values
         curves = np.empty(len(frame), object)
@@ -164,11 +177,14 @@ class SurvivalRegressor(BaseEstimator):
         """As `predict_survival_function`, for the cumulative hazard."""
         return self._curves(X, "cumhazard", return_array)
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's concordance of the risk scores."""
         risk = self.predict(X)
-        event, time = _outcomes(y, len(risk))
-        data = Lifetimes.from_times(
-            time, np.where(event, time, np.inf), 0 * time, np.ones(len(time))
+        event, time, weight = (
+            c.to_numpy() for _, c in _outcomes(y, sample_weight, len(risk)).items()
         )
-        return concordance(data, -risk)
+        # Only the order counts, and ranks put an event at time 0 first.
+        rank = 1.0 + np.unique(time, return_inverse=True)[1]
+        data = Lifetimes.from_times(rank, np.where(event, rank, np.inf), 0 * rank, weight)
+        counted = event | (time > 0)
+        return concordance(data.take(counted), -risk[counted])

@@ -74,3 +74,24 @@ def test_all_families_share_the_rows():
     assert [res.nobs for res in ranking.fits.values()] + [len(ranking.lifelines.durations)] == [
         146
     ] * 3
+
+
+@pytest.mark.parametrize("survivors", [5000, 5 * 10**9])
+def test_cross_validation_holds_out_units_and_not_counted_rows(survivors):
+    rows = {
+        "t": [3, 5, 9, 14, 20, 24, 24],
+        "e": [1] * 6 + [0],
+        "n": [4, 7, 12, 20, 25, 30, survivors],
+    }
+    failures, exposure = np.dot(rows["n"], rows["e"]), np.dot(rows["n"], rows["t"])
+    right = failures * (np.log(failures / exposure) - 1) / sum(rows["n"])
+    families = ["exponential", "weibull", "lognormal"]
+    scores = (
+        lbsurv.compare("Surv(t, e) ~ 1", rows, families, weights="n", cv=5)
+        .table["log_score"]
+        .dropna()
+    )
+    assert (
+        scores["exponential"] == pytest.approx(right, rel=0.002)
+        and scores.index[-1] == "exponential"
+    )

@@ -56,3 +56,27 @@ def test_misuse():
         SurvivalRegressor().fit(X, FRAME["time"])
     with pytest.raises(ValueError, match="feature names"):
         SurvivalRegressor("weibull").fit(X, Y).predict(X[["x", "drug"]])
+
+
+@pytest.mark.filterwarnings("ignore::lbsurv.DataWarning")
+def test_a_unit_censored_at_zero_adds_nothing():
+    y, rest = Y.copy(), np.arange(len(Y)) != np.argmin(Y["event"])
+    y["time"][~rest] = 0
+    model, right = (
+        SurvivalRegressor("weibull").fit(X[rows], y[rows]) for rows in (slice(None), rest)
+    )
+    np.testing.assert_allclose(model.predict(X), right.predict(X))
+    assert model.score(X, y) == right.score(X[rest], y[rest])
+
+
+def test_an_event_at_zero_is_scored_as_the_earliest():
+    model, y = SurvivalRegressor("weibull").fit(X, Y), Y[:12].copy()
+    y["time"][np.argmax(y["event"])] = 0
+    expected = metrics.concordance_index_censored(y["event"], y["time"], model.predict(X[:12]))[0]
+    assert model.score(X[:12], y) == pytest.approx(expected)
+
+
+def test_its_arrays_can_be_written_to():
+    model = SurvivalRegressor("weibull").fit(X, Y)
+    assert model.predict_survival_function(X, return_array=True).flags.writeable
+    assert model.predict_survival_function(X[:1])[0]([1, 2]).flags.writeable

@@ -13,6 +13,7 @@ from lbsurv.diagnostics.scores import held_out_values, rows_with_outcomes
 from lbsurv.errors import InputError, check_count
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.numerics.quantiles import quantiles
 from lbsurv.verdict.fit import Fit
 
 _BINS, _FEWEST_EVENTS, _FEWEST_AT_RISK = 200, 10, 20
@@ -42,7 +43,9 @@ def calibration(fit: Fit, time: Any, newdata: Any, n_groups: int) -> tuple[pd.Da
     if data.late.any():
         raise InputError("Calibration needs rows that are followed from time 0; use score().")
     if time is None:
-        time = np.exp(np.median(data.log_time[data.event] if data.event.any() else data.log_time))
+        rows = (data.event | (not data.event.any())) & (data.weight > 0)
+        are_counts = fit.problem.counts_units and not (data.weight % 1).any()
+        time = np.exp(quantiles(data.log_time[rows], data.weight[rows], are_counts, 0.5))
     time = read_positive("time", time, is_time=True)
     risk = -np.expm1(-np.exp(held_out_values(fit, covariates, data, np.array([time]))[:, 1]))
     shares = np.arange(1, n_groups) / n_groups

@@ -9,15 +9,18 @@ from lbsurv.errors import InputError, unknown
 from lbsurv.inference.quantities import Request, working_values
 from lbsurv.inference.row_laws import RowLaws
 from lbsurv.model.mixture import MixtureProblem
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.quantiles import quantiles
 from lbsurv.verdict.fit import Fit
 
 _MOST_GROUPS = 6
 _MOST_ROWS_AVERAGED, _MOST_PATTERNS = 200, 1000
 
 
-def _thirds(values: Array) -> dict[str, Array]:
-    low, high = np.nanquantile(values, [1 / 3, 2 / 3])
+def _thirds(values: Array, problem: Problem) -> dict[str, Array]:
+    known, weight = ~np.isnan(values), problem.lifetimes.weight
+    low, high = quantiles(values[known], weight[known], problem.counts_units, [1 / 3, 2 / 3])
     groups = {
         f"up to {low:.3g}": values <= low,
         f"{low:.3g} to {high:.3g}": (values > low) & (values <= high),
@@ -26,10 +29,10 @@ def _thirds(values: Array) -> dict[str, Array]:
     return {label: rows for label, rows in groups.items() if rows.any()}
 
 
-def _by_value(column: pd.Series, by: str) -> dict[str, Array]:
+def _by_value(column: pd.Series, by: str, problem: Problem) -> dict[str, Array]:
     codes, labels = pd.factorize(column, sort=True)
     if len(labels) > _MOST_GROUPS and kind_of(column) in "if":
-        groups = _thirds(column.to_numpy(float, na_value=np.nan))
+        groups = _thirds(column.to_numpy(float, na_value=np.nan), problem)
     elif len(labels) > 2 * _MOST_GROUPS:
         raise InputError(
             f"{by!r} has {len(labels)} levels, too many to draw; use get_prediction(...).plot()."
@@ -50,11 +53,11 @@ def group_rows(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
         if not names:
             return None, {"fitted": np.ones(len(frame), bool)}
         if len(names) > 1 or kind_of(frame[names[0]]) not in "if":
-            return risk_name(fit), _thirds(risk_order(fit))
+            return risk_name(fit), _thirds(risk_order(fit), fit.problem)
         by = names[0]
     if by not in names:
         raise unknown("covariate", by, names)
-    return by, _by_value(frame[by], by)
+    return by, _by_value(frame[by], by, fit.problem)
 
 
 def _laws_of(fit: Fit, members: Array) -> RowLaws:
@@ -86,12 +89,11 @@ def risk_name(fit: Fit) -> str:
 @np.errstate(all="ignore")
 def risk_order(fit: Fit) -> Array:
     """One number for each row that tells high risks from low, as `risk_name` describes."""
-    problem, data = fit.problem, fit.problem.lifetimes
+    problem = fit.problem
     if _one_predictor(fit):
         return problem.linear_predictor(fit.estimate.theta)
     location, shapes = problem.predictors(fit.estimate.theta)
-    late = np.quantile(data.log_time[data.event], 0.9)
-    return problem.family.law(late - location, shapes).log_cumhazard
+    return problem.family.law(problem.event_quantiles(0.9) - location, shapes).log_cumhazard
 
 
 def _evenly_by_risk(fit: Fit, members: Array) -> tuple[Array, Array]:

@@ -106,7 +106,7 @@ def histogram(fits: Mapping[str, Fit]) -> Histogram:
     require_times(data, "A histogram")
     require_whole_law(data, "A histogram")
     curve, times = kaplan_meier(data), time_grid(first)
-    n_bars = int(np.clip(1.5 * np.sqrt(data.event.sum()), 5, 40))
+    n_bars = int(np.clip(1.5 * np.sqrt(first.n_events), 5, 40))
     edges = np.linspace(curve.times[0], curve.times[-1], n_bars + 1)
     masses = np.histogram(curve.times[1:], edges, weights=-np.diff(curve.survival))[0]
     densities = {

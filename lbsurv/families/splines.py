@@ -13,6 +13,7 @@ from lbsurv.families.parameters import Coefficient, Scale
 from lbsurv.families.spline_law import Spline
 from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.quantiles import quantiles
 
 MOST_KNOTS = 30
 _USUAL_KNOTS = 2
@@ -55,17 +56,6 @@ def spline(scale: str = "hazard", knots: Any = 2) -> Family:
     return family_of(Spline(scale, wanted), f"spline_{scale}{suffix}")
 
 
-def _quantiles(values: Array, weight: Array, are_counts: bool, shares: Array) -> Array:
-    """R's default quantiles: of the repeated values, if the weights are counts."""
-    order = np.argsort(values)
-    values, total = values[order], np.cumsum(weight[order])
-    if are_counts:
-        ranks = np.column_stack([total - weight[order], total - 1]).ravel()
-        return np.interp(shares * (total[-1] - 1), ranks, np.repeat(values, 2))
-    middles = total - weight[order] / 2
-    return np.interp(middles[0] + shares * (middles[-1] - middles[0]), middles, values)
-
-
 def _are_apart(knots: Array) -> bool:
     return bool((np.diff(knots) > _TIED * (knots[-1] - knots[0])).all())
 
@@ -80,7 +70,7 @@ def with_knots(family: Family, log_times: Array, weight: Array, are_counts: bool
         raise InputError("A spline needs at least two different event times. Use 'exponential'.")
     low, high = distinct[[0, -1]]
     if isinstance(law.wanted, int):
-        knots = _quantiles(log_times, weight, are_counts, np.linspace(0, 1, law.wanted + 2))
+        knots = quantiles(log_times, weight, are_counts, np.linspace(0, 1, law.wanted + 2))
         if len(knots) > len(distinct) or not _are_apart(knots):
             counts = range(min(len(knots), len(distinct)), 1, -1)
             knots = next(

@@ -5,7 +5,6 @@ deviance, and one that survives pulls it to the lowest. Its weight is adjusted u
 is the one wanted.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -61,15 +60,9 @@ def _pulled(fit: Fit, rows: Array, log_times: Array, fails: Array | bool, level:
     return objective.to_theta(kept)
 
 
-def _event_times(fit: Fit, shares: Sequence[float]) -> Array:
-    data = fit.problem.lifetimes
-    times, weight = data.log_time[data.event], data.weight[data.event]
-    return np.unique(np.quantile(times, shares, weights=weight, method="inverted_cdf"))
-
-
 def typical_extremes(fit: Fit, level: float) -> Array:
     """Points (count, k) with the highest and the lowest risks at the mean covariates."""
-    times = np.repeat(_event_times(fit, (0.03, 0.15, 0.35, 0.55, 0.75, 0.9, 1.0)), 2)
+    times = np.repeat(fit.problem.event_quantiles([0.03, 0.15, 0.35, 0.55, 0.75, 0.9, 1]), 2)
     return _pulled(fit, np.full(len(times), AT_MEANS), times, np.arange(len(times)) % 2 == 0, level)
 
 
@@ -98,7 +91,7 @@ def highest_risks(fit: Fit, level: float, may_vanish: bool) -> tuple[Array, bool
         rows = extreme_rows(fit.problem.covariates.stacked())
         risk = problem.linear_predictor(theta)[rows] * (-1 if problem.offsets_time else 1)
         rows = rows[np.argsort(risk, kind="stable")[:_MOST_ROWS]]
-        times = _event_times(fit, (0.05, 0.3, 0.6, 1.0))
+        times = fit.problem.event_quantiles([0.05, 0.3, 0.6, 1])
         rows, times = np.repeat(rows, len(times)), np.tile(times, len(rows))
         points.append(_pulled(fit, rows, times, True, level))
     return np.vstack(points), is_covered

@@ -100,6 +100,13 @@ def _linked_bounds(problem: Problem, name: str, ends: Any) -> tuple[float, float
     return low, high
 
 
+def weights_are_counts(design: Design, cov_type: str) -> bool:
+    weight = design.lifetimes.weight
+    # A weight that changes during follow-up cannot be a number of subjects.
+    changes = design.episodes and np.diff(weight)[np.diff(design.episodes.subject) == 0].any()
+    return bool((weight == np.round(weight)).all()) and cov_type == "nonrobust" and not changes
+
+
 def build_problem(
     design: Design,
     family: Family | Variant,
@@ -113,11 +120,9 @@ def build_problem(
     if not (isinstance(penalty, int | float | np.number) and 0 <= penalty < np.inf):
         raise InputError(f"penalty must be a number of at least 0, not {penalty!r}.")
     weight, subject = design.lifetimes.weight, None
-    counts_units = bool((weight == np.round(weight)).all()) and cov_type == "nonrobust"
+    counts_units = weights_are_counts(design, cov_type)
     if design.episodes and len(design.episodes.labels) < len(weight):
         subject = design.episodes.subject
-        # A weight that changes during follow-up cannot be a number of subjects.
-        counts_units &= not np.diff(weight)[np.diff(subject) == 0].any()
     variant = family if isinstance(family, Variant) else Variant(family)
     family, covariates = _family_for(design, variant, counts_units), design.covariates
     # A formula of "1" only frees a parameter.

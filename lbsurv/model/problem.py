@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
@@ -16,6 +17,7 @@ from lbsurv.families.parameters import IDENTITY, Link
 from lbsurv.families.wrappers import TIME
 from lbsurv.model.variants import arranged
 from lbsurv.numerics.autodiff import Array, Value
+from lbsurv.numerics.quantiles import quantiles
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,13 @@ class Problem:
             return self.lifetimes
         entry = self.lifetimes.log_entry[self.is_first]
         return replace(self.lifetimes.take(self.is_last), log_entry=entry)
+
+    def event_quantiles(self, shares: ArrayLike) -> Array:
+        """Of the log times of the failures."""
+        data = self.lifetimes
+        return quantiles(
+            data.log_time[data.event], data.weight[data.event], self.counts_units, shares
+        )
 
     def sum_by_subject(self, values: Array) -> Array:
         """For values (rows, ...)."""

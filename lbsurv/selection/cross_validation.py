@@ -11,51 +11,91 @@ from lbsurv.design.build import with_formulas
 from lbsurv.design.design import Design
 from lbsurv.diagnostics.scores import SCORES, held_out_values, scored, scoring_times
 from lbsurv.errors import InputError, check_count
+from lbsurv.model.options import weights_are_counts
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_all
 from lbsurv.selection.candidates import Candidate
 
+# NumPy draws without replacement from fewer units than this.
+_MOST_UNITS = 10**9
 
-def folds_of(design: Design, count: int, seed: int) -> Array:
-    """Whole clusters or subjects are dealt out, those with a failure first."""
+
+def _dealt(sizes: Array, first: int, count: int, generator: np.random.Generator) -> Array:
+    """(folds, sizes): the units dealt out one by one in a random order, from the `first` fold."""
+    if sizes.sum() >= _MOST_UNITS:
+        return generator.multinomial(sizes, np.full(count, 1 / count)).T
+    dealt, left = np.zeros((count, len(sizes)), np.int64), sizes.copy()
+    for turn in range(count * bool(len(sizes))):
+        dealt[turn] = generator.multivariate_hypergeometric(left, -(-left.sum() // (count - turn)))
+        left -= dealt[turn]
+    return np.roll(dealt, first, 0)
+
+
+def held_out_weights(design: Design, are_counts: bool, count: int, seed: int) -> Array:
+    """(folds, rows). Whole clusters, subjects or counted units are dealt out, those with a failure
+    first."""
     check_count("cv", count, least=2)
-    units = design.episodes.subject if design.episodes else np.arange(len(design.lifetimes))
-    units = units if design.groups is None else design.groups
-    failed = np.bincount(units, design.lifetimes.event) > 0
-    if count > len(failed):
-        raise InputError(f"cv={count} needs as many subjects or clusters; there are {len(failed)}.")
-    order = np.lexsort((np.random.default_rng(seed).random(len(failed)), ~failed))
-    return (np.argsort(order) % count)[units]
+    data, generator = design.lifetimes, np.random.default_rng(seed)
+    member = design.episodes.subject if design.episodes else np.arange(len(data))
+    member = member if design.groups is None else design.groups
+    failed, sizes = np.bincount(member, data.event) > 0, np.ones(member.max() + 1, np.int64)
+    if are_counts:
+        sizes[member] = data.weight
+    if count > sizes.sum():
+        raise InputError(f"cv={count} needs as many subjects or clusters; there are {sizes.sum()}.")
+    if (sizes == 1).all():
+        order = np.lexsort((generator.random(len(failed)), ~failed))
+        return data.weight * ((np.argsort(order) % count)[member] == np.arange(count)[:, None])
+    dealt = np.zeros((count, len(sizes)))
+    dealt[:, failed] = _dealt(sizes[failed], 0, count, generator)
+    dealt[:, ~failed] = _dealt(sizes[~failed], sizes[failed].sum() % count, count, generator)
+    return dealt[:, member]
 
 
-def _held_out(design: Design, times: Array, seed: int, candidate: Candidate, test: Array) -> Array:
-    design = with_formulas(design, candidate.formulas)
+def _held_out(
+    design: Design, are_counts: bool, times: Array, seed: int, candidate: Candidate, test: Array
+) -> Array:
+    """`test` is the weight that is held out of each row."""
+    own, data = with_formulas(design, candidate.formulas), design.lifetimes
+    covariates, kept = own.covariates, test < data.weight
+    if design.episodes and own.episodes:
+        # Another model's covariates may cut the follow-up into shorter episodes.
+        covariates = covariates.take(own.episodes.of_row[design.episodes.first])
     training = replace(
-        design,
-        frame=design.fitted_frame[~test],
+        own,
+        specification=replace(own.specification, groups=None),
+        frame=design.fitted_frame[kept],
         episodes=None,
-        lifetimes=design.lifetimes.take(~test),
-        covariates=design.covariates.take(~test),
+        lifetimes=data.take(kept, (data.weight - test)[kept]),
+        covariates=covariates.take(kept),
     )
     try:
-        fit = candidate.fit(training, "nonrobust", seed)
+        fit = candidate.fit(training, "nonrobust" if are_counts else "robust", seed)
     except InputError:
-        return np.full((test.sum(), 1 + len(times)), np.nan)
-    covariates = fit.problem.arranged(design.covariates.take(test))
-    return held_out_values(fit, covariates, design.lifetimes.take(test), times)
+        return np.full((np.count_nonzero(test), 1 + len(times)), np.nan)
+    covariates = fit.problem.arranged(covariates.take(test > 0))
+    return held_out_values(fit, covariates, data.take(test > 0), times)
 
 
 def cross_validate(
-    design: Design, candidates: Mapping[str, Candidate], count: int, seed: int, n_jobs: int | None
+    design: Design,
+    candidates: Mapping[str, Candidate],
+    cov_type: str,
+    count: int,
+    seed: int,
+    n_jobs: int | None,
 ) -> pd.DataFrame:
     """A model that cannot be fitted to some fold has no scores."""
-    folds, data = folds_of(design, count, seed), design.lifetimes
-    times, order = scoring_times(data), np.argsort(np.argsort(folds, kind="stable"))
-    tasks = [(each, folds == fold) for each in candidates.values() for fold in range(count)]
-    parts = run_all(partial(_held_out, design, times, seed), tasks, "cross-validation", n_jobs)
-    subject = design.episodes.subject if design.episodes else None
+    are_counts, times = weights_are_counts(design, cov_type), scoring_times(design.lifetimes)
+    tests = held_out_weights(design, are_counts, count, seed)
+    tasks = [(each, test) for each in candidates.values() for test in tests]
+    task = partial(_held_out, design, are_counts, times, seed)
+    parts = run_all(task, tasks, "cross-validation", n_jobs)
+    fold, row = np.nonzero(tests)
+    data = design.lifetimes.take(row, tests[fold, row])
+    subject = design.episodes.subject[row] * count + fold if design.episodes else None
     scores = [
-        scored(np.vstack(parts[start : start + count])[order], data, times, subject)
+        scored(np.vstack(parts[start : start + count]), data, times, subject)
         for start in range(0, len(parts), count)
     ]
     return pd.DataFrame(scores, list(candidates), SCORES)
