@@ -110,7 +110,7 @@ def test_scipy_s_errors_stay_its_own():
 def test_a_filter_set_before_the_import_applies(first):
     code = f"""import warnings; warnings.simplefilter("error", UserWarning); {first}
 import lbsurv
-lbsurv.fit("Surv(time) ~ 1", lbsurv.datasets.load("proschan"), "weibull", bounds={{"sigma": (2, 3)}})"""
+lbsurv.fit("Surv(t) ~ 1", {{"t": [1, 2, 3]}}, "weibull", bounds={{"sigma": (2, 3)}})"""
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.returncode == 1 and "FitWarning" in run.stderr
 

@@ -253,7 +253,7 @@ def as_numbers(values: Any, name: str, index: pd.Index) -> tuple[Array, bool]:
         )
     if kind_of(column) == "m":
         return (column / pd.Timedelta(days=1)).to_numpy(float), True
-    return column.astype(float, copy=False).to_numpy(), False
+    return column.astype(float).to_numpy(), False
 
 
 def like_fitted(column: pd.Series, fitted: pd.Series, name: str) -> pd.Series:

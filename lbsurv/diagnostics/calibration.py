@@ -43,9 +43,9 @@ def calibration(fit: Fit, time: Any, newdata: Any, n_groups: int) -> tuple[pd.Da
     if data.late.any():
         raise InputError("Calibration needs rows that are followed from time 0; use score().")
     if time is None:
-        rows = (data.event | (not data.event.any())) & (data.weight > 0)
+        seen = (data.event | (not data.event.any())) & (data.weight > 0)
         are_counts = fit.problem.counts_units and not (data.weight % 1).any()
-        time = np.exp(quantiles(data.log_time[rows], data.weight[rows], are_counts, 0.5))
+        time = np.exp(quantiles(data.log_time[seen], data.weight[seen], are_counts, 0.5))
     time = read_positive("time", time, is_time=True)
     risk = -np.expm1(-np.exp(held_out_values(fit, covariates, data, np.array([time]))[:, 1]))
     shares = np.arange(1, n_groups) / n_groups

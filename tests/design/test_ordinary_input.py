@@ -127,3 +127,9 @@ def test_an_error_advises_no_argument_that_was_passed_or_is_not_there(function, 
 def test_an_error_still_advises_an_argument_that_would_help():
     with pytest.raises(lbsurv.InputError, match="pass resolution="):
         lbsurv.average(DRUG, FRAME.assign(time=AT_ZERO))
+
+
+@pytest.mark.filterwarnings("error")
+def test_single_precision_columns_raise_no_warning():
+    frame = FRAME.astype({"time": "float32", "x": "float32"}).assign(w=np.float32(2))
+    assert lbsurv.fit(DRUG + " + x", frame, "weibull", weights="w").score(frame).notna().all()
