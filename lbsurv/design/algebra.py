@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from lbsurv.design import budget
 from lbsurv.design.expressions import Expression
 from lbsurv.design.limits import MOST_DEPTH, MOST_EXPANSION_STEPS, MOST_TERMS, too_deep
 from lbsurv.design.tokens import Token, tokens_of, unreadable
@@ -126,6 +127,7 @@ class _Parser:
         collected = {} if into is None else into
         for term in terms:
             self._steps += 1 + len(term) // 8
+            budget.spend((1 + len(term)) * budget.PYTHON_STEP / 2, "formula")
             collected.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
             if len(collected) > MOST_TERMS or self._steps > MOST_EXPANSION_STEPS:
                 raise InputError(

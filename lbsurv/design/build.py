@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design import columns
+from lbsurv.design import budget, columns
 from lbsurv.design.checks import check_columns, doubts_on_background
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design, Specification
@@ -151,6 +151,8 @@ def design_of(
     """The design of a frame that holds just the rows to fit, and what to warn of."""
     response, fitted = specification.response, frame
     notes: list[str] = []
+    budget.spend_on_operations("data", frame.shape[1])
+    budget.spend(len(frame) * 10 * budget.STORED_CELL + 20 * budget.PANDAS_CALL, "data")
     times = read_response(response, Evaluator(frame, scope), specification.resolution, notes)
     doubts = []
     if episodes := _episodes(specification, frame, scope, times):

@@ -16,7 +16,8 @@ import pandas as pd
 from formulaic import FactorValues, ModelSpec, SimpleFormula
 from formulaic.parser import types
 
-from lbsurv.design import columns
+from lbsurv.caching import cached_property
+from lbsurv.design import budget, columns
 from lbsurv.design.algebra import Term, factors_of
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.evaluation import Evaluator, States
@@ -51,6 +52,10 @@ class _Value:
     @property
     def n_levels(self) -> float:
         return max(self.declared, 0 if self.labels is None else len(self.labels.cat.categories))
+
+    @cached_property
+    def longest_label(self) -> int:
+        return 0 if self.labels is None else max(len(str(c)) for c in self.labels.cat.categories)
 
     def for_formulaic(self) -> Any:
         if self.labels is None:
@@ -122,8 +127,10 @@ def _with_float_labels(
 
 def _check_size(terms: Terms, values: dict[Expression, _Value], n_rows: int) -> None:
     """A term spans the products of its numeric factors with any subset of its categorical ones."""
-    fits = len(terms.terms) <= min(MOST_COLUMNS, MOST_CELLS / max(n_rows, 1))
+    fits, what = len(terms.terms) <= min(MOST_COLUMNS, MOST_CELLS / max(n_rows, 1)), "design"
     if fits and all(value.is_one_column for value in values.values()):
+        budget.spend(sum(map(len, terms.terms)) * n_rows * budget.COMPUTED_CELL, what)
+        budget.spend_on_columns(n_rows, len(terms.terms), budget.STORED_CELL, what)
         return
     spanned: dict[frozenset[Expression], float] = {}
     total = 0.0
@@ -137,12 +144,19 @@ def _check_size(terms: Terms, values: dict[Expression, _Value], n_rows: int) -> 
         check_design_size(
             n_rows, width * math.prod(float(values[f].n_levels) for f in categorical), name
         )
+        # formulaic simplifies the subsets that are new in about the cube of their number.
+        before, n_spanned = total, len(spanned)
         for size in range(len(categorical) + 1):
             for subset in itertools.combinations(categorical, size):
                 if (key := frozenset([*numeric, *subset])) not in spanned:
                     spanned[key] = width * math.prod(values[f].n_levels - 1 for f in subset)
                     total += spanned[key]
         check_design_size(n_rows, total, name)
+        steps = 2 ** len(categorical) * 10 + (len(spanned) - n_spanned) ** 3 / 40
+        name_length = sum(len(f.text) + values[f].longest_label for f in factors)
+        cells = (total - before) * (name_length + n_rows * len(term))
+        budget.spend(steps * budget.PYTHON_STEP + cells * budget.COMPUTED_CELL, what)
+    budget.spend_on_columns(n_rows, total, budget.STORED_CELL, what)
 
 
 def term_name(term: Term) -> str:
@@ -185,6 +199,7 @@ class Encoder:
             if value.labels is None:
                 continue
             found = value.labels.cat.categories
+            budget.spend(len(found) * budget.PYTHON_STEP, f"term {factor.text!r}")
             if len(found) == 1:
                 raise InputError(
                     f"{factor.text!r} has the one level {found.tolist()[0]!r} in all rows used; "

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design import columns
+from lbsurv.design import budget, columns
 from lbsurv.design.expressions import Expression, is_module_member
 from lbsurv.design.restricted import Allowance, check_grammar
 from lbsurv.design.scope import Scope, column_for
@@ -231,12 +231,14 @@ class Evaluator:
     def __call__(self, expression: Expression, states: States | None = None) -> Any:
         """Transforms learn into `states` if it is empty, and otherwise apply what it holds."""
         if expression.is_column:
+            budget.spend_on_operations(f"term {expression.text!r}", 1)
             return self.frame[column_for(expression.text, self.frame.columns)]
         if self.scope.restricted:
             check_grammar(expression)
         states, counted = {} if states is None else states, self.transforms.columns
         errors = []
         for general_types in (False, True):
+            budget.spend_on_operations(f"term {expression.text!r}", expression.n_operations)
             try:
                 self.transforms.columns = counted
                 return self._run(expression, states, general_types)

@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from lbsurv.caching import cached_property
+from lbsurv.design import budget
 from lbsurv.design.limits import MOST_DEPTH, MOST_NAMES, too_deep
 from lbsurv.design.tokens import QUOTED, is_in_name
 from lbsurv.design.transforms import KNOWN_NAMES, MODULES
@@ -135,6 +136,7 @@ class Expression:
                 "column beforehand."
             )
         source = ast.unparse(node)
+        budget.spend(len(source) * budget.PYTHON_STEP, "formula")
         aliases = {name: self.aliases[name] for name in names if name in self.aliases}
 
         def shown(match: re.Match[str]) -> str:
@@ -169,6 +171,11 @@ class Expression:
     @cached_property
     def calls(self) -> frozenset[str]:
         return frozenset(call_name(n) for n in ast.walk(self.tree) if isinstance(n, ast.Call))
+
+    @cached_property
+    def n_operations(self) -> int:
+        kinds = ast.Call, ast.Attribute, ast.operator, ast.unaryop, ast.cmpop
+        return len(self.aliases) + sum(isinstance(node, kinds) for node in ast.walk(self.tree))
 
     def calls_of(self, name: str) -> list["Expression"]:
         """The calls of this function, however deep inside."""

@@ -1,5 +1,6 @@
 """How large a formula and its design may be. Each limit is checked before the work is done."""
 
+from lbsurv.design import budget
 from lbsurv.errors import InputError, advice
 
 MOST_CHARACTERS = 100_000
@@ -22,6 +23,7 @@ def too_deep() -> InputError:
 
 
 def check_length(text: str) -> None:
+    budget.spend(min(len(text), MOST_CHARACTERS) * budget.PYTHON_STEP, "formula")
     if len(text) > MOST_CHARACTERS:
         raise InputError(
             f"The formula has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}. "

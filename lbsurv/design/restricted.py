@@ -3,15 +3,18 @@
 import ast
 import math
 from collections.abc import Iterator
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lbsurv.design import budget
+from lbsurv.design.budget import runs_code
 from lbsurv.design.expressions import Expression, is_module_member
 from lbsurv.design.limits import MOST_CELLS, MOST_COLUMNS
 from lbsurv.design.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES, MODULES
-from lbsurv.errors import InputError, shortened
 
 _MEMBERS = {
     "np": ELEMENTWISE_NUMPY | {"where", "isnan", "inf", "nan", "pi"},
@@ -27,20 +30,11 @@ _NODES = (
 )
 _TAKES_TEXT = ("where", "isin", "isna", "notna")
 _MOST_BITS = 10_000
-
-
-class NeedsTrust(InputError):
-    """The formula is sound, but does more than an untrusted file may."""
-
-    def __init__(self, part: str) -> None:
-        super().__init__(part)
-
-    def __str__(self) -> str:
-        return (
-            f"The saved formula contains {shortened(self.args[0])!r}, which is more than "
-            "arithmetic and the known transforms, so loading would run code from the file. If "
-            "you trust its source, pass trusted=True."
-        )
+# The check for overflow makes copies.
+_CELL = 3 * budget.STORED_CELL
+# Arguments that say how often, how far or to how many digits.
+_COUNTS, _COUNTS_BY_PLACE = ("offset", "decimals", "precision", "limit"), ("lag", "round")
+_MOST_COUNT = 10**6
 
 
 def _allowed_children(node: ast.AST) -> list[ast.AST] | None:
@@ -74,7 +68,7 @@ def check_grammar(expression: Expression) -> None:
         node = pending.pop()
         children = _allowed_children(node)
         if children is None:
-            raise NeedsTrust(
+            raise runs_code(
                 expression.part(node).text if isinstance(node, ast.expr) else expression.text
             )
         pending += children
@@ -115,16 +109,17 @@ def _item_cells(value: Any) -> float:
 
 
 class Allowance:
-    """The cells that one formula may compute beyond a column for each operation."""
+    """Checks the values that one formula's operations meet, and pays for the cells that they give.
+    After loading, new rows get a budget that follows their number."""
 
     def __init__(self, n_rows: int) -> None:
+        cells = min(MOST_CELLS, 20 * MOST_COLUMNS * max(n_rows, 100))
         self._n_rows = n_rows
-        self._left = float(min(MOST_CELLS, 20 * MOST_COLUMNS * max(n_rows, 100)))
+        self._budget = budget.current() or budget.Budget(cells * _CELL)
 
     def _spend(self, term: str, cells: float) -> None:
-        self._left -= max(cells - self._n_rows, 0)
-        if self._left < 0:
-            raise NeedsTrust(term)
+        """One column is part of the cost of any operation."""
+        self._budget.spend(max(cells - self._n_rows, 0) * _CELL, f"term {term!r}")
 
     def _shapes(self, term: str, operands: list[Any]) -> list[tuple[int, ...]]:
         """The operands' shapes, once it is known that arrays can be made of them."""
@@ -132,6 +127,7 @@ class Allowance:
         for operand in operands:
             if isinstance(operand, list | tuple | dict):
                 leaves = list(_leaves(operand))
+                budget.spend(len(leaves) * budget.PYTHON_STEP, f"term {term!r}")
                 count = sum(getattr(leaf, "size", 1) for leaf in leaves)
                 self._spend(term, count * max(map(_item_cells, leaves), default=1.0))
             columns = _leaves(operand) if isinstance(operand, dict) else [operand]
@@ -149,13 +145,13 @@ class Allowance:
             bits = [operand.bit_length() for operand in operands]
             growth = {"pow": bits[0] * operands[-1], "lshift": operands[-1]}.get(name, 0)
             if max(*bits, growth) > _MOST_BITS:
-                raise NeedsTrust(term)
+                raise runs_code(term)
             return
         has_array = any(isinstance(operand, np.ndarray | pd.Series) for operand in operands)
         # Times an array, a list is an array too; times a number, it would be repeated.
         leaves = _leaves(operands) if has_array else operands
         if not all(isinstance(leaf, int) or _is_plain(leaf) for leaf in leaves):
-            raise NeedsTrust(term)
+            raise runs_code(term)
         self._broadcast(term, operands)
         if name == "matmul":
             left, right = map(np.shape, operands)
@@ -167,12 +163,17 @@ class Allowance:
     def check_call(self, term: str, name: str, args: list[Any], options: dict[str, Any]) -> None:
         """`name` is the function's or the method's; a method's first argument is its column."""
         operands = [*args, *options.values()]
+        settings = [*args[1:]] * (name in _COUNTS_BY_PLACE) + [options.get(n) for n in _COUNTS]
+        if any(
+            isinstance(v, Real | Decimal) and not abs(float(v)) <= _MOST_COUNT for v in settings
+        ):
+            raise runs_code(term)
         if name in _METHODS or name in ("C", "I", "Q", "lag", "offset", "cut", "qcut"):
             self._shapes(term, [value for value in operands if not isinstance(value, dict)])
             if name == "map" and not isinstance(operands[-1], dict | pd.Series):
-                raise NeedsTrust(term)
+                raise runs_code(term)
             if name == "isin" and "kind" in options:
-                raise NeedsTrust(term)
+                raise runs_code(term)
             if name == "isin" and any(map(_is_text, _leaves(operands))):
                 self._spend(term, math.prod(np.size(value) for value in operands) / 100)
         elif name in _TAKES_TEXT or name == "hashed":
@@ -180,14 +181,14 @@ class Allowance:
         elif name in _MEMBERS["contr"] - {"poly"} or name[0].isupper():
             self._shapes(term, operands)
         else:
-            settings = ("extrapolation", "constraints", "dtype")
+            texts = ("extrapolation", "constraints", "dtype")
             is_spline = name in ("bs", "cr", "cc", "cs")
-            numbers = [
+            values = [
                 value
                 for key, value in [*enumerate(args), *options.items()]
-                if not (isinstance(value, str) and (key in settings or (is_spline and key)))
+                if not (isinstance(value, str) and (key in texts or (is_spline and key)))
             ]
             is_float = str(options.get("dtype", "float")).startswith("float")
-            if not (is_float and all(map(_is_plain, _leaves(numbers)))):
-                raise NeedsTrust(term)
-            self._shapes(term, numbers) if is_spline else self._broadcast(term, numbers)
+            if not (is_float and all(map(_is_plain, _leaves(values)))):
+                raise runs_code(term)
+            self._shapes(term, values) if is_spline else self._broadcast(term, values)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from lbsurv.design import budget
 from lbsurv.design.expressions import Expression, Reference, python_name
 from lbsurv.design.snapshots import snapshot
 from lbsurv.design.transforms import KNOWN_NAMES, RESERVED
@@ -44,6 +45,7 @@ def column_for(name: str, columns: Collection[str]) -> str | None:
     """The column of this name, or else one that Python cannot tell from it."""
     if name in columns:
         return name
+    budget.spend(len(columns) * budget.PYTHON_STEP / 10, "formula")
     folded = python_name(name)
     return next((column for column in columns if python_name(column) == folded), None)
 

@@ -11,6 +11,7 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 from pandas.api.types import is_numeric_dtype
 
+from lbsurv.design import budget
 from lbsurv.design.columns import is_missing, refuse
 from lbsurv.design.limits import MOST_SPLINE_DEGREE, check_design_size
 from lbsurv.design.stresses import STRESS_TERMS
@@ -156,6 +157,12 @@ class TransformCalls:
             self.declared[term] = width
         self.columns += max(width - 1, 0)
         check_design_size(len(self.index), self.columns, term)
+        cell = budget.COMPUTED_CELL
+        if is_among(function, _NUMERIC):
+            cell = budget.STORED_CELL * max(_size(given.get("degree")) / 3, 1)
+        elif function is TRANSFORMS["hashed"]:
+            cell += budget.PYTHON_STEP / max(width, 1)
+        budget.spend_on_columns(len(self.index), width, cell, f"term {term!r}")
 
     def __call__(
         self, term: str, function: Any, state: State, args: tuple[Any, ...], options: dict[str, Any]

@@ -4,10 +4,11 @@ import hashlib
 import json
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from lbsurv.design.restricted import NeedsTrust
+from lbsurv.design.budget import NeedsTrust, limited_by
 from lbsurv.design.scope import callers_variables
 from lbsurv.errors import InputError, pass_on_interruption, shortened
 from lbsurv.families import catalogue
@@ -78,9 +79,10 @@ def load(
         if _checksum(document) != document["sha256"]:
             raise InputError("its content does not match its checksum. Restore it, or refit.")
         surroundings = callers_variables() if trusted else None
-        if "members" in document["estimate"]:
-            return read_average(document, families, surroundings)
-        return from_document(document, next(iter(families), None), surroundings)
+        with nullcontext() if trusted else limited_by(len(content)):
+            if "members" in document["estimate"]:
+                return read_average(document, families, surroundings)
+            return from_document(document, next(iter(families), None), surroundings)
     except (NeedsTrust, NeedsArgument):
         raise
     except InputError as error:

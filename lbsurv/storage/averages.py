@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from lbsurv.design.build import with_formulas
 from lbsurv.errors import InputError
 from lbsurv.families.family import Family
-from lbsurv.storage.document import read_design, read_fit, write_design, write_fit
+from lbsurv.storage.document import read_design, read_fit, read_variant, write_design, write_fit
 from lbsurv.storage.values import checked
 from lbsurv.verdict.averaged import AveragedFit
 
@@ -28,18 +29,22 @@ def write_average(fit: AveragedFit) -> dict[str, Any]:
 def read_average(
     document: Mapping[str, Any], families: Sequence[Family], surroundings: Mapping[str, Any] | None
 ) -> AveragedFit:
-    fixed = [
-        name for member in document["estimate"]["members"] for name in member["model"]["bounds"]
+    members, by_name = document["estimate"]["members"], {own.name: own for own in families}
+    given = [by_name.get(member["model"]["family"]) for member in members]
+    variants = [
+        read_variant(m["model"], m["ancillary"], own) for m, own in zip(members, given, strict=True)
     ]
+    # Only the design's formulas are checked against the grammar.
+    texts = set(document["model"]["ancillary"].values())
+    if not all(texts.issuperset(member["ancillary"].values()) for member in members):
+        raise InputError("a member has a formula that the average lacks.")
+    fixed = [name for member in members for name in member["model"]["bounds"]]
     design = read_design(document["model"], document["data"], surroundings, fixed)
-    by_name, fits, weights = {family.name: family for family in families}, {}, {}
-    for member in document["estimate"]["members"]:
-        name, model, formulas = checked(member["name"], str), member["model"], member["ancillary"]
-        # Only the design's formulas have been checked against the grammar.
-        if not set(formulas.values()) <= set(design.specification.ancillary.values()):
-            raise InputError("a member has a formula that the average lacks.")
-        own = with_formulas(design, formulas)
-        fits[name] = read_fit(model, member["estimate"], own, by_name.get(model["family"]))
+    design_with = cache(lambda formulas: with_formulas(design, dict(formulas)))
+    fits, weights = {}, {}
+    for member, variant, family in zip(members, variants, given, strict=True):
+        name, own = checked(member["name"], str), design_with(tuple(member["ancillary"].items()))
+        fits[name] = read_fit(member["model"], member["estimate"], own, variant, family is not None)
         weights[name] = float(member["weight"])
     if not (min(weights.values()) > 0 and np.isclose(sum(weights.values()), 1)):
         raise InputError("the members' weights are not positive, or do not add up to 1.")

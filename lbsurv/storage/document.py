@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from lbsurv.arguments import read_positive
-from lbsurv.design import columns
+from lbsurv.design import budget, columns
 from lbsurv.design.build import design_of
 from lbsurv.design.design import Design, Specification
-from lbsurv.design.restricted import NeedsTrust, check_grammar
+from lbsurv.design.restricted import check_grammar
 from lbsurv.design.scope import Scope, column_for
 from lbsurv.design.stresses import STRESS_TERMS
 from lbsurv.design.transforms import KNOWN_NAMES
 from lbsurv.errors import InputError, advice, check_choice, listed, warn
 from lbsurv.families import catalogue
-from lbsurv.families.family import Family
+from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.splines import MOST_KNOTS, family_of, spline
-from lbsurv.families.wrappers import MIXTURE
+from lbsurv.families.wrappers import CURE, MIXTURE
+from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.least_squares import with_positions
-from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.options import build_problem, check_cov_type
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
@@ -39,6 +39,10 @@ _VERSION_1_MODEL = {"formula_rules": 1, "falls_to_zero": True} | dict.fromkeys(
     ["id", "callers", "background", "right_truncation", "effect", "cure_type", "spline"]
 )
 _VERSION_1_NAMES = {*KNOWN_NAMES, "abs"} - STRESS_TERMS.keys()
+# For a row of the dearest law, with the arrays that an average holds for each member.
+_STEPS_FOR_A_LAW = 400
+# For a search with no shapes. Each shape brings more starts and sub-models.
+_PASSES_TO_REFIT = 2
 
 
 class NeedsArgument(InputError):
@@ -151,8 +155,9 @@ def _read_scope(
 ) -> Scope:
     """With no `surroundings` the file is not trusted, and must keep to the grammar."""
     expressions = specification.expressions
-    constants = {name: values.read_value(value) for name, value in model["constants"].items()}
     references = [reference for expression in expressions for reference in expression.references]
+    used = {reference.name for reference in references}
+    constants = {n: values.read_value(v) for n, v in model["constants"].items()}
     if model["callers"] is None:
         callers = [
             r.name
@@ -161,13 +166,13 @@ def _read_scope(
             if r.use == "function" or column_for(r.name, column_names) is None
         ]
     else:
-        callers = values.read_texts(model["callers"])
+        callers = [name for name in set(values.read_texts(model["callers"])) if name in used]
     scope = Scope(restricted=surroundings is None, rules=values.read_count(model["formula_rules"]))
     if surroundings is None:
         for expression in expressions:
             check_grammar(expression)
         if needed := [r.name for r in references if r.name in callers]:
-            raise NeedsTrust(needed[0])
+            raise budget.runs_code(needed[0])
         return scope.resolved(expressions, column_names, constants)
     supplied = {name: surroundings[name] for name in callers if name in surroundings}
     try:
@@ -186,6 +191,12 @@ def read_design(
 ) -> Design:
     specification = replace(_read_specification(model, data["dot"]), fixed=frozenset(fixed))
     scope = _read_scope(model, specification, data["columns"].keys(), surroundings)
+    if limit := budget.current():
+        costs = list(map(values.cost_of_a_pass, data["columns"].values()))
+        n_rows = len(data["index"]["levels"][0])
+        of_constants = (values.cost_of_a_use(c, n_rows) for c in model["constants"].values())
+        limit.per_operation = max(costs) + max(of_constants, default=0.0)
+        limit.spend(5 * sum(costs), "data")
     read = {
         name: columns.normalise(values.read_column(c), name) for name, c in data["columns"].items()
     }
@@ -243,24 +254,34 @@ def _read_spline(stored: Mapping[str, Any], name: str) -> Family:
     return family_of(replace(law, knots=tuple(knots.tolist()), note=note), name)
 
 
-def _read_problem(model: Mapping[str, Any], design: Design, family: Family | None) -> Problem:
+def read_variant(
+    model: Mapping[str, Any], formulas: Iterable[str], family: Family | None
+) -> Variant:
+    """With the names of the parameters that have `formulas` checked, before those are built."""
     if family is None and checked(model["own_family"], bool):
         raise NeedsArgument(
             f"The fit uses the family {model['family']!r}, which is not in the catalogue."
             + (advice("family", "Pass it as family=.") or " None of those given has that name.")
         )
-    name, cure_type = checked(model["family"], str), model["cure_type"]
+    name, cure_type, fault = checked(model["family"], str), model["cure_type"], family is not None
     family = (
         _read_spline(model["spline"], name) if model["spline"] else catalogue.get(family or name)
     )
     family = family.proper or family if checked(model["falls_to_zero"], bool) else family
     family = family.as_printed() if checked(model["published"], bool) else family
+    if stray := set(formulas) - {*family.shapes, SIGMA, CURE}:
+        message = f"The saved fit has formulas for {listed(sorted(stray))}, which {name} lacks."
+        raise NeedsArgument(message) if fault else InputError(message)
+    return Variant.checked(family, model["effect"], cure_type is not None, cure_type or MIXTURE)
+
+
+def _read_problem(model: Mapping[str, Any], design: Design, variant: Variant) -> Problem:
     if check_cov_type(model["cov_type"], design.groups is not None) != model["cov_type"]:
         raise InputError("the kind of covariance does not go with the groups.")
     bounds = {name: (float(low), float(high)) for name, (low, high) in model["bounds"].items()}
     problem = build_problem(
         design,
-        Variant.checked(family, model["effect"], cure_type is not None, cure_type or MIXTURE),
+        variant,
         penalty=model["penalty"],
         cov_type=model["cov_type"],
         linked_bounds=bounds,
@@ -281,8 +302,10 @@ def from_document(
 ) -> Fit:
     """`surroundings` are the caller's variables, or None if the file is not trusted."""
     model = _VERSION_1_MODEL | document["model"] if document["version"] == 1 else document["model"]
+    variant = read_variant(model, model["ancillary"], family)
     design = read_design(model, document["data"], surroundings, model["bounds"])
-    return read_fit(model, document["estimate"], design, family)
+    may_refit = document["version"] == 1 and _shared_transform_state(design)
+    return read_fit(model, document["estimate"], design, variant, family is not None, may_refit)
 
 
 def _read_pseudo_rows(stored: Mapping[str, Any], n_rows: int) -> PseudoRows:
@@ -295,25 +318,46 @@ def _read_pseudo_rows(stored: Mapping[str, Any], n_rows: int) -> PseudoRows:
     return PseudoRows(read_positive("shrink", stored["strength"]), log_time, weight, rows)
 
 
+def _spend_on_likelihood(problem: Problem, design: Design, passes: float) -> None:
+    own = [
+        matrix.size
+        for matrix in problem.covariates.matrices.values()
+        if not any(np.may_share_memory(matrix, m) for m in design.covariates.matrices.values())
+    ]
+    steps = 10 * budget.PANDAS_CALL + len(design.lifetimes) * (
+        _STEPS_FOR_A_LAW + 2 * len(problem.names)
+    )
+    budget.spend(sum(own) * budget.STORED_CELL + passes * steps, "model")
+
+
 def read_fit(
-    model: Mapping[str, Any], stored: Mapping[str, Any], design: Design, family: Family | None
+    model: Mapping[str, Any],
+    stored: Mapping[str, Any],
+    design: Design,
+    variant: Variant,
+    is_callers: bool,
+    may_refit: bool = False,
 ) -> Fit:
-    estimate, problem = _read_estimate(stored), _read_problem(model, design, family)
-    is_callers = family is not None or design.scope.functions
-    fault = NeedsArgument if is_callers else InputError
+    """`is_callers` says that the caller gave the family."""
+    estimate, problem = _read_estimate(stored), _read_problem(model, design, variant)
+    _spend_on_likelihood(problem, design, 1)
+    fault = NeedsArgument if is_callers or design.scope.functions else InputError
     if problem.names != stored["names"]:
         raise fault(
             f"The saved parameters ({listed(stored['names'])}) are not those of this model "
             f"({listed(problem.names)})."
         )
-    llf = Likelihood.of(problem).value(estimate.theta[None])[0]
+    llf = problem.lifetimes.weight @ log_likelihoods(
+        problem.law_at(estimate.theta, problem.covariates), problem.lifetimes
+    )
     slack = 1e-5 * problem.lifetimes.weight.mean()
     if not np.isclose(llf, estimate.llf_log_time, rtol=1e-7, atol=slack):
-        if not _shared_transform_state(design):
+        if not may_refit:
             raise fault(
                 "The saved estimates do not give the saved log-likelihood. The family, or a "
                 "function in the formula, is not the one that was fitted."
             )
+        _spend_on_likelihood(problem, design, _PASSES_TO_REFIT * 4 ** len(problem.family.shapes))
         warn(
             "When this fit was saved, transforms of columns whose names differ only in signs "
             "shared their means or knots. It has been refitted with each column's own."

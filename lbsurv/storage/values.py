@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_hashable
 
+from lbsurv.design import budget
 from lbsurv.errors import InputError, check_choice
 from lbsurv.numerics.autodiff import Array
 
@@ -19,6 +21,8 @@ _FLOATS, _WHOLE = (
     {"int64": int, "Int64": int, "bool": bool, "boolean": bool},
 )
 _LONGEST_TEXT_IN_ARRAY = 1_000
+# Of an untrusted date, duration or decimal as it is written; and of a decimal's exponent.
+_LONGEST_SCALAR, _LARGEST_EXPONENT = 100, 400
 _SEQUENCES: dict[str, Any] = {"list": list | range, "tuple": tuple, "array": np.ndarray, "set": set}
 
 
@@ -111,10 +115,33 @@ def _read_zone(stored: Any) -> Any:
 def _read_array(items: list[Any]) -> Array:
     """Text of fixed width would take the room of the longest item for each."""
     array = np.array(items, dtype=object)
-    is_long = any(
-        isinstance(item, str) and len(item) > _LONGEST_TEXT_IN_ARRAY for item in array.flat
-    )
-    return array if is_long else np.array(items)
+    longest = max((len(item) for item in array.flat if isinstance(item, str)), default=1)
+    if longest > _LONGEST_TEXT_IN_ARRAY:
+        return array
+    budget.spend(array.size * longest * budget.STORED_CELL / 2, "constant")
+    return np.array(items)
+
+
+def _check_small(kind: str, value: Any) -> None:
+    if not budget.current():
+        return
+    is_large = len(str(value)) > _LONGEST_SCALAR
+    if is_large or (
+        kind == "decimal" and abs(decimal.Decimal(value).adjusted()) > _LARGEST_EXPONENT
+    ):
+        raise budget.NeedsTrust(f"The file holds a {kind} that is not small and plain.")
+
+
+def read_values(stored: Any, are_keys: bool = False) -> list[Any]:
+    """With `are_keys`, they are pairs, of which the first will be looked up."""
+    items = [read_value(item) for item in checked(stored, list)]
+    if budget.current():
+        keys = (item[0] for item in items) if are_keys else items
+        # Unequal values with one hash make a table of them take the square of their number.
+        distinct = {repr(k): k for k in keys if not isinstance(k, str) and is_hashable(k)}
+        counts = np.unique([hash(key) for key in distinct.values()], return_counts=True)[1]
+        budget.spend(float(counts @ (counts - 1)) * budget.PYTHON_STEP, "set of values")
+    return items
 
 
 def read_value(stored: Any) -> Any:
@@ -122,7 +149,10 @@ def read_value(stored: Any) -> Any:
         return checked(stored, str | int | float | None)
     kind, value = stored["type"], stored["value"]
     if kind in (*_SEQUENCES, "dict", "series", "interval"):
-        value = [read_value(item) for item in checked(value, list)]
+        value = read_values(value, kind in ("dict", "series"))
+    else:
+        _check_small(kind, value)
+    budget.spend(budget.PANDAS_CALL if kind == "series" else budget.PYTHON_STEP, "constant")
     readers: dict[str, Any] = {
         "timestamp": lambda parts: _read_timestamp(*parts),
         "missing": lambda text: pd.NaT if text == "NaT" else pd.NA,
@@ -171,7 +201,7 @@ def write_column(column: pd.Series) -> dict[str, Any]:
 def read_column(stored: dict[str, Any]) -> pd.Series:
     kind, values = stored["type"], checked(stored["values"], list)
     if kind in ("category", "object"):
-        labels = [read_value(label) for label in checked(stored["labels"], list)]
+        labels = read_values(stored["labels"])
         coded = pd.Categorical.from_codes(
             np.array(values, int),
             pd.Index(labels, dtype=object, tupleize_cols=False),
@@ -191,6 +221,21 @@ def read_column(stored: dict[str, Any]) -> pd.Series:
     return pd.Series([None if v is None else _WHOLE[kind](v) for v in values], dtype=kind)
 
 
+def cost_of_a_pass(stored: dict[str, Any]) -> float:
+    """The steps that one operation on a stored column may take. Text is read anew in each row."""
+    n_rows = len(stored["values"])
+    if stored["type"] not in ("category", "object"):
+        return budget.PANDAS_CALL + n_rows * budget.COMPUTED_CELL
+    longest = max(map(len, map(str, stored["labels"])), default=0)
+    return budget.PANDAS_CALL + n_rows * (30 + longest / 2) + len(stored["labels"]) * 300
+
+
+def cost_of_a_use(constant: Any, n_rows: int) -> float:
+    """The steps that a stored constant adds to an operation. Python compares a decimal itself."""
+    text = str(constant)
+    return len(text) * 30 + ("'decimal'" in text) * n_rows * budget.PYTHON_STEP / 2
+
+
 def write_index(index: pd.Index) -> dict[str, Any]:
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
     return {
@@ -201,9 +246,8 @@ def write_index(index: pd.Index) -> dict[str, Any]:
 
 def read_index(stored: dict[str, Any]) -> pd.Index:
     names = [read_value(name) for name in stored["names"]]
-    levels = [
-        pd.Index([read_value(v) for v in level], tupleize_cols=False) for level in stored["levels"]
-    ]
+    budget.spend(len(stored["levels"]) * 3 * budget.PANDAS_CALL, "index")
+    levels = [pd.Index(read_values(level), tupleize_cols=False) for level in stored["levels"]]
     return (
         pd.MultiIndex.from_arrays(levels, names=names)
         if len(levels) > 1
