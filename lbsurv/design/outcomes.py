@@ -19,9 +19,20 @@ from lbsurv.numerics.autodiff import Array
 def weights_in(design: Design, table: pd.DataFrame) -> Array:
     """From the fit's column of weights; new data without it count each row once."""
     name = design.specification.weights
-    weight = read_weights(table, name if name in table.columns else None)
+    if name is None or name not in table.columns:
+        return np.ones(len(table))
+    weight = read_weights(columns.normalise(column_of(table, name), name).to_frame(), name)
     columns.refuse(table.index, np.isnan(weight), f"The weight {name!r} is missing", "Fill it in.")
     return weight
+
+
+def counted_rows(design: Design, newdata: Any) -> pd.DataFrame:
+    """The rows of a population or a test set, without those of weight 0."""
+    table = as_frame(newdata, "newdata")
+    is_counted = weights_in(design, table) > 0
+    if len(table) and not is_counted.any():
+        raise InputError(f"Every row of newdata has a {design.specification.weights!r} of 0.")
+    return table if is_counted.all() else table[is_counted]
 
 
 def outcomes_in(design: Design, newdata: Any) -> Lifetimes:

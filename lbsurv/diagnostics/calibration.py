@@ -43,7 +43,7 @@ def calibration(fit: Fit, time: Any, newdata: Any, n_groups: int) -> tuple[pd.Da
     if data.late.any():
         raise InputError("Calibration needs rows that are followed from time 0; use score().")
     if time is None:
-        seen = (data.event | (not data.event.any())) & (data.weight > 0)
+        seen = data.event | (not data.event.any())
         are_counts = fit.problem.counts_units and not (data.weight % 1).any()
         time = np.exp(quantiles(data.log_time[seen], data.weight[seen], are_counts, 0.5))
     time = read_positive("time", time, is_time=True)

@@ -8,6 +8,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, unknown
 from lbsurv.inference.quantities import Request, working_values
 from lbsurv.inference.row_laws import RowLaws
+from lbsurv.inference.rows import alike_rows
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -98,7 +99,11 @@ def risk_order(fit: Fit) -> Array:
 
 def _evenly_by_risk(fit: Fit, members: Array) -> tuple[Array, Array]:
     """At most a few hundred rows that stand for the members, and their weights."""
-    weight = fit.problem.lifetimes.weight[members]
+    data = fit.problem.lifetimes
+    ends = [] if data.log_limit is None else [data.log_entry, data.log_limit]
+    pattern = alike_rows(np.column_stack([fit.problem.covariates.stacked(), *ends])[members])
+    weight = np.bincount(pattern, data.weight[members])
+    members = members[np.unique(pattern, return_index=True)[1]]
     if len(members) <= _MOST_ROWS_AVERAGED:
         return members, weight
     order = np.argsort(risk_order(fit)[members])

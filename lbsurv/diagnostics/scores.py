@@ -7,9 +7,8 @@ import pandas as pd
 
 from lbsurv.design.columns import refuse, rows_text
 from lbsurv.design.covariates import Covariates
-from lbsurv.design.frames import as_frame
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.design.outcomes import outcomes_in
+from lbsurv.design.outcomes import counted_rows, outcomes_in
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import DataWarning, InputError, warn
 from lbsurv.inference.row_laws import RowLaws
@@ -56,9 +55,8 @@ def _brier(survival: Array, data: Lifetimes, times: Array) -> float:
 @np.errstate(all="ignore")
 def scored(values: Array, data: Lifetimes, times: Array, subject: Array | None) -> list[float]:
     """The three scores, with NaN for one that these data do not define."""
-    counted = data.weight > 0
     first = slice(None) if subject is None else np.unique(subject, return_index=True)[1]
-    log_score = float(data.weight[counted] @ values[counted, 0] / data.weight[first].sum())
+    log_score = float(data.weight @ values[:, 0] / data.weight[first].sum())
     if not data.is_plain or np.isnan(log_score):
         return [log_score, np.nan, np.nan]
     has_brier = data.has_times and not data.late.any()
@@ -73,7 +71,7 @@ def rows_with_outcomes(fit: Fit, newdata: Any) -> tuple[Covariates, Lifetimes, A
     """The covariates, the lifetimes and the subjects of new data, or else of the fitted rows."""
     if newdata is None:
         return fit.problem.covariates, fit.problem.lifetimes, fit.problem.subject
-    table, name = as_frame(newdata, "newdata"), fit.design.specification.id
+    table, name = counted_rows(fit.design, newdata), fit.design.specification.id
     covariates, complete, index = fit.encode(table)
     refuse(index, ~complete, "A covariate is missing", "Drop or fill those rows.")
     if not len(index):

@@ -11,7 +11,7 @@ from scipy import special
 
 from lbsurv.design.columns import as_labels, refuse
 from lbsurv.design.covariates import LOCATION
-from lbsurv.design.frames import as_frame
+from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import InputError, check_choice, unknown
 from lbsurv.inference.prediction import Estimand
 from lbsurv.inference.quantities import SURVIVAL_SCALE, Request, Scale, working_values
@@ -35,13 +35,14 @@ def _populations(
     values: Sequence[Any] | None,
     newdata: Any,
     conditions: Conditions,
-) -> tuple[list[Rows], pd.Index]:
-    """The subjects as they were on entry, with the variable set to each value in turn."""
+) -> tuple[list[Rows], pd.Index, Array]:
+    """The subjects as they were on entry, with the variable set to each value in turn; those
+    values; and the subjects' weights."""
     design = fit.design
     if newdata is None:
         frame = design.fitted_frame[fit.problem.is_first]
     else:
-        frame = design.one_row_per_subject(as_frame(newdata, "newdata"))
+        frame = design.one_row_per_subject(counted_rows(design, newdata))
     if variable is None:
         frames, index = [frame], pd.Index(["all"])
     elif variable not in design.covariate_names:
@@ -71,7 +72,7 @@ def _populations(
             "The population has missing covariates",
             "Drop or fill those rows.",
         )
-    return populations, index
+    return populations, index, weights_in(design, frame)
 
 
 def _binned(rows: Rows, weight: Array, count: int) -> tuple[Rows, Array]:
@@ -159,21 +160,19 @@ def standardised(
     newdata: Any,
     difference: bool,
     conditions: Conditions,
-    weight: Array | None = None,
 ) -> Estimand:
-    """`weight` goes with the rows of `newdata`. A `given` in the conditions is one time for all."""
+    """A `given` in the conditions is one time for all."""
     check_choice("value for which", which, ("survival", "cdf", "rmst"))
     request = Request.checked(which, times, None)
     if not np.isfinite(request.points).all():
         raise InputError("times must be finite.")
-    populations, index = _populations(fit, variable, values, newdata, conditions)
+    populations, index, weight = _populations(fit, variable, values, newdata, conditions)
     if difference and len(index) < 2:
         raise InputError("difference=True needs a variable with at least two values.")
-    weight = fit.problem.lifetimes.weight[fit.problem.is_first] if newdata is None else weight
     undetermined = np.array([rows.undetermined.any() for rows in populations])
     curves = [
         [
-            partial(_mean_curve, *_binned(rows, np.bincount(rows.place, weight).astype(float), n))
+            partial(_mean_curve, *_binned(rows, np.bincount(rows.place, weight), n))
             for n in (_FINE_BINS, _ROUGH_BINS)
         ]
         for rows in populations

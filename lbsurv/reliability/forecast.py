@@ -14,7 +14,7 @@ from scipy import special
 from lbsurv.arguments import flat_points, read_times
 from lbsurv.design.columns import refuse
 from lbsurv.design.frames import as_frame
-from lbsurv.design.outcomes import outcomes_in, weights_in
+from lbsurv.design.outcomes import counted_rows, outcomes_in, weights_in
 from lbsurv.errors import DataWarning, InputError, advice, listed, warn
 from lbsurv.inference.bands import Estimates
 from lbsurv.inference.paths import column_or_values
@@ -83,6 +83,8 @@ class Fleet:
             )
         else:
             frame = as_frame(newdata, "newdata")
+            if count is None and (age is None or np.size(age) == 1):
+                frame = counted_rows(design, frame)
             if (
                 design.specification.id in frame
                 and frame[design.specification.id].duplicated().any()

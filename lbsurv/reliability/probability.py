@@ -73,8 +73,9 @@ def share_failed(rows: Array, times: Array, fit: Fit) -> Estimand:
     data, frame = fit.problem.lifetimes.take(rows), fit.design.fitted_frame[rows]
     conditions = Conditions(given=np.exp(data.log_entry.min()))
     # Each episode is a row of its own here, so the subjects' column must not thin them.
-    frame = frame[fit.design.covariate_names]
+    names = [*fit.design.covariate_names, *filter(None, [fit.design.specification.weights])]
+    frame = frame[list(dict.fromkeys(names))]
     return replace(
-        standardised(fit, None, None, "cdf", times, frame, False, conditions, data.weight),
+        standardised(fit, None, None, "cdf", times, frame, False, conditions),
         rows=None,
     )

@@ -181,7 +181,8 @@ class Predicting:
         which : {"survival", "cdf", "rmst"}
             What to average.
         newdata : DataFrame, optional
-            The population; by default the fitted subjects.
+            The population; by default the fitted subjects. If it has the fit's column of weights,
+            they count.
         difference : bool
             Give each value's average less the first's.
         life_table, age, age_unit : optional
