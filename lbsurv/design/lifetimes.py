@@ -123,6 +123,9 @@ class Lifetimes:
             return self.log_lower
         with np.errstate(all="ignore"):
             middle = self.log_upper + np.log1p(np.expm1(-self.log_width) / 2)
+            if self.resolution:
+                # A rounded failure comes before those censored at that time, whatever the last bit.
+                middle = middle - 1e-13 * ~self.exact
         return np.where(self.right, self.log_lower, np.where(self.left, self.log_upper, middle))
 
     @cached_property

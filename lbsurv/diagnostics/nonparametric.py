@@ -50,9 +50,11 @@ def turnbull(data: Lifetimes) -> StepCurve:
     upper = np.searchsorted(marks, data.log_upper) + 1.0
     lower = np.searchsorted(marks, data.log_lower, "right") + 0.5
     lower = np.where(exact, upper, np.minimum(lower, upper - 0.5))
+    spans, kind = np.unique(np.c_[lower, upper], axis=0, return_inverse=True)
+    weight = np.bincount(kind.ravel(), data.weight)
     timeline = np.arange(1.0, len(marks) + 2)
     fitter = KaplanMeierFitter().fit_interval_censoring(
-        lower, upper, weights=data.weight / data.weight.mean(), timeline=timeline + 0.25, tol=1e-4
+        *spans.T, weights=weight / weight.mean(), timeline=timeline + 0.25, tol=1e-4
     )
     survival = fitter.survival_function_.mean(axis=1).to_numpy()[:-1]
     return StepCurve(np.r_[0.0, np.exp(marks)], np.r_[1.0, survival], name)

@@ -377,3 +377,19 @@ def test_the_answer_is_the_same_in_every_form(kind, member):
         or not np.allclose(found, expected, 1e-4, error, equal_nan=True)
     ]
     assert not different, (different, expected, answers[different[0]])
+
+
+@pytest.mark.parametrize("response", ["rounded, cens", "lower, upper, type='interval2'"])
+def test_observed_curves_of_grouped_times_are_the_same_in_every_form(response):
+    def curves(form):
+        rounded = np.ceil(form.frame["time"] / form.unit) * form.unit
+        upper = rounded.where(form.frame["cens"] == 1)
+        frame = form.frame.assign(
+            rounded=rounded, lower=rounded - form.unit * upper.notna(), upper=upper
+        )
+        options = {"weights": form.weights, "resolution": form.unit if "cens" in response else None}
+        res = lbsurv.fit(f"Surv({response}) ~ drug", frame, "weibull", **options)
+        return drawn(res.plot_probability(), form.unit)
+
+    for name in ("repeated", "hours"):
+        np.testing.assert_allclose(curves(FORMS[name]), curves(FORMS["counted"]), rtol=1e-5)
