@@ -7,9 +7,9 @@ import numpy as np
 
 from lbsurv.comparing import average
 from lbsurv.design.frames import as_frame, column_of, with_arrays_as_columns
-from lbsurv.design.tokens import has_dot, split_formula
 from lbsurv.errors import InputError, listed, unknown
 from lbsurv.fitting import design_for, fit
+from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.options import as_mapping
 from lbsurv.reliability.modes import read_causes
 from lbsurv.results.modes import FailureModes

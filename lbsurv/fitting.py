@@ -14,13 +14,13 @@ from lbsurv.design.build import build_design
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.design import Design, Specification
 from lbsurv.design.frames import as_frame, as_series, with_arrays_as_columns
-from lbsurv.design.scope import callers_variables
-from lbsurv.design.tokens import has_dot, split_formula
 from lbsurv.errors import InputError, advice, check_choice, unknown
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import SignedGrowth, Timed
 from lbsurv.families.wrappers import CURE, MIXTURE
+from lbsurv.formula.scope import callers_variables
+from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.likelihood_ratio import LRTest, likelihood_ratio
 from lbsurv.model.least_squares import with_positions

@@ -16,7 +16,6 @@ except ImportError as error:
 
 from lbsurv.arguments import read_numbers, read_times
 from lbsurv.comparing import average
-from lbsurv.design.columns import refuse
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import InputError, listed, warn
@@ -24,6 +23,7 @@ from lbsurv.fitting import fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import orthogonalise
 from lbsurv.numerics.quantiles import quantiles
+from lbsurv.row_errors import refuse
 
 __all__ = ["SurvivalRegressor"]
 

@@ -9,7 +9,8 @@ from helpers import ROOT
 
 # Each may import only from those before it.
 LAYERS = (
-    "caching errors files kernel numerics arguments parallel plots datasets families design model "
+    "caching errors files kernel numerics row_errors arguments parallel plots datasets families "
+    "formula design model "
     "search verdict inference diagnostics storage selection reliability results fitting comparing "
     "competing studies sklearn"
 )

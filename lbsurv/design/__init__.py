@@ -1,1 +1,1 @@
-"""Responses, formulas and input checks: a frame goes in, checked arrays come out."""
+"""From a frame to checked arrays: columns, the response, gaps, subjects and the encoder."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design import budget, columns
+from lbsurv.design import columns
 from lbsurv.design.checks import check_columns, doubts_on_background
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design, Specification
@@ -17,11 +17,13 @@ from lbsurv.design.frames import column_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps, rows_to_keep, selective_loss
 from lbsurv.design.response import Times, never_observed, outcomes, read_ends, read_response
-from lbsurv.design.scope import Scope
 from lbsurv.design.subjects import Episodes, count_chained
-from lbsurv.design.transforms import KNOWN_NAMES
 from lbsurv.errors import DataWarning, InputError, advice, check_choice, warn
+from lbsurv.formula import budget
+from lbsurv.formula.scope import Scope
+from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 _AS_LABELS = {"factor", "compared", "receiver"}
 
@@ -72,7 +74,7 @@ def read_weights(frame: pd.DataFrame, name: str | None) -> Array:
     weight = columns.as_numbers(frame[name], name, frame.index)[0]
     what = f"The weights {name!r} are negative or infinite"
     remedy = "Weights must be finite and at least 0."
-    columns.refuse(frame.index, (weight < 0) | np.isinf(weight), what, remedy)
+    refuse(frame.index, (weight < 0) | np.isinf(weight), what, remedy)
     return weight
 
 
@@ -82,7 +84,7 @@ def read_background(frame: pd.DataFrame, name: str | None) -> Array | None:
     hazard, is_duration = columns.as_numbers(frame[name], name, frame.index)
     what = f"The background hazard {name!r} is negative, infinite or a duration"
     remedy = "Give each row's expected deaths per unit of time, at its exit."
-    columns.refuse(frame.index, (hazard < 0) | np.isinf(hazard) | is_duration, what, remedy)
+    refuse(frame.index, (hazard < 0) | np.isinf(hazard) | is_duration, what, remedy)
     return hazard
 
 
@@ -95,7 +97,7 @@ def read_limits(
     after = (limit < times.lower) | ((limit == times.lower) & (times.upper > times.lower))
     what = f"The failure comes after the right truncation time {name!r}"
     remedy = "Such a row could not be on record. Use inf for a row that is not truncated."
-    columns.refuse(frame.index, after | (limit <= times.entry), what, remedy)
+    refuse(frame.index, after | (limit <= times.entry), what, remedy)
     if count := int(((times.upper == np.inf) & (limit < np.inf)).sum()):
         notes.append(f"{count} censored rows are on record, so they are read as failing by {name}.")
     return limit if (limit < np.inf).any() else None

@@ -15,6 +15,7 @@ from pandas.api import types
 
 from lbsurv.errors import InputError, listed
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 _NUMBER_AS_TEXT = re.compile(r"\s*[-+\u2212<>]?\s*(\d[\d.,\s']*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _CODE = re.compile(r"\d+")
@@ -22,19 +23,6 @@ _CODE = re.compile(r"\d+")
 _MOST_CODES = 12
 _LONGEST_NUMBER = 60
 _PLAIN_TYPES = {id(np.dtype(kind)) for kind in (np.float64, np.int64, bool)}
-
-
-def rows_text(index: pd.Index, rows: Array) -> str:
-    """'row 3' or 'rows 3, 7', by the labels of the user's index."""
-    chosen = np.flatnonzero(rows)
-    shown = listed(index[chosen[:8]]) + (f" and {len(chosen) - 8} more" if len(chosen) > 8 else "")
-    return f"row {shown}" if len(chosen) == 1 else f"rows {shown}"
-
-
-def refuse(index: pd.Index, rows: Array, what: str, remedy: str) -> None:
-    """Raise if any of `rows` is set, naming them."""
-    if np.count_nonzero(rows):
-        raise InputError(f"{what} in {rows_text(index, rows)}. {remedy}")
 
 
 def kind_of(column: Any) -> str:

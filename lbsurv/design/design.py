@@ -11,16 +11,16 @@ from lbsurv.design import columns
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.encoder import Encoder
 from lbsurv.design.evaluation import Evaluator
-from lbsurv.design.expressions import Expression
 from lbsurv.design.frames import as_frame, column_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps
 from lbsurv.design.response import Response
-from lbsurv.design.scope import Scope, column_for
 from lbsurv.design.subjects import Episodes
-from lbsurv.design.terms import Terms
-from lbsurv.design.tokens import split_formula
 from lbsurv.errors import InputError
+from lbsurv.formula.expressions import Expression
+from lbsurv.formula.scope import Scope, column_for
+from lbsurv.formula.terms import Terms
+from lbsurv.formula.tokens import split_formula
 from lbsurv.numerics.autodiff import Array
 
 _MOST_ANCILLARY = 50

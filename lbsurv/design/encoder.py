@@ -17,18 +17,20 @@ from formulaic import FactorValues, ModelSpec, SimpleFormula
 from formulaic.parser import types
 
 from lbsurv.caching import cached_property
-from lbsurv.design import budget, columns
-from lbsurv.design.algebra import Term, factors_of
+from lbsurv.design import columns
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.evaluation import Evaluator, States
-from lbsurv.design.expressions import Expression
-from lbsurv.design.limits import MOST_CELLS, MOST_COLUMNS, check_design_size
-from lbsurv.design.scope import Scope
-from lbsurv.design.stresses import eyring_offset
-from lbsurv.design.terms import Terms, is_offset
-from lbsurv.design.transforms import width_of
 from lbsurv.errors import InputError, listed, pass_on_interruption, shortened
+from lbsurv.formula import budget
+from lbsurv.formula.expressions import Expression
+from lbsurv.formula.limits import MOST_CELLS, MOST_COLUMNS, check_design_size
+from lbsurv.formula.operators import Term, factors_of
+from lbsurv.formula.scope import Scope
+from lbsurv.formula.stresses import eyring_offset
+from lbsurv.formula.terms import Terms, is_offset
+from lbsurv.formula.transforms import width_of
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 # Noncharacters, which Unicode keeps for internal use, set the private names apart from labels.
 _ALIAS, _ALIASES = "\ufdd0{}\ufdd1", re.compile("\ufdd0([0-9]+)\ufdd1")
@@ -89,7 +91,7 @@ def _value_of(factor: Expression, evaluator: Evaluator, states: States) -> _Valu
         raise InputError(f"{name} must be numeric.")
     labels = columns.as_labels(column, name, blanks=not evaluator.scope.version_1)
     remedy = "Give these rows a label, or drop them."
-    columns.refuse(index, labels.isna().to_numpy(), f"The term {name!r} is undefined", remedy)
+    refuse(index, labels.isna().to_numpy(), f"The term {name!r} is undefined", remedy)
     unused = []
     if columns.is_categorical(column):
         unused = [
@@ -252,7 +254,7 @@ class Encoder:
             for term, column in zip(term_of, matrix.T, strict=True):
                 what = f"The term {term_name(term)!r} is infinite or undefined"
                 remedy = "Correct these values, or use a transform that is defined for them."
-                columns.refuse(index, ~np.isfinite(column), what, remedy)
+                refuse(index, ~np.isfinite(column), what, remedy)
         offsets = np.array([is_offset(term) for term in term_of], bool)
         kept = np.flatnonzero(~offsets)
         term_columns: dict[str, list[int]] = {}

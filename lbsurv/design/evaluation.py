@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design import budget, columns
-from lbsurv.design.expressions import Expression, is_module_member
-from lbsurv.design.restricted import Allowance, check_grammar
-from lbsurv.design.scope import Scope, column_for
-from lbsurv.design.snapshots import ModuleByName
-from lbsurv.design.transforms import KNOWN_NAMES, State, TransformCalls, is_among
+from lbsurv.design import columns
 from lbsurv.errors import InputError, pass_on_interruption, shortened
+from lbsurv.formula import budget
+from lbsurv.formula.expressions import Expression, is_module_member
+from lbsurv.formula.grammar import Allowance, check_grammar
+from lbsurv.formula.scope import Scope, column_for
+from lbsurv.formula.snapshots import ModuleByName
+from lbsurv.formula.transforms import KNOWN_NAMES, State, TransformCalls, is_among
 
 # What an expression's transforms learned, by the number of the call, from 1.
 States = dict[int, State]

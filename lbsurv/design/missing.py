@@ -11,11 +11,12 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.design.evaluation import Evaluator, States
-from lbsurv.design.expressions import BLANK_TEST, COMPARISON, CONDITION, Expression
-from lbsurv.design.scope import Scope
-from lbsurv.design.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES
 from lbsurv.errors import InputError, advice, listed
+from lbsurv.formula.expressions import BLANK_TEST, COMPARISON, CONDITION, Expression
+from lbsurv.formula.scope import Scope
+from lbsurv.formula.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse, rows_text
 
 # With no other calls than these, a term is missing just where one of its columns is.
 _PROPAGATING = (ELEMENTWISE_NUMPY | KNOWN_NAMES.keys()) - {"lag"}
@@ -126,7 +127,7 @@ class Gaps:
     ) -> None:
         names = [name for name in names if (self._of_column(name) & ~absent).any()]
         if names:
-            rows = columns.rows_text(self.frame.index, self._of_columns(names) & ~absent)
+            rows = rows_text(self.frame.index, self._of_columns(names) & ~absent)
             note = f"{term.text} has a value in {rows}, although {listed(names)} is missing there."
             if getattr(getattr(value, "dtype", None), "kind", "") == "b":
                 self.doubts.append(f"{note} If that is not meant, drop those rows.")
@@ -140,7 +141,7 @@ def rows_to_keep(gaps: Gaps, weight: Array, missing: str) -> tuple[Array, list[s
     if missing == "raise":
         for name, rows in gaps.holes.items():
             remedy = "Fill them in." + advice("missing", "Or pass missing='drop'.", True)
-            columns.refuse(index, rows, f"Values are missing from {name!r}", remedy)
+            refuse(index, rows, f"Values are missing from {name!r}", remedy)
     weightless = (weight == 0) & ~incomplete
     sentences = []
     if gaps.holes:

@@ -14,6 +14,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.response import Times, never_observed, read_response
 from lbsurv.errors import InputError, listed
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 
 def weights_in(design: Design, table: pd.DataFrame) -> Array:
@@ -22,7 +23,7 @@ def weights_in(design: Design, table: pd.DataFrame) -> Array:
     if name is None or name not in table.columns:
         return np.ones(len(table))
     weight = read_weights(columns.normalise(column_of(table, name), name).to_frame(), name)
-    columns.refuse(table.index, np.isnan(weight), f"The weight {name!r} is missing", "Fill it in.")
+    refuse(table.index, np.isnan(weight), f"The weight {name!r} is missing", "Fill it in.")
     return weight
 
 
@@ -48,7 +49,7 @@ def outcomes_in(design: Design, newdata: Any) -> Lifetimes:
     frame = columns.frame_of(read, table.index)
     for name in others if response.kind == "interval2" else frame:
         remedy = "Drop or fill those rows."
-        columns.refuse(table.index, columns.is_missing(frame[name]), f"{name!r} is missing", remedy)
+        refuse(table.index, columns.is_missing(frame[name]), f"{name!r} is missing", remedy)
     # A unit of age 0 that is still running tells a fit nothing, but it belongs to a fleet.
     both = Evaluator(pd.concat([frame[names], design.frame[names]]), design.scope)
     unseen, entry = (v[: len(frame)] for v in never_observed(response, both))

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.design import columns
-from lbsurv.design.columns import as_numbers, refuse
+from lbsurv.design.columns import as_numbers
 from lbsurv.design.evaluation import Evaluator
-from lbsurv.design.expressions import Expression
 from lbsurv.errors import InputError, advice, check_choice, listed, shortened
+from lbsurv.formula.expressions import Expression
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 _FORMS = (
     "Write Surv(time), Surv(time, event), Surv(entry, time, event), "

@@ -10,10 +10,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.columns import refuse
 from lbsurv.design.response import Times
 from lbsurv.errors import advice
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 _SAME_TIME = 1e-12
 _FEWEST_LINKS = 3

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.columns import refuse, rows_text
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.outcomes import counted_rows, outcomes_in
@@ -16,6 +15,7 @@ from lbsurv.inference.rows import has_negative_hazard
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.row_errors import refuse, rows_text
 from lbsurv.verdict.fit import Fit
 
 SCORES = ["log_score", "brier", "concordance"]

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.arguments import read_numbers, read_positive
-from lbsurv.design.columns import kind_of, refuse
+from lbsurv.design.columns import kind_of
 from lbsurv.design.frames import as_frame, column_of
 from lbsurv.errors import DataWarning, InputError, listed, warn
 from lbsurv.inference.paths import column_or_values
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 _FORM = (
     "life_table must be a Series of hazards by age, or a frame with the columns 'age' and 'hazard' "

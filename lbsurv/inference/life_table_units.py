@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.columns import refuse
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import DataWarning, InputError, advice, warn
 from lbsurv.inference.life_table import LifeTable
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 # No age, and no follow-up, is so many times the table's oldest age; unless that is no old age.
 _BEYOND_OLDEST, _OLD_AGE = 1.5, 80

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.arguments import one_per_row, read_times
-from lbsurv.design.columns import refuse
 from lbsurv.design.frames import column_of
 from lbsurv.errors import InputError
 from lbsurv.families.law import Law
 from lbsurv.inference.row_laws import RowLaws, shifted
 from lbsurv.numerics.autodiff import Array, Value, value_of, where
+from lbsurv.row_errors import refuse
 
 
 def column_or_values(name: str, given: Any, table: pd.DataFrame) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lbsurv.design.columns import as_labels, refuse
+from lbsurv.design.columns import as_labels
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import InputError, check_choice, unknown
@@ -19,6 +19,7 @@ from lbsurv.inference.rows import Conditions, Rows
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quadrature import rule_for_monotone
+from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 
 _MOST_DEFAULT_LEVELS = 10

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.arguments import flat_points, one_per_row, read_times
-from lbsurv.design.columns import refuse, rows_text
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, unknown, warn
@@ -20,6 +19,7 @@ from lbsurv.inference.row_laws import RowLaws
 from lbsurv.inference.waning import read_period, waned
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse, rows_text
 from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
 

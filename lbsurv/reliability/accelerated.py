@@ -11,8 +11,8 @@ from lbsurv.arguments import read_numbers
 from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
-from lbsurv.design.stresses import STRESS_TERMS
 from lbsurv.errors import InputError, advice, check_fraction, listed, unknown
+from lbsurv.formula.stresses import STRESS_TERMS
 from lbsurv.inference.likelihood_ratio import LRTest, chi_square_test
 from lbsurv.inference.prediction import Estimand, ratio
 from lbsurv.inference.quantities import Request

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 from lbsurv.arguments import one_per_row, read_numbers, read_positive, read_times
-from lbsurv.design.columns import refuse
 from lbsurv.errors import InputError, check_count, check_fraction
 from lbsurv.families.distribution import Distribution, distribution
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 
 def _beside(index: pd.Index, name: str, given: Any, default: float) -> Array:

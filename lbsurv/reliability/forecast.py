@@ -12,7 +12,6 @@ import pandas as pd
 from scipy import special
 
 from lbsurv.arguments import flat_points, read_times
-from lbsurv.design.columns import refuse
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, outcomes_in, weights_in
 from lbsurv.errors import DataWarning, InputError, advice, listed, warn
@@ -22,6 +21,7 @@ from lbsurv.inference.prediction import Estimand
 from lbsurv.inference.quantities import CDF_SCALE, Request, Scale, working_values
 from lbsurv.inference.rows import Conditions, Rows
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 
 _LEVELS = special.ndtri((np.arange(200) + 0.5) / 200)

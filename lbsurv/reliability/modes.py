@@ -15,6 +15,7 @@ from lbsurv.inference.row_laws import RowLaws
 from lbsurv.inference.rows import alike_rows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 
 _STEPS, _ROWS_AT_ONCE = 400, 500
@@ -31,7 +32,7 @@ def read_causes(design: Design, given: pd.Series, name: str) -> dict[Any, Array]
     labels = columns.as_labels(columns.normalise(given, name), name)
     columns.check_labels_differ(labels, name, ignore_case=True)
     remedy = f"Give every failure a cause, if only 'other'; or write Surv(time, {name}.notna())."
-    columns.refuse(
+    refuse(
         given.index,
         data.event & labels.isna().to_numpy(),
         f"The cause {name!r} is missing for a failure",
@@ -41,7 +42,7 @@ def read_causes(design: Design, given: pd.Series, name: str) -> dict[Any, Array]
     causes = {label: rows for label, rows in causes.items() if (rows & data.event).any()}
     for label, rows in causes.items():
         what = f"The cause {name!r} is {label!r} for a unit that did not fail"
-        columns.refuse(given.index, rows & data.right, what, "Clear it, or correct the event.")
+        refuse(given.index, rows & data.right, what, "Clear it, or correct the event.")
     return {
         int(c) if isinstance(c, float) and c.is_integer() else c: rows for c, rows in causes.items()
     }

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.arguments import read_numbers
-from lbsurv.design.algebra import factors_of
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.encoder import term_name
-from lbsurv.design.expressions import Expression
 from lbsurv.errors import InputError, warn
 from lbsurv.families.wrappers import CURE, NORMAL
+from lbsurv.formula.expressions import Expression
+from lbsurv.formula.operators import factors_of
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.model.reported import Reported

@@ -8,12 +8,12 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from lbsurv.design.budget import NeedsTrust, limited_by
-from lbsurv.design.scope import callers_variables
 from lbsurv.errors import InputError, pass_on_interruption, shortened
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.files import write_whole
+from lbsurv.formula.budget import NeedsTrust, limited_by
+from lbsurv.formula.scope import callers_variables
 from lbsurv.storage.averages import read_average, write_average
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
 from lbsurv.verdict.averaged import AveragedFit

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from lbsurv.arguments import read_positive
-from lbsurv.design import budget, columns
+from lbsurv.design import columns
 from lbsurv.design.build import design_of
 from lbsurv.design.design import Design, Specification
-from lbsurv.design.restricted import check_grammar
-from lbsurv.design.scope import Scope, column_for
-from lbsurv.design.stresses import STRESS_TERMS
-from lbsurv.design.transforms import KNOWN_NAMES
 from lbsurv.errors import InputError, advice, check_choice, listed, warn
 from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.splines import MOST_KNOTS, family_of, spline
 from lbsurv.families.wrappers import CURE, MIXTURE
+from lbsurv.formula import budget
+from lbsurv.formula.grammar import check_grammar
+from lbsurv.formula.scope import Scope, column_for
+from lbsurv.formula.stresses import STRESS_TERMS
+from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.options import build_problem, check_cov_type

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_hashable
 
-from lbsurv.design import budget
 from lbsurv.errors import InputError, check_choice
+from lbsurv.formula import budget
 from lbsurv.numerics.autodiff import Array
 
 # A zone's name may be a path to some libraries; only plain names are looked up.

@@ -13,7 +13,7 @@ import pytest
 from helpers import simulate
 
 import lbsurv
-from lbsurv.design.terms import Terms
+from lbsurv.formula.terms import Terms
 
 FRAME = simulate(n=90).assign(age=np.random.default_rng(1).integers(30, 80, 90))
 HOLE = np.arange(90) < 9

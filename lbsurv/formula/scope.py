@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from lbsurv.design import budget
-from lbsurv.design.expressions import Expression, Reference, python_name
-from lbsurv.design.snapshots import snapshot
-from lbsurv.design.transforms import KNOWN_NAMES, RESERVED
 from lbsurv.errors import InputError, advice, outside_caller, unknown
+from lbsurv.formula import budget
+from lbsurv.formula.expressions import Expression, Reference, python_name
+from lbsurv.formula.snapshots import snapshot
+from lbsurv.formula.transforms import KNOWN_NAMES, RESERVED
 
 _TYPES = ("float", "int", "str", "bool", "object", "len")
 # `from math import log` or `from pylab import *` is no wish to replace the transform of that name.

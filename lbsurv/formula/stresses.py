@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import constants
 
-from lbsurv.design.columns import refuse
 from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
 
 BOLTZMANN = constants.value("Boltzmann constant in eV/K")
 

@@ -11,11 +11,11 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 from pandas.api.types import is_numeric_dtype
 
-from lbsurv.design import budget
-from lbsurv.design.columns import is_missing, refuse
-from lbsurv.design.limits import MOST_SPLINE_DEGREE, check_design_size
-from lbsurv.design.stresses import STRESS_TERMS
 from lbsurv.errors import InputError, listed
+from lbsurv.formula import budget
+from lbsurv.formula.limits import MOST_SPLINE_DEGREE, check_design_size
+from lbsurv.formula.stresses import STRESS_TERMS
+from lbsurv.row_errors import refuse
 
 State = dict[str, Any]
 
@@ -125,7 +125,8 @@ def _binned(function: Any, state: State, x: Any, *args: Any, **options: Any) -> 
 
 def _check_levels(values: Any, levels: Any, index: pd.Index) -> None:
     column = pd.Series(np.asarray(values, object), index)
-    stray = ~(column.isin(list(levels)).to_numpy() | is_missing(column))
+    others = column[~column.isin(list(levels))].dropna().unique()
+    stray = column.isin([v for v in others if not isinstance(v, str) or v.strip()]).to_numpy()
     what = f"C() meets the unseen category {listed(map(repr, column[stray].unique()))}"
     refuse(index, stray, what, f"Its levels= are {listed(map(repr, levels))}.")
 

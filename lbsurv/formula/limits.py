@@ -1,7 +1,7 @@
 """How large a formula and its design may be. Each limit is checked before the work is done."""
 
-from lbsurv.design import budget
 from lbsurv.errors import InputError, advice
+from lbsurv.formula import budget
 
 MOST_CHARACTERS = 100_000
 # Of brackets, and of the operations nested in one expression.

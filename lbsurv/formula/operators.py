@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from lbsurv.design import budget
-from lbsurv.design.expressions import Expression
-from lbsurv.design.limits import MOST_DEPTH, MOST_EXPANSION_STEPS, MOST_TERMS, too_deep
-from lbsurv.design.tokens import Token, tokens_of, unreadable
 from lbsurv.errors import InputError, shortened
+from lbsurv.formula import budget
+from lbsurv.formula.expressions import Expression
+from lbsurv.formula.limits import MOST_DEPTH, MOST_EXPANSION_STEPS, MOST_TERMS, too_deep
+from lbsurv.formula.tokens import Token, tokens_of, unreadable
 
 # A term is a product of expressions and of numbers, which are kept as they were written.
 Term = tuple[Expression | str, ...]

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design import budget
-from lbsurv.design.budget import runs_code
-from lbsurv.design.expressions import Expression, is_module_member
-from lbsurv.design.limits import MOST_CELLS, MOST_COLUMNS
-from lbsurv.design.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES, MODULES
+from lbsurv.formula import budget
+from lbsurv.formula.budget import runs_code
+from lbsurv.formula.expressions import Expression, is_module_member
+from lbsurv.formula.limits import MOST_CELLS, MOST_COLUMNS
+from lbsurv.formula.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES, MODULES
 
 _MEMBERS = {
     "np": ELEMENTWISE_NUMPY | {"where", "isnan", "inf", "nan", "pi"},

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from lbsurv.caching import cached_property
-from lbsurv.design.algebra import Ambiguity, Term, expand, factors_of
-from lbsurv.design.expressions import Expression
-from lbsurv.design.limits import check_design_size
-from lbsurv.design.scope import Scope
 from lbsurv.errors import InputError, shortened
+from lbsurv.formula.expressions import Expression
+from lbsurv.formula.limits import check_design_size
+from lbsurv.formula.operators import Ambiguity, Term, expand, factors_of
+from lbsurv.formula.scope import Scope
 
 
 def is_offset(term: Term) -> bool:

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from lbsurv.design.limits import MOST_DEPTH, check_length, too_deep
 from lbsurv.errors import InputError, shortened
+from lbsurv.formula.limits import MOST_DEPTH, check_length, too_deep
 
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _STRUCTURE = re.compile(QUOTED + r"""|[][(){}~`'"]""", re.DOTALL)

@@ -9,11 +9,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from lbsurv.caching import cached_property
-from lbsurv.design import budget
-from lbsurv.design.limits import MOST_DEPTH, MOST_NAMES, too_deep
-from lbsurv.design.tokens import QUOTED, is_in_name
-from lbsurv.design.transforms import KNOWN_NAMES, MODULES
 from lbsurv.errors import InputError, shortened
+from lbsurv.formula import budget
+from lbsurv.formula.limits import MOST_DEPTH, MOST_NAMES, too_deep
+from lbsurv.formula.tokens import QUOTED, is_in_name
+from lbsurv.formula.transforms import KNOWN_NAMES, MODULES
 
 # What `Reference.within` holds besides the names of calls.
 COMPARISON, CONDITION, BLANK_TEST = "(comparison)", "(condition)", "(blank test)"

@@ -1,0 +1,1 @@
+"""The language of formulas: tokens, operators, expressions, names and transforms."""
