@@ -11,7 +11,8 @@ from helpers import ROOT
 LAYERS = (
     "caching errors files kernel numerics row_errors arguments parallel plots datasets families "
     "formula design model "
-    "search verdict inference diagnostics storage selection reliability results fitting comparing "
+    "search verdict simulation inference prediction "
+    "diagnostics storage selection reliability results fitting comparing "
     "competing studies sklearn"
 )
 MODULES = {

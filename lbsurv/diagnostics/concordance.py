@@ -6,10 +6,10 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.groups import risk_order
 from lbsurv.errors import InputError
-from lbsurv.inference.quantities import Request, working_values
-from lbsurv.inference.row_laws import RowLaws
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.quantities import Request, working_values
+from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.verdict.fit import Fit
 
 

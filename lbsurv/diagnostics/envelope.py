@@ -16,12 +16,12 @@ from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances, excess_failur
 from lbsurv.diagnostics.residuals import check_kind, residuals
 from lbsurv.errors import check_count, check_fraction
 from lbsurv.inference.bootstrap import report_failures
-from lbsurv.inference.sample import Sample
-from lbsurv.inference.simulation import Simulator, samples_per_piece
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import FOR_RESIDUALS, Refits
+from lbsurv.simulation.sample import Sample
+from lbsurv.simulation.simulator import Simulator, samples_per_piece
 from lbsurv.verdict.fit import Fit
 
 # Counted units get a row of the table each, up to this many or to the number of the data's rows.

@@ -8,9 +8,9 @@ import pandas as pd
 
 from lbsurv.arguments import read_positive
 from lbsurv.diagnostics.groups import time_grid
-from lbsurv.inference.populations import standardised
-from lbsurv.inference.rows import Conditions
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.populations import standardised
+from lbsurv.prediction.rows import Conditions
 from lbsurv.verdict.fit import Fit
 
 _USUAL_REACH = 3.0

@@ -12,14 +12,14 @@ from lbsurv.diagnostics.nonparametric import require_times
 from lbsurv.diagnostics.residuals import cumulative_hazards
 from lbsurv.errors import check_count
 from lbsurv.inference.bootstrap import report_failures
-from lbsurv.inference.sample import Sample
-from lbsurv.inference.simulation import Simulator, samples_per_piece
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.logspace import log1mexp_exp
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refitter
+from lbsurv.simulation.sample import Sample
+from lbsurv.simulation.simulator import Simulator, samples_per_piece
 from lbsurv.verdict.fit import Fit, information_criteria
 
 STATISTICS = ("ks", "cvm", "ad")

@@ -6,13 +6,13 @@ import pandas as pd
 from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, unknown
-from lbsurv.inference.quantities import Request, working_values
-from lbsurv.inference.row_laws import RowLaws
-from lbsurv.inference.rows import alike_rows
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.quantiles import quantiles
+from lbsurv.prediction.quantities import Request, working_values
+from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.verdict.fit import Fit
 
 _MOST_GROUPS = 6

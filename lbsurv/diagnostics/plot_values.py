@@ -15,10 +15,10 @@ from lbsurv.diagnostics.nonparametric import (
     require_whole_law,
 )
 from lbsurv.diagnostics.residuals import cumulative_hazards
-from lbsurv.inference.prediction import fitted_distribution
-from lbsurv.inference.sample import Sample
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.prediction.estimands import fitted_distribution
+from lbsurv.simulation.sample import Sample
 from lbsurv.verdict.fit import Fit
 
 _MOST_POINTS_SMOOTHED = 20_000

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import special
 
 from lbsurv.errors import InputError, check_choice
-from lbsurv.inference.sample import Sample
 from lbsurv.model.mixture import MixtureFamily
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.simulation.sample import Sample
 from lbsurv.verdict.fit import Fit
 
 KINDS = ("martingale", "deviance", "cox_snell", "quantile", "standardized")

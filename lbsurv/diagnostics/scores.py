@@ -10,12 +10,12 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.outcomes import counted_rows, outcomes_in
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import DataWarning, InputError, warn
-from lbsurv.inference.row_laws import RowLaws
-from lbsurv.inference.rows import has_negative_hazard
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.row_errors import refuse, rows_text
+from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
 
 SCORES = ["log_score", "brier", "concordance"]

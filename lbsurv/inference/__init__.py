@@ -1,1 +1,1 @@
-"""Covariance, intervals, tests, predictions and simulation, as functions of a Fit."""
+"""About parameters: covariance, intervals, profiles, the bootstrap and tests."""

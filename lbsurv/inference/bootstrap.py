@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from lbsurv.errors import InputError, check_choice, check_count, warn
-from lbsurv.inference.simulation import Simulator, samples_per_piece
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refits, Refitter
+from lbsurv.simulation.simulator import Simulator, samples_per_piece
 from lbsurv.verdict.fit import Fit
 
 

@@ -7,9 +7,9 @@ from lbsurv.errors import InputError, advice, check_choice, check_count
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
-from lbsurv.inference.rows import has_negative_hazard
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.estimate import INTERIOR
+from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
 
 _MOST_ROUNDS = 20

@@ -9,9 +9,9 @@ from scipy import stats
 from lbsurv.errors import InputError, check_count
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.inference.nesting import is_nested, null_is_on_boundary, on_episodes_of
-from lbsurv.inference.simulation import Simulator
 from lbsurv.model.problem import Problem
 from lbsurv.parallel import run_seeded
+from lbsurv.simulation.simulator import Simulator
 from lbsurv.verdict.choice import find_maximum
 from lbsurv.verdict.estimate import FAILED, INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit

@@ -14,11 +14,11 @@ from lbsurv.design.design import Design
 from lbsurv.errors import InputError, advice, check_fraction, listed, unknown
 from lbsurv.formula.stresses import STRESS_TERMS
 from lbsurv.inference.likelihood_ratio import LRTest, chi_square_test
-from lbsurv.inference.prediction import Estimand, ratio
-from lbsurv.inference.quantities import Request
-from lbsurv.inference.rows import alike_rows
 from lbsurv.inference.time_varying import slope_test
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.distinct import alike_rows
+from lbsurv.prediction.estimands import Estimand, ratio
+from lbsurv.prediction.quantities import Request
 from lbsurv.verdict.fit import Fit
 
 _MOST_CELLS, _FEWEST_FAILURES = 30, 2

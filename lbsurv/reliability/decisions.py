@@ -13,8 +13,8 @@ from lbsurv.errors import InputError, check_choice, check_count, check_fraction,
 from lbsurv.families.distribution import Distribution
 from lbsurv.inference.bootstrap import percentiles
 from lbsurv.inference.draws import theta_draws
-from lbsurv.inference.prediction import fitted_distribution
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.estimands import fitted_distribution
 from lbsurv.verdict.fit import Fit
 
 # A gain smaller than this share is rounding error.

@@ -15,12 +15,12 @@ from lbsurv.arguments import flat_points, read_times
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, outcomes_in, weights_in
 from lbsurv.errors import DataWarning, InputError, advice, listed, warn
-from lbsurv.inference.bands import Estimates
-from lbsurv.inference.paths import column_or_values
-from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.quantities import CDF_SCALE, Request, Scale, working_values
-from lbsurv.inference.rows import Conditions, Rows
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.bands import Estimates
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.paths import column_or_values
+from lbsurv.prediction.quantities import CDF_SCALE, Request, Scale, working_values
+from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 

@@ -10,11 +10,11 @@ from lbsurv.design import columns
 from lbsurv.design.design import Design
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
-from lbsurv.inference.quantities import Request, working_values
-from lbsurv.inference.row_laws import RowLaws
-from lbsurv.inference.rows import alike_rows
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.prediction.quantities import Request, working_values
+from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
-from lbsurv.inference.populations import standardised
-from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.quantities import Request, working_values
-from lbsurv.inference.row_laws import RowLaws
-from lbsurv.inference.rows import Conditions
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.populations import standardised
+from lbsurv.prediction.quantities import Request, working_values
+from lbsurv.prediction.row_laws import RowLaws
+from lbsurv.prediction.rows import Conditions
 from lbsurv.verdict.fit import Fit
 
 B10 = 0.1

@@ -12,10 +12,10 @@ from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
 from lbsurv.errors import InputError, check_count
-from lbsurv.inference.bands import Estimates, Method, averaged_bands, check_method
-from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.shared_effects import average_hazard_ratios
-from lbsurv.inference.tail_areas import heavy_members
+from lbsurv.prediction.bands import Estimates, Method, averaged_bands, check_method
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.shared_effects import average_hazard_ratios
+from lbsurv.prediction.tail_areas import heavy_members
 from lbsurv.results.checking import Checking
 from lbsurv.results.engineering import Engineering
 from lbsurv.results.fitted import Results

@@ -10,7 +10,7 @@ import numpy as np
 
 from lbsurv.diagnostics.groups import group_rows
 from lbsurv.errors import check_choice
-from lbsurv.inference.bands import Method
+from lbsurv.prediction.bands import Method
 from lbsurv.reliability import probability
 from lbsurv.reliability.accelerated import acceleration, stress_grid
 from lbsurv.reliability.forecast import Fleet

@@ -10,9 +10,9 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.diagnostics.envelope import EnvelopeValues
 from lbsurv.errors import InputError
 from lbsurv.families.wrappers import CURE
-from lbsurv.inference.shared_effects import effect_period
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.shared_effects import effect_period
 from lbsurv.verdict.averaged import MUCH_WEIGHT, AveragedFit, members_cautions
 from lbsurv.verdict.cautions import short_follow_up
 from lbsurv.verdict.estimate import INTERIOR, REGULAR

@@ -12,12 +12,12 @@ from statsmodels.iolib.summary import Summary
 from lbsurv import storage
 from lbsurv.diagnostics.influence import influence
 from lbsurv.errors import InputError, check_fraction, listed
-from lbsurv.inference.bands import Estimates, Method, with_bands
 from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.draws import sample_params
 from lbsurv.inference.likelihood_ratio import LRTest
-from lbsurv.inference.prediction import Estimand
 from lbsurv.inference.time_varying import effect_tests
+from lbsurv.prediction.bands import Estimates, Method, with_bands
+from lbsurv.prediction.estimands import Estimand
 from lbsurv.reliability.accelerated import common_shape
 from lbsurv.results import tables
 from lbsurv.results.checking import Checking

@@ -12,10 +12,10 @@ import pandas as pd
 from lbsurv.arguments import flat_points, read_times
 from lbsurv.diagnostics.groups import time_grid
 from lbsurv.errors import InputError, listed, unknown
-from lbsurv.inference.bands import Estimates, of_independent
-from lbsurv.inference.limits import tightened
-from lbsurv.inference.quantities import CDF_SCALE
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.bands import Estimates, of_independent
+from lbsurv.prediction.default_limits import tightened
+from lbsurv.prediction.quantities import CDF_SCALE
 from lbsurv.reliability.modes import aalen_johansen, fitted_incidence
 from lbsurv.results.prediction import Prediction
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from lbsurv.errors import warn
 from lbsurv.families.distribution import Distribution
-from lbsurv.inference import prediction
-from lbsurv.inference.bands import Estimates, Method, labelled
-from lbsurv.inference.doubts import doubt_about
-from lbsurv.inference.populations import standardised
-from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.rows import Conditions
+from lbsurv.prediction import estimands
+from lbsurv.prediction.bands import Estimates, Method, labelled
+from lbsurv.prediction.doubts import doubt_about
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.populations import standardised
+from lbsurv.prediction.rows import Conditions
 from lbsurv.results.prediction import Prediction
 from lbsurv.results.statsmodels_front import newdata_from_options
 from lbsurv.verdict.fit import Fit
@@ -41,7 +41,7 @@ class Predicting:
     def distribution(self, row: Any = None) -> Distribution:
         """The fitted distribution for one row (a dict, Series or one-row frame), or at
         covariates 0."""
-        return prediction.fitted_distribution(self._fit, row)
+        return estimands.fitted_distribution(self._fit, row)
 
     def _prediction(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Prediction:
         return Prediction(self._estimates(estimand_of, method), self._fit.design.time_name)
@@ -103,7 +103,7 @@ class Predicting:
         conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
         fit = self._fit if params is None else self._at(params)
         estimand_of = partial(
-            prediction.for_rows,
+            estimands.for_rows,
             newdata=newdata,
             which=which,
             times=times,
@@ -152,7 +152,7 @@ class Predicting:
         newdata = newdata_from_options(newdata, options)
         conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
         return self._prediction(
-            lambda fit: prediction.for_rows(fit, newdata, which, times, q, conditions),
+            lambda fit: estimands.for_rows(fit, newdata, which, times, q, conditions),
             Method(method, n_boot, seed, n_jobs),
         )
 
@@ -201,5 +201,5 @@ class Predicting:
     def hazard_ratio(self, newdata: Any, reference: Any, *, times: Any) -> Prediction:
         """The hazard of each row of `newdata` over that of `reference`, through time."""
         return self._prediction(
-            lambda fit: prediction.hazard_ratio(fit, newdata, reference, times), Method()
+            lambda fit: estimands.hazard_ratio(fit, newdata, reference, times), Method()
         )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lbsurv.inference.bands import Estimates
+from lbsurv.prediction.bands import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

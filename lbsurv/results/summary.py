@@ -9,8 +9,8 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.catalogue import entry_of
 from lbsurv.families.wrappers import CURE, MIXTURE, NORMAL
-from lbsurv.inference.shared_effects import effect_period
 from lbsurv.model.pseudo_rows import AT_MEANS
+from lbsurv.prediction.shared_effects import effect_period
 from lbsurv.results.summary_formats import FitSummary, Table, number
 from lbsurv.results.tables import ratio_columns, time_varying_columns
 from lbsurv.verdict.averaged import SOME_WEIGHT, AveragedFit, members_cautions

@@ -7,7 +7,7 @@ from helpers import fit
 from scipy import stats
 
 import lbsurv
-from lbsurv.inference.simulation import Simulator
+from lbsurv.simulation.simulator import Simulator
 
 INTERVAL = "Surv(lo, hi, type='interval2') ~ batch"
 

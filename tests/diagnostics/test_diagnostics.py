@@ -9,8 +9,8 @@ from scipy import integrate, stats
 import lbsurv
 from lbsurv.diagnostics.goodness import _anderson_darling_tail
 from lbsurv.diagnostics.nonparametric import kaplan_meier, scaled_ttt, turnbull
-from lbsurv.inference.simulation import Simulator
 from lbsurv.search.refits import Refitter
+from lbsurv.simulation.simulator import Simulator
 
 FRAME = simulate(n=165).eval("entry = 1.5 * (x > 0)").query("time > entry")
 INTERVAL = "Surv(lower, upper, type='interval2')"

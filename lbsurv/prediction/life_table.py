@@ -11,8 +11,8 @@ from lbsurv.arguments import read_numbers, read_positive
 from lbsurv.design.columns import kind_of
 from lbsurv.design.frames import as_frame, column_of
 from lbsurv.errors import DataWarning, InputError, listed, warn
-from lbsurv.inference.paths import column_or_values
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.paths import column_or_values
 from lbsurv.row_errors import refuse
 
 _FORM = (

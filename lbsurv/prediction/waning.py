@@ -8,8 +8,8 @@ from scipy import special
 from lbsurv.arguments import read_times
 from lbsurv.errors import InputError
 from lbsurv.families.law import Law
-from lbsurv.inference.row_laws import RowLaws
 from lbsurv.numerics.autodiff import Array, Value, chain, value_of
+from lbsurv.prediction.row_laws import RowLaws
 
 _NODES, _WEIGHTS = special.roots_sh_legendre(24)
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import DataWarning, InputError, advice, warn
-from lbsurv.inference.life_table import LifeTable
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.life_table import LifeTable
 from lbsurv.row_errors import refuse
 
 # No age, and no follow-up, is so many times the table's oldest age; unless that is no old age.

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.quantities import LOG_SCALE, Request, working_values
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.quantities import LOG_SCALE, Request, working_values
 from lbsurv.verdict.averaged import MUCH_WEIGHT, AveragedFit, shared_doubt
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR
 from lbsurv.verdict.fit import Fit

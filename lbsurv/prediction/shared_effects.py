@@ -9,10 +9,10 @@ import pandas as pd
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.errors import check_fraction
 from lbsurv.inference.covariance import Covariance, normal_quantile
-from lbsurv.inference.quantities import Request, working_values
-from lbsurv.inference.row_laws import RowLaws
-from lbsurv.inference.tail_areas import heavy_members, mixture_ends, share_above
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.quantities import Request, working_values
+from lbsurv.prediction.row_laws import RowLaws
+from lbsurv.prediction.tail_areas import heavy_members, mixture_ends, share_above
 from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from lbsurv.errors import InputError
 from lbsurv.inference.covariance import Covariance, normal_quantile
-from lbsurv.inference.prediction import Estimand
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import maximise
+from lbsurv.prediction.estimands import Estimand
 
 _MOST_VALUES = 400
 _STEP, _POWER, _ROUNDS = 1e-6, 3, 5

@@ -15,10 +15,11 @@ from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import InputError
 from lbsurv.families.curves import Curves
 from lbsurv.families.distribution import Distribution, freeze
-from lbsurv.inference.quantities import LOG_SCALE, OF_THE_CURVE, Request, Scale
-from lbsurv.inference.rows import Conditions, Rows, has_negative_hazard
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.quantities import LOG_SCALE, OF_THE_CURVE, Request, Scale
+from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.verdict.averaged import AVERAGE, AveragedFit
+from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
 
 

@@ -13,12 +13,12 @@ from lbsurv.design.columns import as_labels
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import InputError, check_choice, unknown
-from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.quantities import SURVIVAL_SCALE, Request, Scale, working_values
-from lbsurv.inference.rows import Conditions, Rows
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quadrature import rule_for_monotone
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.quantities import SURVIVAL_SCALE, Request, Scale, working_values
+from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from lbsurv.families.compose import competing
 from lbsurv.families.law import Law
-from lbsurv.inference.life_table import LifeTable
-from lbsurv.inference.row_laws import RowLaws
 from lbsurv.numerics.autodiff import Array, Value, chain, value_of
+from lbsurv.prediction.life_table import LifeTable
+from lbsurv.prediction.row_laws import RowLaws
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from lbsurv.errors import InputError, check_choice, check_fraction
 from lbsurv.inference.bootstrap import bootstrap_draws, percentiles
 from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.intervals import Intervals
-from lbsurv.inference.limits import Limits, linear_if_narrow, never_falling
-from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.prediction_profile import profile_ends
-from lbsurv.inference.quantities import Request, Scale
 from lbsurv.inference.region import added_in_squares
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.default_limits import Limits, linear_if_narrow, never_falling
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.profile_limits import profile_ends
+from lbsurv.prediction.quantities import Request, Scale
 from lbsurv.verdict.fit import Fit
 
 _METHODS = ("delta", "profile", "bootstrap")

@@ -10,17 +10,18 @@ from lbsurv.arguments import flat_points, one_per_row, read_times
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, unknown, warn
-from lbsurv.inference.expected_mortality import ExpectedMortality
-from lbsurv.inference.life_table import LifeTable
-from lbsurv.inference.life_table_units import check_units
-from lbsurv.inference.paths import Paths
-from lbsurv.inference.quantities import Request, working_values
-from lbsurv.inference.row_laws import RowLaws
-from lbsurv.inference.waning import read_period, waned
-from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.distinct import alike_rows
+from lbsurv.prediction.expected_mortality import ExpectedMortality
+from lbsurv.prediction.life_table import LifeTable
+from lbsurv.prediction.paths import Paths
+from lbsurv.prediction.quantities import Request, working_values
+from lbsurv.prediction.row_laws import RowLaws
+from lbsurv.prediction.unit_checks import check_units
+from lbsurv.prediction.waning import read_period, waned
 from lbsurv.row_errors import refuse, rows_text
 from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
 
 
@@ -47,30 +48,6 @@ def _undetermined(fit: Fit, covariates: Covariates) -> Array:
             size = np.abs(fit.problem.covariates.matrices[key]).max(0) @ np.abs(null)
             rows |= (np.abs(matrix @ null) > 1e-7 * size).any(1)
     return rows
-
-
-def has_negative_hazard(fit: Fit, covariates: Covariates) -> Array:
-    """Rows whose covariates, unlike the fitted ones, make a spline fall somewhere."""
-    if isinstance(fit, AveragedFit) and isinstance(fit.problem, MixtureProblem):
-        pairs = zip(fit.fits.values(), fit.problem.members, strict=True)
-        return np.any([has_negative_hazard(own, m.covariates(covariates)) for own, m in pairs], 0)
-    spline = fit.problem.family.spline
-    if spline is None:
-        return np.zeros(len(covariates), bool)
-    shapes = fit.problem.predictors(fit.estimate.theta, covariates)[1]
-    gammas = np.array(np.broadcast_arrays(*(shapes[key] for key in spline.names[1:])))
-    least = np.min([bounds @ gammas for bounds in spline.slope_bounds[:, 1:]], 0)
-    return np.broadcast_to(least <= 0, len(covariates))
-
-
-def alike_rows(table: Array) -> Array:
-    """A number for each distinct row, in order of appearance."""
-    group = np.zeros(len(table), int)
-    for column in table.T:
-        if group.max(initial=-1) + 1 < len(table):
-            codes, distinct = pd.factorize(column, use_na_sentinel=False)
-            group = pd.factorize(group * len(distinct) + codes)[0]
-    return group
 
 
 def _read_given(given: Any, index: pd.Index) -> Array:

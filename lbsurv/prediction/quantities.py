@@ -9,8 +9,8 @@ from scipy import special
 
 from lbsurv.arguments import flat_points, read_numbers, read_times
 from lbsurv.errors import InputError, check_choice
-from lbsurv.inference.row_laws import RowLaws
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.row_laws import RowLaws
 
 AT_TIMES = ("survival", "cdf", "pdf", "hazard", "cumhazard", "rmst")
 PER_ROW = ("median", "mean", "linear", "cure")

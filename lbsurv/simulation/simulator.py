@@ -14,11 +14,11 @@ from lbsurv.caching import cached_property
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.curves import Curves
-from lbsurv.inference.observation import INTERVALS, Observation
-from lbsurv.inference.rows import alike_rows
-from lbsurv.inference.sample import Sample, ranks_within, shared_out
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.distinct import alike_rows
+from lbsurv.simulation.observation import INTERVALS, Observation
+from lbsurv.simulation.sample import Sample, ranks_within, shared_out
 
 _ELEMENTS_PER_PIECE = 36_000
 # A sample has about this many lifetimes if the rows are few and the units many.

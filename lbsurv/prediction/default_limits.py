@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lbsurv.inference.intervals import Intervals
-from lbsurv.inference.prediction import Estimand
-from lbsurv.inference.quantities import QUANTILES
-from lbsurv.inference.tail_areas import mixture_ends
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.roots import root_between
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.quantities import QUANTILES
+from lbsurv.prediction.tail_areas import mixture_ends
 from lbsurv.verdict.estimate import FAILED
 from lbsurv.verdict.fit import Fit
 

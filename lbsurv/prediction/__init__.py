@@ -1,0 +1,1 @@
+"""What a fit says about rows: their laws, quantities and bands."""

@@ -1,0 +1,1 @@
+"""Drawing lifetimes from a fit, and observing them as the data were observed."""
