@@ -15,9 +15,9 @@ from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.comparison import Comparison
 from lbsurv.search.shrinking import read_strength
-from lbsurv.selection.averaging import fit_average, usual_members, without_repeats
 from lbsurv.selection.candidates import Candidate, all_formulas, fixed_in_all
 from lbsurv.selection.cross_validation import cross_validate
+from lbsurv.selection.members import fit_average, usual_members, without_repeats
 from lbsurv.selection.ranking import LIFELINES, by_scores, rank
 
 _DEFAULT_FAMILIES = (

@@ -11,8 +11,8 @@ from lbsurv.errors import InputError, listed, unknown
 from lbsurv.fitting import design_for, fit
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.options import as_mapping
-from lbsurv.reliability.modes import read_causes
-from lbsurv.results.modes import FailureModes
+from lbsurv.results.failure_modes import FailureModes
+from lbsurv.states.causes import read_causes
 
 _COLUMNS = ("weights", "entry", "groups", "id")
 

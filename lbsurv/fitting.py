@@ -30,7 +30,7 @@ from lbsurv.model.variants import Variant
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.search.shrinking import read_strength
-from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.mixed_fit import AveragedFit
 from lbsurv.verdict.run import announce, run_fit
 
 

@@ -12,7 +12,8 @@ LAYERS = (
     "caching errors files kernel numerics row_errors arguments parallel plots datasets families "
     "formula design model "
     "search verdict simulation inference prediction "
-    "diagnostics storage selection reliability results fitting comparing "
+    "diagnostics storage selection states reliability reporting "
+    "results fitting comparing "
     "competing studies sklearn"
 )
 MODULES = {
@@ -44,7 +45,10 @@ def test_imports_run_towards_numerics():
         for other in imported if module != "lbsurv" else ():
             own, theirs = module.split(".")[1], other.split(".")[1]
             assert order.index(theirs) <= order.index(own), (module, other)
-            assert theirs != "plots" or own in ("plots", "results", "families"), (module, other)
+            assert theirs != "plots" or own in ("plots", "reporting", "results", "families"), (
+                module,
+                other,
+            )
 
 
 def test_importing_the_package_loads_no_heavy_or_optional_library():

@@ -6,9 +6,9 @@ import numpy as np
 
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import LOG_SCALE, Request, working_values
-from lbsurv.verdict.averaged import MUCH_WEIGHT, AveragedFit, shared_doubt
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, shared_doubt
 
 # Maxima this close in log-likelihood are plausible. They disagree if a probability differs by the
 # second number, or a time or rate by the third as a factor.

@@ -18,9 +18,9 @@ from lbsurv.families.distribution import Distribution, freeze
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.quantities import LOG_SCALE, OF_THE_CURVE, Request, Scale
 from lbsurv.prediction.rows import Conditions, Rows
-from lbsurv.verdict.averaged import AVERAGE, AveragedFit
 from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AVERAGE, AveragedFit
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.unit_checks import check_units
 from lbsurv.prediction.waning import read_period, waned
 from lbsurv.row_errors import refuse, rows_text
-from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 
 @dataclass(frozen=True)

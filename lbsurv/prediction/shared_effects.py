@@ -13,8 +13,8 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.tail_areas import heavy_members, mixture_ends, share_above
-from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 _SHARE_OF_EVENTS = 0.9
 

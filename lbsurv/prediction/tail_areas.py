@@ -10,7 +10,7 @@ from scipy import special
 from lbsurv.inference.covariance import normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.roots import root_between
-from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 # A member lighter than this cannot move a limit by much, and is not worth its evaluations.
 _LEAST_WEIGHT = 1e-3

@@ -1,4 +1,4 @@
-"""The classes that users hold, with their summaries and tables. They tie values to plots."""
+"""The classes that users hold. Files named for methods are mixins that they share."""
 
 from lbsurv.results.fitted import Results
 

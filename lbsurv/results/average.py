@@ -16,19 +16,19 @@ from lbsurv.prediction.bands import Estimates, Method, averaged_bands, check_met
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.shared_effects import average_hazard_ratios
 from lbsurv.prediction.tail_areas import heavy_members
-from lbsurv.results.checking import Checking
-from lbsurv.results.engineering import Engineering
+from lbsurv.reporting.summary import summarise_average
+from lbsurv.results.diagnostic_methods import DiagnosticMethods
 from lbsurv.results.fitted import Results
-from lbsurv.results.plotting import Plotting
-from lbsurv.results.reporting import Reporting
-from lbsurv.results.summary import summarise_average
-from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.results.plot_methods import PlotMethods
+from lbsurv.results.reliability_methods import ReliabilityMethods
+from lbsurv.results.report_method import ReportMethod
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 _MEMBER = "(member)"
 
 
-class Average(Engineering, Checking, Plotting, Reporting):
+class Average(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod):
     """What `average` returns: a mixture of fits that predicts, and is checked, as one fit is."""
 
     _fit: AveragedFit

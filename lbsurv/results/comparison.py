@@ -11,13 +11,13 @@ import pandas as pd
 from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.scores import SCORES
 from lbsurv.errors import InputError
-from lbsurv.results.calls import call_text, model_options
-from lbsurv.results.engineering import plot_fits_on_paper
-from lbsurv.selection.averaging import averaged
+from lbsurv.reporting.calls import call_text, model_options
+from lbsurv.results.reliability_methods import plot_fits_on_paper
+from lbsurv.selection.members import averaged
 from lbsurv.selection.ranking import LIFELINES, Ranking
-from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.estimate import FAILED
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +88,7 @@ class Comparison:
         self, horizon: Any = None, newdata: Any = None, *, ax: Axes | None = None
     ) -> Axes:
         """Every fit's survival past the end of follow-up, with its restricted mean."""
-        from lbsurv.results.figures import plot_extrapolation
+        from lbsurv.reporting.figures import plot_extrapolation
 
         return plot_extrapolation(self._usable(), horizon, newdata, ax)
 
@@ -96,7 +96,7 @@ class Comparison:
         self, path: str | os.PathLike[str], *, title: str | None = None, n_sim: int = 99
     ) -> None:
         """Write the ranking, and the report of the first fit in it, as one HTML file."""
-        from lbsurv.results.report import ranking_section, write_report
+        from lbsurv.reporting.html_page import ranking_section, write_report
 
         best = next(iter(self._usable()))
         text = (
@@ -116,13 +116,13 @@ class Comparison:
 
     def plot(self) -> Figure:
         """The ranking, and the survival and hazard of the best four fits and of lifelines'."""
-        from lbsurv.results.figures import plot_comparison
+        from lbsurv.reporting.figures import plot_comparison
 
         return plot_comparison(self.table, self._best())
 
     def plot_density(self, ax: Axes | None = None) -> Axes:
         """A histogram of the times with the densities of the same fits."""
-        from lbsurv.results.figures import plot_density
+        from lbsurv.reporting.figures import plot_density
 
         if not self._best():
             raise InputError(

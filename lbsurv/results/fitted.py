@@ -19,15 +19,15 @@ from lbsurv.inference.time_varying import effect_tests
 from lbsurv.prediction.bands import Estimates, Method, with_bands
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.reliability.accelerated import common_shape
-from lbsurv.results import tables
-from lbsurv.results.checking import Checking
-from lbsurv.results.checks import Influence
+from lbsurv.reporting import tables
+from lbsurv.reporting.summary import summarise
 from lbsurv.results.comparison import Comparison
-from lbsurv.results.engineering import Engineering
-from lbsurv.results.plotting import Plotting
-from lbsurv.results.reporting import Reporting
+from lbsurv.results.diagnostic_methods import DiagnosticMethods
+from lbsurv.results.diagnostics import Influence
+from lbsurv.results.plot_methods import PlotMethods
+from lbsurv.results.reliability_methods import ReliabilityMethods
+from lbsurv.results.report_method import ReportMethod
 from lbsurv.results.statsmodels_front import StatsmodelsFront
-from lbsurv.results.summary import summarise
 from lbsurv.selection.ranking import beside_lifelines
 from lbsurv.verdict.fit import Fit
 
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Results(Engineering, Checking, Plotting, Reporting, StatsmodelsFront):
+class Results(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod, StatsmodelsFront):
     """What `fit`, `fit_distribution` and `load` return."""
 
     def __repr__(self) -> str:

@@ -14,10 +14,10 @@ from lbsurv.families.family import Family
 from lbsurv.files import write_whole
 from lbsurv.formula.budget import NeedsTrust, limited_by
 from lbsurv.formula.scope import callers_variables
-from lbsurv.storage.averages import read_average, write_average
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
-from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.storage.several_fits import read_average, write_average
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 FORMAT, VERSION = "lbsurv-fit", 3
 _SECTIONS = ("model", "data", "estimate")

@@ -5,8 +5,8 @@ import numpy as np
 from lbsurv.design.covariates import Covariates
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 
 def has_negative_hazard(fit: Fit, covariates: Covariates) -> Array:

@@ -13,10 +13,10 @@ from lbsurv.families.wrappers import CURE
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.shared_effects import effect_period
-from lbsurv.verdict.averaged import MUCH_WEIGHT, AveragedFit, members_cautions
 from lbsurv.verdict.cautions import short_follow_up
 from lbsurv.verdict.estimate import INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, members_cautions
 
 _MOST_EFFECTS, _LEVEL, _EVENTS_PER_PARAMETER, _MANY_DROPPED = 6, 0.05, 5, 0.1
 _MEANINGS = {

@@ -18,9 +18,9 @@ from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
 from lbsurv.parallel import run_all
 from lbsurv.search.shrinking import has_group_without_events
 from lbsurv.selection.candidates import Candidate
-from lbsurv.verdict.averaged import MUCH_WEIGHT, AveragedFit, members_cautions
 from lbsurv.verdict.estimate import REGULAR
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, members_cautions
 
 # Akaike's weights have 2 here, which bets nearly everything on the best AIC.
 _AIC_SCALE = 10.0

@@ -16,8 +16,8 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, of_independent
 from lbsurv.prediction.default_limits import tightened
 from lbsurv.prediction.quantities import CDF_SCALE
-from lbsurv.reliability.modes import aalen_johansen, fitted_incidence
 from lbsurv.results.prediction import Prediction
+from lbsurv.states.causes import aalen_johansen, fitted_incidence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from lbsurv.errors import InputError
 from lbsurv.families.family import Family
 from lbsurv.storage.document import read_design, read_fit, read_variant, write_design, write_fit
 from lbsurv.storage.values import checked
-from lbsurv.verdict.averaged import AveragedFit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 
 def write_average(fit: AveragedFit) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from lbsurv.families.catalogue import entry_of
 from lbsurv.families.wrappers import CURE, MIXTURE, NORMAL
 from lbsurv.model.pseudo_rows import AT_MEANS
 from lbsurv.prediction.shared_effects import effect_period
-from lbsurv.results.summary_formats import FitSummary, Table, number
-from lbsurv.results.tables import ratio_columns, time_varying_columns
-from lbsurv.verdict.averaged import SOME_WEIGHT, AveragedFit, members_cautions
+from lbsurv.reporting.formats import FitSummary, Table, number
+from lbsurv.reporting.tables import ratio_columns, time_varying_columns
 from lbsurv.verdict.fit import Fit, information_criteria
+from lbsurv.verdict.mixed_fit import SOME_WEIGHT, AveragedFit, members_cautions
 
 
 def _overview(fit: Fit, title: str | None) -> Table:

@@ -21,7 +21,7 @@ from lbsurv.results.statsmodels_front import newdata_from_options
 from lbsurv.verdict.fit import Fit
 
 
-class Predicting:
+class PredictionMethods:
     _fit: Fit
     _has_warned = False
 

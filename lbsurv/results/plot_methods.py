@@ -6,23 +6,23 @@ from typing import TYPE_CHECKING, Any
 
 from lbsurv.diagnostics.envelope import envelope
 from lbsurv.errors import check_count
-from lbsurv.results.checks import Envelope
-from lbsurv.verdict.averaged import named_fits
+from lbsurv.results.diagnostics import Envelope
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import named_fits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Plotting:
+class PlotMethods:
     _fit: Fit
 
     def plot_diagnostics(
         self, *, by: str | None = None, n_sim: int = 199, seed: int = 0, n_jobs: int | None = None
     ) -> Figure:
         """Six panels: the next five plots, and `envelope().plot()`."""
-        from lbsurv.results.figures import plot_diagnostics
+        from lbsurv.reporting.figures import plot_diagnostics
 
         check_count("n_sim", n_sim, least=2)
 
@@ -34,61 +34,61 @@ class Plotting:
 
     def plot_residuals(self, kind: str = "deviance", ax: Axes | None = None) -> Axes:
         """Residuals by row."""
-        from lbsurv.results.figures import plot_residuals
+        from lbsurv.reporting.figures import plot_residuals
 
         return plot_residuals(self._fit, kind, ax)
 
     def plot_martingale(self, ax: Axes | None = None) -> Axes:
         """Martingale residuals against the linear predictor, with a smooth."""
-        from lbsurv.results.figures import plot_martingale
+        from lbsurv.reporting.figures import plot_martingale
 
         return plot_martingale(self._fit, ax)
 
     def plot_cox_snell(self, ax: Axes | None = None) -> Axes:
         """The cumulative hazard of the Cox-Snell residuals, which should follow the diagonal."""
-        from lbsurv.results.figures import plot_cox_snell
+        from lbsurv.reporting.figures import plot_cox_snell
 
         return plot_cox_snell(self._fit, ax)
 
     def plot_survival(self, by: str | None = None, ax: Axes | None = None) -> Axes:
         """Fitted survival over Kaplan-Meier or Turnbull, in groups of the covariate `by`."""
-        from lbsurv.results.figures import plot_survival
+        from lbsurv.reporting.figures import plot_survival
 
         return plot_survival(self._fit, by, ax)
 
     def plot_hazard(self, by: str | None = None, ax: Axes | None = None) -> Axes:
         """The fitted hazard of each group as a whole, over the smoothed observed one."""
-        from lbsurv.results.figures import plot_hazard
+        from lbsurv.reporting.figures import plot_hazard
 
         return plot_hazard(self._fit, by, ax)
 
     def plot_log_cumhazard(self, by: str | None = None, ax: Axes | None = None) -> Axes:
         """Observed and fitted log cumulative hazards by group, against log time."""
-        from lbsurv.results.figures import plot_log_cumhazard
+        from lbsurv.reporting.figures import plot_log_cumhazard
 
         return plot_log_cumhazard(self._fit, by, ax)
 
     def plot_ttt(self, ax: Axes | None = None) -> Axes:
         """The data's scaled total time on test: convex then concave suggests a bathtub hazard."""
-        from lbsurv.results.figures import plot_ttt
+        from lbsurv.reporting.figures import plot_ttt
 
         return plot_ttt(self._fit, ax)
 
     def plot_density(self, ax: Axes | None = None) -> Axes:
         """A histogram of the times with the fitted density."""
-        from lbsurv.results.figures import plot_density
+        from lbsurv.reporting.figures import plot_density
 
         return plot_density({self._fit.problem.family.name: self._fit}, ax)
 
     def plot_pp(self, ax: Axes | None = None) -> Axes:
         """Fitted against empirical probabilities."""
-        from lbsurv.results.figures import plot_probabilities
+        from lbsurv.reporting.figures import plot_probabilities
 
         return plot_probabilities(self._fit, False, ax)
 
     def plot_qq(self, ax: Axes | None = None) -> Axes:
         """Observed against fitted quantiles; of Cox-Snell residuals if there are covariates."""
-        from lbsurv.results.figures import plot_probabilities
+        from lbsurv.reporting.figures import plot_probabilities
 
         return plot_probabilities(self._fit, True, ax)
 
@@ -99,7 +99,7 @@ class Plotting:
 
         The default time is the median failure's. Pass `newdata` with outcomes for an honest check.
         """
-        from lbsurv.results.figures import plot_calibration
+        from lbsurv.reporting.figures import plot_calibration
 
         return plot_calibration(self._fit, time, newdata, groups, ax)
 
@@ -107,6 +107,6 @@ class Plotting:
         self, horizon: Any = None, newdata: Any = None, *, ax: Axes | None = None
     ) -> Axes:
         """Survival past the end of follow-up, with the restricted means of `extrapolation`."""
-        from lbsurv.results.figures import plot_extrapolation
+        from lbsurv.reporting.figures import plot_extrapolation
 
         return plot_extrapolation(named_fits(self._fit), horizon, newdata, ax)

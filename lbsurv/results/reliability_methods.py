@@ -14,8 +14,8 @@ from lbsurv.prediction.bands import Method
 from lbsurv.reliability import probability
 from lbsurv.reliability.accelerated import acceleration, stress_grid
 from lbsurv.reliability.forecast import Fleet
-from lbsurv.results.predicting import Predicting
 from lbsurv.results.prediction import Prediction
+from lbsurv.results.prediction_methods import PredictionMethods
 from lbsurv.verdict.fit import Fit
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def plot_fits_on_paper(fits: Mapping[str, Fit], paper: str, ax: Axes | None) -> 
     )
 
 
-class Engineering(Predicting):
+class ReliabilityMethods(PredictionMethods):
     def forecast(
         self, horizon: Any, newdata: Any = None, *, age: Any = None, count: Any = None
     ) -> Prediction:

@@ -12,7 +12,7 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from lbsurv.results import latex
+from lbsurv.reporting import latex
 
 _WIDTH = 88
 # Keeps a notebook from typesetting what lies between two dollar signs.

@@ -12,12 +12,12 @@ from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.diagnostics.scores import score
-from lbsurv.results.checks import Envelope
-from lbsurv.verdict.averaged import named_fits
+from lbsurv.results.diagnostics import Envelope
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import named_fits
 
 
-class Checking:
+class DiagnosticMethods:
     _fit: Fit
 
     @property

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lbsurv.diagnostics import plot_values
+from lbsurv.diagnostics import points
 from lbsurv.diagnostics.calibration import calibration, smoothed_hazard
 from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.groups import average_curves, group_rows, risk_name, risk_order, time_grid
@@ -16,9 +16,9 @@ from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_la
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import InputError
 from lbsurv.plots import comparison, curves, residuals, style, validation
-from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.estimate import INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 
 def plot_residuals(fit: Fit, kind: str, ax: Axes | None) -> Axes:
@@ -30,16 +30,16 @@ def plot_martingale(fit: Fit, ax: Axes | None) -> Axes:
     values, subjects = observed_residuals(fit, "martingale"), fit.problem.by_subject
     # A subject's last covariates depend on its having lived to get them; its first do not.
     predictor = risk_order(fit)[fit.problem.is_first]
-    trend = plot_values.smooth(predictor, values, subjects.weight)
+    trend = points.smooth(predictor, values, subjects.weight)
     return residuals.plot_martingale(predictor, values, subjects.event, trend, risk_name(fit), ax)
 
 
 def plot_cox_snell(fit: Fit, ax: Axes | None) -> Axes:
-    return residuals.plot_cox_snell(*plot_values.cox_snell_curve(fit), ax)
+    return residuals.plot_cox_snell(*points.cox_snell_curve(fit), ax)
 
 
 def plot_probabilities(fit: Fit, quantiles: bool, ax: Axes | None) -> Axes:
-    return residuals.plot_points(*plot_values.probability_points(fit, quantiles), ax)
+    return residuals.plot_points(*points.probability_points(fit, quantiles), ax)
 
 
 def plot_ttt(fit: Fit, ax: Axes | None) -> Axes:
@@ -48,12 +48,12 @@ def plot_ttt(fit: Fit, ax: Axes | None) -> Axes:
 
 def plot_density(fits: Mapping[str, Fit], ax: Axes | None) -> Axes:
     time_name = next(iter(fits.values())).design.time_name
-    return curves.plot_density(*plot_values.histogram(fits), time_name, ax)
+    return curves.plot_density(*points.histogram(fits), time_name, ax)
 
 
 def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     (title, groups), data = group_rows(fit, by), fit.problem.lifetimes
-    found = {label: plot_values.survival_curves(fit, rows) for label, rows in groups.items()}
+    found = {label: points.survival_curves(fit, rows) for label, rows in groups.items()}
     steps = {label: curve for label, (curve, _, _) in found.items() if curve}
     observed = {label: (curve.times, curve.survival) for label, curve in steps.items()}
     fitted = {label: (times, survival) for label, (_, times, survival) in found.items()}
@@ -68,7 +68,7 @@ def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
 
 def plot_log_cumhazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     title, groups = group_rows(fit, by)
-    found = {label: plot_values.log_cumhazard_curves(fit, rows) for label, rows in groups.items()}
+    found = {label: points.log_cumhazard_curves(fit, rows) for label, rows in groups.items()}
     observed, fitted = ({label: pair[i] for label, pair in found.items()} for i in (0, 1))
     labels = curves.Labels(
         "Parallel steps mean proportional hazards",

@@ -3,7 +3,7 @@
 import os
 
 
-class Reporting:
+class ReportMethod:
     def report(
         self, path: str | os.PathLike[str], *, title: str | None = None, n_sim: int = 99
     ) -> None:
@@ -21,6 +21,6 @@ class Reporting:
         n_sim : int
             Samples for the simulated envelope.
         """
-        from lbsurv.results.report import write_report
+        from lbsurv.reporting.html_page import write_report
 
         write_report(path, self, title, n_sim)

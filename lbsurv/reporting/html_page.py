@@ -18,12 +18,12 @@ from lbsurv.design.missing import without_row_labels
 from lbsurv.errors import InputError, check_count
 from lbsurv.files import target_of, write_whole
 from lbsurv.plots import style
-from lbsurv.results.calls import call_of
-from lbsurv.results.findings import finding, verdict
-from lbsurv.results.summary_formats import number
+from lbsurv.reporting.calls import call_of
+from lbsurv.reporting.findings import finding, verdict
+from lbsurv.reporting.formats import number
 from lbsurv.selection.ranking import beside_lifelines
-from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 _PACKAGES = ("lbsurv", "numpy", "scipy", "pandas", "formulaic", "statsmodels", "lifelines")
 _HEADINGS = {"llf": "log-likelihood", "k": "parameters", "aic": "AIC", "log_score": "log score"}
@@ -155,7 +155,7 @@ def write_report(
         _diagnostics_section(result, envelope),
         *([] if ranking else [_lifelines_section(fit)]),
     ]
-    loader = jinja2.PackageLoader("lbsurv.results")
+    loader = jinja2.PackageLoader("lbsurv.reporting")
     engine = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     page = engine.get_template("report.html").render(
         title="Survival analysis" if title is None else title,

@@ -10,8 +10,8 @@ from lbsurv.design.frames import is_from_argument, one_value_of
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
-from lbsurv.verdict.averaged import AveragedFit
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 _COLUMNS = ("weights", "entry", "groups", "id", "background", "right_truncation")
 

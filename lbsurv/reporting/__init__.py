@@ -1,0 +1,1 @@
+"""Words, tables and figures: summaries, their formats, findings and the HTML report."""

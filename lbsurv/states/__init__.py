@@ -1,0 +1,1 @@
+"""Models with several ways to leave a state: so far, failure modes."""
