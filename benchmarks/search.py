@@ -10,8 +10,8 @@ import joblib
 import numpy as np
 from problems import MAIN_FAMILIES, search_problem
 
+from lbsurv.api.reading import design_for, read_variant
 from lbsurv.families import catalogue
-from lbsurv.fitting import design_for, read_variant
 from lbsurv.model.options import build_problem
 from lbsurv.verdict.choice import find_maximum
 from lbsurv.verdict.estimate import FAILED, REGULAR

@@ -4,12 +4,17 @@ The public interface is the names below, and what docs/api.md lists for the obje
 """
 
 from lbsurv import datasets, families, reliability
-from lbsurv.comparing import average, compare
-from lbsurv.competing import fit_modes
+from lbsurv.api.average import average
+from lbsurv.api.compare import compare
+from lbsurv.api.fit import fit
+from lbsurv.api.fit_distribution import fit_distribution
+from lbsurv.api.fit_modes import fit_modes
+from lbsurv.api.list_families import list_families
+from lbsurv.api.load import load
+from lbsurv.api.lr_test import lr_test
+from lbsurv.api.monte_carlo import monte_carlo
 from lbsurv.errors import DataWarning, FitWarning, InputError
 from lbsurv.families.distribution import distribution
-from lbsurv.fitting import fit, fit_distribution, list_families, load, lr_test
-from lbsurv.studies import monte_carlo
 
 __version__ = "0.1.0"
 

@@ -14,12 +14,12 @@ try:
 except ImportError as error:
     raise ImportError('lbsurv.sklearn needs scikit-learn: pip install "lbsurv[sklearn]"') from error
 
+from lbsurv.api.average import average
+from lbsurv.api.fit import fit
 from lbsurv.arguments import read_numbers, read_times
-from lbsurv.comparing import average
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import InputError, listed, warn
-from lbsurv.fitting import fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import orthogonalise
 from lbsurv.numerics.quantiles import quantiles

@@ -9,7 +9,7 @@ from helpers import CATALOGUE, DRUG, fit, simulate
 
 import lbsurv
 from lbsurv import families
-from lbsurv.fitting import design_for, read_variant
+from lbsurv.api.reading import design_for, read_variant
 from lbsurv.kernel import program
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.options import build_problem

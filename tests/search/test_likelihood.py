@@ -8,7 +8,8 @@ from scipy import special
 from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodModelResults
 
 import lbsurv
-from lbsurv.fitting import design_for, printed_problem
+from lbsurv.api.fit_distribution import printed_problem
+from lbsurv.api.reading import design_for
 from lbsurv.model.reported import Reported
 from lbsurv.results.statsmodels_model import LifetimeModel
 

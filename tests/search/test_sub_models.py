@@ -3,8 +3,9 @@ import pytest
 from helpers import DRUG, MAIN, dataset, fit, quiet, simulate
 
 import lbsurv
+from lbsurv.api.fit_distribution import printed_problem, sample_design
+from lbsurv.api.reading import design_for
 from lbsurv.families import Generator, Shape, beta, catalogue, exponentiated, get
-from lbsurv.fitting import design_for, printed_problem, sample_design
 from lbsurv.model.options import build_problem
 from lbsurv.search.global_search import Search
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR

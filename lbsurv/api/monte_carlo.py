@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from lbsurv.api.fit_distribution import printed_problem, sample_design
 from lbsurv.errors import InputError, check_count, check_fraction
 from lbsurv.families import catalogue
 from lbsurv.families.distribution import Distribution, distribution
 from lbsurv.families.family import Family
-from lbsurv.fitting import printed_problem, sample_design
 from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_all

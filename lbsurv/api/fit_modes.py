@@ -1,14 +1,15 @@
-"""The package's entry point for several causes of failure."""
+"""Fitting several causes of failure."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from lbsurv.comparing import average
+from lbsurv.api.average import average
+from lbsurv.api.fit import fit
+from lbsurv.api.reading import design_for
 from lbsurv.design.frames import as_frame, column_of, with_arrays_as_columns
 from lbsurv.errors import InputError, listed, unknown
-from lbsurv.fitting import design_for, fit
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.options import as_mapping
 from lbsurv.results.failure_modes import FailureModes

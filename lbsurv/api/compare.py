@@ -1,0 +1,112 @@
+"""Ranking several models on the same rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from lbsurv.api.reading import design_for, read_candidates
+from lbsurv.errors import check_count
+from lbsurv.model.options import as_mapping, check_cov_type
+from lbsurv.results import Results
+from lbsurv.results.average import Average
+from lbsurv.results.comparison import Comparison
+from lbsurv.selection.candidates import all_formulas, fixed_in_all
+from lbsurv.selection.cross_validation import cross_validate
+from lbsurv.selection.ranking import by_scores, rank
+
+_DEFAULT_FAMILIES = (
+    "weibull",
+    "lognormal",
+    "loglogistic",
+    "bpm",
+    "brmw",
+    "bemw",
+    "mofwe",
+    "biiimw",
+)
+
+
+def compare(
+    formula: str,
+    data: Any,
+    families: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    effect: str | None = None,
+    cure: str | bool | None = None,
+    cure_type: str = "mixture",
+    background: Any = None,
+    right_truncation: Any = None,
+    weights: Any = None,
+    entry: Any = None,
+    resolution: float | None = None,
+    ancillary: Mapping[str, str] | None = None,
+    shrink: bool | float = False,
+    penalty: float = 0.0,
+    cov_type: str = "nonrobust",
+    groups: Any = None,
+    id: Any = None,
+    missing: str = "drop",
+    cv: int | None = None,
+    n_boot: int = 0,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Comparison:
+    """Fit several families, and lifelines' Weibull AFT, to the same rows and rank them.
+
+    Parameters
+    ----------
+    formula, data
+        As in `fit`, like the arguments that are not listed here.
+    families : list or dict, optional
+        By default weibull, lognormal, loglogistic, bpm, brmw, bemw, mofwe and biiimw. In place of a
+        family, a dict such as {"family": "weibull", "cure": True} gives a variant with its own
+        effect, cure, cure_type, ancillary, fixed, bounds, shrink or penalty. A dict of models names
+        them.
+    cv : int, optional
+        The number of folds, by cluster, subject or counted unit. The table then has each model's
+        held-out `log_score`, `brier` and `concordance`, and is ranked by the first and not by AIC.
+    n_boot : int
+        Samples for bootstrap p-values of the goodness-of-fit statistics.
+
+    Returns
+    -------
+    Comparison
+        Statuses and failures go into its `table`, not into warnings.
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> devices = lbsurv.datasets.load("aarset")
+    >>> lbsurv.compare("Surv(time) ~ 1", devices, ["lognormal", "gompertz"], cv=5).table.index[0]
+    'gompertz'
+    """
+    shared = {"effect": effect, "cure": cure, "cure_type": cure_type, "ancillary": ancillary}
+    chosen = read_candidates(
+        _DEFAULT_FAMILIES if families is None else families,
+        shared | {"penalty": penalty, "shrink": shrink},
+    )
+    check_count("n_boot", n_boot, least=0)
+    check_count("seed", seed, least=0)
+    cov_type = check_cov_type(cov_type, groups is not None)
+    design = design_for(
+        formula,
+        data,
+        as_mapping("ancillary", ancillary) | all_formulas(chosen.values()),
+        resolution,
+        missing,
+        fixed_in_all(chosen.values()),
+        weights=weights,
+        entry=entry,
+        groups=groups,
+        id=id,
+        background=background,
+        right_truncation=right_truncation,
+    )
+    ranking = rank(
+        design, chosen, as_mapping("ancillary", ancillary), cov_type, n_boot, seed, n_jobs
+    )
+    if cv is not None:
+        ranking = by_scores(ranking, cross_validate(design, chosen, cov_type, cv, seed, n_jobs))
+    ranking = replace(ranking, options={"cv": cv, "n_boot": n_boot})
+    results = {name: Results(ranking.fits[name]) for name in chosen if name in ranking.fits}
+    return Comparison(ranking, results, Average)

@@ -1,0 +1,109 @@
+"""Fitting one survival regression."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lbsurv.api.reading import design_for, read_variant
+from lbsurv.errors import InputError
+from lbsurv.families.family import Family
+from lbsurv.families.wrappers import MIXTURE
+from lbsurv.model.options import as_mapping, build_problem, check_cov_type, linked_start
+from lbsurv.results import Results
+from lbsurv.search.shrinking import read_strength
+from lbsurv.verdict.run import announce, run_fit
+
+
+def fit(
+    formula: str,
+    data: Any,
+    family: str | Family = "bpm",
+    *,
+    effect: str | None = None,
+    cure: str | bool | None = None,
+    cure_type: str = "mixture",
+    weights: Any = None,
+    entry: Any = None,
+    right_truncation: Any = None,
+    background: Any = None,
+    resolution: float | None = None,
+    ancillary: Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    shrink: bool | float = False,
+    penalty: float = 0.0,
+    cov_type: str = "nonrobust",
+    groups: Any = None,
+    id: Any = None,
+    missing: str = "drop",
+    start: Any = None,
+    seed: int = 0,
+) -> Results:
+    """Fit a survival regression by maximum likelihood, with a global search.
+
+    Parameters
+    ----------
+    formula : str
+        Such as "Surv(time, cens) ~ drug + C(site) + offset(z)".
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns.
+    family : str or Family
+        A name from `list_families()`, or a family of your own.
+    effect : {"time", "hazard", "odds"}, optional
+        What covariates multiply. The default is time, and for a spline its own scale.
+    cure : bool or str, optional
+        True, or a right-hand side for the logit of the share that never fails.
+    cure_type : {"mixture", "nonmixture"}
+        With p for that share, S = p + (1 - p) S0, or S = p^F0.
+    weights, entry, groups, id : str or array, optional
+        Case weights; late-entry times; clusters; and the subject of each start-stop row.
+    right_truncation : str or array, optional
+        The time by which each row had to fail to be on record.
+    background : str or array, optional
+        Each row's expected hazard at exit. The model is then of the excess hazard.
+    resolution : float, optional
+        Event times were rounded to a multiple of this.
+    ancillary : dict, optional
+        A formula for other parameters, such as {"sigma": "drug"}.
+    fixed, bounds, start : dict, optional
+        Values, (lower, upper) limits, and one more start, by the names in `params`.
+    shrink : bool or float
+        Pull the fit towards a log-logistic regression, so that it rules nothing out where there
+        are few data. A number is the weight of the pull in events, and True is 8.
+    penalty : float
+        Subtract penalty / 2 times the sum of the squared log generator shapes.
+    cov_type : {"nonrobust", "robust", "cluster"}
+        The covariance. `groups` implies the last.
+    missing : {"drop", "raise"}
+        Drop incomplete rows with a warning, or refuse them.
+    seed : int
+        Scrambles the search's starts.
+
+    Returns
+    -------
+    Results
+
+    Warns
+    -----
+    FitWarning
+        Unless the result's `status` is "interior".
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> trial = lbsurv.datasets.load("breast_cancer")
+    >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull", effect="hazard")
+    >>> round(float(res.summary_frame().loc["drug", "hazard_ratio"]), 2)
+    0.67
+    """
+    cov_type = check_cov_type(cov_type, groups is not None)
+    variant, ancillary = read_variant(family, effect, cure, cure_type, ancillary)
+    if cure_type != MIXTURE and not variant.cure_type:
+        raise InputError("cure_type= needs cure=: True, or a formula for the cured share.")
+    columns = {"weights": weights, "entry": entry, "groups": groups, "id": id}
+    columns |= {"background": background, "right_truncation": right_truncation}
+    design = design_for(
+        formula, data, ancillary, resolution, missing, as_mapping("fixed", fixed), **columns
+    )
+    problem = build_problem(design, variant, fixed, bounds, penalty, cov_type)
+    start, strength = linked_start(problem, start), read_strength(shrink)
+    return Results(announce(run_fit(design, problem, cov_type, False, start, seed, strength)))

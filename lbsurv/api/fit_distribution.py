@@ -1,0 +1,138 @@
+"""Fitting a family, as its paper prints it, to one sample."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.api.reading import design_for
+from lbsurv.design.covariates import INTERCEPT
+from lbsurv.design.design import Design
+from lbsurv.design.frames import as_series, with_arrays_as_columns
+from lbsurv.errors import InputError, check_choice, unknown
+from lbsurv.families import catalogue
+from lbsurv.families.family import Family
+from lbsurv.families.parameters import SignedGrowth, Timed
+from lbsurv.inference.bootstrap import bootstrap_draws
+from lbsurv.model.least_squares import with_positions
+from lbsurv.model.options import as_mapping, build_problem
+from lbsurv.model.problem import Problem
+from lbsurv.results import Results
+from lbsurv.verdict.run import announce, run_fit
+
+
+def _in_regression_terms(
+    family: Family, fixed: Any, bounds: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Restrictions on published parameters that carry no time unit, by their regression names."""
+    keys = {p.name: key for key, p in family.shapes.items()}
+    restated: dict[str, dict[str, Any]] = {"fixed": {}, "bounds": {}}
+    for what, given in (("fixed", fixed), ("bounds", bounds)):
+        for name, value in as_mapping(what, given).items():
+            if name not in family.parameter_names:
+                raise unknown(f"parameter in {what}=", name, family.parameter_names)
+            parameter = family.parameter(name)
+            may_be_zero = family.can_vanish(parameter) or isinstance(parameter, SignedGrowth)
+            vanishes = what == "fixed" and value == 0 and may_be_zero
+            if isinstance(parameter, Timed) and not (vanishes or family.has_added_scale):
+                raise InputError(
+                    f"{name!r} carries a time unit, so {what}= cannot take it; use lbsurv.fit, "
+                    "whose parameters have none."
+                )
+            if family.shape_link(name, 1.0) < 0:
+                ends = [value] if what == "fixed" else list(value)[::-1]
+                ends = [None if end is None else np.inf if end == 0 else 1 / end for end in ends]
+                value = ends[0] if what == "fixed" else tuple(ends)
+            restated[what][keys[name]] = value
+    return restated["fixed"], restated["bounds"]
+
+
+def printed_problem(
+    design: Design, family: Family, fixed: Any = None, bounds: Any = None, penalty: float = 0.0
+) -> Problem:
+    """The problem of fitting a family as printed, with no scale that its paper lacks."""
+    if family.spline:
+        return build_problem(design, family, fixed, bounds, penalty)
+    fixed, bounds = _in_regression_terms(family, fixed, bounds)
+    held = {INTERCEPT: 0.0} if family.has_added_scale else {}
+    return build_problem(design, family.as_printed(), fixed | held, bounds, penalty)
+
+
+def sample_design(time: Any, event: Any = None, **options: Any) -> Design:
+    if isinstance(time, pd.DataFrame) and time.shape[1] == 1:
+        time = time.iloc[:, 0]
+    if np.ndim(time) != 1:
+        raise InputError("time must be a flat array of lifetimes, such as df['time'].")
+    table = pd.DataFrame({"time": as_series(time)})
+    table, names = with_arrays_as_columns(table, event=event)
+    table = table.rename(columns={names["event"]: "event"}) if event is not None else table
+    return design_for(
+        "Surv(time) ~ 1" if event is None else "Surv(time, event) ~ 1", table, **options
+    )
+
+
+def fit_distribution(
+    time: Any,
+    event: Any = None,
+    family: str | Family = "bpm",
+    method: str = "mle",
+    *,
+    weights: Any = None,
+    entry: Any = None,
+    resolution: float | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    penalty: float = 0.0,
+    n_boot: int = 199,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Results:
+    """Fit a family as printed to one sample; `params` and their covariance are the published ones.
+
+    Parameters
+    ----------
+    time, event : array
+        The times, and 1 for a failure or 0 for right censoring. By default all are failures.
+    method : {"mle", "lse"}
+        Maximum likelihood, or least squares between the cdf and the plotting positions.
+    fixed, bounds : dict, optional
+        As in `fit`, for the parameters that carry no time unit.
+    n_boot, n_jobs : int
+        The resamples that give a least-squares fit its errors, and the workers that draw them.
+    family, weights, entry, resolution, penalty, seed
+        As in `fit`.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> times = lbsurv.datasets.load("aarset")["time"]
+    >>> lbsurv.fit_distribution(times, family="weibull").params.round(2).to_dict()
+    {'shape': 0.95, 'scale': 44.91}
+    """
+    check_choice("method", method, ("mle", "lse"))
+    design = sample_design(time, event, resolution=resolution, weights=weights, entry=entry)
+    problem = printed_problem(design, catalogue.get(family), fixed, bounds, penalty)
+    # A spline's regression parameters are its published ones already.
+    published = not problem.family.spline
+    if method == "mle":
+        return Results(announce(run_fit(design, problem, published=published, seed=seed)))
+    if entry is not None or resolution is not None or penalty or not problem.counts_units:
+        raise InputError(
+            "Least squares takes no entry=, resolution=, penalty= or fractional weights; use "
+            "method='mle'."
+        )
+    found = announce(
+        run_fit(
+            design,
+            replace(problem, lifetimes=with_positions(problem.lifetimes)),
+            published=published,
+            seed=seed,
+        )
+    )
+    return Results(replace(found, draws=bootstrap_draws(found, "cases", n_boot, seed, n_jobs)))
