@@ -13,10 +13,13 @@ from lbsurv.model.pseudo_rows import AT_MEANS, PseudoRows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
 from lbsurv.search.rising import extreme_rows
+from lbsurv.verdict.estimate import INTERIOR
 from lbsurv.verdict.fit import Fit
 
 _ROUNDS, _STEPS, _SLACK = 10, 60, 0.02
 _MOST_ROWS = 40
+# A risk is faint if it would give fewer events than this among all the units.
+_FAINT_COUNT = 0.1
 # Along a separation, this many units leave no risk that a float can hold.
 _OUT_OF_SIGHT = 1e3
 
@@ -76,6 +79,19 @@ def _groups_without_events(fit: Fit, separated: Array) -> Array:
     return rows[order[np.unique(directions, axis=0, return_index=True)[1]]]
 
 
+@np.errstate(all="ignore")
+def _least_at_risk(fit: Fit, only_faint: bool) -> tuple[Array, Array]:
+    """Pairs of a row and a log time."""
+    problem, times = fit.problem, fit.problem.event_quantiles([0.05, 0.3, 0.6, 1])
+    rows = extreme_rows(problem.covariates.stacked())
+    law_at = problem.law_at(fit.estimate.theta, problem.covariates)
+    totals = np.array([law_at(np.full(len(rows), t), rows).log_cumhazard for t in times]).T
+    least = np.argsort(totals[:, -1], kind="stable")[:_MOST_ROWS]
+    is_faint = totals[least] < np.log(_FAINT_COUNT / problem.n_units)
+    row, time = np.nonzero(is_faint | (not only_faint))
+    return rows[least[row]], times[time]
+
+
 def highest_risks(fit: Fit, level: float, may_vanish: bool) -> tuple[Array, bool]:
     """Points (count, k) at this root deviance, and whether they cover every group without events.
     With `may_vanish`, the rows of least risk get some too."""
@@ -87,11 +103,8 @@ def highest_risks(fit: Fit, level: float, may_vanish: bool) -> tuple[Array, bool
         rows = _groups_without_events(fit, separation.rows)
         if is_covered := len(rows) <= _MOST_ROWS and not data.left[separation.rows].any():
             points += [outwards[None], _pulled(fit, rows, data.log_time[rows], True, level)]
-    if may_vanish:
-        rows = extreme_rows(fit.problem.covariates.stacked())
-        risk = problem.linear_predictor(theta)[rows] * (-1 if problem.offsets_time else 1)
-        rows = rows[np.argsort(risk, kind="stable")[:_MOST_ROWS]]
-        times = fit.problem.event_quantiles([0.05, 0.3, 0.6, 1])
-        rows, times = np.repeat(rows, len(times)), np.tile(times, len(rows))
-        points.append(_pulled(fit, rows, times, True, level))
+    # An excess hazard can also vanish over a stretch of time, which leaves every axis closed.
+    if may_vanish or (data.background is not None and fit.estimate.status != INTERIOR):
+        rows, times = _least_at_risk(fit, only_faint=not may_vanish)
+        points += [_pulled(fit, rows, times, True, level)] if len(rows) else []
     return np.vstack(points), is_covered

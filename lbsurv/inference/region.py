@@ -12,7 +12,6 @@ from lbsurv.inference.axes import axes_of
 from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.inference.pulled_fits import highest_risks, typical_extremes
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.estimate import INTERIOR
 
 # Far in a tail, each of several axes can undo the tail alone, and their changes do not add up. So
 # changes beyond this, on the working scale, are added more and more as their maximum.
@@ -76,8 +75,7 @@ class Region:
         has_ridges = not (problem.family.concave or problem.family.spline)
         is_large = has_ridges and len(problem.lifetimes) * problem.n_free > MOST_CELLS_TO_PROFILE
         found = axes_of(covariance, level, is_large)
-        has_excess_limit = problem.lifetimes.background is not None and estimate.status != INTERIOR
-        may_vanish = bool((found.is_open & found.is_main).any()) or has_excess_limit
+        may_vanish = bool((found.is_open & found.is_main).any())
         others, bounds_all = highest_risks(fit, found.level, may_vanish)
         others = np.vstack([others, *(m.theta for m in estimate.rivals(found.level**2 / 2))])
         on_ridge = has_ridges and found.is_open.any() and not (may_vanish or is_large)

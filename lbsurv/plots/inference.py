@@ -17,11 +17,12 @@ def _intervals(
     ax: Axes, labels: pd.Index, value: Array, lower: Array, upper: Array, also: float | None = None
 ) -> None:
     """A point and a bar for each label; a bar with an open end runs to the edge as an arrow."""
-    ends = np.r_[
-        value[(upper < np.inf) & (lower > 0)] if also else value, lower, upper, also or np.nan
-    ]
+    is_closed = (upper < np.inf) & ((lower > 0) | (also is None))
+    ends = np.r_[value[is_closed], lower, upper, also or np.nan]
     ends = ends[np.isfinite(ends) & ((ends > 0) | (also is None))]
-    low, high = (ends.min() / 1.3, ends.max() * 1.3) if also else (-np.inf, np.inf)
+    low, high = (ends.min(), ends.max()) if len(ends) else (0.0, 1.0)
+    margin = 0.3 * (high - low or abs(high) or 1.0)
+    low, high = (low / 1.3, high * 1.3) if also else (low - margin, high + margin)
     heights = -np.arange(len(labels))
     ax.hlines(
         heights, np.maximum(lower, low), np.minimum(upper, high), color=style.BLUE, linewidth=1.8
@@ -61,12 +62,19 @@ def plot_prediction(
         np.argsort(points),
         [],
     )
+    # An open band fills the plot to the highest finite value, as matplotlib would leave it out.
+    top = np.max(bands, where=np.isfinite(bands), initial=-np.inf)
     for number, (value, lower, upper) in enumerate(zip(*bands, strict=True)):
         look = style.line_style(number)
         if len(points) == 1:
             ax.vlines(points, lower, upper, color=look["color"], alpha=0.5)
         ax.fill_between(
-            points[order], lower[order], upper[order], color=look["color"], alpha=0.18, linewidth=0
+            points[order],
+            lower[order],
+            np.minimum(upper, top)[order],
+            color=look["color"],
+            alpha=0.18,
+            linewidth=0,
         )
         lines += ax.plot(points[order], value[order], marker="o" if len(points) < 8 else "", **look)
     if len(index) > 1 or index.name:

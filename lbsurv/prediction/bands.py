@@ -58,10 +58,10 @@ class Estimates:
             width = np.abs(np.subtract(*back(self.ends(0.05))))
             error = np.where(np.isnan(working), np.nan, width / (2 * normal_quantile(0.05)))
         else:
-            error = np.where(self.error == 0, np.nan, self.error * self.scale.slope(working))
+            error = self.error * self.scale.slope(working)
         # An error of 0 is true only of a value that is certain, as survival is at time 0.
         is_certain = (ends[0] == ends[1]) & np.isfinite(ends[0])
-        error = np.where(is_certain, 0.0, error)
+        error = np.where(is_certain, 0.0, np.where(error == 0, np.nan, error))
         return back(working), error, np.minimum(*ends), np.maximum(*ends)
 
 

@@ -147,9 +147,11 @@ def _log_cumhazards(curves: Sequence[Curve], times: Array, theta: Array) -> Arra
     return np.array([curve(theta, times) for curve in curves])
 
 
-def _curve_of(whole: Estimand, curves: Sequence[Sequence[Curve]], times: Array) -> Estimand:
+def _curve_of(
+    estimand_of: Callable[..., Estimand], curves: Sequence[Sequence[Curve]], times: Array
+) -> Estimand:
     fine, rough = (partial(_log_cumhazards, each, times) for each in zip(*curves, strict=True))
-    return replace(whole, function=fine, rough=rough)
+    return estimand_of(fine, rough=rough)
 
 
 def standardised(
@@ -184,9 +186,10 @@ def standardised(
         scale = Scale(lambda x: span * np.tanh(x), lambda x: span / np.cosh(x) ** 2)
         index = pd.Index([f"{value} - {index[0]}" for value in index[1:]], name=variable)
         undetermined, label = undetermined[1:] | undetermined[0], f"difference in {which}"
-    found = Estimand(np.positive, undetermined, scale, request, index, label, populations[0])
+    labels: dict[str, Any] = {"scale": scale, "request": request, "index": index, "label": label}
+    estimand_of = partial(Estimand, undetermined=undetermined, rows=populations[0], **labels)
     if which != "rmst" and not difference:
-        curve = partial(_curve_of, found, curves)
+        curve = partial(_curve_of, estimand_of, curves)
         return replace(curve(request.points), curve=curve)
 
     def working(averages: Sequence[Callable[[Array], Array]], theta: Array) -> Array:
@@ -195,4 +198,4 @@ def standardised(
 
     pairs = [_shares_of(pair, request, fit.estimate.theta) for pair in curves]
     fine, rough = (partial(working, each) for each in zip(*pairs, strict=True))
-    return replace(found, function=fine, rough=rough)
+    return estimand_of(fine, rough=rough)

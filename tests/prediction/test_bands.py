@@ -175,6 +175,14 @@ def test_many_rows_get_the_limits_that_each_gets_alone():
         np.testing.assert_allclose(many[:, :20], few, rtol=5e-3)
 
 
+def test_an_open_interval_is_drawn():
+    ax = model("no events")[0].get_prediction({"drug": [0, 1]}).plot()
+    assert all(np.isfinite(bar).all() and len(bar) == 2 for bar in ax.collections[0].get_segments())
+    assert [len(line.get_xdata()) for line in ax.lines if line.get_marker() == ">"] == [1]
+    ax = model("cure")[0].get_prediction({}, "quantile", q=[0.002, 0.005, 0.01]).plot()
+    assert ax.collections[0].get_paths()[0].vertices[:, 0].max() == 0.01
+
+
 def test_a_prediction_can_be_pickled():
     band = model("cure")[0].get_prediction({}, "survival", 10)
     assert pickle.loads(pickle.dumps(band)).summary_frame(0.1).equals(band.summary_frame(0.1))
