@@ -22,7 +22,7 @@ def weights_in(design: Design, table: pd.DataFrame) -> Array:
     name = design.specification.weights
     if name is None or name not in table.columns:
         return np.ones(len(table))
-    weight = read_weights(columns.normalise(column_of(table, name), name).to_frame(), name)
+    weight = read_weights(columns.normalise(column_of(table, name), name).to_frame(name), name)
     refuse(table.index, np.isnan(weight), f"The weight {name!r} is missing", "Fill it in.")
     return weight
 

@@ -130,6 +130,13 @@ def test_an_error_still_advises_an_argument_that_would_help():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", ["float32", "int8", "Int64", "Float64", "object"])
+def test_weights_in_new_data_may_have_any_numeric_type(dtype):
+    frame = FRAME.assign(w=1 + np.arange(len(FRAME)) % 3)
+    res = lbsurv.fit(DRUG, frame, "weibull", weights="w")
+    pd.testing.assert_series_equal(res.score(frame.astype({"w": dtype})), res.score(frame))
+
+
 def test_single_precision_columns_raise_no_warning():
     frame = FRAME.astype({"time": "float32", "x": "float32"}).assign(w=np.float32(2))
     assert lbsurv.fit(DRUG + " + x", frame, "weibull", weights="w").score(frame).notna().all()
