@@ -151,7 +151,7 @@ def _curve_of(
     estimand_of: Callable[..., Estimand], curves: Sequence[Sequence[Curve]], times: Array
 ) -> Estimand:
     fine, rough = (partial(_log_cumhazards, each, times) for each in zip(*curves, strict=True))
-    return estimand_of(fine, rough=rough)
+    return estimand_of(function=fine, rough=rough)
 
 
 def standardised(
@@ -198,4 +198,4 @@ def standardised(
 
     pairs = [_shares_of(pair, request, fit.estimate.theta) for pair in curves]
     fine, rough = (partial(working, each) for each in zip(*pairs, strict=True))
-    return estimand_of(fine, rough=rough)
+    return estimand_of(function=fine, rough=rough)
