@@ -1,6 +1,6 @@
 """Expanding +, -, *, /, : and ^ into terms, as formulaic does but within stated limits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from lbsurv.errors import InputError, shortened
 from lbsurv.formula import budget
 from lbsurv.formula.expressions import Expression
 from lbsurv.formula.limits import MOST_DEPTH, MOST_EXPANSION_STEPS, MOST_TERMS, too_deep
-from lbsurv.formula.tokens import Token, tokens_of, unreadable
+from lbsurv.formula.tokens import Token, split_call, tokens_of, unreadable
 
 # A term is a product of expressions and of numbers, which are kept as they were written.
 Term = tuple[Expression | str, ...]
@@ -16,6 +16,10 @@ _TermSet = dict[frozenset[Expression | str], Term]
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 2, ":": 3, "**": 4, "^": 4}
 _CLOSING = {"(": ")", "[": "]"}
 _ONE = frozenset[Expression | str]({"1"})
+
+
+class UnreadCall(Expression):
+    """A call that is no Python expression, but a term with a syntax of its own."""
 
 
 class Ambiguity(NamedTuple):
@@ -72,8 +76,8 @@ def _with_intercept(tokens: Iterable[Token]) -> list[Token]:
 
 
 class _Parser:
-    def __init__(self, text: str, other_columns: Sequence[str]) -> None:
-        self._text, self._other_columns = text, other_columns
+    def __init__(self, text: str, other_columns: Sequence[str], unread: Collection[str]) -> None:
+        self._text, self._other_columns, self._unread = text, other_columns, unread
         self._pending = _with_intercept(tokens_of(text))[::-1]
         self._steps = self._depth = 0
         self.ambiguities: list[Ambiguity] = []
@@ -95,6 +99,8 @@ class _Parser:
         if kind == "dot":
             columns = self._collect((Expression.of_column(name),) for name in self._other_columns)
             return _Operand(columns, start, end, has_dot=True)
+        if kind == "python" and text.partition("(")[0] in self._unread and split_call(text):
+            return _Operand(self._collect([(UnreadCall(text, ""),)]), start, end)
         if kind != "operator":
             read = {"name": Expression.of_column, "python": Expression.parse}.get(kind)
             return _Operand(self._collect([(read(text) if read else text,)]), start, end)
@@ -191,12 +197,14 @@ class _Parser:
         self.ambiguities.append(Ambiguity(text, meaning, numeric))
 
 
-def expand(text: str, other_columns: Sequence[str]) -> tuple[list[Term], list[Ambiguity]]:
+def expand(
+    text: str, other_columns: Sequence[str], unread: Collection[str] = ()
+) -> tuple[list[Term], list[Ambiguity]]:
     """The terms in order of degree, and the operators that may have been meant as arithmetic.
 
-    A '.' stands for the `other_columns`.
+    A '.' stands for the `other_columns`. Calls of the names in `unread` are kept as text.
     """
-    parser = _Parser(text, other_columns)
+    parser = _Parser(text, other_columns, unread)
     terms = list(parser.parse().values())
     products = {tuple(factors_of(term)) for term in terms}
     if len(products) < len(terms) or any(t != ("1",) and not factors_of(t) for t in terms):

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from lbsurv.errors import InputError, advice, outside_caller, unknown
+from lbsurv.errors import InputError, advice, outside_caller, shortened, unknown
 from lbsurv.formula import budget
 from lbsurv.formula.expressions import Expression, Reference, python_name
 from lbsurv.formula.snapshots import snapshot
 from lbsurv.formula.transforms import KNOWN_NAMES, RESERVED
 
+SMOOTH, RIDGE, AUTO = PENALISED = ("s", "ridge", "auto")
 _TYPES = ("float", "int", "str", "bool", "object", "len")
 # `from math import log` or `from pylab import *` is no wish to replace the transform of that name.
 _NAMESAKES = ("math", "cmath", "numpy", "mpmath", "sympy", "patsy", "formulaic")
@@ -26,7 +27,7 @@ _R_TERMS = {
     "factor": "Write C(x).",
     "ns": _NATURAL_SPLINE,
     "rcs": _NATURAL_SPLINE,
-    "pspline": _NATURAL_SPLINE,
+    "pspline": "Write s(x).",
     "cut": "Write pd.cut(x, bins).",
 }
 _R_ARGUMENTS = {
@@ -58,6 +59,23 @@ def _replaces_transform(name: str, value: Any) -> bool:
     return (callable(value) and not is_namesake) or (
         isinstance(value, ModuleType) and name in ("np", "pd")
     )
+
+
+def not_on_its_own(name: str, term: str) -> InputError:
+    return InputError(
+        f"{name}() must be a term of its own, unlike in {shortened(term)!r}. Put a transform "
+        f"inside it, as in {name}(log(x)), and write an interaction with the plain covariate."
+    )
+
+
+def penalised_names(surroundings: Mapping[str, Any]) -> frozenset[str]:
+    """Those that no function of the caller's replaces."""
+
+    def is_replaced(value: Any) -> bool:
+        library = str(getattr(value, "__module__", "")).partition(".")[0]
+        return callable(value) and library not in ("enum", "pygam")
+
+    return frozenset(name for name in PENALISED if not is_replaced(surroundings.get(name)))
 
 
 @dataclass(frozen=True)
@@ -124,6 +142,8 @@ class Scope:
         for expression in expressions:
             for name, identifier, use, _, local in expression.references:
                 if use == "function":
+                    if name in PENALISED and not (local or callable(surroundings.get(name))):
+                        raise not_on_its_own(name, expression.text)
                     if name in surroundings and (
                         name not in KNOWN_NAMES or _replaces_transform(name, surroundings[name])
                     ):

@@ -1,5 +1,6 @@
 """Cutting a formula's text into operands and operators. Nothing is evaluated."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,8 +9,9 @@ from lbsurv.errors import InputError, shortened
 from lbsurv.formula.limits import MOST_DEPTH, check_length, too_deep
 
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_STRUCTURE = re.compile(QUOTED + r"""|[][(){}~`'"]""", re.DOTALL)
+_STRUCTURE = re.compile(QUOTED + r"""|[][(){}~,`'"]""", re.DOTALL)
 _OPERATOR = re.compile(r"\*\s*\*|%in%|[-+*/:^()\[\]]")
+_LONE_DOT = re.compile(r"^(ridge|auto)\(.*(?<![\w.)\]`])\.(?![\w.])", re.DOTALL)
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 
 
@@ -116,4 +118,15 @@ def has_dot(terms: object) -> bool:
     """Whether the terms ask for all other columns."""
     if not isinstance(terms, str) or "." not in terms:
         return False
-    return any(token.kind == "dot" for token in tokens_of(terms.strip().removeprefix("~")))
+    tokens = tokens_of(terms.strip().removeprefix("~"))
+    return any(t.kind == "dot" or (t.kind == "python" and _LONE_DOT.match(t.text)) for t in tokens)
+
+
+def split_call(text: str) -> tuple[str, list[str]] | None:
+    """The name and the arguments, if the text is one call of a function."""
+    start = text.find("(")
+    if start < 1 or not text[:start].isidentifier() or _closed_at(text, start) != len(text):
+        return None
+    commas = [m.start() for m, depth in _structure(text, start) if (m.group(), depth) == (",", 1)]
+    ends = itertools.pairwise([start, *commas, len(text) - 1])
+    return text[:start], [part for a, b in ends if (part := text[a + 1 : b].strip())]
