@@ -1,7 +1,7 @@
 """The numeric design: one matrix for the location, and one for each shape with covariates."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +10,21 @@ from lbsurv.numerics.autodiff import Array
 # The key of the main predictor; no parameter can have this name.
 LOCATION = "(location)"
 INTERCEPT = "Intercept"
+
+
+class Prior(NamedTuple):
+    """A coefficient's normal prior has mean 0, and `scale` squared times its `block`'s variance.
+
+    If it has an `owner`, the coefficients of that covariate may depart from the block's variance
+    together. In units of what the data can just detect, that variance is at least `least`, and each
+    unit of its root costs `doubt` in log-likelihood.
+    """
+
+    scale: float
+    block: str
+    owner: str | None = None
+    least: float = 1e-4
+    doubt: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lbsurv.caching import cached_property
-from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
+from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates, Prior
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.curves import Curves
 from lbsurv.families.family import Family
@@ -40,6 +40,9 @@ class Problem:
     means: Array | None = None
     # So many rows at the end are made up.
     n_pseudo_rows: int = 0
+    # By parameter name. The likelihood loses half of each precision times that parameter squared.
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+    precisions: Mapping[str, float] = field(default_factory=dict)
 
     def arranged(self, covariates: Covariates) -> Covariates:
         """A design's covariates for other rows, laid out as this problem's are."""
@@ -53,6 +56,10 @@ class Problem:
     @property
     def main_key(self) -> str:
         return self.covariates.offset_key
+
+    def key_of(self, formula: str) -> str:
+        """The parameter on which the design's formula of this key acts."""
+        return self.main_key if formula == LOCATION else formula
 
     @property
     def offsets_time(self) -> bool:
@@ -168,9 +175,54 @@ class Problem:
         ends = [self.bounds.get(name, (0.0, 1.0)) for name in self.names]
         return np.array([low == high for low, high in ends], bool)
 
+    @cached_property
+    def is_penalised(self) -> Array:
+        return np.array([name in self.priors for name in self.names], bool)
+
+    @cached_property
+    def precision(self) -> Array:
+        return np.array([self.precisions.get(name, 0.0) for name in self.names])
+
     @property
     def n_free(self) -> int:
-        return int((~self.is_fixed).sum())
+        """The parameters that are neither fixed nor penalised."""
+        return int((~self.is_fixed & ~self.is_penalised).sum())
+
+    @cached_property
+    def places(self) -> dict[tuple[str, str], int]:
+        """Where in theta each key's coefficient of each column is. A constant is an intercept."""
+        columns = self.covariates.columns
+        pairs = [(key, name) for key in self.slices for name in columns.get(key, [INTERCEPT])]
+        return {pair: place for place, pair in enumerate(pairs)}
+
+    def with_columns(
+        self, changed: Mapping[str, tuple[Array, list[str]]], family: Family | None = None
+    ) -> Self:
+        """With another matrix and its columns' names for some keys. Bounds and priors follow the
+        columns that stay, whose parameters may get other names."""
+        covariates = replace(
+            self.covariates,
+            matrices=self.covariates.matrices | {key: own[0] for key, own in changed.items()},
+            columns=self.covariates.columns | {key: own[1] for key, own in changed.items()},
+        )
+        new = replace(self, covariates=covariates, family=family or self.family)
+        kept = [pair for pair in self.places if pair in new.places]
+        renamed = {self.names[self.places[pair]]: new.names[new.places[pair]] for pair in kept}
+
+        def moved(values: Mapping[str, Any]) -> dict[str, Any]:
+            return {renamed[name]: value for name, value in values.items() if name in renamed}
+
+        by_name = {"bounds": self.bounds, "priors": self.priors, "precisions": self.precisions}
+        return replace(new, **{field: moved(values) for field, values in by_name.items()})  # type: ignore[arg-type]
+
+    def theta_from(self, other: "Problem", theta: Array) -> Array:
+        """The other problem's theta (..., k) in this one, with 0 for the columns that it lacks."""
+        kept, own = (
+            [p for p in other.places if p in self.places],
+            np.zeros((*theta.shape[:-1], len(self.names))),
+        )
+        own[..., [self.places[p] for p in kept]] = theta[..., [other.places[p] for p in kept]]
+        return own
 
     def predictors(
         self, theta: Array, covariates: Covariates | None = None

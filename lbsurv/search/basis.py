@@ -18,7 +18,7 @@ class Basis:
 
     With `has_level`, the first column is constant and the rest are centred, so v[0] is the
     predictor at the mean covariates. `kept` maps a coefficient that must stay a coordinate of
-    its own, because it is bounded or fixed, to that coordinate.
+    its own, because it is bounded, fixed or penalised, to that coordinate.
     """
 
     matrix: Array

@@ -202,6 +202,8 @@ class Coordinates:
         if basis.has_level:
             axes[0] = self._default_axis(key)
         for column, place in basis.kept.items():
+            if names[column] not in bounds:
+                continue
             ends = np.where(
                 np.isnan(bounds[names[column]]), (-np.inf, np.inf), bounds[names[column]]
             )

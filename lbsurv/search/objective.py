@@ -1,6 +1,6 @@
 """The objective that the search climbs: a likelihood on some rows, in its coordinates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -45,6 +45,7 @@ class Objective:
     def of(cls, problem: Problem, anchor: Anchor, straighten: bool = True) -> Self:
         lifetimes, matrices = problem.lifetimes, problem.covariates.matrices
         bounded = np.array([name in problem.bounds for name in problem.names], bool)
+        bounded |= problem.is_penalised
 
         def bases_for(weight: Array) -> dict[str, Basis]:
             return {
@@ -87,12 +88,15 @@ class Objective:
 
     @cached_property
     def _penalty_matrix(self) -> Array:
-        """The penalty acts on each generator shape at the mean covariates."""
+        """The user's penalty acts on each generator shape at the mean covariates. A coefficient
+        with a prior is a multiple of a coordinate, which straightening leaves as it is."""
         matrix = np.zeros((len(self.coordinates.axes),) * 2)
+        if self.problem.precisions:
+            matrix += np.diag(self.problem.precision @ self.transform**2)
         for key in self.problem.family.generator_shapes:
             means = self.bases[key].means if key in self.bases else np.ones(1)
             where = self.coordinates.slices[key]
-            matrix[where, where] = self.problem.penalty * np.outer(means, means)
+            matrix[where, where] += self.problem.penalty * np.outer(means, means)
         return matrix
 
     def tolerance(self, llf: float) -> float:
@@ -109,11 +113,19 @@ class Objective:
             RisingPenalty.of(self.problem, self.transform) if self.problem.family.spline else None
         )
 
+    def _quadratic_penalty(self, points: Array) -> Array:
+        return ((points @ self._penalty_matrix) * points).sum(1) / 2
+
+    def penalty_for_falling(self, points: Array) -> Array:
+        return (
+            self.rising.value(self.coordinates.to_linear(points))
+            if self.rising
+            else np.zeros(len(points))
+        )
+
     def penalty(self, points: Array) -> Array:
         """What the penalties take from the log-likelihood."""
-        if self.rising:
-            return self.rising.value(self.coordinates.to_linear(points))
-        return ((points @ self._penalty_matrix) * points).sum(1) / 2
+        return self._quadratic_penalty(points) + self.penalty_for_falling(points)
 
     def value(self, points: Array, samples: Array | None = None) -> Array:
         value = self.likelihood.value(self.coordinates.to_linear(points), samples)
@@ -134,8 +146,8 @@ class Objective:
             linear, jacobian, bends = mapping.expand(points)
             value, gradient, hessian = self._by_coefficients(linear, samples)
             gradient, hessian = mapping.pull_back(gradient, hessian, jacobian, bends)
-        if self.problem.penalty and not self.rising:
-            value = value - self.penalty(points)
+        if self.problem.penalty or self.problem.precisions:
+            value = value - self._quadratic_penalty(points)
             gradient, hessian = (
                 gradient - points @ self._penalty_matrix,
                 hessian - self._penalty_matrix,
@@ -146,7 +158,7 @@ class Objective:
 
     def climb(
         self,
-        starts: Array,
+        starts: Array | Points,
         held: Array | None = None,
         tolerance: float = 1e-13,
         max_steps: int = 300,
@@ -155,7 +167,7 @@ class Objective:
     ) -> Points:
         """Ascend inside the box; coordinates marked in `held` stay where they start."""
         lower, upper = self.coordinates.lower, self.coordinates.upper
-        if held is not None:
+        if held is not None and not isinstance(starts, Points):
             starts = np.clip(starts, lower, upper)
             lower, upper = np.where(held, starts, lower), np.where(held, starts, upper)
 
@@ -171,6 +183,18 @@ class Objective:
             for edge in (self.coordinates.lower, self.coordinates.upper)
         )
         return maximise(lambda x, _: self.derivatives(x), points, lower, upper, 1e-13, 60)
+
+    def with_precisions(
+        self, precisions: Mapping[str, float], points: Points
+    ) -> tuple[Self, Points]:
+        """The objective and evaluated points under other priors, with no pass over the rows."""
+        other = replace(self, problem=replace(self.problem, precisions=precisions))
+        for name in ("coordinates", "likelihood", "transform", "rising"):
+            vars(other)[name] = getattr(self, name)
+        change = (other._penalty_matrix - self._penalty_matrix) / self.unit_weight
+        x, slope = points.x, points.x @ change
+        value, unsettled = points.value - (slope * x).sum(1) / 2, np.zeros(len(x), bool)
+        return other, Points(x, value, points.gradient - slope, points.hessian - change, unsettled)
 
     def on_rows(self, rows: Array, weight: Array) -> Self:
         bases = {key: basis.take(rows) for key, basis in self.bases.items()}
@@ -233,5 +257,9 @@ class Objective:
             else:
                 design = self.problem.covariates.matrices[key]
                 design = design if self.separation is None else design[~self.separation.rows]
-                parts.append(np.linalg.lstsq(basis.matrix, design @ theta[:, where].T)[0].T)
+                # The rows need not tell penalised coefficients apart, so those are matched too.
+                own = self.problem.is_penalised[where]
+                rows = np.vstack([basis.matrix, basis.transform[own]])
+                wanted = np.vstack([design @ theta[:, where].T, theta[:, where].T[own]])
+                parts.append(np.linalg.lstsq(rows, wanted)[0].T)
         return self.coordinates.from_linear(np.hstack(parts))

@@ -89,6 +89,19 @@ class Fit:
         return self.estimate.llf_log_time - self.log_jacobian
 
     @cached_property
+    def edf(self) -> Array:
+        """Each parameter's effective degrees of freedom: the share of its information that comes
+        from the data and not from its prior."""
+        problem, variance = self.problem, (self.estimate.root**2).sum(1)
+        shrunk = np.clip(1 - problem.precision * variance, 0, 1)
+        return np.where(problem.is_penalised, shrunk, ~problem.is_fixed)
+
+    @property
+    def n_parameters(self) -> float:
+        """The free ones, of which a penalised one counts with its effective degrees of freedom."""
+        return float(self.edf.sum()) if self.problem.priors else self.problem.n_free
+
+    @cached_property
     def nobs(self) -> int:
         return self.problem.n_units
 
@@ -105,7 +118,7 @@ class Fit:
             raise InputError(f"{what} needs a maximum-likelihood fit; refit with method='mle'.")
 
 
-def information_criteria(llf: float, k: int, n: int) -> dict[str, float]:
+def information_criteria(llf: float, k: float, n: int) -> dict[str, float]:
     return {
         "aic": eval_measures.aic(llf, n, k),
         "aicc": eval_measures.aicc(llf, n, k) if n > k + 1 else np.inf,

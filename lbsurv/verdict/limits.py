@@ -67,7 +67,7 @@ def limits_of(maximum: LocalMaximum) -> list[Limit]:
                 else "lower"
             )
         found.append(Limit(kind, axis.key, names))
-    if objective.rising and objective.penalty(maximum.point.x)[0] > 0:
+    if objective.penalty_for_falling(maximum.point.x)[0] > 0:
         found.append(Limit("level", LOCATION, ()))
     if (flat := maximum.flat_directions()).size:
         found.append(Limit("flat", LOCATION, _names_moved_by(maximum, _jacobian(maximum) @ flat)))
