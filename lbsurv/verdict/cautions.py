@@ -7,9 +7,8 @@ from lbsurv.errors import listed
 from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
-from lbsurv.search.objective import Objective
-from lbsurv.search.shrinking import log_logistic_problem
+from lbsurv.search.initial_fit import climb_concave
+from lbsurv.search.pilot import Pilot
 from lbsurv.verdict.fit import Fit
 
 # Follow-up is taken to end when this many units, or this share of them, are still observed.
@@ -63,10 +62,15 @@ def distant_baseline(problem: Problem) -> str:
 def harmful_shrinking(fit: Fit) -> str:
     """A sentence if the family's tails are so thin that the pseudo-rows have spoilt its fit."""
     problem, llf_log_time = fit.problem, fit.estimate.llf_log_time
-    if not fit.pseudo or problem.family.concave or problem.bounds or not problem.lifetimes.is_plain:
+    if (
+        not fit.pseudo
+        or problem.family.concave
+        or problem.bounds
+        or problem.priors
+        or not problem.lifetimes.is_plain
+    ):
         return ""
-    plain = log_logistic_problem(problem, fit.design.covariates)
-    objective = Objective.of(plain, CONCAVE_ANCHOR, straighten=False)
+    objective = Pilot(problem, fit.design.covariates).objective
     unit = 1.0 if problem.counts_units else objective.unit_weight
     gap = (climb_concave(objective, 1e-3).value[0] * objective.unit_weight - llf_log_time) / unit
     return bool(gap > _HARMFUL_GAP) * (

@@ -1,6 +1,6 @@
 """From a problem to its estimate: search, pick the maximum that counts, and describe it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from lbsurv.search.initial_fit import CONCAVE_ANCHOR, InitialFit
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.nested_search import NestedSearch, Searches, SearchResult, concave_maximum
 from lbsurv.search.objective import Objective
+from lbsurv.search.reduced import Reduced
 from lbsurv.search.spline_search import search_spline
 from lbsurv.search.sub_models import identity_of
 from lbsurv.search.subsamples import Subsamples
@@ -112,6 +113,48 @@ def _choose(result: SearchResult) -> list[LocalMaximum]:
     return [in_fixed_order(maximum) for maximum in (best, *others)]
 
 
+def _search(
+    problem: Problem,
+    start: Mapping[str, float] | None,
+    seed: int,
+    effort: float,
+    short: bool,
+    searches: Searches | None,
+) -> tuple[list[LocalMaximum], InitialFit | None, dict[str, tuple[float, int]]]:
+    """The maxima, the fit that scaled the search, and each sub-model's height and constraints."""
+    if problem.family.spline:
+        return _choose(search_spline(problem, start, effort)), None, {}
+    objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
+    if maximum := concave_maximum(objective):
+        return [maximum], None, {}
+    searches = {} if searches is None or short else searches
+    if (identity := identity_of(problem)) not in searches:
+        searches[identity] = NestedSearch(
+            Subsamples.of(objective, effort), seed, effort, searches, short
+        )
+    search = searches[identity]
+    result = search.run(start) if start else search.result
+    sub_models = {
+        sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in result.sub_models
+    }
+    return _choose(result), search.samples.initial, sub_models
+
+
+def find_penalised_maximum(
+    problem: Problem,
+    pilot: Callable[[], Array],
+    start: Mapping[str, float] | None,
+    seed: int,
+    short: bool,
+) -> tuple[Estimate, Mapping[str, float]]:
+    """The estimate, and the precisions of the priors. `pilot` gives the main formula's penalised
+    coefficients in a simpler model."""
+    reduced = Reduced.of(problem, pilot)
+    start = {name: value for name, value in (start or {}).items() if name in reduced.problem.names}
+    maxima = _choose(reduced.continued(_search(reduced.problem, start, seed, 1.0, short, None)[0]))
+    return _estimate(maxima, None, {}, False), maxima[0].objective.problem.precisions
+
+
 def find_maximum(
     problem: Problem,
     start: Mapping[str, float] | None = None,
@@ -125,19 +168,4 @@ def find_maximum(
     With `published`, the explanation uses the paper's names. A `short` search finds a good
     maximum quickly, but perhaps not the highest. Fits to the same rows with the same seed can
     share their `searches`."""
-    if problem.family.spline:
-        return _estimate(_choose(search_spline(problem, start, effort)), None, {}, published)
-    objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
-    if maximum := concave_maximum(objective):
-        return _estimate([maximum], None, {}, published)
-    searches = {} if searches is None or short else searches
-    if (identity := identity_of(problem)) not in searches:
-        searches[identity] = NestedSearch(
-            Subsamples.of(objective, effort), seed, effort, searches, short
-        )
-    search = searches[identity]
-    result = search.run(start) if start else search.result
-    sub_models = {
-        sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in result.sub_models
-    }
-    return _estimate(_choose(result), search.samples.initial, sub_models, published)
+    return _estimate(*_search(problem, start, seed, effort, short, searches), published)

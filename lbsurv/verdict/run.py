@@ -8,9 +8,10 @@ from lbsurv.errors import check_count, warn
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
 from lbsurv.search.nested_search import Searches
+from lbsurv.search.pilot import Pilot
 from lbsurv.search.shrinking import pseudo_rows
 from lbsurv.verdict.cautions import distant_baseline, harmful_shrinking, short_follow_up
-from lbsurv.verdict.choice import find_maximum
+from lbsurv.verdict.choice import find_maximum, find_penalised_maximum
 from lbsurv.verdict.estimate import INTERIOR
 from lbsurv.verdict.fit import Fit
 
@@ -27,11 +28,18 @@ def run_fit(
     searches: Searches | None = None,
 ) -> Fit:
     check_count("seed", seed, least=0)
-    pseudo = pseudo_rows(problem, design.covariates, strength) if strength else None
+    pilot = Pilot(problem, design.covariates)
+    pseudo = pseudo_rows(pilot, strength) if strength else None
     maximised = pseudo.added_to(problem) if pseudo else problem
-    estimate = find_maximum(
-        maximised, start, seed, published=published, short=short, searches=searches
-    )
+    if problem.priors:
+        estimate, precisions = find_penalised_maximum(
+            maximised, pilot.penalised, start, seed, short
+        )
+        problem = replace(problem, precisions=precisions)
+    else:
+        estimate = find_maximum(
+            maximised, start, seed, published=published, short=short, searches=searches
+        )
     if pseudo or problem.lifetimes.position is not None:
         likelihood = Likelihood.of(problem)
         modes = [

@@ -1,0 +1,88 @@
+"""A log-logistic regression on a problem's main formula, which always has one finite maximum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lbsurv.caching import cached_property
+from lbsurv.design.covariates import LOCATION, Covariates
+from lbsurv.families.baselines import loglogistic
+from lbsurv.model.problem import Problem
+from lbsurv.model.pseudo_rows import PseudoRows
+from lbsurv.numerics.autodiff import Array
+from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
+from lbsurv.search.objective import Objective
+from lbsurv.search.reduced import Reduced
+from lbsurv.search.variances import climb_with_variances
+
+
+def _objective_of(problem: Problem) -> Objective:
+    return Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """`main` is the design's own layout of the covariates. Nothing is fitted until asked for."""
+
+    problem: Problem
+    main: Covariates
+
+    @cached_property
+    def log_logistic(self) -> Problem:
+        problem, names = self.problem, self.main.columns[LOCATION]
+        covariates = Covariates(
+            {LOCATION: self.main.matrices[LOCATION]},
+            {LOCATION: names},
+            self.main.offset * problem.offsets_time,
+        )
+        priors = {name: problem.priors[name] for name in names if name in problem.priors}
+        return Problem(
+            loglogistic,
+            problem.lifetimes,
+            covariates,
+            counts_units=problem.counts_units,
+            priors=priors,
+        )
+
+    @cached_property
+    def objective(self) -> Objective:
+        """Without any penalised columns."""
+        problem = self.log_logistic
+        return _objective_of(Reduced.of(problem).problem if problem.priors else problem)
+
+    @property
+    def unit(self) -> float:
+        """The weight of one event. Sampling weights have no scale of their own."""
+        data = self.problem.lifetimes
+        return 1.0 if self.problem.counts_units else float(data.weight[data.event].mean())
+
+    @cached_property
+    def half_events(self) -> PseudoRows:
+        """For each group without events, as in Firth's correction of an exponential rate."""
+        objective, data = self.objective, self.problem.lifetimes
+        if objective.separation is None:
+            return PseudoRows(0.0, np.zeros(0), np.zeros(0), np.zeros(0, int))
+        rows, matrix = (
+            np.flatnonzero(objective.separation.rows),
+            objective.problem.covariates.matrices[LOCATION],
+        )
+        unseen = matrix[rows] @ objective.bases[LOCATION].null_space
+        leverage = np.linalg.qr(unseen * np.sqrt(data.weight[rows, None]))[0] ** 2
+        return PseudoRows(0.0, data.log_time[rows], self.unit * (leverage.sum(1) / 2), rows)
+
+    @cached_property
+    def theta(self) -> Array:
+        objective, whole = self.objective, self.log_logistic
+        if len(self.half_events.rows):
+            objective = _objective_of(self.half_events.added_to(objective.problem))
+            whole = self.half_events.added_to(whole)
+        theta = objective.to_theta(climb_concave(objective, 1e-10).x)
+        if whole.priors:
+            theta, objective = whole.theta_from(objective.problem, theta), _objective_of(whole)
+            theta = objective.to_theta(
+                climb_with_variances(objective, objective.from_theta(theta))[1].x
+            )
+        return theta[0]
+
+    def penalised(self) -> Array:
+        return self.theta[self.log_logistic.is_penalised]
