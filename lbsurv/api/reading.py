@@ -13,7 +13,7 @@ from lbsurv.errors import InputError, advice, unknown
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE
-from lbsurv.formula.scope import callers_variables
+from lbsurv.formula.scope import callers_variables, penalised_names
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.options import as_mapping
 from lbsurv.model.variants import Variant
@@ -38,10 +38,17 @@ def design_for(
         resolution = read_positive("resolution", resolution, is_time=True)
     uses_dot = any(map(has_dot, (split_formula(formula)[1], *ancillary.values())))
     dot = list(table.columns) if uses_dot else []
+    surroundings = callers_variables()
     specification = Specification(
-        formula, ancillary, resolution=resolution, dot=dot, fixed=frozenset(fixed), **names
+        formula,
+        ancillary,
+        resolution=resolution,
+        dot=dot,
+        fixed=frozenset(fixed),
+        penalised=penalised_names(surroundings),
+        **names,
     )
-    return build_design(specification, table, callers_variables(), missing)
+    return build_design(specification, table, surroundings, missing)
 
 
 def read_variant(

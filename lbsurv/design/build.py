@@ -107,7 +107,7 @@ def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) 
     response, gaps = specification.response, Gaps(frame, scope)
     ends = [part for role, part in response.parts.items() if role in ("lower", "upper")]
     gaps.add_terms(part for role, part in response.parts.items() if role not in ("lower", "upper"))
-    gaps.add_factors(specification.factors)
+    gaps.add_factors(f for terms in specification.sides.values() for f in terms.required)
     gaps.add_columns(specification.named_columns)
     if ends:
         lower, upper = read_ends(response, Evaluator(frame, scope), [])
@@ -178,16 +178,19 @@ def design_of(
         )
     uses = scope.uses(specification.expressions, frame.columns)
     labelled = [name for name in uses if uses[name] & _AS_LABELS]
+    lifetimes = Lifetimes.from_times(*times, weight, specification.resolution, background, limit)
     encoders, matrices, offset = {}, {}, np.zeros(len(fitted))
     for key, terms in specification.sides.items():
-        encoder, matrices[key], own_offset = Encoder.learn(terms, fitted, scope, labelled)
+        encoder, matrices[key], own_offset = Encoder.learn(
+            terms, fitted, scope, labelled, lifetimes
+        )
         if key != LOCATION and own_offset.any():
             raise InputError(
                 f"offset() belongs in the main formula, as does eyring(), not in that of {key!r}."
             )
         given = specification.fixed
         given = given if key == LOCATION else frozenset(n.partition(":")[2] for n in given)
-        check_columns(matrices[key], encoder.columns, terms.text, given)
+        check_columns(matrices[key], encoder.columns, encoder.is_penalised, terms.text, given)
         encoders[key], offset = encoder, offset + own_offset
         notes += encoder.notes
         doubts += [
@@ -199,7 +202,7 @@ def design_of(
         scope,
         episodes,
         encoders,
-        Lifetimes.from_times(*times, weight, specification.resolution, background, limit),
+        lifetimes,
         Covariates(matrices, {key: encoder.columns for key, encoder in encoders.items()}, offset),
         "time" if response.kind == "interval2" else response.parts["time"].text,
         list(dict.fromkeys(notes)),
@@ -241,6 +244,8 @@ def with_formulas(design: Design, ancillary: Mapping[str, str]) -> Design:
     """The same rows with other formulas beside the main one, which use no other columns."""
     if design.specification.ancillary == ancillary:
         return design
+    if (formulas := tuple(ancillary.items())) in design.with_other_formulas:
+        return design.with_other_formulas[formulas]
     specification = replace(design.specification, ancillary=dict(ancillary))
     used = {
         *design.scope.uses(specification.expressions, design.frame.columns),
@@ -248,4 +253,5 @@ def with_formulas(design: Design, ancillary: Mapping[str, str]) -> Design:
     }
     frame = design.frame[[name for name in design.frame if name in used]]
     rebuilt = design_of(specification, frame, design.scope)[0]
-    return replace(rebuilt, notes=design.notes, n_dropped=design.n_dropped)
+    rebuilt = replace(rebuilt, notes=design.notes, n_dropped=design.n_dropped)
+    return design.with_other_formulas.setdefault(formulas, rebuilt)

@@ -1,6 +1,8 @@
 """Checks that a design and its lifetimes can carry a model."""
 
+from collections import Counter
 from collections.abc import Collection
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -13,15 +15,21 @@ from lbsurv.numerics.gram import cross_products, involved, orthogonalise
 _LEAST_EXPECTED_SHARE = 0.01
 
 
-def check_columns(matrix: Array, names: list[str], terms: str, fixed: Collection[str]) -> None:
+def check_columns(
+    matrix: Array, names: list[str], is_penalised: Array, terms: str, fixed: Collection[str]
+) -> None:
+    """A column with a penalty need not be told apart from the others."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"Two columns of the design are called {listed(repeated)}; use each covariate once, or "
+            "rename it."
+        )
+    if is_penalised.any():
+        matrix, names = matrix[:, ~is_penalised], list(compress(names, ~is_penalised))
     n_rows, n_columns = matrix.shape
     if n_columns == 0:
         raise InputError(
             f"The terms {terms!r} give no column; keep the intercept or add a covariate."
-        )
-    if repeated := {name for name in names if names.count(name) > 1}:
-        raise InputError(
-            f"Two columns of the design are called {listed(repeated)}; rename the covariate."
         )
     if n_columns > n_rows:
         raise InputError(

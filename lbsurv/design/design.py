@@ -46,6 +46,8 @@ class Specification:
     dot: list[str] = field(default_factory=list)
     # The parameters whose values are given, so that their columns need not tell anything apart.
     fixed: frozenset[str] = frozenset()
+    # Those of s, ridge and auto that are terms here, and not functions of the caller's.
+    penalised: frozenset[str] = frozenset()
 
     @cached_property
     def response(self) -> Response:
@@ -68,7 +70,7 @@ class Specification:
         taken = {*Scope().uses(self.response.parts.values(), set(self.dot)), *self.named_columns}
         others = [name for name in self.dot if name not in taken]
         texts = {LOCATION: split_formula(self.formula)[1], **self.ancillary}
-        return {key: Terms.parse(text, others) for key, text in texts.items()}
+        return {key: Terms.parse(text, others, self.penalised) for key, text in texts.items()}
 
     @property
     def factors(self) -> list[Expression]:
@@ -106,14 +108,29 @@ class Design:
         return (self.frame.index if self.episodes is None else self.episodes.labels).copy()
 
     @cached_property
+    def with_other_formulas(self) -> dict[tuple[tuple[str, str], ...], "Design"]:
+        """Those built so far, which the members of an average share."""
+        return {}
+
+    @cached_property
     def groups(self) -> Array | None:
         name = self.specification.groups
         return None if name is None else pd.factorize(self.fitted_frame[name])[0]
 
     @cached_property
     def _uses(self) -> dict[str, set[str]]:
-        factors = [f for encoder in self.encoders.values() for f in encoder.terms.expressions]
+        factors = [f for encoder in self.encoders.values() for f in encoder.covariates]
         return self.scope.uses(factors, self.frame.columns)
+
+    @property
+    def has_penalised_terms(self) -> bool:
+        return any(encoder.terms.penalised for encoder in self.encoders.values())
+
+    @cached_property
+    def _takes_new_levels(self) -> set[str]:
+        plain = [f for encoder in self.encoders.values() for f in encoder.terms.factors]
+        labels = {name for name, uses in self._uses.items() if uses <= {"term", "factor"}}
+        return labels - self.scope.uses(plain, self.frame.columns).keys()
 
     @property
     def covariate_names(self) -> list[str]:
@@ -148,6 +165,8 @@ class Design:
         if "compared" in self._uses[name] and fitted.dtype == object:
             known = list(fitted.dropna().unique())
             columns.check_seen(columns.normalise(given, name), known, f"Column {name!r}")
+        if columns.is_categorical(fitted) and name in self._takes_new_levels:
+            return columns.normalise(given, name)
         return columns.like_fitted(given, fitted, name)
 
     def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:
@@ -169,7 +188,7 @@ class Design:
         frame = columns.frame_of({n: self._like_fitted(table, n) for n in self._uses}, table.index)
         gaps = Gaps(frame, self.scope)
         for encoder in self.encoders.values():
-            gaps.add_factors(encoder.terms.expressions, encoder.states)
+            gaps.add_factors(encoder.terms.required, encoder.states)
         complete = ~gaps.rows
         if not complete.any():
             return self.covariates.take(slice(0)), complete, table.index.copy()

@@ -18,8 +18,10 @@ from formulaic.parser import types
 
 from lbsurv.caching import cached_property
 from lbsurv.design import columns
-from lbsurv.design.covariates import INTERCEPT
+from lbsurv.design.covariates import INTERCEPT, Prior
 from lbsurv.design.evaluation import Evaluator, States
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.parts import Part, learn_part, read_covariate
 from lbsurv.errors import InputError, listed, pass_on_interruption, shortened
 from lbsurv.formula import budget
 from lbsurv.formula.expressions import Expression
@@ -174,6 +176,7 @@ class Encoder:
     """Terms, with what they learned from the data that were fitted.
 
     `levels` has the labels of each categorical factor, and `examples` a fitted row with each.
+    `parts` are the covariates of the penalised terms.
     """
 
     terms: Terms
@@ -184,16 +187,22 @@ class Encoder:
     spec: ModelSpec | None = None
     columns: list[str] = field(default_factory=list)
     term_columns: dict[str, list[int]] = field(default_factory=dict)
+    parts: list[Part] = field(default_factory=list)
 
     @classmethod
     def learn(
-        cls, terms: Terms, frame: pd.DataFrame, scope: Scope, labelled: Collection[str]
+        cls,
+        terms: Terms,
+        frame: pd.DataFrame,
+        scope: Scope,
+        labelled: Collection[str],
+        lifetimes: Lifetimes,
     ) -> tuple["Encoder", Array, Array]:
         """The encoder, the design matrix and the offset."""
         evaluator, values = Evaluator(frame, scope), {}
         states: dict[Expression, States] = {factor: {} for factor in terms.expressions}
         levels, examples, notes, width = {}, {}, [], 0
-        for factor in terms.expressions:
+        for factor in terms.factors:
             value = _value_of(factor, evaluator, states[factor])
             values[factor] = value = _with_float_labels(factor, value, evaluator, labelled)
             width += width_of(value.numbers)
@@ -214,7 +223,26 @@ class Encoder:
                 name = next(iter(scope.uses([factor], frame.columns)), factor.text)
                 notes.append(f"Levels of {name} with no rows are left out: {listed(value.unused)}.")
         _check_size(terms, values, len(frame))
-        return cls(terms, states, levels, examples, notes)._build(values, evaluator)
+        plain, matrix, offset = cls(terms, states, levels, examples, notes)._build(
+            values, evaluator
+        )
+        names, term_columns, parts = list(plain.columns), dict(plain.term_columns), []
+        # Sampling weights have no scale of their own.
+        weight = lifetimes.weight
+        weight = weight / weight.mean() if terms.penalised and (weight % 1).any() else weight
+        for term in terms.penalised:
+            start = len(names)
+            for covariate in term.covariates:
+                column = read_covariate(covariate, evaluator, states[covariate])
+                parts.append(
+                    learn_part(term, covariate, column, weight, float(weight @ lifetimes.event))
+                )
+                names += parts[-1].columns
+                check_design_size(len(frame), len(names), shortened(term.text))
+            budget.spend_on_columns(len(frame), len(names) - start, budget.STORED_CELL, "design")
+            term_columns[term.text] = list(range(start, len(names)))
+        whole = replace(plain, columns=names, term_columns=term_columns, parts=parts)
+        return whole, whole._with_parts(matrix, evaluator), offset
 
     def _new_value(self, factor: Expression, evaluator: Evaluator) -> _Value:
         value = _value_of(factor, evaluator, dict(self.states[factor]))
@@ -230,8 +258,39 @@ class Encoder:
 
     def encode(self, frame: pd.DataFrame, scope: Scope) -> tuple[Array, Array]:
         evaluator = Evaluator(frame, scope)
-        values = {factor: self._new_value(factor, evaluator) for factor in self.terms.expressions}
-        return self._build(values, evaluator)[1:]
+        values = {factor: self._new_value(factor, evaluator) for factor in self.terms.factors}
+        matrix, offset = self._build(values, evaluator)[1:]
+        return self._with_parts(matrix, evaluator), offset
+
+    def _with_parts(self, plain: Array, evaluator: Evaluator) -> Array:
+        own = [
+            p.encode(read_covariate(p.covariate, evaluator, dict(self.states[p.covariate])))
+            for p in self.used_parts
+        ]
+        return np.vstack([plain.T, *(columns.T for columns in own)]).T if own else plain
+
+    @property
+    def used_parts(self) -> list[Part]:
+        return [part for part in self.parts if part.columns]
+
+    @property
+    def covariates(self) -> list[Expression]:
+        """All that is read from new rows."""
+        return [*self.terms.factors, *(part.covariate for part in self.used_parts)]
+
+    @cached_property
+    def priors(self) -> dict[str, Prior]:
+        """By column, for those that have one."""
+        return {name: p for part in self.parts for name, p in part.columns.items() if p}
+
+    @cached_property
+    def is_penalised(self) -> Array:
+        return np.array([name in self.priors for name in self.columns], bool)
+
+    @property
+    def plain_columns(self) -> list[str]:
+        """Those of the terms other than s(), ridge() and auto(), which come first."""
+        return self.columns[: len(self.columns) - sum(len(part.columns) for part in self.parts)]
 
     def _build(
         self, values: dict[Expression, _Value], evaluator: Evaluator
@@ -274,7 +333,7 @@ class Encoder:
     def _materialise(
         self, values: dict[Expression, _Value], n_rows: int
     ) -> tuple[Any, Array, list[str]]:
-        factors = self.terms.expressions
+        factors = self.terms.factors
         aliases = {factor: _ALIAS.format(number) for number, factor in enumerate(factors)}
 
         def private(factor: Expression | str) -> types.Factor:
@@ -309,17 +368,24 @@ class Encoder:
 
     def row_dependent_term(self, frame: pd.DataFrame, scope: Scope) -> str | None:
         """A term such as I(x - x.mean()), which would mean something else on new rows."""
-        for factor in self.terms.expressions:
+
+        def value_on(factor: Expression, rows: pd.DataFrame) -> Array:
+            evaluator = Evaluator(rows, scope)
+            if factor in self.terms.factors:
+                return _comparable(self._new_value(factor, evaluator))
+            part = next(part for part in self.parts if part.covariate == factor)
+            return part.encode(read_covariate(factor, evaluator, dict(self.states[factor])))
+
+        for factor in self.covariates:
             if factor.is_column:
                 continue
             read = frame[list(scope.uses([factor], frame.columns))]
-            whole = _comparable(self._new_value(factor, Evaluator(read, scope)))
+            whole = value_on(factor, read)
             for row in _telling_rows(read):
                 try:
-                    alone = self._new_value(factor, Evaluator(read.iloc[[row, row]], scope))
+                    again = value_on(factor, read.iloc[[row, row]])[0]
                 except InputError:
                     return factor.text
-                again = _comparable(alone)[0]
                 if again.shape != whole[row].shape or not np.allclose(
                     again, whole[row], 1e-8, 1e-10
                 ):

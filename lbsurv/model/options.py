@@ -148,6 +148,14 @@ def build_problem(
             f"Two parameters share a name among {listed(problem.names, 30)}; rename the covariate."
         )
 
+    priors = {
+        problem.names[problem.places[problem.key_of(key), column]]: prior._replace(
+            block=f"{key} {prior.block}"
+        )
+        for key in varying
+        for column, prior in design.encoders[key].priors.items()
+    }
+
     fixed, bounds = as_mapping("fixed", fixed), as_mapping("bounds", bounds)
     if both := fixed.keys() & bounds.keys():
         raise InputError(f"{listed(both)} is both in fixed= and in bounds=; keep one.")
@@ -155,7 +163,12 @@ def build_problem(
     limits |= {
         name: (v := linked_value(problem, "fixed", name, value), v) for name, value in fixed.items()
     }
-    problem = replace(problem, bounds={**(linked_bounds or {}), **limits})
+    problem = replace(problem, bounds={**(linked_bounds or {}), **limits}, priors=priors)
+    if held := priors.keys() & problem.bounds.keys():
+        raise InputError(
+            f"{listed(held)} is shrunk, so it cannot be fixed or bounded. Make the covariate a "
+            "plain term."
+        )
     fits_shape = any(
         not problem.is_fixed[problem.slices[key]].all()
         for key in family.shapes

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -40,10 +39,9 @@ def read_average(
         raise InputError("a member has a formula that the average lacks.")
     fixed = [name for member in members for name in member["model"]["bounds"]]
     design = read_design(document["model"], document["data"], surroundings, fixed)
-    design_with = cache(lambda formulas: with_formulas(design, dict(formulas)))
     fits, weights = {}, {}
     for member, variant, family in zip(members, variants, given, strict=True):
-        name, own = checked(member["name"], str), design_with(tuple(member["ancillary"].items()))
+        name, own = checked(member["name"], str), with_formulas(design, member["ancillary"])
         fits[name] = read_fit(member["model"], member["estimate"], own, variant, family is not None)
         weights[name] = float(member["weight"])
     if not (min(weights.values()) > 0 and np.isclose(sum(weights.values()), 1)):
