@@ -42,6 +42,11 @@ _USUAL_MEMBERS: dict[str, dict[str, Any]] = {
     "weibull_cure": {"family": "weibull", "cure": True},
     **{f"{name}_shrunk": {"family": name, "shrink": True} for name in ("bpm", "brmw")},
 }
+# With penalised terms each member costs more, and these lie between others.
+_SPARED = {
+    *("gompertz", "spline_hazard_time", "spline_odds_time", "spline_hazard_shrunk", "brmw_shrunk"),
+    *("spline_hazard_k2", "spline_odds_k2", "spline_normal_k1", "spline_normal_k3"),
+}
 
 
 def usual_members(shared: Mapping[str, Any], is_truncated: bool) -> dict[str, dict[str, Any]]:
@@ -54,10 +59,13 @@ def usual_members(shared: Mapping[str, Any], is_truncated: bool) -> dict[str, di
 
 
 def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict[str, Candidate]:
-    """Members that differ only in their effect are one model if there are no covariates."""
+    """Members that differ only in their effect are one model if there are no covariates. With
+    penalised terms, fewer members do as well."""
     acts = design.covariates.has_main_effects
     first: dict[Any, str] = {}
     for name, each in candidates.items():
+        if design.has_penalised_terms and name in _SPARED:
+            continue
         family, effect = each.variant.family, each.variant.effect or each.variant.family.effect
         first.setdefault(
             (family.name, acts and effect, each.variant.cure_type, each.strength), name
@@ -83,7 +91,7 @@ def averaged(design: Design, fits: Mapping[str, Fit], left_out: Mapping[str, str
     data, problem = design.lifetimes, next(iter(fits.values())).problem
     # Sampling weights have no scale of their own.
     unit = 1.0 if problem.counts_units else data.weight.mean()
-    criteria = np.array([2 * (fit.problem.n_free - fit.llf / unit) for fit in fits.values()])
+    criteria = np.array([2 * (fit.n_parameters - fit.llf / unit) for fit in fits.values()])
     gains = np.array([gain_from_ties(f.problem, f.estimate.theta) for f in fits.values()]) / unit
     if np.ptp(np.r_[gains, 0.0]) > MATERIAL_GAIN:
         criteria += 2 * gains
@@ -112,7 +120,8 @@ def fit_average(
     seed: int,
     n_jobs: int | None,
 ) -> AveragedFit:
-    least = 1.0 * has_group_without_events(design.lifetimes, design.covariates.matrices[LOCATION])
+    matrix = design.covariates.matrices[LOCATION][:, ~design.encoders[LOCATION].is_penalised]
+    least = 1.0 * has_group_without_events(design.lifetimes, matrix)
     tasks = [(replace(c, strength=max(c.strength, least)),) for c in candidates.values()]
     found = run_all(partial(_attempt, design, cov_type, seed), tasks, "average", n_jobs)
     outcomes = list(zip(candidates, found, strict=True))
