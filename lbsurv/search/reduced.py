@@ -9,7 +9,7 @@ import numpy as np
 
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.candidates import Candidates
+from lbsurv.search.candidates import SAME_MAXIMUM, Candidates
 from lbsurv.search.local_maximum import LocalMaximum, is_degenerate
 from lbsurv.search.nested_search import SearchResult
 from lbsurv.search.objective import Objective
@@ -37,7 +37,9 @@ class Reduced:
             plain = ~whole.is_penalised[whole.slices[key]]
             changed[key] = matrix[:, plain], list(compress(given.columns[key], plain))
         is_penalised = whole.is_penalised[whole.slices[main]]
-        if pilot and is_penalised.any() and not (whole.has_one_maximum or whole.family.spline):
+        # With more columns than events, a fitted score would put a flexible family at a wall.
+        is_modest = 0 < is_penalised.sum() < whole.units @ whole.lifetimes.event
+        if pilot and is_modest and not (whole.has_one_maximum or whole.family.spline):
             direction[whole.slices[main]][is_penalised] = pilot()
             score = given.matrices[main] @ direction[whole.slices[main]]
             if whole.offsets_time:
@@ -66,9 +68,10 @@ class Reduced:
             found = objective.climb(np.r_[best.x, x[1:]], tolerance=1e-7)
             wall = is_degenerate(objective.coordinates, found)
             candidates = Candidates(**vars(found), wall=wall, postponed=np.zeros(len(x), bool))
+            leader = candidates.leader()
             if (
-                candidates.value[leader := candidates.leader()] - found.value[0] < 1e-3
-                and candidates.regular[leader] == candidates.regular[0]
+                candidates.regular[leader] == candidates.regular[0]
+                and not found.value[leader] > found.value[0] + SAME_MAXIMUM
             ):
                 break
             x = np.roll(found.x, -leader, 0)

@@ -13,10 +13,11 @@ import numpy as np
 from scipy import linalg, optimize
 
 from lbsurv.design.covariates import Prior
+from lbsurv.errors import InputError
 from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points, maximise
-from lbsurv.search.local_maximum import is_flat
+from lbsurv.search.local_maximum import is_degenerate, is_flat
 from lbsurv.search.objective import Objective
 
 # The standard deviation of a covariate's log variance around its block's.
@@ -25,6 +26,10 @@ _DEPARTURE = 1.2
 _MOST = 1e8
 # Degrees of freedom for each event. With more, a model of time runs to a spread of 0.
 _MOST_EDF, _RUNAWAY_EDF = 0.4, 0.5
+# With fewer, they are not why a climb finds no regular maximum.
+_HARMLESS_EDF = 0.1
+# Information that grows so much comes from an edge of the density, where nothing is normal.
+_CLIFF = 1e5
 # The point has settled once it moves by less than this many squared standard errors.
 _ROUNDS, _SETTLED = 20, 1e-2
 
@@ -85,7 +90,11 @@ class _Normal:
         """Lowered together until their degrees of freedom are at most so many; and those."""
         if (edf := self.edf(log_variance)) <= most_edf:
             return log_variance, edf
-        shift = optimize.brentq(lambda by: self.edf(log_variance - by) - most_edf, 0, 99, xtol=1e-3)
+        # The degrees of freedom are below the sum of the variances times their information.
+        far = np.log(np.exp(log_variance) @ np.abs(np.diag(self.information)) / most_edf) + 1
+        shift = optimize.brentq(
+            lambda by: self.edf(log_variance - by) - most_edf, 0, far, xtol=1e-3
+        )
         return log_variance - shift, most_edf
 
 
@@ -154,15 +163,33 @@ def climb_with_variances(objective: Objective, start: Array) -> tuple[Objective,
         log_variance, edf = normal.limited(variances.best(tempered) + np.log(trust), most_edf)
         precisions = (unit * np.exp(-log_variance) / scales**2).tolist()
         other, trial = objective.with_precisions(dict(zip(names, precisions, strict=True)), point)
-        trial = other.climb(trial, tolerance=objective.tolerance(_SETTLED / 10), max_steps=25)
+        trial = other.climb(trial, tolerance=objective.tolerance(_SETTLED / 10), max_steps=40)
         there = _Normal.near(other, trial, places, units)
-        if there is None or there.edf(log_variance) > _RUNAWAY_EDF * n_events:
-            most_edf = 0.7 * edf
+        is_regular = trial.converged[0] and not is_degenerate(other.coordinates, trial)[0]
+        allowed = (
+            _RUNAWAY_EDF if is_regular else 0.0 if objective.problem.precisions else _HARMLESS_EDF
+        )
+        if (
+            there is None
+            or there.edf(log_variance) > allowed * n_events
+            or (
+                np.trace(there.information) > _CLIFF * np.trace(normal.information) > 0
+                and not problem.family.concave
+            )
+        ):
+            if (most_edf := 0.6 * edf) < _HARMLESS_EDF * n_events / 10:
+                break
             continue
         step = (trial.x - point.x)[0]
         objective, point, normal = other, trial, there
-        if turn and abs(step @ point.hessian[0] @ step) < objective.tolerance(_SETTLED):
+        has_settled = abs(step @ point.hessian[0] @ step) < objective.tolerance(_SETTLED)
+        if (turn and has_settled) or not is_regular:
             break
         # The spread of a model of time shrinks with its fit, and so overstates the information.
         trust = 1 - problem.offsets_time * edf / n_events
+    if not objective.problem.precisions:
+        raise InputError(
+            f"With these covariates the {problem.family.name} family runs to a limit at which no "
+            "penalty can be chosen. Use a spline, or lbsurv.average."
+        )
     return objective, point

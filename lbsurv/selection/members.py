@@ -42,8 +42,10 @@ _USUAL_MEMBERS: dict[str, dict[str, Any]] = {
     "weibull_cure": {"family": "weibull", "cure": True},
     **{f"{name}_shrunk": {"family": name, "shrink": True} for name in ("bpm", "brmw")},
 }
-# With penalised terms each member costs more, and these lie between others.
+# With penalised terms each member costs more, and these lie between others. With many columns, a
+# gengamma would line its failures up against an edge, and win the weight that way.
 _SPARED = {
+    "gengamma",
     *("gompertz", "spline_hazard_time", "spline_odds_time", "spline_hazard_shrunk", "brmw_shrunk"),
     *("spline_hazard_k2", "spline_odds_k2", "spline_normal_k1", "spline_normal_k3"),
 }
