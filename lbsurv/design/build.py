@@ -9,6 +9,7 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.design.checks import check_columns, doubts_on_background
+from lbsurv.design.covariate_doubts import doubts_on_covariates
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design, Specification
 from lbsurv.design.encoder import Encoder
@@ -25,6 +26,7 @@ from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
+_MANY_GAPS = 0.1
 _AS_LABELS = {"factor", "compared", "receiver"}
 
 
@@ -124,6 +126,10 @@ def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[A
         in_event.add_terms(filter(None, [response.parts.get("event")]))
         event = outcomes(response, Evaluator(frame, gaps.scope), in_event.rows & gaps.rows)
         sentences[1:1] = selective_loss(event, weight, gaps.rows)
+        in_covariates = Gaps(frame, gaps.scope)
+        in_covariates.add_factors(f for t in specification.sides.values() for f in t.required)
+        if in_covariates.rows.mean() > _MANY_GAPS:
+            sentences.append("Inside auto(), a covariate's gaps cost no rows.")
     unseen = never_observed(response, Evaluator(columns.rows_of(frame, kept), gaps.scope))[0]
     if unseen.any() and not unseen.all():
         sentences.append(
@@ -145,6 +151,25 @@ def _episodes(
         frame[list(dict.fromkeys(filter(None, changing)))],
         None if specification.groups is None else frame[specification.groups],
     )
+
+
+def learn_covariates(
+    specification: Specification, frame: pd.DataFrame, scope: Scope, lifetimes: Lifetimes
+) -> tuple[dict[str, Encoder], Covariates]:
+    uses = scope.uses(specification.expressions, frame.columns)
+    labelled = [name for name in uses if uses[name] & _AS_LABELS]
+    encoders, matrices, offset = {}, {}, np.zeros(len(frame))
+    for key, terms in specification.sides.items():
+        encoder, matrices[key], own_offset = Encoder.learn(terms, frame, scope, labelled, lifetimes)
+        if key != LOCATION and own_offset.any():
+            raise InputError(
+                f"offset() belongs in the main formula, as does eyring(), not in that of {key!r}."
+            )
+        given = specification.fixed
+        given = given if key == LOCATION else frozenset(n.partition(":")[2] for n in given)
+        check_columns(matrices[key], encoder.columns, encoder.is_penalised, terms.text, given)
+        encoders[key], offset = encoder, offset + own_offset
+    return encoders, Covariates(matrices, {key: e.columns for key, e in encoders.items()}, offset)
 
 
 def design_of(
@@ -176,25 +201,14 @@ def design_of(
             "right_truncation= cannot go with background=, or with covariates that change: the "
             "chance of being on record would depend on hazards after the exit, which are unknown."
         )
-    uses = scope.uses(specification.expressions, frame.columns)
-    labelled = [name for name in uses if uses[name] & _AS_LABELS]
     lifetimes = Lifetimes.from_times(*times, weight, specification.resolution, background, limit)
-    encoders, matrices, offset = {}, {}, np.zeros(len(fitted))
-    for key, terms in specification.sides.items():
-        encoder, matrices[key], own_offset = Encoder.learn(
-            terms, fitted, scope, labelled, lifetimes
-        )
-        if key != LOCATION and own_offset.any():
-            raise InputError(
-                f"offset() belongs in the main formula, as does eyring(), not in that of {key!r}."
-            )
-        given = specification.fixed
-        given = given if key == LOCATION else frozenset(n.partition(":")[2] for n in given)
-        check_columns(matrices[key], encoder.columns, encoder.is_penalised, terms.text, given)
-        encoders[key], offset = encoder, offset + own_offset
+    encoders, covariates = learn_covariates(specification, fitted, scope, lifetimes)
+    for encoder in encoders.values():
         notes += encoder.notes
         doubts += [
-            a.advice for a in terms.ambiguities if not encoder.levels.keys() & set(a.numeric)
+            a.advice
+            for a in encoder.terms.ambiguities
+            if not encoder.levels.keys() & set(a.numeric)
         ]
     design = Design(
         specification,
@@ -203,7 +217,7 @@ def design_of(
         episodes,
         encoders,
         lifetimes,
-        Covariates(matrices, {key: encoder.columns for key, encoder in encoders.items()}, offset),
+        covariates,
         "time" if response.kind == "interval2" else response.parts["time"].text,
         list(dict.fromkeys(notes)),
     )
@@ -229,7 +243,7 @@ def build_design(
         if not gaps.holes:
             raise
         raise InputError(f"{error} {left_out}") from error
-    warnings = list(filter(None, [left_out, *gaps.doubts, *doubts]))
+    warnings = list(filter(None, [left_out, *gaps.doubts, *doubts, *doubts_on_covariates(design)]))
     for message in warnings:
         warn(message, DataWarning)
     notes += [f"{name}() is your own function." for name in scope.functions if name in KNOWN_NAMES]

@@ -16,7 +16,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps
 from lbsurv.design.response import Response
 from lbsurv.design.subjects import Episodes
-from lbsurv.errors import InputError
+from lbsurv.errors import DataWarning, InputError, warn
 from lbsurv.formula.expressions import Expression
 from lbsurv.formula.scope import Scope, column_for
 from lbsurv.formula.terms import Terms
@@ -193,6 +193,9 @@ class Design:
         if not complete.any():
             return self.covariates.take(slice(0)), complete, table.index.copy()
         frame = columns.rows_of(frame, complete)
+        doubts = (d for e in self.encoders.values() for d in e.doubts_about(frame, self.scope))
+        for doubt in dict.fromkeys(doubts):
+            warn(doubt, DataWarning)
         built = {key: encoder.encode(frame, self.scope) for key, encoder in self.encoders.items()}
         covariates = replace(
             self.covariates, matrices={k: v[0] for k, v in built.items()}, offset=built[LOCATION][1]

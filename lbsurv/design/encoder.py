@@ -21,7 +21,7 @@ from lbsurv.design import columns
 from lbsurv.design.covariates import INTERCEPT, Prior
 from lbsurv.design.evaluation import Evaluator, States
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.design.parts import Part, learn_part, read_covariate
+from lbsurv.design.parts import Factor, Part, learn_part, read_covariate
 from lbsurv.errors import InputError, listed, pass_on_interruption, shortened
 from lbsurv.formula import budget
 from lbsurv.formula.expressions import Expression
@@ -263,11 +263,19 @@ class Encoder:
         return self._with_parts(matrix, evaluator), offset
 
     def _with_parts(self, plain: Array, evaluator: Evaluator) -> Array:
-        own = [
-            p.encode(read_covariate(p.covariate, evaluator, dict(self.states[p.covariate])))
-            for p in self.used_parts
-        ]
+        own = [part.encode(self.read(part, evaluator)) for part in self.used_parts]
         return np.vstack([plain.T, *(columns.T for columns in own)]).T if own else plain
+
+    def doubts_about(self, frame: pd.DataFrame, scope: Scope) -> list[str]:
+        """Sentences on new rows that are encoded by a guess."""
+        evaluator = Evaluator(frame, scope)
+        factors = [part for part in self.parts if isinstance(part, Factor)]
+        return [
+            doubt for part in factors if (doubt := part.doubt_about(self.read(part, evaluator)))
+        ]
+
+    def read(self, part: Part, evaluator: Evaluator) -> pd.Series:
+        return read_covariate(part.covariate, evaluator, dict(self.states[part.covariate]))
 
     @property
     def used_parts(self) -> list[Part]:
@@ -374,7 +382,7 @@ class Encoder:
             if factor in self.terms.factors:
                 return _comparable(self._new_value(factor, evaluator))
             part = next(part for part in self.parts if part.covariate == factor)
-            return part.encode(read_covariate(factor, evaluator, dict(self.states[factor])))
+            return part.encode(self.read(part, evaluator))
 
         for factor in self.covariates:
             if factor.is_column:

@@ -16,7 +16,7 @@ from formulaic import FactorValues
 from lbsurv.design import columns
 from lbsurv.design.covariates import Prior
 from lbsurv.design.evaluation import Evaluator, States
-from lbsurv.errors import DataWarning, InputError, listed, shortened, warn
+from lbsurv.errors import InputError, listed, shortened
 from lbsurv.formula import budget
 from lbsurv.formula.expressions import Expression
 from lbsurv.formula.scope import AUTO, RIDGE, SMOOTH
@@ -47,6 +47,10 @@ class Part:
     columns: dict[str, Prior | None]
 
     @property
+    def label(self) -> str:
+        return self.covariate.text
+
+    @property
     def curve_columns(self) -> list[str]:
         return [name for name in self.columns if re.search(r"\[curve \d+\]$", name)]
 
@@ -63,17 +67,18 @@ class Factor(Part):
     shares: Array
     seen: frozenset[Any]
 
+    def doubt_about(self, column: pd.Series) -> str:
+        labels = column.astype(object)
+        unseen = ~(columns.is_missing(column) | labels.isin(self.seen).to_numpy())
+        return bool(unseen.any()) * (
+            f"{self.covariate.text!r} has the unseen category "
+            f"{listed(map(repr, labels[unseen].unique()))} in {rows_text(column.index, unseen)}. "
+            "It gets the average effect of the fitted levels."
+        )
+
     def encode(self, column: pd.Series) -> Array:
         codes, distinct = pd.factorize(column.astype(object).mask(columns.is_missing(column)))
         labels, place = [*distinct, None], {level: j for j, level in enumerate(self.levels)}
-        is_seen = np.array([label in self.seen for label in labels])
-        if (unseen := ~is_seen[codes] & (codes >= 0)).any():
-            warn(
-                f"{self.covariate.text!r} has the unseen category "
-                f"{listed(map(repr, distinct[~is_seen[:-1]]))} in "
-                f"{rows_text(column.index, unseen)}, which get the average effect of its levels.",
-                DataWarning,
-            )
         own = np.array([place.get(label, -1) for label in labels])[codes]
         indicators = (own[:, None] == np.arange(len(self.levels))) - self.shares
         return (indicators * (own >= 0)[:, None])[:, -len(self.columns) :]
@@ -121,6 +126,10 @@ class Smooth(Number):
 
     knots: Array
     slopes: Array
+
+    @property
+    def label(self) -> str:
+        return self.term
 
     def curves(self, values: Array) -> Array:
         low, width = self.knots[0], np.ptp(self.knots)
