@@ -90,7 +90,7 @@ class Scope:
     variables: dict[str, Any] = field(default_factory=dict)
     functions: dict[str, Any] = field(default_factory=dict)
     restricted: bool = False
-    rules: int = 3
+    rules: int = 4
 
     @property
     def version_1(self) -> bool:
@@ -142,7 +142,8 @@ class Scope:
         for expression in expressions:
             for name, identifier, use, _, local in expression.references:
                 if use == "function":
-                    if name in PENALISED and not (local or callable(surroundings.get(name))):
+                    is_unknown = not (local or callable(surroundings.get(name)))
+                    if name in PENALISED and is_unknown:
                         raise not_on_its_own(name, expression.text)
                     if name in surroundings and (
                         name not in KNOWN_NAMES or _replaces_transform(name, surroundings[name])

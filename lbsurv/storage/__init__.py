@@ -19,7 +19,7 @@ from lbsurv.storage.several_fits import read_average, write_average
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
 
-FORMAT, VERSION = "lbsurv-fit", 3
+FORMAT, VERSION = "lbsurv-fit", 4
 _SECTIONS = ("model", "data", "estimate")
 
 

@@ -18,7 +18,7 @@ from lbsurv.families.splines import MOST_KNOTS, family_of, spline
 from lbsurv.families.wrappers import CURE, MIXTURE
 from lbsurv.formula import budget
 from lbsurv.formula.grammar import check_grammar
-from lbsurv.formula.scope import Scope, column_for
+from lbsurv.formula.scope import PENALISED, Scope, column_for
 from lbsurv.formula.stresses import STRESS_TERMS
 from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.model.contributions import log_likelihoods
@@ -44,6 +44,8 @@ _VERSION_1_NAMES = {*KNOWN_NAMES, "abs"} - STRESS_TERMS.keys()
 _STEPS_FOR_A_LAW = 400
 # For a search with no shapes. Each shape brings more starts and sub-models.
 _PASSES_TO_REFIT = 2
+# The format version from which s, ridge and auto are terms.
+_WITH_PRIORS = 4
 
 
 class NeedsArgument(InputError):
@@ -63,10 +65,12 @@ def _write_scope(scope: Scope) -> dict[str, Any]:
 
 def _oldest_rules(design: Design) -> int:
     """That read the formulas as the fit did, so that earlier releases open what they can."""
+    if design.has_penalised_terms:
+        return _WITH_PRIORS
     scope, earlier = design.scope, replace(design.scope, rules=min(design.scope.rules, 2))
     sides = design.specification.sides.values()
     is_same = all(terms.eyring_calls(scope) == terms.eyring_calls(earlier) for terms in sides)
-    return earlier.rules if is_same else scope.rules
+    return earlier.rules if is_same else 3
 
 
 def write_design(design: Design) -> dict[str, Any]:
@@ -108,6 +112,7 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             "penalty": problem.penalty,
             "cov_type": fit.cov_type,
             "shrink": pseudo and {k: np.asarray(v).tolist() for k, v in vars(pseudo).items()},
+            **({"precisions": dict(problem.precisions)} if problem.priors else {}),
         },
         "estimate": {
             "names": problem.names,
@@ -138,13 +143,14 @@ def to_document(fit: Fit) -> dict[str, Any]:
 
 
 def _read_specification(model: Mapping[str, Any], dot: Any) -> Specification:
-    resolution = model["resolution"]
+    resolution, has_priors = model["resolution"], model["formula_rules"] >= _WITH_PRIORS
     return Specification(
         checked(model["formula"], str),
         {key: checked(text, str) for key, text in model["ancillary"].items()},
         **{name: checked(model[name], str | None) for name in _COLUMN_FIELDS},
         resolution=resolution if resolution is None else read_positive("resolution", resolution),
         dot=values.read_texts(dot),
+        penalised=frozenset(PENALISED) - set(model["callers"]) if has_priors else frozenset(),
     )
 
 
@@ -289,7 +295,10 @@ def _read_problem(model: Mapping[str, Any], design: Design, variant: Variant) ->
     )
     if any(name not in problem.names or low > high for name, (low, high) in bounds.items()):
         raise InputError("a bound is reversed, or is on no parameter.")
-    return problem
+    precisions = {
+        name: read_positive("precision", model["precisions"][name]) for name in problem.priors
+    }
+    return replace(problem, precisions=precisions)
 
 
 def _shared_transform_state(design: Design) -> bool:
