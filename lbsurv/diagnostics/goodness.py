@@ -187,7 +187,7 @@ def goodness_of_fit(
         bootstrap = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
     criteria = {
         "minus2_llf": -2 * fit.llf,
-        **information_criteria(fit.llf, fit.problem.n_free, fit.nobs),
+        **information_criteria(fit.llf, fit.n_parameters, fit.nobs),
     }
     columns = {
         "statistic": observed,

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from lbsurv.errors import InputError, check_choice, check_count, warn
+from lbsurv.inference.covariance import Covariance
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
@@ -34,8 +35,14 @@ def _resample_cases(
     # A resample that misses a whole level says nothing about its coefficient.
     counted = weight if objective.separation is None else weight[:, ~objective.separation.rows]
     full_rank = np.ones(count, bool)
-    for basis in (basis for basis in objective.bases.values() if basis.matrix.size):
-        spread = np.linalg.eigvalsh((basis.matrix.T * counted[:, None, :]) @ basis.matrix)
+    for key, basis in objective.bases.items():
+        is_penalised = objective.problem.is_penalised[objective.problem.slices[key]]
+        matrix = np.delete(
+            basis.matrix, [basis.kept[int(j)] for j in np.flatnonzero(is_penalised)], 1
+        )
+        if not matrix.size:
+            continue
+        spread = np.linalg.eigvalsh((matrix.T * counted[:, None, :]) @ matrix)
         full_rank &= spread[:, 0] > 1e-10 * spread[:, -1]
     return replace(refits, converged=refits.converged & full_rank)
 
@@ -71,6 +78,9 @@ def bootstrap_draws(
     pieces = run_seeded(task, n_boot, samples_per_piece(problem), seed, "bootstrap", n_jobs)
     draws = np.concatenate([piece.theta[piece.converged] for piece in pieces])
     report_failures(n_boot - len(draws), n_boot, "bootstrap", announce or len(draws) < 0.9 * n_boot)
+    if problem.priors:
+        root = Covariance(fit).shrinking_root
+        draws += np.random.default_rng([seed, 1]).normal(size=(len(draws), root.shape[1])) @ root.T
     return draws
 
 

@@ -37,9 +37,22 @@ class Covariance:
             scores = np.column_stack([np.bincount(groups, column) for column in scores.T])
         else:
             scores = fit.problem.sum_by_subject(scores)
+        scores = np.vstack([scores, self._prior_scores])
         return np.hstack(
             [root @ np.transpose(np.linalg.qr(scores, mode="r")), fit.estimate.widening]
         )
+
+    @property
+    def _prior_scores(self) -> Array:
+        """Each prior counts as one more independent row."""
+        problem = self.fit.problem
+        return (np.sqrt(problem.precision)[:, None] * self.fit.estimate.root)[problem.is_penalised]
+
+    @property
+    def shrinking_root(self) -> Array:
+        """A factor of the part of the covariance that is the bias from shrinking, which no resample
+        shows."""
+        return self.fit.estimate.root @ self._prior_scores.T
 
     def without_error(self, reported: Reported) -> Array:
         """Which reported parameters are fixed, at a limit, or not determined."""

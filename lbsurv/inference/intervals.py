@@ -46,6 +46,8 @@ class Intervals:
         """The coefficients whose default interval and p-value come from their profile."""
         fit = self.covariance.fit
         chosen = fit.reported.is_coefficient & ~self.is_fixed
+        if fit.problem.priors:
+            chosen &= ~fit.problem.is_penalised
         affordable = len(fit.problem.lifetimes) * chosen.sum() <= MOST_CELLS_TO_PROFILE
         # A spike that pins the coefficients narrows their profiles just as falsely.
         return chosen & (

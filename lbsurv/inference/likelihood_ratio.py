@@ -77,7 +77,7 @@ def likelihood_ratio(
                 f"The {fit.problem.family.name} fit is {fit.estimate.status}, so its likelihood "
                 "cannot be tested."
             )
-        is_pulled = fit.problem.penalty or fit.pseudo
+        is_pulled = fit.problem.penalty or fit.pseudo or fit.problem.priors
         if is_pulled or fit.cov_type != "nonrobust" or not fit.problem.counts_units:
             raise InputError(
                 "A likelihood-ratio test is not valid with a penalty, shrinking, sampling weights "

@@ -13,7 +13,7 @@ from lbsurv.families.parameters import Coefficient
 from lbsurv.families.wrappers import CURE, HAZARD, TIME, Wrapper
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.likelihood_ratio import chi_square_test
-from lbsurv.inference.wald import chi_square
+from lbsurv.inference.wald import chi_square, fitted_terms
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import orthogonalise
@@ -52,23 +52,19 @@ def _extended(fit: Fit, columns: Array) -> tuple[Problem, Array, Array]:
     # Centred columns leave the slope of a unit at the mean covariates as it is.
     both = np.hstack([matrix, columns - np.average(columns, 0, old.lifetimes.weight)])
     is_new = orthogonalise(both.T @ both)[1][len(names) :]
-    covariates = replace(
-        given,
-        matrices=given.matrices | {key: both[:, np.r_[np.ones(len(names), bool), is_new]]},
-        columns=given.columns | {key: [*names, *(f"({j})" for j in range(is_new.sum()))]},
-    )
-    problem = replace(problem, covariates=covariates)
-    theta = np.zeros(len(problem.names))
-    bounds: dict[str, tuple[float, float]] = {}
-    for own, where in old.slices.items():
-        theta[problem.slices[own]][: where.stop - where.start] = fit.estimate.theta[where]
-        renamed = zip(old.names_by_key[own], problem.names_by_key[own], strict=False)
-        bounds |= {new: old.bounds[name] for name, new in renamed if name in old.bounds}
-    return (
-        replace(problem, bounds=bounds),
-        theta,
-        np.arange(len(theta))[problem.slices[key]][len(names) :],
-    )
+    added = [f"({j})" for j in range(is_new.sum())]
+    kept = both[:, np.r_[np.ones(len(names), bool), is_new]]
+    problem = old.with_columns({key: (kept, [*names, *added])}, problem.family)
+    places = np.array([problem.places[key, name] for name in added], int)
+    return problem, problem.theta_from(old, fit.estimate.theta), places
+
+
+def with_maximum(fit: Fit, maximum: LocalMaximum) -> Fit:
+    """The fit of a larger problem, as far as a covariance needs one."""
+    theta = maximum.objective.to_theta(maximum.point.x)[0]
+    estimate = replace(fit.estimate, widening=np.zeros((len(theta), 0)))
+    larger = replace(fit, problem=maximum.objective.problem, estimate=estimate, pseudo=None)
+    return larger.at(theta, covariance_root(maximum))
 
 
 def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
@@ -89,20 +85,22 @@ def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
         return max(
             2 * (found.value[0] - objective.value(start)[0]) * objective.unit_weight, 0.0
         ), len(added)
-    theta = objective.to_theta(maximum.point.x)[0]
-    estimate = replace(fit.estimate, widening=np.zeros((len(theta), 0)))
-    extended = replace(fit, problem=problem, estimate=estimate).at(theta, covariance_root(maximum))
+    extended = with_maximum(fit, maximum)
     root = Covariance(extended).root[added]
-    return chi_square(theta[added], root @ root.T), len(added)
+    return chi_square(extended.estimate.theta[added], root @ root.T), len(added)
 
 
 def effect_tests(fit: Fit) -> pd.DataFrame:
-    terms = dict(fit.design.encoders[LOCATION].term_columns)
-    terms.pop(INTERCEPT, None)
+    """A penalised term is tested by its fitted effect, as one column."""
+    matrix, terms = fit.design.covariates.matrices[LOCATION], {}
+    for term in fitted_terms(fit):
+        if term.formula == LOCATION and term.name != INTERCEPT and term.columns:
+            terms[term.name] = matrix[:, term.columns]
+            if fit.problem.is_penalised[term.places].any():
+                terms[term.name] = terms[term.name] @ fit.estimate.theta[term.places, None]
     if not terms:
         raise InputError("A test of the effect needs covariates.")
     if len(terms) > 1:
-        terms[OVERALL] = [column for columns in terms.values() for column in columns]
-    matrix = fit.design.covariates.matrices[LOCATION]
-    tests = [chi_square_test(fit, *slope_test(fit, matrix[:, own])) for own in terms.values()]
+        terms[OVERALL] = np.hstack(list(terms.values()))
+    tests = [chi_square_test(fit, *slope_test(fit, columns)) for columns in terms.values()]
     return pd.DataFrame(map(vars, tests), list(terms))[["statistic", "df", "pvalue"]]

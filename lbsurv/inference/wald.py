@@ -9,7 +9,9 @@ import pandas as pd
 from scipy import stats
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.design.parts import Part
 from lbsurv.errors import InputError, listed, unknown
+from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.fit import Fit
 
@@ -33,39 +35,105 @@ def chi_square(effect: Array, covariance: Array) -> float:
     return float((effect / errors) @ np.linalg.solve(correlation, effect / errors))
 
 
+def combination_test(covariance: Covariance, places: list[int]) -> tuple[float, float, float]:
+    """That these coefficients, of which some are shrunk, are all 0: statistic, p-value and df.
+
+    The shrinking is undone, which leaves the coefficients' score. It is weighted by a prior that
+    does not depend on the outcomes, so choosing the variances cannot inflate the test. The sum of
+    chi-squares that results is matched to one chi-square in three moments.
+    """
+    fit = covariance.fit
+    problem, root = fit.problem, fit.estimate.root[places]
+    sizes = np.sqrt((root**2).sum(1))
+    if not (sizes > 0).all():
+        return np.nan, np.nan, np.nan
+    # In units of the posterior's spread, where the matrices are well conditioned.
+    root, whole = root / sizes[:, None], covariance.root[places] / sizes[:, None]
+    total, prior = (
+        np.linalg.pinv(root @ root.T, hermitian=True),
+        np.diag(problem.precision[places] * sizes**2),
+    )
+    score, spread = total @ (fit.estimate.theta[places] / sizes), total @ whole
+    information, variance = total - prior, spread @ spread.T - prior
+    priors = [problem.priors.get(problem.names[i]) for i in places]
+    scales = np.array([prior.scale if prior else 0.0 for prior in priors]) / sizes
+    strengths = np.linalg.eigvalsh(information * np.outer(scales, scales))
+    # The second strongest direction is shrunk by half, which leaves a smooth about three df.
+    cut = max(strengths[-2:][0], strengths[-1] / 100)
+    if not cut > 0:
+        return np.nan, np.nan, np.nan
+    penalty = np.divide(cut, scales**2, np.zeros(len(places)), where=scales > 0)
+    if not (np.diag(information) + penalty > 0).all():
+        return np.nan, np.nan, np.nan
+    size = np.sqrt(np.diag(information) + penalty)
+    weight = np.linalg.inv((information + np.diag(penalty)) / np.outer(size, size)) / np.outer(
+        size, size
+    )
+    product = weight @ variance
+    first, second, third = (np.trace(np.linalg.matrix_power(product, k)) for k in (1, 2, 3))
+    df = second**3 / third**2
+    statistic = max((score @ weight @ score - first) * np.sqrt(df / second) + df, 0.0)
+    return statistic, float(stats.chi2.sf(statistic, df)), df
+
+
+def joint_test(covariance: Covariance, places: list[int]) -> tuple[float, float, float]:
+    fit = covariance.fit
+    if fit.problem.is_penalised[places].any():
+        return combination_test(covariance, places)
+    matrix = covariance.matrix(fit.reported)[np.ix_(places, places)]
+    statistic = chi_square(fit.reported.params(fit.estimate.theta)[places], matrix)
+    return statistic, float(stats.chi2.sf(statistic, len(places))), len(places)
+
+
 def _places(fit: Fit, formula: str) -> tuple[str, dict[int, int]]:
     """The prefix of a formula's parameters, and the place in theta of each column that has one."""
-    problem = fit.problem
-    key = problem.main_key if formula == LOCATION else formula
-    own, start = problem.covariates.columns[key], problem.slices[key].start
+    problem, key = fit.problem, fit.problem.key_of(formula)
     columns = enumerate(fit.design.encoders[formula].columns)
-    places = {j: start + own.index(name) for j, name in columns if name in own}
+    places = {j: problem.places[key, name] for j, name in columns if (key, name) in problem.places}
     if formula != LOCATION:
-        return problem.names_by_key[key][0].removesuffix(own[0]), places
+        return problem.names_by_key[key][0].removesuffix(problem.covariates.columns[key][0]), places
     return "", {0: 0} | places if INTERCEPT in problem.names else places
 
 
-def term_tests(
-    fit: Fit, params: Array, covariance: Array, skip_single: bool, combined: Sequence[str]
-) -> list[tuple[str, float, float, int]]:
-    """Each term's name, statistic, p-value and degrees of freedom, then each combination's."""
-    problem, terms = fit.problem, {}
+class FittedTerm(NamedTuple):
+    """A term, or one covariate's `part` of a term, with its formula's columns and their places."""
+
+    name: str
+    formula: str
+    columns: list[int]
+    places: list[int]
+    part: Part | None = None
+
+
+def fitted_terms(fit: Fit, by_covariate: bool = False) -> list[FittedTerm]:
+    """With `by_covariate`, the penalised terms are split into their parts."""
+    found = []
     for key, encoder in fit.design.encoders.items() if not fit.published else ():
-        if key == LOCATION or encoder.terms.expressions:
-            prefix, place = _places(fit, key)
-            for term, columns in encoder.term_columns.items():
-                places = [place[j] for j in columns if j in place]
-                terms[prefix + term] = [i for i in places if not problem.is_fixed[i]]
+        if key != LOCATION and not encoder.terms.expressions:
+            continue
+        (prefix, place), number = _places(fit, key), {n: j for j, n in enumerate(encoder.columns)}
+        for term, columns in encoder.term_columns.items():
+            parts = [part for part in encoder.parts if by_covariate and part.term == term]
+            pieces: list[tuple[str, list[int], Part | None]]
+            pieces = [(p.label, [number[name] for name in p.columns], p) for p in parts]
+            for name, own, part in pieces or [(term, columns, None)]:
+                places = [place[j] for j in own if j in place]
+                found.append(FittedTerm(prefix + name, key, own, places, part))
+    return found
+
+
+def term_tests(
+    covariance: Covariance, skip_single: bool, combined: Sequence[str]
+) -> list[tuple[str, float, float, float]]:
+    """Each term's name, statistic, p-value and degrees of freedom, then each combination's."""
+    is_fixed = covariance.fit.problem.is_fixed
+    terms = {t.name: [i for i in t.places if not is_fixed[i]] for t in fitted_terms(covariance.fit)}
     tested = [(term, places) for term, places in terms.items() if len(places) > skip_single]
     for part in combined:
         if not (places := [i for term in terms if part in term for i in terms[term]]):
             raise unknown("term", part, terms)
         tested.append((part, places))
-    rows = []
-    for name, places in tested:
-        statistic = chi_square(params[places], covariance[np.ix_(places, places)])
-        rows.append((name, statistic, float(stats.chi2.sf(statistic, len(places))), len(places)))
-    return rows
+    return [(name, *joint_test(covariance, places)) for name, places in tested]
 
 
 def pairwise_contrasts(

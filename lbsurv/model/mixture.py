@@ -75,10 +75,6 @@ class MixtureProblem(Problem):
     def names(self) -> list[str]:
         return [f"{i} {name}" for i, m in enumerate(self.members) for name in m.problem.names]
 
-    @property
-    def n_free(self) -> int:
-        return round(sum(member.weight * member.problem.n_free for member in self.members))
-
     def arranged(self, covariates: Covariates) -> Covariates:
         return covariates
 

@@ -52,7 +52,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         return pd.Series(values, self._fit.reported.names)
 
     def _criterion(self, name: str) -> float:
-        return information_criteria(self.llf, self._fit.problem.n_free, self.nobs)[name]
+        return information_criteria(self.llf, self._fit.n_parameters, self.nobs)[name]
 
     def _refit(self, start: dict[str, float] | None) -> Any:
         return type(self)(refit_from(self._fit, start))
@@ -62,7 +62,9 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         """The statsmodels model, with the log-likelihood and its derivatives."""
         design = self._fit.design
         matrix = design.covariates.matrices[LOCATION]
-        return LifetimeModel(self._fit.reported, self._refit, design.time_name, matrix)
+        return LifetimeModel(
+            self._fit.reported, self._refit, design.time_name, matrix, self._fit.n_parameters
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -98,9 +100,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         lambda self: self.model.df_model, doc="Free parameters, less the intercept."
     )
     df_resid = property(lambda self: self.model.df_resid, doc="`nobs` less the free parameters.")
-    df_modelwc = property(
-        lambda self: self._fit.problem.n_free, doc="The number of free parameters."
-    )
+    df_modelwc = property(lambda self: self._fit.n_parameters, doc="The number of free parameters.")
     k_constant = property(lambda self: self.model.k_constant)
     endog = property(lambda self: self.model.endog)
     exog = property(lambda self: self.model.exog)
@@ -283,9 +283,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         if isinstance(scalar, list | tuple):
             raise InputError("Pass extra_constraints= by name.")
         combined = [combine_terms] if isinstance(combine_terms, str) else combine_terms or []
-        tests = wald.term_tests(
-            self._fit, self.params.to_numpy(), self.normalized_cov_params, skip_single, combined
-        )
+        tests = wald.term_tests(self._covariance, skip_single, combined)
         for name, hypotheses in extra_constraints or []:
             test = self.wald_test(hypotheses)
             tests.append((name, float(test.statistic), float(test.pvalue), int(test.df_denom)))

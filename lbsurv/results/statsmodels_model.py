@@ -52,6 +52,7 @@ class LifetimeModel(GenericLikelihoodModel):
         refit: Callable[[Any], Any],
         time_name: str = "time",
         design: Array | None = None,
+        n_parameters: float | None = None,
     ) -> None:
         self._reported, self._refit = reported, refit
         problem = reported.problem
@@ -64,8 +65,8 @@ class LifetimeModel(GenericLikelihoodModel):
         )
         self.data.xnames, self.data.ynames = list(reported.names), time_name
         self.nparams = len(reported.names)
-        self.df_model = problem.n_free - self.k_constant
-        self.df_resid = problem.n_units - problem.n_free
+        count = problem.n_free if n_parameters is None else n_parameters
+        self.df_model, self.df_resid = count - self.k_constant, problem.n_units - count
 
     def initialize(self) -> None:
         """Nothing to prepare: the design was checked when it was built."""

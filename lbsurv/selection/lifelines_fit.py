@@ -14,6 +14,7 @@ import pandas as pd
 from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.design import Design
+from lbsurv.errors import InputError
 from lbsurv.families.baselines import weibull
 from lbsurv.families.family import SIGMA
 from lbsurv.model.likelihood import Likelihood
@@ -44,6 +45,8 @@ class LifelinesFit:
 
 def _weibull_design(design: Design) -> Design:
     """lifelines' model has a location and a shape; formulas for other parameters fall away."""
+    if design.has_penalised_terms:
+        raise InputError("lifelines has no s(), ridge() or auto(), so it cannot fit this formula.")
     keys = [key for key in design.encoders if key in (LOCATION, SIGMA)]
     specification = replace(
         design.specification,

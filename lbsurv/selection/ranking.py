@@ -52,7 +52,7 @@ def _failure(error: Exception) -> dict[str, Any]:
 
 
 def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]:
-    estimate, k = fit.estimate, fit.problem.n_free
+    estimate, k = fit.estimate, fit.n_parameters
     remarks = (
         []
         if estimate.status == INTERIOR or not estimate.at_limit
@@ -148,7 +148,8 @@ def _assemble(
     regular = table["status"].isin(REGULAR)
     table["delta_aic"] = (table["aic"] - table["aic"][regular].min()).where(regular)
     tier = np.where(regular, 0, np.where(table["status"] == DEGENERATE, 1, 2))
-    table = table.iloc[np.lexsort((table["aic"].round(4), tier))].astype({"k": "Int64"})
+    table = table.iloc[np.lexsort((table["aic"].round(4), tier))]
+    table = table.astype({"k": float if design.has_penalised_terms else "Int64"})
     shared = design.covariates.columns[LOCATION]
     ranked = {
         name: coefficients[name].reindex(shared) for name in table.index if name in coefficients

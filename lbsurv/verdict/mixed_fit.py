@@ -100,6 +100,11 @@ class AveragedFit(Fit):
     def members(self) -> list[tuple[float, Fit]]:
         return [(self.weights[name], fit) for name, fit in self.fits.items()]
 
+    @property
+    def n_parameters(self) -> float:
+        mean = sum(weight * own.n_parameters for weight, own in self.members)
+        return mean if self.design.has_penalised_terms else round(mean)
+
     def refitter(self) -> Any:
         assert isinstance(self.problem, MixtureProblem)
         pairs = zip(self.problem.members, self.fits.values(), strict=True)
