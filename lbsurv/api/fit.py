@@ -43,7 +43,8 @@ def fit(
     Parameters
     ----------
     formula : str
-        Such as "Surv(time, cens) ~ drug + C(site) + offset(z)".
+        Such as "Surv(time, cens) ~ drug + C(site) + offset(z)". `s(x)` is a smooth effect,
+        `ridge(a, b)` shrinks effects, and `auto(.)` does both for all other columns as they come.
     data : DataFrame or dict
         A pandas or polars frame, or a dict of columns.
     family : str or Family

@@ -47,13 +47,18 @@ def _contrasts(fit: Fit, names: list[str]) -> tuple[Covariates, Array]:
     )
 
 
-def _log_ratios(fit: Fit, covariates: Covariates, distances: Array, theta: Array) -> Array:
+def log_cumhazards(fit: Fit, covariates: Covariates, theta: Array) -> Array:
+    """Over the `effect_period`."""
     start, end = effect_period(fit)
     laws, request = (
         RowLaws.fitted(fit.problem, covariates, theta),
         Request.checked("cumhazard", end, None),
     )
-    totals = working_values(laws, request, np.full((1, 1), start))[:, 0]
+    return working_values(laws, request, np.full((1, 1), start))[:, 0]
+
+
+def _log_ratios(fit: Fit, covariates: Covariates, distances: Array, theta: Array) -> Array:
+    totals = log_cumhazards(fit, covariates, theta)
     return (totals[1::2] - totals[::2]) / distances
 
 
@@ -61,7 +66,7 @@ def _log_ratios(fit: Fit, covariates: Covariates, distances: Array, theta: Array
 def average_hazard_ratios(fit: AveragedFit, alpha: float) -> pd.DataFrame:
     """The ratio of cumulative hazards over `effect_period`, for one unit of each column."""
     check_fraction("alpha", alpha)
-    names = [name for name in fit.design.covariates.columns[LOCATION] if name != INTERCEPT]
+    names = [name for name in fit.design.encoders[LOCATION].plain_columns if name != INTERCEPT]
     columns = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper", "p"]
     if not names:
         return pd.DataFrame(columns=columns, dtype=float)

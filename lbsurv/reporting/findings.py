@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv.design.covariate_doubts import too_few_events
 from lbsurv.design.covariates import LOCATION
 from lbsurv.diagnostics.envelope import EnvelopeValues
-from lbsurv.errors import InputError
-from lbsurv.families.wrappers import CURE
+from lbsurv.errors import InputError, listed
+from lbsurv.families.wrappers import CURE, HAZARD
+from lbsurv.inference.terms import linearity_tests
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.shared_effects import effect_period
@@ -38,6 +40,7 @@ def _effect_sentences(fit: Fit, frame: pd.DataFrame) -> list[str]:
     if effect is None:
         return []
     ratios = frame.filter(like=f"{effect}_ratio").dropna(subset=f"{effect}_ratio")
+    ratios = ratios[ratios.index.isin(fit.design.encoders[LOCATION].plain_columns)]
     (what, more, less), design, sentences = _MEANINGS[effect], fit.design.covariates, []
     what += " among the uncured" * (CURE in fit.problem.family.shapes)
     what += ", on average over follow-up," * isinstance(fit, AveragedFit)
@@ -81,7 +84,13 @@ def finding(result: Any) -> list[str]:
 
 def _effect_checks(fit: Fit) -> tuple[list[str], list[str]]:
     if isinstance(fit, AveragedFit):
-        return [], []
+        # Its table shows hazard ratios, so those are what should be constant.
+        members = [
+            m for m in fit.members if m[1].problem.family.effect == HAZARD and not m[1].pseudo
+        ]
+        if not members:
+            return [], []
+        fit = max(members, key=lambda member: member[0])[1]
     try:
         pvalue = effect_tests(fit)["pvalue"].iloc[-1]
     except InputError:
@@ -96,9 +105,28 @@ def _effect_checks(fit: Fit) -> tuple[list[str], list[str]]:
     )
 
 
+def _linearity_checks(fit: Fit) -> tuple[list[str], list[str]]:
+    """Only the terms that the model holds straight, with Bonferroni's correction."""
+    try:
+        pvalues = linearity_tests(fit, only_straight=True)["pvalue"].dropna()
+    except InputError:
+        return [], []
+    if pvalues.empty:
+        return [], []
+    if (curved := pvalues[pvalues * len(pvalues) < _LEVEL]).empty:
+        return [], [f"There is no sign of a curved effect of {listed(pvalues.index)}."]
+    return [
+        f"The effect of {name} seems to be curved (p = {pvalue:.2g}), but the model holds it "
+        f"straight; s({name}) would let it bend."
+        for name, pvalue in curved.items()
+    ], []
+
+
 def verdict(fit: Fit, envelope: EnvelopeValues | InputError) -> tuple[list[str], list[str]]:
     """Doubts, and reassurances."""
     estimate, (doubts, reassurances) = fit.estimate, _effect_checks(fit)
+    curved, straight = _linearity_checks(fit)
+    doubts, reassurances = doubts + curved, reassurances + straight
     if estimate.status != INTERIOR:
         doubts.insert(0, f"The fit's status is {estimate.status}. {estimate.explanation}")
     if estimate.modes[0].rests_on:
@@ -118,8 +146,9 @@ def verdict(fit: Fit, envelope: EnvelopeValues | InputError) -> tuple[list[str],
         reassurances.append(
             f"The data look like samples from the model (p = {envelope.pvalue:.2g})."
         )
-    if fit.n_events < _EVENTS_PER_PARAMETER * fit.problem.n_free:
-        doubts.append(f"{fit.n_events} events are few for {fit.problem.n_free} parameters.")
+    if fit.n_events < _EVENTS_PER_PARAMETER * fit.n_parameters:
+        doubts.append(f"{fit.n_events} events are few for {fit.n_parameters:.0f} parameters.")
+    doubts += too_few_events(fit.design)
     if fit.design.n_dropped > _MANY_DROPPED * (fit.design.n_dropped + len(fit.design.frame)):
         doubts.append(f"{fit.design.n_dropped} rows were left out, which may bias the results.")
     return doubts, [*reassurances, "No check can vouch for times beyond the end of follow-up."]

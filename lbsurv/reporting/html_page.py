@@ -67,7 +67,7 @@ def ranking_section(heading: str, text: str, table: pd.DataFrame) -> Section:
                 if isinstance(v, str)
                 else "-"
                 if pd.isna(v)
-                else str(v)
+                else f"{round(v, 1):g}"
                 if c == "k"
                 else number(v, 3)
                 for c, v in row.items()

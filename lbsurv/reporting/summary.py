@@ -9,6 +9,8 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.catalogue import entry_of
 from lbsurv.families.wrappers import CURE, MIXTURE, NORMAL
+from lbsurv.inference.terms import penalised_terms
+from lbsurv.inference.wald import fitted_terms
 from lbsurv.model.pseudo_rows import AT_MEANS
 from lbsurv.prediction.shared_effects import effect_period
 from lbsurv.reporting.formats import FitSummary, Table, number
@@ -16,10 +18,15 @@ from lbsurv.reporting.tables import ratio_columns, time_varying_columns
 from lbsurv.verdict.fit import Fit, information_criteria
 from lbsurv.verdict.mixed_fit import SOME_WEIGHT, AveragedFit, members_cautions
 
+_ON_PRIORS = (
+    "edf are the effective degrees of freedom, which the criteria count; a straight line has 1. "
+    "plot_terms() draws the effects."
+)
+
 
 def _overview(fit: Fit, title: str | None) -> Table:
     problem, entry = fit.problem, entry_of(fit.problem.family)
-    criteria = information_criteria(fit.llf, problem.n_free, fit.nobs)
+    criteria = information_criteria(fit.llf, fit.n_parameters, fit.nobs)
     method = (
         "least squares"
         if fit.by_least_squares
@@ -27,6 +34,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
         if problem.penalty
         else "maximum likelihood"
     )
+    method = "penalised ML" if problem.priors else method
     method = "shrunk ML" if fit.pseudo else method
     covariance = "bootstrap" if fit.by_least_squares else fit.cov_type
     if (groups := fit.design.groups) is not None:
@@ -107,6 +115,7 @@ def _pull_notes(fit: Fit) -> list[str]:
             + "Each group without events got half of one. " * (not at_means.all())
             + "The log-likelihood and criteria are those of the real rows."
         )
+    notes += [_ON_PRIORS] * bool(problem.priors)
     if problem.penalty and not problem.family.generator_shapes:
         notes.append("The penalty has no effect, since the family has no generator shapes.")
     elif problem.penalty:
@@ -152,6 +161,17 @@ def _p_value(p: float) -> str:
     return "<0.0001" if p < 1e-4 else "-" if np.isnan(p) else f"{p:.4f}"
 
 
+def _term_tables(fit: Fit) -> list[Table]:
+    if not fit.design.has_penalised_terms:
+        return []
+    table = penalised_terms(fit)
+    rows = [
+        [str(name), f"{edf:.2f}", _p_value(p), reading]
+        for name, edf, p, reading in table.itertuples()
+    ]
+    return [Table(rows, ["", "edf", "p", "read as"], "Smooth and shrunk terms", "lrrl")]
+
+
 def summarise(
     fit: Fit,
     frame: pd.DataFrame,
@@ -163,10 +183,13 @@ def summarise(
     """`frame` is the result's table of all parameters."""
     low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     coefficients, cured, others = [], [], []
+    hidden = {fit.problem.names[i] for t in fitted_terms(fit, True) if t.part for i in t.places}
     of_cure, ratio_names = fit.problem.names_by_key.get(CURE, []), ratio_columns(fit)
     for (name, row), own_name, is_coefficient, fixed in zip(
         frame.iterrows(), fit.reported.names, fit.reported.is_coefficient, is_fixed, strict=True
     ):
+        if own_name in hidden:
+            continue
         absent = "fixed" if fixed else "-" if fit.estimate.status == "failed" else "at limit"
         cells = [
             str(name),
@@ -194,6 +217,7 @@ def summarise(
             header = ["", "coef", "std err", "z", "p", low, high, f"{ratio} ratio", low, high]
             width = len(rows[0])
             tables.append(Table(rows, header[:width], heading, "l" + "r" * (width - 1)))
+    tables += _term_tables(fit)
     if others:
         tables.append(
             Table(others, ["", "estimate", "std err", low, high], "Family parameters", "lrrrr")
@@ -229,8 +253,16 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
             f"Each hazard ratio is an average from time {start:.4g} to {end:.4g}: the ratio of "
             "cumulative hazards for one unit of that column, with the others at their means."
         )
+    tables += _term_tables(fit)
+    notes += [_ON_PRIORS] * fit.design.has_penalised_terms
     members = [
-        [name, f"{weight:.3f}", f"{own.llf:.3f}", str(own.problem.n_free), own.estimate.status]
+        [
+            name,
+            f"{weight:.3f}",
+            f"{own.llf:.3f}",
+            f"{round(own.n_parameters, 1):g}",
+            own.estimate.status,
+        ]
         for name, weight in sorted(fit.weights.items(), key=lambda pair: -pair[1])
         for own in [fit.fits[name]]
     ]

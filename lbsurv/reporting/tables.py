@@ -68,7 +68,9 @@ def parameter_table(
     problem = fit.problem
     main = [] if fit.published else problem.names_by_key[problem.main_key]
     sources = problem.covariates.columns[problem.main_key]
-    varying = time_varying_columns(fit)
+    # Only a whole straight line has one ratio.
+    parts = fit.design.encoders[LOCATION].parts
+    varying = time_varying_columns(fit) + [c for p in parts if p.curve_columns for c in p.columns]
     ratios = [n for n, c in zip(main, sources, strict=False) if c not in (INTERCEPT, *varying)]
     for ratio, source in zip(ratio_columns(fit), ("coef", "ci_lower", "ci_upper"), strict=False):
         table[ratio] = np.exp(table[source].where(table.index.isin(ratios)))

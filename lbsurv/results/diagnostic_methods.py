@@ -12,6 +12,7 @@ from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.diagnostics.scores import score
+from lbsurv.inference.terms import linearity_tests, term_edf
 from lbsurv.results.diagnostics import Envelope
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import named_fits
@@ -29,6 +30,16 @@ class DiagnosticMethods:
     def n_dropped(self) -> int:
         """Rows left out for missing values, a weight of 0, or no time at risk."""
         return self._fit.design.n_dropped
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each term's effective degrees of freedom. Without a penalty, that is its columns."""
+        return term_edf(self._fit)
+
+    def test_linearity(self) -> pd.DataFrame:
+        """For each continuous covariate, a test of a straight line against a smooth curve. An
+        average is tested in its heaviest member."""
+        return linearity_tests(self._fit)
 
     def residuals(self, kind: str = "deviance", *, seed: int = 0) -> pd.Series:
         """ "martingale", "deviance", "cox_snell", "quantile" or "standardized", for the rows used.

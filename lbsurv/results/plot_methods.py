@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from lbsurv.diagnostics.envelope import envelope
 from lbsurv.errors import check_count
+from lbsurv.prediction.term_effects import term_effects
 from lbsurv.results.diagnostics import Envelope
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import named_fits
@@ -31,6 +32,16 @@ class PlotMethods:
             return Envelope(**vars(found)).plot(ax)
 
         return plot_diagnostics(self._fit, draw_envelope, by)
+
+    def plot_terms(self, terms: Any = None, *, alpha: float = 0.05) -> Figure:
+        """Each covariate's effect with its band, against the average of the fitted rows.
+
+        `terms` names those to draw; the default is the twelve with the largest effects. A fit shows
+        its linear predictors, and an average the log of a hazard ratio averaged over follow-up.
+        """
+        from lbsurv.plots.terms import plot_terms
+
+        return plot_terms(term_effects(self._fit, terms, alpha))
 
     def plot_residuals(self, kind: str = "deviance", ax: Axes | None = None) -> Axes:
         """Residuals by row."""

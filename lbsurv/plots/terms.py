@@ -1,0 +1,48 @@
+"""A panel for each term's effect."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lbsurv.numerics.autodiff import Array
+from lbsurv.plots import style
+
+_MOST_LABELS = 25
+
+
+def _levels(ax: Axes, points: pd.Index, band: Array) -> None:
+    places = np.arange(len(points))
+    ax.vlines(places, band[1], band[2], color=style.BLUE)
+    ax.plot(places, band[0], "o", color=style.BLUE, markersize=4)
+    labels = [style.literal(f"{p:g}" if isinstance(p, float) else p) for p in points]
+    step, is_crowded = -(-len(points) // _MOST_LABELS), sum(map(len, labels)) > 30
+    ax.set_xticks(places[::step], labels[::step], rotation=90 * is_crowded, fontsize="small")
+    ax.set_xlim(-0.6, len(points) - 0.4)
+
+
+def plot_terms(effects: Sequence[tuple[str, str, str, pd.Index, bool, Array]]) -> Figure:
+    """Each has a title, the axes' names, points, whether they are levels, and values and limits."""
+    columns = min(len(effects), 3)
+    figure, axes = style.panels(-(-len(effects) // columns), columns, 3.6, 2.8)
+    first: dict[str, Axes] = {}
+    for ax, (title, covariate, scale, points, are_levels, band) in zip(axes, effects, strict=False):
+        style.labelled_axes(ax, title, covariate, scale)
+        # One height for all shows which effects matter.
+        if first.setdefault(scale, ax) is not ax:
+            ax.sharey(first[scale])
+        style.reference_line(ax, 0.0)
+        band = np.where(np.isfinite(band), band, np.nan)
+        if are_levels:
+            _levels(ax, points, band)
+            continue
+        x = points / pd.Timedelta(days=1) if points.dtype.kind == "m" else points
+        ax.fill_between(x, band[1], band[2], color=style.BLUE, alpha=0.18, linewidth=0)
+        ax.plot(x, band[0], **style.line_style(0))
+        if points.dtype.kind == "M":
+            ax.tick_params("x", labelrotation=30)
+    for ax in axes[len(effects) :]:
+        ax.remove()
+    return figure
