@@ -17,6 +17,7 @@ except ImportError as error:
 from lbsurv.api.average import average
 from lbsurv.api.fit import fit
 from lbsurv.arguments import read_numbers, read_times
+from lbsurv.design.frames import as_frame
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import InputError, listed, warn
@@ -66,6 +67,9 @@ class SurvivalRegressor(BaseEstimator):
     ----------
     family : str or Family
         "average", or a family as in `lbsurv.fit`.
+    linear : bool
+        By default the formula is `auto(.)`: effects are shrunk and may curve, and X may have text
+        and gaps. With True, every column is a number with a straight, unshrunk effect.
     effect, cure, shrink, seed
         As in `lbsurv.fit`. With `cure=True` the cured share is the same for all rows.
 
@@ -92,7 +96,9 @@ class SurvivalRegressor(BaseEstimator):
         cure: bool = False,
         shrink: bool | float = False,
         seed: int = 0,
+        linear: bool = False,
     ) -> None:
+        self.linear = linear
         self.family, self.effect, self.cure, self.shrink, self.seed = (
             family,
             effect,
@@ -104,32 +110,45 @@ class SurvivalRegressor(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        tags.input_tags.allow_nan = tags.input_tags.string = not self.linear
+        tags.input_tags.categorical = not self.linear
         return tags
 
     def _frame(self, X: Any, reset: bool = False) -> pd.DataFrame:
         if not reset:
             check_is_fitted(self, "result_")
-        return pd.DataFrame(validate_data(self, X, reset=reset, dtype=float)).add_prefix("x")
+        if self.linear:
+            return pd.DataFrame(validate_data(self, X, reset=reset, dtype=float)).add_prefix("x")
+        if hasattr(X, "columns"):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            frame = X if isinstance(X, pd.DataFrame) else as_frame(X, "X")
+        else:
+            frame = pd.DataFrame(
+                validate_data(self, X, reset=reset, dtype=None, ensure_all_finite="allow-nan")
+            )
+        return frame.reset_index(drop=True).set_axis(range(frame.shape[1]), axis=1).add_prefix("x")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`y` has a boolean event and then the time. A column that is constant, or that the ones
-        before it determine, as in full one-hot coding, is left out with a warning."""
-        frame = self._frame(X, reset=True)
-        outcomes = _outcomes(y, sample_weight, len(frame))
-        counted = (outcomes["weight"] > 0) & (outcomes["event"] | (outcomes["time"] > 0))
-        if not counted.any():
-            raise InputError("Every row has a weight of 0, or is censored at time 0.")
-        shifted = frame[counted].to_numpy() - frame[counted].to_numpy()[0]
+    def _independent(self, frame: pd.DataFrame) -> list[str]:
+        shifted = frame.to_numpy() - frame.to_numpy()[0]
         used = orthogonalise((centred := shifted - shifted.mean(0)).T @ centred)[1]
         if not used.all():
             names = getattr(self, "feature_names_in_", frame.columns)[~used]
             warn(
                 f"{listed(names)} add nothing to the other columns, and are left out.", UserWarning
             )
-        arguments = (
-            "Surv(time, event) ~ " + " + ".join(["1", *frame.columns[used]]),
-            frame.join(outcomes),
-        )
+        return list(frame.columns[used])
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`y` has a boolean event and then the time. With `linear`, a column that is constant, or
+        that the ones before it determine, as in full one-hot coding, is left out with a warning."""
+        frame = self._frame(X, reset=True)
+        outcomes = _outcomes(y, sample_weight, len(frame))
+        counted = (outcomes["weight"] > 0) & (outcomes["event"] | (outcomes["time"] > 0))
+        if not counted.any():
+            raise InputError("Every row has a weight of 0, or is censored at time 0.")
+        terms = self._independent(frame[counted]) if self.linear else ["auto(.)"]
+        data = frame.join(outcomes if sample_weight is not None else outcomes[["event", "time"]])
+        arguments = "Surv(time, event) ~ " + " + ".join(["1", *terms]), data
         options: dict[str, Any] = {
             "effect": self.effect,
             "cure": self.cure,

@@ -28,7 +28,7 @@ def test_in_a_pipeline_and_a_grid_search():
         "survivalregressor__shrink": [False, True],
     }
     search = GridSearchCV(
-        make_pipeline(columns, SurvivalRegressor()), grid, cv=2, error_score="raise"
+        make_pipeline(columns, SurvivalRegressor(linear=True)), grid, cv=2, error_score="raise"
     )
     with pytest.warns(UserWarning, match="left out"):
         search.fit(FRAME, Y)
