@@ -13,6 +13,7 @@ from lbsurv.api.list_families import list_families
 from lbsurv.api.load import load
 from lbsurv.api.lr_test import lr_test
 from lbsurv.api.monte_carlo import monte_carlo
+from lbsurv.api.pool import pool
 from lbsurv.errors import DataWarning, FitWarning, InputError
 from lbsurv.families.distribution import distribution
 
@@ -34,5 +35,6 @@ __all__ = [
     "load",
     "lr_test",
     "monte_carlo",
+    "pool",
     "reliability",
 ]

@@ -1,0 +1,59 @@
+"""Combining fits to multiply imputed data."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from lbsurv.errors import InputError
+from lbsurv.results import Results
+from lbsurv.results.average import Average
+from lbsurv.results.pooled import Pooled
+from lbsurv.verdict.estimate import REGULAR
+
+
+def _model_of(result: Results | Average) -> dict[str, Any]:
+    design, family = result._fit.design, result._fit.problem.family
+    return {
+        "formula": "".join(design.specification.formula.split()),
+        "family, effect or cure": (family.name, family.effect, family.cure_type),
+        "coefficients": {key: encoder.plain_columns for key, encoder in design.encoders.items()},
+        "rows": design.frame.index.tolist(),
+    }
+
+
+def pool(fits: Iterable[Results | Average]) -> Pooled:
+    """Combine fits of one model to several imputations of the same rows, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list
+        At least two results of `fit`, or of `average`.
+
+    Returns
+    -------
+    Pooled
+        It has `summary`, `summary_frame` and `get_prediction`.
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> trial = lbsurv.datasets.load("breast_cancer")
+    >>> frames = [trial.assign(age=trial["age"].mask(trial.index < 50, age)) for age in (45, 60)]
+    >>> fits = [lbsurv.fit("Surv(time, cens) ~ drug + age", frame, "weibull") for frame in frames]
+    >>> list(lbsurv.pool(fits).summary_frame().index)
+    ['drug', 'age']
+    """
+    results = list(fits) if isinstance(fits, Iterable) else []
+    if len(results) < 2 or not all(isinstance(each, Results | Average) for each in results):
+        raise InputError("pool needs a list of at least two fits, one for each imputed frame.")
+    first = _model_of(results[0])
+    for place, result in enumerate(results):
+        if differing := [name for name, own in _model_of(result).items() if own != first[name]]:
+            raise InputError(
+                f"fits[{place}] differs from fits[0] in its {differing[0]}. Fit the same model to "
+                "each imputed frame, with every gap filled."
+            )
+        if (status := result._fit.estimate.status) not in REGULAR:
+            raise InputError(
+                f"fits[{place}] is {status}, so it has no errors. Use a simpler family."
+            )
+    return Pooled(results)
