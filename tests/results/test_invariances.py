@@ -24,6 +24,14 @@ FORMULA, MEMBERS = "Surv(time, cens) ~ drug + x + site", ["weibull", "lognormal"
 NEW = pd.DataFrame({"drug": [0, 1], "x": [0.5, -1.0], "site": ["a", "c"]})
 # Counts go with the times, so an answer that ignores them is far off.
 COUNTED = simulate(n=90).assign(n=lambda d: 1 + 3 * (d["time"] < 4) + d["drug"], unit=np.arange(90))
+NOISE = np.random.default_rng(5).normal(size=(3, 90))
+COUNTED = COUNTED.assign(
+    bent=np.log(COUNTED["time"]).abs() + NOISE[0],
+    gappy=np.where(NOISE[1] > 1, np.nan, np.exp(NOISE[1])),
+    label=np.array(["p", "q", "r", None])[np.digitize(NOISE[2], [-1, 0, 1])],
+)
+NEW = NEW.assign(bent=[1.0, 2.0], gappy=[0.5, 2.0], label=["q", None])
+PENALISED = f"{FORMULA} + s(bent) + auto(gappy, label)"
 
 
 @dataclass(frozen=True)
@@ -149,6 +157,9 @@ SHARED = {
     "n_dropped": lambda r, f: r.n_dropped - (f.frame["n"] == 0).sum(),
     "summary": close_to(2e-3)(printed_effects),
     "summary_frame": lambda r, f: slopes(r.summary_frame()),
+    "edf": lambda r, f: r.edf,
+    "test_linearity": lambda r, f: r.test_linearity(),
+    "plot_terms": lambda r, f: [drawn(ax) for ax in r.plot_terms().axes],
     "predict": predictions,
     "get_prediction": intervals,
     "standardize": lambda r, f: [
@@ -310,6 +321,24 @@ OF_THE_ESTIMATOR = {
         X, True
     ),
 }
+OF_A_POOL = {name: SHARED[name] for name in ("summary", "summary_frame", "get_prediction")}
+
+
+def pooled(form):
+    frames = [form.frame.fillna({"gappy": value}) for value in (1.0, 3.0)]
+    fits = [
+        lbsurv.average(f"{FORMULA} + gappy", own, MEMBERS, weights=form.weights) for own in frames
+    ]
+    return lbsurv.pool(fits)
+
+
+OF_A_PENALISED_FIT = OF_A_FIT | {
+    "compare_lifelines": lambda r, f: (
+        r.compare_lifelines().table["note"].str.contains("has no s").sum()
+    ),
+    "published_params": lambda r, f: r.published_params.loc["shape"],
+}
+
 # kind: its table, and how it is made
 KINDS = {
     "fit": (
@@ -320,6 +349,11 @@ KINDS = {
         SHARED | OF_AN_AVERAGE,
         lambda f: lbsurv.average(FORMULA, f.frame, MEMBERS, weights=f.weights),
     ),
+    "penalised fit": (
+        SHARED | OF_A_PENALISED_FIT,
+        lambda f: lbsurv.fit(PENALISED, f.frame, "weibull", weights=f.weights),
+    ),
+    "pool": (OF_A_POOL, pooled),
     "comparison": (
         OF_A_COMPARISON,
         lambda f: lbsurv.compare(FORMULA, f.frame, MEMBERS, weights=f.weights, cv=10),
@@ -354,7 +388,7 @@ def test_the_table_lists_every_public_member(kind):
             "set_fit_request",
             "set_score_request",
         }
-    for name in SWITCHED_OFF * (kind == "fit"):
+    for name in SWITCHED_OFF * kind.endswith("fit"):
         with pytest.raises(NotImplementedError):
             getattr(res, name)()
         public.remove(name)
