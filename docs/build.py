@@ -18,7 +18,16 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 DOCS = Path(__file__).resolve().parent
-WORKED = ("choosing", "medical", "extrapolation", "reliability", "models", "status", "sharing")
+WORKED = (
+    "choosing",
+    "risk",
+    "medical",
+    "extrapolation",
+    "reliability",
+    "models",
+    "status",
+    "sharing",
+)
 START, END = "<!-- output -->", "<!-- end of output -->"
 BLOCK = re.compile(rf"(```python\n(.*?)```\n)(\n{START}.*?{END}\n)?", re.DOTALL)
 
