@@ -19,9 +19,9 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps, rows_to_keep, selective_loss
 from lbsurv.design.response import Times, never_observed, outcomes, read_ends, read_response
 from lbsurv.design.subjects import Episodes, count_chained
-from lbsurv.errors import DataWarning, InputError, advice, check_choice, warn
+from lbsurv.errors import DataWarning, InputError, advice, check_choice, unknown, warn
 from lbsurv.formula import budget
-from lbsurv.formula.scope import Scope
+from lbsurv.formula.scope import PENALISED, Scope
 from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
@@ -234,6 +234,10 @@ def build_design(
     check_choice("value for missing", missing, ("drop", "raise"))
     scope = Scope().resolved(specification.expressions, table.columns, surroundings)
     scope.check_no_rows(len(table))
+    for term in (term for side in specification.sides.values() for term in side.penalised):
+        # A misspelt name would leave in the very column that was to be kept out.
+        for name in set(term.removed) - set(table.columns):
+            raise unknown("column", name, table.columns)
     frame, notes = _read_frame(specification, table, scope)
     gaps = _find_gaps(specification, frame, scope)
     kept, left_out = _left_out(specification, gaps, missing)
@@ -246,7 +250,11 @@ def build_design(
     warnings = list(filter(None, [left_out, *gaps.doubts, *doubts, *doubts_on_covariates(design)]))
     for message in warnings:
         warn(message, DataWarning)
-    notes += [f"{name}() is your own function." for name in scope.functions if name in KNOWN_NAMES]
+    notes += [
+        f"{name}() is your own function."
+        for name in scope.functions
+        if name in (*KNOWN_NAMES, *PENALISED)
+    ]
     return replace(
         design,
         notes=[*warnings, *notes, *gaps.notes, *design.notes],

@@ -4,7 +4,6 @@ The priors' scales put all covariates of a term on one footing, whatever their u
 deviation of a number counts like half the difference between two levels of a factor.
 """
 
-import os
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +24,6 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.smoothing import bending_splines, fading_cosines
 from lbsurv.row_errors import refuse, rows_text
 
-X = {k[2:]: float(v) for k, v in os.environ.items() if k.startswith("X_")}
 _KNOTS, _COSINES, _DECAY = 10, 4, 1.3
 _MOST_LEVELS = 100
 # Less would give a band of no width to effects that the data merely fail to show.

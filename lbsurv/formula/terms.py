@@ -1,5 +1,6 @@
 """The right side of a formula, as a list of terms."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from lbsurv.formula.expressions import Expression
 from lbsurv.formula.limits import check_design_size
 from lbsurv.formula.operators import Ambiguity, Term, UnreadCall, expand, factors_of
 from lbsurv.formula.scope import AUTO, SMOOTH, Scope, not_on_its_own
-from lbsurv.formula.tokens import split_call
+from lbsurv.formula.tokens import split_call, tokens_of
 
 
 def is_offset(term: Term) -> bool:
@@ -25,6 +26,8 @@ class PenalisedTerm:
     text: str
     kind: str
     covariates: list[Expression]
+    # The columns that follow a minus sign.
+    removed: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, text: str, other_columns: Sequence[str]) -> "PenalisedTerm":
@@ -44,7 +47,11 @@ class PenalisedTerm:
                 f"{shortened(text)!r} takes single covariates, with no interaction or offset. "
                 "Arithmetic goes in I(), as in I(a * b)."
             )
-        return cls(text, kind, terms.factors)
+        pairs = itertools.pairwise(tokens_of(terms.text))
+        removed = tuple(
+            name.text for sign, name in pairs if (sign.text, name.kind) == ("-", "name")
+        )
+        return cls(text, kind, terms.factors, removed)
 
 
 def _penalised_terms(

@@ -161,6 +161,7 @@ def test_a_column_or_a_function_with_such_a_name_keeps_its_meaning(tmp_path):
         ("s(g)", "three distinct values"),
         ("ridge(x * g)", "no interaction"),
         ("ridge(y)", "column"),
+        ("auto(. - gg)", "column.*gg"),
         ("x + auto(x)", "each covariate once"),
         ("auto(bs(x, df=4))", "several columns"),
     ],
