@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, ModelSpec, SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser import types
 
 from lbsurv.caching import cached_property
 from lbsurv.design import columns
 from lbsurv.design.covariates import INTERCEPT, Prior
 from lbsurv.design.evaluation import Evaluator, States
+from lbsurv.design.factors import ComputedFactor, value_of, with_float_labels
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.parts import Factor, Part, learn_part, read_covariate
 from lbsurv.errors import InputError, listed, pass_on_interruption, shortened
@@ -38,98 +39,7 @@ from lbsurv.row_errors import refuse
 _ALIAS, _ALIASES = "\ufdd0{}\ufdd1", re.compile("\ufdd0([0-9]+)\ufdd1")
 
 
-@dataclass(frozen=True)
-class _Value:
-    """A factor's values: `labels` if it is categorical, with the `coding` that C() chose."""
-
-    numbers: Any = None
-    labels: pd.Series | None = None
-    coding: Any = None
-    # Levels that C() or hashed() asked for, whether or not they occur.
-    declared: float = 0.0
-    unused: tuple[Any, ...] = ()
-
-    @property
-    def is_one_column(self) -> bool:
-        return type(self.numbers) is np.ndarray and self.numbers.ndim == 1
-
-    @property
-    def n_levels(self) -> float:
-        return max(self.declared, 0 if self.labels is None else len(self.labels.cat.categories))
-
-    @cached_property
-    def longest_label(self) -> int:
-        return 0 if self.labels is None else max(len(str(c)) for c in self.labels.cat.categories)
-
-    def for_formulaic(self) -> Any:
-        if self.labels is None:
-            return self.numbers
-        labels = self.labels.reset_index(drop=True)
-        return labels if self.coding is None else FactorValues(labels, metadata=self.coding)
-
-
-def _value_of(factor: Expression, evaluator: Evaluator, states: States) -> _Value:
-    index, name = evaluator.frame.index, factor.text
-    value, coding = evaluator(factor, states), None
-    if columns.is_plain_number(value) and value.index is index:
-        return _Value(np.asarray(value.values, float))
-    if isinstance(value, FactorValues) and value.__formulaic_metadata__.encoder is not None:
-        value, coding = value.__wrapped__, value.__formulaic_metadata__
-        if "hashed" in factor.calls and not coding.spans_intercept:
-            declared = evaluator.transforms.declared.get(name, 0.0)
-            return _Value(FactorValues(value, metadata=coding), declared=declared)
-    if isinstance(value, dict) or np.ndim(value) == 2:
-        return _Value(value)
-    column = columns.as_column(getattr(value, "__wrapped__", value), name, index)
-    kind = columns.kind_of(column)
-    if coding is None and kind in "mM":
-        raise InputError(
-            f"The covariate {name!r} holds dates or durations. Turn it into a number first, "
-            "for example with .dt.days or .dt.year."
-        )
-    if coding is None and kind != "O":
-        return _Value(column.astype(float).to_numpy(float))
-    if factor.called == "offset":
-        raise InputError(f"{name} must be numeric.")
-    labels = columns.as_labels(column, name, blanks=not evaluator.scope.version_1)
-    remedy = "Give these rows a label, or drop them."
-    refuse(index, labels.isna().to_numpy(), f"The term {name!r} is undefined", remedy)
-    unused = []
-    if columns.is_categorical(column):
-        unused = [
-            c
-            for c in column.cat.categories.difference(labels.cat.categories, sort=False)
-            if str(c).strip()
-        ]
-    return _Value(None, labels, coding, evaluator.transforms.declared.get(name, 0.0), tuple(unused))
-
-
-def _with_float_labels(
-    factor: Expression, value: _Value, evaluator: Evaluator, labelled: Collection[str]
-) -> _Value:
-    """Levels that arithmetic makes from whole numbers are named as floats: C(age // 10)[T.4.0].
-
-    `labelled` are the columns that the model also uses as labels, which do not count.
-    """
-    if value.labels is None or value.labels.cat.categories.dtype.kind != "i":
-        return value
-    frame = evaluator.frame
-    read = evaluator.scope.uses([factor], frame.columns)
-    numbers = [n for n in read if n not in labelled and columns.kind_of(frame[n]) == "i"]
-    if not numbers:
-        return value
-    try:
-        as_floats = Evaluator(
-            frame[list(read)].astype(dict.fromkeys(numbers, float)), evaluator.scope
-        )
-        other = _value_of(factor, as_floats, {})
-    except InputError:
-        return value
-    is_same = other.labels is not None and np.array_equal(other.labels, value.labels)
-    return other if is_same else value
-
-
-def _check_size(terms: Terms, values: dict[Expression, _Value], n_rows: int) -> None:
+def _check_size(terms: Terms, values: dict[Expression, ComputedFactor], n_rows: int) -> None:
     """A term spans the products of its numeric factors with any subset of its categorical ones."""
     fits, what = len(terms.terms) <= min(MOST_COLUMNS, MOST_CELLS / max(n_rows, 1)), "design"
     if fits and all(value.is_one_column for value in values.values()):
@@ -203,8 +113,8 @@ class Encoder:
         states: dict[Expression, States] = {factor: {} for factor in terms.expressions}
         levels, examples, notes, width = {}, {}, [], 0
         for factor in terms.factors:
-            value = _value_of(factor, evaluator, states[factor])
-            values[factor] = value = _with_float_labels(factor, value, evaluator, labelled)
+            value = value_of(factor, evaluator, states[factor])
+            values[factor] = value = with_float_labels(factor, value, evaluator, labelled)
             width += width_of(value.numbers)
             check_design_size(len(frame), width, factor.text)
             if value.labels is None:
@@ -244,8 +154,8 @@ class Encoder:
         whole = replace(plain, columns=names, term_columns=term_columns, parts=parts)
         return whole, whole._with_parts(matrix, evaluator), offset
 
-    def _new_value(self, factor: Expression, evaluator: Evaluator) -> _Value:
-        value = _value_of(factor, evaluator, dict(self.states[factor]))
+    def _new_value(self, factor: Expression, evaluator: Evaluator) -> ComputedFactor:
+        value = value_of(factor, evaluator, dict(self.states[factor]))
         if (value.labels is None) == (factor in self.levels):
             kind = "labels" if value.labels is None else "numbers"
             raise InputError(f"The term {factor.text!r} must give {kind}, as it did in the fit.")
@@ -301,7 +211,7 @@ class Encoder:
         return self.columns[: len(self.columns) - sum(len(part.columns) for part in self.parts)]
 
     def _build(
-        self, values: dict[Expression, _Value], evaluator: Evaluator
+        self, values: dict[Expression, ComputedFactor], evaluator: Evaluator
     ) -> tuple["Encoder", Array, Array]:
         terms, spec, index = self.terms.terms, None, evaluator.frame.index
         if all(len(term) == 1 for term in terms) and all(v.is_one_column for v in values.values()):
@@ -333,13 +243,13 @@ class Encoder:
         offset = matrix[:, offsets].sum(1)
         for call in self.terms.eyring_calls(evaluator.scope):
             offset = offset + eyring_offset(
-                (values.get(call) or _value_of(call, evaluator, {})).numbers
+                (values.get(call) or value_of(call, evaluator, {})).numbers
             )
         return learned, matrix[:, kept] if offsets.any() else matrix, offset
 
     @np.errstate(all="ignore")
     def _materialise(
-        self, values: dict[Expression, _Value], n_rows: int
+        self, values: dict[Expression, ComputedFactor], n_rows: int
     ) -> tuple[Any, Array, list[str]]:
         factors = self.terms.factors
         aliases = {factor: _ALIAS.format(number) for number, factor in enumerate(factors)}
@@ -401,7 +311,7 @@ class Encoder:
         return None
 
 
-def _comparable(value: _Value) -> Array:
+def _comparable(value: ComputedFactor) -> Array:
     if value.labels is not None:
         return value.labels.cat.codes.to_numpy()
     is_many = isinstance(value.numbers, dict)

@@ -11,7 +11,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.diagnostics.envelope import EnvelopeValues
 from lbsurv.errors import InputError, listed
 from lbsurv.families.wrappers import CURE, HAZARD
-from lbsurv.inference.terms import linearity_tests
+from lbsurv.inference.linearity import linearity_tests
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.shared_effects import effect_period
