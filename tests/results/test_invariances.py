@@ -339,6 +339,16 @@ OF_A_PENALISED_FIT = OF_A_FIT | {
     "published_params": lambda r, f: r.published_params.loc["shape"],
 }
 
+# For the other members, a form with newdata would repeat the very same call.
+TAKE_ROWS = {
+    "predict",
+    "standardize",
+    "forecast",
+    "extrapolation",
+    "score",
+    "plot_calibration",
+    "plot_extrapolation",
+}
 # kind: its table, and how it is made
 KINDS = {
     "fit": (
@@ -401,7 +411,8 @@ def test_the_table_lists_every_public_member(kind):
 def test_the_answer_is_the_same_in_every_form(kind, member):
     entry = KINDS[kind][0][member]
     function, error = entry if isinstance(entry, tuple) else (entry, 1e-7)
-    answers = {name: flat(function(made(kind, name), form)) for name, form in FORMS.items()}
+    forms = {n: form for n, form in FORMS.items() if member in TAKE_ROWS or not form.as_newdata}
+    answers = {name: flat(function(made(kind, name), form)) for name, form in forms.items()}
     expected = answers.pop("counted")
     assert np.isfinite(expected).any()
     different = [
