@@ -412,9 +412,6 @@ def test_the_answer_is_the_same_in_every_form(kind, member):
     entry = KINDS[kind][0][member]
     function, error = entry if isinstance(entry, tuple) else (entry, 1e-7)
     forms = {n: form for n, form in FORMS.items() if member in TAKE_ROWS or not form.as_newdata}
-    if kind == "penalised fit" and member.startswith(("plot", "report")) and member != "plot_terms":
-        # These draw from predictions, which are checked in every form.
-        forms = {name: forms[name] for name in ("counted", "repeated")}
     answers = {name: flat(function(made(kind, name), form)) for name, form in forms.items()}
     expected = answers.pop("counted")
     assert np.isfinite(expected).any()

@@ -149,13 +149,13 @@ def test_mutated_files_give_a_result_or_an_input_error_and_nothing_else(tmp_path
         ),
     ]
     run = subprocess.run(
-        [sys.executable, ROOT / "tests" / "mutations.py", "0", "240", *originals],
+        [sys.executable, ROOT / "tests" / "mutations.py", "0", "800", *originals],
         cwd=tmp_path,
         capture_output=True,
         text=True,
     )
     assert run.returncode == 0, run.stderr[-2000:]
-    assert 4 < int(run.stdout) < 120
+    assert 15 < int(run.stdout) < 400
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         "average.json",
         "mutant.json",
