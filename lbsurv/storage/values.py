@@ -122,6 +122,24 @@ def _read_array(items: list[Any]) -> Array:
     return np.array(items)
 
 
+_READERS: dict[str, Any] = {
+    "timestamp": lambda parts: _read_timestamp(*parts),
+    "missing": lambda text: pd.NaT if text == "NaT" else pd.NA,
+    "duration": pd.Timedelta,
+    "float": float,
+    "date": datetime.date.fromisoformat,
+    "decimal": decimal.Decimal,
+    "period": lambda parts: pd.Period(*parts),
+    "interval": lambda parts: pd.Interval(*parts),
+    "list": list,
+    "tuple": tuple,
+    "array": _read_array,
+    "set": set,
+    "dict": dict,
+    "series": lambda pairs: pd.Series(dict(pairs)),
+}
+
+
 def _check_small(kind: str, value: Any) -> None:
     if not budget.current():
         return
@@ -135,7 +153,7 @@ def _check_small(kind: str, value: Any) -> None:
 def read_values(stored: Any, are_keys: bool = False) -> list[Any]:
     """With `are_keys`, they are pairs, of which the first will be looked up."""
     items = [read_value(item) for item in checked(stored, list)]
-    if budget.current():
+    if len(items) > 1 and budget.current():
         keys = (item[0] for item in items) if are_keys else items
         # Unequal values with one hash make a table of them take the square of their number.
         distinct = {repr(k): k for k in keys if not isinstance(k, str) and is_hashable(k)}
@@ -153,23 +171,7 @@ def read_value(stored: Any) -> Any:
     else:
         _check_small(kind, value)
     budget.spend(budget.PANDAS_CALL if kind == "series" else budget.PYTHON_STEP, "constant")
-    readers: dict[str, Any] = {
-        "timestamp": lambda parts: _read_timestamp(*parts),
-        "missing": lambda text: pd.NaT if text == "NaT" else pd.NA,
-        "duration": pd.Timedelta,
-        "float": float,
-        "date": datetime.date.fromisoformat,
-        "decimal": decimal.Decimal,
-        "period": lambda parts: pd.Period(*parts),
-        "interval": lambda parts: pd.Interval(*parts),
-        "list": list,
-        "tuple": tuple,
-        "array": _read_array,
-        "set": set,
-        "dict": dict,
-        "series": lambda pairs: pd.Series(dict(pairs)),
-    }
-    return readers[kind](value)
+    return _READERS[kind](value)
 
 
 def write_column(column: pd.Series) -> dict[str, Any]:
