@@ -5,6 +5,7 @@ from scipy import stats
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.design import Design
+from lbsurv.design.parts import LeftOut
 from lbsurv.errors import listed
 from lbsurv.numerics.autodiff import Array
 
@@ -47,9 +48,7 @@ def doubts_on_covariates(design: Design) -> list[str]:
     for key, encoder in design.encoders.items():
         parts = [part for part in encoder.parts if part.label != part.term]
         if unused := [
-            f"{p.label} ({p.reading.partition(': ')[2]})"
-            for p in parts
-            if not p.columns and not p.reading.endswith(("constant", "empty"))
+            f"{p.label} ({p.reason})" for p in parts if isinstance(p, LeftOut) and p.is_loss
         ]:
             doubts.append(f"auto() leaves out {listed(unused)}. To silence this, drop the column.")
         for part in (part for part in parts if part.columns):

@@ -6,7 +6,7 @@ deviation of a number counts like half the difference between two levels of a fa
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ _MISSING = "missing"
 
 @dataclass(frozen=True)
 class Part:
-    """`reading` says what was done with the covariate. As it stands, this class leaves it out."""
+    """`reading` says what was done with the covariate."""
 
     term: str
     covariate: Expression
@@ -54,6 +54,19 @@ class Part:
 
     def encode(self, column: pd.Series) -> Array:
         return np.zeros((len(column), 0))
+
+
+@dataclass(frozen=True)
+class LeftOut(Part):
+    """`is_loss` unless the column holds nothing to learn from."""
+
+    reason: str
+    is_loss: bool
+
+    @classmethod
+    def of(cls, term: PenalisedTerm, covariate: Expression, reason: str) -> Self:
+        is_loss = reason not in ("constant", "empty")
+        return cls(term.text, covariate, f"left out: {reason}", {}, reason, is_loss)
 
 
 @dataclass(frozen=True)
@@ -167,11 +180,11 @@ def _factor(term: PenalisedTerm, covariate: Expression, column: pd.Series, weigh
     kept, n_levels = counts > 0, len(found) - 1
     if term.kind == AUTO:
         if counts[1:][counts[1:] < 2].sum() > counts[1:].sum() / 2:
-            return Part(term.text, covariate, "left out: an identifier or free text", {})
+            return LeftOut.of(term, covariate, "an identifier or free text")
         kept = counts > np.sort(np.r_[counts, np.zeros(_MOST_LEVELS)])[-_MOST_LEVELS - 1]
     if kept.sum() < 2:
         reason = "constant" if (counts > 0).sum() < 2 else "too many levels"
-        return Part(term.text, covariate, f"left out: {reason}", {})
+        return LeftOut.of(term, covariate, reason)
     levels = [level for level, is_kept in zip(found, kept, strict=True) if is_kept]
     reading = f"factor of {n_levels} levels" + ", and gaps" * bool(counts[0])
     if n_rare := int((~kept[1:]).sum()):
@@ -213,12 +226,10 @@ def _number(
     )
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) < 2 and not (len(distinct) and missing_share):
-        return Part(
-            term.text, covariate, f"left out: {'constant' if len(distinct) else 'empty'}", {}
-        )
+        return LeftOut.of(term, covariate, "constant" if len(distinct) else "empty")
     is_serial = len(distinct) == weight.sum() > 2 and not (distinct % 1).any()
     if term.kind == AUTO and is_serial and _NAMED_AS_ID.fullmatch(name):
-        return Part(term.text, covariate, "left out: an identifier", {})
+        return LeftOut.of(term, covariate, "an identifier")
     counts, ends = np.bincount(codes, weight), (-np.inf, np.inf)
     ranks = (np.cumsum(counts) - counts / 2) / counts.sum()
 

@@ -68,15 +68,15 @@ def _bent(fit: Fit, term: FittedTerm) -> tuple[Fit, list[int]] | None:
 
 def linearity_tests(fit: Fit, only_straight: bool = False) -> pd.DataFrame:
     """Score tests against a smooth curve. A term that has curves already tests those."""
-    fit = max(fit.members, key=lambda member: member[0])[1]
+    fit = fit.heaviest
     fit.require_likelihood("This test")
     if fit.estimate.status not in REGULAR:
         raise InputError("This test needs an interior or boundary fit.")
-    rows = {}
+    rows, covariance = {}, Covariance(fit)
     for term in fitted_terms(fit, by_covariate=True):
         if count := len(term.part.curve_columns) if term.part else 0:
             if not only_straight:
-                rows[term.name] = combination_test(Covariance(fit), term.places[1 : 1 + count])
+                rows[term.name] = combination_test(covariance, term.places[1 : 1 + count])
         elif not (only_straight and term.part) and (found := _bent(fit, term)):
             rows[term.name] = combination_test(Covariance(found[0]), found[1])
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "pvalue", "df"], float)

@@ -94,6 +94,11 @@ class Problem:
         """How many units each row stands for."""
         return self.lifetimes.weight if self.counts_units else np.ones(len(self.lifetimes))
 
+    @property
+    def mean_weight(self) -> float:
+        """Of a unit. Sampling weights have no scale of their own."""
+        return 1.0 if self.counts_units else float(self.lifetimes.weight.mean())
+
     @cached_property
     def is_first(self) -> Array:
         """The rows that start a subject's follow-up."""

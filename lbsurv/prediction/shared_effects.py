@@ -1,7 +1,7 @@
 """Each covariate's effect on a scale that all models share: its average hazard ratio."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -27,58 +27,73 @@ def effect_period(fit: Fit) -> tuple[float, float]:
     return float(np.exp(data.log_entry.min())), float(np.exp(end))
 
 
-def _contrasts(fit: Fit, names: list[str]) -> tuple[Covariates, Array]:
-    """Two rows for each column, with the others at their means, and the distance between them."""
+def _varied(fit: Fit, changes: Sequence[pd.DataFrame]) -> Covariates:
+    """A row at the fitted means for each row of the changes, which set some columns in whichever
+    formula has them."""
     given, weight = fit.design.covariates, fit.problem.lifetimes.weight
-    count, distances = 2 * len(names), []
+    count, start = sum(map(len, changes)), 0
     matrices = {k: np.tile(np.average(m, 0, weight), (count, 1)) for k, m in given.matrices.items()}
-    for i, name in enumerate(names):
-        column = given.matrices[LOCATION][:, given.columns[LOCATION].index(name)]
-        mean = np.average(column, weights=weight)
-        spread = np.sqrt(np.average((column - mean) ** 2, weights=weight))
-        spread = spread if np.ptp(column) else 1.0
-        ends = [0, 1] if np.isin(column, (0, 1)).all() else [mean - spread / 2, mean + spread / 2]
-        distances.append(ends[1] - ends[0])
-        for key in (key for key, own in given.columns.items() if name in own):
-            matrices[key][2 * i : 2 * i + 2, given.columns[key].index(name)] = ends
+    for change in changes:
+        for key, names in given.columns.items():
+            shared = [name for name in change if name in names]
+            places = [names.index(name) for name in shared]
+            matrices[key][start : start + len(change), places] = change[shared]
+        start += len(change)
     offset = np.full(count, np.average(given.offset, weights=weight))
-    return fit.problem.arranged(replace(given, matrices=matrices, offset=offset)), np.array(
-        distances
-    )
+    return fit.problem.arranged(replace(given, matrices=matrices, offset=offset))
 
 
-def log_cumhazards(fit: Fit, covariates: Covariates, theta: Array) -> Array:
-    """Over the `effect_period`."""
-    start, end = effect_period(fit)
-    laws, request = (
-        RowLaws.fitted(fit.problem, covariates, theta),
-        Request.checked("cumhazard", end, None),
-    )
-    return working_values(laws, request, np.full((1, 1), start))[:, 0]
+def averaged_log_ratios(
+    fit: AveragedFit,
+    changes: Sequence[pd.DataFrame],
+    contrast: Callable[[Array], Array],
+    alpha: float,
+) -> Array:
+    """The value, both limits and the p-value of each contrast between the log cumulative hazards,
+    over `effect_period`, of the changed rows."""
+    (start, end), (weights, names) = effect_period(fit), heavy_members(fit)
+    request = Request.checked("cumhazard", end, None)
+
+    def of_member(member: Fit) -> tuple[Array, Array]:
+        covariates = _varied(member, changes)
+
+        def function(theta: Array) -> Array:
+            laws = RowLaws.fitted(member.problem, covariates, theta)
+            return contrast(working_values(laws, request, np.full((1, 1), start))[:, 0])
+
+        return function(member.estimate.theta), Covariance(member).error_of(function)
+
+    values, errors = np.swapaxes([of_member(fit.fits[name]) for name in names], 0, 1)
+    ends = values + normal_quantile(alpha) * np.array([-errors, errors])
+    tails = [share_above(weights, sign * values, errors, errors, 0.0) for sign in (1, -1)]
+    limits = mixture_ends(weights, values, ends, alpha)
+    return np.array([weights @ values, *limits, 2 * np.minimum(*tails)])
 
 
-def _log_ratios(fit: Fit, covariates: Covariates, distances: Array, theta: Array) -> Array:
-    totals = log_cumhazards(fit, covariates, theta)
-    return (totals[1::2] - totals[::2]) / distances
+def _typical_pair(column: Array, weight: Array) -> list[float]:
+    if np.isin(column, (0, 1)).all():
+        return [0.0, 1.0]
+    mean = np.average(column, weights=weight)
+    spread = np.sqrt(np.average((column - mean) ** 2, weights=weight)) if np.ptp(column) else 1.0
+    return [mean - spread / 2, mean + spread / 2]
 
 
 @np.errstate(over="ignore")
 def average_hazard_ratios(fit: AveragedFit, alpha: float) -> pd.DataFrame:
     """The ratio of cumulative hazards over `effect_period`, for one unit of each column."""
     check_fraction("alpha", alpha)
-    names = [name for name in fit.design.encoders[LOCATION].plain_columns if name != INTERCEPT]
+    plain, matrix = fit.design.encoders[LOCATION].plain_columns, fit.design.covariates.matrices
+    pairs = {
+        name: _typical_pair(matrix[LOCATION][:, j], fit.problem.lifetimes.weight)
+        for j, name in enumerate(plain)
+        if name != INTERCEPT
+    }
     columns = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper", "p"]
-    if not names:
+    if not pairs:
         return pd.DataFrame(columns=columns, dtype=float)
-    weights, chosen = heavy_members(fit)
-    members = [fit.fits[name] for name in chosen]
-    functions = [partial(_log_ratios, member, *_contrasts(member, names)) for member in members]
-    pairs = list(zip(members, functions, strict=True))
-    values = np.array([function(member.estimate.theta) for member, function in pairs])
-    errors = np.array([Covariance(member).error_of(function) for member, function in pairs])
-    ends = values + normal_quantile(alpha) * np.array([-errors, errors])
-    ratios = np.exp([weights @ values, *mixture_ends(weights, values, ends, alpha)])
-    tail = np.minimum(
-        *(share_above(weights, sign * values, errors, errors, 0.0) for sign in (1, -1))
+    changes = [pd.DataFrame({name: pair}) for name, pair in pairs.items()]
+    distances = np.ptp(list(pairs.values()), 1)
+    *band, p = averaged_log_ratios(
+        fit, changes, lambda totals: (totals[1::2] - totals[::2]) / distances, alpha
     )
-    return pd.DataFrame(np.column_stack([*ratios, 2 * tail]), names, columns)
+    return pd.DataFrame(np.column_stack([*np.exp(band), p]), list(pairs), columns)

@@ -1,25 +1,23 @@
 """Each covariate's effect against the average of the fitted rows, with its band."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lbsurv.design import columns
-from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
+from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.errors import InputError, check_fraction, unknown
 from lbsurv.families.wrappers import CURE, NORMAL
 from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.inference.wald import FittedTerm, fitted_terms
 from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.shared_effects import log_cumhazards
-from lbsurv.prediction.tail_areas import mixture_ends
+from lbsurv.prediction.shared_effects import averaged_log_ratios
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
-_MOST_TERMS, _MOST_POINTS, _LEAST_WEIGHT = 12, 120, 0.01
+_MOST_TERMS, _MOST_POINTS = 12, 120
 
 
 class TermEffect(NamedTuple):
@@ -68,43 +66,19 @@ def _centred(fit: Fit, term: FittedTerm, rows: Array | slice) -> Array:
     return matrix[rows] - np.average(matrix, 0, fit.problem.lifetimes.weight)
 
 
-def _varied(fit: Fit, drawn: list[tuple[FittedTerm, Array]]) -> Covariates:
-    """A row at the means, then rows that differ from it in one term, in whichever formula."""
-    given, weight = fit.design.covariates, fit.problem.lifetimes.weight
-    count, start = 1 + sum(len(rows) for _, rows in drawn), 1
-    matrices = {k: np.tile(np.average(m, 0, weight), (count, 1)) for k, m in given.matrices.items()}
-    for term, rows in drawn:
-        for name in (fit.design.covariates.columns[LOCATION][j] for j in term.columns):
-            for key in (key for key, own in given.columns.items() if name in own):
-                j = given.columns[key].index(name)
-                matrices[key][start : start + len(rows), j] = given.matrices[key][rows, j]
-        start += len(rows)
-    offset = np.full(count, np.average(given.offset, weights=weight))
-    return fit.problem.arranged(replace(given, matrices=matrices, offset=offset))
-
-
-def _log_ratios(fit: Fit, covariates: Covariates, theta: Array) -> Array:
-    totals = log_cumhazards(fit, covariates, theta)
-    return totals[1:] - totals[0]
-
-
-def _averaged(fit: Fit, drawn: list[tuple[FittedTerm, Array]], alpha: float) -> list[Array]:
-    heavy = [member for member in fit.members if member[0] >= _LEAST_WEIGHT]
-    weights = np.array([weight for weight, _ in heavy]) / sum(weight for weight, _ in heavy)
-    pairs = [(own, partial(_log_ratios, own, _varied(own, drawn))) for _, own in heavy]
-    values = np.array([function(own.estimate.theta) for own, function in pairs])
-    errors = np.array([Covariance(own).error_of(function) for own, function in pairs])
-    ends = values + normal_quantile(alpha) * np.array([-errors, errors])
-    bands = np.vstack([weights @ values, mixture_ends(weights, values, ends, alpha)])
+def _averaged(fit: AveragedFit, drawn: list[tuple[FittedTerm, Array]], alpha: float) -> list[Array]:
+    given = fit.design.covariates
+    table = pd.DataFrame(given.matrices[LOCATION], columns=given.columns[LOCATION], copy=False)
+    changes = [table.iloc[:1, :0], *(table.iloc[rows, term.columns] for term, rows in drawn)]
+    bands = averaged_log_ratios(fit, changes, lambda totals: totals[1:] - totals[0], alpha)[:3]
     return np.split(bands, np.cumsum([len(rows) for _, rows in drawn])[:-1], 1)
 
 
-def _of_one_fit(fit: Fit, term: FittedTerm, rows: Array, alpha: float) -> Array:
+def _of_one_fit(covariance: Covariance, term: FittedTerm, rows: Array, alpha: float) -> Array:
+    fit = covariance.fit
     matrix = _centred(fit, term, rows)
     value = matrix @ fit.estimate.theta[term.places]
-    margin = normal_quantile(alpha) * np.linalg.norm(
-        matrix @ Covariance(fit).root[term.places], axis=1
-    )
+    margin = normal_quantile(alpha) * np.linalg.norm(matrix @ covariance.root[term.places], axis=1)
     if fit.estimate.unsettled[term.places].any():
         margin = np.full(len(value), np.inf)
     return np.array([value, value - margin, value + margin])
@@ -119,10 +93,7 @@ def _scale_of(fit: Fit, term: FittedTerm) -> str:
 
 def term_effects(fit: Fit, chosen: Any, alpha: float) -> list[TermEffect]:
     check_fraction("alpha", alpha)
-    own, is_average = (
-        max(fit.members, key=lambda member: member[0])[1],
-        fit.members[0][1] is not fit,
-    )
+    own, is_average = fit.heaviest, isinstance(fit, AveragedFit)
     terms = {
         term.name: (term, column)
         for term in fitted_terms(own, by_covariate=True)
@@ -146,9 +117,11 @@ def term_effects(fit: Fit, chosen: Any, alpha: float) -> list[TermEffect]:
         raise unknown("term", name, terms)
     points = [_rows_to_draw(terms[name][1]) for name in names]
     drawn = [(terms[name][0], rows) for name, (rows, _, _) in zip(names, points, strict=True)]
-    bands = (
-        _averaged(fit, drawn, alpha) if is_average else [_of_one_fit(fit, *d, alpha) for d in drawn]
-    )
+    if isinstance(fit, AveragedFit):
+        bands = _averaged(fit, drawn, alpha)
+    else:
+        covariance = Covariance(fit)
+        bands = [_of_one_fit(covariance, *each, alpha) for each in drawn]
     return [
         TermEffect(
             term.name,

@@ -91,9 +91,8 @@ def _data_section(fit: Fit) -> Section:
 
 def _lifelines_section(fit: Fit) -> Section:
     heading, is_average = "Beside lifelines", isinstance(fit, AveragedFit)
-    heaviest = max(fit.members, key=lambda member: member[0])[1]
     try:
-        table = beside_lifelines(heaviest).table
+        table = beside_lifelines(fit.heaviest).table
     except InputError as error:
         return Section(heading, [str(error)])
     whose = "The average's heaviest member" if is_average else "This model"

@@ -27,9 +27,10 @@ from lbsurv.results.prediction import Prediction
 def _coefficients(result: Results | Average) -> pd.DataFrame:
     """Those of the plain terms, since a basis differs between imputations."""
     if isinstance(result, Average):
-        coef, low, high = np.log(result.summary_frame().iloc[:, :3].T.to_numpy())
+        table = result.summary_frame()
+        coef, low, high = np.log(table.iloc[:, :3].T.to_numpy())
         error = (high - low) / (2 * normal_quantile(0.05))
-        return pd.DataFrame({"coef": coef, "se": error}, result.summary_frame().index)
+        return pd.DataFrame({"coef": coef, "se": error}, table.index)
     fit = result._fit
     terms = [t for t in fitted_terms(fit, True) if not (t.part or t.name.endswith(INTERCEPT))]
     return pd.DataFrame({"coef": result.params, "se": result.bse}).iloc[

@@ -99,9 +99,14 @@ class Objective:
             matrix[where, where] += self.problem.penalty * np.outer(means, means)
         return matrix
 
+    @property
+    def event_weight(self) -> float:
+        """The weight that counts as one event. Sampling weights have no scale of their own."""
+        return 1.0 if self.problem.counts_units else self.unit_weight
+
     def tolerance(self, llf: float) -> float:
-        """A gain in log-likelihood as one in value. Sampling weights have no scale of their own."""
-        return llf / self.unit_weight if self.problem.counts_units else llf
+        """A gain in log-likelihood as one in value."""
+        return llf * self.event_weight / self.unit_weight
 
     @property
     def time_offset(self) -> Array | float:
@@ -167,9 +172,9 @@ class Objective:
     ) -> Points:
         """Ascend inside the box; coordinates marked in `held` stay where they start."""
         lower, upper = self.coordinates.lower, self.coordinates.upper
-        if held is not None and not isinstance(starts, Points):
-            starts = np.clip(starts, lower, upper)
-            lower, upper = np.where(held, starts, lower), np.where(held, starts, upper)
+        if held is not None:
+            x = starts.x if isinstance(starts, Points) else np.clip(starts, lower, upper)
+            lower, upper = np.where(held, x, lower), np.where(held, x, upper)
 
         def evaluate(points: Array, members: Array) -> tuple[Array, Array, Array]:
             return self.derivatives(points, None if samples is None else samples[members])
@@ -178,11 +183,7 @@ class Objective:
 
     def polish(self, points: Points, held: Array) -> Points:
         """Go on from evaluated points, to the limit of rounding."""
-        lower, upper = (
-            np.where(held, points.x, edge)
-            for edge in (self.coordinates.lower, self.coordinates.upper)
-        )
-        return maximise(lambda x, _: self.derivatives(x), points, lower, upper, 1e-13, 60)
+        return self.climb(points, held, max_steps=60)
 
     def with_precisions(
         self, precisions: Mapping[str, float], points: Points

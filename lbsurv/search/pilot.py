@@ -50,12 +50,6 @@ class Pilot:
         problem = self.log_logistic
         return _objective_of(Reduced.of(problem).problem if problem.priors else problem)
 
-    @property
-    def unit(self) -> float:
-        """The weight of one event. Sampling weights have no scale of their own."""
-        data = self.problem.lifetimes
-        return 1.0 if self.problem.counts_units else float(data.weight[data.event].mean())
-
     @cached_property
     def half_events(self) -> PseudoRows:
         """For each group without events, as in Firth's correction of an exponential rate."""
@@ -68,7 +62,9 @@ class Pilot:
         )
         unseen = matrix[rows] @ objective.bases[LOCATION].null_space
         leverage = np.linalg.qr(unseen * np.sqrt(data.weight[rows, None]))[0] ** 2
-        return PseudoRows(0.0, data.log_time[rows], self.unit * (leverage.sum(1) / 2), rows)
+        return PseudoRows(
+            0.0, data.log_time[rows], objective.event_weight * (leverage.sum(1) / 2), rows
+        )
 
     @cached_property
     def theta(self) -> Array:

@@ -61,7 +61,7 @@ class _Normal:
             values, vectors = np.linalg.eigh(own)
             own = (vectors * np.maximum(values, 0)) @ vectors.T
         score = (score[places] - shared @ (score[free] @ root)) * units + own @ (x[places] / units)
-        weight = objective.unit_weight / _unit(objective)
+        weight = objective.unit_weight / objective.event_weight
         return cls(score * weight, own * weight)
 
     def _factor(self, log_variance: Array) -> tuple[Array, Array]:
@@ -96,11 +96,6 @@ class _Normal:
             lambda by: self.edf(log_variance - by) - most_edf, 0, far, xtol=1e-3
         )
         return log_variance - shift, most_edf
-
-
-def _unit(objective: Objective) -> float:
-    """Sampling weights have no scale of their own."""
-    return 1.0 if objective.problem.counts_units else objective.unit_weight
 
 
 class _Variances:
@@ -146,7 +141,7 @@ class _Variances:
 
 def climb_with_variances(objective: Objective, start: Array) -> tuple[Objective, Points]:
     """From a point (1, k): the objective with the best precisions, and its maximum."""
-    problem, data, unit = objective.problem, objective.lifetimes, _unit(objective)
+    problem, data, unit = objective.problem, objective.lifetimes, objective.event_weight
     names = list(compress(problem.names, problem.is_penalised))
     priors = [problem.priors[name] for name in names]
     variances, scales = _Variances(priors), np.array([prior.scale for prior in priors])

@@ -90,9 +90,8 @@ def averaged(design: Design, fits: Mapping[str, Fit], left_out: Mapping[str, str
     if not fits:
         reasons = listed([f"{name}: {reason}" for name, reason in left_out.items()], 3)
         raise InputError(f"No model could be fitted, so there is nothing to average. {reasons}")
-    data, problem = design.lifetimes, next(iter(fits.values())).problem
-    # Sampling weights have no scale of their own.
-    unit = 1.0 if problem.counts_units else data.weight.mean()
+    problem = next(iter(fits.values())).problem
+    unit = problem.mean_weight
     criteria = np.array([2 * (fit.n_parameters - fit.llf / unit) for fit in fits.values()])
     gains = np.array([gain_from_ties(f.problem, f.estimate.theta) for f in fits.values()]) / unit
     if np.ptp(np.r_[gains, 0.0]) > MATERIAL_GAIN:

@@ -64,7 +64,7 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
     remarks += ["Follow-up is too short to tell cure from a long tail."] * bool(
         short_follow_up(fit.problem, estimate.theta)
     )
-    unit = 1.0 if fit.problem.counts_units else fit.problem.lifetimes.weight.mean()
+    unit = fit.problem.mean_weight
     if (gain := gain_from_ties(fit.problem, estimate.theta)) > MATERIAL_GAIN * unit:
         remarks.append(
             f"It owes {gain:.0f} in log-likelihood to tied times; if they were rounded, refit "

@@ -71,7 +71,7 @@ def harmful_shrinking(fit: Fit) -> str:
     ):
         return ""
     objective = Pilot(problem, fit.design.covariates).objective
-    unit = 1.0 if problem.counts_units else objective.unit_weight
+    unit = objective.event_weight
     gap = (climb_concave(objective, 1e-3).value[0] * objective.unit_weight - llf_log_time) / unit
     return bool(gap > _HARMFUL_GAP) * (
         f"The shrunk fit is worse than a log-logistic one, by {gap:.0f} in log-likelihood: the "

@@ -42,6 +42,10 @@ class Fit:
         """The fits that make up this one, with their weights."""
         return [(1.0, self)]
 
+    @property
+    def heaviest(self) -> "Fit":
+        return max(self.members, key=lambda member: member[0])[1]
+
     @cached_property
     def maximised(self) -> Problem:
         """The problem with the pseudo-rows of a shrunk fit."""

@@ -24,9 +24,7 @@ def events_behind_feature(objective: Objective, point: Array) -> int:
     linear = objective.coordinates.to_linear(point[None])[0]
     objective = thin(objective, 2000, linear[objective.coordinates.slices[LOCATION]])
     data, events = objective.lifetimes, objective.lifetimes.event
-    counts = data.weight[events] / (
-        1.0 if objective.problem.counts_units else objective.unit_weight
-    )
+    counts = data.weight[events] / objective.event_weight
     shapes = {
         key: objective.bases[key].matrix[events] @ linear[where]
         if key in objective.bases
@@ -75,8 +73,6 @@ def events_pinning_slopes(
         objective.likelihood.location_information(objective.coordinates.to_linear(point[None])[0]),
         0,
     )
-    units = objective.lifetimes.weight / (
-        1.0 if objective.problem.counts_units else objective.unit_weight
-    )
+    units = objective.lifetimes.weight / objective.event_weight
     effective = information.sum() ** 2 / max((information**2 / units).sum(), 1e-300)
     return max(round(effective), 1) if effective < FEW + n_slopes + 1 else 0
