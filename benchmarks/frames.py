@@ -1,4 +1,4 @@
-"""Prediction from whole frames, as they are, beside scikit-survival's random survival forest.
+"""Prediction from whole frames, as they are, beside scikit-survival's forest and ridge Cox.
 
     python benchmarks/frames.py FOLDER
 
@@ -17,7 +17,10 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from lifelines import KaplanMeierFitter
+from sklearn.model_selection import GridSearchCV
+from sklearn.preprocessing import StandardScaler
 from sksurv.ensemble import RandomSurvivalForest
+from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
 import lbsurv
@@ -28,14 +31,24 @@ def by_average(train, test, times):
     return model.predict(test, "survival", times).to_numpy()
 
 
-def by_forest(train, test, times):
-    """It gets medians for gaps, and one-hot codes."""
+def by_peer(model, train, test, times):
+    """It gets medians for gaps, one-hot codes and standard units."""
     both = pd.get_dummies(pd.concat([train, test]).drop(columns=["time", "cens"]), dtype=float)
     both = both.fillna(both[: len(train)].median()).to_numpy()
-    forest = RandomSurvivalForest(200, min_samples_leaf=10, random_state=0)
-    forest.fit(both[: len(train)], Surv.from_arrays(train["cens"] == 1, train["time"]))
-    curves = forest.predict_survival_function(both[len(train) :], return_array=True)
-    return curves[:, np.searchsorted(forest.unique_times_, times, "right") - 1]
+    both = StandardScaler().fit(both[: len(train)]).transform(both)
+    model.fit(both[: len(train)], Surv.from_arrays(train["cens"] == 1, train["time"]))
+    model = getattr(model, "best_estimator_", model)
+    curves = model.predict_survival_function(both[len(train) :], return_array=True)
+    return curves[:, np.searchsorted(model.unique_times_, times, "right") - 1]
+
+
+def by_forest(*split):
+    return by_peer(RandomSurvivalForest(200, min_samples_leaf=10, random_state=0), *split)
+
+
+def by_ridge_cox(*split):
+    penalties = {"alpha": np.geomspace(1, 1000, 7)}
+    return by_peer(GridSearchCV(CoxPHSurvivalAnalysis(), penalties, cv=3), *split)
 
 
 def kaplan_meier(durations, events):
@@ -73,7 +86,8 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     options = parser.parse_args()
     paths = sorted(path for path in options.folder.glob("*.csv") if path.name[0] != "_")
-    splits = [(path, seed, (by_average, by_forest)) for path in paths for seed in options.seeds]
+    methods = by_average, by_forest, by_ridge_cox
+    splits = [(path, seed, methods) for path in paths for seed in options.seeds]
     table = pd.DataFrame(Parallel(-1)(delayed(one_split)(*split) for split in splits))
     table = table.set_index(["frame", "seed"])
     print(table.round(2).to_string(), table.agg(["mean", "min"]).round(2).to_string(), sep="\n\n")
