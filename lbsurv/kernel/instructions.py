@@ -32,6 +32,10 @@ class Operation(IntEnum):
     LESS_EQUAL = auto()
     EQUAL = auto()
     WHERE = auto()
+    EXP = auto()
+    EXPM1 = auto()
+    LOG = auto()
+    LOG1P = auto()
     # The last operand is the address of a NumPy loop's description.
     UFUNC = auto()
     UFUNC_OF_TWO = auto()

@@ -12,6 +12,7 @@ from llvmlite import ir
 
 from lbsurv.kernel.beta import write_beta
 from lbsurv.kernel.codegen import DOUBLE, INTEGER, WORD, Code, Operand, doubles, machine_code
+from lbsurv.kernel.elementary import FUNCTIONS, write_elementary
 from lbsurv.kernel.instructions import INSTRUCTION_WORDS, LANES, WIDTH, Operation, Section
 
 _REGISTER, _PART = doubles(WIDTH), doubles(LANES)
@@ -61,6 +62,7 @@ class _SectionWriter:
             Operation.BETA_REMAINDER: write_beta(module, derivatives=False),
             Operation.BETA_DERIVATIVES: write_beta(module, derivatives=True),
         }
+        self._elementary = {case: write_elementary(module, case) for case in FUNCTIONS}
         self.code = code = Code(module, "section", 6)
         start, self._registers, self._count, self._table, self._stride, self._place = code.arguments
         # A NumPy loop is told three addresses, three strides and a length.
@@ -104,6 +106,8 @@ class _SectionWriter:
             target.store(formula(*(operand.load(_REGISTER) for operand in operands)))
             return
         match case:
+            case _ if case in FUNCTIONS:
+                self.code.call(self._elementary[case], target, a, self._count)
             case Operation.UFUNC:
                 self._ufunc(fields[3], a, target)
             case Operation.UFUNC_OF_TWO:

@@ -205,7 +205,7 @@ class Symbol:
             raise Untraceable(f"{ufunc.__name__}.{method}")
         if ufunc in _OPERATORS:
             return _OPERATORS[ufunc](self.trace.symbol(inputs[0]), *inputs[1:])
-        if ufunc in (np.maximum, np.minimum, np.fmin):
+        if ufunc in (np.maximum, np.minimum, np.fmin, np.exp, np.expm1, np.log, np.log1p):
             return self.trace.apply(ufunc.__name__, *inputs)
         if "d->d" not in ufunc.types and "dd->d" not in ufunc.types:
             raise Untraceable(ufunc.__name__)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import special
@@ -27,6 +28,11 @@ FORMULAS = [
     lambda x, y: np.where((x >= y) | np.isnan(x), x, y),
     lambda x, y: np.where((x != y) & ~(x > 0), 1.0, y),
     lambda x, y: np.log1p(np.exp(-x)) * special.zeta(2, abs(y) + 1),
+    lambda x, y: np.exp(x),
+    lambda x, y: np.expm1(x),
+    lambda x, y: 1 / np.expm1(x) + 1 / np.log1p(y),
+    lambda x, y: np.log(x),
+    lambda x, y: np.log1p(x / 3),
     np.maximum,
     np.minimum,
     np.fmin,
@@ -47,6 +53,20 @@ def test_operations_treat_odd_numbers_as_numpy_does(formula):
     program = compiled(lambda trace: [formula(trace.parameter(), trace.parameter())])
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(program(pairs)[:, 0], formula(*pairs.T), rtol=1e-15)
+
+
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p"])
+def test_elementary_functions_are_within_three_units_in_the_last_place(name):
+    generator = np.random.default_rng(0)
+    sizes = np.r_[np.exp(generator.uniform(-744, 709, 500)), generator.uniform(0, 3, 1500)]
+    ends = [709.78, 709.79, 745.1, 745.3, 1 - 1e-16, 1 + 3e-16, 0.5**0.5, 2.0**-1022]
+    x = np.r_[sizes, generator.uniform(0, 750, 500), ends]
+    x = np.r_[x, -x[x < {"log": 0, "log1p": 1}.get(name, 1e4)]]
+    x = x if name.startswith("log") else x[x < 1e4]
+    program = compiled(lambda trace: [getattr(np, name)(trace.parameter())])
+    with mpmath.workdps(30):
+        expected = np.array([float(getattr(mpmath, name)(value)) for value in x])
+    np.testing.assert_array_max_ulp(program(x[:, None])[:, 0], expected, 3)
 
 
 def sums(a, b, x, w):
