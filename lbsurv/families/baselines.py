@@ -6,7 +6,7 @@ import numpy as np
 
 from lbsurv.families.compose import baseline, competing
 from lbsurv.families.generators import beta_law
-from lbsurv.families.law import Law
+from lbsurv.families.law import Law, ProbitLaw
 from lbsurv.families.parameters import (
     LOG_ZERO,
     Growth,
@@ -32,7 +32,6 @@ from lbsurv.numerics.logspace import (
     log1mexp_exp,
     log_exp_remainder,
     log_exprel,
-    log_ndtr,
     log_softplus,
     scaled_arcsinh,
     softplus,
@@ -153,10 +152,7 @@ def _new_modified_weibull(log_t: Value, log_alpha: Value, log_theta: Value, *lai
 
 def _lognormal(log_t: Value, mu: Value, log_sigma: Value) -> Law:
     z = (log_t - mu) * np.exp(-log_sigma)
-    return Law(
-        logit=lambda: log_ndtr(z) - log_ndtr(-z),
-        log_density=lambda: z**2 * -0.5 - (log_sigma + LOG_SQRT_2PI),
-    )
+    return ProbitLaw(z, lambda: z**2 * -0.5 - (log_sigma + LOG_SQRT_2PI))
 
 
 def _loglogistic(log_t: Value, log_shape: Value, log_scale: Value) -> Law:

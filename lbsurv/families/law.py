@@ -1,12 +1,13 @@
 """A lifetime law evaluated at some times, on whichever log scale keeps both tails exact."""
 
-from typing import Self
+from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from lbsurv.caching import cached_property
-from lbsurv.numerics.autodiff import Value
-from lbsurv.numerics.logspace import flip_loglog, log1mexp_exp, log_softplus, softplus
+from lbsurv.numerics.autodiff import Array, Value
+from lbsurv.numerics.logspace import flip_loglog, log1mexp_exp, log_ndtr, log_softplus, softplus
 
 _PROBABILITIES = ("log_cumhazard", "log_reversed_cumhazard", "logit")
 _DENSITIES = ("log_density", "log_hazard")
@@ -33,9 +34,9 @@ class Law:
         value = self._given[name]
         return value() if callable(value) else value
 
-    def _stretched(self, log_slope: Value) -> Self:
+    def _stretched(self, log_slope: Value) -> "Law":
         """The same probabilities, for a variable that moves e^log_slope times as fast."""
-        return type(self)(
+        return Law(
             **{self._scale: lambda: getattr(self, self._scale)},
             log_density=lambda: self.log_density + log_slope,
         )
@@ -76,6 +77,15 @@ class Law:
             return -softplus(self.logit)
         return log1mexp_exp(self.log_reversed_cumhazard)
 
+    def _tails(self) -> tuple[Array, Array]:
+        """F and S as plain numbers, which add up faster than their logs, but may underflow."""
+        if self._scale == "logit":
+            odds = np.exp(self.logit)
+            return 1 / (1 + 1 / odds), 1 / (1 + odds)
+        if self._scale == "log_cumhazard":
+            return -np.expm1(self.log_sf), np.exp(self.log_sf)
+        return np.exp(self.log_cdf), -np.expm1(self.log_cdf)
+
     @cached_property
     def log_density(self) -> Value:
         if "log_density" in self._given:
@@ -87,3 +97,27 @@ class Law:
         if "log_hazard" in self._given:
             return self._read("log_hazard")
         return self.log_density - self.log_sf
+
+
+class ProbitLaw(Law):
+    """F is the standard normal cdf of `z`. Either tail can be had without the other."""
+
+    def __init__(self, z: Value, log_density: Callable[[], Value]) -> None:
+        super().__init__(logit=None, log_density=log_density)
+        self._z = z
+
+    @cached_property
+    def logit(self) -> Value:
+        return self.log_cdf - self.log_sf
+
+    @cached_property
+    def log_cdf(self) -> Value:
+        return log_ndtr(self._z)
+
+    @cached_property
+    def log_sf(self) -> Value:
+        return log_ndtr(-self._z)
+
+    def _tails(self) -> tuple[Array, Array]:
+        small, is_early = special.ndtr(-np.abs(self._z)), self._z < 0
+        return np.where(is_early, small, 1 - small), np.where(is_early, 1 - small, small)

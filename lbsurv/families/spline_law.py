@@ -1,17 +1,27 @@
 """Royston and Parmar's law: a transform of survival is a natural cubic spline in log time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lbsurv.caching import cached_property
-from lbsurv.families.law import Law
+from lbsurv.families.law import Law, ProbitLaw
 from lbsurv.families.wrappers import HAZARD, ODDS
 from lbsurv.numerics.autodiff import Array, Partials, Value, Variable, combine, value_of
-from lbsurv.numerics.logspace import LOG_SQRT_2PI, log_ndtr, softplus
+from lbsurv.numerics.logspace import LOG_SQRT_2PI, softplus
 
 # The slope is bounded from below on this many pieces of each span between knots.
 _PIECES = 16
+
+
+def spline_law(scale: str, height: Value, slope: Callable[[], Value]) -> Law:
+    """From the spline's height, and its slope in log time."""
+    if scale == HAZARD:
+        return Law(log_cumhazard=height, log_hazard=lambda: height + np.log(slope()))
+    if scale == ODDS:
+        return Law(logit=height, log_hazard=lambda: np.log(slope()) - softplus(-height))
+    return ProbitLaw(height, lambda: np.log(slope()) + height**2 * -0.5 - LOG_SQRT_2PI)
 
 
 @dataclass(frozen=True)
@@ -74,18 +84,8 @@ class Spline:
         return combine((z, *gammas), total(functions), partials)
 
     def __call__(self, log_t: Value, log_scale: Value, *gammas: Value) -> Law:
-        height = self._sum(log_t, gammas, 0)
-
-        def log_slope() -> Value:
-            return np.log(self._sum(log_t, gammas, 1))
-
-        if self.scale == HAZARD:
-            return Law(log_cumhazard=height, log_hazard=lambda: height + log_slope())
-        if self.scale == ODDS:
-            return Law(logit=height, log_hazard=lambda: log_slope() - softplus(-height))
-        return Law(
-            logit=lambda: log_ndtr(height) - log_ndtr(-height),
-            log_density=lambda: log_slope() + height**2 * -0.5 - LOG_SQRT_2PI,
+        return spline_law(
+            self.scale, self._sum(log_t, gammas, 0), lambda: self._sum(log_t, gammas, 1)
         )
 
     @cached_property
