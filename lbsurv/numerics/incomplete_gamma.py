@@ -78,17 +78,43 @@ def log_gamma_logit(w: Value, q: Value) -> Value:
     if isinstance(w, Variable) or isinstance(q, Variable):
         return _exact_logit(w, q)
     w, q = np.broadcast_arrays(np.asarray(w, float), q)
-    shape = 1 / q**2
-    u = shape * np.exp(q * w)
-    below, above = special.gammainc(shape, u), special.gammaincc(shape, u)
-    result = np.array(np.sign(q) * (np.log(below) - np.log(above)))
-    hard = ~(np.minimum(np.minimum(below, above), u) > 1e-290) | (shape > 400)
+    shape = np.asarray(1 / q**2)
+    u = np.asarray(shape * np.exp(q * w))
+    tail = np.array(special.gammaincc(shape, u))
+    is_lower = tail > 0.99
+    tail[is_lower] = special.gammainc(shape[is_lower], u[is_lower])
+    result = np.array(np.where(is_lower == (q > 0), 1, -1) * np.log(tail / (1 - tail)))
+    hard = ~(np.minimum(tail, u) > 1e-290) | (shape > 400)
     if hard.any():
-        result[hard] = _exact_logit(w[hard], q[hard])
+        result[hard] = _plain_logit(w[hard], q[hard])
     return result
 
 
-def _from_masses(is_lower: Array, masses: Array, nodes: Array, q: Array) -> Array:
+def _plain_logit(w: Array, q: Array) -> Array:
+    """For flat arrays, without derivatives."""
+    found = np.empty((2, len(w)))
+    is_far = (np.abs(q) >= _LEAST_SERIES_Q) & (np.exp(q * w) > _series_reach(q))
+    for rows, routine in ((is_far, _far_tail), (~is_far, _away_from_mode)):
+        if rows.any():
+            found[:, rows] = routine(w[rows], q[rows], 1)
+    remainder = _remainder(q * w)[0]
+    integral = _log_integral(w, q, found[1], remainder)
+    return logit_from_tail(integral - _log_normaliser(q), found[0] > 0)
+
+
+def _series_reach(q: Array) -> Array:
+    """The greatest e^(q w) for which the series is used."""
+    return 1 + 3 * q * q + np.sqrt(8) * np.abs(q)
+
+
+def _log_integral(w: Array, q: Array, over_density: Array, remainder: Array) -> Array:
+    is_finite = np.isfinite((w * (1 + q * w * remainder)) ** 2)
+    return np.where(is_finite, np.log(over_density), 0.0) - w * w * remainder
+
+
+def _from_masses(is_lower: Array, masses: Array, nodes: Array, q: Array, n_orders: int) -> Array:
+    if n_orders == 1:
+        return np.array([is_lower, masses.sum(0)])
     total, (_, first, second) = masses.sum(0), _remainder(q * nodes, 3)
     share, cube = masses / total, nodes * nodes * nodes
     score = -cube * first
@@ -97,7 +123,7 @@ def _from_masses(is_lower: Array, masses: Array, nodes: Array, q: Array) -> Arra
     return np.array([is_lower, total, by_q, by_qq])
 
 
-def _away_from_mode(w: Array, q: Array) -> Array:
+def _away_from_mode(w: Array, q: Array, n_orders: int = 3) -> Array:
     sign = np.where(w < 0, -1.0, 1.0)
     # Outwards, the log density falls by slope d + bend d^2 remainder(outward d) over a distance d.
     outward, bend, slope = sign * q, np.exp(q * w), np.abs(w) * special.exprel(q * w)
@@ -117,23 +143,23 @@ def _away_from_mode(w: Array, q: Array) -> Array:
     along = (-1,) + (1,) * w.ndim
     distance = unit * np.expm1(span * _NODES.reshape(along))
     masses = _WEIGHTS.reshape(along) * span * (distance + unit) * np.exp(-fall(distance))
-    return _from_masses(w < 0, masses, w + sign * distance, q)
+    return _from_masses(w < 0, masses, w + sign * distance, q, n_orders)
 
 
-def _far_tail(w: Array, q: Array) -> Array:
+def _far_tail(w: Array, q: Array, n_orders: int = 3) -> Array:
     """For flat arrays, where the gamma variable u is well above its shape."""
     shape = 1 / q**2
     decay = shape * np.expm1(q * w) + 1
     excess = _FAR_NODES / decay
     log_ratio = np.log1p(excess)
     masses = _FAR_WEIGHTS * np.exp((shape - 1) * (log_ratio - excess)) / (np.abs(q) * decay)
-    return _from_masses(q < 0, masses, w + log_ratio / q, q)
+    return _from_masses(q < 0, masses, w + log_ratio / q, q, n_orders)
 
 
 def _by_series(w: Array, q: Array, remainder: Array) -> Array:
     """For w (batch, rows) and q (batch, 1). Term n is e^(n q w) / ((1 + q^2) ... (1 + n q^2))."""
     square, size = q * q, np.abs(q)
-    top, growth = 1 + 3 * square + np.sqrt(8) * size, np.exp(q * w)
+    top, growth = _series_reach(q), np.exp(q * w)
     far = ~(growth <= top)
     n = np.arange(int(30 + 12 / size.min()))
     share = n / (1 + n * square)
@@ -181,5 +207,5 @@ def _exact_logit(w: Value, q: Value) -> Value:
         by_wq = by_w * (-at * at * at * remainder[1] - by_q)
         return (by_w, by_q), ((0, 0, by_w * (slope - by_w)), (0, 1, by_wq), (1, 1, by_qq))
 
-    integral = np.where(np.isfinite(slope**2), np.log(total), 0.0) - at * at * remainder[0]
+    integral = _log_integral(at, skew, total, remainder[0])
     return logit_from_tail(combine((w, q), integral, partials) - _log_normaliser(q), is_lower > 0)
