@@ -1,30 +1,21 @@
-"""The log-likelihood of log time with its score and Hessian, for a batch of parameter vectors.
+"""The log-likelihood of log time with its score and Hessian, for a batch of parameter vectors."""
 
-Each row is differentiated by its few scalars (location and shapes), and the design is brought in
-afterwards. The kernel does that for each block of rows that it can take, and NumPy for the others.
-"""
-
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.family import Family
-from lbsurv.model.blocks import BLOCK_ELEMENTS, Block, blocks_of
+from lbsurv.model.block_sums import BlockSums
+from lbsurv.model.blocks import blocks_of
 from lbsurv.model.problem import Problem, slices_of
-from lbsurv.model.row_model import LEAST_WORTH_ABSORBING, RowModel, weighted_total
-from lbsurv.model.traced_likelihood import TracedLikelihood
-from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of
+from lbsurv.model.row_model import RowModel
+from lbsurv.model.tabulated_spline import tabulated
+from lbsurv.numerics.autodiff import Array, Derivatives, Variable
 from lbsurv.numerics.threads import over_blocks
-
-
-def _project(terms: Array, design: Array | None) -> Array:
-    """Sum (batch, rows) against each column of a design, giving (batch, columns)."""
-    if design is None:
-        return terms if terms.shape[1] == 1 else terms.sum(1, keepdims=True)
-    return terms @ design[0].T if len(design) == 1 else (design @ terms[:, :, None])[:, :, 0]
 
 
 class Likelihood:
@@ -43,12 +34,12 @@ class Likelihood:
         constant: Collection[str] = (),
     ) -> None:
         keys = (LOCATION, *family.shapes)
-        self._n_rows, self._tracked = len(lifetimes), set(keys) - set(constant)
+        self._n_rows = len(lifetimes)
         self._slices = slices_of({k: designs[k].shape[1] if k in designs else 1 for k in keys})
         self._model = RowModel(family, self._slices, offset_key)
         blocks = blocks_of(lifetimes, designs, offset, offset_key == LOCATION)
         self._blocks = over_blocks(lambda gather: gather(), blocks, self._n_rows)
-        self._traced = TracedLikelihood(self._model, self._blocks)
+        self._sums = BlockSums(self._model, self._blocks, self._n_rows, constant)
 
     @classmethod
     def of(cls, problem: Problem) -> "Likelihood":
@@ -59,109 +50,34 @@ class Likelihood:
             problem.family, lifetimes, covariates.matrices, covariates.offset, problem.main_key
         )
 
-    def _terms(self, block: Block, theta: Array, tracked: bool) -> tuple[Value, list[Value]]:
-        def predictor(key: str) -> Array:
-            value, design = theta[:, self._slices[key]], block.designs.get(key)
-            if design is None:
-                return value
-            return value @ design[0] if len(design) == 1 else (value[:, None] @ design)[:, 0]
+    @cached_property
+    def _quickest(self) -> tuple[BlockSums, Array | None]:
+        """The sums to use, and the places in theta of their parameters if they have their own."""
+        if (found := tabulated(self._model, self._blocks, self._n_rows)) is None:
+            return self._sums, None
+        return BlockSums(found.model, found.blocks, self._n_rows), found.places
 
-        return self._model.terms(block, predictor, self._tracked if tracked else ())
-
-    def _summed(
-        self,
-        by_kernel: Callable[[int, Array, Array | None], Array | None],
-        by_numpy: Callable[[Block, Array], Array],
-        theta: Array,
-        samples: Array | None,
-        total: Array,
-    ) -> Array:
-        def of_block(number: int) -> Array:
-            if (found := by_kernel(number, theta, samples)) is not None:
-                return found
-            block, batch = self._blocks[number], len(theta)
-            step = -(-batch // -(-batch * block.log_t.shape[1] // BLOCK_ELEMENTS))
-            return np.concatenate(
-                [
-                    by_numpy(
-                        block if samples is None else block.of_samples(samples[i : i + step]),
-                        theta[i : i + step],
-                    )
-                    for i in range(0, batch, step)
-                ]
-            )
-
-        numbers = range(len(self._blocks) if len(theta) else 0)
-        return sum(over_blocks(of_block, numbers, self._n_rows), total)
-
-    def _block_value(self, block: Block, theta: Array) -> Array:
-        total = weighted_total(block, self._terms(block, theta, False)[0])
-        return np.broadcast_to(total[:, 0], len(theta))
-
-    def _block_derivatives(self, block: Block, theta: Array) -> Array:
-        terms, inputs = self._terms(block, theta, True)
-        batch, k = theta.shape
-        value = np.broadcast_to(weighted_total(block, value_of(terms))[:, 0], batch)
-        weights = np.broadcast_to(block.weight, (batch, block.log_t.shape[1]))
-        score, hessian = self._assemble(Derivatives(terms, weights), inputs, block, batch)
-        if (~np.isfinite(hessian.sum((1, 2))) & (value > LEAST_WORTH_ABSORBING)).any():
-            found = Derivatives(terms, weights, absorb=True)
-            score, hessian = self._assemble(found, inputs, block, batch)
-        # The input was log t - location, so the location's derivatives have the opposite sign.
-        sign = np.where(np.arange(k) < self._slices[LOCATION].stop, -1.0, 1.0)
-        flat = (hessian * np.outer(sign, sign)).reshape(batch, k * k)
-        return np.concatenate([value[:, None], score * sign, flat], 1)
-
-    @np.errstate(all="ignore")
     def value(self, theta: Array, samples: Array | None = None) -> Array:
         """For theta (batch, k). `samples` says which sample of a batch each vector belongs to."""
-        total = self._summed(
-            self._traced.value, self._block_value, theta, samples, np.zeros(len(theta))
-        )
-        return np.where(total < np.inf, total, -np.inf)
+        sums, places = self._quickest
+        return sums.value(theta if places is None else theta[:, places], samples)
 
     @np.errstate(all="ignore")
     def derivatives(self, theta: Array, samples: Array | None = None) -> tuple[Array, Array, Array]:
         """The value (batch,), the score (batch, k) and the Hessian (batch, k, k)."""
-        batch, k = theta.shape
-        zeros = np.zeros((batch, 1 + k + k * k))
-        total = self._summed(
-            self._traced.derivatives, self._block_derivatives, theta, samples, zeros
-        )
-        return total[:, 0], total[:, 1 : k + 1], total[:, k + 1 :].reshape(batch, k, k)
-
-    def _assemble(
-        self, found: Derivatives, inputs: list[Value], block: Block, batch: int
-    ) -> tuple[Array, Array]:
-        places = list(self._slices.values())
-        designs = [block.designs.get(key) for key in self._slices]
-        k = places[-1].stop
-        score, hessian = np.zeros((batch, k)), np.zeros((batch, k, k))
-        tracked = [i for i, x in enumerate(inputs) if isinstance(x, Variable)]
-        for count, i in enumerate(tracked, 1):
-            x, design = inputs[i], designs[i]
-            if (slope := found.first(x)) is not None:
-                score[:, places[i]] = _project(slope, design)
-            for j in tracked[:count]:
-                if (bend := found.second(x, inputs[j])) is None:
-                    continue
-                other = designs[j]
-                if design is None:
-                    cell = _project(bend, other)[:, None, :]
-                elif other is None:
-                    cell = _project(bend, design)[:, :, None]
-                else:
-                    cell = (design * bend[:, None, :]) @ other.transpose(0, 2, 1)
-                hessian[:, places[j], places[i]] = cell.transpose(0, 2, 1)
-                hessian[:, places[i], places[j]] = cell
-        return score, hessian
+        sums, places = self._quickest
+        if places is None:
+            return sums.derivatives(theta, samples)
+        value, score, hessian = sums.derivatives(theta[:, places], samples)
+        folding = np.eye(theta.shape[1])[places]
+        return value, score @ folding, folding.T @ hessian @ folding
 
     @np.errstate(all="ignore")
     def value_by_row(self, theta: Array) -> Array:
         """Weighted contributions (rows,), for one theta (k,)."""
         values = np.zeros(self._n_rows)
         for block in self._blocks:
-            values[block.rows] += (self._terms(block, theta[None], False)[0] * block.weight)[0]
+            values[block.rows] += (self._sums.terms(block, theta[None], False)[0] * block.weight)[0]
         return values
 
     @np.errstate(all="ignore")
@@ -169,7 +85,7 @@ class Likelihood:
         """Each row's weighted information on its own location (rows,), for one theta (k,)."""
         information = np.zeros(self._n_rows)
         for block in self._blocks:
-            terms, (location, *_) = self._terms(block, theta[None], True)
+            terms, (location, *_) = self._sums.terms(block, theta[None], True)
             bend = Derivatives(terms, block.weight, absorb=True).second(location, location)
             information[block.rows] -= 0.0 if bend is None else bend[0]
         return information
@@ -181,7 +97,7 @@ class Likelihood:
         for block in self._blocks:
             ones = np.ones((1, 1, len(block.rows)))
             designs = {key: block.designs.get(key, ones) for key in self._slices}
-            terms, inputs = self._terms(replace(block, designs=designs), theta[None], True)
+            terms, inputs = self._sums.terms(replace(block, designs=designs), theta[None], True)
             found = Derivatives(terms, block.weight, second=False, absorb=True)
             for (key, where), x in zip(self._slices.items(), inputs, strict=True):
                 if isinstance(x, Variable) and (slope := found.first(x)) is not None:

@@ -11,6 +11,7 @@ import lbsurv
 from lbsurv import families
 from lbsurv.api.reading import design_for, read_variant
 from lbsurv.kernel import program
+from lbsurv.model.block_sums import BlockSums
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.options import build_problem
 
@@ -49,7 +50,7 @@ def assert_kernel_does_as_numpy(problem, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(program, "interpreter", lambda: None)
         expected = evaluated(problem)
-    monkeypatch.setattr(Likelihood, "_terms", lambda *_: pytest.fail("NumPy was called on"))
+    monkeypatch.setattr(BlockSums, "terms", lambda *_: pytest.fail("NumPy was called on"))
     for ours, theirs in zip(evaluated(problem), expected, strict=True):
         assert np.isfinite(theirs).all()
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-7)
