@@ -59,15 +59,23 @@ def _least_squares_start(objective: Objective) -> Array:
     return coordinates.from_linear(start[None])
 
 
+def warmed_up(objective: Objective, starts: Array, max_steps: int = 15) -> Array:
+    """On many rows, the distinct maxima to which the starts lead on a sample of them, if all are
+    well determined there."""
+    if (n_rows := len(objective.lifetimes)) <= 3 * _WARM_UP_ROWS:
+        return starts
+    rows = np.linspace(0, n_rows - 1, min(_WARM_UP_ROWS, n_rows // 10)).astype(int)
+    sample = objective.on_rows(rows, objective.lifetimes.weight[rows])
+    warm = sample.climb(starts, tolerance=1e-3, max_steps=max_steps)
+    if not (warm.converged.all() and np.linalg.eigvalsh(-warm.hessian).min() > 10):
+        return starts
+    order = np.argsort(-warm.value)
+    return warm.x[order[np.diff(warm.value[order], prepend=np.inf) < -1e-2]]
+
+
 def climb_concave(objective: Objective, tolerance: float = 1e-13) -> Points:
     """The maximum of a likelihood that has only one."""
-    start, n_rows = _least_squares_start(objective), len(objective.lifetimes)
-    if n_rows > 3 * _WARM_UP_ROWS:
-        rows = np.linspace(0, n_rows - 1, _WARM_UP_ROWS).astype(int)
-        sample = objective.on_rows(rows, objective.lifetimes.weight[rows])
-        warm = sample.climb(start, tolerance=1e-2, max_steps=15)
-        if warm.converged[0] and np.linalg.eigvalsh(-warm.hessian[0])[0] > 10:
-            start = warm.x
+    start = warmed_up(objective, _least_squares_start(objective))
     return objective.climb(start, tolerance=tolerance)
 
 

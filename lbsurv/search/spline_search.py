@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.candidates import Candidates
 from lbsurv.search.coordinates import Anchor
-from lbsurv.search.initial_fit import cure_starts
+from lbsurv.search.initial_fit import cure_starts, warmed_up
 from lbsurv.search.nested_search import SearchResult
 from lbsurv.search.objective import Objective
 
@@ -63,7 +64,10 @@ def search_spline(
         ]
     lines = np.array([_line(objective, *pair) for pair in itertools.product(steepness, shares)])
     x = coordinates.from_linear(np.clip(lines, coordinates.lower, coordinates.upper))
-    found = objective.climb(x, tolerance=1e-13 if is_concave else 1e-7, max_steps=_STEPS)
+    climb = partial(objective.climb, tolerance=1e-13 if is_concave else 1e-7, max_steps=_STEPS)
+    found = climb(warmed_up(objective, x, _STEPS // 10))
+    # A sample's spline may fall at a failure that it left out.
+    found = found if np.isfinite(found.value).any() else climb(x)
     if start:
         theta = objective.to_theta(found.x[[np.argmax(found.value)]])
         theta[0, [problem.names.index(name) for name in start]] = list(start.values())
