@@ -38,7 +38,8 @@ def _helpers(process: int) -> ThreadPoolExecutor:
 
 def in_threads(function: Callable[[Any], Result], pieces: Iterable[Any]) -> list[Result]:
     """The results in order, so that their sum is the same for any number of threads."""
-    if (count := thread_count()) == 1:
+    pieces = list(pieces)
+    if (count := min(thread_count(), len(pieces))) <= 1:
         return [function(piece) for piece in pieces]
     waiting, results = deque(enumerate(pieces)), {}
 

@@ -17,7 +17,7 @@ from lbsurv.search.start_generator import StartGenerator, matched
 from lbsurv.search.starts import jumps
 from lbsurv.search.subsamples import Subsamples, thinned_at
 
-_REFINED_ROWS, _MOST_ROWS_TO_JUMP = 4000, 2000
+_REFINED_ROWS, MOST_ROWS_TO_JUMP = 4000, 2000
 _CLIMB_STEPS, _FINISH_STEPS = 80, 300
 _ROUGH, _FINE = 1e-4, 1e-7
 # Smooth is at most a twentieth of the limit of sharpness.
@@ -174,7 +174,7 @@ class Search:
         for row in np.flatnonzero(candidates.regular).tolist():
             # On many rows, only a point that could be the fit is worth the passes over them.
             if (
-                self._n_rows > _MOST_ROWS_TO_JUMP
+                self._n_rows > MOST_ROWS_TO_JUMP
                 and candidates.value[row] < candidates.best_regular()
             ):
                 continue
@@ -206,7 +206,7 @@ class Search:
             if self._short:
                 return self.climb_from(x)
             candidates = self._climb(objective, x)
-            if self._n_rows <= _MOST_ROWS_TO_JUMP and not self._is_clear(candidates):
+            if self._n_rows <= MOST_ROWS_TO_JUMP and not self._is_clear(candidates):
                 candidates = self._jump_rounds(objective, candidates)
         return self.climb_from(self._finalists(candidates, most).x)
 
@@ -235,7 +235,7 @@ class Search:
     def out_of_reach(self, candidates: Candidates) -> float:
         """The rough height below which nothing can pass these maxima once it is finished."""
         best = candidates.distinct(candidates.regular, 1)
-        if self._n_rows <= _MOST_ROWS_TO_JUMP or self._explored is self.objective or not len(best):
+        if self._n_rows <= MOST_ROWS_TO_JUMP or self._explored is self.objective or not len(best):
             return -np.inf
         height = self._explored.value(candidates.x[best][:, self._others])[0]
         return float(height - _FEW_EVENTS_GAIN - self._n_rows * _THINNING_ERROR)

@@ -6,14 +6,16 @@ nest it. Its maxima are starts for those families, and the least that their fits
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.threads import in_threads
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates
-from lbsurv.search.global_search import Search
+from lbsurv.search.global_search import MOST_ROWS_TO_JUMP, Search
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
@@ -87,6 +89,8 @@ class NestedSearch:
     ) -> None:
         self.samples, self._seed, self._effort = samples, seed, effort
         self._children: list[tuple[SubModel, NestedSearch]] = []
+        self._has_begun = False
+        self._finished: tuple[Search, Candidates] | None = None
         # On few rows, the slopes can line up the extremes under a wall at either end of a ridge.
         is_easy = samples.whole.problem.has_one_ridge and samples.thinned is not None
         self._short = short or (effort <= 1 and is_easy)
@@ -131,6 +135,33 @@ class NestedSearch:
             return self._concave.x
         return self._rough.x[self._rough.distinct(self._rough.regular, _MAXIMA_HANDED_UP)]
 
+    def _finish(self) -> None:
+        search = self._search()
+        self._finished = search, search.finish(self._rough)
+
+    @cached_property
+    def _depth(self) -> int:
+        return 1 + max((child._depth for _, child in self._children), default=0)
+
+    def _waiting(self) -> dict["NestedSearch", None]:
+        """Its sub-models, and theirs, that need a search and have not begun one."""
+        found: dict[NestedSearch, None] = {}
+        for _, child in self._children:
+            if not (child._has_begun or child._concave):
+                found |= {child: None} | child._waiting()
+        return found
+
+    def _search_side_by_side(self) -> None:
+        """Searches that do not need each other share the cores, the longest first."""
+        waiting = sorted([self, *self._waiting()], key=lambda search: -search._depth)
+        for depth in range(1, self._depth + 1):
+            in_threads(attrgetter("_rough"), [own for own in waiting if own._depth == depth])
+        # On more rows, a sub-model that trails far behind is never finished.
+        is_small = len(self.samples.whole.lifetimes) <= MOST_ROWS_TO_JUMP
+        in_threads(NestedSearch._finish, waiting if is_small else [self])
+        for own in waiting:
+            own._has_begun = True
+
     @cached_property
     def _regular_fit(self) -> RegularFit | None:
         return self._concave or next(
@@ -144,8 +175,10 @@ class NestedSearch:
 
     def run(self, start: Mapping[str, float] | None = None) -> SearchResult:
         """Finish the search, and climb on from any sub-model's fit that beats it."""
-        search = self._search()
-        candidates = search.finish(self._rough)
+        if self._finished is None:
+            self._search_side_by_side()
+        assert self._finished is not None
+        (search, candidates), self._finished = self._finished, None
         if start and np.isfinite(candidates.value).any():
             candidates = candidates + search.from_users_start(candidates, start)
         least = search.out_of_reach(candidates)
