@@ -36,10 +36,11 @@ def gain_from_ties(problem: Problem, theta: Array) -> float:
     """The log-likelihood, less that with each tied time's density replaced by its mean from halfway
     to the event time before to halfway to the next. A spike on a tie gains a great deal."""
     rows, log_times, counts = _tied_times(problem)
-    place = np.searchsorted(log_times, problem.lifetimes.log_lower[rows])
-    is_tied = (counts >= max(2, _LEAST_SHARE * counts.sum()))[place]
-    if len(counts) < 2 or not is_tied.any():
+    is_heavy = counts >= max(2, _LEAST_SHARE * counts.sum())
+    if len(counts) < 2 or not is_heavy.any():
         return 0.0
+    place = np.searchsorted(log_times, problem.lifetimes.log_lower[rows])
+    is_tied = is_heavy[place]
     times, rows, place = np.exp(log_times), rows[is_tied], place[is_tied]
     halves = np.diff(times) / 2
     edges = np.log(np.r_[max(times[0] - halves[0], 0), times[:-1] + halves, times[-1] + halves[-1]])
