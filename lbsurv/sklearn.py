@@ -27,6 +27,7 @@ from lbsurv.numerics.quantiles import quantiles
 from lbsurv.row_errors import refuse
 
 __all__ = ["SurvivalRegressor"]
+_GROWTH, _MOST_CELLS = 30, 1_000_000
 
 
 def _outcomes(y: Any, sample_weight: Any, n_rows: int) -> pd.DataFrame:
@@ -48,16 +49,34 @@ def _outcomes(y: Any, sample_weight: Any, n_rows: int) -> pd.DataFrame:
     return table
 
 
+class _Curves:
+    """Callers ask each row in turn for the same times, so a run of rows is predicted at once."""
+
+    def __init__(self, model: Any, frame: pd.DataFrame, which: str) -> None:
+        self._model, self._frame, self._which = model, frame, which
+        self._last: tuple[Array, range, Array] = np.zeros(0), range(0), np.zeros((0, 0))
+
+    def values(self, row: int, times: Array) -> Array:
+        asked, rows, table = self._last
+        is_same = np.array_equal(asked, times)
+        if not (is_same and row in rows):
+            # The run grows as long as it is used up, so times that differ by row cost no more.
+            count = _GROWTH * len(rows) if is_same and row == rows.stop else 1
+            rows = range(row, row + max(min(count, _MOST_CELLS // max(len(times), 1)), 1))
+            table = self._model.predict(self._frame[row : rows.stop], self._which, times).to_numpy()
+            self._last = times.copy(), rows, table
+        return table[row - rows.start].copy()
+
+
 class _Curve:
     """A function of time, which is exact at any time. `y` has its values at the times `x`."""
 
-    def __init__(self, model: Any, row: pd.DataFrame, which: str, x: Array, y: Array) -> None:
-        self._model, self._row, self._which = model, row, which
+    def __init__(self, curves: _Curves, row: int, x: Array, y: Array) -> None:
+        self._curves, self._row = curves, row
         self.x, self.y, self.domain = x, y, (0.0, np.inf)
 
     def __call__(self, times: Any) -> Any:
-        values = self._model.predict(self._row, self._which, np.ravel(times)).to_numpy(copy=True)
-        return values.reshape(np.shape(times))[()]
+        return self._curves.values(self._row, np.ravel(times)).reshape(np.shape(times))[()]
 
 
 class SurvivalRegressor(BaseEstimator):
@@ -181,11 +200,8 @@ class SurvivalRegressor(BaseEstimator):
         values = self.result_.predict(frame, which, self.unique_times_).to_numpy(copy=True)
         if return_array:
             return values
-        curves = np.empty(len(frame), object)
-        curves[:] = [
-            _Curve(self.result_, frame[i : i + 1], which, self.unique_times_, row)
-            for i, row in enumerate(values)
-        ]
+        curves, shared = np.empty(len(frame), object), _Curves(self.result_, frame, which)
+        curves[:] = [_Curve(shared, i, self.unique_times_, row) for i, row in enumerate(values)]
         return curves
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
