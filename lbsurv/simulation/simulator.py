@@ -17,6 +17,7 @@ from lbsurv.families.curves import Curves
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.roots import root_between
 from lbsurv.simulation.observation import INTERVALS, Observation
 from lbsurv.simulation.sample import Sample, ranks_within, shared_out
 
@@ -28,6 +29,7 @@ _FEWEST_CELLS, _MOST_CELLS = 24, 256
 # The units of a failed row draw up to this many different censoring times.
 _MOST_PARTS = 32
 _ROWS_AVERAGED = 400
+_MOST_ROWS_TABULATED, _TABULATED_TIMES = 10_000, 40
 
 
 class _Units(NamedTuple):
@@ -119,6 +121,34 @@ class Simulator:
         location, curves = self._curves(rows)
         return curves.solve("log_cumhazard", np.log(cumhazard)) + location
 
+    @cached_property
+    def _table(self) -> tuple[Array, Array] | None:
+        """Log times, and each row's log cumulative hazard at them, if rows have laws of their own
+        and are not too many."""
+        data, shapes = self.problem.lifetimes, self._predictors[1]
+        if len(data) > _MOST_ROWS_TABULATED or all(len(value) == 1 for value in shapes.values()):
+            return None
+        log_t = np.linspace(data.log_time.min() - 2, data.log_time.max() + 0.1, _TABULATED_TIMES)
+        return log_t, np.log(self._cumhazard(np.arange(len(data))[:, None], log_t[None]))
+
+    def _log_times(self, rows: Array, cumhazard: Array) -> Array:
+        """As `_log_time`, for many at once. From a table they take a sixth of the evaluations."""
+        if self._table is None:
+            return self._log_time(rows, cumhazard)
+        (grid, table), target = self._table, np.log(cumhazard)
+        after = (table[rows] < target[:, None]).sum(1)
+        is_inside, found = (after > 0) & (after < len(grid)), np.full(len(rows), np.nan)
+        own, after, target = rows[is_inside], after[is_inside], target[is_inside]
+        found[is_inside] = root_between(
+            lambda log_t, which: np.log(self._cumhazard(own[which], log_t)) - target[which],
+            grid[after - 1],
+            grid[after],
+            (table[own, after - 1] - target, table[own, after] - target),
+        )
+        if (rest := np.isnan(found)).any():
+            found[rest] = self._log_time(rows[rest], cumhazard[rest])
+        return found
+
     def _overall_cdf(self, log_t: Array) -> Array:
         total = np.cumsum(self.problem.lifetimes.weight)
         rows = np.searchsorted(
@@ -203,7 +233,7 @@ class Simulator:
     def _one_by_one(
         self, units: _Units, cumhazard: Array, generator: np.random.Generator
     ) -> _Units:
-        lower = upper = np.clip(self._log_time(units.row, cumhazard), units.lower, units.upper)
+        lower = upper = np.clip(self._log_times(units.row, cumhazard), units.lower, units.upper)
         if self.observation.scheme == INTERVALS:
             inspections = self.observation.inspections(self._overall_cdf, generator)
             lower, upper = inspections.around(lower, generator)
