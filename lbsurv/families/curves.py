@@ -1,28 +1,26 @@
 """Hazards, quantiles, tail weights and survival integrals of a law, for one or many rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
-from lbsurv.families.family import Family, Shapes
+from lbsurv.families.family import Family, Part, Shapes
 from lbsurv.families.law import Law
+from lbsurv.families.survival_integrals import log_areas, side_by_side
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of, where
 from lbsurv.numerics.logspace import log1mexp
-from lbsurv.numerics.quadrature import log_integrals
+from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.numerics.roots import invert_increasing
 
 # Beyond this cumulative hazard, log f - log S has lost too many digits.
 _LOG_FAR = float(np.log(1e3))
 # A share that is exactly 0 is stored as a log of -1e30, so a total that large is no limit.
 _LOG_ENDLESS = 60.0
-_CUMHAZARD_EDGES = np.array(
-    [1e-12, 1e-6, 1e-3, 0.03, 0.2, 0.7, 2, 5, 12, 40, 150, 700, 1e4, 1e6, 1e9, 1e12]
-)
-
-
+# Beyond this cumulative hazard, the hazard is constant over the little life that is left.
+_ALL_BUT_DEAD = 1e8
 _LIMIT = "(limit)"
 
 
@@ -39,18 +37,34 @@ def _law_below(law_with: Callable[[Value, Shapes], Law], x: Value, shapes: Shape
     )
 
 
+def _no_kinks(shapes: Shapes) -> Array:
+    return np.zeros((1, 0))
+
+
 @dataclass(frozen=True)
 class Curves:
-    """The law of x = log t - location. `shapes` are numbers, or arrays that broadcast with x."""
+    """The law of x = log t - location. `shapes` are numbers, or arrays that broadcast with x.
+
+    `kinks_with` gives the x (rows or 1, any) at which it is not smooth, as far as they are known.
+    """
 
     law_with: Callable[[Value, Shapes], Law]
     shapes: Shapes
+    kinks_with: Callable[[Shapes], Array] = _no_kinks
+    family: Family | None = None
 
     @classmethod
     def of(cls, family: Family, shapes: Shapes) -> Self:
-        return cls(
-            family.law,
-            {k: np.reshape(v, ())[()] if np.size(v) == 1 else v for k, v in shapes.items()},
+        own = {k: np.reshape(v, ())[()] if np.size(v) == 1 else v for k, v in shapes.items()}
+        return cls(family.law, own, family.kinks, family)
+
+    @property
+    def kinks(self) -> Array:
+        return self.kinks_with(self.shapes)
+
+    def take(self, rows: Array | slice) -> Self:
+        return replace(
+            self, shapes={k: v[rows] if np.ndim(v) else v for k, v in self.shapes.items()}
         )
 
     def below(self, limit: Array) -> Self:
@@ -148,62 +162,54 @@ class Curves:
             return np.inf if far > middle else 0.0
         return np.inf if upper else 0.0
 
+    def _log_sf_since(self, start: Array) -> Array:
+        """Also at an x of -inf."""
+        if (start == -np.inf).all():
+            return np.zeros((1, 1))
+        return np.where(start == -np.inf, 0.0, self.read("log_sf", start))
+
     @np.errstate(all="ignore")
-    def log_survival_integral(self, start: Array, end: Array) -> Array:
-        """log of the integral of e^x S(x) / S(start) dx from `start` to `end`.
-
-        `start` and the shapes are scalars or (rows, 1); `end` broadcasts with them.
-        """
-        start, *varying = (
-            np.reshape(v, (-1, 1)) for v in np.broadcast_arrays(start, *self._varying.values())
-        )
-        curves = type(self)(
-            self.law_with, {**self.shapes, **dict(zip(self._varying, varying, strict=True))}
-        )
-        log_sf = np.where(start == -np.inf, 0.0, curves.read("log_sf", start))
-        edges = np.maximum(
-            np.hstack([start, curves.solve("log_cumhazard", np.log(_CUMHAZARD_EDGES - log_sf))]),
+    def log_survival_integral(
+        self, start: Array, ends: Array, tolerance: float = TOLERANCE
+    ) -> Array:
+        """log of the integral of e^x S(x) / S(start) dx from `start` (rows or 1, 1) to each of the
+        `ends` (rows or 1, points)."""
+        if parts := self.family.parts(self.shapes) if self.family else []:
+            return _of_mixture(parts, start, ends, tolerance)
+        if len(ends) > 1 and len(start) == 1 and not self._varying:
+            return self.log_survival_integral(start, ends.reshape(1, -1), tolerance).reshape(
+                ends.shape
+            )
+        at_start, cuts = self._log_sf_since(start), self.kinks
+        endless = (ends == np.inf) & ~self.has_moment(1.0) if (ends == np.inf).any() else False
+        is_late, brief = at_start < -_ALL_BUT_DEAD, np.nan
+        if (at_start < -1).any():
+            log_rate = self.log_hazard(np.where(np.isfinite(start), start, 0.0))
+            steps = np.exp(-log_rate) * np.array([3.0, 10.0, 30.0])
+            cuts = side_by_side(cuts, np.where(at_start < -1, start + steps, np.nan))
+            lost = np.exp(log_rate) * np.expm1(np.maximum(ends - start, 0.0))
+            brief = start - log_rate + np.log(-np.expm1(-lost))
+        skipped = endless | is_late
+        areas = log_areas(
+            lambda x: self.read("log_sf", x) - at_start,
             start,
+            np.where(skipped, start, ends) if np.any(skipped) else ends,
+            cuts,
+            # A difference of two large cumulative hazards is mostly rounding error.
+            np.fmax(tolerance, -1e-13 * at_start),
         )
+        return np.where(endless, np.inf, np.where(is_late, brief, areas))
 
-        def log_integrand(x: Array, at_start: Array, *rest: Array) -> Array:
-            return x + self.law(x, *rest).log_sf - at_start
 
-        # Only pieces that some integral covers are computed; a heavy tail beyond them would swamp
-        # the rest.
-        endless = (end == np.inf) & ~curves.has_moment(1.0)
-        end = np.where(endless, start, end) if endless.any() else end
-        reach = np.max(end, initial=-np.inf)
-        heights = np.where(np.isfinite(edges), log_integrand(edges, log_sf, *varying), -np.inf)
-        heights[:, 1:] += np.log(np.minimum(np.diff(edges), 1.0))
-        heights[:, 0] = -np.inf
-        scale = np.fmax.accumulate(heights, 1)[:, 1:]
-        tops = np.where(
-            (edges[:, 1:] <= reach) & np.isfinite(edges[:, 1:]), edges[:, 1:], edges[:, :-1]
-        )
-        pieces = log_integrals(
-            log_integrand,
-            edges[:, :-1],
-            tops,
-            np.where(np.isfinite(scale), scale, 0.0),
-            log_sf,
-            *varying,
-        )
-        totals = np.logaddexp.accumulate(np.hstack([np.full(start.shape, -np.inf), pieces]), 1)
-
-        end = np.maximum(end, start)
-        last = (edges[:, None, :] <= end[:, :, None]).sum(-1) - 1
-        rows = np.arange(len(edges))[:, None] if len(edges) > 1 else 0
-        edge, before = edges[rows, last], totals[rows, last]
-        top = np.where(last == edges.shape[1] - 1, edge, end)
-        height = np.fmax(
-            before, log_integrand(top, log_sf, *varying) + np.log(np.minimum(top - edge, 1.0))
-        )
-        rest = log_integrals(
-            log_integrand, edge, top, np.where(np.isfinite(height), height, 0.0), log_sf, *varying
-        )
-        total = np.where(endless, np.inf, np.logaddexp(before, rest))
-        # So far out the hazard is constant over the little life that is left.
-        log_rate = curves.log_hazard(np.where(np.isfinite(start), start, 0.0))
-        brief = start - log_rate + np.log(-np.expm1(-np.exp(log_rate) * np.expm1(end - start)))
-        return np.where((log_sf < -1e8) & (total < np.inf), brief, total)
+def _of_mixture(parts: list[Part], start: Array, ends: Array, tolerance: float) -> Array:
+    """The mean of its parts' integrals, under their shares of those alive at the start."""
+    alive: Value = -np.inf
+    total: Value = -np.inf
+    for log_weight, location, family, shapes in parts:
+        curves = Curves.of(family, shapes)
+        since = start if (start == -np.inf).all() else start - location
+        log_share = log_weight + curves._log_sf_since(since)
+        own = curves.log_survival_integral(since, ends - location, tolerance) + location
+        total = np.logaddexp(total, np.where(log_share == -np.inf, -np.inf, log_share + own))
+        alive = np.logaddexp(alive, log_share)
+    return total - alive

@@ -21,7 +21,7 @@ from lbsurv.families.generators import beta_law
 from lbsurv.families.law import Law
 from lbsurv.families.wrappers import EFFECT
 from lbsurv.numerics.autodiff import Array, Value
-from lbsurv.numerics.quadrature import log_integrals
+from lbsurv.numerics.quadrature import log_integral
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -206,23 +206,16 @@ class Distribution:
         return edges[np.isfinite(edges)]
 
     @np.errstate(all="ignore")
-    def _log_expectations(
-        self, log_function: Callable[[Array], Array], cuts: ArrayLike = ()
-    ) -> tuple[Array, Array]:
-        """The left ends of pieces of log time, and log E[function(log T)] over each."""
-        edges = np.unique(np.r_[self._edges, cuts])
-
-        def log_integrand(log_t: Array) -> Array:
-            return self._log_density(log_t) + log_function(log_t)
-
-        probes = edges[:-1, None] + np.diff(edges)[:, None] * np.array([0.02, 0.5, 0.98])
-        rough = log_integrand(probes) + np.log(np.minimum(np.diff(edges), 1.0))[:, None]
-        scale = np.nanmax(np.where(rough < np.inf, rough, np.nan), initial=-1e300)
-        return edges[:-1], log_integrals(log_integrand, edges[:-1], edges[1:], scale)
-
-    @np.errstate(all="ignore")
-    def _expectation(self, log_function: Callable[[Array], Array], cuts: ArrayLike = ()) -> float:
-        return float(np.exp(np.logaddexp.reduce(self._log_expectations(log_function, cuts)[1])))
+    def _expectation(
+        self,
+        log_function: Callable[[Array], Array],
+        cuts: ArrayLike = (),
+        low: float = -np.inf,
+        high: float = np.inf,
+    ) -> float:
+        """E[function(log T)], counting only the log times from `low` to `high`."""
+        edges = np.r_[self._edges, self._curves.kinks[0] + self._location, cuts].clip(low, high)
+        return float(np.exp(log_integral(lambda y: self._log_density(y) + log_function(y), edges)))
 
     def moment(self, order: ArrayLike) -> Any:
         """E[T^order] for any real order; inf if it does not exist."""
@@ -251,8 +244,8 @@ class Distribution:
             gap = log_t - log_mean
             return order * (np.maximum(gap, 0) + np.log(-np.expm1(-np.abs(gap))))
 
-        starts, pieces = self._log_expectations(log_distance, [log_mean])
-        return float(np.where(starts < log_mean, (-1.0) ** order, 1.0) @ np.exp(pieces))
+        below = self._expectation(log_distance, [log_mean], high=log_mean)
+        return (-1.0) ** order * below + self._expectation(log_distance, [log_mean], low=log_mean)
 
     def var(self) -> float:
         """The variance; inf if it does not exist."""
@@ -333,7 +326,8 @@ class Distribution:
         """The distribution of the i-th smallest of n lifetimes."""
         check_count("i", i)
         check_count("n", n, least=i)
-        curves = Curves(_OrderStatistic(self._curves.law_with, i, n), self._curves.shapes)
+        own = self._curves
+        curves = Curves(_OrderStatistic(own.law_with, i, n), own.shapes, own.kinks_with)
         return Distribution(
             f"order statistic {i} of {n} from {self.name}", self.params, curves, self._location
         )

@@ -32,11 +32,13 @@ from lbsurv.families.parameters import (
 )
 from lbsurv.families.spline_law import Spline
 from lbsurv.families.wrappers import CURE, EFFECT, TIME, Wrapper
-from lbsurv.numerics.autodiff import Value
+from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.logspace import scaled_arcsinh
 
 Shapes = Mapping[str, Value]
 SIGMA = "sigma"
+# One law of a mixture: its log weight, location, family and shapes.
+Part = tuple[Value, Value, "Family", Shapes]
 
 
 @dataclass(frozen=True)
@@ -257,6 +259,14 @@ class Family:
         for wrapper in self.wrappers:
             law = wrapper.function(law, shapes[wrapper.parameter.name])
         return law
+
+    def kinks(self, shapes: Shapes) -> Array:
+        """The values of log t - location, (1, any), at which the law is not smooth."""
+        return np.array([self.spline.knots if self.spline else ()])
+
+    def parts(self, shapes: Shapes) -> list[Part]:
+        """Those of an average."""
+        return []
 
     def log_sigma(self, shapes: Shapes) -> Value:
         if SIGMA in shapes or self.sigma_source is None:

@@ -1,6 +1,6 @@
 """Several fitted models as one law, which predictions and diagnostics treat like any other."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 
@@ -8,13 +8,13 @@ import numpy as np
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION, Covariates
-from lbsurv.families.family import Family, Shapes
+from lbsurv.families.family import Family, Part, Shapes
 from lbsurv.families.law import Law
 from lbsurv.families.wrappers import finite_log_density
 from lbsurv.model.problem import Problem
-from lbsurv.numerics.autodiff import Array, Value, logaddexp
+from lbsurv.numerics.autodiff import Array, Value, Variable, logaddexp
 
-_WEIGHT = "(weight)"
+_WEIGHT, _LEAST_SHARE = "(weight)", 1e-290
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,22 +28,40 @@ class MixtureFamily(Family):
         """A member without cure says nothing about the share, so then there is none to report."""
         return "averaged" if all(member.cure_type for member in self.members) else None
 
-    def law(self, centred_log_t: Value, shapes: Shapes) -> Law:
-        laws = [
-            family.law(
-                centred_log_t - shapes[f"{i} {LOCATION}"],
+    def parts(self, shapes: Shapes) -> list[Part]:
+        return [
+            (
+                shapes[f"{i} {_WEIGHT}"],
+                shapes[f"{i} {LOCATION}"],
+                family,
                 {key: shapes[f"{i} {key}"] for key in family.shapes},
             )
             for i, family in enumerate(self.members)
         ]
 
-        def mixed(values: list[Value]) -> Value:
-            return reduce(logaddexp, (v + shapes[f"{i} {_WEIGHT}"] for i, v in enumerate(values)))
+    def kinks(self, shapes: Shapes) -> Array:
+        """Those that all rows share. The others each belong to one member, and so are slight."""
+        shared = [f.kinks(own) + at for _, at, f, own in self.parts(shapes) if np.size(at) == 1]
+        return np.unique(np.hstack([np.zeros((1, 0)), *shared]).round(12))[None]
 
-        return Law(
-            logit=lambda: mixed([w.log_cdf for w in laws]) - mixed([w.log_sf for w in laws]),
-            log_density=lambda: mixed([finite_log_density(w) for w in laws]),
-        )
+    def law(self, centred_log_t: Value, shapes: Shapes) -> Law:
+        parts = self.parts(shapes)
+        laws = [family.law(centred_log_t - at, own) for _, at, family, own in parts]
+
+        def mixed(values: Iterable[Value]) -> Value:
+            return reduce(logaddexp, (v + part[0] for v, part in zip(values, parts, strict=True)))
+
+        def logit() -> Value:
+            if not isinstance(centred_log_t, Variable):
+                failed = alive = np.zeros(())
+                for (log_weight, *_), law in zip(parts, laws, strict=True):
+                    weight, (cdf, sf) = np.exp(log_weight), law._tails()
+                    failed, alive = failed + weight * cdf, alive + weight * sf
+                if np.all(np.minimum(failed, alive) > _LEAST_SHARE):
+                    return np.log(failed / alive)
+            return mixed(w.log_cdf for w in laws) - mixed(w.log_sf for w in laws)
+
+        return Law(logit=logit, log_density=lambda: mixed(map(finite_log_density, laws)))
 
 
 @dataclass(frozen=True)

@@ -227,7 +227,7 @@ def _replacement_age(
     def cost_rate(age: Array) -> Array:
         ends = np.log(age)[None] - distribution._location
         life = np.exp(
-            distribution._curves.log_survival_integral(np.array(-np.inf), ends)[0]
+            distribution._curves.log_survival_integral(np.full((1, 1), -np.inf), ends)[0]
             + distribution._location
         )
         return (preventive_cost + (failure_cost - preventive_cost) * distribution.cdf(age)) / life

@@ -10,7 +10,7 @@ from scipy import special
 from lbsurv.errors import InputError
 from lbsurv.families.distribution import Distribution
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.quadrature import log_integrals
+from lbsurv.numerics.quadrature import log_integral
 
 _TAIL_LOGITS = np.array([0.0, 2, 5, 10, 20, 35, 60, 100, 160, 250, 400, 700])
 
@@ -61,7 +61,4 @@ def _chance_below(first: Any, second: Any) -> float:
     marks = np.r_[first.ppf(np.r_[0, tails]), first.isf(np.r_[0, tails])]
     edges = np.r_[-_TAIL_LOGITS, _TAIL_LOGITS, second.logcdf(marks) - second.logsf(marks)]
     edges = np.unique(edges[np.abs(edges) <= _TAIL_LOGITS[-1]])
-    scale = np.nanmax(log_integrand(edges), initial=-1e300)
-    return float(
-        np.exp(np.logaddexp.reduce(log_integrals(log_integrand, edges[:-1], edges[1:], scale)))
-    )
+    return float(np.exp(log_integral(log_integrand, edges)))
