@@ -15,7 +15,7 @@ from lbsurv.search.starts import revived
 
 # The log-likelihood that a refit may leave ungained. Residuals need far less than parameters do,
 # since they hardly change along a ridge.
-_FOR_PARAMETERS, FOR_RESIDUALS = 1e-5, 0.02
+FOR_PARAMETERS, FOR_RESIDUALS = 1e-5, 0.02
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Refitter:
         return cls(objective, starts, pseudo)
 
     def __call__(
-        self, samples: Lifetimes, rows: Array | None = None, tolerance: float = _FOR_PARAMETERS
+        self, samples: Lifetimes, rows: Array | None = None, tolerance: float = FOR_PARAMETERS
     ) -> Refits:
         """`samples` has a leading batch axis on its times, its weights or both. Its lifetimes
         stand on these `rows` of the problem, by default one on each."""

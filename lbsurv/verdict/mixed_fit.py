@@ -1,11 +1,13 @@
 """An average of fits, in the form of one fit."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.design.lifetimes import Lifetimes
@@ -15,7 +17,8 @@ from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
 from lbsurv.model.problem import slices_of
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.refits import Refits
+from lbsurv.numerics.tiles import slices
+from lbsurv.search.refits import FOR_PARAMETERS, Refits
 from lbsurv.verdict.cautions import harmful_shrinking, short_follow_up
 from lbsurv.verdict.estimate import INTERIOR, Mode
 from lbsurv.verdict.explanation import without_advice
@@ -25,7 +28,7 @@ AVERAGE = "average"
 _LEAST_WEIGHT_REFITTED = 0.02
 # A doubt about members is a warning if they have the first weight, and a note from the second.
 MUCH_WEIGHT, SOME_WEIGHT = 1 / 3, 0.1
-_NEARLY_ALL = 0.8
+_NEARLY_ALL, _LIGHT, _ROWS_AT_ONCE = 0.8, 0.05, 20_000
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,14 @@ class _MemberRefitter:
     theta: Array
     refitters: list[tuple[Member, Any]]
 
-    def __call__(self, samples: Lifetimes, rows: Array, **options: float) -> Refits:
+    def __call__(
+        self, samples: Lifetimes, rows: Array, tolerance: float = FOR_PARAMETERS
+    ) -> Refits:
         count = len(samples.log_lower)
         theta, kept = np.tile(self.theta, (count, 1)), np.zeros(count)
         for member, refitter in self.refitters:
-            refits = refitter(samples, rows, **options)
+            # What a member leaves ungained moves the mixture only in proportion to its weight.
+            refits = refitter(samples, rows, tolerance / max(member.weight, _LIGHT))
             usable = refits.converged & ~refits.degenerate
             theta[usable, member.where] = refits.theta[usable]
             kept += member.weight * ~usable
@@ -90,8 +96,7 @@ class AveragedFit(Fit):
             members=members,
         )
         theta = np.concatenate([fit.estimate.theta for fit in fits.values()])
-        values = log_likelihoods(problem.law_at(theta, design.covariates), design.lifetimes)
-        mode = Mode(theta, float(design.lifetimes.weight @ values), INTERIOR, ())
+        mode = Mode(theta, np.nan, INTERIOR, ())
         estimate = replace(first.estimate, modes=[mode], explanation="", notes=[])
         whole = cls(design, problem, estimate, first.cov_type, seed=first.seed)
         return replace(whole, fits=fits, weights=weights, left_out=left_out)
@@ -100,14 +105,40 @@ class AveragedFit(Fit):
     def members(self) -> list[tuple[float, Fit]]:
         return [(self.weights[name], fit) for name, fit in self.fits.items()]
 
+    @cached_property
+    def llf(self) -> float:  # type: ignore[override]
+        """The mixture's. It takes a pass of every member over the rows, so it waits until asked."""
+        problem, total = self.problem, 0.0
+        for rows in slices(len(problem.lifetimes), _ROWS_AT_ONCE):
+            law_at = problem.law_at(self.estimate.theta, problem.covariates.take(rows))
+            data = problem.lifetimes.take(rows)
+            total += float(data.weight @ log_likelihoods(law_at, data))
+        return total - self.log_jacobian
+
+    def abridged(self, count: int) -> "AveragedFit":
+        """At most so many members that stand for all: those at even steps through the weight, from
+        the fewest parameters to the most."""
+        names = sorted(self.fits, key=lambda name: (self.fits[name].n_parameters, name))
+        weights = np.array([self.weights[name] for name in names])
+        if len(names) <= count:
+            return self
+        steps = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+        shares = {names[i]: n / count for i, n in Counter(steps.tolist()).items()}
+        return AveragedFit.of(self.design, {name: self.fits[name] for name in shares}, shares, {})
+
+    @property
+    def layouts(self) -> dict[str, Member]:
+        """Where each member's parameters and covariates are among the mixture's."""
+        assert isinstance(self.problem, MixtureProblem)
+        return dict(zip(self.fits, self.problem.members, strict=True))
+
     @property
     def n_parameters(self) -> float:
         mean = sum(weight * own.n_parameters for weight, own in self.members)
         return mean if self.design.has_penalised_terms else round(mean)
 
     def refitter(self) -> Any:
-        assert isinstance(self.problem, MixtureProblem)
-        pairs = zip(self.problem.members, self.fits.values(), strict=True)
+        pairs = zip(self.layouts.values(), self.fits.values(), strict=True)
         heavy = [(m, fit.refitter()) for m, fit in pairs if m.weight >= _LEAST_WEIGHT_REFITTED]
         return _MemberRefitter(self.estimate.theta, heavy)
 
