@@ -23,12 +23,14 @@ from lbsurv.search.refits import FOR_RESIDUALS, Refits
 from lbsurv.simulation.sample import Sample
 from lbsurv.simulation.simulator import Simulator, samples_per_piece
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
 
 # Counted units get a row of the table each, up to this many or to the number of the data's rows.
 _MOST_RANKS = 5_000
 # Of more subjects than the first number, a random part is simulated: at least so many subjects,
 # with at least so many events.
 _MANY_SUBJECTS, _PART_SUBJECTS, _PART_EVENTS = 5_000, 2_000, 500
+_MEMBERS_SIMULATED = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -132,6 +134,21 @@ def _on_part(
     return refitter(samples, part[rows])
 
 
+def _restricted(fit: Fit, part: Array | None, refit: bool) -> tuple[Problem, Array, Any]:
+    """The problem on a part of its rows, or on all; its theta there; and how to refit it."""
+    problem, theta = fit.problem, fit.estimate.theta
+    refitter: Any = partial(fit.refitter(), tolerance=FOR_RESIDUALS) if refit else None
+    if part is None:
+        return problem, theta, refitter
+    subject = None if problem.subject is None else problem.subject[part]
+    problem = replace(problem.take(part), subject=subject)
+    if refitter:
+        refitter, data = partial(_on_part, refitter, part), problem.lifetimes
+        batch = {n: getattr(data, n)[None] for n in ("log_lower", "log_upper", "log_width")}
+        (theta,) = refitter(replace(data, **batch), np.arange(len(part))).theta
+    return problem, theta, refitter
+
+
 def envelope(
     fit: Fit, kind: str, n_sim: int, level: float, refit: bool, seed: int, n_jobs: int | None
 ) -> EnvelopeValues:
@@ -139,23 +156,20 @@ def envelope(
     check_count("n_sim", n_sim, least=2)
     check_fraction("level", level)
     check_count("seed", seed, least=0)
-    problem, theta, labels, note = fit.problem, fit.estimate.theta, fit.design.subject_index, ""
-    (misfit,) = _misfit(problem, theta[None], Sample.observed(problem))
-    refitter: Any = partial(fit.refitter(), tolerance=FOR_RESIDUALS) if refit else None
-    if (part := _random_part(problem, seed)) is not None:
+    labels, note = fit.design.subject_index, ""
+    (misfit,) = _misfit(fit.problem, fit.estimate.theta[None], Sample.observed(fit.problem))
+    if (part := _random_part(fit.problem, seed)) is not None:
         # On so many rows the statistic's law no longer depends on their number.
-        labels = labels[np.unique((np.cumsum(problem.is_first) - 1)[part])]
-        subject = None if problem.subject is None else problem.subject[part]
-        problem = replace(problem.take(part), subject=subject)
+        labels = labels[np.unique((np.cumsum(fit.problem.is_first) - 1)[part])]
         note = (
             f"The band and the points are those of {len(labels)} random subjects. The p-value sets "
             "the misfit of all subjects against samples of that size."
         )
-        if refitter:
-            refitter, data = partial(_on_part, refitter, part), problem.lifetimes
-            batch = {n: getattr(data, n)[None] for n in ("log_lower", "log_upper", "log_width")}
-            (theta,) = refitter(replace(data, **batch), np.arange(len(part))).theta
-    task = partial(_simulate, Simulator.of(problem, theta), refitter, kind)
+    problem, theta, _ = model = _restricted(fit, part, refit)
+    if isinstance(fit, AveragedFit):
+        # Residuals from a model's own samples hardly depend on which model it is.
+        model = _restricted(fit.abridged(_MEMBERS_SIMULATED), part, refit)
+    task = partial(_simulate, Simulator.of(*model[:2]), model[2], kind)
     pieces = run_seeded(task, n_sim, samples_per_piece(problem), seed, "envelope", n_jobs)
     simulated, distances, degenerate = map(np.concatenate, zip(*pieces, strict=True))
     report_failures(n_sim - len(simulated), n_sim, "envelope")
