@@ -13,13 +13,16 @@ from lbsurv.errors import DataWarning, InputError, warn
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.numerics.threads import over_blocks
+from lbsurv.numerics.tiles import slices
+from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.row_errors import refuse, rows_text
 from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
 
 SCORES = ["log_score", "brier", "concordance"]
-_TIMES, _LAST_SHARE = 20, 0.9
+_TIMES, _LAST_SHARE, _ROWS_AT_ONCE = 20, 0.9, 4000
 
 
 def scoring_times(data: Lifetimes) -> Array:
@@ -31,12 +34,19 @@ def scoring_times(data: Lifetimes) -> Array:
 @np.errstate(all="ignore")
 def held_out_values(fit: Fit, covariates: Covariates, data: Lifetimes, times: Array) -> Array:
     """For each row, its log-likelihood and then its log cumulative hazard at each time."""
-    theta = fit.estimate.theta
-    values = log_likelihoods(fit.problem.law_at(theta, covariates), data)
-    values[has_negative_hazard(fit, covariates)] = -np.inf
-    laws = RowLaws.fitted(fit.problem, covariates, theta)
-    curves = laws.curves.read("log_cumhazard", np.log(times) - laws.location)
-    return np.column_stack([values - np.where(data.exact, data.log_lower, 0.0), curves])
+    problem, theta, table = fit.problem, fit.estimate.theta, np.empty((len(data), 1 + len(times)))
+    request = Request("cumhazard", times, "time")
+
+    def fill(rows: slice) -> None:
+        own = covariates.take(rows)
+        table[rows, 0] = log_likelihoods(problem.law_at(theta, own), data.take(rows))
+        table[rows, 0][has_negative_hazard(fit, own)] = -np.inf
+        laws = RowLaws.fitted(problem, own, theta)
+        table[rows, 1:] = working_values(laws, request, np.zeros((1, 1)))
+
+    over_blocks(fill, slices(len(data), _ROWS_AT_ONCE), len(data))
+    table[:, 0] -= np.where(data.exact, data.log_lower, 0.0)
+    return table
 
 
 @np.errstate(all="ignore")

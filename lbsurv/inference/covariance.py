@@ -11,6 +11,7 @@ from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.tiles import at_each
 from lbsurv.verdict.fit import Fit
 
 # Central differences move no row's location or shape by more than this.
@@ -108,28 +109,30 @@ class Covariance:
         return reported.natural(np.array([linked - margin, linked + margin])).T
 
     @cached_property
-    def _steps(self) -> list[float]:
+    def _steps(self) -> Array:
         """How far to go along each column of the root, for a central difference."""
-        problem, steps = self.fit.problem, []
+        problem = self.fit.problem
         unshifted = replace(problem.covariates, offset=0 * problem.covariates.offset)
-        for direction in self.root.T:
-            location, shapes = problem.predictors(direction, unshifted)
-            steps.append(_STEP / max(1.0, *(np.abs(v).max() for v in (location, *shapes.values()))))
-        return steps
+
+        def largest_moves(directions: Array) -> Array:
+            location, shapes = problem.predictors(directions, unshifted)
+            return np.max([np.abs(v).max(1) for v in (location, *shapes.values())], 0)
+
+        return _STEP / np.maximum(list(at_each(largest_moves, self.root.T, len(unshifted))), 1.0)
 
     @np.errstate(all="ignore")
-    def error_of(self, function: Callable[[Array], Array]) -> Array:
-        """The standard error of each value of a smooth function of theta."""
-        theta = self.fit.estimate.theta
+    def error_of(self, function: Callable[[Array], Array], value: Array) -> Array:
+        """The standard errors of a smooth function of a batch of thetas. `value` is its own at the
+        estimate."""
         if np.isnan(self.root).any() or not self.root.size:
-            return np.full(function(theta).shape, np.nan if self.root.size else 0.0)
-        slopes = (
-            (function(theta + step * direction) - function(theta - step * direction)) / (2 * step)
-            for step, direction in zip(self._steps, self.root.T, strict=True)
+            return np.full(value.shape, np.nan if self.root.size else 0.0)
+        moves = (self.root * self._steps).T[:, None] * np.array([[1.0], [-1.0]])
+        points = (self.fit.estimate.theta + moves).reshape(-1, len(self.root))
+        ends = at_each(function, points, value.size)
+        return np.sqrt(
+            sum(((next(ends) - next(ends)) / (2 * step)) ** 2 for step in self._steps.tolist())
         )
-        return np.sqrt(sum(slope**2 for slope in slopes))
 
     def wald_ends(self, alpha: float, function: Callable[[Array], Array], value: Array) -> Array:
-        """`value` is the function's at the estimate."""
-        margin = normal_quantile(alpha) * np.where(np.isinf(value), 0.0, self.error_of(function))
-        return np.array([value - margin, value + margin])
+        margin = normal_quantile(alpha) * self.error_of(function, value)
+        return value + np.where(np.isinf(value), 0.0, margin) * np.array([[[-1]], [[1]]])

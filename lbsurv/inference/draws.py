@@ -8,11 +8,12 @@ from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.tiles import slices
 from lbsurv.verdict.estimate import INTERIOR
 from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
 
-_MOST_ROUNDS = 20
+_MOST_ROUNDS, _CELLS_AT_ONCE = 20, 200_000
 
 
 def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array:
@@ -22,7 +23,8 @@ def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array
     covariates = fit.problem.covariates.take(slice(None) if len(shaping) > 1 else slice(1))
     for _ in range(_MOST_ROUNDS):
         draws = fit.estimate.theta + generator.normal(size=(count, root.shape[1])) @ root.T
-        kept += [draw for draw in draws if not has_negative_hazard(fit.at(draw), covariates).any()]
+        for part in slices(count, _CELLS_AT_ONCE // len(covariates)):
+            kept += list(draws[part][~has_negative_hazard(fit, covariates, draws[part]).any(1)])
         if len(kept) >= count:
             return np.array(kept[:count])
     remedy = advice("method", "Or use method='bootstrap'.", True)

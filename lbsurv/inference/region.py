@@ -1,8 +1,9 @@
 """A fit's confidence region as a few points on its edge, and the limits that they give anything."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, islice
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from lbsurv.inference.axes import axes_of
 from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.inference.pulled_fits import highest_risks, typical_extremes
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.tiles import at_each
 
 # Far in a tail, each of several axes can undo the tail alone, and their changes do not add up. So
 # changes beyond this, on the working scale, are added more and more as their maximum.
@@ -93,19 +95,24 @@ class Region:
             partial(covariance.wald_ends, alpha) if is_large else None,
         )
 
-    def extremes(self, function: Callable[[Array], Array]) -> Array:
+    def extremes(self, function: Callable[[Array], Array], centre: Array) -> Array:
         """The least and the greatest value at the points that no widening has moved."""
-        points = [self.theta, *self.axes[~self.is_slope].reshape(-1, len(self.theta))]
-        return _hull([function(theta) for theta in (*points, *self.others, *self.typical)])
+        points = np.vstack([*self.axes[~self.is_slope], self.others, self.typical])
+        return _hull([centre, *at_each(function, points, centre.size)])
 
     def limits(self, function: Callable[[Array], Array], centre: Array) -> Array:
-        """Of a function whose value at the estimate is `centre`."""
-        pairs: Iterable[Iterable[Array]] = (map(function, pair) for pair in self.axes)
-        if self.by_delta:
-            pairs = [*pairs, self.by_delta(function, centre)]
-        found = [*added_in_squares(centre, pairs, self.correlation), *map(function, self.others)]
+        """Of a function of a batch of thetas, whose value at the estimate is `centre`."""
+        slopes = self.axes[self.is_slope] if len(self.typical) else self.axes[:0]
+        points = np.vstack([*self.axes, self.others, self.typical, *slopes])
+        values = at_each(function, points, centre.size)
+
+        def pairs(axes: Array) -> Iterator[Iterable[Array]]:
+            return ((next(values), next(values)) for _ in axes)
+
+        linear = [self.by_delta(function, centre)] if self.by_delta else []
+        found = list(added_in_squares(centre, chain(pairs(self.axes), linear), self.correlation))
+        found += islice(values, len(self.others))
         if len(self.typical):
-            typical = _hull([function(theta) for theta in self.typical])
-            slopes = (map(function, pair) for pair in self.axes[self.is_slope])
-            found += list(added_in_squares(centre, [typical, *slopes]))
+            typical = _hull(list(islice(values, len(self.typical))))
+            found += list(added_in_squares(centre, chain([typical], pairs(slopes))))
         return _hull(found)

@@ -19,8 +19,6 @@ from lbsurv.numerics.autodiff import Array
 
 # It bounds the error at any end. At the end of a smooth piece, the error is nearer to its square.
 TOLERANCE = 1e-8
-_GAUSS, _WEIGHTS = special.roots_sh_legendre(8)
-_PANEL_ERROR, _LARGEST_FALL, _MOST_HALVINGS = 1e-9, 0.25, 60
 _SIZE, _MOST_PIECES, _NOTABLE_ERROR = 16, 8000, 1e-6
 _NODES = np.r_[-1.0, special.roots_jacobi(_SIZE - 2, 1, 1)[0], 1.0]
 _TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, _SIZE - 1)).T
@@ -127,30 +125,3 @@ def log_integral(log_integrand: Callable[[Array], Array], edges: Array) -> float
     """Of one function, from the least of the edges to the greatest, to about 12 digits."""
     found = Integrals.of(log_integrand, edges[None], edges.max(), TOLERANCE / 1e3)
     return float(found.log_totals[0, -1])
-
-
-@np.errstate(all="ignore")
-def rule_for_monotone(function: Callable[[Array], Array], ends: Array) -> tuple[Array, Array]:
-    """Nodes, and weights (ends, nodes) that give a survival curve's mean from 0 to each end.
-
-    Panels are halved until Gauss's rule has settled, so the rule also serves for curves near it.
-    """
-    edges = np.unique(np.r_[0.0, ends])
-    lower, width, done = edges[:-1], np.diff(edges), []
-    probes, least = np.r_[_GAUSS, _GAUSS / 2, (1 + _GAUSS) / 2, 0, 1], edges[1]
-    for _ in range(_MOST_HALVINGS):
-        values = function((lower[:, None] + width[:, None] * probes).ravel()).reshape(
-            len(lower), -1
-        )
-        error = width * np.abs(values[:, :-2] @ np.r_[_WEIGHTS, -_WEIGHTS / 2, -_WEIGHTS / 2])
-        steep = values[:, -2] - values[:, -1] > _LARGEST_FALL
-        least = min(least, (lower + width)[values[:, -1] < 0.5].min(initial=np.inf))
-        unsettled = steep | (error > _PANEL_ERROR * np.maximum(least, lower * values[:, -2]))
-        done.append(np.array([lower, width])[:, ~unsettled])
-        lower, width = lower[unsettled], width[unsettled] / 2
-        lower, width = np.r_[lower, lower + width], np.r_[width, width]
-        if not len(lower):
-            break
-    lower, width = np.hstack([*done, [lower, width]])
-    nodes, weights = (lower[:, None] + width[:, None] * _GAUSS).ravel(), np.outer(width, _WEIGHTS)
-    return nodes, (nodes < ends[:, None]) * weights.ravel() / ends[:, None]

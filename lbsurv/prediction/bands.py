@@ -102,7 +102,7 @@ def _by_profile(limits: Limits, working: Array, error: Array, alpha: float) -> A
     if np.isnan(found).any():
         found = np.where(np.isnan(found), limits(alpha), found)
     if intervals.covariance.fit.cov_type == "nonrobust":
-        least, most = intervals.region(alpha).extremes(estimand.function)
+        least, most = intervals.region(alpha).extremes(estimand.function, working)
         found = np.array([np.minimum(found[0], least), np.maximum(found[1], most)])
     return never_falling(estimand, found)
 
@@ -131,11 +131,11 @@ def with_bands(intervals: Intervals, estimand: Estimand, method: Method) -> Esti
         draws = fit.draws
         if method.name == "bootstrap" or draws is None:
             draws = bootstrap_draws(fit, "cases", method.n_boot, method.seed, method.n_jobs)
-        values = np.array([estimand.function(draw) for draw in draws])
+        values = estimand.function(draws)
         error, ends = values.std(0, ddof=1), partial(_by_resamples, limits, values)
         ends = partial(percentiles, values) if fit.by_least_squares else ends
     else:
-        error = intervals.covariance.error_of(estimand.rough or estimand.function)
+        error = intervals.covariance.error_of(estimand.rough or estimand.function, working)
         ends = partial(_by_profile, limits, working, error) if method.name == "profile" else limits
     return _estimates(
         estimand, working, np.where(estimand.undetermined[:, None], np.nan, error), ends

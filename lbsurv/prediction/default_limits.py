@@ -55,14 +55,16 @@ def linear_if_narrow(value: Array, linear: Array, curved: Callable[[], Array]) -
     return np.where(share == 1, ends, between)
 
 
-def _of_member(intervals: Intervals, estimand: Estimand, alpha: float) -> tuple[Array, Array]:
+def _of_member(
+    intervals: Intervals, estimand: Estimand, alpha: float, is_alone: bool
+) -> tuple[Array, Array]:
+    """Its value and limits. Among an average's members, a rough value will do."""
     covariance, function = intervals.covariance, estimand.rough or estimand.function
     estimate = covariance.fit.estimate
-    value = centre = estimand.function(estimate.theta)
+    centre = function(estimate.theta)
+    value = estimand.function(estimate.theta) if estimand.rough and is_alone else centre
     if estimate.status == FAILED:
         return value, np.full((2, *value.shape), np.nan)
-    if estimand.rough:
-        centre = function(estimate.theta)
 
     def by_region() -> Array:
         region = intervals.region(alpha)
@@ -97,11 +99,12 @@ class Limits:
 
     def _pointwise(self, alpha: float, *where: Array) -> Array:
         """Of the estimand, or of its curve `where` that is asked for."""
+        is_alone = self.members[0][1] is self.estimand
         found = [
-            _of_member(intervals, _curve(own, *where) if where else own, alpha)
+            _of_member(intervals, _curve(own, *where) if where else own, alpha, is_alone)
             for intervals, own in self.members
         ]
-        if self.members[0][1] is self.estimand:
+        if is_alone:
             return found[0][1]
         values, ends = map(np.array, zip(*found, strict=True))
         lower, upper = mixture_ends(self.weights, values, ends.swapaxes(0, 1), alpha)
@@ -150,10 +153,11 @@ class Limits:
         is_quantile, few = estimand.request.which in QUANTILES, len(estimand.index) <= _MANY_ROWS
         if not estimand.curve:
             return self._pointwise(alpha)
-        if (few and not is_quantile) or estimand.rough:
+        if few and not is_quantile:
             return self._of_curve(alpha)
-        assert estimand.rows is not None
-        place, ends = estimand.rows.place, np.full((2, *self.working.shape), np.nan)
+        place, ends = np.arange(len(estimand.index)), np.full((2, *self.working.shape), np.nan)
+        if estimand.rows and not estimand.rough:
+            place = estimand.rows.place
         rows = np.unique(place, return_index=True)[1]
         rows = rows[place[rows] >= 0]
         if len(rows) > _MANY_ROWS:

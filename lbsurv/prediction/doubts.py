@@ -1,7 +1,5 @@
 """Whether a prediction rests on a fragile wall, or on which of several maxima was taken."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from lbsurv.prediction.estimands import Estimand
@@ -36,8 +34,8 @@ def _reaches_wall(fit: Fit, estimand: Estimand) -> bool:
 
 
 @np.errstate(all="ignore")
-def doubt_about(fit: Fit, estimand: Estimand, estimand_of: Callable[[Fit], Estimand]) -> str:
-    """A sentence for a warning, or else nothing. `estimand_of` gives a member's estimand."""
+def doubt_about(fit: Fit, estimand: Estimand) -> str:
+    """A sentence for a warning, or else nothing."""
     if not isinstance(fit, AveragedFit):
         can_shrink = not (fit.pseudo or fit.published)
         remedy = "Refit with shrink=True, or use" if can_shrink else "Use"
@@ -53,9 +51,12 @@ def doubt_about(fit: Fit, estimand: Estimand, estimand_of: Callable[[Fit], Estim
 
     if sum(weight for weight, own in fit.members if may_doubt(own)) < MUCH_WEIGHT:
         return ""
+    names = {id(own): name for name, own in fit.fits.items()}
     return shared_doubt(
         fit,
-        lambda own: _doubt_about_one(own, estimand_of(own)) if may_doubt(own) else "",
+        lambda own: (
+            _doubt_about_one(own, estimand.for_member(names[id(own)])) if may_doubt(own) else ""
+        ),
         MUCH_WEIGHT,
     )
 

@@ -25,8 +25,9 @@ from lbsurv.verdict.mixed_fit import AVERAGE, AveragedFit
 
 @dataclass(frozen=True)
 class Estimand:
-    """`function(theta)` gives (rows, points) on the working scale. `rough`, if given, is a quicker
-    one that is exact enough for errors. `rows` are those that the values come from.
+    """`function` takes theta (..., k) to (..., rows, points) on the working scale. `rough`, if
+    given, is a quicker one that is exact enough for errors. `rows` are those that the values come
+    from.
 
     A survival curve, or a quantile of one, has `curve(times, chosen)`: the estimand of its log
     cumulative hazard, for all rows at some times or for the chosen rows at a row of times each.
@@ -43,6 +44,18 @@ class Estimand:
     rough: Callable[[Array], Array] | None = None
     curve: Callable[..., Estimand] | None = None
     is_contrast: bool = False
+    # How it was made: a function, and the rows that were its arguments.
+    source: tuple[Callable[..., Estimand], tuple[Rows, ...]] | None = None
+
+    @classmethod
+    def made_by(cls, build: Callable[..., Estimand], *rows: Rows) -> Estimand:
+        return replace(build(*rows), source=(build, rows))
+
+    def for_member(self, name: str) -> Estimand:
+        """The same under one member of an average, without reading the rows again."""
+        assert self.source is not None
+        build, rows = self.source
+        return build(*(own.for_member(name) for own in rows))
 
 
 def checked_request(fit: Fit, which: str, times: Any, q: Any, conditions: Conditions) -> Request:
@@ -58,8 +71,11 @@ def for_rows(
     fit: Fit, newdata: Any, which: str, times: Any, q: Any, conditions: Conditions
 ) -> Estimand:
     request = checked_request(fit, which, times, q, conditions)
-    rows = Rows.of(fit, newdata, conditions)
-    function = partial(rows.values, request)
+    return Estimand.made_by(partial(_of_rows, request), Rows.of(fit, newdata, conditions))
+
+
+def _of_rows(request: Request, rows: Rows) -> Estimand:
+    function, which = partial(rows.values, request), request.which
     found = Estimand(function, rows.undetermined, request.scale, request, rows.index, which, rows)
     curve = partial(_curve_of, found) if which in OF_THE_CURVE else None
     return replace(found, curve=curve, is_contrast=which == "linear")
@@ -102,8 +118,16 @@ def fitted_distribution(fit: Fit, row: Any) -> Distribution:
     )
 
 
-def ratio(fit: Fit, request: Request, newdata: Any, reference: Any, label: str) -> Estimand:
-    """A positive quantity for each row, over that for the reference."""
+def ratio(
+    fit: Fit,
+    request: Request,
+    newdata: Any,
+    reference: Any,
+    label: str,
+    sign: int = 1,
+    shown: Request | None = None,
+) -> Estimand:
+    """A positive quantity for each row over that for the reference, to the power `sign`."""
     rows = Rows.of(fit, newdata)
     if isinstance(reference, pd.DataFrame) and min(len(reference), len(rows.index)) > 1:
         reference = aligned("reference", reference, rows.index, or_in_order=True)
@@ -111,13 +135,22 @@ def ratio(fit: Fit, request: Request, newdata: Any, reference: Any, label: str) 
     if len(base.index) not in (1, len(rows.index)):
         raise InputError("reference must have one row, or as many as the rows compared with it.")
 
-    def log_ratio(theta: Array) -> Array:
-        return rows.values(request, theta) - base.values(request, theta)
+    def build(rows: Rows, base: Rows) -> Estimand:
+        def log_ratio(theta: Array) -> Array:
+            return sign * (rows.values(request, theta) - base.values(request, theta))
 
-    undetermined = rows.undetermined | base.undetermined
-    return Estimand(
-        log_ratio, undetermined, LOG_SCALE, request, rows.index, label, is_contrast=True
-    )
+        undetermined = rows.undetermined | base.undetermined
+        return Estimand(
+            log_ratio,
+            undetermined,
+            LOG_SCALE,
+            shown or request,
+            rows.index,
+            label,
+            is_contrast=True,
+        )
+
+    return Estimand.made_by(build, rows, base)
 
 
 def hazard_ratio(fit: Fit, newdata: Any, reference: Any, times: Any) -> Estimand:

@@ -1,12 +1,13 @@
 """Adding the general population's mortality to a fitted excess hazard."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from lbsurv.families.compose import competing
 from lbsurv.families.law import Law
+from lbsurv.families.survival_integrals import side_by_side
 from lbsurv.numerics.autodiff import Array, Value, chain, value_of
 from lbsurv.prediction.life_table import LifeTable
 from lbsurv.prediction.row_laws import RowLaws
@@ -34,6 +35,9 @@ class ExpectedMortality:
         totals = np.cumsum(np.hstack([0 * birth, np.nan_to_num(hazards) * np.diff(edges)]), 1)
         return cls(table, places, cohort.ravel(), edges, totals)
 
+    def take(self, rows: Array) -> Self:
+        return replace(self, places=self.places[rows], cohort=self.cohort[rows])
+
     def _at(self, age: Array, rows: Array) -> tuple[Array, Array, Array]:
         """The stretch that an age is in, the hazard there, and its total so far."""
         band, period = self.table.bands(age, self.places[rows, 1])
@@ -42,6 +46,7 @@ class ExpectedMortality:
         since = np.where(hazard > 0, hazard * (age - self.edges[place]), 0.0)
         return place[1], hazard, self.totals[place] + since
 
+    @np.errstate(all="ignore")
     def added_to(self, laws: RowLaws) -> RowLaws:
         """The laws of death from any cause."""
 
@@ -58,4 +63,6 @@ class ExpectedMortality:
             )
             return competing(laws.at(log_t, rows), expected)
 
-        return RowLaws.of(law_at, len(self.places))
+        changes = np.log(self.edges[self.cohort] - self.places[:, 2:])
+        changes = changes[:, np.isfinite(changes).any(0)]
+        return RowLaws.of(law_at, len(self.places), side_by_side(changes, laws.kinks))

@@ -10,6 +10,7 @@ from lbsurv.arguments import one_per_row, read_times
 from lbsurv.design.frames import column_of
 from lbsurv.errors import InputError
 from lbsurv.families.law import Law
+from lbsurv.families.survival_integrals import side_by_side
 from lbsurv.numerics.autodiff import Array, Value, value_of, where
 from lbsurv.prediction.row_laws import RowLaws, shifted
 from lbsurv.row_errors import refuse
@@ -62,21 +63,29 @@ class Paths:
             )
         return cls(rows, log_starts, index)
 
-    @np.errstate(all="ignore")
-    def along(self, laws: RowLaws) -> RowLaws:
-        """At each time the hazard is that of the row then in force; before the first it is 0."""
-        log_ends = np.hstack([self.log_starts[:, 1:], np.full((len(self.rows), 1), np.inf)])
-        at_start, at_end = (laws.cumhazard(ends, self.rows) for ends in (self.log_starts, log_ends))
-        before = np.hstack([np.zeros((len(self.rows), 1)), np.cumsum(at_end - at_start, 1)[:, :-1]])
 
-        def law_at(log_t: Value, subjects: Array) -> Law:
-            # As in start-stop data, a row holds up to and including its stop time.
-            begun = (self.log_starts[subjects] < np.asarray(value_of(log_t))[..., None]).sum(-1)
-            step = subjects, np.maximum(begun - 1, 0)
-            law = laws.at(log_t, self.rows[step])
-            return Law(
-                log_cumhazard=lambda: shifted(law.log_cumhazard, before[step] - at_start[step]),
-                log_hazard=lambda: where(begun > 0, law.log_hazard, -np.inf),
-            )
+@np.errstate(all="ignore")
+def along(laws: RowLaws, log_starts: Array) -> RowLaws:
+    """`laws` has a row for each of the starts (subjects, steps). At each time the hazard is that of
+    the row then in force; before the first it is 0."""
+    count, rows = len(log_starts), np.arange(len(laws)).reshape(log_starts.shape)
+    log_ends = np.hstack([log_starts[:, 1:], np.full((count, 1), np.inf)])
+    at_start, at_end = (
+        laws.cumhazard(ends.reshape(-1, 1)).reshape(rows.shape) for ends in (log_starts, log_ends)
+    )
+    before = np.hstack([np.zeros((count, 1)), np.cumsum(at_end - at_start, 1)[:, :-1]])
 
-        return RowLaws.of(law_at, len(self.rows))
+    def law_at(log_t: Value, subjects: Array) -> Law:
+        # As in start-stop data, a row holds up to and including its stop time.
+        begun = (log_starts[subjects] < np.asarray(value_of(log_t))[..., None]).sum(-1)
+        step = subjects, np.maximum(begun - 1, 0)
+        law = laws.at(log_t, rows[step])
+        return Law(
+            log_cumhazard=lambda: shifted(law.log_cumhazard, before[step] - at_start[step]),
+            log_hazard=lambda: where(begun > 0, law.log_hazard, -np.inf),
+        )
+
+    own = laws.kinks
+    return RowLaws.of(
+        law_at, count, side_by_side(log_starts, own if len(own) == 1 else own.reshape(count, -1))
+    )

@@ -1,4 +1,4 @@
-"""Survival and restricted means, averaged over a population."""
+"""Predictions for a whole population, and contrasts between two settings of a covariate in it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,27 +7,52 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from lbsurv.arguments import read_times
 from lbsurv.design.columns import as_labels
-from lbsurv.design.covariates import LOCATION
 from lbsurv.design.outcomes import counted_rows, weights_in
-from lbsurv.errors import InputError, check_choice, unknown
-from lbsurv.model.mixture import MixtureProblem
+from lbsurv.errors import InputError, unknown
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.quadrature import rule_for_monotone
-from lbsurv.prediction.estimands import Estimand
-from lbsurv.prediction.quantities import SURVIVAL_SCALE, Request, Scale, working_values
+from lbsurv.prediction.estimands import Estimand, checked_request
+from lbsurv.prediction.population_laws import Population
+from lbsurv.prediction.quantities import (
+    LOG_SCALE,
+    OF_THE_CURVE,
+    PLAIN_SCALE,
+    SURVIVAL_SCALE,
+    Request,
+    Scale,
+)
 from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 
+DIFFERENCE, RATIO = "difference", "ratio"
 _MOST_DEFAULT_LEVELS = 10
-# Rows that differ in one predictor are merged into this many bins of it: for values, and errors.
-_FINE_BINS, _ROUGH_BINS = 20_000, 100
-_CELLS_AT_ONCE = 200_000
-# From theta and times to a log cumulative hazard.
-Curve = Callable[[Array, Array], Array]
+
+
+def population_request(
+    fit: Fit, which: str, times: Any, q: Any, since: Any, conditions: Conditions
+) -> Request:
+    if which == "linear":
+        raise InputError("A population has no linear predictor; choose another value for which.")
+    request = checked_request(fit, which, times, q, conditions)
+    if request.axis == "time" and not np.isfinite(request.points).all():
+        raise InputError("times must be finite.")
+    if since is None:
+        return request
+    if which != "rmst":
+        raise InputError("since= starts the window of a restricted mean, so it needs which='rmst'.")
+    start = read_times("since", since)
+    if start.size != 1 or not 0 <= start.item() <= request.points.min():
+        raise InputError(f"since must be one time from 0 to the first horizon, not {since!r}.")
+    return replace(request, since=start.item())
+
+
+def read_contrast(difference: bool, ratio: bool) -> str | None:
+    if difference and ratio:
+        raise InputError("Ask for difference=True or for ratio=True, one at a time.")
+    return DIFFERENCE if difference else RATIO if ratio else None
 
 
 def _populations(
@@ -76,126 +101,109 @@ def _populations(
     return populations, index, weights_in(design, frame)
 
 
-def _binned(rows: Rows, weight: Array, count: int) -> tuple[Rows, Array]:
-    """Rows of nearly the same predictor as one, at their mean covariates."""
-    problem, covariates = rows.fit.problem, rows.covariates
-    is_simple = covariates.matrices.keys() <= {LOCATION, problem.main_key} and not (
-        rows.expected or rows.waning or isinstance(problem, MixtureProblem)
-    )
-    if len(weight) <= count or not is_simple:
-        return rows, weight
-    predictor = problem.linear_predictor(rows.fit.estimate.theta, covariates)
-    # Half the edges are quantiles, so that one far row cannot make the bins wide.
-    shares = np.linspace(0, 1, count // 2)
-    ranked = np.sort(predictor)
-    edges = np.r_[
-        ranked[(shares * (len(ranked) - 1)).astype(int)], ranked[0] + shares * np.ptp(ranked)
+def _values(
+    populations: Sequence[Population], request: Request, chosen: Array | None, theta: Array
+) -> Array:
+    """Of all the populations, or of the chosen ones, which may each have a row of points."""
+    places = range(len(populations)) if chosen is None else chosen
+    points = np.broadcast_to(request.points, (len(places), request.points.shape[-1]))
+    found = [
+        populations[i].values(replace(request, points=own), theta)
+        for i, own in zip(places, points, strict=True)
     ]
-    group = np.unique(np.searchsorted(np.sort(edges), predictor), return_inverse=True)[1]
-    total = np.bincount(group, weight)
-
-    def means(matrix: Array) -> Array:
-        sums = [np.bincount(group, weight * column) for column in matrix.T]
-        return (np.reshape(sums, (-1, len(total))) / total).T
-
-    merged = replace(
-        covariates,
-        matrices={key: means(matrix) for key, matrix in covariates.matrices.items()},
-        offset=means(covariates.offset[:, None])[:, 0],
-    )
-    return replace(rows, covariates=merged), total
-
-
-@np.errstate(all="ignore")
-def _mean_curve(rows: Rows, weight: Array, theta: Array, times: Array) -> Array:
-    """The log cumulative hazard of the population as a whole, exact in both tails."""
-    laws, shares, parts = rows.laws(theta), weight / weight.sum(), []
-    for some in np.array_split(
-        times, min(len(times), 1 + len(times) * len(weight) // _CELLS_AT_ONCE)
-    ):
-        own = np.exp(working_values(laws, Request("cumhazard", some, "time"), rows.given[:1]))
-        failed = shares @ -np.expm1(-own)
-        total = -np.log1p(-failed)
-        if (late := failed > 0.9).any():
-            least = own[:, late].min(0)
-            rest = np.log(shares @ np.exp(least - own[:, late]))
-            total[late] = np.where(least == np.inf, np.inf, least - rest)
-        parts.append(np.log(total))
-    return np.concatenate(parts)
-
-
-def _share_alive(curve: Curve, times: Array, theta: Array) -> Array:
-    return SURVIVAL_SCALE.back(curve(theta, times))
-
-
-def _shares_of(curves: Sequence[Curve], request: Request, theta: Array) -> list[Any]:
-    """For a fine and a rough curve, the request as a share of its greatest value, by theta."""
-    times = request.points
-    if request.which != "rmst":
-        return [lambda theta, c=curve: request.scale.back(c(theta, times)) for curve in curves]
-    if not times.any():
-        return [lambda theta: np.ones(len(times))] * 2
-    nodes, shares = rule_for_monotone(partial(_share_alive, curves[1], theta=theta), times)
-
-    def area(curve: Curve, theta: Array) -> Array:
-        return np.where(times > 0, shares @ _share_alive(curve, nodes, theta), 1.0)
-
-    return [partial(area, curve) for curve in curves]
-
-
-def _log_cumhazards(curves: Sequence[Curve], times: Array, theta: Array) -> Array:
-    return np.array([curve(theta, times) for curve in curves])
+    return np.stack(found, -2)
 
 
 def _curve_of(
-    estimand_of: Callable[..., Estimand], curves: Sequence[Sequence[Curve]], times: Array
+    whole: Estimand, fine: Sequence[Population], times: Array, chosen: Array | None = None
 ) -> Estimand:
-    fine, rough = (partial(_log_cumhazards, each, times) for each in zip(*curves, strict=True))
-    return estimand_of(function=fine, rough=rough)
+    request = Request("cumhazard", times, "time")
+    return replace(
+        whole,
+        function=partial(_values, fine, request, chosen),
+        rough=partial(_rough_values, fine, request, chosen),
+        undetermined=whole.undetermined if chosen is None else whole.undetermined[chosen],
+        request=request,
+    )
+
+
+def _span_of(request: Request) -> Array | None:
+    """The greatest value that the quantity can have, if there is one."""
+    if request.scale is LOG_SCALE:
+        return None
+    return request.points - request.since if request.which == "rmst" else np.ones(1)
+
+
+@np.errstate(all="ignore")
+def _contrasts(
+    kind: str, request: Request, function: Callable[[Array], Array], theta: Array
+) -> Array:
+    values, scale, span = function(theta), request.scale, _span_of(request)
+    if kind == DIFFERENCE:
+        values = scale.back(values)
+    elif scale is not LOG_SCALE:
+        values = -np.exp(values) if scale is SURVIVAL_SCALE else np.log(scale.back(values))
+    gaps = values[..., 1:, :] - values[..., :1, :]
+    if kind == RATIO or span is None:
+        return gaps
+    return np.arctanh(np.clip(gaps / np.where(span > 0, span, 1.0), -1, 1))
+
+
+def _contrast_of(whole: Estimand, kind: str) -> Estimand:
+    request, index, scale = whole.request, whole.index, LOG_SCALE
+    if kind == DIFFERENCE and (span := _span_of(request)) is not None:
+        scale = Scale(lambda x: span * np.tanh(x), lambda x: span / np.cosh(x) ** 2)
+    elif kind == DIFFERENCE:
+        scale = PLAIN_SCALE
+    sign, word = ("-", "in") if kind == DIFFERENCE else ("/", "of")
+    return replace(
+        whole,
+        function=partial(_contrasts, kind, request, whole.function),
+        rough=whole.rough and partial(_contrasts, kind, request, whole.rough),
+        undetermined=whole.undetermined[1:] | whole.undetermined[0],
+        scale=scale,
+        index=pd.Index([f"{value} {sign} {index[0]}" for value in index[1:]], name=index.name),
+        label=f"{kind} {word} {request.which}",
+    )
+
+
+def _of_populations(
+    request: Request, index: pd.Index, weight: Array, contrast: str | None, *settings: Rows
+) -> Estimand:
+    fine = [Population.of(rows, np.bincount(rows.place, weight)) for rows in settings]
+    whole = Estimand(
+        partial(_values, fine, request, None),
+        np.array([rows.undetermined.any() for rows in settings]),
+        request.scale,
+        request,
+        index,
+        f"standardised {request.which}",
+        settings[0],
+        partial(_rough_values, fine, request, None),
+    )
+    if contrast:
+        return _contrast_of(whole, contrast)
+    is_curve = request.which in OF_THE_CURVE
+    return replace(whole, curve=partial(_curve_of, whole, fine) if is_curve else None)
+
+
+def _rough_values(
+    fine: Sequence[Population], request: Request, chosen: Array | None, theta: Array
+) -> Array:
+    return _values([own.rough for own in fine], request, chosen, theta)
 
 
 def standardised(
     fit: Fit,
-    variable: str | None,
-    values: Sequence[Any] | None,
-    which: str,
-    times: Any,
+    request: Request,
     newdata: Any,
-    difference: bool,
     conditions: Conditions,
+    variable: str | None = None,
+    values: Sequence[Any] | None = None,
+    contrast: str | None = None,
 ) -> Estimand:
-    """A `given` in the conditions is one time for all."""
-    check_choice("value for which", which, ("survival", "cdf", "rmst"))
-    request = Request.checked(which, times, None)
-    if not np.isfinite(request.points).all():
-        raise InputError("times must be finite.")
-    populations, index, weight = _populations(fit, variable, values, newdata, conditions)
-    if difference and len(index) < 2:
-        raise InputError("difference=True needs a variable with at least two values.")
-    undetermined = np.array([rows.undetermined.any() for rows in populations])
-    curves = [
-        [
-            partial(_mean_curve, *_binned(rows, np.bincount(rows.place, weight), n))
-            for n in (_FINE_BINS, _ROUGH_BINS)
-        ]
-        for rows in populations
-    ]
-    span = request.points if which == "rmst" else np.ones(len(request.points))
-    label, scale = f"standardised {which}", request.scale
-    if difference:
-        scale = Scale(lambda x: span * np.tanh(x), lambda x: span / np.cosh(x) ** 2)
-        index = pd.Index([f"{value} - {index[0]}" for value in index[1:]], name=variable)
-        undetermined, label = undetermined[1:] | undetermined[0], f"difference in {which}"
-    labels: dict[str, Any] = {"scale": scale, "request": request, "index": index, "label": label}
-    estimand_of = partial(Estimand, undetermined=undetermined, rows=populations[0], **labels)
-    if which != "rmst" and not difference:
-        curve = partial(_curve_of, estimand_of, curves)
-        return replace(curve(request.points), curve=curve)
-
-    def working(averages: Sequence[Callable[[Array], Array]], theta: Array) -> Array:
-        shares = np.clip([average(theta) for average in averages], 0, 1)
-        return np.arctanh(shares[1:] - shares[0]) if difference else special.logit(shares)
-
-    pairs = [_shares_of(pair, request, fit.estimate.theta) for pair in curves]
-    fine, rough = (partial(working, each) for each in zip(*pairs, strict=True))
-    return estimand_of(function=fine, rough=rough)
+    """A `given` in the conditions is one time for all, to which each subject is known to live."""
+    settings, index, weight = _populations(fit, variable, values, newdata, conditions)
+    if contrast and len(index) < 2:
+        raise InputError(f"{contrast}=True needs a variable with at least two values.")
+    return Estimand.made_by(partial(_of_populations, request, index, weight, contrast), *settings)

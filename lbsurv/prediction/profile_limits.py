@@ -12,6 +12,7 @@ from lbsurv.errors import InputError
 from lbsurv.inference.covariance import Covariance, normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import maximise
+from lbsurv.numerics.tiles import at_each
 from lbsurv.prediction.estimands import Estimand
 
 _MOST_VALUES = 400
@@ -37,7 +38,7 @@ def profile_ends(
         return ends.reshape(2, *working.shape)
     objective, level, origins = fit.objective, normal_quantile(alpha), fit.refitter().starts
     box, size = (objective.coordinates.lower, objective.coordinates.upper), origins.shape[1]
-    model = Covariance(replace(fit, cov_type="nonrobust")).error_of(estimand.function)
+    model = Covariance(replace(fit, cov_type="nonrobust")).error_of(estimand.function, working)
     side, cell, origin = (
         a.ravel() for a in np.meshgrid([-1, 1], cells, range(len(origins)), indexing="ij")
     )
@@ -49,7 +50,8 @@ def profile_ends(
         moved = x[:, None] + _STEP * np.eye(size + 1, size, -1)
         thetas = objective.to_theta(moved.reshape(-1, size))
         places = np.repeat(cell[climbs], size + 1)
-        values = [estimand.function(t).flat[i] for t, i in zip(thetas, places, strict=True)]
+        found = at_each(estimand.function, thetas, working.size)
+        values = [each.flat[i] for each, i in zip(found, places, strict=True)]
         table = np.reshape(values, (len(x), -1))
         return table[:, 0], (table[:, 1:] - table[:, :1]) / _STEP
 

@@ -10,6 +10,7 @@ from scipy import special
 from lbsurv.arguments import flat_points, read_numbers, read_times
 from lbsurv.errors import InputError, check_choice
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.prediction.row_laws import RowLaws
 
 AT_TIMES = ("survival", "cdf", "pdf", "hazard", "cumhazard", "rmst")
@@ -41,6 +42,7 @@ def _cdf(x: Array) -> Array:
     return -np.expm1(-np.exp(x))
 
 
+PLAIN_SCALE = Scale(np.positive, np.ones_like)
 LOG_SCALE = Scale(np.exp, np.exp)
 SURVIVAL_SCALE = Scale(_survival, _cloglog_slope)
 CDF_SCALE = Scale(_cdf, _cloglog_slope)
@@ -48,11 +50,14 @@ CDF_SCALE = Scale(_cdf, _cloglog_slope)
 
 @dataclass(frozen=True)
 class Request:
-    """`points` are the times or probabilities asked for, as `axis` says."""
+    """`points` are the times or probabilities asked for, as `axis` says. A restricted mean counts
+    the time alive `since` then, and its integral has the `tolerance`."""
 
     which: str
     points: Array
     axis: str | None
+    since: float = 0.0
+    tolerance: float = TOLERANCE
 
     @classmethod
     def checked(cls, which: str, times: Any, q: Any) -> "Request":
@@ -75,40 +80,60 @@ class Request:
     @property
     def scale(self) -> Scale:
         if self.which == "linear":
-            return Scale(np.positive, np.ones_like)
+            return PLAIN_SCALE
         if self.which == "rmst" and np.isfinite(self.points).all():
+            span = self.points - self.since
             return Scale(
-                lambda x: self.points * special.expit(x),
-                lambda x: self.points * special.expit(x) * special.expit(-x),
+                lambda x: span * special.expit(x),
+                lambda x: span * special.expit(x) * special.expit(-x),
             )
         scales = {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE, "cure": SURVIVAL_SCALE}
         return scales.get(self.which, LOG_SCALE)
 
+    @property
+    def cost(self) -> int:
+        """About how many values of a row's law it takes at once."""
+        return self.points.shape[-1] + 100 * (self.which in ("rmst", "mean"))
 
-@np.errstate(all="ignore")
+
 def working_values(laws: RowLaws, request: Request, given: Array) -> Array:
     """(rows, points) on the request's scale, conditional on survival to `given` (rows or 1, 1)."""
-    location, curves, which = laws.location, laws.curves, request.which
-    # Without a condition all rows start together, and can share their roots and integrals.
-    start = log_before = np.full((1, 1), -np.inf)
-    if given.any():
-        start = np.log(given) - location
-        log_before = np.where(
-            start == -np.inf, -np.inf, curves.read("log_cumhazard", np.maximum(start, -_FAR))
+    given = given[:1] if (given == given[:1]).all() else given
+    values, shape = _values(laws, request, given), (len(laws), request.points.shape[-1])
+    return values if values.shape == shape else np.broadcast_to(values, shape).copy()
+
+
+def _restricted_means(laws: RowLaws, request: Request, given: Array) -> Array:
+    location, times, since = laws.location, request.points, np.full((1, 1), request.since)
+    begin = np.maximum(given, since)
+    start = np.log(begin) - (location if begin.any() else 0.0)
+    log_life = laws.curves.log_survival_integral(start, np.log(times) - location, request.tolerance)
+    if request.since:
+        log_life = log_life + np.fmin(
+            laws.cumhazard(np.log(given)) - laws.cumhazard(np.log(begin)), 0
         )
+    log_total = np.logaddexp(np.log(np.minimum(begin, times) - since), log_life + location)
+    if request.scale is LOG_SCALE:
+        return log_total
+    log_share = np.where(times > since, np.minimum(log_total - np.log(times - since), 0.0), 0.0)
+    return log_share - np.log(-np.expm1(log_share))
+
+
+@np.errstate(all="ignore")
+def _values(laws: RowLaws, request: Request, given: Array) -> Array:
+    location, curves, which = laws.location, laws.curves, request.which
+    if which in ("mean", "rmst"):
+        return _restricted_means(laws, request, given)
+    # Without a condition all rows start together, and can share their roots.
+    log_before = np.full((1, 1), -np.inf)
+    if given.any():
+        start = np.maximum(np.log(given) - location, -_FAR)
+        log_before = np.where(given == 0, -np.inf, curves.read("log_cumhazard", start))
     if which in QUANTILES:
         target = np.logaddexp(log_before, np.log(-np.log1p(-request.points)))
         return curves.solve("log_cumhazard", target) + location
 
     times = request.points
-    if which in ("mean", "rmst"):
-        log_life = curves.log_survival_integral(start, np.log(times) - location) + location
-        log_total = np.logaddexp(np.log(np.minimum(given, times)), log_life)
-        if request.scale is LOG_SCALE:
-            return log_total
-        log_share = np.where(times > 0, np.minimum(log_total - np.log(times), 0.0), 0.0)
-        return log_share - np.log(-np.expm1(log_share))
-
     log_t = np.clip(np.log(times), -_FAR, _FAR)
     log_cumhazard = curves.read("log_cumhazard", log_t - location)
     if (times == np.inf).any():

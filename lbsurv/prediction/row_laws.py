@@ -2,53 +2,122 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
 
 from lbsurv.design.covariates import Covariates
 from lbsurv.families.curves import Curves
+from lbsurv.families.family import Shapes
 from lbsurv.families.law import Law
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array, Value, chain, value_of
 
+# From log times (rows or 1, points) and the numbers of those rows to values there.
+Table = Callable[[Array, Array], Array]
+
+
+def _by_row(values: Array, shape: tuple[int, ...]) -> Array:
+    """A column of all rows under each theta in turn, or one number if they are all alike."""
+    is_shared = values.size and (values == values.flat[0]).all()
+    return (
+        np.full((1, 1), values.flat[0])
+        if is_shared
+        else np.broadcast_to(values, shape).reshape(-1, 1)
+    )
+
+
+def _of_rows(values: Array, rows: Array) -> Array:
+    return values[rows, 0] if np.size(values) > 1 else np.reshape(values, ())[()]
+
 
 @dataclass(frozen=True)
 class RowLaws:
-    """Row i has the law of log t - location[i]. Arrays are (rows, 1)."""
+    """Row i has the law of log t - location[i]. Arrays are (rows, 1), or (1, 1) if shared."""
 
     location: Array
     curves: Curves
+    n_rows: int
+
+    def __len__(self) -> int:
+        return self.n_rows
 
     @classmethod
     def fitted(cls, problem: Problem, covariates: Covariates, theta: Array) -> Self:
+        """With a batch of thetas, all rows under the first, then all under the next."""
         location, shapes = problem.predictors(theta, covariates)
-        by_row = {key: value[:, None] for key, value in shapes.items()}
-        return cls(location[:, None], Curves.of(problem.family, by_row))
+        by_row = {key: _by_row(value, location.shape) for key, value in shapes.items()}
+        return cls(
+            _by_row(location, location.shape), Curves.of(problem.family, by_row), location.size
+        )
 
     @classmethod
-    def of(cls, law_at: Callable[[Value, Array], Law], n_rows: int) -> Self:
-        """From a function of log times and of the row that each belongs to."""
+    def of(cls, law_at: Callable[[Value, Array], Law], n_rows: int, kinks: Array) -> Self:
+        """From a function of log times and of the rows that they belong to, which broadcast."""
 
-        def law_with(log_t: Value, shapes: dict[str, Array]) -> Law:
-            shape = np.broadcast_shapes(np.shape(value_of(log_t)), np.shape(shapes["row"]))
-            return law_at(log_t, np.broadcast_to(shapes["row"], shape).astype(int))
+        def law_with(log_t: Value, shapes: Shapes) -> Law:
+            return law_at(log_t, shapes["row"].astype(int))
+
+        def kinks_with(shapes: Shapes) -> Array:
+            return kinks if len(kinks) == 1 else kinks[shapes["row"][:, 0].astype(int)]
 
         rows = np.arange(n_rows, dtype=float)[:, None]
-        return cls(np.zeros((n_rows, 1)), Curves(law_with, {"row": rows}))  # type: ignore[arg-type]
+        return cls(np.zeros((1, 1)), Curves(law_with, {"row": rows}, kinks_with), n_rows)
+
+    @classmethod
+    def of_hazards(cls, log_cumhazard: Table, log_hazard: Table, n_rows: int, kinks: Array) -> Self:
+        """From functions of plain numbers, of which the second gives log(t h)."""
+
+        def law_at(log_t: Value, rows: Array) -> Law:
+            at = value_of(log_t)
+            shape = np.broadcast_shapes(np.shape(at), rows.shape)
+            if len(shape) == 2 and rows.shape[1] == 1:
+                at = np.atleast_2d(at)
+            else:
+                at, rows = (np.broadcast_to(v, shape).reshape(-1, 1) for v in (at, rows))
+
+            @cache
+            def read(table: Table) -> Array:
+                return np.broadcast_to(table(at, rows[:, 0]), (len(rows), at.shape[1])).reshape(
+                    shape
+                )
+
+            def slopes() -> tuple[Array, float]:
+                return np.exp(read(log_hazard) - read(log_cumhazard)), 0.0
+
+            return Law(
+                log_cumhazard=lambda: chain(log_t, read(log_cumhazard), slopes),
+                log_hazard=lambda: read(log_hazard),
+            )
+
+        return cls.of(law_at, n_rows, kinks)
+
+    @property
+    def kinks(self) -> Array:
+        """In log time, (rows or 1, any)."""
+        own = self.curves.kinks
+        return own + self.location if own.size else np.zeros((1, 0))
 
     def take(self, rows: Array) -> Self:
-        shapes = {k: v[rows] if np.ndim(v) else v for k, v in self.curves.shapes.items()}
-        return type(self)(self.location[rows], Curves(self.curves.law_with, shapes))
+        location = self.location[rows] if len(self.location) > 1 else self.location
+        return type(self)(location, self.curves.take(rows), len(rows))
 
     def at(self, log_t: Value, rows: Array) -> Law:
-        shapes = {k: v[rows, 0] if np.ndim(v) else v for k, v in self.curves.shapes.items()}
-        return self.curves.law_with(log_t - self.location[rows, 0], shapes)
+        shapes = {key: _of_rows(value, rows) for key, value in self.curves.shapes.items()}
+        return self.curves.law_with(log_t - _of_rows(self.location, rows), shapes)
 
-    def cumhazard(self, log_t: Array, rows: Array) -> Array:
+    def read(self, attribute: str, log_t: Array) -> Array:
+        """For log times (rows or 1, points). If all rows are alike, the result has one."""
+        return self.curves.read(attribute, log_t - self.location)
+
+    def log_hazard(self, log_t: Array) -> Array:
+        return self.curves.log_hazard(log_t - self.location)
+
+    def cumhazard(self, log_t: Array) -> Array:
         """Also at times 0 and infinity."""
         finite = np.isfinite(log_t)
-        return np.where(finite, -self.at(np.where(finite, log_t, 0.0), rows).log_sf, np.exp(log_t))
+        return np.where(finite, -self.read("log_sf", np.where(finite, log_t, 0.0)), np.exp(log_t))
 
 
 def shifted(log_cumhazard: Value, change: Array) -> Value:

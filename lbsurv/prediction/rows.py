@@ -1,6 +1,6 @@
 """The rows to predict for, under the conditions that a user sets on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +12,11 @@ from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, unknown, warn
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.quadrature import TOLERANCE
+from lbsurv.numerics.tiles import tiles
 from lbsurv.prediction.expected_mortality import ExpectedMortality
 from lbsurv.prediction.life_table import LifeTable
-from lbsurv.prediction.paths import Paths
+from lbsurv.prediction.paths import Paths, along
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.unit_checks import check_units
@@ -23,6 +25,9 @@ from lbsurv.row_errors import refuse, rows_text
 from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
+
+# So many values of a law stay in the processor's cache, and keep an average's memory small.
+_CELLS_AT_ONCE = 40_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,14 @@ def _undetermined(fit: Fit, covariates: Covariates) -> Array:
             size = np.abs(fit.problem.covariates.matrices[key]).max(0) @ np.abs(null)
             rows |= (np.abs(matrix @ null) > 1e-7 * size).any(1)
     return rows
+
+
+def warn_of_negative_hazard(index: pd.Index, rows: Array) -> None:
+    warn(
+        f"The covariates in {rows_text(index, rows)} give the spline a negative hazard at some "
+        "times, so the predictions there are NaN. Keep to the fitted range of the covariates whose "
+        "effects vary with time."
+    )
 
 
 def _read_given(given: Any, index: pd.Index) -> Array:
@@ -123,11 +136,7 @@ class Rows:
         falling = np.zeros(len(index), bool)
         falling[complete] = has_negative_hazard(fit, covariates)
         if falling.any():
-            warn(
-                f"The covariates in {rows_text(index, falling)} give the spline a negative hazard "
-                "at some times, so the predictions there are NaN. Keep to the fitted range of the "
-                "covariates whose effects vary with time."
-            )
+            warn_of_negative_hazard(index, falling)
             covariates, complete = covariates.take(~falling[complete]), complete & ~falling
         life_table, places = None, np.zeros((len(index), 0))
         if conditions.life_table is not None or conditions.path is not None:
@@ -172,32 +181,69 @@ class Rows:
             None if reference is None else (reference.take(first), *read_period(conditions.waning)),
         )
 
-    def laws(self, theta: Array) -> RowLaws:
-        laws = RowLaws.fitted(self.fit.problem, self.covariates, theta)
-        if self.waning:
-            reference = RowLaws.fitted(self.fit.problem, self.waning[0], theta)
-            laws = waned(laws, reference, *self.waning[1:])
-        laws = self.paths.along(laws) if self.paths else laws
-        return self.expected.added_to(laws) if self.expected else laws
+    def for_member(self, name: str) -> Self:
+        """The same rows under one member of an average."""
+        assert isinstance(self.fit, AveragedFit)
+        member, waning = self.fit.layouts[name], self.waning
+        return replace(
+            self,
+            fit=self.fit.fits[name],
+            covariates=member.covariates(self.covariates),
+            waning=waning and (member.covariates(waning[0]), *waning[1:]),
+        )
+
+    def laws(
+        self, theta: Array, some: Array | None = None, tolerance: float = TOLERANCE
+    ) -> RowLaws:
+        """Of the rows computed, or of some of them; under each of a batch of thetas in turn."""
+        some = np.arange(len(self.given)) if some is None else some
+        problem, repeated = self.fit.problem, np.tile(some, theta.size // theta.shape[-1])
+        own = self.covariates.take(self.paths.rows[some].ravel() if self.paths else some)
+        laws = RowLaws.fitted(problem, own, theta)
+        if self.waning and not np.array_equal(
+            own.stacked(), (reference := self.waning[0].take(some)).stacked()
+        ):
+            laws = waned(
+                laws, RowLaws.fitted(problem, reference, theta), *self.waning[1:], tolerance
+            )
+        laws = along(laws, self.paths.log_starts[repeated]) if self.paths else laws
+        return self.expected.take(repeated).added_to(laws) if self.expected else laws
+
+    def computed(self, request: Request, theta: Array, some: Array | None = None) -> Array:
+        """(..., rows, points) on the working scale for theta (..., k), of the rows computed or of
+        some of them. The request may have a row of points for each."""
+        some = np.arange(len(self.given)) if some is None else some
+        thetas, points = np.atleast_2d(theta), request.points
+        values = np.empty((len(thetas), len(some), points.shape[-1]))
+        most = _CELLS_AT_ONCE // (request.cost + 100 * bool(self.waning)) + 1
+        for batch, part in tiles(values.shape[:2], most):
+            count, rows = len(thetas[batch]), some[part]
+            own = request
+            if points.ndim > 1:
+                own = replace(request, points=np.tile(points[part], (count, 1)))
+            laws = self.laws(thetas[batch], rows, request.tolerance)
+            found = working_values(laws, own, np.tile(self.given[rows], (count, 1)))
+            values[batch, part] = found.reshape(count, len(rows), -1)
+        return values.reshape(*theta.shape[:-1], *values.shape[1:])
 
     def values(self, request: Request, theta: Array, chosen: Array | None = None) -> Array:
-        """(rows of the answer, points) on the working scale. If only some complete rows are
-        `chosen`, each has its own row of points."""
+        """As `computed`, for the rows of the answer or for some complete ones."""
         if chosen is not None:
-            place = self.place[chosen]
-            return working_values(self.laws(theta).take(place), request, self.given[place])
-        values = np.full((len(self.given) + 1, len(request.points)), np.nan)
-        if request.which == "linear":
-            if self.paths or self.waning or isinstance(self.fit, AveragedFit):
-                raise InputError("A path, a waning effect and an average have no linear predictor.")
-            values[:-1, 0] = self.fit.problem.linear_predictor(theta, self.covariates)
-        elif len(self.given):
-            values[:-1] = working_values(self.laws(theta), request, self.given)
-        return values[self.place]
+            return self.computed(request, theta, self.place[chosen])
+        if request.which != "linear":
+            values = self.computed(request, theta)
+        elif self.paths or self.waning or isinstance(self.fit, AveragedFit):
+            raise InputError("A path, a waning effect and an average have no linear predictor.")
+        else:
+            values = self.fit.problem.linear_predictor(theta, self.covariates)[..., None]
+        return np.insert(values, len(self.given), np.nan, -2)[..., self.place, :]
+
+    def marked(self, marks: Array) -> Array:
+        """Which rows of the answer use any of the marked rows (..., rows) of `covariates`."""
+        if self.paths:
+            return (marks[..., self.paths.rows] & (self.paths.log_starts < np.inf)).sum(-1) > 0
+        return np.insert(marks, len(self.given), False, -1)[..., self.place]
 
     @property
     def undetermined(self) -> Array:
-        rows = _undetermined(self.fit, self.covariates)
-        if self.paths:
-            return (rows[self.paths.rows] & (self.paths.log_starts < np.inf)).sum(1) > 0
-        return np.r_[rows, False][self.place]
+        return self.marked(_undetermined(self.fit, self.covariates))

@@ -59,9 +59,11 @@ def averaged_log_ratios(
 
         def function(theta: Array) -> Array:
             laws = RowLaws.fitted(member.problem, covariates, theta)
-            return contrast(working_values(laws, request, np.full((1, 1), start))[:, 0])
+            totals = working_values(laws, request, np.full((1, 1), start))
+            return contrast(totals.reshape(*theta.shape[:-1], -1))
 
-        return function(member.estimate.theta), Covariance(member).error_of(function)
+        value = function(member.estimate.theta)
+        return value, Covariance(member).error_of(function, value)
 
     values, errors = np.swapaxes([of_member(fit.fits[name]) for name in names], 0, 1)
     ends = values + normal_quantile(alpha) * np.array([-errors, errors])
@@ -94,6 +96,6 @@ def average_hazard_ratios(fit: AveragedFit, alpha: float) -> pd.DataFrame:
     changes = [pd.DataFrame({name: pair}) for name, pair in pairs.items()]
     distances = np.ptp(list(pairs.values()), 1)
     *band, p = averaged_log_ratios(
-        fit, changes, lambda totals: (totals[1::2] - totals[::2]) / distances, alpha
+        fit, changes, lambda totals: (totals[..., 1::2] - totals[..., ::2]) / distances, alpha
     )
     return pd.DataFrame(np.column_stack([*np.exp(band), p]), list(pairs), columns)

@@ -70,7 +70,9 @@ def _averaged(fit: AveragedFit, drawn: list[tuple[FittedTerm, Array]], alpha: fl
     given = fit.design.covariates
     table = pd.DataFrame(given.matrices[LOCATION], columns=given.columns[LOCATION], copy=False)
     changes = [table.iloc[:1, :0], *(table.iloc[rows, term.columns] for term, rows in drawn)]
-    bands = averaged_log_ratios(fit, changes, lambda totals: totals[1:] - totals[0], alpha)[:3]
+    bands = averaged_log_ratios(
+        fit, changes, lambda totals: totals[..., 1:] - totals[..., :1], alpha
+    )[:3]
     return np.split(bands, np.cumsum([len(rows) for _, rows in drawn])[:-1], 1)
 
 

@@ -3,15 +3,18 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from lbsurv.arguments import read_times
 from lbsurv.errors import InputError
-from lbsurv.families.law import Law
-from lbsurv.numerics.autodiff import Array, Value, chain, value_of
-from lbsurv.prediction.row_laws import RowLaws
+from lbsurv.families.survival_integrals import side_by_side
+from lbsurv.numerics.autodiff import Array, logaddexp
+from lbsurv.numerics.quadrature import Integrals
+from lbsurv.prediction.row_laws import RowLaws, Table
 
-_NODES, _WEIGHTS = special.roots_sh_legendre(24)
+# Cuts of log time below the end, for a period that starts at or near 0.
+_STEPS_DOWN = np.array([2.0, 5.0, 10.0, 18.0, 30.0])
+# The logs of cumulative hazards beyond which their digits do not matter.
+_LOG_LEAST, _LOG_MOST = -46.0, 690.0
 
 
 def read_period(waning: Any) -> tuple[float, float]:
@@ -23,33 +26,82 @@ def read_period(waning: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[-1])
 
 
+def _mean_cumhazard(laws: RowLaws, start: float, end: float, tolerance: float) -> Table:
+    """The mean of the cumulative hazard over the times from `start` to each later one."""
+    if start == end:
+        return lambda log_t, rows: laws.take(rows).cumhazard(log_t)
+    high = np.log(end)
+    low = max(np.log(start), high - _STEPS_DOWN[-1])
+    edges = side_by_side(np.r_[low, high, high - _STEPS_DOWN][None], laws.kinks)
+
+    def log_integrand(x: Array) -> Array:
+        return x + np.log(np.minimum(-laws.read("log_sf", x), np.exp(_LOG_MOST)))
+
+    edges = np.fmin(np.maximum(edges, low), high)
+    found = Integrals.of(log_integrand, edges, edges[:, :1], tolerance, high + _LOG_LEAST)
+
+    def mean(log_t: Array, rows: Array) -> Array:
+        own = rows[:, None] if len(found.log_totals) > 1 else np.zeros((1, 1), int)
+        return np.exp(found.log_up_to(log_t, own) - low) / np.expm1(log_t - low)
+
+    return mean
+
+
+def _where_needed(needed: Array, table: Table, log_t: Array, rows: Array, fill: float) -> Array:
+    """A table's values in the columns that some row needs."""
+    values, columns = np.full((len(rows), log_t.shape[1]), fill), needed.any(0)
+    if columns.any():
+        values[:, columns] = np.where(needed[:, columns], table(log_t[:, columns], rows), fill)
+    return values
+
+
 @np.errstate(all="ignore")
-def waned(own: RowLaws, reference: RowLaws, start: float, end: float) -> RowLaws:
+def waned(own: RowLaws, reference: RowLaws, start: float, end: float, tolerance: float) -> RowLaws:
     """The hazard ratio goes to 1 along a straight line between `start` and `end`."""
+    own_mean, reference_mean = (_mean_cumhazard(w, start, end, tolerance) for w in (own, reference))
+    log_start, log_end = np.log([start, end])
+    everyone, at_end = np.arange(len(own)), np.full((1, 1), log_end)
+    means = [
+        np.broadcast_to(mean(at_end, everyone), (len(own), 1))
+        for mean in (own_mean, reference_mean)
+    ]
 
-    def mean_gap(until: Array, rows: Array) -> Array:
-        """The mean of the reference's cumulative hazard less the row's own, from the start."""
-        log_t = np.log(start + (until[..., None] - start) * _NODES**2)
-        rows = np.broadcast_to(rows[..., None], log_t.shape)
-        gap = reference.cumhazard(log_t, rows) - own.cumhazard(log_t, rows)
-        return gap @ (2 * _NODES * _WEIGHTS)
+    def share_at(log_t: Array) -> Array:
+        if start == end:
+            return 1.0 * (log_t > log_end)
+        return np.clip((np.exp(log_t) - start) / (end - start), 0, 1)
 
-    everyone = np.arange(len(own.location))
-    whole_gap = mean_gap(np.full(len(everyone), end), everyone)
+    def gained(total: Array, mean: Array) -> Array:
+        return np.where(total == np.inf, np.inf, np.fmax(total - mean, 0.0))
 
-    def law_at(log_t: Value, rows: Array) -> Law:
-        at = np.broadcast_to(value_of(log_t), rows.shape)
-        time, first, last = np.exp(at), own.at(at, rows), reference.at(at, rows)
-        share = np.clip((time - start) / (end - start), 0, 1) if end > start else 1.0 * (time > end)
-        gap, during = np.array(whole_gap[rows]), (share > 0) & (share < 1)
-        gap[during] = mean_gap(time[during], rows[during])
-        kept = np.where(share < 1, (share - 1) * first.log_sf, 0.0)
-        total = np.where(share > 0, np.log(kept - share * (last.log_sf + gap)), first.log_cumhazard)
-        log_hazard = np.logaddexp(
-            np.where(share < 1, np.log1p(-share) + first.log_hazard, -np.inf),
-            np.where(share > 0, np.log(share) + last.log_hazard, -np.inf),
-        )
-        slopes = np.exp(log_hazard - total), 0.0
-        return Law(log_cumhazard=chain(log_t, total, lambda: slopes), log_hazard=log_hazard)
+    def before(log_t: Array, rows: Array) -> Array:
+        return own.take(rows).read("log_cumhazard", log_t)
 
-    return RowLaws.of(law_at, len(everyone))
+    def during(log_t: Array, rows: Array) -> Array:
+        """By parts, the mixed hazard's integral needs only those of the cumulative hazards."""
+        first, last = (laws.take(rows).cumhazard(log_t) for laws in (own, reference))
+        added = np.fmin(own_mean(log_t, rows), first) + gained(last, reference_mean(log_t, rows))
+        return np.log((1 - share_at(log_t)) * first + share_at(log_t) * added)
+
+    def after(log_t: Array, rows: Array) -> Array:
+        last = reference.take(rows).cumhazard(log_t)
+        return np.log(means[0][rows] + gained(last, means[1][rows]))
+
+    def log_cumhazard(log_t: Array, rows: Array) -> Array:
+        share = share_at(log_t)
+        stages = (share == 0, before), ((share > 0) & (share < 1), during), (share == 1, after)
+        return np.sum([_where_needed(when, table, log_t, rows, 0.0) for when, table in stages], 0)
+
+    def log_hazard(log_t: Array, rows: Array) -> Array:
+        def term(laws: RowLaws, share: Array) -> Array:
+            def table(at: Array, rows: Array) -> Array:
+                return laws.take(rows).log_hazard(at)
+
+            return np.log(share) + _where_needed(share > 0, table, log_t, rows, -np.inf)
+
+        return logaddexp(term(own, 1 - share_at(log_t)), term(reference, share_at(log_t)))
+
+    # Each law's kinks count only while it holds.
+    kinks = np.minimum(own.kinks, log_end), np.maximum(reference.kinks, log_start)
+    period = np.array([[log_start, log_end]])
+    return RowLaws.of_hazards(log_cumhazard, log_hazard, len(own), side_by_side(period, *kinks))

@@ -1,7 +1,6 @@
 """Accelerated life tests: acceleration factors, life against stress, and a common shape."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +30,8 @@ def has_stress_terms(design: Design) -> bool:
 def acceleration(fit: Fit, test: Any, use: Any, q: float) -> Estimand:
     check_fraction("q", q)
     request = Request.checked("quantile", None, q)
-    lives = ratio(fit, request, test, use, "acceleration factor")
-    shown = Request(lives.label, request.points, None)
-    return replace(lives, function=lambda theta: -lives.function(theta), request=shown)
+    label = "acceleration factor"
+    return ratio(fit, request, test, use, label, -1, Request(label, request.points, None))
 
 
 def common_shape(fit: Fit, by: str | None) -> LRTest:

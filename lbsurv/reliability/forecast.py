@@ -19,7 +19,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.paths import column_or_values
-from lbsurv.prediction.quantities import CDF_SCALE, Request, Scale, working_values
+from lbsurv.prediction.quantities import CDF_SCALE, PLAIN_SCALE, Request
 from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
@@ -49,7 +49,7 @@ def _running(fit: Fit, table: pd.DataFrame) -> tuple[Array, Array]:
 
 def _chances(rows: Rows, horizons: Array, theta: Array) -> Array:
     request = Request("cdf", rows.given + horizons, "time")
-    return CDF_SCALE.back(working_values(rows.laws(theta), request, rows.given))
+    return CDF_SCALE.back(rows.computed(request, theta))
 
 
 @dataclass(frozen=True)
@@ -121,14 +121,16 @@ class Fleet:
         return rows
 
     def expected_share(self, fit: Fit) -> Estimand:
-        rows = self._rows(fit)
+        return Estimand.made_by(self._share_of, self._rows(fit))
+
+    def _share_of(self, rows: Rows) -> Estimand:
         shares = np.bincount(rows.place, self.count) / self.count.sum()
         undetermined, index = np.array([rows.undetermined.any()]), pd.Index(["fleet"])
 
         def within(horizons: Array) -> Estimand:
             def working(theta: Array) -> Array:
                 share = np.minimum(shares @ _chances(rows, horizons, theta), 1.0)
-                return np.log(-np.log1p(-share))[None]
+                return np.log(-np.log1p(-share))[..., None, :]
 
             request = Request("cdf", horizons, "time")
             return Estimand(working, undetermined, CDF_SCALE, request, index, "failures")
@@ -168,6 +170,6 @@ class Fleet:
             share,
             working=total * CDF_SCALE.back(share.working),
             error=np.sqrt(means.var(0) + (means * (1 - means / size)).mean(0))[None],
-            scale=Scale(np.positive, np.ones_like),
+            scale=PLAIN_SCALE,
             ends=lambda alpha: np.array([[quantile(alpha / 2)], [quantile(1 - alpha / 2)]]),
         )

@@ -75,7 +75,5 @@ def share_failed(rows: Array, times: Array, fit: Fit) -> Estimand:
     # Each episode is a row of its own here, so the subjects' column must not thin them.
     names = [*fit.design.covariate_names, *filter(None, [fit.design.specification.weights])]
     frame = frame[list(dict.fromkeys(names))]
-    return replace(
-        standardised(fit, None, None, "cdf", times, frame, False, conditions),
-        rows=None,
-    )
+    request = Request.checked("cdf", times, None)
+    return replace(standardised(fit, request, frame, conditions), rows=None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,14 @@ from lbsurv.prediction.bands import Estimates, Method, averaged_bands, check_met
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.shared_effects import average_hazard_ratios
 from lbsurv.prediction.tail_areas import heavy_members
+from lbsurv.prediction.under_draws import Draws, read_draws
 from lbsurv.reporting.summary import summarise_average
 from lbsurv.results.diagnostic_methods import DiagnosticMethods
 from lbsurv.results.fitted import Results
 from lbsurv.results.plot_methods import PlotMethods
 from lbsurv.results.reliability_methods import ReliabilityMethods
 from lbsurv.results.report_method import ReportMethod
-from lbsurv.verdict.fit import Fit
+from lbsurv.row_errors import refuse
 from lbsurv.verdict.mixed_fit import AveragedFit
 
 _MEMBER = "(member)"
@@ -72,23 +73,30 @@ class Average(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod):
         """The effects and the weights. Print it, or call its `as_html`, `as_latex` or `as_csv`."""
         return summarise_average(self._fit, self.summary_frame(alpha), alpha)
 
-    def _estimates(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Estimates:
+    def _estimates(self, estimand: Estimand, method: Method) -> Estimates:
         check_method(method)
-        if len(self._members) == 1:
-            return next(iter(self._members.values()))._estimates(estimand_of, method)
-        own = self._checked(estimand_of)
         weights, names = heavy_members(self._fit)
-        members = [(self._members[n]._intervals, estimand_of(self._fit.fits[n])) for n in names]
-        return averaged_bands(own, self._fit, weights, members)
+        if len(self._members) == 1:
+            return self._members[names[0]]._estimates(estimand.for_member(names[0]), method)
+        members = [(self._members[name]._intervals, estimand.for_member(name)) for name in names]
+        return averaged_bands(self._checked(estimand), self._fit, weights, members)
 
-    def _at(self, params: Any) -> Fit:
-        if not isinstance(params, Mapping | pd.Series) or params.get(_MEMBER) not in self._members:
-            raise InputError("params must be one row of this average's sample_params().")
-        member = self._members[params[_MEMBER]]
-        return member._at([params[name] for name in member.params.index])
+    def _draws(self, params: Any) -> list[Draws]:
+        remedy = "params must be this average's sample_params(), or one row of it."
+        if not isinstance(params, Mapping | pd.Series | pd.DataFrame) or _MEMBER not in params:
+            raise InputError(remedy)
+        table = params if isinstance(params, pd.DataFrame) else pd.DataFrame([dict(params)])
+        is_known = table[_MEMBER].isin(list(self._members)).to_numpy()
+        refuse(table.index, ~is_known, "The member is unknown", remedy)
+        found = []
+        for name, places in table.groupby(_MEMBER, observed=True).indices.items():
+            fit = self._fit.fits[name]
+            own = table.loc[:, table.columns.isin(fit.reported.names)].iloc[places]
+            found.append(Draws(fit, read_draws(own, fit.reported), places))
+        return found
 
     def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
-        """Draws for `predict(..., params=draw)`: a `(member)` picked by weight, then its params."""
+        """Draws for `predict(params=)`: a `(member)` picked by weight, then its parameters."""
         check_count("n", n)
         check_count("seed", seed, least=0)
         picked = np.random.default_rng(seed).choice(self.weights.index, n, p=self.weights)

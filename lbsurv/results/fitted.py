@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
@@ -18,6 +19,7 @@ from lbsurv.inference.likelihood_ratio import LRTest
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.prediction.bands import Estimates, Method, with_bands
 from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.under_draws import Draws, read_draws
 from lbsurv.reliability.accelerated import common_shape
 from lbsurv.reporting import tables
 from lbsurv.reporting.summary import summarise
@@ -29,7 +31,6 @@ from lbsurv.results.reliability_methods import ReliabilityMethods
 from lbsurv.results.report_method import ReportMethod
 from lbsurv.results.statsmodels_front import StatsmodelsFront
 from lbsurv.selection.ranking import beside_lifelines
-from lbsurv.verdict.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,14 +105,19 @@ class Results(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod, 
             title or yname,
         )
 
-    def _estimates(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Estimates:
-        return with_bands(self._intervals, self._checked(estimand_of), method)
+    def _estimates(self, estimand: Estimand, method: Method) -> Estimates:
+        return with_bands(self._intervals, self._checked(estimand), method)
 
-    def _at(self, params: Any) -> Fit:
-        return self._fit.at(self._fit.reported.theta(self.model._checked(params)))
+    def _draws(self, params: Any) -> list[Draws]:
+        reported = self._fit.reported
+        if not isinstance(params, pd.DataFrame):
+            return [
+                Draws(self._fit, reported.theta(self.model._checked(params))[None], np.arange(1))
+            ]
+        return [Draws(self._fit, read_draws(params, reported), np.arange(len(params)))]
 
     def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
-        """Draws of `params`, for `predict(..., params=draw)` in a sensitivity analysis.
+        """Draws of `params`, for `predict(..., params=draws)` in a sensitivity analysis.
 
         `method` is "normal" (on the link scales) or "bootstrap" (of cases). "auto" takes the
         normal law unless the fit is at a boundary or its shapes are loosely determined.

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from lbsurv.errors import warn
+from lbsurv.errors import InputError, warn
 from lbsurv.families.distribution import Distribution
 from lbsurv.prediction import estimands
 from lbsurv.prediction.bands import Estimates, Method, labelled
 from lbsurv.prediction.doubts import doubt_about
 from lbsurv.prediction.estimands import Estimand
-from lbsurv.prediction.populations import standardised
+from lbsurv.prediction.populations import population_request, read_contrast, standardised
 from lbsurv.prediction.rows import Conditions
+from lbsurv.prediction.under_draws import Draws, predicted_under
 from lbsurv.results.prediction import Prediction
 from lbsurv.results.statsmodels_front import newdata_from_options
 from lbsurv.verdict.fit import Fit
@@ -25,15 +26,14 @@ class PredictionMethods:
     _fit: Fit
     _has_warned = False
 
-    def _estimates(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Estimates:
+    def _estimates(self, estimand: Estimand, method: Method) -> Estimates:
         raise NotImplementedError
 
-    def _at(self, params: Any) -> Fit:
+    def _draws(self, params: Any) -> list[Draws]:
         raise NotImplementedError
 
-    def _checked(self, estimand_of: Callable[[Fit], Estimand]) -> Estimand:
-        estimand = estimand_of(self._fit)
-        if not self._has_warned and (doubt := doubt_about(self._fit, estimand, estimand_of)):
+    def _checked(self, estimand: Estimand) -> Estimand:
+        if not self._has_warned and (doubt := doubt_about(self._fit, estimand)):
             warn(doubt)
             self._has_warned = True
         return estimand
@@ -43,8 +43,8 @@ class PredictionMethods:
         covariates 0."""
         return estimands.fitted_distribution(self._fit, row)
 
-    def _prediction(self, estimand_of: Callable[[Fit], Estimand], method: Method) -> Prediction:
-        return Prediction(self._estimates(estimand_of, method), self._fit.design.time_name)
+    def _prediction(self, estimand: Estimand, method: Method) -> Prediction:
+        return Prediction(self._estimates(estimand, method), self._fit.design.time_name)
 
     def predict(
         self,
@@ -83,8 +83,9 @@ class PredictionMethods:
         waning, reference : optional
             Over the period (start, end), each row's hazard moves to the one that it would have with
             the covariates in `reference`, such as {"drug": 0}.
-        params : Series, optional
-            One row of `sample_params`, to use in place of the estimates.
+        params : DataFrame or Series, optional
+            Draws from `sample_params`, or one of them, to use in place of the estimates. A frame
+            gives a row for each draw and input row, with the draw as the first level of the index.
 
         Returns
         -------
@@ -101,7 +102,6 @@ class PredictionMethods:
         """
         newdata = newdata_from_options(newdata, options)
         conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
-        fit = self._fit if params is None else self._at(params)
         estimand_of = partial(
             estimands.for_rows,
             newdata=newdata,
@@ -110,8 +110,13 @@ class PredictionMethods:
             q=q,
             conditions=conditions,
         )
-        estimand = self._checked(estimand_of) if params is None else estimand_of(fit)
-        values = estimand.function(fit.estimate.theta)
+        if params is not None:
+            labels = params.index if isinstance(params, pd.DataFrame) else None
+            if labels is not None and labels.empty:
+                raise InputError("params has no rows; pass some draws of sample_params().")
+            return predicted_under(self._draws(params), estimand_of, labels)
+        estimand = self._checked(estimand_of(self._fit))
+        values = estimand.function(self._fit.estimate.theta)
         return labelled(estimand.scale, values, estimand.request, estimand.index)
 
     def get_prediction(
@@ -152,7 +157,7 @@ class PredictionMethods:
         newdata = newdata_from_options(newdata, options)
         conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
         return self._prediction(
-            lambda fit: estimands.for_rows(fit, newdata, which, times, q, conditions),
+            estimands.for_rows(self._fit, newdata, which, times, q, conditions),
             Method(method, n_boot, seed, n_jobs),
         )
 
@@ -161,16 +166,19 @@ class PredictionMethods:
         variable: str | None = None,
         values: Sequence[Any] | None = None,
         *,
-        times: Any,
+        times: Any = None,
         which: str = "survival",
+        q: Any = None,
+        since: Any = None,
         newdata: Any = None,
         difference: bool = False,
+        ratio: bool = False,
         life_table: Any = None,
         age: Any = None,
         age_unit: Any = 1.0,
         waning: Any = None,
     ) -> Prediction:
-        """Survival averaged over a population, with a covariate set for all to each of some values.
+        """The survival of a population, with a covariate set for all to each of some values.
 
         Parameters
         ----------
@@ -178,13 +186,16 @@ class PredictionMethods:
             The covariate and its values, by default all its levels. Without one, nothing is set.
         times : float or list
             The times, or the horizons of a restricted mean.
-        which : {"survival", "cdf", "rmst"}
-            What to average.
+        which, q : optional
+            As in `predict`, except "linear". All are read off the population's survival curve, so
+            its "hazard" is that of those still alive, and its "median" is where that curve halves.
+        since : float, optional
+            With "rmst", count only the time alive from then to each horizon.
         newdata : DataFrame, optional
             The population; by default the fitted subjects. If it has the fit's column of weights,
             they count.
-        difference : bool
-            Give each value's average less the first's.
+        difference, ratio : bool
+            Give each value's result less the first's, or over the first's.
         life_table, age, age_unit : optional
             As in `predict`.
         waning : tuple, optional
@@ -195,11 +206,13 @@ class PredictionMethods:
         Prediction
         """
         conditions = Conditions(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
-        arguments = variable, values, which, times, newdata, difference, conditions
-        return self._prediction(lambda fit: standardised(fit, *arguments), Method())
+        request = population_request(self._fit, which, times, q, since, conditions)
+        settings = variable, values, read_contrast(difference, ratio)
+        estimand = standardised(self._fit, request, newdata, conditions, *settings)
+        return self._prediction(estimand, Method())
 
     def hazard_ratio(self, newdata: Any, reference: Any, *, times: Any) -> Prediction:
         """The hazard of each row of `newdata` over that of `reference`, through time."""
         return self._prediction(
-            lambda fit: estimands.hazard_ratio(fit, newdata, reference, times), Method()
+            estimands.hazard_ratio(self._fit, newdata, reference, times), Method()
         )

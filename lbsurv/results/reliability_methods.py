@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,7 +62,7 @@ class ReliabilityMethods(PredictionMethods):
             Its interval is for the count itself: it holds both chance and the fit's uncertainty.
         """
         fleet = Fleet.of(self._fit, horizon, newdata, age, count)
-        counts = fleet.counts(self._fit, self._estimates(fleet.expected_share, Method()))
+        counts = fleet.counts(self._fit, self._estimates(fleet.expected_share(self._fit), Method()))
         return Prediction(counts, f"further {self._fit.design.time_name}")
 
     def acceleration_factor(self, test: Any, use: Any, *, q: float = 0.1) -> Prediction:
@@ -71,7 +70,7 @@ class ReliabilityMethods(PredictionMethods):
 
         Life is the quantile `q`, which matters only if the stress does more than scale time.
         """
-        return self._prediction(lambda fit: acceleration(fit, test, use, q), Method())
+        return self._prediction(acceleration(self._fit, test, use, q), Method())
 
     def plot_probability(
         self,
@@ -91,7 +90,7 @@ class ReliabilityMethods(PredictionMethods):
         for label, rows in groups.items():
             data, times = fit.problem.lifetimes.take(rows), probability.times_to_draw(fit, rows)
             points[label] = probability.plotting_positions(data, fit.problem.units[rows])
-            found = self._estimates(partial(probability.share_failed, rows, times), Method())
+            found = self._estimates(probability.share_failed(rows, times, fit), Method())
             value, _, lower, upper = found.bands(alpha)
             curves[label] = Band(times, value[0], lower[0], upper[0])
         return plot_probability(

@@ -1,0 +1,208 @@
+"""A population as one law, and fewer rows that stand for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from lbsurv.caching import cached_property
+from lbsurv.design.covariates import LOCATION, Covariates
+from lbsurv.model.mixture import MixtureProblem
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.distinct import alike_rows, near_rows
+from lbsurv.numerics.logspace import log_softplus
+from lbsurv.numerics.quadrature import TOLERANCE
+from lbsurv.numerics.tiles import slices, tiles
+from lbsurv.prediction.quantities import Request, working_values
+from lbsurv.prediction.row_laws import RowLaws
+from lbsurv.prediction.rows import Rows
+
+# Of more than so many rows, those whose log cumulative hazards have at most this spread are merged.
+_FINE_ROWS, _FINE_SPREAD = 5000, 5e-3
+# For errors the spread is wider, but narrows with them: it is over the fourth root of the events.
+_ROUGH_ROWS, _ROUGH_SPREAD, _ROUGH_TOLERANCE = 100, 0.6, 1e-5
+_ROWS_AT_ONCE, _CELLS_AT_ONCE, _LEAST_SHARE = 700, 40_000, 1e-290
+
+
+def _log_sum(logs: Array, axis: int) -> Array:
+    top = np.nan_to_num(logs.max(axis, keepdims=True), nan=np.nan, neginf=0.0, posinf=0.0)
+    return np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis)
+
+
+def _log_mean(log_values: Array, log_weights: Array, axis: int) -> Array:
+    """Its digits last however small all the weights are."""
+    relative = log_weights - log_weights.max(axis, keepdims=True)
+    terms = np.where(np.exp(relative) > 0, relative + log_values, -np.inf)
+    return _log_sum(terms, axis) - _log_sum(relative, axis)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some of a population's rows, under each of a batch of thetas in turn. They have these
+    `shares` of it at a time by which their cumulative hazards were `spent`."""
+
+    laws: RowLaws
+    shares: Array
+    spent: Array | None
+
+    def _sums(self, log_t: Array, thetas: Array, with_hazard: bool) -> list[Array]:
+        size, shape = len(self.shares), (len(thetas), len(self.shares), log_t.shape[1])
+        rows = (size * thetas[:, None] + np.arange(size)).ravel()
+        laws = (
+            self.laws if np.array_equal(rows, np.arange(len(self.laws))) else self.laws.take(rows)
+        )
+        log_t = log_t if len(log_t) == 1 else log_t.repeat(size, 0)
+
+        def by_theta(values: Array) -> Array:
+            return np.broadcast_to(values, (len(rows), shape[2])).reshape(shape)
+
+        law, log_shares = laws.curves.law(log_t - laws.location), np.log(self.shares)[:, None]
+        if self.spent is None and not with_hazard:
+            sums = [self.shares @ by_theta(tail) for tail in law._tails()]
+            return [
+                np.log(total)
+                if (total > _LEAST_SHARE).all()
+                else _log_sum(by_theta(getattr(law, name)) + log_shares, 1)
+                for total, name in zip(sums, ("log_cdf", "log_sf"), strict=True)
+            ]
+        log_sf = by_theta(
+            np.minimum(law.log_sf + (0.0 if self.spent is None else self.spent[rows]), 0)
+        )
+        alive = log_sf + log_shares
+        if with_hazard:
+            return [_log_mean(by_theta(laws.log_hazard(log_t)), alive, 1), _log_sum(alive, 1)]
+        return [np.log(-self.shares @ np.expm1(log_sf)), _log_sum(alive, 1)]
+
+    def sums(self, log_t: Array, thetas: Array, with_hazard: bool) -> Array:
+        """(2, thetas, times): the log of the share that has failed, or of the mean hazard of those
+        alive; and the log of the share alive."""
+        values = np.empty((2, len(thetas), log_t.shape[1]))
+        for columns, some in tiles(values.shape[:0:-1], _CELLS_AT_ONCE // len(self.shares)):
+            at = log_t[slice(None) if len(log_t) == 1 else some, columns]
+            values[:, some, columns] = self._sums(at, thetas[some], with_hazard)
+        return values
+
+
+def _shared_kinks(parts: Sequence[_Part]) -> Array:
+    """Those that many rows have. The others are smoothed away in the mean."""
+    kinks = parts[0].laws.kinks
+    values, counts = np.unique(kinks[np.isfinite(kinks)].round(10), return_counts=True)
+    return values[None, counts > len(kinks) / 10]
+
+
+def _as_one_law(parts: Sequence[_Part], n_thetas: int) -> RowLaws:
+    def sums(log_t: Array, thetas: Array, with_hazard: bool) -> Array:
+        return np.stack([part.sums(log_t, thetas, with_hazard) for part in parts], 1)
+
+    def log_cumhazard(log_t: Array, thetas: Array) -> Array:
+        return log_softplus(np.subtract(*np.logaddexp.reduce(sums(log_t, thetas, False), 1)))
+
+    def log_hazard(log_t: Array, thetas: Array) -> Array:
+        hazards, alive = sums(log_t, thetas, True)
+        return _log_mean(hazards, alive, 0)
+
+    return RowLaws.of_hazards(log_cumhazard, log_hazard, n_thetas, _shared_kinks(parts))
+
+
+def _risks(rows: Rows) -> Array:
+    """Each row's log cumulative hazards, and its reference's, at times that span the events. Those
+    far beyond certain failure differ less."""
+    problem, theta, tables = rows.fit.problem, rows.fit.estimate.theta, []
+    log_t = problem.event_quantiles([0.5, 0.05, 0.95])[None]
+    for covariates in (rows.covariates, *(rows.waning or ())[:1]):
+        own = RowLaws.fitted(problem, covariates, theta).read("log_cumhazard", log_t)
+        own = np.nan_to_num(own).clip(-700, 700)
+        tables.append(
+            np.broadcast_to(np.where(own > 2, 2 + np.log(own - 1), own), (len(covariates), 3))
+        )
+    return np.hstack(tables)
+
+
+@np.errstate(all="ignore")
+def _merged(rows: Rows, shares: Array, spread: float) -> tuple[Rows, Array]:
+    """Each group of nearly equal risks as two rows, which keep its mean and its variance."""
+    apart = alike_rows(rows.expected.places) if rows.expected else np.zeros(len(shares), int)
+    group = near_rows(risks := _risks(rows), shares, spread, apart)
+    total, first = np.bincount(group, shares), np.tile(np.unique(group, return_index=True)[1], 2)
+    if len(first) >= len(shares):
+        return rows, shares
+
+    def means(matrix: Array, factor: Array | float = 1.0) -> Array:
+        sums = [np.bincount(group, shares * factor * column) for column in matrix.T]
+        return (np.reshape(sums, (-1, len(total))) / total).T
+
+    gaps = risks[:, :1] - means(risks[:, :1])[group]
+    scores = (gaps / np.maximum(np.sqrt(means(gaps**2)), spread / 1e3)[group])[:, 0]
+
+    def pairs(matrix: Array) -> Array:
+        middle = means(matrix)
+        reach = means(matrix - middle[group], scores)
+        return np.vstack([middle - reach, middle + reach])
+
+    def of(covariates: Covariates) -> Covariates:
+        matrices = {key: pairs(matrix) for key, matrix in covariates.matrices.items()}
+        return replace(
+            covariates, matrices=matrices, offset=pairs(covariates.offset[:, None])[:, 0]
+        )
+
+    merged = replace(
+        rows,
+        covariates=of(rows.covariates),
+        given=rows.given[first],
+        expected=rows.expected and rows.expected.take(first),
+        waning=rows.waning and (of(rows.waning[0]), *rows.waning[1:]),
+    )
+    return merged, np.tile(total, 2) / 2
+
+
+@dataclass(frozen=True)
+class Population:
+    """Each of the rows computed has a share of it. They all have the same `given`."""
+
+    rows: Rows
+    shares: Array
+    tolerance: float = TOLERANCE
+
+    @classmethod
+    def of(cls, rows: Rows, weight: Array) -> Self:
+        problem, shares = rows.fit.problem, weight / weight.sum()
+        has_one_predictor = rows.covariates.matrices.keys() <= {LOCATION, problem.main_key}
+        if (
+            len(shares) > _FINE_ROWS
+            and has_one_predictor
+            and not isinstance(problem, MixtureProblem)
+        ):
+            return cls(*_merged(rows, shares, _FINE_SPREAD))
+        return cls(rows, shares)
+
+    @cached_property
+    def rough(self) -> Self:
+        rows, shares = self.rows, self.shares
+        if len(shares) > _ROUGH_ROWS:
+            rows, shares = _merged(
+                rows, shares, _ROUGH_SPREAD / max(rows.fit.n_events, 100) ** 0.25
+            )
+        return type(self)(rows, shares, _ROUGH_TOLERANCE)
+
+    def _part(self, thetas: Array, some: Array) -> _Part:
+        laws, given = self.rows.laws(thetas, some, self.tolerance), self.rows.given[:1]
+        spent = (
+            np.broadcast_to(laws.cumhazard(np.log(given)), (len(laws), 1)) if given.any() else None
+        )
+        return _Part(laws, self.shares[some], spent)
+
+    @np.errstate(all="ignore")
+    def values(self, request: Request, theta: Array) -> Array:
+        """(..., points) on the working scale, for theta (..., k)."""
+        thetas, everyone, values = np.atleast_2d(theta), np.arange(len(self.shares)), []
+        request = replace(request, tolerance=self.tolerance)
+        for batch in slices(len(thetas), _ROWS_AT_ONCE // len(everyone)):
+            parts = [
+                self._part(thetas[batch], everyone[some])
+                for some in slices(len(everyone), _ROWS_AT_ONCE)
+            ]
+            values.append(
+                working_values(_as_one_law(parts, len(thetas[batch])), request, np.zeros((1, 1)))
+            )
+        return np.concatenate(values).reshape(*theta.shape[:-1], -1)

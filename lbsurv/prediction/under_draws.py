@@ -1,0 +1,66 @@
+"""Predictions under given parameters, such as the draws of a sensitivity analysis."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.arguments import read_numbers
+from lbsurv.errors import InputError, listed
+from lbsurv.model.reported import Reported
+from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.bands import labelled
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.rows import warn_of_negative_hazard
+from lbsurv.row_errors import refuse
+from lbsurv.verdict.falling_splines import has_negative_hazard
+from lbsurv.verdict.fit import Fit
+
+
+class Draws(NamedTuple):
+    """A fit's thetas (draws, k), and their places among all the draws."""
+
+    fit: Fit
+    thetas: Array
+    places: Array
+
+
+def read_draws(table: pd.DataFrame, reported: Reported) -> Array:
+    if sorted(map(str, table.columns)) != sorted(reported.names):
+        raise InputError(
+            f"params needs one column for each of {listed(reported.names, 30)}, as sample_params() "
+            f"gives, but has {listed(table.columns, 30)}."
+        )
+    values = np.array([read_numbers(f"{name} in params", table[name]) for name in reported.names])
+    thetas = reported.theta(values)
+    what, remedy = "A value in params is missing or out of range", "Drop or correct those draws."
+    refuse(table.index, np.isnan(thetas).sum(0) > 0, what, remedy)
+    return thetas.T
+
+
+def _paired(draws: pd.Index, rows: pd.Index) -> pd.MultiIndex:
+    """Each draw's label beside each row's."""
+    outer, inner = np.indices((len(draws), len(rows))).reshape(2, -1)
+    levels = [rows.get_level_values(level)[inner] for level in range(rows.nlevels)]
+    return pd.MultiIndex.from_arrays([draws.to_flat_index()[outer].rename("draw"), *levels])
+
+
+def predicted_under(
+    draws: list[Draws], estimand_of: Callable[[Fit], Estimand], labels: pd.Index | None
+) -> pd.DataFrame | pd.Series:
+    """With `labels` for the draws, a row for each draw and subject. Without, there is one draw."""
+    parts, has_fallen = [], np.zeros(1, bool)
+    for fit, thetas, _ in draws:
+        estimand = estimand_of(fit)
+        assert estimand.rows is not None
+        falls = estimand.rows.marked(has_negative_hazard(fit, estimand.rows.covariates, thetas))
+        parts.append(np.where(falls[..., None], np.nan, estimand.function(thetas)))
+        has_fallen = has_fallen | falls.any(0)
+    if has_fallen.any():
+        warn_of_negative_hazard(estimand.index, has_fallen)
+    values = np.concatenate(parts)[np.argsort(np.concatenate([own.places for own in draws]))]
+    index = estimand.index if labels is None else _paired(labels, estimand.index)
+    return labelled(
+        estimand.scale, values.reshape(len(index), values.shape[2]), estimand.request, index
+    )
