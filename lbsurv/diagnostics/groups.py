@@ -11,8 +11,10 @@ from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.quantiles import quantiles
+from lbsurv.prediction.population_laws import Population
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
+from lbsurv.prediction.rows import Rows
 from lbsurv.verdict.fit import Fit
 
 _MOST_GROUPS = 6
@@ -158,17 +160,21 @@ def _among_those_at_risk(
 
 
 @np.errstate(all="ignore")
-def average_curves(fit: Fit, rows: Array, times: Array, given: float = 0.0) -> tuple[Array, Array]:
-    """The survival and hazard of a group as a whole, given survival to `given`."""
+def average_curve(fit: Fit, which: str, rows: Array, times: Array, given: float = 0.0) -> Array:
+    """The "survival", "hazard" or "pdf" of a group as a whole, given survival to `given`."""
     data, members = fit.problem.lifetimes, np.flatnonzero(rows)
     if data.late.any() and data.log_limit is None:
-        return _among_those_at_risk(fit, members, times, given)
-    members, weight = _evenly_by_risk(fit, members)
-    cumhazard, hazard = _curves_of(fit, members, times, given)
-    alive = weight[:, None] * np.exp(cumhazard.min(0) - cumhazard)
-    return np.average(np.exp(-cumhazard), 0, weight), np.where(alive > 0, alive * hazard, 0.0).sum(
-        0
-    ) / alive.sum(0)
+        survival, hazard = _among_those_at_risk(fit, members, times, given)
+        return {"survival": survival, "hazard": hazard, "pdf": survival * hazard}[which]
+    covariates = fit.problem.covariates.take(members)
+    place = alike_rows(covariates.stacked())
+    first = np.unique(place, return_index=True)[1]
+    own = Rows(
+        fit, covariates.take(first), np.full((len(first), 1), given), place, pd.Index(members)
+    )
+    population = Population.of(own, np.bincount(place, data.weight[members])).rough
+    request = Request(which, times, "time")
+    return request.scale.back(population.values(request, fit.estimate.theta))
 
 
 def time_grid(fit: Fit) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.diagnostics.groups import average_curves, survival_on_record, time_grid
+from lbsurv.diagnostics.groups import average_curve, survival_on_record, time_grid
 from lbsurv.diagnostics.nonparametric import (
     StepCurve,
     kaplan_meier,
@@ -80,7 +80,7 @@ def survival_curves(fit: Fit, rows: Array) -> tuple[StepCurve | None, Array, Arr
     times = np.r_[start, grid[grid > start]]
     if data.log_limit is not None:
         return observed, times, survival_on_record(fit, rows, times)
-    return observed, times, average_curves(fit, rows, times, start)[0]
+    return observed, times, average_curve(fit, "survival", rows, times, start)
 
 
 @np.errstate(all="ignore")
@@ -92,7 +92,7 @@ def log_cumhazard_curves(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
     seen = (observed.survival > 1e-9) & (observed.survival < 1 - 1e-9)
     span = observed.times[seen] if seen.any() else time_grid(fit)
     times = np.geomspace(span[0], span[-1], 200)
-    fitted = average_curves(fit, rows, times, observed.times[0])[0]
+    fitted = average_curve(fit, "survival", rows, times, observed.times[0])
     return [
         (observed.times[seen], np.log(-np.log(observed.survival[seen]))),
         (times, np.log(-np.log(fitted))),
@@ -110,9 +110,7 @@ def histogram(fits: Mapping[str, Fit]) -> Histogram:
     edges = np.linspace(curve.times[0], curve.times[-1], n_bars + 1)
     masses = np.histogram(curve.times[1:], edges, weights=-np.diff(curve.survival))[0]
     densities = {
-        name: np.prod(
-            average_curves(fit, np.ones(len(fit.problem.lifetimes), bool), times, curve.times[0]), 0
-        )
+        name: average_curve(fit, "pdf", np.ones(len(data), bool), times, curve.times[0])
         for name, fit in fits.items()
     }
     return Histogram(edges, masses / np.diff(edges), times, densities)

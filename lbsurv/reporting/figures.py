@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from lbsurv.diagnostics import points
 from lbsurv.diagnostics.calibration import calibration, smoothed_hazard
 from lbsurv.diagnostics.extrapolation import extrapolate
-from lbsurv.diagnostics.groups import average_curves, group_rows, risk_name, risk_order, time_grid
+from lbsurv.diagnostics.groups import average_curve, group_rows, risk_name, risk_order, time_grid
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law, scaled_ttt
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import InputError
@@ -90,7 +90,9 @@ def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     )
     name = "hazard" if fit.problem.lifetimes.background is None else "excess hazard"
     heading = f"Fitted {name}" + " among those at risk" * mixed
-    fitted = {label: (times, average_curves(fit, rows, times)[1]) for label, rows in groups.items()}
+    fitted = {
+        label: (times, average_curve(fit, "hazard", rows, times)) for label, rows in groups.items()
+    }
     data = fit.problem.lifetimes
     observed = [smoothed_hazard(data.take(rows)) for rows in groups.values()]
     return curves.plot_hazard(
@@ -136,8 +138,12 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, Fit]) -> Figure:
     except InputError:
         observed = None
     start = float(np.exp(data.log_entry.min()))
+    everyone = np.ones(len(data), bool)
     fitted = {
-        label: average_curves(fit, np.ones(len(fit.problem.lifetimes), bool), times, start)
+        label: (
+            average_curve(fit, "survival", everyone, times, start),
+            average_curve(fit, "hazard", everyone, times, start),
+        )
         for label, fit in fits.items()
     }
     comparison.plot_candidates(times, fitted, observed, first.design.time_name, middle, right)
