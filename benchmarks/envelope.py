@@ -2,7 +2,7 @@
 
 python benchmarks/envelope.py [--samples 400] [--rows 100] [family ...]
 
-Each sample has two arms, with 30% censoring.
+Each sample has two arms, with 30% censoring. `average:weibull` tests the average of Weibull lives.
 """
 
 import warnings
@@ -16,7 +16,9 @@ import lbsurv
 def trial(family, truth, draw, number):
     frame = draw(np.random.default_rng([2, number]))
     warnings.simplefilter("ignore", lbsurv.FitWarning)
-    envelope = lbsurv.fit("Surv(time, cens) ~ x", frame, family).envelope(seed=number)
+    arguments, is_average = ("Surv(time, cens) ~ x", frame), family.startswith("average")
+    res = lbsurv.average(*arguments) if is_average else lbsurv.fit(*arguments, family)
+    envelope = res.envelope(seed=number)
     return envelope.pvalue <= 0.05, envelope.n_failed / envelope.n_sim
 
 

@@ -1,6 +1,6 @@
 """The time of each call, as a ratio to lifelines' Weibull fit of the same frame in the same run.
 
-python benchmarks/speed.py [--parts targets first growth peers] [--most-rows 1000000]
+python benchmarks/speed.py [--parts targets after first growth peers] [--most-rows 1000000]
 
 SurPyval, `survival` from PyPI and R's survreg are timed too if they are installed.
 """
@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-from analysis_speed import against_targets, first_use, growth
+from analysis_speed import after_an_average, against_targets, first_use, growth
 from timing import COVARIATES, FORMULA, seconds, weibull_sample
 
 import lbsurv
@@ -75,13 +75,17 @@ def other_peers(frame, ours):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="*", default=["targets", "first", "growth", "peers"])
+    parser.add_argument(
+        "--parts", nargs="*", default=["targets", "after", "first", "growth", "peers"]
+    )
     parser.add_argument("--most-rows", type=int, default=1_000_000)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     plt.switch_backend("agg")
     if "targets" in options.parts:
         against_targets(options.most_rows)
+    if "after" in options.parts:
+        after_an_average()
     if "first" in options.parts:
         first_use()
     if "growth" in options.parts:

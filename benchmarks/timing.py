@@ -44,13 +44,13 @@ def lifelines_fit(frame):
     return WeibullAFTFitter().fit(frame, "time", "cens")
 
 
-def ratio(call, peer, rounds=5):
-    """The time of `call` over the peer's, and that time: medians over rounds in which the peer is
-    timed before and after it, since a shared machine changes its pace."""
-    call()
+def ratio(call, peer, rounds=3):
+    """The time of the first `call` over the peer's, the same for later calls, and their time. Those
+    are medians over rounds. The peer is timed before and after each, since a shared machine changes
+    its pace."""
     peers, own = [seconds(peer, 0.3)], []
-    for _ in range(rounds):
-        own.append(seconds(call, 0.3))
+    for budget in [1e-9, *[0.3] * rounds]:
+        own.append(seconds(call, budget))
         peers.append(seconds(peer, 0.3))
-    around = (np.array(peers[1:]) + peers[:-1]) / 2
-    return float(np.median(own / around)), float(np.median(own))
+    multiples = own / ((np.array(peers[1:]) + peers[:-1]) / 2)
+    return float(multiples[0]), float(np.median(multiples[1:])), float(np.median(own[1:]))
