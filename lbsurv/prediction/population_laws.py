@@ -21,7 +21,7 @@ from lbsurv.prediction.rows import Rows
 # Of more than so many rows, those whose log cumulative hazards have at most this spread are merged.
 _FINE_ROWS, _FINE_SPREAD = 5000, 5e-3
 # For errors the spread is wider, but narrows with them: it is over the fourth root of the events.
-_ROUGH_ROWS, _ROUGH_SPREAD, _ROUGH_TOLERANCE = 100, 0.6, 1e-5
+_ROUGH_ROWS, _ROUGH_SPREAD, _ROUGH_TOLERANCE = 100, 0.8, 1e-4
 _ROWS_AT_ONCE, _CELLS_AT_ONCE, _LEAST_SHARE = 700, 40_000, 1e-290
 
 
@@ -91,7 +91,7 @@ def _shared_kinks(parts: Sequence[_Part]) -> Array:
     return values[None, counts > len(kinks) / 10]
 
 
-def _as_one_law(parts: Sequence[_Part], n_thetas: int) -> RowLaws:
+def _as_one_law(parts: Sequence[_Part], n_thetas: int, is_rough: bool) -> RowLaws:
     def sums(log_t: Array, thetas: Array, with_hazard: bool) -> Array:
         return np.stack([part.sums(log_t, thetas, with_hazard) for part in parts], 1)
 
@@ -102,7 +102,9 @@ def _as_one_law(parts: Sequence[_Part], n_thetas: int) -> RowLaws:
         hazards, alive = sums(log_t, thetas, True)
         return _log_mean(hazards, alive, 0)
 
-    return RowLaws.of_hazards(log_cumhazard, log_hazard, n_thetas, _shared_kinks(parts))
+    # A loose tolerance is met with fewer pieces than there are kinks.
+    kinks = np.zeros((1, 0)) if is_rough else _shared_kinks(parts)
+    return RowLaws.of_hazards(log_cumhazard, log_hazard, n_thetas, kinks)
 
 
 def _risks(rows: Rows) -> Array:
@@ -202,7 +204,6 @@ class Population:
                 self._part(thetas[batch], everyone[some])
                 for some in slices(len(everyone), _ROWS_AT_ONCE)
             ]
-            values.append(
-                working_values(_as_one_law(parts, len(thetas[batch])), request, np.zeros((1, 1)))
-            )
+            law = _as_one_law(parts, len(thetas[batch]), self.tolerance > TOLERANCE)
+            values.append(working_values(law, request, np.zeros((1, 1))))
         return np.concatenate(values).reshape(*theta.shape[:-1], -1)

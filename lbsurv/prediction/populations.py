@@ -20,8 +20,8 @@ from lbsurv.prediction.quantities import (
     OF_THE_CURVE,
     PLAIN_SCALE,
     SURVIVAL_SCALE,
+    TANH_SCALE,
     Request,
-    Scale,
 )
 from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.row_errors import refuse
@@ -152,7 +152,7 @@ def _contrasts(
 def _contrast_of(whole: Estimand, kind: str) -> Estimand:
     request, index, scale = whole.request, whole.index, LOG_SCALE
     if kind == DIFFERENCE and (span := _span_of(request)) is not None:
-        scale = Scale(lambda x: span * np.tanh(x), lambda x: span / np.cosh(x) ** 2)
+        scale = TANH_SCALE.times(span)
     elif kind == DIFFERENCE:
         scale = PLAIN_SCALE
     sign, word = ("-", "in") if kind == DIFFERENCE else ("/", "of")

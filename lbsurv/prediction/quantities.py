@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ QUANTILES = ("median", "quantile")
 OF_THE_CURVE = ("survival", "cdf", "cumhazard", "cure", *QUANTILES)
 # Log times that stand for 0 and for infinity where only a limit is defined.
 _FAR = 1e5
+# A smaller share of the time lost is the integral's rounding error.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,21 @@ class Scale:
 
     back: Callable[[Array], Array]
     slope: Callable[[Array], Array]
+
+    def times(self, factor: Array) -> "Scale":
+        return Scale(partial(_scaled, factor, self.back), partial(_scaled, factor, self.slope))
+
+
+def _scaled(factor: Array, function: Callable[[Array], Array], x: Array) -> Array:
+    return factor * function(x)
+
+
+def _expit_slope(x: Array) -> Array:
+    return special.expit(x) * special.expit(-x)
+
+
+def _tanh_slope(x: Array) -> Array:
+    return np.cosh(x) ** -2
 
 
 def _cloglog_slope(x: Array) -> Array:
@@ -43,6 +61,7 @@ def _cdf(x: Array) -> Array:
 
 
 PLAIN_SCALE = Scale(np.positive, np.ones_like)
+TANH_SCALE = Scale(np.tanh, _tanh_slope)
 LOG_SCALE = Scale(np.exp, np.exp)
 SURVIVAL_SCALE = Scale(_survival, _cloglog_slope)
 CDF_SCALE = Scale(_cdf, _cloglog_slope)
@@ -82,11 +101,7 @@ class Request:
         if self.which == "linear":
             return PLAIN_SCALE
         if self.which == "rmst" and np.isfinite(self.points).all():
-            span = self.points - self.since
-            return Scale(
-                lambda x: span * special.expit(x),
-                lambda x: span * special.expit(x) * special.expit(-x),
-            )
+            return Scale(special.expit, _expit_slope).times(self.points - self.since)
         scales = {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE, "cure": SURVIVAL_SCALE}
         return scales.get(self.which, LOG_SCALE)
 
@@ -115,7 +130,8 @@ def _restricted_means(laws: RowLaws, request: Request, given: Array) -> Array:
     log_total = np.logaddexp(np.log(np.minimum(begin, times) - since), log_life + location)
     if request.scale is LOG_SCALE:
         return log_total
-    log_share = np.where(times > since, np.minimum(log_total - np.log(times - since), 0.0), 0.0)
+    log_share = log_total - np.log(times - since)
+    log_share = np.where((times <= since) | (log_share > -_ROUNDING), 0.0, log_share)
     return log_share - np.log(-np.expm1(log_share))
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.iolib.summary import Summary
 
 from lbsurv.design.covariates import INTERCEPT
-from lbsurv.errors import InputError, check_fraction
+from lbsurv.errors import check_fraction
 from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.rubin import combined, combined_ends
 from lbsurv.inference.wald import fitted_terms
@@ -91,8 +91,6 @@ class Pooled:
         """As a fit's, pooled on the scale of its intervals: for survival, the log cumulative
         hazard. Without `newdata`, each fit predicts its own version of the fitted rows."""
         parts = [r.get_prediction(newdata, *arguments, **options)._estimates for r in self._results]
-        if len({part.scale for part in parts}) > 1:
-            raise InputError("These predictions are not on one scale, so they cannot be pooled.")
         working = np.mean([part.working for part in parts], 0)
         pooled = replace(parts[0], working=working, error=None, ends=partial(_ends, parts))
         return Prediction(pooled, self._fit.design.time_name)

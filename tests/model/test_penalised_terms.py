@@ -206,11 +206,12 @@ def test_pooling_follows_rubins_rules():
     within, between = np.mean(errors**2), 1.25 * slopes.var(ddof=1)
     expected = slopes.mean(), np.sqrt(within + between), 3 * (1 + within / between) ** 2
     np.testing.assert_allclose(lbsurv.pool(fits).summary_frame().loc["x"][:3], expected)
-    alike, one = (
-        r.get_prediction({"x": [0.5]}, "survival", [0, 1])
-        for r in (lbsurv.pool(fits[:1] * 3), fits[0])
-    )
     ends = ["predicted", "ci_lower", "ci_upper"]
-    np.testing.assert_allclose(alike.summary_frame()[ends], one.summary_frame()[ends])
+    for which in ("survival", "rmst"):
+        alike, one = (
+            r.get_prediction({"x": [0.5]}, which, [0, 1])
+            for r in (lbsurv.pool(fits[:1] * 3), fits[0])
+        )
+        np.testing.assert_allclose(alike.summary_frame()[ends], one.summary_frame()[ends])
     with pytest.raises(lbsurv.InputError, match=r"fits\[1\] differs.*family"):
         lbsurv.pool([fits[0], lbsurv.fit(SURV + "x", ROWS, "lognormal")])

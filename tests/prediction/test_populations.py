@@ -1,5 +1,6 @@
 """`standardize`, against the mean of the rows' own predictions."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -124,3 +125,8 @@ def test_one_row_is_a_population_far_into_both_tails():
 def test_bad_questions(options, message):
     with pytest.raises(lbsurv.InputError, match=message):
         model("ancillary").standardize("drug", **options)
+
+
+def test_a_contrast_can_be_pickled():
+    found = model("average").standardize("drug", times=9, which="rmst", difference=True)
+    assert pickle.loads(pickle.dumps(found)).summary_frame().equals(found.summary_frame())
