@@ -35,7 +35,9 @@ def concordance(data: Lifetimes, predicted: Array) -> float:
     """Among pairs whose order of failure is known, the share that `predicted` puts in that
     order."""
     rank = np.unique(predicted, return_inverse=True)[1]
-    failed = data.log_upper[data.event]
+    # In order of time, successive searches read neighbouring memory.
+    events = np.flatnonzero(data.event)[np.argsort(data.log_upper[data.event])]
+    failed = data.log_upper[events]
     # Censoring at a time, or an interval that starts there, outlives a failure at that time.
     alive = np.where(data.exact, np.nextafter(data.log_lower, -np.inf), data.log_lower)
     sums = np.zeros(2)
@@ -45,8 +47,8 @@ def concordance(data: Lifetimes, predicted: Array) -> float:
         if counts.any():
             sums += (
                 sign
-                * _later_weights(counts, rank[data.event], rank[order], data.weight[order])
-                @ data.weight[data.event]
+                * _later_weights(counts, rank[events], rank[order], data.weight[order])
+                @ data.weight[events]
             )
     if sums[0] <= 0:
         raise InputError("Concordance is not defined: no two rows have a known order of failure.")

@@ -22,7 +22,7 @@ from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
 
 SCORES = ["log_score", "brier", "concordance"]
-_TIMES, _LAST_SHARE, _ROWS_AT_ONCE = 20, 0.9, 4000
+_TIMES, _LAST_SHARE, _ROWS_AT_ONCE = 20, 0.9, 6000
 
 
 def scoring_times(data: Lifetimes) -> Array:

@@ -35,6 +35,12 @@ def residuals(objective: Objective, coefficients: Array) -> Array:
     return centred - coefficients @ objective.bases[LOCATION].matrix.T
 
 
+def _stable_order(values: Array) -> Array:
+    """Without ties, the far quicker unstable sort gives the same."""
+    order = np.argsort(values)
+    return order if np.diff(values[order]).all() else np.argsort(values, kind="stable")
+
+
 def _systematic(data: Lifetimes, n_rows: int, residual: Array) -> tuple[Array, Array]:
     """Rows evenly spread over the residuals within each kind, and their weights."""
     kinds = [np.flatnonzero(kind) for kind in (data.exact, data.right, data.left, data.interval)]
@@ -43,7 +49,7 @@ def _systematic(data: Lifetimes, n_rows: int, residual: Array) -> tuple[Array, A
     chosen, weights = [], []
     for rows, share in zip(kinds, claims / claims.sum(), strict=True):
         if len(rows):
-            rows = rows[np.argsort(residual[rows], kind="stable")]
+            rows = rows[_stable_order(residual[rows])]
             n_bins = max(4, round(share * n_rows))
             edges = (
                 _bin_edges(len(rows), n_bins) if len(rows) > n_bins else np.arange(len(rows) + 1)
