@@ -9,11 +9,12 @@ import numpy as np
 
 from lbsurv.families.family import Family, Part, Shapes
 from lbsurv.families.law import Law
-from lbsurv.families.survival_integrals import log_areas, side_by_side
+from lbsurv.families.survival_integrals import log_areas
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of, where
 from lbsurv.numerics.logspace import log1mexp
 from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.numerics.roots import invert_increasing
+from lbsurv.numerics.tiles import side_by_side
 
 # Beyond this cumulative hazard, log f - log S has lost too many digits.
 _LOG_FAR = float(np.log(1e3))

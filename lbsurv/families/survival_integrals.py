@@ -6,16 +6,11 @@ import numpy as np
 
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quadrature import Integrals
+from lbsurv.numerics.tiles import side_by_side
 
 _STEPS_DOWN, _STEPS_UP = np.array([3.0, 10.0, 28.0]), 3.0 ** np.arange(33)
 # What lies beyond the edges is below the area by at least these, in logs.
 _LEFT_OUT_BELOW, _LEFT_OUT_ABOVE = 25.0, 36.0
-
-
-def side_by_side(*tables: Array) -> Array:
-    """Each has all rows, or one for them all."""
-    (count,) = np.broadcast_shapes(*(table.shape[:1] for table in tables))
-    return np.hstack([np.broadcast_to(table, (count, table.shape[1])) for table in tables])
 
 
 def _finite(values: Array) -> Array:

@@ -1,6 +1,8 @@
-"""Cutting a table into parts that are small enough to compute at once."""
+"""Cutting a table into parts that are small enough to compute at once, and joining tables."""
 
 from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from lbsurv.numerics.autodiff import Array
 
@@ -25,3 +27,9 @@ def at_each(function: Callable[[Array], Array], points: Array, size: int) -> Ite
     numbers for each."""
     for part in slices(len(points), _VALUES_AT_ONCE // max(size, 1)):
         yield from function(points[part])
+
+
+def side_by_side(*tables: Array) -> Array:
+    """Each has all rows, or one for them all."""
+    (count,) = np.broadcast_shapes(*(table.shape[:1] for table in tables))
+    return np.hstack([np.broadcast_to(table, (count, table.shape[1])) for table in tables])

@@ -55,7 +55,8 @@ class Estimand:
         """The same under one member of an average, without reading the rows again."""
         assert self.source is not None
         build, rows = self.source
-        return build(*(own.for_member(name) for own in rows))
+        found = build(*(own.for_member(name) for own in rows))
+        return found if self.rows else replace(found, rows=None)
 
 
 def checked_request(fit: Fit, which: str, times: Any, q: Any, conditions: Conditions) -> Request:

@@ -7,8 +7,8 @@ import numpy as np
 
 from lbsurv.families.compose import competing
 from lbsurv.families.law import Law
-from lbsurv.families.survival_integrals import side_by_side
 from lbsurv.numerics.autodiff import Array, Value, chain, value_of
+from lbsurv.numerics.tiles import side_by_side
 from lbsurv.prediction.life_table import LifeTable
 from lbsurv.prediction.row_laws import RowLaws
 

@@ -10,8 +10,8 @@ from lbsurv.arguments import one_per_row, read_times
 from lbsurv.design.frames import column_of
 from lbsurv.errors import InputError
 from lbsurv.families.law import Law
-from lbsurv.families.survival_integrals import side_by_side
 from lbsurv.numerics.autodiff import Array, Value, value_of, where
+from lbsurv.numerics.tiles import side_by_side
 from lbsurv.prediction.row_laws import RowLaws, shifted
 from lbsurv.row_errors import refuse
 

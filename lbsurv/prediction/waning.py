@@ -6,9 +6,9 @@ import numpy as np
 
 from lbsurv.arguments import read_times
 from lbsurv.errors import InputError
-from lbsurv.families.survival_integrals import side_by_side
 from lbsurv.numerics.autodiff import Array, logaddexp
 from lbsurv.numerics.quadrature import Integrals
+from lbsurv.numerics.tiles import side_by_side
 from lbsurv.prediction.row_laws import RowLaws, Table
 
 # Cuts of log time below the end, for a period that starts at or near 0.
