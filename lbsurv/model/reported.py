@@ -102,8 +102,11 @@ class Reported:
 
     @np.errstate(all="ignore")
     def theta(self, params: Array) -> Array:
+        """For params (m,), or for a column of them for each draw."""
         linked = self._to_links(params)
-        return np.array(self._unpublish(list(linked))) if self.published else linked
+        if not self.published:
+            return linked
+        return np.array(np.broadcast_arrays(*self._unpublish(list(linked))))
 
     def link_slopes(self, linked: Array) -> Array:
         """(2, m): the first two derivatives of the natural values by the linked ones."""

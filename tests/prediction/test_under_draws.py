@@ -60,6 +60,13 @@ def test_published_parameters():
     np.testing.assert_allclose(found, np.exp(-((4 / draws["scale"]) ** draws["shape"])))
 
 
+def test_a_published_family_that_has_no_scale():
+    res = quiet(lbsurv.fit_distribution, FRAME["time"], family="burr3")
+    draws = res.sample_params(5, method="normal")
+    found = res.predict({}, "cdf", 4.0, params=draws).to_numpy()[:, 0]
+    np.testing.assert_allclose(found, (1 + 4.0 ** -draws["c"]) ** -draws["k"])
+
+
 def test_a_draw_whose_spline_falls_gives_nan_and_says_so():
     res = model("spline_hazard")
     draws = res.sample_params(3)

@@ -142,7 +142,7 @@ def intervals(res, form):
 
 def drawn_survival(res, form):
     draws = res.sample_params(60)
-    curves = [res.predict(NEW, "survival", form.times, params=row) for _, row in draws.iterrows()]
+    curves = res.predict(NEW, "survival", form.times, params=draws).to_numpy().reshape(60, -1)
     return np.mean(curves, 0), np.std(curves, 0)
 
 
@@ -164,6 +164,7 @@ SHARED = {
     "get_prediction": intervals,
     "standardize": lambda r, f: [
         band(r.standardize("drug", times=f.times, newdata=f.rows)),
+        band(r.standardize("drug", times=f.times, which="hazard", ratio=True, newdata=f.rows)),
         band(
             r.standardize("drug", times=f.times[1], which="rmst", difference=True, newdata=f.rows),
             f.unit,
