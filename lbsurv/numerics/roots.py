@@ -10,7 +10,7 @@ from lbsurv.numerics.autodiff import Array
 _WIDEST = 1e12
 _X_TOLERANCE, _TOLERANCE = 1e-15, 1e-14
 # So many values of one function are first sought from a table of it.
-_MANY, _TABLE_SIZE, _SECANT_STEPS, _SHORT_STEP = 1000, 400, 5, 1e-10
+_MANY, _TABLE_SIZE, _SECANT_STEPS, _SHORT_STEP = 50, 400, 5, 1e-10
 _LADDER = np.sinh(np.linspace(-8, 8, 129))
 _MOST_CUTS, _NEAR = 80, 1e-7
 
