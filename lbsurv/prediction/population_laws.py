@@ -17,11 +17,13 @@ from lbsurv.numerics.tiles import slices, tiles
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.rows import Rows
+from lbsurv.verdict.fit import Fit
 
 # Of more than so many rows, those whose log cumulative hazards have at most this spread are merged.
 _FINE_ROWS, _FINE_SPREAD = 5000, 5e-3
 # For errors the spread is wider, but narrows with them: it is over the fourth root of the events.
 _ROUGH_ROWS, _ROUGH_SPREAD, _ROUGH_TOLERANCE = 100, 0.8, 1e-4
+_LOG_SOME_RISK = -2.0
 _ROWS_AT_ONCE, _CELLS_AT_ONCE, _LEAST_SHARE = 700, 40_000, 1e-290
 
 
@@ -107,17 +109,25 @@ def _as_one_law(parts: Sequence[_Part], n_thetas: int, is_rough: bool) -> RowLaw
     return RowLaws.of_hazards(log_cumhazard, log_hazard, n_thetas, kinks)
 
 
+def _steepest(fit: Fit) -> float:
+    """The greatest slope of log H in log time at which a fitted row with some risk ends."""
+    problem, log_t = fit.problem, fit.problem.lifetimes.log_time
+    law = problem.law_at(fit.estimate.theta, problem.covariates)(log_t, np.arange(len(log_t)))
+    slopes = np.exp(law.log_hazard - law.log_cumhazard)
+    return float(np.fmax.reduce(slopes[law.log_cumhazard > _LOG_SOME_RISK], initial=0.0))
+
+
 def _risks(rows: Rows) -> Array:
-    """Each row's log cumulative hazards, and its reference's, at times that span the events. Those
-    far beyond certain failure differ less."""
+    """Each row's log cumulative hazards, and its reference's, at times that span the events. Where
+    the curve is steeper elsewhere, as at a wall, it would part rows more, so they are stretched."""
     problem, theta, tables = rows.fit.problem, rows.fit.estimate.theta, []
-    log_t = problem.event_quantiles([0.5, 0.05, 0.95])[None]
+    log_t, steepest = problem.event_quantiles([0.5, 0.05, 0.95])[None], _steepest(rows.fit)
     for covariates in (rows.covariates, *(rows.waning or ())[:1]):
-        own = RowLaws.fitted(problem, covariates, theta).read("log_cumhazard", log_t)
-        own = np.nan_to_num(own).clip(-700, 700)
-        tables.append(
-            np.broadcast_to(np.where(own > 2, 2 + np.log(own - 1), own), (len(covariates), 3))
-        )
+        laws = RowLaws.fitted(problem, covariates, theta)
+        own = laws.read("log_cumhazard", log_t)
+        gentlest = np.nan_to_num(np.exp(laws.log_hazard(log_t) - own)).max(1).min()
+        own = np.nan_to_num(own).clip(-700, 700) * np.fmin(np.fmax(steepest / gentlest, 1), 1e6)
+        tables.append(np.broadcast_to(own, (len(covariates), 3)))
     return np.hstack(tables)
 
 

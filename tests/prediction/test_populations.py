@@ -104,6 +104,18 @@ def test_merging_rows_hardly_moves_a_limit(name, monkeypatch):
     assert ((merged - exact).abs().max(axis=1) < 0.01 * exact["se"]).all()
 
 
+@pytest.mark.parametrize("which", ["survival", "hazard"])
+def test_merging_rows_does_not_blur_a_wall(which, monkeypatch):
+    generator, x = np.random.default_rng(0), np.linspace(-2, 2, 300)
+    life = np.minimum(60 * generator.weibull(0.6, 300), 85 * generator.weibull(60, 300))
+    res = fit("Surv(time) ~ x", pd.DataFrame({"time": life * np.exp(x / 5), "x": x}), "nmw")
+    times = [5, 60, 90, 115, 128]
+    merged = res.standardize(times=times, which=which).summary_frame()
+    monkeypatch.setattr(population_laws, "_ROUGH_ROWS", np.inf)
+    exact = res.standardize(times=times, which=which).summary_frame()
+    assert ((merged - exact).abs().max(axis=1) < 0.01 * exact["se"]).all()
+
+
 def test_one_row_is_a_population_far_into_both_tails():
     res, row, times = model("ancillary"), {"drug": [1], "x": [0.4]}, [0, 1e-250, 1e-5, 1e4, 1e40]
     for which in ("cdf", "cumhazard", "hazard"):
