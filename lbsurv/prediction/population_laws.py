@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.special import logsumexp
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION, Covariates
@@ -27,16 +28,11 @@ _LOG_SOME_RISK = -2.0
 _ROWS_AT_ONCE, _CELLS_AT_ONCE, _LEAST_SHARE = 700, 40_000, 1e-290
 
 
-def _log_sum(logs: Array, axis: int) -> Array:
-    top = np.nan_to_num(logs.max(axis, keepdims=True), nan=np.nan, neginf=0.0, posinf=0.0)
-    return np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis)
-
-
 def _log_mean(log_values: Array, log_weights: Array, axis: int) -> Array:
     """Its digits last however small all the weights are."""
     relative = log_weights - log_weights.max(axis, keepdims=True)
     terms = np.where(np.exp(relative) > 0, relative + log_values, -np.inf)
-    return _log_sum(terms, axis) - _log_sum(relative, axis)
+    return logsumexp(terms, axis) - logsumexp(relative, axis)
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,7 @@ class _Part:
             return [
                 np.log(total)
                 if (total > _LEAST_SHARE).all()
-                else _log_sum(by_theta(getattr(law, name)) + log_shares, 1)
+                else logsumexp(by_theta(getattr(law, name)) + log_shares, 1)
                 for total, name in zip(sums, ("log_cdf", "log_sf"), strict=True)
             ]
         log_sf = by_theta(
@@ -73,8 +69,8 @@ class _Part:
         )
         alive = log_sf + log_shares
         if with_hazard:
-            return [_log_mean(by_theta(laws.log_hazard(log_t)), alive, 1), _log_sum(alive, 1)]
-        return [np.log(-self.shares @ np.expm1(log_sf)), _log_sum(alive, 1)]
+            return [_log_mean(by_theta(laws.log_hazard(log_t)), alive, 1), logsumexp(alive, 1)]
+        return [np.log(-self.shares @ np.expm1(log_sf)), logsumexp(alive, 1)]
 
     def sums(self, log_t: Array, thetas: Array, with_hazard: bool) -> Array:
         """(2, thetas, times): the log of the share that has failed, or of the mean hazard of those
