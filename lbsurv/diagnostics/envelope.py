@@ -165,11 +165,13 @@ def envelope(
             f"The band and the points are those of {len(labels)} random subjects. The p-value sets "
             "the misfit of all subjects against samples of that size."
         )
-    problem, theta, _ = model = _restricted(fit, part, refit)
-    if isinstance(fit, AveragedFit):
-        # Residuals from a model's own samples hardly depend on which model it is.
-        model = _restricted(fit.abridged(_MEMBERS_SIMULATED), part, refit)
-    task = partial(_simulate, Simulator.of(*model[:2]), model[2], kind)
+    # Residuals from a model's own samples hardly depend on which model it is.
+    source = fit.abridged(_MEMBERS_SIMULATED) if isinstance(fit, AveragedFit) else fit
+    problem, theta, refitter = _restricted(source, part, refit)
+    task = partial(_simulate, Simulator.of(problem, theta), refitter, kind)
+    if source is not fit:
+        # The points are the whole average's, which needs a refit only on a part of the rows.
+        problem, theta, _ = _restricted(fit, part, refit and part is not None)
     pieces = run_seeded(task, n_sim, samples_per_piece(problem), seed, "envelope", n_jobs)
     simulated, distances, degenerate = map(np.concatenate, zip(*pieces, strict=True))
     report_failures(n_sim - len(simulated), n_sim, "envelope")
