@@ -46,9 +46,10 @@ def _needed(trace: Trace, outputs: Sequence[int]) -> dict[int, Node]:
 
 
 class Assembly:
-    """`sections` has each section's instructions, which need `n_bytes` of registers."""
+    """`sections` has each section's instructions, which need `n_bytes` of registers. Outputs
+    `by_row` go to the columns that follow the inputs."""
 
-    def __init__(self, trace: Trace, outputs: Sequence[int]) -> None:
+    def __init__(self, trace: Trace, outputs: Sequence[int], by_row: bool = False) -> None:
         self.sections: list[list[int]] = [[] for _ in Section]
         self.n_bytes = 0
         self._stages, self._nodes = trace.stages, _needed(trace, outputs)
@@ -58,12 +59,16 @@ class Assembly:
         self._free: list[int] = []
         self._last_use = {
             operand: place for place, node in self._nodes.items() for operand in node[1]
-        }
+        } | dict.fromkeys(outputs, len(trace.nodes))
         for place, node in self._nodes.items():
             self._translate(place, node)
         for number, place in enumerate(outputs):
-            assert trace.stages[place] != ROWWISE
-            self._emit(Section.AFTER_GROUP, Operation.OUTPUT, number, self._registers[place])
+            assert trace.stages[place] != (SUMMED if by_row else ROWWISE)
+            if by_row:
+                column = trace.n_inputs[1] + number
+                self._emit(Section.ROWS, Operation.STORE, column, self._for_rows(place))
+            else:
+                self._emit(Section.AFTER_GROUP, Operation.OUTPUT, number, self._registers[place])
         for section in Section:
             self._emit(section, Operation.END, 0)
 

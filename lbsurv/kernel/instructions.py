@@ -54,6 +54,8 @@ class Operation(IntEnum):
     TOTAL = auto()
     # The target is the number of the output.
     OUTPUT = auto()
+    # Each row's value goes to the column whose number is the target.
+    STORE = auto()
 
 
 class Section(IntEnum):

@@ -121,7 +121,9 @@ class _SectionWriter:
             case Operation.OUTPUT:
                 self._copy(a, 1, self._table + fields[0] * WORD, self._stride)
             case Operation.COLUMN:
-                self._column(fields[1], target)
+                self._copy_rows(self._column(fields[1]), target)
+            case Operation.STORE:
+                self._copy_rows(a, self._column(fields[0]))
             case Operation.SPREAD:
                 target.store(a.load(DOUBLE, self._place).spread(WIDTH))
             case Operation.CLEAR:
@@ -149,9 +151,11 @@ class _SectionWriter:
             lambda lane: target.store(source.load(DOUBLE, lane * stride), lane * target_stride),
         )
 
-    def _column(self, number: Operand, target: Operand) -> None:
+    def _column(self, number: Operand) -> Operand:
         first, stride = (self._table.load(INTEGER, number * 2 + i) for i in range(2))
-        source = first + stride * self._stride + self._place * WORD
+        return first + stride * self._stride + self._place * WORD
+
+    def _copy_rows(self, source: Operand, target: Operand) -> None:
         with self.code.builder.if_else((self._count < WIDTH).value) as (few, full):
             with few:
                 self._copy(source, 1, target, 1)

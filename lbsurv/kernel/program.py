@@ -91,12 +91,15 @@ _NO_COLUMNS = Columns([])
 
 
 class Program:
-    def __init__(self, formula: Formula, run: Callable[..., None]) -> None:
+    """One `by_row` has an output for each row, and is run by `for_each_row`."""
+
+    def __init__(self, formula: Formula, run: Callable[..., None], by_row: bool = False) -> None:
         trace = Trace()
         with np.errstate(all="ignore"):
             outputs = [trace.place(output) for output in formula(trace)]
-        assembly = Assembly(trace, outputs)
-        self._run, self._inputs, self._n_outputs = run, trace.n_inputs, len(outputs)
+        assembly, (n_parameters, n_columns) = Assembly(trace, outputs, by_row), trace.n_inputs
+        self._run, self._n_outputs = run, len(outputs)
+        self._inputs = n_parameters, n_columns + by_row * len(outputs)
         self.steps_per_row = len(assembly.sections[Section.ROWS]) // INSTRUCTION_WORDS
         self._n_words = (assembly.n_bytes + _CACHE_LINE) // 8
         self._code = [np.array(section, np.int64) for section in assembly.sections]
@@ -146,8 +149,16 @@ class Program:
             raise (error.__cause__ or error) from None
         return outputs
 
+    def for_each_row(
+        self, parameters: NDArray[Any], arrays: Sequence[NDArray[Any]]
+    ) -> NDArray[Any]:
+        """(batch, outputs, rows), from the arrays of some `Columns`."""
+        outputs = np.empty((len(parameters), self._n_outputs, arrays[0].shape[2]))
+        self(parameters, Columns([*arrays, outputs]))
+        return outputs
 
-def program_for(key: Hashable, formula: Formula) -> Program | None:
+
+def program_for(key: Hashable, formula: Formula, by_row: bool = False) -> Program | None:
     """The formula's program, or None if it must be left to NumPy. `key` holds all it depends on."""
     with _compiling:
         run = interpreter()
@@ -158,7 +169,7 @@ def program_for(key: Hashable, formula: Formula) -> Program | None:
     except KeyError:
         pass
     try:
-        program = Program(formula, run)
+        program = Program(formula, run, by_row)
     except Exception as error:
         # A user's formula may do anything. If it is at fault, NumPy will say so.
         pass_on_interruption(error)

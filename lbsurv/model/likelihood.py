@@ -95,12 +95,10 @@ class Likelihood:
         """Weighted scores (rows, k), for one theta (k,)."""
         scores = np.zeros((self._n_rows, len(theta)))
         for block in self._blocks:
-            ones = np.ones((1, 1, len(block.rows)))
-            designs = {key: block.designs.get(key, ones) for key in self._slices}
-            terms, inputs = self._sums.terms(replace(block, designs=designs), theta[None], True)
-            found = Derivatives(terms, block.weight, second=False, absorb=True)
+            terms, inputs = self._sums.terms(block, theta[None], True)
+            found = Derivatives(terms, block.weight, second=False, absorb=True, by_row=True)
             for (key, where), x in zip(self._slices.items(), inputs, strict=True):
                 if isinstance(x, Variable) and (slope := found.first(x)) is not None:
                     sign = -1.0 if key == LOCATION else 1.0
-                    scores[block.rows, where] += sign * (designs[key][0] * slope).T
+                    scores[block.rows, where] += sign * (block.designs.get(key, [1.0])[0] * slope).T
         return scores

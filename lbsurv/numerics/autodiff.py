@@ -198,13 +198,20 @@ def _absorbing_product(a: Array, b: Any) -> Array:
 class Derivatives:
     """The gradient and Hessian of sum(weights * output) over rows, for the output's inputs.
 
-    A row-wise input keeps one entry per row. `weights` has the full (batch, rows) shape. With
-    `absorb`, zero times infinity is zero, as is right where an overflowed term has no influence.
+    A row-wise input keeps one entry per row, and `by_row` so does a shared one. `weights` has the
+    full (batch, rows) shape. With `absorb`, zero times infinity is zero, as is right where an
+    overflowed term has no influence.
     """
 
     def __init__(
-        self, output: Value, weights: Array, second: bool = True, absorb: bool = False
+        self,
+        output: Value,
+        weights: Value,
+        second: bool = True,
+        absorb: bool = False,
+        by_row: bool = False,
     ) -> None:
+        self._by_row = by_row
         self._adjoints: dict[int, Array] = {}
         self._edges: dict[int, dict[int, Array]] = defaultdict(dict)
         self._nodes: dict[int, Variable] = {}
@@ -222,7 +229,7 @@ class Derivatives:
         return self._edges.get(max(x.rank, y.rank), {}).get(min(x.rank, y.rank))
 
     def _add_adjoint(self, node: Variable, term: Array) -> None:
-        if not node.rowwise and term.shape[-1] != 1:
+        if not (node.rowwise or self._by_row) and term.shape[-1] != 1:
             term = np.add.reduce(term, -1, keepdims=True)
         rank = node.rank
         if rank in self._adjoints:
@@ -233,7 +240,7 @@ class Derivatives:
             heapq.heappush(self._pending, -rank)
 
     def _add_edge(self, x: Variable, y: Variable, term: Array, mirrored: bool) -> None:
-        if not (x.rowwise or y.rowwise) and term.shape[-1] != 1:
+        if not (x.rowwise or y.rowwise or self._by_row) and term.shape[-1] != 1:
             term = np.add.reduce(term, -1, keepdims=True)
         if mirrored and x is y:
             term = term + term

@@ -151,3 +151,20 @@ def test_the_two_incomplete_betas_agree_throughout_the_box(monkeypatch):
     np.testing.assert_allclose(found[:, :2], expected[:, :2], rtol=1e-10, atol=1e-10)
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
     assert np.array_equal(program(points[::-1]), found[::-1])
+
+
+@pytest.mark.parametrize("n_rows", [1, 32, 45])
+def test_a_program_by_row_gives_each_row_its_outputs(n_rows):
+    def outputs(slope, x, shift):
+        product = slope * x
+        return [product, np.exp(product) + shift, slope + 1, 2.0, x]
+
+    program = program_for(
+        object(), lambda trace: outputs(trace.parameter(), trace.column(), trace.column()), True
+    )
+    rng = np.random.default_rng(0)
+    slopes, x, shifts = (rng.normal(size=s) for s in [(40, 1), (1, n_rows), (40, n_rows)])
+    expected = np.stack(np.broadcast_arrays(*outputs(slopes, x, shifts)), 1)
+    np.testing.assert_allclose(
+        program.for_each_row(slopes, [x[:, None], shifts[:, None]]), expected
+    )
