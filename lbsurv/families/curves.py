@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from lbsurv.families.family import Family, Part, Shapes
+from lbsurv.families.frailty import GIVEN, VARIANCE
 from lbsurv.families.law import Law
 from lbsurv.families.survival_integrals import log_areas
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of, where
@@ -142,7 +143,13 @@ class Curves:
     def log_total_hazard(self) -> Array:
         """log H at infinity, which is finite if some units never fail."""
         near, far = (self.read("log_cumhazard", np.array(x)) for x in (1e12, 1e15))
-        return np.where((far == near) & (far < _LOG_ENDLESS), far, np.inf)
+        total = np.where((far == near) & (far < _LOG_ENDLESS), far, np.inf)
+        if not (self.family and self.family.cure_type and (total == np.inf).any()):
+            return total
+        # A frailty can slow the fall to the cured share beyond any float, but does not end it.
+        typical = {key.replace(VARIANCE, GIVEN): 0.0 for key in self.shapes if VARIANCE in key}
+        limit = Curves(self.law_with, {**typical, **self.shapes}).log_total_hazard()
+        return np.where(total == np.inf, limit, total)
 
     def has_moment(self, order: float) -> Array:
         return self.tail_index(order > 0) > abs(order) * (1 + 1e-9)

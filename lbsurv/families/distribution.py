@@ -17,6 +17,7 @@ from lbsurv.errors import InputError, check_choice, check_count
 from lbsurv.families import catalogue
 from lbsurv.families.curves import Curves
 from lbsurv.families.family import Family, Shapes
+from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.generators import beta_law
 from lbsurv.families.law import Law
 from lbsurv.families.wrappers import EFFECT
@@ -349,7 +350,9 @@ class Distribution:
             return self._curves.slope(attribute, np.asarray(log_t) - self._location) - 1
 
         slopes = slope(self._grid)
-        clear = np.abs(slopes) > 1e-9
+        # A mean over a frailty has the error of its integral.
+        is_mean = any(VARIANCE in key for key in self._curves.shapes)
+        clear = np.abs(slopes) > (1e-4 if is_mean else 1e-9)
         grid, signs = self._grid[clear], np.sign(slopes[clear]).astype(int)
         changes = np.flatnonzero(np.diff(signs))
         times = [optimize.brentq(slope, grid[i], grid[i + 1], xtol=1e-13) for i in changes]

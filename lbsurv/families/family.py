@@ -9,11 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, listed, unknown
+from lbsurv.families.frailty import GIVEN, MEAN_HAZARD, VARIANCE, VARIANCE_PARAMETER, Frailty
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import (
     ARCSINH,
@@ -31,7 +33,7 @@ from lbsurv.families.parameters import (
     Weight,
 )
 from lbsurv.families.spline_law import Spline
-from lbsurv.families.wrappers import CURE, EFFECT, TIME, Wrapper
+from lbsurv.families.wrappers import CURE, CURES, EFFECT, MIXTURE, TIME, Wrapper
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.logspace import scaled_arcsinh
 
@@ -93,6 +95,8 @@ class Family:
     spline: Spline | None = None
     # For a family whose survival can level off: the part of it that falls to 0.
     proper: Family | None = None
+    # It acts after the effect and before a cure, as one more covariate would.
+    frailty: Frailty | None = None
 
     def __repr__(self) -> str:
         return f"Family({self.name}: {', '.join(self.parameter_names)})"
@@ -145,7 +149,7 @@ class Family:
         )
 
     def parameter(self, name: str) -> Parameter:
-        for parameter in (*self.parameters, *(w.parameter for w in self.wrappers)):
+        for parameter in (*self.parameters, *self.added):
             if parameter.name == name:
                 return parameter
         raise unknown(f"parameter of {self.name}", name, self.parameter_names)
@@ -158,12 +162,16 @@ class Family:
     def free(self) -> tuple[Parameter, ...]:
         return tuple(p for p in self.parameters if p.name not in self.fixed)
 
+    @property
+    def added(self) -> list[Parameter]:
+        """The parameters that a fit's effect, cure and frailty bring."""
+        return [w.parameter for w in self.wrappers] + [VARIANCE_PARAMETER] * bool(self.frailty)
+
     @cached_property
     def declarations(self) -> str:
         """Everything but the formula that decides how the regression's parameters enter it."""
-        wrapped = [wrapper.parameter for wrapper in self.wrappers]
         roles = self.locator, self.sigma_source, self.outer_sigma, sorted(self.fixed.items())
-        return repr((self.parameters, wrapped, roles))
+        return repr((self.parameters, self.added, roles))
 
     @cached_property
     def twin(self) -> str | None:
@@ -180,7 +188,7 @@ class Family:
         if self.sigma_source is not None and self.sigma_source not in self.fixed:
             found[SIGMA] = self.parameter(self.sigma_source)
         others = (p for p in self.free if p.name not in (self.locator, self.sigma_source))
-        added = {w.parameter.name: w.parameter for w in self.wrappers}
+        added = {parameter.name: parameter for parameter in self.added}
         # The effect's coefficients follow the intercept, as those of the location would.
         first = {EFFECT: added[EFFECT]} if EFFECT in added else {}
         return first | found | {p.regression_name: p for p in others} | added
@@ -191,6 +199,9 @@ class Family:
 
     def without_cure(self) -> Family:
         return replace(self, wrappers=tuple(w for w in self.wrappers if w.parameter.name != CURE))
+
+    def without_frailty(self) -> Family:
+        return replace(self, frailty=None) if self.frailty else self
 
     @cached_property
     def generator_shapes(self) -> tuple[str, ...]:
@@ -216,7 +227,7 @@ class Family:
         return replace(self, fixed={k: v for k, v in self.fixed.items() if k != self.sigma_source})
 
     def without_generators(self) -> Family:
-        return replace(self, formula=self.formula.core, wrappers=())
+        return replace(self, formula=self.formula.core, wrappers=(), frailty=None)
 
     def as_printed(self) -> Family:
         """The form to fit with an added scale held at 1, where a shape has to do its work."""
@@ -248,17 +259,32 @@ class Family:
             values[self.locator] = values[self.twin]
         return values
 
-    def law(self, centred_log_t: Value, shapes: Shapes) -> Law:
-        """The law at log t - location."""
+    def _uncured(self, centred_log_t: Value, shapes: Shapes) -> Law:
         values = self.standard_values(shapes)
         if self.outer_sigma:
             log_slope = -shapes[SIGMA]
             law = self.formula(centred_log_t * np.exp(log_slope), values)._stretched(log_slope)
         else:
             law = self.formula(centred_log_t, values)
-        for wrapper in self.wrappers:
+        for wrapper in self.wrappers[: len(self.wrappers) - bool(self.cure_type)]:
             law = wrapper.function(law, shapes[wrapper.parameter.name])
         return law
+
+    def law(self, centred_log_t: Value, shapes: Shapes) -> Law:
+        """The law at log t - location: given the frailty if that is among the shapes, and otherwise
+        of the population."""
+        frailty, cure_type = self.frailty, self.cure_type
+        if not frailty:
+            law = self._uncured(centred_log_t, shapes)
+        elif GIVEN in shapes:
+            law = frailty.applied(self._uncured, centred_log_t, shapes)
+        elif cure_type == MIXTURE and MEAN_HAZARD not in shapes:
+            # Survival is linear in that of the uncured, whose mean may have a closed form.
+            uncured = partial(frailty.applied, self._uncured)
+            law = frailty.population(uncured, centred_log_t, shapes, True)
+        else:
+            return frailty.population(self.law, centred_log_t, shapes, not cure_type)
+        return CURES[cure_type].function(law, shapes[CURE]) if cure_type else law
 
     def kinks(self, shapes: Shapes) -> Array:
         """The values of log t - location, (1, any), at which the law is not smooth."""
@@ -299,6 +325,7 @@ class Family:
             for p in self.free
         }
         added = [SIGMA] * self.outer_sigma + [CURE] * bool(self.cure_type)
+        added += [VARIANCE] * bool(self.frailty)
         return published | {key: shapes[key] for key in added}
 
     def link_of(self, published: str) -> Link:
