@@ -9,6 +9,12 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.design.checks import check_columns, doubts_on_background
+from lbsurv.design.clusters import (
+    check_repeated_events,
+    check_within,
+    doubts_on_entry,
+    with_clusters,
+)
 from lbsurv.design.covariate_doubts import doubts_on_covariates
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design, Specification
@@ -43,7 +49,7 @@ def _check_text(column: pd.Series, name: str, uses: set[str], in_response: bool)
 
 
 def _identifiers(column: pd.Series, name: str, keep_labels: bool) -> pd.Series:
-    """Any hashable labels will do for clusters and subjects. Clusters' are kept as codes."""
+    """Any hashable labels will do for clusters and subjects. Groups' are kept as codes."""
     column = columns.normalise(column, name)
     absent = columns.is_missing(column)
     if not keep_labels:
@@ -64,9 +70,15 @@ def _read_frame(
         for name in uses
         for note in _check_text(read[name], name, uses[name], name in in_response)
     ]
-    for name in (specification.id, specification.groups):
+    labelled = (specification.id, specification.frailty)
+    for name in (*labelled, specification.groups):
         if name is not None and name not in read:
-            read[name] = _identifiers(column_of(table, name), name, name == specification.id)
+            read[name] = _identifiers(column_of(table, name), name, name in labelled)
+    if (name := specification.frailty) is not None:
+        remedy = "Drop those rows, or give each a cluster of its own."
+        refuse(
+            table.index, columns.is_missing(read[name]), f"The cluster {name!r} is missing", remedy
+        )
     return columns.frame_of(read, table.index), notes
 
 
@@ -142,7 +154,7 @@ def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[A
 def _episodes(
     specification: Specification, frame: pd.DataFrame, scope: Scope, times: Times
 ) -> Episodes | None:
-    if specification.id is None:
+    if specification.id is None or specification.recurrent:
         return None
     changing = [*scope.uses(specification.factors, frame.columns), specification.weights]
     return Episodes.of(
@@ -151,6 +163,23 @@ def _episodes(
         frame[list(dict.fromkeys(filter(None, changing)))],
         None if specification.groups is None else frame[specification.groups],
     )
+
+
+def _check_clusters(specification: Specification, frame: pd.DataFrame, times: Times) -> None:
+    frailty, unit = specification.frailty, specification.id
+    if frailty and unit:
+        check_within(frame[unit], frame[frailty], "A subject is in several", "Give it one cluster.")
+    if (group := specification.groups) and (frailty or specification.recurrent):
+        remedy = "Groups must hold whole clusters and units."
+        check_within(frame[frailty or unit or group], frame[group], "Rows lie in several", remedy)
+    if not specification.recurrent:
+        return
+    if specification.right_truncation or specification.background:
+        raise InputError(
+            "recurrent=True cannot go with right_truncation= or background=, which describe one "
+            "death for each subject."
+        )
+    check_repeated_events(frame, specification.subject, specification.weights, times)
 
 
 def learn_covariates(
@@ -181,10 +210,13 @@ def design_of(
     budget.spend_on_operations("data", frame.shape[1])
     budget.spend(len(frame) * 10 * budget.STORED_CELL + 20 * budget.PANDAS_CALL, "data")
     times = read_response(response, Evaluator(frame, scope), specification.resolution, notes)
-    doubts = []
+    _check_clusters(specification, frame, times)
+    doubts, frailty, is_recurrent = [], specification.frailty, specification.recurrent
     if episodes := _episodes(specification, frame, scope, times):
         fitted, times = frame.iloc[episodes.first], episodes.joined(times)
-    elif count := count_chained(times, frame.get(specification.groups)):
+    elif not is_recurrent and (
+        count := count_chained(times, frame.get(frailty or specification.groups))
+    ):
         doubts.append(
             f"{count} rows enter at the time that another is censored, as if they continued one "
             "subject's follow-up. Each row counts as a subject in averages, BIC, residuals and "
@@ -202,6 +234,12 @@ def design_of(
             "chance of being on record would depend on hazards after the exit, which are unknown."
         )
     lifetimes = Lifetimes.from_times(*times, weight, specification.resolution, background, limit)
+    if frailty is not None:
+        is_unit = (
+            is_recurrent and frame[specification.subject].nunique() == frame[frailty].nunique()
+        )
+        lifetimes = with_clusters(lifetimes, fitted[frailty], episodes, is_recurrent, is_unit)
+        doubts += doubts_on_entry(fitted[frailty], times, lifetimes)
     encoders, covariates = learn_covariates(specification, fitted, scope, lifetimes)
     for encoder in encoders.values():
         notes += encoder.notes

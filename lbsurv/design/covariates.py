@@ -1,7 +1,8 @@
 """The numeric design: one matrix for the location, and one for each shape with covariates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +28,14 @@ class Prior(NamedTuple):
     doubt: float = 0.0
 
 
+class Condition(NamedTuple):
+    """What is known of the rows' frailties. `shapes(problem, theta, values)` turns a value for each
+    row into more shapes of their laws."""
+
+    values: Array
+    shapes: Callable[[Any, Array, Array], dict[str, Array]]
+
+
 @dataclass(frozen=True)
 class Covariates:
     matrices: dict[str, Array]
@@ -34,6 +43,7 @@ class Covariates:
     offset: Array
     # The parameter to which the offset is added.
     offset_key: str = LOCATION
+    condition: Condition | None = None
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -45,8 +55,9 @@ class Covariates:
 
     def take(self, rows: Array | slice) -> Self:
         matrices = {key: matrix[rows] for key, matrix in self.matrices.items()}
-        return replace(self, matrices=matrices, offset=self.offset[rows])
+        condition = self.condition and self.condition._replace(values=self.condition.values[rows])
+        return replace(self, matrices=matrices, offset=self.offset[rows], condition=condition)
 
     def stacked(self) -> Array:
         """All that sets one row's distribution apart from another's."""
-        return np.column_stack([*self.matrices.values(), self.offset])
+        return np.column_stack([*self.matrices.values(), self.offset, *(self.condition or ())[:1]])

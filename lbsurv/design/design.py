@@ -8,6 +8,7 @@ import pandas as pd
 
 from lbsurv.caching import cached_property
 from lbsurv.design import columns
+from lbsurv.design.clusters import numbered
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.encoder import Encoder
 from lbsurv.design.evaluation import Evaluator
@@ -28,7 +29,7 @@ _MOST_ANCILLARY = 50
 
 @dataclass(frozen=True)
 class Specification:
-    """What the user asked for. The fields from `weights` to `right_truncation` name columns.
+    """What the user asked for. The fields from `weights` to `frailty` name columns.
 
     `ancillary` includes the formula for a cured share.
     """
@@ -41,6 +42,9 @@ class Specification:
     id: str | None = None
     background: str | None = None
     right_truncation: str | None = None
+    frailty: str | None = None
+    # Whether the rows are repeated events on one clock.
+    recurrent: bool = False
     resolution: float | None = None
     # The columns among which a "." in a formula picks those that have no other use.
     dot: list[str] = field(default_factory=list)
@@ -61,7 +65,12 @@ class Specification:
     @property
     def named_columns(self) -> list[str]:
         names = (self.weights, self.groups, self.id, self.background, self.right_truncation)
-        return [name for name in names if name is not None]
+        return [name for name in (*names, self.frailty) if name is not None]
+
+    @property
+    def subject(self) -> str | None:
+        """The column that joins rows in time. Repeated events without one are one system's."""
+        return self.id or (self.frailty or self.groups if self.recurrent else None)
 
     @cached_property
     def sides(self) -> dict[str, Terms]:
@@ -118,6 +127,34 @@ class Design:
         return None if name is None else pd.factorize(self.fitted_frame[name])[0]
 
     @cached_property
+    def clusters(self) -> tuple[Array, pd.Index] | None:
+        """If rows depend on each other, the independent set that each is in, and their labels."""
+        specification = self.specification
+        name = specification.groups or specification.frailty
+        name = name or (specification.id if specification.recurrent else None)
+        found = None if name is None else numbered(self.fitted_frame[name])
+        # One system's events are all that there is to go by.
+        return found if found and (len(found[1]) > 1 or specification.groups) else None
+
+    @cached_property
+    def cluster_counts(self) -> Array:
+        """How many like clusters each of the `clusters` stands for, if the weights are counts."""
+        assert self.clusters is not None
+        codes, units = self.clusters[0], self.repeating_units
+        counts = np.ones(codes.max() + 1)
+        if units is not None and units.max() == codes.max():
+            counts[codes] = self.lifetimes.weight
+        return counts
+
+    @cached_property
+    def repeating_units(self) -> Array | None:
+        """For repeated events, the number of each row's unit."""
+        if not self.specification.recurrent:
+            return None
+        name = self.specification.subject
+        return np.zeros(len(self.frame), int) if name is None else numbered(self.frame[name])[0]
+
+    @cached_property
     def _uses(self) -> dict[str, set[str]]:
         factors = [f for encoder in self.encoders.values() for f in encoder.covariates]
         return self.scope.uses(factors, self.frame.columns)
@@ -145,9 +182,9 @@ class Design:
 
     def one_row_per_subject(self, table: pd.DataFrame) -> pd.DataFrame:
         """If new data have the id column, each subject's first row: in time, if they say."""
-        if self.specification.id not in table.columns:
+        if (id_name := self.specification.subject) not in table.columns:
             return table
-        ids, order = column_of(table, str(self.specification.id)), np.arange(len(table))
+        ids, order = column_of(table, str(id_name)), np.arange(len(table))
         if entry := self.specification.response.parts.get("entry"):
             names = list(self.scope.uses([entry], self.frame.columns))
             if set(names) <= set(table.columns):

@@ -17,6 +17,9 @@ _COLUMNS = (
     "position",
     "background",
     "log_limit",
+    "cluster",
+    "within",
+    "continues",
 )
 
 
@@ -41,6 +44,11 @@ class Lifetimes:
     background: Array | None = None
     # The log time by which a row had to fail to be on record.
     log_limit: Array | None = None
+    # For a frailty: the number of each row's cluster; the factor of its weight that counts within
+    # that cluster; and whether its entry merely continues a follow-up, and so selects no cluster.
+    cluster: Array | None = None
+    within: Array | None = None
+    continues: Array | None = None
 
     @classmethod
     @np.errstate(all="ignore")
@@ -77,6 +85,22 @@ class Lifetimes:
         given = (name for name in _COLUMNS if getattr(self, name) is not None)
         columns = {name: getattr(self, name)[..., rows] for name in given}
         return replace(self, **(columns if weight is None else columns | {"weight": weight}))
+
+    @property
+    def inner_weight(self) -> Array:
+        return self.weight if self.within is None else self.within
+
+    def with_sampling_weights(self) -> Self:
+        """These have no scale of their own, so a cluster gets the mean of its rows' weights."""
+        if self.cluster is None:
+            return self
+        means = np.bincount(self.cluster, self.weight) / np.maximum(np.bincount(self.cluster), 1)
+        return replace(self, within=self.weight / means[self.cluster])
+
+    def only_sample(self) -> Self:
+        """The times of a batch of one sample without its axis."""
+        names = ("log_lower", "log_upper", "log_width", "log_entry")
+        return replace(self, **{name: getattr(self, name).reshape(len(self)) for name in names})
 
     @cached_property
     def exact(self) -> Array:

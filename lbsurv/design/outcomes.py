@@ -1,5 +1,6 @@
 """The lifetimes in new data, read as the fitted ones were."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,3 +69,27 @@ def outcomes_in(design: Design, newdata: Any) -> Lifetimes:
         read_background(frame, specification.background),
         read_limits(frame, specification.right_truncation, times, []),
     )
+
+
+def with_clusters_in(design: Design, table: pd.DataFrame, data: Lifetimes) -> Lifetimes:
+    """The rows' outcomes in new clusters: by the fit's column, or else one for each subject."""
+    specification, rows = design.specification, np.arange(len(table))
+    if specification.frailty is None:
+        return data
+
+    def codes(name: str | None, otherwise: Array) -> Array:
+        if name is None or name not in table.columns:
+            return otherwise
+        labels = columns.normalise(column_of(table, name), name)
+        refuse(table.index, columns.is_missing(labels), f"{name!r} is missing", "Fill it in.")
+        return pd.factorize(labels)[0]
+
+    subject = codes(specification.subject, rows)
+    cluster, order = codes(specification.frailty, subject), np.lexsort((data.log_entry, subject))
+    continues = np.full(len(rows), specification.recurrent)
+    continues[order[1:]] |= np.diff(subject[order]) == 0
+    counts_clusters = specification.frailty not in table.columns or (
+        specification.recurrent and subject.max() == cluster.max()
+    )
+    within = np.ones(len(rows)) if counts_clusters else data.weight
+    return replace(data, cluster=cluster, within=within, continues=continues)

@@ -15,11 +15,11 @@ from lbsurv.errors import advice
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
-_SAME_TIME = 1e-12
+SAME_TIME = 1e-12
 _FEWEST_LINKS = 3
 
 
-def _codes(column: pd.Series) -> Array:
+def codes_of(column: pd.Series) -> Array:
     return pd.factorize(column)[0]
 
 
@@ -49,17 +49,18 @@ class Episodes:
             refuse(ids.index, rows, f"A subject of id={ids.name!r} {what}", remedy)
 
         gap = times.entry[after] - times.lower[before]
-        slack = _SAME_TIME * times.entry[after]
+        slack = SAME_TIME * times.entry[after]
         several = "If these are separate lifetimes, leave out the id."
-        several += advice("groups", "To keep them together, pass it as groups=.")
+        several += advice("groups", "To keep them together, pass it as frailty= or groups=.")
+        several += advice("recurrent", "For repeated events, pass recurrent=True.", True)
         check(gap < -slack, "has rows that overlap in time", f"Give each its entry time. {several}")
         check(times.upper[before] < np.inf, "is followed after its event", several)
         if groups is not None:
-            cluster = _codes(groups)
+            cluster = codes_of(groups)
             check(cluster[before] != cluster[after], "is in two clusters", "Give it one group.")
         joined = same & (gap <= slack)
         for name in covariates:
-            values = _codes(covariates[name])
+            values = codes_of(covariates[name])
             joined &= values[before] == values[after]
         starts = np.r_[True, ~joined]
         of_row = np.empty(len(ids), int)
@@ -83,7 +84,7 @@ def count_chained(times: Times, groups: pd.Series | None) -> int:
     late, censored = times.entry > 0, times.upper == np.inf
     if min(late.sum(), censored.sum()) < _FEWEST_LINKS:
         return 0
-    cluster = np.zeros(len(late)) if groups is None else _codes(groups)
+    cluster = np.zeros(len(late)) if groups is None else codes_of(groups)
     entries, exits = (
         pd.DataFrame({"cluster": cluster[rows], "time": values[rows]}).value_counts()
         for rows, values in ((late, times.entry), (censored, times.lower))

@@ -1,0 +1,105 @@
+"""Rows that share a frailty, and rows that are one unit's repeated events."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.response import Times
+from lbsurv.design.subjects import SAME_TIME, Episodes, codes_of
+from lbsurv.errors import InputError, advice, listed
+from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
+
+# Rows that begin at their cluster's events are repeated events if they are this share of the late.
+_MOSTLY = 0.5
+
+
+def numbered(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's place among the sorted labels, and those."""
+    codes, labels = pd.factorize(column, sort=True)
+    labels = pd.Index(np.asarray(labels), name=column.name, tupleize_cols=False)
+    is_whole = labels.dtype.kind == "f" and (labels % 1 == 0).all() and abs(labels).max() < 2**53
+    return codes, labels.astype("int64") if is_whole else labels
+
+
+def check_within(inner: pd.Series, outer: pd.Series, what: str, remedy: str) -> None:
+    """Refuse labels of the inner column that go with several of the outer's."""
+    codes, others = codes_of(inner), codes_of(outer)
+    some = np.zeros(len(codes), int)
+    some[codes] = others
+    is_split = np.isin(codes, codes[some[codes] != others])
+    names = listed(inner[is_split].unique(), 3)
+    refuse(inner.index, is_split, f"{what} {outer.name!r} ({inner.name!r} = {names})", remedy)
+
+
+def _in_turn(unit: Array, times: Times) -> tuple[Array, Array]:
+    """Pairs of a unit's rows that follow each other in time."""
+    order = np.lexsort((times.lower, times.entry, unit))
+    same = unit[order[:-1]] == unit[order[1:]]
+    return order[:-1][same], order[1:][same]
+
+
+def check_repeated_events(
+    frame: pd.DataFrame, unit: str | None, weights: str | None, times: Times
+) -> None:
+    """Without a column for the `unit`, the rows are one system's."""
+    before, after = _in_turn(np.zeros(len(frame)) if unit is None else codes_of(frame[unit]), times)
+    end = np.where(times.upper < np.inf, times.upper, times.lower)[before]
+    overlaps, rows = times.entry[after] < end * (1 - SAME_TIME), np.zeros(len(frame), bool)
+    rows[before[overlaps]] = rows[after[overlaps]] = True
+    whose = "" if unit is None else f" of {unit!r} = {listed(frame[unit][rows].unique(), 3)}"
+    remedy = (
+        "Repeated events need Surv(start, stop, event), with each row starting where the unit's "
+        "last one ended, or later. For gaps between events, leave out recurrent=."
+    )
+    remedy += advice("id", "If these are different units, name their column with id=.")
+    refuse(frame.index, rows, f"With recurrent=True, the follow-up{whose} overlaps itself", remedy)
+    if weights is not None:
+        units = pd.Series(0, frame.index, name="unit") if unit is None else frame[unit]
+        remedy = "With recurrent=True a weight counts like units, so give its rows the same one."
+        check_within(units, frame[weights], "A unit has several values of", remedy)
+
+
+def doubts_on_entry(column: pd.Series, times: Times, data: Lifetimes) -> list[str]:
+    """A sentence if the late entries look like repeated events."""
+    assert data.continues is not None
+    if not (late := data.late & ~data.continues).any():
+        return []
+    cluster, failed = codes_of(column), times.upper < np.inf
+    events = pd.MultiIndex.from_arrays([cluster[failed], times.upper[failed]])
+    follows = pd.MultiIndex.from_arrays([cluster[late], times.entry[late]]).isin(events)
+    before, after = _in_turn(cluster, times)
+    # On a coarse scale, subjects of one cluster match by chance. But then they overlap too.
+    in_turn = times.entry[after] >= times.lower[before] * (1 - SAME_TIME)
+    is_chained = times.entry[after] <= times.upper[before] * (1 + SAME_TIME)
+    links = in_turn & is_chained & failed[before]
+    if not (links.any() and (in_turn.all() or min(follows.mean(), in_turn.mean()) > _MOSTLY)):
+        return []
+    return [
+        f"{links.sum()} rows start at an event of their own {column.name!r}, as repeated events "
+        "do. They are taken as late entries, which can hide the frailty altogether. If they are "
+        "repeated events on one clock, pass recurrent=True."
+    ]
+
+
+def with_clusters(
+    data: Lifetimes,
+    column: pd.Series,
+    episodes: Episodes | None,
+    is_recurrent: bool,
+    weighs_clusters: bool,
+) -> Lifetimes:
+    """`weighs_clusters` says that a row's weight counts whole clusters, not members of one."""
+    cluster, labels = numbered(column)
+    if len(labels) < 2:
+        raise InputError(
+            f"frailty={column.name!r} has the one cluster {listed(labels)}, and a variance needs "
+            "at least two. Leave out frailty=."
+        )
+    continues = np.full(len(data), is_recurrent)
+    if episodes:
+        continues[1:] = np.diff(episodes.subject) == 0
+    within = np.ones(len(data)) if weighs_clusters else data.weight
+    return replace(data, cluster=cluster, within=within, continues=continues)
