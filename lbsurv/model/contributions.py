@@ -65,6 +65,8 @@ def log_contribution(
     law = law_at(centred_log_t)
     if kind == "position":
         return (np.exp(law.log_cdf) - detail) ** 2 * -SQUARES_SCALE
+    if kind == "hazard":
+        return law.log_hazard
     if kind in ("right", "late"):
         return law.log_sf
     own = law.log_density if kind == "exact" else law.log_cdf

@@ -11,11 +11,15 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.family import Family
 from lbsurv.model.block_sums import BlockSums
 from lbsurv.model.blocks import blocks_of
+from lbsurv.model.cluster_rows import Integrals
+from lbsurv.model.cluster_sums import ClusterSums
 from lbsurv.model.problem import Problem, slices_of
+from lbsurv.model.proportional_sums import ProportionalSums, is_proportional
 from lbsurv.model.row_model import RowModel
-from lbsurv.model.tabulated_spline import tabulated
+from lbsurv.model.tabulated_spline import Tabulated, tabulated
 from lbsurv.numerics.autodiff import Array, Derivatives, Variable
 from lbsurv.numerics.threads import over_blocks
+from lbsurv.numerics.trapezoid import Bumps
 
 
 class Likelihood:
@@ -37,6 +41,9 @@ class Likelihood:
         self._n_rows = len(lifetimes)
         self._slices = slices_of({k: designs[k].shape[1] if k in designs else 1 for k in keys})
         self._model = RowModel(family, self._slices, offset_key)
+        self._data = lifetimes = lifetimes.only_sample() if family.frailty else lifetimes
+        if family.frailty:
+            lifetimes = replace(lifetimes, weight=lifetimes.inner_weight)
         blocks = blocks_of(lifetimes, designs, offset, offset_key == LOCATION)
         self._blocks = over_blocks(lambda gather: gather(), blocks, self._n_rows)
         self._sums = BlockSums(self._model, self._blocks, self._n_rows, constant)
@@ -51,11 +58,46 @@ class Likelihood:
         )
 
     @cached_property
-    def _quickest(self) -> tuple[BlockSums, Array | None]:
+    def _tabulated(self) -> Tabulated | None:
+        return tabulated(self._model, self._blocks, self._n_rows)
+
+    @cached_property
+    def integrals(self) -> Integrals:
+        return Integrals.of(self._data)
+
+    @cached_property
+    def is_by_quadrature(self) -> bool:
+        """Whether each row is evaluated at many values of its frailty."""
+        return bool(self._model.family.frailty) and not is_proportional(self._model, self._blocks)
+
+    @cached_property
+    def _by_quadrature(self) -> tuple[ClusterSums, Array]:
+        model, blocks, places = self._tabulated or (self._model, self._blocks, None)
+        places = np.arange(model.size) if places is None else places
+        return ClusterSums(model, blocks, self.integrals), places
+
+    @cached_property
+    def _quickest(self) -> tuple[BlockSums | ClusterSums | ProportionalSums, Array | None]:
         """The sums to use, and the places in theta of their parameters if they have their own."""
-        if (found := tabulated(self._model, self._blocks, self._n_rows)) is None:
-            return self._sums, None
-        return BlockSums(found.model, found.blocks, self._n_rows), found.places
+        model, blocks, places = self._tabulated or (self._model, self._blocks, None)
+        if self.is_by_quadrature:
+            return self._by_quadrature[0], places
+        if model.family.frailty:
+            return ProportionalSums(model, blocks, self.integrals, self._data), places
+        return self._sums if places is None else BlockSums(model, blocks, self._n_rows), places
+
+    def posteriors(self, theta: Array, power: float = 0.0) -> Bumps:
+        """For one theta, a frailty's `integrals`, perhaps with a power of its multiplier."""
+        sums, places = self._by_quadrature
+        return sums.integrated(theta[places], power)
+
+    def _shared_among_rows(self, values: Array) -> Array:
+        """The integrals' values (..., integrals), weighted, as shares of their clusters' rows."""
+        integrals, weight = self.integrals, self._data.weight
+        totals = np.zeros((len(integrals.codes), *values.shape[:-1]))
+        np.add.at(totals, integrals.owner, (values * integrals.weight[0]).T)
+        shares = weight / np.bincount(integrals.of_row, weight)[integrals.of_row]
+        return (totals[integrals.of_row].T * shares).T
 
     def value(self, theta: Array, samples: Array | None = None) -> Array:
         """For theta (batch, k). `samples` says which sample of a batch each vector belongs to."""
@@ -74,7 +116,9 @@ class Likelihood:
 
     @np.errstate(all="ignore")
     def value_by_row(self, theta: Array) -> Array:
-        """Weighted contributions (rows,), for one theta (k,)."""
+        """Weighted contributions (rows,), for one theta (k,). Rows share out their cluster's."""
+        if self._model.family.frailty:
+            return self._shared_among_rows(self.posteriors(theta).log_areas)
         values = np.zeros(self._n_rows)
         for block in self._blocks:
             values[block.rows] += (self._sums.terms(block, theta[None], False)[0] * block.weight)[0]
@@ -93,6 +137,10 @@ class Likelihood:
     @np.errstate(all="ignore")
     def score_by_row(self, theta: Array) -> Array:
         """Weighted scores (rows, k), for one theta (k,)."""
+        if self._model.family.frailty:
+            sums, places = self._by_quadrature
+            by_integral = sums.by_integral(theta[None, places], None)[1][0]
+            return self._shared_among_rows(by_integral) @ np.eye(len(theta))[places]
         scores = np.zeros((self._n_rows, len(theta)))
         for block in self._blocks:
             terms, inputs = self._sums.terms(block, theta[None], True)

@@ -9,6 +9,7 @@ import numpy as np
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.families.family import Family, Part, Shapes
+from lbsurv.families.frailty import GIVEN, MEAN_HAZARD
 from lbsurv.families.law import Law
 from lbsurv.families.wrappers import finite_log_density
 from lbsurv.model.problem import Problem
@@ -22,34 +23,49 @@ class MixtureFamily(Family):
     """Its shapes are each member's location, log weight and shapes, under the member's number."""
 
     members: tuple[Family, ...] = ()
+    # For repeated events it is the members' rates that are averaged.
+    mixes_hazards: bool = False
 
     @property
     def cure_type(self) -> str | None:
         """A member without cure says nothing about the share, so then there is none to report."""
         return "averaged" if all(member.cure_type for member in self.members) else None
 
-    def parts(self, shapes: Shapes) -> list[Part]:
+    def _parts(self, shapes: Shapes) -> list[Part]:
         return [
             (
                 shapes[f"{i} {_WEIGHT}"],
                 shapes[f"{i} {LOCATION}"],
                 family,
-                {key: shapes[f"{i} {key}"] for key in family.shapes},
+                {
+                    key: shapes[f"{i} {key}"]
+                    for key in (*family.shapes, GIVEN, MEAN_HAZARD)
+                    if f"{i} {key}" in shapes
+                },
             )
             for i, family in enumerate(self.members)
         ]
 
+    def parts(self, shapes: Shapes) -> list[Part]:
+        return [] if self.mixes_hazards else self._parts(shapes)
+
     def kinks(self, shapes: Shapes) -> Array:
         """Those that all rows share. The others each belong to one member, and so are slight."""
-        shared = [f.kinks(own) + at for _, at, f, own in self.parts(shapes) if np.size(at) == 1]
+        shared = [f.kinks(own) + at for _, at, f, own in self._parts(shapes) if np.size(at) == 1]
         return np.unique(np.hstack([np.zeros((1, 0)), *shared]).round(12))[None]
 
     def law(self, centred_log_t: Value, shapes: Shapes) -> Law:
-        parts = self.parts(shapes)
+        parts = self._parts(shapes)
         laws = [family.law(centred_log_t - at, own) for _, at, family, own in parts]
 
         def mixed(values: Iterable[Value]) -> Value:
             return reduce(logaddexp, (v + part[0] for v, part in zip(values, parts, strict=True)))
+
+        if self.mixes_hazards:
+            return Law(
+                log_cumhazard=lambda: mixed(law.log_cumhazard for law in laws),
+                log_hazard=lambda: mixed(law.log_hazard for law in laws),
+            )
 
         def logit() -> Value:
             if not isinstance(centred_log_t, Variable):
@@ -79,6 +95,7 @@ class Member:
                 {own: shared.matrices[key] for own, key in self.keys.items()},
                 {own: shared.columns[key] for own, key in self.keys.items()},
                 shared.offset,
+                condition=shared.condition,
             )
         )
 
@@ -93,6 +110,10 @@ class MixtureProblem(Problem):
     def names(self) -> list[str]:
         return [f"{i} {name}" for i, m in enumerate(self.members) for name in m.problem.names]
 
+    @property
+    def has_frailty(self) -> bool:
+        return any(member.problem.has_frailty for member in self.members)
+
     def arranged(self, covariates: Covariates) -> Covariates:
         return covariates
 
@@ -102,6 +123,7 @@ class MixtureProblem(Problem):
     ) -> tuple[Array, dict[str, Value]]:
         covariates = self.covariates if covariates is None else covariates
         start, weights = self.lifetimes.log_entry.min(), []
+        start = -np.inf if self.unit is not None else start
         shapes: dict[str, Value] = {}
         for i, member in enumerate(self.members):
             problem = member.problem

@@ -13,6 +13,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError, check_choice, listed, unknown
 from lbsurv.families.family import SIGMA, Family
+from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.parameters import Link, SignedGrowth
 from lbsurv.families.splines import with_knots
 from lbsurv.families.wrappers import CURE, EFFECT, MIXTURE
@@ -50,9 +51,12 @@ def _family_for(design: Design, variant: Variant, counts_units: bool) -> Family:
     family = family.with_free_sigma() if SIGMA in ancillary else family
     family = variant.wrapped(family, design.covariates)
     for key in ancillary:
+        if key == VARIANCE and family.frailty:
+            raise InputError(f"{VARIANCE} is that of all clusters, so it cannot have a formula.")
         if key not in family.shapes or key == EFFECT:
             valid = dict.fromkeys(
-                [SIGMA] * (not family.spline) + [k for k in family.shapes if k != EFFECT]
+                [SIGMA] * (not family.spline)
+                + [k for k in family.shapes if k not in (EFFECT, VARIANCE)]
             )
             raise unknown(f"parameter of {family.name} in ancillary=", key, valid)
     if family.cure_type == MIXTURE and design.lifetimes.limited.all():
@@ -138,8 +142,9 @@ def build_problem(
             np.r_[weight @ covariates.matrices[LOCATION], weight @ covariates.offset] / weight.sum()
         )
     covariates = arranged(covariates, family, means)
+    lifetimes = design.lifetimes if counts_units else design.lifetimes.with_sampling_weights()
     problem = Problem(
-        family, design.lifetimes, covariates, {}, float(penalty), counts_units, subject, means
+        family, lifetimes, covariates, {}, float(penalty), counts_units, subject, means
     )
     if design.encoders[LOCATION].terms.eyring_calls(design.scope) and not problem.offsets_time:
         raise InputError("eyring() describes how life scales, so it needs effect='time'.")
@@ -163,7 +168,12 @@ def build_problem(
     limits |= {
         name: (v := linked_value(problem, "fixed", name, value), v) for name, value in fixed.items()
     }
-    problem = replace(problem, bounds={**(linked_bounds or {}), **limits}, priors=priors)
+    problem = replace(
+        problem,
+        bounds={**(linked_bounds or {}), **limits},
+        priors=priors,
+        unit=design.repeating_units,
+    )
     if held := priors.keys() & problem.bounds.keys():
         raise InputError(
             f"{listed(held)} is shrunk, so it cannot be fixed or bounded. Make the covariate a "
@@ -172,7 +182,7 @@ def build_problem(
     fits_shape = any(
         not problem.is_fixed[problem.slices[key]].all()
         for key in family.shapes
-        if key not in (EFFECT, CURE)
+        if key not in (EFFECT, CURE, VARIANCE)
     )
     check_information(
         problem.lifetimes, problem.units, problem.n_free, fits_shape, design.time_name

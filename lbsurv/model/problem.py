@@ -43,6 +43,8 @@ class Problem:
     # By parameter name. The likelihood loses half of each precision times that parameter squared.
     priors: Mapping[str, Prior] = field(default_factory=dict)
     precisions: Mapping[str, float] = field(default_factory=dict)
+    # If the rows are repeated events, the number of each one's unit.
+    unit: Array | None = None
 
     def arranged(self, covariates: Covariates) -> Covariates:
         """A design's covariates for other rows, laid out as this problem's are."""
@@ -74,6 +76,8 @@ class Problem:
     def has_one_maximum(self) -> bool:
         """As long as no other parameter has covariates."""
         family = self.family
+        if family.frailty:
+            return False
         if family.spline:
             return self.lifetimes.is_plain and not (
                 family.wrappers or (self.offsets_time and self.names_by_key[LOCATION])
@@ -220,6 +224,18 @@ class Problem:
         by_name = {"bounds": self.bounds, "priors": self.priors, "precisions": self.precisions}
         return replace(new, **{field: moved(values) for field, values in by_name.items()})  # type: ignore[arg-type]
 
+    @property
+    def has_frailty(self) -> bool:
+        return self.family.frailty is not None
+
+    @property
+    def has_dependent_rows(self) -> bool:
+        return self.lifetimes.cluster is not None or self.unit is not None
+
+    @cached_property
+    def without_frailty(self) -> Self:
+        return self.with_columns({}, self.family.without_frailty()) if self.family.frailty else self
+
     def theta_from(self, other: "Problem", theta: Array) -> Array:
         """The other problem's theta (..., k) in this one, with 0 for the columns that it lacks."""
         kept, own = (
@@ -241,6 +257,8 @@ class Problem:
             for key, where in self.slices.items()
         }
         values[self.main_key] = values[self.main_key] + covariates.offset
+        if condition := covariates.condition:
+            values |= condition.shapes(self, theta, condition.values)
         return values.pop(LOCATION), values
 
     def law_at(self, theta: Array, covariates: Covariates) -> Callable[[Array, Array], Law]:
@@ -274,6 +292,7 @@ class Problem:
             covariates=self.covariates.take(rows),
             subject=None,
             n_pseudo_rows=0,
+            unit=None if self.unit is None else self.unit[rows],
         )
 
 

@@ -27,6 +27,14 @@ class PseudoRows:
             added = np.broadcast_to(own, (*real.shape[:-1], len(self.rows)))
             return np.concatenate([real, added], -1)
 
+        if data.cluster is not None and data.continues is not None:
+            # Each is a cluster of its own.
+            data = replace(
+                data,
+                cluster=np.r_[data.cluster, data.cluster.max() + 1 + np.arange(len(self.rows))],
+                within=joined(data.inner_weight, 1.0),
+                continues=joined(data.continues, False),
+            )
         return replace(
             data,
             log_lower=joined(data.log_lower, self.log_time),
@@ -53,5 +61,6 @@ class PseudoRows:
             lifetimes=self.after(problem.lifetimes),
             covariates=covariates,
             subject=None,
+            unit=None,
             n_pseudo_rows=problem.n_pseudo_rows + len(self.rows),
         )

@@ -12,7 +12,7 @@ from lbsurv.model.contributions import TRUNCATIONS, log_contribution
 from lbsurv.numerics.autodiff import Value, Variable
 
 # Beyond this cumulative hazard at entry, log f - log S(entry) is mostly rounding error.
-_MOST_HAZARD_AT_ENTRY = 1e7
+MOST_HAZARD_AT_ENTRY = 1e7
 # Below this log-likelihood, derivatives that overflowed are not worth a second, absorbing sweep.
 LEAST_WORTH_ABSORBING = -1e9
 
@@ -27,7 +27,7 @@ def weighted_total(block: Block, terms: Value) -> Value:
     total = row_sum(np.where(counted, terms * block.weight, 0.0))
     if block.kind not in TRUNCATIONS:
         return total
-    return np.where(row_sum((terms < -_MOST_HAZARD_AT_ENTRY) & counted), -np.inf, total)
+    return np.where(row_sum((terms < -MOST_HAZARD_AT_ENTRY) & counted), -np.inf, total)
 
 
 @dataclass(frozen=True)

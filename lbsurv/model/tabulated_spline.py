@@ -70,7 +70,9 @@ def tabulated(model: RowModel, blocks: list[Block], n_rows: int) -> Tabulated | 
     spline, slices = model.family.spline, model.slices
     if not spline or slices[LOCATION].stop or {block.kind for block in blocks} - _AT_ONE_TIME:
         return None
-    family = replace(_FAMILIES[spline.scale], wrappers=model.family.wrappers)
+    family = replace(
+        _FAMILIES[spline.scale], wrappers=model.family.wrappers, frailty=model.family.frailty
+    )
     gammas = slice(slices[spline.names[1]].start, slices[spline.names[-1]].stop)
     everything = np.arange(model.size)
     places = {key: everything[slices.get(key, gammas)] for key in (LOCATION, *family.shapes)}

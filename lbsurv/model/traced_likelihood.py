@@ -12,6 +12,7 @@ from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import pass_on_interruption
 from lbsurv.families.family import Family
+from lbsurv.families.frailty import GIVEN
 from lbsurv.kernel.program import Columns, Program, ProgramStore, program_for
 from lbsurv.kernel.tracing import Trace
 from lbsurv.model.blocks import Block
@@ -32,16 +33,18 @@ def _is_built_in(function: object) -> bool:
     return str(function.__globals__.get("__name__")).startswith("lbsurv.")
 
 
-def _arithmetic_of(family: Family) -> Hashable:
+def arithmetic_of(family: Family) -> Hashable:
     """The same for two families only if their laws are computed alike. None if that is unknown."""
     functions = [*family.formula.functions, *(wrapper.function for wrapper in family.wrappers)]
     if all(map(_is_built_in, functions)):
-        return family.formula, family.wrappers
+        return family.formula, family.wrappers, family.frailty
     # A user's function may read a global that has changed since it was last traced.
     trace = Trace()
     try:
         with np.errstate(all="ignore"):
-            law = family.law(trace.column(), {key: trace.parameter() for key in family.shapes})
+            law = family.law(
+                trace.column(), {k: trace.parameter() for k in (*family.shapes, GIVEN)}
+            )
             return trace.place(law.logit), trace.place(law.log_density), tuple(trace.nodes)
     except Exception as error:
         pass_on_interruption(error)
@@ -127,7 +130,7 @@ class TracedLikelihood:
     def _program(self, block: Block, task: str) -> Program | None:
         model, programs = self._model, self._programs
         if (block.kind, task) not in programs:
-            arithmetic = _arithmetic_of(model.family)
+            arithmetic = arithmetic_of(model.family)
             key = (
                 (arithmetic, model.family.declarations, model.offset_key),
                 tuple((key, design.shape[1]) for key, design in block.designs.items()),

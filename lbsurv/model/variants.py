@@ -7,10 +7,11 @@ import numpy as np
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.errors import InputError, check_choice
 from lbsurv.families.family import Family
-from lbsurv.families.wrappers import CURE, CURES, EFFECT, EFFECTS, TIME
+from lbsurv.families.frailty import FRAILTY_TYPES, GAMMA, LOGNORMAL, VARIANCE, Frailty
+from lbsurv.families.wrappers import CURE, CURES, EFFECT, EFFECTS, HAZARD, TIME
 from lbsurv.numerics.autodiff import Array
 
-_LEVEL = "gamma0"
+_LEVEL, USUAL_FRAILTY = "gamma0", "(usual)"
 
 
 @dataclass(frozen=True)
@@ -20,17 +21,28 @@ class Variant:
     family: Family
     effect: str | None = None
     cure_type: str | None = None
+    # For data with clusters: a kind of frailty, the usual one for the effect, or None.
+    frailty_type: str | None = None
 
     @classmethod
     def checked(
-        cls, family: Family, effect: str | None, has_cure: bool, cure_type: str
+        cls,
+        family: Family,
+        effect: str | None,
+        has_cure: bool,
+        cure_type: str,
+        frailty_type: str | None = None,
     ) -> "Variant":
+        if frailty_type not in (None, USUAL_FRAILTY):
+            check_choice("frailty_type", frailty_type, FRAILTY_TYPES)
+        if frailty_type and VARIANCE in (*family.shapes, *family.parameter_names):
+            raise InputError(f"{family.name} has a parameter called {VARIANCE!r}; rename it.")
         if effect is not None:
             check_choice("effect", effect, dict.fromkeys([TIME, *EFFECTS, family.effect]))
         check_choice("cure_type", cure_type, CURES)
         if has_cure and CURE in (*family.shapes, *family.parameter_names):
             raise InputError(f"{family.name} has a parameter called 'cure' already; rename it.")
-        return cls(family, effect, cure_type if has_cure else None)
+        return cls(family, effect, cure_type if has_cure else None, frailty_type)
 
     def wrapped(self, family: Family, covariates: Covariates) -> Family:
         """`family` is the variant's own, made ready for the data."""
@@ -39,9 +51,19 @@ class Variant:
             wrappers.append(EFFECTS[effect])
         if self.cure_type:
             wrappers.append(CURES[self.cure_type])
-        if effect == family.effect and not wrappers:
+        if effect == family.effect and not (wrappers or self.frailty_type):
             return family
-        return replace(family, effect=effect, wrappers=tuple(wrappers))
+        is_gamma = self.frailty_type == GAMMA or (self.frailty_type, effect) == (
+            USUAL_FRAILTY,
+            HAZARD,
+        )
+        frailty = Frailty(GAMMA, HAZARD) if is_gamma else Frailty(LOGNORMAL, effect)
+        return replace(
+            family,
+            effect=effect,
+            wrappers=tuple(wrappers),
+            frailty=frailty if self.frailty_type else None,
+        )
 
 
 def main_key(family: Family) -> str:
