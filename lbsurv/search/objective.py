@@ -20,6 +20,8 @@ from lbsurv.search.separation import Separation, find_separation
 
 # Separated rows are moved out until they cost less log-likelihood than this.
 _SEPARATED_COST = 1e-10
+# Over a frailty, in log-likelihood. Gains below the sum of these errors are lost in them.
+_ERROR_OF_AN_INTEGRAL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -179,6 +181,8 @@ class Objective:
         def evaluate(points: Array, members: Array) -> tuple[Array, Array, Array]:
             return self.derivatives(points, None if samples is None else samples[members])
 
+        if self.problem.has_frailty:
+            tolerance = max(tolerance, _ERROR_OF_AN_INTEGRAL * len(self.likelihood.integrals))
         return maximise(evaluate, starts, lower, upper, tolerance, max_steps, abandon)
 
     def polish(self, points: Points, held: Array) -> Points:

@@ -13,7 +13,7 @@ _MOST_ROWS_TO_MERGE = 20_000
 def merge_ties(objective: Objective) -> Objective:
     """The same objective, with identical rows counted once and weighted."""
     data = objective.lifetimes
-    if len(data) > _MOST_ROWS_TO_MERGE:
+    if len(data) > _MOST_ROWS_TO_MERGE or objective.problem.family.frailty:
         return objective
     columns = [data.log_lower, data.log_upper, data.log_entry, objective.offset]
     columns += [c for c in (data.position, data.background, data.log_limit) if c is not None]

@@ -4,7 +4,10 @@ import numpy as np
 from scipy import special
 
 from lbsurv.errors import listed
+from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import CURE, EFFECT
+from lbsurv.model.cluster_sums import TOLERANCE
+from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.initial_fit import climb_concave
@@ -17,6 +20,9 @@ _LAST_UNITS, _LAST_SHARE = 10, 0.03
 _UNCURED_SHARE = 0.1
 _FEW_ALIVE = 0.02
 _HARMFUL_GAP = 10.0
+# A share of the subjects that have another in their cluster.
+_FEW_IN_COMPANY = 0.2
+_NOTABLE_ERROR = 1e-2
 
 
 @np.errstate(all="ignore")
@@ -39,6 +45,34 @@ def short_follow_up(problem: Problem, theta: Array) -> str:
         f"{np.exp(log_end):.4g}, fitted survival is {alive:.1%} and still falling towards a cured "
         f"share of {cured:.1%}. That share rests on the family's tail; compare other families, and "
         "models without cure, before you quote it."
+    )
+
+
+def lone_rows(problem: Problem) -> str:
+    """A sentence if the variance cannot rest on how alike the members of a cluster are."""
+    data = problem.lifetimes
+    if not problem.has_frailty or problem.unit is not None or VARIANCE in problem.bounds:
+        return ""
+    assert data.cluster is not None
+    sizes = np.bincount(data.cluster, problem.units * problem.is_first)
+    if sizes[sizes > 1].sum() > _FEW_IN_COMPANY * sizes.sum():
+        return ""
+    return (
+        f"{(sizes == 1).sum()} of the {len(sizes)} clusters have one row, so {VARIANCE} rests on "
+        "the family's shape, and not on how alike a cluster's members are. Another family can give "
+        "quite another variance; compare several before you quote it."
+    )
+
+
+def rough_integrals(problem: Problem, theta: Array) -> str:
+    """A sentence if even the finest grids over the frailties leave a notable error."""
+    if not problem.has_frailty or not (likelihood := Likelihood.of(problem)).is_by_quadrature:
+        return ""
+    errors = likelihood.posteriors(theta).errors
+    error = float(np.abs(likelihood.integrals.weight[0]) @ np.where(errors > TOLERANCE, errors, 0))
+    return (error > _NOTABLE_ERROR * problem.mean_weight) * (
+        "The law within a cluster is too sharp for the integral over its frailty, so the "
+        f"log-likelihood may be off by up to {error:.1g}. Choose a smoother family."
     )
 
 

@@ -10,6 +10,7 @@ from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.candidates import SAME_MAXIMUM
+from lbsurv.search.frailty_search import search_frailty, with_variance_revived
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, InitialFit
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.nested_search import NestedSearch, Searches, SearchResult, concave_maximum
@@ -122,6 +123,12 @@ def _search(
     searches: Searches | None,
 ) -> tuple[list[LocalMaximum], InitialFit | None, dict[str, tuple[float, int]]]:
     """The maxima, the fit that scaled the search, and each sub-model's height and constraints."""
+    if problem.family.frailty:
+
+        def maxima_of(independent: Problem) -> list[LocalMaximum]:
+            return _search(independent, None, seed, effort, short, searches)[0]
+
+        return _choose(search_frailty(problem, maxima_of, start, short)), None, {}
     if problem.family.spline:
         return _choose(search_spline(problem, start, effort)), None, {}
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
@@ -151,7 +158,8 @@ def find_penalised_maximum(
     coefficients in a simpler model."""
     reduced = Reduced.of(problem, pilot)
     start = {name: value for name, value in (start or {}).items() if name in reduced.problem.names}
-    maxima = _choose(reduced.continued(_search(reduced.problem, start, seed, 1.0, short, None)[0]))
+    found = reduced.continued(_search(reduced.problem, start, seed, 1.0, short, None)[0])
+    maxima = _choose(with_variance_revived(found))
     return _estimate(maxima, None, {}, False), maxima[0].objective.problem.precisions
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.catalogue import WITHOUT_CURE, entry_of
+from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import CURE, NORMAL
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
@@ -52,6 +53,8 @@ def _describe(limit: Limit, reported: Reported, mode: Mode) -> str:
         and set(limit.names) <= set(problem.names_by_key[CURE])
     ):
         return f"the cured share is 0 or 1 in a group, so {names} cannot be estimated"
+    if limit.kind == "zero" and limit.key == VARIANCE:
+        return f"{VARIANCE} is 0, as the clusters differ no more than chance explains"
     if limit.kind == "zero":
         return f"{names} is 0, so its term has dropped out of the hazard"
     if limit.kind == "faded":
@@ -152,6 +155,11 @@ def explain(
         return (
             f"The sum of squares is least at a limit: {causes}. Choose a simpler family, or fix "
             "that parameter."
+        )
+    if [(limit.kind, limit.key) for limit in limits] == [("zero", VARIANCE)]:
+        return (
+            f"The maximum lies at a limit: {causes}. The estimates are those without a frailty, "
+            "and the variance's interval says how large it could be."
         )
     if mode.status == DEGENERATE:
         story = (

@@ -13,6 +13,7 @@ from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
+from lbsurv.model.repeated_events import until_first_event
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
@@ -76,6 +77,20 @@ class Fit:
                 "at all times, and the data have it only at exit. Use compare(), the profile, or "
                 "the bootstrap of cases."
             )
+
+    def require_repeated_events(self, what: str) -> None:
+        if self.problem.unit is None:
+            raise InputError(f"{what} needs a fit with recurrent=True, of start-stop rows.")
+
+    @cached_property
+    def first_events(self) -> Self:
+        """For curves of lifetimes: of repeated events, the rows up to each unit's first."""
+        if self.problem.unit is None:
+            return self
+        rows, design = until_first_event(self.problem), self.design
+        own = design.frame[rows], design.lifetimes.take(rows), design.covariates.take(rows)
+        design = replace(design, frame=own[0], lifetimes=own[1], covariates=own[2])
+        return replace(self, design=design, problem=self.problem.take(rows))
 
     def refitter(self) -> Refitter:
         modes = [self.estimate.modes[0], *self.estimate.rivals(_RIVAL_GAP)[:_MOST_RIVALS]]

@@ -3,7 +3,9 @@
 import numpy as np
 
 from lbsurv.design.covariates import LOCATION
+from lbsurv.families.frailty import NO_VARIANCE
 from lbsurv.families.parameters import LOG_ZERO, Weight
+from lbsurv.families.wrappers import TIME
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
 from lbsurv.search.thinning import thin
@@ -19,7 +21,9 @@ _PINNED = 0.6
 def events_behind_feature(objective: Objective, point: Array) -> int:
     """1 or 2 if a term of the hazard, or a steep stretch of it, rests on so few events; else 0."""
     family = objective.problem.family.without_cure()
-    if family.concave or family.spline:
+    # A frailty that multiplies time spreads any feature over many events.
+    is_spread = family.frailty and family.frailty.scale == TIME and point[-1] > NO_VARIANCE
+    if (family := family.without_frailty()).concave or family.spline or is_spread:
         return 0
     linear = objective.coordinates.to_linear(point[None])[0]
     objective = thin(objective, 2000, linear[objective.coordinates.slices[LOCATION]])

@@ -13,13 +13,13 @@ from lbsurv.design.design import Design
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import listed
 from lbsurv.families.baselines import weibull
-from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
+from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.model.problem import slices_of
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.search.refits import FOR_PARAMETERS, Refits
-from lbsurv.verdict.cautions import harmful_shrinking, short_follow_up
+from lbsurv.verdict.cautions import harmful_shrinking, lone_rows, short_follow_up
 from lbsurv.verdict.estimate import INTERIOR, Mode
 from lbsurv.verdict.explanation import without_advice
 from lbsurv.verdict.fit import Fit
@@ -85,14 +85,23 @@ class AveragedFit(Fit):
         first = next(iter(fits.values()))
         # Only a mixture's law is ever read, so any formula will do.
         family = MixtureFamily(
-            AVERAGE, weibull.formula, (), "", None, members=tuple(m.problem.family for m in members)
+            AVERAGE,
+            weibull.formula,
+            (),
+            "",
+            None,
+            members=tuple(m.problem.family for m in members),
+            mixes_hazards=design.specification.recurrent,
         )
         problem = MixtureProblem(
             family,
-            design.lifetimes,
+            design.lifetimes
+            if first.problem.counts_units
+            else design.lifetimes.with_sampling_weights(),
             design.covariates,
             counts_units=first.problem.counts_units,
             subject=first.problem.subject,
+            unit=design.repeating_units,
             members=members,
         )
         theta = np.concatenate([fit.estimate.theta for fit in fits.values()])
@@ -109,10 +118,12 @@ class AveragedFit(Fit):
     def llf(self) -> float:  # type: ignore[override]
         """The mixture's. It takes a pass of every member over the rows, so it waits until asked."""
         problem, total = self.problem, 0.0
-        for rows in slices(len(problem.lifetimes), _ROWS_AT_ONCE):
-            law_at = problem.law_at(self.estimate.theta, problem.covariates.take(rows))
-            data = problem.lifetimes.take(rows)
-            total += float(data.weight @ log_likelihoods(law_at, data))
+        at_once = len(problem.lifetimes) if problem.has_frailty else _ROWS_AT_ONCE
+        for rows in slices(len(problem.lifetimes), at_once):
+            own, data = problem.covariates.take(rows), problem.lifetimes.take(rows)
+            total += float(
+                data.weight @ row_log_likelihoods(problem, self.estimate.theta, own, data)
+            )
         return total - self.log_jacobian
 
     def abridged(self, count: int) -> "AveragedFit":
@@ -177,6 +188,7 @@ def members_cautions(fit: AveragedFit, least_weight: float) -> list[str]:
     kinds = [
         _fragility_of,
         lambda own: short_follow_up(own.problem, own.estimate.theta),
+        lambda own: lone_rows(own.problem),
         harmful_shrinking,
     ]
     open_ended = shared_doubt(

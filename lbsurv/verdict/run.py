@@ -10,7 +10,13 @@ from lbsurv.model.problem import Problem
 from lbsurv.search.nested_search import Searches
 from lbsurv.search.pilot import Pilot
 from lbsurv.search.shrinking import pseudo_rows
-from lbsurv.verdict.cautions import distant_baseline, harmful_shrinking, short_follow_up
+from lbsurv.verdict.cautions import (
+    distant_baseline,
+    harmful_shrinking,
+    lone_rows,
+    rough_integrals,
+    short_follow_up,
+)
 from lbsurv.verdict.choice import find_maximum, find_penalised_maximum
 from lbsurv.verdict.estimate import INTERIOR
 from lbsurv.verdict.fit import Fit
@@ -47,7 +53,13 @@ def run_fit(
             for m in estimate.modes
         ]
         estimate = replace(estimate, modes=modes)
-    cautions = filter(None, [short_follow_up(problem, estimate.theta), distant_baseline(problem)])
+    if sentence := rough_integrals(problem, estimate.theta):
+        warn(sentence)
+        estimate = replace(estimate, notes=[*estimate.notes, sentence])
+    cautions = filter(
+        None,
+        [short_follow_up(problem, estimate.theta), lone_rows(problem), distant_baseline(problem)],
+    )
     estimate = replace(estimate, notes=[*estimate.notes, *cautions])
     return Fit(design, problem, estimate, cov_type, published, pseudo=pseudo, seed=seed)
 
@@ -60,6 +72,7 @@ def announce(fit: Fit) -> Fit:
     sentences = [
         story * (estimate.status != INTERIOR),
         short_follow_up(fit.problem, estimate.theta),
+        lone_rows(fit.problem),
         harmful_shrinking(fit),
     ]
     if any(sentences):
