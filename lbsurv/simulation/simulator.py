@@ -53,7 +53,9 @@ class _Units(NamedTuple):
         return units.take(starts)._replace(size=np.add.reduceat(units.size, starts))
 
 
-def samples_per_piece(problem: Problem) -> int:
+def samples_per_piece(problem: Problem, are_simulated: bool = True) -> int:
+    if are_simulated and problem.has_dependent_rows:
+        return 1
     size = max(
         len(problem.lifetimes), min(problem.units[problem.lifetimes.event].sum(), _LIFETIMES)
     )
@@ -87,8 +89,8 @@ class Simulator:
             alike = np.arange(len(problem.lifetimes))
             if problem.subject is None:
                 data = problem.lifetimes
-                limits = () if data.log_limit is None else (data.log_limit,)
-                alike = _first_alike(covariates(), data.log_entry, *limits)
+                others = [own for own in (data.log_limit, data.cluster) if own is not None]
+                alike = _first_alike(covariates(), data.log_entry, *others)
         return cls(
             problem, theta, Observation.of(problem, lambda: _first_alike(covariates())), alike
         )
@@ -307,4 +309,9 @@ class Simulator:
         limit = None if data.log_limit is None else data.log_limit[rows]
         upper = upper if limit is None else np.minimum(upper, limit)
         lifetimes = Lifetimes(lower, upper, upper - lower, data.log_entry[rows], weight)
+        if data.cluster is not None and data.continues is not None:
+            within = counts * (data.inner_weight / problem.units)[rows]
+            lifetimes = replace(
+                lifetimes, cluster=data.cluster[rows], within=within, continues=data.continues[rows]
+            )
         return Sample(rows, replace(lifetimes, resolution=data.resolution, log_limit=limit), counts)
