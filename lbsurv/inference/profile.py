@@ -118,7 +118,7 @@ class Profile:
         )
         self._stride = min(self._stride, 1.0)
         self._jumps = (
-            not problem.has_one_maximum
+            not (problem.without_frailty.has_one_maximum or objective.likelihood.is_by_quadrature)
             and len(objective.lifetimes) * len(problem.names) <= _MOST_CELLS_TO_JUMP
         )
         self._centre = _Section(float(starts[0, self._index]), 0.0, 0.0, self._modes)
@@ -197,6 +197,8 @@ class Profile:
                 stride *= 2.5
             else:
                 inside = min(inner.at, outer.at) < newton < max(inner.at, outer.at)
+                # A step across nearly the whole bracket may only be undone by the next.
+                inside &= abs(newton - latest.at) < 0.9 * abs(outer.at - inner.at)
                 at = newton if inside else (inner.at + outer.at) / 2
             at = edge if abs(at - edge) < 1e-12 else at
             latest = self._section(
