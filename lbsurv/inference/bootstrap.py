@@ -11,22 +11,20 @@ from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refits, Refitter
-from lbsurv.simulation.simulator import Simulator, samples_per_piece
+from lbsurv.simulation.clusters import AnySimulator, simulator_of
+from lbsurv.simulation.simulator import samples_per_piece
 from lbsurv.verdict.fit import Fit
 
 
 def _resample_cases(
     problem: Problem,
     refitter: Refitter,
-    groups: Array | None,
+    groups: Array,
+    units: Array,
     count: int,
     generator: np.random.Generator,
 ) -> Refits:
     objective, data = refitter.objective, problem.lifetimes
-    if groups is None:
-        units, groups = problem.units[problem.is_first], np.cumsum(problem.is_first) - 1
-    else:
-        units = np.ones(groups.max() + 1)
     times_drawn = generator.multinomial(round(units.sum()), units / units.sum(), count)
     weight = data.weight * (times_drawn / units)[:, groups]
     refits = refitter(replace(data, weight=weight))
@@ -48,7 +46,7 @@ def _resample_cases(
 
 
 def _simulate(
-    refitter: Refitter, simulator: Simulator, count: int, generator: np.random.Generator
+    refitter: Refitter, simulator: AnySimulator, count: int, generator: np.random.Generator
 ) -> Refits:
     sample = simulator(count, generator)
     return refitter(sample.lifetimes, sample.rows)
@@ -66,16 +64,26 @@ def report_failures(failed: int, total: int, what: str, announce: bool = True) -
 def bootstrap_draws(
     fit: Fit, resample: str, n_boot: int, seed: int, n_jobs: int | None, announce: bool = True
 ) -> Array:
-    """Theta (draws, k). Cases are subjects, or whole clusters if the fit has groups."""
+    """Theta (draws, k). Cases are subjects, or whole clusters if the fit has any."""
     check_choice("value for resample", resample, ("cases", "parametric"))
     check_count("n_boot", n_boot, least=2)
     problem, refitter = fit.problem, fit.refitter()
     if resample == "cases":
-        task = partial(_resample_cases, problem, refitter, fit.design.groups)
+        groups, units = np.cumsum(problem.is_first) - 1, problem.units[problem.is_first]
+        if clusters := fit.design.clusters:
+            groups, units = clusters[0], fit.design.cluster_counts**problem.counts_units
+        task = partial(_resample_cases, problem, refitter, groups, units)
     else:
         fit.require_all_causes("The parametric bootstrap")
-        task = partial(_simulate, refitter, Simulator.of(problem, fit.estimate.theta))
-    pieces = run_seeded(task, n_boot, samples_per_piece(problem), seed, "bootstrap", n_jobs)
+        task = partial(_simulate, refitter, simulator_of(problem, fit.estimate.theta))
+    pieces = run_seeded(
+        task,
+        n_boot,
+        samples_per_piece(problem, resample == "parametric"),
+        seed,
+        "bootstrap",
+        n_jobs,
+    )
     draws = np.concatenate([piece.theta[piece.converged] for piece in pieces])
     report_failures(n_boot - len(draws), n_boot, "bootstrap", announce or len(draws) < 0.9 * n_boot)
     if problem.priors:

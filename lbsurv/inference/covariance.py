@@ -34,8 +34,8 @@ class Covariance:
             return np.hstack([root, fit.estimate.widening])
         # The scores carry their weights, so the middle of the sandwich has them squared.
         scores = Likelihood.of(fit.problem).score_by_row(fit.estimate.theta) @ root
-        if (groups := fit.design.groups) is not None:
-            scores = np.column_stack([np.bincount(groups, column) for column in scores.T])
+        if (clusters := fit.design.clusters) is not None:
+            scores = np.column_stack([np.bincount(clusters[0], column) for column in scores.T])
         else:
             scores = fit.problem.sum_by_subject(scores)
         scores = np.vstack([scores, self._prior_scores])

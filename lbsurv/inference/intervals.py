@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lbsurv.caching import cached_property
+from lbsurv.families.frailty import NO_VARIANCE, VARIANCE
 from lbsurv.families.wrappers import CURE
 from lbsurv.inference.bootstrap import percentiles
 from lbsurv.inference.covariance import Covariance
@@ -17,6 +18,8 @@ from lbsurv.verdict.estimate import BOUNDARY, INTERIOR, REGULAR
 
 # With errors below this on their link scales, a family's parameters have good Wald intervals.
 _LOOSE_ERROR = 0.1
+# With less than this, a normal law for the log of a frailty's variance will do in predictions.
+_LOOSE_VARIANCE = 0.3
 _RIVAL_GAP = 2.0
 
 
@@ -42,6 +45,20 @@ class Intervals:
         ]
 
     @property
+    def _is_on_ridge(self) -> bool:
+        """A variance of 0 leaves the other parameters an ordinary maximum."""
+        estimate = self.covariance.fit.estimate
+        only_variance = estimate.at_limit == (VARIANCE,) and estimate.theta[-1] < NO_VARIANCE
+        return estimate.status == BOUNDARY and not only_variance
+
+    @property
+    def _variance(self) -> Array:
+        """Marks a frailty's, if it is free."""
+        fit = self.covariance.fit
+        is_last = np.arange(len(fit.reported.names)) == len(fit.reported.names) - 1
+        return is_last & ~self.is_fixed & fit.problem.has_frailty
+
+    @property
     def profiled(self) -> Array:
         """The coefficients whose default interval and p-value come from their profile."""
         fit = self.covariance.fit
@@ -50,30 +67,37 @@ class Intervals:
             chosen &= ~fit.problem.is_penalised
         affordable = len(fit.problem.lifetimes) * chosen.sum() <= MOST_CELLS_TO_PROFILE
         # A spike that pins the coefficients narrows their profiles just as falsely.
-        return chosen & (
-            fit.estimate.status == BOUNDARY and affordable and not fit.estimate.widening.size
-        )
+        return chosen & (self._is_on_ridge and affordable and not fit.estimate.widening.size)
 
     @property
     def _shapes(self) -> Array:
         """The family's own free parameters, where its likelihood can be far from quadratic."""
         fit = self.covariance.fit
-        chosen = ~fit.reported.is_coefficient & ~self.is_fixed
+        chosen = ~fit.reported.is_coefficient & ~self.is_fixed & ~self._variance
         if fit.problem.family.spline:
             return chosen & (np.array(fit.reported.names) == CURE)
-        return chosen & (not fit.problem.has_one_maximum)
+        return chosen & (not fit.problem.without_frailty.has_one_maximum)
+
+    @property
+    def _linked_errors(self) -> Array:
+        return self.covariance.linked_errors(self.covariance.fit.reported)
+
+    @property
+    def _has_loose_family(self) -> bool:
+        return not (self._linked_errors[self._shapes] < _LOOSE_ERROR).all()
 
     @property
     def has_loose_shape(self) -> bool:
-        errors = self.covariance.linked_errors(self.covariance.fit.reported)
-        return not (errors[self._shapes] < _LOOSE_ERROR).all()
+        is_firm = (self._linked_errors[self._variance] < _LOOSE_VARIANCE).all()
+        return self._has_loose_family or not is_firm
 
     @property
     def profiled_shapes(self) -> Array:
         fit = self.covariance.fit
         affordable = len(fit.problem.lifetimes) * self._shapes.sum() <= MOST_CELLS_TO_PROFILE
         is_regular = fit.estimate.status in REGULAR and not fit.by_least_squares
-        return self._shapes & (is_regular and affordable and self.has_loose_shape)
+        variance = self._variance & ~(self._linked_errors < _LOOSE_ERROR / 2)
+        return (self._shapes & (affordable and self._has_loose_family) | variance) & is_regular
 
     @cached_property
     def is_nearly_quadratic(self) -> bool:
@@ -122,9 +146,11 @@ class Intervals:
 
     def method_note(self) -> str:
         note = self._coefficients_note()
-        if self.profiled_shapes.any():
+        if (self.profiled_shapes & self._variance).any():
+            note += f" {VARIANCE} has a profile-likelihood interval."
+        if (self.profiled_shapes & self._shapes).any():
             return f"{note} The family's parameters have profile-likelihood intervals."
-        if self.has_loose_shape and not note and self.covariance.fit.estimate.status in REGULAR:
+        if self._has_loose_family and not note and self.covariance.fit.estimate.status in REGULAR:
             return (
                 "On so many rows, intervals are Wald's; for a shape use conf_int(method='profile')."
             )
@@ -146,7 +172,7 @@ class Intervals:
                 "end never closes. Standard errors hold the parameters at a limit fixed."
             )
         is_handled = fit.estimate.widening.size or self.profiled_shapes.any()
-        if fit.estimate.status == BOUNDARY and not is_handled:
+        if self._is_on_ridge and not is_handled:
             return (
                 "Errors and intervals hold the parameters at a limit fixed, so they may be too "
                 "narrow; conf_int(method='profile') allows for the ridge."

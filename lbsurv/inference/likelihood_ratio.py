@@ -1,6 +1,6 @@
 """Likelihood-ratio tests between nested fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,23 +8,25 @@ from scipy import stats
 
 from lbsurv.errors import InputError, check_count
 from lbsurv.inference.bootstrap import report_failures
-from lbsurv.inference.nesting import is_nested, null_is_on_boundary, on_episodes_of
+from lbsurv.inference.nesting import is_nested, null_is_on_boundary, on_episodes_of, tests_variance
 from lbsurv.model.problem import Problem
 from lbsurv.parallel import run_seeded
-from lbsurv.simulation.simulator import Simulator
+from lbsurv.simulation.clusters import AnySimulator, simulator_of
 from lbsurv.verdict.choice import find_maximum
 from lbsurv.verdict.estimate import FAILED, INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit
 
 _DEFAULT_SAMPLES = 199
+# Statistics this close are the same.
+_SAME = 1e-4
 # A statistic that is too large by less than this share is left as it is.
 _LEAST_EXCESS = 0.1
 
 
 @dataclass(frozen=True)
 class LRTest:
-    """`method` says where `pvalue` comes from: "chi-square", "corrected chi-square" or
-    "bootstrap"."""
+    """`method` says where `pvalue` comes from: "chi-square", "corrected chi-square", "chi-square
+    mixture" or "bootstrap"."""
 
     statistic: float
     df: int
@@ -51,7 +53,7 @@ def chi_square_test(null: Fit, statistic: float, df: int) -> LRTest:
 
 
 def _null_statistics(
-    simulator: Simulator, large: Problem, count: int, generator: np.random.Generator
+    simulator: AnySimulator, large: Problem, count: int, generator: np.random.Generator
 ) -> list[float]:
     statistics = []
     for _ in range(count):
@@ -104,9 +106,17 @@ def likelihood_ratio(
     statistic = max(statistic, 0.0)
     if n_boot is None:
         same_family = small.problem.family.name == large.problem.family.name
-        irregular = null_is_on_boundary(small.problem, large.problem) or (
-            small.estimate.status != INTERIOR and not same_family
-        )
+        irregular = null_is_on_boundary(
+            small.problem.without_frailty, large.problem.without_frailty
+        ) or (small.estimate.status != INTERIOR and not same_family)
+        if not irregular and tests_variance(small.problem, large.problem):
+            # Under the null, half of all samples put the variance at 0.
+            tails = (
+                stats.chi2.sf(statistic, [df, df - 1])
+                if df > 1
+                else [stats.chi2.sf(statistic, 1), statistic < _SAME]
+            )
+            return LRTest(statistic, df, float(np.mean(tails)), "chi-square mixture")
         if not irregular:
             return chi_square_test(small, statistic, df)
         n_boot = _DEFAULT_SAMPLES
@@ -114,10 +124,12 @@ def likelihood_ratio(
     if n_boot == 0:
         return LRTest(statistic, df, float(stats.chi2.sf(statistic, df)), "chi-square")
     small.require_all_causes("A bootstrap test (n_boot=0 gives a conservative one)")
-    simulator = Simulator.of(null_problem, small.estimate.theta, also=large.problem.covariates)
+    # The samples have the larger model's clusters and units, even if the null ignores them.
+    null_problem = replace(null_problem, lifetimes=large.problem.lifetimes, unit=large.problem.unit)
+    simulator = simulator_of(null_problem, small.estimate.theta, also=large.problem.covariates)
     task = partial(_null_statistics, simulator, large.problem)
     null = np.concatenate(run_seeded(task, n_boot, 5, seed, "likelihood ratio", n_jobs))
     failed = int(np.isnan(null).sum())
     report_failures(failed, n_boot, "bootstrap p-value")
-    pvalue = (1 + np.sum(null >= statistic - 1e-4)) / (1 + n_boot - failed)
+    pvalue = (1 + np.sum(null >= statistic - _SAME)) / (1 + n_boot - failed)
     return LRTest(statistic, df, float(pvalue), "bootstrap", n_boot, failed)

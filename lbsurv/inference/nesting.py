@@ -9,6 +9,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
 from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA, Family
+from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.parameters import LOG_ZERO, SignedGrowth, Timed
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
 from lbsurv.model.problem import Problem
@@ -111,9 +112,32 @@ def _effect_is_nested(small: Problem, large: Problem) -> bool:
     )
 
 
+def _frailty_is_nested(small: Problem, large: Problem) -> bool:
+    own, other = small.lifetimes, large.lifetimes
+    return not small.has_frailty or (
+        small.family.frailty == large.family.frailty
+        and all(np.array_equal(getattr(own, n), getattr(other, n)) for n in ("cluster", "within"))
+        and np.array_equal(own.late & own.continues, other.late & other.continues)
+    )
+
+
+def tests_variance(small: Problem, large: Problem) -> bool:
+    """Whether the null has no frailty, and the larger model a variance from 0 up."""
+
+    def limits(problem: Problem) -> Array:
+        ends = (
+            problem.bounds.get(VARIANCE, (np.nan, np.nan))
+            if problem.has_frailty
+            else (LOG_ZERO,) * 2
+        )
+        return ~(np.array(ends) > LOG_ZERO) & [True, not np.isnan(ends[1])]
+
+    return bool(limits(small).all() and limits(large).tolist() == [True, False])
+
+
 def is_nested(small: Problem, large: Problem, theta: Array) -> bool:
     """`theta` is the smaller's estimate."""
-    if not _family_is_nested(small, large.family, theta):
+    if not (_family_is_nested(small, large.family, theta) and _frailty_is_nested(small, large)):
         return False
     forms = {(p.main_key, p.family.effect, bool(p.family.spline)) for p in (small, large)}
     settled = {LOCATION, small.main_key, large.main_key} if len(forms) > 1 else set()
@@ -139,6 +163,8 @@ def is_nested(small: Problem, large: Problem, theta: Array) -> bool:
             own_columns, own_base = _predictor_space(small, key)
             if not _spans(columns, np.column_stack([own_columns, own_base - base])):
                 return False
+        elif key == VARIANCE and not tests_variance(small, large):
+            return False
         elif not columns.size:
             parameter = large.family.shapes[key]
             held = restriction.get(parameter.name, small.family.fixed.get(parameter.name))
