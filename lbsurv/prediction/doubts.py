@@ -1,9 +1,12 @@
 """Whether a prediction rests on a fragile wall, or on which of several maxima was taken."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from lbsurv.model.posterior import with_effects
 from lbsurv.prediction.estimands import Estimand
-from lbsurv.prediction.quantities import LOG_SCALE, Request, working_values
+from lbsurv.prediction.quantities import COUNT, LOG_SCALE, Request, working_values
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, shared_doubt
@@ -11,7 +14,7 @@ from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, shared_doubt
 # Maxima this close in log-likelihood are plausible. They disagree if a probability differs by the
 # second number, or a time or rate by the third as a factor.
 _PLAUSIBLE_GAP, _SHARE_APART, _FACTOR_APART = 3.0, 0.1, 2.0
-_MOST_RIVALS = 4
+_MOST_RIVALS, _MOST_SKEW = 4, 1e3
 
 
 def _reaches_wall(fit: Fit, estimand: Estimand) -> bool:
@@ -33,9 +36,26 @@ def _reaches_wall(fit: Fit, estimand: Estimand) -> bool:
     )
 
 
+def _has_endless_count(fit: Fit, estimand: Estimand) -> bool:
+    """Whether the population's count is out of all proportion to that of a typical unit."""
+    rows, theta = estimand.rows, fit.estimate.theta
+    if rows is None or not fit.problem.has_frailty:
+        return False
+    typical = replace(
+        rows, covariates=with_effects(rows.covariates, np.zeros(len(rows.covariates)))
+    )
+    counts = [own.computed(estimand.request, theta) for own in (rows, typical)]
+    return bool((counts[0] - counts[1] > np.log(_MOST_SKEW)).any())
+
+
 @np.errstate(all="ignore")
 def doubt_about(fit: Fit, estimand: Estimand) -> str:
     """A sentence for a warning, or else nothing."""
+    if estimand.request.which == COUNT and _has_endless_count(fit, estimand):
+        return (
+            "The expected count is infinite or huge: a frailty that multiplies time gives a few "
+            "units a great many events. Use effect='hazard', or frailty_type='gamma'."
+        )
     if not isinstance(fit, AveragedFit):
         can_shrink = not (fit.pseudo or fit.published)
         remedy = "Refit with shrink=True, or use" if can_shrink else "Use"

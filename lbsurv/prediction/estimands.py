@@ -16,7 +16,7 @@ from lbsurv.errors import InputError
 from lbsurv.families.curves import Curves
 from lbsurv.families.distribution import Distribution, freeze
 from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.quantities import LOG_SCALE, OF_THE_CURVE, Request, Scale
+from lbsurv.prediction.quantities import COUNT, LOG_SCALE, OF_THE_CURVE, Request, Scale
 from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.verdict.falling_splines import has_negative_hazard
 from lbsurv.verdict.fit import Fit
@@ -58,6 +58,12 @@ class Estimand:
         found = build(*(own.for_member(name) for own in rows))
         return found if self.rows else replace(found, rows=None)
 
+    def at_quantile(self, normal_score: float) -> Array:
+        """The estimate for known clusters, at a quantile of their frailties."""
+        assert self.source is not None
+        build, (rows,) = self.source
+        return build(rows.at_quantile(normal_score)).function(rows.fit.estimate.theta)
+
 
 def checked_request(fit: Fit, which: str, times: Any, q: Any, conditions: Conditions) -> Request:
     family = fit.problem.family
@@ -65,6 +71,8 @@ def checked_request(fit: Fit, which: str, times: Any, q: Any, conditions: Condit
         raise InputError("This model has no cured share; fit it with cure=True.")
     if which == "cure" and conditions.life_table is not None:
         raise InputError("Nobody is cured of all causes; leave out life_table=.")
+    if which == COUNT:
+        fit.require_repeated_events("An expected count")
     return Request.checked(which, times, q)
 
 
@@ -72,6 +80,7 @@ def for_rows(
     fit: Fit, newdata: Any, which: str, times: Any, q: Any, conditions: Conditions
 ) -> Estimand:
     request = checked_request(fit, which, times, q, conditions)
+    conditions = replace(conditions, counts_events=which == COUNT)
     return Estimand.made_by(partial(_of_rows, request), Rows.of(fit, newdata, conditions))
 
 

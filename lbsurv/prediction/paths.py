@@ -9,8 +9,10 @@ import pandas as pd
 from lbsurv.arguments import one_per_row, read_times
 from lbsurv.design.frames import column_of
 from lbsurv.errors import InputError
+from lbsurv.families.family import Shapes
+from lbsurv.families.frailty import GIVEN, VARIANCE, Frailty
 from lbsurv.families.law import Law
-from lbsurv.numerics.autodiff import Array, Value, value_of, where
+from lbsurv.numerics.autodiff import Array, Value, chain, value_of, where
 from lbsurv.numerics.tiles import side_by_side
 from lbsurv.prediction.row_laws import RowLaws, shifted
 from lbsurv.row_errors import refuse
@@ -89,3 +91,40 @@ def along(laws: RowLaws, log_starts: Array) -> RowLaws:
     return RowLaws.of(
         law_at, count, side_by_side(log_starts, own if len(own) == 1 else own.reshape(count, -1))
     )
+
+
+@np.errstate(all="ignore")
+def along_in_population(laws: RowLaws, log_starts: Array, frailty: Frailty) -> RowLaws:
+    """As `along`, for an unknown frailty. Who is left depends on the whole path, so the frailty is
+    averaged last. The first row is taken to have held from time 0."""
+    (count, n_steps), rows = log_starts.shape, np.arange(len(laws)).reshape(log_starts.shape)
+    edges = np.c_[np.full(count, -np.inf), log_starts[:, 1:], np.full(count, np.inf)]
+    log_variance = np.broadcast_to(laws.curves.shapes[VARIANCE], (len(laws), 1))[rows[:, 0], 0]
+
+    def given(log_t: Value, shapes: Shapes) -> Law:
+        subjects, at, effect = (
+            np.asarray(shapes["row"], int),
+            value_of(log_t),
+            {GIVEN: shapes[GIVEN]},
+        )
+        log_total = log_hazard = np.full(np.broadcast(subjects, at, shapes[GIVEN]).shape, -np.inf)
+        for step in range(n_steps):
+            start, end, own = edges[subjects, step], edges[subjects, step + 1], rows[subjects, step]
+            law = laws.at(np.minimum(at, end), own, effect)
+            added = law.log_cumhazard
+            if step:
+                before = laws.at(np.minimum(at, start), own, effect).log_cumhazard
+                added = added + np.log(-np.expm1(np.fmin(before - added, 0.0)))
+            log_total = np.where(
+                at > start, np.logaddexp(log_total, np.fmax(added, -np.inf)), log_total
+            )
+            log_hazard = np.where(at > start, law.log_hazard, log_hazard)
+        total = chain(log_t, log_total, lambda: (np.exp(log_hazard - log_total), 0.0))
+        return Law(log_cumhazard=total, log_hazard=log_hazard)
+
+    def law_at(log_t: Value, subjects: Array) -> Law:
+        return frailty.population(
+            given, log_t, {"row": subjects, VARIANCE: log_variance[subjects]}, False
+        )
+
+    return RowLaws.of(law_at, count, log_starts)

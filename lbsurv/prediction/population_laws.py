@@ -15,7 +15,7 @@ from lbsurv.numerics.distinct import alike_rows, near_rows
 from lbsurv.numerics.logspace import log_softplus
 from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.numerics.tiles import slices, tiles
-from lbsurv.prediction.quantities import Request, working_values
+from lbsurv.prediction.quantities import COUNT, Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.rows import Rows
 from lbsurv.verdict.fit import Fit
@@ -151,7 +151,9 @@ def _merged(rows: Rows, shares: Array, spread: float) -> tuple[Rows, Array]:
     def of(covariates: Covariates) -> Covariates:
         matrices = {key: pairs(matrix) for key, matrix in covariates.matrices.items()}
         return replace(
-            covariates, matrices=matrices, offset=pairs(covariates.offset[:, None])[:, 0]
+            covariates.take(first),
+            matrices=matrices,
+            offset=pairs(covariates.offset[:, None])[:, 0],
         )
 
     merged = replace(
@@ -205,6 +207,8 @@ class Population:
         """(..., points) on the working scale, for theta (..., k)."""
         thetas, everyone, values = np.atleast_2d(theta), np.arange(len(self.shares)), []
         request = replace(request, tolerance=self.tolerance)
+        if request.which == COUNT:
+            return logsumexp(self.rows.computed(request, theta), -2, self.shares[:, None])
         for batch in slices(len(thetas), _ROWS_AT_ONCE // len(everyone)):
             parts = [
                 self._part(thetas[batch], everyone[some])

@@ -12,10 +12,12 @@ from lbsurv.arguments import read_times
 from lbsurv.design.columns import as_labels
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import InputError, unknown
+from lbsurv.model.repeated_events import entering_rows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.estimands import Estimand, checked_request
 from lbsurv.prediction.population_laws import Population
 from lbsurv.prediction.quantities import (
+    COUNT,
     LOG_SCALE,
     OF_THE_CURVE,
     PLAIN_SCALE,
@@ -66,7 +68,7 @@ def _populations(
     values; and the subjects' weights."""
     design = fit.design
     if newdata is None:
-        frame = design.fitted_frame[fit.problem.is_first]
+        frame = design.fitted_frame[entering_rows(fit.problem)]
     else:
         frame = design.one_row_per_subject(counted_rows(design, newdata))
     if variable is None:
@@ -183,7 +185,7 @@ def _of_populations(
     )
     if contrast:
         return _contrast_of(whole, contrast)
-    is_curve = request.which in OF_THE_CURVE
+    is_curve = request.which in OF_THE_CURVE and request.which != COUNT
     return replace(whole, curve=partial(_curve_of, whole, fine) if is_curve else None)
 
 
@@ -203,6 +205,7 @@ def standardised(
     contrast: str | None = None,
 ) -> Estimand:
     """A `given` in the conditions is one time for all, to which each subject is known to live."""
+    conditions = replace(conditions, counts_events=request.which == COUNT)
     settings, index, weight = _populations(fit, variable, values, newdata, conditions)
     if contrast and len(index) < 2:
         raise InputError(f"{contrast}=True needs a variable with at least two values.")

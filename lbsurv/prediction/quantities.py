@@ -14,11 +14,12 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.prediction.row_laws import RowLaws
 
-AT_TIMES = ("survival", "cdf", "pdf", "hazard", "cumhazard", "rmst")
+COUNT = "expected_count"
+AT_TIMES = ("survival", "cdf", "pdf", "hazard", "cumhazard", "rmst", COUNT)
 PER_ROW = ("median", "mean", "linear", "cure")
 QUANTILES = ("median", "quantile")
 # Those that are read off the survival curve.
-OF_THE_CURVE = ("survival", "cdf", "cumhazard", "cure", *QUANTILES)
+OF_THE_CURVE = ("survival", "cdf", "cumhazard", COUNT, "cure", *QUANTILES)
 # Log times that stand for 0 and for infinity where only a limit is defined.
 _FAR = 1e5
 # A smaller share of the time lost is the integral's rounding error.

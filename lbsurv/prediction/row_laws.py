@@ -103,8 +103,9 @@ class RowLaws:
         location = self.location[rows] if len(self.location) > 1 else self.location
         return type(self)(location, self.curves.take(rows), len(rows))
 
-    def at(self, log_t: Value, rows: Array) -> Law:
+    def at(self, log_t: Value, rows: Array, more_shapes: Shapes | None = None) -> Law:
         shapes = {key: _of_rows(value, rows) for key, value in self.curves.shapes.items()}
+        shapes |= more_shapes or {}
         return self.curves.law_with(log_t - _of_rows(self.location, rows), shapes)
 
     def read(self, attribute: str, log_t: Array) -> Array:

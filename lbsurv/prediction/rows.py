@@ -10,13 +10,15 @@ from lbsurv.arguments import flat_points, one_per_row, read_times
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, unknown, warn
+from lbsurv.model.posterior import in_clusters
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.numerics.tiles import tiles
 from lbsurv.prediction.expected_mortality import ExpectedMortality
+from lbsurv.prediction.frailties import read_condition, with_mean_hazard
 from lbsurv.prediction.life_table import LifeTable
-from lbsurv.prediction.paths import Paths, along
+from lbsurv.prediction.paths import Paths, along, along_in_population
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.unit_checks import check_units
@@ -41,6 +43,10 @@ class Conditions:
     age_unit: Any = 1.0
     waning: Any = None
     reference: Any = None
+    frailty: Any = None
+    cluster: Any = None
+    # Whether the hazard is to be the rate of repeated events, and not that of the first.
+    counts_events: bool = False
 
 
 def _undetermined(fit: Fit, covariates: Covariates) -> Array:
@@ -139,18 +145,35 @@ class Rows:
             warn_of_negative_hazard(index, falling)
             covariates, complete = covariates.take(~falling[complete]), complete & ~falling
         life_table, places = None, np.zeros((len(index), 0))
-        if conditions.life_table is not None or conditions.path is not None:
-            table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")
+        table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")
         if conditions.life_table is not None:
             life_table, places = _place_in_life_table(fit, table, conditions)
         located = np.isnan(places).sum(1) == 0
         covariates, complete = covariates.take(located[complete]), complete & located
         reference = _read_reference(fit, newdata, conditions, complete)
+        if conditions.frailty is not None or conditions.cluster is not None:
+            known = read_condition(fit, table, conditions.frailty, conditions.cluster)
+            covariates = replace(
+                covariates, condition=known._replace(values=known.values[complete])
+            )
+        elif conditions.counts_events:
+            covariates = with_mean_hazard(covariates)
+        if reference is not None:
+            reference = replace(reference, condition=covariates.condition)
         if conditions.path is not None:
+            if (
+                isinstance(fit, AveragedFit)
+                and fit.problem.has_frailty
+                and not covariates.condition
+            ):
+                raise InputError(
+                    "Along a path, the frail leave each member's population in its own way, so the "
+                    "average has no one curve. Pass cluster=, or ask one of its fits."
+                )
             refuse(
                 index, ~complete, "A path has no prediction", "Fill in or correct its covariates."
             )
-            paths = Paths.read(table, conditions.path, fit.design.specification.id)
+            paths = Paths.read(table, conditions.path, fit.design.specification.subject)
             # A path that begins late is for a subject who was alive then.
             given = np.maximum(
                 _read_given(conditions.given, paths.index), np.exp(paths.log_starts[:, 0])
@@ -192,6 +215,19 @@ class Rows:
             waning=waning and (member.covariates(waning[0]), *waning[1:]),
         )
 
+    def at_quantile(self, normal_score: float) -> Self:
+        """Rows of known clusters, with a quantile of each frailty in place of its mean."""
+
+        def moved(covariates: Covariates) -> Covariates:
+            assert covariates.condition is not None
+            clusters, data = covariates.condition.values, self.fit.problem.lifetimes
+            return replace(
+                covariates, condition=in_clusters(clusters, data, slice(None), normal_score)
+            )
+
+        waning = self.waning and (moved(self.waning[0]), *self.waning[1:])
+        return replace(self, covariates=moved(self.covariates), waning=waning)
+
     def laws(
         self, theta: Array, some: Array | None = None, tolerance: float = TOLERANCE
     ) -> RowLaws:
@@ -206,7 +242,12 @@ class Rows:
             laws = waned(
                 laws, RowLaws.fitted(problem, reference, theta), *self.waning[1:], tolerance
             )
-        laws = along(laws, self.paths.log_starts[repeated]) if self.paths else laws
+        if self.paths and problem.family.frailty and not own.condition:
+            laws = along_in_population(
+                laws, self.paths.log_starts[repeated], problem.family.frailty
+            )
+        elif self.paths:
+            laws = along(laws, self.paths.log_starts[repeated])
         return self.expected.take(repeated).added_to(laws) if self.expected else laws
 
     def computed(self, request: Request, theta: Array, some: Array | None = None) -> Array:

@@ -9,6 +9,7 @@ import pandas as pd
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.errors import check_fraction
 from lbsurv.inference.covariance import Covariance, normal_quantile
+from lbsurv.model.posterior import with_effects
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
@@ -40,7 +41,9 @@ def _varied(fit: Fit, changes: Sequence[pd.DataFrame]) -> Covariates:
             matrices[key][start : start + len(change), places] = change[shared]
         start += len(change)
     offset = np.full(count, np.average(given.offset, weights=weight))
-    return fit.problem.arranged(replace(given, matrices=matrices, offset=offset))
+    varied = fit.problem.arranged(replace(given, matrices=matrices, offset=offset))
+    # As in a fit's own table, a ratio is that within a cluster.
+    return with_effects(varied, np.zeros(count))
 
 
 def averaged_log_ratios(
@@ -70,6 +73,29 @@ def averaged_log_ratios(
     tails = [share_above(weights, sign * values, errors, errors, 0.0) for sign in (1, -1)]
     limits = mixture_ends(weights, values, ends, alpha)
     return np.array([weights @ values, *limits, 2 * np.minimum(*tails)])
+
+
+@np.errstate(all="ignore")
+def averaged_frailties(fit: AveragedFit, limits_of: Callable[[str], Array], alpha: float) -> Array:
+    """The log of each cluster's ratio to one of frailty 1, and its limits. `limits_of` gives those
+    of a member's effects."""
+    (start, end), (weights, names) = effect_period(fit), heavy_members(fit)
+
+    def of_member(name: str) -> Array:
+        member = fit.fits[name]
+        if not member.problem.has_frailty:
+            return np.zeros((3, 1))
+        effects = np.r_[0.0, limits_of(name).ravel()]
+        rows = with_effects(_varied(member, [pd.DataFrame(index=range(len(effects)))]), effects)
+        laws = RowLaws.fitted(member.problem, rows, member.estimate.theta)
+        totals = working_values(
+            laws, Request.checked("cumhazard", end, None), np.full((1, 1), start)
+        )
+        centre, *ends = (totals[1:] - totals[0]).reshape(3, -1)
+        return np.array([centre, *np.sort(ends, 0)])
+
+    values, *ends = np.stack(np.broadcast_arrays(*map(of_member, names)), 1)
+    return np.array([weights @ values, *mixture_ends(weights, values, np.array(ends), alpha)])
 
 
 def _typical_pair(column: Array, weight: Array) -> list[float]:

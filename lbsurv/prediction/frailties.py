@@ -1,0 +1,139 @@
+"""Each cluster's frailty with its interval, and rows whose frailty or cluster is known."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.arguments import one_per_row, read_numbers
+from lbsurv.design import columns
+from lbsurv.design.clusters import numbered
+from lbsurv.design.covariates import Condition, Covariates
+from lbsurv.design.frames import as_series, column_of
+from lbsurv.errors import InputError, listed
+from lbsurv.families.frailty import MEAN_HAZARD, VARIANCE
+from lbsurv.inference.covariance import normal_quantile
+from lbsurv.inference.intervals import Intervals
+from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.posterior import Posterior, in_clusters, known_effects
+from lbsurv.model.problem import Problem
+from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
+from lbsurv.verdict.estimate import FAILED
+from lbsurv.verdict.fit import Fit
+
+
+def require_frailty(fit: Fit, what: str) -> None:
+    if not fit.problem.has_frailty:
+        raise InputError(f"{what} needs a fit with frailty=, the column of the clusters.")
+
+
+def cluster_labels(fit: Fit) -> pd.Index:
+    return numbered(fit.design.fitted_frame[fit.design.specification.frailty])[1]
+
+
+def clusters_among(fit: Fit, given: pd.Series) -> Array:
+    """The fitted cluster that has each label, or -1."""
+    labels = cluster_labels(fit)
+    given = columns.normalise(given, str(labels.name)).astype(object)
+    found = labels.astype(object).get_indexer(given)
+    # Labels of mixed types were kept as text.
+    return np.where(found < 0, labels.astype(object).get_indexer(given.map(str)), found)
+
+
+def _per_row(name: str, given: Any, index: pd.Index) -> pd.Series:
+    if not pd.api.types.is_list_like(given):
+        return pd.Series([given] * len(index), index)
+    values = as_series(one_per_row(f"{name}=", given, index, or_in_order=True))
+    if len(values) != len(index):
+        raise InputError(f"{name}= takes one value, or one for each of the {len(index)} rows.")
+    return values.set_axis(index)
+
+
+def read_condition(fit: Fit, table: pd.DataFrame, frailty: Any, cluster: Any) -> Condition:
+    """From `predict`'s arguments, of which one is given."""
+    require_frailty(fit, "frailty=" if cluster is None else "cluster=")
+    if cluster is None:
+        if len({own.problem.family.frailty for _, own in fit.members}) > 1:
+            raise InputError(
+                "The members' frailties are not of one kind, so one number cannot stand for all. "
+                "Pass cluster=, or average with frailty_type='gamma'."
+            )
+        values = read_numbers("frailty", _per_row("frailty", frailty, table.index))
+        remedy = "Give the multiplier, such as 1 or a mean from .frailties."
+        refuse(table.index, ~((values > 0) & (values < np.inf)), "frailty= is not positive", remedy)
+        return known_effects(np.log(values))
+    if frailty is not None:
+        raise InputError("Give frailty= or cluster=, one at a time.")
+    name = str(fit.design.specification.frailty)
+    given = column_of(table, name) if cluster is True else _per_row("cluster", cluster, table.index)
+    found = clusters_among(fit, given)
+    what = f"The fit has no cluster {name!r} = {listed(given[found < 0].unique(), 3)}"
+    refuse(table.index, found < 0, what, "For a new cluster, leave out cluster=.")
+    return in_clusters(found, fit.problem.lifetimes, slice(None))
+
+
+def _mean_hazard(problem: Problem, theta: Array, values: Array) -> dict[str, Array]:
+    return {MEAN_HAZARD: np.zeros(1)} if problem.has_frailty else {}
+
+
+def with_mean_hazard(covariates: Covariates) -> Covariates:
+    """So that the cumulative hazard is the expected count of repeated events."""
+    return replace(covariates, condition=Condition(np.zeros(len(covariates)), _mean_hazard))
+
+
+@np.errstate(all="ignore")
+def effect_limits(intervals: Intervals, alpha: float) -> Array:
+    """(3, clusters): the log of each posterior mean, and its two limits.
+
+    The posterior's own reach is averaged over the variance's interval, and then added in squares to
+    what the parameters' errors do to the mean.
+    """
+    covariance, level = intervals.covariance, normal_quantile(alpha)
+    problem, theta = covariance.fit.problem, covariance.fit.estimate.theta
+    likelihood, place = Likelihood.of(problem), problem.slices[VARIANCE].start
+
+    def log_means(thetas: Array) -> Array:
+        return np.array([Posterior(problem, likelihood, each).log_means() for each in thetas])
+
+    def squared_reach(theta: Array) -> Array:
+        posterior = Posterior(problem, likelihood, theta)
+        ends = np.array([posterior.quantiles(side * level) for side in (-1, 1)])
+        return np.maximum((ends - posterior.log_means()) * [[-1], [1]], 0.0) ** 2
+
+    (centre,) = log_means(theta[None])
+    if covariance.fit.estimate.status == FAILED:
+        return np.array([centre, centre + np.nan, centre + np.nan])
+    points = np.vstack([theta, *intervals.region(alpha).axes])
+    least, most = (points[pick(points[:, place])] for pick in (np.argmin, np.argmax))
+    share = min(1 / (2 * level**2), 1 / 3)
+    squares = (1 - 2 * share) * squared_reach(theta) + share * (
+        squared_reach(least) + squared_reach(most)
+    )
+    down, up = np.sqrt(squares + (level * covariance.error_of(log_means, centre)) ** 2)
+    return np.array([centre, centre - down, centre + up])
+
+
+def frailty_table(fit: Fit, log_values: Sequence[Array] | Array) -> pd.DataFrame:
+    data, table = (
+        fit.problem.lifetimes,
+        dict(zip(("mean", "ci_lower", "ci_upper"), np.exp(log_values), strict=True)),
+    )
+    assert data.cluster is not None
+    events = np.bincount(
+        data.cluster, data.event * (data.inner_weight if fit.problem.counts_units else 1.0)
+    )
+    return pd.DataFrame(table | {"n_events": events.round().astype(int)}, cluster_labels(fit))
+
+
+@np.errstate(all="ignore")
+def with_spread_of_frailty(
+    working: Array, ends: Callable[[float], Array], at_score: Callable[[float], Array], alpha: float
+) -> Array:
+    """Limits for a known cluster's own curve. `at_score` gives it at a quantile of the frailty."""
+    own = np.sort([at_score(side * normal_quantile(alpha)) for side in (-1, 1)], 0)
+    reaches = [np.where(each == working, 0.0, each - working) for each in (ends(alpha), own)]
+    sides = np.array([-1.0, 1.0])[:, None, None]
+    return working + sides * np.hypot(*np.maximum(sides * reaches, 0.0))
