@@ -38,7 +38,7 @@ def _observed_risk(data: Lifetimes, time: float) -> list[float]:
 def calibration(fit: Fit, time: Any, newdata: Any, n_groups: int) -> tuple[pd.DataFrame, float]:
     """Groups of rows by their predicted risk of failure by a time, and that time."""
     check_count("groups", n_groups)
-    covariates, data, _ = rows_with_outcomes(fit, newdata)
+    covariates, data, _ = rows_with_outcomes(fit.first_events, newdata)
     require_whole_law(data, "Calibration")
     if data.late.any():
         raise InputError("Calibration needs rows that are followed from time 0; use score().")

@@ -12,16 +12,17 @@ import pandas as pd
 from scipy import special
 
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances, excess_failures
-from lbsurv.diagnostics.residuals import check_kind, residuals
+from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances, excess_failures, for_simulation
+from lbsurv.diagnostics.residuals import check_kind, prepared, residuals
 from lbsurv.errors import check_count, check_fraction
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import FOR_RESIDUALS, Refits
+from lbsurv.simulation.clusters import AnySimulator, simulator_of
 from lbsurv.simulation.sample import Sample
-from lbsurv.simulation.simulator import Simulator, samples_per_piece
+from lbsurv.simulation.simulator import samples_per_piece
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
 
@@ -30,7 +31,7 @@ _MOST_RANKS = 5_000
 # Of more subjects than the first number, a random part is simulated: at least so many subjects,
 # with at least so many events.
 _MANY_SUBJECTS, _PART_SUBJECTS, _PART_EVENTS = 5_000, 2_000, 500
-_MEMBERS_SIMULATED = 5
+_PART_CLUSTERS, _MEMBERS_SIMULATED = 30, 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,13 +59,17 @@ class EnvelopeValues:
         ) + f". {self.note}" * bool(self.note)
 
 
-def _misfit(problem: Problem, theta: Array, sample: Sample) -> Array:
+def _misfit(
+    problem: Problem, theta: Array, sample: Sample | None, generator: np.random.Generator
+) -> Array:
     """The statistic of the global test, for theta (samples, k).
 
     Sorted residuals would not do: they also vary with the censoring pattern, which was drawn to
     resemble the data's, so a test on them seldom rejects.
     """
-    if problem.lifetimes.has_times:
+    has_times = problem.lifetimes.has_times
+    problem, sample = prepared(problem, sample, generator)
+    if has_times:
         return cdf_distances(problem, theta, sample)[:, STATISTICS.index("ad")]
     return excess_failures(problem, theta, sample)
 
@@ -79,9 +84,11 @@ def _ranks(problem: Problem) -> Array:
 
 
 def _ranked_residuals(
-    problem: Problem, theta: Array, sample: Sample, kind: str, generator: np.random.Generator
+    problem: Problem, theta: Array, sample: Sample | None, kind: str, generator: np.random.Generator
 ) -> tuple[Array, Array]:
     """For theta (samples, k): the residual at each rank, and the row that it stands on."""
+    n_ranks = len(_ranks(problem))
+    problem, sample = prepared(problem, sample, generator if kind == "quantile" else None)
     if kind == "quantile":
         # These are drawn, so the units of one row should not all share theirs.
         sample = sample.in_parts(max(4 * _MOST_RANKS // len(sample.rows), 4))
@@ -91,11 +98,13 @@ def _ranked_residuals(
     if (counts != 1).any():
         running = np.cumsum(np.take_along_axis(counts, order, 1), 1)
         order = np.take_along_axis(order, np.array([np.searchsorted(r, ranks) for r in running]), 1)
+    # Samples of repeated events differ in their number of rows.
+    order = order[:, ((np.arange(n_ranks) + 0.5) * (order.shape[1] / n_ranks)).astype(int)]
     return np.take_along_axis(values, order, 1), sample.rows[order]
 
 
 def _simulate(
-    simulator: Simulator,
+    simulator: AnySimulator,
     refitter: Callable[[Lifetimes, Array], Refits] | None,
     kind: str,
     count: int,
@@ -111,10 +120,9 @@ def _simulate(
             np.tile(simulator.theta, (count, 1)), np.ones(count, bool), np.zeros(count, bool)
         )
     )
-    sample = sample.endings(problem)
     values = _ranked_residuals(problem, refits.theta, sample, kind, generator)[0]
     usable = refits.converged & np.isfinite(values).all(1)
-    distances = _misfit(problem, refits.theta, sample)
+    distances = _misfit(problem, refits.theta, sample, generator)
     return values[usable], distances[usable], refits.degenerate[usable]
 
 
@@ -124,8 +132,13 @@ def _random_part(problem: Problem, seed: int) -> Array | None:
     size = round(max(_PART_SUBJECTS, _PART_EVENTS / subjects.event.mean()))
     if len(subjects) <= _MANY_SUBJECTS or 2 * size > len(subjects) or (problem.units != 1).any():
         return None
-    chosen = np.random.default_rng(seed).permutation(len(subjects)) < size
-    return np.flatnonzero(chosen[np.cumsum(problem.is_first) - 1])
+    sets = problem.lifetimes.cluster, problem.unit, np.cumsum(problem.is_first) - 1
+    member = next(own for own in sets if own is not None)
+    if (size := size * (member.max() + 1) // len(subjects)) < _PART_CLUSTERS:
+        return None
+    return np.flatnonzero(
+        (np.random.default_rng(seed).permutation(member.max() + 1) < size)[member]
+    )
 
 
 def _on_part(
@@ -156,19 +169,20 @@ def envelope(
     check_count("n_sim", n_sim, least=2)
     check_fraction("level", level)
     check_count("seed", seed, least=0)
-    labels, note = fit.design.subject_index, ""
-    (misfit,) = _misfit(fit.problem, fit.estimate.theta[None], Sample.observed(fit.problem))
+    note = "It is that of the heaviest member. " * (for_simulation(fit) is not fit)
+    fit, labels = for_simulation(fit), fit.design.subject_index
+    (misfit,) = _misfit(fit.problem, fit.estimate.theta[None], None, np.random.default_rng(seed))
     if (part := _random_part(fit.problem, seed)) is not None:
         # On so many rows the statistic's law no longer depends on their number.
         labels = labels[np.unique((np.cumsum(fit.problem.is_first) - 1)[part])]
-        note = (
+        note += (
             f"The band and the points are those of {len(labels)} random subjects. The p-value sets "
             "the misfit of all subjects against samples of that size."
         )
     # Residuals from a model's own samples hardly depend on which model it is.
     source = fit.abridged(_MEMBERS_SIMULATED) if isinstance(fit, AveragedFit) else fit
     problem, theta, refitter = _restricted(source, part, refit)
-    task = partial(_simulate, Simulator.of(problem, theta), refitter, kind)
+    task = partial(_simulate, simulator_of(problem, theta), refitter, kind)
     if source is not fit:
         # The points are the whole average's, which needs a refit only on a part of the rows.
         problem, theta, _ = _restricted(fit, part, refit and part is not None)
@@ -177,7 +191,7 @@ def envelope(
     report_failures(n_sim - len(simulated), n_sim, "envelope")
 
     sample, generator = Sample.observed(problem), np.random.default_rng(seed)
-    (observed,), (rows,) = _ranked_residuals(problem, theta[None], sample, kind, generator)
+    (observed,), (rows,) = _ranked_residuals(problem, theta[None], None, kind, generator)
     positions = (_ranks(problem) - 0.375) / (problem.n_units + 0.25)
     lower, median, upper = np.quantile(
         simulated, [(1 - level) / 2, 0.5, (1 + level) / 2], 0, method="weibull"
@@ -196,5 +210,12 @@ def envelope(
     )
     pvalue = float((1 + np.sum(distances >= misfit)) / (1 + len(distances)))
     return EnvelopeValues(
-        table, pvalue, kind, level, n_sim, n_sim - len(simulated), int(degenerate.sum()), note
+        table,
+        pvalue,
+        kind,
+        level,
+        n_sim,
+        n_sim - len(simulated),
+        int(degenerate.sum()),
+        note.strip(),
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import integrate, special, stats
 
 from lbsurv.diagnostics.nonparametric import require_times
-from lbsurv.diagnostics.residuals import cumulative_hazards
+from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
 from lbsurv.errors import check_count
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.model.problem import Problem
@@ -18,8 +18,9 @@ from lbsurv.numerics.logspace import log1mexp_exp
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refitter
+from lbsurv.simulation.clusters import AnySimulator, simulator_of
 from lbsurv.simulation.sample import Sample
-from lbsurv.simulation.simulator import Simulator, samples_per_piece
+from lbsurv.simulation.simulator import samples_per_piece
 from lbsurv.verdict.fit import Fit, information_criteria
 
 STATISTICS = ("ks", "cvm", "ad")
@@ -142,7 +143,7 @@ def _plain_pvalues(fit: Fit, observed: Array) -> Array:
     problem, n = fit.problem, fit.nobs
     sample = Sample.observed(problem)
     data = sample.lifetimes
-    if not data.event.all() or not problem.counts_units or n == 1:
+    if not data.event.all() or problem.has_frailty or not problem.counts_units or n == 1:
         return np.full(3, np.nan)
     (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, sample.rows, data.log_time)
     exact = n < 100 and len(np.unique(log_cumhazard.round(12))) == n
@@ -158,12 +159,18 @@ def _plain_pvalues(fit: Fit, observed: Array) -> Array:
     )
 
 
+def for_simulation(fit: Fit) -> Fit:
+    """Each member of an average has its own kind of frailty, so the heaviest stands for all."""
+    return fit.heaviest if fit.problem.has_frailty else fit
+
+
 def _simulate(
-    simulator: Simulator, refitter: Refitter, count: int, generator: np.random.Generator
+    simulator: AnySimulator, refitter: Refitter, count: int, generator: np.random.Generator
 ) -> Array:
     sample, problem = simulator(count, generator), simulator.problem
     refits = refitter(sample.lifetimes, sample.rows)
-    return cdf_distances(problem, refits.theta, sample.endings(problem))[refits.converged]
+    problem, sample = prepared(problem, sample, generator)
+    return cdf_distances(problem, refits.theta, sample)[refits.converged]
 
 
 def goodness_of_fit(
@@ -173,12 +180,17 @@ def goodness_of_fit(
     fit.require_all_causes("A distance between cdfs")
     require_times(fit.problem.lifetimes, "A distance between cdfs")
     check_count("n_boot", n_boot, least=0)
-    theta = fit.estimate.theta
-    observed = cdf_distances(fit.problem, theta[None], Sample.observed(fit.problem))[0]
+    check_count("seed", seed, least=0)
+    tested = for_simulation(fit)
+    theta, (problem, sample) = (
+        tested.estimate.theta,
+        prepared(tested.problem, None, np.random.default_rng(seed)),
+    )
+    observed = cdf_distances(problem, theta[None], sample)[0]
     bootstrap, failed = np.full(3, np.nan), 0
     if n_boot:
-        problem = fit.problem
-        task = partial(_simulate, Simulator.of(problem, theta), fit.refitter())
+        problem = tested.problem
+        task = partial(_simulate, simulator_of(problem, theta), tested.refitter())
         simulated = np.concatenate(
             run_seeded(task, n_boot, samples_per_piece(problem), seed, "goodness of fit", n_jobs)
         )

@@ -1,5 +1,7 @@
 """Groups of rows, and the fitted curves averaged over each, to set beside the observed ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.quantiles import quantiles
+from lbsurv.prediction.frailties import with_mean_hazard
 from lbsurv.prediction.population_laws import Population
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
@@ -136,10 +139,20 @@ def _representatives(fit: Fit, members: Array) -> tuple[Array, Array]:
     return members[order[middles]], np.argsort(order) * _MOST_PATTERNS // len(members)
 
 
-def _among_those_at_risk(
+def with_rates(fit: Fit) -> Fit:
+    """For repeated events, the hazard becomes the rate of all events and not only of first ones."""
+    if fit.problem.unit is None:
+        return fit
+    problem = replace(fit.problem, covariates=with_mean_hazard(fit.problem.covariates))
+    return replace(fit, problem=problem)
+
+
+@np.errstate(all="ignore")
+def among_those_at_risk(
     fit: Fit, members: Array, times: Array, given: float
 ) -> tuple[Array, Array]:
-    """What the Kaplan-Meier estimates: the mean hazard of the rows at risk, and its survival."""
+    """What the Kaplan-Meier estimates: the integral of the mean hazard of the rows at risk, and
+    that hazard."""
     data = fit.problem.lifetimes.take(members)
     patterns, group = _representatives(fit, members)
     # Past the end of follow-up, the last rows at risk carry the curve on.
@@ -156,15 +169,16 @@ def _among_those_at_risk(
     mean_hazard = np.where(present, shares * hazard, 0.0).sum(0)
     # With nobody at risk there is no mean, unless all rows have the same hazard.
     alone = hazard[0] if len(patterns) == 1 else np.nan
-    return np.exp(-np.cumsum(steps)), np.where(present.any(0), mean_hazard, alone)
+    return np.cumsum(steps), np.where(present.any(0), mean_hazard, alone)
 
 
 @np.errstate(all="ignore")
 def average_curve(fit: Fit, which: str, rows: Array, times: Array, given: float = 0.0) -> Array:
     """The "survival", "hazard" or "pdf" of a group as a whole, given survival to `given`."""
     data, members = fit.problem.lifetimes, np.flatnonzero(rows)
-    if data.late.any() and data.log_limit is None:
-        survival, hazard = _among_those_at_risk(fit, members, times, given)
+    if (data.late.any() or fit.problem.covariates.condition) and data.log_limit is None:
+        cumhazard, hazard = among_those_at_risk(fit, members, times, given)
+        survival = np.exp(-cumhazard)
         return {"survival": survival, "hazard": hazard, "pdf": survival * hazard}[which]
     covariates = fit.problem.covariates.take(members)
     place = alike_rows(covariates.stacked())

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from lbsurv.design.clusters import numbered
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.likelihood import Likelihood
 
@@ -27,7 +28,12 @@ def influence(covariance: Covariance) -> InfluenceValues:
     fit.require_likelihood("Influence")
     reported, estimate, index = fit.reported, fit.estimate, fit.design.subject_index
     scores = Likelihood.of(fit.problem).score_by_row(estimate.theta)
-    whitened = fit.problem.sum_by_subject(scores) @ estimate.root
+    if fit.problem.has_frailty:
+        cluster, index = numbered(fit.design.fitted_frame[fit.design.specification.frailty])
+        scores = np.column_stack([np.bincount(cluster, column) for column in scores.T])
+    else:
+        scores = fit.problem.sum_by_subject(scores)
+    whitened = scores @ estimate.root
     errors = covariance.linked_errors(reported)
     change = np.where(
         np.isnan(errors), np.nan, whitened @ (reported.linked(estimate.theta)[1] @ estimate.root).T

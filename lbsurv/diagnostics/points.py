@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.diagnostics.groups import average_curve, survival_on_record, time_grid
+from lbsurv.diagnostics.groups import (
+    among_those_at_risk,
+    average_curve,
+    survival_on_record,
+    time_grid,
+    with_rates,
+)
 from lbsurv.diagnostics.nonparametric import (
     StepCurve,
     kaplan_meier,
@@ -14,11 +20,10 @@ from lbsurv.diagnostics.nonparametric import (
     require_times,
     require_whole_law,
 )
-from lbsurv.diagnostics.residuals import cumulative_hazards
+from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.prediction.estimands import fitted_distribution
-from lbsurv.simulation.sample import Sample
 from lbsurv.verdict.fit import Fit
 
 _MOST_POINTS_SMOOTHED = 20_000
@@ -55,14 +60,14 @@ def smooth(x: Array, y: Array, weight: Array) -> tuple[Array, Array, bool]:
 def cox_snell_curve(fit: Fit) -> tuple[Array, Array, str]:
     """The residuals, their estimated cumulative hazard, and the estimator's name."""
     fit.require_all_causes("A residual")
-    sample = Sample.observed(fit.problem)
+    problem, sample = prepared(fit.problem, None, np.random.default_rng(0))
     data = sample.lifetimes
     ends = (
         (data.log_time, np.where(data.event, data.log_time, np.inf))
         if data.has_times
         else (data.log_lower, data.log_upper)
     )
-    lower, upper = cumulative_hazards(fit.problem, fit.estimate.theta, sample.rows, *ends)
+    lower, upper = cumulative_hazards(problem, fit.estimate.theta, sample.rows, *ends)
     upper = np.where(ends[0] == ends[1], lower, np.maximum(lower, upper))
     # Counted from each row's entry, the residuals are a sample with no late entry.
     curve = observed_survival(
@@ -99,8 +104,20 @@ def log_cumhazard_curves(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
     ]
 
 
+def mean_counts(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
+    """Times and a group's mean cumulative function of events, observed and as fitted."""
+    data, grid = fit.problem.lifetimes.take(rows), time_grid(fit)
+    require_times(data, "The mean cumulative function")
+    steps, added = hazard_steps(data.log_time, data.event, data.log_entry, data.weight)
+    times = np.exp(np.r_[data.log_entry.min(), steps, data.log_time.max()])
+    grid = np.r_[grid[(grid > times[0]) & (grid < times[-1])], times[-1]]
+    fitted = among_those_at_risk(with_rates(fit), np.flatnonzero(rows), grid, times[0])[0]
+    return [(times, np.cumsum(np.r_[0.0, added, 0.0])), (np.r_[times[0], grid], np.r_[0.0, fitted])]
+
+
 def histogram(fits: Mapping[str, Fit]) -> Histogram:
     """The bars hold the Kaplan-Meier's probabilities, so they stay right under censoring."""
+    fits = {name: fit.first_events for name, fit in fits.items()}
     first = next(iter(fits.values()))
     data = first.problem.lifetimes
     require_times(data, "A histogram")
@@ -120,7 +137,7 @@ def histogram(fits: Mapping[str, Fit]) -> Histogram:
 def probability_points(fit: Fit, quantiles: bool) -> tuple[Array, Array, tuple[str, str, str]]:
     """A P-P plot's points and labels, or a Q-Q plot's: of times for one sample, else of Cox-Snell
     residuals."""
-    problem, sample = fit.problem, Sample.observed(fit.problem)
+    problem, sample = prepared(fit.problem, None, np.random.default_rng(0))
     data = sample.lifetimes
     fit.require_all_causes("A Q-Q plot" if quantiles else "A P-P plot")
     require_times(data, "A Q-Q plot" if quantiles else "A P-P plot")
@@ -136,7 +153,7 @@ def probability_points(fit: Fit, quantiles: bool) -> tuple[Array, Array, tuple[s
             -np.expm1(-cumhazard),
             ("P-P plot", "Empirical probability", "Fitted probability"),
         )
-    if fit.design.covariate_names or data.late.any() or data.limited.any():
+    if fit.design.covariate_names or problem.has_frailty or data.late.any() or data.limited.any():
         return (
             -np.log1p(-empirical),
             cumhazard,

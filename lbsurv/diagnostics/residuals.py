@@ -1,10 +1,15 @@
 """Residuals for every kind of censoring, for one fit or a batch of refits."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from lbsurv.errors import InputError, check_choice
+from lbsurv.families.frailty import GIVEN
+from lbsurv.families.wrappers import TIME
 from lbsurv.model.mixture import MixtureFamily
+from lbsurv.model.posterior import in_clusters
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.simulation.sample import Sample
@@ -20,11 +25,13 @@ def check_kind(kind: str, fit: Fit) -> None:
     check_choice("kind of residual", kind, KINDS)
     fit.require_all_causes("A residual")
     family, lifetimes = fit.problem.family, fit.problem.lifetimes
-    departs = family.wrappers or family.spline or isinstance(family, MixtureFamily)
+    departs = bool(family.wrappers or family.spline) or isinstance(family, MixtureFamily)
+    departs |= family.frailty is not None and family.frailty.scale != TIME
     if kind == "standardized" and (departs or not lifetimes.is_plain):
         raise InputError(
             "Standardized residuals belong to log T = x'coef + sigma Z, which a spline, a cured "
-            "share, another effect, an average or right truncation departs from. Use "
+            "share, another effect, a gamma frailty, an average or right truncation departs from. "
+            "Use "
             "kind='quantile'."
         )
     if kind == "standardized" and not lifetimes.has_times:
@@ -32,6 +39,24 @@ def check_kind(kind: str, fit: Fit) -> None:
             "Standardized residuals need a time for each row, which left- and interval-censored "
             "rows lack. Use kind='deviance' or 'quantile'."
         )
+
+
+def prepared(
+    problem: Problem, sample: Sample | None, generator: np.random.Generator | None
+) -> tuple[Problem, Sample]:
+    """What the residuals of a simulated sample, or else of the data, are computed from.
+
+    They are given each cluster's posterior mean frailty. With a `generator` it is drawn from the
+    posterior instead, which gives them the very law that they have without a frailty.
+    """
+    if sample and problem.unit is not None:
+        problem, sample = sample.as_problem(problem), None
+    data, rows = (sample.lifetimes, sample.rows) if sample else (problem.lifetimes, slice(None))
+    if problem.has_frailty and (cluster := problem.lifetimes.cluster) is not None:
+        scores = generator.normal(size=cluster.max() + 1) if generator else None
+        condition = in_clusters(cluster, data, rows, scores)
+        problem = replace(problem, covariates=replace(problem.covariates, condition=condition))
+    return problem, sample.endings(problem) if sample else Sample.observed(problem)
 
 
 def _log_hazards_since_entry(
@@ -78,7 +103,9 @@ def residuals(
     data = sample.lifetimes
     if kind == "standardized":
         location, shapes = problem.predictors(theta, problem.covariates.take(sample.rows))
-        return (data.log_time - location) * np.exp(-problem.family.log_sigma(shapes))
+        return (data.log_time - location - shapes.get(GIVEN, 0.0)) * np.exp(
+            -problem.family.log_sigma(shapes)
+        )
     spans = data.left | data.interval
     log_lower, log_upper = cumulative_hazards(
         problem, theta, sample.rows, data.log_lower, np.where(spans, data.log_upper, np.inf)
@@ -114,5 +141,6 @@ def residuals(
 def observed_residuals(fit: Fit, kind: str, seed: int = 0) -> Array:
     """One for each subject."""
     check_kind(kind, fit)
-    sample, generator = Sample.observed(fit.problem), np.random.default_rng(seed)
-    return residuals(fit.problem, fit.estimate.theta, sample, kind, generator)
+    generator = np.random.default_rng(seed)
+    problem, sample = prepared(fit.problem, None, generator if kind == "quantile" else None)
+    return residuals(problem, fit.estimate.theta, sample, kind, generator)

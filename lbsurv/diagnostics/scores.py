@@ -7,10 +7,10 @@ import pandas as pd
 
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.design.outcomes import counted_rows, outcomes_in
+from lbsurv.design.outcomes import counted_rows, outcomes_in, with_clusters_in
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import DataWarning, InputError, warn
-from lbsurv.model.contributions import log_likelihoods
+from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.numerics.threads import over_blocks
@@ -36,10 +36,14 @@ def held_out_values(fit: Fit, covariates: Covariates, data: Lifetimes, times: Ar
     """For each row, its log-likelihood and then its log cumulative hazard at each time."""
     problem, theta, table = fit.problem, fit.estimate.theta, np.empty((len(data), 1 + len(times)))
     request = Request("cumhazard", times, "time")
+    data = data if problem.counts_units else data.with_sampling_weights()
+    if problem.has_frailty:
+        table[:, 0] = row_log_likelihoods(problem, theta, covariates, data)
 
     def fill(rows: slice) -> None:
         own = covariates.take(rows)
-        table[rows, 0] = log_likelihoods(problem.law_at(theta, own), data.take(rows))
+        if not problem.has_frailty:
+            table[rows, 0] = row_log_likelihoods(problem, theta, own, data.take(rows))
         table[rows, 0][has_negative_hazard(fit, own)] = -np.inf
         laws = RowLaws.fitted(problem, own, theta)
         table[rows, 1:] = working_values(laws, request, np.zeros((1, 1)))
@@ -86,8 +90,9 @@ def rows_with_outcomes(fit: Fit, newdata: Any) -> tuple[Covariates, Lifetimes, A
     refuse(index, ~complete, "A covariate is missing", "Drop or fill those rows.")
     if not len(index):
         raise InputError("newdata has no rows.")
-    subject = pd.factorize(table[name])[0] if name in table.columns else None
-    data = outcomes_in(fit.design, table)
+    is_joined = name in table.columns and not fit.design.specification.recurrent
+    subject = pd.factorize(table[name])[0] if is_joined else None
+    data = with_clusters_in(fit.design, table, outcomes_in(fit.design, table))
     if (blank := data.right & (data.log_lower == data.log_entry)).any():
         warn(f"Left out {rows_text(index, blank)}, censored with no time at risk.", DataWarning)
         return (

@@ -152,6 +152,9 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     _give_users_names(fitter, labels, design)
     theta = fitter.params_.to_numpy() * [-1 if name == "rho_" else 1 for name, _ in labels]
     errors, notes = fitter.standard_errors_.to_numpy() * ours.reported.link_slopes(theta)[0], []
+    notes += ["It has no frailty, and takes the rows as independent."] * bool(
+        design.specification.frailty
+    )
     if cov_type != "nonrobust":
         errors = np.nan * errors
         notes.append(f"Its errors are not shown: they are model-based, and ours are {cov_type}.")

@@ -70,7 +70,13 @@ def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict
             continue
         family, effect = each.variant.family, each.variant.effect or each.variant.family.effect
         first.setdefault(
-            (family.name, acts and effect, each.variant.cure_type, each.strength), name
+            (
+                family.name,
+                (acts or bool(each.variant.frailty_type)) and effect,
+                each.variant.cure_type,
+                each.strength,
+            ),
+            name,
         )
     return {name: candidates[name] for name in first.values()}
 

@@ -22,7 +22,7 @@ from lbsurv.parallel import run_all, runs_in_turn
 from lbsurv.search.nested_search import Searches
 from lbsurv.selection.candidates import Candidate
 from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
-from lbsurv.verdict.cautions import short_follow_up
+from lbsurv.verdict.cautions import lone_rows, short_follow_up
 from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit, information_criteria
 
@@ -63,6 +63,9 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
     )
     remarks += ["Follow-up is too short to tell cure from a long tail."] * bool(
         short_follow_up(fit.problem, estimate.theta)
+    )
+    remarks += ["With clusters of one row, the variance rests on the family's shape."] * bool(
+        lone_rows(fit.problem)
     )
     unit = fit.problem.mean_weight
     if (gain := gain_from_ties(fit.problem, estimate.theta)) > MATERIAL_GAIN * unit:
