@@ -1,9 +1,10 @@
 """How many of the units still running will fail, with an interval for the count itself.
 
 The expected count has the uncertainty of any prediction. The count's law is the mixture, over that
-uncertainty, of binomial laws with the mean and variance of the sum over units.
+uncertainty, of binomial or negative binomial laws with the mean and variance of the sum over units.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -19,12 +20,14 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.paths import column_or_values
-from lbsurv.prediction.quantities import CDF_SCALE, PLAIN_SCALE, Request
+from lbsurv.prediction.quantities import CDF_SCALE, LOG_SCALE, PLAIN_SCALE, Request
 from lbsurv.prediction.rows import Conditions, Rows
+from lbsurv.reliability.cluster_forecast import ClusteredFleet
 from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 
 _LEVELS = special.ndtri((np.arange(200) + 0.5) / 200)
+_NEARLY_POISSON, _MOST_EVENTS = 1e8, 2.0**40
 
 
 def _running(fit: Fit, table: pd.DataFrame) -> tuple[Array, Array]:
@@ -36,6 +39,8 @@ def _running(fit: Fit, table: pd.DataFrame) -> tuple[Array, Array]:
     names = set().union(*needed.values())
     if names <= set(table.columns) and len(parts) > 1:
         data = outcomes_in(design, table)
+        if design.specification.recurrent:
+            return np.ones(len(table), bool), np.exp(data.log_time)
         return data.right, np.exp(data.log_lower)
     has_outcome = needed.get("event", needed.get("upper", set())) & set(table.columns)
     age = parts.get("time", parts.get("lower"))
@@ -45,6 +50,12 @@ def _running(fit: Fit, table: pd.DataFrame) -> tuple[Array, Array]:
             "or pass age= for rows that are all still running."
         )
     return np.ones(len(table), bool), column_or_values("age", age.text, table)
+
+
+def _latest(units: Array, ages: Array) -> Array:
+    """Which rows end their unit's follow-up."""
+    order = np.lexsort((ages, units))
+    return np.isin(np.arange(len(order)), order[np.diff(units[order], append=-1) != 0])
 
 
 def _chances(rows: Rows, horizons: Array, theta: Array) -> Array:
@@ -81,14 +92,14 @@ class Fleet:
                 np.exp(data.log_lower),
                 data.weight,
             )
+            if (units := fit.problem.unit) is not None:
+                running, ages = _latest(units, data.log_time), np.exp(data.log_time)
         else:
             frame = as_frame(newdata, "newdata")
             if count is None and (age is None or np.size(age) == 1):
                 frame = counted_rows(design, frame)
-            if (
-                design.specification.id in frame
-                and frame[design.specification.id].duplicated().any()
-            ):
+            name, is_recurrent = design.specification.subject, design.specification.recurrent
+            if not is_recurrent and name in frame and frame[name].duplicated().any():
                 raise InputError("newdata must have one row for each unit: its latest.")
             everyone = np.ones(len(frame), bool)
             running, ages = (
@@ -96,6 +107,12 @@ class Fleet:
                 if age is None
                 else (everyone, column_or_values("age", age, frame))
             )
+            # Without a column for them, histories are one system's, and ages are each a unit's.
+            if is_recurrent and (name in frame or (name is None and age is None)):
+                units = (
+                    pd.factorize(frame[name], use_na_sentinel=False)[0] if name else 0 * everyone
+                )
+                running = _latest(units, ages)
             counts = (
                 weights_in(design, frame)
                 if count is None
@@ -123,53 +140,77 @@ class Fleet:
     def expected_share(self, fit: Fit) -> Estimand:
         return Estimand.made_by(self._share_of, self._rows(fit))
 
+    def _moments(self, rows: Rows, horizons: Array) -> Callable[[Array], Array]:
+        """From theta (..., k) to (..., 2, horizons): the mean, and the variance less that."""
+        if rows.fit.problem.has_frailty or rows.fit.problem.unit is not None:
+            units = self.frame, rows.covariates.take(rows.place), self.age, self.count
+            return ClusteredFleet.of(rows.fit, *units, horizons).moments
+        count = np.bincount(rows.place, self.count)
+
+        def of_independent_units(theta: Array) -> Array:
+            chances = _chances(rows, horizons, theta)
+            return np.stack([count @ chances, -count @ chances**2], -2)
+
+        return of_independent_units
+
     def _share_of(self, rows: Rows) -> Estimand:
-        shares = np.bincount(rows.place, self.count) / self.count.sum()
         undetermined, index = np.array([rows.undetermined.any()]), pd.Index(["fleet"])
+        is_repeated = rows.fit.problem.unit is not None
+        scale, label = (LOG_SCALE, "events") if is_repeated else (CDF_SCALE, "failures")
 
         def within(horizons: Array) -> Estimand:
+            moments = self._moments(rows, horizons)
+
             def working(theta: Array) -> Array:
-                share = np.minimum(shares @ _chances(rows, horizons, theta), 1.0)
-                return np.log(-np.log1p(-share))[..., None, :]
+                share = moments(theta)[..., :1, :] / self.count.sum()
+                return np.log(share if is_repeated else -np.log1p(-np.minimum(share, 1.0)))
 
             request = Request("cdf", horizons, "time")
-            return Estimand(working, undetermined, CDF_SCALE, request, index, "failures")
+            return Estimand(working, undetermined, scale, request, index, label)
 
         return replace(within(self.horizons), curve=within)
 
     @np.errstate(all="ignore")
     def counts(self, fit: Fit, share: Estimates) -> Estimates:
         """From the estimates of `expected_share`."""
-        rows, total, centre = self._rows(fit), self.count.sum(), share.working[0]
-        chances, count = (
-            _chances(rows, self.horizons, fit.estimate.theta),
-            np.bincount(rows.place, self.count),
-        )
+        total, centre, back = self.count.sum(), share.working[0], share.scale.back
+        mean, excess = self._moments(self._rows(fit), self.horizons)(fit.estimate.theta)
         ends = share.ends(0.05)[:, 0]
         steps = np.where(_LEVELS[:, None] < 0, centre - ends[0], ends[1] - centre) / special.ndtri(
             0.975
         )
-        means = total * CDF_SCALE.back(
-            np.where(np.isinf(centre), centre, centre + _LEVELS[:, None] * steps)
-        )
-        size = np.fmax((count @ chances) ** 2 / (count @ chances**2), np.maximum(means, 1e-300))
+        means = total * back(np.where(np.isinf(centre), centre, centre + _LEVELS[:, None] * steps))
+        # A count is binomial if it varies less than Poisson's, and else negative binomial.
+        is_wide, size = excess >= 0, np.fmin(mean**2 / np.abs(excess), _NEARLY_POISSON * (1 + mean))
+        size = np.where(is_wide, size, np.fmax(size, np.maximum(means, 1e-300)))
+        spread = means * (1 + np.where(is_wide, means, -means) / size)
+        most = np.ceil(total) if share.scale is CDF_SCALE else _MOST_EVENTS
 
+        def share_up_to(count: Array) -> Array:
+            narrow = np.where(
+                count >= size, 1.0, special.betaincc(count + 1, size - count, means / size)
+            )
+            wide = special.betaincc(count + 1, size, 1 / (1 + size / means))
+            return np.where(is_wide, wide, narrow).mean(0)
+
+        @np.errstate(all="ignore")
         def quantile(level: float) -> Array:
-            low, high = np.full(len(centre), -1.0), np.full(len(centre), np.ceil(total))
+            low, high = np.full(len(centre), -1.0), np.full(len(centre), most)
             while (high - low > 1).any():
                 middle = np.ceil((low + high) / 2)
-                below = special.betaincc(middle + 1, size - middle, means / size)
-                reached = np.where(middle >= size, 1.0, below).mean(0) >= level
+                reached = share_up_to(middle) >= level
                 low, high = (
                     np.where(reached | (middle == high), low, middle),
                     np.where(reached, middle, high),
                 )
-            return np.where(np.isnan(means[0]), np.nan, high)
+            return np.where(
+                np.isnan(means[0]), np.nan, np.where(high == _MOST_EVENTS, np.inf, high)
+            )
 
         return replace(
             share,
-            working=total * CDF_SCALE.back(share.working),
-            error=np.sqrt(means.var(0) + (means * (1 - means / size)).mean(0))[None],
+            working=total * back(share.working),
+            error=np.sqrt(means.var(0) + spread.mean(0))[None],
             scale=PLAIN_SCALE,
             ends=lambda alpha: np.array([[quantile(alpha / 2)], [quantile(1 - alpha / 2)]]),
         )

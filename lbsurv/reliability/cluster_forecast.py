@@ -1,0 +1,143 @@
+"""Forecasts for units whose events repeat, or that share frailties with others."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design import columns
+from lbsurv.design.covariates import Covariates
+from lbsurv.design.frames import column_of
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.families.frailty import GIVEN
+from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.posterior import Posterior
+from lbsurv.model.problem import Problem
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.tiles import slices
+from lbsurv.numerics.trapezoid import Grid
+from lbsurv.prediction.frailties import clusters_among
+from lbsurv.row_errors import refuse
+from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
+
+_CELLS_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True)
+class _Units:
+    """Rows of a fleet in the clusters of a likelihood. Each stands for `copies` of its cluster, and
+    in each for `members` units."""
+
+    problem: Problem
+    likelihood: Likelihood | None
+    covariates: Covariates
+    age: Array
+    cluster: Array
+    members: Array
+    copies: Array
+
+    def _expected(self, theta: Array, rows: Array, effects: Array, horizons: Array) -> Array:
+        """(rows, nodes, horizons): one unit's chance to fail, or its mean count of events."""
+        location, shapes = self.problem.predictors(theta, self.covariates.take(rows))
+        shapes = {key: value[:, None, None] for key, value in shapes.items()}
+        log_t = np.log(self.age[rows, None] + np.r_[0.0, horizons])[:, None]
+        centred = np.clip(log_t, -1e5, 1e15) - location[:, None, None] + 0 * effects[..., None]
+        totals = -self.problem.family.law(centred, shapes | {GIVEN: effects[..., None]}).log_sf
+        totals = np.where(log_t > -np.inf, totals, 0.0)
+        added = np.maximum(totals[..., 1:] - totals[..., :1], 0.0)
+        return added if self.problem.unit is not None else -np.expm1(-np.fmin(added, np.inf))
+
+    def moments(self, theta: Array, horizons: Array) -> Array:
+        """(2, horizons): the count's mean, and its variance less that mean."""
+        integral, found = np.arange(len(self.age)), np.zeros((2, len(horizons)))
+        grids = [Grid(integral, np.zeros((len(integral), 1)), np.ones((len(integral), 1)))]
+        if self.likelihood:
+            posterior = Posterior(self.problem, self.likelihood, theta)
+            grids = [g._replace(points=posterior.effect(g.points)) for g in posterior.bumps.grids]
+            integral = np.searchsorted(self.likelihood.integrals.codes, self.cluster)
+            found += 0 * posterior.bumps.log_areas[integral].sum()
+        for bumps, effects, shares in grids:
+            rows = np.flatnonzero(np.isin(integral, bumps))
+            place, copies = np.searchsorted(bumps, integral[rows]), np.zeros(len(bumps))
+            sums, copies[place] = np.zeros((*shares.shape, len(horizons))), self.copies[rows]
+            for part in slices(len(rows), _CELLS_AT_ONCE // sums[0].size):
+                own, at = rows[part], place[part]
+                each = self._expected(theta, own, effects[at], horizons)
+                each = np.where(shares[at, :, None] > 0, each, 0.0)
+                np.add.at(sums, at, self.members[own, None, None] * each)
+                if self.problem.unit is None:
+                    units = self.members[own] * self.copies[own]
+                    found[1] -= np.einsum("r,rq,rqh->h", units, shares[at], each * each)
+            mean = np.einsum("cq,cqh->ch", shares, sums)
+            spread = np.einsum("cq,cqh->ch", shares, (sums - mean[:, None]) ** 2)
+            found += copies @ np.array([mean, spread])
+        return found
+
+
+@dataclass(frozen=True)
+class ClusteredFleet:
+    """Under each member of a fit, with its weight and its place in theta."""
+
+    parts: list[tuple[float, slice, _Units]]
+    horizons: Array
+
+    @classmethod
+    def of(
+        cls,
+        fit: Fit,
+        frame: pd.DataFrame,
+        covariates: Covariates,
+        age: Array,
+        count: Array,
+        horizons: Array,
+    ) -> Self:
+        """A fitted cluster has its posterior. Another is known only to have lived so far."""
+        specification, ones = fit.design.specification, np.ones(len(frame))
+        fitted, new = np.full(len(frame), -1), np.arange(len(frame))
+        members, copies = ones, count
+        if (name := specification.frailty) in frame:
+            labels = columns.normalise(column_of(frame, str(name)), str(name))
+            remedy = "Fill it in, or leave that column out to make each unit a new cluster."
+            refuse(
+                frame.index, columns.is_missing(labels), f"The cluster {name!r} is missing", remedy
+            )
+            fitted, new = clusters_among(fit, labels), pd.factorize(labels)[0]
+            if not (specification.recurrent and new.max() + 1 == len(frame)):
+                members, copies = count, ones
+        layouts = [(1.0, slice(None), fit.problem, covariates)]
+        if isinstance(fit, AveragedFit):
+            layouts = [
+                (m.weight, m.where, m.problem, m.covariates(covariates))
+                for m in fit.layouts.values()
+            ]
+        survived = Lifetimes.from_times(np.maximum(age, 1e-300), np.inf * ones, 0 * ones, members)
+        within = members * (age > 0) * (not specification.recurrent)
+        survived = replace(survived, cluster=new, within=within, continues=ones > 0)
+        parts = []
+        for weight, where, problem, own in layouts:
+            for rows, cluster in ((fitted >= 0, fitted), (fitted < 0, new)):
+                if not rows.any():
+                    continue
+                source = problem
+                if cluster is new:
+                    source = replace(
+                        problem, lifetimes=survived.take(rows), covariates=own.take(rows)
+                    )
+                likelihood = Likelihood.of(source) if problem.has_frailty else None
+                values = (column[rows] for column in (age, cluster, members, copies))
+                parts.append((weight, where, _Units(problem, likelihood, own.take(rows), *values)))
+        return cls(parts, horizons)
+
+    @np.errstate(all="ignore")
+    def moments(self, theta: Array) -> Array:
+        """(..., 2, horizons) for theta (..., k)."""
+        found = [
+            sum(
+                weight * units.moments(each[where], self.horizons)
+                for weight, where, units in self.parts
+            )
+            for each in theta.reshape(-1, theta.shape[-1])
+        ]
+        return np.reshape(np.array(found), (*theta.shape[:-1], 2, len(self.horizons)))

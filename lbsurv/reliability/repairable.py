@@ -1,0 +1,84 @@
+"""Repairable systems: tests for a trend in the rate of events, and the power-law process."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from lbsurv.design.covariates import INTERCEPT
+from lbsurv.errors import InputError, check_fraction
+from lbsurv.families.family import SIGMA
+from lbsurv.families.wrappers import HAZARD, TIME
+from lbsurv.inference.covariance import Covariance
+from lbsurv.model.repeated_events import windows_of
+from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.frailties import with_mean_hazard
+from lbsurv.verdict.fit import Fit
+
+
+def trend_tests(fit: Fit) -> pd.DataFrame:
+    """At a constant rate, a window's events are spread evenly over it, whatever that rate is."""
+    fit.require_repeated_events("A test for a trend")
+    problem, data = fit.problem, fit.problem.lifetimes
+    window, first, last = windows_of(problem)
+    time, start = np.exp(data.log_time), np.exp(data.log_entry)[first][window]
+    # An event that ends its window could not have come at any other place in it.
+    counted = data.event & (last[window] != np.arange(len(data)))
+    if not counted.any():
+        raise InputError("Every event ends its unit's follow-up, so none says anything of a trend.")
+    shares = ((time - start) / (time[last][window] - start))[counted]
+    weight = data.weight[counted]
+    weight = weight if problem.counts_units else weight * weight.sum() / (weight @ weight)
+    z = weight @ (shares - 0.5) / np.sqrt(weight.sum() / 12)
+    chi_square, law = -2 * weight @ np.log(shares), stats.chi2(2 * weight.sum())
+    return pd.DataFrame(
+        {
+            "statistic": [z, chi_square],
+            "df": [np.nan, 2 * weight.sum()],
+            "pvalue": [2 * stats.norm.sf(abs(z)), 2 * min(law.cdf(chi_square), law.sf(chi_square))],
+            "rate": np.where([z > 0, chi_square < law.median()], "rising", "falling"),
+        },
+        ["laplace", "mil_hdbk_189"],
+    )
+
+
+def is_power_law(fit: Fit) -> bool:
+    problem, family = fit.problem, fit.problem.family
+    is_weibull = family.own_effect == HAZARD and family.effect in (TIME, HAZARD)
+    has_one_shape = not family.cure_type and SIGMA not in problem.covariates.matrices
+    return problem.unit is not None and is_weibull and has_one_shape
+
+
+@np.errstate(all="ignore")
+def power_law(covariance: Covariance, alpha: float) -> pd.DataFrame:
+    """The expected count is lambda t^beta, at covariates 0."""
+    check_fraction("alpha", alpha)
+    fit = covariance.fit
+    fit.require_repeated_events("The power-law process")
+    if not is_power_law(fit):
+        raise InputError(
+            "The power-law process is a Weibull with one shape, no cure, and an effect on time or "
+            "on the hazard. For this model use predict(which='expected_count')."
+        )
+    problem, given = fit.problem, fit.design.covariates
+    zeros = {key: 1.0 * (np.array([names]) == INTERCEPT) for key, names in given.columns.items()}
+    origin = with_mean_hazard(problem.arranged(replace(given, matrices=zeros, offset=np.zeros(1))))
+    log_end = problem.lifetimes.log_time.max()
+
+    def logs(theta: Array) -> Array:
+        location, shapes = problem.predictors(theta, origin)
+        log_beta = -problem.family.log_sigma(shapes) + 0 * location
+        log_count = problem.family.law(log_end - location, shapes).log_cumhazard
+        log_between = log_end - log_count
+        return np.stack(
+            [log_beta, log_count - np.exp(log_beta) * log_end, log_between, log_between - log_beta],
+            -2,
+        )
+
+    centre = logs(fit.estimate.theta)
+    beta, *others = np.exp(np.hstack([centre, *covariance.wald_ends(alpha, logs, centre)]))
+    rows = {"beta": beta, "lambda": others[0], "growth_rate": 1 - beta[[0, 2, 1]]}
+    if not given.has_main_effects:
+        rows |= {"cumulative_mtbf": others[1], "instantaneous_mtbf": others[2]}
+    return pd.DataFrame(rows, ["estimate", "ci_lower", "ci_upper"]).T
