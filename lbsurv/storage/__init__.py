@@ -19,7 +19,8 @@ from lbsurv.storage.several_fits import read_average, write_average
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
 
-FORMAT, VERSION = "lbsurv-fit", 4
+FORMAT, VERSION = "lbsurv-fit", 5
+_WITH_CLUSTERS = 5
 _SECTIONS = ("model", "data", "estimate")
 
 
@@ -44,7 +45,11 @@ def _checksum(document: dict[str, Any]) -> str:
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     document = write_average(fit) if isinstance(fit, AveragedFit) else to_document(fit)
-    version = max(document["model"]["formula_rules"], 2)
+    version = (
+        _WITH_CLUSTERS
+        if "recurrent" in document["model"]
+        else max(document["model"]["formula_rules"], 2)
+    )
     text = json.dumps(
         {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
         allow_nan=False,

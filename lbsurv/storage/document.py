@@ -14,6 +14,7 @@ from lbsurv.design.design import Design, Specification
 from lbsurv.errors import InputError, advice, check_choice, listed, warn
 from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA, Family
+from lbsurv.families.frailty import FRAILTY_TYPES
 from lbsurv.families.splines import MOST_KNOTS, family_of, spline
 from lbsurv.families.wrappers import CURE, MIXTURE
 from lbsurv.formula import budget
@@ -24,9 +25,11 @@ from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.options import build_problem, check_cov_type
+from lbsurv.model.posterior import with_effects
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.model.variants import Variant
+from lbsurv.numerics.autodiff import Array
 from lbsurv.search.coordinates import Anchor
 from lbsurv.storage import values
 from lbsurv.storage.values import checked
@@ -75,11 +78,13 @@ def _oldest_rules(design: Design) -> int:
 
 def write_design(design: Design) -> dict[str, Any]:
     specification = design.specification
+    clusters = {"frailty": specification.frailty, "recurrent": specification.recurrent}
     return {
         "model": {
             "formula": specification.formula,
             "ancillary": specification.ancillary,
             **{name: getattr(specification, name) for name in _COLUMN_FIELDS},
+            **(clusters if any(clusters.values()) else {}),
             "resolution": specification.resolution,
             **_write_scope(design.scope),
             "formula_rules": _oldest_rules(design),
@@ -94,9 +99,21 @@ def write_design(design: Design) -> dict[str, Any]:
     }
 
 
+def _llf_by_rows(problem: Problem, theta: Array) -> float:
+    """At a frailty of 1, since integrals would make the cost of opening a file hard to bound."""
+    data, covariates = (
+        problem.lifetimes,
+        with_effects(problem.covariates, np.zeros(len(problem.lifetimes))),
+    )
+    return float(data.weight @ log_likelihoods(problem.law_at(theta, covariates), data))
+
+
 def write_fit(fit: Fit) -> dict[str, Any]:
     """All but the design."""
     problem, estimate, pseudo = fit.problem, fit.estimate, fit.pseudo
+    frailty, by_rows = problem.family.frailty, {}
+    if frailty:
+        by_rows["llf_at_frailty_1"] = values.write_floats(_llf_by_rows(problem, estimate.theta))
     return {
         "model": {
             "family": problem.family.name,
@@ -113,6 +130,7 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             "cov_type": fit.cov_type,
             "shrink": pseudo and {k: np.asarray(v).tolist() for k, v in vars(pseudo).items()},
             **({"precisions": dict(problem.precisions)} if problem.priors else {}),
+            **({"frailty_type": frailty.kind} if frailty else {}),
         },
         "estimate": {
             "names": problem.names,
@@ -133,6 +151,7 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             "draws": None if fit.draws is None else values.write_floats(fit.draws),
             "explanation": estimate.explanation,
             "notes": estimate.notes,
+            **by_rows,
         },
     }
 
@@ -148,6 +167,8 @@ def _read_specification(model: Mapping[str, Any], dot: Any) -> Specification:
         checked(model["formula"], str),
         {key: checked(text, str) for key, text in model["ancillary"].items()},
         **{name: checked(model[name], str | None) for name in _COLUMN_FIELDS},
+        frailty=checked(model.get("frailty"), str | None),
+        recurrent=checked(model.get("recurrent", False), bool),
         resolution=resolution if resolution is None else read_positive("resolution", resolution),
         dot=values.read_texts(dot),
         penalised=frozenset(PENALISED) - set(model["callers"]) if has_priors else frozenset(),
@@ -279,12 +300,18 @@ def read_variant(
     if stray := set(formulas) - {*family.shapes, SIGMA, CURE}:
         message = f"The saved fit has formulas for {listed(sorted(stray))}, which {name} lacks."
         raise NeedsArgument(message) if fault else InputError(message)
-    return Variant.checked(family, model["effect"], cure_type is not None, cure_type or MIXTURE)
+    if (frailty_type := model.get("frailty_type")) is not None:
+        check_choice("frailty_type", frailty_type, FRAILTY_TYPES)
+    return Variant.checked(
+        family, model["effect"], cure_type is not None, cure_type or MIXTURE, frailty_type
+    )
 
 
 def _read_problem(model: Mapping[str, Any], design: Design, variant: Variant) -> Problem:
     if check_cov_type(model["cov_type"], design.groups is not None) != model["cov_type"]:
         raise InputError("the kind of covariance does not go with the groups.")
+    if variant.frailty_type and design.specification.frailty is None:
+        raise InputError("there is a frailty, but no column of clusters.")
     bounds = {name: (float(low), float(high)) for name, (low, high) in model["bounds"].items()}
     problem = build_problem(
         design,
@@ -357,11 +384,10 @@ def read_fit(
             f"The saved parameters ({listed(stored['names'])}) are not those of this model "
             f"({listed(problem.names)})."
         )
-    llf = problem.lifetimes.weight @ log_likelihoods(
-        problem.law_at(estimate.theta, problem.covariates), problem.lifetimes
-    )
+    llf = _llf_by_rows(problem, estimate.theta)
+    saved = float(stored["llf_at_frailty_1"]) if problem.has_frailty else estimate.llf_log_time
     slack = 1e-5 * problem.lifetimes.weight.mean()
-    if not np.isclose(llf, estimate.llf_log_time, rtol=1e-7, atol=slack):
+    if not np.isclose(llf, saved, rtol=1e-7, atol=slack):
         if not may_refit:
             raise fault(
                 "The saved estimates do not give the saved log-likelihood. The family, or a "
