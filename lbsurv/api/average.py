@@ -34,6 +34,9 @@ def average(
     cov_type: str = "nonrobust",
     groups: Any = None,
     id: Any = None,
+    frailty: Any = None,
+    frailty_type: str | None = None,
+    recurrent: bool = False,
     missing: str = "drop",
     seed: int = 0,
     n_jobs: int | None = None,
@@ -65,13 +68,14 @@ def average(
     check_count("seed", seed, least=0)
     shared: dict[str, Any] = {"effect": effect, "cure": cure, "cure_type": cure_type}
     shared |= {"ancillary": as_mapping("ancillary", ancillary), "shrink": read_strength(shrink)}
+    clustered = shared | {"frailty": frailty, "frailty_type": frailty_type}
     if families is None:
-        chosen = read_candidates(usual_members(shared, right_truncation is not None), shared)
+        chosen = read_candidates(usual_members(shared, right_truncation is not None), clustered)
         chosen = {name: replace(candidate, short=True) for name, candidate in chosen.items()}
     else:
-        chosen = read_candidates(families, shared)
+        chosen = read_candidates(families, clustered)
     columns = {"weights": weights, "entry": entry, "groups": groups, "id": id}
-    columns |= {"background": background, "right_truncation": right_truncation}
+    columns |= {"background": background, "right_truncation": right_truncation, "frailty": frailty}
     cov_type = check_cov_type(cov_type, groups is not None)
     design = design_for(
         formula,
@@ -80,6 +84,7 @@ def average(
         resolution,
         missing,
         fixed_in_all(chosen.values()),
+        recurrent,
         **columns,
     )
     if effect is None and (design.covariates.offset.any() or has_stress_terms(design)):
@@ -92,5 +97,6 @@ def average(
         }
     chosen = without_repeats(design, chosen) if families is None else chosen
     found = fit_average(design, chosen, cov_type, seed, n_jobs)
+    shared["frailty_type"] = frailty_type
     given = {name: value for name, value in shared.items() if value and value != "mixture"}
     return Average(replace(found, shared=copy.deepcopy(given)) if families is None else found)

@@ -45,6 +45,9 @@ def compare(
     cov_type: str = "nonrobust",
     groups: Any = None,
     id: Any = None,
+    frailty: Any = None,
+    frailty_type: str | None = None,
+    recurrent: bool = False,
     missing: str = "drop",
     cv: int | None = None,
     n_boot: int = 0,
@@ -60,8 +63,8 @@ def compare(
     families : list or dict, optional
         By default weibull, lognormal, loglogistic, bpm, brmw, bemw, mofwe and biiimw. In place of a
         family, a dict such as {"family": "weibull", "cure": True} gives a variant with its own
-        effect, cure, cure_type, ancillary, fixed, bounds, shrink or penalty. A dict of models names
-        them.
+        effect, cure, cure_type, ancillary, frailty_type, fixed, bounds, shrink or penalty, or
+        with "frailty": None. A dict of models names them.
     cv : int, optional
         The number of folds, by cluster, subject or counted unit. The table then has each model's
         held-out `log_score`, `brier` and `concordance`, and is ranked by the first and not by AIC.
@@ -83,7 +86,8 @@ def compare(
     shared = {"effect": effect, "cure": cure, "cure_type": cure_type, "ancillary": ancillary}
     chosen = read_candidates(
         _DEFAULT_FAMILIES if families is None else families,
-        shared | {"penalty": penalty, "shrink": shrink},
+        shared
+        | {"penalty": penalty, "shrink": shrink, "frailty": frailty, "frailty_type": frailty_type},
     )
     check_count("n_boot", n_boot, least=0)
     check_count("seed", seed, least=0)
@@ -95,10 +99,12 @@ def compare(
         resolution,
         missing,
         fixed_in_all(chosen.values()),
+        recurrent,
         weights=weights,
         entry=entry,
         groups=groups,
         id=id,
+        frailty=frailty,
         background=background,
         right_truncation=right_truncation,
     )

@@ -34,6 +34,9 @@ def fit(
     cov_type: str = "nonrobust",
     groups: Any = None,
     id: Any = None,
+    frailty: Any = None,
+    frailty_type: str | None = None,
+    recurrent: bool = False,
     missing: str = "drop",
     start: Any = None,
     seed: int = 0,
@@ -57,6 +60,14 @@ def fit(
         With p for that share, S = p + (1 - p) S0, or S = p^F0.
     weights, entry, groups, id : str or array, optional
         Case weights; late-entry times; clusters; and the subject of each start-stop row.
+    frailty : str or array, optional
+        The clusters, whose rows share a random effect with the variance `frailty_variance`.
+    frailty_type : {"gamma", "lognormal"}, optional
+        A gamma frailty, with mean 1, multiplies the hazard. A lognormal one, with median 1,
+        multiplies what the covariates do. The default is gamma only under a hazard effect.
+    recurrent : bool
+        Whether start-stop rows are repeated events on one clock. Their units are named by `id`, or
+        else by `frailty` or `groups`. Otherwise a row that starts after 0 is a late entry.
     right_truncation : str or array, optional
         The time by which each row had to fail to be on record.
     background : str or array, optional
@@ -97,13 +108,22 @@ def fit(
     0.67
     """
     cov_type = check_cov_type(cov_type, groups is not None)
-    variant, ancillary = read_variant(family, effect, cure, cure_type, ancillary)
+    variant, ancillary = read_variant(
+        family, effect, cure, cure_type, ancillary, frailty, frailty_type
+    )
     if cure_type != MIXTURE and not variant.cure_type:
         raise InputError("cure_type= needs cure=: True, or a formula for the cured share.")
     columns = {"weights": weights, "entry": entry, "groups": groups, "id": id}
-    columns |= {"background": background, "right_truncation": right_truncation}
+    columns |= {"background": background, "right_truncation": right_truncation, "frailty": frailty}
     design = design_for(
-        formula, data, ancillary, resolution, missing, as_mapping("fixed", fixed), **columns
+        formula,
+        data,
+        ancillary,
+        resolution,
+        missing,
+        as_mapping("fixed", fixed),
+        recurrent,
+        **columns,
     )
     problem = build_problem(design, variant, fixed, bounds, penalty, cov_type)
     start, strength = linked_start(problem, start), read_strength(shrink)

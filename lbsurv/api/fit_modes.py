@@ -15,7 +15,7 @@ from lbsurv.model.options import as_mapping
 from lbsurv.results.failure_modes import FailureModes
 from lbsurv.states.causes import read_causes
 
-_COLUMNS = ("weights", "entry", "groups", "id")
+_COLUMNS = ("weights", "entry", "groups", "id", "frailty")
 
 
 def fit_modes(
@@ -42,6 +42,10 @@ def fit_modes(
     """
     for name in options.keys() & {"background", "right_truncation"}:
         raise InputError(f"With {name}= the causes' likelihoods do not separate; leave it out.")
+    if options.get("recurrent"):
+        raise InputError(
+            "A unit fails by one mode, once. For repeated events, fit each mode's own."
+        )
     right = split_formula(formula)[1]
     if has_dot(right):
         raise InputError("Name the covariates, since a '.' would take in the cause.")
@@ -51,7 +55,11 @@ def fit_modes(
     table = table if table.index.is_unique else table.reset_index(drop=True)
     reading = (options.get("ancillary"), options.get("resolution"), options.get("missing", "drop"))
     # Without an id, so that each row keeps its place. As clusters, the ids still excuse late entry.
-    by_row: dict[str, Any] = names | {"id": None, "groups": names["id"] or names["groups"]}
+    by_row: dict[str, Any] = names | {
+        "id": None,
+        "groups": names["id"] or names["groups"],
+        "frailty": None,
+    }
     design = design_for(
         formula, table, *reading, as_mapping("fixed", options.get("fixed")), **by_row
     )

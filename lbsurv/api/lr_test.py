@@ -22,7 +22,7 @@ def lr_test(
     n_boot : int, optional
         0 for a plain chi-square p-value, or a number of parametric bootstrap samples. By default
         199 are drawn if the null lies on a boundary, and otherwise the chi-square is corrected if
-        the sample is small.
+        the sample is small. A frailty against none gets its mixture of chi-squares.
     seed, n_jobs : int
         The seed and the workers for those samples.
 

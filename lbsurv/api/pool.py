@@ -15,6 +15,7 @@ def _model_of(result: Results | Average) -> dict[str, Any]:
     return {
         "formula": "".join(design.specification.formula.split()),
         "family, effect or cure": (family.name, family.effect, family.cure_type),
+        "frailty": (family.frailty, design.specification.frailty, design.specification.recurrent),
         "coefficients": {key: encoder.plain_columns for key, encoder in design.encoders.items()},
         "rows": design.frame.index.tolist(),
     }

@@ -16,7 +16,7 @@ from lbsurv.families.wrappers import CURE
 from lbsurv.formula.scope import callers_variables, penalised_names
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.options import as_mapping
-from lbsurv.model.variants import Variant
+from lbsurv.model.variants import USUAL_FRAILTY, Variant
 from lbsurv.search.shrinking import read_strength
 from lbsurv.selection.candidates import Candidate
 from lbsurv.selection.ranking import LIFELINES
@@ -29,9 +29,12 @@ def design_for(
     resolution: float | None = None,
     missing: str = "drop",
     fixed: Iterable[str] = (),
+    recurrent: bool = False,
     **columns: Any,
 ) -> Design:
     """`columns` are those of a Specification, each a name, an array or None."""
+    if not isinstance(recurrent, bool | np.bool_):
+        raise InputError(f"recurrent= takes True or False, not {recurrent!r}; name units with id=.")
     table, names = with_arrays_as_columns(as_frame(data), **columns)
     ancillary = as_mapping("ancillary", ancillary)
     if resolution is not None:
@@ -43,6 +46,7 @@ def design_for(
         formula,
         ancillary,
         resolution=resolution,
+        recurrent=bool(recurrent),
         dot=dot,
         fixed=frozenset(fixed),
         penalised=penalised_names(surroundings),
@@ -52,7 +56,13 @@ def design_for(
 
 
 def read_variant(
-    family: str | Family, effect: str | None, cure: Any, cure_type: str, ancillary: Any
+    family: str | Family,
+    effect: str | None,
+    cure: Any,
+    cure_type: str,
+    ancillary: Any,
+    frailty: Any = None,
+    frailty_type: str | None = None,
 ) -> tuple[Variant, dict[str, str]]:
     """The model that these arguments ask for, and its formulas other than the main one."""
     chosen = catalogue.get(family)
@@ -69,7 +79,11 @@ def read_variant(
     if has_cure and CURE in formulas:
         raise InputError("The cured share's formula is given twice: as cure= and in ancillary=.")
     formulas |= {CURE: cure if isinstance(cure, str) else "1"} if has_cure else {}
-    return Variant.checked(chosen, effect, has_cure, cure_type), formulas
+    if frailty is None and frailty_type is not None:
+        raise InputError("frailty_type= needs frailty=, the column that identifies the clusters.")
+    if frailty is not None and frailty_type is None:
+        frailty_type = USUAL_FRAILTY
+    return Variant.checked(chosen, effect, has_cure, cure_type, frailty_type), formulas
 
 
 _OWN_OPTIONS = (
@@ -78,6 +92,8 @@ _OWN_OPTIONS = (
     "cure",
     "cure_type",
     "ancillary",
+    "frailty",
+    "frailty_type",
     "fixed",
     "bounds",
     "penalty",
@@ -105,7 +121,15 @@ def read_candidates(families: Any, shared: Mapping[str, Any]) -> dict[str, Candi
         if "family" not in own:
             raise InputError(f"The model {given!r} needs a 'family'.")
         options: dict[str, Any] = {**dict.fromkeys(_OWN_OPTIONS), **shared, **own}
-        variant, formulas = read_variant(*(options[key] for key in _OWN_OPTIONS[:5]))
+        if own.get("frailty") is not None:
+            raise InputError(
+                "The models share their clusters, so give frailty= once for all. One of them can "
+                "do without, by {'frailty': None}."
+            )
+        options["frailty_type"] = (
+            own.get("frailty_type") if "frailty" in own else options["frailty_type"]
+        )
+        variant, formulas = read_variant(*(options[key] for key in _OWN_OPTIONS[:7]))
         limits = options["fixed"], options["bounds"], options["penalty"] or 0.0
         candidate = Candidate(variant, formulas, *limits, read_strength(options["shrink"] or False))
         name = _label(variant.family.name, own) if name is None else str(name)

@@ -50,6 +50,7 @@ def plot_prediction(
         )
     name = (
         label.replace("rmst", "restricted mean")
+        .replace("_", " ")
         .replace("cumhazard", "cumulative hazard")
         .capitalize()
     )
@@ -89,20 +90,50 @@ def plot_prediction(
     return ax
 
 
-def plot_forest(table: pd.DataFrame, effect: str, alpha: float, ax: Axes | None) -> Axes:
+def plot_forest(
+    table: pd.DataFrame, effect: str, alpha: float, ax: Axes | None, within_cluster: bool
+) -> Axes:
     """`table` has the ratio and its two limits as columns."""
     if table.empty:
         raise InputError("A forest plot needs covariates; this model has only an intercept.")
+    where = " within a cluster" * within_cluster
     life = "longer" if effect == "time" else "shorter"
     ax = ax or style.panels(1, 1, 6.5, 1.3 + 0.4 * len(table))[1][0]
     style.labelled_axes(
         ax,
-        f"{effect.capitalize()} ratios with {100 * (1 - alpha):g}% intervals",
+        f"{effect.capitalize()} ratios{where} with {100 * (1 - alpha):g}% intervals",
         f"{effect.capitalize()} ratio (above 1: {life} life)",
         "",
     )
     ratio, lower, upper = table.to_numpy().T
     _intervals(ax, table.index, ratio, lower, upper, also=1.0)
+    ax.axvline(1, color=style.GREY, linewidth=0.8, linestyle="--")
+    style.plain_log_axis(ax, "x")
+    return ax
+
+
+def plot_frailties(
+    table: pd.DataFrame, scale: str, alpha: float, ax: Axes | None, labelled: bool = True
+) -> Axes:
+    """`table` has each cluster's multiplier and its two limits as its first columns."""
+    table, name = table.sort_values("mean", ascending=False, kind="stable"), table.index.name
+    is_named = labelled and len(table) <= _MOST_POINTS
+    what = {"time": "multiplier of time", "normal": "e to the shift of the probit"}.get(
+        scale, f"multiplier of the {scale}"
+    )
+    ax = ax or style.panels(1, 1, 6.5, max(1.3 + 0.17 * len(table), 3) if is_named else 5)[1][0]
+    title = f"Clusters by frailty, with {100 * (1 - alpha):g}% intervals"
+    label = f"{what.capitalize()} (above 1: {'later' if scale == 'time' else 'earlier'} events)"
+    style.labelled_axes(ax, title, label, name if is_named else f"Rank of {name}")
+    mean, lower, upper = table.to_numpy(float).T[:3]
+    if is_named:
+        _intervals(ax, table.index, mean, lower, upper, also=1.0)
+        ax.tick_params(axis="y", labelsize="small")
+    else:
+        ranks = np.arange(1, len(table) + 1)
+        ax.fill_betweenx(ranks, lower, upper, step="mid", color=style.BLUE, alpha=0.25, linewidth=0)
+        ax.plot(mean, ranks, **style.line_style(0))
+        ax.set_ylim(len(table) + 0.5, 0.5)
     ax.axvline(1, color=style.GREY, linewidth=0.8, linestyle="--")
     style.plain_log_axis(ax, "x")
     return ax

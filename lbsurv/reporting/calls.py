@@ -13,7 +13,7 @@ from lbsurv.families.wrappers import CURE, MIXTURE, TIME
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
 
-_COLUMNS = ("weights", "entry", "groups", "id", "background", "right_truncation")
+_COLUMNS = ("weights", "entry", "groups", "id", "background", "right_truncation", "frailty")
 
 
 class _Code(str):
@@ -56,20 +56,26 @@ def model_options(fit: Fit) -> dict[str, Any]:
         "effect": family.effect != usual and family.effect,
         "cure": cure == "1" or cure,
         "cure_type": family.cure_type != MIXTURE and family.cure_type,
+        "frailty_type": family.frailty and family.frailty.kind,
         "ancillary": formulas,
         **limits,
         "shrink": fit.pseudo and fit.pseudo.strength,
         "penalty": problem.penalty,
     }
-    return {name: value for name, value in options.items() if value}
+    lacks_frailty = fit.design.specification.frailty and not family.frailty
+    return {name: value for name, value in options.items() if value} | (
+        {"frailty": None} if lacks_frailty else {}
+    )
 
 
 def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
     specification = fit.design.specification
     shared = {name: _column(fit, name) for name in _COLUMNS}
+    shared["recurrent"] = specification.recurrent
     shared["resolution"] = specification.resolution
     shared["cov_type"] = fit.cov_type == "robust" and "robust"
-    given = {**options, **shared, "seed": fit.seed}
+    given = {**shared, **options} if "frailty" in options else {**options, **shared}
+    given |= {"seed": fit.seed}
     lines = [repr(specification.formula), "data"]
     lines += [f"{name}={value!r}" for name, value in given.items() if value]
     return f"lbsurv.{function}(\n" + "".join(f"    {line},\n" for line in lines) + ")"

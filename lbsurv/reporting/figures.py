@@ -11,7 +11,14 @@ from matplotlib.figure import Figure
 from lbsurv.diagnostics import points
 from lbsurv.diagnostics.calibration import calibration, smoothed_hazard
 from lbsurv.diagnostics.extrapolation import extrapolate
-from lbsurv.diagnostics.groups import average_curve, group_rows, risk_name, risk_order, time_grid
+from lbsurv.diagnostics.groups import (
+    average_curve,
+    group_rows,
+    risk_name,
+    risk_order,
+    time_grid,
+    with_rates,
+)
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law, scaled_ttt
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import InputError
@@ -43,7 +50,7 @@ def plot_probabilities(fit: Fit, quantiles: bool, ax: Axes | None) -> Axes:
 
 
 def plot_ttt(fit: Fit, ax: Axes | None) -> Axes:
-    return curves.plot_ttt(*scaled_ttt(fit.problem.lifetimes), ax)
+    return curves.plot_ttt(*scaled_ttt(fit.first_events.problem.lifetimes), ax)
 
 
 def plot_density(fits: Mapping[str, Fit], ax: Axes | None) -> Axes:
@@ -51,7 +58,24 @@ def plot_density(fits: Mapping[str, Fit], ax: Axes | None) -> Axes:
     return curves.plot_density(*points.histogram(fits), time_name, ax)
 
 
+def plot_mcf(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+    fit.require_repeated_events("The mean cumulative function")
+    title, groups = group_rows(fit, by)
+    found = {label: points.mean_counts(fit, rows) for label, rows in groups.items()}
+    observed, fitted = ({label: pair[i] for label, pair in found.items()} for i in (0, 1))
+    heading = "Expected count over the mean cumulative function"
+    labels = curves.Labels(heading, fit.design.time_name, "Events for each unit", title)
+    ax = curves.plot_groups(fitted, observed, "observed", labels, ax)
+    ax.set(xlim=(0, None), ylim=(0, None))
+    return ax
+
+
+def plot_main_curve(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+    return (plot_survival if fit.problem.unit is None else plot_mcf)(fit, by, ax)
+
+
 def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+    fit = fit.first_events
     (title, groups), data = group_rows(fit, by), fit.problem.lifetimes
     found = {label: points.survival_curves(fit, rows) for label, rows in groups.items()}
     steps = {label: curve for label, (curve, _, _) in found.items() if curve}
@@ -59,6 +83,7 @@ def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     fitted = {label: (times, survival) for label, (_, times, survival) in found.items()}
     estimator = next((curve.name for curve in steps.values()), "")
     name = "Survival" if steps else "Relative survival"
+    name += " to the first event" * (fit.problem.unit is not None)
     name += " from first entry" * any(times[0] > 0 for times, _ in fitted.values())
     name += " of the rows on record" * (data.log_limit is not None)
     heading = f"Fitted survival over {estimator.split(' (')[0]}" if steps else "Fitted survival"
@@ -67,6 +92,7 @@ def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
 
 
 def plot_log_cumhazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+    fit = fit.first_events
     title, groups = group_rows(fit, by)
     found = {label: points.log_cumhazard_curves(fit, rows) for label, rows in groups.items()}
     observed, fitted = ({label: pair[i] for label, pair in found.items()} for i in (0, 1))
@@ -89,7 +115,8 @@ def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
         for rows in groups.values()
     )
     name = "hazard" if fit.problem.lifetimes.background is None else "excess hazard"
-    heading = f"Fitted {name}" + " among those at risk" * mixed
+    name, fit = "rate of events" if fit.problem.unit is not None else name, with_rates(fit)
+    heading = f"Fitted {name}" + " among those at risk" * (mixed or fit.problem.has_frailty)
     fitted = {
         label: (times, average_curve(fit, "hazard", rows, times)) for label, rows in groups.items()
     }
@@ -109,7 +136,7 @@ def plot_diagnostics(fit: Fit, plot_envelope: Callable[[Axes], Axes], by: str | 
         plot_envelope,
         lambda ax: plot_martingale(fit, ax),
         lambda ax: plot_cox_snell(fit, ax),
-        lambda ax: plot_survival(fit, by, ax),
+        lambda ax: plot_main_curve(fit, by, ax),
         lambda ax: plot_hazard(fit, by, ax),
     ]
     for draw, ax in zip(drawings, axes, strict=True):
@@ -129,6 +156,7 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, Fit]) -> Figure:
     comparison.plot_ranking(gaps, table["status"].replace(INTERIOR, ""), left)
     if not fits:
         return figure
+    fits = {name: fit.first_events for name, fit in fits.items()}
     first = next(iter(fits.values()))
     data, times = first.problem.lifetimes, time_grid(first)
     try:
@@ -162,7 +190,7 @@ def plot_extrapolation(
     fits: Mapping[str, Fit], horizon: Any, newdata: Any, ax: Axes | None
 ) -> Axes:
     found, first = extrapolate(fits, horizon, newdata), next(iter(fits.values()))
-    data, observed = first.problem.lifetimes, None
+    data, observed = first.first_events.problem.lifetimes, None
     if newdata is None and data.is_plain and not data.late.any():
         curve = observed_survival(data)
         observed = curve.times, curve.survival, curve.name

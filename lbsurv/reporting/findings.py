@@ -10,12 +10,14 @@ from lbsurv.design.covariate_doubts import too_few_events
 from lbsurv.design.covariates import LOCATION
 from lbsurv.diagnostics.envelope import EnvelopeValues
 from lbsurv.errors import InputError, listed
+from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import CURE, HAZARD
 from lbsurv.inference.linearity import linearity_tests
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.quantities import COUNT
 from lbsurv.prediction.shared_effects import effect_period
-from lbsurv.verdict.cautions import short_follow_up
+from lbsurv.verdict.cautions import lone_rows, short_follow_up
 from lbsurv.verdict.estimate import INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, members_cautions
@@ -43,6 +45,7 @@ def _effect_sentences(fit: Fit, frame: pd.DataFrame) -> list[str]:
     ratios = ratios[ratios.index.isin(fit.design.encoders[LOCATION].plain_columns)]
     (what, more, less), design, sentences = _MEANINGS[effect], fit.design.covariates, []
     what += " among the uncured" * (CURE in fit.problem.family.shapes)
+    what += " within a cluster" * fit.problem.has_frailty
     what += ", on average over follow-up," * isinstance(fit, AveragedFit)
     for name, (ratio, low, high) in ratios.head(_MOST_EFFECTS).iterrows():
         column = design.matrices[LOCATION][:, design.columns[LOCATION].index(name)]
@@ -71,7 +74,22 @@ def finding(result: Any) -> list[str]:
     start, end = effect_period(fit)
     time = float(f"{end:.2g}") if float(f"{end:.2g}") > start else end
     sentences = _effect_sentences(fit, result.summary_frame())
-    if not fit.problem.lifetimes.late.any():
+    if fit.problem.family.frailty and VARIANCE not in fit.problem.bounds:
+        variance, low, high = result.summary_frame().loc[VARIANCE, ["coef", "ci_lower", "ci_upper"]]
+        reading = "differ by more than" if low > 0 else "may differ no more than"
+        sentences.append(
+            f"The clusters {reading} chance explains: their frailty has variance {variance:.3g} "
+            f"(95% interval {low:.3g} to {high:.3g})."
+        )
+    if fit.problem.unit is not None:
+        count, _, low, high = (
+            result.standardize(times=time, which=COUNT).summary_frame().iloc[0, 1:]
+        )
+        sentences.append(
+            f"By the model, a unit like these has {count:.3g} events on average by "
+            f"{fit.design.time_name} = {time:g} (95% interval {low:.3g} to {high:.3g})."
+        )
+    elif not fit.problem.lifetimes.late.any():
         share, _, low, high = result.standardize(times=time).summary_frame().iloc[0, 1:]
         cause = " (counting excess deaths only)" * (fit.problem.lifetimes.background is not None)
         interval = "" if np.isnan(low) else f" (95% interval {100 * low:.3g}% to {100 * high:.3g}%)"
@@ -135,6 +153,7 @@ def verdict(fit: Fit, envelope: EnvelopeValues | InputError) -> tuple[list[str],
         doubts += members_cautions(fit, MUCH_WEIGHT)
     elif sentence := short_follow_up(fit.problem, estimate.theta):
         doubts.append(sentence)
+    doubts += filter(None, [lone_rows(fit.problem) * (not isinstance(fit, AveragedFit))])
     if isinstance(envelope, InputError):
         doubts.append("The fit to the data could not be tested by simulation.")
     elif envelope.pvalue <= _LEVEL:

@@ -6,6 +6,7 @@ import os
 import platform
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -16,9 +17,13 @@ from matplotlib.figure import Figure
 
 from lbsurv.design.missing import without_row_labels
 from lbsurv.errors import InputError, check_count
+from lbsurv.families.wrappers import HAZARD
 from lbsurv.files import target_of, write_whole
 from lbsurv.plots import style
+from lbsurv.plots.inference import plot_frailties
 from lbsurv.reporting.calls import call_of
+from lbsurv.reporting.clusters import count_units
+from lbsurv.reporting.figures import plot_main_curve
 from lbsurv.reporting.findings import finding, verdict
 from lbsurv.reporting.formats import number
 from lbsurv.selection.ranking import beside_lifelines
@@ -48,7 +53,7 @@ class Section:
 def _picture(*drawings: Callable[[Axes], Any]) -> str:
     # Without pyplot, so that no window is made and any thread will do.
     figure = Figure((9.6, 3.8), layout="constrained")
-    for draw, ax in zip(drawings, figure.subplots(1, len(drawings)), strict=True):
+    for draw, ax in zip(drawings, figure.subplots(1, len(drawings), squeeze=False)[0], strict=True):
         try:
             draw(ax)
         except InputError as error:
@@ -85,6 +90,10 @@ def _data_section(fit: Fit) -> Section:
     design = fit.design
     counts = {"Rows used": len(design.frame), "Rows left out": design.n_dropped}
     counts |= {"Subjects or units": fit.nobs, "Events": fit.n_events}
+    if design.specification.recurrent:
+        counts["Subjects or units"] = count_units(fit)
+    if (cluster := design.lifetimes.cluster) is not None:
+        counts["Clusters"] = cluster.max() + 1
     table = Table("", None, [[name, f"{count:,}"] for name, count in counts.items()])
     return Section("Data", tables=[table], notes=list(map(without_row_labels, design.notes)))
 
@@ -108,9 +117,11 @@ def _diagnostics_section(result: Any, envelope: Any) -> Section:
 
     figures = [
         (
-            _picture(lambda ax: result.plot_survival(ax=ax), lambda ax: result.plot_hazard(ax=ax)),
-            "Fitted survival and hazard should follow the observed ones, which are noisy where few "
-            "subjects remain.",
+            _picture(
+                partial(plot_main_curve, result._fit, None), lambda ax: result.plot_hazard(ax=ax)
+            ),
+            "The fitted curves should follow the observed ones, which are noisy where few subjects "
+            "remain.",
         ),
         (
             _picture(draw_envelope, lambda ax: result.plot_calibration(ax=ax)),
@@ -118,6 +129,19 @@ def _diagnostics_section(result: Any, envelope: Any) -> Section:
             "risks should lie near the predicted ones.",
         ),
     ]
+    if result._fit.problem.has_frailty:
+        # A cluster's label may be a patient's, so the report shows none.
+        frailty = result._fit.problem.family.frailty
+        draw = partial(
+            plot_frailties,
+            result.frailties,
+            frailty.scale if frailty else HAZARD,
+            0.05,
+            labelled=False,
+        )
+        figures.append(
+            (_picture(draw), "A cluster whose interval leaves out 1 stands apart from the rest.")
+        )
     return Section("Diagnostics", figures=figures)
 
 

@@ -13,6 +13,7 @@ from lbsurv.inference.terms import penalised_terms
 from lbsurv.inference.wald import fitted_terms
 from lbsurv.model.pseudo_rows import AT_MEANS
 from lbsurv.prediction.shared_effects import effect_period
+from lbsurv.reporting.clusters import WITHIN, cluster_notes, power_law_tables
 from lbsurv.reporting.formats import FitSummary, Table, number
 from lbsurv.reporting.tables import ratio_columns, time_varying_columns
 from lbsurv.verdict.fit import Fit, information_criteria
@@ -89,7 +90,7 @@ def _data_notes(fit: Fit) -> list[str]:
             + ", ".join(f"{rows.sum()} {name}" for name, rows in kinds.items() if rows.any())
             + "."
         )
-    if data.late.any():
+    if data.late.any() and problem.unit is None:
         notes.append(f"{data.late.sum()} {rows_are} enter late.")
     if problem.subject is not None:
         changing = int((problem.is_first & ~problem.is_last).sum())
@@ -142,7 +143,7 @@ def _model_notes(fit: Fit) -> list[str]:
         notes += ["Its ratios describe F in S = cure^F, not survival as a whole."] * (
             family.cure_type != MIXTURE and bool(fit.design.encoders[LOCATION].terms.expressions)
         )
-    return [*notes, *_observation_notes(fit)]
+    return [*notes, *cluster_notes(fit), *_observation_notes(fit)]
 
 
 def _observation_notes(fit: Fit) -> list[str]:
@@ -210,7 +211,11 @@ def summarise(
             others.append([*cells, *ends])
     tables = [_overview(fit, title)]
     for rows, heading, ratio in (
-        (coefficients, "Coefficients", fit.problem.family.effect),
+        (
+            coefficients,
+            "Coefficients" + WITHIN * fit.problem.has_frailty,
+            fit.problem.family.effect,
+        ),
         (cured, "Cured share", "odds"),
     ):
         if rows:
@@ -222,6 +227,7 @@ def summarise(
         tables.append(
             Table(others, ["", "estimate", "std err", low, high], "Family parameters", "lrrrr")
         )
+    tables += power_law_tables(fit, alpha)
     notes = [
         f"Status {fit.estimate.status}: {fit.estimate.explanation}",
         method_note,
@@ -247,7 +253,7 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
             [str(n), *(number(v, 3) for v in r.iloc[:3]), _p_value(r["p"])]
             for n, r in effects.iterrows()
         ]
-        tables.append(Table(rows, header, "Effects", "lrrrr"))
+        tables.append(Table(rows, header, "Effects" + WITHIN * fit.problem.has_frailty, "lrrrr"))
         start, end = effect_period(fit)
         notes.append(
             f"Each hazard ratio is an average from time {start:.4g} to {end:.4g}: the ratio of "
@@ -270,5 +276,5 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
     notes += [f"{name} is left out. {reason}" for name, reason in fit.left_out.items()]
     if any(own.pseudo and (own.pseudo.rows != AT_MEANS).any() for own in fit.fits.values()):
         notes.append("A group has no events, so every member is shrunk and gives it half of one.")
-    notes += [*members_cautions(fit, SOME_WEIGHT), *_observation_notes(fit)]
+    notes += [*members_cautions(fit, SOME_WEIGHT), *cluster_notes(fit), *_observation_notes(fit)]
     return FitSummary(tables, [" ".join(note.split()) for note in (*notes, *_data_notes(fit))])

@@ -12,12 +12,14 @@ from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
 from lbsurv.errors import InputError, check_count
+from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, Method, averaged_bands, check_method
 from lbsurv.prediction.estimands import Estimand
-from lbsurv.prediction.shared_effects import average_hazard_ratios
+from lbsurv.prediction.shared_effects import average_hazard_ratios, averaged_frailties
 from lbsurv.prediction.tail_areas import heavy_members
 from lbsurv.prediction.under_draws import Draws, read_draws
 from lbsurv.reporting.summary import summarise_average
+from lbsurv.results.cluster_methods import ClusterMethods
 from lbsurv.results.diagnostic_methods import DiagnosticMethods
 from lbsurv.results.fitted import Results
 from lbsurv.results.plot_methods import PlotMethods
@@ -29,7 +31,7 @@ from lbsurv.verdict.mixed_fit import AveragedFit
 _MEMBER = "(member)"
 
 
-class Average(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod):
+class Average(ReliabilityMethods, ClusterMethods, DiagnosticMethods, PlotMethods, ReportMethod):
     """What `average` returns: a mixture of fits that predicts, and is checked, as one fit is."""
 
     _fit: AveragedFit
@@ -80,6 +82,11 @@ class Average(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod):
             return self._members[names[0]]._estimates(estimand.for_member(names[0]), method)
         members = [(self._members[name]._intervals, estimand.for_member(name)) for name in names]
         return averaged_bands(self._checked(estimand), self._fit, weights, members)
+
+    def _log_frailties(self, alpha: float) -> Array:
+        return averaged_frailties(
+            self._fit, lambda name: self._members[name]._log_frailties(alpha), alpha
+        )
 
     def _draws(self, params: Any) -> list[Draws]:
         remedy = "params must be this average's sample_params(), or one row of it."

@@ -17,12 +17,16 @@ from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.draws import sample_params
 from lbsurv.inference.likelihood_ratio import LRTest
 from lbsurv.inference.time_varying import effect_tests
+from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, Method, with_bands
 from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.frailties import effect_limits
 from lbsurv.prediction.under_draws import Draws, read_draws
 from lbsurv.reliability.accelerated import common_shape
+from lbsurv.reliability.repairable import power_law
 from lbsurv.reporting import tables
 from lbsurv.reporting.summary import summarise
+from lbsurv.results.cluster_methods import ClusterMethods
 from lbsurv.results.comparison import Comparison
 from lbsurv.results.diagnostic_methods import DiagnosticMethods
 from lbsurv.results.diagnostics import Influence
@@ -36,7 +40,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Results(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod, StatsmodelsFront):
+class Results(
+    ReliabilityMethods,
+    ClusterMethods,
+    DiagnosticMethods,
+    PlotMethods,
+    ReportMethod,
+    StatsmodelsFront,
+):
     """What `fit`, `fit_distribution` and `load` return."""
 
     def __repr__(self) -> str:
@@ -108,6 +119,9 @@ class Results(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod, 
     def _estimates(self, estimand: Estimand, method: Method) -> Estimates:
         return with_bands(self._intervals, self._checked(estimand), method)
 
+    def _log_frailties(self, alpha: float) -> Array:
+        return effect_limits(self._intervals, alpha)
+
     def _draws(self, params: Any) -> list[Draws]:
         reported = self._fit.reported
         if not isinstance(params, pd.DataFrame):
@@ -130,7 +144,7 @@ class Results(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod, 
         return tables.profile_table(self._intervals, name, values, 0.05)
 
     def influence(self) -> Influence:
-        """Each row's dfbetas and likelihood displacement."""
+        """Each row's dfbetas and likelihood displacement; with a frailty, each cluster's."""
         return Influence(**vars(influence(self._covariance)))
 
     def test_effect(self) -> pd.DataFrame:
@@ -142,6 +156,14 @@ class Results(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod, 
         """Test one shape for all levels of stress against a shape for each, under the fitted
         life-stress law. The levels are those of the covariate `by`, or of all covariates."""
         return common_shape(self._fit, by)
+
+    def power_law(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A Weibull fit of repeated events as the Crow-AMSAA model, with intervals.
+
+        At covariates 0 the expected count is `lambda` t^`beta`, and `growth_rate` is 1 - `beta`.
+        Without covariates there are also the mean times between failures at the last age seen.
+        """
+        return power_law(self._covariance, alpha)
 
     def compare_lifelines(self) -> Comparison:
         """This fit beside lifelines' WeibullAFTFitter on the same rows and design."""
@@ -163,7 +185,9 @@ class Results(ReliabilityMethods, DiagnosticMethods, PlotMethods, ReportMethod, 
             raise InputError(
                 "No covariate of this model has one constant ratio. Use hazard_ratio(...).plot()."
             )
-        return plot_forest(ratios, self._fit.problem.family.effect, alpha, ax)
+        return plot_forest(
+            ratios, self._fit.problem.family.effect, alpha, ax, self._fit.problem.has_frailty
+        )
 
     def plot_profile(self, name: str, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """A parameter's profile log-likelihood, with the level that bounds its interval."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from lbsurv.prediction import estimands
 from lbsurv.prediction.bands import Estimates, Method, labelled
 from lbsurv.prediction.doubts import doubt_about
 from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.frailties import with_spread_of_frailty
 from lbsurv.prediction.populations import population_request, read_contrast, standardised
 from lbsurv.prediction.rows import Conditions
 from lbsurv.prediction.under_draws import Draws, predicted_under
@@ -60,6 +62,8 @@ class PredictionMethods:
         age_unit: Any = 1.0,
         waning: Any = None,
         reference: Any = None,
+        frailty: Any = None,
+        cluster: Any = None,
         params: Any = None,
         **options: Any,
     ) -> pd.DataFrame | pd.Series:
@@ -71,7 +75,8 @@ class PredictionMethods:
             The covariates. A row with a missing one gives NaN.
         which : str
             "survival", "cdf", "pdf", "hazard", "cumhazard" or "rmst" (the restricted mean) at
-            `times`; "quantile" at `q`; or "median", "mean", "cure" or "linear".
+            `times`; "quantile" at `q`; or "median", "mean", "cure" or "linear". For repeated events
+            these concern the first, and "expected_count" at `times` counts them all.
         given : float or array, optional
             Condition on survival to this time. Times and lifetimes still count from 0.
         path : str, optional
@@ -83,6 +88,10 @@ class PredictionMethods:
         waning, reference : optional
             Over the period (start, end), each row's hazard moves to the one that it would have with
             the covariates in `reference`, such as {"drug": 0}.
+        frailty, cluster : optional
+            With a frailty, predictions are for the population unless they are given its multiplier
+            or a fitted cluster: one for all rows, or one for each. `cluster=True` reads the fit's
+            column. A cluster has its mean in `frailties`.
         params : DataFrame or Series, optional
             Draws from `sample_params`, or one of them, to use in place of the estimates. A frame
             gives a row for each draw and input row, with the draw as the first level of the index.
@@ -101,7 +110,9 @@ class PredictionMethods:
         [0.67, 0.76]
         """
         newdata = newdata_from_options(newdata, options)
-        conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
+        conditions = Conditions(
+            given, path, life_table, age, age_unit, waning, reference, frailty, cluster
+        )
         estimand_of = partial(
             estimands.for_rows,
             newdata=newdata,
@@ -133,6 +144,8 @@ class PredictionMethods:
         age_unit: Any = 1.0,
         waning: Any = None,
         reference: Any = None,
+        frailty: Any = None,
+        cluster: Any = None,
         method: str = "delta",
         n_boot: int = 499,
         seed: int = 0,
@@ -155,11 +168,15 @@ class PredictionMethods:
             With `predicted`, `summary_frame(alpha)` and `plot()`.
         """
         newdata = newdata_from_options(newdata, options)
-        conditions = Conditions(given, path, life_table, age, age_unit, waning, reference)
-        return self._prediction(
-            estimands.for_rows(self._fit, newdata, which, times, q, conditions),
-            Method(method, n_boot, seed, n_jobs),
+        conditions = Conditions(
+            given, path, life_table, age, age_unit, waning, reference, frailty, cluster
         )
+        estimand = estimands.for_rows(self._fit, newdata, which, times, q, conditions)
+        found = self._estimates(estimand, Method(method, n_boot, seed, n_jobs))
+        if cluster is not None:
+            ends = partial(with_spread_of_frailty, found.working, found.ends, estimand.at_quantile)
+            found = replace(found, error=None, ends=ends)
+        return Prediction(found, self._fit.design.time_name)
 
     def standardize(
         self,
@@ -212,7 +229,8 @@ class PredictionMethods:
         return self._prediction(estimand, Method())
 
     def hazard_ratio(self, newdata: Any, reference: Any, *, times: Any) -> Prediction:
-        """The hazard of each row of `newdata` over that of `reference`, through time."""
+        """The hazard of each row of `newdata` over that of `reference`, through time. With a
+        frailty these are populations' hazards, whose ratio is not the one within a cluster."""
         return self._prediction(
             estimands.hazard_ratio(self._fit, newdata, reference, times), Method()
         )

@@ -25,6 +25,7 @@ def plot_fits_on_paper(fits: Mapping[str, Fit], paper: str, ax: Axes | None) -> 
     from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
     check_choice("paper", paper, PAPERS)
+    fits = {name: fit.first_events for name, fit in fits.items()}
     first = next(iter(fits.values()))
     rows, curves = np.ones(len(first.problem.lifetimes), bool), {}
     points = {"": probability.plotting_positions(first.problem.lifetimes, first.problem.units)}
@@ -45,6 +46,9 @@ class ReliabilityMethods(PredictionMethods):
         self, horizon: Any, newdata: Any = None, *, age: Any = None, count: Any = None
     ) -> Prediction:
         """How many of the units still running will fail within each further `horizon`.
+
+        For repeated events it is the number of further events, from the end of each unit's rows.
+        A unit in a fitted cluster has that cluster's frailty, as far as the fit knows it.
 
         Parameters
         ----------
@@ -85,7 +89,7 @@ class ReliabilityMethods(PredictionMethods):
         from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
         check_choice("paper", paper, PAPERS)
-        fit, points, curves = self._fit, {}, {}
+        fit, points, curves = self._fit.first_events, {}, {}
         title, groups = group_rows(fit, by)
         for label, rows in groups.items():
             data, times = fit.problem.lifetimes.take(rows), probability.times_to_draw(fit, rows)
@@ -113,15 +117,16 @@ class ReliabilityMethods(PredictionMethods):
         """
         from lbsurv.plots.engineering import Band, plot_life_stress
 
-        grid, data = stress_grid(self._fit, stress, use), self._fit.problem.lifetimes
+        fit = self._fit.first_events
+        grid, data = stress_grid(fit, stress, use), fit.problem.lifetimes
         found = self.get_prediction(grid.rows, "quantile", q=q)._estimates
         (value, _, lower, upper), levels = found.bands(alpha), grid.rows[grid.stress].to_numpy()
         lines = {
             f"B{100 * share:g}": Band(levels, value[:, j], lower[:, j], upper[:, j])
             for j, share in enumerate(found.request.points)
         }
-        tested = self._fit.design.fitted_frame[grid.stress].to_numpy(float)
-        shown = grid.shown & self._fit.problem.is_last
+        tested = fit.design.fitted_frame[grid.stress].to_numpy(float)
+        shown = grid.shown & fit.problem.is_last
         units = tested[shown], np.exp(data.log_time[shown]), data.event[shown]
         return plot_life_stress(
             lines, units, grid.use, (grid.stress, self._fit.design.time_name), ax

@@ -1,0 +1,60 @@
+"""What a fit and an average both offer for clusters and repeated events."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from lbsurv.errors import check_fraction
+from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.frailties import frailty_table, require_frailty
+from lbsurv.reliability.repairable import trend_tests
+from lbsurv.verdict.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ClusterMethods:
+    _fit: Fit
+
+    def _log_frailties(self, alpha: float) -> Array:
+        raise NotImplementedError
+
+    def _frailty_table(self, alpha: float) -> pd.DataFrame:
+        require_frailty(self._fit, "A cluster's frailty")
+        check_fraction("alpha", alpha)
+        kept = vars(self).setdefault("_frailty_tables", {})
+        if alpha not in kept:
+            kept[alpha] = frailty_table(self._fit, self._log_frailties(alpha))
+        return kept[alpha].copy()
+
+    @property
+    def frailties(self) -> pd.DataFrame:
+        """By cluster, the posterior `mean` of the multiplier, its 95% limits, and `n_events`.
+
+        If it multiplies time, a value above 1 is a longer life. An average gives hazard ratios.
+        """
+        return self._frailty_table(0.05)
+
+    def plot_frailties(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+        """The clusters in order of their frailties, with intervals."""
+        from lbsurv.plots.inference import plot_frailties
+
+        table, frailty = self._frailty_table(alpha), self._fit.problem.family.frailty
+        return plot_frailties(table, frailty.scale if frailty else "hazard", alpha, ax)
+
+    def plot_mcf(self, by: str | None = None, ax: Axes | None = None) -> Axes:
+        """The expected count of repeated events over their observed mean cumulative function, in
+        groups of the covariate `by`."""
+        from lbsurv.reporting.figures import plot_mcf
+
+        return plot_mcf(self._fit, by, ax)
+
+    def test_trend(self) -> pd.DataFrame:
+        """Laplace's and MIL-HDBK-189's tests that each unit's events come at a constant rate.
+
+        They use no family, and hold however the units' rates differ. `rate` is the direction.
+        """
+        return trend_tests(self._fit)
