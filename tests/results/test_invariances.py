@@ -26,6 +26,7 @@ NEW = pd.DataFrame({"drug": [0, 1], "x": [0.5, -1.0], "site": ["a", "c"]})
 COUNTED = simulate(n=90).assign(n=lambda d: 1 + 3 * (d["time"] < 4) + d["drug"], unit=np.arange(90))
 NOISE = np.random.default_rng(5).normal(size=(3, 90))
 COUNTED = COUNTED.assign(
+    ward=np.digitize(np.log(COUNTED["time"]) + 2 * NOISE[0], [-1, 0, 1, 2, 3]),
     bent=np.log(COUNTED["time"]).abs() + NOISE[0],
     gappy=np.where(NOISE[1] > 1, np.nan, np.exp(NOISE[1])),
     label=np.array(["p", "q", "r", None])[np.digitize(NOISE[2], [-1, 0, 1])],
@@ -345,6 +346,44 @@ OF_A_PENALISED_AVERAGE = OF_AN_AVERAGE | {
     name: SHARED[name] for name in ("edf", "summary_frame", "plot_terms", "test_linearity", "score")
 }
 
+OF_A_FRAILTY = {
+    "frailties": lambda r, f: r.frailties,
+    "plot_frailties": lambda r, f: drawn(r.plot_frailties()),
+    "predict": lambda r, f: r.predict(NEW, "survival", f.times, cluster=[1, 4]),
+    **{
+        n: SHARED[n]
+        for n in (
+            "llf",
+            "summary_frame",
+            "get_prediction",
+            "forecast",
+            "score",
+            "residuals",
+            "save",
+        )
+    },
+    "goodness_of_fit": SHARED["goodness_of_fit"],
+}
+OF_REPEATED_EVENTS = {
+    "plot_mcf": lambda r, f: drawn(r.plot_mcf(), f.unit),
+    "test_trend": lambda r, f: r.test_trend()[["statistic", "pvalue"]],
+    "power_law": lambda r, f: r.power_law().loc[["beta", "growth_rate"]],
+    "forecast": lambda r, f: band(r.forecast(f.times)),
+    "standardize": lambda r, f: band(r.standardize("drug", times=f.times, which="expected_count")),
+}
+
+
+def with_repairs(form):
+    """Each row is a unit, and runs on for a while after a failure."""
+    first = form.frame.assign(start=0.0).reset_index(names="machine")
+    again = first.query("cens == 1").eval("start = time\ntime = time * (2 + x**2)\ncens = x > 0")
+    frame, formula = (
+        pd.concat([first, again.astype({"cens": int})]),
+        "Surv(start, time, cens) ~ drug",
+    )
+    return lbsurv.fit(formula, frame, "weibull", weights=form.weights, id="machine", recurrent=True)
+
+
 # For the other members, a form with newdata would repeat the very same call.
 TAKE_ROWS = {
     "predict",
@@ -373,6 +412,11 @@ KINDS = {
         OF_A_PENALISED_AVERAGE,
         lambda f: lbsurv.average(PENALISED, f.frame, MEMBERS, weights=f.weights),
     ),
+    "frailty": (
+        OF_A_FRAILTY,
+        lambda f: lbsurv.fit(FORMULA, f.frame, "weibull", weights=f.weights, frailty="ward"),
+    ),
+    "repeated events": (OF_REPEATED_EVENTS, with_repairs),
     "pool": (OF_A_POOL, pooled),
     "comparison": (
         OF_A_COMPARISON,
@@ -396,7 +440,10 @@ def flat(answer):
     return np.asarray(answer, float).ravel()
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "penalised average"])
+@pytest.mark.parametrize(
+    "kind",
+    [kind for kind in KINDS if kind not in ("penalised average", "frailty", "repeated events")],
+)
 def test_the_table_lists_every_public_member(kind):
     res = made(kind, "counted")
     public = {name for name in dir(res) if not name.startswith("_")}
@@ -412,6 +459,8 @@ def test_the_table_lists_every_public_member(kind):
         with pytest.raises(NotImplementedError):
             getattr(res, name)()
         public.remove(name)
+    if kind.endswith(("fit", "average")):
+        public -= (OF_A_FRAILTY | OF_REPEATED_EVENTS).keys() - SHARED.keys()
     assert public == KINDS[kind][0].keys()
 
 

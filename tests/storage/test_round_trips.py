@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from clustered import REPEATED, repeated_events
 from helpers import DRUG, REFERENCE, dataset, fit, quiet, simulate
 
 import lbsurv
@@ -33,6 +34,16 @@ FITS = {
         fixed={"b": 2},
         bounds={"a": (None, 9)},
         penalty=0.3,
+    ),
+    "frailty": lambda: fit(
+        DRUG,
+        FRAME,
+        "lognormal",
+        frailty=FRAME["site"] + (FRAME["x"] > 0).astype(str),
+        entry="entry",
+    ),
+    "repeated events": lambda: fit(
+        REPEATED, repeated_events(), "weibull", id="unit", recurrent=True
     ),
     "freed sigma": lambda: fit(DRUG, FRAME, "mofwe", ancillary={"sigma": "1"}),
     "boundary": lambda: fit("Surv(time) ~ 1", dataset("proschan"), "lai_mw"),
@@ -94,6 +105,20 @@ def test_the_version_1_file_opens_whole():
     assert res.predict({"x": 1, "g": "b"}).item() == pytest.approx(
         again.predict({"x": 1, "g": "b"}).item(), rel=1e-5
     )
+
+
+def test_the_version_5_file_opens_whole():
+    model = lbsurv.load(REFERENCE / "fit_v5.json")
+    options = {"frailty": "unit", "recurrent": True}
+    again = quiet(
+        lbsurv.average, REPEATED, repeated_events(10), ["weibull", "spline_hazard"], **options
+    )
+    for view in (
+        lambda r: r.frailties,
+        lambda r: r.summary_frame(),
+        lambda r: r.forecast(3).summary_frame(),
+    ):
+        pd.testing.assert_frame_equal(view(model), view(again), rtol=1e-3)
 
 
 def test_constants_are_stored_and_functions_need_trust(tmp_path):

@@ -137,7 +137,9 @@ def test_a_function_that_replaces_a_transform_is_asked_for(tmp_path):
 def test_mutated_files_give_a_result_or_an_input_error_and_nothing_else(tmp_path):
     start = pd.Timestamp("2020", tz="Europe/Paris") + pd.to_timedelta(FRAME["age"], "D")
     formula = "Surv(time, cens) ~ bs(x, df=4) + site + pd.qcut(age, 2) + I(start.dt.month)"
-    fit(formula, FRAME.assign(start=start), "weibull", id="id").save(tmp_path / "new.json")
+    fit(formula, FRAME.assign(start=start), "weibull", id="id", frailty="site").save(
+        tmp_path / "new.json"
+    )
     members = ["weibull", {"family": "spline_odds", "shrink": True, "cure": "x"}]
     lbsurv.average("Surv(time, cens) ~ x", FRAME, members).save(tmp_path / "average.json")
     originals = [
