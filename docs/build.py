@@ -24,6 +24,7 @@ WORKED = (
     "medical",
     "extrapolation",
     "reliability",
+    "clusters",
     "models",
     "status",
     "sharing",
