@@ -37,7 +37,9 @@ def _pinning(maximum: LocalMaximum, initial: InitialFit | None) -> int:
         return 0
     root = coordinate_root(maximum)[objective.slope_indices[free]] * np.sqrt(objective.unit_weight)
     initial_root = np.linalg.cholesky(initial.slope_root[free] @ initial.slope_root[free].T)
-    return events_pinning_slopes(objective, maximum.x, root, initial_root)
+    return events_pinning_slopes(
+        objective, maximum.x, objective.slope_indices[free], root, initial_root
+    )
 
 
 def _describe(maximum: LocalMaximum, limits: list[Limit], initial: InitialFit | None) -> Mode:
@@ -114,6 +116,17 @@ def _choose(result: SearchResult) -> list[LocalMaximum]:
     return [in_fixed_order(maximum) for maximum in (best, *others)]
 
 
+def _as_initial(pilot: LocalMaximum, objective: Objective) -> InitialFit | None:
+    """A Weibull fit with the frailty, in the basis of the `objective`."""
+    n_columns = objective.problem.covariates.matrices[LOCATION].shape[1]
+    basis = objective.transform[:n_columns, objective.coordinates.slices[LOCATION]]
+    root = np.linalg.pinv(basis) @ covariance_root(pilot)[:n_columns]
+    root = root[objective.slope_indices] * np.sqrt(objective.unit_weight)
+    if np.isnan(root).any() or np.linalg.matrix_rank(root) < len(root):
+        return None
+    return InitialFit(objective.anchor, np.zeros(0), root)
+
+
 def _search(
     problem: Problem,
     start: Mapping[str, float] | None,
@@ -128,7 +141,8 @@ def _search(
         def maxima_of(independent: Problem) -> list[LocalMaximum]:
             return _search(independent, None, seed, effort, short, searches)[0]
 
-        return _choose(search_frailty(problem, maxima_of, start, short)), None, {}
+        result, pilot = search_frailty(problem, maxima_of, start, short)
+        return _choose(result), pilot and _as_initial(_choose(pilot)[0], result.objective), {}
     if problem.family.spline:
         return _choose(search_spline(problem, start, effort)), None, {}
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)

@@ -15,6 +15,8 @@ FEW = 2
 _STEEP = 10.0
 # Slopes are pinned if their errors are below this share of a Weibull fit's, thanks to few rows.
 _PINNED = 0.6
+# In standard errors, for a second difference.
+_STEP = 0.3
 
 
 @np.errstate(all="ignore")
@@ -60,23 +62,33 @@ def events_behind_feature(objective: Objective, point: Array) -> int:
     return 0
 
 
+def _bends_by_cluster(objective: Objective, point: Array, step: Array) -> Array:
+    points = objective.coordinates.to_linear(np.array([point - step, point, point + step]))
+    before, at, after = map(objective.likelihood.value_by_row, points)
+    assert objective.lifetimes.cluster is not None
+    return np.bincount(objective.lifetimes.cluster, np.ravel(2 * at - before - after))
+
+
 def events_pinning_slopes(
-    objective: Objective, point: Array, slope_root: Array, initial_root: Array
+    objective: Objective, point: Array, slopes: Array, slope_root: Array, initial_root: Array
 ) -> int:
-    """How many rows hold nearly all the information on the slopes, if so few that the slopes
-    could simply have lined them up under a spike; else 0. The roots factor the slopes'
+    """How many rows, or clusters, hold nearly all the information on the `slopes`, if so few that
+    those could simply have lined them up under a spike; else 0. The roots factor the slopes'
     covariance."""
-    n_slopes = len(initial_root)
-    if (
-        not n_slopes
-        or np.linalg.eigvalsh((r := np.linalg.solve(initial_root, slope_root)) @ r.T)[0]
-        > _PINNED**2
-    ):
+    if not (n_slopes := len(initial_root)):
         return 0
-    information = np.maximum(
-        objective.likelihood.location_information(objective.coordinates.to_linear(point[None])[0]),
-        0,
-    )
-    units = objective.lifetimes.weight / objective.event_weight
+    relative = np.linalg.solve(initial_root, slope_root)
+    shares, directions = np.linalg.eigh(relative @ relative.T)
+    if shares[0] > _PINNED**2:
+        return 0
+    if objective.problem.family.frailty:
+        step = np.zeros(len(point))
+        step[slopes] = _STEP * np.sqrt(shares[0]) * initial_root @ directions[:, 0]
+        information, units = _bends_by_cluster(objective, point, step), np.ones(1)
+    else:
+        linear = objective.coordinates.to_linear(point[None])[0]
+        information = objective.likelihood.location_information(linear)
+        units = objective.lifetimes.weight / objective.event_weight
+    information = np.maximum(information, 0)
     effective = information.sum() ** 2 / max((information**2 / units).sum(), 1e-300)
     return max(round(effective), 1) if effective < FEW + n_slopes + 1 else 0

@@ -342,3 +342,16 @@ def test_rows_that_follow_on_from_events_are_pointed_out_but_late_entries_are_no
     with warnings.catch_warnings():
         warnings.simplefilter("error", lbsurv.DataWarning)
         fit(FORMULA, years, "weibull", frailty="site", entry="entry")
+
+
+def test_slopes_that_line_up_a_few_rows_at_a_sharp_edge_are_not_taken_for_precise():
+    rng, cluster = np.random.default_rng(133), np.repeat(np.arange(30), 5)
+    frame = pd.DataFrame({"cluster": cluster, "drug": cluster % 2, "x": rng.normal(size=150)})
+    scale = np.exp(0.5 * frame["drug"] - 0.3 * frame["x"] + rng.normal(0, 0.3**0.5, 30)[cluster])
+    life = lbsurv.distribution("bpm", beta=5, gamma=0.8, a=0.6, b=0.4).rvs(150, rng) * scale
+    limit = rng.uniform(0, 40, 150)
+    frame = frame.assign(time=np.minimum(life, limit), cens=life <= limit)
+    with pytest.warns(lbsurv.FitWarning, match="lined up"):
+        res = lbsurv.fit("Surv(time, cens) ~ drug + x", frame, frailty="cluster")
+    low, high = res.conf_int().loc["x"]
+    assert res.params["sigma"] < 0.05 and res.bse["x"] > 0.04 and low < -0.3 < high
