@@ -142,7 +142,11 @@ def _search(
             return _search(independent, None, seed, effort, short, searches)[0]
 
         result, pilot = search_frailty(problem, maxima_of, start, short)
-        return _choose(result), pilot and _as_initial(_choose(pilot)[0], result.objective), {}
+        return (
+            _choose(result),
+            _as_initial(_choose(pilot)[0], result.objective) if pilot else None,
+            {},
+        )
     if problem.family.spline:
         return _choose(search_spline(problem, start, effort)), None, {}
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)

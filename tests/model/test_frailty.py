@@ -351,7 +351,7 @@ def test_slopes_that_line_up_a_few_rows_at_a_sharp_edge_are_not_taken_for_precis
     life = lbsurv.distribution("bpm", beta=5, gamma=0.8, a=0.6, b=0.4).rvs(150, rng) * scale
     limit = rng.uniform(0, 40, 150)
     frame = frame.assign(time=np.minimum(life, limit), cens=life <= limit)
-    with pytest.warns(lbsurv.FitWarning, match="lined up"):
-        res = lbsurv.fit("Surv(time, cens) ~ drug + x", frame, frailty="cluster")
+    res = lbsurv.fit("Surv(time, cens) ~ drug + x", frame, frailty="cluster")
+    assert "lined up" in res.summary().extra_txt
     low, high = res.conf_int().loc["x"]
     assert res.params["sigma"] < 0.05 and res.bse["x"] > 0.04 and low < -0.3 < high
