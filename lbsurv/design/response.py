@@ -73,7 +73,7 @@ class Response:
         )
 
 
-def _read_events(values: Any, name: str, index: pd.Index, notes: list[str]) -> Array:
+def read_events(values: Any, name: str, index: pd.Index, notes: list[str]) -> Array:
     column = columns.as_column(values, name, index)
     if (
         columns.kind_of(
@@ -137,7 +137,7 @@ def outcomes(response: Response, evaluator: Evaluator, unknown: Array) -> Array:
         if "event" in response.parts:
             known = Evaluator(evaluator.frame[~unknown], evaluator.scope)
             event = response.parts["event"]
-            codes[~unknown] = _read_events(known(event), event.text, known.frame.index, [])
+            codes[~unknown] = read_events(known(event), event.text, known.frame.index, [])
             return codes
     except InputError:
         return codes
@@ -156,7 +156,7 @@ def never_observed(response: Response, evaluator: Evaluator) -> tuple[Array, Arr
     is_empty = _read_times(parts["time"], evaluator, []) == entry
     if is_empty.any():
         event = parts["event"]
-        is_empty &= ~_read_events(evaluator(event), event.text, evaluator.frame.index, [])
+        is_empty &= ~read_events(evaluator(event), event.text, evaluator.frame.index, [])
     return is_empty, entry
 
 
@@ -180,7 +180,7 @@ def read_response(
         time = _read_times(parts["time"], evaluator, notes)
         exact = np.ones(len(index), bool)
         if "event" in parts:
-            exact = _read_events(evaluator(parts["event"]), parts["event"].text, index, notes)
+            exact = read_events(evaluator(parts["event"]), parts["event"].text, index, notes)
         remedy = "Give a unit that did not fail its last time of observation, and mark it censored."
         refuse(index, ~np.isfinite(time), f"The time {name!r} is infinite or undefined", remedy)
         if response.kind == "left":

@@ -9,7 +9,6 @@ from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, unknown
 from lbsurv.model.mixture import MixtureProblem
-from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.quantiles import quantiles
@@ -20,13 +19,13 @@ from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.rows import Rows
 from lbsurv.verdict.fit import Fit
 
-_MOST_GROUPS = 6
+MOST_GROUPS = 6
 _MOST_ROWS_AVERAGED, _MOST_PATTERNS = 200, 1000
 
 
-def _thirds(values: Array, problem: Problem) -> dict[str, Array]:
-    known, weight = ~np.isnan(values), problem.lifetimes.weight
-    low, high = quantiles(values[known], weight[known], problem.counts_units, [1 / 3, 2 / 3])
+def _thirds(values: Array, weight: Array, counts_units: bool) -> dict[str, Array]:
+    known = ~np.isnan(values)
+    low, high = quantiles(values[known], weight[known], counts_units, [1 / 3, 2 / 3])
     groups = {
         f"up to {low:.3g}": values <= low,
         f"{low:.3g} to {high:.3g}": (values > low) & (values <= high),
@@ -35,11 +34,13 @@ def _thirds(values: Array, problem: Problem) -> dict[str, Array]:
     return {label: rows for label, rows in groups.items() if rows.any()}
 
 
-def _by_value(column: pd.Series, by: str, problem: Problem) -> dict[str, Array]:
+def groups_by_value(
+    column: pd.Series, by: str, weight: Array, counts_units: bool
+) -> dict[str, Array]:
     codes, labels = pd.factorize(column, sort=True)
-    if len(labels) > _MOST_GROUPS and kind_of(column) in "if":
-        groups = _thirds(column.to_numpy(float, na_value=np.nan), problem)
-    elif len(labels) > 2 * _MOST_GROUPS:
+    if len(labels) > MOST_GROUPS and kind_of(column) in "if":
+        groups = _thirds(column.to_numpy(float, na_value=np.nan), weight, counts_units)
+    elif len(labels) > 2 * MOST_GROUPS:
         raise InputError(
             f"{by!r} has {len(labels)} levels, too many to draw; use get_prediction(...).plot()."
         )
@@ -53,17 +54,18 @@ def group_rows(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
     """A title and the rows of each group: by a column, else by the first covariate with few
     values, else by thirds of the linear predictor."""
     frame, names = fit.design.fitted_frame, fit.design.covariate_names
+    weights = fit.problem.lifetimes.weight, fit.problem.counts_units
     if by is None:
-        by = next((name for name in names if frame[name].nunique() <= _MOST_GROUPS), None)
+        by = next((name for name in names if frame[name].nunique() <= MOST_GROUPS), None)
     if by is None:
         if not names:
             return None, {"fitted": np.ones(len(frame), bool)}
         if len(names) > 1 or kind_of(frame[names[0]]) not in "if":
-            return risk_name(fit), _thirds(risk_order(fit), fit.problem)
+            return risk_name(fit), _thirds(risk_order(fit), *weights)
         by = names[0]
     if by not in names:
         raise unknown("covariate", by, names)
-    return by, _by_value(frame[by], by, fit.problem)
+    return by, groups_by_value(frame[by], by, *weights)
 
 
 def _laws_of(fit: Fit, members: Array) -> RowLaws:

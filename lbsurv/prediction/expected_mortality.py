@@ -46,6 +46,11 @@ class ExpectedMortality:
         since = np.where(hazard > 0, hazard * (age - self.edges[place]), 0.0)
         return place[1], hazard, self.totals[place] + since
 
+    def totals_at(self, times: Array) -> Array:
+        """Each row's cumulative hazard from birth (rows, ...), at some times since its start."""
+        rows = np.arange(len(self.places)).reshape(-1, *(1,) * times.ndim)
+        return self._at(self.places[rows, 2] + times, rows)[2]
+
     @np.errstate(all="ignore")
     def added_to(self, laws: RowLaws) -> RowLaws:
         """The laws of death from any cause."""

@@ -113,7 +113,7 @@ def _steepest(fit: Fit) -> float:
     return float(np.fmax.reduce(slopes[law.log_cumhazard > _LOG_SOME_RISK], initial=0.0))
 
 
-def _risks(rows: Rows) -> Array:
+def risks_of(rows: Rows) -> Array:
     """Each row's log cumulative hazards, and its reference's, at times that span the events. Where
     the curve is steeper elsewhere, as at a wall, it would part rows more, so they are stretched."""
     problem, theta, tables = rows.fit.problem, rows.fit.estimate.theta, []
@@ -129,12 +129,18 @@ def _risks(rows: Rows) -> Array:
 
 @np.errstate(all="ignore")
 def _merged(rows: Rows, shares: Array, spread: float) -> tuple[Rows, Array]:
-    """Each group of nearly equal risks as two rows, which keep its mean and its variance."""
     apart = alike_rows(rows.expected.places) if rows.expected else np.zeros(len(shares), int)
-    group = near_rows(risks := _risks(rows), shares, spread, apart)
-    total, first = np.bincount(group, shares), np.tile(np.unique(group, return_index=True)[1], 2)
-    if len(first) >= len(shares):
+    group = near_rows(risks := risks_of(rows), shares, spread, apart)
+    if 2 * (group.max() + 1) >= len(shares):
         return rows, shares
+    return in_pairs(rows, shares, group, risks, spread)
+
+
+def in_pairs(
+    rows: Rows, shares: Array, group: Array, risks: Array, spread: float
+) -> tuple[Rows, Array]:
+    """Each group of nearly equal risks as two rows, which keep its mean and its variance."""
+    total, first = np.bincount(group, shares), np.tile(np.unique(group, return_index=True)[1], 2)
 
     def means(matrix: Array, factor: Array | float = 1.0) -> Array:
         sums = [np.bincount(group, shares * factor * column) for column in matrix.T]
@@ -157,10 +163,8 @@ def _merged(rows: Rows, shares: Array, spread: float) -> tuple[Rows, Array]:
         )
 
     merged = replace(
-        rows,
+        rows.take(first),
         covariates=of(rows.covariates),
-        given=rows.given[first],
-        expected=rows.expected and rows.expected.take(first),
         waning=rows.waning and (of(rows.waning[0]), *rows.waning[1:]),
     )
     return merged, np.tile(total, 2) / 2

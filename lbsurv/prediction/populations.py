@@ -10,6 +10,7 @@ import pandas as pd
 
 from lbsurv.arguments import read_times
 from lbsurv.design.columns import as_labels
+from lbsurv.design.design import Design
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import InputError, unknown
 from lbsurv.model.repeated_events import entering_rows
@@ -57,6 +58,38 @@ def read_contrast(difference: bool, ratio: bool) -> str | None:
     return DIFFERENCE if difference else RATIO if ratio else None
 
 
+def levels_of(
+    designs: Sequence[Design],
+    frame: pd.DataFrame,
+    variable: str | None,
+    values: Sequence[Any] | None,
+    conditions: Conditions,
+) -> tuple[list[pd.DataFrame], pd.Index, Conditions]:
+    """The frame with the variable set to each value in turn; those values; and the conditions with
+    the first as what the others wane to."""
+    if variable is None:
+        if conditions.waning is not None:
+            raise InputError("waning= needs a variable, whose first value the others wane to.")
+        return [frame], pd.Index(["all"]), conditions
+    design = next((own for own in designs if variable in own.covariate_names), None)
+    if design is None:
+        raise unknown("covariate", variable, (n for own in designs for n in own.covariate_names))
+    if values is None:
+        column = design.frame[variable]
+        values = as_labels(column, variable, not design.scope.version_1).cat.categories.tolist()
+        values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
+        if len(values) > _MOST_DEFAULT_LEVELS:
+            raise InputError(f"{variable!r} has {len(values)} values; choose some with values=.")
+    index = pd.Index(list(values) if pd.api.types.is_list_like(values) else [values], name=variable)
+    if conditions.waning is not None:
+        conditions = replace(conditions, reference={variable: index[0]})
+    return [frame.assign(**{variable: value}) for value in index], index, conditions
+
+
+def contrast_labels(index: pd.Index, sign: str) -> pd.Index:
+    return pd.Index([f"{value} {sign} {index[0]}" for value in index[1:]], name=index.name)
+
+
 def _populations(
     fit: Fit,
     variable: str | None,
@@ -71,27 +104,7 @@ def _populations(
         frame = design.fitted_frame[entering_rows(fit.problem)]
     else:
         frame = design.one_row_per_subject(counted_rows(design, newdata))
-    if variable is None:
-        frames, index = [frame], pd.Index(["all"])
-    elif variable not in design.covariate_names:
-        raise unknown("covariate", variable, design.covariate_names)
-    else:
-        if values is None:
-            column = design.frame[variable]
-            values = as_labels(column, variable, not design.scope.version_1).cat.categories.tolist()
-            values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
-            if len(values) > _MOST_DEFAULT_LEVELS:
-                raise InputError(
-                    f"{variable!r} has {len(values)} values; choose some with values=."
-                )
-        index = pd.Index(
-            list(values) if pd.api.types.is_list_like(values) else [values], name=variable
-        )
-        frames = [frame.assign(**{variable: value}) for value in index]
-    if conditions.waning is not None:
-        if variable is None:
-            raise InputError("waning= needs a variable, whose first value the others wane to.")
-        conditions = replace(conditions, reference={variable: index[0]})
+    frames, index, conditions = levels_of([design], frame, variable, values, conditions)
     populations = [Rows.of(fit, each, conditions) for each in frames]
     for rows in populations:
         refuse(
@@ -164,7 +177,7 @@ def _contrast_of(whole: Estimand, kind: str) -> Estimand:
         rough=whole.rough and partial(_contrasts, kind, request, whole.rough),
         undetermined=whole.undetermined[1:] | whole.undetermined[0],
         scale=scale,
-        index=pd.Index([f"{value} {sign} {index[0]}" for value in index[1:]], name=index.name),
+        index=contrast_labels(index, sign),
         label=f"{kind} {word} {request.which}",
     )
 

@@ -62,6 +62,7 @@ def _cdf(x: Array) -> Array:
 
 
 PLAIN_SCALE = Scale(np.positive, np.ones_like)
+EXPIT_SCALE = Scale(special.expit, _expit_slope)
 TANH_SCALE = Scale(np.tanh, _tanh_slope)
 LOG_SCALE = Scale(np.exp, np.exp)
 SURVIVAL_SCALE = Scale(_survival, _cloglog_slope)
@@ -102,7 +103,7 @@ class Request:
         if self.which == "linear":
             return PLAIN_SCALE
         if self.which == "rmst" and np.isfinite(self.points).all():
-            return Scale(special.expit, _expit_slope).times(self.points - self.since)
+            return EXPIT_SCALE.times(self.points - self.since)
         scales = {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE, "cure": SURVIVAL_SCALE}
         return scales.get(self.which, LOG_SCALE)
 

@@ -204,6 +204,18 @@ class Rows:
             None if reference is None else (reference.take(first), *read_period(conditions.waning)),
         )
 
+    def take(self, some: Array) -> Self:
+        """Some of the rows computed, as rows of their own. They have no paths."""
+        return replace(
+            self,
+            covariates=self.covariates.take(some),
+            given=self.given[some],
+            place=np.arange(len(some)),
+            index=pd.RangeIndex(len(some)),
+            expected=self.expected and self.expected.take(some),
+            waning=self.waning and (self.waning[0].take(some), *self.waning[1:]),
+        )
+
     def for_member(self, name: str) -> Self:
         """The same rows under one member of an average."""
         assert isinstance(self.fit, AveragedFit)

@@ -39,7 +39,7 @@ def read_draws(table: pd.DataFrame, reported: Reported) -> Array:
     return thetas.T
 
 
-def _paired(draws: pd.Index, rows: pd.Index) -> pd.MultiIndex:
+def paired(draws: pd.Index, rows: pd.Index) -> pd.MultiIndex:
     """Each draw's label beside each row's."""
     outer, inner = np.indices((len(draws), len(rows))).reshape(2, -1)
     levels = [rows.get_level_values(level)[inner] for level in range(rows.nlevels)]
@@ -60,7 +60,7 @@ def predicted_under(
     if has_fallen.any():
         warn_of_negative_hazard(estimand.index, has_fallen)
     values = np.concatenate(parts)[np.argsort(np.concatenate([own.places for own in draws]))]
-    index = estimand.index if labels is None else _paired(labels, estimand.index)
+    index = estimand.index if labels is None else paired(labels, estimand.index)
     return labelled(
         estimand.scale, values.reshape(len(index), values.shape[2]), estimand.request, index
     )
