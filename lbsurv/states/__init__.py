@@ -1,1 +1,1 @@
-"""Models with several ways to leave a state: so far, failure modes."""
+"""Multi-state models, with failure modes as the case of one live state."""

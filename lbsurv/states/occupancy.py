@@ -1,0 +1,140 @@
+"""The chance of being in each state, or the time spent there, under given hazards."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.tiles import slices
+from lbsurv.prediction.rows import Rows
+from lbsurv.states.graph import FORWARD, Graph
+from lbsurv.states.rates import Rate, settled_at
+from lbsurv.states.renewal import solve_renewal
+from lbsurv.states.steps import Solution, Steps, chain, one_stay
+
+PROBABILITY, TIME_IN_STATE = QUANTITIES = "probability", "time_in_state"
+# Rows times thetas, each with some hundred steps and perhaps as many cohorts.
+_CASES_AT_ONCE, _CASES_WITH_COHORTS = 200, 4
+
+
+@dataclass(frozen=True)
+class Question:
+    """About one who is in state number `start` at the time `given`, and came at `entered`."""
+
+    which: str
+    times: Array
+    start: int
+    given: float = 0.0
+    entered: float = 0.0
+    discount: float = 0.0
+
+    @property
+    def elapsed(self) -> Array:
+        return np.maximum(self.times - self.given, 0.0)
+
+    @property
+    def totals(self) -> Array:
+        """The sum over all states, at each time."""
+        if self.which == PROBABILITY:
+            return np.ones(len(self.times))
+        rate = self.discount
+        return -np.expm1(-rate * self.elapsed) / rate if rate else self.elapsed
+
+
+def _has_cohorts(graph: Graph, rows: Sequence[Rows]) -> bool:
+    """Whether a stay on a reset clock depends on when it began."""
+    is_later = graph.is_entered[graph.origins] & (graph.clock != FORWARD)
+    return any(map(settled_at, compress(rows, is_later)))
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """For some of the rows. Their cases are all those rows under each theta in turn."""
+
+    graph: Graph
+    rates: Sequence[Rate]
+    question: Question
+    steps: Steps
+    some: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(rate.n_thetas for rate in self.rates), len(self.some)
+
+    def _rises(self, transitions: Iterable[int], edges: Array, entered: Array) -> Array:
+        """(transitions, cases times cohorts, steps)."""
+        tables = [self.rates[j].rises(self.some, edges, entered) for j in transitions]
+        shape = np.broadcast_shapes((*self.shape, 1, len(edges) - 1), *map(np.shape, tables))
+        rises = np.array([np.broadcast_to(table, shape) for table in tables])
+        return rises.reshape(len(tables), np.prod(shape[:3]), shape[3])
+
+    def _stay(self, state: int, times: Array, entries: Array | None) -> tuple[Array, Array]:
+        """See `StaySolver`."""
+        question, exits = self.question, self.graph.exits(state)
+        began = question.entered if self.graph.clock != FORWARD else 0.0
+        clock = question.given - began if entries is None else 0.0
+        cohorts = np.array([began]) if entries is None else question.given + entries
+        # The last cohort stands for all later ones, on the coarser lattices too.
+        settled = max((settled_at(self.rates[j].rows) for j in exits), default=0.0)
+        cohorts = cohorts[: 1 + 4 * -(-np.count_nonzero(cohorts < settled) // 4)]
+
+        def stepper(entered: Array, edges: Array) -> Solution:
+            return one_stay(self._rises(exits, clock + edges, entered), edges, question.discount)
+
+        key, guide = (state, entries is None, times.tobytes()), partial(stepper, cohorts[:1])
+        found = self.steps.solve(
+            key, partial(stepper, cohorts), times, guide if len(cohorts) > 1 else None
+        )
+        chances, areas = (own.reshape(len(own), -1, len(cohorts), len(times)) for own in found)
+        return chances, areas
+
+    def solve(self, times: Array) -> tuple[Array, Array]:
+        """The chances (states, cases, times) and the areas from 0, at rising, positive times."""
+        graph, question = self.graph, self.question
+        exits = graph.destinations[graph.origins == question.start]
+        if not (graph.is_live[exits].any() or question.discount):
+            tables = np.zeros((2, len(graph.states), np.prod(self.shape), len(times)))
+            found = np.array(self._stay(question.start, times, None))
+            tables[:, np.r_[question.start, exits]] = found[:, :, :, 0]
+            return tables[0], tables[1].cumsum(-1)
+        if graph.clock != FORWARD:
+            ends = [end for rate in self.rates for end in (rate.rows.waning or ())[1:]]
+            breaks = np.array(ends) - question.given
+            return solve_renewal(
+                graph, question.start, self._stay, times, breaks, self.steps, question.discount
+            )
+
+        def stepper(edges: Array) -> Solution:
+            rises = self._rises(range(len(self.rates)), question.given + edges, np.zeros(1))
+            moves = graph.origins, graph.destinations
+            return chain(rises, edges, question.discount, *moves, question.start)
+
+        chances, areas = self.steps.solve("all", stepper, times)
+        return chances, areas.cumsum(-1)
+
+
+@np.errstate(all="ignore")
+def occupancy(graph: Graph, rates: Sequence[Rate], question: Question, steps: Steps) -> Array:
+    """(thetas, rows, states, times). A rate has all the thetas, or one."""
+    n_thetas, n_rows = max(rate.n_thetas for rate in rates), len(rates[0].rows.given)
+    values = np.zeros((n_thetas, n_rows, len(graph.states), len(question.times)))
+    values[:, :, question.start] = question.totals
+    is_later = question.elapsed > 0
+    times, places = np.unique(question.elapsed[is_later], return_inverse=True)
+    most = _CASES_AT_ONCE
+    if _has_cohorts(graph, [rate.rows for rate in rates]):
+        most = _CASES_WITH_COHORTS * (4 if steps.is_rough else 1)
+    parts = list(slices(n_rows if len(times) else 0, most // n_thetas))
+    if len(parts) > 1 and not steps.grids:
+        # A few rows find nearly the right grids much sooner.
+        some = np.arange(0, n_rows, 1 + n_rows // 4)
+        _Equations(graph, rates, question, steps, some[: max(most // n_thetas, 1)]).solve(times)
+    for part in parts:
+        equations = _Equations(graph, rates, question, steps, np.arange(n_rows)[part])
+        found = equations.solve(times)[question.which == TIME_IN_STATE]
+        found = found.reshape(len(found), *equations.shape, -1).transpose(1, 2, 0, 3)
+        values[:, part][..., is_later] = found[..., places]
+    return values
