@@ -2,12 +2,25 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 from lbsurv import storage
 from lbsurv.families.family import Family
 from lbsurv.results import Results
 from lbsurv.results.average import Average
+from lbsurv.results.failure_modes import FailureModes
+from lbsurv.results.multistate import MultiState
+from lbsurv.states.model import StateModel
+from lbsurv.storage.state_models import StateRecord
+from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
+
+
+def _result_of(found: Fit | StateRecord) -> Any:
+    if isinstance(found, StateRecord):
+        model = StateModel.of_record(found, _result_of)
+        return FailureModes(model) if found.failure_modes else MultiState(model)
+    return Average(found) if isinstance(found, AveragedFit) else Results(found)
 
 
 def load(
@@ -15,8 +28,8 @@ def load(
     *,
     trusted: bool = False,
     family: Family | Sequence[Family] | None = None,
-) -> Results | Average:
-    """Read a fit or an average written by `save`, without refitting.
+) -> Any:
+    """Read a result written by its `save`, without refitting.
 
     Parameters
     ----------
@@ -26,11 +39,10 @@ def load(
         A formula that uses more than arithmetic and the known transforms is code, and is run only
         if this is True. Functions that it calls are then looked up where `load` is called.
     family : Family or list, optional
-        A family of your own that was fitted; for an average, a list of them.
+        A family of your own that was fitted; for several fits, a list of them.
 
     Returns
     -------
-    Results or Average
+    Results, Average, MultiState or FailureModes
     """
-    found = storage.load(path, trusted, family)
-    return Average(found) if isinstance(found, AveragedFit) else Results(found)
+    return storage.load(path, trusted, family, _result_of)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,12 @@ from lbsurv.formula.budget import NeedsTrust, limited_by
 from lbsurv.formula.scope import callers_variables
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
 from lbsurv.storage.several_fits import read_average, write_average
+from lbsurv.storage.state_models import StateRecord, read_states, write_states
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
 
-FORMAT, VERSION = "lbsurv-fit", 5
-_WITH_CLUSTERS = 5
+FORMAT, VERSION = "lbsurv-fit", 6
+_WITH_CLUSTERS, _WITH_STATES = 5, 6
 _SECTIONS = ("model", "data", "estimate")
 
 
@@ -43,13 +44,26 @@ def _checksum(document: dict[str, Any]) -> str:
     ).hexdigest()
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    document = write_average(fit) if isinstance(fit, AveragedFit) else to_document(fit)
-    version = (
-        _WITH_CLUSTERS
-        if "recurrent" in document["model"]
-        else max(document["model"]["formula_rules"], 2)
-    )
+def _write(fit: Fit) -> dict[str, Any]:
+    return write_average(fit) if isinstance(fit, AveragedFit) else to_document(fit)
+
+
+def _read(
+    families: Sequence[Family], surroundings: Mapping[str, Any] | None, document: Mapping[str, Any]
+) -> Fit:
+    if "members" in document["estimate"]:
+        return read_average(document, families, surroundings)
+    return from_document(document, next(iter(families), None), surroundings)
+
+
+def save(found: Fit | StateRecord, path: str | os.PathLike[str]) -> None:
+    """In the oldest version that holds it."""
+    if isinstance(found, StateRecord):
+        document, version = write_states(found, _write), _WITH_STATES
+    elif "recurrent" in (document := _write(found))["model"]:
+        version = _WITH_CLUSTERS
+    else:
+        version = max(document["model"]["formula_rules"], 2)
     text = json.dumps(
         {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
         allow_nan=False,
@@ -58,8 +72,12 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def load(
-    path: str | os.PathLike[str], trusted: bool, family: Family | Sequence[Family] | None
-) -> Fit:
+    path: str | os.PathLike[str],
+    trusted: bool,
+    family: Family | Sequence[Family] | None,
+    build: Callable[[Fit | StateRecord], Any],
+) -> Any:
+    """What `build` makes of the content. Its errors are the file's too."""
     given: Any = family if isinstance(family, list | tuple) else [family]
     families = [catalogue.get(each) for each in given if each is not None]
     content = Path(path).expanduser().read_bytes()
@@ -85,9 +103,15 @@ def load(
             raise InputError("its content does not match its checksum. Restore it, or refit.")
         surroundings = callers_variables() if trusted else None
         with nullcontext() if trusted else limited_by(len(content)):
-            if "members" in document["estimate"]:
-                return read_average(document, families, surroundings)
-            return from_document(document, next(iter(families), None), surroundings)
+            if "transitions" not in document["model"]:
+                return build(_read(families, surroundings, document))
+
+            def read(own: Mapping[str, Any]) -> Fit:
+                name = own["model"].get("family")
+                known = [each for each in families if name in (None, each.name)]
+                return _read(known, surroundings, own)
+
+            return build(read_states(document, read))
     except (NeedsTrust, NeedsArgument):
         raise
     except InputError as error:

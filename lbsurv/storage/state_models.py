@@ -1,0 +1,78 @@
+"""A multi-state model, or a system's failure modes, as a JSON document, and back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from lbsurv.design import columns
+from lbsurv.errors import InputError
+from lbsurv.formula import budget
+from lbsurv.storage import values
+from lbsurv.verdict.fit import Fit
+
+_MOST_TRANSITIONS = 1000
+
+
+@dataclass(frozen=True)
+class StateRecord:
+    """Each transition has a pair of states, a fit, and a table of the stays at risk of it."""
+
+    pairs: Sequence[tuple[Any, Any]]
+    fits: Sequence[Fit]
+    tables: Sequence[pd.DataFrame]
+    clock: str
+    whole: bool
+    time_name: str
+    notes: Sequence[str]
+    failure_modes: bool
+
+
+def _write_table(table: pd.DataFrame) -> dict[str, Any]:
+    own = {name: values.write_column(columns.normalise(table[name], name)) for name in table}
+    return {"columns": own, "index": values.write_index(table.index)}
+
+
+def _read_table(stored: Mapping[str, Any]) -> pd.DataFrame:
+    budget.spend(5 * sum(map(values.cost_of_a_pass, stored["columns"].values())), "data")
+    read = {name: values.read_column(column) for name, column in stored["columns"].items()}
+    index = values.read_index(stored["index"])
+    return pd.DataFrame({n: columns.normalise(own, n).array for n, own in read.items()}, index)
+
+
+def write_states(record: StateRecord, write: Callable[[Fit], dict[str, Any]]) -> dict[str, Any]:
+    """A fit that serves several transitions is written once."""
+    distinct = {id(fit): fit for fit in record.fits}
+    transitions = [
+        {"states": list(map(values.write_value, pair)), "fit": list(distinct).index(id(fit))}
+        for pair, fit in zip(record.pairs, record.fits, strict=True)
+    ]
+    model = {"clock": record.clock, "time_name": record.time_name}
+    return {
+        "model": model | {"transitions": transitions, "failure_modes": record.failure_modes},
+        "data": {
+            "stays": list(map(_write_table, record.tables)),
+            "whole": record.whole,
+            "notes": list(record.notes),
+        },
+        "estimate": {"fits": list(map(write, distinct.values()))},
+    }
+
+
+def read_states(document: Mapping[str, Any], read: Callable[[Any], Fit]) -> StateRecord:
+    model, data = document["model"], document["data"]
+    transitions = model["transitions"]
+    if not 0 < len(transitions) == len(data["stays"]) <= _MOST_TRANSITIONS:
+        raise InputError("its transitions do not match its stays.")
+    fits = [read(own | {"version": document["version"]}) for own in document["estimate"]["fits"]]
+    return StateRecord(
+        [tuple(values.read_values(own["states"])) for own in transitions],
+        [fits[values.read_count(own["fit"])] for own in transitions],
+        list(map(_read_table, data["stays"])),
+        values.checked(model["clock"], str),
+        values.checked(data["whole"], bool),
+        values.checked(model["time_name"], str),
+        values.read_texts(data["notes"]),
+        values.checked(model["failure_modes"], bool),
+    )
