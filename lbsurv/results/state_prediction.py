@@ -1,0 +1,59 @@
+"""Predictions for each of some states, with their intervals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.bands import Estimates
+from lbsurv.results.prediction import Prediction
+
+
+def by_state(values: Array, index: pd.Index, states: list[Any], times: Array) -> pd.DataFrame:
+    """From (rows, states, times) to a row for each row and time, and a column for each state."""
+    rows = index.repeat(len(times))
+    levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
+    labels = pd.MultiIndex.from_arrays([*levels, pd.Index(np.tile(times, len(index)), name="time")])
+    flat = values.swapaxes(1, 2).reshape(len(labels), len(states))
+    return pd.DataFrame(flat, labels, pd.Index(states, name="state", tupleize_cols=False))
+
+
+class StatePrediction(Prediction):
+    """A `Prediction` with a value for each state."""
+
+    def __init__(
+        self, estimates: Estimates, time_name: str, index: pd.Index, states: list[Any]
+    ) -> None:
+        labels = [f"{row}: " * (len(index) > 1) + str(s) for row in index for s in states]
+        super().__init__(
+            replace(estimates, index=pd.Index(labels, name=index.name or "state")), time_name
+        )
+        self._index, self._states = index, states
+
+    def _table(self, values: Array) -> pd.DataFrame:
+        times = self._estimates.request.points
+        shaped = values.reshape(len(self._index), len(self._states), len(times))
+        return by_state(shaped, self._index, self._states, times)
+
+    @property
+    def predicted(self) -> pd.DataFrame:
+        """The values alone, shaped as `predict` returns them."""
+        return self._table(self._estimates.scale.back(self._estimates.working))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each input row, `time` and `state`, with `predicted`, `se`, `ci_lower`,
+        `ci_upper`."""
+        times, n_rows, states = self._estimates.request.points, len(self._index), self._states
+        columns = {
+            "time": np.tile(times.repeat(len(states)), n_rows),
+            "state": states * (n_rows * len(times)),
+        }
+        names, bands = ("predicted", "se", "ci_lower", "ci_upper"), self._estimates.bands(alpha)
+        columns |= {
+            n: self._table(band).to_numpy().ravel() for n, band in zip(names, bands, strict=True)
+        }
+        return pd.DataFrame(columns, self._index.repeat(len(times) * len(states)))

@@ -1,0 +1,86 @@
+"""Intervals for anything that depends on several independent fits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lbsurv.inference.region import added_in_squares
+from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.bands import Estimates, Method
+from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.rows import Rows
+from lbsurv.states.rates import Rate
+
+# From a rate for each fit to (thetas, answers, points) on a working scale.
+OfRates = Callable[[Sequence[Rate]], Array]
+
+
+def sharing(results: Sequence[Any]) -> list[list[int]]:
+    """The places of each distinct result. One that is used twice errs alike in both."""
+    places: dict[int, list[int]] = {}
+    for place, result in enumerate(results):
+        places.setdefault(id(result._fit), []).append(place)
+    return list(places.values())
+
+
+@np.errstate(all="ignore")
+def _ends(working: Array, parts: Sequence[Estimates], alpha: float) -> Array:
+    own = np.array([part.ends(alpha) for part in parts])
+    return np.where(np.isnan(own).any(0), np.nan, added_in_squares(working, own))
+
+
+@dataclass(frozen=True)
+class _OneMoved:
+    """The `function` under thetas of the fit in these `places`, with the others `held`."""
+
+    function: OfRates
+    held: Sequence[Rate]
+    places: list[int]
+    rows: Rows
+    shift: Array
+    # Errors and limits ask for the same points.
+    kept: dict[bytes, Array] = field(default_factory=dict)
+
+    @np.errstate(all="ignore")
+    def __call__(self, theta: Array) -> Array:
+        if (key := theta.tobytes()) not in self.kept:
+            rate = Rate.of(self.rows, theta)
+            rates = [rate if j in self.places else other for j, other in enumerate(self.held)]
+            self.kept[key] = self.function(rates) + self.shift
+        return self.kept[key].reshape(*theta.shape[:-1], *self.shift.shape).copy()
+
+
+def _estimand(moved: _OneMoved, labelled: Callable[..., Estimand], rows: Rows) -> Estimand:
+    return labelled(moved if rows is moved.rows else replace(moved, rows=rows, kept={}), rows=rows)
+
+
+@np.errstate(all="ignore")
+def jointly(
+    results: Sequence[Any],
+    rows: Sequence[Rows],
+    function: OfRates,
+    undetermined: Sequence[Array],
+    exact: Array | None = None,
+    **labels: Any,
+) -> Estimates:
+    """Each fit's own limits, with the others held at their estimates, are added in squares.
+
+    With an `exact` value, the `function` need only be right about how it changes. `undetermined`
+    has each fit's marks for the answers, and `labels` are an estimand's other fields.
+    """
+    held = [Rate.of(own, keep=True) for own in rows]
+    centre = function(held)[0]
+    working = centre if exact is None else exact
+    shift, parts = np.where(np.isfinite(working - centre), working - centre, 0.0), []
+    for places in sharing(results):
+        j = places[0]
+        own, labelled = rows[j], partial(Estimand, undetermined=undetermined[j], **labels)
+        known = {own.fit.estimate.theta.tobytes(): centre + shift}
+        build = partial(_estimand, _OneMoved(function, held, places, own, shift, known), labelled)
+        parts.append(results[j]._estimates(Estimand.made_by(build, own), Method()))
+    errors = [part.error for part in parts if part.error is not None]
+    error = np.hypot.reduce(errors, initial=0.0) if len(errors) == len(parts) else None
+    return replace(parts[0], working=working, error=error, ends=partial(_ends, working, parts))

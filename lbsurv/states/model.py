@@ -1,0 +1,246 @@
+"""A fit for each transition, and the predictions that they make together."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design.frames import as_frame
+from lbsurv.design.outcomes import counted_rows, weights_in
+from lbsurv.errors import DataWarning, InputError, listed, warn
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.tiles import slices
+from lbsurv.prediction.bands import Estimates
+from lbsurv.prediction.populations import levels_of
+from lbsurv.prediction.quantities import Request
+from lbsurv.prediction.rows import Conditions, Rows, warn_of_negative_hazard
+from lbsurv.states.cases import Cases, covariates_of
+from lbsurv.states.graph import Graph
+from lbsurv.states.joint_limits import jointly, sharing
+from lbsurv.states.observed import WEIGHT, Observed
+from lbsurv.states.occupancy import PROBABILITY, Question, occupancy
+from lbsurv.states.outcomes import Outcomes
+from lbsurv.states.rates import Rate
+from lbsurv.states.steps import Steps
+from lbsurv.storage.state_models import StateRecord
+from lbsurv.verdict.falling_splines import has_negative_hazard
+from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
+
+_GREATEST_ERROR, _DRAWS_AT_ONCE = 1e-4, 200
+# A discount by more than e to this power over the data's span is taken for one in another unit.
+_MOST_DISCOUNT = 10.0
+
+
+def _check_accuracy(steps: Steps) -> None:
+    if steps.error > _GREATEST_ERROR:
+        warn(
+            f"The states' equations were solved only to about {steps.error:.1g}, since a hazard "
+            "changes abruptly for the length of time asked."
+        )
+
+
+def _under(rows: Rows, fit: Fit) -> Rows:
+    """For a fit that is the rows' own, or a member of it."""
+    if not isinstance(rows.fit, AveragedFit):
+        return rows
+    return rows.for_member(next(name for name, own in rows.fit.fits.items() if own is fit))
+
+
+@dataclass(frozen=True)
+class StateModel:
+    """`results` has what `fit` or `average` gave for each transition."""
+
+    graph: Graph
+    results: Sequence[Any]
+    observed: Observed
+    time_name: str
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for name, origin, fit in zip(self.graph.names, self.graph.origins, self.fits, strict=True):
+            if fit.problem.unit is not None:
+                raise InputError(f"The fit of {name} is of repeated events, which end no stay.")
+            if fit.problem.has_frailty and self.graph.is_entered[origin]:
+                raise InputError(
+                    f"The fit of {name} has a frailty, so its hazard would depend on each one's "
+                    "history. Use groups= to widen its errors instead."
+                )
+
+    @classmethod
+    def of_record(cls, record: StateRecord, result_of: Callable[[Fit], Any]) -> Self:
+        graph, results = (
+            Graph.of(record.pairs, record.clock),
+            {id(f): result_of(f) for f in record.fits},
+        )
+        observed = Observed(graph, record.tables, record.whole).checked()
+        own = [results[id(fit)] for fit in record.fits]
+        return cls(graph, own, observed, record.time_name, record.notes)
+
+    def record(self, failure_modes: bool = False) -> StateRecord:
+        graph, observed = self.graph, self.observed
+        words = graph.clock, observed.whole, self.time_name, self.notes
+        return StateRecord(graph.pairs, self.fits, observed.tables, *words, failure_modes)
+
+    @property
+    def fits(self) -> list[Fit]:
+        return [result._fit for result in self.results]
+
+    @property
+    def covariates(self) -> list[str]:
+        return covariates_of(self.fits)
+
+    def subjects(self, state: int) -> pd.DataFrame:
+        """The fitted subjects who began in a state, and have all the covariates."""
+        table = self.observed.entrants(state)
+        if not self.covariates:
+            return pd.DataFrame({WEIGHT: 1.0}, index=[0])
+        if absent := [name for name in self.covariates if name not in table]:
+            raise InputError(f"The first stays' fits lack {listed(absent)}; pass newdata.")
+        table = (
+            table[np.all([fit.encode(table)[1] for fit in self.fits], 0)] if len(table) else table
+        )
+        if table.empty:
+            raise InputError(
+                f"No fitted subject began in {self.graph.states[state]!r}; pass newdata."
+            )
+        return table
+
+    def _default_subjects(self, start: int) -> pd.DataFrame:
+        """For a state in which nobody began, those of the first state."""
+        state = start if len(self.observed.entrants(start)) else self.graph.number_of(None)
+        if self.covariates and self.graph.is_entered[state] and not self.observed.whole:
+            warn(
+                "These fits do not say which stays were a subject's first, so all those in "
+                f"{self.graph.states[state]!r} count. Pass the subjects as newdata.",
+                DataWarning,
+            )
+        return self.subjects(state)
+
+    def rows(self, newdata: Any, start: int, conditions: Conditions) -> Cases:
+        frame = self._default_subjects(start) if newdata is None else as_frame(newdata, "newdata")
+        return Cases.of(self.fits, frame, conditions)
+
+    def populations(
+        self, newdata: Any, start: int, conditions: Conditions, variable: Any, values: Any
+    ) -> Cases:
+        """The subjects with the variable set to each value in turn."""
+        design = self.fits[np.argmax(self.graph.origins == start)].design
+        if newdata is None:
+            frame = self._default_subjects(start)
+            weight = frame[WEIGHT].to_numpy(float)
+        else:
+            frame = design.one_row_per_subject(counted_rows(design, newdata))
+            weight = weights_in(design, frame)
+        designs = [fit.design for fit in self.fits]
+        frames, index, conditions = levels_of(designs, frame, variable, values, conditions)
+        return Cases.of_populations(self.fits, frames, weight, index, conditions)
+
+    def _working(
+        self,
+        cases: Cases,
+        question: Question,
+        outcomes: Outcomes,
+        steps: Steps,
+        rates: Sequence[Rate],
+    ) -> Array:
+        return outcomes.working(cases.answers(occupancy(self.graph, rates, question, steps)))
+
+    def occupancy(self, cases: Cases, question: Question) -> Array:
+        """(answers, states, times) at the estimates."""
+        if question.discount * self.observed.span[1] > _MOST_DISCOUNT:
+            warn(
+                f"discount={question.discount:g} is a rate for each unit of {self.time_name}, and "
+                "leaves almost nothing of the follow-up. For days, divide a yearly rate by 365.25.",
+                DataWarning,
+            )
+
+        def solved(cases: Cases, steps: Steps) -> Array:
+            rates = list(map(Rate.of, cases.rows))
+            return cases.answers(occupancy(self.graph, rates, question, steps))[0]
+
+        found = solved(few := cases.fewer, steps := Steps())
+        _check_accuracy(steps)
+        if few is cases:
+            return found
+        # A rough solution is enough to show what merging the subjects has changed.
+        rough = Steps(is_rough=True)
+        return np.maximum(found - solved(few, rough) + solved(cases, rough), 0.0)
+
+    def fitted_shares(self, observed: Observed, times: Array, to_draw: bool = True) -> Array:
+        """(states, times) for some of the fitted subjects, from the first entry."""
+        own, total = StateModel(self.graph, self.results, observed, self.time_name), 0.0
+        began, shares = observed.span[0], observed.first_shares
+        for state in np.flatnonzero(shares).tolist():
+            frame = own.subjects(state)
+            cases = Cases.of_populations(
+                self.fits, [frame], frame[WEIGHT].to_numpy(float), pd.Index([0]), Conditions()
+            )
+            question = Question(
+                PROBABILITY, times, state, began, began * self.graph.is_entered[state]
+            )
+            total = (
+                total
+                + shares[state] * self.occupancy(cases.fewer if to_draw else cases, question)[0]
+            )
+        return np.asarray(total)
+
+    def estimates(
+        self, cases: Cases, question: Question, outcomes: Outcomes, label: str
+    ) -> Estimates:
+        exact, few = outcomes.working(self.occupancy(cases, question)[None])[0], cases.fewer
+        return jointly(
+            self.results,
+            few.rows,
+            partial(self._working, few, question, outcomes, Steps(is_rough=True)),
+            list(map(outcomes.marked, cases.undetermined)),
+            exact,
+            scale=outcomes.scale(question),
+            request=Request("survival", question.times, "time"),
+            index=pd.RangeIndex(len(exact)),
+            label=label,
+        )
+
+    def sample_params(self, n: int, seed: int, method: str) -> pd.DataFrame:
+        tables: dict[int, pd.DataFrame] = {}
+        for places in sharing(self.results):
+            own_seed = int(np.random.SeedSequence([seed, places[0]]).generate_state(1)[0])
+            draws = self.results[places[0]].sample_params(n, own_seed, method=method)
+            tables |= dict.fromkeys(places, draws)
+        by_name = {name: tables[j] for j, name in enumerate(self.graph.names)}
+        return pd.concat(by_name, axis=1, names=["transition", "parameter"], join="inner")
+
+    def under_draws(self, cases: Cases, question: Question, params: pd.DataFrame) -> Array:
+        """(draws, answers, states, times)."""
+        names, steps, found = self.graph.names, Steps(), []
+        if params.empty or set(params.columns.get_level_values(0)) != set(names):
+            raise InputError("params must be this model's sample_params(), or some rows of it.")
+        has_fallen = np.zeros(len(cases.index), bool)
+        for part in slices(len(params), _DRAWS_AT_ONCE):
+            tables, rates = [params.iloc[part][name] for name in names], []
+            falls = np.zeros((len(tables[0]), len(cases.rows[0].given)))
+            for result, rows, table in zip(self.results, cases.rows, tables, strict=True):
+                draws = result._draws(table)
+                batches = [(_under(rows, own.fit), own.thetas) for own in draws]
+                order = np.argsort(np.concatenate([own.places for own in draws]))
+                rates.append(Rate(batches, order))
+                marks = [has_negative_hazard(r.fit, r.covariates, thetas) for r, thetas in batches]
+                falls += np.concatenate(marks)[order]
+            is_void = cases.answers(falls) > 0
+            values = cases.answers(occupancy(self.graph, rates, question, steps))
+            found.append(np.where(is_void[..., None, None], np.nan, values))
+            has_fallen |= is_void.any(0)
+        if has_fallen.any():
+            warn_of_negative_hazard(cases.index, has_fallen)
+        _check_accuracy(steps)
+        return np.concatenate(found)
+
+
+def of_results(results: Mapping[Any, Any], clock: str) -> StateModel:
+    graph, fits = Graph.of(results, clock), [result._fit for result in results.values()]
+    names = {fit.design.time_name for fit in fits}
+    name = names.pop() if len(names) == 1 and graph.has_one_clock else "time"
+    return StateModel(graph, list(results.values()), Observed.of_fits(graph, fits), name)

@@ -1,0 +1,119 @@
+"""The rows behind a multi-state model: who entered, and the Aalen-Johansen estimate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.errors import InputError
+from lbsurv.model.repeated_events import entering_rows
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.product_limit import hazard_steps
+from lbsurv.states.graph import Graph
+from lbsurv.verdict.fit import Fit
+
+# No covariate can be called so without backticks.
+ENTRY, EXIT, MOVED, WEIGHT, FIRST = COLUMNS = "(entry)", "(exit)", "(moved)", "(weight)", "(first)"
+
+
+def _table_of(fit: Fit, data: Lifetimes) -> pd.DataFrame:
+    """A move within an interval counts at its end."""
+    covariates = fit.design.fitted_frame[fit.design.covariate_names]
+    ends = np.exp(data.log_entry), np.exp(np.where(data.event, data.log_upper, data.log_lower))
+    own = *ends, fit.problem.lifetimes.event, data.weight, entering_rows(fit.problem)
+    return covariates.assign(**dict(zip(COLUMNS, own, strict=True)))
+
+
+def _with_columns_of(table: pd.DataFrame, others: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Transitions out of one state may have the same rows with other covariates."""
+    for other in others:
+        if np.array_equal(table[[ENTRY, EXIT]], other[[ENTRY, EXIT]]):
+            table = table.assign(**{n: other[n].array for n in other if n not in table})
+    return table
+
+
+@dataclass(frozen=True)
+class Observed:
+    """For each transition, the stays at risk of it, with their covariates and the `COLUMNS`.
+
+    Fits on a reset clock do not say when a stay began, or whose first it was. Then the tables are
+    not `whole`.
+    """
+
+    graph: Graph
+    tables: Sequence[pd.DataFrame]
+    whole: bool = True
+
+    @classmethod
+    def of_fits(cls, graph: Graph, fits: Sequence[Fit], data: Lifetimes | None = None) -> Self:
+        """If all fits have the same rows, `data` may give those rows' times."""
+        tables = [_table_of(fit, data or fit.problem.lifetimes) for fit in fits]
+        began, start = min(table[ENTRY].min() for table in tables), graph.number_of(None)
+        for j, origin in enumerate(graph.origins):
+            siblings = [tables[k] for k in graph.exits(origin)]
+            tables[j] = _with_columns_of(tables[j], siblings)
+            if graph.is_entered[origin]:
+                is_first = tables[j][ENTRY] == began if graph.has_one_clock else origin == start
+                tables[j] = tables[j].assign(**{FIRST: tables[j][FIRST] & is_first})
+        return cls(graph, tables, graph.has_one_clock)
+
+    def checked(self) -> Self:
+        """Of tables from a file."""
+        for table in self.tables:
+            numbers = table[list(COLUMNS)].to_numpy(float)
+            if not (len(table) and np.isfinite(numbers).all() and numbers.min() >= 0):
+                raise InputError("a stay has a time or a weight that is not valid.")
+        return self
+
+    def where(self, rows: Sequence[Array]) -> Self:
+        return replace(
+            self, tables=[own[some] for own, some in zip(self.tables, rows, strict=True)]
+        )
+
+    def entrants(self, state: int) -> pd.DataFrame:
+        """The first stays of the subjects who began in a state."""
+        tables = [self.tables[j] for j in self.graph.exits(state)]
+        table = max(tables, key=lambda own: own.shape[::-1], default=self.tables[0].iloc[:0])
+        return table[table[FIRST].to_numpy(bool)]
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first entry and the last exit."""
+        both = pd.concat([table[[ENTRY, EXIT]] for table in self.tables])
+        return float(both[ENTRY].min()), float(both[EXIT].max())
+
+    @property
+    def first_shares(self) -> Array:
+        """Of the states, among those who entered first."""
+        began, tables = self.span[0], map(self.entrants, range(len(self.graph.states)))
+        weights = np.array([own.loc[own[ENTRY] == began, WEIGHT].sum() for own in tables], float)
+        return weights / weights.sum()
+
+    def aalen_johansen(self, times: Array) -> Array:
+        """(states, times). NaN past the data, unless nobody is left in a live state."""
+        graph = self.graph
+        steps = [
+            hazard_steps(
+                own[EXIT].to_numpy(),
+                own[MOVED].to_numpy(bool),
+                own[ENTRY].to_numpy(),
+                own[WEIGHT].to_numpy(float),
+            )
+            for own in self.tables
+        ]
+        moments = np.unique(np.concatenate([own for own, _ in steps]))
+        moves = np.zeros((len(moments), len(graph.states), len(graph.states)))
+        for (own, hazard), *pair in zip(steps, graph.origins, graph.destinations, strict=True):
+            moves[np.searchsorted(moments, own), *pair] = hazard
+        moves /= np.maximum(moves.sum(2, keepdims=True), 1.0)
+        moves += np.eye(len(graph.states)) * (1 - moves.sum(2, keepdims=True))
+        shares = [self.first_shares]
+        for matrix in moves:
+            shares.append(shares[-1] @ matrix)
+        # Times pass through their logs, which may move them by a rounding error.
+        found = np.array(shares)[np.searchsorted(moments, times * (1 + 1e-13), "right")].T
+        is_past = times * (1 - 1e-13) > self.span[1]
+        return np.where(is_past & (shares[-1][graph.is_live].sum() > 1e-12), np.nan, found)
