@@ -37,7 +37,7 @@ def _change_in(name: str, column: Array) -> str:
     return f"Where {name} is 1 and not 0" if is_binary else f"With each unit of {name}"
 
 
-def _effect_sentences(fit: Fit, frame: pd.DataFrame) -> list[str]:
+def effect_sentences(fit: Fit, frame: pd.DataFrame) -> list[str]:
     effect = next((name for name in _MEANINGS if f"{name}_ratio" in frame), None)
     if effect is None:
         return []
@@ -73,7 +73,7 @@ def finding(result: Any) -> list[str]:
         return ["The fit has no proper maximum, so there is no finding to report."]
     start, end = effect_period(fit)
     time = float(f"{end:.2g}") if float(f"{end:.2g}") > start else end
-    sentences = _effect_sentences(fit, result.summary_frame())
+    sentences = effect_sentences(fit, result.summary_frame())
     if fit.problem.family.frailty and VARIANCE not in fit.problem.bounds:
         variance, low, high = result.summary_frame().loc[VARIANCE, ["coef", "ci_lower", "ci_upper"]]
         reading = "differ by more than" if low > 0 else "may differ no more than"

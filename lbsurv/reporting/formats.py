@@ -49,6 +49,9 @@ class Table(SimpleTable):
     def cells(self) -> tuple[str, Sequence[str] | None, Sequence[Sequence[str]]]:
         return self._title, self._header, self._rows
 
+    def headed(self, words: str) -> "Table":
+        return Table(self._rows, self._header, f"{words}: {self._title}", self._align)
+
     def as_text(self, **options: Any) -> str:
         rows = [self._header, *self._rows] if self._header else list(self._rows)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

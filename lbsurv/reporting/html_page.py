@@ -50,7 +50,7 @@ class Section:
     notes: Sequence[str] = ()
 
 
-def _picture(*drawings: Callable[[Axes], Any]) -> str:
+def picture(*drawings: Callable[[Axes], Any]) -> str:
     # Without pyplot, so that no window is made and any thread will do.
     figure = Figure((9.6, 3.8), layout="constrained")
     for draw, ax in zip(drawings, figure.subplots(1, len(drawings), squeeze=False)[0], strict=True):
@@ -109,7 +109,23 @@ def _lifelines_section(fit: Fit) -> Section:
     return ranking_section(heading, text, table)
 
 
-def _diagnostics_section(result: Any, envelope: Any) -> Section:
+def envelope_of(result: Any, n_sim: int) -> Any:
+    """Or the error that says why there is none."""
+    try:
+        return result.envelope(n_sim=n_sim)
+    except InputError as error:
+        return error
+
+
+def estimates_section(result: Any, heading: str, with_data_notes: bool = False) -> Section:
+    summary = result.summary()
+    on_data = {" ".join(note.split()) for note in result._fit.design.notes if not with_data_notes}
+    notes = [without_row_labels(n) for n in summary.extra_txt.split("\n") if n not in on_data]
+    first, *others = (Table(*table.cells) for table in summary.tables)
+    return Section(heading, tables=[first._replace(caption=""), *others], notes=notes)
+
+
+def diagnostics_section(result: Any, envelope: Any, heading: str) -> Section:
     def draw_envelope(ax: Axes) -> None:
         if isinstance(envelope, InputError):
             raise envelope
@@ -117,14 +133,14 @@ def _diagnostics_section(result: Any, envelope: Any) -> Section:
 
     figures = [
         (
-            _picture(
+            picture(
                 partial(plot_main_curve, result._fit, None), lambda ax: result.plot_hazard(ax=ax)
             ),
             "The fitted curves should follow the observed ones, which are noisy where few subjects "
             "remain.",
         ),
         (
-            _picture(draw_envelope, lambda ax: result.plot_calibration(ax=ax)),
+            picture(draw_envelope, lambda ax: result.plot_calibration(ax=ax)),
             "Sorted residuals should mostly lie in the band simulated from the model, and observed "
             "risks should lie near the predicted ones.",
         ),
@@ -140,9 +156,9 @@ def _diagnostics_section(result: Any, envelope: Any) -> Section:
             labelled=False,
         )
         figures.append(
-            (_picture(draw), "A cluster whose interval leaves out 1 stands apart from the rest.")
+            (picture(draw), "A cluster whose interval leaves out 1 stands apart from the rest.")
         )
-    return Section("Diagnostics", figures=figures)
+    return Section(heading, figures=figures)
 
 
 def _version(package: str) -> str:
@@ -150,6 +166,13 @@ def _version(package: str) -> str:
         return f"{package} {metadata.version(package)}"
     except metadata.PackageNotFoundError:
         return f"{package} (not installed)"
+
+
+def write_page(path: str | os.PathLike[str], **fields: Any) -> None:
+    loader = jinja2.PackageLoader("lbsurv.reporting")
+    engine = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    versions = ", ".join([f"Python {platform.python_version()}", *map(_version, _PACKAGES)])
+    write_whole(path, engine.get_template("report.html").render(versions=versions, **fields))
 
 
 def write_report(
@@ -163,24 +186,17 @@ def write_report(
     """A comparison passes its best fit as `result`, with its `ranking` and `call`."""
     check_count("n_sim", n_sim, least=20)
     target, fit = target_of(path), result._fit
-    try:
-        envelope = result.envelope(n_sim=n_sim)
-    except InputError as error:
-        envelope = error
-    summary, (doubts, reassurances) = result.summary(), verdict(fit, envelope)
-    on_data = {" ".join(note.split()) for note in fit.design.notes}
-    notes = [without_row_labels(n) for n in summary.extra_txt.split("\n") if n not in on_data]
-    tables = [Table(*table.cells) for table in summary.tables]
+    envelope = envelope_of(result, n_sim)
+    doubts, reassurances = verdict(fit, envelope)
     sections = [
         _data_section(fit),
         *filter(None, [ranking]),
-        Section("Estimates", tables=[tables[0]._replace(caption=""), *tables[1:]], notes=notes),
-        _diagnostics_section(result, envelope),
+        estimates_section(result, "Estimates"),
+        diagnostics_section(result, envelope, "Diagnostics"),
         *([] if ranking else [_lifelines_section(fit)]),
     ]
-    loader = jinja2.PackageLoader("lbsurv.reporting")
-    engine = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    page = engine.get_template("report.html").render(
+    write_page(
+        target,
         title="Survival analysis" if title is None else title,
         formula=fit.design.specification.formula,
         finding=[*(ranking.text[:1] if ranking else []), *finding(result)],
@@ -188,6 +204,4 @@ def write_report(
         reassurances=reassurances,
         sections=sections,
         call=call or call_of(fit),
-        versions=", ".join([f"Python {platform.python_version()}", *map(_version, _PACKAGES)]),
     )
-    write_whole(target, page)

@@ -1,0 +1,158 @@
+"""The tables and plots of a multi-state model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.arguments import read_positive
+from lbsurv.diagnostics.groups import MOST_GROUPS, groups_by_value
+from lbsurv.errors import InputError, unknown
+from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.rows import Conditions
+from lbsurv.reporting.formats import FitSummary, Table
+from lbsurv.states.graph import FORWARD
+from lbsurv.states.model import StateModel
+from lbsurv.states.observed import FIRST, WEIGHT, Observed
+from lbsurv.states.occupancy import PROBABILITY
+from lbsurv.states.outcomes import read_question
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_NO_MOVE = "no move"
+WITHOUT_ESTIMATE = (
+    "These fits lack the times since the start, which the Aalen-Johansen estimate needs. "
+    "fit_multistate keeps them."
+)
+
+
+def transitions_table(model: StateModel) -> pd.DataFrame:
+    graph = model.graph
+    counts = np.zeros((len(graph.states), len(graph.states) + 1), int)
+    for fit, origin, destination in zip(model.fits, graph.origins, graph.destinations, strict=True):
+        counts[origin, destination] = fit.n_events
+        counts[origin, -1] = max(counts[origin, -1], fit.nobs)
+    counts[:, -1] = np.maximum(counts[:, -1] - counts[:, :-1].sum(1), 0)
+    index, columns = (
+        pd.Index(graph.states, name="from"),
+        pd.Index([*graph.states, _NO_MOVE], name="to"),
+    )
+    return pd.DataFrame(counts, index, columns).iloc[graph.is_live, np.r_[graph.is_entered, True]]
+
+
+def overview(model: StateModel) -> tuple[Table, list[str]]:
+    table = transitions_table(model)
+    rows = [[str(state), *map(str, row)] for state, row in table.iterrows()]
+    since = "the start" if model.graph.clock == FORWARD else "entering the state"
+    notes = [
+        f"The hazards depend on the time since {since}, and on nothing else that happened.",
+        f"The transitions' log-likelihoods add up to {sum(fit.llf for fit in model.fits):.3f}.",
+    ]
+    header = ["from \\ to", *map(str, table.columns)]
+    return Table(rows, header, "Transitions", "l" + "r" * table.shape[1]), [*notes, *model.notes]
+
+
+def summarise_states(model: StateModel, alpha: float) -> FitSummary:
+    """A note that holds for every transition stands once."""
+    first, notes = overview(model)
+    tables, whose = [first], dict[str, list[str]]()
+    for name, result in zip(model.graph.names, model.results, strict=True):
+        summary = result.summary(alpha)
+        tables += [table.headed(name) for table in summary.tables]
+        for note in filter(None, summary.extra_txt.split("\n")):
+            whose.setdefault(note, []).append(name)
+    for note, names in whose.items():
+        notes.append(note if len(names) == len(model.results) else f"{', '.join(names)}: {note}")
+    return FitSummary(tables, notes)
+
+
+def times_to_draw(first: float, last: float, count: int = 151) -> Array:
+    """Closer together near the start."""
+    return first + (last - first) * np.linspace(0, 1, count) ** 1.5
+
+
+def plot_stacked(
+    model: StateModel, newdata: Any, start: Any, horizon: Any, ax: Axes | None
+) -> Axes:
+    from lbsurv.plots import states
+
+    first, last = model.observed.span
+    last = last if horizon is None else read_positive("horizon", horizon, is_time=True)
+    if newdata is None and start is None:
+        if last <= first:
+            raise InputError(f"The horizon must lie after the first entry, at {first:g}.")
+        shares = model.fitted_shares(model.observed, times := times_to_draw(first, last))
+    else:
+        times = times_to_draw(0.0, last)
+        question = read_question(model.graph, PROBABILITY, times, start, None, None, 0.0)
+        cases = model.populations(newdata, question.start, Conditions(), None, None)
+        shares = model.occupancy(cases.fewer, question)[0]
+    return states.plot_stacked(times, shares, model.graph.states, model.time_name, ax)
+
+
+def _groups(model: StateModel, by: str | None) -> tuple[str | None, dict[str, Observed]]:
+    tables = model.observed.tables
+    both = pd.concat(tables, ignore_index=True)
+    if by is None:
+        shared = [name for name in model.covariates if all(name in own for own in tables)]
+        by = next((name for name in shared if both[name].nunique() <= MOST_GROUPS), None)
+    if by is None:
+        return None, {"fitted": model.observed}
+    if by not in model.covariates:
+        raise unknown("covariate", by, model.covariates)
+    if not all(by in own for own in tables):
+        raise InputError(
+            f"Some transitions' fits lack {by!r}, so their rows cannot be grouped by it."
+        )
+    weight, cuts = both[WEIGHT].to_numpy(float), np.cumsum(list(map(len, tables)))[:-1]
+    groups = groups_by_value(both[by], by, weight, model.fits[0].problem.counts_units)
+    return by, {
+        label: model.observed.where(np.split(rows, cuts))
+        for label, rows in groups.items()
+        if (rows & both[FIRST].to_numpy(bool) & both[by].notna()).any()
+    }
+
+
+def state_drawings(model: StateModel, by: str | None) -> list[Callable[[Axes], Any]]:
+    """One for each state."""
+    from lbsurv.plots.curves import Labels, plot_groups
+
+    (title, groups), fitted, observed = _groups(model, by), {}, {}
+    for label, own in groups.items():
+        times, fine = times_to_draw(*own.span), np.linspace(*own.span, 1000)
+        fitted[label] = times, model.fitted_shares(own, times)
+        if own.whole:
+            observed[label] = fine, own.aalen_johansen(fine)
+
+    def drawing(place: int, state: Any) -> Callable[[Axes], Any]:
+        def draw(ax: Axes) -> None:
+            lines, steps = (
+                {k: (t, v[place]) for k, (t, v) in own.items()} for own in (fitted, observed)
+            )
+            labels = Labels(f"In state {state}", model.time_name, "Probability", title)
+            plot_groups(lines, steps, "Aalen-Johansen", labels, ax)
+            ax.set(xlim=(model.observed.span[0], None), ylim=(0, None))
+
+        return draw
+
+    return [drawing(*pair) for pair in enumerate(model.graph.states)]
+
+
+def plot_states(model: StateModel, by: str | None) -> Figure:
+    from lbsurv.plots import style
+
+    drawings = state_drawings(model, by)
+    n_columns = 2 if len(drawings) == 4 else min(len(drawings), 3)
+    figure, axes = style.panels(-(-len(drawings) // n_columns), n_columns, 3.8, 3.4)
+    for draw, ax in zip(drawings, axes, strict=False):
+        draw(ax)
+    for ax in axes[len(drawings) :]:
+        ax.remove()
+    if not model.observed.whole:
+        figure.supxlabel(WITHOUT_ESTIMATE, fontsize="small", color=style.GREY)
+    return figure

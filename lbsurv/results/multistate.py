@@ -1,0 +1,247 @@
+"""A multi-state model, as users hold it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from lbsurv import storage
+from lbsurv.errors import InputError, check_count
+from lbsurv.prediction.populations import contrast_labels
+from lbsurv.prediction.rows import Conditions
+from lbsurv.prediction.under_draws import paired
+from lbsurv.reporting import states as reporting
+from lbsurv.results.state_prediction import StatePrediction, by_state
+from lbsurv.states.model import StateModel
+from lbsurv.states.outcomes import Outcomes, read_question
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class MultiState:
+    """What `multistate` and `fit_multistate` return."""
+
+    def __init__(self, model: StateModel) -> None:
+        self._model = model
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._model.graph.names)
+        return f"<lbsurv multi-state model on a {self.clock} clock: {names}>"
+
+    @property
+    def fits(self) -> dict[tuple[Any, Any], Any]:
+        """Each transition's own result, by (from, to)."""
+        return dict(zip(self._model.graph.pairs, self._model.results, strict=True))
+
+    @property
+    def states(self) -> list[Any]:
+        """In the order of the predictions."""
+        return list(self._model.graph.states)
+
+    @property
+    def clock(self) -> str:
+        """ "forward" or "reset"."""
+        return self._model.graph.clock
+
+    @property
+    def llf(self) -> float:
+        """The sum of the transitions' log-likelihoods."""
+        return sum(fit.llf for fit in self._model.fits)
+
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """The moves that were fitted, from each state to each, and the rows that end in none."""
+        return reporting.transitions_table(self._model)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        which: str = "probability",
+        times: Any = None,
+        *,
+        start: Any = None,
+        given: Any = None,
+        entered: Any = None,
+        state_values: Any = None,
+        discount: float = 0.0,
+        life_table: Any = None,
+        age: Any = None,
+        age_unit: Any = 1.0,
+        waning: Any = None,
+        reference: Any = None,
+        params: Any = None,
+    ) -> pd.DataFrame:
+        """Predict for each row of `newdata`, or for each subject that was fitted.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates. A row with a missing one gives NaN.
+        which : {"probability", "time_in_state"}
+            The chance of being in each state at `times`, or the expected time in it until then.
+        times : float or list
+            These count from 0, whatever the clock and `given`.
+        start, given : optional
+            The state, and the time at which one is known to be in it: by default the first state
+            and 0. Time in a state, and its discount, count from `given`.
+        entered : float, optional
+            On a reset clock, when `start` was entered. By default that is `given`, or 0 if no
+            transition leads to it.
+        state_values : dict, optional
+            A value for each live state, such as its quality of life; others have 0 unless given.
+            The result is then their one "total".
+        discount : float
+            A continuous rate for each unit of time, so 3.5% a year is log(1.035).
+        life_table, age, age_unit : optional
+            As for one fit. They add to each transition that was fitted with `background=`.
+        waning, reference : optional
+            As for one fit, in every transition that has the covariate. The period counts from 0.
+        params : DataFrame, optional
+            Draws from `sample_params`. The draw is then the first level of the index.
+
+        Returns
+        -------
+        DataFrame
+            A row for each input row and time, and a column for each state.
+        """
+        model, graph = self._model, self._model.graph
+        question = read_question(graph, which, times, start, given, entered, discount)
+        outcomes = Outcomes.of(graph, state_values)
+        conditions = Conditions(None, None, life_table, age, age_unit, waning, reference)
+        cases = model.rows(newdata, question.start, conditions)
+        if params is None:
+            found, index = model.occupancy(cases, question), cases.index
+        else:
+            draws = pd.DataFrame([params]) if isinstance(params, pd.Series) else params
+            found = model.under_draws(cases, question, draws)
+            index = cases.index if draws is not params else paired(draws.index, cases.index)
+            found = found.reshape(len(index), *found.shape[2:])
+        return by_state(outcomes.values @ found, index, outcomes.labels, question.times)
+
+    def get_prediction(
+        self,
+        newdata: Any = None,
+        which: str = "probability",
+        times: Any = None,
+        *,
+        start: Any = None,
+        given: Any = None,
+        entered: Any = None,
+        state_values: Any = None,
+        discount: float = 0.0,
+        life_table: Any = None,
+        age: Any = None,
+        age_unit: Any = 1.0,
+        waning: Any = None,
+        reference: Any = None,
+    ) -> StatePrediction:
+        """As `predict`, with errors and intervals. Those include an average's disagreement.
+
+        Returns
+        -------
+        Prediction
+            Its `summary_frame(alpha)` has a row for each input row, `time` and `state`.
+        """
+        model, graph = self._model, self._model.graph
+        question = read_question(graph, which, times, start, given, entered, discount)
+        outcomes = Outcomes.of(graph, state_values)
+        conditions = Conditions(None, None, life_table, age, age_unit, waning, reference)
+        cases = model.rows(newdata, question.start, conditions)
+        found = model.estimates(cases, question, outcomes, which)
+        return StatePrediction(found, model.time_name, cases.index, outcomes.labels)
+
+    def standardize(
+        self,
+        variable: str | None = None,
+        values: Sequence[Any] | None = None,
+        *,
+        times: Any = None,
+        which: str = "probability",
+        newdata: Any = None,
+        difference: bool = False,
+        start: Any = None,
+        given: Any = None,
+        entered: Any = None,
+        state_values: Any = None,
+        discount: float = 0.0,
+        life_table: Any = None,
+        age: Any = None,
+        age_unit: Any = 1.0,
+        waning: Any = None,
+    ) -> StatePrediction:
+        """A population's mean prediction, with a covariate set for all to each of some values.
+
+        Parameters
+        ----------
+        variable, values : optional
+            The covariate and its values, by default all its levels. Without one, nothing is set.
+        newdata : DataFrame, optional
+            The population. By default it is the fitted subjects who began in `start` or, if none
+            did, in the first state.
+        difference : bool
+            Give each value's result less the first's.
+        waning : tuple, optional
+            Over the period (start, end), each value's hazards move to the first's.
+        times, which, start, given, entered, state_values, discount, life_table, age, age_unit
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        model, graph = self._model, self._model.graph
+        question = read_question(graph, which, times, start, given, entered, discount)
+        outcomes = Outcomes.of(graph, state_values, bool(difference))
+        conditions = Conditions(None, None, life_table, age, age_unit, waning)
+        cases = model.populations(newdata, question.start, conditions, variable, values)
+        if difference and len(cases.index) < 2:
+            raise InputError("difference=True needs a variable with at least two values.")
+        index = contrast_labels(cases.index, "-") if difference else cases.index
+        label = f"difference in {which}" if difference else f"standardised {which}"
+        found = model.estimates(cases, question, outcomes, label)
+        return StatePrediction(found, model.time_name, index, outcomes.labels)
+
+    def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
+        """Draws for `predict(params=)`, with each transition's own under its name."""
+        check_count("seed", seed, least=0)
+        return self._model.sample_params(n, seed, method)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The observed transitions, and each one's fit. Print it, or call its `as_html`, `as_latex`
+        or `as_csv`."""
+        return reporting.summarise_states(self._model, alpha)
+
+    def plot(
+        self, newdata: Any = None, *, start: Any = None, horizon: Any = None, ax: Axes | None = None
+    ) -> Axes:
+        """The states' probabilities, stacked, for one row or as the mean of many.
+
+        By default they are for the fitted subjects, and end with their follow-up.
+        """
+        return reporting.plot_stacked(self._model, newdata, start, horizon, ax)
+
+    def plot_states(self, by: str | None = None) -> Figure:
+        """Each state's fitted probability over its Aalen-Johansen estimate, in groups of the
+        covariate `by`. The default is the first covariate with few values."""
+        return reporting.plot_states(self._model, by)
+
+    def report(
+        self, path: str | os.PathLike[str], *, title: str | None = None, n_sim: int = 99
+    ) -> None:
+        """Write one HTML file with the findings, the plots, and each transition's fit and checks.
+
+        It holds no row of the data. `n_sim` is the number of samples for each envelope.
+        """
+        from lbsurv.reporting.states_page import write_states_report
+
+        write_states_report(path, self, title, n_sim)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fits, with the rows that they used, as JSON for `lbsurv.load`."""
+        storage.save(self._model.record(), path)
