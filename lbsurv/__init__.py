@@ -13,6 +13,7 @@ from lbsurv.api.list_families import list_families
 from lbsurv.api.load import load
 from lbsurv.api.lr_test import lr_test
 from lbsurv.api.monte_carlo import monte_carlo
+from lbsurv.api.multistate import fit_multistate, multistate
 from lbsurv.api.pool import pool
 from lbsurv.errors import DataWarning, FitWarning, InputError
 from lbsurv.families.distribution import distribution
@@ -31,10 +32,12 @@ __all__ = [
     "fit",
     "fit_distribution",
     "fit_modes",
+    "fit_multistate",
     "list_families",
     "load",
     "lr_test",
     "monte_carlo",
+    "multistate",
     "pool",
     "reliability",
 ]

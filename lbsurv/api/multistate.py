@@ -1,0 +1,184 @@
+"""Models of several states: joining the fits of their transitions, or making those from data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.api.transitions import by_key, fit_one, unused_name
+from lbsurv.design.frames import as_frame, with_arrays_as_columns
+from lbsurv.design.outcomes import weights_in
+from lbsurv.errors import DataWarning, InputError, check_choice, listed, warn
+from lbsurv.formula.tokens import has_dot
+from lbsurv.results.average import Average
+from lbsurv.results.fitted import Results
+from lbsurv.results.multistate import MultiState
+from lbsurv.states import observed
+from lbsurv.states.cases import covariates_of
+from lbsurv.states.graph import CLOCKS, FORWARD, Graph, transition_name
+from lbsurv.states.model import StateModel, of_results
+from lbsurv.states.stays import TRIAL_STATES, Stays
+
+
+def multistate(fits: Mapping[Any, Any], clock: str = "forward") -> MultiState:
+    """Join a fit or an average for each transition into a multi-state model.
+
+    Parameters
+    ----------
+    fits : dict
+        From each pair of states (from, to) to the fit of that transition. Its rows are the stays in
+        the first state, and those that end in any other way are censored.
+    clock : {"forward", "reset"}
+        Whether the fits' time is that since the start, with late entry into later states, or that
+        since entering the state.
+
+    Returns
+    -------
+    MultiState
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError("fits must be a dict such as {('well', 'ill'): fit, ...}.")
+    for pair, result in fits.items():
+        if not isinstance(result, Results | Average):
+            raise InputError(f"The transition {pair!r} needs what fit() or average() returns.")
+    model = of_results(fits, clock)
+    graph = model.graph
+    is_late = np.array([fit.problem.lifetimes.late.any() for fit in model.fits])
+    later = graph.is_entered[graph.origins]
+    if clock == FORWARD and (doubtful := later & ~is_late).any():
+        warn(
+            f"The rows of {listed(np.array(graph.names)[doubtful])} all start at 0, so their time "
+            "seems to be that in the state. Pass clock='reset', or fit Surv(entry, exit, event).",
+            DataWarning,
+        )
+    if clock != FORWARD:
+        shares = np.array(
+            [fit.problem.lifetimes.late[fit.problem.is_first].mean() for fit in model.fits]
+        )
+        if (doubtful := later & (shares > 0.5)).any():
+            warn(
+                f"Most rows of {listed(np.array(graph.names)[doubtful])} enter late, so their time "
+                "seems to be that since the start. Pass clock='forward', or fit stays' lengths.",
+                DataWarning,
+            )
+    return MultiState(model)
+
+
+def _right_side(formula: Any) -> str:
+    if not isinstance(formula, str) or (formula.partition("~")[0].strip() and "~" in formula):
+        raise InputError(f"Give only the formula's right side, as in '~ drug', not {formula!r}.")
+    right = formula.strip().removeprefix("~").strip()
+    if has_dot(right):
+        raise InputError("Name the covariates, since a '.' would take in the states and times.")
+    return right
+
+
+def _pairs(stays: Stays) -> list[tuple[Any, Any]]:
+    """In the order of their first times, so that the states come as they are passed through."""
+    moves = stays.take(stays.moved)
+    table = pd.DataFrame({"from": moves.origin, "to": moves.destination, "entry": moves.entry})
+    times = table.groupby("from", sort=False)["entry"].transform("mean")
+    ordered = table.iloc[np.argsort(times.to_numpy(), kind="stable")]
+    pairs = list(dict.fromkeys(zip(ordered["from"], ordered["to"], strict=True)))
+    states = Graph.of(pairs, FORWARD).states
+    return sorted(pairs, key=lambda pair: list(map(states.index, pair)))
+
+
+def fit_multistate(
+    formula: str | Mapping[Any, str],
+    data: Any,
+    family: Any = "weibull",
+    *,
+    clock: str = "forward",
+    progression: Sequence[str] | None = None,
+    death: Sequence[str] | None = None,
+    id: str | None = None,
+    origin: str = "from",
+    destination: str = "to",
+    entry: str = "entry",
+    exit: str = "exit",
+    status: str | None = None,
+    absorbing: Any = None,
+    **options: Any,
+) -> MultiState:
+    """Fit every transition that the data show, and join the fits.
+
+    Parameters
+    ----------
+    formula : str or dict
+        A right side such as "~ drug + age", or a dict with one for each transition (from, to).
+    data : DataFrame
+        A row for each stay in a state or, with `progression` and `death`, for each subject.
+    family : str, Family or dict
+        A family or "average", or a dict with one for each transition. There it may also be a dict
+        of arguments, as in {"family": "weibull", "cure": True}.
+    clock : {"forward", "reset"}
+        Whether hazards depend on the time since the start, or on that in the state.
+    progression, death : (str, str), optional
+        A trial's columns of time and event. The states are then "progression-free", "progressed"
+        and "dead". A progression at the very time of death counts as a death without one.
+    id, origin, destination, entry, exit : str
+        The stays' columns: the subject (by default "id"), the state, the next state, and the times
+        since the start. A stay whose destination is missing, or is its origin, is censored.
+    status : str, optional
+        A column that is 0 for a censored stay. A stay may then have a row for each transition.
+    absorbing : list, optional
+        The states that cannot be left; by default those after which most subjects have no row.
+    **options
+        Passed on to `fit` or `average`.
+
+    Returns
+    -------
+    MultiState
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> trial = {"pfs": [1, 2, 3, 4, 5, 2, 6], "progressed": [1, 1, 1, 1, 0, 1, 1]}
+    >>> trial |= {"os": [3, 2, 7, 5, 5, 6, 6], "died": [1, 1, 0, 1, 0, 1, 1]}
+    >>> columns = {"progression": ("pfs", "progressed"), "death": ("os", "died")}
+    >>> model = lbsurv.fit_multistate("~ 1", trial, "exponential", **columns)
+    >>> model.predict(times=2).round(2).to_numpy().tolist()
+    [[0.59, 0.2, 0.2]]
+    """
+    check_choice("clock", clock, CLOCKS)
+    for name in options.keys() & {"recurrent", "right_truncation", "resolution", "background"}:
+        remedy = "give it in family= to those that end in death" * (name == "background")
+        raise InputError(f"{name}= cannot hold for all transitions; {remedy or 'leave it out'}.")
+    arrays = {name: options[name] for name in ("weights", "groups", "frailty") if name in options}
+    table, names = with_arrays_as_columns(as_frame(data), **arrays)
+    table = table if table.index.is_unique else table.reset_index(drop=True)
+    if progression is None and death is None:
+        stays = Stays.of_rows(table, [id or "id", origin, destination, entry, exit], status)
+    else:
+        stays = Stays.of_trial(table, id, progression, death)
+        absorbing = TRIAL_STATES[-1:] if (stays.destination == TRIAL_STATES[-1]).any() else []
+    stays = stays.checked(absorbing, clock == FORWARD)
+    for note in stays.notes:
+        warn(note, DataWarning)
+    pairs = _pairs(stays)
+    formulas = by_key("formula", formula, pairs, "transition")
+    families = by_key("family", family, pairs, "transition")
+    start, stop, moved = (unused_name(name, table) for name in ("start", "stop", "moved"))
+    began, results, frames = stays.began * (clock != FORWARD), [], []
+    for pair in pairs:
+        rows = stays.origin == pair[0]
+        own, frame = stays.take(rows), table.iloc[stays.row[rows]]
+        ended, times = own.destination == pair[1], (own.entry - began[rows], own.exit - began[rows])
+        response = f"Surv({f'{start}, ' * bool(times[0].any())}{stop}, {moved})"
+        results.append(
+            fit_one(
+                f"the transition {transition_name(pair)}",
+                f"{response} ~ {_right_side(formulas[pair])}",
+                frame.assign(**{start: times[0], stop: times[1], moved: ended}),
+                families[pair],
+                options | names,
+            )
+        )
+        weight = weights_in(results[-1]._fit.design, frame)
+        values = own.entry, own.exit, ended, weight, stays.is_first[rows]
+        frames.append(frame.assign(**dict(zip(observed.COLUMNS, values, strict=True)))[weight > 0])
+    graph, kept = Graph.of(pairs, clock), covariates_of([result._fit for result in results])
+    seen = observed.Observed(graph, [frame[[*kept, *observed.COLUMNS]] for frame in frames])
+    return MultiState(StateModel(graph, results, seen, "time", stays.notes))

@@ -1,0 +1,207 @@
+"""Reading the stays of subjects in states, from a row for each or from a trial's columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design import columns
+from lbsurv.design.frames import column_of
+from lbsurv.design.response import read_events
+from lbsurv.errors import InputError, listed, unknown
+from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse
+
+TRIAL_STATES = "progression-free", "progressed", "dead"
+# Times that differ by less than this share of the last are one.
+_SAME_TIME = 1e-9
+
+
+def _subjects_text(subjects: Array) -> str:
+    names = list(dict.fromkeys(subjects))
+    return f"subject{'s' * (len(names) > 1)} {listed(names)}"
+
+
+def _present(table: pd.DataFrame, name: str) -> pd.Series:
+    column = columns.normalise(column_of(table, name), name)
+    refuse(table.index, columns.is_missing(column), f"{name!r} is missing", "Fill it in.")
+    return column
+
+
+def _times(table: pd.DataFrame, name: str) -> Array:
+    times = columns.as_numbers(_present(table, name), name, table.index)[0]
+    what = f"{name!r} is negative or infinite"
+    refuse(table.index, ~((times >= 0) & (times < np.inf)), what, "Count from the start.")
+    return times
+
+
+def _labels(column: pd.Series) -> Array:
+    """With None for what is missing, and whole numbers as such."""
+    codes, distinct = pd.factorize(column.mask(columns.is_missing(column)))
+    own = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
+    return np.array([*own, None], object)[codes]
+
+
+@dataclass(frozen=True)
+class Stays:
+    """Sorted by subject and time. `row` is each one's place in the data, and a `destination` of
+    None is no move."""
+
+    row: Array
+    subject: Array
+    origin: Array
+    destination: Array
+    entry: Array
+    exit: Array
+    notes: Sequence[str] = ()
+
+    def take(self, rows: Array) -> Self:
+        arrays = {name: own[rows] for name, own in vars(self).items() if name != "notes"}
+        return replace(self, **arrays)
+
+    def _refuse(self, rows: Array, what: str, remedy: str) -> None:
+        if rows.any():
+            raise InputError(f"{what}, for {_subjects_text(self.subject[rows])}. {remedy}")
+
+    def _noting(self, rows: Array, what: str) -> Self:
+        note = f"{what} That concerns {len(set(self.subject[rows]))} of the subjects."
+        return replace(self, notes=[*self.notes, note]) if rows.any() else self
+
+    @property
+    def moved(self) -> Array:
+        return pd.notna(self.destination)
+
+    @property
+    def is_first(self) -> Array:
+        return np.r_[True, self.subject[1:] != self.subject[:-1]]
+
+    @property
+    def _gap(self) -> Array:
+        """Since the subject's last stay."""
+        gap = np.where(self.is_first, 0.0, self.entry - np.roll(self.exit, 1))
+        return np.where(np.abs(gap) <= _SAME_TIME * self.exit.max(), 0.0, gap)
+
+    @property
+    def began(self) -> Array:
+        """When each one's state was entered. A row may merely continue the one before, and a state
+        that nothing leads to was entered at 0."""
+        is_new = self.is_first | np.roll(self.moved, 1)
+        entry = self.entry * pd.Series(self.origin).isin(self.destination[self.moved]).to_numpy()
+        return entry[is_new][np.cumsum(is_new) - 1]
+
+    def _absorbing(self) -> list[Any]:
+        """The states after which most subjects have no further row."""
+        is_last = pd.Series(np.roll(self.is_first, -1)[self.moved])
+        shares = is_last.groupby(self.destination[self.moved], sort=False).mean()
+        return shares.index[shares > 0.5].tolist()
+
+    def checked(self, absorbing: Any, allows_gaps: bool) -> Self:
+        """Sorted, and without the stays that have no length."""
+        self._refuse(self.exit < self.entry, "A stay ends before it begins", "Correct its times.")
+        is_empty = self.exit == self.entry
+        self._refuse(
+            is_empty & self.moved,
+            "A stay has no length but ends in a move",
+            "Give it the length that the times' rounding hides, such as half a day.",
+        )
+        if not self.moved.any():
+            raise InputError("No stay ends in a move, so there is no transition to fit.")
+        own = self._noting(is_empty, "Censored stays of no length are left out.")
+        own = own.take(np.lexsort((own.exit, own.entry, pd.factorize(own.subject)[0])))
+        known = list(dict.fromkeys([*own.origin, *own.destination[own.moved]]))
+        columns.check_labels_differ(pd.Series(map(str, known), dtype="category"), "state", True)
+        ends = own._absorbing() if absorbing is None else np.array(absorbing, object, ndmin=1)
+        for state in set(ends) - set(known):
+            raise unknown("absorbing state", state, known)
+        own = own.take(own.exit > own.entry)
+        is_over = pd.Series(own.origin).isin(ends).to_numpy()
+        has_ended = np.roll(pd.Series(own.destination).isin(ends).to_numpy(), 1) & ~own.is_first
+        own._refuse(
+            (is_over & own.moved) | (has_ended & ~is_over),
+            f"A stay comes after an absorbing state ({listed(ends)})",
+            "Correct it, or say with absorbing= which states cannot be left.",
+        )
+        remedy = "If a stay has a row for each possible transition, name its column with status=."
+        own._refuse(own._gap < 0, "Stays overlap", f"Correct their times. {remedy}")
+        reached = np.roll(np.where(own.moved, own.destination, own.origin), 1)
+        own._refuse(
+            ~own.is_first & (own._gap == 0) & (own.origin != reached),
+            "A stay is not in the state that the one before it ended in",
+            "Add the move between them, or correct the state.",
+        )
+        if not allows_gaps:
+            remedy = "A reset clock needs to know when each state was entered; close the gap."
+            own._refuse(own._gap > 0, "There is a gap between stays", remedy)
+        own = own._noting(own._gap > 0, "In a gap between stays, nobody counts as at risk.")
+        return own.take(~is_over)
+
+    @classmethod
+    def of_rows(cls, table: pd.DataFrame, names: Sequence[str], status: str | None) -> Self:
+        """`names` are the columns of the subject, origin, destination, entry and exit."""
+        subject, origin = (_labels(_present(table, name)) for name in names[:2])
+        destination = _labels(columns.normalise(column_of(table, names[2]), names[2]))
+        entry, exit = (_times(table, name) for name in names[3:])
+        moved, notes = pd.notna(destination) & (destination != origin), list[str]()
+        kept = np.ones(len(table), bool)
+        if status is not None:
+            ended = read_events(_present(table, status), status, table.index, notes)
+            what = f"{status!r} marks a move, but {names[2]!r} names no other state,"
+            refuse(table.index, ended & ~moved, what, "Correct one of them.")
+            # A stay may have a row for each transition that could have ended it.
+            keys = pd.DataFrame({"id": subject, "from": origin, "entry": entry, "exit": exit})
+            order = np.argsort(~ended, kind="stable")
+            kept[order] = ended[order] | ~keys.iloc[order].duplicated().to_numpy()
+            moved = ended
+        elif moved.all():
+            notes.append(
+                f"Every stay ends in a move. If some were censored, leave their {names[2]!r} empty "
+                "or name a column with status=."
+            )
+        destination[~moved] = None
+        return cls(np.arange(len(table)), subject, origin, destination, entry, exit, notes).take(
+            kept
+        )
+
+    @classmethod
+    def of_trial(
+        cls, table: pd.DataFrame, subject: str | None, progression: Any, death: Any
+    ) -> Self:
+        """Each pair names a column of times and one of events."""
+        for pair in (progression, death):
+            if not (isinstance(pair, tuple | list) and list(map(type, pair)) == [str, str]):
+                raise InputError(
+                    "progression= and death= each name two columns, as in ('os', 'died')."
+                )
+        notes: list[str] = []
+        (first, last), (progressed, died) = zip(
+            *(
+                (_times(table, t), read_events(_present(table, e), e, table.index, notes))
+                for t, e in (progression, death)
+            ),
+            strict=True,
+        )
+        ids = np.array(list(table.index), object) if subject is None else _present(table, subject)
+        ids = _labels(pd.Series(ids))
+        first = np.where(np.abs(first - last) <= _SAME_TIME * last.max(initial=0), last, first)
+        just_died = died & (first == last)
+        progressed = progressed & ~just_died
+        rows, names = np.arange(len(table)), np.array([None, *TRIAL_STATES], object)
+        well, ill = names[np.ones_like(rows)], names[np.full_like(rows, 2)]
+        ends = names[3 * just_died + 2 * progressed]
+        before = cls(rows, ids, well, ends, 0 * first, first, notes)
+        before._refuse(
+            pd.Series(ids).duplicated().to_numpy(), "There are several rows", "Keep one."
+        )
+        what = f"{progression[0]!r} is later than {death[0]!r}"
+        before._refuse(first > last, what, "Correct the times.")
+        before = before._noting(
+            ~progressed & (first < last),
+            f"Whoever is censored in {progression[0]!r} before {death[0]!r} ends counts as "
+            "censored then, since their state is unknown afterwards.",
+        )
+        after = cls(rows, ids, ill, names[3 * died], first, last)
+        after = after.take(progressed)
+        arrays = (name for name in vars(before) if name != "notes")
+        return replace(before, **{n: np.r_[getattr(before, n), getattr(after, n)] for n in arrays})
