@@ -1,21 +1,101 @@
 """Fitting several causes of failure."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from lbsurv.api.average import average
-from lbsurv.api.fit import fit
 from lbsurv.api.reading import design_for
+from lbsurv.api.transitions import by_key, fit_one, unused_name
+from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, column_of, with_arrays_as_columns
-from lbsurv.errors import InputError, listed, unknown
+from lbsurv.errors import InputError, warn
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.options import as_mapping
+from lbsurv.numerics.autodiff import Array
 from lbsurv.results.failure_modes import FailureModes
-from lbsurv.states.causes import read_causes
+from lbsurv.states.causes import Inspected, read_causes
+from lbsurv.states.graph import FORWARD, Graph
+from lbsurv.states.model import StateModel
+from lbsurv.states.observed import Observed
+from lbsurv.states.system import lifetimes_of
 
 _COLUMNS = ("weights", "entry", "groups", "id", "frailty")
+_RUNNING = "(running)"
+# The times at which the other causes censor a unit are found anew so often.
+_ROUNDS = 3
+# In standard errors.
+_GREATEST_SHORTFALL = 0.5
+
+
+def _fit_causes(
+    right: str,
+    families: Mapping[Any, Any],
+    options: Mapping[str, Any],
+    response: str,
+    frames: Mapping[Any, pd.DataFrame],
+) -> list[Any]:
+    formula = f"{response} ~ {right}"
+    return [
+        fit_one(f"the cause {label!r}", formula, frame, families[label], options)
+        for label, frame in frames.items()
+    ]
+
+
+def _with_exact_times(
+    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array]
+) -> tuple[str, dict[Any, pd.DataFrame]]:
+    """The response, and each cause's rows."""
+    parts, event = design.specification.response.parts, unused_name("failed", table)
+    given = [parts[role] for role in ("entry", "time", "lower") if role in parts]
+    times = ", ".join(f"`{part.text}`" if part.is_column else part.text for part in given)
+    frames = {label: table.assign(**{event: rows}) for label, rows in causes.items()}
+    return f"Surv({times}, {event})", frames
+
+
+def _with_intervals(
+    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], censored_at: Array
+) -> tuple[str, dict[Any, pd.DataFrame]]:
+    """As `_with_exact_times`. `censored_at` is (causes, rows)."""
+    data, frames = design.lifetimes, {}
+    first, last, event = (unused_name(name, table) for name in ("lower", "upper", "failed"))
+    lower, upper = np.exp(data.log_lower), np.exp(data.log_upper)
+    is_rounded = design.specification.response.kind == "counting"
+    for (label, rows), times in zip(causes.items(), censored_at, strict=True):
+        if is_rounded:
+            recorded = np.maximum(upper - (data.resolution or 0.0) / 2, np.exp(data.log_entry))
+            ends = np.exp(data.log_entry), np.where(rows, recorded, times)
+        else:
+            ends = np.where(rows, lower, times), np.where(rows, upper, np.inf)
+        frames[label] = table.assign(**{first: ends[0], last: ends[1], event: rows})
+    return f"Surv({first}, {last}, " + (f"{event})" if is_rounded else "type='interval2')"), frames
+
+
+def _fit_inspected(
+    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], by_cause: Callable[..., Any]
+) -> list[Any]:
+    data = design.lifetimes
+    lower, upper, some = np.exp(data.log_lower), np.exp(data.log_upper), data.event & ~data.exact
+    cause = np.argmax(list(causes.values()), 0)
+    units = Inspected(table[some], lower[some], upper[some], cause[some], data.weight[some])
+    times = np.tile(np.where(some, (lower + upper) / 2, lower), (len(causes), 1))
+    for _ in range((_ROUNDS - 1) * (len(causes) > 1)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            results = by_cause(*_with_intervals(design, table, causes, times))
+        times[:, some] = units.censoring_times([result._fit for result in results])
+    results = by_cause(*_with_intervals(design, table, causes, times))
+    for k, label in enumerate(causes):
+        fits = [own._fit.heaviest if j == k else own._fit for j, own in enumerate(results)]
+        if (gap := units.shortfall(fits, k, times[k, some])) > _GREATEST_SHORTFALL:
+            warn(
+                f"The intervals are so long that the fit of the cause {label!r} lies about "
+                f"{gap:.1f} standard errors from the exact likelihood's maximum."
+            )
+    return results
 
 
 def fit_modes(
@@ -26,7 +106,7 @@ def fit_modes(
     Parameters
     ----------
     formula, data
-        As in `fit`. The event marks a failure of any cause.
+        As in `fit`. The event marks a failure of any cause. Times may be rounded, or be intervals.
     cause : str or array
         The column with each failure's cause. For other units it is missing, or has its own label.
     family : str, Family or dict
@@ -37,8 +117,7 @@ def fit_modes(
     Returns
     -------
     FailureModes
-        With `fits`, `reliability`, `gain`, `incidence` and `plot`. Removing a mode assumes that
-        the causes are independent, which the data cannot show.
+        Removing a mode assumes that the causes are independent, which the data cannot show.
     """
     for name in options.keys() & {"background", "right_truncation"}:
         raise InputError(f"With {name}= the causes' likelihoods do not separate; leave it out.")
@@ -65,24 +144,13 @@ def fit_modes(
     )
     table = table.loc[design.frame.index]
     causes = read_causes(design, column_of(table, cause), cause)
-    families = family if isinstance(family, Mapping) else dict.fromkeys(causes, family)
-    for label in families.keys() - causes.keys():
-        raise unknown("cause", label, causes)
-    if absent := causes.keys() - families.keys():
-        raise InputError(f"family= needs a family for {listed(absent)} too.")
-    parts, event = design.specification.response.parts, "failed"
-    roles = ["entry", "time"] if design.specification.response.kind == "counting" else ["time"]
-    while event in table.columns:
-        event += "_"
-    times = ", ".join(f"`{parts[r].text}`" if parts[r].is_column else parts[r].text for r in roles)
-    fits = {}
-    for label, rows in causes.items():
-        own = f"Surv({times}, {event}) ~ {right}", table.assign(**{event: np.asarray(rows)})
-        try:
-            chosen, shared = families[label], options | names
-            fits[label] = (
-                average(*own, **shared) if chosen == "average" else fit(*own, chosen, **shared)
-            )
-        except InputError as error:
-            raise InputError(f"For the cause {label!r}: {error}") from error
-    return FailureModes(fits)
+    families = by_key("family", family, causes, "cause")
+    by_cause = partial(_fit_causes, right, families, options | names)
+    if design.lifetimes.has_times and not design.lifetimes.resolution:
+        results = by_cause(*_with_exact_times(design, table, causes))
+    else:
+        results = _fit_inspected(design, table, causes, by_cause)
+    graph = Graph.of([(_RUNNING, label) for label in causes], FORWARD)
+    fits = [result._fit for result in results]
+    observed = Observed.of_fits(graph, fits, lifetimes_of(fits))
+    return FailureModes(StateModel(graph, results, observed, design.time_name))

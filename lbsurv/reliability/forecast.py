@@ -73,7 +73,16 @@ class Fleet:
     horizons: Array
 
     @classmethod
-    def of(cls, fit: Fit, horizon: Any, newdata: Any, age: Any, count: Any) -> Self:
+    def of(
+        cls,
+        fit: Fit,
+        horizon: Any,
+        newdata: Any,
+        age: Any,
+        count: Any,
+        has_failed: Array | bool = False,
+    ) -> Self:
+        """`has_failed` marks fitted rows that another cause has taken."""
         if fit.problem.lifetimes.background is not None:
             raise InputError("With background= the fit is of excess deaths only; refit without it.")
         horizons, design = flat_points("horizon", read_times("horizon", horizon)), fit.design
@@ -88,7 +97,7 @@ class Fleet:
                 )
             data, frame = fit.problem.lifetimes, design.fitted_frame
             running, ages, counts = (
-                data.right & fit.problem.is_last,
+                data.right & fit.problem.is_last & np.logical_not(has_failed),
                 np.exp(data.log_lower),
                 data.weight,
             )
@@ -171,10 +180,14 @@ class Fleet:
         return replace(within(self.horizons), curve=within)
 
     @np.errstate(all="ignore")
-    def counts(self, fit: Fit, share: Estimates) -> Estimates:
-        """From the estimates of `expected_share`."""
+    def moments(self, fit: Fit) -> Array:
+        return self._moments(self._rows(fit), self.horizons)(fit.estimate.theta)
+
+    @np.errstate(all="ignore")
+    def counts(self, share: Estimates, moments: Array) -> Estimates:
+        """From the estimates of `expected_share`, and the count's `moments`."""
         total, centre, back = self.count.sum(), share.working[0], share.scale.back
-        mean, excess = self._moments(self._rows(fit), self.horizons)(fit.estimate.theta)
+        mean, excess = moments
         ends = share.ends(0.05)[:, 0]
         steps = np.where(_LEVELS[:, None] < 0, centre - ends[0], ends[1] - centre) / special.ndtri(
             0.975

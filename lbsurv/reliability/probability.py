@@ -77,3 +77,9 @@ def share_failed(rows: Array, times: Array, fit: Fit) -> Estimand:
     frame = frame[list(dict.fromkeys(names))]
     request = Request.checked("cdf", times, None)
     return replace(standardised(fit, request, frame, conditions), rows=None)
+
+
+@np.errstate(all="ignore")
+def fitted_share(fit: Fit, rows: Array, times: Array) -> Array:
+    estimand = share_failed(rows, times, fit)
+    return estimand.scale.back(estimand.function(fit.estimate.theta))[0]

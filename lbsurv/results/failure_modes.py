@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from lbsurv import storage
 from lbsurv.arguments import flat_points, read_times
-from lbsurv.diagnostics.groups import time_grid
-from lbsurv.errors import InputError, listed, unknown
+from lbsurv.design.frames import as_frame
+from lbsurv.errors import InputError, check_choice, listed, unknown
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, of_independent
 from lbsurv.prediction.default_limits import tightened
 from lbsurv.prediction.quantities import CDF_SCALE
+from lbsurv.prediction.rows import Conditions
+from lbsurv.reliability import probability
+from lbsurv.reliability.forecast import Fleet
+from lbsurv.reporting.states import times_to_draw
 from lbsurv.results.prediction import Prediction
-from lbsurv.states.causes import aalen_johansen, fitted_incidence
+from lbsurv.row_errors import refuse
+from lbsurv.states import system
+from lbsurv.states.cases import Cases
+from lbsurv.states.model import StateModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,28 +36,34 @@ if TYPE_CHECKING:
 class FailureModes:
     """What `fit_modes` returns. `fits` has a result for each cause; the system is their series."""
 
-    def __init__(self, fits: Mapping[Any, Any]) -> None:
-        self.fits = dict(fits)
-        self._first = next(iter(self.fits.values()))._fit
+    def __init__(self, model: StateModel) -> None:
+        self._model = model
+        causes = (cause for _, cause in model.graph.pairs)
+        self.fits = dict(zip(causes, model.results, strict=True))
 
     def __repr__(self) -> str:
         counts = (f"{cause} ({res.n_events} failures)" for cause, res in self.fits.items())
         return f"<lbsurv failure modes: {listed(counts)}>"
 
-    def _combined(
-        self, combine: Callable[[Array, Array], Array], times: Any, newdata: Any, without: Any
-    ) -> Estimates:
-        """A function of the cumulative hazards of the causes that stay and of those removed."""
+    def _removed(self, without: Any) -> Array:
         removed = [] if without is None else without
         removed = list(removed) if pd.api.types.is_list_like(removed) else [removed]
         for cause in set(removed) - self.fits.keys():
             raise unknown("cause", cause, self.fits)
-        if newdata is None and not self._first.design.covariate_names:
-            newdata = pd.DataFrame(index=["system"])
+        return np.array([cause in removed for cause in self.fits])
+
+    def _rows(self, newdata: Any) -> Any:
+        is_one = newdata is None and not self._model.covariates
+        return pd.DataFrame(index=["system"]) if is_one else newdata
+
+    def _combined(
+        self, combine: Callable[[Array, Array], Array], times: Any, newdata: Any, without: Any
+    ) -> Estimates:
+        """A function of the cumulative hazards of the causes that stay and of those removed."""
+        is_removed, newdata = self._removed(without), self._rows(newdata)
         parts = [
             r.get_prediction(newdata, "survival", times)._estimates for r in self.fits.values()
         ]
-        is_removed = np.array([cause in removed for cause in self.fits])
 
         def function(log_totals: Array) -> Array:
             totals = np.exp(log_totals)
@@ -62,9 +78,7 @@ class FailureModes:
         def ends(alpha: float) -> Array:
             return tightened(found.request.points, found.ends(alpha))
 
-        return Prediction(
-            replace(found, label="reliability", ends=ends), self._first.design.time_name
-        )
+        return Prediction(replace(found, label="reliability", ends=ends), self._model.time_name)
 
     def gain(self, without: Any, times: Any, newdata: Any = None) -> Prediction:
         """How much reliability rises if a cause is removed and the others stay as they are."""
@@ -74,35 +88,88 @@ class FailureModes:
 
         found = self._combined(log_cumhazard, times, newdata, without)
         found = replace(found, scale=CDF_SCALE, label="gain in reliability")
-        return Prediction(found, self._first.design.time_name)
+        return Prediction(found, self._model.time_name)
+
+    def b_life(self, q: Any = 0.1, newdata: Any = None, *, without: Any = None) -> Prediction:
+        """The time by which a share `q` of systems has failed, of any cause but those in
+        `without`, with intervals. The default is B10."""
+        kept = list(compress(self.fits.values(), ~self._removed(without)))
+        if not kept:
+            raise InputError("Without any cause nothing fails; keep one.")
+        frame = self._rows(newdata)
+        frame = kept[0]._fit.design.frame if frame is None else as_frame(frame, "newdata")
+        cases = Cases.of([result._fit for result in kept], frame, Conditions())
+        return Prediction(system.b_life(kept, cases, q), self._model.time_name)
+
+    def forecast(
+        self, horizon: Any, newdata: Any = None, *, age: Any = None, count: Any = None
+    ) -> Prediction:
+        """How many of the units still running will fail, of any cause, within each further
+        `horizon`. Its interval is for the count itself.
+
+        By default the fleet is the fitted units that had not failed. Otherwise it is `newdata`,
+        with each row's `age` and `count` as a column's name or as values.
+        """
+        fits = self._model.fits
+        if any(fit.problem.has_frailty for fit in fits):
+            raise InputError("With a frailty, ask each mode's own fit in .fits for its forecast.")
+        if newdata is not None and age is None:
+            raise InputError("newdata needs age=, and only rows that are still running.")
+        has_failed = np.any([fit.problem.lifetimes.event for fit in fits], 0)
+        fleet = Fleet.of(fits[0], horizon, newdata, age, count, has_failed)
+        cases = Cases.of(fits, fleet.frame, Conditions(given=fleet.age))
+        refuse(cases.index, cases.place[:, 0] < 0, "A covariate is missing", "Fill it in.")
+        found = system.failing_share(self._model.results, cases, fleet.count, fleet.horizons)
+        return Prediction(fleet.counts(*found), f"further {self._model.time_name}")
 
     def incidence(self, times: Any) -> pd.DataFrame:
         """The share of all units that each cause has taken by each time: `fitted`, and by the
         `aalen_johansen` estimate."""
-        points, fits = (
-            flat_points("times", read_times("times", times)),
-            [r._fit for r in self.fits.values()],
-        )
+        points, model = flat_points("times", read_times("times", times)), self._model
         if np.isinf(points).any():
             raise InputError("times must be finite.")
-        observed = aalen_johansen([fit.problem.lifetimes for fit in fits], points)
-        index = pd.MultiIndex.from_product([list(self.fits), points], names=["cause", "time"])
-        columns = {
-            "fitted": fitted_incidence(fits, points).ravel(),
-            "aalen_johansen": observed.ravel(),
+        found = {
+            "fitted": model.fitted_shares(model.observed, points, to_draw=False),
+            "aalen_johansen": model.observed.aalen_johansen(points),
         }
-        return pd.DataFrame(columns, index)
+        index = pd.MultiIndex.from_product([list(self.fits), points], names=["cause", "time"])
+        causes = model.graph.destinations
+        return pd.DataFrame({name: own[causes].ravel() for name, own in found.items()}, index)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Each cause's fitted cumulative incidence over its Aalen-Johansen steps."""
         from lbsurv.plots.curves import Labels, plot_groups
 
-        times = time_grid(self._first)
+        times = times_to_draw(*self._model.observed.span, 301)
         table = self.incidence(times)
         fitted, observed = (
             {c: (times, table.loc[c][name].to_numpy()) for c in self.fits} for name in table
         )
-        labels = Labels(
-            "Cumulative incidence", self._first.design.time_name, "Share failed", "cause"
-        )
+        labels = Labels("Cumulative incidence", self._model.time_name, "Share failed", "cause")
         return plot_groups(fitted, observed, "Aalen-Johansen", labels, ax)
+
+    def plot_probability(self, paper: str = "weibull", *, ax: Axes | None = None) -> Axes:
+        """Each mode as if it were alone, and the system, on "weibull", "lognormal", "loglogistic"
+        or "exponential" paper, with their B10 lives."""
+        from lbsurv.plots.engineering import PAPERS, Band, plot_probability
+
+        check_choice("paper", paper, PAPERS)
+        model, points, curves = self._model, {}, {}
+        rows = np.ones(len(model.fits[0].problem.lifetimes), bool)
+        ends = np.array([probability.times_to_draw(fit, rows) for fit in model.fits])
+        times = np.geomspace(ends.min(), ends.max(), 120)
+        for cause, fit in zip(self.fits, model.fits, strict=True):
+            data, name = fit.problem.lifetimes, str(cause)
+            points[name] = probability.plotting_positions(data, fit.problem.units)
+            curves[name] = Band(times, probability.fitted_share(fit, rows, times))
+        name, data = "system" + "'" * ("system" in curves), system.lifetimes_of(model.fits)
+        points[name] = probability.plotting_positions(data, model.fits[0].problem.units)
+        shares = model.fitted_shares(model.observed, times, to_draw=False)[model.graph.destinations]
+        curves[name] = Band(times, shares.sum(0))
+        return plot_probability(
+            paper, points, curves, probability.B10, (model.time_name, "cause"), ax
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fits, with the rows that they used, as JSON for `lbsurv.load`."""
+        storage.save(self._model.record(failure_modes=True), path)

@@ -31,11 +31,7 @@ def plot_fits_on_paper(fits: Mapping[str, Fit], paper: str, ax: Axes | None) -> 
     points = {"": probability.plotting_positions(first.problem.lifetimes, first.problem.units)}
     times = probability.times_to_draw(first, rows)
     for name, fit in fits.items():
-        estimand = probability.share_failed(rows, times, fit)
-        with np.errstate(all="ignore"):
-            curves[name] = Band(
-                times, estimand.scale.back(estimand.function(fit.estimate.theta))[0]
-            )
+        curves[name] = Band(times, probability.fitted_share(fit, rows, times))
     return plot_probability(
         paper, points, curves, probability.B10, (first.design.time_name, None), ax
     )
@@ -66,7 +62,8 @@ class ReliabilityMethods(PredictionMethods):
             Its interval is for the count itself: it holds both chance and the fit's uncertainty.
         """
         fleet = Fleet.of(self._fit, horizon, newdata, age, count)
-        counts = fleet.counts(self._fit, self._estimates(fleet.expected_share(self._fit), Method()))
+        share = self._estimates(fleet.expected_share(self._fit), Method())
+        counts = fleet.counts(share, fleet.moments(self._fit))
         return Prediction(counts, f"further {self._fit.design.time_name}")
 
     def acceleration_factor(self, test: Any, use: Any, *, q: float = 0.1) -> Prediction:

@@ -1,4 +1,4 @@
-"""Competing causes of failure: reading them, and each one's cumulative incidence."""
+"""Competing causes of failure: reading them, and sharing out an interval between inspections."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,27 +8,22 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.design.design import Design
-from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.errors import InputError
+from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
-from lbsurv.numerics.product_limit import hazard_steps
-from lbsurv.prediction.quantities import Request, working_values
-from lbsurv.prediction.row_laws import RowLaws
+from lbsurv.prediction.quantities import Request
+from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.row_errors import refuse
+from lbsurv.states.steps import one_stay
 from lbsurv.verdict.fit import Fit
 
-_STEPS, _ROWS_AT_ONCE = 400, 500
+# Cuts of an interval, which are closer where a hazard may be infinite.
+_CUTS = np.linspace(0, 1, 41) ** 3
 
 
 def read_causes(design: Design, given: pd.Series, name: str) -> dict[Any, Array]:
     """For each cause, which of the design's rows failed of it. `given` has those rows."""
     data = design.lifetimes
-    if not data.has_times or design.specification.response.kind not in ("right", "counting"):
-        raise InputError(
-            "Failure modes need Surv(time, event) or Surv(start, stop, event): within an "
-            "inspection interval, one mode's likelihood depends on the others."
-        )
     labels = columns.as_labels(columns.normalise(given, name), name)
     columns.check_labels_differ(labels, name, ignore_case=True)
     remedy = f"Give every failure a cause, if only 'other'; or write Surv(time, {name}.notna())."
@@ -48,52 +43,62 @@ def read_causes(design: Design, given: pd.Series, name: str) -> dict[Any, Array]
     }
 
 
-def aalen_johansen(by_cause: Sequence[Lifetimes], times: Array) -> Array:
-    """(causes, times), from the same rows censored for each cause in turn. NaN past the data."""
-    data, failed = by_cause[0], np.any([own.event for own in by_cause], 0)
-    time = np.max([own.log_time for own in by_cause], 0)
-    steps, hazard = hazard_steps(time, failed, data.log_entry, data.weight)
-    drops, place = (
-        -np.diff(np.cumprod(np.r_[1.0, 1 - hazard])),
-        np.searchsorted(steps, time[failed]),
-    )
-    events = np.array([np.bincount(place, (data.weight * own.event)[failed]) for own in by_cause])
-    totals = np.cumsum(np.c_[np.zeros(len(events)), drops * events / events.sum(0)], 1)
-    with np.errstate(divide="ignore"):
-        values = totals[:, np.searchsorted(steps, np.log(times), "right")]
-        return np.where((np.log(times) > time.max()) & (hazard[-1] < 1), np.nan, values)
+class Inspected:
+    """Units that failed between two times, of the causes with these numbers.
 
-
-@np.errstate(all="ignore")
-def fitted_incidence(fits: Sequence[Fit], times: Array) -> Array:
-    """(causes, times), averaged over the subjects as they entered, from the first entry.
-
-    Each short step's fall in survival is shared out as the causes' hazards are.
+    Up to its failure a unit was at risk of the other causes, so the likelihoods do not separate.
+    But they nearly do if those causes censor it once it has had its expected hazard of them.
     """
-    problem = fits[0].problem
-    start, end = np.exp(problem.lifetimes.log_entry.min()), times.max()
-    shares = np.r_[np.geomspace(1e-9, 1, _STEPS), np.linspace(0, 1, _STEPS)]
-    grid, first = (
-        np.unique(np.r_[start + max(end - start, 0) * shares, times]),
-        np.flatnonzero(problem.is_first),
-    )
-    group = alike_rows(fits[0].design.covariates.stacked()[first])
-    rows, weight = (
-        first[np.unique(group, return_index=True)[1]],
-        np.bincount(group, problem.lifetimes.weight[first]),
-    )
-    total = np.zeros((len(fits), len(grid)))
-    for part in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
-        laws = [
-            RowLaws.fitted(f.problem, f.problem.covariates.take(rows[part]), f.estimate.theta)
-            for f in fits
-        ]
-        cumhazard = np.exp(
-            [
-                working_values(own, Request("cumhazard", grid, "time"), np.full((1, 1), start))
-                for own in laws
-            ]
-        )
-        rises, drops = np.diff(np.minimum(cumhazard, 1e300)), -np.diff(np.exp(-cumhazard.sum(0)))
-        total[:, 1:] += weight[part] @ np.cumsum(np.nan_to_num(drops * rises / rises.sum(0)), -1)
-    return total[:, np.searchsorted(grid, times)] / weight.sum()
+
+    def __init__(
+        self, frame: pd.DataFrame, lower: Array, upper: Array, cause: Array, weight: Array
+    ) -> None:
+        self._frame, self._ends, self._cause, self._weight = frame, (lower, upper), cause, weight
+
+    def _distinct(self, fits: Sequence[Fit]) -> tuple[list[Rows], Array, Array, Array]:
+        """Each fit's rows for the distinct units, their times and causes, and each unit's place."""
+        lower, upper = self._ends
+        each = [Rows.of(fit, self._frame, Conditions(given=lower)) for fit in fits]
+        place = alike_rows(np.column_stack([*(own.place for own in each), upper, self._cause]))
+        first = np.unique(place, return_index=True)[1]
+        times = lower[first, None] + (upper - lower)[first, None] * _CUTS
+        return [own.take(own.place[first]) for own in each], times, self._cause[first], place
+
+    @staticmethod
+    def _totals(rows: Rows, times: Array, theta: Array) -> Array:
+        return np.exp(np.minimum(rows.computed(Request("cumhazard", times, "time"), theta), 30.0))
+
+    @staticmethod
+    def _failing(totals: Array, cause: Array) -> Array:
+        """The chance of each unit's own failure in each piece of its interval."""
+        failed = one_stay(np.maximum(np.diff(totals), 0.0), _CUTS, 0.0).chances[1:]
+        return np.diff(failed[cause, np.arange(len(cause))]) + 1e-300
+
+    @np.errstate(all="ignore")
+    def censoring_times(self, fits: Sequence[Fit]) -> Array:
+        """(causes, units)."""
+        rows, times, cause, place = self._distinct(fits)
+        totals = np.array([self._totals(own, times, own.fit.estimate.theta) for own in rows])
+        chances = self._failing(totals, cause)
+        expected = ((totals[..., 1:] + totals[..., :-1]) / 2 * chances).sum(-1) / chances.sum(-1)
+        passed = np.clip((expected[..., None] - totals[..., :-1]) / np.diff(totals), 0, 1)
+        return (times[:, 0] + (np.nan_to_num(passed, nan=0.5) * np.diff(times)).sum(-1))[:, place]
+
+    @np.errstate(all="ignore")
+    def shortfall(self, fits: Sequence[Fit], k: int, censored_at: Array) -> float:
+        """How many standard errors the fit of cause k lies from the joint likelihood's maximum."""
+        rows, times, cause, place = self._distinct(fits)
+        totals = np.array([self._totals(own, times, own.fit.estimate.theta) for own in rows])
+        weight = np.bincount(place, self._weight)
+        ends = np.c_[times, censored_at[np.unique(place, return_index=True)[1]]]
+
+        def left_out(theta: Array) -> float:
+            own = self._totals(rows[k], ends, theta)
+            both = np.where(np.arange(len(rows))[:, None, None] == k, own[:, :-1], totals)
+            fitted = np.where(cause == k, np.log(-np.expm1(-own[:, -2])), -own[:, -1])
+            return float(weight @ (np.log(self._failing(both, cause).sum(-1)) - fitted))
+
+        def in_batches(thetas: Array) -> Array:
+            return np.array(list(map(left_out, thetas)))
+
+        return float(Covariance(fits[k]).error_of(in_batches, np.zeros(())))

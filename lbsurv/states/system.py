@@ -1,0 +1,78 @@
+"""A system that fails by the first of its modes: its B-life and its forecast."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.families.compose import competing
+from lbsurv.families.law import Law
+from lbsurv.numerics.autodiff import Array, Value
+from lbsurv.numerics.tiles import side_by_side
+from lbsurv.prediction.bands import Estimates
+from lbsurv.prediction.quantities import CDF_SCALE, Request, working_values
+from lbsurv.prediction.row_laws import RowLaws
+from lbsurv.states.cases import Cases
+from lbsurv.states.joint_limits import jointly
+from lbsurv.states.rates import Rate
+from lbsurv.verdict.fit import Fit
+
+
+def lifetimes_of(fits: Sequence[Fit]) -> Lifetimes:
+    """Each row as the fit of the mode that it failed of has it."""
+    modes = [fit.problem.lifetimes for fit in fits]
+    own = np.argmax([data.event for data in modes], 0), np.arange(len(modes[0]))
+    names = "log_lower", "log_upper", "log_width"
+    return replace(
+        modes[0], **{n: np.array([getattr(data, n) for data in modes])[own] for n in names}
+    )
+
+
+def _quantiles(request: Request, cases: Cases, rates: Sequence[Rate]) -> Array:
+    n_thetas, n_rows = max(rate.n_thetas for rate in rates), len(cases.rows[0].given)
+    modes = [
+        rows.laws(np.broadcast_to(thetas, (n_thetas, thetas.shape[1])))
+        for rate in rates
+        for rows, thetas in rate.batches
+    ]
+
+    def law_at(log_t: Value, rows: Array) -> Law:
+        return reduce(competing, [own.at(log_t, rows) for own in modes])
+
+    system = RowLaws.of(law_at, n_thetas * n_rows, side_by_side(*(own.kinks for own in modes)))
+    values = working_values(system, request, np.zeros((1, 1)))
+    return cases.answers(values.reshape(n_thetas, n_rows, len(request.points)))
+
+
+def b_life(results: Sequence[Any], cases: Cases, q: Any) -> Estimates:
+    request = Request.checked("quantile", None, q)
+    labels = {"scale": request.scale, "request": request, "index": cases.index, "label": "life"}
+    function = partial(_quantiles, request, cases)
+    return jointly(results, cases.rows, function, cases.undetermined, None, **labels)
+
+
+def failing_share(
+    results: Sequence[Any], cases: Cases, count: Array, horizons: Array
+) -> tuple[Estimates, Array]:
+    """Of units that have lived to their rows' `given`, the share that fails within each horizon;
+    and the mean of that count, over its variance less the mean."""
+    count, request = np.bincount(cases.place[:, 0], count), Request("cdf", horizons, "time")
+    ends = Request("cumhazard", cases.rows[0].given + horizons, "time")
+
+    def chances(rates: Sequence[Rate]) -> Array:
+        totals = (np.exp(rows.computed(ends, own)) for rate in rates for rows, own in rate.batches)
+        return -np.expm1(-sum(totals))
+
+    def working(rates: Sequence[Rate]) -> Array:
+        return np.log(-np.log1p(-np.minimum(count @ chances(rates) / count.sum(), 1.0)))[:, None]
+
+    with np.errstate(all="ignore"):
+        (own,) = chances(list(map(Rate.of, cases.rows)))
+    undetermined = [np.array([marks.any()]) for marks in cases.undetermined]
+    labels = {"scale": CDF_SCALE, "request": request, "index": pd.Index(["fleet"])}
+    share = jointly(results, cases.rows, working, undetermined, None, label="failures", **labels)
+    return share, np.array([count @ own, -count @ own**2])
