@@ -1,0 +1,90 @@
+"""A system's life and forecast, and failure modes seen at inspections."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quiet
+from scipy import optimize, stats
+
+import lbsurv
+
+
+def pumps(n=400):
+    rng = np.random.default_rng(4)
+    lives = np.c_[40 * rng.weibull(0.7, n), 12 * rng.weibull(3, n), rng.choice([8, 12, 16], n)]
+    cause = np.array(["seal", "bearing", None])[lives.argmin(1)]
+    return pd.DataFrame({"t": lives.min(1), "cause": cause})
+
+
+def inspected(width):
+    frame = pumps()
+    lower = frame["t"].mask(frame["cause"].notna(), frame["t"] // width * width)
+    return frame.assign(lower=lower, upper=(lower + width).where(frame["cause"].notna()))
+
+
+def joint_maximum(frame):
+    """Of two Weibull modes, each with its log scale and sigma, by Gauss's rule."""
+    failed, (x, w) = frame.dropna(), np.polynomial.legendre.leggauss(30)
+    width, x = (failed["upper"] - failed["lower"]).to_numpy()[:, None], (x + 1) / 2
+    t, is_seal = failed[["lower"]].to_numpy() + width * x**3, failed[["cause"]].to_numpy() == "seal"
+    running = frame.loc[frame["cause"].isna(), "lower"].to_numpy()
+
+    def loss(p):
+        seal, bearing = ((t / np.exp(m)) ** (1 / s) for m, s in (p[:2], p[2:]))
+        density = np.where(is_seal, seal / p[1], bearing / p[3]) / t * np.exp(-seal - bearing)
+        lived = sum(((running / np.exp(m)) ** (1 / s)).sum() for m, s in (p[:2], p[2:]))
+        return lived - np.log((density * width) @ (1.5 * w * x**2)).sum()
+
+    return optimize.minimize(loss, [3.7, 1.4, 2.5, 0.33], method="Nelder-Mead", tol=1e-6).x
+
+
+def gaps(modes, best):
+    fits = [modes.fits[cause] for cause in ("seal", "bearing")]
+    return np.abs(np.r_[*(f.params for f in fits)] - best) / np.r_[*(f.bse for f in fits)]
+
+
+def test_inspections_and_rounded_times_come_close_to_the_joint_maximum():
+    frame = inspected(2)
+    modes = lbsurv.fit_modes("Surv(lower, upper, type='interval2') ~ 1", frame, "cause")
+    assert gaps(modes, joint_maximum(frame)).max() < 0.1
+    assert modes.incidence(4)["aalen_johansen"].sum() == pytest.approx((frame["t"] < 4).mean())
+    frame = frame.assign(t=frame["t"].round())
+    modes = lbsurv.fit_modes("Surv(t, cause.notna()) ~ 1", frame, "cause", resolution=1)
+    half = 0.5 * frame["cause"].notna()
+    frame = frame.assign(lower=np.maximum(frame["t"] - half, 0), upper=frame["t"] + half)
+    assert gaps(modes, joint_maximum(frame)).max() < 0.05
+
+
+def test_intervals_too_long_for_that_are_pointed_out():
+    frame = pd.concat([inspected(4)] * 30, ignore_index=True)
+    with pytest.warns(lbsurv.FitWarning, match="standard errors from the exact"):
+        modes = lbsurv.fit_modes("Surv(lower, upper, type='interval2') ~ 1", frame, "cause")
+    assert gaps(modes, joint_maximum(inspected(4))).max() > 0.4
+
+
+def test_b_life_forecast_plot_and_saving(tmp_path):
+    frame = pumps()
+    lbsurv.fit_modes("Surv(t, cause.notna()) ~ 1", frame, "cause").save(tmp_path / "modes.json")
+    modes = lbsurv.load(tmp_path / "modes.json")
+    life = modes.b_life().summary_frame().iloc[0]
+    bands = modes.reliability(life[["predicted", "ci_lower", "ci_upper"]]).summary_frame()
+    assert bands["predicted"].iloc[0] == pytest.approx(0.9)
+    assert [bands["ci_lower"].iloc[1], bands["ci_upper"].iloc[2]] == pytest.approx(
+        [0.9, 0.9], abs=0.005
+    )
+    alone = modes.fits["bearing"].predict({}, "quantile", q=0.1).iloc[0, 0]
+    assert modes.b_life(without="seal").predicted.iloc[0, 0] == pytest.approx(alone)
+
+    ages = frame.loc[frame["cause"].isna(), "t"].to_numpy()
+    now, then = (modes.reliability(t).predicted.to_numpy()[0] for t in (ages, ages + 2))
+    assert modes.forecast(2).predicted.iloc[0, 0] == pytest.approx((1 - then / now).sum())
+    few = modes.forecast(2, {}, age=ages[0], count=20).summary_frame().iloc[0]
+    ends = stats.binom.ppf([0.025, 0.975], 20, 1 - then[0] / now[0])
+    assert few[["ci_lower", "ci_upper"]].tolist() == pytest.approx(ends, abs=1)
+    with pytest.raises(lbsurv.InputError, match="age="):
+        modes.forecast(2, frame)
+
+    texts = [text.get_text() for text in quiet(modes.plot_probability).get_legend().get_texts()]
+    assert len(texts) == 3 and float(texts[2].split()[-1]) == pytest.approx(
+        life["predicted"], rel=1e-3
+    )

@@ -1,0 +1,107 @@
+"""Reading stays, and what is drawn, written and saved of a multi-state model."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quiet
+from illness_death import COLUMNS, DEAD, ILL, WELL, stays, trial
+
+import lbsurv
+
+
+def fit(frame, **options):
+    return lbsurv.fit_multistate("~ 1", frame, "exponential", **options)
+
+
+def with_row(*row):
+    return pd.DataFrame([*stays().to_numpy().tolist(), row], columns=stays().columns)
+
+
+def test_the_table_of_transitions_whatever_the_rows_order():
+    table = fit(stays().sample(frac=1, random_state=0)).transitions
+    assert table.loc["well"].to_dict() == {"well": 0, "ill": 3, "dead": 1, "no move": 1}
+    assert table.loc["ill"].to_dict() == {"well": 1, "ill": 0, "dead": 2, "no move": 1}
+
+
+@pytest.mark.parametrize(
+    "row, message",
+    [
+        (("c", "well", "ill", 4, 6), "overlap, for subject c"),
+        (("c", "ill", "dead", 5, 6), "not in the state .* for subject c"),
+        (("c", "well", "ill", 5, 5), "no length but ends in a move, for subject c"),
+        (("c", "well", "ill", 9, 8), "ends before it begins, for subject c"),
+        (("b", "dead", "well", 4, 5), r"absorbing state \(dead\), for subject b"),
+        (("b", "well", None, 6, 7), r"absorbing state \(dead\), for subject b"),
+        (("f", "Well", None, 0, 7), "Well"),
+        ((None, "well", None, 0, 7), "'id' is missing in row 9"),
+        (("f", "well", None, -1, 7), "'entry' is negative"),
+    ],
+)
+def test_faulty_stays_are_named(row, message):
+    with pytest.raises(lbsurv.InputError, match=message):
+        fit(with_row(*row))
+
+
+def test_the_rules_for_gaps_empty_stays_and_split_ones():
+    gap = with_row("c", "ill", None, 6, 8)
+    with pytest.warns(lbsurv.DataWarning, match="gap"):
+        assert fit(gap).fits["ill", "dead"].params.item() == pytest.approx(np.log(9.5 / 2))
+    with pytest.raises(lbsurv.InputError, match="gap between stays, for subject c"):
+        fit(gap, clock="reset")
+    with pytest.warns(lbsurv.DataWarning, match="no length"):
+        assert fit(with_row("f", "well", None, 0, 0)).llf == pytest.approx(fit(stays()).llf)
+    longer = stays().assign(exit=lambda d: d["exit"].replace(7, 9))
+    split, whole = (
+        quiet(lbsurv.fit_multistate, "1", own, clock="reset").fits["ill", "dead"]
+        for own in (with_row("e", "ill", None, 7, 9), longer)
+    )
+    assert split.llf == pytest.approx(whole.llf)
+
+
+def test_a_trials_columns_give_the_fits_made_by_hand():
+    frame = trial()
+    found, ill = lbsurv.fit_multistate("drug", frame, **COLUMNS), frame["pfs"] < frame["os"]
+    by_hand = {
+        (WELL, ILL): ("Surv(pfs, pfs < os) ~ drug", frame),
+        (WELL, DEAD): ("Surv(pfs, died & (pfs == os)) ~ drug", frame),
+        (ILL, DEAD): ("Surv(pfs, os, died) ~ drug", frame[ill]),
+    }
+    joined = lbsurv.multistate({k: lbsurv.fit(*own, "weibull") for k, own in by_hand.items()})
+    pd.testing.assert_frame_equal(
+        *(m.standardize(times=3).summary_frame() for m in (found, joined))
+    )
+    # The progression's column may count deaths or not.
+    assert lbsurv.fit_multistate("drug", frame.assign(progressed=ill), **COLUMNS).llf == found.llf
+    with pytest.raises(lbsurv.InputError, match="'pfs' is later than 'os', for subject 3"):
+        fit(frame.assign(pfs=frame["pfs"].mask(frame.index == 3, 99)), **COLUMNS)
+    with pytest.warns(lbsurv.DataWarning, match="state is unknown"):
+        fit(frame.assign(progressed=ill & (frame.index > 5)), **COLUMNS)
+
+
+def test_the_aalen_johansen_estimate_of_complete_histories_is_their_share_in_each_state():
+    frame = trial().query("died")
+    for clock in ("forward", "reset"):
+        figure = lbsurv.fit_multistate("1", frame, clock=clock, **COLUMNS).plot_states()
+        times, steps = figure.axes[1].lines[0].get_data()
+        inside = [((frame["pfs"] <= t) & (t < frame["os"])).mean() for t in times]
+        np.testing.assert_allclose(steps, inside, atol=1e-12)
+
+
+def test_saving_pickling_and_the_report(tmp_path):
+    names = {"well": "<b>$well$", "dead": "=dead"}
+    frame = stays().replace(names).assign(arm=list("xxxyyxyxx"), id=lambda d: "secret" + d["id"])
+    formulas = dict.fromkeys(fit(frame).fits, "1") | {("ill", "=dead"): "arm"}
+    found = quiet(lbsurv.fit_multistate, formulas, frame, "exponential", clock="reset")
+    found.save(tmp_path / "model.json")
+    prediction = found.standardize("arm", times=[1, 4])
+    for copy in (lbsurv.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(found))):
+        assert str(copy.summary()) == str(found.summary())
+        pd.testing.assert_frame_equal(
+            copy.standardize("arm", times=[1, 4]).summary_frame(),
+            pickle.loads(pickle.dumps(prediction)).summary_frame(),
+        )
+    quiet(found.report, tmp_path / "report.html", n_sim=20)
+    for page in ((tmp_path / "report.html").read_text(), found.summary().as_html()):
+        assert "&lt;b&gt;$well$" in page and "<b>$" not in page and "secret" not in page
