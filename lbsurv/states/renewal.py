@@ -14,7 +14,7 @@ from lbsurv.states.steps import Steps, extrapolated
 
 # A lattice serves the times down to this share of its length.
 _REACH = 1 / 8
-_ROUGH_CELLS, _FIRST_CELLS, _MOST_CELLS, _MOST_COHORTS = 64, 128, 4096, 1024
+_ROUGH_CELLS, _FIRST_CELLS, _MOST_CELLS, _MOST_COHORTS = 32, 128, 4096, 1024
 _TOLERANCE = 2e-5
 
 # From a state, the times since entering it, and the times of entry (None for the first stay): the
