@@ -158,12 +158,17 @@ class FailureModes:
         rows = np.ones(len(model.fits[0].problem.lifetimes), bool)
         ends = np.array([probability.times_to_draw(fit, rows) for fit in model.fits])
         times = np.geomspace(ends.min(), ends.max(), 120)
+        whole, units = system.lifetimes_of(model.fits), model.fits[0].problem.units
+        of_system = probability.plotting_positions(whole, units)
         for cause, fit in zip(self.fits, model.fits, strict=True):
             data, name = fit.problem.lifetimes, str(cause)
-            points[name] = probability.plotting_positions(data, fit.problem.units)
+            points[name] = (
+                probability.plotting_positions(data, units)
+                if whole.has_times
+                else system.shared_out(whole, *of_system, data.event)
+            )
             curves[name] = Band(times, probability.fitted_share(fit, rows, times))
-        name, data = "system" + "'" * ("system" in curves), system.lifetimes_of(model.fits)
-        points[name] = probability.plotting_positions(data, model.fits[0].problem.units)
+        points[name := "system" + "'" * ("system" in curves)] = of_system
         shares = model.fitted_shares(model.observed, times, to_draw=False)[model.graph.destinations]
         curves[name] = Band(times, shares.sum(0))
         return plot_probability(

@@ -32,6 +32,18 @@ def lifetimes_of(fits: Sequence[Fit]) -> Lifetimes:
     )
 
 
+def shared_out(data: Lifetimes, times: Array, failed: Array, is_own: Array) -> tuple[Array, Array]:
+    """From the system's share `failed` at some inspections, that of one mode if it were alone. It
+    has the part of each interval's hazard that its failures have."""
+    interval = np.searchsorted(np.log(times), data.log_time)
+    own, total = (
+        np.bincount(interval, data.weight * rows, len(times) + 1)[:-1]
+        for rows in (is_own, data.event)
+    )
+    rises = np.diff(-np.log1p(-failed), prepend=0.0) * own / np.where(own > 0, total, 1.0)
+    return times[own > 0], -np.expm1(-rises.cumsum())[own > 0]
+
+
 def _quantiles(request: Request, cases: Cases, rates: Sequence[Rate]) -> Array:
     n_thetas, n_rows = max(rate.n_thetas for rate in rates), len(cases.rows[0].given)
     modes = [

@@ -48,6 +48,9 @@ def test_inspections_and_rounded_times_come_close_to_the_joint_maximum():
     modes = lbsurv.fit_modes("Surv(lower, upper, type='interval2') ~ 1", frame, "cause")
     assert gaps(modes, joint_maximum(frame)).max() < 0.1
     assert modes.incidence(4)["aalen_johansen"].sum() == pytest.approx((frame["t"] < 4).mean())
+    times, percents = modes.plot_probability().lines[-3].get_data()
+    fitted = modes.fits["seal"].predict({}, "cdf", times).iloc[0]
+    np.testing.assert_allclose(percents / 100, fitted, atol=0.05)
     frame = frame.assign(t=frame["t"].round())
     modes = lbsurv.fit_modes("Surv(t, cause.notna()) ~ 1", frame, "cause", resolution=1)
     half = 0.5 * frame["cause"].notna()
