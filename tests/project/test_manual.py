@@ -13,6 +13,8 @@ from helpers import HIV, ROOT, dataset, needs_lifelines
 import lbsurv
 from lbsurv.results.average import Average
 from lbsurv.results.comparison import Comparison
+from lbsurv.results.failure_modes import FailureModes
+from lbsurv.results.multistate import MultiState
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
@@ -52,7 +54,7 @@ def test_links_lead_somewhere():
 def test_the_api_page_lists_what_is_public():
     listed = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text()))
     law = lbsurv.distribution("exponential", scale=1)
-    classes = (lbsurv.results.Results, Average, Comparison)
+    classes = (lbsurv.results.Results, Average, Comparison, MultiState, FailureModes)
     members = [
         n
         for c in classes

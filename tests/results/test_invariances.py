@@ -394,6 +394,40 @@ TAKE_ROWS = {
     "plot_calibration",
     "plot_extrapolation",
 }
+
+
+def with_states(form):
+    """Half of the units progress on the way."""
+    frame = form.frame.assign(
+        ill=lambda d: d["unit"] // 2 % 2,
+        pfs=lambda d: d["time"] / (1 + d["ill"] * d["gappy"].fillna(1)),
+    )
+    columns = {"progression": ("pfs", "ill"), "death": ("time", "cens")}
+    return lbsurv.fit_multistate("drug + x", frame, clock="reset", weights=form.weights, **columns)
+
+
+def with_causes(form):
+    cause = np.where(form.frame["unit"] % 2, "a", "b")
+    frame = form.frame.assign(cause=np.where(form.frame["cens"], cause, None))
+    return lbsurv.fit_modes("Surv(time, cens) ~ x", frame, "cause", weights=form.weights)
+
+
+OF_STATES = {
+    "transitions": lambda r, f: r.transitions,
+    "get_prediction": lambda r, f: band(r.get_prediction(NEW, times=f.times, given=f.unit)),
+    "standardize": lambda r, f: band(
+        r.standardize(
+            "drug", times=f.times, which="time_in_state", newdata=f.rows, discount=0.1 / f.unit
+        ),
+        f.unit,
+    ),
+}
+OF_FAILURE_MODES = {
+    "b_life": lambda r, f: band(r.b_life(0.1, NEW), f.unit),
+    "forecast": lambda r, f: band(r.forecast(f.times)),
+    "incidence": lambda r, f: r.incidence(f.times),
+}
+IN_PART = "penalised average", "frailty", "repeated events", "states", "failure modes"
 # kind: its table, and how it is made
 KINDS = {
     "fit": (
@@ -417,6 +451,8 @@ KINDS = {
         lambda f: lbsurv.fit(FORMULA, f.frame, "weibull", weights=f.weights, frailty="ward"),
     ),
     "repeated events": (OF_REPEATED_EVENTS, with_repairs),
+    "states": (OF_STATES, with_states),
+    "failure modes": (OF_FAILURE_MODES, with_causes),
     "pool": (OF_A_POOL, pooled),
     "comparison": (
         OF_A_COMPARISON,
@@ -442,7 +478,7 @@ def flat(answer):
 
 @pytest.mark.parametrize(
     "kind",
-    [kind for kind in KINDS if kind not in ("penalised average", "frailty", "repeated events")],
+    [kind for kind in KINDS if kind not in IN_PART],
 )
 def test_the_table_lists_every_public_member(kind):
     res = made(kind, "counted")

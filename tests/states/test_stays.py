@@ -1,12 +1,16 @@
 """Reading stays, and what is drawn, written and saved of a multi-state model."""
 
+import json
 import pickle
+import random
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import quiet
 from illness_death import COLUMNS, DEAD, ILL, WELL, stays, trial
+from mutations import change_a_field, signed
 
 import lbsurv
 
@@ -105,3 +109,15 @@ def test_saving_pickling_and_the_report(tmp_path):
     quiet(found.report, tmp_path / "report.html", n_sim=20)
     for page in ((tmp_path / "report.html").read_text(), found.summary().as_html()):
         assert "&lt;b&gt;$well$" in page and "<b>$" not in page and "secret" not in page
+
+
+def test_a_damaged_file_opens_or_gives_an_input_error(tmp_path):
+    fit(stays()).save(path := tmp_path / "model.json")
+    text, opened = path.read_text(), 0
+    assert json.loads(text)["version"] == 6
+    for seed in range(60):
+        change_a_field(document := json.loads(text), random.Random(seed))
+        path.write_text(signed(document))
+        with suppress(lbsurv.InputError):
+            opened += bool(str(quiet(lbsurv.load, path).transitions))
+    assert 0 < opened < 50
