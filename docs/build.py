@@ -25,6 +25,7 @@ WORKED = (
     "extrapolation",
     "reliability",
     "clusters",
+    "states",
     "models",
     "status",
     "sharing",
