@@ -1,5 +1,6 @@
 """What the calls that make one fit for each transition or cause have in common."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import pandas as pd
 
 from lbsurv.api.average import average
 from lbsurv.api.fit import fit
-from lbsurv.errors import InputError, listed, unknown
+from lbsurv.errors import InputError, listed, unknown, warn
 
 
 def by_key(name: str, value: Any, keys: Collection[Any], what: str) -> Mapping[Any, Any]:
@@ -30,13 +31,20 @@ def unused_name(name: str, table: pd.DataFrame) -> str:
 def fit_one(
     whose: str, formula: str, frame: pd.DataFrame, family: Any, options: Mapping[str, Any]
 ) -> Any:
-    """`family` is one, "average", or a dict of arguments. Errors say `whose` fit it was."""
+    """`family` is one, "average", or a dict of arguments. Messages say `whose` fit it was."""
     options = {"family": "weibull", **options}
     options |= family if isinstance(family, Mapping) else {"family": family}
     family = options.pop("family")
     try:
-        if family == "average":
-            return average(formula, frame, **options)
-        return fit(formula, frame, family, **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = (
+                average(formula, frame, **options)
+                if family == "average"
+                else fit(formula, frame, family, **options)
+            )
     except InputError as error:
         raise InputError(f"For {whose}: {error}") from error
+    for warning in caught:
+        warn(f"For {whose}: {warning.message}", warning.category)
+    return found
