@@ -16,6 +16,8 @@ from lbsurv.states.rates import Rate
 
 # From a rate for each fit to (thetas, answers, points) on a working scale.
 OfRates = Callable[[Sequence[Rate]], Array]
+# A greater gap between a rough and an exact value lies far in a tail, and holds nowhere else.
+_GREATEST_SHIFT = 0.3
 
 
 def sharing(results: Sequence[Any]) -> list[list[int]]:
@@ -74,7 +76,7 @@ def jointly(
     held = [Rate.of(own, keep=True) for own in rows]
     centre = function(held)[0]
     working = centre if exact is None else exact
-    shift, parts = np.where(np.isfinite(working - centre), working - centre, 0.0), []
+    shift, parts = np.nan_to_num(working - centre).clip(-_GREATEST_SHIFT, _GREATEST_SHIFT), []
     for places in sharing(results):
         j = places[0]
         own, labelled = rows[j], partial(Estimand, undetermined=undetermined[j], **labels)
@@ -82,5 +84,6 @@ def jointly(
         build = partial(_estimand, _OneMoved(function, held, places, own, shift, known), labelled)
         parts.append(results[j]._estimates(Estimand.made_by(build, own), Method()))
     errors = [part.error for part in parts if part.error is not None]
-    error = np.hypot.reduce(errors, initial=0.0) if len(errors) == len(parts) else None
+    has_error = len(errors) == len(parts) and not np.any(undetermined)
+    error = np.hypot.reduce(errors, initial=0.0) if has_error else None
     return replace(parts[0], working=working, error=error, ends=partial(_ends, working, parts))

@@ -224,6 +224,14 @@ def test_units_counts_and_missing_rows(clock):
     pd.testing.assert_frame_equal(counted.transitions, doubled.transitions)
 
 
+def test_far_in_a_tail_the_limits_of_the_states_agree():
+    family = dict(zip(PAIRS, ["weibull", "weibull", {"fixed": {"sigma": 0.3}}], strict=True))
+    found = quiet(lbsurv.fit_multistate, "drug", trial(), family, clock="reset", **COLUMNS)
+    table = found.get_prediction(ROW, times=np.geomspace(100, 3000, 12)).summary_frame()
+    is_dead = table["state"] == DEAD
+    assert table["ci_upper"][~is_dead].max() < 0.01 and table["ci_lower"][is_dead].min() > 0.99
+
+
 @pytest.mark.parametrize(
     "options, message",
     [
