@@ -82,8 +82,8 @@ class Observed:
     @property
     def span(self) -> tuple[float, float]:
         """The first entry and the last exit."""
-        both = pd.concat([table[[ENTRY, EXIT]] for table in self.tables])
-        return float(both[ENTRY].min()), float(both[EXIT].max())
+        both = pd.concat([table[[ENTRY, EXIT, FIRST]] for table in self.tables])
+        return float(both.loc[both[FIRST].to_numpy(bool), ENTRY].min()), float(both[EXIT].max())
 
     @property
     def first_shares(self) -> Array:

@@ -41,7 +41,7 @@ def _labels(column: pd.Series) -> Array:
     """With None for what is missing, and whole numbers as such."""
     codes, distinct = pd.factorize(column.mask(columns.is_missing(column)))
     own = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
-    return np.array([*own, None], object)[codes]
+    return np.fromiter([*own, None], object)[codes]
 
 
 @dataclass(frozen=True)
@@ -182,8 +182,9 @@ class Stays:
             ),
             strict=True,
         )
-        ids = np.array(list(table.index), object) if subject is None else _present(table, subject)
-        ids = _labels(pd.Series(ids))
+        ids = _labels(
+            table.index.to_flat_index().to_series() if subject is None else _present(table, subject)
+        )
         first = np.where(np.abs(first - last) <= _SAME_TIME * last.max(initial=0), last, first)
         just_died = died & (first == last)
         progressed = progressed & ~just_died
