@@ -127,20 +127,21 @@ class Design:
         return None if name is None else pd.factorize(self.fitted_frame[name])[0]
 
     @cached_property
-    def clusters(self) -> tuple[Array, pd.Index] | None:
-        """If rows depend on each other, the independent set that each is in, and their labels."""
+    def clusters(self) -> Array | None:
+        """If rows depend on each other, the number of the independent set that each is in."""
         specification = self.specification
-        name = specification.groups or specification.frailty
-        name = name or (specification.id if specification.recurrent else None)
-        found = None if name is None else numbered(self.fitted_frame[name])
+        name = specification.frailty or (specification.id if specification.recurrent else None)
+        if specification.groups or name is None:
+            return self.groups
+        codes = numbered(self.fitted_frame[name])[0]
         # One system's events are all that there is to go by.
-        return found if found and (len(found[1]) > 1 or specification.groups) else None
+        return codes if codes.any() else None
 
     @cached_property
     def cluster_counts(self) -> Array:
         """How many like clusters each of the `clusters` stands for, if the weights are counts."""
         assert self.clusters is not None
-        codes, units = self.clusters[0], self.repeating_units
+        codes, units = self.clusters, self.repeating_units
         counts = np.ones(codes.max() + 1)
         if units is not None and units.max() == codes.max():
             counts[codes] = self.lifetimes.weight

@@ -70,8 +70,8 @@ def bootstrap_draws(
     problem, refitter = fit.problem, fit.refitter()
     if resample == "cases":
         groups, units = np.cumsum(problem.is_first) - 1, problem.units[problem.is_first]
-        if clusters := fit.design.clusters:
-            groups, units = clusters[0], fit.design.cluster_counts**problem.counts_units
+        if (clusters := fit.design.clusters) is not None:
+            groups, units = clusters, fit.design.cluster_counts**problem.counts_units
         task = partial(_resample_cases, problem, refitter, groups, units)
     else:
         fit.require_all_causes("The parametric bootstrap")

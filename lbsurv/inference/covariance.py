@@ -35,7 +35,7 @@ class Covariance:
         # The scores carry their weights, so the middle of the sandwich has them squared.
         scores = Likelihood.of(fit.problem).score_by_row(fit.estimate.theta) @ root
         if (clusters := fit.design.clusters) is not None:
-            scores = np.column_stack([np.bincount(clusters[0], column) for column in scores.T])
+            scores = np.column_stack([np.bincount(clusters, column) for column in scores.T])
         else:
             scores = fit.problem.sum_by_subject(scores)
         scores = np.vstack([scores, self._prior_scores])

@@ -38,10 +38,10 @@ def held_out_weights(design: Design, are_counts: bool, count: int, seed: int) ->
     check_count("cv", count, least=2)
     data, generator = design.lifetimes, np.random.default_rng(seed)
     member = design.episodes.subject if design.episodes else np.arange(len(data))
-    member = design.clusters[0] if design.clusters else member
+    member = member if design.clusters is None else design.clusters
     failed, sizes = np.bincount(member, data.event) > 0, np.ones(member.max() + 1, np.int64)
     if are_counts:
-        sizes[member] = design.cluster_counts[member] if design.clusters else data.weight
+        sizes[member] = data.weight if design.clusters is None else design.cluster_counts[member]
     if count > sizes.sum():
         raise InputError(f"cv={count} needs as many subjects or clusters; there are {sizes.sum()}.")
     if (sizes == 1).all():
