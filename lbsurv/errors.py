@@ -6,13 +6,16 @@ import os
 import signal
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
 from statsmodels.tools import sm_exceptions
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_OPENING: ContextVar[str | None] = ContextVar("opening", default="")
 
 
 def _put_users_filters_first() -> None:
@@ -50,7 +53,18 @@ def outside_caller() -> tuple[FrameType | None, int]:
 
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
-    warnings.warn(message, category, stacklevel=outside_caller()[1])
+    if (opening := _OPENING.get()) is not None:
+        warnings.warn(opening + message, category, stacklevel=outside_caller()[1])
+
+
+@contextmanager
+def warnings_opening_with(words: str | None) -> Iterator[None]:
+    """With None there are no warnings. Unlike `catch_warnings`, it leaves other threads alone."""
+    token = _OPENING.set(None if _OPENING.get() is None else words)
+    try:
+        yield
+    finally:
+        _OPENING.reset(token)
 
 
 def _package_frames(frame: FrameType | None) -> list[FrameType]:

@@ -1,6 +1,5 @@
 """Fitting several causes of failure."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from lbsurv.api.reading import design_for
 from lbsurv.api.transitions import by_key, fit_one, unused_name
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, column_of, with_arrays_as_columns
-from lbsurv.errors import InputError, warn
+from lbsurv.errors import InputError, warn, warnings_opening_with
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.options import as_mapping
 from lbsurv.numerics.autodiff import Array
@@ -83,8 +82,7 @@ def _fit_inspected(
     units = Inspected(table[some], lower[some], upper[some], cause[some], data.weight[some])
     times = np.tile(np.where(some, (lower + upper) / 2, lower), (len(causes), 1))
     for _ in range((_ROUNDS - 1) * (len(causes) > 1)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings_opening_with(None):
             results = by_cause(*_with_intervals(design, table, causes, times))
         times[:, some] = units.censoring_times([result._fit for result in results])
     results = by_cause(*_with_intervals(design, table, causes, times))

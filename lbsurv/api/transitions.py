@@ -1,6 +1,5 @@
 """What the calls that make one fit for each transition or cause have in common."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import pandas as pd
 
 from lbsurv.api.average import average
 from lbsurv.api.fit import fit
-from lbsurv.errors import InputError, listed, unknown, warn
+from lbsurv.errors import InputError, listed, unknown, warnings_opening_with
 
 
 def by_key(name: str, value: Any, keys: Collection[Any], what: str) -> Mapping[Any, Any]:
@@ -36,15 +35,9 @@ def fit_one(
     options |= family if isinstance(family, Mapping) else {"family": family}
     family = options.pop("family")
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            found = (
-                average(formula, frame, **options)
-                if family == "average"
-                else fit(formula, frame, family, **options)
-            )
+        with warnings_opening_with(f"For {whose}: "):
+            if family == "average":
+                return average(formula, frame, **options)
+            return fit(formula, frame, family, **options)
     except InputError as error:
         raise InputError(f"For {whose}: {error}") from error
-    for warning in caught:
-        warn(f"For {whose}: {warning.message}", warning.category)
-    return found

@@ -1,11 +1,10 @@
 """A multi-state model as one HTML file."""
 
 import os
-import warnings
 from typing import Any
 
 from lbsurv.design.missing import without_row_labels
-from lbsurv.errors import DataWarning, InputError, check_count
+from lbsurv.errors import InputError, check_count
 from lbsurv.files import target_of
 from lbsurv.reporting import states
 from lbsurv.reporting.calls import call_of
@@ -73,9 +72,7 @@ def write_states_report(
     check_count("n_sim", n_sim, least=20)
     target, model, doubts, reassurances = target_of(path), result._model, [], []
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
-            finding, tables = _findings(result)
+        finding, tables = _findings(result)
     except InputError as error:
         finding, tables = [without_row_labels(str(error))], []
     sections = [_states_section(result, tables)]

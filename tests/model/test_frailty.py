@@ -352,6 +352,6 @@ def test_slopes_that_line_up_a_few_rows_at_a_sharp_edge_are_not_taken_for_precis
     limit = rng.uniform(0, 40, 150)
     frame = frame.assign(time=np.minimum(life, limit), cens=life <= limit)
     res = lbsurv.fit("Surv(time, cens) ~ drug + x", frame, frailty="cluster")
-    assert "lined up" in res.summary().extra_txt
-    low, high = res.conf_int().loc["x"]
+    assert "lined up" in res._fit.estimate.explanation
+    low, high = res.conf_int(cols="x").loc["x"]
     assert res.params["sigma"] < 0.05 and res.bse["x"] > 0.04 and low < -0.3 < high

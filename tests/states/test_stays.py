@@ -121,3 +121,10 @@ def test_a_damaged_file_opens_or_gives_an_input_error(tmp_path):
         with suppress(lbsurv.InputError):
             opened += bool(str(quiet(lbsurv.load, path).transitions))
     assert 0 < opened < 50
+
+
+def test_a_warning_names_its_transition():
+    frame = trial(60).assign(age=lambda d: d["age"].mask(d.index == 1))
+    with pytest.warns(lbsurv.DataWarning) as caught:
+        lbsurv.fit_multistate("age", frame, **COLUMNS)
+    assert str(caught[0].message).startswith(f"For the transition {WELL} -> {ILL}: Dropped 1")
