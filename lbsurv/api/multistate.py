@@ -160,20 +160,22 @@ def fit_multistate(
     pairs = _pairs(stays)
     formulas = by_key("formula", formula, pairs, "transition")
     families = by_key("family", family, pairs, "transition")
-    start, stop, moved = (unused_name(name, table) for name in ("start", "stop", "moved"))
+    start, stop, moved, stay = (unused_name(n, table) for n in ("start", "stop", "moved", "stay"))
     began, results, frames = stays.began * (clock != FORWARD), [], []
     for pair in pairs:
         rows = stays.origin == pair[0]
         own, frame = stays.take(rows), table.iloc[stays.row[rows]]
         ended, times = own.destination == pair[1], (own.entry - began[rows], own.exit - began[rows])
         response = f"Surv({f'{start}, ' * bool(times[0].any())}{stop}, {moved})"
+        added = {start: times[0], stop: times[1], moved: ended, stay: stays.number[rows]}
+        is_split = not np.diff(added[stay]).all()
         results.append(
             fit_one(
                 f"the transition {transition_name(pair)}",
                 f"{response} ~ {_right_side(formulas[pair])}",
-                frame.assign(**{start: times[0], stop: times[1], moved: ended}),
+                frame.assign(**added),
                 families[pair],
-                options | names,
+                options | names | {"id": stay if is_split else None},
             )
         )
         weight = weights_in(results[-1]._fit.design, frame)

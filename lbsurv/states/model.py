@@ -105,7 +105,8 @@ class StateModel:
         )
         if table.empty:
             raise InputError(
-                f"No fitted subject began in {self.graph.states[state]!r}; pass newdata."
+                f"Nobody with all the covariates began in {self.graph.states[state]!r}; "
+                "pass newdata."
             )
         return table
 

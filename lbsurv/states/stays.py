@@ -84,12 +84,15 @@ class Stays:
         return np.where(np.abs(gap) <= _SAME_TIME * self.exit.max(), 0.0, gap)
 
     @property
+    def number(self) -> Array:
+        """Of each row's stay, since a row may merely continue the one before."""
+        return np.cumsum(self.is_first | np.roll(self.moved, 1) | (self._gap > 0)) - 1
+
+    @property
     def began(self) -> Array:
-        """When each one's state was entered. A row may merely continue the one before, and a state
-        that nothing leads to was entered at 0."""
-        is_new = self.is_first | np.roll(self.moved, 1)
+        """When each one's state was entered. One that nothing leads to was entered at 0."""
         entry = self.entry * pd.Series(self.origin).isin(self.destination[self.moved]).to_numpy()
-        return entry[is_new][np.cumsum(is_new) - 1]
+        return entry[np.searchsorted(number := self.number, number)]
 
     def _absorbing(self) -> list[Any]:
         """The states after which most subjects have no further row."""

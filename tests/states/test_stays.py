@@ -61,7 +61,7 @@ def test_the_rules_for_gaps_empty_stays_and_split_ones():
         quiet(lbsurv.fit_multistate, "1", own, clock="reset").fits["ill", "dead"]
         for own in (with_row("e", "ill", None, 7, 9), longer)
     )
-    assert split.llf == pytest.approx(whole.llf)
+    assert (split.llf, split.nobs) == pytest.approx((whole.llf, whole.nobs))
 
 
 def test_a_trials_columns_give_the_fits_made_by_hand():
