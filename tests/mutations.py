@@ -81,8 +81,9 @@ def mutated(text, seed):
         letters = "".join(rng.choices("~`'\"(){}[]*^.,\\\n\0 x0", k=rng.randint(0, 3)))
         model["formula"] = model["formula"][:place] + letters + model["formula"][place + 1 :]
     else:
-        model["constants"] |= CONSTANTS
         code = term(rng)
+        # The large ones are slow to sign, so only some files have those that they do not use.
+        model["constants"] |= {k: v for k, v in CONSTANTS.items() if k in code or not seed % 7}
         model |= rng.choice(
             [
                 {"formula": f"Surv(time, cens) ~ {code}"},

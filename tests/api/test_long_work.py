@@ -1,5 +1,6 @@
 import io
 import sys
+from functools import cache
 
 import joblib
 import numpy as np
@@ -22,8 +23,13 @@ def long_work(n_jobs):
     ]
 
 
+@cache
+def work_alone():
+    return long_work(1)
+
+
 def test_any_number_of_workers_gives_the_same_numbers():
-    for alone, shared in zip(long_work(1), long_work(2), strict=True):
+    for alone, shared in zip(work_alone(), long_work(2), strict=True):
         pd.testing.assert_frame_equal(alone, shared, check_exact=True)
 
 
@@ -41,7 +47,7 @@ def test_a_dask_cluster_takes_the_work():
         with joblib.parallel_config(backend="dask"), distributed.get_task_stream(client) as stream:
             on_cluster = long_work(None)
         assert len(stream.data) >= 5
-    for alone, shared in zip(long_work(1), on_cluster, strict=True):
+    for alone, shared in zip(work_alone(), on_cluster, strict=True):
         pd.testing.assert_frame_equal(alone, shared, check_exact=True)
 
 

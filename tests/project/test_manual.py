@@ -88,6 +88,9 @@ def test_example(name, printed, figure, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, str(HIV)])
+    # Nothing here reads the studies' figures, so two samples show that they run.
+    study = lbsurv.monte_carlo
+    monkeypatch.setattr(lbsurv, "monte_carlo", lambda *given, n_rep: study(*given, n_rep=2))
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert printed in capsys.readouterr().out
     assert figure is None or (tmp_path / figure).stat().st_size > 10_000

@@ -7,9 +7,11 @@ in the base unit of time.
 import copy
 import re
 import tempfile
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ import pytest
 from helpers import simulate
 
 import lbsurv
+from lbsurv.reporting import html_page
 from lbsurv.sklearn import SurvivalRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -105,8 +108,12 @@ def reopened(res):
         return lbsurv.load(Path(folder, "fit.json"))
 
 
-def findings(res, _):
-    with tempfile.TemporaryDirectory() as folder:
+def findings(res, form):
+    """The plots have their own entries, so they are drawn into one form's report only."""
+    undrawn = (
+        nullcontext() if form.reopened else patch.object(html_page, "picture", return_value="")
+    )
+    with tempfile.TemporaryDirectory() as folder, undrawn:
         res.report(path := Path(folder, "report.html"), n_sim=20)
         found = re.findall(r"multiplied by (\S+) \(95% interval (\S+) to (\S+)\)", path.read_text())
     return np.array(found, float)
