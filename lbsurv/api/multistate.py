@@ -160,7 +160,7 @@ def fit_multistate(
     pairs = _pairs(stays)
     formulas = by_key("formula", formula, pairs, "transition")
     families = by_key("family", family, pairs, "transition")
-    start, stop, moved, stay = (unused_name(n, table) for n in ("start", "stop", "moved", "stay"))
+    start, stop, moved, stay = (unused_name(n, table) for n in ("start", "time", "moved", "stay"))
     began, results, frames = stays.began * (clock != FORWARD), [], []
     for pair in pairs:
         rows = stays.origin == pair[0]
