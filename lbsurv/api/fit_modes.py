@@ -45,12 +45,14 @@ def _fit_causes(
 
 
 def _with_exact_times(
-    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array]
+    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], time: str = ""
 ) -> tuple[str, dict[Any, pd.DataFrame]]:
-    """The response, and each cause's rows."""
+    """The response, perhaps with another column for its `time`, and each cause's rows."""
     parts, event = design.specification.response.parts, unused_name("failed", table)
-    given = [parts[role] for role in ("entry", "time", "lower") if role in parts]
-    times = ", ".join(f"`{part.text}`" if part.is_column else part.text for part in given)
+    roles = ["entry"] * (design.specification.response.kind == "counting") + ["time", "lower"]
+    given = [parts[role] for role in roles if role in parts]
+    texts = [f"`{part.text}`" if part.is_column else part.text for part in given]
+    times = ", ".join([*texts[:-1], f"`{time}`" if time else texts[-1]])
     frames = {label: table.assign(**{event: rows}) for label, rows in causes.items()}
     return f"Surv({times}, {event})", frames
 
@@ -59,18 +61,29 @@ def _with_intervals(
     design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], censored_at: Array
 ) -> tuple[str, dict[Any, pd.DataFrame]]:
     """As `_with_exact_times`. `censored_at` is (causes, rows)."""
-    data, frames = design.lifetimes, {}
-    first, last, event = (unused_name(name, table) for name in ("lower", "upper", "failed"))
+    data, parts = design.lifetimes, design.specification.response.parts
     lower, upper = np.exp(data.log_lower), np.exp(data.log_upper)
-    is_rounded = design.specification.response.kind == "counting"
-    for (label, rows), times in zip(causes.items(), censored_at, strict=True):
-        if is_rounded:
-            recorded = np.maximum(upper - (data.resolution or 0.0) / 2, np.exp(data.log_entry))
-            ends = np.exp(data.log_entry), np.where(rows, recorded, times)
-        else:
-            ends = np.where(rows, lower, times), np.where(rows, upper, np.inf)
-        frames[label] = table.assign(**{first: ends[0], last: ends[1], event: rows})
-    return f"Surv({first}, {last}, " + (f"{event})" if is_rounded else "type='interval2')"), frames
+    by_cause = list(zip(causes.items(), censored_at, strict=True))
+    if design.specification.response.kind not in ("right", "counting"):
+        first, last = unused_name("lower", table), unused_name("upper", table)
+        return f"Surv({first}, {last}, type='interval2')", {
+            label: table.assign(
+                **{first: np.where(rows, lower, times), last: np.where(rows, upper, np.inf)}
+            )
+            for (label, rows), times in by_cause
+        }
+    # Rounded times keep their column, by which the fits read new data.
+    name = parts["time"].text if parts["time"].is_column else unused_name("time", table)
+    response, frames = _with_exact_times(design, table, causes, name)
+    is_duration = name in table and table[name].dtype.kind == "m"
+    recorded = np.maximum(upper - (data.resolution or 0.0) / 2, np.exp(data.log_entry))
+    for (label, rows), times in by_cause:
+        own = np.where(rows, recorded, times)
+        own = pd.to_timedelta(own, "D") if is_duration else own
+        if name in table:
+            own = np.where(rows | data.right, table[name], own)
+        frames[label] = frames[label].assign(**{name: own})
+    return response, frames
 
 
 def _fit_inspected(

@@ -20,9 +20,10 @@ ENTRY, EXIT, MOVED, WEIGHT, FIRST = COLUMNS = "(entry)", "(exit)", "(moved)", "(
 
 
 def _table_of(fit: Fit, data: Lifetimes) -> pd.DataFrame:
-    """A move within an interval counts at its end."""
+    """A move between inspections counts at the later one."""
     covariates = fit.design.fitted_frame[fit.design.covariate_names]
-    ends = np.exp(data.log_entry), np.exp(np.where(data.event, data.log_upper, data.log_lower))
+    log_exit = np.where(data.event & (not data.has_times), data.log_upper, data.log_time)
+    ends = np.exp(data.log_entry), np.exp(log_exit)
     own = *ends, fit.problem.lifetimes.event, data.weight, entering_rows(fit.problem)
     return covariates.assign(**dict(zip(COLUMNS, own, strict=True)))
 

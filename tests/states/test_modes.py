@@ -53,6 +53,9 @@ def test_inspections_and_rounded_times_come_close_to_the_joint_maximum():
     np.testing.assert_allclose(percents / 100, fitted, atol=0.05)
     frame = frame.assign(t=frame["t"].round())
     modes = lbsurv.fit_modes("Surv(t, cause.notna()) ~ 1", frame, "cause", resolution=1)
+    assert modes.incidence(4)["aalen_johansen"].sum() == pytest.approx((frame["t"] <= 4).mean())
+    seal = modes.fits["seal"]
+    assert seal.forecast(1, {"t": 3}).predicted.equals(seal.forecast(1, {}, age=3).predicted)
     half = 0.5 * frame["cause"].notna()
     frame = frame.assign(lower=np.maximum(frame["t"] - half, 0), upper=frame["t"] + half)
     assert gaps(modes, joint_maximum(frame)).max() < 0.05
@@ -91,3 +94,16 @@ def test_b_life_forecast_plot_and_saving(tmp_path):
     assert len(texts) == 3 and float(texts[2].split()[-1]) == pytest.approx(
         life["predicted"], rel=1e-3
     )
+
+
+@pytest.mark.parametrize("resolution", [None, 1])
+def test_late_entry_is_the_same_as_an_argument_and_in_the_response(resolution):
+    frame = pumps().assign(t=lambda d: d["t"].round() + 1, start=np.arange(400) % 2 / 4)
+    first, second = (
+        lbsurv.fit_modes(f"Surv({times}, cause.notna()) ~ 1", frame, "cause", **options)
+        for times, options in (
+            ("t", {"entry": "start", "resolution": resolution}),
+            ("start, t", {"resolution": resolution}),
+        )
+    )
+    pd.testing.assert_frame_equal(first.incidence([2, 9]), second.incidence([2, 9]))
