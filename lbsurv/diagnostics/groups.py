@@ -193,9 +193,14 @@ def average_curve(fit: Fit, which: str, rows: Array, times: Array, given: float 
     return request.scale.back(population.values(request, fit.estimate.theta))
 
 
+def times_between(first: float, last: float, count: int = 151) -> Array:
+    """Closer together near the start."""
+    return first + (last - first) * np.linspace(0, 1, count) ** 1.5
+
+
 def time_grid(fit: Fit) -> Array:
-    """Times that cover the data, closer together near the start."""
+    """Times that cover the data."""
     data = fit.problem.lifetimes
     ends = np.r_[data.log_lower, data.log_upper]
     start, last = np.exp(data.log_entry.min()), np.exp(ends[np.isfinite(ends)].max())
-    return start + (last - start) * np.linspace(0, 1, 301)[1:] ** 1.5
+    return times_between(start, last, 301)[1:]

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.arguments import read_positive
-from lbsurv.diagnostics.groups import MOST_GROUPS, groups_by_value
+from lbsurv.diagnostics.groups import MOST_GROUPS, groups_by_value, times_between
 from lbsurv.errors import InputError, unknown
-from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.rows import Conditions
 from lbsurv.reporting.formats import FitSummary, Table
 from lbsurv.states.graph import FORWARD
@@ -71,11 +70,6 @@ def summarise_states(model: StateModel, alpha: float) -> FitSummary:
     return FitSummary(tables, notes)
 
 
-def times_to_draw(first: float, last: float, count: int = 151) -> Array:
-    """Closer together near the start."""
-    return first + (last - first) * np.linspace(0, 1, count) ** 1.5
-
-
 def plot_stacked(
     model: StateModel, newdata: Any, start: Any, horizon: Any, ax: Axes | None
 ) -> Axes:
@@ -86,9 +80,9 @@ def plot_stacked(
     if newdata is None and start is None:
         if last <= first:
             raise InputError(f"The horizon must lie after the first entry, at {first:g}.")
-        shares = model.fitted_shares(model.observed, times := times_to_draw(first, last))
+        shares = model.fitted_shares(model.observed, times := times_between(first, last))
     else:
-        times = times_to_draw(0.0, last)
+        times = times_between(0.0, last)
         question = read_question(model.graph, PROBABILITY, times, start, None, None, 0.0)
         cases = model.populations(newdata, question.start, Conditions(), None, None)
         shares = model.occupancy(cases.fewer, question)[0]
@@ -124,7 +118,7 @@ def state_drawings(model: StateModel, by: str | None) -> list[Callable[[Axes], A
 
     (title, groups), fitted, observed = _groups(model, by), {}, {}
     for label, own in groups.items():
-        times, fine = times_to_draw(*own.span), np.linspace(*own.span, 1000)
+        times, fine = times_between(*own.span), np.linspace(*own.span, 1000)
         fitted[label] = times, model.fitted_shares(own, times)
         if own.whole:
             observed[label] = fine, own.aalen_johansen(fine)

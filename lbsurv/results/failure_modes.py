@@ -14,6 +14,7 @@ import pandas as pd
 from lbsurv import storage
 from lbsurv.arguments import flat_points, read_times
 from lbsurv.design.frames import as_frame
+from lbsurv.diagnostics.groups import times_between
 from lbsurv.errors import InputError, check_choice, listed, unknown
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, of_independent
@@ -22,7 +23,6 @@ from lbsurv.prediction.quantities import CDF_SCALE
 from lbsurv.prediction.rows import Conditions
 from lbsurv.reliability import probability
 from lbsurv.reliability.forecast import Fleet
-from lbsurv.reporting.states import times_to_draw
 from lbsurv.results.prediction import Prediction
 from lbsurv.row_errors import refuse
 from lbsurv.states import system
@@ -140,7 +140,7 @@ class FailureModes:
         """Each cause's fitted cumulative incidence over its Aalen-Johansen steps."""
         from lbsurv.plots.curves import Labels, plot_groups
 
-        times = times_to_draw(*self._model.observed.span, 301)
+        times = times_between(*self._model.observed.span, 301)
         table = self.incidence(times)
         fitted, observed = (
             {c: (times, table.loc[c][name].to_numpy()) for c in self.fits} for name in table
