@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.api.reading import design_for
-from lbsurv.api.transitions import by_key, fit_one, unused_name
+from lbsurv.api.transitions import by_key, fit_one
 from lbsurv.design.design import Design
-from lbsurv.design.frames import as_frame, column_of, with_arrays_as_columns
+from lbsurv.design.frames import as_frame, column_of, unused_name, with_arrays_as_columns
 from lbsurv.errors import InputError, warn, warnings_opening_with
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.options import as_mapping

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.api.transitions import by_key, fit_one, unused_name
-from lbsurv.design.frames import as_frame, with_arrays_as_columns
+from lbsurv.api.transitions import by_key, fit_one
+from lbsurv.design.frames import as_frame, unused_name, with_arrays_as_columns
 from lbsurv.design.outcomes import weights_in
 from lbsurv.errors import DataWarning, InputError, check_choice, listed, warn
 from lbsurv.formula.tokens import has_dot

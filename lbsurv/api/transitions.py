@@ -21,12 +21,6 @@ def by_key(name: str, value: Any, keys: Collection[Any], what: str) -> Mapping[A
     return value
 
 
-def unused_name(name: str, table: pd.DataFrame) -> str:
-    while name in table.columns:
-        name += "_"
-    return name
-
-
 def fit_one(
     whose: str, formula: str, frame: pd.DataFrame, family: Any, options: Mapping[str, Any]
 ) -> Any:

@@ -106,6 +106,12 @@ def one_value_of(frame: pd.DataFrame, name: str) -> Any:
     return frame[name].iloc[0] if is_from_argument(name) and frame[name].nunique() == 1 else None
 
 
+def unused_name(name: str, table: pd.DataFrame, mark: str = "_") -> str:
+    while name in table.columns:
+        name += mark
+    return name
+
+
 def with_arrays_as_columns(
     table: pd.DataFrame, **given: Any
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -121,8 +127,6 @@ def with_arrays_as_columns(
             raise InputError(
                 f"{argument}= must be a column name or one value for each of the {len(table)} rows."
             )
-        name = f"({argument})"
-        while name in table.columns:
-            name += "'"
+        name = unused_name(f"({argument})", table, "'")
         names[argument], added[name] = name, as_series(value).array
     return (table.assign(**added) if added else table), names
