@@ -9,7 +9,8 @@ import numpy as np
 from lbsurv.errors import InputError, check_choice, unknown
 from lbsurv.numerics.autodiff import Array
 
-FORWARD, RESET = CLOCKS = "forward", "reset"
+FORWARD = "forward"
+CLOCKS = FORWARD, "reset"
 
 
 @dataclass(frozen=True)
