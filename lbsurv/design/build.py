@@ -17,13 +17,13 @@ from lbsurv.design.clusters import (
 )
 from lbsurv.design.covariate_doubts import doubts_on_covariates
 from lbsurv.design.covariates import LOCATION, Covariates
-from lbsurv.design.design import Design, Specification
+from lbsurv.design.design import SERVICE_COLUMNS, Design, Specification
 from lbsurv.design.encoder import Encoder
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.frames import column_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps, rows_to_keep, selective_loss
-from lbsurv.design.response import Times, never_observed, outcomes, read_ends, read_response
+from lbsurv.design.response import Times, both_ends_missing, never_observed, outcomes, read_response
 from lbsurv.design.subjects import Episodes, count_chained
 from lbsurv.errors import DataWarning, InputError, advice, check_choice, unknown, warn
 from lbsurv.formula import budget
@@ -63,7 +63,7 @@ def _read_frame(
     uses = scope.uses(specification.expressions, table.columns)
     in_response = scope.uses(specification.response.parts.values(), table.columns)
     numeric = [specification.weights, specification.background, specification.right_truncation]
-    names = [*uses, *filter(None, numeric)]
+    names = [*uses, *filter(None, numeric), *(n for n in SERVICE_COLUMNS if n in table)]
     read = {name: columns.normalise(column_of(table, name), name) for name in names}
     notes = [
         note
@@ -124,8 +124,8 @@ def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) 
     gaps.add_factors(f for terms in specification.sides.values() for f in terms.required)
     gaps.add_columns(specification.named_columns)
     if ends:
-        lower, upper = read_ends(response, Evaluator(frame, scope), [])
-        gaps.add(f"both {ends[0].text} and {ends[1].text}", (lower == 0) & (upper == np.inf))
+        blank = both_ends_missing(response, Evaluator(frame, scope))
+        gaps.add(f"both {ends[0].text} and {ends[1].text}", blank)
     return gaps
 
 
@@ -310,6 +310,7 @@ def with_formulas(design: Design, ancillary: Mapping[str, str]) -> Design:
     used = {
         *design.scope.uses(specification.expressions, design.frame.columns),
         *specification.named_columns,
+        *SERVICE_COLUMNS,
     }
     frame = design.frame[[name for name in design.frame if name in used]]
     rebuilt = design_of(specification, frame, design.scope)[0]

@@ -25,6 +25,8 @@ from lbsurv.formula.tokens import split_formula
 from lbsurv.numerics.autodiff import Array
 
 _MOST_ANCILLARY = 50
+# Columns of a warranty table's rows that no fit uses, but that it keeps for its forecasts.
+IN_SERVICE, WARRANTY = SERVICE_COLUMNS = "periods_in_service", "periods_of_warranty"
 
 
 @dataclass(frozen=True)

@@ -124,6 +124,12 @@ def read_ends(response: Response, evaluator: Evaluator, notes: list[str]) -> tup
     return np.where(is_open, 0.0, lower), np.where(np.isnan(upper), np.inf, upper)
 
 
+def both_ends_missing(response: Response, evaluator: Evaluator) -> Array:
+    """A lower end of 0 is no gap: that unit is new."""
+    lower, upper = (_read_times(response.parts[end], evaluator, []) for end in ("lower", "upper"))
+    return ~(lower > -np.inf) & ~(upper < np.inf)
+
+
 def outcomes(response: Response, evaluator: Evaluator, unknown: Array) -> Array:
     """1 for a failure and 0 for a censored row, as far as that can be told before any are dropped.
 

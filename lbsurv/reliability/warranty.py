@@ -1,72 +1,144 @@
-"""A table of shipments by month of return, as rows to fit."""
+"""A table of shipments by period of return, as rows to fit."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.frames import as_frame, column_of
-from lbsurv.errors import InputError
+from lbsurv.arguments import read_numbers
+from lbsurv.design.design import IN_SERVICE, WARRANTY
+from lbsurv.errors import DataWarning, InputError, warn
 from lbsurv.numerics.autodiff import Array
+from lbsurv.reliability.chart import SHIPPED, Chart
+from lbsurv.reliability.sheets import grids_of
+
+_DASHES = r"[-\u2010-\u2015\u2212]+"
+_NOT_KNOWN = r"(?i:#?n[./]?a\.?|nan|null|none|[x.?*/])"
+# Cells with no returns are doubted if the others lead one to expect so many there.
+_TOO_MANY_TO_MISS = 7.0
 
 
-def _months(labels: pd.Index, what: str) -> tuple[Array, bool]:
-    """Each label as a number of months, and whether they are dates."""
-    texts = [str(label).strip() for label in labels]
-    if all(text.removesuffix(".0").isdigit() and len(text) < 6 for text in texts):
-        return np.array([int(float(text)) for text in texts]), False
-    months = []
-    for text in texts:
-        try:
-            month = pd.Period(text, "M")
-        except ValueError:
-            month = None
-        # A month's name alone is read as one of year 1.
-        if not isinstance(month, pd.Period) or month.year < 1000:
-            raise InputError(
-                f"The {what} label {text!r} is not a month. Label the rows and the columns of "
-                "returns alike: by numbers, or by dates such as '2025-03'."
+def read_warranty_length(warranty: Any) -> float:
+    length = read_numbers("warranty", warranty)
+    if isinstance(warranty, str | bool) or length.shape != () or not length > 0:
+        raise InputError(f"warranty must be a positive length of time or np.inf, not {warranty!r}.")
+    return float(length)
+
+
+def _matches(chart: Chart, pattern: str) -> Array:
+    return chart.texts.apply(lambda column: column.str.fullmatch(pattern)).to_numpy(bool)
+
+
+def _ages(chart: Chart) -> Array:
+    """The age at the end of each cell's period, which is 1 in the first that has returns."""
+    lag, is_dash = chart.back - chart.sent[:, None], _matches(chart, _DASHES)[:, 1:]
+    is_given = np.isfinite(chart.numbers[:, 1:]) | (is_dash & ~is_dash[lag < 0].any())
+    return lag + (chart.back[0] <= 0 and is_given[lag == 0].any())
+
+
+def _missed(counts: Array, at_risk: Array, level: Array, is_seen: Array) -> tuple[int, bool]:
+    """The last level of age or of time with any returns, and whether the later cells should have
+    had many, at the rate of the three levels up to it."""
+    last = level[is_seen & (counts > 0)].max(initial=0)
+    recent, later = is_seen & (level > last - 3) & (level <= last), is_seen & (level > last)
+    returned, exposed = counts[recent].sum(), at_risk[recent].sum()
+    # The chance that all of these returns fall in the recent cells is below exp(-7).
+    return last, returned * np.log1p(at_risk[later].sum() / max(exposed, 1)) > _TOO_MANY_TO_MISS
+
+
+def _observed(
+    chart: Chart, age: Array, warranty: float | None, blank_is_zero: bool
+) -> tuple[Array, float]:
+    """Which cells of returns were observed, and the length of the warranty."""
+    counts, period = chart.numbers[:, 1:], np.broadcast_to(np.arange(age.shape[1]), age.shape)
+    is_given, is_dash = np.isfinite(counts) & (age > 0), _matches(chart, _DASHES)[:, 1:]
+    is_due = (age > 0) & (period <= period[is_given].max(initial=-1))
+    length = float(age[is_given].max(initial=0)) if warranty is None else warranty
+    is_gap = is_due & (age <= length) & ~is_given
+    is_blank = _matches(chart, "")[:, 1:]
+    is_zero = (is_dash & (is_dash & is_gap).any()) | (is_blank & blank_is_zero)
+    chart.refuse(
+        is_gap & ~is_zero,
+        "A count of returns is missing",
+        "Fill it in, or pass blank_is_zero=True if such cells mean that there were none. Cells "
+        "past the warranty's end, or in periods to come, are to stay blank.",
+    )
+    later = is_due & (age > length)
+    if warranty is not None:
+        if total := np.nansum(counts[later]):
+            warn(
+                f"Left out {total:g} returns after the warranty's end, since not all failures are "
+                "reported then. If they are, pass warranty=np.inf.",
+                DataWarning,
             )
-        months.append(month.ordinal)
-    return np.array(months), True
+    elif is_zero[later].all():
+        length = np.inf
+    else:
+        warn(
+            f"No shipment has a count after {length:g} periods, so the warranty is taken to end "
+            f"there. Pass warranty={length:g} to confirm that.",
+            DataWarning,
+        )
+    return is_due & (age <= length), length
 
 
-def _refuse_cell(table: pd.DataFrame, wrong: Array, what: str, remedy: str) -> None:
-    if wrong.any():
-        row, column = np.argwhere(wrong)[0]
-        raise InputError(
-            f"{what} in row {table.index[row]}, column {table.columns[column]} "
-            f"({table.iat[row, column]}). {remedy}"
+def _doubt_zeros(chart: Chart, age: Array, is_seen: Array, counts: Array, is_told: bool) -> None:
+    """Formulas, and .fillna(0), put zeros where nothing was observed."""
+    at_risk = chart.numbers[:, :1] - counts.cumsum(1) + counts
+    period = np.broadcast_to(np.arange(age.shape[1]), age.shape)
+    last, is_odd = _missed(counts, at_risk, period, is_seen)
+    if is_odd:
+        warn(
+            f"Returns stop altogether after {chart.texts.columns[last + 1]}. If the later periods "
+            "are still to come, leave their cells blank: zeros there make lives look longer.",
+            DataWarning,
+        )
+    last, is_odd = _missed(counts, at_risk, age, is_seen & (period <= last))
+    if is_odd and not is_told:
+        warn(
+            f"Returns stop altogether after {last} periods in service. If the warranty ends there, "
+            f"pass warranty={last}, and otherwise warranty=np.inf: zeros make lives look longer.",
+            DataWarning,
         )
 
 
-def _counts(table: pd.DataFrame) -> Array:
-    values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
-    wrong = table.notna().to_numpy() & ~(
-        (values >= 0) & (values == values.round()) & (values < np.inf)
-    )
-    _refuse_cell(table, wrong, "A count is not a whole number of at least 0", "Correct it.")
-    return values
-
-
-def read_warranty(table: Any, shipped: str = "shipped") -> pd.DataFrame:
-    """Turn a table of shipments by month of return (a Nevada chart) into rows for `fit`.
+def read_warranty(
+    table: Any,
+    shipped: str = SHIPPED,
+    *,
+    warranty: float | None = None,
+    blank_is_zero: bool = False,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Turn a table of shipments by period of return (a Nevada chart) into rows for `fit`.
 
     Parameters
     ----------
-    table : DataFrame
-        The index is the month of shipment. One column has the units `shipped`, and each of the
-        others has the returns in one month. Months are numbers or dates. If the first month of
-        returns is that of the first shipment, units count as shipped at the start of their month;
-        if it is the next one, at its end.
+    table : DataFrame, or the path of a CSV or Excel file
+        Each row is labelled with its period of shipment. One column has the units `shipped`, and
+        others the returns in each period. Periods are numbers, months, weeks or quarters. If the
+        returns start in the period of the first shipment, units count as shipped at the start of
+        their period; if in the next, at its end. Titles and remarks are skipped, and totals are
+        checked. Rows after the last returns are planned shipments.
     shipped : str
-        The name of the column of units shipped.
+        The heading of the column of units shipped.
+    warranty : int, optional
+        The number of periods for which returns are recorded. By default it ends where all the
+        older cells are blank.
+    blank_is_zero : bool
+        Whether a blank cell among the observed ones means no returns, as a dash does.
+    sheet : str or int, optional
+        The sheet's name or number, if several have such a table.
+    encoding : str, optional
+        That of a CSV file, if it is neither Unicode nor Western European.
 
     Returns
     -------
     DataFrame
-        `count` units of the `shipment` failed at an age between `lower` and `upper` months, or are
-        still running at `lower` if `upper` is inf.
+        `count` units of the `shipment` failed at an age between `lower` and `upper` periods, or
+        were still running at `lower` if `upper` is inf. With planned shipments or a warranty's
+        end, `periods_in_service` and `periods_of_warranty` tell `forecast` of them.
 
     Examples
     --------
@@ -74,46 +146,38 @@ def read_warranty(table: Any, shipped: str = "shipped") -> pd.DataFrame:
     >>> read_warranty(chart)["count"].tolist()
     [1, 4, 95, 2, 78]
     """
-    table = as_frame(table, "table")
-    made, returns = column_of(table, shipped).to_frame(), table.drop(columns=shipped)
-    if returns.empty:
-        raise InputError("The table needs a row for each shipment, and a column for each month.")
-    (sent, by_date), (back, also) = _months(table.index, "row"), _months(returns.columns, "column")
-    if by_date != also or (np.diff(back) != 1).any() or back[0] - sent.min() not in (0, 1):
-        raise InputError(
-            "The columns of returns must be consecutive months, from that of the first shipment or "
-            f"the next, and the index must be the months of shipment. Here the rows start at "
-            f"{table.index[sent.argmin()]} and the columns are {', '.join(returns.columns)}."
-        )
-    units, counts = _counts(made), _counts(returns)
-    _refuse_cell(made, np.isnan(units), "The number shipped is missing", "Fill it in.")
-    age = back - sent[:, None] + (back[0] == sent.min())
-    _refuse_cell(
-        returns,
-        (age < 1) & (counts > 0),
-        "Units return before they are shipped",
-        "Check that the rows and columns line up.",
+    length = None if warranty is None else read_warranty_length(warranty)
+    if length is not None and length < np.inf and length % 1:
+        raise InputError(f"warranty must be a whole number of the table's periods, not {length}.")
+    chart = Chart.on_one_of(grids_of(table, sheet, encoding), str(shipped))
+    values, is_empty = chart.numbers, _matches(chart, f"|{_DASHES}|{_NOT_KNOWN}")
+    is_count = (values >= 0) & (values == values.round()) & (values < 2**53)
+    chart.refuse(
+        ~is_count & ~is_empty, "A count is not a whole number of at least 0", "Correct it."
     )
-    _refuse_cell(
-        returns,
-        (age > 0) & np.isnan(counts),
-        "A count of returns is missing",
-        "If there were none, use .fillna(0).",
-    )
-    counts = np.nan_to_num(counts)
-    _refuse_cell(
-        returns,
-        counts.cumsum(1) > units,
-        "More units have returned than were shipped",
-        "Give each month's own returns, not the running total.",
-    )
+    is_missing = np.isnan(values) & ~_matches(chart, _DASHES) & (np.arange(values.shape[1]) == 0)
+    chart.refuse(is_missing, "The number shipped is missing", "Fill it in.")
+    units, counts = np.nan_to_num(values[:, 0]), np.nan_to_num(values[:, 1:])
+    age = _ages(chart)
+    remedy = "Check that the rows and columns line up."
+    chart.refuse((age < 1) & (counts > 0), "Units return before they are shipped", remedy)
+    remedy = "Give each period's own returns, not the running total."
+    is_excess = counts.cumsum(1) > units[:, None]
+    chart.refuse(is_excess, "More units have returned than were shipped", remedy)
+    if not np.isfinite(values[:, 1:][age > 0]).any():
+        raise InputError("The table has no counts of returns. Write 0 where there were none.")
+    is_seen, length = _observed(chart, age, length, blank_is_zero)
+    counts = counts * is_seen
+    _doubt_zeros(chart, age, is_seen, counts, warranty is not None)
+    now = age[:, np.isfinite(np.where(age > 0, values[:, 1:], np.nan)).any(0)][:, -1]
     rows = pd.DataFrame(
         {
-            "shipment": table.index.repeat(len(back) + 1),
-            "lower": np.c_[age - 1, age[:, -1]].ravel().astype(float),
+            "shipment": chart.shipments.repeat(age.shape[1] + 1),
+            "lower": np.c_[age - 1, np.clip(now, 0, length)].ravel().astype(float),
             "upper": np.c_[age, np.full(len(age), np.inf)].ravel(),
-            "count": np.c_[counts, units[:, 0] - counts.sum(1)].ravel().astype(int),
+            "count": np.c_[counts, units - counts.sum(1)].ravel().astype(int),
         }
     )
-    rows = rows[rows["count"] > 0].reset_index(drop=True)
-    return rows.assign(lower=rows["lower"].clip(lower=0))
+    if length < np.inf or (now[units > 0] < 0).any():
+        rows[IN_SERVICE], rows[WARRANTY] = now.repeat(age.shape[1] + 1).astype(float), length
+    return rows[rows["count"] > 0].reset_index(drop=True)

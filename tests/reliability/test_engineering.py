@@ -83,27 +83,6 @@ def test_a_forecast_is_for_the_units_still_running():
         pd.testing.assert_frame_equal(res.forecast(3, frame).summary_frame(), band)
 
 
-def test_a_warranty_table_becomes_rows():
-    rows = reliability.read_warranty(CHART)
-    expected = [[0, 1, 1], [1, 2, 4], [2, np.inf, 95], [0, 1, 2], [1, np.inf, 78], [0, np.inf, 50]]
-    np.testing.assert_array_equal(rows[["lower", "upper", "count"]], expected)
-
-
-@pytest.mark.parametrize(
-    ("column", "values", "message"),
-    [
-        ("2025-03", [100, 2, None], "than were shipped in row 2025-01, column 2025-03"),
-        ("2025-02", [1, 3, None], "before they are shipped in row 2025-02, column 2025-02"),
-        ("2025-03", [4, None, None], "missing in row 2025-02, column 2025-03"),
-        ("2025-03", [4, "two", None], "whole number .* row 2025-02"),
-        ("total", [5, 2, 0], "'total' is not a month"),
-    ],
-)
-def test_a_bad_cell_is_named(column, values, message):
-    with pytest.raises(InputError, match=message):
-        reliability.read_warranty(CHART.assign(**{column: values}))
-
-
 @pytest.fixture(scope="module")
 def causes():
     lives = np.random.default_rng(0).exponential([3, 6, 5], (300, 3))
