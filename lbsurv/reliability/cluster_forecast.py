@@ -18,6 +18,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.numerics.trapezoid import Grid
 from lbsurv.prediction.frailties import clusters_among
+from lbsurv.reliability.schedule import Schedule
 from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
@@ -33,7 +34,7 @@ class _Units:
     problem: Problem
     likelihood: Likelihood | None
     covariates: Covariates
-    age: Array
+    schedule: Schedule
     cluster: Array
     members: Array
     copies: Array
@@ -42,16 +43,20 @@ class _Units:
         """(rows, nodes, horizons): one unit's chance to fail, or its mean count of events."""
         location, shapes = self.problem.predictors(theta, self.covariates.take(rows))
         shapes = {key: value[:, None, None] for key, value in shapes.items()}
-        log_t = np.log(self.age[rows, None] + np.r_[0.0, horizons])[:, None]
-        centred = np.clip(log_t, -1e5, 1e15) - location[:, None, None] + 0 * effects[..., None]
-        totals = -self.problem.family.law(centred, shapes | {GIVEN: effects[..., None]}).log_sf
-        totals = np.where(log_t > -np.inf, totals, 0.0)
-        added = np.maximum(totals[..., 1:] - totals[..., :1], 0.0)
-        return added if self.problem.unit is not None else -np.expm1(-np.fmin(added, np.inf))
+        schedule = self.schedule.take(rows)
+
+        def totals(ages: Array) -> Array:
+            log_t = np.log(np.c_[schedule.age, ages])[:, None]
+            centred = np.clip(log_t, -1e5, 1e15) - location[:, None, None] + 0 * effects[..., None]
+            law = self.problem.family.law(centred, shapes | {GIVEN: effects[..., None]})
+            found = np.where(log_t > -np.inf, -law.log_sf, 0.0)
+            return np.maximum(found[..., 1:] - found[..., :1], 0.0).swapaxes(0, 1)
+
+        return schedule.chances(horizons, totals, self.problem.unit is not None).swapaxes(0, 1)
 
     def moments(self, theta: Array, horizons: Array) -> Array:
         """(2, horizons): the count's mean, and its variance less that mean."""
-        integral, found = np.arange(len(self.age)), np.zeros((2, len(horizons)))
+        integral, found = np.arange(len(self.cluster)), np.zeros((2, len(horizons)))
         grids = [Grid(integral, np.zeros((len(integral), 1)), np.ones((len(integral), 1)))]
         if self.likelihood:
             posterior = Posterior(self.problem, self.likelihood, theta)
@@ -89,12 +94,12 @@ class ClusteredFleet:
         fit: Fit,
         frame: pd.DataFrame,
         covariates: Covariates,
-        age: Array,
+        schedule: Schedule,
         count: Array,
         horizons: Array,
     ) -> Self:
         """A fitted cluster has its posterior. Another is known only to have lived so far."""
-        specification, ones = fit.design.specification, np.ones(len(frame))
+        specification, ones, age = fit.design.specification, np.ones(len(frame)), schedule.age
         fitted, new = np.full(len(frame), -1), np.arange(len(frame))
         members, copies = ones, count
         if (name := specification.frailty) in frame:
@@ -126,7 +131,7 @@ class ClusteredFleet:
                         problem, lifetimes=survived.take(rows), covariates=own.take(rows)
                     )
                 likelihood = Likelihood.of(source) if problem.has_frailty else None
-                values = (column[rows] for column in (age, cluster, members, copies))
+                values = schedule.take(rows), cluster[rows], members[rows], copies[rows]
                 parts.append((weight, where, _Units(problem, likelihood, own.take(rows), *values)))
         return cls(parts, horizons)
 

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from lbsurv.arguments import flat_points, read_times
+from lbsurv.design.design import IN_SERVICE, WARRANTY
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, outcomes_in, weights_in
 from lbsurv.errors import DataWarning, InputError, advice, listed, warn
@@ -23,6 +24,8 @@ from lbsurv.prediction.paths import column_or_values
 from lbsurv.prediction.quantities import CDF_SCALE, LOG_SCALE, PLAIN_SCALE, Request
 from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.reliability.cluster_forecast import ClusteredFleet
+from lbsurv.reliability.schedule import Schedule, planned_rows
+from lbsurv.reliability.warranty import read_warranty_length
 from lbsurv.row_errors import refuse
 from lbsurv.verdict.fit import Fit
 
@@ -58,17 +61,12 @@ def _latest(units: Array, ages: Array) -> Array:
     return np.isin(np.arange(len(order)), order[np.diff(units[order], append=-1) != 0])
 
 
-def _chances(rows: Rows, horizons: Array, theta: Array) -> Array:
-    request = Request("cdf", rows.given + horizons, "time")
-    return CDF_SCALE.back(rows.computed(request, theta))
-
-
 @dataclass(frozen=True)
 class Fleet:
     """The units still running: their covariates, ages and counts."""
 
     frame: pd.DataFrame
-    age: Array
+    schedule: Schedule
     count: Array
     horizons: Array
 
@@ -80,19 +78,26 @@ class Fleet:
         newdata: Any,
         age: Any,
         count: Any,
+        shipments: Any,
+        warranty: Any,
+        by_period: bool,
         has_failed: Array | bool = False,
+        covariates: list[str] | None = None,
     ) -> Self:
-        """`has_failed` marks fitted rows that another cause has taken."""
+        """With several causes, `has_failed` marks the fitted rows that any has taken, and
+        `covariates` are those of all."""
         if fit.problem.lifetimes.background is not None:
             raise InputError("With background= the fit is of excess deaths only; refit without it.")
         horizons, design = flat_points("horizon", read_times("horizon", horizon)), fit.design
+        if by_period and (np.diff(horizons) <= 0).any():
+            raise InputError("With by_period=True the horizons end the periods, so they must rise.")
         if newdata is None:
             if age is not None or count is not None:
                 raise InputError("age= and count= describe the rows of newdata; pass that too.")
             if design.n_dropped:
                 warn(
                     f"The forecast leaves out the {design.n_dropped} rows that the fit dropped, "
-                    "such as units of age 0. To count them, pass the whole fleet as newdata.",
+                    "such as new or planned units. To count them, pass the whole fleet as newdata.",
                     DataWarning,
                 )
             data, frame = fit.problem.lifetimes, design.fitted_frame
@@ -136,13 +141,33 @@ class Fleet:
                     "Correct it.",
                 )
         running = running & (counts > 0)
-        if not running.any():
+        frame, ages, counts = frame[running], ages[running], counts[running]
+        now, ends = (
+            np.where(np.isnan(own := read_times(name, frame[name])), otherwise, own)
+            if name in frame and is_wanted
+            else otherwise + 0 * ages
+            for name, otherwise, is_wanted in (
+                (IN_SERVICE, ages, age is None),
+                (WARRANTY, np.inf, True),
+            )
+        )
+        if shipments is not None:
+            planned, delays, units = planned_rows(
+                shipments, frame, covariates or design.covariate_names
+            )
+            if len(set(ends)) > 1 and warranty is None:
+                raise InputError("The fleet's warranties differ; give the shipments' as warranty=.")
+            frame, counts = pd.concat([frame, planned]), np.r_[counts, units]
+            ages, now = np.r_[ages, 0 * delays], np.r_[now, -delays]
+            ends = np.r_[ends, np.full(len(delays), ends.min(initial=np.inf))]
+        if not counts.any():
             remedy = advice("age", "Pass the fleet as newdata, with age=.") or " Check the counts."
             raise InputError(f"No unit is still running.{remedy}")
-        return cls(frame[running], ages[running], counts[running], horizons)
+        ends = ends if warranty is None else np.full(len(ages), read_warranty_length(warranty))
+        return cls(frame, Schedule(ages, now, ends, by_period), counts, horizons)
 
     def _rows(self, fit: Fit) -> Rows:
-        rows = Rows.of(fit, self.frame, Conditions(given=self.age))
+        rows = Rows.of(fit, self.frame, Conditions(given=self.schedule.age))
         refuse(rows.index, rows.place < 0, "A covariate is missing", "Drop or fill those rows.")
         return rows
 
@@ -152,12 +177,15 @@ class Fleet:
     def _moments(self, rows: Rows, horizons: Array) -> Callable[[Array], Array]:
         """From theta (..., k) to (..., 2, horizons): the mean, and the variance less that."""
         if rows.fit.problem.has_frailty or rows.fit.problem.unit is not None:
-            units = self.frame, rows.covariates.take(rows.place), self.age, self.count
+            units = self.frame, rows.covariates.take(rows.place), self.schedule, self.count
             return ClusteredFleet.of(rows.fit, *units, horizons).moments
-        count = np.bincount(rows.place, self.count)
+        place, schedule, count = self.schedule.merged(rows.place, self.count)
 
         def of_independent_units(theta: Array) -> Array:
-            chances = _chances(rows, horizons, theta)
+            def log_cumhazard(ages: Array) -> Array:
+                return rows.computed(Request("cumhazard", ages, "time"), theta, place)
+
+            chances = schedule.chances(horizons, lambda ages: np.exp(log_cumhazard(ages)))
             return np.stack([count @ chances, -count @ chances**2], -2)
 
         return of_independent_units
@@ -177,7 +205,7 @@ class Fleet:
             request = Request("cdf", horizons, "time")
             return Estimand(working, undetermined, scale, request, index, label)
 
-        return replace(within(self.horizons), curve=within)
+        return replace(within(self.horizons), curve=None if self.schedule.by_period else within)
 
     @np.errstate(all="ignore")
     def moments(self, fit: Fit) -> Array:

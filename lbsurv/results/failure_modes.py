@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +27,7 @@ from lbsurv.reliability.forecast import Fleet
 from lbsurv.results.prediction import Prediction
 from lbsurv.row_errors import refuse
 from lbsurv.states import system
-from lbsurv.states.cases import Cases
+from lbsurv.states.cases import Cases, covariates_of
 from lbsurv.states.model import StateModel
 
 if TYPE_CHECKING:
@@ -102,13 +103,22 @@ class FailureModes:
         return Prediction(system.b_life(kept, cases, q), self._model.time_name)
 
     def forecast(
-        self, horizon: Any, newdata: Any = None, *, age: Any = None, count: Any = None
+        self,
+        horizon: Any,
+        newdata: Any = None,
+        *,
+        age: Any = None,
+        count: Any = None,
+        shipments: Any = None,
+        warranty: Any = None,
+        by_period: bool = False,
     ) -> Prediction:
         """How many of the units still running will fail, of any cause, within each further
         `horizon`. Its interval is for the count itself.
 
         By default the fleet is the fitted units that had not failed. Otherwise it is `newdata`,
-        with each row's `age` and `count` as a column's name or as values.
+        with each row's `age` and `count` as a column's name or as values. The other arguments are
+        those of a fit's `forecast`.
         """
         fits = self._model.fits
         if any(fit.problem.has_frailty for fit in fits):
@@ -116,10 +126,17 @@ class FailureModes:
         if newdata is not None and age is None:
             raise InputError("newdata needs age=, and only rows that are still running.")
         has_failed = np.any([fit.problem.lifetimes.event for fit in fits], 0)
-        fleet = Fleet.of(fits[0], horizon, newdata, age, count, has_failed)
-        cases = Cases.of(fits, fleet.frame, Conditions(given=fleet.age))
+        plans = shipments, warranty, by_period
+        fleet = Fleet.of(
+            fits[0], horizon, newdata, age, count, *plans, has_failed, covariates_of(fits)
+        )
+        cases = Cases.of(fits, fleet.frame, Conditions(given=fleet.schedule.age))
         refuse(cases.index, cases.place[:, 0] < 0, "A covariate is missing", "Fill it in.")
-        found = system.failing_share(self._model.results, cases, fleet.count, fleet.horizons)
+        place, schedule, count = fleet.schedule.merged(cases.place[:, 0], fleet.count)
+        chances = partial(schedule.chances, fleet.horizons)
+        found = system.failing_share(
+            self._model.results, cases, place, count, fleet.horizons, chances
+        )
         return Prediction(fleet.counts(*found), f"further {self._model.time_name}")
 
     def incidence(self, times: Any) -> pd.DataFrame:

@@ -39,7 +39,15 @@ def plot_fits_on_paper(fits: Mapping[str, Fit], paper: str, ax: Axes | None) -> 
 
 class ReliabilityMethods(PredictionMethods):
     def forecast(
-        self, horizon: Any, newdata: Any = None, *, age: Any = None, count: Any = None
+        self,
+        horizon: Any,
+        newdata: Any = None,
+        *,
+        age: Any = None,
+        count: Any = None,
+        shipments: Any = None,
+        warranty: Any = None,
+        by_period: bool = False,
     ) -> Prediction:
         """How many of the units still running will fail within each further `horizon`.
 
@@ -55,13 +63,21 @@ class ReliabilityMethods(PredictionMethods):
             columns, they give the ages, and rows that failed are left out.
         age, count : str or array, optional
             Each row's age and number of units, if the fit's columns do not give them.
+        shipments : dict, Series or DataFrame, optional
+            Units that enter service later, by the time from now, as in `{1: 3000, 2: 3500}`. A
+            frame has those times as its index, and the columns `count` and any covariates.
+        warranty : float, optional
+            The age after which failures do not count. Rows from `read_warranty` bring their own
+            warranty and planned shipments.
+        by_period : bool
+            Whether to count from each horizon to the next, instead of from now.
 
         Returns
         -------
         Prediction
             Its interval is for the count itself: it holds both chance and the fit's uncertainty.
         """
-        fleet = Fleet.of(self._fit, horizon, newdata, age, count)
+        fleet = Fleet.of(self._fit, horizon, newdata, age, count, shipments, warranty, by_period)
         share = self._estimates(fleet.expected_share(self._fit), Method())
         counts = fleet.counts(share, fleet.moments(self._fit))
         return Prediction(counts, f"further {self._fit.design.time_name}")

@@ -1,6 +1,6 @@
 """A system that fails by the first of its modes: its B-life and its forecast."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -68,16 +68,27 @@ def b_life(results: Sequence[Any], cases: Cases, q: Any) -> Estimates:
 
 
 def failing_share(
-    results: Sequence[Any], cases: Cases, count: Array, horizons: Array
+    results: Sequence[Any],
+    cases: Cases,
+    place: Array,
+    count: Array,
+    horizons: Array,
+    chances_from: Callable[[Callable[[Array], Array]], Array],
 ) -> tuple[Estimates, Array]:
-    """Of units that have lived to their rows' `given`, the share that fails within each horizon;
-    and the mean of that count, over its variance less the mean."""
-    count, request = np.bincount(cases.place[:, 0], count), Request("cdf", horizons, "time")
-    ends = Request("cumhazard", cases.rows[0].given + horizons, "time")
+    """Of `count` units of the cases at each `place`, the share that fails within each horizon; and
+    the mean of that count, over its variance less the mean. `chances_from` takes their cumulative
+    hazard, as a function of their ages."""
+    request = Request("cdf", horizons, "time")
 
     def chances(rates: Sequence[Rate]) -> Array:
-        totals = (np.exp(rows.computed(ends, own)) for rate in rates for rows, own in rate.batches)
-        return -np.expm1(-sum(totals))
+        def total(ages: Array) -> Array:
+            ends, batches = (
+                Request("cumhazard", ages, "time"),
+                (b for r in rates for b in r.batches),
+            )
+            return np.asarray(sum(np.exp(rows.computed(ends, own, place)) for rows, own in batches))
+
+        return chances_from(total)
 
     def working(rates: Sequence[Rate]) -> Array:
         return np.log(-np.log1p(-np.minimum(count @ chances(rates) / count.sum(), 1.0)))[:, None]
