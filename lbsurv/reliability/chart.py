@@ -35,7 +35,11 @@ def _header(texts: Array, numbers: Array, shipped: str) -> tuple[int, int] | Non
         # Under merged cells, the periods are a row or two below the name.
         below = np.isfinite(numbers[top : top + 4, column])
         rows = range(top, top + (below.argmax() if below.any() else 1))
-        periods = [sum(map(_is_period, texts[row])) for row in rows]
+        first = (texts[top:] != "").any(0).argmax()
+        periods = [
+            sum(map(_is_period, texts[row])) * (row == top or not _is_period(texts[row, first]))
+            for row in rows
+        ]
         is_title = (texts[top] != "").sum() == 1
         if any(periods) and np.isfinite(numbers[top:, column]).any() and not is_title:
             found.add((rows[np.argmax(periods)], int(column)))
@@ -111,7 +115,9 @@ class Chart:
                 headings[i] = twin[1]
         cells, texts, numbers = (side[header + 1 :] for side in (cells, texts, numbers))
         others = [i for i in range(len(headings)) if i != made]
-        returns = [i for i in others if _is_period(headings[i])]
+        # The first column has the rows' labels, even if a year stands above them.
+        first = (texts != "").any(0).argmax()
+        returns = [i for i in others if _is_period(headings[i]) and i != first]
         others = [i for i in others if i not in returns and (texts[:, i] != "").any()]
         is_repeat = (texts[:, returns] == headings[returns]).all(1) & np.isnan(numbers[:, made])
         has_counts = np.isfinite(numbers[:, [made, *returns]]).any(1) & ~is_repeat
