@@ -115,9 +115,10 @@ class Chart:
                 headings[i] = twin[1]
         cells, texts, numbers = (side[header + 1 :] for side in (cells, texts, numbers))
         others = [i for i in range(len(headings)) if i != made]
-        # The first column has the rows' labels, even if a year stands above them.
-        first = (texts != "").any(0).argmax()
-        returns = [i for i in others if _is_period(headings[i]) and i != first]
+        # If a year stands above the rows' labels, their column passes for the first period.
+        returns = [i for i in others if _is_period(headings[i])]
+        if all(i in returns or (texts[:, i] == "").all() for i in others):
+            returns = returns[1:]
         others = [i for i in others if i not in returns and (texts[:, i] != "").any()]
         is_repeat = (texts[:, returns] == headings[returns]).all(1) & np.isnan(numbers[:, made])
         has_counts = np.isfinite(numbers[:, [made, *returns]]).any(1) & ~is_repeat
