@@ -9,8 +9,7 @@ from lbsurv.errors import InputError
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
 
-# lifelines' Turnbull estimate slows sharply with the number of distinct ends.
-_MOST_TURNBULL_ENDS = 60
+_MOST_TURNBULL_ENDS, _MOST_STEPS = 200, 3000
 
 
 @dataclass(frozen=True)
@@ -30,34 +29,50 @@ def kaplan_meier(data: Lifetimes) -> StepCurve:
     )
 
 
-def turnbull(data: Lifetimes) -> StepCurve:
-    from lifelines import KaplanMeierFitter
+def _self_consistent(
+    entered: Array, survived: Array, failed_by: Array, weight: Array, size: int
+) -> Array:
+    """The survival after each of `size` cells. A unit was watched after `entered` of them, outlived
+    `survived`, and failed within `failed_by`, which is more than `size` if it did not."""
 
-    if data.late.any():
-        raise InputError(
-            "lifelines has no Turnbull estimate under late entry, so there is no curve to set "
-            "beside the fit. Use plot_residuals(), or compare() against other families."
-        )
-    ends = np.r_[data.log_lower, data.log_upper]
-    marks, exact, name = np.unique(ends[np.isfinite(ends)]), data.exact, "Turnbull"
+    def within(start: Array, stop: Array, values: Array) -> Array:
+        return np.cumsum(
+            np.bincount(start, values, size + 2) - np.bincount(stop, values, size + 2)
+        )[:size]
+
+    outlived, fails = within(entered, survived, weight), failed_by <= size
+    start, stop, weight = survived[fails], failed_by[fails], weight[fails]
+    total = np.arange(size + 1) / size
+    for _ in range(_MOST_STEPS):
+        # Hazards, unlike probabilities, need no guess at the units that failed before entry.
+        alive, last = np.exp(-total), total
+        shares = weight / (alive[start] - alive[stop])
+        failures = np.maximum(within(start, stop, shares), 0.0) * -np.diff(alive)
+        later = np.cumsum(failures[::-1])[::-1] - failures
+        passed = np.maximum(later - within(0 * start, start, weight), 0.0) + outlived
+        hazard = failures / np.maximum(failures + passed, 1e-300)
+        total = np.r_[0.0, np.cumsum(-np.log1p(-np.minimum(hazard, 1 - 1e-9)))]
+        if np.abs(np.exp(-total) - np.exp(-last)).max() < 1e-7 * -np.expm1(-total[-1]):
+            break
+    return np.exp(-total[1:])
+
+
+def turnbull(data: Lifetimes) -> StepCurve:
+    """lifelines has none under late entry, and is slow for more than a few dozen distinct ends."""
+    ends = np.r_[data.log_lower, data.log_upper, data.log_entry]
+    start, name = data.log_entry.min(), "Turnbull"
+    marks = np.unique(ends[(ends > start) & (ends < np.inf)])
     if len(marks) > _MOST_TURNBULL_ENDS:
-        marks = np.unique(
-            np.quantile(marks, np.linspace(0, 1, _MOST_TURNBULL_ENDS), method="nearest")
-        )
-        exact, name = np.zeros(len(data), bool), f"Turnbull ({len(marks)}-point grid)"
-    # Only the order of the ends matters. lifelines closes its intervals, so each starts just after
-    # its mark.
-    upper = np.searchsorted(marks, data.log_upper) + 1.0
-    lower = np.searchsorted(marks, data.log_lower, "right") + 0.5
-    lower = np.where(exact, upper, np.minimum(lower, upper - 0.5))
-    spans, kind = np.unique(np.c_[lower, upper], axis=0, return_inverse=True)
+        marks = np.quantile(marks, np.linspace(0, 1, _MOST_TURNBULL_ENDS), method="nearest")
+        name = f"Turnbull ({len(marks)}-point grid)"
+    failed_by = np.searchsorted(marks, data.log_upper) + 1
+    survived = np.minimum(np.searchsorted(marks, data.log_lower, "right"), failed_by - 1)
+    entered = np.minimum(np.searchsorted(marks, data.log_entry, "right"), survived)
+    spans, kind = np.unique(np.c_[entered, survived, failed_by], axis=0, return_inverse=True)
+    entered, survived, failed_by = spans.T
     weight = np.bincount(kind.ravel(), data.weight)
-    timeline = np.arange(1.0, len(marks) + 2)
-    fitter = KaplanMeierFitter().fit_interval_censoring(
-        *spans.T, weights=weight / weight.mean(), timeline=timeline + 0.25, tol=1e-4
-    )
-    survival = fitter.survival_function_.mean(axis=1).to_numpy()[:-1]
-    return StepCurve(np.r_[0.0, np.exp(marks)], np.r_[1.0, survival], name)
+    survival = _self_consistent(entered, survived, failed_by, weight, len(marks))
+    return StepCurve(np.exp(np.r_[start, marks]), np.r_[1.0, survival], name)
 
 
 def observed_survival(data: Lifetimes) -> StepCurve:
