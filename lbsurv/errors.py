@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import math
 import os
 import signal
 import traceback
@@ -15,6 +16,7 @@ from typing import Any
 from statsmodels.tools import sm_exceptions
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OPENING: ContextVar[str | None] = ContextVar("opening", default="")
 
 
@@ -107,6 +109,20 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def plain_number(value: float, digits: int = 3) -> str:
+    """As people write it: 0.0004, 12,500 or 35 million."""
+    value = float(f"{value:.{digits}g}")
+    if not math.isfinite(value) or not value:
+        return f"{value:g}".replace("inf", "\u221e")
+    power = math.floor(math.log10(abs(value)))
+    if -7 < power < 6:
+        text = f"{value:,.{max(digits - 1 - power, 0)}f}"
+        return text.rstrip("0").rstrip(".") if "." in text else text
+    if 6 <= power < 12:
+        return f"{value / 1000 ** (power // 3):g} {'million' if power < 9 else 'billion'}"
+    return f"{value / 10.0**power:g}\u00d710" + str(power).translate(_SUPERSCRIPTS)
 
 
 def shortened(text: str, most: int = 200) -> str:

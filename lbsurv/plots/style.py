@@ -8,11 +8,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from lbsurv.errors import plain_number
 from lbsurv.numerics.autodiff import Array
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -27,6 +29,12 @@ BLUE, VERMILION, *_ = COLOURS = (
 )
 GREY = "#666666"
 _DASHES = ("-", "--", "-.", ":")
+_STEPS_IN_A_DECADE: list[tuple[float, list[float]]] = [
+    (0.7, [1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9]),
+    (3, [1, 2, 5]),
+    (4.5, [1, 3]),
+    (np.inf, [1]),
+]
 _MANY_POINTS, _MOST_POINTS, _EXTREMES = 3000, 10_000, 50
 
 
@@ -52,8 +60,8 @@ def panels(
     return figure, list(axes.ravel())
 
 
-def labelled_axes(ax: Axes | None, title: str, x: object, y: object) -> Axes:
-    ax = ax or panels(1, 1, 6.0, 4.2)[1][0]
+def labelled_axes(ax: Axes | None, title: str, x: object, y: object, width: float = 6.0) -> Axes:
+    ax = ax or panels(1, 1, width, 4.2)[1][0]
     ax.set_title(literal(title), fontsize="medium")
     ax.set(xlabel=literal(x), ylabel=literal(y))
     ax.spines[["top", "right"]].set_visible(False)
@@ -83,6 +91,10 @@ def legend(
     # Set afterwards, since matplotlib hides labels that start with an underscore.
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set_text(literal(label))
+    if beside and not ax.figure.get_layout_engine():
+        # Nothing else will make room for it.
+        place, share = ax.get_position(), box.get_window_extent().width / ax.bbox.width
+        ax.set_position((place.x0, place.y0, place.width * max(1 - share, 0.4), place.height))
 
 
 def dots(ax: Axes, x: Array, y: Array, hollow: bool = False) -> Artist:
@@ -149,19 +161,21 @@ def explain_absence(ax: Axes, reason: str) -> None:
     )
 
 
+def plain_numbers(axis: Axis) -> None:
+    axis.set_major_formatter(FuncFormatter(lambda value, _: plain_number(value, 6)))
+
+
 def plain_log_axis(ax: Axes, which: str) -> None:
     axis = getattr(ax, f"{which}axis")
     getattr(ax, f"set_{which}scale")("log")
     decades = np.ptp(np.log10(getattr(ax, f"get_{which}lim")()))
-    steps = (
-        (1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
-        if decades < 0.7
-        else (1, 2, 5)
-        if decades < 3
-        else (1,)
-    )
-    axis.set_major_locator(LogLocator(subs=steps))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    most = max(len(plain_number(end, 1)) for end in getattr(ax, f"get_{which}lim")())
+    # Labels side by side need more room than labels above each other.
+    room = decades * (max(most / 4, 1) if which == "x" else 1)
+    steps = next(steps for most_room, steps in _STEPS_IN_A_DECADE if room < most_room)
+    stride = int(room // 13) + 1
+    axis.set_major_locator(LogLocator(base=10.0**stride, subs=steps, numticks=99))
+    plain_numbers(axis)
     axis.set_minor_formatter(NullFormatter())
 
 

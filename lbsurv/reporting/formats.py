@@ -121,6 +121,8 @@ class FitSummary(Summary):
 def number(value: float, decimals: int = 4) -> str:
     if np.isnan(value):
         return "-"
+    if 1e5 <= abs(value) < 1e10:
+        return f"{value:.0f}"
     return (
         f"{value:.{decimals}f}"
         if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e5
