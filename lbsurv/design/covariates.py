@@ -29,8 +29,8 @@ class Prior(NamedTuple):
 
 
 class Condition(NamedTuple):
-    """What is known of the rows' frailties. `shapes(problem, theta, values)` turns a value for each
-    row into more shapes of their laws."""
+    """What is known of the rows' frailties or histories. `shapes(problem, theta, values)` turns a
+    value for each row into more shapes of their laws."""
 
     values: Array
     shapes: Callable[[Any, Array, Array], dict[str, Array]]

@@ -1,0 +1,111 @@
+"""The covariates that each subject has been through, for a model of cumulative exposure."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.caching import cached_property
+from lbsurv.design.covariates import LOCATION, Condition, Covariates
+from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.subjects import SAME_TIME
+from lbsurv.families.exposure import CARRIED, START
+from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.numerics.autodiff import Array
+from lbsurv.row_errors import refuse, rows_text
+
+# In place of a step's number, for a row whose covariates have held from time 0.
+NO_HISTORY = -1
+
+
+def _steps_before(subject: Array, log_start: Array) -> Array:
+    order, before = np.lexsort((log_start, subject)), np.full(len(subject), NO_HISTORY)
+    follows = np.diff(subject[order]) == 0
+    before[order[1:][follows]] = order[:-1][follows]
+    return before
+
+
+@dataclass(frozen=True)
+class History:
+    """Steps of constant covariates. Each follows the step `before` it from `log_start` on; a
+    subject's first follows none, and is taken to have held from time 0."""
+
+    covariates: Covariates
+    before: Array
+    log_start: Array
+
+    @classmethod
+    def of(cls, covariates: Covariates, subject: Array, log_start: Array) -> Self:
+        before = _steps_before(subject, log_start)
+        main = {LOCATION: covariates.matrices[LOCATION]}, {LOCATION: covariates.columns[LOCATION]}
+        starts = np.where(before == NO_HISTORY, -np.inf, log_start)
+        return cls(Covariates(*main, covariates.offset), before, starts)
+
+    def with_matrix(self, matrix: Array, offset: Array) -> Self:
+        covariates = replace(self.covariates, matrices={LOCATION: matrix}, offset=offset)
+        return replace(self, covariates=covariates)
+
+    @property
+    def matrix(self) -> Array:
+        return self.covariates.matrices[LOCATION]
+
+    @cached_property
+    def turns(self) -> list[tuple[Array, Array, Array]]:
+        """All second steps, then all third ones: their numbers, those of the steps before them, and
+        the logs of those steps' lengths."""
+        after = np.full(len(self.before) + 1, NO_HISTORY)
+        after[self.before] = np.arange(len(self.before))
+        found, earlier = [], np.flatnonzero(self.before == NO_HISTORY)
+        while len(earlier := earlier[after[earlier] != NO_HISTORY]):
+            ends, starts = self.log_start[after[earlier]], self.log_start[earlier]
+            found.append((after[earlier], earlier, ends + np.log(-np.expm1(starts - ends))))
+            earlier = after[earlier]
+        return found
+
+    def shapes(self, coefficients: Array) -> dict[str, Array]:
+        """(..., steps + 1) for the location's coefficients (..., columns). The last is for rows
+        without a history."""
+        location = coefficients @ self.matrix.T + self.covariates.offset
+        start, carried = np.full((2, *location.shape[:-1], len(self.before) + 1), LOG_ZERO)
+        for steps, earlier, log_length in self.turns:
+            added = log_length - location[..., earlier]
+            carried[..., steps] = np.logaddexp(carried[..., earlier], added)
+            start[..., steps] = self.log_start[steps] - location[..., steps]
+        return {START: start, CARRIED: carried}
+
+    def __call__(self, problem: Any, theta: Array, steps: Array) -> dict[str, Array]:
+        shapes = self.shapes(theta[..., problem.slices[LOCATION]])
+        return {key: values[..., steps] for key, values in shapes.items()}
+
+
+def history_of(covariates: Covariates) -> tuple[History, Array] | None:
+    """If the rows have histories: those, and each row's step."""
+    own = covariates.condition
+    return (own.shapes, own.values) if own and isinstance(own.shapes, History) else None
+
+
+def with_history(covariates: Covariates, subject: Array, log_start: Array) -> Covariates:
+    """Each row is a step of its subject."""
+    history = History.of(covariates, subject, log_start)
+    if (history.before == NO_HISTORY).all():
+        return covariates
+    return replace(covariates, condition=Condition(np.arange(len(subject)), history))
+
+
+@np.errstate(invalid="ignore")
+def doubts_on_histories(subject: Array, data: Lifetimes, index: pd.Index) -> list[str]:
+    """It refuses those that are not whole."""
+    before = _steps_before(subject, data.log_entry)
+    joins = np.abs(data.log_entry - data.log_lower[before]) <= 2 * SAME_TIME
+    refuse(
+        index,
+        (before != NO_HISTORY) & ~(joins & data.right[before]),
+        "Cumulative exposure needs a subject's whole history, but there is a gap or an overlap",
+        "Let each row start where the one before it stops, with the covariates of that time.",
+    )
+    late = (before == NO_HISTORY) & data.late
+    return [
+        f"A history begins after time 0 in {rows_text(index, late)}, so those covariates are taken "
+        "to have held from the start. If they did not, add the earlier rows."
+    ] * bool(late.any())
