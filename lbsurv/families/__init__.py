@@ -3,9 +3,9 @@
 Only the names in `__all__` are public.
 """
 
-from lbsurv.families.catalogue import get
+from lbsurv.families.catalogue import get, mixture, series
 from lbsurv.families.checker import check
-from lbsurv.families.compose import Generator, baseline, series
+from lbsurv.families.compose import Generator, baseline
 from lbsurv.families.family import Family
 from lbsurv.families.generators import (
     alpha_power,
@@ -39,6 +39,7 @@ __all__ = [
     "get",
     "kumaraswamy",
     "marshall_olkin",
+    "mixture",
     "odd_log_logistic",
     "odd_power_cauchy",
     "series",

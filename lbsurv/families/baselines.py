@@ -1,5 +1,6 @@
 """The baseline laws. Each takes log t and the logs of its published parameters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from lbsurv.families.parameters import (
     Shape,
     SignedGrowth,
     Spread,
+    Threshold,
     VanishingShape,
     Weight,
     is_zero,
@@ -29,6 +31,7 @@ from lbsurv.numerics.incomplete_gamma import log_gamma_density, log_gamma_logit
 from lbsurv.numerics.logspace import (
     LOG_2,
     LOG_SQRT_2PI,
+    log1mexp,
     log1mexp_exp,
     log_exp_remainder,
     log_exprel,
@@ -155,6 +158,26 @@ def _lognormal(log_t: Value, mu: Value, log_sigma: Value) -> Law:
     return ProbitLaw(z, lambda: z**2 * -0.5 - (log_sigma + LOG_SQRT_2PI))
 
 
+def _after(log_threshold: Value, law_at: Callable[[Value], Law], log_t: Value) -> Law:
+    if _is_fixed_at_zero(log_threshold):
+        return law_at(log_t)
+    has_begun = value_of(log_threshold - log_t) < 0
+    log_share = log1mexp(where(has_begun, log_threshold - log_t, -1.0))
+    law = law_at(log_t + log_share)
+    return Law(
+        log_cumhazard=lambda: where(has_begun, law.log_cumhazard, -np.inf),
+        log_hazard=lambda: where(has_begun, law.log_hazard - log_share, -np.inf),
+    )
+
+
+def _weibull3(log_t: Value, log_shape: Value, log_scale: Value, log_threshold: Value) -> Law:
+    return _after(log_threshold, lambda since: _weibull(since, log_shape, log_scale), log_t)
+
+
+def _lognormal3(log_t: Value, mu: Value, log_sigma: Value, log_threshold: Value) -> Law:
+    return _after(log_threshold, lambda since: _lognormal(since, mu, log_sigma), log_t)
+
+
 def _loglogistic(log_t: Value, log_shape: Value, log_scale: Value) -> Law:
     z = (log_t - log_scale) * np.exp(log_shape)
     return Law(logit=z, log_hazard=lambda: log_shape - softplus(-z))
@@ -219,6 +242,9 @@ loglogistic = replace(
     concave=True,
     own_effect=ODDS,
 )
+
+weibull3 = baseline("weibull3", _weibull3, *weibull.parameters, Threshold("threshold"))
+lognormal3 = baseline("lognormal3", _lognormal3, *lognormal.parameters, Threshold("threshold"))
 
 power_muth = baseline("pm", _power_muth, Scale("beta", "gamma"), Power("gamma"))
 reduced_modified_weibull = baseline(

@@ -1,12 +1,13 @@
 """The named families, their aliases, and which nests which."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lbsurv.errors import unknown
 from lbsurv.families import baselines as base
-from lbsurv.families.compose import series
+from lbsurv.families.compose import in_mixture, in_series
 from lbsurv.families.family import Family
 from lbsurv.families.generators import (
     alpha_power,
@@ -122,6 +123,10 @@ _add("gamma", base.gamma, "gamma", _STANDARD)
 _add("gengamma", base.generalised_gamma, "generalised gamma", "Prentice (1974)")
 _add("genf", base.generalised_f, "generalised F", "Prentice (1975)")
 _add("gompertz", base.gompertz, "Gompertz", _STANDARD)
+_add("weibull3", base.weibull3, "three-parameter Weibull", _STANDARD)
+_add("lognormal3", base.lognormal3, "three-parameter lognormal", _STANDARD)
+_inherit("weibull3", "weibull", {"threshold": 0})
+_inherit("lognormal3", "lognormal", {"threshold": 0})
 
 _pm = _add("pm", base.power_muth, "power Muth", _BPM)
 _add("epm", exponentiated(_pm), "exponentiated power Muth", _BPM)
@@ -195,7 +200,7 @@ _lai = _add(
 )
 _burr3 = _add("burr3", base.burr3, "Burr III", _BIIIMW)
 _add("inverse_lomax", _burr3.fix(c=1), "inverse Lomax", _BIIIMW)
-_biiimw = _add("biiimw", series(_burr3, _lai), "Burr III modified Weibull", _BIIIMW)
+_biiimw = _add("biiimw", in_series(_burr3, _lai), "Burr III modified Weibull", _BIIIMW)
 _BURR_SERIES: dict[str, tuple[str, Restriction]] = {
     "burr3_weibull": ("Burr III Weibull", {"lam": 0}),
     "burr3_exponential": ("Burr III exponential", {"lam": 0, "beta": 1}),
@@ -276,13 +281,32 @@ for _scale, _line in (("hazard", "weibull"), ("odds", "loglogistic"), ("normal",
 
 
 def get(family: str | Family) -> Family:
-    """The catalogue's family of that name or alias, in any letter case."""
+    """The catalogue's family of that name or alias, in any letter case; or a pair of them, as in
+    "mixture(weibull, lognormal)"."""
     if isinstance(family, Family):
         return family
     name = str(family).strip().lower()
+    if pair := re.fullmatch(r"(series|mixture)\((\w+), ?(\w+)\)", name):
+        return (series if pair[1] == "series" else mixture)(pair[2], pair[3])
     if ALIASES.get(name, name) not in ENTRIES:
         raise unknown("family", family, [*ENTRIES, *ALIASES])
     return ENTRIES[ALIASES.get(name, name)].family
+
+
+def series(first: str | Family, second: str | Family) -> Family:
+    """Two competing risks, S = S1 S2. The first supplies the location and sigma."""
+    return in_series(get(first), get(second))
+
+
+def mixture(first: str | Family, second: str | Family) -> Family:
+    """Two subpopulations, S = share S1 + (1 - share) S2. The first supplies the location and sigma.
+
+    Examples
+    --------
+    >>> mixture("weibull", "weibull").parameter_names
+    ('shape', 'scale', 'shape1', 'scale1', 'share')
+    """
+    return in_mixture(get(first), get(second))
 
 
 def entry_of(family: Family) -> Entry | None:

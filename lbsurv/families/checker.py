@@ -34,7 +34,7 @@ def _probability_faults(curves: Curves) -> Iterator[str]:
             yield "The survival function does not fall to 0; for a cured share, fit with cure=."
 
 
-def _density_faults(curves: Curves, x: Array) -> Iterator[str]:
+def _density_faults(curves: Curves, x: Array, has_threshold: bool) -> Iterator[str]:
     rise = curves.read("logit", x + _STEP) - curves.read("logit", x - _STEP)
     implied = np.log(rise / (2 * _STEP)) + curves.read("log_cdf", x) + curves.read("log_sf", x)
     stated = curves.read("log_density", x)
@@ -50,6 +50,8 @@ def _density_faults(curves: Curves, x: Array) -> Iterator[str]:
     sound = (np.abs(np.abs(curves.read("logit", far)) - 800) < 1e-3) & np.isfinite(
         curves.read("log_density", far)
     )
+    # No float lies close enough to a threshold to reach such a probability.
+    sound[0] |= has_threshold
     for side in np.array(["lower", "upper"])[~sound]:
         yield (
             f"The {side} tail underflows or overflows before a probability of 1e-300. Stay in "
@@ -130,8 +132,9 @@ def check(family: str | Family) -> list[str]:
         try:
             faults += _probability_faults(curves)
             if not faults:
-                x = curves.solve("logit", _LOGITS)
-                faults += _density_faults(curves, x)
+                # Just after a threshold, the law bends too sharply for a finite difference.
+                x = curves.solve("logit", _LOGITS[bool(family.thresholds) :])
+                faults += _density_faults(curves, x, bool(family.thresholds))
                 faults += _unit_faults(family, shapes, x)
                 faults += _neutral_faults(family, family.formula, shapes, x)
                 faults += _derivative_faults(family, shapes, x)

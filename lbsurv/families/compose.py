@@ -1,4 +1,4 @@
-"""Making families: from a formula, by a generator, or from two competing risks."""
+"""Making families: from a formula, by a generator, or from two others."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -6,8 +6,10 @@ from dataclasses import replace
 from lbsurv.errors import InputError, listed
 from lbsurv.families.family import SIGMA, Family, Formula
 from lbsurv.families.law import Law
-from lbsurv.families.parameters import Growth, Parameter, Power, Shape, Timed
-from lbsurv.numerics.autodiff import logaddexp
+from lbsurv.families.parameters import Growth, MixingShare, Parameter, Power, Shape, Timed
+from lbsurv.families.wrappers import finite_log_density
+from lbsurv.numerics.autodiff import Value, logaddexp
+from lbsurv.numerics.logspace import softplus
 
 
 def _check_declarations(name: str, parameters: Iterable[Parameter]) -> None:
@@ -111,20 +113,42 @@ def competing(first: Law, second: Law) -> Law:
     )
 
 
-def series(first: Family, second: Family) -> Family:
-    """Two competing risks, S = S1 S2. The first supplies the location and sigma."""
-    first, second = first.as_part("a series"), second.as_part("a series")
+def _mixed(first: Law, second: Law, logit_share: Value) -> Law:
+    def summed(of_first: Value, of_second: Value) -> Value:
+        return logaddexp(of_first + logit_share, of_second)
+
+    return Law(
+        logit=lambda: summed(first.log_cdf, second.log_cdf) - summed(first.log_sf, second.log_sf),
+        log_density=lambda: (
+            summed(*map(finite_log_density, (first, second))) - softplus(logit_share)
+        ),
+    )
+
+
+def _pair(
+    kind: str, function: Callable[..., Law], first: Family, second: Family, *shapes: Shape
+) -> Family:
+    name = f"{kind}({first.name}, {second.name})"
+    first, second = (_giving_way(each.as_part(f"a {kind}"), shapes) for each in (first, second))
     if second.has_added_scale:
         raise InputError(f"{second.name} has no scale of its own; make it the first of the two.")
-    second = _giving_way(second, first.parameters)
+    second = _giving_way(second, (*first.parameters, *shapes))
     own = tuple(replace(p, label=f"{SIGMA}1") if p.name == SIGMA else p for p in second.parameters)
     return replace(
         first,
-        name=f"series({first.name}, {second.name})",
-        formula=Formula(competing, (), (first.formula, second.formula)),
-        parameters=(*first.parameters, *own),
+        name=name,
+        formula=Formula(function, tuple(p.name for p in shapes), (first.formula, second.formula)),
+        parameters=(*first.parameters, *own, *shapes),
         fixed={**first.fixed, **second.fixed},
         concave=False,
         concave_given_shape=False,
         own_effect=None,
     )
+
+
+def in_series(first: Family, second: Family) -> Family:
+    return _pair("series", competing, first, second)
+
+
+def in_mixture(first: Family, second: Family) -> Family:
+    return _pair("mixture", _mixed, first, second, MixingShare("share"))

@@ -169,7 +169,8 @@ class Distribution:
     @np.errstate(all="ignore")
     def ppf(self, q: ArrayLike) -> Any:
         """The time by which each share `q` has failed; inf if so many never do."""
-        return np.exp(self._log_quantile(special.logit(read_numbers("q", q))))[()]
+        times = np.exp(self._log_quantile(special.logit(read_numbers("q", q))))
+        return np.maximum(times, self.support()[0])[()]
 
     @np.errstate(all="ignore")
     def isf(self, q: ArrayLike) -> Any:
@@ -186,8 +187,12 @@ class Distribution:
         return np.exp(self._log_quantile(generator.logistic(size=size)))[()]
 
     def support(self) -> tuple[float, float]:
-        """The range of lifetimes, 0 to inf."""
-        return 0.0, np.inf
+        """The range of lifetimes: from 0, or from a threshold, to inf."""
+        family = self._curves.family
+        if not (family and family.thresholds) or np.isnan(self._curves.kinks).all():
+            return 0.0, np.inf
+        start = float(np.exp(np.nanmin(self._curves.kinks) + self._location))
+        return start if self.logcdf(start * (1 - 1e-9)) == -np.inf else 0.0, np.inf
 
     def median(self) -> float:
         """The time by which half have failed."""

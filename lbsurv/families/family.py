@@ -15,12 +15,14 @@ import numpy as np
 
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, listed, unknown
+from lbsurv.families.exposure import CARRIED, START, exposure_at
 from lbsurv.families.frailty import GIVEN, MEAN_HAZARD, VARIANCE, VARIANCE_PARAMETER, Frailty
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import (
     ARCSINH,
     IDENTITY,
     LOG,
+    LOG_ZERO,
     InverseWeight,
     Link,
     Parameter,
@@ -29,6 +31,7 @@ from lbsurv.families.parameters import (
     Scale,
     ScalingShape,
     SignedGrowth,
+    Threshold,
     Timed,
     Weight,
 )
@@ -36,6 +39,7 @@ from lbsurv.families.spline_law import Spline
 from lbsurv.families.wrappers import CURE, CURES, EFFECT, MIXTURE, TIME, Wrapper
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.logspace import scaled_arcsinh
+from lbsurv.numerics.tiles import side_by_side
 
 Shapes = Mapping[str, Value]
 SIGMA = "sigma"
@@ -71,7 +75,7 @@ class Formula:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Family:
-    """A lifetime family. Build one with `baseline`, a generator or `series`.
+    """A lifetime family. Build one with `baseline`, a generator, `series` or `mixture`.
 
     Its public members are `name`, `parameter_names`, `named` and `fix`.
     """
@@ -193,6 +197,10 @@ class Family:
         first = {EFFECT: added[EFFECT]} if EFFECT in added else {}
         return first | found | {p.regression_name: p for p in others} | added
 
+    @cached_property
+    def thresholds(self) -> list[str]:
+        return [key for key, parameter in self.shapes.items() if isinstance(parameter, Threshold)]
+
     @property
     def cure_type(self) -> str | None:
         return next((w.kind for w in self.wrappers if w.parameter.name == CURE), None)
@@ -273,6 +281,10 @@ class Family:
     def law(self, centred_log_t: Value, shapes: Shapes) -> Law:
         """The law at log t - location: given the frailty if that is among the shapes, and otherwise
         of the population."""
+        if CARRIED in shapes:
+            exposure, log_slope = exposure_at(centred_log_t, shapes[START], shapes[CARRIED])
+            own = {key: value for key, value in shapes.items() if key != CARRIED}
+            return self.law(exposure, own)._stretched(log_slope)
         frailty, cure_type = self.frailty, self.cure_type
         if not frailty:
             law = self._uncured(centred_log_t, shapes)
@@ -287,8 +299,10 @@ class Family:
         return CURES[cure_type].function(law, shapes[CURE]) if cure_type else law
 
     def kinks(self, shapes: Shapes) -> Array:
-        """The values of log t - location, (1, any), at which the law is not smooth."""
-        return np.array([self.spline.knots if self.spline else ()])
+        """The values of log t - location, (rows or 1, any), at which the law is not smooth."""
+        starts = (np.reshape(shapes[key], (-1, 1)) for key in self.thresholds)
+        starts = (np.where(start > LOG_ZERO / 2, start, np.nan) for start in starts)
+        return side_by_side(np.array([self.spline.knots if self.spline else ()]), *starts)
 
     def parts(self, shapes: Shapes) -> list[Part]:
         """Those of an average."""

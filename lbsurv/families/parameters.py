@@ -171,6 +171,13 @@ class CuredShare(Share):
 
 
 @dataclass(frozen=True)
+class MixingShare(Share):
+    """That of the first of two subpopulations."""
+
+    box: tuple[float, float] = (1e-9, 1 - 1e-9)
+
+
+@dataclass(frozen=True)
 class ScalingShape(Shape):
     """A shape that acts as a scale when it is large, as k does in (1 + t^-c)^-k."""
 
@@ -255,3 +262,10 @@ class InverseWeight(Weight):
     """Appears as weight t^-power."""
 
     may_be_zero: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class Threshold(Weight):
+    """The time before which nothing fails. It appears as t (1 - threshold / t)."""
+
+    power: float | str = -1.0

@@ -8,6 +8,7 @@ import numpy as np
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION, Covariates
+from lbsurv.families.exposure import CARRIED, START
 from lbsurv.families.family import Family, Part, Shapes
 from lbsurv.families.frailty import GIVEN, MEAN_HAZARD
 from lbsurv.families.law import Law
@@ -39,7 +40,7 @@ class MixtureFamily(Family):
                 family,
                 {
                     key: shapes[f"{i} {key}"]
-                    for key in (*family.shapes, GIVEN, MEAN_HAZARD)
+                    for key in (*family.shapes, GIVEN, MEAN_HAZARD, START, CARRIED)
                     if f"{i} {key}" in shapes
                 },
             )
@@ -52,6 +53,7 @@ class MixtureFamily(Family):
     def kinks(self, shapes: Shapes) -> Array:
         """Those that all rows share. The others each belong to one member, and so are slight."""
         shared = [f.kinks(own) + at for _, at, f, own in self._parts(shapes) if np.size(at) == 1]
+        shared = [own for own in shared if len(own) == 1]
         return np.unique(np.hstack([np.zeros((1, 0)), *shared]).round(12))[None]
 
     def law(self, centred_log_t: Value, shapes: Shapes) -> Law:

@@ -41,6 +41,9 @@ def test_properties(family):
     params = random_params(family, 2)
     # A falling Gompertz hazard leaves some alive for ever, which the tests of cure cover.
     params |= {"lam": abs(params["lam"])} if family == "gompertz" else {}
+    if "threshold" in params:
+        # A time just after a later one has too few digits for the smallest level.
+        params["threshold"] = lbsurv.distribution(family, **params | {"threshold": 0}).ppf(1e-12)
     law = lbsurv.distribution(family, **params)
     levels = np.array([1e-12, 1e-6, 0.01, 0.5, 0.9])
     assert law.cdf(law.ppf(levels)) == pytest.approx(levels, rel=1e-9, abs=0)

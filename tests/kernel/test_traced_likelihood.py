@@ -42,6 +42,9 @@ def problem_of(family, terms="drug + x", effect=None, cure=None, ancillary=None,
 
 def evaluated(problem):
     theta = np.random.default_rng(2).normal(size=(5, len(problem.names))) * 0.2
+    for key in problem.family.thresholds:
+        # Before every failure, but after some entries.
+        theta[:, problem.slices[key]] -= 6
     likelihood = Likelihood.of(problem)
     return [likelihood.value(theta), *likelihood.derivatives(theta)]
 
