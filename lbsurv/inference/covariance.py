@@ -112,7 +112,9 @@ class Covariance:
     def _steps(self) -> Array:
         """How far to go along each column of the root, for a central difference."""
         problem = self.fit.problem
-        unshifted = replace(problem.covariates, offset=0 * problem.covariates.offset)
+        unshifted = replace(
+            problem.covariates, offset=0 * problem.covariates.offset, condition=None
+        )
 
         def largest_moves(directions: Array) -> Array:
             location, shapes = problem.predictors(directions, unshifted)

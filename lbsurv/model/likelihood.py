@@ -7,12 +7,14 @@ import numpy as np
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
+from lbsurv.design.histories import History, history_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.family import Family
 from lbsurv.model.block_sums import BlockSums
 from lbsurv.model.blocks import blocks_of
 from lbsurv.model.cluster_rows import Integrals
 from lbsurv.model.cluster_sums import ClusterSums
+from lbsurv.model.exposure_sums import STEP, ExposureSums
 from lbsurv.model.problem import Problem, slices_of
 from lbsurv.model.proportional_sums import ProportionalSums, is_proportional
 from lbsurv.model.row_model import RowModel
@@ -25,7 +27,8 @@ from lbsurv.numerics.trapezoid import Bumps
 class Likelihood:
     """`designs` has a matrix for the location and for each shape that varies by row.
 
-    Derivatives by the `constant` shapes are not wanted, and may be given as 0.
+    Derivatives by the `constant` shapes are not wanted, and may be given as 0. A `history`
+    comes with each row's step in it.
     """
 
     def __init__(
@@ -36,6 +39,7 @@ class Likelihood:
         offset: Array,
         offset_key: str,
         constant: Collection[str] = (),
+        history: tuple[History, Array] | None = None,
     ) -> None:
         keys = (LOCATION, *family.shapes)
         self._n_rows = len(lifetimes)
@@ -44,9 +48,11 @@ class Likelihood:
         self._data = lifetimes = lifetimes.only_sample() if family.frailty else lifetimes
         if family.frailty:
             lifetimes = replace(lifetimes, weight=lifetimes.inner_weight)
+        designs = {**designs, STEP: history[1][:, None]} if history else designs
         blocks = blocks_of(lifetimes, designs, offset, offset_key == LOCATION)
         self._blocks = over_blocks(lambda gather: gather(), blocks, self._n_rows)
         self._sums = BlockSums(self._model, self._blocks, self._n_rows, constant)
+        self._by_exposure = history and ExposureSums(self._model, self._blocks, history[0])
 
     @classmethod
     def of(cls, problem: Problem) -> "Likelihood":
@@ -54,7 +60,13 @@ class Likelihood:
         covariates = problem.covariates
         lifetimes = replace(problem.lifetimes, position=None)
         return cls(
-            problem.family, lifetimes, covariates.matrices, covariates.offset, problem.main_key
+            problem.family,
+            lifetimes,
+            covariates.matrices,
+            covariates.offset,
+            problem.main_key,
+            (),
+            history_of(covariates),
         )
 
     @cached_property
@@ -77,8 +89,12 @@ class Likelihood:
         return ClusterSums(model, blocks, self.integrals), places
 
     @cached_property
-    def _quickest(self) -> tuple[BlockSums | ClusterSums | ProportionalSums, Array | None]:
+    def _quickest(
+        self,
+    ) -> tuple[BlockSums | ClusterSums | ProportionalSums | ExposureSums, Array | None]:
         """The sums to use, and the places in theta of their parameters if they have their own."""
+        if self._by_exposure:
+            return self._by_exposure, None
         model, blocks, places = self._tabulated or (self._model, self._blocks, None)
         if self.is_by_quadrature:
             return self._by_quadrature[0], places
@@ -120,8 +136,11 @@ class Likelihood:
         if self._model.family.frailty:
             return self._shared_among_rows(self.posteriors(theta).log_areas)
         values = np.zeros(self._n_rows)
-        for block in self._blocks:
-            values[block.rows] += (self._sums.terms(block, theta[None], False)[0] * block.weight)[0]
+        plain = ((b, self._sums.terms(b, theta[None], False)[0]) for b in self._blocks)
+        for block, terms in (
+            self._by_exposure.terms(theta[None], None) if self._by_exposure else plain
+        ):
+            values[block.rows] += (terms * block.weight)[0]
         return values
 
     @np.errstate(all="ignore")
@@ -142,6 +161,10 @@ class Likelihood:
             by_integral = sums.by_integral(theta[None, places], None)[1][0]
             return self._shared_among_rows(by_integral) @ np.eye(len(theta))[places]
         scores = np.zeros((self._n_rows, len(theta)))
+        if self._by_exposure:
+            for block, where, part in self._by_exposure.scores(theta[None]):
+                scores[block.rows, where] += part.T
+            return scores
         for block in self._blocks:
             terms, inputs = self._sums.terms(block, theta[None], True)
             found = Derivatives(terms, block.weight, second=False, absorb=True, by_row=True)

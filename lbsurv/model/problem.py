@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbsurv.caching import cached_property
-from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates, Prior
+from lbsurv.design.covariates import INTERCEPT, LOCATION, Condition, Covariates, Prior
+from lbsurv.design.histories import history_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.curves import Curves
 from lbsurv.families.family import Family
@@ -76,7 +77,7 @@ class Problem:
     def has_one_maximum(self) -> bool:
         """As long as no other parameter has covariates."""
         family = self.family
-        if family.frailty:
+        if family.frailty or self.covariates.condition:
             return False
         if family.spline:
             return self.lifetimes.is_plain and not (
@@ -214,6 +215,13 @@ class Problem:
             matrices=self.covariates.matrices | {key: own[0] for key, own in changed.items()},
             columns=self.covariates.columns | {key: own[1] for key, own in changed.items()},
         )
+        if LOCATION in changed and (history := history_of(covariates)):
+            past, steps = history
+            # The last step takes the rows without one. Steps that no row has stay unused.
+            main = np.zeros((len(past.before) + 1, 1 + len(changed[LOCATION][1])))
+            main[steps] = np.c_[covariates.offset, changed[LOCATION][0]]
+            past = past.with_matrix(main[:-1, 1:], main[:-1, 0])
+            covariates = replace(covariates, condition=Condition(steps, past))
         new = replace(self, covariates=covariates, family=family or self.family)
         kept = [pair for pair in self.places if pair in new.places]
         renamed = {self.names[self.places[pair]]: new.names[new.places[pair]] for pair in kept}

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lbsurv.design.covariates import Condition
+from lbsurv.design.histories import NO_HISTORY, history_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -56,6 +58,11 @@ class PseudoRows:
 
         matrices = {key: joined(matrix) for key, matrix in covariates.matrices.items()}
         covariates = replace(covariates, matrices=matrices, offset=joined(covariates.offset))
+        if history := history_of(covariates):
+            steps = np.r_[
+                history[1], np.where(self.rows == AT_MEANS, NO_HISTORY, history[1][self.rows])
+            ]
+            covariates = replace(covariates, condition=Condition(steps, history[0]))
         return replace(
             problem,
             lifetimes=self.after(problem.lifetimes),

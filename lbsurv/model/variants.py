@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
+from lbsurv.design.covariates import INTERCEPT, LOCATION, Condition, Covariates
+from lbsurv.design.histories import history_of
 from lbsurv.errors import InputError, check_choice
 from lbsurv.families.family import Family
 from lbsurv.families.frailty import FRAILTY_TYPES, GAMMA, LOGNORMAL, VARIANCE, Frailty
@@ -58,6 +59,11 @@ class Variant:
             HAZARD,
         )
         frailty = Frailty(GAMMA, HAZARD) if is_gamma else Frailty(LOGNORMAL, effect)
+        if self.frailty_type and frailty.scale == TIME and family.thresholds:
+            raise InputError(
+                f"A frailty that multiplies time would leave {family.name} no time before which "
+                "nothing fails. Pass frailty_type='gamma', or use a family without a threshold."
+            )
         return replace(
             family,
             effect=effect,
@@ -97,6 +103,9 @@ def arranged(covariates: Covariates, family: Family, means: Array | None = None)
     own, offset = matrix[:, first:], covariates.offset
     if key == LOCATION and means is not None:
         own, offset = own - means[first:-1], offset - means[-1]
+    if history := history_of(covariates):
+        past = replace(history[0], covariates=arranged(history[0].covariates, family, means))
+        covariates = replace(covariates, condition=Condition(history[1], past))
     return replace(
         covariates,
         matrices=covariates.matrices | {LOCATION: np.ones((len(matrix), width))} | {key: own},
