@@ -14,6 +14,7 @@ from lbsurv.inference.contour import Contour
 from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
+from lbsurv.search.coordinates import Role
 from lbsurv.search.local_maximum import is_flat
 from lbsurv.search.objective import Objective
 from lbsurv.search.starts import revived
@@ -57,6 +58,8 @@ def _order(objective: Objective, top: Points) -> tuple[Array, Array]:
     is_main[_main_slice(objective)] = True
     # Rounding keeps the order from hanging on the last digits.
     looseness = np.where(is_main, np.arange(len(x)), np.log(variance).round(2))
+    # A threshold is firm, but all else follows it, so it must lead.
+    looseness[coordinates.indices(Role.THRESHOLD)] = np.inf
     order = np.lexsort((-looseness, is_main, ~at_limit))
     order = order[(coordinates.lower < coordinates.upper)[order]]
     return order, at_limit[order]

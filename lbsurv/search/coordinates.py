@@ -5,7 +5,7 @@ they all move. Here each timed parameter is replaced by the log of its term at t
 so that ridges are nearly straight and every limit is the edge of a single coordinate.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -21,6 +21,7 @@ from lbsurv.families.parameters import (
     Power,
     Shape,
     SignedGrowth,
+    Threshold,
     Timed,
 )
 from lbsurv.families.spline_law import Spline
@@ -41,6 +42,7 @@ class Role(Enum):
     SHAPE = auto()
     POWER = auto()
     GROWTH = auto()
+    THRESHOLD = auto()
     LEVEL = auto()  # the log of a term of the hazard at the largest time
 
 
@@ -74,6 +76,7 @@ class Coordinates:
 
     Without `straighten`, and for each parameter that the user bounds, the two are the same.
     The timed parameter with the key `published` has its published value as its coordinate.
+    `failures` takes the location's coefficients to the residual by which each row failed.
     """
 
     def __init__(
@@ -83,7 +86,9 @@ class Coordinates:
         anchor: Anchor,
         straighten: bool = True,
         published: str | None = None,
+        failures: Callable[[Array], Array] | None = None,
     ) -> None:
+        self._failures = failures
         self.problem, self.bases, self.anchor = problem, bases, anchor
         self._family = family = problem.family
         self._published = published
@@ -173,7 +178,10 @@ class Coordinates:
         zero = self._family.can_vanish(parameter)
         if isinstance(parameter, Growth):
             return Axis(key, Role.GROWTH, upper=limit, sharp_side=1, reaches_zero=zero, fades=True)
-        n_terms = sum(isinstance(p, Timed) and not isinstance(p, Growth) for p in self._family.free)
+        if isinstance(parameter, Threshold):
+            return Axis(key, Role.THRESHOLD, reaches_zero=zero, fades=True)
+        timed = [p for p in self._family.free if isinstance(p, Timed)]
+        n_terms = sum(not isinstance(p, Growth | Threshold) for p in timed)
         return Axis(key, Role.LEVEL, reaches_zero=zero and n_terms > 1, fades=n_terms > 1)
 
     def _axes_of(self, key: str) -> list[Axis]:
@@ -254,6 +262,21 @@ class Coordinates:
                     1
                 ) > self.anchor.log_limit + 1e-9
         return beyond
+
+    def room_before_failures(self, points: Array, key: str) -> Array:
+        """(batch, rows): how far in log time each failure lies after a threshold."""
+        assert self._failures is not None
+        linear = self.to_linear(points)
+        threshold = linear[:, self.slices[key]]
+        threshold = threshold @ self.bases[key].matrix.T if key in self.bases else threshold
+        return self._failures(linear[:, self.slices[LOCATION]]) - threshold
+
+    def distance_from_failures(self, points: Array) -> Array:
+        """(batch, k): each free threshold's distance from the nearest failure, and else inf."""
+        found = np.full(points.shape, np.inf)
+        for key in self._family.thresholds * (self._failures is not None):
+            found[:, self.slices[key].start] = np.abs(self.room_before_failures(points, key)).min(1)
+        return np.where(self.lower < self.upper, found, np.inf)
 
     def to_linear(self, points: Array) -> Array:
         return self.map.to_linear(points)

@@ -112,8 +112,8 @@ def _plain_fit(objective: Objective) -> InitialFit:
     coefficients, log_shape = found.x[0, :-1], -found.x[0, -1]
     curvature, axes = np.linalg.eigh(-np.nan_to_num(found.hessian[0])[np.ix_(slopes, slopes)])
     data = objective.lifetimes
-    centred = basis.matrix @ coefficients - basis.means @ coefficients
-    adjusted = np.where(data.right, data.log_lower, data.log_upper) - offset - centred
+    ends = np.where(data.right, data.log_lower, data.log_upper)
+    adjusted = initial.residuals(ends, coefficients) + basis.means @ coefficients
     if bounds and not basis.has_level:
         # A fixed intercept would distort the shape, which is meant to describe the data.
         location_only = replace(

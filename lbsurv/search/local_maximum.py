@@ -17,6 +17,8 @@ _FADE = 20.0
 _SLACK = 1e-6
 # Information below the first suggests a ridge to follow; below the second there is none at all.
 _WEAK, _FLAT = 1e-3, 1e-7
+# Distances of a threshold from a failure, in log time.
+_TOUCHING, _CLOSE = 1e-9, 1e-6
 
 
 @np.errstate(invalid="ignore")
@@ -30,6 +32,15 @@ def at_wall(coordinates: Coordinates, points: Points) -> Array:
         for steepness, level in coordinates.steepened:
             matters[:, steepness] |= (points.x[:, level] > 0) & (gain[:, steepness] > -1e-7)
         wall &= matters
+    if coordinates.problem.family.thresholds:
+        # Among many rows a true maximum can lie close, but then Newton's step gains nothing.
+        room, bends = (
+            coordinates.distance_from_failures(points.x),
+            np.diagonal(points.hessian, 0, 1, 2),
+        )
+        wall |= (room < _TOUCHING) | (
+            (room < _CLOSE) & (points.gradient**2 > _SLACK * np.abs(bends))
+        )
     return wall | coordinates.too_sharp(points.x)
 
 

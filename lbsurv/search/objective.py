@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
+from lbsurv.design.histories import NO_HISTORY, History, history_of
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.families.exposure import CARRIED, START, exposure_at
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -22,6 +25,17 @@ from lbsurv.search.separation import Separation, find_separation
 _SEPARATED_COST = 1e-10
 # Over a frailty, in log-likelihood. Gains below the sum of these errors are lost in them.
 _ERROR_OF_AN_INTEGRAL = 1e-9
+
+
+@np.errstate(all="ignore")
+def _residuals(
+    log_t: Array, basis: Basis, history: tuple[History, Array] | None, coefficients: Array
+) -> Array:
+    centred = log_t - coefficients @ basis.matrix.T
+    if history is None:
+        return centred
+    shapes = history[0].shapes(coefficients)
+    return exposure_at(centred, *(shapes[key][..., history[1]] for key in (START, CARRIED)))[0]
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,8 @@ class Objective:
     published: str | None = None
     # Shapes that a climb will hold, so that their derivatives can be skipped.
     constant: tuple[str, ...] = ()
+    # Under cumulative exposure: the history in the location's basis, and each row's step in it.
+    history: tuple[History, Array] | None = None
 
     @classmethod
     def of(cls, problem: Problem, anchor: Anchor, straighten: bool = True) -> Self:
@@ -59,22 +75,50 @@ class Objective:
         n_free = main.matrix.shape[1] - len(main.kept)
         # A larger location lengthens life, and a larger hazard or odds shortens it.
         sign = 1.0 if problem.offsets_time else -1.0
+        seen, history = lifetimes, history_of(problem.covariates)
+        if history:
+            # A step without failures still bears on the later ones, as if it had some.
+            goes_on = np.isin(history[1], history[0].before) & (history[1] != NO_HISTORY)
+            ends = np.where(
+                goes_on, [seen.log_lower, 0 * seen.weight], [seen.log_upper, seen.log_width]
+            )
+            seen = replace(seen, log_upper=ends[0], log_width=ends[1])
         separation = find_separation(
-            sign * main.matrix[:, :n_free], lifetimes, bool(problem.family.cure_type)
+            sign * main.matrix[:, :n_free], seen, bool(problem.family.cure_type)
         )
         if separation is not None:
             direction = main.transform[:, :n_free] @ separation.direction
             separation, rest = replace(separation, direction=direction), ~separation.rows
             bases = {k: b.take(rest) for k, b in bases_for(lifetimes.weight * rest).items()}
             lifetimes, offset = lifetimes.take(rest), offset[rest]
+            history = history and (history[0], history[1][rest])
+        if history:
+            past = history[0].matrix @ bases[LOCATION].transform, history[0].covariates.offset
+            history = history[0].with_matrix(*past), history[1]
         # A row of a million survivors must not set the scale on which failures are told apart.
         counted = lifetimes.event if lifetimes.event.any() else slice(None)
         unit_weight = float(lifetimes.weight[counted].mean())
-        return cls(problem, lifetimes, bases, offset, unit_weight, anchor, straighten, separation)
+        return cls(
+            problem,
+            lifetimes,
+            bases,
+            offset,
+            unit_weight,
+            anchor,
+            straighten,
+            separation,
+            history=history,
+        )
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.problem, self.bases, self.anchor, self.straighten, self.published)
+        ends, failures = self.lifetimes.log_upper, None
+        if self.problem.family.thresholds and ends.ndim == 1:
+            failures = partial(
+                _residuals, ends - self.time_offset, self.bases[LOCATION], self.history
+            )
+        own = self.anchor, self.straighten, self.published, failures
+        return Coordinates(self.problem, self.bases, *own)
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -86,6 +130,7 @@ class Objective:
             self.offset,
             self.problem.main_key,
             self.constant,
+            self.history,
         )
 
     @cached_property
@@ -204,7 +249,10 @@ class Objective:
     def on_rows(self, rows: Array, weight: Array) -> Self:
         bases = {key: basis.take(rows) for key, basis in self.bases.items()}
         lifetimes = self.lifetimes.take(rows, weight)
-        return replace(self, lifetimes=lifetimes, bases=bases, offset=self.offset[rows])
+        history = self.history and (self.history[0], self.history[1][rows])
+        return replace(
+            self, lifetimes=lifetimes, bases=bases, offset=self.offset[rows], history=history
+        )
 
     @property
     def slope_indices(self) -> Array:
@@ -217,8 +265,19 @@ class Objective:
         if not len(self.slope_indices):
             return self
         offset = self.offset + self.bases[LOCATION].matrix[:, 1:] @ slopes
-        return replace(
-            self, bases=self.bases | {LOCATION: constant_basis(len(offset))}, offset=offset
+        bases, history = self.bases | {LOCATION: constant_basis(len(offset))}, self.history
+        if history:
+            past, matrix = history[0], history[0].matrix
+            history = (
+                past.with_matrix(matrix[:, :1], past.covariates.offset + matrix[:, 1:] @ slopes),
+                history[1],
+            )
+        return replace(self, bases=bases, offset=offset, history=history)
+
+    def residuals(self, log_t: Array, coefficients: Array) -> Array:
+        """Log times less the location's predictor, (..., rows) for coefficients (..., columns)."""
+        return _residuals(
+            log_t - self.time_offset, self.bases[LOCATION], self.history, coefficients
         )
 
     @cached_property

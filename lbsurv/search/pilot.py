@@ -34,6 +34,7 @@ class Pilot:
             {LOCATION: self.main.matrices[LOCATION]},
             {LOCATION: names},
             self.main.offset * problem.offsets_time,
+            condition=self.main.condition,
         )
         priors = {name: problem.priors[name] for name in names if name in problem.priors}
         return Problem(

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
@@ -13,7 +12,7 @@ _MOST_ROWS_TO_MERGE = 20_000
 def merge_ties(objective: Objective) -> Objective:
     """The same objective, with identical rows counted once and weighted."""
     data = objective.lifetimes
-    if len(data) > _MOST_ROWS_TO_MERGE or objective.problem.family.frailty:
+    if len(data) > _MOST_ROWS_TO_MERGE or objective.problem.family.frailty or objective.history:
         return objective
     columns = [data.log_lower, data.log_upper, data.log_entry, objective.offset]
     columns += [c for c in (data.position, data.background, data.log_limit) if c is not None]
@@ -30,9 +29,7 @@ def _bin_edges(count: int, n_bins: int) -> Array:
 
 
 def residuals(objective: Objective, coefficients: Array) -> Array:
-    """Log times less the location's predictor, (..., rows) for coefficients (..., columns)."""
-    centred = objective.lifetimes.log_time - objective.time_offset
-    return centred - coefficients @ objective.bases[LOCATION].matrix.T
+    return objective.residuals(objective.lifetimes.log_time, coefficients)
 
 
 def _stable_order(values: Array) -> Array:

@@ -19,6 +19,7 @@ from lbsurv.search.reduced import Reduced
 from lbsurv.search.spline_search import search_spline
 from lbsurv.search.sub_models import identity_of
 from lbsurv.search.subsamples import Subsamples
+from lbsurv.search.threshold_search import search_threshold
 from lbsurv.search.twin_terms import in_fixed_order
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR, Estimate, Limit, Mode
 from lbsurv.verdict.explanation import explain, notes_on
@@ -136,11 +137,11 @@ def _search(
     searches: Searches | None,
 ) -> tuple[list[LocalMaximum], InitialFit | None, dict[str, tuple[float, int]]]:
     """The maxima, the fit that scaled the search, and each sub-model's height and constraints."""
+
+    def maxima_of(simpler: Problem) -> list[LocalMaximum]:
+        return _search(simpler, None, seed, effort, short, searches)[0]
+
     if problem.family.frailty:
-
-        def maxima_of(independent: Problem) -> list[LocalMaximum]:
-            return _search(independent, None, seed, effort, short, searches)[0]
-
         result, pilot = search_frailty(problem, maxima_of, start, short)
         return (
             _choose(result),
@@ -149,6 +150,9 @@ def _search(
         )
     if problem.family.spline:
         return _choose(search_spline(problem, start, effort)), None, {}
+    if problem.family.thresholds:
+        result = search_threshold(problem, maxima_of, start)
+        return _choose(result), None, {}
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
     if maximum := concave_maximum(objective):
         return [maximum], None, {}

@@ -55,6 +55,8 @@ def _describe(limit: Limit, reported: Reported, mode: Mode) -> str:
         return f"the cured share is 0 or 1 in a group, so {names} cannot be estimated"
     if limit.kind == "zero" and limit.key == VARIANCE:
         return f"{VARIANCE} is 0, as the clusters differ no more than chance explains"
+    if limit.key in family.thresholds and limit.kind == "zero":
+        return f"{names} is 0"
     if limit.kind == "zero":
         return f"{names} is 0, so its term has dropped out of the hazard"
     if limit.kind == "faded":
@@ -161,6 +163,18 @@ def explain(
             f"The maximum lies at a limit: {causes}. The estimates are those without a frailty, "
             "and the variance's interval says how large it could be."
         )
+    for limit in limits:
+        if limit.key in problem.family.thresholds and limit.kind == "wall":
+            return (
+                "No proper maximum was found: the likelihood rises as the threshold runs up to the "
+                "first failure. Do not trust the estimates, their errors or the AIC. Remedies: "
+                "choose the family without a threshold; or subtract a known one from the times."
+            )
+        if limit.key in problem.family.thresholds and limit.kind == "zero" and len(limits) == 1:
+            return (
+                "The maximum lies at a limit: the threshold is 0. The estimates are those without "
+                "one, and its interval says how late it could be."
+            )
     if mode.status == DEGENERATE:
         story = (
             f"No proper maximum was found: {causes}, and the density is building a spike or a "

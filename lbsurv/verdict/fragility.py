@@ -25,7 +25,12 @@ def events_behind_feature(objective: Objective, point: Array) -> int:
     family = objective.problem.family.without_cure()
     # A frailty that multiplies time spreads any feature over many events.
     is_spread = family.frailty and family.frailty.scale == TIME and point[-1] > NO_VARIANCE
-    if (family := family.without_frailty()).concave or family.spline or is_spread:
+    if (
+        (family := family.without_frailty()).concave
+        or family.spline
+        or family.thresholds
+        or is_spread
+    ):
         return 0
     linear = objective.coordinates.to_linear(point[None])[0]
     objective = thin(objective, 2000, linear[objective.coordinates.slices[LOCATION]])
