@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from lbsurv.design.covariates import LOCATION
-from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.families.parameters import LOG_ZERO, MixingShare
 from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import HOPELESS
 from lbsurv.search.coordinates import Coordinates, Role
 from lbsurv.search.objective import Objective
-from lbsurv.search.starts import Starts, design, jumps, shaken, with_late_rise
+from lbsurv.search.starts import Starts, design, jumps, shaken, spread_over_failures, with_late_rise
 from lbsurv.search.subsamples import SKETCH_ROWS, Subsamples
 from lbsurv.search.thinning import residuals, thin
 
@@ -114,6 +114,11 @@ class StartGenerator:
             starts = self._wrapped_design(
                 replace(whole, anchor=initial.start_anchor).coordinates, count, seed, steepness
             )
+        if any(isinstance(p, MixingShare) for p in whole.problem.family.parameters):
+            data, slopes = whole.lifetimes, initial.coefficients[None].copy()
+            slopes[:, 0] *= not whole.bases[LOCATION].has_level
+            depths = initial.anchor.log_time - residuals(whole, slopes)[0][data.event]
+            spread_over_failures(self._coordinates, starts, depths, seed)
         starts.x[:, self._others] = _within_range(self._samples.sketch, starts.x[:, self._others])
         return starts
 

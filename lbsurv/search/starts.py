@@ -76,6 +76,21 @@ def design(
     return Starts(x, steady)
 
 
+def spread_over_failures(
+    coordinates: Coordinates, starts: Starts, depths: Array, seed: int
+) -> None:
+    """Centre each subpopulation of a mixture on one of the failures, which lie at these `depths`
+    before the largest time."""
+    generator = np.random.default_rng(seed)
+    powers = {
+        level: i for i, level in coordinates.steepened if coordinates.axes[i].role is Role.POWER
+    }
+    for level in coordinates.indices(Role.LEVEL):
+        i = powers.get(level)
+        log_power = 0.0 if i is None else starts.x[:, i] * sharpness_sign(coordinates, i)
+        starts.x[:, level] = np.exp(log_power) * generator.choice(depths, len(starts.x))
+
+
 def revived(coordinates: Coordinates, point: Array) -> Array:
     """The point with each faint or vanished term of the hazard given a small share again."""
     levels, growths = coordinates.indices(Role.LEVEL), coordinates.indices(Role.GROWTH)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.families.family import Family, Formula
-from lbsurv.families.parameters import Growth, Timed
+from lbsurv.families.parameters import Growth, MixingShare, Threshold, Timed
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import LocalMaximum
 
@@ -27,8 +27,10 @@ def _like_parts(formula: Formula) -> Iterator[dict[str, str]]:
 
 
 def _possible_swaps(family: Family) -> list[dict[str, str]]:
-    """Pairs of published names: of like parts of a series, and of like terms with their powers."""
-    terms = [p for p in family.free if isinstance(p, Timed) and not isinstance(p, Growth)]
+    """Pairs of published names: of like parts of a pair, and of like terms with their powers."""
+    terms = [
+        p for p in family.free if isinstance(p, Timed) and not isinstance(p, Growth | Threshold)
+    ]
     swaps = list(_like_parts(family.formula))
     for first, second in combinations(terms, 2):
         if (
@@ -55,6 +57,7 @@ def _swapped(maximum: LocalMaximum, swap: dict[str, str]) -> Array | None:
     if not values[deciding] > values[swap[deciding]]:
         return None
     values |= {a: values[b] for pair in swap.items() for a, b in (pair, pair[::-1])}
+    values |= {p.name: -values[p.name] for p in family.free if isinstance(p, MixingShare)}
     own = {p.name: key for key, p in family.shapes.items()}
     location, shapes = family.to_regression({n: levels[k] for n, k in own.items()} | values)
     for key, value in (shapes | {LOCATION: location}).items():

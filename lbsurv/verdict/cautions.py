@@ -1,10 +1,13 @@
 """What a proper maximum can still leave in doubt about a model."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from lbsurv.errors import listed
 from lbsurv.families.frailty import VARIANCE
+from lbsurv.families.parameters import LOG_ZERO, MixingShare
 from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.model.cluster_sums import TOLERANCE
 from lbsurv.model.likelihood import Likelihood
@@ -23,6 +26,7 @@ _HARMFUL_GAP = 10.0
 # A share of the subjects that have another in their cluster.
 _FEW_IN_COMPANY = 0.2
 _NOTABLE_ERROR = 1e-2
+_FEW_FAILURES = 5.5
 
 
 @np.errstate(all="ignore")
@@ -62,6 +66,58 @@ def lone_rows(problem: Problem) -> str:
         "the family's shape, and not on how alike a cluster's members are. Another family can give "
         "quite another variance; compare several before you quote it."
     )
+
+
+@np.errstate(all="ignore")
+def small_subpopulation(problem: Problem, theta: Array) -> str:
+    """A sentence if one part of a mixture accounts for only a handful of the failures."""
+    rows, family = np.flatnonzero(problem.lifetimes.event), problem.family.without_cure()
+    for key, parameter in family.shapes.items():
+        if not isinstance(parameter, MixingShare) or problem.is_fixed[problem.slices[key]].all():
+            continue
+        location, shapes = problem.predictors(theta, problem.covariates.take(rows))
+        x, plain = (
+            problem.lifetimes.log_time[rows] - location,
+            replace(family, wrappers=(), frailty=None),
+        )
+        first, second = (plain.law(x, shapes | {key: end}).log_density for end in (700.0, -700.0))
+        own = problem.units[rows] @ special.expit(shapes[key] + first - second)
+        if 0.5 < (fewer := min(own, problem.units[rows].sum() - own)) < _FEW_FAILURES:
+            return (
+                f"One subpopulation holds only about {fewer:.0f} of the failures. So few often lie "
+                "close together by chance; trust it only if those units have a cause in common."
+            )
+    return ""
+
+
+def irregular_threshold(problem: Problem, theta: Array) -> str:
+    """A sentence if the density rises so abruptly after a threshold that no estimate is normal."""
+    for key in problem.family.thresholds:
+        shapes = problem.predictors(
+            theta, replace(problem.covariates.take(slice(1)), condition=None)
+        )[1]
+        start = np.ravel(shapes[key])[0]
+        if start > LOG_ZERO / 2 and problem.lifetimes.exact.any():
+            with np.errstate(all="ignore"):
+                near, far = (
+                    problem.family.without_frailty()
+                    .law(start + np.array([1e-8, 1e-7]), shapes)
+                    .log_cdf
+                )
+            if far - near < 2 * np.log(10):
+                return (
+                    "With a shape below 2, the threshold's estimate is far from normal. Use its "
+                    "profile interval, and not its standard error."
+                )
+    return ""
+
+
+def doubts_to_warn_of(problem: Problem, theta: Array) -> list[str]:
+    return [
+        short_follow_up(problem, theta),
+        lone_rows(problem),
+        small_subpopulation(problem, theta),
+    ]
 
 
 def rough_integrals(problem: Problem, theta: Array) -> str:

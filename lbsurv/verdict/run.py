@@ -12,10 +12,10 @@ from lbsurv.search.pilot import Pilot
 from lbsurv.search.shrinking import pseudo_rows
 from lbsurv.verdict.cautions import (
     distant_baseline,
+    doubts_to_warn_of,
     harmful_shrinking,
-    lone_rows,
+    irregular_threshold,
     rough_integrals,
-    short_follow_up,
 )
 from lbsurv.verdict.choice import find_maximum, find_penalised_maximum
 from lbsurv.verdict.estimate import INTERIOR
@@ -58,7 +58,11 @@ def run_fit(
         estimate = replace(estimate, notes=[*estimate.notes, sentence])
     cautions = filter(
         None,
-        [short_follow_up(problem, estimate.theta), lone_rows(problem), distant_baseline(problem)],
+        [
+            *doubts_to_warn_of(problem, estimate.theta),
+            distant_baseline(problem),
+            irregular_threshold(problem, estimate.theta) * (estimate.status == INTERIOR),
+        ],
     )
     estimate = replace(estimate, notes=[*estimate.notes, *cautions])
     return Fit(design, problem, estimate, cov_type, published, pseudo=pseudo, seed=seed)
@@ -71,8 +75,7 @@ def announce(fit: Fit) -> Fit:
     )
     sentences = [
         story * (estimate.status != INTERIOR),
-        short_follow_up(fit.problem, estimate.theta),
-        lone_rows(fit.problem),
+        *doubts_to_warn_of(fit.problem, estimate.theta),
         harmful_shrinking(fit),
     ]
     if any(sentences):
