@@ -34,6 +34,7 @@ def fit(
     cov_type: str = "nonrobust",
     groups: Any = None,
     id: Any = None,
+    exposure: str | None = None,
     frailty: Any = None,
     frailty_type: str | None = None,
     recurrent: bool = False,
@@ -60,6 +61,9 @@ def fit(
         With p for that share, S = p + (1 - p) S0, or S = p^F0.
     weights, entry, groups, id : str or array, optional
         Case weights; late-entry times; clusters; and the subject of each start-stop row.
+    exposure : {"cumulative"}, optional
+        Earlier covariates leave their wear behind, as in a step-stress test: in the rows of an
+        `id`, and in predictions along a `path`. By default only the present ones set the hazard.
     frailty : str or array, optional
         The clusters, whose rows share a random effect with the variance `frailty_variance`.
     frailty_type : {"gamma", "lognormal"}, optional
@@ -77,7 +81,8 @@ def fit(
     ancillary : dict, optional
         A formula for other parameters, such as {"sigma": "drug"}.
     fixed, bounds, start : dict, optional
-        Values, (lower, upper) limits, and one more start, by the names in `params`.
+        Values, (lower, upper) limits, and one more start, by the names in `params`. A published
+        parameter without a unit, such as a Weibull's "shape", will do too.
     shrink : bool or float
         Pull the fit towards a log-logistic regression, so that it rules nothing out where there
         are few data. A number is the weight of the pull in events, and True is 8.
@@ -123,6 +128,7 @@ def fit(
         missing,
         as_mapping("fixed", fixed),
         recurrent,
+        exposure,
         **columns,
     )
     problem = build_problem(design, variant, fixed, bounds, penalty, cov_type)

@@ -14,39 +14,29 @@ from lbsurv.design.frames import as_series, with_arrays_as_columns
 from lbsurv.errors import InputError, check_choice, unknown
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
-from lbsurv.families.parameters import SignedGrowth, Timed
+from lbsurv.families.parameters import Timed
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.model.least_squares import with_positions
-from lbsurv.model.options import as_mapping, build_problem
-from lbsurv.model.problem import Problem
+from lbsurv.model.options import as_mapping, build_problem, vanishes
+from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.results import Results
 from lbsurv.verdict.run import announce, run_fit
 
 
-def _in_regression_terms(
-    family: Family, fixed: Any, bounds: Any
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Restrictions on published parameters that carry no time unit, by their regression names."""
-    keys = {p.name: key for key, p in family.shapes.items()}
-    restated: dict[str, dict[str, Any]] = {"fixed": {}, "bounds": {}}
-    for what, given in (("fixed", fixed), ("bounds", bounds)):
-        for name, value in as_mapping(what, given).items():
-            if name not in family.parameter_names:
-                raise unknown(f"parameter in {what}=", name, family.parameter_names)
-            parameter = family.parameter(name)
-            may_be_zero = family.can_vanish(parameter) or isinstance(parameter, SignedGrowth)
-            vanishes = what == "fixed" and value == 0 and may_be_zero
-            if isinstance(parameter, Timed) and not (vanishes or family.has_added_scale):
-                raise InputError(
-                    f"{name!r} carries a time unit, so {what}= cannot take it; use lbsurv.fit, "
-                    "whose parameters have none."
-                )
-            if family.shape_link(name, 1.0) < 0:
-                ends = [value] if what == "fixed" else list(value)[::-1]
-                ends = [None if end is None else np.inf if end == 0 else 1 / end for end in ends]
-                value = ends[0] if what == "fixed" else tuple(ends)
-            restated[what][keys[name]] = value
-    return restated["fixed"], restated["bounds"]
+def _checked(family: Family, what: str, given: Any) -> dict[str, Any]:
+    """Beside an added scale, which is held at 1, a parameter with a time unit needs no other."""
+    keys, found = keys_by_name(family), {}
+    for name, value in as_mapping(what, given).items():
+        if name not in family.parameter_names:
+            raise unknown(f"parameter in {what}=", name, family.parameter_names)
+        is_timed = isinstance(family.parameter(name), Timed)
+        if is_timed and not (family.has_added_scale or vanishes(family, what, name, value)):
+            raise InputError(
+                f"{name!r} carries a time unit, so {what}= cannot take it; use lbsurv.fit, "
+                "whose parameters have none."
+            )
+        found[keys[name] if is_timed else name] = value
+    return found
 
 
 def printed_problem(
@@ -55,7 +45,7 @@ def printed_problem(
     """The problem of fitting a family as printed, with no scale that its paper lacks."""
     if family.spline:
         return build_problem(design, family, fixed, bounds, penalty)
-    fixed, bounds = _in_regression_terms(family, fixed, bounds)
+    fixed, bounds = _checked(family, "fixed", fixed), _checked(family, "bounds", bounds)
     held = {INTERCEPT: 0.0} if family.has_added_scale else {}
     return build_problem(design, family.as_printed(), fixed | held, bounds, penalty)
 

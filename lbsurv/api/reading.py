@@ -30,6 +30,7 @@ def design_for(
     missing: str = "drop",
     fixed: Iterable[str] = (),
     recurrent: bool = False,
+    exposure: str | None = None,
     **columns: Any,
 ) -> Design:
     """`columns` are those of a Specification, each a name, an array or None."""
@@ -47,6 +48,7 @@ def design_for(
         ancillary,
         resolution=resolution,
         recurrent=bool(recurrent),
+        exposure=exposure,
         dot=dot,
         fixed=frozenset(fixed),
         penalised=penalised_names(surroundings),

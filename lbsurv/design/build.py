@@ -21,11 +21,13 @@ from lbsurv.design.design import SERVICE_COLUMNS, Design, Specification
 from lbsurv.design.encoder import Encoder
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.frames import column_of
+from lbsurv.design.histories import doubts_on_histories, with_history
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps, rows_to_keep, selective_loss
 from lbsurv.design.response import Times, both_ends_missing, never_observed, outcomes, read_response
 from lbsurv.design.subjects import Episodes, count_chained
 from lbsurv.errors import DataWarning, InputError, advice, check_choice, unknown, warn
+from lbsurv.families.exposure import CUMULATIVE
 from lbsurv.formula import budget
 from lbsurv.formula.scope import PENALISED, Scope
 from lbsurv.formula.transforms import KNOWN_NAMES
@@ -167,6 +169,13 @@ def _episodes(
 
 def _check_clusters(specification: Specification, frame: pd.DataFrame, times: Times) -> None:
     frailty, unit = specification.frailty, specification.id
+    if specification.exposure is not None:
+        check_choice("exposure", specification.exposure, [CUMULATIVE])
+        if frailty or specification.recurrent:
+            raise InputError(
+                "exposure= cannot go with frailty= or recurrent=True. For errors that allow for "
+                "clusters, pass groups=."
+            )
     if frailty and unit:
         check_within(frame[unit], frame[frailty], "A subject is in several", "Give it one cluster.")
     if (group := specification.groups) and (frailty or specification.recurrent):
@@ -214,6 +223,10 @@ def design_of(
     doubts, frailty, is_recurrent = [], specification.frailty, specification.recurrent
     if episodes := _episodes(specification, frame, scope, times):
         fitted, times = frame.iloc[episodes.first], episodes.joined(times)
+    elif specification.exposure and times.entry.any():
+        raise InputError(
+            "With exposure=, rows that start after time 0 need id= to join them into histories."
+        )
     elif not is_recurrent and (
         count := count_chained(times, frame.get(frailty or specification.groups))
     ):
@@ -241,6 +254,9 @@ def design_of(
         lifetimes = with_clusters(lifetimes, fitted[frailty], episodes, is_recurrent, is_unit)
         doubts += doubts_on_entry(fitted[frailty], times, lifetimes)
     encoders, covariates = learn_covariates(specification, fitted, scope, lifetimes)
+    if specification.exposure and episodes:
+        doubts += doubts_on_histories(episodes.subject, lifetimes, fitted.index)
+        covariates = with_history(covariates, episodes.subject, lifetimes.log_entry)
     for encoder in encoders.values():
         notes += encoder.notes
         doubts += [

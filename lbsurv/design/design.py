@@ -47,6 +47,8 @@ class Specification:
     frailty: str | None = None
     # Whether the rows are repeated events on one clock.
     recurrent: bool = False
+    # "cumulative" if earlier covariates leave their wear behind.
+    exposure: str | None = None
     resolution: float | None = None
     # The columns among which a "." in a formula picks those that have no other use.
     dot: list[str] = field(default_factory=list)
@@ -214,7 +216,7 @@ class Design:
         if newdata is None:
             rows = slice(None) if self.episodes is None else self.episodes.of_row
             return (
-                self.covariates.take(rows),
+                replace(self.covariates, condition=None).take(rows),
                 np.ones(len(self.frame), bool),
                 self.frame.index.copy(),
             )
@@ -230,14 +232,15 @@ class Design:
         for encoder in self.encoders.values():
             gaps.add_factors(encoder.terms.required, encoder.states)
         complete = ~gaps.rows
+        plain = replace(self.covariates, condition=None)
         if not complete.any():
-            return self.covariates.take(slice(0)), complete, table.index.copy()
+            return plain.take(slice(0)), complete, table.index.copy()
         frame = columns.rows_of(frame, complete)
         doubts = (d for e in self.encoders.values() for d in e.doubts_about(frame, self.scope))
         for doubt in dict.fromkeys(doubts):
             warn(doubt, DataWarning)
         built = {key: encoder.encode(frame, self.scope) for key, encoder in self.encoders.items()}
         covariates = replace(
-            self.covariates, matrices={k: v[0] for k, v in built.items()}, offset=built[LOCATION][1]
+            plain, matrices={k: v[0] for k, v in built.items()}, offset=built[LOCATION][1]
         )
         return covariates, complete, table.index.copy()

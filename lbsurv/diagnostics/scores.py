@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.design.covariates import Covariates
+from lbsurv.design.histories import doubts_on_histories, with_history
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.outcomes import counted_rows, outcomes_in, with_clusters_in
 from lbsurv.diagnostics.concordance import concordance
@@ -93,6 +94,12 @@ def rows_with_outcomes(fit: Fit, newdata: Any) -> tuple[Covariates, Lifetimes, A
     is_joined = name in table.columns and not fit.design.specification.recurrent
     subject = pd.factorize(table[name])[0] if is_joined else None
     data = with_clusters_in(fit.design, table, outcomes_in(fit.design, table))
+    if fit.design.specification.exposure and subject is not None:
+        for doubt in doubts_on_histories(subject, data, index):
+            warn(doubt, DataWarning)
+        covariates = with_history(covariates, subject, data.log_entry)
+    elif fit.design.specification.exposure and fit.problem.subject is not None and data.late.any():
+        raise InputError(f"newdata needs the column {name!r}, which joins its rows into histories.")
     if (blank := data.right & (data.log_lower == data.log_entry)).any():
         warn(f"Left out {rows_text(index, blank)}, censored with no time at risk.", DataWarning)
         return (

@@ -86,9 +86,11 @@ def likelihood_ratio(
                 "or robust errors. Use wald_test or wald_test_terms."
             )
     df = large.problem.n_free - small.problem.n_free
+    exposures = {fit.design.specification.exposure for fit in (small, large)}
     if (
         df == 0
         or null_problem is None
+        or (small.problem.subject is not None and len(exposures) > 1)
         or not is_nested(null_problem, large.problem, small.estimate.theta)
     ):
         raise InputError(

@@ -14,10 +14,10 @@ from lbsurv.design.design import Design
 from lbsurv.errors import InputError, check_choice, listed, unknown
 from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.frailty import VARIANCE
-from lbsurv.families.parameters import Link, SignedGrowth
+from lbsurv.families.parameters import Link, Parameter, SignedGrowth, Timed
 from lbsurv.families.splines import with_knots
-from lbsurv.families.wrappers import CURE, EFFECT, MIXTURE
-from lbsurv.model.problem import Problem
+from lbsurv.families.wrappers import CURE, EFFECT, MIXTURE, TIME
+from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.model.variants import Variant, arranged
 
 
@@ -39,6 +39,13 @@ def as_mapping(what: str, given: Any) -> dict[str, Any]:
 def _family_for(design: Design, variant: Variant, counts_units: bool) -> Family:
     """The family made ready for these data and formulas."""
     family, ancillary = variant.family, design.specification.ancillary
+    if design.specification.exposure:
+        if variant.effect not in (None, TIME):
+            raise InputError(
+                "Under exposure='cumulative' covariates set the pace of ageing, so it needs "
+                "effect='time'. An effect on the hazard leaves nothing behind."
+            )
+        variant = replace(variant, effect=TIME)
     if family.spline and not family.spline.knots:
         data = design.lifetimes
         family = with_knots(
@@ -65,6 +72,47 @@ def _family_for(design: Design, variant: Variant, counts_units: bool) -> Family:
             "about a cured share. Leave out cure=."
         )
     return family
+
+
+def vanishes(family: Family, what: str, name: str, value: Any) -> bool:
+    """Whether a published parameter is fixed at 0, which is the same in every unit of time."""
+    parameter = family.parameter(name)
+    may_be_zero = family.can_vanish(parameter) or isinstance(parameter, SignedGrowth)
+    return what == "fixed" and np.ndim(value) == 0 and value == 0 and may_be_zero
+
+
+def _by_own_names(problem: Problem, what: str, given: Any) -> dict[str, Any]:
+    """With any published name that has no unit, such as a Weibull's shape, put as in `params`."""
+    family, found = problem.family, {}
+    for name, value in as_mapping(what, given).items():
+        if name not in problem.names and name in family.parameter_names:
+            key, parameter = keys_by_name(family)[name], family.parameter(name)
+            own = problem.names_by_key[key]
+            has_unit = isinstance(parameter, Timed) and not vanishes(family, what, name, value)
+            if has_unit or key in problem.covariates.columns:
+                reason = "carries a time unit" if has_unit else "has a formula"
+                raise InputError(
+                    f"{name!r} {reason}, so {what}= cannot take it; it takes {listed(own)}, as in "
+                    "params."
+                    + " If it is known, subtract it from the times."
+                    * (key in family.thresholds)
+                )
+            if family.shape_link(name, 1.0) < 0:
+                value = _reciprocal(parameter, value, what == "bounds")
+            name = own[0]
+        if name in found:
+            raise InputError(f"{what}= gives {name!r} twice, once under its published name.")
+        found[name] = value
+    return found
+
+
+def _reciprocal(power: Parameter, value: Any, is_pair: bool) -> Any:
+    if not is_pair:
+        return float(np.exp(-power.checked_link(value)))
+    if not isinstance(value, tuple | list | np.ndarray):
+        return value
+    ends = {None: None, 0: np.inf, np.inf: 0.0}
+    return [ends[end] if end in ends else _reciprocal(power, end, False) for end in value[::-1]]
 
 
 def linked_value(problem: Problem, what: str, name: str, value: Any) -> float:
@@ -161,7 +209,7 @@ def build_problem(
         for column, prior in design.encoders[key].priors.items()
     }
 
-    fixed, bounds = as_mapping("fixed", fixed), as_mapping("bounds", bounds)
+    fixed, bounds = _by_own_names(problem, "fixed", fixed), _by_own_names(problem, "bounds", bounds)
     if both := fixed.keys() & bounds.keys():
         raise InputError(f"{listed(both)} is both in fixed= and in bounds=; keep one.")
     limits = {name: _linked_bounds(problem, name, ends) for name, ends in bounds.items()}
@@ -203,5 +251,5 @@ def linked_start(problem: Problem, start: Any) -> dict[str, float]:
         start = dict(zip(problem.names, start, strict=True))
     return {
         name: linked_value(problem, "start", name, v)
-        for name, v in as_mapping("start", start).items()
+        for name, v in _by_own_names(problem, "start", start).items()
     }

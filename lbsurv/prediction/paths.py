@@ -65,6 +65,13 @@ class Paths:
             )
         return cls(rows, log_starts, index)
 
+    @property
+    def by_row(self) -> tuple[Array, Array]:
+        """Each row's subject and log start."""
+        subject, step = np.nonzero(self.log_starts < np.inf)
+        order = np.argsort(self.rows[subject, step])
+        return subject[order], self.log_starts[subject, step][order]
+
 
 @np.errstate(all="ignore")
 def along(laws: RowLaws, log_starts: Array) -> RowLaws:

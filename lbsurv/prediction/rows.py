@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.arguments import flat_points, one_per_row, read_times
-from lbsurv.design.covariates import Covariates
+from lbsurv.design.covariates import Condition, Covariates
 from lbsurv.design.frames import as_frame
+from lbsurv.design.histories import History
 from lbsurv.errors import InputError, unknown, warn
 from lbsurv.model.posterior import in_clusters
 from lbsurv.numerics.autodiff import Array
@@ -47,6 +48,9 @@ class Conditions:
     cluster: Any = None
     # Whether the hazard is to be the rate of repeated events, and not that of the first.
     counts_events: bool = False
+    # Under cumulative exposure: rows of earlier covariates, their subjects, the logs of their start
+    # times, and which of them each row to predict for is.
+    past: tuple[pd.DataFrame, Array, Array, Array] | None = None
 
 
 def _undetermined(fit: Fit, covariates: Covariates) -> Array:
@@ -118,6 +122,20 @@ def _read_reference(
     return covariates
 
 
+def _after(
+    fit: Fit,
+    covariates: Covariates,
+    table: pd.DataFrame,
+    subject: Array,
+    log_start: Array,
+    steps: Array,
+) -> Covariates:
+    """The covariates, as those of some steps of the histories in a table."""
+    past, complete, index = fit.encode(table)
+    refuse(index, ~complete, "An earlier covariate is missing", "Fill it in.")
+    return replace(covariates, condition=Condition(steps, History.of(past, subject, log_start)))
+
+
 @dataclass(frozen=True)
 class Rows:
     """Each distinct row is computed once; with `paths`, each subject."""
@@ -137,6 +155,8 @@ class Rows:
     def of(cls, fit: Fit, newdata: Any, conditions: Conditions | None = None) -> Self:
         conditions = conditions or Conditions()
         covariates, complete, index = fit.encode(newdata)
+        if conditions.past and fit.design.specification.exposure:
+            covariates = _after(fit, covariates, *conditions.past[:3], conditions.past[3][complete])
         if conditions.life_table is None and conditions.age is not None:
             raise InputError("age= goes with life_table=.")
         falling = np.zeros(len(index), bool)
@@ -174,6 +194,8 @@ class Rows:
                 index, ~complete, "A path has no prediction", "Fill in or correct its covariates."
             )
             paths = Paths.read(table, conditions.path, fit.design.specification.subject)
+            if fit.design.specification.exposure:
+                covariates = _after(fit, covariates, table, *paths.by_row, np.arange(len(table)))
             # A path that begins late is for a subject who was alive then.
             given = np.maximum(
                 _read_given(conditions.given, paths.index), np.exp(paths.log_starts[:, 0])

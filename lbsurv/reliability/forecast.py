@@ -6,7 +6,7 @@ uncertainty, of binomial or negative binomial laws with the mean and variance of
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from scipy import special
 from lbsurv.arguments import flat_points, read_times
 from lbsurv.design.design import IN_SERVICE, WARRANTY
 from lbsurv.design.frames import as_frame
+from lbsurv.design.histories import NO_HISTORY, doubts_on_histories
 from lbsurv.design.outcomes import counted_rows, outcomes_in, weights_in
 from lbsurv.errors import DataWarning, InputError, advice, listed, warn
 from lbsurv.numerics.autodiff import Array
@@ -61,6 +62,65 @@ def _latest(units: Array, ages: Array) -> Array:
     return np.isin(np.arange(len(order)), order[np.diff(units[order], append=-1) != 0])
 
 
+class _Units(NamedTuple):
+    """Rows, of which some are `running`. With `steps`, they are histories: each row's unit and the
+    log of its start."""
+
+    frame: pd.DataFrame
+    running: Array
+    age: Array
+    units: Array
+    steps: tuple[Array, Array] | None
+
+
+def _fitted_units(fit: Fit, has_failed: Array | bool) -> _Units:
+    design, problem, data = fit.design, fit.problem, fit.problem.lifetimes
+    if design.n_dropped:
+        warn(
+            f"The forecast leaves out the {design.n_dropped} rows that the fit dropped, such as "
+            "units of age 0. To count them, pass the whole fleet as newdata.",
+            DataWarning,
+        )
+    running = data.right & problem.is_last & np.logical_not(has_failed)
+    running = running if problem.unit is None else _latest(problem.unit, data.log_time)
+    steps = None if problem.subject is None else (problem.subject, data.log_entry)
+    return _Units(design.fitted_frame, running, np.exp(data.log_time), data.weight, steps)
+
+
+def _units_in(fit: Fit, frame: pd.DataFrame, age: Any, count: Any) -> _Units:
+    design, specification, steps = fit.design, fit.design.specification, None
+    if count is None and (age is None or np.size(age) == 1):
+        frame = counted_rows(design, frame)
+    name, is_recurrent = specification.subject, specification.recurrent
+    has_histories = bool(specification.exposure) and name in frame and age is None
+    if not (is_recurrent or has_histories) and name in frame and frame[name].duplicated().any():
+        raise InputError("newdata must have one row for each unit: its latest.")
+    everyone = np.ones(len(frame), bool)
+    running, ages = (
+        _running(fit, frame) if age is None else (everyone, column_or_values("age", age, frame))
+    )
+    units = pd.factorize(frame[name], use_na_sentinel=False)[0] if name in frame else 0 * everyone
+    # Without a column for them, histories are one system's, and ages are each a unit's.
+    if is_recurrent and (name in frame or (name is None and age is None)):
+        running = _latest(units, ages)
+    if has_histories:
+        data = outcomes_in(design, frame)
+        for doubt in doubts_on_histories(units, data, frame.index):
+            warn(doubt, DataWarning)
+        running, steps = running & _latest(units, data.log_entry), (units, data.log_entry)
+    counts = weights_in(design, frame) if count is None else column_or_values("count", count, frame)
+    for what, values in (("age", ages), ("count", counts)):
+        wrong = running & ~((values >= 0) & (values < np.inf))
+        refuse(frame.index, wrong, f"The {what} is missing, negative or infinite", "Correct it.")
+    return _Units(frame, running, ages, counts, steps)
+
+
+def _service(frame: pd.DataFrame, name: str, otherwise: Array) -> Array:
+    """A column that `read_warranty` may have added."""
+    own = read_times(name, frame[name]) if name in frame else np.nan
+    return np.where(np.isnan(own), otherwise, own)
+
+
 @dataclass(frozen=True)
 class Fleet:
     """The units still running: their covariates, ages and counts."""
@@ -69,6 +129,8 @@ class Fleet:
     schedule: Schedule
     count: Array
     horizons: Array
+    # What the predictions for its rows are to know of them.
+    conditions: Conditions
 
     @classmethod
     def of(
@@ -91,66 +153,16 @@ class Fleet:
         horizons, design = flat_points("horizon", read_times("horizon", horizon)), fit.design
         if by_period and (np.diff(horizons) <= 0).any():
             raise InputError("With by_period=True the horizons end the periods, so they must rise.")
-        if newdata is None:
-            if age is not None or count is not None:
-                raise InputError("age= and count= describe the rows of newdata; pass that too.")
-            if design.n_dropped:
-                warn(
-                    f"The forecast leaves out the {design.n_dropped} rows that the fit dropped, "
-                    "such as new or planned units. To count them, pass the whole fleet as newdata.",
-                    DataWarning,
-                )
-            data, frame = fit.problem.lifetimes, design.fitted_frame
-            running, ages, counts = (
-                data.right & fit.problem.is_last & np.logical_not(has_failed),
-                np.exp(data.log_lower),
-                data.weight,
-            )
-            if (units := fit.problem.unit) is not None:
-                running, ages = _latest(units, data.log_time), np.exp(data.log_time)
+        if newdata is not None:
+            found = _units_in(fit, as_frame(newdata, "newdata"), age, count)
+        elif age is None and count is None:
+            found = _fitted_units(fit, has_failed)
         else:
-            frame = as_frame(newdata, "newdata")
-            if count is None and (age is None or np.size(age) == 1):
-                frame = counted_rows(design, frame)
-            name, is_recurrent = design.specification.subject, design.specification.recurrent
-            if not is_recurrent and name in frame and frame[name].duplicated().any():
-                raise InputError("newdata must have one row for each unit: its latest.")
-            everyone = np.ones(len(frame), bool)
-            running, ages = (
-                _running(fit, frame)
-                if age is None
-                else (everyone, column_or_values("age", age, frame))
-            )
-            # Without a column for them, histories are one system's, and ages are each a unit's.
-            if is_recurrent and (name in frame or (name is None and age is None)):
-                units = (
-                    pd.factorize(frame[name], use_na_sentinel=False)[0] if name else 0 * everyone
-                )
-                running = _latest(units, ages)
-            counts = (
-                weights_in(design, frame)
-                if count is None
-                else column_or_values("count", count, frame)
-            )
-            for name, values in (("age", ages), ("count", counts)):
-                wrong = running & ~((values >= 0) & (values < np.inf))
-                refuse(
-                    frame.index,
-                    wrong,
-                    f"The {name} is missing, negative or infinite",
-                    "Correct it.",
-                )
-        running = running & (counts > 0)
-        frame, ages, counts = frame[running], ages[running], counts[running]
-        now, ends = (
-            np.where(np.isnan(own := read_times(name, frame[name])), otherwise, own)
-            if name in frame and is_wanted
-            else otherwise + 0 * ages
-            for name, otherwise, is_wanted in (
-                (IN_SERVICE, ages, age is None),
-                (WARRANTY, np.inf, True),
-            )
-        )
+            raise InputError("age= and count= describe the rows of newdata; pass that too.")
+        places = np.flatnonzero(found.running & (found.units > 0))
+        frame, ages, counts = found.frame.iloc[places], found.age[places], found.units[places]
+        now = _service(frame, IN_SERVICE, ages) if age is None else ages
+        ends = _service(frame, WARRANTY, np.full(len(ages), np.inf))
         if shipments is not None:
             planned, delays, units = planned_rows(
                 shipments, frame, covariates or design.covariate_names
@@ -158,16 +170,18 @@ class Fleet:
             if len(set(ends)) > 1 and warranty is None:
                 raise InputError("The fleet's warranties differ; give the shipments' as warranty=.")
             frame, counts = pd.concat([frame, planned]), np.r_[counts, units]
+            places = np.r_[places, np.full(len(delays), NO_HISTORY)]
             ages, now = np.r_[ages, 0 * delays], np.r_[now, -delays]
             ends = np.r_[ends, np.full(len(delays), ends.min(initial=np.inf))]
         if not counts.any():
             remedy = advice("age", "Pass the fleet as newdata, with age=.") or " Check the counts."
             raise InputError(f"No unit is still running.{remedy}")
         ends = ends if warranty is None else np.full(len(ages), read_warranty_length(warranty))
-        return cls(frame, Schedule(ages, now, ends, by_period), counts, horizons)
+        known = Conditions(given=ages, past=found.steps and (found.frame, *found.steps, places))
+        return cls(frame, Schedule(ages, now, ends, by_period), counts, horizons, known)
 
     def _rows(self, fit: Fit) -> Rows:
-        rows = Rows.of(fit, self.frame, Conditions(given=self.schedule.age))
+        rows = Rows.of(fit, self.frame, self.conditions)
         refuse(rows.index, rows.place < 0, "A covariate is missing", "Drop or fill those rows.")
         return rows
 

@@ -72,6 +72,7 @@ def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
     specification = fit.design.specification
     shared = {name: _column(fit, name) for name in _COLUMNS}
     shared["recurrent"] = specification.recurrent
+    shared["exposure"] = specification.exposure
     shared["resolution"] = specification.resolution
     shared["cov_type"] = fit.cov_type == "robust" and "robust"
     given = {**shared, **options} if "frailty" in options else {**options, **shared}

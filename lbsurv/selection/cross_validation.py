@@ -10,6 +10,7 @@ import pandas as pd
 from lbsurv.design.build import learn_covariates, with_formulas
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design
+from lbsurv.design.histories import with_history
 from lbsurv.diagnostics.scores import SCORES, held_out_values, scored, scoring_times
 from lbsurv.errors import InputError, check_count
 from lbsurv.model.options import weights_are_counts
@@ -53,14 +54,16 @@ def held_out_weights(design: Design, are_counts: bool, count: int, seed: int) ->
     return dealt[:, member]
 
 
-def _learned_afresh(training: Design, rows: pd.DataFrame) -> tuple[Design, Covariates]:
-    """With ranks, knots, levels and means from its own rows alone; and other rows' covariates."""
+def _learned_afresh(training: Design, whole: Design) -> tuple[Design, Covariates]:
+    """With ranks, knots, levels and means from its own rows alone; and all rows' covariates."""
     learned = (training.specification, training.frame, training.scope, training.lifetimes)
     encoders, covariates = learn_covariates(*learned)
-    built = {key: encoder.encode(rows, training.scope) for key, encoder in encoders.items()}
+    built = {key: own.encode(whole.fitted_frame, training.scope) for key, own in encoders.items()}
     matrices = {key: matrix for key, (matrix, _) in built.items()}
-    others = replace(covariates, matrices=matrices, offset=built[LOCATION][1])
-    return replace(training, encoders=encoders, covariates=covariates), others
+    covariates = replace(covariates, matrices=matrices, offset=built[LOCATION][1])
+    if whole.covariates.condition and whole.episodes:
+        covariates = with_history(covariates, whole.episodes.subject, whole.lifetimes.log_entry)
+    return replace(training, encoders=encoders), covariates
 
 
 def _held_out(
@@ -80,14 +83,16 @@ def _held_out(
         lifetimes=data.take(kept, (data.weight - test)[kept]),
         covariates=covariates.take(kept),
     )
-    held_out = covariates.take(test > 0)
     try:
         if own.has_penalised_terms:
-            training, held_out = _learned_afresh(training, design.fitted_frame[test > 0])
+            training, covariates = _learned_afresh(training, design)
+            training = replace(training, covariates=covariates.take(kept))
         fit = candidate.fit(training, "nonrobust" if are_counts else "robust", seed)
     except InputError:
         return np.full((np.count_nonzero(test), 1 + len(times)), np.nan)
-    return held_out_values(fit, fit.problem.arranged(held_out), data.take(test > 0), times)
+    return held_out_values(
+        fit, fit.problem.arranged(covariates.take(test > 0)), data.take(test > 0), times
+    )
 
 
 def cross_validate(
