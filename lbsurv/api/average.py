@@ -13,7 +13,13 @@ from lbsurv.reliability.accelerated import has_stress_terms
 from lbsurv.results.average import Average
 from lbsurv.search.shrinking import read_strength
 from lbsurv.selection.candidates import all_formulas, fixed_in_all
-from lbsurv.selection.members import fit_average, usual_members, without_repeats
+from lbsurv.selection.members import (
+    fit_average,
+    for_short_follow_up,
+    is_cut_short,
+    usual_members,
+    without_repeats,
+)
 
 
 def average(
@@ -34,6 +40,7 @@ def average(
     cov_type: str = "nonrobust",
     groups: Any = None,
     id: Any = None,
+    exposure: str | None = None,
     frailty: Any = None,
     frailty_type: str | None = None,
     recurrent: bool = False,
@@ -85,9 +92,10 @@ def average(
         missing,
         fixed_in_all(chosen.values()),
         recurrent,
+        exposure,
         **columns,
     )
-    if effect is None and (design.covariates.offset.any() or has_stress_terms(design)):
+    if effect is None and (exposure or design.covariates.offset.any() or has_stress_terms(design)):
         # An offset must mean the same in every member, and a life-stress law is one of time.
         chosen = {
             name: replace(c, variant=replace(c.variant, effect=TIME))
@@ -95,8 +103,12 @@ def average(
             else c
             for name, c in chosen.items()
         }
-    chosen = without_repeats(design, chosen) if families is None else chosen
+    chosen = usual = without_repeats(design, chosen) if families is None else chosen
+    if families is None and is_cut_short(design):
+        chosen = {name: for_short_follow_up(each) for name, each in usual.items()}
     found = fit_average(design, chosen, cov_type, seed, n_jobs)
+    steadied = [name for name in found.fits if chosen[name].strength > usual[name].strength]
+    found = replace(found, steadied=tuple(steadied))
     shared["frailty_type"] = frailty_type
     given = {name: value for name, value in shared.items() if value and value != "mixture"}
     return Average(replace(found, shared=copy.deepcopy(given)) if families is None else found)

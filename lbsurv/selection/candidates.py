@@ -15,7 +15,7 @@ from lbsurv.verdict.run import run_fit
 
 @dataclass(frozen=True)
 class Candidate:
-    """`formulas` are those beside the main one."""
+    """`formulas` are those beside the main one. `prior` multiplies its weight in an average."""
 
     variant: Variant
     formulas: Mapping[str, str]
@@ -24,6 +24,7 @@ class Candidate:
     penalty: float = 0.0
     strength: float = 0.0
     short: bool = False
+    prior: float = 1.0
 
     def fit(
         self, design: Design, cov_type: str, seed: int, searches: Searches | None = None

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
@@ -14,18 +13,15 @@ from lbsurv.errors import DataWarning, InputError, listed, warn
 from lbsurv.families.splines import spline
 from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS, TIME
 from lbsurv.model.problem import Problem
-from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
+from lbsurv.model.ties import likely_resolution
 from lbsurv.parallel import run_all
 from lbsurv.search.shrinking import has_group_without_events
 from lbsurv.selection.candidates import Candidate
 from lbsurv.verdict.estimate import REGULAR
 from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, members_cautions
+from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, member_weights, members_cautions
 
-# Akaike's weights have 2 here, which bets nearly everything on the best AIC.
-_AIC_SCALE = 10.0
-_LEAST_WEIGHT = 1e-12
-_MOST_LEFT_OUT = 0.25
+_MOST_LEFT_OUT, _MANY_OUTLIVE = 0.25, 1 / 3
 _USUAL_MEMBERS: dict[str, dict[str, Any]] = {
     **{name: {"family": name} for name in ("weibull", "lognormal", "loglogistic", "gengamma")},
     "gompertz": {"family": "gompertz", "effect": HAZARD},
@@ -60,6 +56,31 @@ def usual_members(shared: Mapping[str, Any], is_truncated: bool) -> dict[str, di
     }
 
 
+def is_cut_short(design: Design) -> bool:
+    """Whether many units are still running at the last failure, where the data end for a curve."""
+    data, episodes = design.lifetimes, design.episodes
+    if design.specification.recurrent:
+        return False
+    is_last = np.diff(episodes.subject, append=-1) != 0 if episodes else np.ones(len(data), bool)
+    outlives = data.right & (data.log_time >= data.log_time[data.event].max())
+    return bool(data.weight @ (is_last & outlives) > _MANY_OUTLIVE * (data.weight @ is_last))
+
+
+def for_short_follow_up(candidate: Candidate) -> Candidate:
+    """A flexible member bends on the last few failures, and carries that bend on to all who are
+    left. So it is shrunk, and less if its tail is thin, since pseudo-rows then pull harder. The
+    families with two parameters get more weight."""
+    family = candidate.variant.family
+    if candidate.strength or candidate.variant.cure_type:
+        return candidate
+    if family.concave:
+        return replace(candidate, prior=2.0)
+    if family.proper:
+        # A hazard that grows exponentially cannot follow the pseudo-rows.
+        return replace(candidate, prior=0.05)
+    return replace(candidate, strength=4.0 if family.effect in (ODDS, NORMAL) else 2.0)
+
+
 def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict[str, Candidate]:
     """Members that differ only in their effect are one model if there are no covariates. With
     penalised terms, fewer members do as well."""
@@ -89,24 +110,22 @@ def _note_on_ties(problem: Problem) -> str:
     )
 
 
-def averaged(design: Design, fits: Mapping[str, Fit], left_out: Mapping[str, str]) -> AveragedFit:
+def averaged(
+    design: Design,
+    fits: Mapping[str, Fit],
+    left_out: Mapping[str, str],
+    priors: Mapping[str, float] | None = None,
+) -> AveragedFit:
     statuses = {name: fit.estimate.status for name, fit in fits.items()}
     left_out = {**left_out, **{n: f"It is {s}." for n, s in statuses.items() if s not in REGULAR}}
     fits = {name: fit for name, fit in fits.items() if name not in left_out}
     if not fits:
         reasons = listed([f"{name}: {reason}" for name, reason in left_out.items()], 3)
         raise InputError(f"No model could be fitted, so there is nothing to average. {reasons}")
-    problem = next(iter(fits.values())).problem
-    unit = problem.mean_weight
-    criteria = np.array([2 * (fit.n_parameters - fit.llf / unit) for fit in fits.values()])
-    gains = np.array([gain_from_ties(f.problem, f.estimate.theta) for f in fits.values()]) / unit
-    if np.ptp(np.r_[gains, 0.0]) > MATERIAL_GAIN:
-        criteria += 2 * gains
-        warn(note := _note_on_ties(problem), DataWarning)
+    by_name, has_ties = member_weights(fits, priors or {})
+    if has_ties:
+        warn(note := _note_on_ties(next(iter(fits.values())).problem), DataWarning)
         design = replace(design, notes=[*design.notes, note])
-    # A member with next to no weight still keeps an outcome from being ruled out.
-    weights = np.maximum(special.softmax(-criteria / _AIC_SCALE), _LEAST_WEIGHT)
-    by_name = dict(zip(fits, (weights / weights.sum()).tolist(), strict=True))
     found = AveragedFit.of(design, fits, by_name, left_out)
     if cautions := members_cautions(found, MUCH_WEIGHT):
         warn(" ".join(cautions))
@@ -136,6 +155,7 @@ def fit_average(
         design,
         {name: each for name, each in outcomes if isinstance(each, Fit)},
         {name: each for name, each in outcomes if isinstance(each, str)},
+        {name: each.prior for name, each in candidates.items()},
     )
     if len(fit.left_out) > _MOST_LEFT_OUT * len(candidates):
         warn(f"The average leaves out {listed(fit.left_out)}; its summary says why.")

@@ -6,29 +6,55 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.errors import listed
+from lbsurv.errors import listed, warnings_opening_with
 from lbsurv.families.baselines import weibull
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
 from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.model.problem import slices_of
+from lbsurv.model.pseudo_rows import AT_MEANS
+from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.search.refits import FOR_PARAMETERS, Refits
-from lbsurv.verdict.cautions import harmful_shrinking, lone_rows, short_follow_up
-from lbsurv.verdict.estimate import INTERIOR, Mode
+from lbsurv.verdict.cautions import (
+    harmful_shrinking,
+    lone_rows,
+    short_follow_up,
+    small_subpopulation,
+)
+from lbsurv.verdict.estimate import INTERIOR, REGULAR, Mode
 from lbsurv.verdict.explanation import without_advice
 from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.run import run_fit
 
 AVERAGE = "average"
-_LEAST_WEIGHT_REFITTED = 0.02
+# Akaike's weights have 2 here, which bets nearly everything on the best AIC.
+_AIC_SCALE = 10.0
+_LEAST_WEIGHT, _LEAST_WEIGHT_REFITTED = 1e-12, 0.02
 # A doubt about members is a warning if they have the first weight, and a note from the second.
 MUCH_WEIGHT, SOME_WEIGHT = 1 / 3, 0.1
 _NEARLY_ALL, _LIGHT, _ROWS_AT_ONCE = 0.8, 0.05, 20_000
+
+
+def member_weights(
+    fits: Mapping[str, Fit], priors: Mapping[str, float]
+) -> tuple[dict[str, float], bool]:
+    """And whether tied times made it necessary to correct the likelihoods."""
+    unit = next(iter(fits.values())).problem.mean_weight
+    criteria = np.array([2 * (fit.n_parameters - fit.llf / unit) for fit in fits.values()])
+    gains = np.array([gain_from_ties(f.problem, f.estimate.theta) for f in fits.values()]) / unit
+    if has_ties := bool(np.ptp(np.r_[gains, 0.0]) > MATERIAL_GAIN):
+        criteria += 2 * gains
+    merits = np.log([priors.get(name, 1.0) for name in fits]) - criteria / _AIC_SCALE
+    # A member with next to no weight still keeps an outcome from being ruled out.
+    weights = np.maximum(special.softmax(merits), _LEAST_WEIGHT)
+    return dict(zip(fits, (weights / weights.sum()).tolist(), strict=True)), has_ties
 
 
 @dataclass(frozen=True)
@@ -61,6 +87,8 @@ class AveragedFit(Fit):
     left_out: Mapping[str, str] = field(default_factory=dict)
     # The options given for all members, if they are the usual ones.
     shared: Mapping[str, Any] | None = None
+    # The members that were shrunk only because many units outlive the last failure.
+    steadied: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -126,6 +154,28 @@ class AveragedFit(Fit):
             )
         return total - self.log_jacobian
 
+    @cached_property
+    def for_limits(self) -> "AveragedFit":
+        """Without that shrinking. It makes a better guess of what lies beyond the data, but it is
+        no evidence, and so must not narrow an interval."""
+        if not self.steadied:
+            return self
+        fits = dict(self.fits)
+        for name in self.steadied:
+            own = fits[name]
+            strength = 1.0 * bool(own.pseudo and (own.pseudo.rows != AT_MEANS).any())
+            with warnings_opening_with(None):
+                plain = run_fit(
+                    own.design,
+                    own.problem,
+                    own.cov_type,
+                    seed=own.seed,
+                    strength=strength,
+                    short=True,
+                )
+            fits[name] = plain if plain.estimate.status in REGULAR else own
+        return AveragedFit.of(self.design, fits, member_weights(fits, {})[0], self.left_out)
+
     def abridged(self, count: int) -> "AveragedFit":
         """At most so many members that stand for all: those at even steps through the weight, from
         the fewest parameters to the most."""
@@ -189,6 +239,7 @@ def members_cautions(fit: AveragedFit, least_weight: float) -> list[str]:
         _fragility_of,
         lambda own: short_follow_up(own.problem, own.estimate.theta),
         lambda own: lone_rows(own.problem),
+        lambda own: small_subpopulation(own.problem, own.estimate.theta),
         harmful_shrinking,
     ]
     open_ended = shared_doubt(
