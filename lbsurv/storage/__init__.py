@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from lbsurv.design.design import SERVICE_COLUMNS
 from lbsurv.errors import InputError, pass_on_interruption, shortened
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
@@ -20,8 +21,8 @@ from lbsurv.storage.state_models import StateRecord, read_states, write_states
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
 
-FORMAT, VERSION = "lbsurv-fit", 6
-_WITH_CLUSTERS, _WITH_STATES = 5, 6
+FORMAT, VERSION = "lbsurv-fit", 7
+_WITH_CLUSTERS, _WITH_STATES, _WITH_WEAR = 5, 6, 7
 _SECTIONS = ("model", "data", "estimate")
 
 
@@ -56,14 +57,27 @@ def _read(
     return from_document(document, next(iter(families), None), surroundings)
 
 
+def _needs_version_7(fit: Fit) -> bool:
+    has_threshold = any(own.problem.family.thresholds for _, own in fit.members)
+    has_service = fit.design.frame.columns.isin(SERVICE_COLUMNS).any()
+    return bool(
+        has_threshold
+        or has_service
+        or getattr(fit, "steadied", ())
+        or fit.design.specification.exposure
+    )
+
+
 def save(found: Fit | StateRecord, path: str | os.PathLike[str]) -> None:
     """In the oldest version that holds it."""
+    fits = found.fits if isinstance(found, StateRecord) else [found]
     if isinstance(found, StateRecord):
         document, version = write_states(found, _write), _WITH_STATES
     elif "recurrent" in (document := _write(found))["model"]:
         version = _WITH_CLUSTERS
     else:
         version = max(document["model"]["formula_rules"], 2)
+    version = _WITH_WEAR if any(map(_needs_version_7, fits)) else version
     text = json.dumps(
         {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
         allow_nan=False,

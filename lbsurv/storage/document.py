@@ -11,6 +11,7 @@ from lbsurv.arguments import read_positive
 from lbsurv.design import columns
 from lbsurv.design.build import design_of
 from lbsurv.design.design import Design, Specification
+from lbsurv.design.histories import history_of
 from lbsurv.errors import InputError, advice, check_choice, listed, warn
 from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA, Family
@@ -33,7 +34,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.search.coordinates import Anchor
 from lbsurv.storage import values
 from lbsurv.storage.values import checked
-from lbsurv.verdict.estimate import STATUSES, Estimate, Mode
+from lbsurv.verdict.estimate import DEGENERATE, STATUSES, Estimate, Mode
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.run import run_fit
 
@@ -85,6 +86,7 @@ def write_design(design: Design) -> dict[str, Any]:
             "ancillary": specification.ancillary,
             **{name: getattr(specification, name) for name in _COLUMN_FIELDS},
             **(clusters if any(clusters.values()) else {}),
+            **({"exposure": specification.exposure} if specification.exposure else {}),
             "resolution": specification.resolution,
             **_write_scope(design.scope),
             "formula_rules": _oldest_rules(design),
@@ -101,9 +103,9 @@ def write_design(design: Design) -> dict[str, Any]:
 
 def _llf_by_rows(problem: Problem, theta: Array) -> float:
     """At a frailty of 1, since integrals would make the cost of opening a file hard to bound."""
-    data, covariates = (
-        problem.lifetimes,
-        with_effects(problem.covariates, np.zeros(len(problem.lifetimes))),
+    data, covariates = problem.lifetimes, problem.covariates
+    covariates = (
+        with_effects(covariates, np.zeros(len(data))) if problem.has_frailty else covariates
     )
     return float(data.weight @ log_likelihoods(problem.law_at(theta, covariates), data))
 
@@ -169,6 +171,7 @@ def _read_specification(model: Mapping[str, Any], dot: Any) -> Specification:
         **{name: checked(model[name], str | None) for name in _COLUMN_FIELDS},
         frailty=checked(model.get("frailty"), str | None),
         recurrent=checked(model.get("recurrent", False), bool),
+        exposure=checked(model.get("exposure"), str | None),
         resolution=resolution if resolution is None else read_positive("resolution", resolution),
         dot=values.read_texts(dot),
         penalised=frozenset(PENALISED) - set(model["callers"]) if has_priors else frozenset(),
@@ -282,11 +285,23 @@ def _read_spline(stored: Mapping[str, Any], name: str) -> Family:
     return family_of(replace(law, knots=tuple(knots.tolist()), note=note), name)
 
 
+def _is_known_pair(name: Any) -> bool:
+    """Whether it is a series or a mixture of two of the catalogue's families."""
+    try:
+        return "(" in checked(name, str) and catalogue.get(name).name == name
+    except InputError:
+        return False
+
+
 def read_variant(
     model: Mapping[str, Any], formulas: Iterable[str], family: Family | None
 ) -> Variant:
     """With the names of the parameters that have `formulas` checked, before those are built."""
-    if family is None and checked(model["own_family"], bool):
+    if (
+        family is None
+        and checked(model["own_family"], bool)
+        and not _is_known_pair(model["family"])
+    ):
         raise NeedsArgument(
             f"The fit uses the family {model['family']!r}, which is not in the catalogue."
             + (advice("family", "Pass it as family=.") or " None of those given has that name.")
@@ -364,6 +379,8 @@ def _spend_on_likelihood(problem: Problem, design: Design, passes: float) -> Non
     steps = 10 * budget.PANDAS_CALL + len(design.lifetimes) * (
         _STEPS_FOR_A_LAW + 2 * len(problem.names)
     )
+    if history := history_of(problem.covariates):
+        steps += len(history[0].turns) * budget.PANDAS_CALL
     budget.spend(sum(own) * budget.STORED_CELL + passes * steps, "model")
 
 
@@ -387,7 +404,9 @@ def read_fit(
     llf = _llf_by_rows(problem, estimate.theta)
     saved = float(stored["llf_at_frailty_1"]) if problem.has_frailty else estimate.llf_log_time
     slack = 1e-5 * problem.lifetimes.weight.mean()
-    if not np.isclose(llf, saved, rtol=1e-7, atol=slack):
+    # Where a threshold touches a failure, the likelihood hangs on the last bit of their distance.
+    is_touching = problem.family.thresholds and estimate.status == DEGENERATE and not is_callers
+    if not (is_touching or np.isclose(llf, saved, rtol=1e-7, atol=slack)):
         if not may_refit:
             raise fault(
                 "The saved estimates do not give the saved log-likelihood. The family, or a "

@@ -10,7 +10,7 @@ from lbsurv.design.build import with_formulas
 from lbsurv.errors import InputError
 from lbsurv.families.family import Family
 from lbsurv.storage.document import read_design, read_fit, read_variant, write_design, write_fit
-from lbsurv.storage.values import checked
+from lbsurv.storage.values import checked, read_texts
 from lbsurv.verdict.mixed_fit import AveragedFit
 
 
@@ -20,9 +20,9 @@ def write_average(fit: AveragedFit) -> dict[str, Any]:
         | write_fit(own)
         for name, own in fit.fits.items()
     ]
-    return write_design(fit.design) | {
-        "estimate": {"members": members, "left_out": dict(fit.left_out), "shared": fit.shared}
-    }
+    estimate = {"members": members, "left_out": dict(fit.left_out), "shared": fit.shared}
+    steadied = {"steadied": list(fit.steadied)} if fit.steadied else {}
+    return write_design(fit.design) | {"estimate": estimate | steadied}
 
 
 def read_average(
@@ -48,4 +48,9 @@ def read_average(
         raise InputError("the members' weights are not positive, or do not add up to 1.")
     left_out = {name: checked(why, str) for name, why in document["estimate"]["left_out"].items()}
     shared = checked(document["estimate"]["shared"], dict | None)
-    return replace(AveragedFit.of(design, fits, weights, left_out), shared=shared)
+    steadied = tuple(dict.fromkeys(read_texts(document["estimate"].get("steadied", []))))
+    if not set(steadied) <= fits.keys():
+        raise InputError("a member that is said to be shrunk is missing.")
+    return replace(
+        AveragedFit.of(design, fits, weights, left_out), shared=shared, steadied=steadied
+    )
