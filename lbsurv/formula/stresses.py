@@ -44,3 +44,5 @@ def inverse_power(stress: Any) -> Array:
 
 
 STRESS_TERMS = {term.__name__: term for term in (arrhenius, eyring, inverse_power)}
+_ENERGY = "activation energy (eV)"
+CONSTANTS = {"arrhenius": _ENERGY, "eyring": _ENERGY, "inverse_power": "exponent"}

@@ -69,6 +69,11 @@ def averaged_log_ratios(
         return value, Covariance(member).error_of(function, value)
 
     values, errors = np.swapaxes([of_member(fit.fits[name]) for name in names], 0, 1)
+    return _mixed(weights, values, errors, alpha)
+
+
+def _mixed(weights: Array, values: Array, errors: Array, alpha: float) -> Array:
+    """The value, both limits and the p-value, from each member's value and standard error."""
     ends = values + normal_quantile(alpha) * np.array([-errors, errors])
     tails = [share_above(weights, sign * values, errors, errors, 0.0) for sign in (1, -1)]
     limits = mixture_ends(weights, values, ends, alpha)
@@ -125,3 +130,16 @@ def average_hazard_ratios(fit: AveragedFit, alpha: float) -> pd.DataFrame:
         fit, changes, lambda totals: (totals[..., 1::2] - totals[..., ::2]) / distances, alpha
     )
     return pd.DataFrame(np.column_stack([*np.exp(band), p]), list(pairs), columns)
+
+
+def average_coefficients(fit: AveragedFit, columns: Sequence[str], alpha: float) -> pd.DataFrame:
+    """Of log time, for an average in all of whose members covariates multiply time."""
+    (weights, names), found = heavy_members(fit), []
+    for member in (fit.fits[name] for name in names):
+        places = [member.problem.places[LOCATION, column] for column in columns]
+        found.append(
+            [member.estimate.theta[places], Covariance(member).errors(member.reported)[places]]
+        )
+    values, errors = np.swapaxes(found, 0, 1)
+    table = _mixed(weights, values, errors, alpha).T
+    return pd.DataFrame(table, columns, ["coef", "ci_lower", "ci_upper", "p"])

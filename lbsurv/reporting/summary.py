@@ -1,21 +1,22 @@
 """What the summary of a fit, or of an average, says."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.catalogue import entry_of
-from lbsurv.families.wrappers import CURE, MIXTURE, NORMAL
+from lbsurv.families.wrappers import CURE, MIXTURE, NORMAL, TIME
+from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.terms import penalised_terms
 from lbsurv.inference.wald import fitted_terms
 from lbsurv.model.pseudo_rows import AT_MEANS
 from lbsurv.prediction.shared_effects import effect_period
+from lbsurv.reliability.accelerated import stress_constants
+from lbsurv.reliability.repairable import is_power_law
 from lbsurv.reporting.clusters import WITHIN, cluster_notes, power_law_tables
 from lbsurv.reporting.formats import FitSummary, Table, number
-from lbsurv.reporting.tables import ratio_columns, time_varying_columns
+from lbsurv.reporting.tables import published_limits, ratio_columns, time_varying_columns
 from lbsurv.verdict.fit import Fit, information_criteria
 from lbsurv.verdict.mixed_fit import SOME_WEIGHT, AveragedFit, members_cautions
 
@@ -133,6 +134,7 @@ def _model_notes(fit: Fit) -> list[str]:
         notes.append(f"The knots, with the two boundary knots, are at {times}. {spline.note}")
     if family.effect == NORMAL and fit.design.covariate_names:
         notes.append("A coefficient shifts the probit of the chance of failure; it is no ratio.")
+    notes += _constant_notes(fit) * (family.effect == TIME)
     if varying := time_varying_columns(fit):
         notes.append(f"The effect of {listed(varying)} varies with time; see hazard_ratio().")
     if family.cure_type:
@@ -146,12 +148,21 @@ def _model_notes(fit: Fit) -> list[str]:
     return [*notes, *cluster_notes(fit), *_observation_notes(fit)]
 
 
+def _constant_notes(fit: Fit) -> list[str]:
+    constants = stress_constants(fit.design).items()
+    return [f"The coefficient of {name} is the {constant}." for name, constant in constants]
+
+
 def _observation_notes(fit: Fit) -> list[str]:
     problem, notes = fit.problem, []
     if problem.lifetimes.background is not None:
         notes.append(
             "The model is of the excess hazard, so predictions are of relative survival unless "
             "they are given a life table. The log-likelihood leaves out the expected survival."
+        )
+    if fit.design.specification.exposure:
+        notes.append(
+            "Exposure is cumulative: a subject keeps the wear from its earlier covariates."
         )
     if count := int(problem.lifetimes.limited.sum()):
         notes.append(f"{count} rows are right-truncated.")
@@ -173,11 +184,25 @@ def _term_tables(fit: Fit) -> list[Table]:
     return [Table(rows, ["", "edf", "p", "read as"], "Smooth and shrunk terms", "lrrl")]
 
 
+def _limits_table(frame: pd.DataFrame, title: str, alpha: float) -> Table:
+    rows = [[str(name), *map(number, values)] for name, *values in frame.itertuples()]
+    return Table(rows, ["", "estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], title, "lrrr")
+
+
+def _published_tables(intervals: Intervals, alpha: float) -> list[Table]:
+    """Those that the tables before it do not have already."""
+    fit = intervals.covariance.fit
+    if fit.published or fit.problem.family.spline or is_power_law(fit):
+        return []
+    frame = published_limits(intervals, alpha).drop(fit.problem.names, errors="ignore")
+    title = "Published parameters" + ", at covariates 0" * bool(fit.design.covariate_names)
+    return [_limits_table(frame, title, alpha)]
+
+
 def summarise(
     fit: Fit,
     frame: pd.DataFrame,
-    is_fixed: Sequence[bool],
-    method_note: str,
+    intervals: Intervals,
     alpha: float,
     title: str | None,
 ) -> FitSummary:
@@ -187,7 +212,11 @@ def summarise(
     hidden = {fit.problem.names[i] for t in fitted_terms(fit, True) if t.part for i in t.places}
     of_cure, ratio_names = fit.problem.names_by_key.get(CURE, []), ratio_columns(fit)
     for (name, row), own_name, is_coefficient, fixed in zip(
-        frame.iterrows(), fit.reported.names, fit.reported.is_coefficient, is_fixed, strict=True
+        frame.iterrows(),
+        fit.reported.names,
+        fit.reported.is_coefficient,
+        intervals.is_fixed,
+        strict=True,
     ):
         if own_name in hidden:
             continue
@@ -227,10 +256,11 @@ def summarise(
         tables.append(
             Table(others, ["", "estimate", "std err", low, high], "Family parameters", "lrrrr")
         )
+    tables += _published_tables(intervals, alpha)
     tables += power_law_tables(fit, alpha)
     notes = [
         f"Status {fit.estimate.status}: {fit.estimate.explanation}",
-        method_note,
+        intervals.method_note(),
         *fit.estimate.notes,
         *_model_notes(fit),
         *_data_notes(fit),
@@ -247,7 +277,15 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
     ]
     tables = [Table(overview, None, " ".join(fit.design.specification.formula.split()), "lllr")]
     notes = ["The weights follow exp(-AIC / 10). Intervals include the members' disagreement."]
-    if len(effects):
+    if "coef" in effects:
+        rows = [
+            [str(n), *(number(r[c]) for c in ("coef", "ci_lower", "ci_upper")), _p_value(r["p"])]
+            for n, r in effects.iterrows()
+        ]
+        header = ["", "coef", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "p"]
+        tables.append(Table(rows, header, "Coefficients of log life", "lrrrr"))
+        notes += _constant_notes(fit)
+    elif len(effects):
         header = ["", "hazard ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "p"]
         rows = [
             [str(n), *(number(v, 3) for v in r.iloc[:3]), _p_value(r["p"])]
@@ -273,6 +311,11 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
         for own in [fit.fits[name]]
     ]
     tables.append(Table(members, ["", "weight", "llf", "k", "status"], "Members", "lrrrr"))
+    if fit.steadied:
+        notes.append(
+            "Over a third of the units outlive the last failure. So for predictions, but not for "
+            "their intervals, the flexible members are shrunk and the simplest count double."
+        )
     notes += [f"{name} is left out. {reason}" for name, reason in fit.left_out.items()]
     if any(own.pseudo and (own.pseudo.rows != AT_MEANS).any() for own in fit.fits.values()):
         notes.append("A group has no events, so every member is shrunk and gives it half of one.")

@@ -10,13 +10,15 @@ from lbsurv.arguments import read_numbers
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.encoder import term_name
 from lbsurv.errors import InputError, warn
+from lbsurv.families.parameters import Timed
 from lbsurv.families.wrappers import CURE, NORMAL
 from lbsurv.formula.expressions import Expression
 from lbsurv.formula.operators import factors_of
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.model.reported import Reported
-from lbsurv.verdict.estimate import Mode
+from lbsurv.numerics.autodiff import Array
+from lbsurv.verdict.estimate import REGULAR, Mode
 from lbsurv.verdict.fit import Fit
 
 _PROFILE_POINTS = 41
@@ -58,6 +60,34 @@ def published_table(covariance: Covariance) -> pd.DataFrame:
     )
 
 
+@np.errstate(all="ignore")
+def published_limits(intervals: Intervals, alpha: float) -> pd.DataFrame:
+    """Each published parameter's value and limits. One that is a function of a single parameter of
+    the regression has that one's interval, and any other the limits of a prediction."""
+    fit, theta = intervals.covariance.fit, intervals.covariance.fit.estimate.theta
+    reported = Reported(fit.problem, published=True)
+    centre, jacobian = reported.linked(theta)
+    moves = (np.abs(jacobian) > 1e-12) & ~fit.problem.is_fixed
+    ends = np.full((2, len(centre)), np.nan)
+
+    def linked(thetas: Array) -> Array:
+        return reported.linked(thetas)[0]
+
+    if fit.published:
+        ends = intervals.default(range(len(centre)), alpha).T
+        return pd.DataFrame(np.c_[reported.natural(centre), ends.T], reported.names)
+    if (several := moves.sum(1) > 1).any() and fit.estimate.status in REGULAR:
+        ends[:, several] = (
+            intervals.covariance.wald_ends(alpha, linked, centre)
+            if intervals.is_nearly_quadratic
+            else intervals.region(alpha).limits(linked, centre)
+        ).reshape(2, -1)[:, several]
+    for i, j in zip(*np.nonzero(moves & ~several[:, None]), strict=True):
+        own = fit.problem.links[j].apply(intervals.default([j], alpha)[j])
+        ends[:, i] = np.sort(centre[i] + jacobian[i, j] * (own - theta[j]))
+    return pd.DataFrame(reported.natural(np.vstack([centre, ends])).T, reported.names)
+
+
 @np.errstate(over="ignore")
 def parameter_table(
     fit: Fit, params: pd.Series, bse: pd.Series, z: pd.Series, p: pd.Series, ends: pd.DataFrame
@@ -75,6 +105,17 @@ def parameter_table(
     for ratio, source in zip(ratio_columns(fit), ("coef", "ci_lower", "ci_upper"), strict=False):
         table[ratio] = np.exp(table[source].where(table.index.isin(ratios)))
     return table
+
+
+def varying_parameters(fit: Fit) -> list[str]:
+    """The published ones that differ between rows."""
+    family, reported = fit.problem.family, Reported(fit.problem, published=True)
+    return [
+        name
+        for name in reported.names * bool(fit.design.covariate_names)
+        if reported.key(name) in fit.problem.covariates.columns
+        or isinstance(family.parameter(name), Timed)
+    ]
 
 
 def ratio_columns(fit: Fit) -> list[str]:

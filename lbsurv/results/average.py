@@ -11,13 +11,20 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
+from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, check_count
+from lbsurv.families.wrappers import TIME
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, Method, averaged_bands, check_method
 from lbsurv.prediction.estimands import Estimand
-from lbsurv.prediction.shared_effects import average_hazard_ratios, averaged_frailties
+from lbsurv.prediction.shared_effects import (
+    average_coefficients,
+    average_hazard_ratios,
+    averaged_frailties,
+)
 from lbsurv.prediction.tail_areas import heavy_members
 from lbsurv.prediction.under_draws import Draws, read_draws
+from lbsurv.reliability.accelerated import has_stress_terms, stress_constants
 from lbsurv.reporting.summary import summarise_average
 from lbsurv.results.cluster_methods import ClusterMethods
 from lbsurv.results.diagnostic_methods import DiagnosticMethods
@@ -68,19 +75,44 @@ class Average(ReliabilityMethods, ClusterMethods, DiagnosticMethods, PlotMethods
         return self._fit.nobs
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each covariate's hazard ratio, averaged over follow-up, with its limits and p-value."""
-        return average_hazard_ratios(self._fit, alpha)
+        """Each covariate's hazard ratio, averaged over follow-up, with its limits and p-value.
+
+        With a life-stress term there are also `coef`, `ci_lower` and `ci_upper`: the coefficients
+        of log life, such as an activation energy.
+        """
+        ratios = average_hazard_ratios(self._fit, alpha)
+        if not self._has_stress_law:
+            return ratios
+        coefficients = average_coefficients(self._fit, list(ratios.index), alpha)
+        return pd.concat([ratios, coefficients.drop(columns="p")], axis=1)
+
+    @property
+    def _has_stress_law(self) -> bool:
+        effects = {own.problem.family.effect for own in self._fit.fits.values()}
+        return has_stress_terms(self._fit.design) and effects == {TIME}
+
+    def _parameters(self, alpha: float, with_shapes: bool) -> pd.DataFrame:
+        if not (columns := list(stress_constants(self._fit.design)) * self._has_stress_law):
+            return pd.DataFrame()
+        return average_coefficients(self._fit, columns, alpha).drop(columns="p")
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The effects and the weights. Print it, or call its `as_html`, `as_latex` or `as_csv`."""
         return summarise_average(self._fit, self.summary_frame(alpha), alpha)
 
+    @cached_property
+    def _for_limits(self) -> Average:
+        return Average(self._fit.for_limits) if self._fit.steadied else self
+
     def _estimates(self, estimand: Estimand, method: Method) -> Estimates:
         check_method(method)
-        weights, names = heavy_members(self._fit)
+        weights, names = heavy_members(self._fit.for_limits)
         if len(self._members) == 1:
             return self._members[names[0]]._estimates(estimand.for_member(names[0]), method)
-        members = [(self._members[name]._intervals, estimand.for_member(name)) for name in names]
+        members = [
+            (self._for_limits._members[name]._intervals, estimand.for_member(name))
+            for name in names
+        ]
         return averaged_bands(self._checked(estimand), self._fit, weights, members)
 
     def _log_frailties(self, alpha: float) -> Array:
@@ -104,6 +136,8 @@ class Average(ReliabilityMethods, ClusterMethods, DiagnosticMethods, PlotMethods
 
     def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
         """Draws for `predict(params=)`: a `(member)` picked by weight, then its parameters."""
+        if self._fit.steadied:
+            return self._for_limits.sample_params(n, seed, method=method)
         check_count("n", n)
         check_count("seed", seed, least=0)
         picked = np.random.default_rng(seed).choice(self.weights.index, n, p=self.weights)

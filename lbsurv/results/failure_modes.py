@@ -130,7 +130,7 @@ class FailureModes:
         fleet = Fleet.of(
             fits[0], horizon, newdata, age, count, *plans, has_failed, covariates_of(fits)
         )
-        cases = Cases.of(fits, fleet.frame, Conditions(given=fleet.schedule.age))
+        cases = Cases.of(fits, fleet.frame, fleet.conditions)
         refuse(cases.index, cases.place[:, 0] < 0, "A covariate is missing", "Fill it in.")
         place, schedule, count = fleet.schedule.merged(cases.place[:, 0], fleet.count)
         chances = partial(schedule.chances, fleet.horizons)
@@ -173,7 +173,7 @@ class FailureModes:
         check_choice("paper", paper, PAPERS)
         model, points, curves = self._model, {}, {}
         rows = np.ones(len(model.fits[0].problem.lifetimes), bool)
-        ends = np.array([probability.times_to_draw(fit, rows) for fit in model.fits])
+        ends = np.array([probability.times_to_draw(fit, [rows]) for fit in model.fits])
         times = np.geomspace(ends.min(), ends.max(), 120)
         whole, units = system.lifetimes_of(model.fits), model.fits[0].problem.units
         of_system = probability.plotting_positions(whole, units)

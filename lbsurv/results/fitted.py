@@ -13,6 +13,7 @@ from statsmodels.iolib.summary import Summary
 from lbsurv import storage
 from lbsurv.diagnostics.influence import influence
 from lbsurv.errors import InputError, check_fraction, listed
+from lbsurv.families.wrappers import TIME
 from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.draws import sample_params
 from lbsurv.inference.likelihood_ratio import LRTest
@@ -22,10 +23,11 @@ from lbsurv.prediction.bands import Estimates, Method, with_bands
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.frailties import effect_limits
 from lbsurv.prediction.under_draws import Draws, read_draws
-from lbsurv.reliability.accelerated import common_shape
+from lbsurv.reliability.accelerated import common_shape, stress_constants
 from lbsurv.reliability.repairable import power_law
 from lbsurv.reporting import tables
 from lbsurv.reporting.summary import summarise
+from lbsurv.reporting.tables import published_limits, varying_parameters
 from lbsurv.results.cluster_methods import ClusterMethods
 from lbsurv.results.comparison import Comparison
 from lbsurv.results.diagnostic_methods import DiagnosticMethods
@@ -110,11 +112,22 @@ class Results(
         return summarise(
             self._fit,
             frame if xname is None else frame.set_axis(list(xname)),
-            list(intervals.is_fixed),
-            intervals.method_note(),
+            intervals,
             alpha,
             title or yname,
         )
+
+    def _parameters(self, alpha: float, with_shapes: bool) -> pd.DataFrame:
+        fit, shown = self._fit, pd.DataFrame(columns=range(3), dtype=float)
+        if with_shapes and not fit.problem.family.spline:
+            shown = published_limits(self._intervals, alpha).drop(varying_parameters(fit))
+        for name in stress_constants(fit.design) if fit.problem.family.effect == TIME else ():
+            place = fit.problem.names.index(name)
+            shown.loc[name] = (
+                fit.estimate.theta[place],
+                *self._intervals.default([place], alpha)[place],
+            )
+        return shown
 
     def _estimates(self, estimand: Estimand, method: Method) -> Estimates:
         return with_bands(self._intervals, self._checked(estimand), method)

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from lbsurv.diagnostics.groups import group_rows
-from lbsurv.errors import check_choice
+from lbsurv.errors import check_choice, plain_number
 from lbsurv.prediction.bands import Method
 from lbsurv.reliability import probability
-from lbsurv.reliability.accelerated import acceleration, stress_grid
+from lbsurv.reliability.accelerated import acceleration, stress_constants, stress_grid, tested_units
 from lbsurv.reliability.forecast import Fleet
 from lbsurv.results.prediction import Prediction
 from lbsurv.results.prediction_methods import PredictionMethods
@@ -25,11 +25,11 @@ def plot_fits_on_paper(fits: Mapping[str, Fit], paper: str, ax: Axes | None) -> 
     from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
     check_choice("paper", paper, PAPERS)
-    fits = {name: fit.first_events for name, fit in fits.items()}
+    fits = {name: probability.at_one_stress(fit.first_events) for name, fit in fits.items()}
     first = next(iter(fits.values()))
     rows, curves = np.ones(len(first.problem.lifetimes), bool), {}
     points = {"": probability.plotting_positions(first.problem.lifetimes, first.problem.units)}
-    times = probability.times_to_draw(first, rows)
+    (times,) = probability.times_to_draw(first, [rows])
     for name, fit in fits.items():
         curves[name] = Band(times, probability.fitted_share(fit, rows, times))
     return plot_probability(
@@ -98,20 +98,30 @@ class ReliabilityMethods(PredictionMethods):
         ax: Axes | None = None,
     ) -> Axes:
         """The data and the fit on "weibull", "lognormal", "loglogistic" or "exponential" paper,
-        in groups of the covariate `by`, with pointwise bands and the B10 life."""
+        in groups of the covariate `by`, with pointwise bands, the B10 life and the parameters.
+
+        A step-stress test is drawn in equivalent time at the stress that had most failures.
+        """
         from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
         check_choice("paper", paper, PAPERS)
-        fit, points, curves = self._fit.first_events, {}, {}
-        title, groups = group_rows(fit, by)
-        for label, rows in groups.items():
-            data, times = fit.problem.lifetimes.take(rows), probability.times_to_draw(fit, rows)
+        fit, points, curves = probability.at_one_stress(self._fit.first_events), {}, {}
+        title, groups = probability.levels_of(fit, by)
+        grids = probability.times_to_draw(fit, list(groups.values()))
+        for (label, rows), times in zip(groups.items(), grids, strict=True):
+            data = fit.problem.lifetimes.take(rows)
             points[label] = probability.plotting_positions(data, fit.problem.units[rows])
             found = self._estimates(probability.share_failed(rows, times, fit), Method())
             value, _, lower, upper = found.bands(alpha)
             curves[label] = Band(times, value[0], lower[0], upper[0])
         return plot_probability(
-            paper, points, curves, probability.B10, (fit.design.time_name, title), ax
+            paper,
+            points,
+            curves,
+            probability.B10,
+            (fit.design.time_name, title),
+            ax,
+            self._constants(alpha),
         )
 
     def plot_life_stress(
@@ -125,22 +135,35 @@ class ReliabilityMethods(PredictionMethods):
     ) -> Axes:
         """Quantiles of life against a stress, out to its `use` level; the first has a band.
 
-        With other covariates, `use` is a dict of them all, and only units tested at those values
-        of the others are drawn.
+        With other covariates, `use` is a dict. They are held at its values, or else at the
+        commonest tested ones, and the units' times are converted to those by the fit.
         """
         from lbsurv.plots.engineering import Band, plot_life_stress
 
         fit = self._fit.first_events
-        grid, data = stress_grid(fit, stress, use), fit.problem.lifetimes
+        grid = stress_grid(fit, stress, use)
         found = self.get_prediction(grid.rows, "quantile", q=q)._estimates
         (value, _, lower, upper), levels = found.bands(alpha), grid.rows[grid.stress].to_numpy()
         lines = {
             f"B{100 * share:g}": Band(levels, value[:, j], lower[:, j], upper[:, j])
             for j, share in enumerate(found.request.points)
         }
-        tested = fit.design.fitted_frame[grid.stress].to_numpy(float)
-        shown = grid.shown & fit.problem.is_last
-        units = tested[shown], np.exp(data.log_time[shown]), data.event[shown]
-        return plot_life_stress(
-            lines, units, grid.use, (grid.stress, self._fit.design.time_name), ax
-        )
+        units, is_converted = tested_units(fit, grid, found.request.points[0])
+        notes = [f"{name} held at {probability.level_name(at)}" for name, at in grid.held.items()]
+        notes += ["times converted by the fit"] * is_converted + self._constants(alpha, False)
+        names = grid.stress, self._fit.design.time_name
+        return plot_life_stress(lines, units, grid.use, grid.scale, names, notes, ax)
+
+    def _parameters(self, alpha: float, with_shapes: bool) -> pd.DataFrame:
+        """For a plot: by name, each one's value and limits."""
+        raise NotImplementedError
+
+    def _constants(self, alpha: float, with_shapes: bool = True) -> list[str]:
+        called = stress_constants(self._fit.design)
+        is_clear = len(set(called.values())) == len(called)
+        return [
+            f"{called.get(name, name) if is_clear else name} = {plain_number(value, 4)}"
+            + f"\n  {100 * (1 - alpha):g}% interval {plain_number(low)} to {plain_number(high)}"
+            * bool(low < high)
+            for name, value, low, high in self._parameters(alpha, with_shapes).itertuples()
+        ]
