@@ -57,4 +57,16 @@ def later_failures(sets, shares=(0.3, 0.6), step=0.3):
             survivors = survivors.assign(entry=survivors["entry"].clip(lower=cut))
             train, test = _censored_at(rows, cut), _censored_at(survivors, end)
             if failures(train) >= _FEWEST_TO_FIT and failures(test) >= _FEWEST_TO_SCORE:
-                yield Split(name, formula, train, test)
+                yield Split(name, formula, train, test.assign(end=end))
+
+
+def holds(model, test):
+    """Whether the 95% forecast interval holds the survivors' count of failures.
+
+    A unit counts until it was withdrawn or the test ended. When one that failed would have been
+    withdrawn is not known, so it counts until the end.
+    """
+    start, end = test["entry"].min(), test["end"].iloc[0]
+    fleet = test.assign(periods_of_warranty=test["lower"].where(test["upper"] == np.inf, end))
+    band = model.forecast(end - start, fleet, age="entry", count="count").summary_frame().iloc[0]
+    return band["ci_lower"] <= failures(test) <= band["ci_upper"]

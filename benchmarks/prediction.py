@@ -2,13 +2,17 @@
 
 python benchmarks/prediction.py FOLDER [--parts new_rows beyond papers shrink]
 
-FOLDER has a CSV file for each cohort, with `time`, `cens` and numeric covariates.
+python benchmarks/prediction.py FOLDER --parts new_units later_failures
+
+FOLDER has a CSV file for each cohort, with `time`, `cens` and numeric covariates; or, for the
+second line, the hardware sets that hardware.py describes.
 """
 
 import argparse
 import warnings
 
 import cohorts
+import hardware
 import joblib
 import numpy as np
 import pandas as pd
@@ -16,7 +20,8 @@ from problems import MAIN_FAMILIES
 
 import lbsurv
 
-MOST_GAIN, COLLAPSE = 25, -10
+MOST_GAIN, MOST_HARDWARE_GAIN, COLLAPSE = 25, 50, -10
+ENGINEERS = ["average", "weibull or lognormal", "bpm", "bpm shrunk"]
 RIVALS = ["average", "best AIC", "spline_odds", "lifelines weibull", "lifelines spline"]
 
 
@@ -32,17 +37,24 @@ def lifelines_score(method, split):
         return np.nan
 
 
-def fitted(methods, split):
+def fitted(methods, split, **options):
     """ "best AIC" is the average's heaviest member, as one who picks a single model would take."""
     models = {}
     for method in methods:
         if method == "average":
-            models[method] = lbsurv.average(split.formula, split.train)
+            models[method] = lbsurv.average(split.formula, split.train, **options)
         elif method == "best AIC":
             models[method] = next(iter(models["average"].fits.values()))
+        elif method == "weibull or lognormal":
+            both = (
+                lbsurv.fit(split.formula, split.train, f, **options) for f in method.split()[::2]
+            )
+            models[method] = max(both, key=lambda model: model.llf)
         elif not method.startswith("lifelines"):
             family, *shrunk = method.split()
-            models[method] = lbsurv.fit(split.formula, split.train, family, shrink=bool(shrunk))
+            models[method] = lbsurv.fit(
+                split.formula, split.train, family, shrink=bool(shrunk), **options
+            )
     return models
 
 
@@ -53,6 +65,25 @@ def gains(methods, split):
     for method in set(methods) - set(models):
         scores[method] = lifelines_score(method, split)
     return (100 * (scores[methods] - scores["weibull"])).clip(-MOST_GAIN, MOST_GAIN)
+
+
+def hardware_gains(methods, split):
+    """Per 100 failures. Among survivors, also whether the forecast held the count that failed."""
+    warnings.simplefilter("ignore")
+    models, test = fitted(["weibull", *methods], split, **hardware.OPTIONS), split.test
+    scores = pd.Series({name: m.score(test)["log_score"] for name, m in models.items()})
+    gain = (scores - scores["weibull"]) * 100 * test["count"].sum() / hardware.failures(test)
+    found = {"gain": gain.clip(-MOST_HARDWARE_GAIN, MOST_HARDWARE_GAIN)}
+    if "end" in test:
+        found["holds"] = pd.Series({n: hardware.holds(m, test) for n, m in models.items()})
+    return pd.concat(found).astype(float)
+
+
+def summarise_hardware(table):
+    by_set = table["gain"].groupby(level=0).mean()
+    print(by_set.round(1).to_string(), "\n")
+    found = {"mean gain": by_set.mean(), "worst": by_set.min()}
+    return pd.DataFrame(found | ({"holds": table["holds"].sum()} if "holds" in table else {}))
 
 
 def errors(methods, split):
@@ -89,6 +120,7 @@ def main():
     parser.add_argument("folder")
     parser.add_argument("--parts", nargs="*", default=["new_rows", "beyond", "papers", "shrink"])
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--shares", type=float, nargs="+", default=[0.3, 0.6])
     options = parser.parse_args()
     data, shrunk = cohorts.read_cohorts(options.folder), [f"{f} shrunk" for f in MAIN_FAMILIES]
     parts = {
@@ -97,12 +129,25 @@ def main():
         "papers": (cohorts.papers_folds(), gains, [*RIVALS, "bpm", "bpm shrunk", "mofwe"]),
         "shrink": (cohorts.new_rows(data, sizes=(100,)), gains, shrunk),
     }
+    if {"new_units", "later_failures"} & set(options.parts):
+        sets = hardware.read_sets(options.folder)
+        parts["new_units"] = hardware.new_units(sets), hardware_gains, ENGINEERS
+        parts["later_failures"] = (
+            hardware.later_failures(sets, options.shares),
+            hardware_gains,
+            ENGINEERS,
+        )
+    summaries = {
+        gains: summarise_gains,
+        errors: summarise_errors,
+        hardware_gains: summarise_hardware,
+    }
     for part in options.parts:
         splits, measure, methods = parts[part]
         splits = list(splits)
         rows = joblib.Parallel(options.jobs)(joblib.delayed(measure)(methods, s) for s in splits)
         table = pd.DataFrame(rows, [split.name for split in splits])
-        summary = (summarise_errors if measure is errors else summarise_gains)(table)
+        summary = summaries[measure](table)
         print(f"{part}, {len(splits)} splits\n{summary.round(2).to_string()}\n", flush=True)
         if part == "papers":
             print(table.groupby(level=0).mean().round(1).to_string(), "\n", flush=True)
