@@ -24,6 +24,8 @@ WORKED = (
     "medical",
     "extrapolation",
     "reliability",
+    "warranty",
+    "accelerated",
     "clusters",
     "states",
     "models",
