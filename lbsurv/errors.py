@@ -4,6 +4,7 @@ import difflib
 import inspect
 import math
 import os
+import re
 import signal
 import traceback
 import warnings
@@ -123,6 +124,10 @@ def plain_number(value: float, digits: int = 3) -> str:
     if 6 <= power < 12:
         return f"{value / 1000 ** (power // 3):g} {'million' if power < 9 else 'billion'}"
     return f"{value / 10.0**power:g}\u00d710" + str(power).translate(_SUPERSCRIPTS)
+
+
+def sentences_of(text: str) -> list[str]:
+    return re.split(r"(?<=[.?]) (?=[A-Z0-9])", text)
 
 
 def shortened(text: str, most: int = 200) -> str:

@@ -58,8 +58,8 @@ def doubt_about(fit: Fit, estimand: Estimand) -> str:
         )
     if not isinstance(fit, AveragedFit):
         can_shrink = not (fit.pseudo or fit.published)
-        remedy = "Refit with shrink=True, or use" if can_shrink else "Use"
-        return (doubt := _doubt_about_one(fit, estimand)) and f"{doubt} {remedy} lbsurv.average."
+        remedy = "Refit with shrink=True." if can_shrink else "Use lbsurv.average."
+        return (doubt := _doubt_about_one(fit, estimand)) and f"{doubt} {remedy}"
     if estimand.request.which == "mean" and np.isinf(estimand.function(fit.estimate.theta)).any():
         return (
             "The average has no finite mean, because a member has a cured share or a heavy tail. "

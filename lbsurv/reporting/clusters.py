@@ -53,7 +53,7 @@ def cluster_notes(fit: Fit) -> list[str]:
         notes.append("The time ratios hold within a cluster, and for the population as well.")
     elif fit.design.covariate_names:
         notes.append(
-            "The ratios compare rows within a cluster; hazard_ratio() gives the population's."
+            "The ratios compare rows within a cluster. For the population's, call hazard_ratio()."
         )
     notes.append("Predictions are for the population, unless they are given cluster= or frailty=.")
     if (data.late & ~data.continues).any():

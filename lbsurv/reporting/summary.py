@@ -17,12 +17,13 @@ from lbsurv.reliability.repairable import is_power_law
 from lbsurv.reporting.clusters import WITHIN, cluster_notes, power_law_tables
 from lbsurv.reporting.formats import FitSummary, Table, number
 from lbsurv.reporting.tables import published_limits, ratio_columns, time_varying_columns
+from lbsurv.verdict.cautions import harmful_shrinking
 from lbsurv.verdict.fit import Fit, information_criteria
 from lbsurv.verdict.mixed_fit import SOME_WEIGHT, AveragedFit, members_cautions
 
 _ON_PRIORS = (
     "edf are the effective degrees of freedom, which the criteria count; a straight line has 1. "
-    "plot_terms() draws the effects."
+    "To draw the effects, call plot_terms()."
 )
 
 
@@ -98,7 +99,7 @@ def _data_notes(fit: Fit) -> list[str]:
         notes.append(f"{changing} subjects change covariates, or have a gap in their follow-up.")
     if fit.cov_type == "nonrobust" and (data.weight != 1).any():
         notes.append(
-            "The errors treat the weights as frequencies; for sampling weights pass "
+            "The errors treat the weights as frequencies. For sampling weights pass "
             "cov_type='robust'."
         )
     if fit.design.groups is not None and fit.design.groups.max() < 29:
@@ -262,6 +263,7 @@ def summarise(
         f"Status {fit.estimate.status}: {fit.estimate.explanation}",
         intervals.method_note(),
         *fit.estimate.notes,
+        harmful_shrinking(fit),
         *_model_notes(fit),
         *_data_notes(fit),
         *fit.reported.out_of_range(fit.estimate.theta),

@@ -9,7 +9,7 @@ import numpy as np
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
-from lbsurv.errors import DataWarning, InputError, listed, warn
+from lbsurv.errors import DataWarning, InputError, listed, sentences_of, warn
 from lbsurv.families.splines import spline
 from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS, TIME
 from lbsurv.model.problem import Problem
@@ -103,10 +103,10 @@ def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict
 
 
 def _note_on_ties(problem: Problem) -> str:
-    rounded = f"If they were rounded, refit with resolution={likely_resolution(problem):.6g}."
     return (
-        "Many event times are tied, which favours a spike on them. So the members are weighted by "
-        f"their chances around those times, not by their densities. {rounded}"
+        "Many event times are tied. That favours a spike on them, so the members are weighted by "
+        "their chances around those times, not by their densities. If they were rounded, refit "
+        f"with resolution={likely_resolution(problem):.6g}."
     )
 
 
@@ -124,11 +124,13 @@ def averaged(
         raise InputError(f"No model could be fitted, so there is nothing to average. {reasons}")
     by_name, has_ties = member_weights(fits, priors or {})
     if has_ties:
-        warn(note := _note_on_ties(next(iter(fits.values())).problem), DataWarning)
+        first, _, remedy = sentences_of(note := _note_on_ties(next(iter(fits.values())).problem))
+        warn(f"{first} {remedy}", DataWarning)
         design = replace(design, notes=[*design.notes, note])
     found = AveragedFit.of(design, fits, by_name, left_out)
     if cautions := members_cautions(found, MUCH_WEIGHT):
-        warn(" ".join(cautions))
+        whose, *doubt = sentences_of(cautions[0])
+        warn(f"{whose} {doubt[0]} The summary says more.")
     return found
 
 

@@ -14,7 +14,7 @@ from lbsurv.design.build import with_formulas
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
-from lbsurv.errors import InputError, listed, pass_on_interruption
+from lbsurv.errors import InputError, listed, pass_on_interruption, sentences_of
 from lbsurv.families.wrappers import TIME
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
@@ -22,7 +22,7 @@ from lbsurv.parallel import run_all, runs_in_turn
 from lbsurv.search.nested_search import Searches
 from lbsurv.selection.candidates import Candidate
 from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
-from lbsurv.verdict.cautions import lone_rows, short_follow_up
+from lbsurv.verdict.cautions import doubts_to_warn_of
 from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
 from lbsurv.verdict.fit import Fit, information_criteria
 
@@ -61,12 +61,8 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
     remarks += ["A feature of the hazard rests on very few events."] * bool(
         estimate.modes[0].rests_on
     )
-    remarks += ["Follow-up is too short to tell cure from a long tail."] * bool(
-        short_follow_up(fit.problem, estimate.theta)
-    )
-    remarks += ["With clusters of one row, the variance rests on the family's shape."] * bool(
-        lone_rows(fit.problem)
-    )
+    doubts = filter(None, doubts_to_warn_of(fit.problem, estimate.theta))
+    remarks += [sentences_of(doubt)[0] for doubt in doubts]
     unit = fit.problem.mean_weight
     if (gain := gain_from_ties(fit.problem, estimate.theta)) > MATERIAL_GAIN * unit:
         remarks.append(

@@ -1,4 +1,7 @@
-"""What a proper maximum can still leave in doubt about a model."""
+"""What a proper maximum can still leave in doubt about a model.
+
+Each text opens with the doubt and ends with its remedy, which are all that a warning shows.
+"""
 
 from dataclasses import replace
 
@@ -21,7 +24,7 @@ from lbsurv.verdict.fit import Fit
 _LAST_UNITS, _LAST_SHARE = 10, 0.03
 # A plateau has not been reached if the uncured make up this share of those then alive.
 _UNCURED_SHARE = 0.1
-_FEW_ALIVE = 0.02
+_FEW_ALIVE, _NO_CURE = 0.02, 0.005
 _HARMFUL_GAP = 10.0
 # A share of the subjects that have another in their cluster.
 _FEW_IN_COMPANY = 0.2
@@ -44,11 +47,17 @@ def short_follow_up(problem: Problem, theta: Array) -> str:
     cured = np.average(special.expit(shapes[CURE]) * np.ones(len(counts)), weights=subjects.weight)
     if alive - cured < max(_UNCURED_SHARE * alive, _FEW_ALIVE):
         return ""
+    if cured < _NO_CURE:
+        return (
+            "The data show no cured share, though follow-up ends too early to rule one out. Near "
+            f"its end, at {np.exp(log_end):.4g}, fitted survival is still {alive:.1%}. Use the "
+            "model without cure."
+        )
     return (
-        "Follow-up is too short to tell cure from a long tail: near its end, at "
+        "Follow-up is too short to tell cure from a long tail. Near its end, at "
         f"{np.exp(log_end):.4g}, fitted survival is {alive:.1%} and still falling towards a cured "
-        f"share of {cured:.1%}. That share rests on the family's tail; compare other families, and "
-        "models without cure, before you quote it."
+        f"share of {cured:.1%}, which rests on the family's tail. Compare other families before "
+        "you quote the cured share."
     )
 
 
@@ -62,9 +71,9 @@ def lone_rows(problem: Problem) -> str:
     if sizes[sizes > 1].sum() > _FEW_IN_COMPANY * sizes.sum():
         return ""
     return (
-        f"{(sizes == 1).sum()} of the {len(sizes)} clusters have one row, so {VARIANCE} rests on "
-        "the family's shape, and not on how alike a cluster's members are. Another family can give "
-        "quite another variance; compare several before you quote it."
+        f"{(sizes == 1).sum()} of the {len(sizes)} clusters have one row. So {VARIANCE} rests on "
+        "the family's shape, and not on how alike a cluster's members are. Compare several "
+        "families before you quote the variance."
     )
 
 
@@ -85,7 +94,7 @@ def small_subpopulation(problem: Problem, theta: Array) -> str:
         if 0.5 < (fewer := min(own, problem.units[rows].sum() - own)) < _FEW_FAILURES:
             return (
                 f"One subpopulation holds only about {fewer:.0f} of the failures. So few often lie "
-                "close together by chance; trust it only if those units have a cause in common."
+                "close together by chance. Trust it only if those units have a cause in common."
             )
     return ""
 
@@ -164,6 +173,6 @@ def harmful_shrinking(fit: Fit) -> str:
     unit = objective.event_weight
     gap = (climb_concave(objective, 1e-3).value[0] * objective.unit_weight - llf_log_time) / unit
     return bool(gap > _HARMFUL_GAP) * (
-        f"The shrunk fit is worse than a log-logistic one, by {gap:.0f} in log-likelihood: the "
+        f"The shrunk fit is worse than a log-logistic one, by {gap:.0f} in log-likelihood. The "
         "family may be unable to follow the pseudo-rows into the tails. Use another family."
     )

@@ -85,14 +85,18 @@ def _estimate(
     limits = [limits_of(maximum) for maximum in maxima]
     modes = [_describe(*pair, initial) for pair in zip(maxima, limits, strict=True)]
     widening = _widening(maxima, modes, initial)
+    told = explain(
+        Reported(problem, published), modes[0], limits[0], sub_models, bool(widening.size)
+    )
     return Estimate(
         modes,
         covariance_root(best),
         widening,
         unsettled(best),
         best.objective.anchor,
-        explain(Reported(problem, published), modes[0], limits[0], sub_models, bool(widening.size)),
+        told.whole,
         notes_on(problem, modes),
+        (told.cause, told.remedy),
     )
 
 

@@ -47,6 +47,8 @@ class Estimate:
     anchor: Anchor
     explanation: str = ""
     notes: list[str] = field(default_factory=list)
+    # The status's cause and best remedy, for the warning when it is fitted. They are not saved.
+    in_brief: tuple[str, str] = ("", "")
 
     @property
     def theta(self) -> Array:

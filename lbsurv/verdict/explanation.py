@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
@@ -17,6 +18,9 @@ from lbsurv.verdict.fragility import FEW
 # 95% points of chi-square with 1 to 5 degrees of freedom.
 _CHI_SQUARE_95 = (3.84, 5.99, 7.81, 9.49, 11.07)
 _HEAVY_TIES = 0.2
+# By name, each one's log-likelihood and how many parameters fewer it has.
+SubModels = Mapping[str, tuple[float, int]]
+_HOW_LARGE = "its interval says how large it could be"
 _PINNED = (
     "But the coefficients have lined up a few events under a steep feature, which makes them look "
     "far too precise. Their errors have been widened by those of a smoother fit; prefer that fit."
@@ -85,7 +89,7 @@ def _as_argument(problem: Problem, sub_model: str) -> str:
     return f"family={sub_model!r}" if is_family else sub_model
 
 
-def _regular_family(problem: Problem, sub_models: Mapping[str, tuple[float, int]]) -> str:
+def _regular_family(problem: Problem, sub_models: SubModels) -> str:
     """The way out of a degenerate fit: of the sub-models with a maximum, that of best AIC."""
     remedy = "choose a family with fewer parameters"
     merits = {name: llf + fewer for name, (llf, fewer) in sub_models.items() if fewer}
@@ -95,23 +99,21 @@ def _regular_family(problem: Problem, sub_models: Mapping[str, tuple[float, int]
     return f"{remedy}, such as {best}, which has a proper maximum"
 
 
-def _simpler_family(
-    problem: Problem, llf: float, sub_models: Mapping[str, tuple[float, int]]
-) -> str:
-    """The sub-model of best AIC among those that a likelihood-ratio test would keep."""
+def _simpler_family(problem: Problem, llf: float, sub_models: SubModels) -> tuple[str, str]:
+    """The sub-model of best AIC among those that a likelihood-ratio test would keep, and how far it
+    falls short."""
     close = {
         name: (2 * (llf - value), fewer)
         for name, (value, fewer) in sub_models.items()
         if fewer and 2 * (llf - value) < _CHI_SQUARE_95[min(fewer, 5) - 1]
     }
     if not close:
-        return ""
+        return "", ""
     name = min(close, key=lambda n: close[n][0] - 2 * close[n][1])
     gap, fewer = close[name]
-
     return (
-        f"The simpler {_as_argument(problem, name)} does about as well (-2 log L higher by "
-        f"{max(gap, 0):.2f}, with {fewer} parameter{'s' * (fewer > 1)} fewer)."
+        f"The simpler {_as_argument(problem, name)} does about as well",
+        f"-2 log L higher by {max(gap, 0):.2f}, with {fewer} parameter{'s' * (fewer > 1)} fewer",
     )
 
 
@@ -127,60 +129,100 @@ def without_advice(explanation: str) -> str:
     return re.split(" (?:The simpler|Remedies:) ", explanation)[0]
 
 
-def explain(
-    reported: Reported,
-    mode: Mode,
-    limits: list[Limit],
-    sub_models: Mapping[str, tuple[float, int]],
-    pinned: bool,
-) -> str:
-    """`pinned` says that a spike on a few events holds the slopes in place."""
-    problem = reported.problem
-    by_least_squares = problem.lifetimes.position is not None
-    if mode.status == INTERIOR and pinned:
-        return f"The score is zero and the information positive definite. {_PINNED}"
-    if mode.status == INTERIOR and by_least_squares:
-        return "The sum of squares has a proper minimum."
-    if mode.status == INTERIOR:
-        return (
-            "The score is zero and the information positive definite, so ordinary inference "
-            "applies."
-        )
+class Explanation(NamedTuple):
+    """`whole` is for the summary. A warning has only the `cause` and the best `remedy`."""
+
+    whole: str
+    cause: str = ""
+    remedy: str = ""
+
+
+def _plain_case(
+    problem: Problem, mode: Mode, limits: list[Limit], causes: str
+) -> Explanation | None:
+    """Those that have one remedy, or need none."""
+    kinds, thresholds = [(limit.kind, limit.key) for limit in limits], problem.family.thresholds
     if mode.status == FAILED:
-        return (
-            "The search reached no stationary point. Do not use these estimates. Choose a simpler "
-            "family, remove terms, or bound the parameters that run away."
+        cause = "the search reached no stationary point"
+        remedy = "Do not use these estimates; choose a simpler family."
+        more = "You could also remove terms, or bound the parameters that run away."
+        return Explanation(f"{cause.capitalize()}. {remedy} {more}", cause, remedy)
+    if problem.lifetimes.position is not None:
+        remedy = "Choose a simpler family, or fix that parameter."
+        return Explanation(
+            f"The sum of squares is least at a limit: {causes}. {remedy}", causes, remedy
         )
-    causes = "; ".join(_describe(limit, reported, mode) for limit in limits)
-    kinds, remedies = {limit.kind for limit in limits}, []
-    if by_least_squares:
-        return (
-            f"The sum of squares is least at a limit: {causes}. Choose a simpler family, or fix "
-            "that parameter."
+    if any(("wall", key) in kinds for key in thresholds):
+        cause = "the threshold runs up to the first failure"
+        return Explanation(
+            f"No proper maximum was found: {cause}. Do not trust the estimates, their errors or "
+            "the AIC. Remedies: choose the family without a threshold; or subtract a known one "
+            "from the times.",
+            cause,
+            "Do not trust it; choose the family without a threshold.",
         )
-    if [(limit.kind, limit.key) for limit in limits] == [("zero", VARIANCE)]:
-        return (
-            f"The maximum lies at a limit: {causes}. The estimates are those without a frailty, "
-            "and the variance's interval says how large it could be."
+    for key, what in ((VARIANCE, "frailty"), *((key, "threshold") for key in thresholds)):
+        if kinds == [("zero", key)]:
+            reading = f"The estimates are those without a {what}"
+            whole = f"The maximum lies at a limit: {causes}. {reading}, and {_HOW_LARGE}."
+            return Explanation(whole, causes, f"{reading}.")
+    return None
+
+
+def _remedies(
+    problem: Problem, mode: Mode, limits: list[Limit], sub_models: SubModels
+) -> list[str]:
+    """From the best down."""
+    kinds, shapes, is_degenerate = (
+        {limit.kind for limit in limits},
+        problem.family.generator_shapes,
+        mode.status == DEGENERATE,
+    )
+    is_stopped = bool(kinds & {"upper", "lower", "wall", "flat"})
+    is_users = all(name in problem.bounds for limit in limits for name in limit.names)
+    rounding = _resolution_remedy(problem) * bool(kinds - {"separated"})
+    found = {
+        "merge or remove that group": "separated" in kinds,
+        "quote the one-sided limit from conf_int(method='profile')": "separated" in kinds,
+        "widen your bounds, unless you meant them": is_stopped and is_users,
+        **dict.fromkeys(rounding * is_degenerate, True),
+        _regular_family(problem, sub_models): is_degenerate,
+        "use fewer knots": "level" in kinds,
+        "leave out cure=": any(a.key == CURE and a.kind in ("zero", "lower") for a in limits),
+        "raise penalty="
+        if problem.penalty
+        else "pass penalty=0.25 to pull the generator's shapes in": (
+            any(limit.key in shapes for limit in limits) or bool(is_degenerate and shapes)
+        ),
+        "set the parameter yourself with fixed= or bounds=": is_stopped and not is_users,
+    }
+    remedies = [text for text, applies in found.items() if applies] or [
+        "choose a family without that term"
+    ]
+    return list(dict.fromkeys(remedies + rounding))
+
+
+def explain(
+    reported: Reported, mode: Mode, limits: list[Limit], sub_models: SubModels, pinned: bool
+) -> Explanation:
+    """`pinned` says that a spike on a few events holds the slopes in place."""
+    problem, kinds = reported.problem, {limit.kind for limit in limits}
+    if mode.status == INTERIOR:
+        if problem.lifetimes.position is not None and not pinned:
+            return Explanation("The sum of squares has a proper minimum.")
+        story = (
+            "The score is zero and the information positive definite, so this is a proper maximum."
         )
-    for limit in limits:
-        if limit.key in problem.family.thresholds and limit.kind == "wall":
-            return (
-                "No proper maximum was found: the likelihood rises as the threshold runs up to the "
-                "first failure. Do not trust the estimates, their errors or the AIC. Remedies: "
-                "choose the family without a threshold; or subtract a known one from the times."
-            )
-        if limit.key in problem.family.thresholds and limit.kind == "zero" and len(limits) == 1:
-            return (
-                "The maximum lies at a limit: the threshold is 0. The estimates are those without "
-                "one, and its interval says how late it could be."
-            )
+        return Explanation(story + f" {_PINNED}" * pinned)
+    described = [_describe(limit, reported, mode) for limit in limits]
+    causes = "; ".join(described)
+    if found := _plain_case(problem, mode, limits, causes):
+        return found
     if mode.status == DEGENERATE:
         story = (
             f"No proper maximum was found: {causes}, and the density is building a spike or a "
             "wall on observed times. Do not trust the coefficients, their errors or the AIC."
         )
-        remedies.append(_regular_family(problem, sub_models))
     elif pinned:
         story = f"The likelihood has no interior maximum: {causes}. {_PINNED}"
     elif kinds <= {"separated", "zero", "faded", "idle", "level"}:
@@ -194,41 +236,23 @@ def explain(
             "over the range of the data, but the coefficients may drift along the ridge: rely "
             "on their profile intervals, not on their standard errors."
         )
-    if "separated" in kinds:
-        remedies.append(
-            "merge or remove that group, or quote the one-sided limit from "
-            "conf_int(method='profile')"
-        )
-    shapes = problem.family.generator_shapes
-    if any(limit.key in shapes for limit in limits) or (mode.status == DEGENERATE and shapes):
-        remedies.append(
-            "raise penalty="
-            if problem.penalty
-            else "pass penalty=0.25 to pull the generator's shapes in"
-        )
-    if "level" in kinds:
-        remedies.append("use fewer knots")
-    if any(limit.key == CURE and limit.kind in ("zero", "lower") for limit in limits):
-        remedies.append("leave out cure=")
     if "flat" in kinds and problem.lifetimes.limited.all():
         story += (
             " Under right truncation that means that the data show only the start of the "
             "distribution, and cannot say what share of it they hold."
         )
-    if kinds & {"upper", "lower", "wall", "flat"}:
-        is_users = all(name in problem.bounds for limit in limits for name in limit.names)
-        remedies.append(
-            "widen your bounds, unless you meant them"
-            if is_users
-            else "set the parameter yourself with fixed= or bounds="
-        )
-    if kinds - {"separated"}:
-        remedies = [*_resolution_remedy(problem), *remedies] or [
-            "choose a family without that term"
-        ]
+    remedies = _remedies(problem, mode, limits, sub_models)
     on_a_ridge = mode.status != DEGENERATE and kinds - {"separated"}
-    simpler = _simpler_family(problem, mode.llf_log_time, sub_models) if on_a_ridge else ""
-    return " ".join(filter(None, [story, simpler, f"Remedies: {'; or '.join(remedies)}."]))
+    simpler, gap = _simpler_family(problem, mode.llf_log_time, sub_models if on_a_ridge else {})
+    whole = story + f" {simpler} ({gap})." * bool(simpler) + f" Remedies: {'; or '.join(remedies)}."
+    if mode.status == DEGENERATE:
+        cause = "the density builds a spike or a wall on observed times"
+        return Explanation(whole, cause, f"Do not trust it; {remedies[0]}.")
+    is_own_choice = "separated" in kinds or all(
+        n in problem.bounds for a in limits for n in a.names
+    )
+    remedy = simpler if simpler and not is_own_choice else remedies[0][0].upper() + remedies[0][1:]
+    return Explanation(whole, described[0], f"{remedy}.")
 
 
 def _thin_groups(problem: Problem) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from lbsurv.design.design import Design
-from lbsurv.errors import check_count, warn
+from lbsurv.errors import check_count, sentences_of, warn
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
 from lbsurv.search.nested_search import Searches
@@ -18,7 +18,7 @@ from lbsurv.verdict.cautions import (
     rough_integrals,
 )
 from lbsurv.verdict.choice import find_maximum, find_penalised_maximum
-from lbsurv.verdict.estimate import INTERIOR
+from lbsurv.verdict.estimate import BOUNDARY, INTERIOR
 from lbsurv.verdict.fit import Fit
 
 
@@ -69,17 +69,17 @@ def run_fit(
 
 
 def announce(fit: Fit) -> Fit:
-    estimate = fit.estimate
-    story = (
-        f"The {fit.problem.family.name} fit has status {estimate.status!r}. {estimate.explanation}"
-    )
-    sentences = [
-        story * (estimate.status != INTERIOR),
-        *doubts_to_warn_of(fit.problem, estimate.theta),
-        harmful_shrinking(fit),
-    ]
-    if any(sentences):
-        warn(" ".join(filter(None, sentences)))
+    """One warning, with what is amiss and the remedy for the gravest of it."""
+    estimate, (cause, remedy) = fit.estimate, fit.estimate.in_brief
+    doubts = filter(None, [harmful_shrinking(fit), *doubts_to_warn_of(fit.problem, estimate.theta)])
+    found = [(sentences_of(doubt)[0], sentences_of(doubt)[-1]) for doubt in doubts]
+    if estimate.status != INTERIOR:
+        name = fit.problem.family.name
+        if found and estimate.status == BOUNDARY:
+            remedy = found[0][1]
+        found.insert(0, (f"The {name} fit has status {estimate.status!r}: {cause}.", remedy))
+    if found:
+        warn(" ".join([*(first for first, _ in found), found[0][1], "The summary says more."]))
     return fit
 
 
