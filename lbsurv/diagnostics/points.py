@@ -88,6 +88,15 @@ def survival_curves(fit: Fit, rows: Array) -> tuple[StepCurve | None, Array, Arr
     return observed, times, average_curve(fit, "survival", rows, times, start)
 
 
+def numbers_at_risk(fit: Fit, rows: Array, times: Array) -> Array:
+    """The units of a group that had entered, and were known not to have failed or left before."""
+    data, units, at = fit.problem.lifetimes.take(rows), fit.problem.units[rows], times[:, None]
+    entry, until = np.exp([data.log_entry, data.log_time if data.has_times else data.log_lower])
+    # A row holds from just after its entry, except at time 0.
+    has_entered = (entry < at * (1 - 1e-12)) | ((entry == 0) & (at == 0))
+    return (has_entered & (until >= at * (1 - 1e-12))) @ units
+
+
 @np.errstate(all="ignore")
 def log_cumhazard_curves(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
     """Times and log H for a group, as observed and as fitted."""

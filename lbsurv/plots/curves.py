@@ -1,18 +1,22 @@
 """Plots of survival, hazard and density through time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from lbsurv.numerics.autodiff import Array
 from lbsurv.plots import style
 
 Line = tuple[Array, Array]
 SMOOTHED = "observed, smoothed"
+# In points below the axis.
+_FIRST_LINE, _LINE = 38, 13
 
 
 class Labels(NamedTuple):
@@ -99,6 +103,32 @@ def plot_survival(
     style.limit_survival(ax)
     ax.set_xlim(0, None)
     return ax
+
+
+def add_numbers_at_risk(ax: Axes, groups: Mapping[str, Callable[[Array], Array]]) -> None:
+    """A line of counts for each group, under the ticks of the time axis."""
+    low, high = ax.get_xlim()
+    times = np.array(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    ax.set_xticks(times := times[(times >= low) & (times <= high)])
+    write = partial(ax.annotate, textcoords="offset points", va="top", fontsize="small")
+    write("Number at risk", (0, 0), (0, -_FIRST_LINE), xycoords="axes fraction", weight="bold")
+    for number, (group, count) in enumerate(groups.items()):
+        depth, colour = -_FIRST_LINE - _LINE * (number + 1), style.line_style(number)["color"]
+        texts = [f"{value:,.0f}" for value in count(times)]
+        place = -6 - 3 * len(texts[0]), depth
+        write(
+            style.literal(group), (0, 0), place, xycoords="axes fraction", ha="right", color=colour
+        )
+        for time, text in zip(times, texts, strict=True):
+            write(text, (time, 0), (0, depth), xycoords=("data", "axes fraction"), ha="center")
+    if not ax.figure.get_layout_engine():
+        # Nothing else will make room for them.
+        box, share = (
+            ax.get_position(),
+            _LINE * (len(groups) + 2) / 72 * ax.figure.dpi / ax.bbox.height,
+        )
+        room = box.height * min(share, 0.6)
+        ax.set_position((box.x0, box.y0 + room, box.width, box.height - room))
 
 
 def plot_hazard(

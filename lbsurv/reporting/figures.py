@@ -1,6 +1,7 @@
 """Ties a fit's diagnostic values to their plots. Importing it loads matplotlib."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ def plot_main_curve(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     return (plot_survival if fit.problem.unit is None else plot_mcf)(fit, by, ax)
 
 
-def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+def plot_survival(fit: Fit, by: str | None, ax: Axes | None, at_risk: bool = False) -> Axes:
     fit = fit.first_events
     (title, groups), data = group_rows(fit, by), fit.problem.lifetimes
     found = {label: points.survival_curves(fit, rows) for label, rows in groups.items()}
@@ -88,7 +89,13 @@ def plot_survival(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     name += " of the rows on record" * (data.log_limit is not None)
     heading = f"Fitted survival over {estimator.split(' (')[0]}" if steps else "Fitted survival"
     labels = curves.Labels(heading, fit.design.time_name, name, title)
-    return curves.plot_survival(fitted, observed, estimator, labels, ax)
+    ax = curves.plot_survival(fitted, observed, estimator, labels, ax)
+    if at_risk:
+        counts = {
+            label: partial(points.numbers_at_risk, fit, rows) for label, rows in groups.items()
+        }
+        curves.add_numbers_at_risk(ax, counts if title else {"all": counts.popitem()[1]})
+    return ax
 
 
 def plot_log_cumhazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:

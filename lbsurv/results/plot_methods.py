@@ -61,11 +61,16 @@ class PlotMethods:
 
         return plot_cox_snell(self._fit, ax)
 
-    def plot_survival(self, by: str | None = None, ax: Axes | None = None) -> Axes:
-        """Fitted survival over Kaplan-Meier or Turnbull, in groups of the covariate `by`."""
+    def plot_survival(
+        self, by: str | None = None, ax: Axes | None = None, *, at_risk: bool = False
+    ) -> Axes:
+        """Fitted survival over Kaplan-Meier or Turnbull, in groups of the covariate `by`.
+
+        With `at_risk`, each group's number at risk stands beneath the time axis.
+        """
         from lbsurv.reporting.figures import plot_survival
 
-        return plot_survival(self._fit, by, ax)
+        return plot_survival(self._fit, by, ax, at_risk)
 
     def plot_hazard(self, by: str | None = None, ax: Axes | None = None) -> Axes:
         """The fitted hazard of each group as a whole, over the smoothed observed one."""
