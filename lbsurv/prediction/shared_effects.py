@@ -28,7 +28,7 @@ def effect_period(fit: Fit) -> tuple[float, float]:
     return float(np.exp(data.log_entry.min())), float(np.exp(end))
 
 
-def _varied(fit: Fit, changes: Sequence[pd.DataFrame]) -> Covariates:
+def _varied(fit: Fit, changes: Sequence[pd.DataFrame], offset: Array | None = None) -> Covariates:
     """A row at the fitted means for each row of the changes, which set some columns in whichever
     formula has them."""
     given, weight = fit.design.covariates, fit.problem.lifetimes.weight
@@ -40,7 +40,7 @@ def _varied(fit: Fit, changes: Sequence[pd.DataFrame]) -> Covariates:
             places = [names.index(name) for name in shared]
             matrices[key][start : start + len(change), places] = change[shared]
         start += len(change)
-    offset = np.full(count, np.average(given.offset, weights=weight))
+    offset = np.full(count, np.average(given.offset, weights=weight)) if offset is None else offset
     varied = fit.problem.arranged(replace(given, matrices=matrices, offset=offset))
     # As in a fit's own table, a ratio is that within a cluster.
     return with_effects(varied, np.zeros(count))
@@ -51,6 +51,7 @@ def averaged_log_ratios(
     changes: Sequence[pd.DataFrame],
     contrast: Callable[[Array], Array],
     alpha: float,
+    offset: Array | None = None,
 ) -> Array:
     """The value, both limits and the p-value of each contrast between the log cumulative hazards,
     over `effect_period`, of the changed rows."""
@@ -58,7 +59,7 @@ def averaged_log_ratios(
     request = Request.checked("cumhazard", end, None)
 
     def of_member(member: Fit) -> tuple[Array, Array]:
-        covariates = _varied(member, changes)
+        covariates = _varied(member, changes, offset)
 
         def function(theta: Array) -> Array:
             laws = RowLaws.fitted(member.problem, covariates, theta)

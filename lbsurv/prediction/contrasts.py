@@ -1,0 +1,164 @@
+"""Each covariate's effect as a reader wants it: a level against the reference, or the upper
+quartile against the lower, whatever columns the formula makes of it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lbsurv.design import columns
+from lbsurv.design.covariates import LOCATION, Covariates
+from lbsurv.design.design import Design
+from lbsurv.errors import InputError, warnings_opening_with
+from lbsurv.families.wrappers import CURE, HAZARD, NORMAL
+from lbsurv.formula.operators import factors_of
+from lbsurv.inference.covariance import normal_quantile
+from lbsurv.inference.intervals import Intervals
+from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.quantiles import quantiles
+from lbsurv.prediction.shared_effects import averaged_log_ratios
+from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.mixed_fit import AveragedFit
+
+_MOST_LEVELS, _ROWS_AVERAGED = 12, 300
+QUARTILES, RANGE = "quartiles", "range"
+
+
+class Setting(NamedTuple):
+    """A covariate's values, with the reference first. `span` is None if they are its levels."""
+
+    covariate: str
+    values: list[Any]
+    span: str | None
+
+
+class Contrast(NamedTuple):
+    """`band` has the ratio at `value` to that at the setting's reference, and its two limits. All
+    are NaN if the data do not determine it."""
+
+    setting: Setting
+    value: Any
+    band: Array
+
+
+def _used(design: Design, factors: Any) -> dict[str, set[str]]:
+    return design.scope.uses(factors, design.frame.columns)
+
+
+def interacting(design: Design) -> set[str]:
+    """The covariates that share a term of the main formula with another."""
+    terms = (_used(design, factors_of(term)) for term in design.encoders[LOCATION].terms.terms)
+    return {name for names in terms if len(names) > 1 for name in names}
+
+
+def _under_each(fit: Fit, name: str, values: list[Any]) -> Covariates:
+    """A row of the design for each value, averaged over the other covariates."""
+    design, weight = fit.design, np.cumsum(fit.problem.lifetimes.weight)
+    count = _ROWS_AVERAGED if name in interacting(design) else 1
+    some = design.fitted_frame.iloc[
+        np.searchsorted(weight, (np.arange(count) + 0.5) / count * weight[-1])
+    ]
+    with warnings_opening_with(None):
+        found, complete, _ = design.encode(pd.concat([some.assign(**{name: v}) for v in values]))
+    if not complete.all():
+        raise InputError(f"The formula has no value at some settings of {name!r}.")
+    matrices = {k: m.reshape(len(values), count, -1).mean(1) for k, m in found.matrices.items()}
+    return Covariates(matrices, found.columns, found.offset.reshape(-1, count).mean(1))
+
+
+def setting_of(fit: Fit, name: str) -> Setting | None:
+    """None for a factor of very many levels, and for a covariate that does not vary."""
+    design, column = fit.design, fit.design.fitted_frame[name]
+    is_known, main = ~columns.is_missing(column), design.encoders[LOCATION]
+    is_factor = name in _used(design, [f for f in main.levels if f.calls <= {"C", "factor"}])
+    is_factor &= column.nunique() <= _MOST_LEVELS
+    if columns.kind_of(column) in "if" and column.nunique() > 2 and not is_factor:
+        numbers, weight = column[is_known].to_numpy(float), fit.problem.lifetimes.weight[is_known]
+        ends = quantiles(numbers, weight, fit.problem.counts_units, [0.25, 0.75])
+        if ends[0] == ends[1]:
+            return Setting(name, [numbers.min(), numbers.max()], RANGE)
+        # The rounded values are the ones compared, so that the text is exact.
+        digits = 3 + max(int(np.log10(np.abs(ends).max() / np.ptp(ends))), 0)
+        return Setting(name, [float(f"{end:.{digits}g}") for end in ends], QUARTILES)
+    levels = columns.as_labels(column[is_known], name).cat.categories.tolist()
+    if not 2 <= len(levels) <= _MOST_LEVELS:
+        return None
+    matrix = _under_each(fit, name, levels).matrices[LOCATION]
+    is_baseline = ~matrix[:, np.ptp(matrix, 0) > 0].any(1)
+    reference = levels.pop(int(is_baseline.argmax()))
+    return Setting(name, [reference, *levels], None)
+
+
+def ratio_scale(fit: Fit) -> tuple[str, bool]:
+    """What the contrasts multiply, and whether they are averaged over follow-up."""
+    design, family = fit.design, fit.problem.family
+    shaping = [e for key, e in design.encoders.items() if key not in (LOCATION, CURE)]
+    is_varying = any(encoder.terms.expressions for encoder in shaping)
+    is_averaged = isinstance(fit, AveragedFit) or family.effect == NORMAL or is_varying
+    return HAZARD if is_averaged else family.effect, is_averaged
+
+
+def _of_coefficients(intervals: Intervals, rows: Covariates, alpha: float) -> Array:
+    """(values after the first, 3), on the log scale."""
+    fit, root = intervals.covariance.fit, intervals.covariance.root
+    problem, names, found = fit.problem, rows.columns[LOCATION], []
+    for change, shift in zip(
+        *(v[1:] - v[0] for v in (rows.matrices[LOCATION], rows.offset)), strict=True
+    ):
+        moved = np.flatnonzero(change)
+        change, places = change[moved], [problem.places[problem.main_key, names[j]] for j in moved]
+        value = change @ fit.estimate.theta[places]
+        ends = value + normal_quantile(alpha) * np.linalg.norm(change @ root[places]) * np.array(
+            [-1, 1]
+        )
+        if len(places) == 1 and not problem.is_fixed[places].any():
+            # As in the summary, which may use the profile.
+            ends = np.sort(change * intervals.default(places, alpha)[places[0]])
+        is_open = (np.abs(change @ fit.estimate.unsettled[places]) > 1e-9).any()
+        found.append(np.r_[value, ends] + (np.nan if is_open else shift))
+    return np.array(found)
+
+
+def _over_follow_up(fit: Fit, all_rows: list[Covariates], alpha: float) -> Array:
+    if not isinstance(fit, AveragedFit):
+        fit = AveragedFit.of(fit.design, {"": fit}, {"": 1.0}, {})
+    changes = []
+    for rows in all_rows:
+        tables = (pd.DataFrame(m, columns=rows.columns[key]) for key, m in rows.matrices.items())
+        changes.append(
+            pd.DataFrame(
+                {n: c for t in tables for n, c in t.items() if np.ptp(c)}, range(len(rows))
+            )
+        )
+    sizes = np.array([len(rows) for rows in all_rows])
+    reference = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    others = np.flatnonzero(reference != np.arange(len(reference)))
+    offsets = np.concatenate([rows.offset for rows in all_rows])
+    return averaged_log_ratios(
+        fit,
+        changes,
+        lambda totals: totals[..., others] - totals[..., reference[others]],
+        alpha,
+        offsets,
+    )[:3].T
+
+
+@np.errstate(over="ignore")
+def contrasts_of(fit: Fit, intervals: Intervals | None, alpha: float) -> list[Contrast]:
+    """Of the main formula's covariates, in its order. An average has no `intervals`."""
+    main, found = fit.design.encoders[LOCATION], []
+    for name in _used(fit.design, main.covariates):
+        try:
+            if setting := setting_of(fit, name):
+                rows = _under_each(fit, name, setting.values)
+                found += [(setting, rows)] * bool(np.ptp(rows.matrices[LOCATION], 0).any())
+        except InputError:
+            continue
+    if not found:
+        return []
+    if intervals is None or ratio_scale(fit)[1]:
+        bands = _over_follow_up(fit, [rows for _, rows in found], alpha)
+    else:
+        bands = np.vstack([_of_coefficients(intervals, rows, alpha) for _, rows in found])
+    pairs = ((setting, value) for setting, _ in found for value in setting.values[1:])
+    return [Contrast(*pair, band) for pair, band in zip(pairs, np.exp(bands), strict=True)]
