@@ -1,173 +1,294 @@
-"""A result in plain words: what it found, and what speaks for and against it."""
+"""What a result found, in a few sentences and a forest plot."""
 
-import re
-from typing import Any
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from lbsurv.design.covariate_doubts import too_few_events
-from lbsurv.design.covariates import LOCATION
-from lbsurv.diagnostics.envelope import EnvelopeValues
-from lbsurv.errors import InputError, listed
+from lbsurv.errors import InputError, plain_number
+from lbsurv.families.catalogue import entry_of
 from lbsurv.families.frailty import VARIANCE
-from lbsurv.families.wrappers import CURE, HAZARD
-from lbsurv.inference.linearity import linearity_tests
-from lbsurv.inference.time_varying import effect_tests
+from lbsurv.families.wrappers import HAZARD, ODDS, TIME
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.contrasts import (
+    QUARTILES,
+    Contrast,
+    contrasts_of,
+    interacting,
+    ratio_scale,
+    setting_of,
+)
 from lbsurv.prediction.quantities import COUNT
 from lbsurv.prediction.shared_effects import effect_period
-from lbsurv.verdict.cautions import lone_rows, short_follow_up
-from lbsurv.verdict.estimate import INTERIOR, REGULAR
+from lbsurv.reporting.clusters import count_units
+from lbsurv.reporting.names import Names
+from lbsurv.verdict.estimate import REGULAR
 from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, members_cautions
+from lbsurv.verdict.mixed_fit import AveragedFit
 
-_MOST_EFFECTS, _LEVEL, _EVENTS_PER_PARAMETER, _MANY_DROPPED = 6, 0.05, 5, 0.1
-_MEANINGS = {
-    "time": ("the time to the event", "longer", "shorter"),
-    "hazard": ("the rate of events", "higher", "lower"),
-    "odds": ("the odds of having had the event", "higher", "lower"),
+_ALPHA, _MOST_NAMED, _MOST_ROWS = 0.05, 4, 20
+# What a ratio acts on, and the words for one above 1 and below it.
+_READINGS = {
+    TIME: ("time to", "longer", "shorter"),
+    HAZARD: ("hazard of", "higher", "lower"),
+    ODDS: ("risk of", "higher", "lower"),
 }
 
 
-def _change_in(name: str, column: Array) -> str:
-    if level := re.fullmatch(r"([^:]+)\[T\.([^:]+)\]", name):
-        return f"Where {level[1]} is {level[2]} and not its reference level"
-    is_binary = np.isin(column, (0, 1)).all()
-    return f"Where {name} is 1 and not 0" if is_binary else f"With each unit of {name}"
+class ForestRow(NamedTuple):
+    """`places` are those of the ratio and its limits, in percent of the axis, if it has any."""
+
+    name: str
+    comparison: str
+    numbers: str
+    places: list[float]
+    is_term: bool
 
 
-def effect_sentences(fit: Fit, frame: pd.DataFrame) -> list[str]:
-    effect = next((name for name in _MEANINGS if f"{name}_ratio" in frame), None)
-    if effect is None:
-        return []
-    ratios = frame.filter(like=f"{effect}_ratio").dropna(subset=f"{effect}_ratio")
-    ratios = ratios[ratios.index.isin(fit.design.encoders[LOCATION].plain_columns)]
-    (what, more, less), design, sentences = _MEANINGS[effect], fit.design.covariates, []
-    what += " among the uncured" * (CURE in fit.problem.family.shapes)
-    what += " within a cluster" * fit.problem.has_frailty
-    what += ", on average over follow-up," * isinstance(fit, AveragedFit)
-    for name, (ratio, low, high) in ratios.head(_MOST_EFFECTS).iterrows():
-        column = design.matrices[LOCATION][:, design.columns[LOCATION].index(name)]
-        change = _change_in(str(name), column)
-        if name in fit.estimate.at_limit:
-            sentences.append(f"The data give no finite estimate of the effect of {name}.")
-            continue
-        reading = (
-            f"so it is {more}"
-            if low > 1
-            else f"so it is {less}"
-            if high < 1
-            else "which leaves the direction open"
-        )
-        sentences.append(
-            f"{change}, {what} is multiplied by {ratio:.3g} "
-            f"(95% interval {low:.3g} to {high:.3g}), {reading}."
-        )
-    return sentences + ["The other effects are in the table below."] * (len(ratios) > _MOST_EFFECTS)
+class Forest(NamedTuple):
+    heading: str
+    rows: list[ForestRow]
+    ticks: dict[str, float]
+    caption: str
 
 
-def finding(result: Any) -> list[str]:
-    fit: Fit = result._fit
-    if fit.estimate.status not in REGULAR:
-        return ["The fit has no proper maximum, so there is no finding to report."]
-    start, end = effect_period(fit)
-    time = float(f"{end:.2g}") if float(f"{end:.2g}") > start else end
-    sentences = effect_sentences(fit, result.summary_frame())
-    if fit.problem.family.frailty and VARIANCE not in fit.problem.bounds:
-        variance, low, high = result.summary_frame().loc[VARIANCE, ["coef", "ci_lower", "ci_upper"]]
-        reading = "differ by more than" if low > 0 else "may differ no more than"
-        sentences.append(
-            f"The clusters {reading} chance explains: their frailty has variance {variance:.3g} "
-            f"(95% interval {low:.3g} to {high:.3g})."
-        )
-    if fit.problem.unit is not None:
-        count, _, low, high = (
-            result.standardize(times=time, which=COUNT).summary_frame().iloc[0, 1:]
-        )
-        sentences.append(
-            f"By the model, a unit like these has {count:.3g} events on average by "
-            f"{fit.design.time_name} = {time:g} (95% interval {low:.3g} to {high:.3g})."
-        )
-    elif not fit.problem.lifetimes.late.any():
-        share, _, low, high = result.standardize(times=time).summary_frame().iloc[0, 1:]
-        cause = " (counting excess deaths only)" * (fit.problem.lifetimes.background is not None)
-        interval = "" if np.isnan(low) else f" (95% interval {100 * low:.3g}% to {100 * high:.3g}%)"
-        sentences.append(
-            f"By the model, {100 * share:.3g}% of subjects like these are free of the event{cause} "
-            f"at {fit.design.time_name} = {time:g}{interval}."
-        )
-    return sentences or ["The fitted parameters and curves are below."]
+def _joined(items: Sequence[str], most: int = _MOST_NAMED) -> str:
+    *others, last = (
+        items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1} more"]
+    )
+    return f"{', '.join(others)} and {last}" if others else last
 
 
-def _effect_checks(fit: Fit) -> tuple[list[str], list[str]]:
+def _with_interval(band: Array, unit: str = "", decimals: int = 2, opening: str = "95% CI ") -> str:
+    """With more decimals if the limits would look alike."""
+    with np.errstate(all="ignore"):
+        decimals = int(np.clip(np.nan_to_num(1 - np.log10(band[2] - band[1])), decimals, 6))
+    value, low, high = (
+        (
+            f"{v:.{decimals}f}" if 10.0 ** (1 - decimals) <= abs(v) < 1000 else plain_number(v, 2)
+        ).replace("-", "\u2212")
+        for v in band
+    )
+    sign = "%" * (unit == "%")
+    return f"{value}{unit}" + f" ({opening}{low}{sign} to {high}{sign})" * bool(band[1] <= band[2])
+
+
+def _comparison(contrast: Contrast, names: Names) -> str:
+    name, (reference, *_), _ = contrast.setting
+    return f"{names.level(name, contrast.value)} versus {names.level(name, reference)}"
+
+
+def _strength(contrast: Contrast) -> float:
+    """In half widths of its interval."""
+    with np.errstate(all="ignore"):
+        value, low, high = np.log(contrast.band)
+        return float(np.nan_to_num(abs(value) / (value - low if value > 0 else high - value)))
+
+
+def _about_the_data(fit: Fit, names: Names) -> str:
+    entry, cluster = entry_of(fit.problem.family), fit.design.lifetimes.cluster
+    model = f"the {entry.full_name if entry else fit.problem.family.name} model"
     if isinstance(fit, AveragedFit):
-        # Its table shows hazard ratios, so those are what should be constant.
-        members = [
-            m for m in fit.members if m[1].problem.family.effect == HAZARD and not m[1].pseudo
-        ]
-        if not members:
-            return [], []
-        fit = max(members, key=lambda member: member[0])[1]
-    try:
-        pvalue = effect_tests(fit)["pvalue"].iloc[-1]
-    except InputError:
-        return [], []
-    if pvalue < _LEVEL:
-        return [
-            f"The effects seem to change with time (p = {pvalue:.2g}), "
-            "so each ratio is only an average."
-        ], []
-    return [], [f"There is no sign that the effects change with time (p = {pvalue:.2g})."] * int(
-        pvalue >= _LEVEL
+        model = f"an average of {len(fit.fits)} survival models"
+    if fit.design.specification.recurrent:
+        return (
+            f"The analysis fits {model} to {fit.n_events:,} events in {count_units(fit):,} units."
+        )
+    where = "" if cluster is None else f" in {cluster.max() + 1:,} clusters"
+    return (
+        f"The analysis fits {model} to {fit.nobs:,} subjects{where}, of whom {fit.n_events:,} had "
+        f"{names.event(fit)}."
     )
 
 
-def _linearity_checks(fit: Fit) -> tuple[list[str], list[str]]:
-    """Only the terms that the model holds straight, with Bonferroni's correction."""
-    try:
-        pvalues = linearity_tests(fit, only_straight=True)["pvalue"].dropna()
-    except InputError:
-        return [], []
-    if pvalues.empty:
-        return [], []
-    if (curved := pvalues[pvalues * len(pvalues) < _LEVEL]).empty:
-        return [], [f"There is no sign of a curved effect of {listed(pvalues.index)}."]
+def _reading(fit: Fit, names: Names) -> tuple[str, str, str]:
+    what, more, less = _READINGS[ratio_scale(fit)[0]]
+    return f"{what} {names.event(fit)}", more, less
+
+
+def _scope(fit: Fit) -> str:
+    among = " among the uncured" * bool(fit.problem.family.cure_type and not ratio_scale(fit)[1])
+    return among + " within a cluster" * fit.problem.has_frailty
+
+
+def _about_the_term(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
+    (what, more, less), name = _reading(fit, names), contrasts[0].setting.covariate
+    label = names.column(name)
+    numbers = (_with_interval(c.band) if c.band[0] >= 0 else "not determined" for c in contrasts)
+    ratios = [f"{n} for {_comparison(c, names)}" for n, c in zip(numbers, contrasts, strict=True)]
+    sides = {more if c.band[1] > 1 else less if c.band[2] < 1 else "" for c in contrasts} - {""}
+    opening = f"The data do not show whether {label} is associated with the {what}"
+    if sides:
+        subject = f"The covariate {name}" if label == name else label[:1].upper() + label[1:]
+        side = f"a {sides.pop()}" if len(sides) == 1 else "the"
+        opening = f"{subject} is associated with {side} {what}"
+    return f"{opening}: the {ratio_scale(fit)[0]} ratio{_scope(fit)} is {_joined(ratios)}."
+
+
+def _about_the_others(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
+    """The clearest first, and of a factor only its clearest level."""
+    best = {c.setting.covariate: c for c in sorted(contrasts, key=_strength)}
+    (what, more, less), sides = _reading(fit, names), defaultdict(list)
+    for own in sorted(best.values(), key=_strength, reverse=True):
+        side, label = (
+            more if own.band[1] > 1 else less if own.band[2] < 1 else "",
+            names.column(own.setting.covariate),
+        )
+        sides[side].append(f"{label} ({_comparison(own, names)})" if side else label)
+    unclear = sides.pop("", None)
+    clear = ", and ".join(f"{side} with {_joined(labels)}" for side, labels in sides.items())
+    sentences = [f"The {what} is {clear}."] * bool(clear)
+    return " ".join(
+        sentences + ([f"There is no clear association with {_joined(unclear)}."] if unclear else [])
+    )
+
+
+def _round_time(fit: Fit) -> float:
+    """Late in follow-up, but before the last failures."""
+    start, end = effect_period(fit)
+    unit = 10 ** np.floor(np.log10(end))
+    return float(
+        time if (time := np.floor(end / unit) * unit) > max(start, 0.6 * end) else f"{end:.2g}"
+    )
+
+
+def _absolute_effect(result: Any, names: Names) -> str:
+    """If everyone had each of the term's values; without a term, as they are."""
+    fit, time, term = result._fit, _round_time(result._fit), names.term
+    if fit.problem.lifetimes.late.all():
+        return ""
+    setting, is_count = setting_of(fit, term) if term else None, fit.problem.unit is not None
+    factor, unit = (1, "") if is_count else (100, "%")
+    given = (term, setting.values) if setting else ()
+
+    def estimates(**contrast: bool) -> Array:
+        found = result.standardize(
+            *given, times=time, which=COUNT if is_count else "survival", **contrast
+        )
+        return factor * found.summary_frame()[["predicted", "ci_lower", "ci_upper"]].to_numpy()
+
+    what = (
+        "the mean number of events for a unit"
+        if is_count
+        else f"the share free of {names.event(fit)}"
+    )
+    what += " (counting excess deaths only)" * (fit.problem.lifetimes.background is not None)
+    opening, bands = f"At {names.moment(time)}, the model puts {what} at", estimates()
+    decimals = 2 if is_count else 1
+    if not (term and setting):
+        return f"{opening} {_with_interval(bands[0], unit, decimals)}."
+    levels = [names.level(term, value, in_full=True) for value in setting.values]
+    shares = [
+        f"{_with_interval(band * [1, np.nan, np.nan], unit, decimals)} with {level}"
+        for band, level in zip(bands, levels, strict=True)
+    ]
+    gaps = [
+        _with_interval(band, " percentage points" * (not is_count), decimals)
+        for band in estimates(difference=True)
+    ]
+    others = ", the other covariates being as they were" * (len(fit.design.covariate_names) > 1)
+    noun = "difference is" if len(gaps) == 1 else f"differences from {levels[0]} are"
+    return f"{opening} {_joined(shares, 12)}{others}. The {noun} {_joined(gaps, 12)}."
+
+
+def _about_the_clusters(result: Any) -> list[str]:
+    problem = result._fit.problem
+    if not problem.family.frailty or VARIANCE in problem.bounds:
+        return []
+    variance, low, high = result.summary_frame().loc[VARIANCE, ["coef", "ci_lower", "ci_upper"]]
+    reading = "differ by more than" if low > 0 else "may differ no more than"
     return [
-        f"The effect of {name} seems to be curved (p = {pvalue:.2g}), but the model holds it "
-        f"straight; s({name}) would let it bend."
-        for name, pvalue in curved.items()
-    ], []
+        f"The clusters {reading} chance explains: their frailty has a variance of "
+        f"{_with_interval(np.array([variance, low, high]))}."
+    ]
 
 
-def verdict(fit: Fit, envelope: EnvelopeValues | InputError) -> tuple[list[str], list[str]]:
-    """Doubts, and reassurances."""
-    estimate, (doubts, reassurances) = fit.estimate, _effect_checks(fit)
-    curved, straight = _linearity_checks(fit)
-    doubts, reassurances = doubts + curved, reassurances + straight
-    if estimate.status != INTERIOR:
-        doubts.insert(0, f"The fit's status is {estimate.status}. {estimate.explanation}")
-    if estimate.modes[0].rests_on:
-        doubts.append("A feature of the fitted hazard rests on very few events.")
-    if isinstance(fit, AveragedFit):
-        doubts += members_cautions(fit, MUCH_WEIGHT)
-    elif sentence := short_follow_up(fit.problem, estimate.theta):
-        doubts.append(sentence)
-    doubts += filter(None, [lone_rows(fit.problem) * (not isinstance(fit, AveragedFit))])
-    if isinstance(envelope, InputError):
-        doubts.append("The fit to the data could not be tested by simulation.")
-    elif envelope.pvalue <= _LEVEL:
-        doubts.append(
-            f"The data depart from the model by more than chance explains "
-            f"(p = {envelope.pvalue:.2g})."
+def _axis(bands: Array) -> tuple[float, float, list[float]]:
+    """The ends of a log axis that holds 1 and the ratios, but no very long limit; and its ticks."""
+    with np.errstate(all="ignore"):
+        logs = np.log(bands[np.isfinite(bands[:, 0])])
+    reach = max(3 * np.abs(logs[:, 0]).max(initial=0.0), np.log(20))
+    logs = np.r_[np.clip(np.nan_to_num(logs.ravel()), -reach, reach), -0.2, 0.2]
+    low, high = logs.min() - 0.06 * np.ptp(logs), logs.max() + 0.06 * np.ptp(logs)
+    ticks = [1.0]
+    for tick in np.outer([1, 2, 5, 3, 1.5, 7, 8, 1.2], 10.0 ** np.arange(-9, 10)).ravel():
+        room = np.abs(np.log(np.r_[ticks] / tick)).min() / (high - low)
+        ticks += [float(tick)] * int(
+            low + 0.03 * (high - low) < np.log(tick) < high - 0.03 * (high - low) and room > 0.17
         )
-    else:
-        reassurances.append(
-            f"The data look like samples from the model (p = {envelope.pvalue:.2g})."
-        )
-    if fit.n_events < _EVENTS_PER_PARAMETER * fit.n_parameters:
-        doubts.append(f"{fit.n_events} events are few for {fit.n_parameters:.0f} parameters.")
-    doubts += too_few_events(fit.design)
-    if fit.design.n_dropped > _MANY_DROPPED * (fit.design.n_dropped + len(fit.design.frame)):
-        doubts.append(f"{fit.design.n_dropped} rows were left out, which may bias the results.")
-    return doubts, [*reassurances, "No check can vouch for times beyond the end of follow-up."]
+    return low, high, ticks
+
+
+def forest_of(fit: Fit, contrasts: list[Contrast], names: Names, heading: str = "") -> Forest:
+    kept = sorted(contrasts, key=lambda c: (c.setting.covariate != names.term, -_strength(c)))
+    shown, order = (
+        {c.setting.covariate for c in kept[:_MOST_ROWS]},
+        lambda c: c.setting.covariate != names.term,
+    )
+    rows, chosen = [], sorted((c for c in contrasts if c.setting.covariate in shown), key=order)
+    low, high, ticks = _axis(np.array([c.band for c in chosen]))
+
+    @np.errstate(all="ignore")
+    def placed(values: Any) -> Any:
+        return np.clip(100 * (np.log(values) - low) / (high - low), 0, 100).round(1).tolist()
+
+    for name, own in groupby(chosen, lambda c: c.setting.covariate):
+        for i, contrast in enumerate(own):
+            is_known = not np.isnan(contrast.band).any()
+            rows.append(
+                ForestRow(
+                    names.column(name) * (i == 0),
+                    _comparison(contrast, names),
+                    _with_interval(contrast.band, opening="") if is_known else "not determined",
+                    placed(contrast.band) * is_known,
+                    name == names.term,
+                )
+            )
+    (effect, is_averaged), spans = ratio_scale(fit), {c.setting.span for c in chosen}
+    what, more, _ = _reading(fit, names)
+    start, end = (plain_number(time) for time in effect_period(fit))
+    mixed = [names.column(name) for name in sorted(interacting(fit.design) & shown)]
+    caption = [
+        f"A ratio above 1 means a {more} {what}{_scope(fit)}.",
+        "The other covariates are held equal." * (len(fit.design.covariate_names) > 1),
+        "The second value in each comparison is the reference.",
+        "Continuous covariates are compared at their upper and lower quartiles."
+        * (QUARTILES in spans),
+        f"The ratios are averaged over time from {start} to {end}." * is_averaged,
+        f"Those of {_joined(mixed)} are averaged over their interactions." if mixed else "",
+        "Only the clearest associations are shown." * (len(chosen) < len(contrasts)),
+    ]
+    title = f"{heading}{effect.capitalize()} ratio (95% CI)"
+    return Forest(
+        title, rows, {plain_number(t): placed(t) for t in ticks}, " ".join(filter(None, caption))
+    )
+
+
+def effects_of(result: Any, names: Names) -> tuple[list[str], list[Contrast]]:
+    """Sentences on the term of interest, if it has a ratio, and on the others."""
+    fit = result._fit
+    contrasts = contrasts_of(fit, getattr(result, "_intervals", None), _ALPHA)
+    own = [c for c in contrasts if c.setting.covariate == names.term]
+    others = [c for c in contrasts if c.setting.covariate != names.term]
+    first = _about_the_term(fit, own, names) if own else ""
+    return [first, _about_the_others(fit, others, names)], contrasts
+
+
+def finding(result: Any, names: Names) -> tuple[list[str], list[Forest]]:
+    """Its paragraphs, and the forest plot if there is one."""
+    fit: Fit = result._fit
+    if fit.estimate.status not in REGULAR:
+        return ["The fit has no proper maximum, so there is no finding to report."], []
+    (term, others), contrasts = effects_of(result, names)
+    try:
+        absolute = _absolute_effect(result, names)
+    except InputError:
+        absolute = ""
+    paragraphs = [
+        [_about_the_data(fit, names), term, absolute],
+        [others, *_about_the_clusters(result)],
+    ]
+    texts = [" ".join(filter(None, sentences)) for sentences in paragraphs]
+    return list(filter(None, texts)), [forest_of(fit, contrasts, names)] if contrasts else []

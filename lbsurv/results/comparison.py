@@ -12,6 +12,7 @@ from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.scores import SCORES
 from lbsurv.errors import InputError
 from lbsurv.reporting.calls import call_text, model_options
+from lbsurv.reporting.names import Names
 from lbsurv.results.reliability_methods import plot_fits_on_paper
 from lbsurv.selection.members import averaged
 from lbsurv.selection.ranking import LIFELINES, Ranking
@@ -93,10 +94,17 @@ class Comparison:
         return plot_extrapolation(self._usable(), horizon, newdata, ax)
 
     def report(
-        self, path: str | os.PathLike[str], *, title: str | None = None, n_sim: int = 99
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        n_sim: int = 99,
+        labels: Mapping[Any, str] | None = None,
+        time_unit: str | None = None,
+        term: str | None = None,
     ) -> None:
         """Write the ranking, and the report of the first fit in it, as one HTML file."""
-        from lbsurv.reporting.html_page import ranking_section, write_report
+        from lbsurv.reporting.fit_report import ranking_section, write_report
 
         best = next(iter(self._usable()))
         text = (
@@ -108,7 +116,8 @@ class Comparison:
         models = {name: model_options(result._fit) for name, result in self.fits.items()}
         call = call_text("compare", self.fits[best]._fit, {"families": models, **self._options})
         ranking = ranking_section("Ranking", f"{text} The estimates are its own.", self.table)
-        write_report(path, self.fits[best], title, n_sim, ranking, call)
+        names = Names.checked([self.fits[best]._fit], labels, time_unit, term)
+        write_report(path, self.fits[best], title, n_sim, names, ranking, call)
 
     def plot_probability(self, paper: str = "weibull", *, ax: Axes | None = None) -> Axes:
         """All rows on probability paper, with every fit's curve."""

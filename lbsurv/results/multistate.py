@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -15,6 +15,7 @@ from lbsurv.prediction.populations import contrast_labels
 from lbsurv.prediction.rows import Conditions
 from lbsurv.prediction.under_draws import paired
 from lbsurv.reporting import states as reporting
+from lbsurv.reporting.names import Names
 from lbsurv.results.state_prediction import StatePrediction, by_state
 from lbsurv.states.model import StateModel
 from lbsurv.states.outcomes import Outcomes, read_question
@@ -232,15 +233,23 @@ class MultiState:
         return reporting.plot_states(self._model, by)
 
     def report(
-        self, path: str | os.PathLike[str], *, title: str | None = None, n_sim: int = 99
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        n_sim: int = 99,
+        labels: Mapping[Any, str] | None = None,
+        time_unit: str | None = None,
+        term: str | None = None,
     ) -> None:
         """Write one HTML file with the findings, the plots, and each transition's fit and checks.
 
-        It holds no row of the data. `n_sim` is the number of samples for each envelope.
+        It holds no row of the data. The arguments are those of a fit's `report`.
         """
-        from lbsurv.reporting.states_page import write_states_report
+        from lbsurv.reporting.states_report import write_states_report
 
-        write_states_report(path, self, title, n_sim)
+        names = Names.checked(self._model.fits, labels, time_unit, term)
+        write_states_report(path, self, title, n_sim, names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fits, with the rows that they used, as JSON for `lbsurv.load`."""

@@ -1,16 +1,31 @@
 """The report that a fit and an average both offer."""
 
 import os
+from collections.abc import Mapping
+from typing import Any
+
+from lbsurv.reporting.names import Names
+from lbsurv.verdict.fit import Fit
 
 
 class ReportMethod:
+    _fit: Fit
+
     def report(
-        self, path: str | os.PathLike[str], *, title: str | None = None, n_sim: int = 99
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        n_sim: int = 99,
+        labels: Mapping[Any, str] | None = None,
+        time_unit: str | None = None,
+        term: str | None = None,
     ) -> None:
         """Write one HTML file that opens without Python or a network.
 
-        It has the finding in plain words, whether to trust it, the counts of rows, the tables, the
-        diagnostics, lifelines' fit and the call. It holds no row of the data and no row's label.
+        It opens with the finding in a few sentences and a forest plot. The checks, curves, tables
+        and diagnostics follow, and last come advice for the analyst and the call. It holds no row
+        of the data and no row's label.
 
         Parameters
         ----------
@@ -20,7 +35,15 @@ class ReportMethod:
             The heading.
         n_sim : int
             Samples for the simulated envelope.
+        labels : dict, optional
+            Words for columns and their levels, as in `{"drug": "therapy", ("drug", 0): "none"}`.
+            The label of the event's column names the event.
+        time_unit : str, optional
+            Such as "days".
+        term : str, optional
+            The covariate of interest, whose absolute effect is given too. By default it is the only
+            covariate, if there is just one.
         """
-        from lbsurv.reporting.html_page import write_report
+        from lbsurv.reporting.fit_report import write_report
 
-        write_report(path, self, title, n_sim)
+        write_report(path, self, title, n_sim, Names.checked([self._fit], labels, time_unit, term))

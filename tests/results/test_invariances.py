@@ -19,7 +19,8 @@ import pytest
 from helpers import simulate
 
 import lbsurv
-from lbsurv.reporting import html_page
+from lbsurv.reporting import fit_report
+from lbsurv.reporting.page import Picture
 from lbsurv.sklearn import SurvivalRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -111,11 +112,14 @@ def reopened(res):
 def findings(res, form):
     """The plots have their own entries, so they are drawn into one form's report only."""
     undrawn = (
-        nullcontext() if form.reopened else patch.object(html_page, "picture", return_value="")
+        nullcontext()
+        if form.reopened
+        else patch.object(fit_report, "picture", return_value=Picture("", ""))
     )
     with tempfile.TemporaryDirectory() as folder, undrawn:
         res.report(path := Path(folder, "report.html"), n_sim=20)
-        found = re.findall(r"multiplied by (\S+) \(95% interval (\S+) to (\S+)\)", path.read_text())
+        found = re.findall(r"<span>([\d.]+) \(([\d.]+) to ([\d.]+)\)", path.read_text())
+    assert found
     return np.array(found, float)
 
 

@@ -1,0 +1,63 @@
+"""What a report calls the columns, their levels, the event and time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from lbsurv.errors import DataWarning, InputError, listed, plain_number, unknown, warn
+from lbsurv.verdict.fit import Fit
+
+
+@dataclass(frozen=True)
+class Names:
+    """`labels` go by a column's name, or by that and a level. `term` is the one of interest."""
+
+    labels: Mapping[Any, Any]
+    time_unit: str | None
+    term: str | None
+
+    @classmethod
+    def checked(cls, fits: Sequence[Fit], labels: Any, time_unit: Any, term: Any) -> Self:
+        if not isinstance(labels, Mapping | None):
+            raise InputError(
+                "labels= must be a dict, as in {'drug': 'Therapy', ('drug', 0): 'none'}."
+            )
+        covariates = list(dict.fromkeys(n for fit in fits for n in fit.design.covariate_names))
+        if term is not None and term not in covariates:
+            raise unknown("covariate for term=", term, covariates)
+
+        def is_known(key: Any, fit: Fit) -> bool:
+            name, *level = key if isinstance(key, tuple) and key else (key,)
+            frame = fit.design.frame
+            return name in frame.columns and (not level or frame[name].isin(level).any())
+
+        if stray := [key for key in labels or () if not any(is_known(key, fit) for fit in fits)]:
+            warn(
+                f"The fit has no {listed(map(repr, stray))}, so that label is unused.", DataWarning
+            )
+        term = covariates[0] if term is None and len(covariates) == 1 else term
+        return cls(labels or {}, None if time_unit is None else str(time_unit), term)
+
+    def column(self, name: str) -> str:
+        return str(self.labels.get(name, name))
+
+    def level(self, name: str, value: Any, in_full: bool = False) -> str:
+        plain = plain_number(value, 8) if isinstance(value, float) else value
+        plain = f"{self.column(name)} {plain}" if in_full else plain
+        return str(self.labels.get((name, value), plain))
+
+    def event(self, fit: Fit) -> str:
+        part = fit.design.specification.response.parts.get("event")
+        used = fit.design.scope.uses([part] if part else [], fit.design.frame.columns)
+        return next((self.column(name) for name in used if name in self.labels), "the event")
+
+    def axis(self, time_name: str) -> str:
+        name = self.labels.get(time_name, "Time" if self.time_unit else time_name)
+        return f"{name} ({self.time_unit})" if self.time_unit else str(name)
+
+    def moment(self, time: float) -> str:
+        return (
+            f"{plain_number(time, 6)} {self.time_unit}"
+            if self.time_unit
+            else f"time {plain_number(time, 6)}"
+        )
