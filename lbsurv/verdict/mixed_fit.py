@@ -219,7 +219,8 @@ def shared_doubt(fit: AveragedFit, doubt_of: Callable[[Fit], str], least_weight:
     names = [name for name, doubt in doubts.items() if doubt]
     if (weight := sum(fit.weights[name] for name in names)) < least_weight:
         return ""
-    return f"{weight:.0%} of the weight is on {listed(names, 3)}. Of {names[0]}: {doubts[names[0]]}"
+    whose = f"Of {names[0]}: " * (len(names) > 1)
+    return f"{weight:.0%} of the weight is on {listed(names, 3)}. {whose}{doubts[names[0]]}"
 
 
 def _status_of(fit: Fit) -> str:
@@ -233,14 +234,14 @@ def _fragility_of(fit: Fit) -> str:
 
 
 def members_cautions(fit: AveragedFit, least_weight: float) -> list[str]:
-    """What the members would have said by themselves. A boundary harms no prediction, unless it
-    leaves something undetermined or nearly all members share it."""
+    """What the members would have said by themselves, the gravest first. A boundary harms no
+    prediction, unless it leaves something undetermined or nearly all members share it."""
     kinds = [
+        harmful_shrinking,
         _fragility_of,
         lambda own: short_follow_up(own.problem, own.estimate.theta),
         lambda own: lone_rows(own.problem),
         lambda own: small_subpopulation(own.problem, own.estimate.theta),
-        harmful_shrinking,
     ]
     open_ended = shared_doubt(
         fit, lambda own: _status_of(own) * bool(own.estimate.unsettled.size), least_weight

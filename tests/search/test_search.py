@@ -1,3 +1,4 @@
+import re
 import runpy
 import warnings
 
@@ -65,10 +66,9 @@ def test_hiv():
         assert -2 * lbsurv.fit(DRUG, frame, family).llf_log_time == pytest.approx(
             expected, abs=1e-3
         )
-    with pytest.warns(
-        ConvergenceWarning, match="a is at its upper limit.*'epm'.*resolution=1.*penalty="
-    ) as caught:
+    with pytest.warns(ConvergenceWarning, match="a is at its upper limit.*'epm'") as caught:
         res = lbsurv.fit(DRUG, frame)
+    assert re.search("penalty=.*resolution=1", str(res.summary()), re.DOTALL)
     assert len(caught) == 1
     assert caught[0].filename == __file__
     assert (res.status, res.at_limit) == ("boundary", ["a"])

@@ -161,6 +161,7 @@ def test_a_printed_family_is_not_below_its_limit():
 
 def test_a_degenerate_fit_names_a_sub_model_that_has_a_maximum():
     frame = dataset("meeker")
-    with pytest.warns(lbsurv.FitWarning, match="degenerate.*such as family='gr', which has a"):
-        lbsurv.fit("Surv(time) ~ 1", frame, "ew")
+    with pytest.warns(lbsurv.FitWarning, match="degenerate"):
+        res = lbsurv.fit("Surv(time) ~ 1", frame, "ew")
+    assert "such as family='gr', which has a" in " ".join(str(res.summary()).split())
     assert fit("Surv(time) ~ 1", frame, "gr").status in REGULAR
