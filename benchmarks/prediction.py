@@ -22,7 +22,7 @@ import lbsurv
 
 MOST_GAIN, MOST_HARDWARE_GAIN, COLLAPSE = 25, 50, -10
 ENGINEERS = ["average", "weibull or lognormal", "bpm", "bpm shrunk"]
-RIVALS = ["average", "best AIC", "spline_odds", "lifelines weibull", "lifelines spline"]
+RIVALS = ["average", "heaviest", "spline_odds", "lifelines weibull", "lifelines spline"]
 
 
 def lifelines_score(method, split):
@@ -38,12 +38,12 @@ def lifelines_score(method, split):
 
 
 def fitted(methods, split, **options):
-    """ "best AIC" is the average's heaviest member, as one who picks a single model would take."""
+    """The average's heaviest member stands for the model that one who picks by AIC would take."""
     models = {}
     for method in methods:
         if method == "average":
             models[method] = lbsurv.average(split.formula, split.train, **options)
-        elif method == "best AIC":
+        elif method == "heaviest":
             models[method] = next(iter(models["average"].fits.values()))
         elif method == "weibull or lognormal":
             both = (
