@@ -18,7 +18,7 @@ from lbsurv.api.pool import pool
 from lbsurv.errors import DataWarning, FitWarning, InputError
 from lbsurv.families.distribution import distribution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DataWarning",
