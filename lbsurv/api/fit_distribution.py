@@ -86,7 +86,8 @@ def fit_distribution(
     time, event : array
         The times, and 1 for a failure or 0 for right censoring. By default all are failures.
     method : {"mle", "lse"}
-        Maximum likelihood, or least squares between the cdf and the plotting positions.
+        Maximum likelihood, or least squares between the cdf and the positions i / (n + 1). Under
+        censoring those are the Kaplan-Meier's with one more unit at risk.
     fixed, bounds : dict, optional
         As in `fit`, for the parameters that carry no time unit.
     n_boot, n_jobs : int

@@ -1,14 +1,19 @@
 """Small public data sets. Each frame has `time` and `cens` (1 = failure observed).
 
-| name | what | source |
-| --- | --- | --- |
-| aarset | weeks to failure of 50 devices | Aarset (1987) |
-| meeker | 30 devices in the field; eight still ran at 300 | Meeker and Escobar (1998) |
-| proschan | 188 gaps between air-conditioning failures | Proschan (1963) |
-| pumps | 23 gaps between pump failures, 1,000 h | Suprawhardana, Prayoto and Sangadji (1999) |
-| devices | lifetimes of 30 devices | as printed by Deepthy and Sebastian (2022) |
-| turbocharger | 40 times to failure, 1,000 h | Xu, Xie, Tang and Ho (2003) |
-| breast_cancer | days free of recurrence for 686 women | German Breast Cancer Study Group 2 |
+aarset
+    Weeks to failure of 50 devices. Source: Aarset (1987).
+meeker
+    30 devices in the field; eight still ran at 300. Source: Meeker and Escobar (1998).
+proschan
+    188 gaps between air-conditioning failures. Source: Proschan (1963).
+pumps
+    23 gaps between pump failures, 1,000 h. Source: Suprawhardana, Prayoto and Sangadji (1999).
+devices
+    Lifetimes of 30 devices. Source: as printed by Deepthy and Sebastian (2022).
+turbocharger
+    40 times to failure, 1,000 h. Source: Xu, Xie, Tang and Ho (2003).
+breast_cancer
+    Days free of recurrence for 686 women. Source: German Breast Cancer Study Group 2.
 """
 
 from importlib import resources

@@ -32,7 +32,9 @@ _BINS = 5
 @dataclass(frozen=True, repr=False)
 class GoodnessOfFit:
     """`table` has a row for each of ks, cvm and ad, with `statistic`, `p_plain` and
-    `p_bootstrap`."""
+    `p_bootstrap`. `criteria` has the information criteria. Of the `n_boot` samples, `n_failed`
+    could not be refitted.
+    """
 
     criteria: pd.Series
     table: pd.DataFrame

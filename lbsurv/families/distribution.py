@@ -62,7 +62,10 @@ def _each(function: Callable[[float], float], array: Array) -> Any:
 
 
 class Distribution:
-    """Get one from `lbsurv.distribution` or from a fit. Methods take numbers or arrays."""
+    """Get one from `lbsurv.distribution` or from a fit. It has a `name` and `params`.
+
+    Methods take numbers or arrays, and those that scipy also has mean the same as there.
+    """
 
     def __init__(
         self, name: str, params: Mapping[str, float], curves: Curves, location: float

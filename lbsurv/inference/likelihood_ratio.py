@@ -25,8 +25,11 @@ _LEAST_EXCESS = 0.1
 
 @dataclass(frozen=True)
 class LRTest:
-    """`method` says where `pvalue` comes from: "chi-square", "corrected chi-square", "chi-square
-    mixture" or "bootstrap"."""
+    """A test's `statistic`, `df` and `pvalue`.
+
+    `method` says where that comes from: "chi-square", "corrected chi-square", "chi-square mixture"
+    or "bootstrap". For the last, `n_failed` of the `n_boot` samples could not be refitted.
+    """
 
     statistic: float
     df: int

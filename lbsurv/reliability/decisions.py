@@ -24,9 +24,10 @@ _DRAWS = 199
 
 @dataclass(frozen=True)
 class Optimum:
-    """`time` is inf when no finite optimum exists; `value` is then the criterion's limit.
+    """The best `time`, the criterion's `value` there, and an `explanation` in words.
 
-    For a fit, `interval` has confidence limits for the time.
+    Unless it is `finite`, the time is inf and the value is a limit. For a fit, `interval` has
+    confidence limits for the time.
     """
 
     time: float

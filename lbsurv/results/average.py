@@ -77,6 +77,7 @@ class Average(ReliabilityMethods, ClusterMethods, DiagnosticMethods, PlotMethods
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each covariate's hazard ratio, averaged over follow-up, with its limits and p-value.
 
+        The columns are `hazard_ratio`, `hazard_ratio_lower`, `hazard_ratio_upper` and `p`.
         With a life-stress term there are also `coef`, `ci_lower` and `ci_upper`: the coefficients
         of log life, such as an activation energy.
         """

@@ -28,9 +28,23 @@ _MOST_CURVES = 4
 
 
 class Comparison:
-    """`table` ranks by AIC, or by log score if cross-validated, with
-    degenerate and failed fits last. `fits` holds lbsurv's results,
-    `coefficients` their estimates side by side, and `lifelines` the fitted WeibullAFTFitter."""
+    """What `compare` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The families, ranked by AIC or else by a cross-validated log score, with degenerate and
+        failed fits last. It has `llf`, `minus2_llf`, `k`, `aic`, `delta_aic`, `aicc`, `bic`,
+        `hqic`, `status` and `note`; and `effect`, if some model does not multiply time. Where they
+        are defined there are `ks`, `cvm` and `ad`, each with `_p_plain` and, given `n_boot`,
+        `_p_bootstrap`. With `cv` there are `log_score`, `brier` and `concordance`.
+    fits : dict
+        lbsurv's results, by name.
+    coefficients : DataFrame
+        Their estimates side by side.
+    lifelines : WeibullAFTFitter
+        It predicts from frames with your own columns.
+    """
 
     def __init__(
         self,

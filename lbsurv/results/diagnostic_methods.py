@@ -84,6 +84,9 @@ class DiagnosticMethods:
         return score(self._fit, newdata)
 
     def extrapolation(self, horizon: Any = None, newdata: Any = None) -> pd.DataFrame:
-        """The restricted mean within follow-up and up to `horizon`, and survival there, averaged
-        over the fitted subjects or `newdata`. The default horizon is three times the follow-up."""
+        """A frame of `rmst_in_follow_up`, and of `rmst` and `survival` at `horizon`.
+
+        They are averaged over the fitted subjects or `newdata`. The default horizon is three times
+        the follow-up.
+        """
         return extrapolate(named_fits(self._fit), horizon, newdata).table

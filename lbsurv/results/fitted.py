@@ -89,7 +89,12 @@ class Results(
         return tables.published_table(self._covariance)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each parameter with its error, test and interval, and each covariate's ratio."""
+        """Each parameter with its error, test and interval, and each covariate's ratio.
+
+        The columns are `coef`, `se`, `z`, `p`, `ci_lower`, `ci_upper`, `time_ratio`,
+        `time_ratio_lower` and `time_ratio_upper`. The last three start with `hazard_` or `odds_`
+        under those effects.
+        """
         return tables.parameter_table(
             self._fit, self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
         )
@@ -105,6 +110,9 @@ class Results(
         """Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
 
         As in statsmodels, `xname` renames the parameters and `title` or `yname` heads the table.
+        The LaTeX needs no package, and shows a character that the standard fonts lack by its code
+        point. In the CSV, a label that a spreadsheet would take for a formula starts with an
+        apostrophe.
         """
         intervals, frame = self._intervals, self.summary_frame(alpha)
         if xname is not None and len(xname) != len(frame):

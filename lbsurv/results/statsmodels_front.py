@@ -59,7 +59,11 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @cached_property
     def model(self) -> LifetimeModel:
-        """The statsmodels model, with the log-likelihood and its derivatives."""
+        """A statsmodels `GenericLikelihoodModel`, in the coordinates of `params`.
+
+        It has `loglike`, `loglikeobs`, `score`, `score_obs`, `hessian`, `information` and `fit`.
+        Derivatives by a weight of exactly 0 are NaN.
+        """
         design = self._fit.design
         matrix = design.covariates.matrices[LOCATION]
         return LifetimeModel(
@@ -89,7 +93,11 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     llf = property(lambda self: self._fit.llf, doc="The log-likelihood of T, without any penalty.")
     nobs = property(lambda self: self._fit.nobs, doc="Rows used, or units under frequency weights.")
-    aic = property(lambda self: self._criterion("aic"), doc="Akaike's criterion.")
+    aic = property(
+        lambda self: self._criterion("aic"),
+        doc="Akaike's criterion. In all criteria every free parameter counts, at a limit or not, "
+        "and a penalised one with its effective degrees of freedom.",
+    )
     aicc = property(
         lambda self: self._criterion("aicc"), doc="AIC with the small-sample correction."
     )
