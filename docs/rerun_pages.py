@@ -1,6 +1,6 @@
 """Run the code on each worked page, and write its output and figures back into the page.
 
-python docs/build.py [page.md ...]
+python docs/rerun_pages.py [page.md ...]
 
 A block's figure takes its description from the comment on the line that draws it.
 """
