@@ -8,7 +8,7 @@ html_theme, html_title = "furo", f"lbsurv {release}"
 html_show_copyright = html_copy_source = html_use_index = html_domain_indices = False
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # Quotes stay straight, since the docstrings quote code.
 
 default_role = "code"
 add_module_names = False

@@ -1,1 +1,1 @@
-"""How the maximum is found. docs/search.md names the file of each step."""
+"""How the maximum is found. docs/global_search.md names the file of each step."""
