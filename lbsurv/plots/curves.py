@@ -115,7 +115,7 @@ def add_numbers_at_risk(ax: Axes, groups: Mapping[str, Callable[[Array], Array]]
     for number, (group, count) in enumerate(groups.items()):
         depth, colour = -_FIRST_LINE - _LINE * (number + 1), style.line_style(number)["color"]
         texts = [f"{value:,.0f}" for value in count(times)]
-        place = -6 - 3 * len(texts[0]), depth
+        place = -12 - 3 * len(texts[0]), depth
         write(
             style.literal(group), (0, 0), place, xycoords="axes fraction", ha="right", color=colour
         )

@@ -11,6 +11,8 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.plots import style
 
 _MOST_LABELS = 25
+# A title, the axes' names, points, whether they are levels, and the values and their limits.
+Effect = tuple[str, str, str, pd.Index, bool, Array]
 
 
 def _levels(ax: Axes, points: pd.Index, band: Array) -> None:
@@ -23,26 +25,30 @@ def _levels(ax: Axes, points: pd.Index, band: Array) -> None:
     ax.set_xlim(-0.6, len(points) - 0.4)
 
 
-def plot_terms(effects: Sequence[tuple[str, str, str, pd.Index, bool, Array]]) -> Figure:
-    """Each has a title, the axes' names, points, whether they are levels, and values and limits."""
+def plot_term(effect: Effect, ax: Axes) -> None:
+    title, covariate, scale, points, are_levels, band = effect
+    style.labelled_axes(ax, title, covariate, scale)
+    style.reference_line(ax, 0.0)
+    band = np.where(np.isfinite(band), band, np.nan)
+    if are_levels:
+        _levels(ax, points, band)
+        return
+    x = points / pd.Timedelta(days=1) if points.dtype.kind == "m" else points
+    ax.fill_between(x, band[1], band[2], color=style.BLUE, alpha=0.18, linewidth=0)
+    ax.plot(x, band[0], **style.line_style(0))
+    if points.dtype.kind == "M":
+        ax.tick_params("x", labelrotation=30)
+
+
+def plot_terms(effects: Sequence[Effect]) -> Figure:
     columns = min(len(effects), 3)
     figure, axes = style.panels(-(-len(effects) // columns), columns, 3.6, 2.8)
     first: dict[str, Axes] = {}
-    for ax, (title, covariate, scale, points, are_levels, band) in zip(axes, effects, strict=False):
-        style.labelled_axes(ax, title, covariate, scale)
+    for ax, effect in zip(axes, effects, strict=False):
         # One height for all shows which effects matter.
-        if first.setdefault(scale, ax) is not ax:
-            ax.sharey(first[scale])
-        style.reference_line(ax, 0.0)
-        band = np.where(np.isfinite(band), band, np.nan)
-        if are_levels:
-            _levels(ax, points, band)
-            continue
-        x = points / pd.Timedelta(days=1) if points.dtype.kind == "m" else points
-        ax.fill_between(x, band[1], band[2], color=style.BLUE, alpha=0.18, linewidth=0)
-        ax.plot(x, band[0], **style.line_style(0))
-        if points.dtype.kind == "M":
-            ax.tick_params("x", labelrotation=30)
+        if (earlier := first.setdefault(effect[2], ax)) is not ax:
+            ax.sharey(earlier)
+        plot_term(effect, ax)
     for ax in axes[len(effects) :]:
         ax.remove()
     return figure

@@ -89,6 +89,17 @@ def setting_of(fit: Fit, name: str) -> Setting | None:
     return Setting(name, [reference, *levels], None)
 
 
+def may_curve(fit: Fit, setting: Setting) -> bool:
+    """Whether the effect can turn, so that two values may be alike and the others not."""
+    if setting.span is None:
+        return False
+    column = fit.design.fitted_frame[setting.covariate]
+    values = [column.min(), *setting.values, column.max()]
+    matrix = _under_each(fit, setting.covariate, values).matrices[LOCATION]
+    changes = (matrix - matrix[0])[:, np.ptp(matrix, 0) > 0]
+    return bool(np.linalg.matrix_rank(changes / np.ptp(changes, 0), tol=1e-6) > 1)
+
+
 def ratio_scale(fit: Fit) -> tuple[str, bool]:
     """What the contrasts multiply, and whether they are averaged over follow-up."""
     design, family = fit.design, fit.problem.family

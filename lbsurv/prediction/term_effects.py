@@ -93,7 +93,9 @@ def _scale_of(fit: Fit, term: FittedTerm) -> str:
     return "Shift of the probit" if effect == NORMAL else f"Log {effect} ratio"
 
 
-def term_effects(fit: Fit, chosen: Any, alpha: float) -> list[TermEffect]:
+def term_effects(
+    fit: Fit, chosen: Any, alpha: float, only_curves: bool = False
+) -> list[TermEffect]:
     check_fraction("alpha", alpha)
     own, is_average = fit.heaviest, isinstance(fit, AveragedFit)
     terms = {
@@ -102,6 +104,7 @@ def term_effects(fit: Fit, chosen: Any, alpha: float) -> list[TermEffect]:
         if term.columns and not term.name.endswith(INTERCEPT)
         if (term.formula == LOCATION or not is_average)
         and (column := _covariate(own, term)) is not None
+        if not only_curves or (len(term.columns) > 1 and not _rows_to_draw(column)[2])
     }
     if not terms:
         raise InputError(

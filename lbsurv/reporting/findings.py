@@ -17,6 +17,7 @@ from lbsurv.prediction.contrasts import (
     Contrast,
     contrasts_of,
     interacting,
+    may_curve,
     ratio_scale,
     setting_of,
 )
@@ -120,7 +121,9 @@ def _about_the_term(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
     ratios = [f"{n} for {_comparison(c, names)}" for n, c in zip(numbers, contrasts, strict=True)]
     sides = {more if c.band[1] > 1 else less if c.band[2] < 1 else "" for c in contrasts} - {""}
     opening = f"The data do not show whether {label} is associated with the {what}"
-    if sides:
+    if may_curve(fit, contrasts[0].setting):
+        opening = f"The effect of {label} on the {what} may curve, which one ratio cannot show"
+    elif sides:
         subject = f"The covariate {name}" if label == name else label[:1].upper() + label[1:]
         side = f"a {sides.pop()}" if len(sides) == 1 else "the"
         opening = f"{subject} is associated with {side} {what}"
@@ -131,18 +134,23 @@ def _about_the_others(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
     """The clearest first, and of a factor only its clearest level."""
     best = {c.setting.covariate: c for c in sorted(contrasts, key=_strength)}
     (what, more, less), sides = _reading(fit, names), defaultdict(list)
+    unclear, curved = list[str](), list[str]()
     for own in sorted(best.values(), key=_strength, reverse=True):
-        side, label = (
-            more if own.band[1] > 1 else less if own.band[2] < 1 else "",
-            names.column(own.setting.covariate),
-        )
-        sides[side].append(f"{label} ({_comparison(own, names)})" if side else label)
-    unclear = sides.pop("", None)
+        label = names.column(own.setting.covariate)
+        if side := more if own.band[1] > 1 else less if own.band[2] < 1 else "":
+            sides[side].append(f"{label} ({_comparison(own, names)})")
+        else:
+            (curved if may_curve(fit, own.setting) else unclear).append(label)
     clear = ", and ".join(f"{side} with {_joined(labels)}" for side, labels in sides.items())
-    sentences = [f"The {what} is {clear}."] * bool(clear)
-    return " ".join(
-        sentences + ([f"There is no clear association with {_joined(unclear)}."] if unclear else [])
-    )
+    sentences = [f"The {what} is {clear}."] if clear else []
+    if unclear:
+        sentences.append(f"There is no clear association with {_joined(unclear)}.")
+    if curved:
+        sentences.append(
+            f"For {_joined(curved)}, the two values compared do not clearly differ, but the "
+            "effect may curve."
+        )
+    return " ".join(sentences)
 
 
 def _round_time(fit: Fit) -> float:

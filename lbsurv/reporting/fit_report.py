@@ -14,6 +14,8 @@ from lbsurv.families.wrappers import HAZARD
 from lbsurv.files import target_of
 from lbsurv.plots import style
 from lbsurv.plots.inference import plot_frailties
+from lbsurv.plots.terms import plot_term
+from lbsurv.prediction.term_effects import term_effects
 from lbsurv.reporting import figures
 from lbsurv.reporting.calls import call_of
 from lbsurv.reporting.checks import checks_of
@@ -150,6 +152,24 @@ def curves_section(result: Any, names: Names, heading: str) -> Section:
     )
 
 
+def _curved_effects(fit: Fit, names: Names) -> list[Section]:
+    try:
+        effects = term_effects(fit, None, 0.05, only_curves=True)
+    except InputError:
+        return []
+    text = "Each curve compares a value with the average subject, and has a 95% band."
+    labels = [names.column(effect.covariate) for effect in effects]
+    found = [
+        picture(
+            partial(plot_term, effect._replace(name="", covariate=label)),
+            f"The effect of {label}.",
+            2.8,
+        )
+        for effect, label in zip(effects, labels, strict=True)
+    ]
+    return [Section("Curved effects", [text], figures=found)]
+
+
 def diagnostics_section(result: Any, envelope: Any, heading: str) -> Section:
     def draw_envelope(ax: Axes) -> None:
         if isinstance(envelope, InputError):
@@ -194,6 +214,7 @@ def write_report(
         curves_section(
             result, names, "Survival" if fit.problem.unit is None else "Events over time"
         ),
+        *(_curved_effects(fit, names) if forests else []),
         _data_section(fit),
         *filter(None, [ranking]),
         estimates_section(result, "Estimates"),

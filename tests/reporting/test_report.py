@@ -92,6 +92,17 @@ def test_the_opening_speaks_in_the_users_words(tmp_path):
         written(res, tmp_path, labels={"durg": "therapy"})
 
 
+@pytest.mark.parametrize("curve", ["s(x)", "x + I(x**2)"])
+def test_a_u_shaped_effect_is_not_called_unclear(curve, tmp_path):
+    frame = simulate(n=300).assign(x=np.tile([-2, -1, -0.5, 0, 0.5, 1, 2, -1, 1, 0], 30), cens=1)
+    frame["time"] = np.random.default_rng(0).weibull(2, 300) * np.exp(-(frame["x"] ** 2))
+    res = fit(f"{DRUG} + {curve}", frame, "weibull")
+    page = written(res, tmp_path)
+    assert "no clear association with drug. For x, the two values compared do not" in page
+    assert ("Curved effects" in page) == (curve == "s(x)")
+    assert "The effect of x on the time to the event may curve" in written(res, tmp_path, term="x")
+
+
 def test_an_interaction_is_averaged_and_a_group_without_events_has_no_ratio(tmp_path):
     frame = simulate().assign(cens=lambda own: own["cens"] * (own["site"] != "c"))
     res = fit(DRUG + " * x + site", frame, "weibull")
