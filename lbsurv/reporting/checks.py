@@ -22,6 +22,7 @@ class Check(NamedTuple):
     name: str
     outcome: str
     detail: str
+    transition: str = ""
 
 
 def _p(pvalue: float) -> str:

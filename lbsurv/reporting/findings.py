@@ -55,14 +55,14 @@ class Forest(NamedTuple):
     caption: str
 
 
-def _joined(items: Sequence[str], most: int = _MOST_NAMED) -> str:
+def joined(items: Sequence[str], most: int = _MOST_NAMED) -> str:
     *others, last = (
         items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1} more"]
     )
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _with_interval(band: Array, unit: str = "", decimals: int = 2, opening: str = "95% CI ") -> str:
+def with_interval(band: Array, unit: str = "", decimals: int = 2, opening: str = "95% CI ") -> str:
     """With more decimals if the limits would look alike."""
     with np.errstate(all="ignore"):
         decimals = int(np.clip(np.nan_to_num(1 - np.log10(band[2] - band[1])), decimals, 6))
@@ -117,7 +117,7 @@ def _scope(fit: Fit) -> str:
 def _about_the_term(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
     (what, more, less), name = _reading(fit, names), contrasts[0].setting.covariate
     label = names.column(name)
-    numbers = (_with_interval(c.band) if c.band[0] >= 0 else "not determined" for c in contrasts)
+    numbers = (with_interval(c.band) if c.band[0] >= 0 else "not determined" for c in contrasts)
     ratios = [f"{n} for {_comparison(c, names)}" for n, c in zip(numbers, contrasts, strict=True)]
     sides = {more if c.band[1] > 1 else less if c.band[2] < 1 else "" for c in contrasts} - {""}
     opening = f"The data do not show whether {label} is associated with the {what}"
@@ -127,7 +127,7 @@ def _about_the_term(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
         subject = f"The covariate {name}" if label == name else label[:1].upper() + label[1:]
         side = f"a {sides.pop()}" if len(sides) == 1 else "the"
         opening = f"{subject} is associated with {side} {what}"
-    return f"{opening}: the {ratio_scale(fit)[0]} ratio{_scope(fit)} is {_joined(ratios)}."
+    return f"{opening}: the {ratio_scale(fit)[0]} ratio{_scope(fit)} is {joined(ratios)}."
 
 
 def _about_the_others(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
@@ -141,13 +141,13 @@ def _about_the_others(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
             sides[side].append(f"{label} ({_comparison(own, names)})")
         else:
             (curved if may_curve(fit, own.setting) else unclear).append(label)
-    clear = ", and ".join(f"{side} with {_joined(labels)}" for side, labels in sides.items())
+    clear = ", and ".join(f"{side} with {joined(labels)}" for side, labels in sides.items())
     sentences = [f"The {what} is {clear}."] if clear else []
     if unclear:
-        sentences.append(f"There is no clear association with {_joined(unclear)}.")
+        sentences.append(f"There is no clear association with {joined(unclear)}.")
     if curved:
         sentences.append(
-            f"For {_joined(curved)}, the two values compared do not clearly differ, but the "
+            f"For {joined(curved)}, the two values compared do not clearly differ, but the "
             "effect may curve."
         )
     return " ".join(sentences)
@@ -186,19 +186,19 @@ def _absolute_effect(result: Any, names: Names) -> str:
     opening, bands = f"At {names.moment(time)}, the model puts {what} at", estimates()
     decimals = 2 if is_count else 1
     if not (term and setting):
-        return f"{opening} {_with_interval(bands[0], unit, decimals)}."
+        return f"{opening} {with_interval(bands[0], unit, decimals)}."
     levels = [names.level(term, value, in_full=True) for value in setting.values]
     shares = [
-        f"{_with_interval(band * [1, np.nan, np.nan], unit, decimals)} with {level}"
+        f"{with_interval(band * [1, np.nan, np.nan], unit, decimals)} with {level}"
         for band, level in zip(bands, levels, strict=True)
     ]
     gaps = [
-        _with_interval(band, " percentage points" * (not is_count), decimals)
+        with_interval(band, " percentage points" * (not is_count), decimals)
         for band in estimates(difference=True)
     ]
     others = ", the other covariates being as they were" * (len(fit.design.covariate_names) > 1)
     noun = "difference is" if len(gaps) == 1 else f"differences from {levels[0]} are"
-    return f"{opening} {_joined(shares, 12)}{others}. The {noun} {_joined(gaps, 12)}."
+    return f"{opening} {joined(shares, 12)}{others}. The {noun} {joined(gaps, 12)}."
 
 
 def _about_the_clusters(result: Any) -> list[str]:
@@ -209,7 +209,7 @@ def _about_the_clusters(result: Any) -> list[str]:
     reading = "differ by more than" if low > 0 else "may differ no more than"
     return [
         f"The clusters {reading} chance explains: their frailty has a variance of "
-        f"{_with_interval(np.array([variance, low, high]))}."
+        f"{with_interval(np.array([variance, low, high]))}."
     ]
 
 
@@ -249,7 +249,7 @@ def forest_of(fit: Fit, contrasts: list[Contrast], names: Names, heading: str = 
                 ForestRow(
                     names.column(name) * (i == 0),
                     _comparison(contrast, names),
-                    _with_interval(contrast.band, opening="") if is_known else "not determined",
+                    with_interval(contrast.band, opening="") if is_known else "not determined",
                     placed(contrast.band) * is_known,
                     name == names.term,
                 )
@@ -265,7 +265,7 @@ def forest_of(fit: Fit, contrasts: list[Contrast], names: Names, heading: str = 
         "Continuous covariates are compared at their upper and lower quartiles."
         * (QUARTILES in spans),
         f"The ratios are averaged over time from {start} to {end}." * is_averaged,
-        f"Those of {_joined(mixed)} are averaged over their interactions." if mixed else "",
+        f"Those of {joined(mixed)} are averaged over their interactions." if mixed else "",
         "Only the clearest associations are shown." * (len(chosen) < len(contrasts)),
     ]
     title = f"{heading}{effect.capitalize()} ratio (95% CI)"

@@ -10,7 +10,7 @@ from lbsurv.prediction.contrasts import setting_of
 from lbsurv.reporting import states
 from lbsurv.reporting.calls import call_of
 from lbsurv.reporting.checks import checks_of
-from lbsurv.reporting.findings import effects_of, forest_of
+from lbsurv.reporting.findings import effects_of, forest_of, joined, with_interval
 from lbsurv.reporting.fit_report import (
     curves_section,
     diagnostics_section,
@@ -39,11 +39,11 @@ def _findings(result: Any, names: Names) -> tuple[list[str], list[Table]]:
         return f"{value} ({low} to {high})"
 
     by_state = list(zip(*(own.itertuples() for own in found), strict=True))
-    shares = ", ".join(f"{100 * own.predicted:.3g}% in {own.state}" for own, _ in by_state)
+    shares = [f'{100 * own.predicted:.1f}% in "{own.state}"' for own, _ in by_state]
     start = model.graph.states[model.graph.number_of(None)]
     sentence = (
-        f"By the model, of subjects like these who start in {start}, at {names.moment(time)} there "
-        f"are {shares}."
+        f'Of subjects like these who start in "{start}", at {names.moment(time)} the model puts '
+        f"{joined(shares, 12)}."
     )
     header = ["", f"probability at {time:g}", f"time in the state until {time:g}"]
     rows = [[str(pair[0].state), *map(cell, pair)] for pair in by_state]
@@ -58,6 +58,16 @@ def _findings(result: Any, names: Names) -> tuple[list[str], list[Table]]:
             [str(state), *map(cell, own.itertuples())]
             for state, own in gains.groupby("state", sort=False)
         ]
+        limits = gains.loc[gains["state"] == start, ["predicted", "ci_lower", "ci_upper"]]
+        unit = f" {names.time_unit}" if names.time_unit else ""
+        each = [
+            f"{with_interval(band, unit)} for {comparison}"
+            for band, comparison in zip(limits.to_numpy(), header[1:], strict=True)
+        ]
+        sentence += (
+            f' Until then, the time spent in "{start}" differs with {names.column(names.term)} by '
+            f"{joined(each, 12)}."
+        )
         tables.append(
             Table(f"{names.column(names.term)}: time gained until {time:g}", header, rows)
         )
@@ -99,9 +109,7 @@ def write_states_report(
         if contrasts:
             finding.append(f"{name}: {' '.join(filter(None, sentences))}")
             forests.append(forest_of(own._fit, contrasts, names, f"{name}: "))
-        checks += [
-            c._replace(name=f"{name}: {c.name}") for c in checks_of(own._fit, envelope, names)
-        ]
+        checks += [c._replace(transition=name) for c in checks_of(own._fit, envelope, names)]
         sections += [
             estimates_section(own, f"Estimates for {name}", with_data_notes=True),
             curves_section(own, names, f"Curves for {name}"),

@@ -107,6 +107,7 @@ def test_saving_pickling_and_the_report(tmp_path):
             pickle.loads(pickle.dumps(prediction)).summary_frame(),
         )
     quiet(found.report, tmp_path / "report.html", n_sim=20)
+    assert (tmp_path / "report.html").read_text().count('<th colspan="3">') == len(found.fits)
     for page in ((tmp_path / "report.html").read_text(), found.summary().as_html()):
         assert "&lt;b&gt;$well$" in page and "<b>$" not in page and "secret" not in page
 
