@@ -16,7 +16,7 @@ toc_object_entries_show_parents = "hide"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_param = napoleon_use_rtype = False
-napoleon_use_ivar = True
+napoleon_use_ivar = strip_signature_backslash = True  # The second keeps the _ of `result_`.
 
 # Users make these themselves. The constructors of the other classes are internal.
 _MADE_BY_USERS = ("lbsurv.families.", "lbsurv.sklearn.")

@@ -94,8 +94,10 @@ class SurvivalRegressor(BaseEstimator):
 
     Attributes
     ----------
-    result_ : the fit or the average. Its covariates are x0, x1, ... for the columns of X.
-    unique_times_ : the distinct times in y, at which curves are tabulated.
+    result_ : Results or Average
+        The fit. Its covariates are x0, x1, ... for the columns of X.
+    unique_times_ : array
+        The distinct times in y, at which curves are tabulated.
 
     Examples
     --------

@@ -75,7 +75,7 @@ class Results(
 
     @property
     def modes(self) -> pd.DataFrame:
-        """The distinct maxima found: the fit first, then the others from the highest down."""
+        """The distinct maxima found, with the fit first and the others from the highest down."""
         return tables.modes_table(self._fit)
 
     @property
@@ -181,8 +181,9 @@ class Results(
     def power_law(self, alpha: float = 0.05) -> pd.DataFrame:
         """A Weibull fit of repeated events as the Crow-AMSAA model, with intervals.
 
-        At covariates 0 the expected count is `lambda` t^`beta`, and `growth_rate` is 1 - `beta`.
-        Without covariates there are also the mean times between failures at the last age seen.
+        At covariates 0 the expected count is `lambda` times t to the power `beta`, and
+        `growth_rate` is 1 - `beta`. Without covariates there are also the mean times between
+        failures at the last age seen.
         """
         return power_law(self._covariance, alpha)
 

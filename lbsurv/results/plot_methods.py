@@ -22,7 +22,7 @@ class PlotMethods:
     def plot_diagnostics(
         self, *, by: str | None = None, n_sim: int = 199, seed: int = 0, n_jobs: int | None = None
     ) -> Figure:
-        """Six panels: the next five plots, and `envelope().plot()`."""
+        """Six panels, with three plots of residuals, their envelope, survival and the hazard."""
         from lbsurv.reporting.figures import plot_diagnostics
 
         check_count("n_sim", n_sim, least=2)

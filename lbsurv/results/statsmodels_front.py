@@ -82,7 +82,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @property
     def tvalues(self) -> pd.Series:
-        """Each coefficient's z: Wald's or, for a boundary fit, the signed root of the likelihood
+        """Wald's z of each coefficient or, for a boundary fit, the signed root of the likelihood
         ratio. A family's parameters are not tested against 0."""
         return self._series(self._intervals.z_values.copy())
 
