@@ -48,8 +48,12 @@ def test_imports_run_towards_numerics():
             )
 
 
-def test_importing_the_package_loads_no_heavy_or_optional_library():
-    heavy = {"matplotlib", "lifelines", "sklearn", "jinja2"}
-    code = f"import sys, lbsurv; print(sorted({heavy} & set(sys.modules)))"
+def test_importing_and_fitting_load_no_heavy_or_optional_library():
+    heavy = {"matplotlib", "lifelines", "sklearn", "jinja2", "openpyxl"}
+    code = (
+        "import sys, lbsurv; "
+        "lbsurv.fit('Surv(time) ~ 1', lbsurv.datasets.load('pumps'), 'weibull').summary(); "
+        f"print(sorted({heavy} & set(sys.modules)))"
+    )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == "[]"

@@ -1,7 +1,5 @@
 import copy
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -170,17 +168,6 @@ def test_copies(duplicate):
     assert duplicate(res).summary().as_text() == before
     pd.testing.assert_series_equal(duplicate(res).predict(FRAME[:3]), res.predict(FRAME[:3]))
     assert duplicate(res.model).loglike(res.params) == pytest.approx(res.llf)
-
-
-def test_fitting_loads_neither_matplotlib_nor_lifelines():
-    code = (
-        "import sys, lbsurv; "
-        "lbsurv.fit('Surv(time) ~ 1', lbsurv.datasets.load('pumps'), 'weibull').summary(); "
-        "print('matplotlib' in sys.modules, 'lifelines' in sys.modules)"
-    )
-    assert subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout.split() == ["False", "False"]
 
 
 @pytest.mark.parametrize(
