@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.families.wrappers import CURE, HAZARD, MIXTURE
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.candidates import Candidates
+from lbsurv.numerics.newton import Points
+from lbsurv.search.candidates import Candidates, StoppingRule
 from lbsurv.search.coordinates import Anchor
 from lbsurv.search.initial_fit import cure_starts, warmed_up
 from lbsurv.search.nested_search import SearchResult
@@ -64,7 +64,13 @@ def search_spline(
         ]
     lines = np.array([_line(objective, *pair) for pair in itertools.product(steepness, shares)])
     x = coordinates.from_linear(np.clip(lines, coordinates.lower, coordinates.upper))
-    climb = partial(objective.climb, tolerance=1e-13 if is_concave else 1e-7, max_steps=_STEPS)
+
+    def climb(starts: Array) -> Points:
+        if is_concave:
+            return objective.climb(starts, max_steps=_STEPS)
+        rule = StoppingRule(coordinates, len(starts))
+        return objective.climb(starts, tolerance=1e-7, max_steps=_STEPS, abandon=rule)
+
     found = climb(warmed_up(objective, x, _STEPS // 10))
     # A sample's spline may fall at a failure that it left out.
     found = found if np.isfinite(found.value).any() else climb(x)
