@@ -33,6 +33,10 @@ needs_lifelines = pytest.mark.skipif(
 )
 
 
+def case(*values, slow, **options):
+    return pytest.param(*values, marks=[pytest.mark.slow] * bool(slow), **options)
+
+
 def dataset(name):
     if name == "hiv":
         return pd.read_csv(HIV) if HIV.exists() else pytest.skip("the HIV data are not distributed")

@@ -6,7 +6,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DRUG, fit, simulate
+from helpers import DRUG, case, fit, simulate
 
 import lbsurv
 
@@ -62,7 +62,7 @@ def test_the_bar_shows_only_on_a_terminal(terminal, monkeypatch):
     assert ("envelope" in stream.getvalue()) == terminal
 
 
-@pytest.mark.parametrize("censoring", [0, 0.5])
+@pytest.mark.parametrize("censoring", [case(0, slow=True), 0.5])
 def test_monte_carlo_matches_the_exponential_s_theory(censoring):
     table = lbsurv.monte_carlo("exponential", {"scale": 2}, [100, 400], 300, censoring=censoring)
     assert table.index.tolist() == [(100, "scale"), (400, "scale")]

@@ -20,7 +20,7 @@ from helpers import simulate
 
 import lbsurv
 from lbsurv.reporting import fit_report
-from lbsurv.reporting.page import Picture
+from lbsurv.reporting.page import Picture, Section
 from lbsurv.sklearn import SurvivalRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -110,12 +110,9 @@ def reopened(res):
 
 
 def findings(res, form):
-    """The plots have their own entries, so they are drawn into one form's report only."""
-    undrawn = (
-        nullcontext()
-        if form.reopened
-        else patch.object(fit_report, "picture", return_value=Picture("", ""))
-    )
+    """The plots and lifelines' fit have their own entries, so only one form's report has them."""
+    blanks = {"picture": lambda *_: Picture("", ""), "_lifelines_section": lambda _: Section("")}
+    undrawn = nullcontext() if form.reopened else patch.multiple(fit_report, **blanks)
     with tempfile.TemporaryDirectory() as folder, undrawn:
         res.report(path := Path(folder, "report.html"), n_sim=20)
         found = re.findall(r"<span>([\d.]+) \(([\d.]+) to ([\d.]+)\)", path.read_text())

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import textbook
-from helpers import CATALOGUE, MAIN, fit, quiet, random_params, simulate
+from helpers import CATALOGUE, MAIN, case, fit, quiet, random_params, simulate
 from scipy import special
 from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodModelResults
 
@@ -160,8 +160,14 @@ def observed(frame, kind, rng):
     ), INTERVAL
 
 
-@pytest.mark.parametrize("family", MAIN)
-@pytest.mark.parametrize("kind", ["right", "left", "interval", "mixed", "late"])
+@pytest.mark.parametrize(
+    ("family", "kind"),
+    [
+        case(family, kind, slow=family in ("bemw", "biiimw") and kind != "right")
+        for family in MAIN
+        for kind in ("right", "left", "interval", "mixed", "late")
+    ],
+)
 def test_true_coefficients_come_back_under_each_kind_of_observation(family, kind):
     frame, response = observed(simulate(family, 500, seed=8), kind, np.random.default_rng(9))
     res = fit(f"{response} ~ drug + x", frame, family)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DRUG, MAIN, REFERENCE, ROOT, dataset, fit, quiet, simulate
+from helpers import DRUG, MAIN, REFERENCE, ROOT, case, dataset, fit, quiet, simulate
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import lbsurv
@@ -16,7 +16,15 @@ REGULAR = ("interior", "boundary")
 
 
 @pytest.mark.parametrize(
-    "row", list(BEST.itertuples()), ids=lambda row: f"{row.dataset}-{row.family}"
+    "row",
+    [
+        case(
+            row,
+            slow=row.family not in MAIN and row.dataset not in ("aarset", "breast_cancer"),
+            id=f"{row.dataset}-{row.family}",
+        )
+        for row in BEST.itertuples()
+    ],
 )
 def test_best_known_fits(row):
     frame = dataset(row.dataset)
