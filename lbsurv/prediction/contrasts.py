@@ -9,6 +9,7 @@ import pandas as pd
 from lbsurv.design import columns
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design
+from lbsurv.design.parts import Factor
 from lbsurv.errors import InputError, warnings_opening_with
 from lbsurv.families.wrappers import CURE, HAZARD, NORMAL
 from lbsurv.formula.operators import factors_of
@@ -70,11 +71,14 @@ def setting_of(fit: Fit, name: str) -> Setting | None:
     """None for a factor of very many levels, and for a covariate that does not vary."""
     design, column = fit.design, fit.design.fitted_frame[name]
     is_known, main = ~columns.is_missing(column), design.encoders[LOCATION]
-    is_factor = name in _used(design, [f for f in main.levels if f.calls <= {"C", "factor"}])
-    is_factor &= column.nunique() <= _MOST_LEVELS
+    # Codes are a factor if each is a level, which they are not in C(age // 10).
+    codings = [f for f in main.levels if len(main.examples.get(f.text, ())) == column.nunique()]
+    codings += [part.covariate for part in main.parts if isinstance(part, Factor)]
+    is_factor = name in _used(design, codings)
     if columns.kind_of(column) in "if" and column.nunique() > 2 and not is_factor:
         numbers, weight = column[is_known].to_numpy(float), fit.problem.lifetimes.weight[is_known]
         ends = quantiles(numbers, weight, fit.problem.counts_units, [0.25, 0.75])
+        ends = ends.round() if (numbers == numbers.round()).all() else ends
         if ends[0] == ends[1]:
             return Setting(name, [numbers.min(), numbers.max()], RANGE)
         # The rounded values are the ones compared, so that the text is exact.

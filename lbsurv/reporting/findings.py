@@ -281,7 +281,10 @@ def effects_of(result: Any, names: Names) -> tuple[list[str], list[Contrast]]:
     own = [c for c in contrasts if c.setting.covariate == names.term]
     others = [c for c in contrasts if c.setting.covariate != names.term]
     first = _about_the_term(fit, own, names) if own else ""
-    return [first, _about_the_others(fit, others, names)], contrasts
+    compared = {c.setting.covariate for c in contrasts}
+    rest = [names.column(name) for name in fit.design.covariate_names if name not in compared]
+    last = f" No ratio is given for {joined(rest)}, which the model also uses." if rest else ""
+    return [first, (_about_the_others(fit, others, names) + last).strip()], contrasts
 
 
 def finding(result: Any, names: Names) -> tuple[list[str], list[Forest]]:

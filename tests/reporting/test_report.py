@@ -103,6 +103,14 @@ def test_a_u_shaped_effect_is_not_called_unclear(curve, tmp_path):
     assert "The effect of x on the time to the event may curve" in written(res, tmp_path, term="x")
 
 
+def test_codes_have_no_quartiles_and_a_covariate_without_a_ratio_is_named(tmp_path):
+    frame = simulate().assign(ward=np.arange(150) % 15, unit=np.arange(150) % 4)
+    res = fit(DRUG + " + C(ward) + auto(C(unit))", frame, "weibull")
+    page = written(res, tmp_path, term="ward")
+    assert "No ratio is given for ward" in page
+    assert list(forest(page)) == ["1 versus 0", "2 versus 0", "3 versus 0"]
+
+
 def test_an_interaction_is_averaged_and_a_group_without_events_has_no_ratio(tmp_path):
     frame = simulate().assign(cens=lambda own: own["cens"] * (own["site"] != "c"))
     res = fit(DRUG + " * x + site", frame, "weibull")
