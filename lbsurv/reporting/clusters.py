@@ -7,7 +7,7 @@ from lbsurv.families.wrappers import NORMAL, TIME
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.repeated_events import entering_rows
 from lbsurv.reliability.repairable import is_power_law, power_law
-from lbsurv.reporting.formats import Table
+from lbsurv.reporting.formats import Table, limit_headings
 from lbsurv.verdict.fit import Fit
 
 WITHIN = ", within a cluster"
@@ -76,4 +76,4 @@ def power_law_tables(fit: Fit, alpha: float) -> list[Table]:
     rows = [[str(name), *(f"{value:.4g}" for value in row)] for name, row in found.iterrows()]
     title = "Power-law process: lambda t^beta events"
     title += ", at covariates 0" * fit.design.covariates.has_main_effects
-    return [Table(rows, ["", "estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], title, "lrrr")]
+    return [Table(rows, ["", "estimate", *limit_headings(alpha)], title, "lrrr")]

@@ -118,6 +118,10 @@ class FitSummary(Summary):
         return "\r\n".join([*(table.as_csv() for table in self.tables), notes])
 
 
+def limit_headings(alpha: float) -> tuple[str, str]:
+    return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+
+
 def number(value: float, decimals: int = 4) -> str:
     if np.isnan(value):
         return "-"

@@ -15,7 +15,7 @@ from lbsurv.prediction.shared_effects import effect_period
 from lbsurv.reliability.accelerated import stress_constants
 from lbsurv.reliability.repairable import is_power_law
 from lbsurv.reporting.clusters import WITHIN, cluster_notes, power_law_tables
-from lbsurv.reporting.formats import FitSummary, Table, number
+from lbsurv.reporting.formats import FitSummary, Table, limit_headings, number
 from lbsurv.reporting.tables import published_limits, ratio_columns, time_varying_columns
 from lbsurv.verdict.cautions import harmful_shrinking
 from lbsurv.verdict.fit import Fit, information_criteria
@@ -185,11 +185,6 @@ def _term_tables(fit: Fit) -> list[Table]:
     return [Table(rows, ["", "edf", "p", "read as"], "Smooth and shrunk terms", "lrrl")]
 
 
-def _limits_table(frame: pd.DataFrame, title: str, alpha: float) -> Table:
-    rows = [[str(name), *map(number, values)] for name, *values in frame.itertuples()]
-    return Table(rows, ["", "estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], title, "lrrr")
-
-
 def _published_tables(intervals: Intervals, alpha: float) -> list[Table]:
     """Those that the tables before it do not have already."""
     fit = intervals.covariance.fit
@@ -197,7 +192,8 @@ def _published_tables(intervals: Intervals, alpha: float) -> list[Table]:
         return []
     frame = published_limits(intervals, alpha).drop(fit.problem.names, errors="ignore")
     title = "Published parameters" + ", at covariates 0" * bool(fit.design.covariate_names)
-    return [_limits_table(frame, title, alpha)]
+    rows = [[str(name), *map(number, values)] for name, *values in frame.itertuples()]
+    return [Table(rows, ["", "estimate", *limit_headings(alpha)], title, "lrrr")]
 
 
 def summarise(
@@ -208,7 +204,7 @@ def summarise(
     title: str | None,
 ) -> FitSummary:
     """`frame` is the result's table of all parameters."""
-    low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    low, high = limit_headings(alpha)
     coefficients, cured, others = [], [], []
     hidden = {fit.problem.names[i] for t in fitted_terms(fit, True) if t.part for i in t.places}
     of_cure, ratio_names = fit.problem.names_by_key.get(CURE, []), ratio_columns(fit)
@@ -284,11 +280,11 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
             [str(n), *(number(r[c]) for c in ("coef", "ci_lower", "ci_upper")), _p_value(r["p"])]
             for n, r in effects.iterrows()
         ]
-        header = ["", "coef", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "p"]
+        header = ["", "coef", *limit_headings(alpha), "p"]
         tables.append(Table(rows, header, "Coefficients of log life", "lrrrr"))
         notes += _constant_notes(fit)
     elif len(effects):
-        header = ["", "hazard ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "p"]
+        header = ["", "hazard ratio", *limit_headings(alpha), "p"]
         rows = [
             [str(n), *(number(v, 3) for v in r.iloc[:3]), _p_value(r["p"])]
             for n, r in effects.iterrows()

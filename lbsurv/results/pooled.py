@@ -17,7 +17,7 @@ from lbsurv.inference.rubin import combined, combined_ends
 from lbsurv.inference.wald import fitted_terms
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
-from lbsurv.reporting.formats import FitSummary, Table, number
+from lbsurv.reporting.formats import FitSummary, Table, limit_headings, number
 from lbsurv.reporting.tables import ratio_columns
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
@@ -73,7 +73,7 @@ class Pooled:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Print it, or call its `as_html`, `as_latex` or `as_csv`."""
-        table, ends = self.summary_frame(alpha), [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        table, ends = self.summary_frame(alpha), limit_headings(alpha)
         ratio = [name.replace("_", " ") for name in table.columns[7:8]]
         header = ["", "coef", "std err", "df", "p", *ends, "missing", *ratio, *ends * len(ratio)]
         rows = [[str(name), *(number(v, 3) for v in row)] for name, row in table.iterrows()]
