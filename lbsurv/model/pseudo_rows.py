@@ -22,6 +22,11 @@ class PseudoRows:
     weight: Array
     rows: Array
 
+    @property
+    def has_half_events(self) -> bool:
+        """Whether some stand in for the events of a group that has none."""
+        return bool((self.rows != AT_MEANS).any())
+
     def after(self, data: Lifetimes) -> Lifetimes:
         """These rows appended to some lifetimes, or to each sample of a batch."""
 

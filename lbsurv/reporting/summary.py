@@ -315,7 +315,7 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
             "their intervals, the flexible members are shrunk and the simplest count double."
         )
     notes += [f"{name} is left out. {reason}" for name, reason in fit.left_out.items()]
-    if any(own.pseudo and (own.pseudo.rows != AT_MEANS).any() for own in fit.fits.values()):
+    if any(own.pseudo and own.pseudo.has_half_events for own in fit.fits.values()):
         notes.append("A group has no events, so every member is shrunk and gives it half of one.")
     notes += [*members_cautions(fit, SOME_WEIGHT), *cluster_notes(fit), *_observation_notes(fit)]
     return FitSummary(tables, [" ".join(note.split()) for note in (*notes, *_data_notes(fit))])

@@ -17,7 +17,6 @@ from lbsurv.families.baselines import weibull
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
 from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.model.problem import slices_of
-from lbsurv.model.pseudo_rows import AT_MEANS
 from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
@@ -163,7 +162,7 @@ class AveragedFit(Fit):
         fits = dict(self.fits)
         for name in self.steadied:
             own = fits[name]
-            strength = 1.0 * bool(own.pseudo and (own.pseudo.rows != AT_MEANS).any())
+            strength = 1.0 * bool(own.pseudo and own.pseudo.has_half_events)
             with warnings_opening_with(None):
                 plain = run_fit(
                     own.design,
