@@ -169,6 +169,10 @@ def _plain_case(
     return None
 
 
+def _are_users_bounds(problem: Problem, limits: list[Limit]) -> bool:
+    return all(name in problem.bounds for limit in limits for name in limit.names)
+
+
 def _remedies(
     problem: Problem, mode: Mode, limits: list[Limit], sub_models: SubModels
 ) -> list[str]:
@@ -179,7 +183,7 @@ def _remedies(
         mode.status == DEGENERATE,
     )
     is_stopped = bool(kinds & {"upper", "lower", "wall", "flat"})
-    is_users = all(name in problem.bounds for limit in limits for name in limit.names)
+    is_users = _are_users_bounds(problem, limits)
     rounding = _resolution_remedy(problem) * bool(kinds - {"separated"})
     found = {
         "merge or remove that group": "separated" in kinds,
@@ -248,9 +252,7 @@ def explain(
     if mode.status == DEGENERATE:
         cause = "the density builds a spike or a wall on observed times"
         return Explanation(whole, cause, f"Do not trust it; {remedies[0]}.")
-    is_own_choice = "separated" in kinds or all(
-        n in problem.bounds for a in limits for n in a.names
-    )
+    is_own_choice = "separated" in kinds or _are_users_bounds(problem, limits)
     remedy = simpler if simpler and not is_own_choice else remedies[0][0].upper() + remedies[0][1:]
     return Explanation(whole, described[0], f"{remedy}.")
 
