@@ -104,12 +104,11 @@ def _straightness(fit: Fit, names: Names) -> tuple[str, str]:
 
 def _events(fit: Fit) -> tuple[str, str]:
     counts = f"{fit.n_events:,} events", f"{fit.n_parameters:.0f} parameters"
+    if doubts := too_few_events(fit.design):
+        return FAILED, " ".join(doubts)
     if fit.n_events < _EVENTS_PER_PARAMETER * fit.n_parameters:
-        return FAILED, " ".join(too_few_events(fit.design)) or "{} are few for {}.".format(*counts)
-    doubts = too_few_events(fit.design)
-    return (
-        (FAILED, " ".join(doubts)) if doubts else (PASSED, "There are {} for {}.".format(*counts))
-    )
+        return FAILED, "{} are few for {}.".format(*counts)
+    return PASSED, "There are {} for {}.".format(*counts)
 
 
 def _completeness(fit: Fit) -> tuple[str, str]:

@@ -67,15 +67,15 @@ def published_limits(intervals: Intervals, alpha: float) -> pd.DataFrame:
     fit, theta = intervals.covariance.fit, intervals.covariance.fit.estimate.theta
     reported = Reported(fit.problem, published=True)
     centre, jacobian = reported.linked(theta)
+    if fit.published:
+        ends = intervals.default(range(len(centre)), alpha)
+        return pd.DataFrame(np.c_[reported.natural(centre), ends], reported.names)
     moves = (np.abs(jacobian) > 1e-12) & ~fit.problem.is_fixed
     ends = np.full((2, len(centre)), np.nan)
 
     def linked(thetas: Array) -> Array:
         return reported.linked(thetas)[0]
 
-    if fit.published:
-        ends = intervals.default(range(len(centre)), alpha).T
-        return pd.DataFrame(np.c_[reported.natural(centre), ends.T], reported.names)
     if (several := moves.sum(1) > 1).any() and fit.estimate.status in REGULAR:
         ends[:, several] = (
             intervals.covariance.wald_ends(alpha, linked, centre)

@@ -27,7 +27,6 @@ from lbsurv.reliability.accelerated import common_shape, stress_constants
 from lbsurv.reliability.repairable import power_law
 from lbsurv.reporting import tables
 from lbsurv.reporting.summary import summarise
-from lbsurv.reporting.tables import published_limits, varying_parameters
 from lbsurv.results.cluster_methods import ClusterMethods
 from lbsurv.results.comparison import Comparison
 from lbsurv.results.diagnostic_methods import DiagnosticMethods
@@ -128,7 +127,8 @@ class Results(
     def _parameters(self, alpha: float, with_shapes: bool) -> pd.DataFrame:
         fit, shown = self._fit, pd.DataFrame(columns=range(3), dtype=float)
         if with_shapes and not fit.problem.family.spline:
-            shown = published_limits(self._intervals, alpha).drop(varying_parameters(fit))
+            shown = tables.published_limits(self._intervals, alpha)
+            shown = shown.drop(tables.varying_parameters(fit))
         for name in stress_constants(fit.design) if fit.problem.family.effect == TIME else ():
             place = fit.problem.names.index(name)
             shown.loc[name] = (
