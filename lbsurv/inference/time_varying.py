@@ -19,6 +19,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import orthogonalise
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
+from lbsurv.search.spline_search import finish_stalled
 from lbsurv.verdict.estimate import REGULAR
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.limits import covariance_root
@@ -77,7 +78,8 @@ def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
         return np.nan, 0
     objective = Objective.of(problem, fit.estimate.anchor, not problem.is_concave)
     start = objective.from_theta(theta[None])
-    found = objective.climb(start, tolerance=objective.tolerance(1e-8))
+    tolerance = objective.tolerance(1e-8)
+    found = finish_stalled(objective, objective.climb(start, tolerance=tolerance), tolerance)
     maximum = LocalMaximum.settle(objective, found, thorough=False)
     if not found.converged[0]:
         return np.nan, len(added)

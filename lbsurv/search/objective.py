@@ -58,6 +58,8 @@ class Objective:
     constant: tuple[str, ...] = ()
     # Under cumulative exposure: the history in the location's basis, and each row's step in it.
     history: tuple[History, Array] | None = None
+    # Multiplies the penalty that keeps a spline from falling.
+    stiffness: float = 1.0
 
     @classmethod
     def of(cls, problem: Problem, anchor: Anchor, straighten: bool = True) -> Self:
@@ -161,9 +163,10 @@ class Objective:
 
     @cached_property
     def rising(self) -> RisingPenalty | None:
-        return (
-            RisingPenalty.of(self.problem, self.transform) if self.problem.family.spline else None
-        )
+        if not self.problem.family.spline:
+            return None
+        penalty = RisingPenalty.of(self.problem, self.transform)
+        return replace(penalty, stiffness=self.stiffness * penalty.stiffness)
 
     def _quadratic_penalty(self, points: Array) -> Array:
         return ((points @ self._penalty_matrix) * points).sum(1) / 2

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,26 @@ from lbsurv.search.nested_search import SearchResult
 from lbsurv.search.objective import Objective
 
 _STEPS = 400
+# Factors of the penalty for a falling spline, from the softest to the real one.
+_STIFFENING = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)
+
+
+def finish_stalled(objective: Objective, found: Points, tolerance: float) -> Points:
+    """The points, with the highest climbed again if it stalled.
+
+    The penalty that keeps a spline from falling is so stiff that Newton's steps can zigzag along
+    it. A soft penalty finds where the spline is level, and is then made stiffer by stages.
+    """
+    top = np.argmax(found.value, keepdims=True)
+    if objective.rising is None or found.converged[top[0]] or found.value[top[0]] == -np.inf:
+        return found
+    x = found.x[top]
+    for stiffness in _STIFFENING:
+        stage = replace(objective, stiffness=stiffness).climb(x, None, tolerance, _STEPS)
+        x = stage.x
+    if stage.value[0] > found.value[top[0]] - tolerance:
+        found[top] = stage
+    return found
 
 
 def _line(objective: Objective, steepness: float, logit_cured: float | None) -> Array:
@@ -80,5 +101,6 @@ def search_spline(
         found = found + objective.climb(
             objective.from_theta(theta), tolerance=1e-7, max_steps=_STEPS
         )
+    found = finish_stalled(objective, found, 1e-7)
     none = np.zeros(len(found), bool)
     return SearchResult(objective, Candidates(**vars(found), wall=none, postponed=none), -1e300, [])
