@@ -66,7 +66,9 @@ class Reduced:
         for _ in range(2):
             objective, best = climb_with_variances(objective, x[:1])
             found = objective.climb(np.r_[best.x, x[1:]], tolerance=1e-7)
-            wall = is_degenerate(objective.coordinates, found)
+            wall = is_degenerate(objective.coordinates, found) & np.isfinite(found.value)
+            # A wall can be sharpened without end, so a climb that reaches one has ended.
+            found.converged |= wall
             candidates = Candidates(**vars(found), wall=wall, postponed=np.zeros(len(x), bool))
             leader = candidates.leader()
             if (
