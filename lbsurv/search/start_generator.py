@@ -25,6 +25,8 @@ _SHORT_STARTS = 3
 _SHAKES, _LATE_RISES = 6, 12
 # How far those two move the slopes, in the initial fit's standard errors.
 _SHAKE_SPREAD, _LATE_RISE_SPREAD = 1.5, 1.95
+# Changes in the log of a shape, for one standard deviation of a covariate.
+_TILTS = np.array([-1.5, -0.5, 0.5, 1.5])
 
 
 def matched(objective: Objective, starts: Starts) -> Array:
@@ -134,7 +136,23 @@ class StartGenerator:
         terms = self._coordinates.vanishable
         for turn, term in enumerate(terms):
             starts.x[turn :: len(terms) + 1, term] = LOG_ZERO
-        return self._on_sketch(starts)
+        return np.r_[self._on_sketch(starts), self._tilted()]
+
+    def _tilted(self) -> Array:
+        """The initial fit's point, with each covariate's effect on a shape set high and low. The
+        designs leave those effects at 0, from where every climb may run to the same wall."""
+        coordinates = self._coordinates
+        slopes = [
+            i
+            for i in coordinates.indices(Role.SLOPE)
+            if coordinates.axes[i].key in coordinates.bases.keys() - {LOCATION}
+            and not coordinates.wrapper_slopes[i]
+        ]
+        moves = np.eye(len(self._centre))[slopes, None] * _TILTS[:, None]
+        x = self._centre + moves.reshape(-1, len(self._centre))
+        held = np.isin(np.arange(len(self._centre)), slopes)
+        whole = self._samples.whole
+        return whole.climb(x, held[None], 0.05, 4 * _MATCH_STEPS).x if slopes else x
 
     def _shaken(self, origins: Array, count: int, spread: float) -> Array:
         count, root = round(count * self._effort**0.5), self._samples.initial.slope_root * spread
