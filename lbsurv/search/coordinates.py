@@ -225,6 +225,23 @@ class Coordinates:
             )
         return axes
 
+    def bounds_within_default_box(self) -> dict[str, tuple[float, float]] | None:
+        """The user's bounds cut back to the default box, or None if they do not reach beyond it."""
+        narrower = {}
+        for key in self.slices.keys() - self.bases.keys():
+            name = self.problem.names_by_key[key][0]
+            own, default = self.axes[self.slices[key].start], self._default_axis(key)
+            overlaps = max(own.lower, default.lower) < min(own.upper, default.upper)
+            if overlaps and (own.lower < default.lower or own.upper > default.upper):
+                # NaN keeps the default.
+                low = own.lower if own.lower > default.lower else np.nan
+                high = own.upper if own.upper < default.upper else np.nan
+                narrower[name] = (low, high)
+        if not narrower:
+            return None
+        bounds = {**self.problem.bounds, **narrower}
+        return {name: ends for name, ends in bounds.items() if not np.isnan(ends).all()}
+
     def at_sharp_edge(self, points: Array) -> Array:
         """(batch, k): a power or growth is at its limit of sharpness."""
         side = np.array([axis.sharp_side for axis in self.axes])

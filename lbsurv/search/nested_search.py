@@ -17,7 +17,7 @@ from lbsurv.numerics.threads import in_threads
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates
 from lbsurv.search.global_search import MOST_ROWS_TO_JUMP, Search
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
-from lbsurv.search.local_maximum import LocalMaximum
+from lbsurv.search.local_maximum import LocalMaximum, is_degenerate
 from lbsurv.search.objective import Objective
 from lbsurv.search.sub_models import SubModel, identity_of, sub_models_of
 from lbsurv.search.subsamples import Subsamples
@@ -58,6 +58,19 @@ class SearchResult:
             is_fit = not found and counted[row] and maximum.is_regular
             found |= is_fit
             yield maximum, is_fit
+
+    def not_below(self, theta: Array) -> "SearchResult":
+        """With a climb from this point (1, k), below which no maximum counts any more."""
+        objective = self.objective
+        x = objective.from_theta(theta)
+        floor = float(objective.value(x)[0]) - _SLACK
+        if not self.candidates.best_regular() < floor:
+            return self
+        found = objective.climb(x, tolerance=1e-7)
+        wall = is_degenerate(objective.coordinates, found)
+        found.converged |= wall
+        climbed = Candidates(**vars(found), wall=wall, postponed=np.zeros(1, bool))
+        return replace(self, candidates=self.candidates + climbed, floor=max(self.floor, floor))
 
 
 def concave_maximum(objective: Objective) -> LocalMaximum | None:

@@ -1,6 +1,7 @@
 """From a problem to its estimate: search, pick the maximum that counts, and describe it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -145,18 +146,26 @@ def _search(
     def maxima_of(simpler: Problem) -> list[LocalMaximum]:
         return _search(simpler, None, seed, effort, short, searches)[0]
 
+    def chosen(result: SearchResult) -> list[LocalMaximum]:
+        """Bounds that widen the box must not lose the maximum that the default box has."""
+        bounds = result.objective.coordinates.bounds_within_default_box()
+        if bounds is not None:
+            inner = maxima_of(replace(problem, bounds=bounds))[0]
+            if inner.is_regular:
+                result = result.not_below(inner.objective.to_theta(inner.point.x))
+        return _choose(result)
+
     if problem.family.frailty:
         result, pilot = search_frailty(problem, maxima_of, start, short)
         return (
-            _choose(result),
+            chosen(result),
             _as_initial(_choose(pilot)[0], result.objective) if pilot else None,
             {},
         )
     if problem.family.spline:
-        return _choose(search_spline(problem, start, effort)), None, {}
+        return chosen(search_spline(problem, start, effort)), None, {}
     if problem.family.thresholds:
-        result = search_threshold(problem, maxima_of, start)
-        return _choose(result), None, {}
+        return chosen(search_threshold(problem, maxima_of, start)), None, {}
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
     if maximum := concave_maximum(objective):
         return [maximum], None, {}
@@ -170,7 +179,7 @@ def _search(
     sub_models = {
         sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in result.sub_models
     }
-    return _choose(result), search.samples.initial, sub_models
+    return chosen(result), search.samples.initial, sub_models
 
 
 def find_penalised_maximum(
