@@ -26,6 +26,13 @@ class Candidates(Points):
     wall: Array
     postponed: Array
 
+    @classmethod
+    def of(cls, coordinates: Coordinates, found: Points) -> "Candidates":
+        """A wall can be sharpened without end, so a climb that reaches one has ended."""
+        wall = is_degenerate(coordinates, found) & np.isfinite(found.value)
+        ended, postponed = found.converged | wall, np.zeros(len(wall), bool)
+        return cls(found.x, found.value, found.gradient, found.hessian, ended, wall, postponed)
+
     @property
     def regular(self) -> Array:
         return self.converged & ~self.wall

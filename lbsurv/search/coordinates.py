@@ -35,6 +35,8 @@ from lbsurv.search.straightening import Mixing, Straightening
 SHARPNESS_LIMIT = 200.0
 # A weight or rate that a covariate multiplies by e to this power has vanished on one side.
 _TIMED_WIDTH = 60.0
+# A spline is a step if its slope, times the span of its knots, is greater than this.
+_STEEPEST_SPLINE = 10 * SHARPNESS_LIMIT
 
 
 class Role(Enum):
@@ -147,7 +149,7 @@ class Coordinates:
         """The coordinates with these roles that the user has not fixed."""
         return [i for i, a in enumerate(self.axes) if a.role in roles and a.lower < a.upper]
 
-    def _default_axis(self, key: str) -> Axis:
+    def default_axis(self, key: str) -> Axis:
         parameter, limit = self._parameters[key], self.anchor.log_limit
         if isinstance(parameter, Coefficient):
             return Axis(key, Role.SLOPE)
@@ -187,7 +189,7 @@ class Coordinates:
     def _axes_of(self, key: str) -> list[Axis]:
         names, bounds = self.problem.names_by_key[key], self.problem.bounds
         if key not in self.bases:
-            axis = self._default_axis(key)
+            axis = self.default_axis(key)
             if names[0] not in bounds:
                 return [axis]
             # NaN keeps the default. A user's limit is a boundary unless it widens the sharp side.
@@ -200,7 +202,7 @@ class Coordinates:
         axes = [Axis(key, Role.SLOPE)] * basis.matrix.shape[1]
         if key != LOCATION and not isinstance(self._parameters[key], Coefficient):
             # No covariate may move a shape by more than the width of that shape's box.
-            default = self._default_axis(key)
+            default = self.default_axis(key)
             width = (
                 default.upper - default.lower
                 if default.role in (Role.SHAPE, Role.POWER) and not default.fades
@@ -208,7 +210,7 @@ class Coordinates:
             )
             axes = [Axis(key, Role.SLOPE, -width / span, width / span) for span in basis.spans]
         if basis.has_level:
-            axes[0] = self._default_axis(key)
+            axes[0] = self.default_axis(key)
         for column, place in basis.kept.items():
             if names[column] not in bounds:
                 continue
@@ -230,7 +232,7 @@ class Coordinates:
         narrower = {}
         for key in self.slices.keys() - self.bases.keys():
             name = self.problem.names_by_key[key][0]
-            own, default = self.axes[self.slices[key].start], self._default_axis(key)
+            own, default = self.axes[self.slices[key].start], self.default_axis(key)
             overlaps = max(own.lower, default.lower) < min(own.upper, default.upper)
             if overlaps and (own.lower < default.lower or own.upper > default.upper):
                 # NaN keeps the default.
@@ -270,14 +272,22 @@ class Coordinates:
         ]
 
     def too_sharp(self, points: Array) -> Array:
-        """(batch, k): covariates carry a power or growth beyond its limit in some row."""
+        """(batch, k): covariates carry a power or growth beyond its limit in some row, or a spline
+        has become a step."""
         beyond = np.zeros(points.shape, bool)
         for key, basis in self.bases.items():
-            if key != LOCATION and (side := self._default_axis(key).sharp_side):
+            if key != LOCATION and (side := self.default_axis(key).sharp_side):
                 by_row = points[:, self.slices[key]] @ basis.matrix.T
                 beyond[:, self.slices[key].start] = (side * by_row).max(
                     1
                 ) > self.anchor.log_limit + 1e-9
+        spline, data = self._family.spline, self.problem.lifetimes
+        # Only a cured share or a background can account for the rows that a step leaves out.
+        if spline and (self._family.cure_type or data.background is not None):
+            linear = self.to_linear(points)
+            gammas = [linear[:, self.slices[key]] @ self.means(key) for key in spline.names]
+            steepest = (spline.slope_bounds @ gammas).max(0)
+            beyond[:, self.slices[spline.names[1]].start] = steepest > _STEEPEST_SPLINE
         return beyond
 
     def room_before_failures(self, points: Array, key: str) -> Array:

@@ -17,7 +17,7 @@ from lbsurv.numerics.threads import in_threads
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates
 from lbsurv.search.global_search import MOST_ROWS_TO_JUMP, Search
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
-from lbsurv.search.local_maximum import LocalMaximum, is_degenerate
+from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
 from lbsurv.search.sub_models import SubModel, identity_of, sub_models_of
 from lbsurv.search.subsamples import Subsamples
@@ -66,10 +66,7 @@ class SearchResult:
         floor = float(objective.value(x)[0]) - _SLACK
         if not self.candidates.best_regular() < floor:
             return self
-        found = objective.climb(x, tolerance=1e-7)
-        wall = is_degenerate(objective.coordinates, found)
-        found.converged |= wall
-        climbed = Candidates(**vars(found), wall=wall, postponed=np.zeros(1, bool))
+        climbed = Candidates.of(objective.coordinates, objective.climb(x, tolerance=1e-7))
         return replace(self, candidates=self.candidates + climbed, floor=max(self.floor, floor))
 
 

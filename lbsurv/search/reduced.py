@@ -10,7 +10,7 @@ import numpy as np
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates
-from lbsurv.search.local_maximum import LocalMaximum, is_degenerate
+from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.nested_search import SearchResult
 from lbsurv.search.objective import Objective
 from lbsurv.search.variances import climb_with_variances
@@ -66,10 +66,7 @@ class Reduced:
         for _ in range(2):
             objective, best = climb_with_variances(objective, x[:1])
             found = objective.climb(np.r_[best.x, x[1:]], tolerance=1e-7)
-            wall = is_degenerate(objective.coordinates, found) & np.isfinite(found.value)
-            # A wall can be sharpened without end, so a climb that reaches one has ended.
-            found.converged |= wall
-            candidates = Candidates(**vars(found), wall=wall, postponed=np.zeros(len(x), bool))
+            candidates = Candidates.of(objective.coordinates, found)
             leader = candidates.leader()
             if (
                 candidates.regular[leader] == candidates.regular[0]

@@ -102,5 +102,4 @@ def search_spline(
             objective.from_theta(theta), tolerance=1e-7, max_steps=_STEPS
         )
     found = finish_stalled(objective, found, 1e-7)
-    none = np.zeros(len(found), bool)
-    return SearchResult(objective, Candidates(**vars(found), wall=none, postponed=none), -1e300, [])
+    return SearchResult(objective, Candidates.of(coordinates, found), -1e300, [])

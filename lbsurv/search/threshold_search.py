@@ -15,7 +15,7 @@ from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import Candidates
-from lbsurv.search.local_maximum import LocalMaximum, is_degenerate
+from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.nested_search import SearchResult
 from lbsurv.search.objective import Objective
 
@@ -95,7 +95,5 @@ def search_threshold(
     found = objective.climb(x, None, 1e-7, _STEPS)
     zero = np.clip(_at_share(objective, origins[:1], 0.0), LOG_ZERO, None)
     floor = objective.value(zero)[0] if maxima[0].is_regular else -np.inf
-    wall = is_degenerate(coordinates, found) & np.isfinite(found.value)
-    found.converged |= wall
-    candidates = Candidates(**vars(found), wall=wall, postponed=np.zeros(len(wall), bool))
+    candidates = Candidates.of(coordinates, found)
     return SearchResult(objective, candidates, max(floor - _SLACK, -1e300), [])
