@@ -37,7 +37,7 @@ def average(
     resolution: float | None = None,
     ancillary: Mapping[str, str] | None = None,
     shrink: bool | float = False,
-    cov_type: str = "nonrobust",
+    cov_type: str | None = None,
     groups: Any = None,
     id: Any = None,
     exposure: str | None = None,

@@ -42,7 +42,7 @@ def compare(
     ancillary: Mapping[str, str] | None = None,
     shrink: bool | float = False,
     penalty: float = 0.0,
-    cov_type: str = "nonrobust",
+    cov_type: str | None = None,
     groups: Any = None,
     id: Any = None,
     exposure: str | None = None,

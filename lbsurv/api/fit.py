@@ -31,7 +31,7 @@ def fit(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     shrink: bool | float = False,
     penalty: float = 0.0,
-    cov_type: str = "nonrobust",
+    cov_type: str | None = None,
     groups: Any = None,
     id: Any = None,
     exposure: str | None = None,
@@ -88,8 +88,12 @@ def fit(
         are few data. A number is the weight of the pull in events, and True is 8.
     penalty : float
         Subtract penalty / 2 times the sum of the squared log generator shapes.
-    cov_type : {"nonrobust", "robust", "cluster"}
-        The covariance. `groups` implies the last.
+    cov_type : {None, "nonrobust", "robust", "HC0", "cluster"}
+        The default, None or "auto", gives errors that hold for this model and these data: the
+        slopes of a flexible family get model-averaged errors, and few failures get a small-sample
+        correction. "nonrobust" is the plain observed information, as in the papers and in survreg.
+        "robust" is the sandwich estimator, for sampling weights, and `groups` implies "cluster".
+        These two also average a flexible family's slopes, and "HC0" is the sandwich alone.
     missing : {"drop", "raise"}
         Drop incomplete rows with a warning, or refuse them.
     seed : int

@@ -12,6 +12,7 @@ from lbsurv.families import catalogue
 from lbsurv.families.distribution import Distribution, distribution
 from lbsurv.families.family import Family
 from lbsurv.inference.covariance import Covariance
+from lbsurv.model.options import NONROBUST
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_all
 from lbsurv.verdict.estimate import FAILED, REGULAR, STATUSES
@@ -34,7 +35,7 @@ def _replicate(
         limit = truth.isf(generator.random(size) ** ((1 - censoring) / censoring))
     try:
         design = sample_design(np.minimum(time, limit), time <= limit)
-        fit = run_fit(design, printed_problem(design, family), published=True)
+        fit = run_fit(design, printed_problem(design, family), NONROBUST, published=True)
     except InputError:
         return FAILED, np.full((len(family.parameter_names), 3), np.nan)
     return fit.estimate.status, np.column_stack(

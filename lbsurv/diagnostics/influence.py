@@ -34,7 +34,7 @@ def influence(covariance: Covariance) -> InfluenceValues:
     else:
         scores = fit.problem.sum_by_subject(scores)
     whitened = scores @ estimate.root
-    errors = covariance.linked_errors(reported)
+    errors = covariance.plain.linked_errors(reported)
     change = np.where(
         np.isnan(errors), np.nan, whitened @ (reported.linked(estimate.theta)[1] @ estimate.root).T
     )

@@ -79,8 +79,7 @@ def _conjugate(information: Array) -> tuple[Array, Array]:
 def _robust_shares(covariance: Covariance, objective: Objective, x: Array, axes: Array) -> Array:
     """The robust covariance along axes whose model-based variance is 1, or that are 0."""
     jacobian = objective.transform @ objective.coordinates.map.expand(x[None])[1][0]
-    steps, width = jacobian @ axes.T, covariance.fit.estimate.widening.shape[1]
-    root = covariance.root[:, : covariance.root.shape[1] - width]
+    steps, root = jacobian @ axes.T, covariance.root
     size = np.maximum(np.abs(steps).max(1, keepdims=True), 1e-300)
     whitened = np.linalg.lstsq(steps / size, root / size)[0]
     shares, known = whitened @ whitened.T, axes.any(1)
@@ -114,14 +113,14 @@ def axes_of(covariance: Covariance, level: float, only_unknown: bool) -> Axes:
     errors = 1 / np.sqrt(curvature * objective.unit_weight)
     steps = np.nan_to_num(errors, posinf=0.0)[:, None] * directions @ np.eye(len(x))[order]
     levels, correlation = np.full(len(order), level), None
-    if fit.cov_type != "nonrobust" and len(order):
+    if fit.has_robust_errors and len(order):
         shares = _robust_shares(covariance, objective, x, steps)
         scale = np.sqrt(np.maximum(np.diag(shares), 1e-12 * np.diag(shares).max()))
         levels, correlation = level * scale, shares / np.outer(scale, scale)
         level = float(np.median(levels))
 
     chosen = np.flatnonzero(at_limit | (curvature == 0) | (not only_unknown))
-    contour, levels = Contour(objective, top.value[0], fit.estimate.status), levels[chosen]
+    contour, levels = Contour(objective, top.value[0]), levels[chosen]
     ends, is_bent = contour.straight_ends(x, levels[:, None] * steps[chosen], levels)
     strides, is_open = np.minimum(levels * errors[chosen], 1.0)[is_bent], is_bent.copy()
     ends[is_bent] = _walked_ends(contour, x, order, chosen[is_bent], levels[is_bent], strides)

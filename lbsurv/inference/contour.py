@@ -9,7 +9,6 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
-from lbsurv.verdict.estimate import DEGENERATE
 
 # A walk ends within this share of its level, or else this far out in log units.
 _SLACK, _FARTHEST = 4e-3, 300.0
@@ -37,11 +36,10 @@ def along_ridge(
 
 @dataclass(frozen=True)
 class Contour:
-    """`top` is the objective's value at a fit of this `status`."""
+    """`top` is the objective's value at the fit."""
 
     objective: Objective
     top: float
-    status: str
 
     def _depth(self, value: Array) -> Array:
         return np.sqrt(2 * self.objective.unit_weight * np.maximum(self.top - value, 0.0))
@@ -88,8 +86,7 @@ class Contour:
             trial = along_ridge(objective, inner[going], drivers[going], held[going], change)
             found = objective.climb(trial, held[going], objective.tolerance(1e-4), _MOST_STEPS)
             share = self._depth(found.value) / levels[going]
-            if self.status != DEGENERATE:
-                share[is_degenerate(coordinates, found)] = np.inf
+            share[is_degenerate(coordinates, found)] = np.inf
             inside = share < 1 + _SLACK
             inner[going[inside]] = found[inside]
             near[going[inside]], far[going[~inside]] = at[going[inside]], at[going[~inside]]

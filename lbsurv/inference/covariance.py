@@ -1,14 +1,15 @@
-"""Model-based, robust and cluster covariance, and the delta method."""
+"""The covariance of a fit's parameters, and the errors and Wald limits that follow from it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from lbsurv.caching import cached_property
 from lbsurv.families.parameters import LOG_ZERO
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.inference.sandwich import UnitScores, prior_scores
+from lbsurv.inference.slope_average import SlopeAverage, as_saved, slope_average
+from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import at_each
@@ -16,44 +17,57 @@ from lbsurv.verdict.fit import Fit
 
 # Central differences move no row's location or shape by more than this.
 _STEP = 1e-4
+# An error that is this share of another is only that of the differences.
+_NEGLIGIBLE = 1e-4
+# What rounding can leave of a central difference.
+_ROUNDING = 1e-10
+_SIDES = np.array([[-1.0], [1.0]])
 
-
-def normal_quantile(alpha: float) -> float:
-    return float(special.ndtri(1 - alpha / 2))
+OfThetas = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Covariance:
+    """If it `is_plain`, it is the observed information's or the sandwich, with no adjustment."""
+
     fit: Fit
+    is_plain: bool = False
+
+    @cached_property
+    def plain(self) -> "Covariance":
+        return self if self.is_plain else Covariance(self.fit, is_plain=True)
+
+    @cached_property
+    def average(self) -> SlopeAverage | None:
+        """The models over which the slopes' errors are averaged, if they are."""
+        fit = self.fit
+        if self.is_plain or not fit.is_regular:
+            return None
+        if fit.saved_widening is not None:
+            return as_saved(fit, self.plain.root, fit.saved_widening)
+        if not (fit.is_adjusted and fit.has_flexible_slopes):
+            return None
+        if "slope average" not in fit.computed:
+            fit.computed["slope average"] = slope_average(fit, self.plain.root)
+        return fit.computed["slope average"]
 
     @cached_property
     def root(self) -> Array:
         """A factor of the covariance of theta."""
         fit, root = self.fit, self.fit.estimate.root
-        if fit.cov_type == "nonrobust" or np.isnan(root).any():
-            return np.hstack([root, fit.estimate.widening])
-        # The scores carry their weights, so the middle of the sandwich has them squared.
-        scores = Likelihood.of(fit.problem).score_by_row(fit.estimate.theta) @ root
-        if (clusters := fit.design.clusters) is not None:
-            scores = np.column_stack([np.bincount(clusters, column) for column in scores.T])
-        else:
-            scores = fit.problem.sum_by_subject(scores)
-        scores = np.vstack([scores, self._prior_scores])
-        return np.hstack(
-            [root @ np.transpose(np.linalg.qr(scores, mode="r")), fit.estimate.widening]
-        )
-
-    @property
-    def _prior_scores(self) -> Array:
-        """Each prior counts as one more independent row."""
-        problem = self.fit.problem
-        return (np.sqrt(problem.precision)[:, None] * self.fit.estimate.root)[problem.is_penalised]
+        if self.is_plain:
+            is_sandwich = fit.has_robust_errors and not np.isnan(root).any()
+            return UnitScores.of(fit).sandwich_root if is_sandwich else root
+        if fit.is_adjusted and not fit.is_regular:
+            # The curvature of a spike says nothing about the parameters.
+            return np.full(root.shape, np.nan)
+        return self.average.root_about(fit.estimate.theta) if self.average else self.plain.root
 
     @property
     def shrinking_root(self) -> Array:
         """A factor of the part of the covariance that is the bias from shrinking, which no resample
         shows."""
-        return self.fit.estimate.root @ self._prior_scores.T
+        return self.fit.estimate.root @ prior_scores(self.fit).T
 
     def without_error(self, reported: Reported) -> Array:
         """Which reported parameters are fixed, at a limit, or not determined."""
@@ -105,12 +119,44 @@ class Covariance:
             errors = np.where(
                 np.isnan(errors), np.nan, reported.linked(self.fit.draws)[0].std(0, ddof=1)
             )
-        margin = normal_quantile(alpha) * errors
+        margin = normal_quantile(alpha) * (errors if self.fit.is_regular else np.nan)
         return reported.natural(np.array([linked - margin, linked + margin])).T
 
-    @cached_property
-    def _steps(self) -> Array:
-        """How far to go along each column of the root, for a central difference."""
+    def _by_component(
+        self, matrix: Array, average: SlopeAverage
+    ) -> tuple[Array, Array, Array, Array]:
+        """Of `matrix @ theta`: the value and its plain error, then those of every component."""
+        return (
+            matrix @ self.fit.estimate.theta,
+            np.linalg.norm(matrix @ self.plain.root, axis=1),
+            np.array([matrix @ each.theta for each in average.components]),
+            np.array([np.linalg.norm(matrix @ each.root, axis=1) for each in average.components]),
+        )
+
+    def _linear_errors(self, matrix: Array) -> Array:
+        if not self.fit.is_regular:
+            return np.full(len(matrix), np.nan)
+        return np.linalg.norm(matrix @ self.root, axis=1)
+
+    def linear_ends(self, matrix: Array, alpha: float) -> Array:
+        """The limits (2, rows) of `matrix @ theta`."""
+        if self.average:
+            return self.average.limits(*self._by_component(matrix, self.average), alpha)
+        margin = normal_quantile(alpha) * self._linear_errors(matrix)
+        return matrix @ self.fit.estimate.theta + margin * _SIDES
+
+    @np.errstate(all="ignore")
+    def linear_z(self, matrix: Array, null: Array | float = 0.0) -> Array:
+        """For each row's hypothesis `matrix @ theta = null`. It agrees with the limits."""
+        if self.average:
+            value, plain_error, values, errors = self._by_component(matrix, self.average)
+            return self.average.z_values(value - null, plain_error, values - null, errors)
+        return (matrix @ self.fit.estimate.theta - null) / self._linear_errors(matrix)
+
+    def _steps(self, root: Array) -> Array:
+        """How far to go along each column of a root, for a central difference."""
+        if (key := ("steps", root.tobytes())) in self.fit.computed:
+            return self.fit.computed[key]
         problem = self.fit.problem
         unshifted = replace(
             problem.covariates, offset=0 * problem.covariates.offset, condition=None
@@ -120,21 +166,72 @@ class Covariance:
             location, shapes = problem.predictors(directions, unshifted)
             return np.max([np.abs(v).max(1) for v in (location, *shapes.values())], 0)
 
-        return _STEP / np.maximum(list(at_each(largest_moves, self.root.T, len(unshifted))), 1.0)
+        moves = list(at_each(largest_moves, root.T, len(unshifted)))
+        return self.fit.computed.setdefault(key, _STEP / np.maximum(moves, 1.0))
 
     @np.errstate(all="ignore")
-    def error_of(self, function: Callable[[Array], Array], value: Array) -> Array:
-        """The standard errors of a smooth function of a batch of thetas. `value` is its own at the
-        estimate."""
-        if np.isnan(self.root).any() or not self.root.size:
-            return np.full(value.shape, np.nan if self.root.size else 0.0)
-        moves = (self.root * self._steps).T[:, None] * np.array([[1.0], [-1.0]])
-        points = (self.fit.estimate.theta + moves).reshape(-1, len(self.root))
-        ends = at_each(function, points, value.size)
+    def _delta_error(
+        self, function: OfThetas, size: tuple[int, ...], at: Array, root: Array
+    ) -> Array:
+        """The delta method at a theta, for the covariance that `root` factors."""
+        if np.isnan(root).any() or not root.size:
+            return np.full(size, np.nan if root.size else 0.0)
+        steps = self._steps(root)
+        moves = (root * steps).T[:, None] * np.array([[1.0], [-1.0]])
+        ends = at_each(function, (at + moves).reshape(-1, len(root)), int(np.prod(size)))
         return np.sqrt(
-            sum(((next(ends) - next(ends)) / (2 * step)) ** 2 for step in self._steps.tolist())
+            sum(((next(ends) - next(ends)) / (2 * step)) ** 2 for step in steps.tolist())
         )
 
-    def wald_ends(self, alpha: float, function: Callable[[Array], Array], value: Array) -> Array:
+    def error_of(self, function: OfThetas, value: Array) -> Array:
+        """The standard errors of a smooth function of a batch of thetas. `value` is its own at the
+        estimate."""
+        return self._delta_error(function, value.shape, self.fit.estimate.theta, self.root)
+
+    @np.errstate(all="ignore")
+    def _averaged_ends(
+        self, alpha: float, function: OfThetas, value: Array, plain_error: Array, roots: list[Array]
+    ) -> Array:
+        """`roots` has a covariance factor for each component."""
+        assert self.average is not None
+        thetas = np.array([each.theta for each in self.average.components])
+        values = np.array(list(at_each(function, thetas, value.size)))
+        errors = [
+            self._delta_error(function, value.shape, theta, root)
+            for theta, root in zip(thetas, roots, strict=True)
+        ]
+        ends = self.average.limits(value, plain_error, values, np.array(errors), alpha)
+        # A value that no parameter moves, such as a row's ratio to itself, is certain.
+        return np.where(np.abs(ends - value) < _ROUNDING, value, ends)
+
+    def wald_ends(self, alpha: float, function: OfThetas, value: Array) -> Array:
+        """Limits (2, rows, points) by the delta method. A `value` (points,) is one row."""
+        if self.average:
+            roots = [each.root for each in self.average.components]
+            plain_error = self.plain.error_of(function, value)
+            ends = self._averaged_ends(alpha, function, value, plain_error, roots)
+            return ends.reshape(2, *np.atleast_2d(value).shape)
         margin = normal_quantile(alpha) * self.error_of(function, value)
-        return value + np.where(np.isinf(value), 0.0, margin) * np.array([[[-1]], [[1]]])
+        return value + np.where(np.isinf(value), 0.0, margin) * _SIDES[:, None]
+
+    @np.errstate(all="ignore")
+    def widened(self, alpha: float, function: OfThetas, value: Array, ends: Array) -> Array:
+        """Limits (2, rows, points) that took the family as true, with what averaging adds to the
+        slopes' part in them. The two are added in squares, on each side."""
+        if not self.average:
+            return ends
+        theta, average = self.fit.estimate.theta, self.average
+        plain_error = self._delta_error(function, value.shape, theta, average.plain_slope_root)
+        roots = [each.slope_root for each in average.components]
+        averaged = self._averaged_ends(alpha, function, value, plain_error, roots)
+        excess = (averaged - value) ** 2 - (normal_quantile(alpha) * plain_error) ** 2
+        sides = _SIDES.reshape(2, *[1] * value.ndim)
+        wider = value + sides * np.sqrt((ends - value) ** 2 + excess)
+        return np.where((excess > 0) & np.isfinite(ends), wider, ends)
+
+    def depends_on_slopes_only(self, function: OfThetas, value: Array) -> Array:
+        """Which of a function's values have their whole error from the averaged slopes."""
+        assert self.average is not None
+        theta, slopes = self.fit.estimate.theta, self.average.plain_slope_root
+        others = self._delta_error(function, value.shape, theta, self.plain.root - slopes)
+        return others <= _NEGLIGIBLE * self._delta_error(function, value.shape, theta, slopes)

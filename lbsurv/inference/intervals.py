@@ -6,21 +6,30 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lbsurv.caching import cached_property
+from lbsurv.errors import listed, warn
 from lbsurv.families.frailty import NO_VARIANCE, VARIANCE
 from lbsurv.families.wrappers import CURE
 from lbsurv.inference.bootstrap import percentiles
 from lbsurv.inference.covariance import Covariance
-from lbsurv.inference.likelihood_ratio import excess_share
+from lbsurv.inference.few_failures import Posterior, has_few_failures
 from lbsurv.inference.profile import Profile
 from lbsurv.inference.region import MOST_CELLS_TO_PROFILE, Region
+from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.verdict.estimate import BOUNDARY, INTERIOR, REGULAR
+from lbsurv.verdict.fit import Fit
 
 # With errors below this on their link scales, a family's parameters have good Wald intervals.
 _LOOSE_ERROR = 0.1
 # With less than this, a normal law for the log of a frailty's variance will do in predictions.
 _LOOSE_VARIANCE = 0.3
 _RIVAL_GAP = 2.0
+_FAR_NARROWER = 0.5
+
+
+def has_adjustments(fit: Fit) -> bool:
+    """Whether it makes a difference to any error or interval that a fit `is_adjusted`."""
+    return fit.has_flexible_slopes or has_few_failures(fit) or not fit.is_regular
 
 
 @dataclass(frozen=True)
@@ -45,14 +54,14 @@ class Intervals:
         ]
 
     @property
-    def _is_on_ridge(self) -> bool:
+    def is_on_ridge(self) -> bool:
         """A variance of 0 leaves the other parameters an ordinary maximum."""
         estimate = self.covariance.fit.estimate
         only_variance = estimate.at_limit == (VARIANCE,) and estimate.theta[-1] < NO_VARIANCE
         return estimate.status == BOUNDARY and not only_variance
 
     @property
-    def _variance(self) -> Array:
+    def is_variance(self) -> Array:
         """Marks a frailty's, if it is free."""
         fit = self.covariance.fit
         is_last = np.arange(len(fit.reported.names)) == len(fit.reported.names) - 1
@@ -66,21 +75,24 @@ class Intervals:
         if fit.problem.priors:
             chosen &= ~fit.problem.is_penalised
         affordable = len(fit.problem.lifetimes) * chosen.sum() <= MOST_CELLS_TO_PROFILE
-        # A spike that pins the coefficients narrows their profiles just as falsely.
-        return chosen & (self._is_on_ridge and affordable and not fit.estimate.widening.size)
+        if not (self.is_on_ridge and affordable):
+            return np.zeros(len(chosen), bool)
+        if average := self.covariance.average:
+            chosen &= ~average.is_slope | self.covariance.without_error(fit.reported)
+        return chosen
 
     @property
     def _shapes(self) -> Array:
         """The family's own free parameters, where its likelihood can be far from quadratic."""
         fit = self.covariance.fit
-        chosen = ~fit.reported.is_coefficient & ~self.is_fixed & ~self._variance
+        chosen = ~fit.reported.is_coefficient & ~self.is_fixed & ~self.is_variance
         if fit.problem.family.spline:
             return chosen & (np.array(fit.reported.names) == CURE)
         return chosen & (not fit.problem.without_frailty.has_one_maximum)
 
     @property
     def _linked_errors(self) -> Array:
-        return self.covariance.linked_errors(self.covariance.fit.reported)
+        return self.covariance.plain.linked_errors(self.covariance.fit.reported)
 
     @property
     def _has_loose_family(self) -> bool:
@@ -88,7 +100,7 @@ class Intervals:
 
     @property
     def has_loose_shape(self) -> bool:
-        is_firm = (self._linked_errors[self._variance] < _LOOSE_VARIANCE).all()
+        is_firm = (self._linked_errors[self.is_variance] < _LOOSE_VARIANCE).all()
         return self._has_loose_family or not is_firm
 
     @property
@@ -96,7 +108,7 @@ class Intervals:
         fit = self.covariance.fit
         affordable = len(fit.problem.lifetimes) * self._shapes.sum() <= MOST_CELLS_TO_PROFILE
         is_regular = fit.estimate.status in REGULAR and not fit.by_least_squares
-        variance = self._variance & ~(self._linked_errors < _LOOSE_ERROR / 2)
+        variance = self.is_variance & ~(self._linked_errors < _LOOSE_ERROR / 2)
         return (self._shapes & (affordable and self._has_loose_family) | variance) & is_regular
 
     @cached_property
@@ -106,9 +118,33 @@ class Intervals:
         is_alone = estimate.status == INTERIOR and not estimate.rivals(_RIVAL_GAP)
         return is_alone and not self.has_loose_shape
 
+    @cached_property
+    def posterior(self) -> Posterior | None:
+        """The source of small-sample limits, if the fit has them."""
+        fit = self.covariance.fit
+        return Posterior.of(fit) if fit.is_adjusted and has_few_failures(fit) else None
+
+    @np.errstate(all="ignore")
+    def by_posterior(self, reported: Reported, alpha: float) -> Array:
+        """Limits (parameters, 2) on the natural scale."""
+        fit, posterior = self.covariance.fit, self.posterior
+        assert posterior is not None
+        centre = reported.linked(fit.estimate.theta)[0]
+        ends = posterior.limits(lambda theta: reported.linked(theta)[0], centre, alpha)
+        for key in fit.problem.family.thresholds:
+            # The posterior has no mass at a threshold of 0, so the likelihood ratio decides on it.
+            source = fit.problem.names_by_key[key][0]
+            own, shown = (
+                [each.source(name) for name in each.names].index(source)
+                for each in (fit.reported, reported)
+            )
+            if self.by_profile([own], alpha)[own, 0] == 0:
+                ends[0, shown] = -np.inf
+        return reported.natural(ends).T
+
     def region(self, alpha: float) -> Region:
         if alpha not in self._regions:
-            self._regions[alpha] = Region.of(self.covariance, alpha)
+            self._regions[alpha] = Region.of(self.covariance.plain, alpha)
         return self._regions[alpha]
 
     def by_profile(self, places: Sequence[int], alpha: float) -> Array:
@@ -116,7 +152,7 @@ class Intervals:
         ends = np.full((len(reported.names), 2), np.nan)
         for i in places:
             name = reported.names[i]
-            if not self.is_fixed[i]:
+            if not self.is_fixed[i] and self.covariance.fit.is_regular:
                 if (name, alpha) not in self._ends:
                     self._ends[name, alpha] = self.profile(name).interval(alpha)
                 ends[i] = reported.links[i].invert(self._ends[name, alpha])
@@ -125,61 +161,63 @@ class Intervals:
     def by_percentiles(self, draws: Array, alpha: float) -> Array:
         fit = self.covariance.fit
         ends = percentiles(fit.reported.params(draws), alpha).T
-        return np.where(self.covariance.without_error(fit.reported)[:, None], np.nan, ends)
+        is_withheld = self.covariance.without_error(fit.reported) | (not fit.is_regular)
+        return np.where(is_withheld[:, None], np.nan, ends)
+
+    def _by_delta_method(self, alpha: float) -> Array:
+        covariance, reported = self.covariance, self.covariance.fit.reported
+        ends = covariance.wald_intervals(alpha)
+        if covariance.average:
+            chosen = reported.is_coefficient & ~covariance.without_error(reported)
+            ends[chosen] = covariance.linear_ends(np.eye(len(ends))[chosen], alpha).T
+        return ends
 
     def default(self, places: Sequence[int], alpha: float) -> Array:
-        if (draws := self.covariance.fit.draws) is not None:
-            return self.by_percentiles(draws, alpha)
-        profiled = self.profiled | self.profiled_shapes
+        fit = self.covariance.fit
+        if fit.draws is not None:
+            return self.by_percentiles(fit.draws, alpha)
+        ends, profiled = self._by_delta_method(alpha), self.profiled | self.profiled_shapes
+        if not fit.reported.is_coefficient[list(places)].all() and self.posterior:
+            is_shape = ~fit.reported.is_coefficient
+            ends[is_shape] = self.by_posterior(fit.reported, alpha)[is_shape]
+            profiled = profiled & ~is_shape
         by_profile = self.by_profile([i for i in places if profiled[i]], alpha)
-        return np.where(profiled[:, None], by_profile, self.covariance.wald_intervals(alpha))
+        if self.covariance.average:
+            # A profile follows the ridge, but it takes the family as true.
+            both = np.array([ends, by_profile])
+            hull = np.c_[np.fmin.reduce(both[:, :, 0]), np.fmax.reduce(both[:, :, 1])]
+            by_profile[self.profiled] = hull[self.profiled]
+        return np.where(profiled[:, None], by_profile, ends)
 
     @cached_property
     def z_values(self) -> Array:
-        """Wald's z or, where the interval is a profile's, the signed root of the likelihood ratio.
-        Only coefficients are tested against 0."""
-        fit = self.covariance.fit
-        z = fit.reported.linked(fit.estimate.theta)[0] / self.covariance.linked_errors(fit.reported)
+        """The normal quantiles at which the default intervals reach 0. For a profile that is the
+        signed root of the likelihood ratio. Only coefficients are tested."""
+        covariance, fit = self.covariance, self.covariance.fit
+        z = np.full(len(fit.reported.names), np.nan)
+        chosen = fit.reported.is_coefficient & ~covariance.without_error(fit.reported)
+        if chosen.any():
+            z[chosen] = covariance.linear_z(np.eye(len(z))[chosen])
         for i in np.flatnonzero(self.profiled):
-            z[i] = self.profile(fit.reported.names[i]).signed_root()
-        return np.where(fit.reported.is_coefficient, z, np.nan)
+            root = self.profile(fit.reported.names[i]).signed_root()
+            if not (covariance.average and abs(z[i]) < abs(root)):
+                z[i] = root
+        return z
 
-    def method_note(self) -> str:
-        note = self._coefficients_note()
-        if (self.profiled_shapes & self._variance).any():
-            note += f" {VARIANCE} has a profile-likelihood interval."
-        if (self.profiled_shapes & self._shapes).any():
-            return f"{note} The family's parameters have profile-likelihood intervals."
-        if self._has_loose_family and not note and self.covariance.fit.estimate.status in REGULAR:
-            return (
-                "On so many rows, intervals are Wald's; for a shape use conf_int(method='profile')."
-            )
-        return note
+    @property
+    def loose_shapes_are_wald(self) -> bool:
+        """Whether there are too many rows to profile shapes that would need it."""
+        return self._has_loose_family and not (self.profiled_shapes & self._shapes).any()
 
-    def _coefficients_note(self) -> str:
-        fit = self.covariance.fit
-        if fit.draws is not None:
-            return f"Errors and percentile intervals are from {len(fit.draws)} bootstrap samples."
-        if self.profiled.any():
-            scaled = (
-                ""
-                if fit.cov_type == "nonrobust"
-                else ", scaled by the ratio of robust to model variance"
+    def warn_if_too_narrow(self, ends: Array, places: Sequence[int], alpha: float) -> None:
+        """For limits by a method that follows the family's own likelihood."""
+        if not (average := self.covariance.average):
+            return
+        names, default = self.covariance.fit.reported.names, self._by_delta_method(alpha)
+        is_narrow = np.diff(ends)[:, 0] < _FAR_NARROWER * np.diff(default)[:, 0]
+        if narrow := [names[i] for i in places if average.is_slope[i] and is_narrow[i]]:
+            warn(
+                f"The interval for {listed(narrow)} is under half as long as the default one, "
+                "which allows for a wrong family and for slopes that rest on a few events. Use "
+                "method='auto'."
             )
-            return (
-                "To allow for the ridge, the coefficients' intervals are profile-likelihood "
-                f"intervals, and z is the signed root of the likelihood ratio{scaled}; an infinite "
-                "end never closes. Standard errors hold the parameters at a limit fixed."
-            )
-        is_handled = fit.estimate.widening.size or self.profiled_shapes.any()
-        if self._is_on_ridge and not is_handled:
-            return (
-                "Errors and intervals hold the parameters at a limit fixed, so they may be too "
-                "narrow; conf_int(method='profile') allows for the ridge."
-            )
-        if fit.design.covariate_names and excess_share(fit, fit.problem.n_free - 0.5):
-            return (
-                "The sample is small for so many parameters, so these intervals are too narrow "
-                "and these p-values too small. lr_test corrects for that."
-            )
-        return ""

@@ -8,7 +8,15 @@ from scipy import stats
 
 from lbsurv.errors import InputError, check_count
 from lbsurv.inference.bootstrap import report_failures
-from lbsurv.inference.nesting import is_nested, null_is_on_boundary, on_episodes_of, tests_variance
+from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.nesting import (
+    is_nested,
+    null_is_on_boundary,
+    on_episodes_of,
+    slope_hypothesis,
+    tests_variance,
+)
+from lbsurv.inference.wald import averaged_pvalue
 from lbsurv.model.problem import Problem
 from lbsurv.parallel import run_seeded
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
@@ -27,8 +35,9 @@ _LEAST_EXCESS = 0.1
 class LRTest:
     """A test's `statistic`, `df` and `pvalue`.
 
-    `method` says where that comes from: "chi-square", "corrected chi-square", "chi-square mixture"
-    or "bootstrap". For the last, `n_failed` of the `n_boot` samples could not be refitted.
+    `method` says where that comes from: "chi-square", "corrected chi-square", "chi-square mixture",
+    "model-averaged" or "bootstrap". For the last, `n_failed` of the `n_boot` samples could not be
+    refitted.
     """
 
     statistic: float
@@ -40,19 +49,28 @@ class LRTest:
 
 
 def excess_share(fit: Fit, n_parameters: float) -> float:
-    """By what share a chi-square statistic is too large, if that matters, and otherwise 0.
-
-    For complete normal data Bartlett's correction is the mean number of parameters of the two
-    models over the number of units. A censored unit counts for less than a failed one.
-    """
-    share = min(n_parameters / np.sqrt(fit.nobs * fit.n_events), 0.9)
-    return float(share) if share > _LEAST_EXCESS else 0.0
+    """By what share a chi-square statistic is too large, if that matters, and otherwise 0."""
+    share = fit.bartlett_share(n_parameters)
+    return share if share > _LEAST_EXCESS else 0.0
 
 
 def chi_square_test(null: Fit, statistic: float, df: int) -> LRTest:
     share = excess_share(null, null.problem.n_free + df / 2)
     pvalue = float(stats.chi2.sf(statistic * (1 - share), df))
     return LRTest(statistic, df, pvalue, "corrected chi-square" if share else "chi-square")
+
+
+def _averaged_test(null: Problem, large: Fit, statistic: float, df: int) -> LRTest | None:
+    """If the two differ only in slopes whose errors are averaged over models, so is the p-value."""
+    covariance = Covariance(large)
+    if not large.is_adjusted or not large.has_flexible_slopes:
+        return None
+    hypothesis = slope_hypothesis(null, large.problem)
+    if hypothesis is None or len(hypothesis[0]) != df or not covariance.average:
+        return None
+    pvalue = averaged_pvalue(covariance, *hypothesis, statistic)
+    # A group without events has no error, and so no Wald statistic.
+    return None if np.isnan(pvalue) else LRTest(statistic, df, pvalue, "model-averaged")
 
 
 def _null_statistics(
@@ -83,7 +101,7 @@ def likelihood_ratio(
                 "cannot be tested."
             )
         is_pulled = fit.problem.penalty or fit.pseudo or fit.problem.priors
-        if is_pulled or fit.cov_type != "nonrobust" or not fit.problem.counts_units:
+        if is_pulled or fit.has_robust_errors or not fit.problem.counts_units:
             raise InputError(
                 "A likelihood-ratio test is not valid with a penalty, shrinking, sampling weights "
                 "or robust errors. Use wald_test or wald_test_terms."
@@ -109,6 +127,8 @@ def likelihood_ratio(
             "fit's params."
         )
     statistic = max(statistic, 0.0)
+    if n_boot is None and (averaged := _averaged_test(null_problem, large, statistic, df)):
+        return averaged
     if n_boot is None:
         same_family = small.problem.family.name == large.problem.family.name
         irregular = null_is_on_boundary(

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
@@ -173,6 +174,35 @@ def is_nested(small: Problem, large: Problem, theta: Array) -> bool:
             ):
                 return False
     return True
+
+
+def slope_hypothesis(small: Problem, large: Problem) -> tuple[Array, Array] | None:
+    """For nested problems, a matrix and values such that `matrix @ theta = values` restricts the
+    larger one's formulas to the smaller's. None if they differ in their family."""
+    if small.family.name != large.family.name:
+        return None
+    matrices, values = [np.zeros((0, len(large.names)))], [np.zeros(0)]
+    for key in large.covariates.matrices:
+        columns, base = _predictor_space(large, key)
+        if key in small.slices:
+            own_columns, own_base = _predictor_space(small, key)
+        else:
+            # Without covariates, a model has no parameter for an effect on the hazard or odds.
+            own_columns, own_base = columns[:, :0], np.zeros(len(columns))
+        if not columns.size:
+            continue
+        sizes = np.abs(columns).max(0)
+        targets = np.column_stack([own_columns, own_base - base + np.zeros(len(columns))])
+        coefficients = np.linalg.lstsq(columns / sizes, targets)[0]
+        free = coefficients[:, :-1] / np.linalg.norm(coefficients[:, :-1], axis=0)
+        constraints = linalg.null_space(free.T, 1e-9).T if free.size else np.eye(len(sizes))
+        constraints[np.abs(constraints) < 1e-9] = 0.0
+        places = np.arange(len(large.names))[large.slices[key]]
+        matrices.append(
+            constraints * sizes @ np.eye(len(large.names))[places[~large.is_fixed[places]]]
+        )
+        values.append(constraints @ coefficients[:, -1])
+    return np.vstack(matrices), np.concatenate(values)
 
 
 def null_is_on_boundary(small: Problem, large: Problem) -> bool:

@@ -8,7 +8,9 @@ import numpy as np
 from lbsurv.errors import InputError, unknown
 from lbsurv.families.parameters import LOG_ZERO, Timed
 from lbsurv.inference.contour import along_ridge
-from lbsurv.inference.covariance import Covariance, normal_quantile
+from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.tail_areas import normal_quantile
+from lbsurv.model.options import NONROBUST
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import StoppingRule
@@ -98,18 +100,13 @@ class Profile:
             starts[0] = objective.from_theta(faint.to_theta(point))[0]
         self._modes = objective.climb(starts, max_steps=0)
         self._held = np.arange(starts.shape[1]) == self._index
-        model_error = Covariance(
-            replace(
-                fit,
-                cov_type="nonrobust",
-                estimate=replace(estimate, widening=estimate.widening[:, :0]),
-            )
-        ).linked_errors(reported)[reported.names.index(name)]
-        inflation = (
-            covariance.linked_errors(reported)[reported.names.index(name)] / model_error
-        ) ** 2
-        # Under robust or widened errors the deviance is scaled by their ratio to the model's.
-        fallback = 1.0 if fit.cov_type == "nonrobust" else objective.unit_weight
+        shown = reported.names.index(name)
+        model_error = Covariance(replace(fit, cov_type=NONROBUST)).plain.linked_errors(reported)[
+            shown
+        ]
+        inflation = (covariance.plain.linked_errors(reported)[shown] / model_error) ** 2
+        # Under robust errors the deviance is scaled by their ratio to the model's.
+        fallback = objective.unit_weight if fit.has_robust_errors else 1.0
         self._scale = (
             2 * objective.unit_weight / (inflation if np.isfinite(inflation) else fallback)
         )

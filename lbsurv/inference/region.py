@@ -7,11 +7,11 @@ from itertools import chain, islice
 from typing import Self
 
 import numpy as np
-from scipy import linalg
 
 from lbsurv.inference.axes import axes_of
-from lbsurv.inference.covariance import Covariance, normal_quantile
+from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.pulled_fits import highest_risks, typical_extremes
+from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import at_each
 
@@ -72,6 +72,7 @@ class Region:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, covariance: Covariance, alpha: float) -> Self:
+        """It takes the family as true, so the `covariance` is a plain one."""
         fit, level = covariance.fit, normal_quantile(alpha)
         estimate, problem = fit.estimate, fit.problem
         has_ridges = not (problem.family.concave or problem.family.spline)
@@ -81,22 +82,20 @@ class Region:
         others, bounds_all = highest_risks(fit, found.level, may_vanish)
         others = np.vstack([others, *(m.theta for m in estimate.rivals(found.level**2 / 2))])
         on_ridge = has_ridges and found.is_open.any() and not (may_vanish or is_large)
-        widening = estimate.theta + level * estimate.widening.T[:, None] * [[-1], [1]]
-        widening, correlation = widening[: 0 if is_large else None], found.correlation
         return cls(
             estimate.theta,
-            np.concatenate([found.ends, widening]),
-            None if correlation is None else linalg.block_diag(correlation, np.eye(len(widening))),
+            found.ends,
+            found.correlation,
             others,
             typical_extremes(fit, found.level) if on_ridge else others[:0],
-            np.r_[found.is_slope, np.ones(len(widening), bool)],
+            found.is_slope,
             may_vanish,
             bounds_all,
             partial(covariance.wald_ends, alpha) if is_large else None,
         )
 
     def extremes(self, function: Callable[[Array], Array], centre: Array) -> Array:
-        """The least and the greatest value at the points that no widening has moved."""
+        """The least and the greatest value at its points, but for the ends of the slopes' axes."""
         points = np.vstack([*self.axes[~self.is_slope], self.others, self.typical])
         return _hull([centre, *at_each(function, points, centre.size)])
 

@@ -63,33 +63,42 @@ def _extended(fit: Fit, columns: Array) -> tuple[Problem, Array, Array]:
 def with_maximum(fit: Fit, maximum: LocalMaximum) -> Fit:
     """The fit of a larger problem, as far as a covariance needs one."""
     theta = maximum.objective.to_theta(maximum.point.x)[0]
-    estimate = replace(fit.estimate, widening=np.zeros((len(theta), 0)))
-    larger = replace(fit, problem=maximum.objective.problem, estimate=estimate, pseudo=None)
+    larger = replace(
+        fit, problem=maximum.objective.problem, pseudo=None, is_adjusted=False, saved_widening=None
+    )
     return larger.at(theta, covariance_root(maximum))
 
 
 def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
-    """Twice the gain of the nearest maximum; or, if that is not chi-square, Wald's statistic."""
+    """The chi-square statistic, and its degrees of freedom."""
     fit.require_likelihood("This test")
     if fit.pseudo or fit.estimate.status not in REGULAR:
         raise InputError("This test needs an interior or boundary fit, without shrink=.")
     problem, theta, added = _extended(fit, columns)
     if not len(added):
         return np.nan, 0
+    return extension_test(fit, problem, theta, added)[0], len(added)
+
+
+def extension_test(
+    fit: Fit, problem: Problem, theta: Array, added: Array, max_steps: int = 300
+) -> tuple[float, LocalMaximum]:
+    """A chi-square statistic for the parameters that a larger problem has `added`, and the maximum
+    nearest to `theta`, which is the fit's. The statistic is twice the gain; or, if that is not
+    chi-square, Wald's. It is NaN if no maximum was reached."""
     objective = Objective.of(problem, fit.estimate.anchor, not problem.is_concave)
     start = objective.from_theta(theta[None])
     tolerance = objective.tolerance(1e-8)
-    found = finish_stalled(objective, objective.climb(start, tolerance=tolerance), tolerance)
+    found = finish_stalled(objective, objective.climb(start, None, tolerance, max_steps), tolerance)
     maximum = LocalMaximum.settle(objective, found, thorough=False)
     if not found.converged[0]:
-        return np.nan, len(added)
-    if fit.cov_type == "nonrobust" and problem.counts_units:
-        return max(
-            2 * (found.value[0] - objective.value(start)[0]) * objective.unit_weight, 0.0
-        ), len(added)
+        return np.nan, maximum
+    if not fit.has_robust_errors and problem.counts_units:
+        gain = (found.value[0] - objective.value(start)[0]) * objective.unit_weight
+        return max(2 * gain, 0.0), maximum
     extended = with_maximum(fit, maximum)
     root = Covariance(extended).root[added]
-    return chi_square(extended.estimate.theta[added], root @ root.T), len(added)
+    return chi_square((extended.estimate.theta - theta)[added], root @ root.T), maximum
 
 
 def effect_tests(fit: Fit) -> pd.DataFrame:

@@ -48,7 +48,12 @@ def combination_test(covariance: Covariance, places: list[int]) -> tuple[float, 
     if not (sizes > 0).all():
         return np.nan, np.nan, np.nan
     # In units of the posterior's spread, where the matrices are well conditioned.
-    root, whole = root / sizes[:, None], covariance.root[places] / sizes[:, None]
+    root, whole = root / sizes[:, None], covariance.plain.root[places] / sizes[:, None]
+    if covariance.average:
+        # The priors' part must stay in the covariance, so averaging may only add to it.
+        averaged = covariance.root[places] / sizes[:, None]
+        excess, axes = np.linalg.eigh(averaged @ averaged.T - whole @ whole.T)
+        whole = np.hstack([whole, axes * np.sqrt(np.maximum(excess, 0.0))])
     total, prior = (
         np.linalg.pinv(root @ root.T, hermitian=True),
         np.diag(problem.precision[places] * sizes**2),
@@ -76,13 +81,49 @@ def combination_test(covariance: Covariance, places: list[int]) -> tuple[float, 
     return statistic, float(stats.chi2.sf(statistic, df)), df
 
 
+def chi_square_at(pvalue: float, df: int) -> float:
+    """The statistic that has this p-value, or the greatest for which a float can hold one."""
+    return float(stats.chi2.isf(np.maximum(pvalue, 1e-300), df))
+
+
+def averaged_pvalue(
+    covariance: Covariance, matrix: Array, null: Array, likelihood_ratio: float | None = None
+) -> float:
+    """For the hypothesis `matrix @ theta = null`, over the models of the slopes' average. The
+    fit's own `likelihood_ratio`, if given, takes the place of its Wald statistic."""
+    average, theta = covariance.average, covariance.fit.estimate.theta
+    assert average is not None
+    effects = [matrix @ own - null for own in (theta, *(c.theta for c in average.components))]
+    roots = [matrix @ own for own in (covariance.plain.root, *(c.root for c in average.components))]
+    wald = chi_square(effects[0], roots[0] @ roots[0].T)
+    if np.isnan(wald) or (np.abs(matrix) @ covariance.without_error(covariance.fit.reported)).any():
+        return np.nan
+    if likelihood_ratio is not None and wald > 0:
+        scale = np.sqrt(wald / max(likelihood_ratio, 1e-12))
+        is_own = [True, *average.is_own]
+        roots = [root * scale if own else root for root, own in zip(roots, is_own, strict=True)]
+    if len(matrix) == 1:
+        # One hypothesis has a direction, as in the summary.
+        errors = np.linalg.norm(roots, axis=2)
+        z = average.z_values(effects[0], errors[0], np.array(effects[1:]), errors[1:])
+        return float(2 * stats.norm.sf(abs(z[0])))
+    plain, *statistics = (chi_square(e, r @ r.T) for e, r in zip(effects, roots, strict=True))
+    return average.joint_pvalue(plain, np.array(statistics), len(matrix))
+
+
 def joint_test(covariance: Covariance, places: list[int]) -> tuple[float, float, float]:
-    fit = covariance.fit
+    """That these coefficients are all 0: statistic, p-value and df."""
+    fit, df = covariance.fit, len(places)
+    if not fit.is_regular:
+        return np.nan, np.nan, df
     if fit.problem.is_penalised[places].any():
         return combination_test(covariance, places)
+    if covariance.average:
+        pvalue = averaged_pvalue(covariance, np.eye(len(fit.problem.names))[places], np.zeros(df))
+        return chi_square_at(pvalue, df), pvalue, df
     matrix = covariance.matrix(fit.reported)[np.ix_(places, places)]
     statistic = chi_square(fit.reported.params(fit.estimate.theta)[places], matrix)
-    return statistic, float(stats.chi2.sf(statistic, len(places))), len(places)
+    return statistic, float(stats.chi2.sf(statistic, df)), df
 
 
 def _places(fit: Fit, formula: str) -> tuple[str, dict[int, int]]:

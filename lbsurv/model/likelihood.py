@@ -144,16 +144,6 @@ class Likelihood:
         return values
 
     @np.errstate(all="ignore")
-    def location_information(self, theta: Array) -> Array:
-        """Each row's weighted information on its own location (rows,), for one theta (k,)."""
-        information = np.zeros(self._n_rows)
-        for block in self._blocks:
-            terms, (location, *_) = self._sums.terms(block, theta[None], True)
-            bend = Derivatives(terms, block.weight, absorb=True).second(location, location)
-            information[block.rows] -= 0.0 if bend is None else bend[0]
-        return information
-
-    @np.errstate(all="ignore")
     def score_by_row(self, theta: Array) -> Array:
         """Weighted scores (rows, k), for one theta (k,)."""
         if self._model.family.frailty:

@@ -20,14 +20,17 @@ from lbsurv.families.wrappers import CURE, EFFECT, MIXTURE, TIME
 from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.model.variants import Variant, arranged
 
+AUTO, NONROBUST, ROBUST, PLAIN_SANDWICH = "auto", "nonrobust", "robust", "HC0"
 
-def check_cov_type(cov_type: str, has_groups: bool) -> str:
-    check_choice("cov_type", cov_type, ("nonrobust", "robust", "HC0", "cluster"))
+
+def check_cov_type(cov_type: str | None, has_groups: bool) -> str:
+    cov_type = AUTO if cov_type is None else cov_type
+    check_choice("cov_type", cov_type, (AUTO, NONROBUST, ROBUST, PLAIN_SANDWICH, "cluster"))
     if cov_type == "cluster" and not has_groups:
         raise InputError(
             "cov_type='cluster' needs groups=, the column that identifies the clusters."
         )
-    return "cluster" if has_groups else "robust" if cov_type == "HC0" else cov_type
+    return "cluster" if has_groups else cov_type
 
 
 def as_mapping(what: str, given: Any) -> dict[str, Any]:
@@ -156,7 +159,8 @@ def weights_are_counts(design: Design, cov_type: str) -> bool:
     weight = design.lifetimes.weight
     # A weight that changes during follow-up cannot be a number of subjects.
     changes = design.episodes and np.diff(weight)[np.diff(design.episodes.subject) == 0].any()
-    return bool((weight == np.round(weight)).all()) and cov_type == "nonrobust" and not changes
+    are_whole = bool((weight == np.round(weight)).all())
+    return are_whole and cov_type in (AUTO, NONROBUST) and not changes
 
 
 def build_problem(
@@ -165,7 +169,7 @@ def build_problem(
     fixed: Any = None,
     bounds: Any = None,
     penalty: float = 0.0,
-    cov_type: str = "nonrobust",
+    cov_type: str = AUTO,
     linked_bounds: Mapping[str, tuple[float, float]] | None = None,
 ) -> Problem:
     """`fixed` and `bounds` are a user's; `linked_bounds` have been checked before."""

@@ -9,9 +9,9 @@ import pandas as pd
 
 from lbsurv.errors import InputError, check_choice, check_fraction
 from lbsurv.inference.bootstrap import bootstrap_draws, percentiles
-from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.region import added_in_squares
+from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.default_limits import Limits, linear_if_narrow, never_falling
 from lbsurv.prediction.estimands import Estimand
@@ -98,10 +98,14 @@ def _estimates(
 def _by_profile(limits: Limits, working: Array, error: Array, alpha: float) -> Array:
     """Where the climb to a limit fails, the default limit stands in."""
     ((intervals, estimand),) = limits.members
-    found = profile_ends(intervals.covariance, estimand, working, error, alpha)
+    covariance = intervals.covariance
+    if covariance.average:
+        error = covariance.plain.error_of(estimand.rough or estimand.function, working)
+    found = profile_ends(covariance.plain, estimand, working, error, alpha)
+    found = covariance.widened(alpha, estimand.function, working, found)
     if np.isnan(found).any():
         found = np.where(np.isnan(found), limits(alpha), found)
-    if intervals.covariance.fit.cov_type == "nonrobust":
+    if not covariance.fit.has_robust_errors:
         least, most = intervals.region(alpha).extremes(estimand.function, working)
         found = np.array([np.minimum(found[0], least), np.maximum(found[1], most)])
     return never_falling(estimand, found)
@@ -127,7 +131,9 @@ def with_bands(intervals: Intervals, estimand: Estimand, method: Method) -> Esti
     ends: Callable[[float], Array]
     if method.name == "profile":
         fit.require_likelihood("A profile")
-    if method.name == "bootstrap" or fit.draws is not None:
+    if not fit.is_regular:
+        error, ends = np.full(working.shape, np.nan), limits
+    elif method.name == "bootstrap" or fit.draws is not None:
         draws = fit.draws
         if method.name == "bootstrap" or draws is None:
             draws = bootstrap_draws(fit, "cases", method.n_boot, method.seed, method.n_jobs)

@@ -13,7 +13,6 @@ from lbsurv.design.parts import Factor
 from lbsurv.errors import InputError, warnings_opening_with
 from lbsurv.families.wrappers import CURE, HAZARD, NORMAL
 from lbsurv.formula.operators import factors_of
-from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quantiles import quantiles
@@ -115,7 +114,7 @@ def ratio_scale(fit: Fit) -> tuple[str, bool]:
 
 def _of_coefficients(intervals: Intervals, rows: Covariates, alpha: float) -> Array:
     """(values after the first, 3), on the log scale."""
-    fit, root = intervals.covariance.fit, intervals.covariance.root
+    fit = intervals.covariance.fit
     problem, names, found = fit.problem, rows.columns[LOCATION], []
     for change, shift in zip(
         *(v[1:] - v[0] for v in (rows.matrices[LOCATION], rows.offset)), strict=True
@@ -123,9 +122,8 @@ def _of_coefficients(intervals: Intervals, rows: Covariates, alpha: float) -> Ar
         moved = np.flatnonzero(change)
         change, places = change[moved], [problem.places[problem.main_key, names[j]] for j in moved]
         value = change @ fit.estimate.theta[places]
-        ends = value + normal_quantile(alpha) * np.linalg.norm(change @ root[places]) * np.array(
-            [-1, 1]
-        )
+        combination = change @ np.eye(len(problem.names))[places]
+        ends = intervals.covariance.linear_ends(combination[None], alpha)[:, 0]
         if len(places) == 1 and not problem.is_fixed[places].any():
             # As in the summary, which may use the profile.
             ends = np.sort(change * intervals.default(places, alpha)[places[0]])

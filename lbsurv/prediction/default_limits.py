@@ -6,16 +6,17 @@ sideways.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from lbsurv.errors import warn
 from lbsurv.inference.intervals import Intervals
+from lbsurv.inference.tail_areas import mixture_ends
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.roots import root_between
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import QUANTILES
-from lbsurv.prediction.tail_areas import mixture_ends
-from lbsurv.verdict.estimate import FAILED
 from lbsurv.verdict.fit import Fit
 
 # In half ranges of the log event times, from their middle.
@@ -27,6 +28,8 @@ _CELLS_AT_ONCE = 100_000
 _LINEAR = 0.5
 # Of more distinct rows than this, those whose limits are so close keep their pointwise ones.
 _MANY_ROWS, _NARROW = 1000, 0.3
+# Each takes thousands of evaluations, all of which are held at once.
+_MOST_VALUES_CORRECTED = 5000
 
 
 def tightened(times: Array, ends: Array) -> Array:
@@ -55,6 +58,40 @@ def linear_if_narrow(value: Array, linear: Array, curved: Callable[[], Array]) -
     return np.where(share == 1, ends, between)
 
 
+def ladder_of(fit: Fit) -> Array:
+    """Log times that depend on the fit alone, so that no band depends on what else is asked."""
+    data = fit.problem.lifetimes
+    first, last = data.log_time[data.event].min(), data.log_time.max()
+    inner = (first + last) / 2 + max(last - first, 0.2) / 2 * _LADDER
+    rungs = np.r_[inner[0] - _BEYOND[::-1], inner, inner[-1] + _BEYOND]
+    return np.clip(rungs, -700, 700)
+
+
+@np.errstate(all="ignore")
+def read_sideways(
+    band: Callable[[Array, Array], Array], rungs: Array, shares: Array, rows: Array
+) -> Array:
+    """The log times (2, rows, shares) at which a band's upper and lower limit reach each share
+    failed. `band(times, rows)` gives limits of the log cumulative hazard, at the same times for all
+    the rows or at a row of times for each. The search starts from the log times in `rungs`."""
+    targets, raw = np.log(-np.log1p(-shares)), band(np.exp(rungs), rows)
+    shape = (2, len(rows), len(targets))
+    side, row, column = (grid.ravel() for grid in np.indices(shape))
+    target = targets[column]
+    passed = (tightened(rungs, raw)[1 - side, row] < target[:, None]).sum(1)
+    found = np.where(passed == 0, -np.inf, np.inf)
+    inside = np.flatnonzero((passed > 0) & (passed < len(rungs)))
+    side, row, target, after = 1 - side[inside], row[inside], target[inside], passed[inside]
+
+    def gap(log_t: Array, cells: Array) -> Array:
+        ends = band(np.exp(log_t)[:, None], rows[row[cells]])
+        return ends[side[cells], np.arange(len(cells)), 0] - target[cells]
+
+    gaps = raw[side, row, after - 1] - target, raw[side, row, after] - target
+    found[inside] = root_between(gap, rungs[after - 1], rungs[after], gaps)
+    return np.where(np.isnan(raw[::-1]).all(2, keepdims=True), np.nan, found.reshape(shape))
+
+
 def _of_member(
     intervals: Intervals, estimand: Estimand, alpha: float, is_alone: bool
 ) -> tuple[Array, Array]:
@@ -63,16 +100,23 @@ def _of_member(
     estimate = covariance.fit.estimate
     centre = function(estimate.theta)
     value = estimand.function(estimate.theta) if estimand.rough and is_alone else centre
-    if estimate.status == FAILED:
+    if not covariance.fit.is_regular:
         return value, np.full((2, *value.shape), np.nan)
 
     def by_region() -> Array:
         region = intervals.region(alpha)
         is_unknown = estimand.undetermined[:, None] & (not region.bounds_all_groups)
-        return np.where(is_unknown, np.nan, region.limits(function, centre))
+        ends = covariance.widened(alpha, function, centre, region.limits(function, centre))
+        return np.where(is_unknown, np.nan, ends)
 
-    if estimand.is_contrast and not (intervals.profiled.any() or estimand.undetermined.any()):
+    is_determined_contrast = estimand.is_contrast and not estimand.undetermined.any()
+    if is_determined_contrast and not intervals.profiled.any():
         ends = covariance.wald_ends(alpha, function, centre)
+    elif is_determined_contrast and covariance.average and covariance.average.is_slope.any():
+        # On a ridge, only what the slopes alone decide can do without the region.
+        is_of_slopes = covariance.depends_on_slopes_only(function, centre)
+        ends = covariance.wald_ends(alpha, function, centre)
+        ends = ends if is_of_slopes.all() else np.where(is_of_slopes, ends, by_region())
     elif intervals.is_nearly_quadratic:
         ends = linear_if_narrow(centre, covariance.wald_ends(alpha, function, centre), by_region)
     else:
@@ -97,6 +141,32 @@ class Limits:
     weights: Array
     members: Sequence[tuple[Intervals, Estimand]]
 
+    def _by_posterior(self, alpha: float) -> Array | None:
+        """The small-sample limits of a curve or a quantile, if the fit has them. Being quantiles of
+        the same curves, they are monotone and agree with each other as they are."""
+        intervals, estimand = self.members[0]
+        is_of_curve = estimand.curve or estimand.is_log_cumhazard
+        if estimand is not self.estimand or not is_of_curve or not intervals.posterior:
+            return None
+        function, copies = estimand.rough or estimand.function, np.arange(len(self.working))
+        if estimand.rows and not estimand.rough:
+            first, copies = np.unique(estimand.rows.place, return_index=True, return_inverse=True)[
+                1:
+            ]
+            function = partial(estimand.rows.values, estimand.request, chosen=first)
+        if np.isnan(self.working).all():
+            return None
+        if (copies.max() + 1) * self.working.shape[1] > _MOST_VALUES_CORRECTED:
+            warn(
+                f"The limits of more than {_MOST_VALUES_CORRECTED:,} values lack the small-sample "
+                "correction, and are too short. Ask for fewer rows or times at once."
+            )
+            return None
+        centre = function(self.fit.estimate.theta)
+        ends = intervals.posterior.limits(function, centre, alpha)[:, copies]
+        shift = self.working - centre[copies]
+        return ends + np.where(np.isfinite(shift), shift, 0.0)
+
     def _pointwise(self, alpha: float, *where: Array) -> Array:
         """Of the estimand, or of its curve `where` that is asked for."""
         is_alone = self.members[0][1] is self.estimand
@@ -113,44 +183,22 @@ class Limits:
             own = _curve(self.estimand, *where).function(self.fit.estimate.theta)
         return np.array([np.minimum(lower, own), np.maximum(upper, own)])
 
-    def _ladder(self) -> Array:
-        """Log times that depend on the fit alone, so that no band depends on what else is asked."""
-        data = self.fit.problem.lifetimes
-        first, last = data.log_time[data.event].min(), data.log_time.max()
-        inner = (first + last) / 2 + max(last - first, 0.2) / 2 * _LADDER
-        rungs = np.r_[inner[0] - _BEYOND[::-1], inner, inner[-1] + _BEYOND]
-        return np.clip(rungs, -700, 700)
-
     def _of_curve(self, alpha: float, *rows: Array) -> Array:
         """Of all rows, or of some."""
         times = self.estimand.request.points
-        both = np.r_[times, np.exp(self._ladder()[len(_BEYOND) : -len(_BEYOND)])]
+        both = np.r_[times, np.exp(ladder_of(self.fit)[len(_BEYOND) : -len(_BEYOND)])]
         return tightened(both, self._pointwise(alpha, both, *rows))[:, :, : len(times)]
 
     def _sideways(self, alpha: float, rows: Array) -> Array:
-        """The log times (2, rows, q) at which the upper and the lower limit reach each q."""
-        rungs, targets = self._ladder(), np.log(-np.log1p(-self.estimand.request.points))
-        raw = self._pointwise(alpha, np.exp(rungs), rows)
-        shape = (2, len(rows), len(targets))
-        side, row, column = (grid.ravel() for grid in np.indices(shape))
-        target = targets[column]
-        passed = (tightened(rungs, raw)[1 - side, row] < target[:, None]).sum(1)
-        found = np.where(passed == 0, -np.inf, np.inf)
-        inside = np.flatnonzero((passed > 0) & (passed < len(rungs)))
-        side, row, target, after = 1 - side[inside], row[inside], target[inside], passed[inside]
-
-        def gap(log_t: Array, cells: Array) -> Array:
-            ends = self._pointwise(alpha, np.exp(log_t)[:, None], rows[row[cells]])
-            return ends[side[cells], np.arange(len(cells)), 0] - target[cells]
-
-        gaps = raw[side, row, after - 1] - target, raw[side, row, after] - target
-        found[inside] = root_between(gap, rungs[after - 1], rungs[after], gaps)
-        return np.where(np.isnan(raw[::-1]).all(2, keepdims=True), np.nan, found.reshape(shape))
+        band = partial(self._pointwise, alpha)
+        return read_sideways(band, ladder_of(self.fit), self.estimand.request.points, rows)
 
     @np.errstate(all="ignore")
     def __call__(self, alpha: float) -> Array:
         estimand, points = self.estimand, self.estimand.request.points
         is_quantile, few = estimand.request.which in QUANTILES, len(estimand.index) <= _MANY_ROWS
+        if (corrected := self._by_posterior(alpha)) is not None:
+            return corrected
         if not estimand.curve:
             return self._pointwise(alpha)
         if few and not is_quantile:

@@ -44,6 +44,8 @@ class Estimand:
     rough: Callable[[Array], Array] | None = None
     curve: Callable[..., Estimand] | None = None
     is_contrast: bool = False
+    # Whether it is some points of a curve, although it has no `curve` to give others.
+    is_log_cumhazard: bool = False
     # How it was made: a function, and the rows that were its arguments.
     source: tuple[Callable[..., Estimand], tuple[Rows, ...]] | None = None
 

@@ -14,14 +14,13 @@ from lbsurv.design.covariates import Condition, Covariates
 from lbsurv.design.frames import as_series, column_of
 from lbsurv.errors import InputError, listed
 from lbsurv.families.frailty import MEAN_HAZARD, VARIANCE
-from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.intervals import Intervals
+from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.posterior import Posterior, in_clusters, known_effects
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
-from lbsurv.verdict.estimate import FAILED
 from lbsurv.verdict.fit import Fit
 
 
@@ -104,7 +103,7 @@ def effect_limits(intervals: Intervals, alpha: float) -> Array:
         return np.maximum((ends - posterior.log_means()) * [[-1], [1]], 0.0) ** 2
 
     (centre,) = log_means(theta[None])
-    if covariance.fit.estimate.status == FAILED:
+    if not covariance.fit.is_regular:
         return np.array([centre, centre + np.nan, centre + np.nan])
     points = np.vstack([theta, *intervals.region(alpha).axes])
     least, most = (points[pick(points[:, place])] for pick in (np.argmin, np.argmax))

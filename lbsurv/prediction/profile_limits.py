@@ -9,7 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from lbsurv.errors import InputError
-from lbsurv.inference.covariance import Covariance, normal_quantile
+from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.tail_areas import normal_quantile
+from lbsurv.model.options import NONROBUST
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import maximise
 from lbsurv.numerics.tiles import at_each
@@ -38,7 +40,7 @@ def profile_ends(
         return ends.reshape(2, *working.shape)
     objective, level, origins = fit.objective, normal_quantile(alpha), fit.refitter().starts
     box, size = (objective.coordinates.lower, objective.coordinates.upper), origins.shape[1]
-    model = Covariance(replace(fit, cov_type="nonrobust")).error_of(estimand.function, working)
+    model = Covariance(replace(fit, cov_type=NONROBUST)).plain.error_of(estimand.function, working)
     side, cell, origin = (
         a.ravel() for a in np.meshgrid([-1, 1], cells, range(len(origins)), indexing="ij")
     )

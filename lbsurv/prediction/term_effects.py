@@ -10,7 +10,7 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.errors import InputError, check_fraction, unknown
 from lbsurv.families.wrappers import CURE, NORMAL
-from lbsurv.inference.covariance import Covariance, normal_quantile
+from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.wald import FittedTerm, fitted_terms
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.shared_effects import averaged_log_ratios
@@ -80,10 +80,10 @@ def _of_one_fit(covariance: Covariance, term: FittedTerm, rows: Array, alpha: fl
     fit = covariance.fit
     matrix = _centred(fit, term, rows)
     value = matrix @ fit.estimate.theta[term.places]
-    margin = normal_quantile(alpha) * np.linalg.norm(matrix @ covariance.root[term.places], axis=1)
+    ends = covariance.linear_ends(matrix @ np.eye(len(fit.problem.names))[term.places], alpha)
     if fit.estimate.unsettled[term.places].any():
-        margin = np.full(len(value), np.inf)
-    return np.array([value, value - margin, value + margin])
+        ends = np.full(ends.shape, np.inf) * [[-1], [1]]
+    return np.array([value, *ends])
 
 
 def _scale_of(fit: Fit, term: FittedTerm) -> str:

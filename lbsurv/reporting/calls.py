@@ -10,6 +10,7 @@ from lbsurv.design.frames import is_from_argument, one_value_of
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
+from lbsurv.inference.intervals import has_adjustments
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
 
@@ -74,7 +75,9 @@ def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
     shared["recurrent"] = specification.recurrent
     shared["exposure"] = specification.exposure
     shared["resolution"] = specification.resolution
-    shared["cov_type"] = fit.cov_type == "robust" and "robust"
+    is_plain = any(has_adjustments(own) and not own.is_adjusted for _, own in fit.members)
+    if fit.design.groups is None and (is_plain or fit.has_robust_errors):
+        shared["cov_type"] = fit.heaviest.requested_cov_type if is_plain else fit.cov_type
     given = {**shared, **options} if "frailty" in options else {**options, **shared}
     given |= {"seed": fit.seed}
     lines = [repr(specification.formula), "data"]

@@ -8,6 +8,7 @@ from lbsurv.errors import InputError, listed
 from lbsurv.families.wrappers import HAZARD
 from lbsurv.inference.linearity import linearity_tests
 from lbsurv.inference.time_varying import effect_tests
+from lbsurv.reporting.interval_notes import rejected_sigma
 from lbsurv.reporting.names import Names
 from lbsurv.verdict.cautions import doubts_to_warn_of, harmful_shrinking
 from lbsurv.verdict.estimate import INTERIOR
@@ -42,6 +43,7 @@ def _maximum(fit: Fit) -> tuple[str, str]:
     doubts += ["A feature of the fitted hazard rests on very few events."] * bool(
         estimate.modes[0].rests_on
     )
+    doubts.append(rejected_sigma(fit))
     if doubts := list(filter(None, doubts + doubts_to_warn_of(fit.problem, estimate.theta))):
         return FAILED, " ".join(doubts)
     return PASSED, "The likelihood has a proper maximum."

@@ -16,6 +16,7 @@ from lbsurv.reliability.accelerated import stress_constants
 from lbsurv.reliability.repairable import is_power_law
 from lbsurv.reporting.clusters import WITHIN, cluster_notes, power_law_tables
 from lbsurv.reporting.formats import FitSummary, Table, limit_headings, number
+from lbsurv.reporting.interval_notes import method_note, sigma_note
 from lbsurv.reporting.tables import published_limits, ratio_columns, time_varying_columns
 from lbsurv.verdict.cautions import harmful_shrinking
 from lbsurv.verdict.fit import Fit, information_criteria
@@ -27,7 +28,8 @@ _ON_PRIORS = (
 )
 
 
-def _overview(fit: Fit, title: str | None) -> Table:
+def _overview(intervals: Intervals, title: str | None) -> Table:
+    fit = intervals.covariance.fit
     problem, entry = fit.problem, entry_of(fit.problem.family)
     criteria = information_criteria(fit.llf, fit.n_parameters, fit.nobs)
     method = (
@@ -40,6 +42,8 @@ def _overview(fit: Fit, title: str | None) -> Table:
     method = "penalised ML" if problem.priors else method
     method = "shrunk ML" if fit.pseudo else method
     covariance = "bootstrap" if fit.by_least_squares else fit.cov_type
+    if fit.is_adjusted and intervals.covariance.average:
+        covariance = f"model-averaged, {covariance}" if fit.has_robust_errors else "model-averaged"
     if (groups := fit.design.groups) is not None:
         covariance += f" ({groups.max() + 1} groups)"
     rows, n_subjects = len(fit.design.frame), len(problem.by_subject)
@@ -217,7 +221,7 @@ def summarise(
     ):
         if own_name in hidden:
             continue
-        absent = "fixed" if fixed else "-" if fit.estimate.status == "failed" else "at limit"
+        absent = "fixed" if fixed else "at limit" if fit.is_regular else "-"
         cells = [
             str(name),
             number(row["coef"]),
@@ -235,7 +239,7 @@ def summarise(
                 coefficients.append([*cells, *(number(row[c], 3) for c in ratio_names)])
         else:
             others.append([*cells, *ends])
-    tables = [_overview(fit, title)]
+    tables = [_overview(intervals, title)]
     for rows, heading, ratio in (
         (
             coefficients,
@@ -257,7 +261,8 @@ def summarise(
     tables += power_law_tables(fit, alpha)
     notes = [
         f"Status {fit.estimate.status}: {fit.estimate.explanation}",
-        intervals.method_note(),
+        sigma_note(fit),
+        method_note(intervals),
         *fit.estimate.notes,
         harmful_shrinking(fit),
         *_model_notes(fit),

@@ -64,11 +64,15 @@ def published_table(covariance: Covariance) -> pd.DataFrame:
 def published_limits(intervals: Intervals, alpha: float) -> pd.DataFrame:
     """Each published parameter's value and limits. One that is a function of a single parameter of
     the regression has that one's interval, and any other the limits of a prediction."""
-    fit, theta = intervals.covariance.fit, intervals.covariance.fit.estimate.theta
+    covariance = intervals.covariance
+    fit, theta = covariance.fit, covariance.fit.estimate.theta
     reported = Reported(fit.problem, published=True)
     centre, jacobian = reported.linked(theta)
-    if fit.published:
-        ends = intervals.default(range(len(centre)), alpha)
+    if fit.published or intervals.posterior:
+        if intervals.posterior:
+            ends = intervals.by_posterior(reported, alpha)
+        else:
+            ends = intervals.default(range(len(centre)), alpha)
         return pd.DataFrame(np.c_[reported.natural(centre), ends], reported.names)
     moves = (np.abs(jacobian) > 1e-12) & ~fit.problem.is_fixed
     ends = np.full((2, len(centre)), np.nan)
@@ -78,9 +82,11 @@ def published_limits(intervals: Intervals, alpha: float) -> pd.DataFrame:
 
     if (several := moves.sum(1) > 1).any() and fit.estimate.status in REGULAR:
         ends[:, several] = (
-            intervals.covariance.wald_ends(alpha, linked, centre)
+            covariance.wald_ends(alpha, linked, centre)
             if intervals.is_nearly_quadratic
-            else intervals.region(alpha).limits(linked, centre)
+            else covariance.widened(
+                alpha, linked, centre, intervals.region(alpha).limits(linked, centre)
+            )
         ).reshape(2, -1)[:, several]
     for i, j in zip(*np.nonzero(moves & ~several[:, None]), strict=True):
         own = fit.problem.links[j].apply(intervals.default([j], alpha)[j])

@@ -22,7 +22,6 @@ from lbsurv.prediction.shared_effects import (
     average_hazard_ratios,
     averaged_frailties,
 )
-from lbsurv.prediction.tail_areas import heavy_members
 from lbsurv.prediction.under_draws import Draws, read_draws
 from lbsurv.reliability.accelerated import has_stress_terms, stress_constants
 from lbsurv.reporting.summary import summarise_average
@@ -33,7 +32,7 @@ from lbsurv.results.plot_methods import PlotMethods
 from lbsurv.results.reliability_methods import ReliabilityMethods
 from lbsurv.results.report_method import ReportMethod
 from lbsurv.row_errors import refuse
-from lbsurv.verdict.mixed_fit import AveragedFit
+from lbsurv.verdict.mixed_fit import AveragedFit, heavy_members
 
 _MEMBER = "(member)"
 

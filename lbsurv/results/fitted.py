@@ -14,9 +14,9 @@ from lbsurv import storage
 from lbsurv.diagnostics.influence import influence
 from lbsurv.errors import InputError, check_fraction, listed
 from lbsurv.families.wrappers import TIME
-from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.draws import sample_params
 from lbsurv.inference.likelihood_ratio import LRTest
+from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, Method, with_bands

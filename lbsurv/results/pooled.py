@@ -12,8 +12,8 @@ from statsmodels.iolib.summary import Summary
 
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import check_fraction
-from lbsurv.inference.covariance import normal_quantile
 from lbsurv.inference.rubin import combined, combined_ends
+from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.inference.wald import fitted_terms
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates

@@ -19,6 +19,7 @@ from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
+from lbsurv.results.hypotheses import AveragedContrasts, joint_contrast, parsed_hypotheses
 from lbsurv.results.statsmodels_model import LifetimeModel, check_options, switched_off
 from lbsurv.verdict.fit import Fit, information_criteria
 from lbsurv.verdict.run import refit_from
@@ -77,19 +78,26 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors; NaN for a parameter that is fixed or at a limit."""
+        """Standard errors; NaN for a parameter that is fixed or at a limit, and for a fit without a
+        proper maximum."""
         return self._series(self._covariance.errors(self._fit.reported))
 
     @property
     def tvalues(self) -> pd.Series:
-        """Wald's z of each coefficient or, for a boundary fit, the signed root of the likelihood
-        ratio. A family's parameters are not tested against 0."""
+        """The normal quantile at which each coefficient's default interval reaches 0. For a Wald
+        interval that is `params / bse`. A family's parameters are not tested against 0."""
         return self._series(self._intervals.z_values.copy())
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`."""
         return self._series(2 * special.ndtr(-np.abs(self._intervals.z_values)))
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance. It is "auto" where the default is not the plain "nonrobust"."""
+        is_averaged = self._fit.is_adjusted and self._covariance.average
+        return self._fit.requested_cov_type if is_averaged else self._fit.cov_type
 
     llf = property(lambda self: self._fit.llf, doc="The log-likelihood of T, without any penalty.")
     nobs = property(lambda self: self._fit.nobs, doc="Rows used, or units under frequency weights.")
@@ -103,7 +111,6 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     )
     bic = property(lambda self: self._criterion("bic"), doc="Schwarz's criterion.")
     hqic = property(lambda self: self._criterion("hqic"), doc="Hannan and Quinn's criterion.")
-    cov_type = property(lambda self: self._fit.cov_type, doc="The kind of covariance.")
     df_model = property(
         lambda self: self.model.df_model, doc="Free parameters, less the intercept."
     )
@@ -184,14 +191,15 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
         "wald" works on the log scale for positive parameters. "profile" inverts the likelihood
         ratio; an end that never closes is infinite (0 for a positive parameter). "bootstrap" takes
-        percentiles, with `resample` "cases" or "parametric". "auto" is what the summary shows:
-        profile for a flexible family's own parameters and for the coefficients of a boundary fit,
-        and otherwise Wald.
+        percentiles, with `resample` "cases" or "parametric". These two take the family's slopes
+        as it estimates them. "auto" is what the summary shows: model-averaged for the slopes of a
+        flexible family, profile for its own parameters and for the other coefficients of a boundary
+        fit, and otherwise Wald. A degenerate or failed fit has no intervals.
         """
         check_fraction("alpha", alpha)
         check_choice("method", method, ("auto", "wald", "profile", "bootstrap"))
         places, intervals = self._places(cols), self._intervals
-        if method == "wald":
+        if method == "wald" or not self._fit.is_regular:
             ends = self._covariance.wald_intervals(alpha)
         elif method == "profile":
             ends = intervals.by_profile(places, alpha)
@@ -201,6 +209,8 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
             )
         else:
             ends = intervals.default(places, alpha)
+        if method in ("profile", "bootstrap"):
+            intervals.warn_if_too_narrow(ends, places, alpha)
         return pd.DataFrame(ends, self._fit.reported.names).iloc[places]
 
     def bootstrap(
@@ -228,13 +238,29 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
             self.model, self.params.to_numpy(), self.normalized_cov_params, use_t=False
         )
         plain.df_resid, plain.cov_params = self.df_resid, self.cov_params
+        if not self._fit.is_regular:
+            plain.cov_params = lambda *given, **named: np.nan * self.cov_params(*given, **named)
         return plain
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Wald z tests of linear hypotheses, such as "drug = 0.5", as in statsmodels."""
-        return self._for_statsmodels().t_test(*self._in_order(r_matrix, cov_p), use_t)
+        """Wald z tests of linear hypotheses, such as "drug = 0.5", as in statsmodels. Those about
+        a flexible family's slopes are model-averaged, as in the summary."""
+        plain, (r_matrix, cov_p) = self._for_statsmodels(), self._in_order(r_matrix, cov_p)
+        test = plain.t_test(r_matrix, cov_p, use_t)
+        if cov_p is None and not use_t and (averaged := self._averaged(plain, r_matrix)):
+            return AveragedContrasts(test, self._covariance, *averaged)
+        return test
+
+    def _averaged(self, plain: LikelihoodModelResults, r_matrix: Any) -> tuple[Array, Array] | None:
+        """The hypotheses, if they are about coefficients whose errors are averaged over models."""
+        if not self._covariance.average:
+            return None
+        matrix, null = parsed_hypotheses(plain, r_matrix)
+        reported = self._fit.reported
+        is_tested = reported.is_coefficient & ~self._covariance.without_error(reported)
+        return None if matrix[:, ~is_tested].any() else (matrix, null)
 
     def wald_test(
         self,
@@ -248,28 +274,26 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         """A joint Wald test of linear hypotheses, as in statsmodels."""
         plain, (r_matrix, cov_p) = self._for_statsmodels(), self._in_order(r_matrix, cov_p)
         separate = plain.t_test(r_matrix, cov_p)
+        if not self._fit.is_regular:
+            invcov = np.full((np.size(separate.sd),) * 2, np.nan)
+            return plain.wald_test(r_matrix, cov_p, invcov, use_f, len(invcov), scalar)
         if np.isnan(separate.sd).any():
             raise InputError(
                 "The hypothesis involves a parameter that is fixed or at a limit; use lr_test."
             )
+        is_default = cov_p is None and invcov is None and df_constraints is None
+        if is_default and (averaged := self._averaged(plain, r_matrix)):
+            df, pvalue = len(averaged[0]), wald.averaged_pvalue(self._covariance, *averaged)
+            if not np.isnan(pvalue):
+                return joint_contrast(pvalue, df, self.df_resid if use_f else None, scalar)
         if invcov is None and np.size(separate.sd) > 1:
             # statsmodels would take constraints on very different scales to be dependent.
             errors = np.ravel(separate.sd)
-            matrix = self._constraint_covariance(plain, r_matrix, cov_p) / np.outer(errors, errors)
+            matrix = self.cov_params(parsed_hypotheses(plain, r_matrix)[0], cov_p=cov_p)
+            matrix = matrix / np.outer(errors, errors)
             invcov = np.linalg.pinv(matrix, 1e-14, hermitian=True) / np.outer(errors, errors)
             df_constraints = df_constraints or int(np.linalg.matrix_rank(matrix, 1e-14))
         return plain.wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
-
-    def _constraint_covariance(
-        self, plain: LikelihoodModelResults, r_matrix: Any, cov_p: Any
-    ) -> Array:
-        """statsmodels parses the hypotheses; their matrix is read off its effects at unit
-        vectors."""
-        estimate, columns = plain.params, []
-        for plain.params in np.eye(len(estimate)):
-            columns.append(np.ravel(plain.t_test(r_matrix).effect))
-        plain.params = estimate
-        return self.cov_params(np.column_stack(columns), cov_p=cov_p)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
         """`wald_test` referred to the F distribution."""

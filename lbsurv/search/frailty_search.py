@@ -193,9 +193,8 @@ def search_frailty(
     search: Callable[[Problem], list[LocalMaximum]],
     start: Mapping[str, float] | None,
     short: bool,
-) -> tuple[SearchResult, SearchResult | None]:
-    """`search` gives the maxima of a problem without a frailty, with the best first. For a
-    flexible family, the second result is that of a simple one."""
+) -> SearchResult:
+    """`search` gives the maxima of a problem without a frailty, with the best first."""
     independent = search(problem.without_frailty)
     first = independent[0].objective
     objective = replace(first, problem=problem)
@@ -211,9 +210,9 @@ def search_frailty(
 
     alive = np.array([revived(objective.coordinates, x) for x in nulls])
     x = np.r_[sample.with_variances(alive[:1]), sample.with_variances(alive[1:], _LARGE[:1])]
-    found, pilot = sample.from_starts(x, _ROUGH), None
+    found = sample.from_starts(x, _ROUGH)
     if is_flexible and (family.cure_type or not family.concave):
-        pilot = search_frailty(_pilot(problem), search, None, short)[0]
+        pilot = search_frailty(_pilot(problem), search, None, short)
         if within := _within_clusters(problem, pilot):
             found += sample.from_starts(
                 _points_of(objective, search(within[0]), within[1]), _ROUGH, found
@@ -244,7 +243,7 @@ def search_frailty(
     null_value = independent[0].value if independent[0].is_regular else -np.inf
     if heads_for_zero or not found.best_regular() > null_value + SAME_MAXIMUM:
         found += whole.finished(nulls[:1])
-    return SearchResult(objective, found, -1e300, []), pilot
+    return SearchResult(objective, found, -1e300, [])
 
 
 def with_variance_revived(result: SearchResult) -> SearchResult:

@@ -149,7 +149,7 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     if design.covariates.condition:
         raise InputError("lifelines has no model of cumulative exposure.")
     design = _weibull_design(design)
-    ours = run_fit(design, build_problem(design, weibull, cov_type=cov_type))
+    ours = run_fit(design, build_problem(design, weibull, cov_type=cov_type), cov_type)
     fitter, labels = _run_lifelines(ours.problem)
     _give_users_names(fitter, labels, design)
     theta = fitter.params_.to_numpy() * [-1 if name == "rho_" else 1 for name, _ in labels]
@@ -157,7 +157,7 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     notes += ["It has no frailty, and takes the rows as independent."] * bool(
         design.specification.frailty
     )
-    if cov_type != "nonrobust":
+    if ours.has_robust_errors:
         errors = np.nan * errors
         notes.append(f"Its errors are not shown: they are model-based, and ours are {cov_type}.")
     coefficients = pd.DataFrame(

@@ -101,4 +101,4 @@ class Inspected:
         def in_batches(thetas: Array) -> Array:
             return np.array(list(map(left_out, thetas)))
 
-        return float(Covariance(fits[k]).error_of(in_batches, np.zeros(())))
+        return float(Covariance(fits[k]).plain.error_of(in_batches, np.zeros(())))

@@ -15,14 +15,15 @@ from lbsurv.families.family import Family
 from lbsurv.files import write_whole
 from lbsurv.formula.budget import NeedsTrust, limited_by
 from lbsurv.formula.scope import callers_variables
+from lbsurv.inference.intervals import has_adjustments
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
 from lbsurv.storage.several_fits import read_average, write_average
 from lbsurv.storage.state_models import StateRecord, read_states, write_states
 from lbsurv.verdict.fit import Fit
 from lbsurv.verdict.mixed_fit import AveragedFit
 
-FORMAT, VERSION = "lbsurv-fit", 7
-_WITH_CLUSTERS, _WITH_STATES, _WITH_WEAR = 5, 6, 7
+FORMAT, VERSION = "lbsurv-fit", 8
+_WITH_CLUSTERS, _WITH_STATES, _WITH_WEAR, _WITH_ADJUSTMENTS = 5, 6, 7, 8
 _SECTIONS = ("model", "data", "estimate")
 
 
@@ -78,6 +79,8 @@ def save(found: Fit | StateRecord, path: str | os.PathLike[str]) -> None:
     else:
         version = max(document["model"]["formula_rules"], 2)
     version = _WITH_WEAR if any(map(_needs_version_7, fits)) else version
+    if any(own.is_adjusted and has_adjustments(own) for fit in fits for _, own in fit.members):
+        version = _WITH_ADJUSTMENTS
     text = json.dumps(
         {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
         allow_nan=False,

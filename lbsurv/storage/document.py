@@ -23,6 +23,7 @@ from lbsurv.formula.grammar import check_grammar
 from lbsurv.formula.scope import PENALISED, Scope, column_for
 from lbsurv.formula.stresses import STRESS_TERMS
 from lbsurv.formula.transforms import KNOWN_NAMES
+from lbsurv.inference.intervals import has_adjustments
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.options import build_problem, check_cov_type
@@ -130,6 +131,7 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             "seed": int(fit.seed),
             "penalty": problem.penalty,
             "cov_type": fit.cov_type,
+            **({"adjusted": True} if fit.is_adjusted and has_adjustments(fit) else {}),
             "shrink": pseudo and {k: np.asarray(v).tolist() for k, v in vars(pseudo).items()},
             **({"precisions": dict(problem.precisions)} if problem.priors else {}),
             **({"frailty_type": frailty.kind} if frailty else {}),
@@ -147,7 +149,9 @@ def write_fit(fit: Fit) -> dict[str, Any]:
                 for mode in estimate.modes
             ],
             "covariance_factor": values.write_floats(estimate.root),
-            "widening": values.write_floats(estimate.widening),
+            "widening": values.write_floats(
+                estimate.root[:, :0] if fit.saved_widening is None else fit.saved_widening
+            ),
             "undetermined": values.write_floats(estimate.unsettled),
             "box": {"log_time": estimate.anchor.log_time, "log_shape": estimate.anchor.log_shape},
             "draws": None if fit.draws is None else values.write_floats(fit.draws),
@@ -258,9 +262,9 @@ def _read_mode(stored: Mapping[str, Any], names: list[str]) -> Mode:
 
 def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
     names = values.read_texts(stored["names"])
-    root, widening, unsettled = (
+    root, unsettled = (
         values.read_floats(stored[name]).reshape(len(names), -1)
-        for name in ("covariance_factor", "widening", "undetermined")
+        for name in ("covariance_factor", "undetermined")
     )
     anchor = Anchor(float(stored["box"]["log_time"]), float(stored["box"]["log_shape"]))
     if not np.isfinite([anchor.log_time, anchor.log_shape]).all():
@@ -268,7 +272,6 @@ def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
     return Estimate(
         [_read_mode(mode, names) for mode in stored["modes"]],
         root,
-        widening,
         unsettled,
         anchor,
         checked(stored["explanation"], str),
@@ -427,6 +430,10 @@ def read_fit(
         draws = values.read_floats(stored["draws"]).reshape(-1, len(problem.names))
     shrink, seed = model.get("shrink"), values.read_count(model.get("seed", 0))
     pseudo = None if shrink is None else _read_pseudo_rows(shrink, len(design.lifetimes))
-    return Fit(
-        design, problem, estimate, model["cov_type"], model["published"], draws, pseudo, seed
+    fit = Fit(design, problem, estimate, model["cov_type"], model["published"], draws, pseudo, seed)
+    widening = values.read_floats(stored["widening"]).reshape(len(problem.names), -1)
+    return replace(
+        fit,
+        is_adjusted=checked(model.get("adjusted", False), bool),
+        saved_widening=widening if widening.size else None,
     )

@@ -3,16 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-import numpy as np
-
-from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.candidates import SAME_MAXIMUM
 from lbsurv.search.frailty_search import search_frailty, with_variance_revived
-from lbsurv.search.initial_fit import CONCAVE_ANCHOR, InitialFit
+from lbsurv.search.initial_fit import CONCAVE_ANCHOR
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.nested_search import NestedSearch, Searches, SearchResult, concave_maximum
 from lbsurv.search.objective import Objective
@@ -22,77 +19,37 @@ from lbsurv.search.sub_models import identity_of
 from lbsurv.search.subsamples import Subsamples
 from lbsurv.search.threshold_search import search_threshold
 from lbsurv.search.twin_terms import in_fixed_order
+from lbsurv.verdict.drift import slope_drift
 from lbsurv.verdict.estimate import DEGENERATE, REGULAR, Estimate, Limit, Mode
 from lbsurv.verdict.explanation import explain, notes_on
-from lbsurv.verdict.fragility import events_behind_feature, events_pinning_slopes
-from lbsurv.verdict.limits import coordinate_root, covariance_root, limits_of, status_of, unsettled
+from lbsurv.verdict.fragility import events_behind_feature
+from lbsurv.verdict.limits import covariance_root, limits_of, status_of, unsettled
 
 
-def _free_slopes(objective: Objective) -> Array:
-    """Which of the location's slopes the user has left alone."""
-    return ~np.isin(objective.slope_indices, list(objective.bases[LOCATION].kept.values()))
-
-
-def _pinning(maximum: LocalMaximum, initial: InitialFit | None) -> int:
-    objective, free = maximum.objective, _free_slopes(maximum.objective)
-    if initial is None or not maximum.point.converged[0]:
-        return 0
-    root = coordinate_root(maximum)[objective.slope_indices[free]] * np.sqrt(objective.unit_weight)
-    initial_root = np.linalg.cholesky(initial.slope_root[free] @ initial.slope_root[free].T)
-    return events_pinning_slopes(
-        objective, maximum.x, objective.slope_indices[free], root, initial_root
-    )
-
-
-def _describe(maximum: LocalMaximum, limits: list[Limit], initial: InitialFit | None) -> Mode:
+def _describe(maximum: LocalMaximum, limits: list[Limit]) -> Mode:
     objective, status = maximum.objective, status_of(maximum, limits)
     return Mode(
         objective.to_theta(maximum.point.x)[0],
         maximum.llf,
         status,
         tuple(dict.fromkeys(name for limit in limits for name in limit.names)),
-        (_pinning(maximum, initial) or events_behind_feature(objective, maximum.x))
-        if status in REGULAR
-        else 0,
+        events_behind_feature(objective, maximum.x) if status in REGULAR else 0,
     )
-
-
-def _widening(maxima: list[LocalMaximum], modes: list[Mode], initial: InitialFit | None) -> Array:
-    """Where a spike pins the slopes, their errors at the best smooth maximum, or else the
-    initial fit's."""
-    objective = maxima[0].objective
-    if initial is None or not (modes[0].rests_on and _pinning(maxima[0], initial)):
-        return np.zeros((len(modes[0].theta), 0))
-    free = _free_slopes(objective)
-    slopes = objective.slope_indices[free]
-    smooth = (
-        s for s, m in zip(maxima, modes, strict=True) if m.status in REGULAR and not m.rests_on
-    )
-    root = next(
-        (coordinate_root(s)[slopes] for s in smooth),
-        initial.slope_root[free] / np.sqrt(objective.unit_weight),
-    )
-    return objective.transform[:, slopes] @ root
 
 
 def _estimate(
-    maxima: list[LocalMaximum],
-    initial: InitialFit | None,
-    sub_models: Mapping[str, tuple[float, int]],
-    published: bool,
+    maxima: list[LocalMaximum], sub_models: Mapping[str, tuple[float, int]], published: bool
 ) -> Estimate:
     """The first maximum is the fit."""
     best, problem = maxima[0], maxima[0].objective.problem
     limits = [limits_of(maximum) for maximum in maxima]
-    modes = [_describe(*pair, initial) for pair in zip(maxima, limits, strict=True)]
-    widening = _widening(maxima, modes, initial)
-    told = explain(
-        Reported(problem, published), modes[0], limits[0], sub_models, bool(widening.size)
-    )
+    modes = [_describe(*pair) for pair in zip(maxima, limits, strict=True)]
+    root = covariance_root(best)
+    drift = slope_drift(best, modes[0], limits[0], root)
+    told = explain(Reported(problem, published), modes[0], limits[0], sub_models, drift)
     return Estimate(
         modes,
-        covariance_root(best),
-        widening,
+        root,
         unsettled(best),
         best.objective.anchor,
         told.whole,
@@ -122,17 +79,6 @@ def _choose(result: SearchResult) -> list[LocalMaximum]:
     return [in_fixed_order(maximum) for maximum in (best, *others)]
 
 
-def _as_initial(pilot: LocalMaximum, objective: Objective) -> InitialFit | None:
-    """A Weibull fit with the frailty, in the basis of the `objective`."""
-    n_columns = objective.problem.covariates.matrices[LOCATION].shape[1]
-    basis = objective.transform[:n_columns, objective.coordinates.slices[LOCATION]]
-    root = np.linalg.pinv(basis) @ covariance_root(pilot)[:n_columns]
-    root = root[objective.slope_indices] * np.sqrt(objective.unit_weight)
-    if np.isnan(root).any() or np.linalg.matrix_rank(root) < len(root):
-        return None
-    return InitialFit(objective.anchor, np.zeros(0), root)
-
-
 def _search(
     problem: Problem,
     start: Mapping[str, float] | None,
@@ -140,8 +86,8 @@ def _search(
     effort: float,
     short: bool,
     searches: Searches | None,
-) -> tuple[list[LocalMaximum], InitialFit | None, dict[str, tuple[float, int]]]:
-    """The maxima, the fit that scaled the search, and each sub-model's height and constraints."""
+) -> tuple[list[LocalMaximum], dict[str, tuple[float, int]]]:
+    """The maxima, and each sub-model's height and constraints."""
 
     def maxima_of(simpler: Problem) -> list[LocalMaximum]:
         return _search(simpler, None, seed, effort, short, searches)[0]
@@ -156,19 +102,14 @@ def _search(
         return _choose(result)
 
     if problem.family.frailty:
-        result, pilot = search_frailty(problem, maxima_of, start, short)
-        return (
-            chosen(result),
-            _as_initial(_choose(pilot)[0], result.objective) if pilot else None,
-            {},
-        )
+        return chosen(search_frailty(problem, maxima_of, start, short)), {}
     if problem.family.spline:
-        return chosen(search_spline(problem, start, effort)), None, {}
+        return chosen(search_spline(problem, start, effort)), {}
     if problem.family.thresholds:
-        return chosen(search_threshold(problem, maxima_of, start)), None, {}
+        return chosen(search_threshold(problem, maxima_of, start)), {}
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
     if maximum := concave_maximum(objective):
-        return [maximum], None, {}
+        return [maximum], {}
     searches = {} if searches is None or short else searches
     if (identity := identity_of(problem)) not in searches:
         searches[identity] = NestedSearch(
@@ -179,7 +120,7 @@ def _search(
     sub_models = {
         sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in result.sub_models
     }
-    return chosen(result), search.samples.initial, sub_models
+    return chosen(result), sub_models
 
 
 def find_penalised_maximum(
@@ -195,7 +136,7 @@ def find_penalised_maximum(
     start = {name: value for name, value in (start or {}).items() if name in reduced.problem.names}
     found = reduced.continued(_search(reduced.problem, start, seed, 1.0, short, None)[0])
     maxima = _choose(with_variance_revived(found))
-    return _estimate(maxima, None, {}, False), maxima[0].objective.problem.precisions
+    return _estimate(maxima, {}, False), maxima[0].objective.problem.precisions
 
 
 def find_maximum(

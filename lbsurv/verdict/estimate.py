@@ -36,13 +36,11 @@ class Mode:
 @dataclass(frozen=True)
 class Estimate:
     """`modes[0]` is the fit. `root @ root.T` is the inverse information of theta, with the
-    parameters at a limit held there. `widening` factors a covariance to be added to it, when a
-    spike makes the slopes look too precise. The columns of `unsettled` are directions of theta
-    that the data do not determine."""
+    parameters at a limit held there. The columns of `unsettled` are directions of theta that the
+    data do not determine."""
 
     modes: list[Mode]
     root: Array
-    widening: Array
     unsettled: Array
     anchor: Anchor
     explanation: str = ""

@@ -12,6 +12,7 @@ from lbsurv.families.wrappers import CURE, NORMAL
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
 from lbsurv.model.ties import likely_resolution
+from lbsurv.verdict.drift import Drift
 from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Limit, Mode
 from lbsurv.verdict.fragility import FEW
 
@@ -21,10 +22,6 @@ _HEAVY_TIES = 0.2
 # By name, each one's log-likelihood and how many parameters fewer it has.
 SubModels = Mapping[str, tuple[float, int]]
 _HOW_LARGE = "its interval says how large it could be"
-_PINNED = (
-    "But the coefficients have lined up a few events under a steep feature, which makes them look "
-    "far too precise. Their errors have been widened by those of a smoother fit; prefer that fit."
-)
 
 
 def _describe(limit: Limit, reported: Reported, mode: Mode) -> str:
@@ -206,18 +203,24 @@ def _remedies(
     return list(dict.fromkeys(remedies + rounding))
 
 
+def _drift_story(drift: Drift) -> str:
+    return (
+        f"The coefficient of {drift.slope} hangs on where the search ends: it is "
+        f"{drift.before:.3g} here, and {drift.after:.3g} with {drift.shape} at "
+        f"{drift.further:.3g}. The data do not settle it under this family."
+    )
+
+
 def explain(
-    reported: Reported, mode: Mode, limits: list[Limit], sub_models: SubModels, pinned: bool
+    reported: Reported, mode: Mode, limits: list[Limit], sub_models: SubModels, drift: Drift | None
 ) -> Explanation:
-    """`pinned` says that a spike on a few events holds the slopes in place."""
     problem, kinds = reported.problem, {limit.kind for limit in limits}
     if mode.status == INTERIOR:
-        if problem.lifetimes.position is not None and not pinned:
+        if problem.lifetimes.position is not None:
             return Explanation("The sum of squares has a proper minimum.")
-        story = (
+        return Explanation(
             "The score is zero and the information positive definite, so this is a proper maximum."
         )
-        return Explanation(story + f" {_PINNED}" * pinned)
     described = [_describe(limit, reported, mode) for limit in limits]
     causes = "; ".join(described)
     if found := _plain_case(problem, mode, limits, causes):
@@ -227,8 +230,8 @@ def explain(
             f"No proper maximum was found: {causes}, and the density is building a spike or a "
             "wall on observed times. Do not trust the coefficients, their errors or the AIC."
         )
-    elif pinned:
-        story = f"The likelihood has no interior maximum: {causes}. {_PINNED}"
+    elif drift:
+        story = f"The likelihood has no interior maximum: {causes}. {_drift_story(drift)}"
     elif kinds <= {"separated", "zero", "faded", "idle", "level"}:
         story = (
             f"The maximum lies at a limit: {causes}. The other coefficients, and the fitted curves "
@@ -238,7 +241,7 @@ def explain(
         story = (
             f"The likelihood has no interior maximum: {causes}. The fitted curves can be trusted "
             "over the range of the data, but the coefficients may drift along the ridge: rely "
-            "on their profile intervals, not on their standard errors."
+            "on their intervals, not on their standard errors."
         )
     if "flat" in kinds and problem.lifetimes.limited.all():
         story += (
@@ -246,6 +249,9 @@ def explain(
             "distribution, and cannot say what share of it they hold."
         )
     remedies = _remedies(problem, mode, limits, sub_models)
+    # Along the ridge, the density piles up ever more sharply on the tied times.
+    rounding = _resolution_remedy(problem) if drift else []
+    remedies = list(dict.fromkeys(rounding + remedies))
     on_a_ridge = mode.status != DEGENERATE and kinds - {"separated"}
     simpler, gap = _simpler_family(problem, mode.llf_log_time, sub_models if on_a_ridge else {})
     whole = story + f" {simpler} ({gap})." * bool(simpler) + f" Remedies: {'; or '.join(remedies)}."
@@ -253,8 +259,14 @@ def explain(
         cause = "the density builds a spike or a wall on observed times"
         return Explanation(whole, cause, f"Do not trust it; {remedies[0]}.")
     is_own_choice = "separated" in kinds or _are_users_bounds(problem, limits)
-    remedy = simpler if simpler and not is_own_choice else remedies[0][0].upper() + remedies[0][1:]
-    return Explanation(whole, described[0], f"{remedy}.")
+    if simpler and not (is_own_choice or rounding):
+        remedy = simpler
+    else:
+        remedy = remedies[0][0].upper() + remedies[0][1:]
+    cause = described[0]
+    if drift:
+        cause += f", and the coefficient of {drift.slope} hangs on that"
+    return Explanation(whole, cause, f"{remedy}.")
 
 
 def _thin_groups(problem: Problem) -> list[str]:

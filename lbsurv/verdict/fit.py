@@ -1,6 +1,6 @@
 """A finished fit: everything that inference and diagnostics are functions of."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,9 +8,11 @@ import pandas as pd
 from statsmodels.tools import eval_measures
 
 from lbsurv.caching import cached_property
-from lbsurv.design.covariates import Covariates
+from lbsurv.design.covariates import INTERCEPT, Covariates
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError
+from lbsurv.families.family import SIGMA
+from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH, ROBUST
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.model.repeated_events import until_first_event
@@ -18,7 +20,7 @@ from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
 from lbsurv.search.refits import Refitter
-from lbsurv.verdict.estimate import Estimate
+from lbsurv.verdict.estimate import REGULAR, Estimate
 
 # Rival maxima this close in log-likelihood may well win in a resample.
 _RIVAL_GAP, _MOST_RIVALS = 2.0, 2
@@ -27,16 +29,49 @@ _RIVAL_GAP, _MOST_RIVALS = 2.0, 2
 @dataclass(frozen=True)
 class Fit:
     """`published` reports a paper's parameters. `draws` are bootstrap values of theta, which give
-    a least-squares fit its errors."""
+    a least-squares fit its errors.
+
+    `cov_type` names the plain covariance: "nonrobust", "robust" or "cluster". If the fit
+    `is_adjusted`, that is corrected for a flexible family and for few failures.
+    """
 
     design: Design
     problem: Problem
     estimate: Estimate
-    cov_type: str = "nonrobust"
+    cov_type: str = NONROBUST
     published: bool = False
     draws: Array | None = None
     pseudo: PseudoRows | None = None
     seed: int = 0
+    is_adjusted: bool = False
+    # From a file of version 7 or older: a factor of a covariance that was added to the slopes'.
+    saved_widening: Array | None = None
+    # What later packages have computed from this fit, by name. A changed copy starts without it.
+    computed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @property
+    def requested_cov_type(self) -> str:
+        """The argument that gives another fit the same kind of errors."""
+        if self.is_adjusted:
+            return AUTO if self.cov_type == NONROBUST else self.cov_type
+        return PLAIN_SANDWICH if self.cov_type == ROBUST else self.cov_type
+
+    @property
+    def has_robust_errors(self) -> bool:
+        return self.cov_type != NONROBUST
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether it has a proper maximum, without which there is no test and no interval."""
+        return self.estimate.status in REGULAR
+
+    @property
+    def has_flexible_slopes(self) -> bool:
+        """Whether it has covariates, and a family whose own information cannot be relied on for
+        them: any but a spline, a Weibull, a lognormal or a log-logistic."""
+        family, columns = self.problem.family, self.problem.covariates.columns
+        is_standard = bool(family.spline) or (family.concave and SIGMA in family.shapes)
+        return not is_standard and any(set(names) - {INTERCEPT} for names in columns.values())
 
     @property
     def members(self) -> "list[tuple[float, Fit]]":
@@ -127,6 +162,14 @@ class Fit:
     @cached_property
     def n_events(self) -> int:
         return round(float(self.problem.units @ self.problem.lifetimes.event))
+
+    def bartlett_share(self, n_parameters: float) -> float:
+        """By what share a chi-square statistic is too large, or a variance too small.
+
+        For complete normal data Bartlett's correction is the mean number of parameters of the two
+        models over the number of units. A censored unit counts for less than a failed one.
+        """
+        return float(min(n_parameters / np.sqrt(self.nobs * self.n_events), 0.9))
 
     @property
     def by_least_squares(self) -> bool:

@@ -13,15 +13,12 @@ from lbsurv.search.thinning import thin
 FEW = 2
 # A log hazard whose slope in log time is this many Weibull shapes is steep.
 _STEEP = 10.0
-# Slopes are pinned if their errors are below this share of a Weibull fit's, thanks to few rows.
-_PINNED = 0.6
-# In standard errors, for a second difference.
-_STEP = 0.3
 
 
 @np.errstate(all="ignore")
 def events_behind_feature(objective: Objective, point: Array) -> int:
-    """1 or 2 if a term of the hazard, or a steep stretch of it, rests on so few events; else 0."""
+    """How many events a term of the hazard, or a steep stretch of it, rests on, if they are very
+    few; else 0."""
     family = objective.problem.family.without_cure()
     # A frailty that multiplies time spreads any feature over many events.
     is_spread = family.frailty and family.frailty.scale == TIME and point[-1] > NO_VARIANCE
@@ -62,38 +59,9 @@ def events_behind_feature(objective: Objective, point: Array) -> int:
     )
     slope = np.abs(rise) / 2e-6
     steepest = slope.max()
-    if steepest > _STEEP and (behind := counts[slope > steepest / 3].sum()) < FEW + 0.5:
+    behind = counts[slope > steepest / 3].sum()
+    # Each covariate can line up one more event under the same stretch.
+    n_slopes = (~objective.problem.is_penalised[objective.problem.slices[LOCATION]]).sum() - 1
+    if steepest > _STEEP and behind < FEW + max(n_slopes, 0) + 0.5:
         return max(1, round(behind))
     return 0
-
-
-def _bends_by_cluster(objective: Objective, point: Array, step: Array) -> Array:
-    points = objective.coordinates.to_linear(np.array([point - step, point, point + step]))
-    before, at, after = map(objective.likelihood.value_by_row, points)
-    assert objective.lifetimes.cluster is not None
-    return np.bincount(objective.lifetimes.cluster, np.ravel(2 * at - before - after))
-
-
-def events_pinning_slopes(
-    objective: Objective, point: Array, slopes: Array, slope_root: Array, initial_root: Array
-) -> int:
-    """How many rows, or clusters, hold nearly all the information on the `slopes`, if so few that
-    those could simply have lined them up under a spike; else 0. The roots factor the slopes'
-    covariance."""
-    if not (n_slopes := len(initial_root)):
-        return 0
-    relative = np.linalg.solve(initial_root, slope_root)
-    shares, directions = np.linalg.eigh(relative @ relative.T)
-    if shares[0] > _PINNED**2:
-        return 0
-    if objective.problem.family.frailty:
-        step = np.zeros(len(point))
-        step[slopes] = _STEP * np.sqrt(shares[0]) * initial_root @ directions[:, 0]
-        information, units = _bends_by_cluster(objective, point, step), np.ones(1)
-    else:
-        linear = objective.coordinates.to_linear(point[None])[0]
-        information = objective.likelihood.location_information(linear)
-        units = objective.lifetimes.weight / objective.event_weight
-    information = np.maximum(information, 0)
-    effective = information.sum() ** 2 / max((information**2 / units).sum(), 1e-300)
-    return max(round(effective), 1) if effective < FEW + n_slopes + 1 else 0

@@ -92,15 +92,11 @@ def unsettled(maximum: LocalMaximum) -> Array:
     return np.hstack(directions)
 
 
-def coordinate_root(maximum: LocalMaximum) -> Array:
-    """A factor of the covariance of the search's coordinates, with those at a limit held."""
+def covariance_root(maximum: LocalMaximum) -> Array:
+    """A factor of the covariance of theta, with the parameters at a limit held there."""
     if not maximum.point.converged[0]:
-        return np.full((len(maximum.x), 1), np.nan)
+        return np.full((len(maximum.objective.problem.names), 1), np.nan)
     values, vectors = maximum.information()
     curved = ~is_flat(values)
-    return vectors[:, curved] / np.sqrt(values[curved] * maximum.objective.unit_weight)
-
-
-def covariance_root(maximum: LocalMaximum) -> Array:
-    """The same for theta."""
-    return _jacobian(maximum) @ coordinate_root(maximum)
+    root = vectors[:, curved] / np.sqrt(values[curved] * maximum.objective.unit_weight)
+    return _jacobian(maximum) @ root

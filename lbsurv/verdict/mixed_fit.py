@@ -36,6 +36,8 @@ AVERAGE = "average"
 # Akaike's weights have 2 here, which bets nearly everything on the best AIC.
 _AIC_SCALE = 10.0
 _LEAST_WEIGHT, _LEAST_WEIGHT_REFITTED = 1e-12, 0.02
+# A member lighter than this cannot move a limit by much, and is not worth its evaluations.
+_LEAST_WEIGHT_FOR_LIMITS = 1e-3
 # A doubt about members is a warning if they have the first weight, and a note from the second.
 MUCH_WEIGHT, SOME_WEIGHT = 1 / 3, 0.1
 _NEARLY_ALL, _LIGHT, _ROWS_AT_ONCE = 0.8, 0.05, 20_000
@@ -167,7 +169,7 @@ class AveragedFit(Fit):
                 plain = run_fit(
                     own.design,
                     own.problem,
-                    own.cov_type,
+                    own.requested_cov_type,
                     seed=own.seed,
                     strength=strength,
                     short=True,
@@ -201,6 +203,13 @@ class AveragedFit(Fit):
         pairs = zip(self.layouts.values(), self.fits.values(), strict=True)
         heavy = [(m, fit.refitter()) for m, fit in pairs if m.weight >= _LEAST_WEIGHT_REFITTED]
         return _MemberRefitter(self.estimate.theta, heavy)
+
+
+def heavy_members(fit: AveragedFit) -> tuple[Array, list[str]]:
+    """Their weights, which add up to 1, and their names."""
+    names = [name for name, weight in fit.weights.items() if weight >= _LEAST_WEIGHT_FOR_LIMITS]
+    weights = np.array([fit.weights[name] for name in names])
+    return weights / weights.sum(), names
 
 
 def named_fits(fit: Fit) -> dict[str, Fit]:

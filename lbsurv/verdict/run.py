@@ -6,6 +6,7 @@ from dataclasses import replace
 from lbsurv.design.design import Design
 from lbsurv.errors import check_count, sentences_of, warn
 from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH, ROBUST
 from lbsurv.model.problem import Problem
 from lbsurv.search.nested_search import Searches
 from lbsurv.search.pilot import Pilot
@@ -25,7 +26,7 @@ from lbsurv.verdict.fit import Fit
 def run_fit(
     design: Design,
     problem: Problem,
-    cov_type: str = "nonrobust",
+    cov_type: str = AUTO,
     published: bool = False,
     start: Mapping[str, float] | None = None,
     seed: int = 0,
@@ -65,7 +66,16 @@ def run_fit(
         ],
     )
     estimate = replace(estimate, notes=[*estimate.notes, *cautions])
-    return Fit(design, problem, estimate, cov_type, published, pseudo=pseudo, seed=seed)
+    return Fit(
+        design,
+        problem,
+        estimate,
+        {AUTO: NONROBUST, PLAIN_SANDWICH: ROBUST}.get(cov_type, cov_type),
+        published,
+        pseudo=pseudo,
+        seed=seed,
+        is_adjusted=cov_type not in (NONROBUST, PLAIN_SANDWICH),
+    )
 
 
 def announce(fit: Fit) -> Fit:
@@ -87,5 +97,5 @@ def refit_from(fit: Fit, start: Mapping[str, float] | None) -> Fit:
     fit.require_likelihood("model.fit")
     strength = fit.pseudo.strength if fit.pseudo else 0.0
     return announce(
-        run_fit(fit.design, fit.problem, fit.cov_type, fit.published, start, 0, strength)
+        run_fit(fit.design, fit.problem, fit.requested_cov_type, fit.published, start, 0, strength)
     )

@@ -76,7 +76,9 @@ def switching(n, seed):
 
 def test_covariates_that_change_are_followed_along_each_subjects_path():
     rows = switching(300, 0)
-    res = fit("Surv(start, stop, cens) ~ on + x", rows, "exponential", id="id")
+    res = fit(
+        "Surv(start, stop, cens) ~ on + x", rows, "exponential", id="id", cov_type="nonrobust"
+    )
     rate = np.exp(-res.predict(which="linear"))
     by_hand = (rate * (rows["stop"] - rows["start"])).groupby(rows["id"].to_numpy()).sum()
     assert res.residuals("cox_snell").to_numpy() == pytest.approx(by_hand.to_numpy())

@@ -27,14 +27,14 @@ def test_a_threshold_shifts_the_law(family):
 
 @pytest.mark.parametrize("family", LATE)
 @pytest.mark.parametrize("unit", [1, 1e-6])
-def test_the_threshold_and_its_interval_follow_scipys_profile(family, unit):
+def test_the_threshold_and_its_plain_interval_follow_scipys_profile(family, unit):
     law = LATE[family][1]
     times = law.rvs(80, random_state=0) * unit
 
     def profile(threshold):
         return law.dist.logpdf(times, *law.dist.fit(times, floc=threshold)).sum()
 
-    res = fit(ALL, {"time": times}, family)
+    res = fit(ALL, {"time": times}, family, cov_type="nonrobust")
     best = optimize.minimize_scalar(
         lambda t: -profile(t * unit), bounds=(0, 0.99 * times.min() / unit)
     )

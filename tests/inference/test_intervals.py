@@ -59,9 +59,9 @@ def test_a_profile_that_never_closes_has_an_open_end():
     assert 2 * (vanished.llf - at_end.llf) == pytest.approx(CUT, abs=2e-3)
 
 
-def test_a_boundary_fit_reports_likelihood_ratio_p_values():
+def test_a_boundary_fit_with_plain_errors_reports_likelihood_ratio_p_values():
     frame = simulate("bpm")
-    res = fit(DRUG, frame, bounds={"a": (5, 50)})
+    res = fit(DRUG, frame, bounds={"a": (5, 50)}, cov_type="nonrobust")
     assert res.status == "boundary"
     statistic = 2 * (res.llf - fit("Surv(time, cens) ~ 1", frame, bounds={"a": (5, 50)}).llf)
     assert res.pvalues["drug"] == pytest.approx(stats.chi2.sf(statistic, 1), rel=1e-3)
@@ -117,7 +117,8 @@ def test_robust_errors_ignore_the_scale_of_sampling_weights(family):
         small.model.score_obs(small.params),
         np.linalg.inv(small.model.hessian(small.params)),
     )
-    assert small.cov_params().to_numpy() == pytest.approx(
+    plain = fit(BOTH, frame, family, weights=frame["w"] * 1e-6, cov_type="HC0")
+    assert plain.cov_params().to_numpy() == pytest.approx(
         bread @ scores.T @ scores @ bread, rel=1e-5
     )
 

@@ -28,7 +28,8 @@ def our_name(theirs, model):
 def test_reference_fit(name):
     model = MODELS[name]
     family = families.spline(**model["spline"]) if "spline" in model else model["family"]
-    res = fit(model["formula"], pd.read_csv(FOLDER / model["data"]), family, **model["options"])
+    options = model["options"] | {"cov_type": "nonrobust"}
+    res = fit(model["formula"], pd.read_csv(FOLDER / model["data"]), family, **options)
     assert (res.status, res.df_modelwc) == ("interior", model["n_params"])
     assert res.llf == pytest.approx(model["llf"], abs=1e-6)
     wanted = model["predict"]

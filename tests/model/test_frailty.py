@@ -40,6 +40,8 @@ def reference_fit(name, other_entry=False):
     options = {"effect": case["effect"], "frailty": case["cluster"]}
     options |= {"frailty_type": "lognormal"} if case["frailty"] == "lognormal" else {}
     family = lbsurv.families.spline("hazard", 1) if "spline" in case else case["family"]
+    # The reference has the observed information, which is not an exponential's default.
+    options |= {"cov_type": "nonrobust"} if family == "exponential" else {}
     recurrent = (case["entry"] == "unconditioned") != other_entry
     return fit(
         case["formula"], pd.read_csv(SHARED / case["data"]), family, recurrent=recurrent, **options
@@ -352,6 +354,6 @@ def test_slopes_that_line_up_a_few_rows_at_a_sharp_edge_are_not_taken_for_precis
     limit = rng.uniform(0, 40, 150)
     frame = frame.assign(time=np.minimum(life, limit), cens=life <= limit)
     res = lbsurv.fit("Surv(time, cens) ~ drug + x", frame, frailty="cluster")
-    assert "lined up" in res._fit.estimate.explanation
+    assert "model-averaged" in str(res.summary())
     low, high = res.conf_int(cols="x").loc["x"]
     assert res.params["sigma"] < 0.05 and res.bse["x"] > 0.04 and low < -0.3 < high

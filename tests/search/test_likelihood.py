@@ -183,7 +183,7 @@ def test_a_spike_that_pins_the_slopes_does_not_shrink_their_errors():
     smooth = fit(f"{response} ~ drug + x", frame, "lai_mw")
     assert res.modes["fragile"][0]
     assert not res.modes["fragile"].all()
-    assert "widened" in str(res.summary())
+    assert "model-averaged" in str(res.summary())
     assert (res.bse / smooth.bse)[["drug", "x"]].between(0.8, 1.3).all()
 
 

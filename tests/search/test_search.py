@@ -74,9 +74,13 @@ def test_hiv():
         assert -2 * lbsurv.fit(DRUG, frame, family).llf_log_time == pytest.approx(
             expected, abs=1e-3
         )
-    with pytest.warns(ConvergenceWarning, match="a is at its upper limit.*'epm'") as caught:
+    with pytest.warns(
+        ConvergenceWarning, match="a is at its upper limit.*drug hangs.*resolution=1"
+    ) as caught:
         res = lbsurv.fit(DRUG, frame)
-    assert re.search("penalty=.*resolution=1", str(res.summary()), re.DOTALL)
+    assert re.search(
+        "-0.573 here, and -0.37.*'epm'.*resolution=1.*penalty=", str(res.summary()), re.DOTALL
+    )
     assert len(caught) == 1
     assert caught[0].filename == __file__
     assert (res.status, res.at_limit) == ("boundary", ["a"])
@@ -173,8 +177,13 @@ def test_a_group_with_no_events(family, level):
     frame = simulate("bpm", 120)
     frame.loc[frame["site"] == level, "cens"] = 0
     with pytest.warns(lbsurv.FitWarning, match=r"site\[T.c\].* no events") as caught:
-        res = lbsurv.fit("Surv(time, cens) ~ x + site", frame, family)
-    rest = fit("Surv(time, cens) ~ x + site", frame[frame["site"] != level], family)
+        res = lbsurv.fit("Surv(time, cens) ~ x + site", frame, family, cov_type="nonrobust")
+    others = frame[frame["site"] != level]
+    rest = fit("Surv(time, cens) ~ x + site", others, family, cov_type="nonrobust")
+    averaged = [
+        fit("Surv(time, cens) ~ x + site", rows, family).bse["x"] for rows in (frame, others)
+    ]
+    assert averaged[0] == pytest.approx(averaged[1], rel=0.01)
     assert (len(caught), res.status) == (1, "boundary")
     assert np.isnan(res.bse["site[T.c]"])
     assert [res.llf, res.params["x"], res.bse["x"]] == pytest.approx(

@@ -1,4 +1,4 @@
-"""Limits for an average: quantiles of the mixture of its members' confidence distributions.
+"""Limits from several models: quantiles of the mixture of their confidence distributions.
 
 These are Fletcher and Turek's (2012) model-averaged tail areas. They widen both with each member's
 error and with the disagreement between members.
@@ -7,13 +7,9 @@ error and with the disagreement between members.
 import numpy as np
 from scipy import special
 
-from lbsurv.inference.covariance import normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.roots import root_between
-from lbsurv.verdict.mixed_fit import AveragedFit
 
-# A member lighter than this cannot move a limit by much, and is not worth its evaluations.
-_LEAST_WEIGHT = 1e-3
 # Members with this share of the weight must have limits.
 _LEAST_KNOWN = 0.9
 # Stands for infinity on a working scale.
@@ -22,10 +18,8 @@ _FAR = 1e6
 _FROM_NONE = 2.0
 
 
-def heavy_members(fit: AveragedFit) -> tuple[Array, list[str]]:
-    names = [name for name, weight in fit.weights.items() if weight >= _LEAST_WEIGHT]
-    weights = np.array([fit.weights[name] for name in names])
-    return weights / weights.sum(), names
+def normal_quantile(alpha: float) -> float:
+    return float(special.ndtri(1 - alpha / 2))
 
 
 @np.errstate(all="ignore")

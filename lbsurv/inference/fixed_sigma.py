@@ -1,0 +1,51 @@
+"""Testing a sigma that a family fixes, as mofwe, brmw and the exponential do."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lbsurv.design.covariates import INTERCEPT
+from lbsurv.families.family import SIGMA
+from lbsurv.inference.likelihood_ratio import chi_square_test
+from lbsurv.inference.time_varying import extension_test
+from lbsurv.verdict.fit import Fit
+
+# A clear gain shows within a few steps, and the summary should not wait for the end of a ridge.
+_STEPS = 30
+
+
+class SigmaTest(NamedTuple):
+    """`reversed_slopes` are those that change sign when sigma is freed."""
+
+    pvalue: float
+    reversed_slopes: list[str]
+
+
+def fixed_sigma(fit: Fit) -> float | None:
+    """The value at which the family of a regression fixes sigma, if it does."""
+    family = fit.problem.family
+    if not fit.has_flexible_slopes or SIGMA in family.shapes:
+        return None
+    return float(np.exp(family.log_sigma({})))
+
+
+def sigma_test(fit: Fit, sigma: float) -> SigmaTest:
+    """Against the nearest maximum with a free sigma. The p-value is NaN if there is no test."""
+    old = fit.problem
+    if fit.pseudo or not fit.is_regular:
+        return SigmaTest(np.nan, [])
+    problem = old.with_columns({}, old.family.with_free_sigma())
+    theta, place = problem.theta_from(old, fit.estimate.theta), problem.slices[SIGMA].start
+    theta[place] = np.log(sigma)
+    statistic, maximum = extension_test(fit, problem, theta, np.array([place]), _STEPS)
+    if np.isnan(statistic):
+        # What an unfinished climb has gained is the least that the maximum gains.
+        gain = (maximum.llf - fit.estimate.llf_log_time) / old.mean_weight
+        statistic = max(2 * gain, 0.0)
+    freed = maximum.objective.to_theta(maximum.point.x)[0]
+    reversed_slopes = [
+        problem.names[i]
+        for (key, column), i in problem.places.items()
+        if key == problem.main_key and column != INTERCEPT and freed[i] * theta[i] < 0
+    ]
+    return SigmaTest(chi_square_test(fit, statistic, 1).pvalue, reversed_slopes)

@@ -1,0 +1,66 @@
+"""The standard models whose slopes are set beside those of a flexible family."""
+
+from lbsurv.design.build import with_formulas
+from lbsurv.design.covariates import INTERCEPT
+from lbsurv.errors import InputError, warnings_opening_with
+from lbsurv.families import catalogue
+from lbsurv.families.family import SIGMA
+from lbsurv.families.frailty import VARIANCE
+from lbsurv.families.wrappers import CURE, HAZARD, ODDS, TIME
+from lbsurv.model.options import build_problem
+from lbsurv.model.variants import Variant
+from lbsurv.verdict.estimate import REGULAR
+from lbsurv.verdict.fit import Fit
+from lbsurv.verdict.run import run_fit
+
+# By effect. Their likelihoods are concave, so no slope can hang on a spike or on a ridge.
+_REFERENCE_FAMILIES = {
+    TIME: ("weibull", "lognormal", "loglogistic"),
+    HAZARD: ("weibull", "spline_hazard"),
+    ODDS: ("loglogistic", "spline_odds"),
+}
+
+
+def _shared_bounds(fit: Fit) -> dict[str, tuple[float, float]]:
+    """The user's bounds on the parameters that mean the same in every family."""
+    problem = fit.problem
+    names = [
+        name
+        for key in (problem.main_key, CURE, VARIANCE)
+        for name in problem.names_by_key.get(key, [])
+    ]
+    return {n: ends for n, ends in problem.bounds.items() if n in names and n != INTERCEPT}
+
+
+def _reference_fit(fit: Fit, name: str) -> Fit:
+    """With the fit's own rows, covariates, effect, cure, frailty and shrinking."""
+    family, reference = fit.problem.family, catalogue.get(name)
+    keeps_sigma = SIGMA in fit.problem.covariates.matrices and not reference.spline
+    formulas = {
+        key: text
+        for key, text in fit.design.specification.ancillary.items()
+        if (key == CURE and family.cure_type) or (key == SIGMA and keeps_sigma)
+    }
+    design = with_formulas(fit.design, formulas)
+    frailty_type = family.frailty.kind if family.frailty else None
+    variant = Variant(reference, family.effect, family.cure_type, frailty_type)
+    problem = build_problem(
+        design, variant, cov_type=fit.cov_type, linked_bounds=_shared_bounds(fit)
+    )
+    strength = fit.pseudo.strength if fit.pseudo else 0.0
+    return run_fit(design, problem, fit.cov_type, strength=strength, short=True)
+
+
+def reference_fits(fit: Fit) -> dict[str, Fit]:
+    """By name, those that have a regular maximum."""
+    fits = {}
+    for name in _REFERENCE_FAMILIES[fit.problem.family.effect]:
+        try:
+            with warnings_opening_with(None):
+                reference = _reference_fit(fit, name)
+        except InputError:
+            # A spline needs more distinct event times than some families do.
+            continue
+        if reference.estimate.status in REGULAR:
+            fits[name] = reference
+    return fits

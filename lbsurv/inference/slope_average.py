@@ -1,0 +1,303 @@
+"""Model-averaged errors for the slopes of a flexible family. docs/inference.md has the method.
+
+The observed information of such a family can mislead in two ways. Its slopes can line up a few
+events under a steep stretch of the density, and the family can simply be wrong. So the slopes are
+also estimated by standard models, and the uncertainty about them is a mixture of one normal law for
+each model, with Akaike's weights. A family earns its own precision only by fitting better than the
+others, and only if many events bear on its slopes.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.families.family import SIGMA
+from lbsurv.families.wrappers import CURE, EFFECT
+from lbsurv.inference.reference_fits import reference_fits
+from lbsurv.inference.sandwich import UnitScores
+from lbsurv.inference.tail_areas import mixture_ends, normal_quantile
+from lbsurv.numerics.autodiff import Array
+from lbsurv.search.basis import basis_for
+from lbsurv.verdict.fit import Fit
+
+# The sandwich is noisy, so the observed information counts beside it as so many units.
+_UNITS_FOR_INFORMATION = 30.0
+# An interval holds at least this share of the family's own, and so always holds the estimate.
+_LEAST_SHARE = 0.5
+# A lighter model is left out.
+_LEAST_WEIGHT = 1e-4
+# The most parameters for each effective unit that the corrections are computed for.
+_MOST_LEVERAGE = 0.999
+
+
+class Component(NamedTuple):
+    """One model's normal law for the slopes, as a theta of the fit's own family. `root` factors
+    the covariance of theta, and `slope_root` is the part of it that moves the slopes."""
+
+    name: str
+    weight: float
+    theta: Array
+    root: Array
+    slope_root: Array
+
+
+@dataclass(frozen=True)
+class SlopeAverage:
+    """`plain_slope_root` is the slopes' part of the fit's plain covariance factor.
+
+    `is_slope` marks the coefficients whose errors this replaces entirely. `is_own` marks the
+    component of the fit's own family, which is absent if it has no weight.
+    """
+
+    components: list[Component]
+    is_own: Array
+    plain_slope_root: Array
+    is_slope: Array
+    least_share: float
+
+    @property
+    def weights(self) -> Array:
+        return np.array([component.weight for component in self.components])
+
+    def root_about(self, theta: Array) -> Array:
+        """A factor of the mean squared error of the estimate: Buckland's unconditional variance."""
+        columns = [
+            np.sqrt(each.weight) * np.column_stack([each.root, each.theta - theta])
+            for each in self.components
+        ]
+        return np.transpose(np.linalg.qr(np.hstack(columns).T, mode="r"))
+
+    @np.errstate(all="ignore")
+    def limits(
+        self, value: Array, plain_error: Array, values: Array, errors: Array, alpha: float
+    ) -> Array:
+        """Limits (2, ...) of a quantity. `values` and `errors` have a first axis for the
+        components, and the other two are the fit's own."""
+        level = normal_quantile(alpha)
+        # Measured from the estimate in typical errors, the limits do not depend on any unit.
+        unit = np.fmax.reduce([plain_error, *errors])
+        unit = np.where((unit > 0) & (unit < np.inf), unit, 1.0)
+        shifts = (values - value) / unit
+        margins = np.where(np.isinf(shifts), 0.0, level * errors / unit)
+        ends = np.array([shifts - margins, shifts + margins])
+        lower, upper = unit * mixture_ends(self.weights, shifts, ends, alpha)
+        least = self.least_share * level * plain_error
+        found = value + np.array([np.minimum(lower, -least), np.maximum(upper, least)])
+        return np.where(np.isinf(value), value, found)
+
+    @np.errstate(all="ignore")
+    def z_values(self, value: Array, plain_error: Array, values: Array, errors: Array) -> Array:
+        """The normal quantiles at which those limits reach 0."""
+        sign = np.sign(value)
+        log_tails = special.log_ndtr(-sign * values / errors)
+        log_tail = special.logsumexp(log_tails + np.log(self.weights)[:, None], axis=0)
+        most = np.abs(value) / (self.least_share * plain_error)
+        return sign * np.clip(-special.ndtri_exp(np.minimum(log_tail, 0.0)), 0.0, most) + 0.0
+
+    def joint_pvalue(self, plain_statistic: float, statistics: Array, df: int) -> float:
+        """From the fit's own chi-square statistic for several slopes, and each component's."""
+        least = stats.chi2.sf(plain_statistic / self.least_share**2, df)
+        return float(np.maximum(self.weights @ stats.chi2.sf(statistics, df), least))
+
+
+def _steepness(fit: Fit) -> float:
+    """The slope of the log cumulative hazard in log time, on average over the rows."""
+    problem, data = fit.problem, fit.problem.lifetimes
+    law_at = problem.law_at(fit.estimate.theta, problem.covariates)
+    with np.errstate(all="ignore"):
+        law = law_at(data.log_time, np.arange(len(data)))
+        slopes = np.exp(law.log_hazard - law.log_cumhazard)
+    usable = data.event & np.isfinite(slopes) & (slopes > 0)
+    return float(np.average(slopes[usable], weights=data.weight[usable])) if usable.any() else 1.0
+
+
+def _slope_projection(fit: Fit, key: str) -> Array:
+    """A matrix that takes a change in theta to the change in one formula's slopes, with the level
+    at the mean covariates held. A location means something else in each family, but a slope does
+    not."""
+    problem, where = fit.problem, fit.problem.slices[key]
+    matrix, weight = problem.covariates.matrices[key], problem.lifetimes.weight
+    means, size = np.average(matrix, 0, weight), matrix.shape[1]
+    projection = np.zeros((len(problem.names),) * 2)
+    # A group without events leaves some combinations of the coefficients arbitrary.
+    arbitrary = np.linalg.qr(fit.objective.bases[key].null_space)[0]
+    determined = np.eye(size) - arbitrary @ arbitrary.T
+    basis = basis_for(matrix, problem.is_penalised[where], weight)
+    if basis.has_level:
+        centring = np.eye(size) - np.outer(basis.transform[:, 0], means)
+        projection[where, where] = centring @ determined @ centring
+    else:
+        projection[where, where] = determined
+    if key == EFFECT:
+        # The baseline is that at covariates 0, so its location makes up for a change in the slopes.
+        projection[problem.places[LOCATION, INTERCEPT], where] = (
+            means @ determined / _steepness(fit)
+        )
+    projection[problem.is_fixed] = 0.0
+    return projection
+
+
+def _slopes_at_limit(fit: Fit, key: str) -> set[str]:
+    problem = fit.problem
+    columns = zip(problem.covariates.columns[key], problem.names_by_key[key], strict=True)
+    return {column for column, name in columns if name in fit.estimate.at_limit} - {INTERCEPT}
+
+
+def _compared_keys(fit: Fit) -> list[str]:
+    """The formulas with covariates that a reference model can have too."""
+    problem = fit.problem
+    return [
+        key
+        for key in dict.fromkeys([problem.main_key, SIGMA, CURE])
+        if key in problem.covariates.columns
+        and set(problem.covariates.columns[key]) - {INTERCEPT} - _slopes_at_limit(fit, key)
+    ]
+
+
+def _is_comparable(fit: Fit) -> bool:
+    """Whether the slopes mean the same in every family. They do not if covariates also change a
+    shape, or if the location has no free level."""
+    problem = fit.problem
+    shaping = problem.covariates.matrices.keys() - {LOCATION, problem.main_key, CURE}
+    return not shaping and fit.objective.bases[LOCATION].has_level
+
+
+def _directions(fit: Fit, projection: Array) -> Array:
+    """Orthonormal combinations of the columns of the fit's root, which span the slopes."""
+    rows = projection @ fit.estimate.root
+    sizes = np.linalg.norm(rows, axis=1)
+    if not sizes.any():
+        return np.zeros((rows.shape[1], 0))
+    _, spread, axes = np.linalg.svd(rows[sizes > 0] / sizes[sizes > 0, None], full_matrices=False)
+    return axes[spread > 1e-7].T
+
+
+def _root_and_units(fit: Fit, projection: Array) -> tuple[Array, float]:
+    """A factor of the covariance of a model's theta that does not take the model as true, and the
+    effective number of the units behind its slopes."""
+    scores = UnitScores.of(fit)
+    if not np.isfinite(scores.scores).all():
+        # A row lies so far up a wall that its score overflows.
+        return fit.estimate.root * np.sqrt(fit.problem.mean_weight), 0.0
+    units = scores.effective_number(_directions(fit, projection))
+    if fit.has_robust_errors:
+        return scores.sandwich_root, units
+    share = units / (units + _UNITS_FOR_INFORMATION)
+    parts = np.sqrt(share) * scores.sandwich_root, np.sqrt(1 - share) * fit.estimate.root
+    return np.hstack(parts), units
+
+
+def _log_likelihood(fit: Fit) -> float:
+    """Sampling weights have no scale of their own."""
+    return fit.llf / fit.problem.mean_weight if fit.has_robust_errors else fit.llf
+
+
+class _Model(NamedTuple):
+    """A log weight, with the `shift` of the slopes from the fit's and a factor of their covariance,
+    both in the fit's theta."""
+
+    name: str
+    log_weight: float
+    shift: Array
+    root: Array
+
+
+def _own_model(fit: Fit, projection: Array) -> _Model:
+    """Its weight follows Hurvich and Tsai's AICc, with the effective number of units for the size
+    of the sample. So it has none if the slopes rest on no more units than it has parameters."""
+    root, units = _root_and_units(fit, projection)
+    size, units = fit.n_parameters, max(units, 1.0)
+    penalty = size / (1 - min((size + 1) / units, _MOST_LEVERAGE))
+    inflation = 1 / (1 - min(size / units, _MOST_LEVERAGE) ** 2)
+    return _Model(
+        fit.problem.family.name,
+        _log_likelihood(fit) - penalty,
+        np.zeros(len(projection)),
+        projection @ root * np.sqrt(inflation),
+    )
+
+
+def _reference_model(
+    fit: Fit, name: str, reference: Fit, projections: dict[str, Array], own: _Model
+) -> _Model | None:
+    """For a formula that it lacks or cannot estimate, it takes the family's own slopes."""
+    problem, other = fit.problem, reference.problem
+    shared = np.zeros((len(problem.names), len(other.names)))
+    shift, roots = np.zeros(len(problem.names)), []
+    for key, projection in projections.items():
+        its_key = other.main_key if key == problem.main_key else key
+        is_estimated = its_key in other.covariates.columns and (
+            _slopes_at_limit(reference, its_key) <= _slopes_at_limit(fit, key)
+        )
+        if not is_estimated:
+            roots.append(projection @ own.root)
+            continue
+        places = [other.places[its_key, column] for column in problem.covariates.columns[key]]
+        selection = projection[:, problem.slices[key]] @ np.eye(len(other.names))[places]
+        shift += selection @ reference.estimate.theta - projection @ fit.estimate.theta
+        shared += selection
+    if not shared.any():
+        return None
+    root = _root_and_units(reference, shared)[0]
+    inflation = 1 / (1 - reference.bartlett_share(reference.n_parameters))
+    return _Model(
+        name,
+        _log_likelihood(reference) - reference.n_parameters,
+        shift,
+        np.hstack([shared @ root * np.sqrt(inflation), *roots]),
+    )
+
+
+def _aligned(root: Array, plain: Array) -> Array:
+    """Another factor of `root @ root.T`, whose columns are like those of `plain`. Put in place of
+    that, it keeps the slopes' correlation with the other parameters."""
+    sizes = np.maximum(np.linalg.norm(plain, axis=1, keepdims=True), 1e-300)
+    whitened = np.linalg.lstsq(plain / sizes, np.where(sizes > 1e-300, root, 0) / sizes, 1e-7)[0]
+    axes, spread, _ = np.linalg.svd(whitened, full_matrices=False)
+    return plain @ (axes * spread) @ axes.T
+
+
+def slope_average(fit: Fit, plain_root: Array) -> SlopeAverage | None:
+    """None if no slope is free. `plain_root` factors the covariance that the fit would have had."""
+    projections = {key: _slope_projection(fit, key) for key in _compared_keys(fit)}
+    projection = sum(projections.values(), np.zeros((len(plain_root),) * 2))
+    plain_slopes = projection @ plain_root
+    if not (plain_slopes.any() and np.isfinite(plain_slopes).all()):
+        return None
+    own = _own_model(fit, projection)
+    references = (
+        _reference_model(fit, name, reference, projections, own)
+        for name, reference in reference_fits(fit).items()
+    )
+    models = [own, *filter(None, references)]
+    weights = special.softmax([model.log_weight for model in models])
+    kept = np.flatnonzero(weights >= _LEAST_WEIGHT)
+    components = []
+    for i in kept:
+        slope_root = _aligned(models[i].root, plain_slopes)
+        components.append(
+            Component(
+                models[i].name,
+                float(weights[i] / weights[kept].sum()),
+                fit.estimate.theta + models[i].shift,
+                plain_root - plain_slopes + slope_root,
+                slope_root,
+            )
+        )
+    is_comparable = _is_comparable(fit)
+    is_slope = np.isclose(np.diag(projection), 1.0, rtol=0) & is_comparable
+    return SlopeAverage(
+        components, kept == 0, plain_slopes, is_slope, _LEAST_SHARE if is_comparable else 1.0
+    )
+
+
+def as_saved(fit: Fit, plain_root: Array, widening: Array) -> SlopeAverage:
+    """Earlier releases added a covariance to some slopes'. Their files keep those errors."""
+    root = np.hstack([plain_root, widening])
+    component = Component(fit.problem.family.name, 1.0, fit.estimate.theta, root, widening)
+    return SlopeAverage(
+        [component], np.ones(1, bool), 0 * plain_root, fit.problem.is_coefficient, 1.0
+    )

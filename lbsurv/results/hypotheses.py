@@ -1,0 +1,49 @@
+"""Linear hypotheses as statsmodels reads them, and its test results for model-averaged slopes."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+
+from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.wald import chi_square_at
+from lbsurv.numerics.autodiff import Array
+
+
+@np.errstate(all="ignore")
+def parsed_hypotheses(plain: LikelihoodModelResults, r_matrix: Any) -> tuple[Array, Array]:
+    """The matrix and the values of `matrix @ params = values`. statsmodels does not hand them out,
+    so they are read off its tests at unit vectors and at 0."""
+    size = len(plain.params)
+
+    def test_at(params: Array) -> ContrastResults:
+        other = LikelihoodModelResults(plain.model, params, np.eye(size), use_t=False)
+        other.df_resid = plain.df_resid
+        return other.t_test(r_matrix)
+
+    matrix = np.column_stack([np.ravel(test_at(unit).effect) for unit in np.eye(size)])
+    at_zero = test_at(np.zeros(size))
+    return matrix, np.nan_to_num(-np.ravel(at_zero.tvalue) * np.ravel(at_zero.sd))
+
+
+class AveragedContrasts(ContrastResults):
+    """The result of `t_test`, with the z, p-values and limits that a summary has."""
+
+    def __init__(
+        self, wald: ContrastResults, covariance: Covariance, matrix: Array, null: Array
+    ) -> None:
+        z = covariance.linear_z(matrix, null).reshape(np.shape(wald.statistic))
+        super().__init__(effect=wald.effect, statistic=z, sd=wald.sd, distribution="norm")
+        self._covariance, self._matrix = covariance, matrix
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        return self._covariance.linear_ends(self._matrix, alpha).T
+
+
+def joint_contrast(pvalue: float, df: int, df_resid: float | None, scalar: bool) -> ContrastResults:
+    """The result of `wald_test` that has this p-value; with `df_resid`, that of `f_test`."""
+    statistic = np.full(() if scalar else (1, 1), chi_square_at(pvalue, df))[()]
+    if df_resid is not None:
+        return ContrastResults(F=statistic / df, df_denom=df_resid, df_num=df)
+    return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))

@@ -1,0 +1,79 @@
+"""Whether a boundary fit's slopes hang on where the search's box ends."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lbsurv.design.covariates import INTERCEPT
+from lbsurv.families.parameters import LOG
+from lbsurv.numerics.autodiff import Array
+from lbsurv.search.local_maximum import LocalMaximum
+from lbsurv.search.objective import Objective
+from lbsurv.verdict.estimate import BOUNDARY, Limit, Mode
+
+# The limits are moved out by this factor, on the log scale.
+_FURTHER = float(np.log(1000.0))
+# A slope hangs on them if it then moves by this share of its standard error.
+_NOTABLE_MOVE = 0.5
+_STEPS, _TOLERANCE = 40, 1e-3
+
+
+class Drift(NamedTuple):
+    """A `slope` goes from `before` to `after` when a `shape` is let go on to `further`."""
+
+    slope: str
+    before: float
+    after: float
+    shape: str
+    further: float
+
+
+def _wider_bounds(objective: Objective, limits: list[Limit]) -> dict[str, tuple[float, float]]:
+    """For the positive shapes that stand at an end of the default box, or beyond it."""
+    problem, coordinates, bounds = objective.problem, objective.coordinates, {}
+    for limit in limits:
+        if limit.kind not in ("upper", "lower") or limit.key in objective.bases:
+            continue
+        if problem.family.shapes[limit.key].link != LOG:
+            continue
+        axis = coordinates.axes[coordinates.slices[limit.key].start]
+        default = coordinates.default_axis(limit.key)
+        if limit.kind == "upper" and axis.upper >= default.upper:
+            bounds[limit.names[0]] = (axis.lower, axis.upper + _FURTHER)
+        elif limit.kind == "lower" and axis.lower <= default.lower:
+            bounds[limit.names[0]] = (axis.lower - _FURTHER, axis.upper)
+    return bounds
+
+
+@np.errstate(all="ignore")
+def slope_drift(
+    maximum: LocalMaximum, mode: Mode, limits: list[Limit], root: Array
+) -> Drift | None:
+    """Of the main formula's slope that moves most. `root` factors the covariance of theta."""
+    objective, problem = maximum.objective, maximum.objective.problem
+    slopes = [
+        place
+        for (key, column), place in problem.places.items()
+        if key == problem.main_key and column != INTERCEPT
+        if problem.names[place] not in (*mode.at_limit, *problem.bounds, *problem.priors)
+    ]
+    if mode.status != BOUNDARY or not slopes or not (bounds := _wider_bounds(objective, limits)):
+        return None
+    wider = replace(objective, problem=replace(problem, bounds={**problem.bounds, **bounds}))
+    found = wider.climb(maximum.point.x, maximum.gone[None], wider.tolerance(_TOLERANCE), _STEPS)
+    theta = wider.to_theta(found.x)[0]
+    errors = np.linalg.norm(root[slopes], axis=1) * np.sqrt(problem.mean_weight)
+    moves = np.abs(theta - mode.theta)[slopes] / errors
+    if not moves.max() > _NOTABLE_MOVE:
+        return None
+    slope = slopes[int(moves.argmax())]
+    shapes = [problem.names.index(name) for name in bounds]
+    shape = shapes[int(np.abs(theta - mode.theta)[shapes].argmax())]
+    return Drift(
+        problem.names[slope],
+        float(mode.theta[slope]),
+        float(theta[slope]),
+        problem.names[shape],
+        float(np.exp(theta[shape])),
+    )
