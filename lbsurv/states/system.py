@@ -12,14 +12,19 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.compose import competing
 from lbsurv.families.law import Law
 from lbsurv.numerics.autodiff import Array, Value
-from lbsurv.numerics.tiles import side_by_side
-from lbsurv.prediction.bands import Estimates
+from lbsurv.numerics.tiles import side_by_side, slices
+from lbsurv.prediction.bands import Estimates, Method, of_independent
+from lbsurv.prediction.default_limits import ladder_of, read_sideways
+from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import CDF_SCALE, Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
+from lbsurv.prediction.rows import Rows
 from lbsurv.states.cases import Cases
 from lbsurv.states.joint_limits import jointly
 from lbsurv.states.rates import Rate
 from lbsurv.verdict.fit import Fit
+
+_CASES_AT_ONCE = 100
 
 
 def lifetimes_of(fits: Sequence[Fit]) -> Lifetimes:
@@ -60,11 +65,49 @@ def _quantiles(request: Request, cases: Cases, rates: Sequence[Rate]) -> Array:
     return cases.answers(values.reshape(n_thetas, n_rows, len(request.points)))
 
 
+def _log_cumhazard(times: Array, chosen: Array, rows: Rows) -> Estimand:
+    """Of the chosen cases, at the same times or at a row of times each."""
+    request = Request("cumhazard", times, "time")
+    return Estimand(
+        partial(_at_cases, rows, request, chosen),
+        rows.undetermined[chosen],
+        request.scale,
+        request,
+        pd.RangeIndex(len(chosen)),
+        request.which,
+        is_log_cumhazard=True,
+    )
+
+
+def _at_cases(rows: Rows, request: Request, chosen: Array, theta: Array) -> Array:
+    return rows.computed(request, theta, chosen)
+
+
+def _b_life_limits(results: Sequence[Any], cases: Cases, shares: Array, alpha: float) -> Array:
+    """The system's band of reliability, read sideways."""
+
+    def band(times: Array, chosen: Array) -> Array:
+        build = partial(_log_cumhazard, times, chosen)
+        modes = [
+            result._estimates(Estimand.made_by(build, rows), Method())
+            for result, rows in zip(results, cases.rows, strict=True)
+        ]
+        return of_independent(modes, partial(np.logaddexp.reduce, axis=0)).ends(alpha)
+
+    rungs, count = ladder_of(cases.rows[0].fit), len(cases.rows[0].given)
+    parts = (np.arange(count)[part] for part in slices(count, _CASES_AT_ONCE))
+    ends = np.hstack(
+        [np.zeros((2, 0, len(shares))), *(read_sideways(band, rungs, shares, p) for p in parts)]
+    )
+    return cases.answers(np.where(shares == 0, -np.inf, np.where(shares == 1, np.inf, ends)))
+
+
 def b_life(results: Sequence[Any], cases: Cases, q: Any) -> Estimates:
     request = Request.checked("quantile", None, q)
     labels = {"scale": request.scale, "request": request, "index": cases.index, "label": "life"}
     function = partial(_quantiles, request, cases)
-    return jointly(results, cases.rows, function, cases.undetermined, None, **labels)
+    found = jointly(results, cases.rows, function, cases.undetermined, None, **labels)
+    return replace(found, ends=partial(_b_life_limits, results, cases, request.points))
 
 
 def failing_share(
