@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
-from lbsurv.errors import InputError
+from lbsurv.errors import InputError, warn
 from lbsurv.results import Results
 from lbsurv.results.average import Average
-from lbsurv.results.pooled import Pooled
+from lbsurv.results.pooled import Pooled, boundary_note
 from lbsurv.verdict.estimate import REGULAR
 
 
@@ -57,4 +57,6 @@ def pool(fits: Iterable[Results | Average]) -> Pooled:
             raise InputError(
                 f"fits[{place}] is {status}, so it has no errors. Use a simpler family."
             )
+    if note := boundary_note(results):
+        warn(note)
     return Pooled(results)

@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.iolib.summary import Summary
 
 from lbsurv.design.covariates import INTERCEPT
-from lbsurv.errors import check_fraction
+from lbsurv.errors import check_fraction, listed
 from lbsurv.inference.rubin import combined, combined_ends
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.inference.wald import fitted_terms
@@ -22,6 +22,7 @@ from lbsurv.reporting.tables import ratio_columns
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
 from lbsurv.results.prediction import Prediction
+from lbsurv.verdict.estimate import BOUNDARY
 
 
 def _coefficients(result: Results | Average) -> pd.DataFrame:
@@ -33,9 +34,33 @@ def _coefficients(result: Results | Average) -> pd.DataFrame:
         return pd.DataFrame({"coef": coef, "se": error}, table.index)
     fit = result._fit
     terms = [t for t in fitted_terms(fit, True) if not (t.part or t.name.endswith(INTERCEPT))]
-    return pd.DataFrame({"coef": result.params, "se": result.bse}).iloc[
-        [i for t in terms for i in t.places]
-    ]
+    # Of a coefficient that the data do not determine, the fit has only an arbitrary value.
+    is_arbitrary = fit.estimate.unsettled.any(1) & result.params.index.isin(result.at_limit)
+    table = pd.DataFrame({"coef": result.params.mask(is_arbitrary), "se": result.bse})
+    return table.iloc[[i for t in terms for i in t.places]]
+
+
+def boundary_note(results: Sequence[Results | Average]) -> str:
+    """A sentence if some imputations have no interior maximum."""
+    at_boundary = {
+        place: result
+        for place, result in enumerate(results)
+        if isinstance(result, Results) and result.status == BOUNDARY
+    }
+    if not at_boundary:
+        return ""
+    names = dict.fromkeys(name for result in at_boundary.values() for name in result.at_limit)
+    which = listed(f"fits[{place}]" for place in at_boundary)
+    note = f"{len(at_boundary)} of the {len(results)} fits have status 'boundary' ({which})"
+    note += f", with {listed(names)} at a limit." if names else "."
+    tables = [_coefficients(result) for result in at_boundary.values()]
+    lacking = dict.fromkeys(name for table in tables for name in table.index[table["coef"].isna()])
+    if not lacking:
+        return f"{note} Their errors hold those parameters fixed; see their own summaries."
+    return (
+        f"{note} There {listed(lacking)} has no finite estimate, as when a group has no events, so "
+        "it is not pooled. Merge that group with another, or fit every frame with shrink=True."
+    )
 
 
 def _ends(parts: Sequence[Estimates], alpha: float) -> Array:
@@ -85,6 +110,7 @@ class Pooled:
         notes += [
             "Smooth and shrunk terms are pooled only in predictions."
         ] * self._fit.design.has_penalised_terms
+        notes += filter(None, [boundary_note(self._results)])
         return FitSummary([Table(rows, header, title, "l" + "r" * (len(header) - 1))], notes)
 
     def get_prediction(self, newdata: Any = None, *arguments: Any, **options: Any) -> Prediction:
