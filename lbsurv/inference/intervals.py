@@ -24,7 +24,8 @@ _LOOSE_ERROR = 0.1
 # With less than this, a normal law for the log of a frailty's variance will do in predictions.
 _LOOSE_VARIANCE = 0.3
 _RIVAL_GAP = 2.0
-_FAR_NARROWER = 0.5
+# As a share of the default interval's length.
+_FAR_NARROWER = 0.7
 
 
 def has_adjustments(fit: Fit) -> bool:
@@ -217,7 +218,7 @@ class Intervals:
         is_narrow = np.diff(ends)[:, 0] < _FAR_NARROWER * np.diff(default)[:, 0]
         if narrow := [names[i] for i in places if average.is_slope[i] and is_narrow[i]]:
             warn(
-                f"The interval for {listed(narrow)} is under half as long as the default one, "
+                f"The interval for {listed(narrow)} is much shorter than the default one, "
                 "which allows for a wrong family and for slopes that rest on a few events. Use "
                 "method='auto'."
             )

@@ -30,7 +30,9 @@ def check_cov_type(cov_type: str | None, has_groups: bool) -> str:
         raise InputError(
             "cov_type='cluster' needs groups=, the column that identifies the clusters."
         )
-    return "cluster" if has_groups else cov_type
+    if not has_groups:
+        return cov_type
+    return PLAIN_SANDWICH if cov_type in (NONROBUST, PLAIN_SANDWICH) else "cluster"
 
 
 def as_mapping(what: str, given: Any) -> dict[str, Any]:

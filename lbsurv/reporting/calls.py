@@ -76,8 +76,10 @@ def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
     shared["exposure"] = specification.exposure
     shared["resolution"] = specification.resolution
     is_plain = any(has_adjustments(own) and not own.is_adjusted for _, own in fit.members)
-    if fit.design.groups is None and (is_plain or fit.has_robust_errors):
-        shared["cov_type"] = fit.heaviest.requested_cov_type if is_plain else fit.cov_type
+    if is_plain:
+        shared["cov_type"] = fit.heaviest.requested_cov_type
+    elif fit.cov_type == "robust":
+        shared["cov_type"] = fit.cov_type
     given = {**shared, **options} if "frailty" in options else {**options, **shared}
     given |= {"seed": fit.seed}
     lines = [repr(specification.formula), "data"]

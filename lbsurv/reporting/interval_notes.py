@@ -86,7 +86,7 @@ def _unadjusted_note(fit: Fit) -> str:
     """For cov_type='nonrobust' or 'HC0', and for a fit that an earlier release saved."""
     remedy = "Refit with cov_type=None, the default, to allow for that."
     if fit.has_robust_errors:
-        remedy = "Refit with cov_type='robust', or with groups=, to allow for that."
+        remedy = f"Refit with cov_type={fit.cov_type!r} to allow for that."
     if fit.has_flexible_slopes:
         return (
             "These errors take the family as true, and can be far too small if it is not, or if "

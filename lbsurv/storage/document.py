@@ -26,7 +26,7 @@ from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.inference.intervals import has_adjustments
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.least_squares import with_positions
-from lbsurv.model.options import build_problem, check_cov_type
+from lbsurv.model.options import NONROBUST, ROBUST, build_problem, check_cov_type
 from lbsurv.model.posterior import with_effects
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
@@ -326,6 +326,7 @@ def read_variant(
 
 
 def _read_problem(model: Mapping[str, Any], design: Design, variant: Variant) -> Problem:
+    check_choice("cov_type", model["cov_type"], (NONROBUST, ROBUST, "cluster"))
     if check_cov_type(model["cov_type"], design.groups is not None) != model["cov_type"]:
         raise InputError("the kind of covariance does not go with the groups.")
     if variant.frailty_type and design.specification.frailty is None:

@@ -12,7 +12,7 @@ from lbsurv.design.covariates import INTERCEPT, Covariates
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.families.family import SIGMA
-from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH, ROBUST
+from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.model.repeated_events import until_first_event
@@ -54,7 +54,7 @@ class Fit:
         """The argument that gives another fit the same kind of errors."""
         if self.is_adjusted:
             return AUTO if self.cov_type == NONROBUST else self.cov_type
-        return PLAIN_SANDWICH if self.cov_type == ROBUST else self.cov_type
+        return PLAIN_SANDWICH if self.has_robust_errors else NONROBUST
 
     @property
     def has_robust_errors(self) -> bool:

@@ -66,11 +66,12 @@ def run_fit(
         ],
     )
     estimate = replace(estimate, notes=[*estimate.notes, *cautions])
+    sandwich = ROBUST if design.groups is None else "cluster"
     return Fit(
         design,
         problem,
         estimate,
-        {AUTO: NONROBUST, PLAIN_SANDWICH: ROBUST}.get(cov_type, cov_type),
+        {AUTO: NONROBUST, PLAIN_SANDWICH: sandwich}.get(cov_type, cov_type),
         published,
         pseudo=pseudo,
         seed=seed,

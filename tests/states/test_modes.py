@@ -107,3 +107,15 @@ def test_late_entry_is_the_same_as_an_argument_and_in_the_response(resolution):
         )
     )
     pd.testing.assert_frame_equal(first.incidence([2, 9]), second.incidence([2, 9]))
+
+
+@pytest.mark.parametrize("n", [30, 400])
+@pytest.mark.parametrize("without", [None, "seal"])
+def test_the_limits_of_a_b_life_are_the_band_of_reliability_read_sideways(n, without):
+    frame = pumps(n).assign(x=np.arange(n) % 2)
+    modes = quiet(lbsurv.fit_modes, "Surv(t, cause.notna()) ~ x", frame, "cause")
+    lives = modes.b_life([0.1, 0.3], {"x": [1, np.nan]}, without=without).summary_frame(0.1)
+    assert lives.iloc[2:, 1:].isna().all(axis=None)
+    for side in ("ci_lower", "ci_upper"):
+        band = modes.reliability(lives[side].to_numpy()[:2], {"x": 1}, without=without)
+        assert band.summary_frame(0.1)[side].to_numpy() == pytest.approx([0.9, 0.7], abs=1e-4)

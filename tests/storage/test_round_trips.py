@@ -96,6 +96,7 @@ def test_the_version_1_file_opens_whole():
         "mofwe",
         weights="w",
         groups="id",
+        cov_type="HC0",
     )
     assert (res.family, res.status, res.cov_type) == ("mofwe", "interior", "cluster")
     pd.testing.assert_frame_equal(res.summary_frame(), again.summary_frame(), rtol=1e-4)
@@ -221,3 +222,39 @@ def test_files_of_commit_59bc2e8_open_untrusted_and_predict_the_same(name, expec
     opened.save(tmp_path / "again.json")
     for res in (opened, lbsurv.load(tmp_path / "again.json")):
         assert answers(res) == pytest.approx(expected, rel=1e-9)
+
+
+BEFORE_AVERAGING = REFERENCE / "release_8bd6c84"
+
+
+@pytest.mark.filterwarnings("ignore::lbsurv.FitWarning")
+@pytest.mark.parametrize(
+    ("name", "expected"), json.loads((BEFORE_AVERAGING / "expected.json").read_text()).items()
+)
+def test_files_of_commit_8bd6c84_keep_their_errors_and_say_what_those_lack(
+    name, expected, tmp_path
+):
+    opened = lbsurv.load(BEFORE_AVERAGING / f"{name}.json")
+    answers = runpy.run_path(BEFORE_AVERAGING / "make.py")["answers"]
+    opened.save(tmp_path / "again.json")
+    for res in (opened, lbsurv.load(tmp_path / "again.json")):
+        assert answers(res) == pytest.approx(expected, rel=1e-5, nan_ok=True)
+        assert "Refit with cov_type=" in " ".join(str(res.summary()).split())
+
+
+def test_the_version_8_file_opens_whole():
+    res = lbsurv.load(REFERENCE / "fit_v8.json")
+    again = fit("Surv(time, cens) ~ x + g", pd.read_csv(REFERENCE / "survreg_data.csv"), "mofwe")
+    assert res.cov_type == "auto"
+    pd.testing.assert_frame_equal(res.summary_frame(), again.summary_frame(), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "cov_type", "version"),
+    [("weibull", None, 2), ("pm", "nonrobust", 2), ("pm", None, 8)],
+)
+def test_version_8_is_written_only_if_the_adjustment_matters(family, cov_type, version, tmp_path):
+    res = fit(DRUG, simulate(), family, cov_type=cov_type)
+    res.save(tmp_path / "fit.json")
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == version
+    assert lbsurv.load(tmp_path / "fit.json").summary_frame().equals(res.summary_frame())
