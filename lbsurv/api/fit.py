@@ -97,7 +97,7 @@ def fit(
     missing : {"drop", "raise"}
         Drop incomplete rows with a warning, or refuse them.
     seed : int
-        Scrambles the search's starts.
+        Scrambles the search's starts, except for a Weibull, a lognormal or a log-logistic.
 
     Returns
     -------

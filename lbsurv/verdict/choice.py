@@ -111,9 +111,11 @@ def _search(
     if maximum := concave_maximum(objective):
         return [maximum], {}
     searches = {} if searches is None or short else searches
+    # Users rely on a standard family to give one answer, whatever else a seed is set for.
+    own_seed = 0 if problem.family.concave else seed
     if (identity := identity_of(problem)) not in searches:
         searches[identity] = NestedSearch(
-            Subsamples.of(objective, effort), seed, effort, searches, short
+            Subsamples.of(objective, effort), own_seed, effort, searches, short
         )
     search = searches[identity]
     result = search.run(start) if start else search.result
