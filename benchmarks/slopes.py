@@ -1,10 +1,12 @@
 """How often the summary's 95% intervals hold the true slopes, whether or not the family is true.
 
 python benchmarks/slopes.py FOLDER [--families bpm average] [--covariates 8] [--effect hazard]
+python benchmarks/slopes.py --sharp
 
 FOLDER has one CSV for each cohort, with the columns `time` and `cens`. Made-up covariates are
 added to its real lifetimes, and to simulated ones, so the slopes are known whatever the law is.
-docs/evidence.md has the protocol.
+docs/evidence.md has the protocol. With --sharp the family is true, and the default intervals'
+lengths are set beside those of the observed information.
 """
 
 import argparse
@@ -134,10 +136,34 @@ def trial(sample, families, effect, cov_type):
 
 def summarised(outcomes, by):
     """Each cell has the coverage, the median width and the number of intervals."""
-    groups = outcomes.groupby(["family", *by], sort=False)
+    groups = outcomes.groupby(["family", *by])
     cells = groups.agg(covers=("covers", "mean"), width=("width", "median"), n=("width", "size"))
     text = cells.apply(lambda cell: f"{cell.covers:.1f}% {cell.width:.2f} ({cell.n:.0f})", axis=1)
-    return text.unstack(by, sort=False).fillna("").to_string()
+    return text.unstack(by).loc[outcomes["family"].unique()].fillna("").to_string()
+
+
+def sharp_trial(family, data_name, seed):
+    """On 2,000 rows from the family's own fit to sharp wear-out: each slope's ratio of lengths."""
+    warnings.simplefilter("ignore")
+    generator = np.random.default_rng(seed)
+    law = lbsurv.fit("Surv(time) ~ 1", lbsurv.datasets.load(data_name), family).distribution()
+    frame = made_up_covariates(generator, 2000, 3)
+    frame = frame.assign(time=law.rvs(2000, generator) * np.exp(EFFECT * frame["arm"]), cens=1)
+    default, plain = (
+        lbsurv.fit(formula_of(frame), frame, family, cov_type=kind).conf_int(
+            method=method, cols=["arm", "u", "v"]
+        )
+        for kind, method in ((None, "auto"), ("nonrobust", "wald"))
+    )
+    return np.diff(default)[:, 0] / np.diff(plain)[:, 0]
+
+
+def sharp_study(families, seed, jobs):
+    for data_name in ("aarset", "devices"):
+        for family in families:
+            trials = (joblib.delayed(sharp_trial)(family, data_name, [seed, i]) for i in range(8))
+            ratios = np.concatenate(joblib.Parallel(jobs)(trials))
+            print(f"{family}, {data_name}: median {np.median(ratios):.2f}, most {ratios.max():.2f}")
 
 
 def main():
@@ -152,7 +178,10 @@ def main():
     parser.add_argument("--cov-type", choices=["nonrobust", "robust"])
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--sharp", action="store_true")
     options = parser.parse_args()
+    if options.sharp:
+        return sharp_study(options.families, options.seed, options.jobs)
 
     cohorts = read_cohorts(options.folder) if options.folder else {}
     cohorts = {name: cohorts[name] for name in options.cohorts or cohorts}
