@@ -30,7 +30,8 @@ warnings.simplefilter("ignore", lbsurv.FitWarning)  # the table has each status
 
 fits, columns = {}, {}
 for name, (deviance, drug) in PRINTED.items():
-    fits[name] = res = lbsurv.fit("Surv(time, cens) ~ drug", hiv, name)
+    # The paper has the plain observed information. For your own work, leave cov_type out.
+    fits[name] = res = lbsurv.fit("Surv(time, cens) ~ drug", hiv, name, cov_type="nonrobust")
     column = {
         p: f"{res.params[p]:.3f} ({res.bse[p]:.3f})".replace("nan", "limit")
         for p in res.params.index
