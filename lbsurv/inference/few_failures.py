@@ -22,6 +22,7 @@ from lbsurv.families.wrappers import EFFECT
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.tiles import slices
 from lbsurv.verdict.estimate import INTERIOR
 from lbsurv.verdict.fit import Fit
@@ -168,9 +169,17 @@ class _Coordinates:
         information[1:size, 1:size] = (columns.T * weight) @ columns
         if size > 1:
             # A covariate may vary only among the survivors.
-            spread = self.problem.covariates.matrices[self.problem.main_key][:, 1 - size :].var(0)
+            matrix = self.problem.covariates.matrices[self.problem.main_key][:, 1 - size :]
+            spread = np.average((matrix - self._columns[1]) ** 2, 0, data.weight)
             information[1:size, 1:size] += np.diag(spread)
         return np.linalg.cholesky(np.linalg.inv(information))
+
+
+def _with_like_rows_merged(problem: Problem) -> Problem:
+    """A fleet's many survivors often have few distinct ages."""
+    data = problem.lifetimes
+    group = alike_rows(np.c_[problem.covariates.stacked(), data.log_lower, data.log_upper])
+    return problem.take(np.unique(group, return_index=True)[1], np.bincount(group, data.weight))
 
 
 @cache
@@ -210,7 +219,7 @@ class Posterior:
     @np.errstate(all="ignore")
     def of(cls, fit: Fit) -> Self | None:
         """None if the points could not be made to follow the posterior."""
-        problem = fit.problem
+        problem = _with_like_rows_merged(fit.problem)
         coordinates, likelihood = _Coordinates(problem), Likelihood.of(problem)
         centre, root = coordinates.start(fit.estimate.theta), coordinates.first_root()
         for count in [_POINTS_TO_ADAPT] * _ROUNDS + [_POINTS]:

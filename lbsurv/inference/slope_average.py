@@ -13,14 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from lbsurv.design.covariates import INTERCEPT, LOCATION
-from lbsurv.families.family import SIGMA
-from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.inference.reference_fits import reference_fits
 from lbsurv.inference.sandwich import UnitScores
+from lbsurv.inference.slopes import are_comparable, compared_keys, slope_projection, slopes_at_limit
 from lbsurv.inference.tail_areas import mixture_ends, normal_quantile
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.basis import basis_for
 from lbsurv.verdict.fit import Fit
 
 # The sandwich is noisy, so the observed information counts beside it as so many units.
@@ -103,68 +100,6 @@ class SlopeAverage:
         return float(np.maximum(self.weights @ stats.chi2.sf(statistics, df), least))
 
 
-def _steepness(fit: Fit) -> float:
-    """The slope of the log cumulative hazard in log time, on average over the rows."""
-    problem, data = fit.problem, fit.problem.lifetimes
-    law_at = problem.law_at(fit.estimate.theta, problem.covariates)
-    with np.errstate(all="ignore"):
-        law = law_at(data.log_time, np.arange(len(data)))
-        slopes = np.exp(law.log_hazard - law.log_cumhazard)
-    usable = data.event & np.isfinite(slopes) & (slopes > 0)
-    return float(np.average(slopes[usable], weights=data.weight[usable])) if usable.any() else 1.0
-
-
-def _slope_projection(fit: Fit, key: str) -> Array:
-    """A matrix that takes a change in theta to the change in one formula's slopes, with the level
-    at the mean covariates held. A location means something else in each family, but a slope does
-    not."""
-    problem, where = fit.problem, fit.problem.slices[key]
-    matrix, weight = problem.covariates.matrices[key], problem.lifetimes.weight
-    means, size = np.average(matrix, 0, weight), matrix.shape[1]
-    projection = np.zeros((len(problem.names),) * 2)
-    # A group without events leaves some combinations of the coefficients arbitrary.
-    arbitrary = np.linalg.qr(fit.objective.bases[key].null_space)[0]
-    determined = np.eye(size) - arbitrary @ arbitrary.T
-    basis = basis_for(matrix, problem.is_penalised[where], weight)
-    if basis.has_level:
-        centring = np.eye(size) - np.outer(basis.transform[:, 0], means)
-        projection[where, where] = centring @ determined @ centring
-    else:
-        projection[where, where] = determined
-    if key == EFFECT:
-        # The baseline is that at covariates 0, so its location makes up for a change in the slopes.
-        projection[problem.places[LOCATION, INTERCEPT], where] = (
-            means @ determined / _steepness(fit)
-        )
-    projection[problem.is_fixed] = 0.0
-    return projection
-
-
-def _slopes_at_limit(fit: Fit, key: str) -> set[str]:
-    problem = fit.problem
-    columns = zip(problem.covariates.columns[key], problem.names_by_key[key], strict=True)
-    return {column for column, name in columns if name in fit.estimate.at_limit} - {INTERCEPT}
-
-
-def _compared_keys(fit: Fit) -> list[str]:
-    """The formulas with covariates that a reference model can have too."""
-    problem = fit.problem
-    return [
-        key
-        for key in dict.fromkeys([problem.main_key, SIGMA, CURE])
-        if key in problem.covariates.columns
-        and set(problem.covariates.columns[key]) - {INTERCEPT} - _slopes_at_limit(fit, key)
-    ]
-
-
-def _is_comparable(fit: Fit) -> bool:
-    """Whether the slopes mean the same in every family. They do not if covariates also change a
-    shape, or if the location has no free level."""
-    problem = fit.problem
-    shaping = problem.covariates.matrices.keys() - {LOCATION, problem.main_key, CURE}
-    return not shaping and fit.objective.bases[LOCATION].has_level
-
-
 def _directions(fit: Fit, projection: Array) -> Array:
     """Orthonormal combinations of the columns of the fit's root, which span the slopes."""
     rows = projection @ fit.estimate.root
@@ -230,7 +165,7 @@ def _reference_model(
     for key, projection in projections.items():
         its_key = other.main_key if key == problem.main_key else key
         is_estimated = its_key in other.covariates.columns and (
-            _slopes_at_limit(reference, its_key) <= _slopes_at_limit(fit, key)
+            slopes_at_limit(reference, its_key) <= slopes_at_limit(fit, key)
         )
         if not is_estimated:
             roots.append(projection @ own.root)
@@ -262,7 +197,7 @@ def _aligned(root: Array, plain: Array) -> Array:
 
 def slope_average(fit: Fit, plain_root: Array) -> SlopeAverage | None:
     """None if no slope is free. `plain_root` factors the covariance that the fit would have had."""
-    projections = {key: _slope_projection(fit, key) for key in _compared_keys(fit)}
+    projections = {key: slope_projection(fit, key) for key in compared_keys(fit)}
     projection = sum(projections.values(), np.zeros((len(plain_root),) * 2))
     plain_slopes = projection @ plain_root
     if not (plain_slopes.any() and np.isfinite(plain_slopes).all()):
@@ -287,7 +222,7 @@ def slope_average(fit: Fit, plain_root: Array) -> SlopeAverage | None:
                 slope_root,
             )
         )
-    is_comparable = _is_comparable(fit)
+    is_comparable = are_comparable(fit)
     is_slope = np.isclose(np.diag(projection), 1.0, rtol=0) & is_comparable
     return SlopeAverage(
         components, kept == 0, plain_slopes, is_slope, _LEAST_SHARE if is_comparable else 1.0

@@ -150,9 +150,8 @@ class Limits:
             return None
         function, copies = estimand.rough or estimand.function, np.arange(len(self.working))
         if estimand.rows and not estimand.rough:
-            first, copies = np.unique(estimand.rows.place, return_index=True, return_inverse=True)[
-                1:
-            ]
+            place = estimand.rows.place
+            _, first, copies = np.unique(place, return_index=True, return_inverse=True)
             function = partial(estimand.rows.values, estimand.request, chosen=first)
         if np.isnan(self.working).all():
             return None

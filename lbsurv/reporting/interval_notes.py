@@ -9,6 +9,7 @@ from lbsurv.inference.likelihood_ratio import excess_share
 from lbsurv.verdict.fit import Fit
 
 _LEVEL = 0.05
+_FEW_FAILURES = 20
 _LEAST_WEIGHT_NAMED = 0.005
 _FREE_SIGMA = "ancillary={'sigma': '1'}"
 
@@ -103,7 +104,13 @@ def _shapes_note(intervals: Intervals) -> str:
             "The intervals of the family's parameters, of quantiles and of survival have a "
             "small-sample correction."
         )
-    sentences = []
+    fit, sentences = intervals.covariance.fit, []
+    is_told = not fit.is_adjusted and has_few_failures(fit)
+    if fit.n_events <= _FEW_FAILURES and not (fit.pseudo or is_told):
+        sentences.append(
+            "With so few failures, the intervals of quantiles and of survival may be too short. "
+            "The small-sample correction does not cover this model and these data."
+        )
     if (intervals.profiled_shapes & intervals.is_variance).any():
         sentences.append(f"{VARIANCE} has a profile-likelihood interval.")
     if (intervals.profiled_shapes & ~intervals.is_variance).any():

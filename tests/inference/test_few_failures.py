@@ -118,3 +118,8 @@ def test_too_many_values_for_the_correction_are_warned_of():
     res = fit("Surv(t) ~ 1", {"t": FIVE}, "weibull")
     with pytest.warns(lbsurv.FitWarning, match="lack the small-sample correction"):
         res.get_prediction({}, "survival", np.linspace(1, 2000, 6000)).summary_frame()
+
+
+def test_few_failures_that_get_no_correction_are_said_not_to():
+    res = fit("Surv(t) ~ 1", {"t": FIVE, "since": [0, 0, 100, 0, 200]}, "weibull", entry="since")
+    assert "correction does not cover" in " ".join(str(res.summary()).split())
