@@ -323,10 +323,13 @@ class Objective:
                 parts.append(np.linalg.solve(basis.transform, theta[:, where].T).T)
             else:
                 design = self.problem.covariates.matrices[key]
-                design = design if self.separation is None else design[~self.separation.rows]
+                # The basis may since have lost rows, or have had like ones merged.
+                matrix = basis.matrix if basis.whole is None else basis.whole
+                if self.separation is not None:
+                    design, matrix = (each[~self.separation.rows] for each in (design, matrix))
                 # The rows need not tell penalised coefficients apart, so those are matched too.
                 own = self.problem.is_penalised[where]
-                rows = np.vstack([basis.matrix, basis.transform[own]])
+                rows = np.vstack([matrix, basis.transform[own]])
                 wanted = np.vstack([design @ theta[:, where].T, theta[:, where].T[own]])
                 parts.append(np.linalg.lstsq(rows, wanted)[0].T)
         return self.coordinates.from_linear(np.hstack(parts))

@@ -136,3 +136,12 @@ def test_a_spline_that_becomes_a_step_under_a_background_is_no_regular_fit():
     assert len(steps) and (steps["status"] == "degenerate").all()
     band = quiet(res.get_prediction, {}, "survival", 50).summary_frame()
     assert not (band["ci_upper"] - band["ci_lower"] < 0.01).any()
+
+
+@pytest.mark.parametrize(
+    ("family", "effect"), [("gengamma", None), ("weibull", "hazard"), ("spline_hazard", None)]
+)
+def test_a_group_without_events_has_its_one_sided_limit_among_tied_times(family, effect):
+    frame = whole_months(1).eval("cens = 1 - drug")
+    ends = fit(DRUG, frame, family, effect=effect).conf_int().loc["drug"]
+    assert np.isfinite(ends).sum() == 1
