@@ -83,6 +83,14 @@ class Intervals:
         return chosen
 
     @property
+    def has_averaged_slopes_on_ridge(self) -> bool:
+        """Whether some coefficients are profiled, but none of the slopes that are averaged."""
+        average = self.covariance.average
+        if average is None or not average.is_slope.any():
+            return False
+        return bool(self.profiled.any() and not (self.profiled & average.is_slope).any())
+
+    @property
     def _shapes(self) -> Array:
         """The family's own free parameters, where its likelihood can be far from quadratic."""
         fit = self.covariance.fit

@@ -112,7 +112,7 @@ def _of_member(
     is_determined_contrast = estimand.is_contrast and not estimand.undetermined.any()
     if is_determined_contrast and not intervals.profiled.any():
         ends = covariance.wald_ends(alpha, function, centre)
-    elif is_determined_contrast and covariance.average and covariance.average.is_slope.any():
+    elif is_determined_contrast and intervals.has_averaged_slopes_on_ridge:
         # On a ridge, only what the slopes alone decide can do without the region.
         is_of_slopes = covariance.depends_on_slopes_only(function, centre)
         ends = covariance.wald_ends(alpha, function, centre)

@@ -178,3 +178,11 @@ def test_the_report_gives_the_summarys_ratio(tmp_path):
     row = res.summary_frame().loc["drug"]
     shown = f"{row['time_ratio_lower']:.2f} to {row['time_ratio_upper']:.2f}"
     assert shown in (tmp_path / "report.html").read_text()
+
+
+def test_a_ratio_has_an_interval_when_its_slope_is_at_a_bound():
+    res = fit("Surv(time, cens) ~ drug + x", simulate(), "exponential", bounds={"drug": (0, 0.2)})
+    assert res.at_limit == ["drug"]
+    factor = res.acceleration_factor({"drug": 0, "x": 0}, {"drug": 1, "x": 0}).summary_frame()
+    ends = np.log(factor[["ci_lower", "ci_upper"]].to_numpy()[0])
+    assert ends == pytest.approx(res.conf_int().loc["drug"].to_numpy(), abs=0.02)
