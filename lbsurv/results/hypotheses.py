@@ -27,18 +27,32 @@ def parsed_hypotheses(plain: LikelihoodModelResults, r_matrix: Any) -> tuple[Arr
     return matrix, np.nan_to_num(-np.ravel(at_zero.tvalue) * np.ravel(at_zero.sd))
 
 
+def are_averaged(covariance: Covariance, matrix: Array) -> Array:
+    """Which hypotheses are only about coefficients that have an error."""
+    reported = covariance.fit.reported
+    is_tested = reported.is_coefficient & ~covariance.without_error(reported)
+    return ~matrix[:, ~is_tested].any(1)
+
+
 class AveragedContrasts(ContrastResults):
     """The result of `t_test`, with the z, p-values and limits that a summary has."""
 
     def __init__(
         self, wald: ContrastResults, covariance: Covariance, matrix: Array, null: Array
     ) -> None:
-        z = covariance.linear_z(matrix, null).reshape(np.shape(wald.statistic))
+        self._covariance, self._is_averaged = covariance, are_averaged(covariance, matrix)
+        self._matrix = matrix[self._is_averaged]
+        z = np.array(wald.statistic, float).ravel()
+        if self._is_averaged.any():
+            z[self._is_averaged] = covariance.linear_z(self._matrix, null[self._is_averaged])
+        z = z.reshape(np.shape(wald.statistic))
         super().__init__(effect=wald.effect, statistic=z, sd=wald.sd, distribution="norm")
-        self._covariance, self._matrix = covariance, matrix
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        return self._covariance.linear_ends(self._matrix, alpha).T
+        ends = super().conf_int(alpha)
+        if self._is_averaged.any():
+            ends[self._is_averaged] = self._covariance.linear_ends(self._matrix, alpha).T
+        return ends
 
 
 def joint_contrast(pvalue: float, df: int, df_resid: float | None, scalar: bool) -> ContrastResults:

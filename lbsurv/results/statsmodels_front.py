@@ -19,7 +19,12 @@ from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
-from lbsurv.results.hypotheses import AveragedContrasts, joint_contrast, parsed_hypotheses
+from lbsurv.results.hypotheses import (
+    AveragedContrasts,
+    are_averaged,
+    joint_contrast,
+    parsed_hypotheses,
+)
 from lbsurv.results.statsmodels_model import LifetimeModel, check_options, switched_off
 from lbsurv.verdict.fit import Fit, information_criteria
 from lbsurv.verdict.run import refit_from
@@ -249,18 +254,9 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         a flexible family's slopes are model-averaged, as in the summary."""
         plain, (r_matrix, cov_p) = self._for_statsmodels(), self._in_order(r_matrix, cov_p)
         test = plain.t_test(r_matrix, cov_p, use_t)
-        if cov_p is None and not use_t and (averaged := self._averaged(plain, r_matrix)):
-            return AveragedContrasts(test, self._covariance, *averaged)
+        if cov_p is None and not use_t and self._covariance.average:
+            return AveragedContrasts(test, self._covariance, *parsed_hypotheses(plain, r_matrix))
         return test
-
-    def _averaged(self, plain: LikelihoodModelResults, r_matrix: Any) -> tuple[Array, Array] | None:
-        """The hypotheses, if they are about coefficients whose errors are averaged over models."""
-        if not self._covariance.average:
-            return None
-        matrix, null = parsed_hypotheses(plain, r_matrix)
-        reported = self._fit.reported
-        is_tested = reported.is_coefficient & ~self._covariance.without_error(reported)
-        return None if matrix[:, ~is_tested].any() else (matrix, null)
 
     def wald_test(
         self,
@@ -282,10 +278,15 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
                 "The hypothesis involves a parameter that is fixed or at a limit; use lr_test."
             )
         is_default = cov_p is None and invcov is None and df_constraints is None
-        if is_default and (averaged := self._averaged(plain, r_matrix)):
-            df, pvalue = len(averaged[0]), wald.averaged_pvalue(self._covariance, *averaged)
-            if not np.isnan(pvalue):
-                return joint_contrast(pvalue, df, self.df_resid if use_f else None, scalar)
+        if is_default and self._covariance.average:
+            matrix, null = parsed_hypotheses(plain, r_matrix)
+            if are_averaged(self._covariance, matrix).all():
+                pvalue = wald.averaged_pvalue(self._covariance, matrix, null)
+                # Redundant hypotheses have no p-value there, and statsmodels reduces them.
+                if not np.isnan(pvalue):
+                    return joint_contrast(
+                        pvalue, len(matrix), self.df_resid if use_f else None, scalar
+                    )
         if invcov is None and np.size(separate.sd) > 1:
             # statsmodels would take constraints on very different scales to be dependent.
             errors = np.ravel(separate.sd)
@@ -335,7 +336,8 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         frame = tests.summary_frame(xname=labels, alpha=alpha)
         pvalues = np.ravel(tests.pvalue)
         for each in [method] if isinstance(method, str) else method:
-            adjusted = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, each)[1]
+            with np.errstate(divide="ignore"):  # Sidak's correction takes the log of 1 - p.
+                adjusted = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, each)[1]
             adjusted = np.where(np.isnan(pvalues), np.nan, adjusted)
             frame[f"pvalue-{each}"], frame[f"reject-{each}"] = adjusted, adjusted <= alpha
         return wald.PairwiseTests(frame, contrasts, labels)

@@ -186,3 +186,14 @@ def test_a_ratio_has_an_interval_when_its_slope_is_at_a_bound():
     factor = res.acceleration_factor({"drug": 0, "x": 0}, {"drug": 1, "x": 0}).summary_frame()
     ends = np.log(factor[["ci_lower", "ci_upper"]].to_numpy()[0])
     assert ends == pytest.approx(res.conf_int().loc["drug"].to_numpy(), abs=0.02)
+
+
+def test_pairs_of_levels_are_averaged_beside_a_level_without_events():
+    frame = simulate()
+    frame.loc[frame["site"] == "c", "cens"] = 0
+    res = fit("Surv(time, cens) ~ site", frame, "exponential")
+    pairs, row = res.t_test_pairwise("site").result_frame, res.summary_frame().loc["site[T.b]"]
+    assert pairs.loc["b-a"].iloc[3:6].tolist() == pytest.approx(
+        row[["p", "ci_lower", "ci_upper"]].tolist()
+    )
+    assert np.isnan(pairs.loc["c-a", "pvalue-hs"])
