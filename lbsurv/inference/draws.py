@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lbsurv.errors import InputError, advice, check_choice, check_count
+from lbsurv.errors import InputError, advice, check_choice, check_count, warn
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
@@ -18,7 +18,8 @@ _MOST_ROUNDS, _CELLS_AT_ONCE = 20, 200_000
 
 def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array:
     """A spline's draws that would have a negative hazard are drawn again."""
-    root, kept = Covariance(fit).root, []
+    covariance, kept = Covariance(fit), []
+    root = covariance.root if fit.is_regular else covariance.plain.root
     shaping = fit.problem.covariates.matrices.keys() - {fit.problem.main_key}
     covariates = fit.problem.covariates.take(slice(None) if len(shaping) > 1 else slice(1))
     for _ in range(_MOST_ROUNDS):
@@ -37,6 +38,11 @@ def theta_draws(fit: Fit, count: int, seed: int, method: str = "auto") -> Array:
     check_count("n", count)
     check_count("seed", seed, least=0)
     check_choice("method", method, ("auto", "normal", "bootstrap"))
+    if not fit.is_regular:
+        warn(
+            f"The fit is {fit.estimate.status}, so these draws do not show its uncertainty. Choose "
+            "a family that has a proper maximum."
+        )
     if method == "auto":
         is_quadratic = fit.estimate.status == INTERIOR and not fit.by_least_squares
         method = (

@@ -58,6 +58,11 @@ def _decided(
         decide(fitted_distribution(fit, row), False),
         zip(*fit.members, strict=True),
     )
+    if not fit.is_regular:
+        sentence = (
+            f" But the fit is {fit.estimate.status}, so do not trust that; it has no interval."
+        )
+        return replace(best, explanation=best.explanation + sentence, interval=(np.nan, np.nan))
     counts = np.random.default_rng(seed).multinomial(_DRAWS, weights)
     times = [
         decide(fitted_distribution(member.at(theta), row), True).time

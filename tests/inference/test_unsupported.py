@@ -145,3 +145,11 @@ def test_a_group_without_events_has_its_one_sided_limit_among_tied_times(family,
     frame = whole_months(1).eval("cens = 1 - drug")
     ends = fit(DRUG, frame, family, effect=effect).conf_int().loc["drug"]
     assert np.isfinite(ends).sum() == 1
+
+
+def test_a_degenerate_fit_gives_a_decision_no_interval_and_its_draws_a_warning():
+    res = fit("Surv(time) ~ 1", dataset("meeker"), "rmw")
+    best = lbsurv.reliability.replacement_age(res, preventive_cost=1, failure_cost=5)
+    assert np.isnan(best.interval).all() and "degenerate" in best.explanation
+    with pytest.warns(lbsurv.FitWarning, match="degenerate, so these draws"):
+        res.sample_params(3)
