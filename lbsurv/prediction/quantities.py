@@ -149,7 +149,8 @@ def _values(laws: RowLaws, request: Request, given: Array) -> Array:
         log_before = np.where(given == 0, -np.inf, curves.read("log_cumhazard", start))
     if which in QUANTILES:
         target = np.logaddexp(log_before, np.log(-np.log1p(-request.points)))
-        return curves.solve("log_cumhazard", target) + location
+        # Before a threshold the cumulative hazard is 0 throughout, and has no one root.
+        return np.maximum(curves.solve("log_cumhazard", target) + location, np.log(given))
 
     times = request.points
     log_t = np.clip(np.log(times), -_FAR, _FAR)

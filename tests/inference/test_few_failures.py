@@ -123,3 +123,11 @@ def test_too_many_values_for_the_correction_are_warned_of():
 def test_few_failures_that_get_no_correction_are_said_not_to():
     res = fit("Surv(t) ~ 1", {"t": FIVE, "since": [0, 0, 100, 0, 200]}, "weibull", entry="since")
     assert "correction does not cover" in " ".join(str(res.summary()).split())
+
+
+def test_no_quantile_lies_before_the_age_that_was_survived():
+    res = lbsurv.fit_distribution(
+        500 + 1000 * np.random.default_rng(2).weibull(2, 15), family="weibull3"
+    )
+    band = res.get_prediction({}, "quantile", q=0, given=100).summary_frame()
+    assert band[["predicted", "ci_lower", "ci_upper"]].to_numpy() == pytest.approx(100)
