@@ -186,10 +186,11 @@ class Intervals:
         if fit.draws is not None:
             return self.by_percentiles(fit.draws, alpha)
         ends, profiled = self._by_delta_method(alpha), self.profiled | self.profiled_shapes
-        if not fit.reported.is_coefficient[list(places)].all() and self.posterior:
-            is_shape = ~fit.reported.is_coefficient
-            ends[is_shape] = self.by_posterior(fit.reported, alpha)[is_shape]
-            profiled = profiled & ~is_shape
+        # A regression's coefficients keep Wald's intervals, but a lone intercept is just a scale.
+        is_corrected = ~fit.reported.is_coefficient | (fit.reported.is_coefficient.sum() == 1)
+        if is_corrected[list(places)].any() and self.posterior:
+            ends[is_corrected] = self.by_posterior(fit.reported, alpha)[is_corrected]
+            profiled = profiled & ~is_corrected
         by_profile = self.by_profile([i for i in places if profiled[i]], alpha)
         if self.covariance.average:
             # A profile follows the ridge, but it takes the family as true.

@@ -142,11 +142,11 @@ class Limits:
     members: Sequence[tuple[Intervals, Estimand]]
 
     def _by_posterior(self, alpha: float) -> Array | None:
-        """The small-sample limits of a curve or a quantile, if the fit has them. Being quantiles of
-        the same curves, they are monotone and agree with each other as they are."""
+        """The small-sample limits, if the fit has them. Being quantiles of the same curves,
+        they are monotone and agree with each other as they are."""
         intervals, estimand = self.members[0]
-        is_of_curve = estimand.curve or estimand.is_log_cumhazard
-        if estimand is not self.estimand or not is_of_curve or not intervals.posterior:
+        is_covered = estimand.curve or estimand.is_of_rows
+        if estimand is not self.estimand or not is_covered or not intervals.posterior:
             return None
         function, copies = estimand.rough or estimand.function, np.arange(len(self.working))
         if estimand.rows and not estimand.rough:

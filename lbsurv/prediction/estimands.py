@@ -44,8 +44,8 @@ class Estimand:
     rough: Callable[[Array], Array] | None = None
     curve: Callable[..., Estimand] | None = None
     is_contrast: bool = False
-    # Whether it is some points of a curve, although it has no `curve` to give others.
-    is_log_cumhazard: bool = False
+    # Whether it is some rows' own quantity, which is quick enough for a small-sample correction.
+    is_of_rows: bool = False
     # How it was made: a function, and the rows that were its arguments.
     source: tuple[Callable[..., Estimand], tuple[Rows, ...]] | None = None
 
@@ -90,7 +90,7 @@ def _of_rows(request: Request, rows: Rows) -> Estimand:
     function, which = partial(rows.values, request), request.which
     found = Estimand(function, rows.undetermined, request.scale, request, rows.index, which, rows)
     curve = partial(_curve_of, found) if which in OF_THE_CURVE else None
-    return replace(found, curve=curve, is_contrast=which == "linear")
+    return replace(found, curve=curve, is_contrast=which == "linear", is_of_rows=which != "linear")
 
 
 def _curve_of(whole: Estimand, times: Array, chosen: Array | None = None) -> Estimand:

@@ -54,8 +54,13 @@ def _averaging_note(intervals: Intervals) -> str:
         "centred on its estimate, and z agrees with the interval, not with coef / std err. "
         "cov_type='nonrobust' gives the plain observed information."
     )
+    names = intervals.covariance.fit.reported.names
+    if opposed := [name for name, z in zip(names, intervals.z_values, strict=True) if z == 0]:
+        note += (
+            f" For {listed(opposed)}, p is 1 because the estimate and the average lie on opposite "
+            "sides of 0."
+        )
     if intervals.profiled.any():
-        names = intervals.covariance.fit.reported.names
         profiled = [name for name, yes in zip(names, intervals.profiled, strict=True) if yes]
         note += f" The interval for {listed(profiled)} also holds its profile-likelihood interval."
     return note
@@ -99,14 +104,17 @@ def _unadjusted_note(fit: Fit) -> str:
 
 
 def _shapes_note(intervals: Intervals) -> str:
-    if intervals.posterior:
-        return (
-            "The intervals of the family's parameters, of quantiles and of survival have a "
-            "small-sample correction."
-        )
     fit, sentences = intervals.covariance.fit, []
+    if intervals.posterior:
+        note = (
+            "The intervals of the family's parameters and of predictions have a small-sample "
+            "correction."
+        )
+        if fit.design.covariate_names and not intervals.covariance.average:
+            note += " Those of the coefficients and their ratios have none."
+        return note
     is_told = not fit.is_adjusted and has_few_failures(fit)
-    if fit.n_events <= _FEW_FAILURES and not (fit.pseudo or is_told):
+    if fit.n_events <= _FEW_FAILURES and not is_told:
         sentences.append(
             "With so few failures, the intervals of quantiles and of survival may be too short. "
             "The small-sample correction does not cover this model and these data."

@@ -75,7 +75,7 @@ def _log_cumhazard(times: Array, chosen: Array, rows: Rows) -> Estimand:
         request,
         pd.RangeIndex(len(chosen)),
         request.which,
-        is_log_cumhazard=True,
+        is_of_rows=True,
     )
 
 

@@ -131,3 +131,16 @@ def test_no_quantile_lies_before_the_age_that_was_survived():
     )
     band = res.get_prediction({}, "quantile", q=0, given=100).summary_frame()
     assert band[["predicted", "ci_lower", "ci_upper"]].to_numpy() == pytest.approx(100)
+
+
+def test_the_mean_and_a_lone_intercept_are_corrected_too():
+    logs = np.log(FIVE)
+    res = fit("Surv(t) ~ 1", {"t": FIVE}, "lognormal")
+    exact = stats.t.interval(0.95, 4, logs.mean(), stats.sem(logs))
+    assert res.conf_int().loc["Intercept"].tolist() == pytest.approx(exact, abs=0.015)
+    rng = np.random.default_rng(0)
+    variances = 4 * logs.var(ddof=1) / rng.chisquare(4, 200_000)
+    log_means = np.sort(rng.normal(logs.mean(), np.sqrt(variances / 5)) + variances / 2)
+    mean = res.get_prediction({}, "mean").summary_frame()[["ci_lower", "ci_upper"]]
+    tails = np.searchsorted(log_means, np.log(mean.to_numpy()[0])) / len(log_means)
+    assert tails == pytest.approx([0.025, 0.975], abs=0.004)
