@@ -57,7 +57,8 @@ def doubt_about(fit: Fit, estimand: Estimand) -> str:
             "units a great many events. Use effect='hazard', or frailty_type='gamma'."
         )
     if not isinstance(fit, AveragedFit):
-        can_shrink = not (fit.pseudo or fit.published)
+        # Pseudo-failures would come before the real ones, and so hold a threshold down.
+        can_shrink = not (fit.pseudo or fit.published or fit.problem.family.thresholds)
         remedy = "Refit with shrink=True." if can_shrink else "Use lbsurv.average."
         return (doubt := _doubt_about_one(fit, estimand)) and f"{doubt} {remedy}"
     if estimand.request.which == "mean" and np.isinf(estimand.function(fit.estimate.theta)).any():

@@ -122,6 +122,11 @@ def _pull_notes(fit: Fit) -> list[str]:
             + "Each group without events got half of one. " * (not at_means.all())
             + "The log-likelihood and criteria are those of the real rows."
         )
+        if problem.family.thresholds:
+            notes.append(
+                "The threshold and its interval lie before the first pseudo-failure, whatever the "
+                "data say. To estimate it, leave out shrink=."
+            )
     notes += [_ON_PRIORS] * bool(problem.priors)
     if problem.penalty and not problem.family.generator_shapes:
         notes.append("The penalty has no effect, since the family has no generator shapes.")

@@ -153,3 +153,8 @@ def test_a_degenerate_fit_gives_a_decision_no_interval_and_its_draws_a_warning()
     assert np.isnan(best.interval).all() and "degenerate" in best.explanation
     with pytest.warns(lbsurv.FitWarning, match="degenerate, so these draws"):
         res.sample_params(3)
+
+
+def test_shrinking_is_said_to_hold_a_threshold_down():
+    res = fit("Surv(t) ~ x", early_threshold(), "weibull3", shrink=True)
+    assert "first pseudo-failure" in text_of(res)
