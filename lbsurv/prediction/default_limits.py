@@ -155,10 +155,10 @@ class Limits:
             function = partial(estimand.rows.values, estimand.request, chosen=first)
         if np.isnan(self.working).all():
             return None
-        if (copies.max() + 1) * self.working.shape[1] > _MOST_VALUES_CORRECTED:
+        if (copies.max() + 1) * estimand.request.cost > _MOST_VALUES_CORRECTED:
             warn(
-                f"The limits of more than {_MOST_VALUES_CORRECTED:,} values lack the small-sample "
-                "correction, and are too short. Ask for fewer rows or times at once."
+                "The limits of so many values lack the small-sample correction, and are too short. "
+                "Ask for fewer rows or times at once."
             )
             return None
         centre = function(self.fit.estimate.theta)

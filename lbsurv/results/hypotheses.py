@@ -31,7 +31,7 @@ def are_averaged(covariance: Covariance, matrix: Array) -> Array:
     """Which hypotheses are only about coefficients that have an error."""
     reported = covariance.fit.reported
     is_tested = reported.is_coefficient & ~covariance.without_error(reported)
-    return ~matrix[:, ~is_tested].any(1)
+    return np.asarray(~matrix[:, ~is_tested].any(1))
 
 
 class AveragedContrasts(ContrastResults):
