@@ -26,7 +26,7 @@ _UNITS_FOR_INFORMATION = 30.0
 _LEAST_SHARE = 0.5
 # A lighter model is left out.
 _LEAST_WEIGHT = 1e-4
-# The most parameters for each effective unit that the corrections are computed for.
+# At a leverage of 1 the corrections would be infinite.
 _MOST_LEVERAGE = 0.999
 
 
@@ -142,11 +142,14 @@ class _Model(NamedTuple):
 
 def _own_model(fit: Fit, projection: Array) -> _Model:
     """Its weight follows Hurvich and Tsai's AICc, with the effective number of units for the size
-    of the sample. So it has none if the slopes rest on no more units than it has parameters."""
+    of the sample. A slope counts twice there, since it can also line a unit up under a steep
+    stretch of the density."""
     root, units = _root_and_units(fit, projection)
-    size, units = fit.n_parameters, max(units, 1.0)
-    penalty = size / (1 - min((size + 1) / units, _MOST_LEVERAGE))
-    inflation = 1 / (1 - min(size / units, _MOST_LEVERAGE) ** 2)
+    n_slopes = float(np.diag(projection) @ fit.edf)
+    leverage = min((fit.n_parameters + n_slopes) / max(units, 1.0), _MOST_LEVERAGE)
+    penalty = fit.n_parameters / (1 - leverage)
+    # The power is empirical: the errors are nearly right until the leverage is about a half.
+    inflation = 1 / (1 - leverage**4)
     return _Model(
         fit.problem.family.name,
         _log_likelihood(fit) - penalty,
