@@ -86,7 +86,9 @@ def test_hiv():
     assert (res.status, res.at_limit) == ("boundary", ["a"])
     assert -2 * res.llf_log_time == pytest.approx(279.605, abs=1e-3)
     assert res.bse.isna().tolist() == [False, False, False, True, False]
-    assert res.conf_int().loc["drug"].tolist() == pytest.approx([-1.22, -0.13], abs=0.005)
+    assert res.conf_int().loc["drug"].tolist() == pytest.approx([-1.42, -0.34], abs=0.005)
+    plain = fit(DRUG, frame, cov_type="nonrobust")
+    assert plain.conf_int().loc["drug"].tolist() == pytest.approx([-1.22, -0.13], abs=0.005)
     assert "profile-likelihood" in str(res.summary())
 
     penalised = lbsurv.fit(DRUG, frame, penalty=0.25)
