@@ -7,7 +7,7 @@ sampling on fixed quasi-random points, so the same data always give the same lim
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
 
@@ -31,6 +31,10 @@ from lbsurv.verdict.fit import Fit
 # rests on the first few failures however many there are, so there only the cost sets a bound.
 _MOST_FAILURES, _MOST_FAILURES_WITH_THRESHOLD = 50, 2000
 _MOST_COEFFICIENTS = 8
+# Where most units are cut off at fixed times, failures come as a Poisson process. Jeffreys' prior
+# then has the expected failures to the power 1/2, and each coefficient over sigma flat. These
+# powers go part of the way there, which in simulations balances the two tails best.
+_EXPECTED_POWER, _SIGMA_POWER = 0.25, 0.75
 _POINTS, _POINTS_TO_ADAPT, _ROUNDS = 4096, 512, 5
 # The points follow a multivariate t, whose tails must be heavier than the posterior's.
 _T_DEGREES = 5.0
@@ -117,6 +121,14 @@ class _Coordinates:
         at_a_failure = np.isin(data.log_time.round(9), data.log_time[data.event].round(9))
         return float(np.average(data.right & ~at_a_failure, weights=data.weight))
 
+    @cached_property
+    def _all_censored(self) -> Likelihood:
+        """Its value is minus the expected number of failures."""
+        data = self.problem.lifetimes
+        never = np.full(len(data), np.inf)
+        censored = replace(data, log_lower=data.log_time, log_upper=never, log_width=never)
+        return Likelihood.of(replace(self.problem, lifetimes=censored))
+
     @np.errstate(all="ignore")
     def theta(self, points: Array) -> tuple[Array, Array]:
         """And the log of the prior's density in these coordinates."""
@@ -140,10 +152,12 @@ class _Coordinates:
         theta[:, slopes] = time_slopes if problem.offsets_time else -points[:, slopes]
         for key in problem.family.thresholds:
             theta[:, problem.slices[key].start] = log_threshold - location
-        # Where most units are cut off at a fixed time, failures come as a Poisson process, and the
-        # matching prior is flat in the standardised coefficients instead.
         log_jacobian = log_sigma + len(slopes) * log_spread
-        return theta, log_prior + (1 - self._share_cut_off) * log_jacobian
+        log_prior = log_prior + log_jacobian
+        if share := self._share_cut_off:
+            log_expected = np.log(-self._all_censored.value(theta))
+            log_prior += share * (_EXPECTED_POWER * log_expected - _SIGMA_POWER * log_jacobian)
+        return theta, log_prior
 
     def start(self, theta: Array) -> Array:
         """The estimate's point, or a point near it if its threshold is 0."""
