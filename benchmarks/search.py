@@ -12,9 +12,9 @@ from problems import MAIN_FAMILIES, search_problem
 
 from lbsurv.api.reading import design_for, read_variant
 from lbsurv.families import catalogue
+from lbsurv.fitting.choice import find_maximum
+from lbsurv.fitting.estimate import FAILED, REGULAR
 from lbsurv.model.options import build_problem
-from lbsurv.verdict.choice import find_maximum
-from lbsurv.verdict.estimate import FAILED, REGULAR
 
 TOLERANCE = 0.05
 

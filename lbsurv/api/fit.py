@@ -7,10 +7,10 @@ from lbsurv.api.reading import design_for, read_variant
 from lbsurv.errors import InputError
 from lbsurv.families.family import Family
 from lbsurv.families.wrappers import MIXTURE
+from lbsurv.fitting.run import announce, run_fit
 from lbsurv.model.options import as_mapping, build_problem, check_cov_type, linked_start
 from lbsurv.results import Results
 from lbsurv.search.shrinking import read_strength
-from lbsurv.verdict.run import announce, run_fit
 
 
 def fit(

@@ -15,12 +15,12 @@ from lbsurv.errors import InputError, check_choice, unknown
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import Timed
+from lbsurv.fitting.run import announce, run_fit
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.options import as_mapping, build_problem, vanishes
 from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.results import Results
-from lbsurv.verdict.run import announce, run_fit
 
 
 def _checked(family: Family, what: str, given: Any) -> dict[str, Any]:

@@ -6,14 +6,14 @@ from typing import Any
 
 from lbsurv import storage
 from lbsurv.families.family import Family
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.fit import Fit
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.failure_modes import FailureModes
 from lbsurv.results.multistate import MultiState
 from lbsurv.states.model import StateModel
 from lbsurv.storage.state_models import StateRecord
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 
 def _result_of(found: Fit | StateRecord) -> Any:

@@ -11,12 +11,12 @@ from lbsurv.errors import InputError, check_count, check_fraction
 from lbsurv.families import catalogue
 from lbsurv.families.distribution import Distribution, distribution
 from lbsurv.families.family import Family
+from lbsurv.fitting.estimate import FAILED, REGULAR, STATUSES
+from lbsurv.fitting.run import run_fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.options import NONROBUST
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_all
-from lbsurv.verdict.estimate import FAILED, REGULAR, STATUSES
-from lbsurv.verdict.run import run_fit
 
 
 def _replicate(

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from lbsurv.errors import InputError, warn
+from lbsurv.fitting.estimate import REGULAR
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.pooled import Pooled, boundary_note
-from lbsurv.verdict.estimate import REGULAR
 
 
 def _model_of(result: Results | Average) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
 from lbsurv.diagnostics.scores import held_out_values, rows_with_outcomes
 from lbsurv.errors import InputError, check_count
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.numerics.quantiles import quantiles
-from lbsurv.verdict.fit import Fit
 
 _BINS, _FEWEST_EVENTS, _FEWEST_AT_RISK = 200, 10, 20
 

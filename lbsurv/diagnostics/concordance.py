@@ -6,11 +6,11 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.groups import risk_order
 from lbsurv.errors import InputError
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
-from lbsurv.verdict.fit import Fit
 
 
 def _later_weights(counts: Array, query_rank: Array, rank: Array, weight: Array) -> Array:

@@ -15,6 +15,8 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances, excess_failures, for_simulation
 from lbsurv.diagnostics.residuals import check_kind, prepared, residuals
 from lbsurv.errors import check_count, check_fraction
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -23,8 +25,6 @@ from lbsurv.search.refits import FOR_RESIDUALS, Refits
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
 from lbsurv.simulation.sample import Sample
 from lbsurv.simulation.simulator import samples_per_piece
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 # Counted units get a row of the table each, up to this many or to the number of the data's rows.
 _MOST_RANKS = 5_000

@@ -8,11 +8,11 @@ import pandas as pd
 
 from lbsurv.arguments import read_positive
 from lbsurv.diagnostics.groups import time_grid
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.populations import standardised
 from lbsurv.prediction.quantities import Request
 from lbsurv.prediction.rows import Conditions
-from lbsurv.verdict.fit import Fit
 
 _USUAL_REACH = 3.0
 

@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 from lbsurv.diagnostics.nonparametric import require_times
 from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
 from lbsurv.errors import check_count
+from lbsurv.fitting.fit import Fit, information_criteria
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -21,7 +22,6 @@ from lbsurv.search.refits import Refitter
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
 from lbsurv.simulation.sample import Sample
 from lbsurv.simulation.simulator import samples_per_piece
-from lbsurv.verdict.fit import Fit, information_criteria
 
 STATISTICS = ("ks", "cvm", "ad")
 # From this size on, the law of the Cramer-von Mises statistic is at its limit.

@@ -8,6 +8,7 @@ import pandas as pd
 from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, unknown
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
@@ -17,7 +18,6 @@ from lbsurv.prediction.population_laws import Population
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.rows import Rows
-from lbsurv.verdict.fit import Fit
 
 MOST_GROUPS = 6
 _MOST_ROWS_AVERAGED, _MOST_PATTERNS = 200, 1000

@@ -21,10 +21,10 @@ from lbsurv.diagnostics.nonparametric import (
     require_whole_law,
 )
 from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.prediction.estimands import fitted_distribution
-from lbsurv.verdict.fit import Fit
 
 _MOST_POINTS_SMOOTHED = 20_000
 _FEWEST_POINTS_SMOOTHED = 10

@@ -8,12 +8,12 @@ from scipy import special
 from lbsurv.errors import InputError, check_choice
 from lbsurv.families.frailty import GIVEN
 from lbsurv.families.wrappers import TIME
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.mixture import MixtureFamily
 from lbsurv.model.posterior import in_clusters
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.simulation.sample import Sample
-from lbsurv.verdict.fit import Fit
 
 KINDS = ("martingale", "deviance", "cox_snell", "quantile", "standardized")
 # A failure at its truncation time would have an infinite residual, so it is put this much earlier

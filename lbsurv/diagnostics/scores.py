@@ -11,6 +11,8 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.outcomes import counted_rows, outcomes_in, with_clusters_in
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import DataWarning, InputError, warn
+from lbsurv.fitting.falling_splines import has_negative_hazard
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
@@ -19,8 +21,6 @@ from lbsurv.numerics.tiles import slices
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.row_errors import refuse, rows_text
-from lbsurv.verdict.falling_splines import has_negative_hazard
-from lbsurv.verdict.fit import Fit
 
 SCORES = ["log_score", "brier", "concordance"]
 _TIMES, _LAST_SHARE, _ROWS_AT_ONCE = 20, 0.9, 6000

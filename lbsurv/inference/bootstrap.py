@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from lbsurv.errors import InputError, check_choice, check_count, warn
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -13,7 +14,6 @@ from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refits, Refitter
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
 from lbsurv.simulation.simulator import samples_per_piece
-from lbsurv.verdict.fit import Fit
 
 
 def _resample_cases(

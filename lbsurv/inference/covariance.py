@@ -7,13 +7,13 @@ import numpy as np
 
 from lbsurv.caching import cached_property
 from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.sandwich import UnitScores, prior_scores
 from lbsurv.inference.slope_average import SlopeAverage, as_saved, slope_average
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import at_each
-from lbsurv.verdict.fit import Fit
 
 # Central differences move no row's location or shape by more than this.
 _STEP = 1e-4

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.errors import InputError, advice, check_choice, check_count, warn
+from lbsurv.fitting.estimate import INTERIOR
+from lbsurv.fitting.falling_splines import has_negative_hazard
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
-from lbsurv.verdict.estimate import INTERIOR
-from lbsurv.verdict.falling_splines import has_negative_hazard
-from lbsurv.verdict.fit import Fit
 
 _MOST_ROUNDS, _CELLS_AT_ONCE = 20, 200_000
 

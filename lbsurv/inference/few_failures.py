@@ -19,13 +19,13 @@ from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.families.family import SIGMA
 from lbsurv.families.wrappers import EFFECT
+from lbsurv.fitting.estimate import INTERIOR
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.tiles import slices
-from lbsurv.verdict.estimate import INTERIOR
-from lbsurv.verdict.fit import Fit
 
 # With more failures than this the likelihood's own limits are nearly right. A threshold's estimate
 # rests on the first few failures however many there are, so there only the cost sets a bound.

@@ -6,9 +6,9 @@ import numpy as np
 
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.families.family import SIGMA
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.likelihood_ratio import chi_square_test
 from lbsurv.inference.time_varying import extension_test
-from lbsurv.verdict.fit import Fit
 
 # A clear gain shows within a few steps, and the summary should not wait for the end of a ridge.
 _STEPS = 30

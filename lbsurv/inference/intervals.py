@@ -9,6 +9,8 @@ from lbsurv.caching import cached_property
 from lbsurv.errors import listed, warn
 from lbsurv.families.frailty import NO_VARIANCE, VARIANCE
 from lbsurv.families.wrappers import CURE
+from lbsurv.fitting.estimate import BOUNDARY, INTERIOR, REGULAR
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.bootstrap import percentiles
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.few_failures import Posterior, has_few_failures
@@ -16,8 +18,6 @@ from lbsurv.inference.profile import Profile
 from lbsurv.inference.region import MOST_CELLS_TO_PROFILE, Region
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.estimate import BOUNDARY, INTERIOR, REGULAR
-from lbsurv.verdict.fit import Fit
 
 # With errors below this on their link scales, a family's parameters have good Wald intervals.
 _LOOSE_ERROR = 0.1

@@ -7,6 +7,9 @@ import numpy as np
 from scipy import stats
 
 from lbsurv.errors import InputError, check_count
+from lbsurv.fitting.choice import find_maximum
+from lbsurv.fitting.estimate import FAILED, INTERIOR, REGULAR
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.nesting import (
@@ -20,9 +23,6 @@ from lbsurv.inference.wald import averaged_pvalue
 from lbsurv.model.problem import Problem
 from lbsurv.parallel import run_seeded
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
-from lbsurv.verdict.choice import find_maximum
-from lbsurv.verdict.estimate import FAILED, INTERIOR, REGULAR
-from lbsurv.verdict.fit import Fit
 
 _DEFAULT_SAMPLES = 199
 # Statistics this close are the same.

@@ -8,6 +8,8 @@ import pandas as pd
 from lbsurv.design.covariates import Prior
 from lbsurv.design.parts import Number, smooth_part
 from lbsurv.errors import InputError
+from lbsurv.fitting.estimate import REGULAR
+from lbsurv.fitting.fit import Fit
 from lbsurv.formula.expressions import Expression
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.time_varying import with_maximum
@@ -15,8 +17,6 @@ from lbsurv.inference.wald import FittedTerm, combination_test, fitted_terms
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
-from lbsurv.verdict.estimate import REGULAR
-from lbsurv.verdict.fit import Fit
 
 # Added curves get this many times the information of the data, so that they stay near 0.
 _HELD = 1e3

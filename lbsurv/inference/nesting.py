@@ -13,9 +13,9 @@ from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.parameters import LOG_ZERO, SignedGrowth, Timed
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.fit import Fit
 
 
 def _check_same_rows(small: Lifetimes, large: Lifetimes) -> None:

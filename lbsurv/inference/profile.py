@@ -7,6 +7,7 @@ import numpy as np
 
 from lbsurv.errors import InputError, unknown
 from lbsurv.families.parameters import LOG_ZERO, Timed
+from lbsurv.fitting.estimate import FAILED
 from lbsurv.inference.contour import along_ridge
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.tail_areas import normal_quantile
@@ -19,7 +20,6 @@ from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
 from lbsurv.search.starts import revived
 from lbsurv.search.thinning import merge_ties
-from lbsurv.verdict.estimate import FAILED
 
 # Other maxima within this much log-likelihood are followed as well.
 _RIVAL_GAP = 4.0

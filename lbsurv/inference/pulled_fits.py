@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from lbsurv.fitting.estimate import INTERIOR
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.pseudo_rows import AT_MEANS, PseudoRows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
 from lbsurv.search.rising import extreme_rows
-from lbsurv.verdict.estimate import INTERIOR
-from lbsurv.verdict.fit import Fit
 
 _ROUNDS, _STEPS, _SLACK = 10, 60, 0.02
 _MOST_ROWS = 40

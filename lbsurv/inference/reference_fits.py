@@ -7,11 +7,11 @@ from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import CURE, HAZARD, ODDS, TIME
+from lbsurv.fitting.estimate import REGULAR
+from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.run import run_fit
 from lbsurv.model.options import build_problem
 from lbsurv.model.variants import Variant
-from lbsurv.verdict.estimate import REGULAR
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.run import run_fit
 
 # By effect. Their likelihoods are concave, so no slope can hang on a spike or on a ridge.
 _REFERENCE_FAMILIES = {

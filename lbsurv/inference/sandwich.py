@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.fit import Fit
 
 
 def prior_scores(fit: Fit) -> Array:

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.reference_fits import reference_fits
 from lbsurv.inference.sandwich import UnitScores
 from lbsurv.inference.slopes import are_comparable, compared_keys, slope_projection, slopes_at_limit
 from lbsurv.inference.tail_areas import mixture_ends, normal_quantile
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.fit import Fit
 
 # The sandwich is noisy, so the observed information counts beside it as so many units.
 _UNITS_FOR_INFORMATION = 30.0

@@ -5,9 +5,9 @@ import numpy as np
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.families.family import SIGMA
 from lbsurv.families.wrappers import CURE, EFFECT
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.basis import basis_for
-from lbsurv.verdict.fit import Fit
 
 
 def _steepness(fit: Fit) -> float:

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.design.covariates import INTERCEPT
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.wald import fitted_terms, joint_test
-from lbsurv.verdict.fit import Fit
 
 _LEAST_WEIGHT = 0.01
 

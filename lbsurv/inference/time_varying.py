@@ -11,6 +11,9 @@ from lbsurv.families.family import SIGMA
 from lbsurv.families.generators import powered_hazard, powered_odds
 from lbsurv.families.parameters import Coefficient
 from lbsurv.families.wrappers import CURE, HAZARD, TIME, Wrapper
+from lbsurv.fitting.boundaries import covariance_root
+from lbsurv.fitting.estimate import REGULAR
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.likelihood_ratio import chi_square_test
 from lbsurv.inference.wald import chi_square, fitted_terms
@@ -20,9 +23,6 @@ from lbsurv.numerics.gram import orthogonalise
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
 from lbsurv.search.spline_search import finish_stalled
-from lbsurv.verdict.estimate import REGULAR
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.limits import covariance_root
 
 _SLOPE = "(slope)"
 OVERALL = "(all terms)"

@@ -11,9 +11,9 @@ from scipy import stats
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.parts import Part
 from lbsurv.errors import InputError, listed, unknown
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.fit import Fit
 
 
 class PairwiseTests(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.errors import InputError, check_choice, check_fraction
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.bootstrap import bootstrap_draws, percentiles
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.region import added_in_squares
@@ -17,7 +18,6 @@ from lbsurv.prediction.default_limits import Limits, linear_if_narrow, never_fal
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.profile_limits import profile_ends
 from lbsurv.prediction.quantities import Request, Scale
-from lbsurv.verdict.fit import Fit
 
 _METHODS = ("delta", "profile", "bootstrap")
 _STEP = 1e-5

@@ -12,13 +12,13 @@ from lbsurv.design.design import Design
 from lbsurv.design.parts import Factor
 from lbsurv.errors import InputError, warnings_opening_with
 from lbsurv.families.wrappers import CURE, HAZARD, NORMAL
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.fit import Fit
 from lbsurv.formula.operators import factors_of
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quantiles import quantiles
 from lbsurv.prediction.shared_effects import averaged_log_ratios
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 _MOST_LEVELS, _ROWS_AVERAGED = 12, 300
 QUARTILES, RANGE = "quartiles", "range"

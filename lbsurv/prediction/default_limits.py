@@ -11,13 +11,13 @@ from functools import partial
 import numpy as np
 
 from lbsurv.errors import warn
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.tail_areas import mixture_ends
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.roots import root_between
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import QUANTILES
-from lbsurv.verdict.fit import Fit
 
 # In half ranges of the log event times, from their middle.
 _LADDER = 0.7 * np.sinh(np.linspace(-3, 3, 21))

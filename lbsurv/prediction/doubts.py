@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from lbsurv.fitting.averaged_fit import MUCH_WEIGHT, AveragedFit, shared_doubt
+from lbsurv.fitting.estimate import DEGENERATE, REGULAR
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.posterior import with_effects
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import COUNT, LOG_SCALE, Request, working_values
-from lbsurv.verdict.estimate import DEGENERATE, REGULAR
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, shared_doubt
 
 # Maxima this close in log-likelihood are plausible. They disagree if a probability differs by the
 # second number, or a time or rate by the third as a factor.

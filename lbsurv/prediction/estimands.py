@@ -15,12 +15,12 @@ from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import InputError
 from lbsurv.families.curves import Curves
 from lbsurv.families.distribution import Distribution, freeze
+from lbsurv.fitting.averaged_fit import AVERAGE, AveragedFit
+from lbsurv.fitting.falling_splines import has_negative_hazard
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.quantities import COUNT, LOG_SCALE, OF_THE_CURVE, Request, Scale
 from lbsurv.prediction.rows import Conditions, Rows
-from lbsurv.verdict.falling_splines import has_negative_hazard
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AVERAGE, AveragedFit
 
 
 @dataclass(frozen=True)

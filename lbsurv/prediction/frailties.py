@@ -14,6 +14,7 @@ from lbsurv.design.covariates import Condition, Covariates
 from lbsurv.design.frames import as_series, column_of
 from lbsurv.errors import InputError, listed
 from lbsurv.families.frailty import MEAN_HAZARD, VARIANCE
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.model.likelihood import Likelihood
@@ -21,7 +22,6 @@ from lbsurv.model.posterior import Posterior, in_clusters, known_effects
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
-from lbsurv.verdict.fit import Fit
 
 
 def require_frailty(fit: Fit, what: str) -> None:

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION, Covariates
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows, near_rows
@@ -18,7 +19,6 @@ from lbsurv.numerics.tiles import slices, tiles
 from lbsurv.prediction.quantities import COUNT, Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.rows import Rows
-from lbsurv.verdict.fit import Fit
 
 # Of more than so many rows, those whose log cumulative hazards have at most this spread are merged.
 _FINE_ROWS, _FINE_SPREAD = 5000, 5e-3

@@ -13,6 +13,7 @@ from lbsurv.design.columns import as_labels
 from lbsurv.design.design import Design
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import InputError, unknown
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.repeated_events import entering_rows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.estimands import Estimand, checked_request
@@ -28,7 +29,6 @@ from lbsurv.prediction.quantities import (
 )
 from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.row_errors import refuse
-from lbsurv.verdict.fit import Fit
 
 DIFFERENCE, RATIO = "difference", "ratio"
 _MOST_DEFAULT_LEVELS = 10

@@ -11,6 +11,9 @@ from lbsurv.design.covariates import Condition, Covariates
 from lbsurv.design.frames import as_frame
 from lbsurv.design.histories import History
 from lbsurv.errors import InputError, unknown, warn
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.falling_splines import has_negative_hazard
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.posterior import in_clusters
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
@@ -25,9 +28,6 @@ from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.unit_checks import check_units
 from lbsurv.prediction.waning import read_period, waned
 from lbsurv.row_errors import refuse, rows_text
-from lbsurv.verdict.falling_splines import has_negative_hazard
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 # So many values of a law stay in the processor's cache, and keep an average's memory small.
 _CELLS_AT_ONCE = 40_000

@@ -8,14 +8,14 @@ import pandas as pd
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.errors import check_fraction
+from lbsurv.fitting.averaged_fit import AveragedFit, heavy_members
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.tail_areas import mixture_ends, normal_quantile, share_above
 from lbsurv.model.posterior import with_effects
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit, heavy_members
 
 _SHARE_OF_EVENTS = 0.9
 

@@ -10,12 +10,12 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.errors import InputError, check_fraction, unknown
 from lbsurv.families.wrappers import CURE, NORMAL
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.wald import FittedTerm, fitted_terms
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.shared_effects import averaged_log_ratios
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 _MOST_TERMS, _MOST_POINTS = 12, 120
 

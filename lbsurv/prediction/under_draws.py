@@ -8,14 +8,14 @@ import pandas as pd
 
 from lbsurv.arguments import read_numbers
 from lbsurv.errors import InputError, listed
+from lbsurv.fitting.falling_splines import has_negative_hazard
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import labelled
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.rows import warn_of_negative_hazard
 from lbsurv.row_errors import refuse
-from lbsurv.verdict.falling_splines import has_negative_hazard
-from lbsurv.verdict.fit import Fit
 
 
 class Draws(NamedTuple):

@@ -13,6 +13,7 @@ from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError, advice, check_fraction, unknown, warnings_opening_with
+from lbsurv.fitting.fit import Fit
 from lbsurv.formula.stresses import CONSTANTS, STRESS_TERMS
 from lbsurv.inference.likelihood_ratio import LRTest, chi_square_test
 from lbsurv.inference.time_varying import slope_test
@@ -22,7 +23,6 @@ from lbsurv.prediction.estimands import Estimand, ratio
 from lbsurv.prediction.quantities import Request
 from lbsurv.prediction.rows import Rows
 from lbsurv.reliability.probability import at_last_covariates
-from lbsurv.verdict.fit import Fit
 
 Transform = Callable[[Array], Array]
 _MOST_CELLS, _FEWEST_FAILURES = 30, 2

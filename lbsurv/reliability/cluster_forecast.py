@@ -11,6 +11,8 @@ from lbsurv.design.covariates import Covariates
 from lbsurv.design.frames import column_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.frailty import GIVEN
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.posterior import Posterior
 from lbsurv.model.problem import Problem
@@ -20,8 +22,6 @@ from lbsurv.numerics.trapezoid import Grid
 from lbsurv.prediction.frailties import clusters_among
 from lbsurv.reliability.schedule import Schedule
 from lbsurv.row_errors import refuse
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 _CELLS_AT_ONCE = 200_000
 

@@ -11,11 +11,11 @@ from scipy import optimize
 from lbsurv.arguments import read_positive
 from lbsurv.errors import InputError, check_choice, check_count, check_fraction, listed
 from lbsurv.families.distribution import Distribution
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.bootstrap import percentiles
 from lbsurv.inference.draws import theta_draws
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.estimands import fitted_distribution
-from lbsurv.verdict.fit import Fit
 
 # A gain smaller than this share is rounding error.
 _NO_GAIN = 1e-9

@@ -18,6 +18,7 @@ from lbsurv.design.frames import as_frame
 from lbsurv.design.histories import NO_HISTORY, doubts_on_histories
 from lbsurv.design.outcomes import counted_rows, outcomes_in, weights_in
 from lbsurv.errors import DataWarning, InputError, advice, listed, warn
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.estimands import Estimand
@@ -28,7 +29,6 @@ from lbsurv.reliability.cluster_forecast import ClusteredFleet
 from lbsurv.reliability.schedule import Schedule, planned_rows
 from lbsurv.reliability.warranty import read_warranty_length
 from lbsurv.row_errors import refuse
-from lbsurv.verdict.fit import Fit
 
 _LEVELS = special.ndtri((np.arange(200) + 0.5) / 200)
 _NEARLY_POISSON, _MOST_EVENTS = 1e8, 2.0**40

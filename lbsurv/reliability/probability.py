@@ -11,6 +11,7 @@ from lbsurv.diagnostics.groups import group_rows
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
 from lbsurv.errors import plain_number
 from lbsurv.families.exposure import CARRIED, START, exposure_at
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.product_limit import hazard_steps
@@ -19,7 +20,6 @@ from lbsurv.prediction.populations import standardised
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.rows import Conditions
-from lbsurv.verdict.fit import Fit
 
 B10 = 0.1
 # B10 is drawn if it lies within this factor of the observed times.

@@ -10,11 +10,11 @@ from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import InputError, check_fraction
 from lbsurv.families.family import SIGMA
 from lbsurv.families.wrappers import HAZARD, TIME
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.repeated_events import windows_of
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.frailties import with_mean_hazard
-from lbsurv.verdict.fit import Fit
 
 
 def trend_tests(fit: Fit) -> pd.DataFrame:

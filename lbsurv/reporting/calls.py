@@ -10,9 +10,9 @@ from lbsurv.design.frames import is_from_argument, one_value_of
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.intervals import has_adjustments
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 _COLUMNS = ("weights", "entry", "groups", "id", "background", "right_truncation", "frailty")
 

@@ -6,14 +6,14 @@ from lbsurv.design.covariate_doubts import too_few_events
 from lbsurv.diagnostics.envelope import EnvelopeValues
 from lbsurv.errors import InputError, listed
 from lbsurv.families.wrappers import HAZARD
+from lbsurv.fitting.averaged_fit import MUCH_WEIGHT, AveragedFit, members_cautions
+from lbsurv.fitting.cautions import doubts_to_warn_of, harmful_shrinking
+from lbsurv.fitting.estimate import INTERIOR
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.linearity import linearity_tests
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.reporting.interval_notes import rejected_sigma
 from lbsurv.reporting.names import Names
-from lbsurv.verdict.cautions import doubts_to_warn_of, harmful_shrinking
-from lbsurv.verdict.estimate import INTERIOR
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, members_cautions
 
 PASSED, FAILED, NOT_RUN = "passed", "failed", "not run"
 _LEVEL, _EVENTS_PER_PARAMETER, _MANY_DROPPED = 0.05, 5, 0.1

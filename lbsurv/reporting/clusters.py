@@ -4,11 +4,11 @@ import numpy as np
 
 from lbsurv.families.frailty import GAMMA, VARIANCE
 from lbsurv.families.wrappers import NORMAL, TIME
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.repeated_events import entering_rows
 from lbsurv.reliability.repairable import is_power_law, power_law
 from lbsurv.reporting.formats import Table, limit_headings
-from lbsurv.verdict.fit import Fit
 
 WITHIN = ", within a cluster"
 _FEW_CLUSTERS = 10

@@ -23,10 +23,10 @@ from lbsurv.diagnostics.groups import (
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law, scaled_ttt
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import InputError
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.estimate import INTERIOR, REGULAR
+from lbsurv.fitting.fit import Fit
 from lbsurv.plots import comparison, curves, residuals, style, validation
-from lbsurv.verdict.estimate import INTERIOR, REGULAR
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 
 def plot_residuals(fit: Fit, kind: str, ax: Axes | None) -> Axes:

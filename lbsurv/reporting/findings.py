@@ -11,6 +11,9 @@ from lbsurv.errors import InputError, plain_number
 from lbsurv.families.catalogue import entry_of
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import HAZARD, ODDS, TIME
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.estimate import REGULAR
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.contrasts import (
     QUARTILES,
@@ -25,9 +28,6 @@ from lbsurv.prediction.quantities import COUNT
 from lbsurv.prediction.shared_effects import effect_period
 from lbsurv.reporting.clusters import count_units
 from lbsurv.reporting.names import Names
-from lbsurv.verdict.estimate import REGULAR
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 _ALPHA, _MOST_NAMED, _MOST_ROWS = 0.05, 4, 20
 # What a ratio acts on, and the words for one above 1 and below it.

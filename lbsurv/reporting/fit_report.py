@@ -12,6 +12,8 @@ from lbsurv.diagnostics.groups import group_rows
 from lbsurv.errors import InputError, check_count
 from lbsurv.families.wrappers import HAZARD
 from lbsurv.files import target_of
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.fit import Fit
 from lbsurv.plots import style
 from lbsurv.plots.inference import plot_frailties
 from lbsurv.plots.terms import plot_term
@@ -25,8 +27,6 @@ from lbsurv.reporting.formats import number
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.page import Section, Table, picture, write_page
 from lbsurv.selection.ranking import LIFELINES, beside_lifelines
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 _HEADINGS = {"llf": "log-likelihood", "k": "parameters", "aic": "AIC", "log_score": "log score"}
 _HEADINGS |= {"brier": "Brier score", "concordance": "concordance", "status": "status"}

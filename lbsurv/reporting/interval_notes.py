@@ -2,11 +2,11 @@
 
 from lbsurv.errors import listed
 from lbsurv.families.frailty import VARIANCE
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.few_failures import has_few_failures
 from lbsurv.inference.fixed_sigma import fixed_sigma, sigma_test
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.likelihood_ratio import excess_share
-from lbsurv.verdict.fit import Fit
 
 _LEVEL = 0.05
 _FEW_FAILURES = 20

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from lbsurv.errors import DataWarning, InputError, listed, plain_number, unknown, warn
-from lbsurv.verdict.fit import Fit
+from lbsurv.fitting.fit import Fit
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 from lbsurv.design.missing import without_row_labels
 from lbsurv.errors import InputError, check_count
 from lbsurv.files import target_of
+from lbsurv.fitting.estimate import REGULAR
 from lbsurv.prediction.contrasts import setting_of
 from lbsurv.reporting import states
 from lbsurv.reporting.calls import call_of
@@ -20,7 +21,6 @@ from lbsurv.reporting.fit_report import (
 from lbsurv.reporting.formats import number
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.page import Section, Table, picture, write_page
-from lbsurv.verdict.estimate import REGULAR
 
 
 def _findings(result: Any, names: Names) -> tuple[list[str], list[Table]]:

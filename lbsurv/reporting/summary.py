@@ -7,6 +7,9 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.catalogue import entry_of
 from lbsurv.families.wrappers import CURE, MIXTURE, NORMAL, TIME
+from lbsurv.fitting.averaged_fit import SOME_WEIGHT, AveragedFit, members_cautions
+from lbsurv.fitting.cautions import harmful_shrinking
+from lbsurv.fitting.fit import Fit, information_criteria
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.terms import penalised_terms
 from lbsurv.inference.wald import fitted_terms
@@ -18,9 +21,6 @@ from lbsurv.reporting.clusters import WITHIN, cluster_notes, power_law_tables
 from lbsurv.reporting.formats import FitSummary, Table, limit_headings, number
 from lbsurv.reporting.interval_notes import method_note, sigma_note
 from lbsurv.reporting.tables import published_limits, ratio_columns, time_varying_columns
-from lbsurv.verdict.cautions import harmful_shrinking
-from lbsurv.verdict.fit import Fit, information_criteria
-from lbsurv.verdict.mixed_fit import SOME_WEIGHT, AveragedFit, members_cautions
 
 _ON_PRIORS = (
     "edf are the effective degrees of freedom, which the criteria count; a straight line has 1. "

@@ -12,14 +12,14 @@ from lbsurv.design.encoder import term_name
 from lbsurv.errors import InputError, warn
 from lbsurv.families.parameters import Timed
 from lbsurv.families.wrappers import CURE, NORMAL
+from lbsurv.fitting.estimate import REGULAR, Mode
+from lbsurv.fitting.fit import Fit
 from lbsurv.formula.expressions import Expression
 from lbsurv.formula.operators import factors_of
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
-from lbsurv.verdict.estimate import REGULAR, Mode
-from lbsurv.verdict.fit import Fit
 
 _PROFILE_POINTS = 41
 

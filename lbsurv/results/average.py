@@ -14,6 +14,7 @@ from lbsurv import storage
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, check_count
 from lbsurv.families.wrappers import TIME
+from lbsurv.fitting.averaged_fit import AveragedFit, heavy_members
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, Method, averaged_bands, check_method
 from lbsurv.prediction.estimands import Estimand
@@ -32,7 +33,6 @@ from lbsurv.results.plot_methods import PlotMethods
 from lbsurv.results.reliability_methods import ReliabilityMethods
 from lbsurv.results.report_method import ReportMethod
 from lbsurv.row_errors import refuse
-from lbsurv.verdict.mixed_fit import AveragedFit, heavy_members
 
 _MEMBER = "(member)"
 

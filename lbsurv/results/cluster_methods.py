@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from lbsurv.errors import check_fraction
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.frailties import frailty_table, require_frailty
 from lbsurv.reliability.repairable import trend_tests
-from lbsurv.verdict.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

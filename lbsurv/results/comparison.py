@@ -11,14 +11,14 @@ import pandas as pd
 from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.scores import SCORES
 from lbsurv.errors import InputError
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.estimate import FAILED
+from lbsurv.fitting.fit import Fit
 from lbsurv.reporting.calls import call_text, model_options
 from lbsurv.reporting.names import Names
 from lbsurv.results.reliability_methods import plot_fits_on_paper
 from lbsurv.selection.members import averaged
 from lbsurv.selection.ranking import LIFELINES, Ranking
-from lbsurv.verdict.estimate import FAILED
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,11 +12,11 @@ from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.diagnostics.scores import score
+from lbsurv.fitting.averaged_fit import named_fits
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.linearity import linearity_tests
 from lbsurv.inference.terms import term_edf
 from lbsurv.results.diagnostics import Envelope
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import named_fits
 
 
 class DiagnosticMethods:

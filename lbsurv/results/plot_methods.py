@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from lbsurv.diagnostics.envelope import envelope
 from lbsurv.errors import check_count
+from lbsurv.fitting.averaged_fit import named_fits
+from lbsurv.fitting.fit import Fit
 from lbsurv.prediction.term_effects import term_effects
 from lbsurv.results.diagnostics import Envelope
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import named_fits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,6 +12,7 @@ from statsmodels.iolib.summary import Summary
 
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import check_fraction, listed
+from lbsurv.fitting.estimate import BOUNDARY
 from lbsurv.inference.rubin import combined, combined_ends
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.inference.wald import fitted_terms
@@ -22,7 +23,6 @@ from lbsurv.reporting.tables import ratio_columns
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
 from lbsurv.results.prediction import Prediction
-from lbsurv.verdict.estimate import BOUNDARY
 
 
 def _coefficients(result: Results | Average) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from lbsurv.errors import InputError, warn
 from lbsurv.families.distribution import Distribution
+from lbsurv.fitting.fit import Fit
 from lbsurv.prediction import estimands
 from lbsurv.prediction.bands import Estimates, Method, labelled
 from lbsurv.prediction.doubts import doubt_about
@@ -21,7 +22,6 @@ from lbsurv.prediction.rows import Conditions
 from lbsurv.prediction.under_draws import Draws, predicted_under
 from lbsurv.results.prediction import Prediction
 from lbsurv.results.statsmodels_front import newdata_from_options
-from lbsurv.verdict.fit import Fit
 
 
 class PredictionMethods:

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.errors import check_choice, plain_number
+from lbsurv.fitting.fit import Fit
 from lbsurv.prediction.bands import Method
 from lbsurv.reliability import probability
 from lbsurv.reliability.accelerated import acceleration, stress_constants, stress_grid, tested_units
 from lbsurv.reliability.forecast import Fleet
 from lbsurv.results.prediction import Prediction
 from lbsurv.results.prediction_methods import PredictionMethods
-from lbsurv.verdict.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

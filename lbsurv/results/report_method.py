@@ -4,8 +4,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from lbsurv.fitting.fit import Fit
 from lbsurv.reporting.names import Names
-from lbsurv.verdict.fit import Fit
 
 
 class ReportMethod:

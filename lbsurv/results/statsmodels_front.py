@@ -14,6 +14,8 @@ from lbsurv.arguments import aligned, by_parameter
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
+from lbsurv.fitting.fit import Fit, information_criteria
+from lbsurv.fitting.run import refit_from
 from lbsurv.inference import wald
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
@@ -26,8 +28,6 @@ from lbsurv.results.hypotheses import (
     parsed_hypotheses,
 )
 from lbsurv.results.statsmodels_model import LifetimeModel, check_options, switched_off
-from lbsurv.verdict.fit import Fit, information_criteria
-from lbsurv.verdict.run import refit_from
 
 
 def newdata_from_options(newdata: Any, options: dict[str, Any]) -> Any:

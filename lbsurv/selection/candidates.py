@@ -6,11 +6,11 @@ from typing import Any
 
 from lbsurv.design.build import with_formulas
 from lbsurv.design.design import Design
+from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.run import run_fit
 from lbsurv.model.options import as_mapping, build_problem
 from lbsurv.model.variants import Variant
 from lbsurv.search.nested_search import Searches
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.run import run_fit
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.families.baselines import weibull
 from lbsurv.families.family import SIGMA
+from lbsurv.fitting.estimate import FAILED
+from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.run import run_fit
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.options import build_problem
 from lbsurv.model.problem import Problem
-from lbsurv.verdict.estimate import FAILED
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.run import run_fit
 
 # lifelines has stopped short if its log-likelihood is this far below the Weibull maximum.
 _SHORTFALL = 0.01

@@ -12,14 +12,14 @@ from lbsurv.design.design import Design
 from lbsurv.errors import DataWarning, InputError, listed, sentences_of, warn
 from lbsurv.families.splines import spline
 from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS, TIME
+from lbsurv.fitting.averaged_fit import MUCH_WEIGHT, AveragedFit, member_weights, members_cautions
+from lbsurv.fitting.estimate import REGULAR
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.problem import Problem
 from lbsurv.model.ties import likely_resolution
 from lbsurv.parallel import run_all
 from lbsurv.search.shrinking import has_group_without_events
 from lbsurv.selection.candidates import Candidate
-from lbsurv.verdict.estimate import REGULAR
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import MUCH_WEIGHT, AveragedFit, member_weights, members_cautions
 
 _MOST_LEFT_OUT, _MANY_OUTLIVE = 0.25, 1 / 3
 _USUAL_MEMBERS: dict[str, dict[str, Any]] = {

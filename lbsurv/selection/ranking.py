@@ -16,15 +16,15 @@ from lbsurv.design.design import Design
 from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
 from lbsurv.errors import InputError, listed, pass_on_interruption, sentences_of
 from lbsurv.families.wrappers import TIME
+from lbsurv.fitting.cautions import doubts_to_warn_of
+from lbsurv.fitting.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
+from lbsurv.fitting.fit import Fit, information_criteria
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
 from lbsurv.parallel import run_all, runs_in_turn
 from lbsurv.search.nested_search import Searches
 from lbsurv.selection.candidates import Candidate
 from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
-from lbsurv.verdict.cautions import doubts_to_warn_of
-from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
-from lbsurv.verdict.fit import Fit, information_criteria
 
 LIFELINES = "lifelines_weibull"
 _COLUMNS = ["llf", "minus2_llf", "k", "aic", "delta_aic", "aicc", "bic", "hqic", "status"]

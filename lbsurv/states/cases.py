@@ -11,13 +11,13 @@ from lbsurv.arguments import one_per_row
 from lbsurv.caching import cached_property
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, unknown
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows, near_rows
 from lbsurv.prediction.population_laws import in_pairs, risks_of
 from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.prediction.waning import read_period
 from lbsurv.row_errors import refuse
-from lbsurv.verdict.fit import Fit
 
 # For errors, a population becomes so many pairs of rows, whose log risks have at least this spread.
 _MOST_PAIRS, _LEAST_SPREAD = 12, 0.15

@@ -8,6 +8,7 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.design.design import Design
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
@@ -15,7 +16,6 @@ from lbsurv.prediction.quantities import Request
 from lbsurv.prediction.rows import Conditions, Rows
 from lbsurv.row_errors import refuse
 from lbsurv.states.steps import one_stay
-from lbsurv.verdict.fit import Fit
 
 # Cuts of an interval, which are closer where a hazard may be infinite.
 _CUTS = np.linspace(0, 1, 41) ** 3

@@ -11,6 +11,9 @@ import pandas as pd
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import DataWarning, InputError, listed, warn
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.falling_splines import has_negative_hazard
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.prediction.bands import Estimates
@@ -26,9 +29,6 @@ from lbsurv.states.outcomes import Outcomes
 from lbsurv.states.rates import Rate
 from lbsurv.states.steps import Steps
 from lbsurv.storage.state_models import StateRecord
-from lbsurv.verdict.falling_splines import has_negative_hazard
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 _GREATEST_ERROR, _DRAWS_AT_ONCE = 1e-4, 200
 # A discount by more than e to this power over the data's span is taken for one in another unit.

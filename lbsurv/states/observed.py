@@ -9,11 +9,11 @@ import pandas as pd
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.repeated_events import entering_rows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.states.graph import Graph
-from lbsurv.verdict.fit import Fit
 
 # No covariate can be called so without backticks.
 ENTRY, EXIT, MOVED, WEIGHT, FIRST = COLUMNS = "(entry)", "(exit)", "(moved)", "(weight)", "(first)"

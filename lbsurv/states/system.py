@@ -11,6 +11,7 @@ import pandas as pd
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.compose import competing
 from lbsurv.families.law import Law
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.tiles import side_by_side, slices
 from lbsurv.prediction.bands import Estimates, Method, of_independent
@@ -22,7 +23,6 @@ from lbsurv.prediction.rows import Rows
 from lbsurv.states.cases import Cases
 from lbsurv.states.joint_limits import jointly
 from lbsurv.states.rates import Rate
-from lbsurv.verdict.fit import Fit
 
 _CASES_AT_ONCE = 100
 

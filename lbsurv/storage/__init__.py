@@ -13,14 +13,14 @@ from lbsurv.errors import InputError, pass_on_interruption, shortened
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.files import write_whole
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.fit import Fit
 from lbsurv.formula.budget import NeedsTrust, limited_by
 from lbsurv.formula.scope import callers_variables
 from lbsurv.inference.intervals import has_adjustments
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
 from lbsurv.storage.several_fits import read_average, write_average
 from lbsurv.storage.state_models import StateRecord, read_states, write_states
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 FORMAT, VERSION = "lbsurv-fit", 8
 _WITH_CLUSTERS, _WITH_STATES, _WITH_WEAR, _WITH_ADJUSTMENTS = 5, 6, 7, 8

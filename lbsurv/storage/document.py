@@ -18,6 +18,9 @@ from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.frailty import FRAILTY_TYPES
 from lbsurv.families.splines import MOST_KNOTS, family_of, spline
 from lbsurv.families.wrappers import CURE, MIXTURE
+from lbsurv.fitting.estimate import DEGENERATE, STATUSES, Estimate, Mode
+from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.run import run_fit
 from lbsurv.formula import budget
 from lbsurv.formula.grammar import check_grammar
 from lbsurv.formula.scope import PENALISED, Scope, column_for
@@ -35,9 +38,6 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.search.coordinates import Anchor
 from lbsurv.storage import values
 from lbsurv.storage.values import checked
-from lbsurv.verdict.estimate import DEGENERATE, STATUSES, Estimate, Mode
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.run import run_fit
 
 _COLUMN_FIELDS = ("weights", "entry", "groups", "id", "background", "right_truncation")
 # What format version 1 meant by leaving these fields out.

@@ -9,9 +9,9 @@ import numpy as np
 from lbsurv.design.build import with_formulas
 from lbsurv.errors import InputError
 from lbsurv.families.family import Family
+from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.storage.document import read_design, read_fit, read_variant, write_design, write_fit
 from lbsurv.storage.values import checked, read_texts
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 
 def write_average(fit: AveragedFit) -> dict[str, Any]:

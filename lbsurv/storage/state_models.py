@@ -8,9 +8,9 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.errors import InputError
+from lbsurv.fitting.fit import Fit
 from lbsurv.formula import budget
 from lbsurv.storage import values
-from lbsurv.verdict.fit import Fit
 
 _MOST_TRANSITIONS = 1000
 

@@ -10,7 +10,7 @@ from helpers import ROOT
 # Each may import only from those before it.
 LAYERS = (
     "caching errors files kernel numerics row_errors arguments parallel plots datasets families "
-    "formula design model search verdict simulation inference prediction diagnostics storage "
+    "formula design model search fitting simulation inference prediction diagnostics storage "
     "selection states reliability reporting results api sklearn"
 )
 MODULES = {

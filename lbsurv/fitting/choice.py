@@ -4,6 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from lbsurv.errors import InputError
+from lbsurv.fitting.boundaries import covariance_root, limits_of, status_of, unsettled
+from lbsurv.fitting.drift import slope_drift
+from lbsurv.fitting.estimate import DEGENERATE, REGULAR, Estimate, Limit, Mode
+from lbsurv.fitting.explanation import explain, notes_on
+from lbsurv.fitting.fragility import events_behind_feature
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
@@ -19,11 +24,6 @@ from lbsurv.search.sub_models import identity_of
 from lbsurv.search.subsamples import Subsamples
 from lbsurv.search.threshold_search import search_threshold
 from lbsurv.search.twin_terms import in_fixed_order
-from lbsurv.verdict.drift import slope_drift
-from lbsurv.verdict.estimate import DEGENERATE, REGULAR, Estimate, Limit, Mode
-from lbsurv.verdict.explanation import explain, notes_on
-from lbsurv.verdict.fragility import events_behind_feature
-from lbsurv.verdict.limits import covariance_root, limits_of, status_of, unsettled
 
 
 def _describe(maximum: LocalMaximum, limits: list[Limit]) -> Mode:

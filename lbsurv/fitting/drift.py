@@ -7,10 +7,10 @@ import numpy as np
 
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.families.parameters import LOG
+from lbsurv.fitting.estimate import BOUNDARY, Limit, Mode
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
-from lbsurv.verdict.estimate import BOUNDARY, Limit, Mode
 
 # The limits are moved out by this factor, on the log scale.
 _FURTHER = float(np.log(1000.0))

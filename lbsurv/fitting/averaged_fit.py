@@ -14,6 +14,16 @@ from lbsurv.design.design import Design
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import listed, warnings_opening_with
 from lbsurv.families.baselines import weibull
+from lbsurv.fitting.cautions import (
+    harmful_shrinking,
+    lone_rows,
+    short_follow_up,
+    small_subpopulation,
+)
+from lbsurv.fitting.estimate import INTERIOR, REGULAR, Mode
+from lbsurv.fitting.explanation import without_advice
+from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.run import run_fit
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
 from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.model.problem import slices_of
@@ -21,16 +31,6 @@ from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.search.refits import FOR_PARAMETERS, Refits
-from lbsurv.verdict.cautions import (
-    harmful_shrinking,
-    lone_rows,
-    short_follow_up,
-    small_subpopulation,
-)
-from lbsurv.verdict.estimate import INTERIOR, REGULAR, Mode
-from lbsurv.verdict.explanation import without_advice
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.run import run_fit
 
 AVERAGE = "average"
 # Akaike's weights have 2 here, which bets nearly everything on the best AIC.

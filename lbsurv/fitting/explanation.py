@@ -9,12 +9,12 @@ from lbsurv.errors import listed
 from lbsurv.families.catalogue import WITHOUT_CURE, entry_of
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import CURE, NORMAL
+from lbsurv.fitting.drift import Drift
+from lbsurv.fitting.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Limit, Mode
+from lbsurv.fitting.fragility import FEW
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
 from lbsurv.model.ties import likely_resolution
-from lbsurv.verdict.drift import Drift
-from lbsurv.verdict.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Limit, Mode
-from lbsurv.verdict.fragility import FEW
 
 # 95% points of chi-square with 1 to 5 degrees of freedom.
 _CHI_SQUARE_95 = (3.84, 5.99, 7.81, 9.49, 11.07)

@@ -12,6 +12,7 @@ from lbsurv.design.covariates import INTERCEPT, Covariates
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.families.family import SIGMA
+from lbsurv.fitting.estimate import REGULAR, Estimate
 from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
@@ -20,7 +21,6 @@ from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
 from lbsurv.search.refits import Refitter
-from lbsurv.verdict.estimate import REGULAR, Estimate
 
 # Rival maxima this close in log-likelihood may well win in a resample.
 _RIVAL_GAP, _MOST_RIVALS = 2.0, 2

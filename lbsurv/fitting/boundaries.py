@@ -5,10 +5,10 @@ from itertools import compress
 import numpy as np
 
 from lbsurv.design.covariates import LOCATION
+from lbsurv.fitting.estimate import BOUNDARY, DEGENERATE, FAILED, INTERIOR, Limit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import involved
 from lbsurv.search.local_maximum import LocalMaximum, at_wall, is_flat
-from lbsurv.verdict.estimate import BOUNDARY, DEGENERATE, FAILED, INTERIOR, Limit
 
 
 def _jacobian(maximum: LocalMaximum) -> Array:

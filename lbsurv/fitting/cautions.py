@@ -12,13 +12,13 @@ from lbsurv.errors import listed
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.parameters import LOG_ZERO, MixingShare
 from lbsurv.families.wrappers import CURE, EFFECT
+from lbsurv.fitting.fit import Fit
 from lbsurv.model.cluster_sums import TOLERANCE
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.initial_fit import climb_concave
 from lbsurv.search.pilot import Pilot
-from lbsurv.verdict.fit import Fit
 
 # Follow-up is taken to end when this many units, or this share of them, are still observed.
 _LAST_UNITS, _LAST_SHARE = 10, 0.03

@@ -5,22 +5,22 @@ from dataclasses import replace
 
 from lbsurv.design.design import Design
 from lbsurv.errors import check_count, sentences_of, warn
-from lbsurv.model.likelihood import Likelihood
-from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH, ROBUST
-from lbsurv.model.problem import Problem
-from lbsurv.search.nested_search import Searches
-from lbsurv.search.pilot import Pilot
-from lbsurv.search.shrinking import pseudo_rows
-from lbsurv.verdict.cautions import (
+from lbsurv.fitting.cautions import (
     distant_baseline,
     doubts_to_warn_of,
     harmful_shrinking,
     irregular_threshold,
     rough_integrals,
 )
-from lbsurv.verdict.choice import find_maximum, find_penalised_maximum
-from lbsurv.verdict.estimate import BOUNDARY, INTERIOR
-from lbsurv.verdict.fit import Fit
+from lbsurv.fitting.choice import find_maximum, find_penalised_maximum
+from lbsurv.fitting.estimate import BOUNDARY, INTERIOR
+from lbsurv.fitting.fit import Fit
+from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH, ROBUST
+from lbsurv.model.problem import Problem
+from lbsurv.search.nested_search import Searches
+from lbsurv.search.pilot import Pilot
+from lbsurv.search.shrinking import pseudo_rows
 
 
 def run_fit(

@@ -3,10 +3,10 @@
 import numpy as np
 
 from lbsurv.design.covariates import Covariates
+from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
-from lbsurv.verdict.fit import Fit
-from lbsurv.verdict.mixed_fit import AveragedFit
 
 _CELLS_AT_ONCE = 1_000_000
 

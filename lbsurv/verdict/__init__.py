@@ -1,1 +1,0 @@
-"""What was found: the estimate, its status and fragility, and their explanation."""
