@@ -121,7 +121,7 @@ def shortfall(seed):
     starts = centre + rng.normal(size=(12, centre.size)) * np.where(
         res._fit.problem.is_coefficient, 0.2, 2
     )
-    found = objective.climb(starts, None, 1e-4, 60)
+    found = objective.maximise(starts, None, 1e-4, 60)
     regular = found.converged & ~objective.coordinates.at_sharp_edge(found.x).any(1)
     climbed = found.value[regular].max(initial=-np.inf) - res.llf_log_time
     nested = max([own.llf - res.llf for own in rivals if own.status != "degenerate"], default=0)

@@ -10,7 +10,7 @@ import numpy as np
 from lbsurv.families.family import Family, Part, Shapes
 from lbsurv.families.frailty import GIVEN, VARIANCE
 from lbsurv.families.law import Law
-from lbsurv.families.survival_integrals import log_areas
+from lbsurv.families.survival_integrals import log_integrals
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of, where
 from lbsurv.numerics.logspace import log1mexp
 from lbsurv.numerics.quadrature import TOLERANCE
@@ -198,7 +198,7 @@ class Curves:
             lost = np.exp(log_rate) * np.expm1(np.maximum(ends - start, 0.0))
             brief = start - log_rate + np.log(-np.expm1(-lost))
         skipped = endless | is_late
-        areas = log_areas(
+        areas = log_integrals(
             lambda x: self.read("log_sf", x) - at_start,
             start,
             np.where(skipped, start, ends) if np.any(skipped) else ends,

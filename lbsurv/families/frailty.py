@@ -16,7 +16,7 @@ from lbsurv.families.wrappers import HAZARD, NORMAL, TIME, proportional_hazards,
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, chain, value_of, where
 from lbsurv.numerics.logspace import LOG_SQRT_2PI, STIRLING, STIRLING_FROM, log_softplus, softplus
 from lbsurv.numerics.tiles import slices
-from lbsurv.numerics.trapezoid import Bumps, LogBumps
+from lbsurv.numerics.trapezoid import LogIntegrands, PosteriorQuadrature
 
 GAMMA, LOGNORMAL = FRAILTY_TYPES = ("gamma", "lognormal")
 VARIANCE = "frailty_variance"
@@ -95,8 +95,8 @@ class Frailty:
         return np.log(np.maximum(generator.gamma(1 / variance, variance, count), 1e-300))
 
     def integrated(
-        self, log_given: LogBumps, log_variance: Array, tolerance: float, reach: float
-    ) -> Bumps:
+        self, log_given: LogIntegrands, log_variance: Array, tolerance: float, reach: float
+    ) -> PosteriorQuadrature:
         """The means over the frailty's law of functions of the effect, which are given by their
         logs. Each has its own variance. The points are those that `effect` takes."""
         log_variance = np.maximum(log_variance, _LEAST_LOG_VARIANCE)[:, None]
@@ -104,17 +104,17 @@ class Frailty:
             distinct, place = np.unique(log_variance[:, 0], return_inverse=True)
             constant = (gamma_normaliser(np.exp(-distinct))[0] + distinct / 2)[place, None]
 
-        def log_bumps(bumps: Array, z: Array) -> Array:
-            own = log_variance[bumps]
+        def log_integrands(integrals: Array, z: Array) -> Array:
+            own = log_variance[integrals]
             effect = self.effect(z, own)
             if self.kind == LOGNORMAL:
-                return log_given(bumps, effect) - (z * z / 2 + LOG_SQRT_2PI)
+                return log_given(integrals, effect) - (z * z / 2 + LOG_SQRT_2PI)
             half = np.arcsinh(z * np.exp(own / 2) / 2)
             slope = (1 + np.exp(-half) * np.expm1(-half) / 2) / np.cosh(half)
-            prior = constant[bumps] - _excess(effect) * np.exp(-own) + np.log(slope)
-            return log_given(bumps, effect) + prior
+            prior = constant[integrals] - _excess(effect) * np.exp(-own) + np.log(slope)
+            return log_given(integrals, effect) + prior
 
-        return Bumps.of(log_bumps, len(log_variance), tolerance, reach)
+        return PosteriorQuadrature.of(log_integrands, len(log_variance), tolerance, reach)
 
     def variance_slopes(self, effect: Array, log_variance: Array) -> tuple[Array, Array]:
         """The first two derivatives of the effect's log density by the log variance."""
@@ -189,16 +189,16 @@ class _Rows:
         x, found = self._x[rows] + shift, np.empty(len(rows))
         for part in slices(len(rows), _CELLS_AT_ONCE):
 
-            def log_given(bumps: Array, effect: Array, part: slice = part) -> Array:
-                own = rows[part][bumps, None]
+            def log_given(integrals: Array, effect: Array, part: slice = part) -> Array:
+                own = rows[part][integrals, None]
                 shapes = {k: v[own] if np.ndim(v) else v for k, v in self._shapes.items()}
-                law = self._law_given(x[part][bumps, None], shapes | {GIVEN: effect})
+                law = self._law_given(x[part][integrals, None], shapes | {GIVEN: effect})
                 return np.broadcast_to(getattr(law, attribute), effect.shape)
 
             variance = self._log_variance[rows[part]]
             found[part] = self._frailty.integrated(
                 log_given, variance, _TOLERANCE, _REACH
-            ).log_areas
+            ).log_integrals
         return np.where(np.isnan(x), np.nan, found)
 
     def _everywhere(self, attribute: str, shift: float = 0.0) -> Array:

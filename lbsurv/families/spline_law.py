@@ -53,14 +53,14 @@ class Spline:
             powers = [3 * r * r for r in reach]
         else:
             powers = [6.0 * (r if order == 2 else r > 0) * (z < high) for r in reach]
-        bends = [
+        second_derivatives = [
             power - (high - knot) / (high - low) * powers[0]
             for knot, power in zip(inner, powers[1:], strict=True)
         ]
         return [
             np.full(z.shape, 1.0 * (order == 0)),
             np.full(z.shape, 1.0 * (order == 1)) if order else z,
-            *bends,
+            *second_derivatives,
         ]
 
     def _sum(self, z: Value, gammas: tuple[Value, ...], order: int) -> Value:
@@ -101,6 +101,8 @@ class Spline:
         The slope is a quadratic on each piece, and never below the least of its three Bernstein
         coefficients there. They are given in units of the span of the knots.
         """
-        slopes, bends = (np.column_stack(self.basis(self.grid, order)) for order in (1, 2))
-        middles = slopes[:-1] + bends[:-1] * np.diff(self.grid)[:, None] / 2
+        slopes, second_derivatives = (
+            np.column_stack(self.basis(self.grid, order)) for order in (1, 2)
+        )
+        middles = slopes[:-1] + second_derivatives[:-1] * np.diff(self.grid)[:, None] / 2
         return np.vstack([slopes, middles]) * (self.knots[-1] - self.knots[0])

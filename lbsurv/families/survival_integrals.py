@@ -33,7 +33,7 @@ def _reach(log_integrand: Callable[[Array], Array], rungs: Array) -> Array:
     return np.take_along_axis(np.broadcast_to(rungs, heights.shape), last[:, None], 1)
 
 
-def log_areas(
+def log_integrals(
     log_sf: Callable[[Array], Array], start: Array, ends: Array, cuts: Array, tolerance: Array
 ) -> Array:
     """The log of the integral of e^x S(x) from `start` to each of the `ends`, which must be finite

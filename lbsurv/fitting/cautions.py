@@ -17,7 +17,7 @@ from lbsurv.model.cluster_sums import TOLERANCE
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.initial_fit import climb_concave
+from lbsurv.search.initial_fit import maximise_concave
 from lbsurv.search.pilot import Pilot
 
 # Follow-up is taken to end when this many units, or this share of them, are still observed.
@@ -171,7 +171,7 @@ def harmful_shrinking(fit: Fit) -> str:
         return ""
     objective = Pilot(problem, fit.design.covariates).objective
     unit = objective.event_weight
-    gap = (climb_concave(objective, 1e-3).value[0] * objective.unit_weight - llf_log_time) / unit
+    gap = (maximise_concave(objective, 1e-3).value[0] * objective.unit_weight - llf_log_time) / unit
     return bool(gap > _HARMFUL_GAP) * (
         f"The shrunk fit is worse than a log-logistic one, by {gap:.0f} in log-likelihood. The "
         "family may be unable to follow the pseudo-rows into the tails. Use another family."

@@ -61,7 +61,7 @@ def slope_drift(
     if mode.status != BOUNDARY or not slopes or not (bounds := _wider_bounds(objective, limits)):
         return None
     wider = replace(objective, problem=replace(problem, bounds={**problem.bounds, **bounds}))
-    found = wider.climb(maximum.point.x, maximum.gone[None], wider.tolerance(_TOLERANCE), _STEPS)
+    found = wider.maximise(maximum.point.x, maximum.gone[None], wider.tolerance(_TOLERANCE), _STEPS)
     theta = wider.to_theta(found.x)[0]
     errors = np.linalg.norm(root[slopes], axis=1) * np.sqrt(problem.mean_weight)
     moves = np.abs(theta - mode.theta)[slopes] / errors

@@ -45,7 +45,7 @@ class Fit:
     seed: int = 0
     is_adjusted: bool = False
     # From a file of version 7 or older: a factor of a covariance that was added to the slopes'.
-    saved_widening: Array | None = None
+    saved_variance_inflation: Array | None = None
     # What later packages have computed from this fit, by name. A changed copy starts without it.
     computed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 

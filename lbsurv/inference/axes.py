@@ -107,7 +107,7 @@ def axes_of(covariance: Covariance, level: float, only_unknown: bool) -> Axes:
     """With `only_unknown`, just the axes that the covariance leaves out: at a limit, or flat."""
     fit = covariance.fit
     objective, theta = fit.objective, fit.estimate.theta
-    top = objective.climb(objective.from_theta(theta[None]), max_steps=0)
+    top = objective.maximise(objective.from_theta(theta[None]), max_steps=0)
     x, (order, at_limit) = top.x[0], _order(objective, top)
     directions, curvature = _conjugate(-top.hessian[0][np.ix_(order, order)])
     errors = 1 / np.sqrt(curvature * objective.unit_weight)

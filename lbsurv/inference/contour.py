@@ -73,7 +73,7 @@ class Contour:
         """Each walk moves its driver to one side, and refits the coordinates that are not held.
         It ends at its level of depth, at the box, or before a spike or a wall."""
         objective, coordinates = self.objective, self.objective.coordinates
-        inner = objective.climb(starts, max_steps=0)
+        inner = objective.maximise(starts, max_steps=0)
         origin = inner.x[np.arange(len(starts)), drivers]
         edge = np.where(sides > 0, coordinates.upper[drivers], coordinates.lower[drivers])
         room = np.minimum(sides * (edge - origin), _FARTHEST) * (origin > LOG_ZERO / 2)
@@ -84,7 +84,7 @@ class Contour:
                 break
             change = (sides * (at - near))[going]
             trial = along_ridge(objective, inner[going], drivers[going], held[going], change)
-            found = objective.climb(trial, held[going], objective.tolerance(1e-4), _MOST_STEPS)
+            found = objective.maximise(trial, held[going], objective.tolerance(1e-4), _MOST_STEPS)
             share = self._depth(found.value) / levels[going]
             share[is_degenerate(coordinates, found)] = np.inf
             inside = share < 1 + _SLACK

@@ -43,8 +43,8 @@ class Covariance:
         fit = self.fit
         if self.is_plain or not fit.is_regular:
             return None
-        if fit.saved_widening is not None:
-            return as_saved(fit, self.plain.root, fit.saved_widening)
+        if fit.saved_variance_inflation is not None:
+            return as_saved(fit, self.plain.root, fit.saved_variance_inflation)
         if not (fit.is_adjusted and fit.has_flexible_slopes):
             return None
         if "slope average" not in fit.computed:

@@ -60,7 +60,7 @@ def _bent(fit: Fit, term: FittedTerm) -> tuple[Fit, list[int]] | None:
     maximised = fit.pseudo.added_to(problem) if fit.pseudo else problem
     objective = Objective.of(maximised, fit.estimate.anchor, not problem.is_concave)
     start = objective.from_theta(problem.theta_from(old, fit.estimate.theta[None]))
-    point = objective.polish(objective.climb(start, max_steps=0), np.zeros(start.shape, bool))
+    point = objective.polish(objective.maximise(start, max_steps=0), np.zeros(start.shape, bool))
     point.converged |= np.isfinite(point.value)
     bent = with_maximum(fit, LocalMaximum.settle(objective, point, thorough=False))
     return replace(bent, problem=problem), places

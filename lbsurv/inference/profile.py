@@ -98,7 +98,7 @@ class Profile:
             level = faint.coordinates.slices[key].start
             point[0, level] = max(revived(faint.coordinates, point[0])[level], -3.0) - 15
             starts[0] = objective.from_theta(faint.to_theta(point))[0]
-        self._modes = objective.climb(starts, max_steps=0)
+        self._modes = objective.maximise(starts, max_steps=0)
         self._held = np.arange(starts.shape[1]) == self._index
         shown = reported.names.index(name)
         model_error = Covariance(replace(fit, cov_type=NONROBUST)).plain.linked_errors(reported)[
@@ -155,7 +155,7 @@ class Profile:
         starts = np.vstack([self._moved(neighbour.tracks, at) for neighbour in neighbours])
         stopping_rule = StoppingRule(self._objective.coordinates, len(starts))
         tolerance = self._objective.tolerance(1e-5)
-        found = self._objective.climb(starts, self._held, tolerance, 60, abandon=stopping_rule)
+        found = self._objective.maximise(starts, self._held, tolerance, 60, abandon=stopping_rule)
         return self._summarise(at, found)
 
     def _checked(self, section: _Section) -> _Section:

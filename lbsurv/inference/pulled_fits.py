@@ -53,7 +53,7 @@ def _pulled(fit: Fit, rows: Array, log_times: Array, fails: Array | bool, level:
     for _ in range(_ROUNDS):
         pulled = with_pulls(np.diag(pull)[going])
         tolerance = 1e-4 * level**2 / objective.unit_weight
-        x[going] = pulled.climb(x[going], None, tolerance, _STEPS, np.arange(len(going))).x
+        x[going] = pulled.maximise(x[going], None, tolerance, _STEPS, np.arange(len(going))).x
         share = 2 * objective.unit_weight * np.maximum(top - real.value(x), 0.0) / level**2
         better = (share < 1 + _SLACK) & (share > best)
         kept[better], best[better] = x[better], share[better]

@@ -232,10 +232,12 @@ def slope_average(fit: Fit, plain_root: Array) -> SlopeAverage | None:
     )
 
 
-def as_saved(fit: Fit, plain_root: Array, widening: Array) -> SlopeAverage:
+def as_saved(fit: Fit, plain_root: Array, variance_inflation: Array) -> SlopeAverage:
     """Earlier releases added a covariance to some slopes'. Their files keep those errors."""
-    root = np.hstack([plain_root, widening])
-    component = Component(fit.problem.family.name, 1.0, fit.estimate.theta, root, widening)
+    root = np.hstack([plain_root, variance_inflation])
+    component = Component(
+        fit.problem.family.name, 1.0, fit.estimate.theta, root, variance_inflation
+    )
     return SlopeAverage(
         [component], np.ones(1, bool), 0 * plain_root, fit.problem.is_coefficient, 1.0
     )

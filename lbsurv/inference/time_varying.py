@@ -64,7 +64,11 @@ def with_maximum(fit: Fit, maximum: LocalMaximum) -> Fit:
     """The fit of a larger problem, as far as a covariance needs one."""
     theta = maximum.objective.to_theta(maximum.point.x)[0]
     larger = replace(
-        fit, problem=maximum.objective.problem, pseudo=None, is_adjusted=False, saved_widening=None
+        fit,
+        problem=maximum.objective.problem,
+        pseudo=None,
+        is_adjusted=False,
+        saved_variance_inflation=None,
     )
     return larger.at(theta, covariance_root(maximum))
 
@@ -89,7 +93,9 @@ def extension_test(
     objective = Objective.of(problem, fit.estimate.anchor, not problem.is_concave)
     start = objective.from_theta(theta[None])
     tolerance = objective.tolerance(1e-8)
-    found = finish_stalled(objective, objective.climb(start, None, tolerance, max_steps), tolerance)
+    found = finish_stalled(
+        objective, objective.maximise(start, None, tolerance, max_steps), tolerance
+    )
     maximum = LocalMaximum.settle(objective, found, thorough=False)
     if not found.converged[0]:
         return np.nan, maximum

@@ -54,9 +54,12 @@ class _Jet:
 
     def __rtruediv__(self, one: int) -> _Jet:
         inverse = one / self.parts[0]
-        p, q, *bends = (_times(part, -inverse) for part in self.parts[1:])
+        p, q, *second_derivatives = (_times(part, -inverse) for part in self.parts[1:])
         pairs = (_times(p, p), _times(p, q), _times(q, q))
-        seconds = (_total(bend, pair, pair) for bend, pair in zip(bends, pairs, strict=True))
+        seconds = (
+            _total(second_derivative, pair, pair)
+            for second_derivative, pair in zip(second_derivatives, pairs, strict=True)
+        )
         return _Jet(inverse, *(_times(part, inverse) for part in (p, q, *seconds)))
 
 
@@ -72,12 +75,18 @@ def _series(code: Code, y: Operand, p: Operand, q: Operand, derivatives: bool) -
         following = term * ratio
         if derivatives:
             # By p with s held, a term's derivatives are -slope and 2 bend times itself.
-            by_s, by_ss, slope, bend, *sums = rest
+            by_s, by_ss, slope, second_derivative, *sums = rest
             by_s, by_ss = by_s * ratio + term * factor, by_ss * ratio + by_s * (factor + factor)
             slope = slope + falling
-            bend = bend + falling * slope
-            terms = by_s, by_ss, following * slope, by_s * slope, following * bend
-            rest = by_s, by_ss, slope, bend, *(a + b for a, b in zip(sums, terms, strict=True))
+            second_derivative = second_derivative + falling * slope
+            terms = by_s, by_ss, following * slope, by_s * slope, following * second_derivative
+            rest = (
+                by_s,
+                by_ss,
+                slope,
+                second_derivative,
+                *(a + b for a, b in zip(sums, terms, strict=True)),
+            )
         return n, y, following, total + following, *rest
 
     def step(*state: Operand) -> Any:

@@ -117,15 +117,15 @@ class BlockSums:
             if (slope := found.first(x)) is not None:
                 score[:, places[i]] = _project(slope, design)
             for j in tracked[:count]:
-                if (bend := found.second(x, inputs[j])) is None:
+                if (second_derivative := found.second(x, inputs[j])) is None:
                     continue
                 other = designs[j]
                 if design is None:
-                    cell = _project(bend, other)[:, None, :]
+                    cell = _project(second_derivative, other)[:, None, :]
                 elif other is None:
-                    cell = _project(bend, design)[:, :, None]
+                    cell = _project(second_derivative, design)[:, :, None]
                 else:
-                    cell = (design * bend[:, None, :]) @ other.transpose(0, 2, 1)
+                    cell = (design * second_derivative[:, None, :]) @ other.transpose(0, 2, 1)
                 hessian[:, places[j], places[i]] = cell.transpose(0, 2, 1)
                 hessian[:, places[i], places[j]] = cell
         return score, hessian

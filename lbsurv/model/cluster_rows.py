@@ -160,13 +160,15 @@ class ClusterRows:
             columns = self.design[where] * self.weight
             self.add_sums(derivatives[:, number, None] * columns, totals[:, where])
 
-    def bends_in(self, derivatives: Array) -> Array:
+    def second_derivatives_in(self, derivatives: Array) -> Array:
         return derivatives[:, 1 + len(self._places) :]
 
-    def add_hessian(self, bends: Array, totals: Array) -> None:
+    def add_hessian(self, second_derivatives: Array, totals: Array) -> None:
         """Add weighted second derivatives (batch, pairs, rows) to totals (batch, k, k)."""
         for number, (first, second) in enumerate(combinations_with_replacement(self._places, 2)):
-            cell = (self.design[second] * bends[:, number, None]) @ self.design[first].T
+            cell = (self.design[second] * second_derivatives[:, number, None]) @ self.design[
+                first
+            ].T
             totals[:, second, first] += cell
             if first != second:
                 totals[:, first, second] += cell.transpose(0, 2, 1)

@@ -17,7 +17,7 @@ from lbsurv.model.cluster_rows import ClusterRows, Integrals
 from lbsurv.model.row_model import LEAST_WORTH_ABSORBING, MOST_HAZARD_AT_ENTRY, RowModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.threads import over_blocks
-from lbsurv.numerics.trapezoid import Bumps, Grid
+from lbsurv.numerics.trapezoid import Grid, PosteriorQuadrature
 
 # The bound on each cluster's relative error; and how far out its frailty is sought, in standard
 # deviations.
@@ -63,12 +63,12 @@ class _Piece:
         return totals.T
 
     @np.errstate(all="ignore")
-    def integrated(self, theta: Array, power: float = 0.0) -> Bumps:
+    def integrated(self, theta: Array, power: float = 0.0) -> PosteriorQuadrature:
         """Of the likelihood given the frailty, times the multiplier to some power."""
         if theta[self.place] < NO_VARIANCE and not power:
             everyone, zeros = np.arange(len(self)), np.zeros((len(self), 1))
             values = self._log_given(theta, everyone, zeros)[:, 0]
-            return Bumps(values, zeros[:, 0], [Grid(everyone, zeros, zeros + 1)])
+            return PosteriorQuadrature(values, zeros[:, 0], [Grid(everyone, zeros, zeros + 1)])
 
         def log_given(some: Array, effect: Array) -> Array:
             return self._log_given(theta, some, effect) + power * effect
@@ -79,26 +79,30 @@ class _Piece:
     @np.errstate(all="ignore")
     def derivatives(self, theta: Array, weight: Array) -> tuple[Array, Array, Array]:
         """Each integral's log and score (k, integrals), and the weighted sum of their Hessians."""
-        bumps, k, log_variance = self.integrated(theta), len(theta), theta[[self.place]]
+        quadrature, k, log_variance = self.integrated(theta), len(theta), theta[[self.place]]
         scores, hessian = np.zeros((k, len(self))), np.zeros((1, k, k))
-        is_hopeful = bumps.log_areas.sum() > LEAST_WORTH_ABSORBING
-        for some, z, shares in bumps.grids if is_hopeful else ():
+        is_hopeful = quadrature.log_integrals.sum() > LEAST_WORTH_ABSORBING
+        for some, z, shares in quadrature.grids if is_hopeful else ():
             # A node of no weight may have overflowed, so the peak stands in for it.
             is_counted = shares > _LEAST_SHARE
             z = np.where(is_counted, z, np.take_along_axis(z, shares.argmax(1)[:, None], 1))
             effect, shares = self.frailty.effect(z, log_variance), (shares * is_counted).T
             given, weighted = np.zeros((len(shares), k, len(some))), shares * weight[some]
-            given[:, self.place], bend = self.frailty.variance_slopes(effect.T, log_variance)
-            hessian[0, self.place, self.place] += (bend * weighted).sum()
+            given[:, self.place], second_derivative = self.frailty.variance_slopes(
+                effect.T, log_variance
+            )
+            hessian[0, self.place, self.place] += (second_derivative * weighted).sum()
             for part in self._rows_of(some):
                 found = part.terms.derivatives(self._scalars(part, theta, effect))
                 part.add_scores(found, given)
-                bends = np.einsum("qpr,qr->pr", part.bends_in(found), weighted[:, part.integral])
-                part.add_hessian((bends * part.weight)[None], hessian)
+                second_derivatives = np.einsum(
+                    "qpr,qr->pr", part.second_derivatives_in(found), weighted[:, part.integral]
+                )
+                part.add_hessian((second_derivatives * part.weight)[None], hessian)
             scores[:, some] = mean = np.einsum("qkc,qc->kc", given, shares)
             given -= mean
             hessian += ((given * weighted[:, None]) @ given.transpose(0, 2, 1)).sum(0)
-        return bumps.log_areas, scores, hessian[0] if is_hopeful else np.nan * hessian[0]
+        return quadrature.log_integrals, scores, hessian[0] if is_hopeful else np.nan * hessian[0]
 
 
 class ClusterSums:
@@ -130,19 +134,21 @@ class ClusterSums:
         found = over_blocks(lambda pair: task(*pair), pairs, self._n_rows * _USUAL_NODES * 2)
         return [found[start : start + count] for start in range(0, len(found), count)]
 
-    def integrated(self, theta: Array, power: float = 0.0) -> Bumps:
+    def integrated(self, theta: Array, power: float = 0.0) -> PosteriorQuadrature:
         """All the integrals, for one theta."""
         (found,) = self._shared_out(lambda _, piece: piece.integrated(theta, power), 1)
         grids = [
-            grid._replace(bumps=grid.bumps + piece.where.start)
+            grid._replace(integrals=grid.integrals + piece.where.start)
             for piece, own in zip(self._pieces, found, strict=True)
             for grid in own.grids
         ]
-        log_areas, errors = np.hstack([[own.log_areas, own.errors] for own in found])
-        return Bumps(log_areas, errors, grids)
+        log_integrals, errors = np.hstack([[own.log_integrals, own.errors] for own in found])
+        return PosteriorQuadrature(log_integrals, errors, grids)
 
     def value(self, theta: Array, samples: Array | None = None) -> Array:
-        found = self._shared_out(lambda i, piece: piece.integrated(theta[i]).log_areas, len(theta))
+        found = self._shared_out(
+            lambda i, piece: piece.integrated(theta[i]).log_integrals, len(theta)
+        )
         logs = np.reshape([np.hstack(own) for own in found], (len(theta), len(self._integrals)))
         return self._integrals.total(logs, samples)
 

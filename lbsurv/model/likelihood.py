@@ -21,7 +21,7 @@ from lbsurv.model.row_model import RowModel
 from lbsurv.model.tabulated_spline import Tabulated, tabulated
 from lbsurv.numerics.autodiff import Array, Derivatives, Variable
 from lbsurv.numerics.threads import over_blocks
-from lbsurv.numerics.trapezoid import Bumps
+from lbsurv.numerics.trapezoid import PosteriorQuadrature
 
 
 class Likelihood:
@@ -102,7 +102,7 @@ class Likelihood:
             return ProportionalSums(model, blocks, self.integrals, self._data), places
         return self._sums if places is None else BlockSums(model, blocks, self._n_rows), places
 
-    def posteriors(self, theta: Array, power: float = 0.0) -> Bumps:
+    def posteriors(self, theta: Array, power: float = 0.0) -> PosteriorQuadrature:
         """For one theta, a frailty's `integrals`, perhaps with a power of its multiplier."""
         sums, places = self._by_quadrature
         return sums.integrated(theta[places], power)
@@ -134,7 +134,7 @@ class Likelihood:
     def value_by_row(self, theta: Array) -> Array:
         """Weighted contributions (rows,), for one theta (k,). Rows share out their cluster's."""
         if self._model.family.frailty:
-            return self._shared_among_rows(self.posteriors(theta).log_areas)
+            return self._shared_among_rows(self.posteriors(theta).log_integrals)
         values = np.zeros(self._n_rows)
         plain = ((b, self._sums.terms(b, theta[None], False)[0]) for b in self._blocks)
         for block, terms in (

@@ -15,11 +15,11 @@ from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.trapezoid import Bumps
+from lbsurv.numerics.trapezoid import PosteriorQuadrature
 
 
 @dataclass(frozen=True)
-class Posterior:
+class FrailtyPosterior:
     """At one theta. Effects are the logs of the multipliers, by the number of their cluster."""
 
     problem: Problem
@@ -27,11 +27,11 @@ class Posterior:
     theta: Array
 
     @classmethod
-    def of(cls, problem: Problem, theta: Array) -> "Posterior":
+    def of(cls, problem: Problem, theta: Array) -> "FrailtyPosterior":
         return cls(problem, Likelihood.of(problem), theta)
 
     @cached_property
-    def bumps(self) -> Bumps:
+    def quadrature(self) -> PosteriorQuadrature:
         return self.likelihood.posteriors(self.theta)
 
     @property
@@ -52,7 +52,7 @@ class Posterior:
         if self.log_variance < NO_VARIANCE:
             return self.by_cluster(np.zeros(len(self.likelihood.integrals)))
         raised = self.likelihood.posteriors(self.theta, 1.0)
-        return self.by_cluster(raised.log_areas - self.bumps.log_areas)
+        return self.by_cluster(raised.log_integrals - self.quadrature.log_integrals)
 
     def quantiles(self, normal_scores: Array | float) -> Array:
         """The effects at one normal score, or at one for each cluster."""
@@ -61,7 +61,7 @@ class Posterior:
         integrals = self.likelihood.integrals
         if np.ndim(normal_scores):
             normal_scores = np.asarray(normal_scores)[integrals.codes[integrals.owner]]
-        return self.by_cluster(self.effect(self.bumps.quantiles(np.asarray(normal_scores))))
+        return self.by_cluster(self.effect(self.quadrature.quantiles(np.asarray(normal_scores))))
 
 
 def _known(problem: Problem, theta: Array, effects: Array) -> dict[str, Array]:
@@ -101,7 +101,7 @@ class _Estimated:
             self._likelihoods[id(problem)] = problem, Likelihood.of(own)
         if self._latest.get(id(problem), (b"",))[0] != theta.tobytes():
             posterior, scores = (
-                Posterior(problem, self._likelihoods[id(problem)][1], theta),
+                FrailtyPosterior(problem, self._likelihoods[id(problem)][1], theta),
                 self.normal_scores,
             )
             found = posterior.log_means() if scores is None else posterior.quantiles(scores)

@@ -72,10 +72,17 @@ class ProportionalSums:
         if not order:
             return [value]
         slope = -constants[1][:, place] - shape * (log_mean - excess)
-        bend = constants[2][:, place] + shape * share[:, place] * excess**2 - slope
+        second_derivative = constants[2][:, place] + shape * share[:, place] * excess**2 - slope
         is_there = log_variance > NO_VARIANCE
         mixed = -excess * shape / rate
-        return [value, -mean, mean / rate, slope * is_there, mixed * is_there, bend * is_there]
+        return [
+            value,
+            -mean,
+            mean / rate,
+            slope * is_there,
+            mixed * is_there,
+            second_derivative * is_there,
+        ]
 
     def _by_quadrature(self, totals: Array, log_variance: Array, order: int) -> list[Array]:
         frailty, shape = self._frailty, totals.shape
@@ -89,14 +96,23 @@ class ProportionalSums:
 
         def moments(some: Array, z: Array) -> Array:
             effect = frailty.effect(z, log_variance[some])
-            (slope, bend), u = frailty.variance_slopes(effect, log_variance[some]), np.exp(effect)
-            return np.array([u, u * u, slope, u * slope, slope * slope + bend])
+            (slope, second_derivative), u = (
+                frailty.variance_slopes(effect, log_variance[some]),
+                np.exp(effect),
+            )
+            return np.array([u, u * u, slope, u * slope, slope * slope + second_derivative])
 
-        bumps = frailty.integrated(log_given, log_variance[:, 0], TOLERANCE, REACH)
-        found = [bumps.log_areas]
+        quadrature = frailty.integrated(log_given, log_variance[:, 0], TOLERANCE, REACH)
+        found = [quadrature.log_integrals]
         if order:
-            u, square, slope, mixed, bend = bumps.mean(moments, (5,))
-            found += [-u, square - u * u, slope, u * slope - mixed, bend - slope * slope]
+            u, square, slope, mixed, second_derivative = quadrature.mean(moments, (5,))
+            found += [
+                -u,
+                square - u * u,
+                slope,
+                u * slope - mixed,
+                second_derivative - slope * slope,
+            ]
         return [values.reshape(shape) for values in found]
 
     def _integrated(self, theta: Array, log_sf: Array, order: int) -> list[Array]:
@@ -130,7 +146,7 @@ class ProportionalSums:
         gradients = np.zeros((*theta.shape, len(self._integrals)))
         rows.add_scores(found, gradients)
         factor = -by_total.take(rows.integral, 1) * rows.weight
-        rows.add_hessian(rows.bends_in(found) * factor[:, None], hessian)
+        rows.add_hessian(rows.second_derivatives_in(found) * factor[:, None], hessian)
         score += by_variance.sum(1)[:, None] * along - (gradients @ by_total[..., None])[..., 0]
         cross = gradients @ mixed[..., None] * along
         hessian += (gradients * by_totals[:, None]) @ gradients.transpose(0, 2, 1)

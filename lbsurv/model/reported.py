@@ -120,13 +120,15 @@ class Reported:
         """
         linked = self._to_links(params)
         if self.published:
-            _, (jacobian,), (bends,) = differentiate_map(
+            _, (jacobian,), (second_derivatives,) = differentiate_map(
                 self._unpublish, linked[None], score.shape[-1]
             )
             if hessian is not None:
-                hessian = jacobian.T @ hessian @ jacobian + np.tensordot(score, bends, 1)
+                hessian = jacobian.T @ hessian @ jacobian + np.tensordot(
+                    score, second_derivatives, 1
+                )
             score = score @ jacobian
-        slope, bend = self.link_slopes(linked)
+        slope, second_derivative = self.link_slopes(linked)
         if hessian is None:
             return score / slope
-        return (hessian - np.diag(score * bend / slope)) / np.outer(slope, slope)
+        return (hessian - np.diag(score * second_derivative / slope)) / np.outer(slope, slope)

@@ -101,8 +101,10 @@ def _formula(block: Block, model: RowModel, task: str, trace: Trace) -> list[Val
     score = [0.0 if (d := found.first(x)) is None else row_sum(d * c) for x, c in columns]
     hessian: list[Value] = [0.0] * model.size**2
     for (i, (x, left)), (j, (y, right)) in combinations_with_replacement(enumerate(columns), 2):
-        if (bend := found.second(x, y)) is not None:
-            hessian[i * model.size + j] = hessian[j * model.size + i] = row_sum(bend * left * right)
+        if (second_derivative := found.second(x, y)) is not None:
+            hessian[i * model.size + j] = hessian[j * model.size + i] = row_sum(
+                second_derivative * left * right
+            )
     return [total, *score, *hessian]
 
 

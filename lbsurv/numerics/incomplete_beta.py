@@ -207,13 +207,13 @@ def logit_betainc(logit: Value, a: Value, b: Value) -> Value:
 
     def partials() -> Partials:
         slope = np.where(is_lower, 1.0, -1.0) * np.exp(-remainder[0])
-        bend = slope * (p * np.exp(log_rest) - q * np.exp(log_x) - slope)
+        second_derivative = slope * (p * np.exp(log_rest) - q * np.exp(log_x) - slope)
         if n_parts == 1:
-            return (slope, 0.0, 0.0), ((0, 0, bend),)
+            return (slope, 0.0, 0.0), ((0, 0, second_derivative),)
         _, by_a, by_b, by_aa, by_ab, by_bb = remainder
         mixed = (0, 1, -slope * by_a), (0, 2, -slope * by_b)
         shapes = (1, 1, by_aa), (1, 2, by_ab), (2, 2, by_bb)
-        return (slope, log_x + by_a, log_rest + by_b), ((0, 0, bend), *mixed, *shapes)
+        return (slope, log_x + by_a, log_rest + by_b), ((0, 0, second_derivative), *mixed, *shapes)
 
     integral = combine((logit, a, b), p * log_x + q * log_rest + remainder[0], partials)
     return logit_from_tail(integral - log_beta(a, b), is_lower)

@@ -126,16 +126,16 @@ def _from_masses(is_lower: Array, masses: Array, nodes: Array, q: Array, n_order
 def _away_from_mode(w: Array, q: Array, n_orders: int = 3) -> Array:
     sign = np.where(w < 0, -1.0, 1.0)
     # Outwards, the log density falls by slope d + bend d^2 remainder(outward d) over a distance d.
-    outward, bend, slope = sign * q, np.exp(q * w), np.abs(w) * special.exprel(q * w)
+    outward, second_derivative, slope = sign * q, np.exp(q * w), np.abs(w) * special.exprel(q * w)
 
     def fall(d: Array) -> Array:
-        return d * (slope + bend * d * _remainder(outward * d)[0])
+        return d * (slope + second_derivative * d * _remainder(outward * d)[0])
 
-    reach = 2 * _LOG_DROP / (slope + np.sqrt(slope**2 + 2 * bend * _LOG_DROP))
+    reach = 2 * _LOG_DROP / (slope + np.sqrt(slope**2 + 2 * second_derivative * _LOG_DROP))
     steep = np.log1p(2 * _LOG_DROP * q**2) / outward + reach / (1 + outward * reach)
     reach = np.where(outward > 0, np.fmin(reach, steep), reach)
     for _ in range(6):
-        steepness = slope + bend * reach * special.exprel(outward * reach)
+        steepness = slope + second_derivative * reach * special.exprel(outward * reach)
         reach = reach - (fall(reach) - _LOG_DROP) / steepness
     # Nodes crowd towards the start, where the density bends within a distance 1 / |q|.
     unit = np.minimum(reach, 1 / np.abs(q))

@@ -68,5 +68,5 @@ class TracedMap:
         parameters = np.empty((batch, k + 1))
         parameters[:, :k], parameters[:, k] = points, self._constant
         found = program(parameters)
-        slopes, bends = found[:, m : m + m * k], found[:, m + m * k :]
-        return found[:, :m], slopes.reshape(batch, m, k), bends.reshape(batch, m, k, k)
+        slopes, second_derivatives = found[:, m : m + m * k], found[:, m + m * k :]
+        return found[:, :m], slopes.reshape(batch, m, k), second_derivatives.reshape(batch, m, k, k)

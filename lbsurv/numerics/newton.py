@@ -99,7 +99,7 @@ def _box_step(at: Points, lower: Array, upper: Array, radius: Array) -> tuple[Ar
 
 
 @dataclass
-class _Climbs:
+class _Runs:
     """The starts that still climb. Each stands `at` its best point, unless its last steps were
     `misses` that it is correcting. `stride` is the length of the first of those."""
 
@@ -174,23 +174,23 @@ def maximise(
         return best
     zeros, (radius, stride) = np.zeros(best.x.shape), np.ones((2, len(best)))
     box, misses = (lower + zeros, upper + zeros), np.zeros(len(best), int)
-    climbs = _Climbs(everyone, best[everyone], *box, radius, stride, misses)
-    climbs = climbs.only(np.isfinite(best.value))
+    runs = _Runs(everyone, best[everyone], *box, radius, stride, misses)
+    runs = runs.only(np.isfinite(best.value))
 
     for count in range(max_steps + 1):
-        if abandon is not None and len(climbs.places):
-            climbs = climbs.only(~abandon(count, best, climbs.places))
-        if not len(climbs.places):
+        if abandon is not None and len(runs.places):
+            runs = runs.only(~abandon(count, best, runs.places))
+        if not len(runs.places):
             break
-        fresh = climbs.misses == 0
-        reach = np.where(fresh, climbs.radius, climbs.stride / 4)
-        target, remaining = _box_step(climbs.at, climbs.lower, climbs.upper, reach)
+        fresh = runs.misses == 0
+        reach = np.where(fresh, runs.radius, runs.stride / 4)
+        target, remaining = _box_step(runs.at, runs.lower, runs.upper, reach)
         stalled = fresh & (reach < _LEAST_RADIUS)
-        enough = np.where(stalled, max(tolerance, 1e-5), tolerance) + _noise(climbs.at.value) / 4
-        best.converged[climbs.places] = finished = fresh & (remaining < enough)
+        enough = np.where(stalled, max(tolerance, 1e-5), tolerance) + _noise(runs.at.value) / 4
+        best.converged[runs.places] = finished = fresh & (remaining < enough)
         going = ~(finished | stalled)
         if count == max_steps or not np.count_nonzero(going):
             break
-        climbs = climbs.only(going)
-        climbs.judge(_evaluate(objective, target[going], climbs.places), best)
+        runs = runs.only(going)
+        runs.judge(_evaluate(objective, target[going], runs.places), best)
     return best

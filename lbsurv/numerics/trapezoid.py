@@ -16,7 +16,7 @@ from scipy import special
 from lbsurv.numerics.autodiff import Array
 
 # From some bumps and points (bumps, nodes) to the logs of their heights there.
-LogBumps = Callable[[Array, Array], Array]
+LogIntegrands = Callable[[Array, Array], Array]
 
 # A grid aims to end this far below the peak on the log scale, and must end beyond the second.
 _DEPTH, _LEAST_DEPTH = 23.0, 19.0
@@ -33,9 +33,9 @@ _NOISY = 1e9
 
 
 class Grid(NamedTuple):
-    """Each of the `bumps` has a row of `points`, and `shares` of its integral that add up to 1."""
+    """Each of the `integrals` has a row of `points`, with `shares` that add up to 1."""
 
-    bumps: Array
+    integrals: Array
     points: Array
     shares: Array
 
@@ -77,25 +77,25 @@ _RULES += [_Rule.of(size, 4.0) for size in (121, 241, 481, 961)]
 
 
 @dataclass(frozen=True)
-class Bumps:
+class PosteriorQuadrature:
     """`log_areas` is NaN for a bump that runs out of reach. `errors` are relative, and reached
     only by a bump with a jump."""
 
-    log_areas: Array
+    log_integrals: Array
     errors: Array
     grids: list[Grid]
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, log_bumps: LogBumps, count: int, tolerance: float, reach: float) -> Self:
+    def of(cls, log_integrands: LogIntegrands, count: int, tolerance: float, reach: float) -> Self:
         """They are sought near 0 first, and no further out than `reach`."""
-        log_areas, errors, grids = np.full(count, np.nan), np.zeros(count), []
+        log_integrals, errors, grids = np.full(count, np.nan), np.zeros(count), []
         low, width = np.full(count, -_FIRST_REACH), np.full(count, 2 * _FIRST_REACH)
         level, passes, done = np.zeros(count, int), np.zeros(count, int), len(_RULES)
         while (least := level.min(initial=done)) < done:
-            bumps, rule = np.flatnonzero(level == least), _RULES[least]
-            points = low[bumps, None] + width[bumps, None] * rule.places
-            logs = np.fmax(log_bumps(bumps, points), -np.inf)
+            integrals, rule = np.flatnonzero(level == least), _RULES[least]
+            points = low[integrals, None] + width[integrals, None] * rule.places
+            logs = np.fmax(log_integrands(integrals, points), -np.inf)
             peak = logs.max(1)
             drops = peak[:, None] - logs
             heights = np.exp(-drops)
@@ -107,43 +107,56 @@ class Bumps:
             is_found = is_held & (is_fine | (least == done - 1))
             if is_found.any():
                 own = slice(None) if is_found.all() else is_found
-                log_areas[bumps[own]] = peak[own] + np.log(total[own] * width[bumps[own]])
-                errors[bumps[own]], level[bumps[own]] = error[own], done
+                log_integrals[integrals[own]] = peak[own] + np.log(
+                    total[own] * width[integrals[own]]
+                )
+                errors[integrals[own]], level[integrals[own]] = error[own], done
                 shares = heights[own] * rule.waves[:, 0] / total[own, None]
-                grids.append(Grid(bumps[own], points[own], shares))
+                grids.append(Grid(integrals[own], points[own], shares))
                 if is_found.all():
                     continue
-                bumps, peak, drops, is_held = (v[~is_found] for v in (bumps, peak, drops, is_held))
+                integrals, peak, drops, is_held = (
+                    v[~is_found] for v in (integrals, peak, drops, is_held)
+                )
             edges, unused = zip(rule.edge(drops), rule.edge(drops[:, ::-1]), strict=True)
             first, last = np.where(peak == -np.inf, -_BLIND_GROWTH, edges)
-            low[bumps] += first * width[bumps]
-            width[bumps] *= 1 - first - last
+            low[integrals] += first * width[integrals]
+            width[integrals] *= 1 - first - last
             is_tight = is_held & (sum(unused) < len(rule.places) / 4)
-            level[bumps] = np.maximum(least + is_tight, 1)
-            passes[bumps] += 1
-            is_lost = (peak == np.inf) | (width[bumps] > 2 * reach) | (passes[bumps] > _MOST_PASSES)
-            level[bumps[is_lost]] = done
-            log_areas[bumps[is_lost]] = np.where(np.isinf(peak), peak, np.nan)[is_lost]
-        return cls(log_areas, errors, grids)
+            level[integrals] = np.maximum(least + is_tight, 1)
+            passes[integrals] += 1
+            is_lost = (
+                (peak == np.inf)
+                | (width[integrals] > 2 * reach)
+                | (passes[integrals] > _MOST_PASSES)
+            )
+            level[integrals[is_lost]] = done
+            log_integrals[integrals[is_lost]] = np.where(np.isinf(peak), peak, np.nan)[is_lost]
+        return cls(log_integrals, errors, grids)
 
     def mean(self, values: Callable[[Array, Array], Array], shape: tuple[int, ...] = ()) -> Array:
         """(*shape, bumps), of values (*shape, some bumps, nodes) at their points."""
-        means = np.full((*shape, len(self.log_areas)), np.nan)
-        for bumps, points, shares in self.grids:
-            means[..., bumps] = np.where(shares > 0, values(bumps, points) * shares, 0.0).sum(-1)
+        means = np.full((*shape, len(self.log_integrals)), np.nan)
+        for integrals, points, shares in self.grids:
+            means[..., integrals] = np.where(
+                shares > 0, values(integrals, points) * shares, 0.0
+            ).sum(-1)
         return means
 
     @np.errstate(all="ignore")
     def quantiles(self, normal_scores: Array) -> Array:
         """For each bump, the point below which it has the normal law's share below its score."""
-        found = np.full(len(self.log_areas), np.nan)
-        for bumps, points, shares in self.grids:
+        found = np.full(len(self.log_integrals), np.nan)
+        for integrals, points, shares in self.grids:
             # With Euler and Maclaurin's correction. As normal scores the shares lie near a line.
             below = np.cumsum(shares, 1) - shares / 2 - np.gradient(shares, axis=1) / 12
             scores = special.ndtri(np.maximum.accumulate(np.clip(below, 1e-15, 1 - 1e-15), 1))
-            wanted, rows = np.broadcast_to(normal_scores, found.shape)[bumps], np.arange(len(bumps))
+            wanted, rows = (
+                np.broadcast_to(normal_scores, found.shape)[integrals],
+                np.arange(len(integrals)),
+            )
             after = np.clip((scores < wanted[:, None]).sum(1), 1, points.shape[1] - 1)
             lower, upper = scores[rows, after - 1], scores[rows, after]
             back = np.clip((upper - wanted) / (upper - lower), 0, 1)
-            found[bumps] = points[rows, after] - back * np.diff(points)[rows, after - 1]
+            found[integrals] = points[rows, after] - back * np.diff(points)[rows, after - 1]
         return found

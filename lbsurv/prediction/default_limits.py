@@ -68,7 +68,7 @@ def ladder_of(fit: Fit) -> Array:
 
 
 @np.errstate(all="ignore")
-def read_sideways(
+def invert_band(
     band: Callable[[Array, Array], Array], rungs: Array, shares: Array, rows: Array
 ) -> Array:
     """The log times (2, rows, shares) at which a band's upper and lower limit reach each share
@@ -188,9 +188,9 @@ class Limits:
         both = np.r_[times, np.exp(ladder_of(self.fit)[len(_BEYOND) : -len(_BEYOND)])]
         return tightened(both, self._pointwise(alpha, both, *rows))[:, :, : len(times)]
 
-    def _sideways(self, alpha: float, rows: Array) -> Array:
+    def _of_quantiles(self, alpha: float, rows: Array) -> Array:
         band = partial(self._pointwise, alpha)
-        return read_sideways(band, ladder_of(self.fit), self.estimand.request.points, rows)
+        return invert_band(band, ladder_of(self.fit), self.estimand.request.points, rows)
 
     @np.errstate(all="ignore")
     def __call__(self, alpha: float) -> Array:
@@ -214,6 +214,8 @@ class Limits:
         step = _CELLS_AT_ONCE // (len(_LADDER) + 2 * len(points)) + 1
         exact = np.full((2, place.max(initial=0) + 2, len(points)), np.nan)
         for part in (rows[i : i + step] for i in range(0, len(rows), step)):
-            exact[:, place[part]] = (self._sideways if is_quantile else self._of_curve)(alpha, part)
+            exact[:, place[part]] = (self._of_quantiles if is_quantile else self._of_curve)(
+                alpha, part
+            )
         ends = np.where(np.isin(place, place[rows])[:, None], exact[:, place], ends)
         return np.where(np.isin(points, (0, 1)) & is_quantile, self.working, ends)

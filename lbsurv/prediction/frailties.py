@@ -18,7 +18,7 @@ from lbsurv.fitting.fit import Fit
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.model.likelihood import Likelihood
-from lbsurv.model.posterior import Posterior, in_clusters, known_effects
+from lbsurv.model.posterior import FrailtyPosterior, in_clusters, known_effects
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
@@ -95,10 +95,12 @@ def effect_limits(intervals: Intervals, alpha: float) -> Array:
     likelihood, place = Likelihood.of(problem), problem.slices[VARIANCE].start
 
     def log_means(thetas: Array) -> Array:
-        return np.array([Posterior(problem, likelihood, each).log_means() for each in thetas])
+        return np.array(
+            [FrailtyPosterior(problem, likelihood, each).log_means() for each in thetas]
+        )
 
     def squared_reach(theta: Array) -> Array:
-        posterior = Posterior(problem, likelihood, theta)
+        posterior = FrailtyPosterior(problem, likelihood, theta)
         ends = np.array([posterior.quantiles(side * level) for side in (-1, 1)])
         return np.maximum((ends - posterior.log_means()) * [[-1], [1]], 0.0) ** 2
 

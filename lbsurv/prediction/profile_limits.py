@@ -48,26 +48,26 @@ def profile_ends(
     scale = 2 * objective.unit_weight * (model / error).ravel()[cell] ** 2 / level**2
     top, unit = objective.value(origins[:1])[0], error.ravel()[cell] * level
 
-    def value_and_slope(x: Array, climbs: Array) -> tuple[Array, Array]:
+    def value_and_slope(x: Array, runs: Array) -> tuple[Array, Array]:
         moved = x[:, None] + _STEP * np.eye(size + 1, size, -1)
         thetas = objective.to_theta(moved.reshape(-1, size))
-        places = np.repeat(cell[climbs], size + 1)
+        places = np.repeat(cell[runs], size + 1)
         found = at_each(estimand.function, thetas, working.size)
         values = [each.flat[i] for each, i in zip(found, places, strict=True)]
         table = np.reshape(values, (len(x), -1))
         return table[:, 0], (table[:, 1:] - table[:, :1]) / _STEP
 
-    def depth(x: Array, climbs: Array) -> Array:
+    def depth(x: Array, runs: Array) -> Array:
         """The deviance as a share of the one wanted."""
-        return np.maximum(top - objective.value(x), 0.0) * scale[climbs]
+        return np.maximum(top - objective.value(x), 0.0) * scale[runs]
 
-    def derivatives(x: Array, climbs: Array) -> tuple[Array, Array, Array]:
-        (value, slope), (llf, score, hessian) = value_and_slope(x, climbs), objective.derivatives(x)
-        share, factor = np.maximum(top - llf, 0.0) * scale[climbs], side[climbs] / unit[climbs]
-        first = (share ** (_POWER - 1) * scale[climbs] / 2)[:, None]
-        second = ((_POWER - 1) * share ** (_POWER - 2) * scale[climbs] ** 2 / 2)[:, None, None]
+    def derivatives(x: Array, runs: Array) -> tuple[Array, Array, Array]:
+        (value, slope), (llf, score, hessian) = value_and_slope(x, runs), objective.derivatives(x)
+        share, factor = np.maximum(top - llf, 0.0) * scale[runs], side[runs] / unit[runs]
+        first = (share ** (_POWER - 1) * scale[runs] / 2)[:, None]
+        second = ((_POWER - 1) * share ** (_POWER - 2) * scale[runs] ** 2 / 2)[:, None, None]
         return (
-            factor * (value - working.flat[cell[climbs]]) - share**_POWER / (2 * _POWER),
+            factor * (value - working.flat[cell[runs]]) - share**_POWER / (2 * _POWER),
             factor[:, None] * slope + first * score,
             first[:, :, None] * hessian - second * score[:, :, None] * score[:, None, :],
         )

@@ -14,7 +14,7 @@ from lbsurv.families.frailty import GIVEN
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.likelihood import Likelihood
-from lbsurv.model.posterior import Posterior
+from lbsurv.model.posterior import FrailtyPosterior
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
@@ -59,13 +59,15 @@ class _Units:
         integral, found = np.arange(len(self.cluster)), np.zeros((2, len(horizons)))
         grids = [Grid(integral, np.zeros((len(integral), 1)), np.ones((len(integral), 1)))]
         if self.likelihood:
-            posterior = Posterior(self.problem, self.likelihood, theta)
-            grids = [g._replace(points=posterior.effect(g.points)) for g in posterior.bumps.grids]
+            posterior = FrailtyPosterior(self.problem, self.likelihood, theta)
+            grids = [
+                g._replace(points=posterior.effect(g.points)) for g in posterior.quadrature.grids
+            ]
             integral = np.searchsorted(self.likelihood.integrals.codes, self.cluster)
-            found += 0 * posterior.bumps.log_areas[integral].sum()
-        for bumps, effects, shares in grids:
-            rows = np.flatnonzero(np.isin(integral, bumps))
-            place, copies = np.searchsorted(bumps, integral[rows]), np.zeros(len(bumps))
+            found += 0 * posterior.quadrature.log_integrals[integral].sum()
+        for integrals, effects, shares in grids:
+            rows = np.flatnonzero(np.isin(integral, integrals))
+            place, copies = np.searchsorted(integrals, integral[rows]), np.zeros(len(integrals))
             sums, copies[place] = np.zeros((*shares.shape, len(horizons))), self.copies[rows]
             for part in slices(len(rows), _CELLS_AT_ONCE // sums[0].size):
                 own, at = rows[part], place[part]

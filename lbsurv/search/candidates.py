@@ -61,7 +61,7 @@ class StoppingRule:
     def __init__(
         self,
         coordinates: Coordinates,
-        n_climbs: int,
+        n_runs: int,
         known: Candidates | None = None,
         leniency: float = 1.0,
         stragglers: int = 0,
@@ -71,7 +71,7 @@ class StoppingRule:
         self._stragglers = stragglers
         self._is_slope = np.array([axis.role is Role.SLOPE for axis in coordinates.axes])
         self._near = _SAME_SLOPE * np.exp(-max(coordinates.anchor.log_shape, 0.0))
-        self.followers, self.postponed = np.zeros((2, n_climbs), bool)
+        self.followers, self.postponed = np.zeros((2, n_runs), bool)
 
     def __call__(self, step: int, best: Points, active: Array) -> Array:
         self._history.append(best.value.copy())
@@ -100,7 +100,7 @@ class StoppingRule:
                 stop[:] = True
         return stop
 
-    def _best_regular(self, climbs: Points) -> float:
-        regular = climbs.converged & ~is_degenerate(self._coordinates, climbs)
+    def _best_regular(self, runs: Points) -> float:
+        regular = runs.converged & ~is_degenerate(self._coordinates, runs)
         known = -np.inf if self._known is None else self._known.best_regular()
-        return float(climbs.value[regular].max(initial=known))
+        return float(runs.value[regular].max(initial=known))

@@ -70,7 +70,7 @@ def _completed_wall(objective: Objective, candidate: Points) -> Array | None:
     return None
 
 
-def way_on(objective: Objective, candidate: Points) -> Array | None:
+def escape_false_maximum(objective: Objective, candidate: Points) -> Array | None:
     """A point to climb on from, if the candidate is no true maximum."""
     point = _returned_term(objective, candidate)
     return _completed_wall(objective, candidate) if point is None else point

@@ -17,7 +17,7 @@ from lbsurv.families.baselines import loglogistic, weibull
 from lbsurv.families.frailty import NO_VARIANCE, VARIANCE
 from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.families.wrappers import ODDS, TIME
-from lbsurv.model.posterior import Posterior
+from lbsurv.model.posterior import FrailtyPosterior
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
@@ -52,7 +52,7 @@ def _sample_of_clusters(objective: Objective) -> Objective:
     return objective.on_rows(rows, data.weight[rows])
 
 
-class _Climbs:
+class _Runs:
     """On one objective, whose last coordinate is the log variance."""
 
     def __init__(
@@ -83,13 +83,17 @@ class _Climbs:
         """From a maximum (1, k) without a frailty: a start if the likelihood rises with the
         variance, where a parabola in that has its top."""
         x = np.c_[x[:, :-1], np.log(_NEGLIGIBLE) + self._log_error]
-        point = self.objective.climb(x, max_steps=0)
+        point = self.objective.maximise(x, max_steps=0)
         if not (slope := point.gradient[0, -1]) > 0:
             return x[:0]
         hessian = np.nan_to_num(point.hessian[0])
         shifts = np.linalg.lstsq(-hessian[:-1, :-1], hessian[:-1, -1])[0]
-        bend = slope - hessian[-1, -1] - hessian[-1, :-1] @ shifts
-        growth = np.clip(slope / bend if bend > 0 else np.inf, 0, 5 * _DETECTABLE / _NEGLIGIBLE)
+        second_derivative = slope - hessian[-1, -1] - hessian[-1, :-1] @ shifts
+        growth = np.clip(
+            slope / second_derivative if second_derivative > 0 else np.inf,
+            0,
+            5 * _DETECTABLE / _NEGLIGIBLE,
+        )
         return x + np.r_[shifts * growth, np.log1p(growth)]
 
     def _vanishes(self, points: Points) -> Array:
@@ -106,7 +110,7 @@ class _Climbs:
         def abandon(step: int, best: Points, active: Array) -> Array:
             return rule(step, best, active) | self._vanishes(best)[active]
 
-        found = objective.climb(x, None, objective.tolerance(tolerance), _STEPS, abandon=abandon)
+        found = objective.maximise(x, None, objective.tolerance(tolerance), _STEPS, abandon=abandon)
         found.value[rule.followers] = -np.inf
         vanishes = self._vanishes(found) & ~rule.followers
         found.x[vanishes, -1], found.converged[vanishes] = LOG_ZERO, False
@@ -160,7 +164,9 @@ def _within_clusters(problem: Problem, pilot: SearchResult) -> tuple[Problem, fl
         return None
     # Posterior means would leave too little spread within the clusters.
     scores = special.ndtri(qmc.Halton(1, rng=0).random(cluster.max() + 1)[:, 0])
-    offset = np.nan_to_num(Posterior.of(pilot.objective.problem, theta).quantiles(scores))[cluster]
+    offset = np.nan_to_num(FrailtyPosterior.of(pilot.objective.problem, theta).quantiles(scores))[
+        cluster
+    ]
     if problem.offsets_time and family.frailty.scale != TIME:
         offset = -offset * np.exp(theta[-2])
     covariates = replace(problem.covariates, offset=problem.covariates.offset + offset)
@@ -202,9 +208,9 @@ def search_frailty(
         objective = Objective.of(problem, first.anchor, first.straighten)
     nulls = _points_of(objective, independent, LOG_ZERO)
     log_spread = _log_spread(objective, nulls[0])
-    whole = sample = _Climbs(objective, log_spread)
+    whole = sample = _Runs(objective, log_spread)
     if (some := _sample_of_clusters(objective)) is not objective:
-        sample = _Climbs(some, log_spread, _DETECTABLE)
+        sample = _Runs(some, log_spread, _DETECTABLE)
     family = problem.family
     is_flexible = not (problem.without_frailty.has_one_maximum or family.spline)
 
@@ -221,7 +227,7 @@ def search_frailty(
     if is_flexible and is_cheap and not (short or objective.likelihood.is_by_quadrature):
         x = jump_from(
             objective,
-            objective.climb(found.x[[found.leader()]], max_steps=0),
+            objective.maximise(found.x[[found.leader()]], max_steps=0),
             np.zeros(len(nulls[0]), bool),
         ).x
         found += sample.from_starts(x, _ROUGH, found)
@@ -252,5 +258,5 @@ def with_variance_revived(result: SearchResult) -> SearchResult:
     x = found.x[[found.leader()]]
     if not objective.problem.family.frailty or x[0, -1] > NO_VARIANCE:
         return result
-    climbs = _Climbs(objective, _log_spread(objective, x[0]))
-    return replace(result, candidates=found + climbs.finished(climbs.with_variances(x)))
+    runs = _Runs(objective, _log_spread(objective, x[0]))
+    return replace(result, candidates=found + runs.finished(runs.with_variances(x)))

@@ -10,7 +10,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates, StoppingRule
 from lbsurv.search.coordinates import Role
-from lbsurv.search.false_maxima import way_on
+from lbsurv.search.false_maxima import escape_false_maximum
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
 from lbsurv.search.start_generator import StartGenerator, matched
@@ -18,7 +18,7 @@ from lbsurv.search.starts import jumps
 from lbsurv.search.subsamples import Subsamples, thinned_at
 
 _REFINED_ROWS, MOST_ROWS_TO_JUMP = 4000, 2000
-_CLIMB_STEPS, _FINISH_STEPS = 80, 300
+_RUN_STEPS, _FINISH_STEPS = 80, 300
 _ROUGH, _FINE = 1e-4, 1e-7
 # Smooth is at most a twentieth of the limit of sharpness.
 _SMOOTH_MARGIN, _CLEAR_LEAD = 3.0, 10.0
@@ -47,7 +47,7 @@ class Search:
     def _scaled(self, count: int) -> int:
         return max(1, round(count * self._effort**0.5))
 
-    def _climb(
+    def _maximise(
         self,
         objective: Objective,
         x: Array,
@@ -70,11 +70,11 @@ class Search:
             np.inf if patient else leniency,
             stragglers,
         )
-        found = objective.climb(
+        found = objective.maximise(
             x[:, columns],
             None if objective is self.objective or not held.any() else held,
             _FINE if finish else _ROUGH,
-            _FINISH_STEPS if finish else round(_CLIMB_STEPS * leniency),
+            _FINISH_STEPS if finish else round(_RUN_STEPS * leniency),
             abandon=stopping_rule,
         )
         # A climb that followed another is no result of its own.
@@ -129,7 +129,7 @@ class Search:
                 break
             visited, before = np.r_[visited, candidates.value[rows]], candidates.best_regular()
             candidates = candidates[~candidates.postponed]
-            candidates = candidates + self._climb(objective, x, candidates)
+            candidates = candidates + self._maximise(objective, x, candidates)
             if candidates.best_regular() < before + SAME_MAXIMUM:
                 break
         return candidates
@@ -162,12 +162,12 @@ class Search:
     def _refined(self, x: Array) -> Array:
         """On many rows: the points that still lead on a larger sample, with better slopes."""
         objective, coefficients = self.objective, self._initial.coefficients.copy()
-        refined = self._climb(thinned_at(objective, _REFINED_ROWS, coefficients), x)
-        leader = objective.climb(refined.x[[refined.leader()]], None, 1.0, 2)
+        refined = self._maximise(thinned_at(objective, _REFINED_ROWS, coefficients), x)
+        leader = objective.maximise(refined.x[[refined.leader()]], None, 1.0, 2)
         refined.x[:, self._slopes] = coefficients[self._slopes] = leader.x[0, self._slopes]
         others = objective.coordinates.wrapper_slopes
         refined.x[:, others] = leader.x[0, others]
-        refined = self._climb(thinned_at(objective, _REFINED_ROWS, coefficients), refined.x)
+        refined = self._maximise(thinned_at(objective, _REFINED_ROWS, coefficients), refined.x)
         return self._finalists(refined, self._scaled(2), 6 + self._n_rows * 2e-6).x
 
     def _without_false_maxima(self, candidates: Candidates) -> Candidates:
@@ -180,11 +180,13 @@ class Search:
                 continue
             for _ in range(2):
                 onward = (
-                    way_on(self.objective, candidates[[row]]) if candidates.regular[row] else None
+                    escape_false_maximum(self.objective, candidates[[row]])
+                    if candidates.regular[row]
+                    else None
                 )
                 if onward is None:
                     break
-                candidates[np.array([row])] = self._climb(
+                candidates[np.array([row])] = self._maximise(
                     self.objective, onward[None], candidates, finish=True
                 )
         return candidates
@@ -193,7 +195,7 @@ class Search:
         """Rough maxima, from a space-filling design, the initial fit and the `known` points."""
         x = np.r_[self._starts.spread(), known]
         stragglers = 0 if self._short else int(_STRAGGLERS * len(x))
-        candidates = self._climb(self._explored, x, stragglers=stragglers)
+        candidates = self._maximise(self._explored, x, stragglers=stragglers)
         return self._jump_rounds(self._explored, candidates)
 
     def finish(self, candidates: Candidates) -> Candidates:
@@ -202,21 +204,23 @@ class Search:
         if self._explored is not objective:
             x = self._finalists(candidates, most, 10 + self._n_rows * _THINNING_ERROR).x
             if self._n_rows > 4 * _REFINED_ROWS:
-                return self.climb_from(self._refined(x))
+                return self.maximise_from(self._refined(x))
             if self._short:
-                return self.climb_from(x)
-            candidates = self._climb(objective, x)
+                return self.maximise_from(x)
+            candidates = self._maximise(objective, x)
             if self._n_rows <= MOST_ROWS_TO_JUMP and not self._is_clear(candidates):
                 candidates = self._jump_rounds(objective, candidates)
-        return self.climb_from(self._finalists(candidates, most).x)
+        return self.maximise_from(self._finalists(candidates, most).x)
 
-    def climb_from(self, x: Array) -> Candidates:
-        candidates = self._climb(self.objective, x, finish=True)
+    def maximise_from(self, x: Array) -> Candidates:
+        candidates = self._maximise(self.objective, x, finish=True)
         leader = candidates.best_regular()
         candidates = self._without_false_maxima(candidates)
         outrun = np.flatnonzero(~candidates.converged & np.isfinite(candidates.value))
         if len(outrun) and candidates.best_regular() < leader:
-            resumed = self._climb(self.objective, candidates.x[outrun], finish=True, patient=True)
+            resumed = self._maximise(
+                self.objective, candidates.x[outrun], finish=True, patient=True
+            )
             candidates[outrun] = self._without_false_maxima(resumed)
         return candidates
 
@@ -225,11 +229,11 @@ class Search:
         objective, names = self.objective, self.objective.problem.names
         theta = objective.to_theta(candidates.x[[candidates.leader()]])
         theta[0, [names.index(name) for name in start]] = list(start.values())
-        return self.climb_from(objective.from_theta(theta))
+        return self.maximise_from(objective.from_theta(theta))
 
     def second_chance(self, found: Candidates) -> Candidates:
         """For when no regular maximum counts: it may have lost out to a false one."""
-        candidates = self._climb(self._explored, self._starts.gentle_spread(), patient=True)
+        candidates = self._maximise(self._explored, self._starts.gentle_spread(), patient=True)
         return found + self.finish(candidates) if candidates.regular.any() else found
 
     def out_of_reach(self, candidates: Candidates) -> float:
@@ -248,7 +252,7 @@ def jump_from(objective: Objective, point: Points, held: Array) -> Points:
         return point
     known = Candidates(**vars(point), wall=np.zeros(1, bool), postponed=np.zeros(1, bool))
     stopping_rule = StoppingRule(objective.coordinates, len(starts.x), known)
-    found = objective.climb(
-        matched(objective, starts), held, _ROUGH, _CLIMB_STEPS, abandon=stopping_rule
+    found = objective.maximise(
+        matched(objective, starts), held, _ROUGH, _RUN_STEPS, abandon=stopping_rule
     )
     return found[found.converged]

@@ -66,17 +66,17 @@ def warmed_up(objective: Objective, starts: Array, max_steps: int = 15) -> Array
         return starts
     rows = np.linspace(0, n_rows - 1, min(_WARM_UP_ROWS, n_rows // 10)).astype(int)
     sample = objective.on_rows(rows, objective.lifetimes.weight[rows])
-    warm = sample.climb(starts, tolerance=1e-3, max_steps=max_steps)
+    warm = sample.maximise(starts, tolerance=1e-3, max_steps=max_steps)
     if not (warm.converged.all() and np.linalg.eigvalsh(-warm.hessian).min() > 10):
         return starts
     order = np.argsort(-warm.value)
     return warm.x[order[np.diff(warm.value[order], prepend=np.inf) < -1e-2]]
 
 
-def climb_concave(objective: Objective, tolerance: float = 1e-13) -> Points:
+def maximise_concave(objective: Objective, tolerance: float = 1e-13) -> Points:
     """The maximum of a likelihood that has only one."""
     start = warmed_up(objective, _least_squares_start(objective))
-    return objective.climb(start, tolerance=tolerance)
+    return objective.maximise(start, tolerance=tolerance)
 
 
 def _plain_fit(objective: Objective) -> InitialFit:
@@ -108,7 +108,7 @@ def _plain_fit(objective: Objective) -> InitialFit:
         anchor=CONCAVE_ANCHOR,
         straighten=False,
     )
-    found, slopes = climb_concave(initial, tolerance=1e-9), objective.slope_indices
+    found, slopes = maximise_concave(initial, tolerance=1e-9), objective.slope_indices
     coefficients, log_shape = found.x[0, :-1], -found.x[0, -1]
     curvature, axes = np.linalg.eigh(-np.nan_to_num(found.hessian[0])[np.ix_(slopes, slopes)])
     data = objective.lifetimes
@@ -177,7 +177,7 @@ def _wrapped_fit(objective: Objective, plain: InitialFit) -> InitialFit:
             linear[:2, 0] = np.average(events, weights=data.weight[data.event]) + np.array(
                 [0.3, 0.8]
             ) * np.exp(-plain.anchor.log_shape)
-    found = objective.climb(coordinates.from_linear(linear), None, 1e-3, _INITIAL_STEPS)
+    found = objective.maximise(coordinates.from_linear(linear), None, 1e-3, _INITIAL_STEPS)
     best = coordinates.to_linear(found.x[[np.argmax(found.value)]])[0]
     if not (np.isfinite(found.value).any() and np.isfinite(best).all()):
         best = linear[0]

@@ -34,12 +34,12 @@ def at_wall(coordinates: Coordinates, points: Points) -> Array:
         wall &= matters
     if coordinates.problem.family.thresholds:
         # Among many rows a true maximum can lie close, but then Newton's step gains nothing.
-        room, bends = (
+        room, second_derivatives = (
             coordinates.distance_from_failures(points.x),
             np.diagonal(points.hessian, 0, 1, 2),
         )
         wall |= (room < _TOUCHING) | (
-            (room < _CLOSE) & (points.gradient**2 > _SLACK * np.abs(bends))
+            (room < _CLOSE) & (points.gradient**2 > _SLACK * np.abs(second_derivatives))
         )
     return wall | coordinates.too_sharp(points.x)
 
@@ -165,7 +165,7 @@ class LocalMaximum:
                     np.arange(len(x)) == i, np.clip(0.0, coordinates.lower, coordinates.upper), x
                 )
                 x = plain if abs(objective.value(plain[None])[0] - self.value) < _SLACK else x
-            self.point = objective.climb(x[None], self.gone[None], _SLACK / 10)
+            self.point = objective.maximise(x[None], self.gone[None], _SLACK / 10)
             self.point.converged |= is_degenerate(coordinates, self.point)
         return dropped
 
@@ -189,7 +189,7 @@ class LocalMaximum:
         if not moves:
             return False
         held = np.eye(len(self.x), dtype=bool)[[i for i, _ in moves]] | self.gone
-        ends = self.objective.climb(np.array([x for _, x in moves]), held, _SLACK / 100, 40)
+        ends = self.objective.maximise(np.array([x for _, x in moves]), held, _SLACK / 100, 40)
         level = (
             ends.converged & (ends.value >= self.value - _SLACK) & ~is_degenerate(coordinates, ends)
         )

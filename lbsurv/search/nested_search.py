@@ -16,7 +16,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.threads import in_threads
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates
 from lbsurv.search.global_search import MOST_ROWS_TO_JUMP, Search
-from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
+from lbsurv.search.initial_fit import CONCAVE_ANCHOR, maximise_concave
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
 from lbsurv.search.sub_models import SubModel, identity_of, sub_models_of
@@ -66,8 +66,8 @@ class SearchResult:
         floor = float(objective.value(x)[0]) - _SLACK
         if not self.candidates.best_regular() < floor:
             return self
-        climbed = Candidates.of(objective.coordinates, objective.climb(x, tolerance=1e-7))
-        return replace(self, candidates=self.candidates + climbed, floor=max(self.floor, floor))
+        maximised = Candidates.of(objective.coordinates, objective.maximise(x, tolerance=1e-7))
+        return replace(self, candidates=self.candidates + maximised, floor=max(self.floor, floor))
 
 
 def concave_maximum(objective: Objective) -> LocalMaximum | None:
@@ -79,7 +79,7 @@ def concave_maximum(objective: Objective) -> LocalMaximum | None:
     if not problem.is_concave:
         anchor = replace(CONCAVE_ANCHOR, log_time=float(objective.lifetimes.log_time.max()))
         objective = replace(objective, anchor=anchor, straighten=True)
-    point = climb_concave(objective)
+    point = maximise_concave(objective)
     return LocalMaximum.settle(objective, point, thorough=False) if point.converged[0] else None
 
 
@@ -204,7 +204,7 @@ class NestedSearch:
             x = np.clip(x, coordinates.lower, coordinates.upper)
             # The family's own box may stop short of a sub-model's maximum.
             heights[above] = np.minimum(heights[above], search.objective.value(x))
-            candidates = candidates + search.climb_from(x)
+            candidates = candidates + search.maximise_from(x)
         floor = heights.max(initial=-1e300)
         if candidates.best_regular() < floor - SAME_MAXIMUM:
             candidates = search.second_chance(candidates)

@@ -198,9 +198,9 @@ class Objective:
         if (mapping := self.coordinates.map).is_identity:
             value, gradient, hessian = self._by_coefficients(points, samples)
         else:
-            linear, jacobian, bends = mapping.expand(points)
+            linear, jacobian, second_derivatives = mapping.expand(points)
             value, gradient, hessian = self._by_coefficients(linear, samples)
-            gradient, hessian = mapping.pull_back(gradient, hessian, jacobian, bends)
+            gradient, hessian = mapping.pull_back(gradient, hessian, jacobian, second_derivatives)
         if self.problem.penalty or self.problem.precisions:
             value = value - self._quadratic_penalty(points)
             gradient, hessian = (
@@ -211,7 +211,7 @@ class Objective:
             return value, gradient, hessian
         return value / self.unit_weight, gradient / self.unit_weight, hessian / self.unit_weight
 
-    def climb(
+    def maximise(
         self,
         starts: Array | Points,
         held: Array | None = None,
@@ -235,7 +235,7 @@ class Objective:
 
     def polish(self, points: Points, held: Array) -> Points:
         """Go on from evaluated points, to the limit of rounding."""
-        return self.climb(points, held, max_steps=60)
+        return self.maximise(points, held, max_steps=60)
 
     def with_precisions(
         self, precisions: Mapping[str, float], points: Points

@@ -10,10 +10,10 @@ from lbsurv.families.baselines import loglogistic
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.numerics.autodiff import Array
-from lbsurv.search.initial_fit import CONCAVE_ANCHOR, climb_concave
+from lbsurv.search.initial_fit import CONCAVE_ANCHOR, maximise_concave
 from lbsurv.search.objective import Objective
 from lbsurv.search.reduced import Reduced
-from lbsurv.search.variances import climb_with_variances
+from lbsurv.search.variances import maximise_with_variances
 
 
 def _objective_of(problem: Problem) -> Objective:
@@ -73,11 +73,11 @@ class Pilot:
         if len(self.half_events.rows):
             objective = _objective_of(self.half_events.added_to(objective.problem))
             whole = self.half_events.added_to(whole)
-        theta = objective.to_theta(climb_concave(objective, 1e-10).x)
+        theta = objective.to_theta(maximise_concave(objective, 1e-10).x)
         if whole.priors:
             theta, objective = whole.theta_from(objective.problem, theta), _objective_of(whole)
             theta = objective.to_theta(
-                climb_with_variances(objective, objective.from_theta(theta))[1].x
+                maximise_with_variances(objective, objective.from_theta(theta))[1].x
             )
         return theta[0]
 

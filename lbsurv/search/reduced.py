@@ -13,7 +13,7 @@ from lbsurv.search.candidates import SAME_MAXIMUM, Candidates
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.nested_search import SearchResult
 from lbsurv.search.objective import Objective
-from lbsurv.search.variances import climb_with_variances
+from lbsurv.search.variances import maximise_with_variances
 
 _SCORE = "(risk score)"
 _MOST_MAXIMA, _WITHIN = 6, 10.0
@@ -64,8 +64,8 @@ class Reduced:
         )
         x = objective.from_theta(theta)
         for _ in range(2):
-            objective, best = climb_with_variances(objective, x[:1])
-            found = objective.climb(np.r_[best.x, x[1:]], tolerance=1e-7)
+            objective, best = maximise_with_variances(objective, x[:1])
+            found = objective.maximise(np.r_[best.x, x[1:]], tolerance=1e-7)
             candidates = Candidates.of(objective.coordinates, found)
             leader = candidates.leader()
             if (

@@ -65,7 +65,7 @@ class Refitter:
             objective = objective.on_rows(rows, objective.lifetimes.weight[rows])
         has_events = np.asarray((samples.event & (samples.weight > 0)).any(1))
         count = len(has_events)
-        found = replace(objective, lifetimes=samples).climb(
+        found = replace(objective, lifetimes=samples).maximise(
             np.tile(self.starts, (count, 1)),
             None,
             objective.tolerance(tolerance),

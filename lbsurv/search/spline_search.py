@@ -33,7 +33,7 @@ def finish_stalled(objective: Objective, found: Points, tolerance: float) -> Poi
         return found
     x = found.x[top]
     for stiffness in _STIFFENING:
-        stage = replace(objective, stiffness=stiffness).climb(x, None, tolerance, _STEPS)
+        stage = replace(objective, stiffness=stiffness).maximise(x, None, tolerance, _STEPS)
         x = stage.x
     if stage.value[0] > found.value[top[0]] - tolerance:
         found[top] = stage
@@ -86,19 +86,19 @@ def search_spline(
     lines = np.array([_line(objective, *pair) for pair in itertools.product(steepness, shares)])
     x = coordinates.from_linear(np.clip(lines, coordinates.lower, coordinates.upper))
 
-    def climb(starts: Array) -> Points:
+    def maximise(starts: Array) -> Points:
         if is_concave:
-            return objective.climb(starts, max_steps=_STEPS)
+            return objective.maximise(starts, max_steps=_STEPS)
         rule = StoppingRule(coordinates, len(starts))
-        return objective.climb(starts, tolerance=1e-7, max_steps=_STEPS, abandon=rule)
+        return objective.maximise(starts, tolerance=1e-7, max_steps=_STEPS, abandon=rule)
 
-    found = climb(warmed_up(objective, x, _STEPS // 10))
+    found = maximise(warmed_up(objective, x, _STEPS // 10))
     # A sample's spline may fall at a failure that it left out.
-    found = found if np.isfinite(found.value).any() else climb(x)
+    found = found if np.isfinite(found.value).any() else maximise(x)
     if start:
         theta = objective.to_theta(found.x[[np.argmax(found.value)]])
         theta[0, [problem.names.index(name) for name in start]] = list(start.values())
-        found = found + objective.climb(
+        found = found + objective.maximise(
             objective.from_theta(theta), tolerance=1e-7, max_steps=_STEPS
         )
     found = finish_stalled(objective, found, 1e-7)

@@ -31,7 +31,7 @@ _TILTS = np.array([-1.5, -0.5, 0.5, 1.5])
 
 def matched(objective: Objective, starts: Starts) -> Array:
     """The starts after a few steps in the coordinates that are not steady."""
-    return objective.climb(starts.x, starts.steady, 0.05, _MATCH_STEPS).x
+    return objective.maximise(starts.x, starts.steady, 0.05, _MATCH_STEPS).x
 
 
 def _within_range(objective: Objective, x: Array) -> Array:
@@ -152,7 +152,7 @@ class StartGenerator:
         x = self._centre + moves.reshape(-1, len(self._centre))
         held = np.isin(np.arange(len(self._centre)), slopes)
         whole = self._samples.whole
-        return whole.climb(x, held[None], 0.05, 4 * _MATCH_STEPS).x if slopes else x
+        return whole.maximise(x, held[None], 0.05, 4 * _MATCH_STEPS).x if slopes else x
 
     def _shaken(self, origins: Array, count: int, spread: float) -> Array:
         count, root = round(count * self._effort**0.5), self._samples.initial.slope_root * spread

@@ -165,17 +165,19 @@ class Straightening:
         linear, jacobian = points.copy(), self._identity.repeat(len(points), 0)
         if not self._straight:
             return linear, jacobian, np.zeros((len(points), 0, *[len(self._inputs)] * 2))
-        linear[:, self._outputs], slopes, bends = self._map(points.take(self._inputs, 1))
+        linear[:, self._outputs], slopes, second_derivatives = self._map(
+            points.take(self._inputs, 1)
+        )
         jacobian[:, self._outputs[:, None], self._inputs] = slopes
-        return linear, jacobian, bends
+        return linear, jacobian, second_derivatives
 
     @np.errstate(all="ignore")
     def pull_back(
-        self, gradient: Array, hessian: Array, jacobian: Array, bends: Array
+        self, gradient: Array, hessian: Array, jacobian: Array, second_derivatives: Array
     ) -> tuple[Array, Array]:
         """Derivatives by the coefficients as derivatives by the search's coordinates."""
         hessian = jacobian.transpose(0, 2, 1) @ hessian @ jacobian
-        curving = np.einsum("bo,boij->bij", gradient.take(self._outputs, 1), bends)
+        curving = np.einsum("bo,boij->bij", gradient.take(self._outputs, 1), second_derivatives)
         hessian[:, self._inputs[:, None], self._inputs] += curving
         return (gradient[:, None, :] @ jacobian)[:, 0], hessian
 
@@ -200,6 +202,6 @@ class Mixing:
 
     @np.errstate(all="ignore")
     def pull_back(
-        self, gradient: Array, hessian: Array, jacobian: Array, bends: Array
+        self, gradient: Array, hessian: Array, jacobian: Array, second_derivatives: Array
     ) -> tuple[Array, Array]:
         return gradient @ self._matrix, self._matrix.T @ hessian @ self._matrix

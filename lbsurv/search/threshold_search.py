@@ -65,7 +65,7 @@ def _profile_tops(objective: Objective, x: Array, held: Array) -> Array:
     path: list[Points] = []
     for share in _SHARES:
         x = _within_reach(objective, _at_share(objective, x, share))
-        path.append(objective.climb(x, held, 1e-4, 40))
+        path.append(objective.maximise(x, held, 1e-4, 40))
         x = path[-1].x
     heights = np.pad([points.value for points in path], ((1, 1), (0, 0)), constant_values=-np.inf)
     is_top = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
@@ -92,7 +92,7 @@ def search_threshold(
         theta = objective.to_theta(x[:1])
         theta[0, [problem.names.index(name) for name in start]] = list(start.values())
         x = np.r_[x, objective.from_theta(theta)]
-    found = objective.climb(x, None, 1e-7, _STEPS)
+    found = objective.maximise(x, None, 1e-7, _STEPS)
     zero = np.clip(_at_share(objective, origins[:1], 0.0), LOG_ZERO, None)
     floor = objective.value(zero)[0] if maxima[0].is_regular else -np.inf
     candidates = Candidates.of(coordinates, found)

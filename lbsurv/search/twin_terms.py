@@ -76,7 +76,7 @@ def in_fixed_order(maximum: LocalMaximum) -> LocalMaximum:
             continue
         box = objective.coordinates.lower, objective.coordinates.upper
         if abs(objective.value(np.clip(x, *box))[0] - maximum.value) < _SAME_HEIGHT:
-            found = objective.climb(x, tolerance=_SAME_HEIGHT)
+            found = objective.maximise(x, tolerance=_SAME_HEIGHT)
             twin = LocalMaximum.settle(objective, found, thorough=True)
             maximum = twin if twin.is_regular else maximum
     return maximum

@@ -121,17 +121,17 @@ class _Variances:
         usual = self._in_block @ -np.log(np.maximum(squares, 1e-12)) / 2
 
         def at(x: Array) -> tuple[float, Array, Array]:
-            value, slope, bend = normal.marginal(usual + self._map @ x)
+            value, slope, second_derivative = normal.marginal(usual + self._map @ x)
             cost = self._doubt * np.exp(x / 2)
             return (
                 value - self._pull @ x**2 / 2 - cost.sum(),
                 slope @ self._map - self._pull * x - cost / 2,
-                self._map.T @ bend @ self._map - np.diag(self._pull + cost / 4),
+                self._map.T @ second_derivative @ self._map - np.diag(self._pull + cost / 4),
             )
 
         def evaluate(points: Array, _: Array) -> tuple[Array, Array, Array]:
-            values, slopes, bends = zip(*map(at, points), strict=True)
-            return np.array(values), np.array(slopes), np.array(bends)
+            values, slopes, second_derivatives = zip(*map(at, points), strict=True)
+            return np.array(values), np.array(slopes), np.array(second_derivatives)
 
         # From a vanished block the slope would be too faint to climb.
         start = np.where(self._is_block, np.maximum(self._last, -4), self._last)
@@ -139,7 +139,7 @@ class _Variances:
         return usual + self._map @ self._last
 
 
-def climb_with_variances(objective: Objective, start: Array) -> tuple[Objective, Points]:
+def maximise_with_variances(objective: Objective, start: Array) -> tuple[Objective, Points]:
     """From a point (1, k): the objective with the best precisions, and its maximum."""
     problem, data, unit = objective.problem, objective.lifetimes, objective.event_weight
     names = list(compress(problem.names, problem.is_penalised))
@@ -148,7 +148,7 @@ def climb_with_variances(objective: Objective, start: Array) -> tuple[Objective,
     rows = objective.transform[problem.is_penalised]
     places = np.abs(rows).argmax(1)
     units = scales / rows[np.arange(len(rows)), places]
-    n_events, point = data.weight @ data.event / unit, objective.climb(start, max_steps=0)
+    n_events, point = data.weight @ data.event / unit, objective.maximise(start, max_steps=0)
     normal = _Normal.near(objective, point, places, units)
     most_edf, trust = _MOST_EDF * n_events, 1.0
     for turn in range(_ROUNDS):
@@ -158,7 +158,7 @@ def climb_with_variances(objective: Objective, start: Array) -> tuple[Objective,
         log_variance, edf = normal.limited(variances.best(tempered) + np.log(trust), most_edf)
         precisions = (unit * np.exp(-log_variance) / scales**2).tolist()
         other, trial = objective.with_precisions(dict(zip(names, precisions, strict=True)), point)
-        trial = other.climb(trial, tolerance=objective.tolerance(_SETTLED / 10), max_steps=40)
+        trial = other.maximise(trial, tolerance=objective.tolerance(_SETTLED / 10), max_steps=40)
         there = _Normal.near(other, trial, places, units)
         is_regular = trial.converged[0] and not is_degenerate(other.coordinates, trial)[0]
         allowed = (

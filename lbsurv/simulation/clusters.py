@@ -10,7 +10,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
 from lbsurv.families.curves import Curves
 from lbsurv.families.frailty import NO_VARIANCE, VARIANCE
-from lbsurv.model.posterior import Posterior, with_effects
+from lbsurv.model.posterior import FrailtyPosterior, with_effects
 from lbsurv.model.problem import Problem
 from lbsurv.model.repeated_events import Windows, windows_of
 from lbsurv.numerics.autodiff import Array
@@ -39,8 +39,8 @@ class FrailtySimulator:
     theta: Array
 
     @cached_property
-    def _posterior(self) -> Posterior:
-        return Posterior.of(self.problem, self.theta)
+    def _posterior(self) -> FrailtyPosterior:
+        return FrailtyPosterior.of(self.problem, self.theta)
 
     def __call__(self, count: int, generator: np.random.Generator) -> Sample:
         problem, posterior, cluster = self.problem, self._posterior, self.problem.lifetimes.cluster
@@ -50,7 +50,7 @@ class FrailtySimulator:
         divisors = slice(len(integrals.codes), None)
         if len(integrals.owner[divisors]) and posterior.log_variance > NO_VARIANCE:
             drawn = posterior.effect(
-                posterior.bumps.quantiles(generator.normal(size=len(integrals)))
+                posterior.quadrature.quantiles(generator.normal(size=len(integrals)))
             )
             effects[integrals.codes[integrals.owner[divisors]]] = drawn[divisors]
         known = replace(problem, covariates=with_effects(problem.covariates, effects[cluster]))

@@ -15,7 +15,7 @@ from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.tiles import side_by_side, slices
 from lbsurv.prediction.bands import Estimates, Method, of_independent
-from lbsurv.prediction.default_limits import ladder_of, read_sideways
+from lbsurv.prediction.default_limits import invert_band, ladder_of
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import CDF_SCALE, Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
@@ -97,7 +97,7 @@ def _b_life_limits(results: Sequence[Any], cases: Cases, shares: Array, alpha: f
     rungs, count = ladder_of(cases.rows[0].fit), len(cases.rows[0].given)
     parts = (np.arange(count)[part] for part in slices(count, _CASES_AT_ONCE))
     ends = np.hstack(
-        [np.zeros((2, 0, len(shares))), *(read_sideways(band, rungs, shares, p) for p in parts)]
+        [np.zeros((2, 0, len(shares))), *(invert_band(band, rungs, shares, p) for p in parts)]
     )
     return cases.answers(np.where(shares == 0, -np.inf, np.where(shares == 1, np.inf, ends)))
 

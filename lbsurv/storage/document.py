@@ -150,7 +150,9 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             ],
             "covariance_factor": values.write_floats(estimate.root),
             "widening": values.write_floats(
-                estimate.root[:, :0] if fit.saved_widening is None else fit.saved_widening
+                estimate.root[:, :0]
+                if fit.saved_variance_inflation is None
+                else fit.saved_variance_inflation
             ),
             "undetermined": values.write_floats(estimate.unsettled),
             "box": {"log_time": estimate.anchor.log_time, "log_shape": estimate.anchor.log_shape},
@@ -432,9 +434,9 @@ def read_fit(
     shrink, seed = model.get("shrink"), values.read_count(model.get("seed", 0))
     pseudo = None if shrink is None else _read_pseudo_rows(shrink, len(design.lifetimes))
     fit = Fit(design, problem, estimate, model["cov_type"], model["published"], draws, pseudo, seed)
-    widening = values.read_floats(stored["widening"]).reshape(len(problem.names), -1)
+    variance_inflation = values.read_floats(stored["widening"]).reshape(len(problem.names), -1)
     return replace(
         fit,
         is_adjusted=checked(model.get("adjusted", False), bool),
-        saved_widening=widening if widening.size else None,
+        saved_variance_inflation=variance_inflation if variance_inflation.size else None,
     )

@@ -128,9 +128,9 @@ def beta_with_derivatives(x, log_a, log_b, one):
     inputs = [Variable(value) for value in (x, log_a, log_b)]
     output = logit_betainc(inputs[0], np.exp(inputs[1]), np.exp(inputs[2]))
     found = Derivatives(output, one)
-    bends = [found.second(u, v) for u in inputs for v in inputs]
+    second_derivatives = [found.second(u, v) for u in inputs for v in inputs]
     plain = logit_betainc(x, np.exp(log_a), np.exp(log_b))
-    return [output.value, plain, *map(found.first, inputs), *bends]
+    return [output.value, plain, *map(found.first, inputs), *second_derivatives]
 
 
 def test_the_two_incomplete_betas_agree_throughout_the_box(monkeypatch):

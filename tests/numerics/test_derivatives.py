@@ -22,8 +22,8 @@ def assert_matches(ours, theirs, point, tolerance=1e-9):
         exact = [theirs(*map(mp.mpf, point))]
         exact += [mp.diff(theirs, point, tuple(map(int, i))) for i in orders]
         exact += [mp.diff(theirs, point, tuple(map(int, i + j))) for i in orders for j in orders]
-    for value, slope, bend in results:
-        assert np.r_[value.ravel(), slope.ravel(), bend.ravel()] == pytest.approx(
+    for value, slope, second_derivative in results:
+        assert np.r_[value.ravel(), slope.ravel(), second_derivative.ravel()] == pytest.approx(
             np.array(exact, float), rel=tolerance, abs=tolerance
         )
 
@@ -120,10 +120,10 @@ def test_incomplete_gamma(w, q):
 
 def test_newton_follows_a_curved_valley_and_respects_each_box():
     def rosenbrock(points, _):
-        value, slope, bend = differentiate_map(
+        value, slope, second_derivative = differentiate_map(
             lambda p: [-((1 - p[0]) ** 2) - 100 * (p[1] - p[0] ** 2) ** 2], points, 1
         )
-        return value[:, 0], slope[:, 0], bend[:, 0]
+        return value[:, 0], slope[:, 0], second_derivative[:, 0]
 
     upper = np.array([[9, 9], [0.5, 9], [9, 9]])
     found = maximise(

@@ -228,7 +228,7 @@ def test_a_perfect_fit_is_degenerate():
 
 def test_failure_is_never_passed_off(monkeypatch):
     for name in (
-        "global_search._CLIMB_STEPS",
+        "global_search._RUN_STEPS",
         "global_search._FINISH_STEPS",
         "start_generator._MATCH_STEPS",
     ):
