@@ -104,7 +104,7 @@ def read_background(frame: pd.DataFrame, name: str | None) -> Array | None:
     return hazard
 
 
-def read_limits(
+def read_right_truncation(
     frame: pd.DataFrame, name: str | None, times: Times, notes: list[str]
 ) -> Array | None:
     if name is None:
@@ -238,7 +238,7 @@ def design_of(
     weight = read_weights(fitted, specification.weights)
     at_exit = frame.iloc[episodes.last] if episodes else frame
     background = read_background(at_exit, specification.background)
-    limit = read_limits(at_exit, specification.right_truncation, times, notes)
+    limit = read_right_truncation(at_exit, specification.right_truncation, times, notes)
     if limit is not None and (
         background is not None or (episodes and len(limit) > len(episodes.labels))
     ):

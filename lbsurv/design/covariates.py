@@ -28,7 +28,7 @@ class Prior(NamedTuple):
     doubt: float = 0.0
 
 
-class Condition(NamedTuple):
+class ExtraShapes(NamedTuple):
     """What is known of the rows' frailties or histories. `shapes(problem, theta, values)` turns a
     value for each row into more shapes of their laws."""
 
@@ -43,7 +43,7 @@ class Covariates:
     offset: Array
     # The parameter to which the offset is added.
     offset_key: str = LOCATION
-    condition: Condition | None = None
+    extra_shapes: ExtraShapes | None = None
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -55,9 +55,13 @@ class Covariates:
 
     def take(self, rows: Array | slice) -> Self:
         matrices = {key: matrix[rows] for key, matrix in self.matrices.items()}
-        condition = self.condition and self.condition._replace(values=self.condition.values[rows])
-        return replace(self, matrices=matrices, offset=self.offset[rows], condition=condition)
+        extra_shapes = self.extra_shapes and self.extra_shapes._replace(
+            values=self.extra_shapes.values[rows]
+        )
+        return replace(self, matrices=matrices, offset=self.offset[rows], extra_shapes=extra_shapes)
 
     def stacked(self) -> Array:
         """All that sets one row's distribution apart from another's."""
-        return np.column_stack([*self.matrices.values(), self.offset, *(self.condition or ())[:1]])
+        return np.column_stack(
+            [*self.matrices.values(), self.offset, *(self.extra_shapes or ())[:1]]
+        )

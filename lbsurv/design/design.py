@@ -216,7 +216,7 @@ class Design:
         if newdata is None:
             rows = slice(None) if self.episodes is None else self.episodes.of_row
             return (
-                replace(self.covariates, condition=None).take(rows),
+                replace(self.covariates, extra_shapes=None).take(rows),
                 np.ones(len(self.frame), bool),
                 self.frame.index.copy(),
             )
@@ -232,7 +232,7 @@ class Design:
         for encoder in self.encoders.values():
             gaps.add_factors(encoder.terms.required, encoder.states)
         complete = ~gaps.rows
-        plain = replace(self.covariates, condition=None)
+        plain = replace(self.covariates, extra_shapes=None)
         if not complete.any():
             return plain.take(slice(0)), complete, table.index.copy()
         frame = columns.rows_of(frame, complete)

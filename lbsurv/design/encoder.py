@@ -25,8 +25,8 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.parts import Factor, Part, learn_part, read_covariate
 from lbsurv.errors import InputError, listed, pass_on_interruption, shortened
 from lbsurv.formula import budget
+from lbsurv.formula.caps import MOST_CELLS, MOST_COLUMNS, check_design_size
 from lbsurv.formula.expressions import Expression
-from lbsurv.formula.limits import MOST_CELLS, MOST_COLUMNS, check_design_size
 from lbsurv.formula.operators import Term, factors_of
 from lbsurv.formula.scope import Scope
 from lbsurv.formula.stresses import eyring_offset

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.caching import cached_property
-from lbsurv.design.covariates import LOCATION, Condition, Covariates
+from lbsurv.design.covariates import LOCATION, Covariates, ExtraShapes
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.subjects import SAME_TIME
 from lbsurv.families.exposure import CARRIED, START
@@ -81,7 +81,7 @@ class History:
 
 def history_of(covariates: Covariates) -> tuple[History, Array] | None:
     """If the rows have histories: those, and each row's step."""
-    own = covariates.condition
+    own = covariates.extra_shapes
     return (own.shapes, own.values) if own and isinstance(own.shapes, History) else None
 
 
@@ -90,7 +90,7 @@ def with_history(covariates: Covariates, subject: Array, log_start: Array) -> Co
     history = History.of(covariates, subject, log_start)
     if (history.before == NO_HISTORY).all():
         return covariates
-    return replace(covariates, condition=Condition(np.arange(len(subject)), history))
+    return replace(covariates, extra_shapes=ExtraShapes(np.arange(len(subject)), history))
 
 
 @np.errstate(invalid="ignore")

@@ -16,7 +16,7 @@ _COLUMNS = (
     "weight",
     "position",
     "background",
-    "log_limit",
+    "log_right_truncation",
     "cluster",
     "within",
     "continues",
@@ -43,7 +43,7 @@ class Lifetimes:
     # The hazard from other causes at each row's exit, when the model is of the excess hazard.
     background: Array | None = None
     # The log time by which a row had to fail to be on record.
-    log_limit: Array | None = None
+    log_right_truncation: Array | None = None
     # For a frailty: the number of each row's cluster; the factor of its weight that counts within
     # that cluster; and whether its entry merely continues a follow-up, and so selects no cluster.
     cluster: Array | None = None
@@ -60,7 +60,7 @@ class Lifetimes:
         weight: Array,
         resolution: float | None = None,
         background: Array | None = None,
-        limit: Array | None = None,
+        right_truncation: Array | None = None,
     ) -> Self:
         width = upper - lower
         if resolution:
@@ -70,12 +70,20 @@ class Lifetimes:
         # Whoever entered late is known to have lived until then.
         width = np.where(lower < entry, upper - entry, width)
         lower = np.maximum(lower, entry)
-        if limit is not None:
+        if right_truncation is not None:
             # Whoever is on record is known to have failed by the limit.
-            width, upper = np.where(upper > limit, limit - lower, width), np.minimum(upper, limit)
+            width, upper = (
+                np.where(upper > right_truncation, right_truncation - lower, width),
+                np.minimum(upper, right_truncation),
+            )
         ends = np.log(lower), np.log(upper), np.log1p(width / lower), np.log(entry)
         return cls(
-            *ends, weight, resolution, None, background, None if limit is None else np.log(limit)
+            *ends,
+            weight,
+            resolution,
+            None,
+            background,
+            None if right_truncation is None else np.log(right_truncation),
         )
 
     def __len__(self) -> int:
@@ -123,17 +131,20 @@ class Lifetimes:
         return self.log_entry > -np.inf
 
     @cached_property
-    def limited(self) -> Array:
-        """Right-truncated."""
-        return np.zeros(len(self), bool) if self.log_limit is None else self.log_limit < np.inf
+    def right_truncated(self) -> Array:
+        return (
+            np.zeros(len(self), bool)
+            if self.log_right_truncation is None
+            else self.log_right_truncation < np.inf
+        )
 
     @property
     def is_plain(self) -> bool:
         """Whether there is neither a background hazard nor right truncation."""
-        return self.background is None and self.log_limit is None
+        return self.background is None and self.log_right_truncation is None
 
     def plain(self) -> Self:
-        return self if self.is_plain else replace(self, background=None, log_limit=None)
+        return self if self.is_plain else replace(self, background=None, log_right_truncation=None)
 
     @cached_property
     def event(self) -> Array:

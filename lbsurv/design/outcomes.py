@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.design import columns
-from lbsurv.design.build import read_background, read_limits, read_weights
+from lbsurv.design.build import read_background, read_right_truncation, read_weights
 from lbsurv.design.design import Design
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.frames import as_frame, column_of, one_value_of
@@ -67,7 +67,7 @@ def outcomes_in(design: Design, newdata: Any) -> Lifetimes:
         weights_in(design, table),
         specification.resolution,
         read_background(frame, specification.background),
-        read_limits(frame, specification.right_truncation, times, []),
+        read_right_truncation(frame, specification.right_truncation, times, []),
     )
 
 

@@ -12,7 +12,7 @@ from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.populations import standardised
 from lbsurv.prediction.quantities import Request
-from lbsurv.prediction.rows import Conditions
+from lbsurv.prediction.rows import Scenario
 
 _USUAL_REACH = 3.0
 
@@ -32,7 +32,7 @@ def extrapolate(fits: Mapping[str, Fit], horizon: Any, newdata: Any) -> Extrapol
     times = horizon * np.linspace(0, 1, 121) ** 1.5
 
     def values(fit: Fit, which: str, at: Array) -> Array:
-        estimand = standardised(fit, Request.checked(which, at, None), newdata, Conditions())
+        estimand = standardised(fit, Request.checked(which, at, None), newdata, Scenario())
         return estimand.scale.back(estimand.function(fit.estimate.theta))[0]
 
     curves = {name: values(fit, "survival", times) for name, fit in fits.items()}

@@ -107,7 +107,7 @@ def risk_order(fit: Fit) -> Array:
 def _evenly_by_risk(fit: Fit, members: Array) -> tuple[Array, Array]:
     """At most a few hundred rows that stand for the members, and their weights."""
     data = fit.problem.lifetimes
-    ends = [] if data.log_limit is None else [data.log_entry, data.log_limit]
+    ends = [] if data.log_right_truncation is None else [data.log_entry, data.log_right_truncation]
     pattern = alike_rows(np.column_stack([fit.problem.covariates.stacked(), *ends])[members])
     weight = np.bincount(pattern, data.weight[members])
     members = members[np.unique(pattern, return_index=True)[1]]
@@ -178,7 +178,9 @@ def among_those_at_risk(
 def average_curve(fit: Fit, which: str, rows: Array, times: Array, given: float = 0.0) -> Array:
     """The "survival", "hazard" or "pdf" of a group as a whole, given survival to `given`."""
     data, members = fit.problem.lifetimes, np.flatnonzero(rows)
-    if (data.late.any() or fit.problem.covariates.condition) and data.log_limit is None:
+    if (
+        data.late.any() or fit.problem.covariates.extra_shapes
+    ) and data.log_right_truncation is None:
         cumhazard, hazard = among_those_at_risk(fit, members, times, given)
         survival = np.exp(-cumhazard)
         return {"survival": survival, "hazard": hazard, "pdf": survival * hazard}[which]

@@ -82,7 +82,7 @@ def observed_survival(data: Lifetimes) -> StepCurve:
             "With background= the fit is of relative survival, and the data show deaths of all "
             "causes, so there is no observed curve to set beside it."
         )
-    if data.log_limit is not None:
+    if data.log_right_truncation is not None:
         data = replace(data, log_entry=np.full(len(data), -np.inf))
     return kaplan_meier(data) if data.has_times else turnbull(data)
 

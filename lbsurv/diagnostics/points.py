@@ -83,7 +83,7 @@ def survival_curves(fit: Fit, rows: Array) -> tuple[StepCurve | None, Array, Arr
     observed = None if data.background is not None else observed_survival(data)
     start = observed.times[0] if observed else float(np.exp(data.log_entry.min()))
     times = np.r_[start, grid[grid > start]]
-    if data.log_limit is not None:
+    if data.log_right_truncation is not None:
         return observed, times, survival_on_record(fit, rows, times)
     return observed, times, average_curve(fit, "survival", rows, times, start)
 
@@ -162,7 +162,12 @@ def probability_points(fit: Fit, quantiles: bool) -> tuple[Array, Array, tuple[s
             -np.expm1(-cumhazard),
             ("P-P plot", "Empirical probability", "Fitted probability"),
         )
-    if fit.design.covariate_names or problem.has_frailty or data.late.any() or data.limited.any():
+    if (
+        fit.design.covariate_names
+        or problem.has_frailty
+        or data.late.any()
+        or data.right_truncated.any()
+    ):
         return (
             -np.log1p(-empirical),
             cumhazard,

@@ -54,8 +54,10 @@ def prepared(
     data, rows = (sample.lifetimes, sample.rows) if sample else (problem.lifetimes, slice(None))
     if problem.has_frailty and (cluster := problem.lifetimes.cluster) is not None:
         scores = generator.normal(size=cluster.max() + 1) if generator else None
-        condition = in_clusters(cluster, data, rows, scores)
-        problem = replace(problem, covariates=replace(problem.covariates, condition=condition))
+        extra_shapes = in_clusters(cluster, data, rows, scores)
+        problem = replace(
+            problem, covariates=replace(problem.covariates, extra_shapes=extra_shapes)
+        )
     return problem, sample.endings(problem) if sample else Sample.observed(problem)
 
 
@@ -63,7 +65,7 @@ def _log_hazards_since_entry(
     problem: Problem, theta: Array, rows: Array | slice, *ends: Array
 ) -> list[Array]:
     location, curves = problem.curves_on_record(theta, rows)
-    if (limit := problem.lifetimes.log_limit) is not None:
+    if (limit := problem.lifetimes.log_right_truncation) is not None:
         ends = (np.where(ends[0] < limit[rows], ends[0], limit[rows] - _BEFORE_LIMIT), *ends[1:])
 
     def log_total(log_t: Array) -> Array:

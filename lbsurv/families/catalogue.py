@@ -39,7 +39,7 @@ class Nesting:
     family: Family
     values: Restriction
     names: Mapping[str, str]
-    is_limit: bool = False
+    is_limiting_case: bool = False
 
 
 @dataclass(frozen=True)
@@ -79,12 +79,16 @@ def _add(
 
 
 def _nesting(
-    parent: Family, child: Family, values: Restriction, is_limit: bool = False, **renames: str
+    parent: Family,
+    child: Family,
+    values: Restriction,
+    is_limiting_case: bool = False,
+    **renames: str,
 ) -> Nesting:
     """Unless renamed, the two locations correspond, as do their powers and all equal names."""
     roles = {child.locator: parent.locator, child.sigma_source: parent.sigma_source}
     names = {p.name: renames.get(p.name) or roles.get(p.name) or p.name for p in child.parameters}
-    return Nesting(child, values, names, is_limit)
+    return Nesting(child, values, names, is_limiting_case)
 
 
 def _record(parent: str, child: str, values: Restriction, **options: Any) -> Nesting:
@@ -109,7 +113,7 @@ def _inherit(parent: str, child: str, values: Restriction, **options: Any) -> No
             inner.family,
             {**values, **{outer.names[k]: v for k, v in inner.values.items()}},
             {own: outer.names.get(middle, middle) for own, middle in inner.names.items()},
-            outer.is_limit or inner.is_limit,
+            outer.is_limiting_case or inner.is_limiting_case,
         )
 
 
@@ -176,7 +180,9 @@ def _add_bemw_and_its_sub_models() -> None:
         _, with_beta, with_power, _ = names.split()
         _inherit(with_beta, with_power, {"beta": 1}, gamma="alpha")
     for parent, child in (("bglfr", "bee"), ("blfr", "be"), ("glfr", "ee"), ("lfr", "exponential")):
-        _inherit(parent, child, {}, is_limit=True, **{ENTRIES[child].family.locator: "delta"})
+        _inherit(
+            parent, child, {}, is_limiting_case=True, **{ENTRIES[child].family.locator: "delta"}
+        )
 
 
 _add_bemw_and_its_sub_models()
@@ -219,14 +225,14 @@ for _name in ("biiimw", *_BURR_SERIES):
         _name, "inverse_lomax" if "c" in ENTRIES[_name].family.fixed else "burr3", {"alpha": 0}
     )
 for _name in ("biiimw", "inverse_lomax_mw"):
-    _inherit(_name, "lai_mw", {}, is_limit=True, alpha="alpha", beta="beta")
+    _inherit(_name, "lai_mw", {}, is_limiting_case=True, alpha="alpha", beta="beta")
 for _name, _child in (
     ("burr3_weibull", "weibull"),
     ("burr3_exponential", "exponential"),
     ("burr3_rayleigh", "rayleigh"),
     ("inverse_lomax_exponential", "exponential"),
 ):
-    _inherit(_name, _child, {}, is_limit=True, scale="alpha", shape="beta")
+    _inherit(_name, _child, {}, is_limiting_case=True, scale="alpha", shape="beta")
 
 _add("kw", kumaraswamy(_weibull), "Kumaraswamy Weibull", "Cordeiro et al. (2010)")
 _add("mow", marshall_olkin(_weibull), "Marshall-Olkin (extended) Weibull", _MOFWE)
@@ -258,7 +264,7 @@ ENTRIES["bgg"].nests["gompertz"] = replace(
 )
 _inherit("eaw", "ew", {"gamma": 0}, gamma="b", lam="beta")
 _inherit("eaw", "emw", {"lam": 1}, gamma="b", lam="beta", delta="gamma")
-_inherit("nmw", "lai_mw", {}, is_limit=True, alpha="beta", beta="gamma")
+_inherit("nmw", "lai_mw", {}, is_limiting_case=True, alpha="beta", beta="gamma")
 _inherit("nmw", "mw", {"lam": 0, "gamma": 1}, lam="theta", delta="beta")
 _inherit("nmw", "weibull", {"beta": 0}, shape="theta")
 _inherit("gengamma", "lognormal", {"Q": 0})

@@ -5,7 +5,7 @@ from itertools import compress
 import numpy as np
 
 from lbsurv.design.covariates import LOCATION
-from lbsurv.fitting.estimate import BOUNDARY, DEGENERATE, FAILED, INTERIOR, Limit
+from lbsurv.fitting.estimate import BOUNDARY, DEGENERATE, FAILED, INTERIOR, Boundary
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import involved
 from lbsurv.search.local_maximum import LocalMaximum, at_wall, is_flat
@@ -38,12 +38,12 @@ def _own_names(maximum: LocalMaximum, index: int) -> tuple[str, ...]:
     return kept or _names_moved_by(maximum, objective.transform[:, [index]])
 
 
-def limits_of(maximum: LocalMaximum) -> list[Limit]:
+def boundaries_of(maximum: LocalMaximum) -> list[Boundary]:
     objective, coordinates, x = maximum.objective, maximum.objective.coordinates, maximum.x
     found = []
     for key, basis in objective.bases.items():
         if names := tuple(compress(objective.problem.names_by_key[key], basis.undetermined)):
-            found.append(Limit("separated", key, names))
+            found.append(Boundary("separated", key, names))
     if not maximum.point.converged[0]:
         return found
     wall, idle = at_wall(coordinates, maximum.point)[0], maximum.idle
@@ -66,18 +66,20 @@ def limits_of(maximum: LocalMaximum) -> list[Limit]:
                 if x[i] >= axis.upper
                 else "lower"
             )
-        found.append(Limit(kind, axis.key, names))
+        found.append(Boundary(kind, axis.key, names))
     if objective.penalty_for_falling(maximum.point.x)[0] > 0:
-        found.append(Limit("level", LOCATION, ()))
+        found.append(Boundary("level", LOCATION, ()))
     if (flat := maximum.flat_directions()).size:
-        found.append(Limit("flat", LOCATION, _names_moved_by(maximum, _jacobian(maximum) @ flat)))
+        found.append(
+            Boundary("flat", LOCATION, _names_moved_by(maximum, _jacobian(maximum) @ flat))
+        )
     return found
 
 
-def status_of(maximum: LocalMaximum, limits: list[Limit]) -> str:
+def status_of(maximum: LocalMaximum, boundaries: list[Boundary]) -> str:
     if not maximum.point.converged[0]:
         return FAILED
-    kinds = {limit.kind for limit in limits}
+    kinds = {boundary.kind for boundary in boundaries}
     return DEGENERATE if "wall" in kinds else BOUNDARY if kinds else INTERIOR
 
 

@@ -103,7 +103,7 @@ def irregular_threshold(problem: Problem, theta: Array) -> str:
     """A sentence if the density rises so abruptly after a threshold that no estimate is normal."""
     for key in problem.family.thresholds:
         shapes = problem.predictors(
-            theta, replace(problem.covariates.take(slice(1)), condition=None)
+            theta, replace(problem.covariates.take(slice(1)), extra_shapes=None)
         )[1]
         start = np.ravel(shapes[key])[0]
         if start > LOG_ZERO / 2 and problem.lifetimes.exact.any():

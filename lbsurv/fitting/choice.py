@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from lbsurv.errors import InputError
-from lbsurv.fitting.boundaries import covariance_root, limits_of, status_of, unsettled
+from lbsurv.fitting.boundaries import boundaries_of, covariance_root, status_of, unsettled
 from lbsurv.fitting.drift import slope_drift
-from lbsurv.fitting.estimate import DEGENERATE, REGULAR, Estimate, Limit, Mode
+from lbsurv.fitting.estimate import DEGENERATE, REGULAR, Boundary, Estimate, Mode
 from lbsurv.fitting.explanation import explain, notes_on
 from lbsurv.fitting.fragility import events_behind_feature
 from lbsurv.model.problem import Problem
@@ -26,13 +26,13 @@ from lbsurv.search.threshold_search import search_threshold
 from lbsurv.search.twin_terms import in_fixed_order
 
 
-def _describe(maximum: LocalMaximum, limits: list[Limit]) -> Mode:
-    objective, status = maximum.objective, status_of(maximum, limits)
+def _describe(maximum: LocalMaximum, boundaries: list[Boundary]) -> Mode:
+    objective, status = maximum.objective, status_of(maximum, boundaries)
     return Mode(
         objective.to_theta(maximum.point.x)[0],
         maximum.llf,
         status,
-        tuple(dict.fromkeys(name for limit in limits for name in limit.names)),
+        tuple(dict.fromkeys(name for boundary in boundaries for name in boundary.names)),
         events_behind_feature(objective, maximum.x) if status in REGULAR else 0,
     )
 
@@ -42,11 +42,11 @@ def _estimate(
 ) -> Estimate:
     """The first maximum is the fit."""
     best, problem = maxima[0], maxima[0].objective.problem
-    limits = [limits_of(maximum) for maximum in maxima]
-    modes = [_describe(*pair) for pair in zip(maxima, limits, strict=True)]
+    boundaries = [boundaries_of(maximum) for maximum in maxima]
+    modes = [_describe(*pair) for pair in zip(maxima, boundaries, strict=True)]
     root = covariance_root(best)
-    drift = slope_drift(best, modes[0], limits[0], root)
-    told = explain(Reported(problem, published), modes[0], limits[0], sub_models, drift)
+    drift = slope_drift(best, modes[0], boundaries[0], root)
+    told = explain(Reported(problem, published), modes[0], boundaries[0], sub_models, drift)
     return Estimate(
         modes,
         root,
@@ -69,7 +69,8 @@ def _choose(result: SearchResult) -> list[LocalMaximum]:
             "families.check."
         )
     best, _ = max(
-        candidates, key=lambda c: (c[1], status_of(c[0], limits_of(c[0])) == DEGENERATE, c[0].value)
+        candidates,
+        key=lambda c: (c[1], status_of(c[0], boundaries_of(c[0])) == DEGENERATE, c[0].value),
     )
     others: list[LocalMaximum] = []
     for maximum, _ in sorted(candidates, key=lambda c: -c[0].value):

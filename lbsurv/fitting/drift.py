@@ -7,7 +7,7 @@ import numpy as np
 
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.families.parameters import LOG
-from lbsurv.fitting.estimate import BOUNDARY, Limit, Mode
+from lbsurv.fitting.estimate import BOUNDARY, Boundary, Mode
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
@@ -29,26 +29,28 @@ class Drift(NamedTuple):
     further: float
 
 
-def _wider_bounds(objective: Objective, limits: list[Limit]) -> dict[str, tuple[float, float]]:
+def _wider_bounds(
+    objective: Objective, boundaries: list[Boundary]
+) -> dict[str, tuple[float, float]]:
     """For the positive shapes that stand at an end of the default box, or beyond it."""
     problem, coordinates, bounds = objective.problem, objective.coordinates, {}
-    for limit in limits:
-        if limit.kind not in ("upper", "lower") or limit.key in objective.bases:
+    for boundary in boundaries:
+        if boundary.kind not in ("upper", "lower") or boundary.key in objective.bases:
             continue
-        if problem.family.shapes[limit.key].link != LOG:
+        if problem.family.shapes[boundary.key].link != LOG:
             continue
-        axis = coordinates.axes[coordinates.slices[limit.key].start]
-        default = coordinates.default_axis(limit.key)
-        if limit.kind == "upper" and axis.upper >= default.upper:
-            bounds[limit.names[0]] = (axis.lower, axis.upper + _FURTHER)
-        elif limit.kind == "lower" and axis.lower <= default.lower:
-            bounds[limit.names[0]] = (axis.lower - _FURTHER, axis.upper)
+        axis = coordinates.axes[coordinates.slices[boundary.key].start]
+        default = coordinates.default_axis(boundary.key)
+        if boundary.kind == "upper" and axis.upper >= default.upper:
+            bounds[boundary.names[0]] = (axis.lower, axis.upper + _FURTHER)
+        elif boundary.kind == "lower" and axis.lower <= default.lower:
+            bounds[boundary.names[0]] = (axis.lower - _FURTHER, axis.upper)
     return bounds
 
 
 @np.errstate(all="ignore")
 def slope_drift(
-    maximum: LocalMaximum, mode: Mode, limits: list[Limit], root: Array
+    maximum: LocalMaximum, mode: Mode, boundaries: list[Boundary], root: Array
 ) -> Drift | None:
     """Of the main formula's slope that moves most. `root` factors the covariance of theta."""
     objective, problem = maximum.objective, maximum.objective.problem
@@ -56,9 +58,13 @@ def slope_drift(
         place
         for (key, column), place in problem.places.items()
         if key == problem.main_key and column != INTERCEPT
-        if problem.names[place] not in (*mode.at_limit, *problem.bounds, *problem.priors)
+        if problem.names[place] not in (*mode.at_boundary, *problem.bounds, *problem.priors)
     ]
-    if mode.status != BOUNDARY or not slopes or not (bounds := _wider_bounds(objective, limits)):
+    if (
+        mode.status != BOUNDARY
+        or not slopes
+        or not (bounds := _wider_bounds(objective, boundaries))
+    ):
         return None
     wider = replace(objective, problem=replace(problem, bounds={**problem.bounds, **bounds}))
     found = wider.maximise(maximum.point.x, maximum.gone[None], wider.tolerance(_TOLERANCE), _STEPS)

@@ -10,7 +10,7 @@ REGULAR = (INTERIOR, BOUNDARY)
 
 
 @dataclass(frozen=True)
-class Limit:
+class Boundary:
     """Why some parameters have no ordinary estimate.
 
     `kind` is "upper", "lower", "wall", "zero", "faded", "idle", "flat", "separated", or "level"
@@ -29,7 +29,7 @@ class Mode:
     theta: Array
     llf_log_time: float
     status: str
-    at_limit: tuple[str, ...]
+    at_boundary: tuple[str, ...]
     rests_on: int = 0
 
 
@@ -61,8 +61,8 @@ class Estimate:
         return self.modes[0].status
 
     @property
-    def at_limit(self) -> tuple[str, ...]:
-        return self.modes[0].at_limit
+    def at_boundary(self) -> tuple[str, ...]:
+        return self.modes[0].at_boundary
 
     def rivals(self, gap: float) -> list[Mode]:
         """The other regular maxima within `gap` of the fit's log-likelihood."""

@@ -10,7 +10,7 @@ from lbsurv.families.catalogue import WITHOUT_CURE, entry_of
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import CURE, NORMAL
 from lbsurv.fitting.drift import Drift
-from lbsurv.fitting.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Limit, Mode
+from lbsurv.fitting.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Boundary, Mode
 from lbsurv.fitting.fragility import FEW
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
@@ -24,17 +24,19 @@ SubModels = Mapping[str, tuple[float, int]]
 _HOW_LARGE = "its interval says how large it could be"
 
 
-def _describe(limit: Limit, reported: Reported, mode: Mode) -> str:
+def _describe(boundary: Boundary, reported: Reported, mode: Mode) -> str:
     problem, family = reported.problem, reported.problem.family
-    shown = [name for name in reported.names if reported.source(name) in limit.names]
+    shown = [name for name in reported.names if reported.source(name) in boundary.names]
     names = listed(shown)
-    published = family.locator if limit.key == LOCATION else family.shapes[limit.key].name
-    if limit.kind == "level":
+    published = family.locator if boundary.key == LOCATION else family.shapes[boundary.key].name
+    if boundary.kind == "level":
         return "the spline would give a negative hazard between the events, and is held at 0 there"
-    if limit.kind == "separated":
-        if limit.key != problem.main_key:
+    if boundary.kind == "separated":
+        if boundary.key != problem.main_key:
             return f"no events bear on {names}"
-        covariates = listed(n for n in limit.names if n not in (INTERCEPT, limit.key)) or INTERCEPT
+        covariates = (
+            listed(n for n in boundary.names if n not in (INTERCEPT, boundary.key)) or INTERCEPT
+        )
         side = (
             "no events (or only left-censored ones)"
             if problem.lifetimes.left.any()
@@ -43,42 +45,40 @@ def _describe(limit: Limit, reported: Reported, mode: Mode) -> str:
         effect = "effect" if family.effect == NORMAL else f"{family.effect} ratio"
         return f"a group defined by {covariates} has {side}, so its {effect} has no finite estimate"
     if (
-        limit.key == CURE
-        and limit.kind in ("zero", "lower")
-        and limit.names[0] not in problem.bounds
+        boundary.key == CURE
+        and boundary.kind in ("zero", "lower")
+        and boundary.names[0] not in problem.bounds
     ):
-        return f"the cured share is {'0' if limit.kind == 'zero' else 'all but 0'} ({names})"
+        return f"the cured share is {'0' if boundary.kind == 'zero' else 'all but 0'} ({names})"
     if (
-        limit.kind == "flat"
+        boundary.kind == "flat"
         and family.cure_type
-        and set(limit.names) <= set(problem.names_by_key[CURE])
+        and set(boundary.names) <= set(problem.names_by_key[CURE])
     ):
         return f"the cured share is 0 or 1 in a group, so {names} cannot be estimated"
-    if limit.kind == "zero" and limit.key == VARIANCE:
+    if boundary.kind == "zero" and boundary.key == VARIANCE:
         return f"{VARIANCE} is 0, as the clusters differ no more than chance explains"
-    if limit.key in family.thresholds and limit.kind == "zero":
+    if boundary.key in family.thresholds and boundary.kind == "zero":
         return f"{names} is 0"
-    if limit.kind == "zero":
+    if boundary.kind == "zero":
         return f"{names} is 0, so its term has dropped out of the hazard"
-    if limit.kind == "faded":
+    if boundary.kind == "faded":
         lost = "" if reported.published else f", which leaves {names} undetermined"
         return f"the term with {published} vanishes{lost}"
-    if limit.kind == "idle":
+    if boundary.kind == "idle":
         return f"{names} then has no effect"
-    if limit.kind == "flat":
+    if boundary.kind == "flat":
         return f"the likelihood is flat along a combination of {names}"
     value = reported.params(mode.theta)[reported.names.index(shown[0])]
-    if limit.kind == "wall":
+    if boundary.kind == "wall":
         return f"{names} is at the limit of sharpness" + (
             f" (through {published})" if published not in shown else ""
         )
-    if limit.key in problem.covariates.columns and limit.names[0] not in problem.bounds:
-        return f"{names} is at the {limit.kind} limit of the search"
+    if boundary.key in problem.covariates.columns and boundary.names[0] not in problem.bounds:
+        return f"{names} is at the {boundary.kind} limit of the search"
     inverted = reported.published and family.shape_link(published, 1.0) < 0
-    return (
-        f"{names} is at its {'upper' if (limit.kind == 'upper') != inverted else 'lower'} limit, "
-        f"{value:.4g}"
-    )
+    side = "upper" if (boundary.kind == "upper") != inverted else "lower"
+    return f"{names} is at its {side} limit, {value:.4g}"
 
 
 def _as_argument(problem: Problem, sub_model: str) -> str:
@@ -135,10 +135,13 @@ class Explanation(NamedTuple):
 
 
 def _plain_case(
-    problem: Problem, mode: Mode, limits: list[Limit], causes: str
+    problem: Problem, mode: Mode, boundaries: list[Boundary], causes: str
 ) -> Explanation | None:
     """Those that have one remedy, or need none."""
-    kinds, thresholds = [(limit.kind, limit.key) for limit in limits], problem.family.thresholds
+    kinds, thresholds = (
+        [(boundary.kind, boundary.key) for boundary in boundaries],
+        problem.family.thresholds,
+    )
     if mode.status == FAILED:
         cause = "the search reached no stationary point"
         remedy = "Do not use these estimates; choose a simpler family."
@@ -166,21 +169,21 @@ def _plain_case(
     return None
 
 
-def _are_users_bounds(problem: Problem, limits: list[Limit]) -> bool:
-    return all(name in problem.bounds for limit in limits for name in limit.names)
+def _are_users_bounds(problem: Problem, boundaries: list[Boundary]) -> bool:
+    return all(name in problem.bounds for boundary in boundaries for name in boundary.names)
 
 
 def _remedies(
-    problem: Problem, mode: Mode, limits: list[Limit], sub_models: SubModels
+    problem: Problem, mode: Mode, boundaries: list[Boundary], sub_models: SubModels
 ) -> list[str]:
     """From the best down."""
     kinds, shapes, is_degenerate = (
-        {limit.kind for limit in limits},
+        {boundary.kind for boundary in boundaries},
         problem.family.generator_shapes,
         mode.status == DEGENERATE,
     )
     is_stopped = bool(kinds & {"upper", "lower", "wall", "flat"})
-    is_users = _are_users_bounds(problem, limits)
+    is_users = _are_users_bounds(problem, boundaries)
     rounding = _resolution_remedy(problem) * bool(kinds - {"separated"})
     found = {
         "merge or remove that group": "separated" in kinds,
@@ -189,11 +192,11 @@ def _remedies(
         **dict.fromkeys(rounding * is_degenerate, True),
         _regular_family(problem, sub_models): is_degenerate,
         "use fewer knots": "level" in kinds,
-        "leave out cure=": any(a.key == CURE and a.kind in ("zero", "lower") for a in limits),
+        "leave out cure=": any(a.key == CURE and a.kind in ("zero", "lower") for a in boundaries),
         "raise penalty="
         if problem.penalty
         else "pass penalty=0.25 to pull the generator's shapes in": (
-            any(limit.key in shapes for limit in limits) or bool(is_degenerate and shapes)
+            any(boundary.key in shapes for boundary in boundaries) or bool(is_degenerate and shapes)
         ),
         "set the parameter yourself with fixed= or bounds=": is_stopped and not is_users,
     }
@@ -212,18 +215,22 @@ def _drift_story(drift: Drift) -> str:
 
 
 def explain(
-    reported: Reported, mode: Mode, limits: list[Limit], sub_models: SubModels, drift: Drift | None
+    reported: Reported,
+    mode: Mode,
+    boundaries: list[Boundary],
+    sub_models: SubModels,
+    drift: Drift | None,
 ) -> Explanation:
-    problem, kinds = reported.problem, {limit.kind for limit in limits}
+    problem, kinds = reported.problem, {boundary.kind for boundary in boundaries}
     if mode.status == INTERIOR:
         if problem.lifetimes.position is not None:
             return Explanation("The sum of squares has a proper minimum.")
         return Explanation(
             "The score is zero and the information positive definite, so this is a proper maximum."
         )
-    described = [_describe(limit, reported, mode) for limit in limits]
+    described = [_describe(boundary, reported, mode) for boundary in boundaries]
     causes = "; ".join(described)
-    if found := _plain_case(problem, mode, limits, causes):
+    if found := _plain_case(problem, mode, boundaries, causes):
         return found
     if mode.status == DEGENERATE:
         story = (
@@ -243,12 +250,12 @@ def explain(
             "over the range of the data, but the coefficients may drift along the ridge: rely "
             "on their intervals, not on their standard errors."
         )
-    if "flat" in kinds and problem.lifetimes.limited.all():
+    if "flat" in kinds and problem.lifetimes.right_truncated.all():
         story += (
             " Under right truncation that means that the data show only the start of the "
             "distribution, and cannot say what share of it they hold."
         )
-    remedies = _remedies(problem, mode, limits, sub_models)
+    remedies = _remedies(problem, mode, boundaries, sub_models)
     # Along the ridge, the density piles up ever more sharply on the tied times.
     rounding = _resolution_remedy(problem) if drift else []
     remedies = list(dict.fromkeys(rounding + remedies))
@@ -258,7 +265,7 @@ def explain(
     if mode.status == DEGENERATE:
         cause = "the density builds a spike or a wall on observed times"
         return Explanation(whole, cause, f"Do not trust it; {remedies[0]}.")
-    is_own_choice = "separated" in kinds or _are_users_bounds(problem, limits)
+    is_own_choice = "separated" in kinds or _are_users_bounds(problem, boundaries)
     if simpler and not (is_own_choice or rounding):
         remedy = simpler
     else:

@@ -130,7 +130,7 @@ class Fit:
     def refitter(self) -> Refitter:
         modes = [self.estimate.modes[0], *self.estimate.rivals(_RIVAL_GAP)[:_MOST_RIVALS]]
         thetas = np.array([mode.theta for mode in modes])
-        return Refitter.of(self.objective, thetas, bool(self.estimate.at_limit), self.pseudo)
+        return Refitter.of(self.objective, thetas, bool(self.estimate.at_boundary), self.pseudo)
 
     @cached_property
     def log_jacobian(self) -> float:

@@ -53,7 +53,7 @@ current = _current.get
 
 
 @contextmanager
-def limited_by(n_bytes: float) -> Iterator[None]:
+def capped_by(n_bytes: float) -> Iterator[None]:
     token = _current.set(Budget(FOR_ANY_FILE + FOR_EACH_BYTE * n_bytes))
     try:
         yield

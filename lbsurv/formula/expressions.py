@@ -11,7 +11,7 @@ from typing import NamedTuple
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, shortened
 from lbsurv.formula import budget
-from lbsurv.formula.limits import MOST_DEPTH, MOST_NAMES, too_deep
+from lbsurv.formula.caps import MOST_DEPTH, MOST_NAMES, too_deep
 from lbsurv.formula.tokens import QUOTED, is_in_name
 from lbsurv.formula.transforms import KNOWN_NAMES, MODULES
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from lbsurv.formula import budget
 from lbsurv.formula.budget import runs_code
+from lbsurv.formula.caps import MOST_CELLS, MOST_COLUMNS
 from lbsurv.formula.expressions import Expression, is_module_member
-from lbsurv.formula.limits import MOST_CELLS, MOST_COLUMNS
 from lbsurv.formula.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES, MODULES
 
 _MEMBERS = {

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from lbsurv.errors import InputError, shortened
 from lbsurv.formula import budget
+from lbsurv.formula.caps import MOST_DEPTH, MOST_EXPANSION_STEPS, MOST_TERMS, too_deep
 from lbsurv.formula.expressions import Expression
-from lbsurv.formula.limits import MOST_DEPTH, MOST_EXPANSION_STEPS, MOST_TERMS, too_deep
 from lbsurv.formula.tokens import Token, split_call, tokens_of, unreadable
 
 # A term is a product of expressions and of numbers, which are kept as they were written.

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, shortened
+from lbsurv.formula.caps import check_design_size
 from lbsurv.formula.expressions import Expression
-from lbsurv.formula.limits import check_design_size
 from lbsurv.formula.operators import Ambiguity, Term, UnreadCall, expand, factors_of
 from lbsurv.formula.scope import AUTO, SMOOTH, Scope, not_on_its_own
 from lbsurv.formula.tokens import split_call, tokens_of

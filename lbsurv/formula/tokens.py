@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from lbsurv.errors import InputError, shortened
-from lbsurv.formula.limits import MOST_DEPTH, check_length, too_deep
+from lbsurv.formula.caps import MOST_DEPTH, check_length, too_deep
 
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _STRUCTURE = re.compile(QUOTED + r"""|[][(){}~,`'"]""", re.DOTALL)

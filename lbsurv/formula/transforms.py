@@ -13,7 +13,7 @@ from pandas.api.types import is_numeric_dtype
 
 from lbsurv.errors import InputError, listed
 from lbsurv.formula import budget
-from lbsurv.formula.limits import MOST_SPLINE_DEGREE, check_design_size
+from lbsurv.formula.caps import MOST_SPLINE_DEGREE, check_design_size
 from lbsurv.formula.stresses import STRESS_TERMS
 from lbsurv.row_errors import refuse
 

@@ -48,21 +48,21 @@ def _order(objective: Objective, top: Points) -> tuple[Array, Array]:
     """The free coordinates: those at a limit, the loosest shapes, and last the main formula's.
     Also which of them are at a limit."""
     coordinates, x, information = objective.coordinates, top.x[0], -top.hessian[0]
-    at_limit = (x - coordinates.lower < _AT_EDGE) | (coordinates.upper - x < _AT_EDGE)
-    at_limit |= x <= LOG_ZERO / 2
-    inside = np.ix_(~at_limit, ~at_limit)
+    at_boundary = (x - coordinates.lower < _AT_EDGE) | (coordinates.upper - x < _AT_EDGE)
+    at_boundary |= x <= LOG_ZERO / 2
+    inside = np.ix_(~at_boundary, ~at_boundary)
     values, vectors = np.linalg.eigh(information[inside])
     variance = np.ones(len(x))
-    variance[~at_limit] = vectors**2 @ (1 / np.maximum(values, 1e-12))
+    variance[~at_boundary] = vectors**2 @ (1 / np.maximum(values, 1e-12))
     is_main = np.zeros(len(x), bool)
     is_main[_main_slice(objective)] = True
     # Rounding keeps the order from hanging on the last digits.
     looseness = np.where(is_main, np.arange(len(x)), np.log(variance).round(2))
     # A threshold is firm, but all else follows it, so it must lead.
     looseness[coordinates.indices(Role.THRESHOLD)] = np.inf
-    order = np.lexsort((-looseness, is_main, ~at_limit))
+    order = np.lexsort((-looseness, is_main, ~at_boundary))
     order = order[(coordinates.lower < coordinates.upper)[order]]
-    return order, at_limit[order]
+    return order, at_boundary[order]
 
 
 def _conjugate(information: Array) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ def axes_of(covariance: Covariance, level: float, only_unknown: bool) -> Axes:
     fit = covariance.fit
     objective, theta = fit.objective, fit.estimate.theta
     top = objective.maximise(objective.from_theta(theta[None]), max_steps=0)
-    x, (order, at_limit) = top.x[0], _order(objective, top)
+    x, (order, at_boundary) = top.x[0], _order(objective, top)
     directions, curvature = _conjugate(-top.hessian[0][np.ix_(order, order)])
     errors = 1 / np.sqrt(curvature * objective.unit_weight)
     steps = np.nan_to_num(errors, posinf=0.0)[:, None] * directions @ np.eye(len(x))[order]
@@ -119,7 +119,7 @@ def axes_of(covariance: Covariance, level: float, only_unknown: bool) -> Axes:
         levels, correlation = level * scale, shares / np.outer(scale, scale)
         level = float(np.median(levels))
 
-    chosen = np.flatnonzero(at_limit | (curvature == 0) | (not only_unknown))
+    chosen = np.flatnonzero(at_boundary | (curvature == 0) | (not only_unknown))
     contour, levels = Contour(objective, top.value[0]), levels[chosen]
     ends, is_bent = contour.straight_ends(x, levels[:, None] * steps[chosen], levels)
     strides, is_open = np.minimum(levels * errors[chosen], 1.0)[is_bent], is_bent.copy()

@@ -72,16 +72,18 @@ class Covariance:
     def without_error(self, reported: Reported) -> Array:
         """Which reported parameters are fixed, at a limit, or not determined."""
         problem, estimate = self.fit.problem, self.fit.estimate
-        at_limit = np.isin(problem.names, estimate.at_limit)
+        at_boundary = np.isin(problem.names, estimate.at_boundary)
         own = [problem.names.index(reported.source(name)) for name in reported.names]
         if not reported.published:
-            return at_limit | problem.is_fixed
+            return at_boundary | problem.is_fixed
         # A term that stays keeps its published weight, whatever becomes of the location.
         jacobian, loose = reported.linked(estimate.theta)[1], estimate.unsettled
         drifts = np.abs(jacobian @ loose) > 1e-6 * (
             np.abs(jacobian) @ np.abs(loose) + np.abs(loose).max(0)
         )
-        at_edge = (at_limit & ~loose.any(1)) | (problem.is_fixed & (np.arange(len(at_limit)) > 0))
+        at_edge = (at_boundary & ~loose.any(1)) | (
+            problem.is_fixed & (np.arange(len(at_boundary)) > 0)
+        )
         unmoved = ~(jacobian @ np.nan_to_num(estimate.root, nan=1.0)).any(1)
         return drifts.any(1) | at_edge[own] | unmoved | (estimate.theta[own] <= LOG_ZERO / 2)
 
@@ -159,7 +161,7 @@ class Covariance:
             return self.fit.computed[key]
         problem = self.fit.problem
         unshifted = replace(
-            problem.covariates, offset=0 * problem.covariates.offset, condition=None
+            problem.covariates, offset=0 * problem.covariates.offset, extra_shapes=None
         )
 
         def largest_moves(directions: Array) -> Array:

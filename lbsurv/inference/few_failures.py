@@ -67,14 +67,14 @@ def has_few_failures(fit: Fit) -> bool:
     has_times = data.has_times and data.is_plain and not data.late.any()
     only_threshold = [problem.names_by_key[key][0] for key in family.thresholds]
     is_regular = fit.estimate.status == INTERIOR or (
-        fit.is_regular and list(fit.estimate.at_limit) == only_threshold
+        fit.is_regular and list(fit.estimate.at_boundary) == only_threshold
     )
     n_coefficients = int(problem.is_coefficient.sum())
     most = _MOST_FAILURES_WITH_THRESHOLD if family.thresholds else _MOST_FAILURES
     return (
         has_times
         and is_regular
-        and not problem.covariates.condition
+        and not problem.covariates.extra_shapes
         and n_coefficients <= _MOST_COEFFICIENTS
         and n_coefficients < fit.n_events <= most
     )

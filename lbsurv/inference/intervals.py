@@ -58,7 +58,7 @@ class Intervals:
     def is_on_ridge(self) -> bool:
         """A variance of 0 leaves the other parameters an ordinary maximum."""
         estimate = self.covariance.fit.estimate
-        only_variance = estimate.at_limit == (VARIANCE,) and estimate.theta[-1] < NO_VARIANCE
+        only_variance = estimate.at_boundary == (VARIANCE,) and estimate.theta[-1] < NO_VARIANCE
         return estimate.status == BOUNDARY and not only_variance
 
     @property

@@ -19,7 +19,14 @@ from lbsurv.numerics.autodiff import Array
 
 
 def _check_same_rows(small: Lifetimes, large: Lifetimes) -> None:
-    columns = ("log_lower", "log_upper", "log_entry", "weight", "background", "log_limit")
+    columns = (
+        "log_lower",
+        "log_upper",
+        "log_entry",
+        "weight",
+        "background",
+        "log_right_truncation",
+    )
     if not all(np.array_equal(getattr(small, name), getattr(large, name)) for name in columns):
         raise InputError(
             f"The fits are on different rows ({len(small)} and {len(large)}), or their times, "

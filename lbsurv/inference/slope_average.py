@@ -16,7 +16,12 @@ from scipy import special, stats
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.reference_fits import reference_fits
 from lbsurv.inference.sandwich import UnitScores
-from lbsurv.inference.slopes import are_comparable, compared_keys, slope_projection, slopes_at_limit
+from lbsurv.inference.slopes import (
+    are_comparable,
+    compared_keys,
+    slope_projection,
+    slopes_at_boundary,
+)
 from lbsurv.inference.tail_areas import mixture_ends, normal_quantile
 from lbsurv.numerics.autodiff import Array
 
@@ -168,7 +173,7 @@ def _reference_model(
     for key, projection in projections.items():
         its_key = other.main_key if key == problem.main_key else key
         is_estimated = its_key in other.covariates.columns and (
-            slopes_at_limit(reference, its_key) <= slopes_at_limit(fit, key)
+            slopes_at_boundary(reference, its_key) <= slopes_at_boundary(fit, key)
         )
         if not is_estimated:
             roots.append(projection @ own.root)

@@ -47,10 +47,10 @@ def slope_projection(fit: Fit, key: str) -> Array:
     return projection
 
 
-def slopes_at_limit(fit: Fit, key: str) -> set[str]:
+def slopes_at_boundary(fit: Fit, key: str) -> set[str]:
     problem = fit.problem
     columns = zip(problem.covariates.columns[key], problem.names_by_key[key], strict=True)
-    return {column for column, name in columns if name in fit.estimate.at_limit} - {INTERCEPT}
+    return {column for column, name in columns if name in fit.estimate.at_boundary} - {INTERCEPT}
 
 
 def compared_keys(fit: Fit) -> list[str]:
@@ -60,7 +60,7 @@ def compared_keys(fit: Fit) -> list[str]:
         key
         for key in dict.fromkeys([problem.main_key, SIGMA, CURE])
         if key in problem.covariates.columns
-        and set(problem.covariates.columns[key]) - {INTERCEPT} - slopes_at_limit(fit, key)
+        and set(problem.covariates.columns[key]) - {INTERCEPT} - slopes_at_boundary(fit, key)
     ]
 
 

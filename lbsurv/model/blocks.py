@@ -72,8 +72,10 @@ def blocks_of(
         chosen = np.atleast_2d(mask) & counted
         if not chosen.any():
             continue
-        is_window = kind == "window" and lifetimes.log_limit is not None
-        log_t, detail = np.atleast_2d(log_t, lifetimes.log_limit - log_t if is_window else details)
+        is_window = kind == "window" and lifetimes.log_right_truncation is not None
+        log_t, detail = np.atleast_2d(
+            log_t, lifetimes.log_right_truncation - log_t if is_window else details
+        )
         if len(chosen) == 1:
             all_rows = np.flatnonzero(chosen)[None]
         else:

@@ -40,7 +40,7 @@ class Integrals:
         assert data.cluster is not None and data.continues is not None
         is_there = np.bincount(data.cluster) > 0
         of_row, count = (np.cumsum(is_there) - 1)[data.cluster], int(is_there.sum())
-        is_selected = (data.late & ~data.continues) | data.limited
+        is_selected = (data.late & ~data.continues) | data.right_truncated
         has_divisor = np.bincount(of_row[is_selected], minlength=count) > 0
         owner, some_row = np.r_[:count, np.flatnonzero(has_divisor)], np.zeros(count, int)
         some_row[of_row] = np.arange(len(of_row))

@@ -15,7 +15,7 @@ from lbsurv.numerics.logspace import log1mexp
 
 LawAt = Callable[[Value], Law]
 
-TRUNCATIONS = ("late", "limit", "window")
+TRUNCATIONS = ("late", "truncated", "window")
 _NODES, _WEIGHTS = special.roots_sh_legendre(3)
 # Below this difference of logits, subtracting cdfs loses more than three digits.
 _CANCELLING = 1e-3
@@ -90,11 +90,11 @@ def kinds_of(data: Lifetimes) -> dict[str, tuple[Array, Array]]:
         "right": (data.right, data.log_lower),
         "left": (data.left, data.log_upper),
         "interval": (data.interval, data.log_lower),
-        "late": (data.late & ~data.limited, data.log_entry),
+        "late": (data.late & ~data.right_truncated, data.log_entry),
     }
-    if data.log_limit is not None:
-        kinds["limit"] = (data.limited & ~data.late, data.log_limit)
-        kinds["window"] = (data.limited & data.late, data.log_entry)
+    if data.log_right_truncation is not None:
+        kinds["truncated"] = (data.right_truncated & ~data.late, data.log_right_truncation)
+        kinds["window"] = (data.right_truncated & data.late, data.log_entry)
     return kinds
 
 
@@ -104,7 +104,7 @@ def log_likelihoods(law_at: Callable[..., Law], data: Lifetimes) -> Array:
     values, background = np.zeros(len(data)), log_backgrounds(data)
     for kind, (chosen, log_t) in kinds_of(data).items():
         if len(rows := np.flatnonzero(chosen)):
-            width = data.log_limit - log_t if kind == "window" else data.log_width
+            width = data.log_right_truncation - log_t if kind == "window" else data.log_width
             own = None if background is None else background[rows]
             terms = log_contribution(
                 kind, partial(law_at, rows=rows), log_t[rows], width[rows], own

@@ -97,7 +97,7 @@ class Member:
                 {own: shared.matrices[key] for own, key in self.keys.items()},
                 {own: shared.columns[key] for own, key in self.keys.items()},
                 shared.offset,
-                condition=shared.condition,
+                extra_shapes=shared.extra_shapes,
             )
         )
 

@@ -71,7 +71,7 @@ def _family_for(design: Design, variant: Variant, counts_units: bool) -> Family:
                 + [k for k in family.shapes if k not in (EFFECT, VARIANCE)]
             )
             raise unknown(f"parameter of {family.name} in ancillary=", key, valid)
-    if family.cure_type == MIXTURE and design.lifetimes.limited.all():
+    if family.cure_type == MIXTURE and design.lifetimes.right_truncated.all():
         raise InputError(
             "Under right truncation only units that failed are on record, so the data say nothing "
             "about a cured share. Leave out cure=."

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from lbsurv.caching import cached_property
-from lbsurv.design.covariates import Condition, Covariates
+from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.frailty import GIVEN, NO_VARIANCE, VARIANCE
 from lbsurv.model.contributions import log_likelihoods
@@ -68,12 +68,12 @@ def _known(problem: Problem, theta: Array, effects: Array) -> dict[str, Array]:
     return {GIVEN: effects} if problem.family.frailty else {}
 
 
-def known_effects(effects: Array) -> Condition:
-    return Condition(effects, _known)
+def known_effects(effects: Array) -> ExtraShapes:
+    return ExtraShapes(effects, _known)
 
 
 def with_effects(covariates: Covariates, effects: Array) -> Covariates:
-    return replace(covariates, condition=known_effects(effects))
+    return replace(covariates, extra_shapes=known_effects(effects))
 
 
 @dataclass(frozen=True)
@@ -123,9 +123,9 @@ def in_clusters(
     data: Lifetimes,
     rows: Array | slice,
     normal_scores: Array | float | None = None,
-) -> Condition:
+) -> ExtraShapes:
     """That rows have the frailties of these clusters, as the lifetimes on some rows show them."""
-    return Condition(clusters, _Estimated(data, rows, normal_scores))
+    return ExtraShapes(clusters, _Estimated(data, rows, normal_scores))
 
 
 @np.errstate(all="ignore")

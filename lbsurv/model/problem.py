@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbsurv.caching import cached_property
-from lbsurv.design.covariates import INTERCEPT, LOCATION, Condition, Covariates, Prior
+from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates, ExtraShapes, Prior
 from lbsurv.design.histories import history_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.curves import Curves
@@ -77,7 +77,7 @@ class Problem:
     def has_one_maximum(self) -> bool:
         """As long as no other parameter has covariates."""
         family = self.family
-        if family.frailty or self.covariates.condition:
+        if family.frailty or self.covariates.extra_shapes:
             return False
         if family.spline:
             return self.lifetimes.is_plain and not (
@@ -221,7 +221,7 @@ class Problem:
             main = np.zeros((len(past.before) + 1, 1 + len(changed[LOCATION][1])))
             main[steps] = np.c_[covariates.offset, changed[LOCATION][0]]
             past = past.with_matrix(main[:-1, 1:], main[:-1, 0])
-            covariates = replace(covariates, condition=Condition(steps, past))
+            covariates = replace(covariates, extra_shapes=ExtraShapes(steps, past))
         new = replace(self, covariates=covariates, family=family or self.family)
         kept = [pair for pair in self.places if pair in new.places]
         renamed = {self.names[self.places[pair]]: new.names[new.places[pair]] for pair in kept}
@@ -265,8 +265,8 @@ class Problem:
             for key, where in self.slices.items()
         }
         values[self.main_key] = values[self.main_key] + covariates.offset
-        if condition := covariates.condition:
-            values |= condition.shapes(self, theta, condition.values)
+        if extra_shapes := covariates.extra_shapes:
+            values |= extra_shapes.shapes(self, theta, extra_shapes.values)
         return values.pop(LOCATION), values
 
     def law_at(self, theta: Array, covariates: Covariates) -> Callable[[Array, Array], Law]:
@@ -282,7 +282,7 @@ class Problem:
     def curves_on_record(self, theta: Array, rows: Array | slice) -> tuple[Array, Curves]:
         """The location and law of these rows, given any right truncation."""
         location, shapes = self.predictors(theta, self.covariates.take(rows))
-        curves, limit = Curves(self.family.law, shapes), self.lifetimes.log_limit
+        curves, limit = Curves(self.family.law, shapes), self.lifetimes.log_right_truncation
         return location, curves if limit is None else curves.below(limit[rows] - location)
 
     def linear_predictor(self, theta: Array, covariates: Covariates | None = None) -> Array:

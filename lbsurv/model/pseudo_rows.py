@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lbsurv.design.covariates import Condition
+from lbsurv.design.covariates import ExtraShapes
 from lbsurv.design.histories import NO_HISTORY, history_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.model.problem import Problem
@@ -50,7 +50,9 @@ class PseudoRows:
             log_entry=joined(data.log_entry, -np.inf),
             weight=joined(data.weight, self.weight),
             background=None if data.background is None else joined(data.background, 0.0),
-            log_limit=None if data.log_limit is None else joined(data.log_limit, np.inf),
+            log_right_truncation=None
+            if data.log_right_truncation is None
+            else joined(data.log_right_truncation, np.inf),
         )
 
     def added_to(self, problem: Problem) -> Problem:
@@ -67,7 +69,7 @@ class PseudoRows:
             steps = np.r_[
                 history[1], np.where(self.rows == AT_MEANS, NO_HISTORY, history[1][self.rows])
             ]
-            covariates = replace(covariates, condition=Condition(steps, history[0]))
+            covariates = replace(covariates, extra_shapes=ExtraShapes(steps, history[0]))
         return replace(
             problem,
             lifetimes=self.after(problem.lifetimes),

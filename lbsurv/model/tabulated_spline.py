@@ -22,7 +22,7 @@ from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.threads import over_blocks
 
 _LEVEL, _RISE, _SLOPE = "gamma0", "rise", "slope"
-_AT_ONE_TIME = {"exact", "right", "left", "late", "limit"}
+_AT_ONE_TIME = {"exact", "right", "left", "late", "truncated"}
 
 
 def _hazard(log_t: Value, log_scale: Value, level: Value, rise: Value, slope: Value) -> Law:

@@ -46,7 +46,11 @@ def gain_from_ties(problem: Problem, theta: Array) -> float:
     edges = np.log(np.r_[max(times[0] - halves[0], 0), times[:-1] + halves, times[-1] + halves[-1]])
     exact = problem.lifetimes.take(rows)
     lower, upper = np.maximum(edges[place], exact.log_entry), edges[place + 1]
-    upper = upper if exact.log_limit is None else np.minimum(upper, exact.log_limit)
+    upper = (
+        upper
+        if exact.log_right_truncation is None
+        else np.minimum(upper, exact.log_right_truncation)
+    )
     around = replace(exact, log_lower=lower, log_upper=upper, log_width=upper - lower)
     law_at = problem.law_at(theta, problem.covariates.take(rows))
     at_ties, in_cells = (log_likelihoods(law_at, data) for data in (exact, around))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lbsurv.design.covariates import INTERCEPT, LOCATION, Condition, Covariates
+from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates, ExtraShapes
 from lbsurv.design.histories import history_of
 from lbsurv.errors import InputError, check_choice
 from lbsurv.families.family import Family
@@ -105,7 +105,7 @@ def arranged(covariates: Covariates, family: Family, means: Array | None = None)
         own, offset = own - means[first:-1], offset - means[-1]
     if history := history_of(covariates):
         past = replace(history[0], covariates=arranged(history[0].covariates, family, means))
-        covariates = replace(covariates, condition=Condition(history[1], past))
+        covariates = replace(covariates, extra_shapes=ExtraShapes(history[1], past))
     return replace(
         covariates,
         matrices=covariates.matrices | {LOCATION: np.ones((len(matrix), width))} | {key: own},

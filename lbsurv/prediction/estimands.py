@@ -20,7 +20,7 @@ from lbsurv.fitting.falling_splines import has_negative_hazard
 from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.quantities import COUNT, LOG_SCALE, OF_THE_CURVE, Request, Scale
-from lbsurv.prediction.rows import Conditions, Rows
+from lbsurv.prediction.rows import Rows, Scenario
 
 
 @dataclass(frozen=True)
@@ -67,11 +67,11 @@ class Estimand:
         return build(rows.at_quantile(normal_score)).function(rows.fit.estimate.theta)
 
 
-def checked_request(fit: Fit, which: str, times: Any, q: Any, conditions: Conditions) -> Request:
+def checked_request(fit: Fit, which: str, times: Any, q: Any, scenario: Scenario) -> Request:
     family = fit.problem.family
     if which == "cure" and not (family.cure_type or family.proper):
         raise InputError("This model has no cured share; fit it with cure=True.")
-    if which == "cure" and conditions.life_table is not None:
+    if which == "cure" and scenario.life_table is not None:
         raise InputError("Nobody is cured of all causes; leave out life_table=.")
     if which == COUNT:
         fit.require_repeated_events("An expected count")
@@ -79,11 +79,11 @@ def checked_request(fit: Fit, which: str, times: Any, q: Any, conditions: Condit
 
 
 def for_rows(
-    fit: Fit, newdata: Any, which: str, times: Any, q: Any, conditions: Conditions
+    fit: Fit, newdata: Any, which: str, times: Any, q: Any, scenario: Scenario
 ) -> Estimand:
-    request = checked_request(fit, which, times, q, conditions)
-    conditions = replace(conditions, counts_events=which == COUNT)
-    return Estimand.made_by(partial(_of_rows, request), Rows.of(fit, newdata, conditions))
+    request = checked_request(fit, which, times, q, scenario)
+    scenario = replace(scenario, counts_events=which == COUNT)
+    return Estimand.made_by(partial(_of_rows, request), Rows.of(fit, newdata, scenario))
 
 
 def _of_rows(request: Request, rows: Rows) -> Estimand:

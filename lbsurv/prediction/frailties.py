@@ -10,7 +10,7 @@ import pandas as pd
 from lbsurv.arguments import one_per_row, read_numbers
 from lbsurv.design import columns
 from lbsurv.design.clusters import numbered
-from lbsurv.design.covariates import Condition, Covariates
+from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.frames import as_series, column_of
 from lbsurv.errors import InputError, listed
 from lbsurv.families.frailty import MEAN_HAZARD, VARIANCE
@@ -51,7 +51,7 @@ def _per_row(name: str, given: Any, index: pd.Index) -> pd.Series:
     return values.set_axis(index)
 
 
-def read_condition(fit: Fit, table: pd.DataFrame, frailty: Any, cluster: Any) -> Condition:
+def read_known_frailties(fit: Fit, table: pd.DataFrame, frailty: Any, cluster: Any) -> ExtraShapes:
     """From `predict`'s arguments, of which one is given."""
     require_frailty(fit, "frailty=" if cluster is None else "cluster=")
     if cluster is None:
@@ -80,7 +80,7 @@ def _mean_hazard(problem: Problem, theta: Array, values: Array) -> dict[str, Arr
 
 def with_mean_hazard(covariates: Covariates) -> Covariates:
     """So that the cumulative hazard is the expected count of repeated events."""
-    return replace(covariates, condition=Condition(np.zeros(len(covariates)), _mean_hazard))
+    return replace(covariates, extra_shapes=ExtraShapes(np.zeros(len(covariates)), _mean_hazard))
 
 
 @np.errstate(all="ignore")

@@ -27,7 +27,7 @@ from lbsurv.prediction.quantities import (
     TANH_SCALE,
     Request,
 )
-from lbsurv.prediction.rows import Conditions, Rows
+from lbsurv.prediction.rows import Rows, Scenario
 from lbsurv.row_errors import refuse
 
 DIFFERENCE, RATIO = "difference", "ratio"
@@ -35,11 +35,11 @@ _MOST_DEFAULT_LEVELS = 10
 
 
 def population_request(
-    fit: Fit, which: str, times: Any, q: Any, since: Any, conditions: Conditions
+    fit: Fit, which: str, times: Any, q: Any, since: Any, scenario: Scenario
 ) -> Request:
     if which == "linear":
         raise InputError("A population has no linear predictor; choose another value for which.")
-    request = checked_request(fit, which, times, q, conditions)
+    request = checked_request(fit, which, times, q, scenario)
     if request.axis == "time" and not np.isfinite(request.points).all():
         raise InputError("times must be finite.")
     if since is None:
@@ -63,14 +63,14 @@ def levels_of(
     frame: pd.DataFrame,
     variable: str | None,
     values: Sequence[Any] | None,
-    conditions: Conditions,
-) -> tuple[list[pd.DataFrame], pd.Index, Conditions]:
+    scenario: Scenario,
+) -> tuple[list[pd.DataFrame], pd.Index, Scenario]:
     """The frame with the variable set to each value in turn; those values; and the conditions with
     the first as what the others wane to."""
     if variable is None:
-        if conditions.waning is not None:
+        if scenario.waning is not None:
             raise InputError("waning= needs a variable, whose first value the others wane to.")
-        return [frame], pd.Index(["all"]), conditions
+        return [frame], pd.Index(["all"]), scenario
     design = next((own for own in designs if variable in own.covariate_names), None)
     if design is None:
         raise unknown("covariate", variable, (n for own in designs for n in own.covariate_names))
@@ -81,9 +81,9 @@ def levels_of(
         if len(values) > _MOST_DEFAULT_LEVELS:
             raise InputError(f"{variable!r} has {len(values)} values; choose some with values=.")
     index = pd.Index(list(values) if pd.api.types.is_list_like(values) else [values], name=variable)
-    if conditions.waning is not None:
-        conditions = replace(conditions, reference={variable: index[0]})
-    return [frame.assign(**{variable: value}) for value in index], index, conditions
+    if scenario.waning is not None:
+        scenario = replace(scenario, reference={variable: index[0]})
+    return [frame.assign(**{variable: value}) for value in index], index, scenario
 
 
 def contrast_labels(index: pd.Index, sign: str) -> pd.Index:
@@ -95,7 +95,7 @@ def _populations(
     variable: str | None,
     values: Sequence[Any] | None,
     newdata: Any,
-    conditions: Conditions,
+    scenario: Scenario,
 ) -> tuple[list[Rows], pd.Index, Array]:
     """The subjects as they were on entry, with the variable set to each value in turn; those
     values; and the subjects' weights."""
@@ -104,8 +104,8 @@ def _populations(
         frame = design.fitted_frame[entering_rows(fit.problem)]
     else:
         frame = design.one_row_per_subject(counted_rows(design, newdata))
-    frames, index, conditions = levels_of([design], frame, variable, values, conditions)
-    populations = [Rows.of(fit, each, conditions) for each in frames]
+    frames, index, scenario = levels_of([design], frame, variable, values, scenario)
+    populations = [Rows.of(fit, each, scenario) for each in frames]
     for rows in populations:
         refuse(
             rows.index,
@@ -212,14 +212,14 @@ def standardised(
     fit: Fit,
     request: Request,
     newdata: Any,
-    conditions: Conditions,
+    scenario: Scenario,
     variable: str | None = None,
     values: Sequence[Any] | None = None,
     contrast: str | None = None,
 ) -> Estimand:
     """A `given` in the conditions is one time for all, to which each subject is known to live."""
-    conditions = replace(conditions, counts_events=request.which == COUNT)
-    settings, index, weight = _populations(fit, variable, values, newdata, conditions)
+    scenario = replace(scenario, counts_events=request.which == COUNT)
+    settings, index, weight = _populations(fit, variable, values, newdata, scenario)
     if contrast and len(index) < 2:
         raise InputError(f"{contrast}=True needs a variable with at least two values.")
     return Estimand.made_by(partial(_of_populations, request, index, weight, contrast), *settings)

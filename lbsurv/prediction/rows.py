@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.arguments import flat_points, one_per_row, read_times
-from lbsurv.design.covariates import Condition, Covariates
+from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.frames import as_frame
 from lbsurv.design.histories import History
 from lbsurv.errors import InputError, unknown, warn
@@ -20,7 +20,7 @@ from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.numerics.tiles import tiles
 from lbsurv.prediction.expected_mortality import ExpectedMortality
-from lbsurv.prediction.frailties import read_condition, with_mean_hazard
+from lbsurv.prediction.frailties import read_known_frailties, with_mean_hazard
 from lbsurv.prediction.life_table import LifeTable
 from lbsurv.prediction.paths import Paths, along, along_in_population
 from lbsurv.prediction.quantities import Request, working_values
@@ -34,7 +34,7 @@ _CELLS_AT_ONCE = 40_000
 
 
 @dataclass(frozen=True)
-class Conditions:
+class Scenario:
     """The arguments of `predict` that say more about the rows than their covariates."""
 
     given: Any = None
@@ -56,7 +56,7 @@ class Conditions:
 def _undetermined(fit: Fit, covariates: Covariates) -> Array:
     """Rows whose prediction hangs on a coefficient with no finite estimate."""
     rows = np.zeros(len(covariates), bool)
-    names, limits = fit.problem.names, fit.estimate.at_limit
+    names, limits = fit.problem.names, fit.estimate.at_boundary
     if limits and np.isin(names, limits)[fit.problem.is_coefficient].any():
         for key, basis in fit.objective.bases.items():
             matrix, null = covariates.matrices[key], basis.null_space
@@ -85,29 +85,27 @@ def _read_given(given: Any, index: pd.Index) -> Array:
 
 
 def _place_in_life_table(
-    fit: Fit, table: pd.DataFrame, conditions: Conditions
+    fit: Fit, table: pd.DataFrame, scenario: Scenario
 ) -> tuple[LifeTable, Array]:
     if fit.problem.lifetimes.background is None:
         raise InputError(
             "This fit is of all causes already, so a life table would count deaths twice. Fit "
             "with background= to model the excess hazard."
         )
-    life_table = LifeTable.read(conditions.life_table, conditions.age_unit)
-    places = life_table.locate(table, conditions.age)
+    life_table = LifeTable.read(scenario.life_table, scenario.age_unit)
+    places = life_table.locate(table, scenario.age)
     check_units(life_table, places, table.index, fit.problem.lifetimes)
     return life_table, places
 
 
-def _read_reference(
-    fit: Fit, newdata: Any, conditions: Conditions, rows: Array
-) -> Covariates | None:
+def _read_reference(fit: Fit, newdata: Any, scenario: Scenario, rows: Array) -> Covariates | None:
     """The covariates that the chosen rows wane to."""
-    changes = conditions.reference
-    if conditions.waning is None and changes is None:
+    changes = scenario.reference
+    if scenario.waning is None and changes is None:
         return None
-    if conditions.path is not None:
+    if scenario.path is not None:
         raise InputError("An effect cannot wane along a path. Give the path a later row instead.")
-    if conditions.waning is None:
+    if scenario.waning is None:
         raise InputError("The reference is what an effect wanes to; give the period as waning=.")
     if changes is None:
         raise InputError("Say what the effect wanes to, as in reference={'drug': 0}.")
@@ -133,7 +131,9 @@ def _after(
     """The covariates, as those of some steps of the histories in a table."""
     past, complete, index = fit.encode(table)
     refuse(index, ~complete, "An earlier covariate is missing", "Fill it in.")
-    return replace(covariates, condition=Condition(steps, History.of(past, subject, log_start)))
+    return replace(
+        covariates, extra_shapes=ExtraShapes(steps, History.of(past, subject, log_start))
+    )
 
 
 @dataclass(frozen=True)
@@ -152,12 +152,12 @@ class Rows:
     waning: tuple[Covariates, float, float] | None = None
 
     @classmethod
-    def of(cls, fit: Fit, newdata: Any, conditions: Conditions | None = None) -> Self:
-        conditions = conditions or Conditions()
+    def of(cls, fit: Fit, newdata: Any, scenario: Scenario | None = None) -> Self:
+        scenario = scenario or Scenario()
         covariates, complete, index = fit.encode(newdata)
-        if conditions.past and fit.design.specification.exposure:
-            covariates = _after(fit, covariates, *conditions.past[:3], conditions.past[3][complete])
-        if conditions.life_table is None and conditions.age is not None:
+        if scenario.past and fit.design.specification.exposure:
+            covariates = _after(fit, covariates, *scenario.past[:3], scenario.past[3][complete])
+        if scenario.life_table is None and scenario.age is not None:
             raise InputError("age= goes with life_table=.")
         falling = np.zeros(len(index), bool)
         falling[complete] = has_negative_hazard(fit, covariates)
@@ -166,25 +166,25 @@ class Rows:
             covariates, complete = covariates.take(~falling[complete]), complete & ~falling
         life_table, places = None, np.zeros((len(index), 0))
         table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")
-        if conditions.life_table is not None:
-            life_table, places = _place_in_life_table(fit, table, conditions)
+        if scenario.life_table is not None:
+            life_table, places = _place_in_life_table(fit, table, scenario)
         located = np.isnan(places).sum(1) == 0
         covariates, complete = covariates.take(located[complete]), complete & located
-        reference = _read_reference(fit, newdata, conditions, complete)
-        if conditions.frailty is not None or conditions.cluster is not None:
-            known = read_condition(fit, table, conditions.frailty, conditions.cluster)
+        reference = _read_reference(fit, newdata, scenario, complete)
+        if scenario.frailty is not None or scenario.cluster is not None:
+            known = read_known_frailties(fit, table, scenario.frailty, scenario.cluster)
             covariates = replace(
-                covariates, condition=known._replace(values=known.values[complete])
+                covariates, extra_shapes=known._replace(values=known.values[complete])
             )
-        elif conditions.counts_events:
+        elif scenario.counts_events:
             covariates = with_mean_hazard(covariates)
         if reference is not None:
-            reference = replace(reference, condition=covariates.condition)
-        if conditions.path is not None:
+            reference = replace(reference, extra_shapes=covariates.extra_shapes)
+        if scenario.path is not None:
             if (
                 isinstance(fit, AveragedFit)
                 and fit.problem.has_frailty
-                and not covariates.condition
+                and not covariates.extra_shapes
             ):
                 raise InputError(
                     "Along a path, the frail leave each member's population in its own way, so the "
@@ -193,12 +193,12 @@ class Rows:
             refuse(
                 index, ~complete, "A path has no prediction", "Fill in or correct its covariates."
             )
-            paths = Paths.read(table, conditions.path, fit.design.specification.subject)
+            paths = Paths.read(table, scenario.path, fit.design.specification.subject)
             if fit.design.specification.exposure:
                 covariates = _after(fit, covariates, table, *paths.by_row, np.arange(len(table)))
             # A path that begins late is for a subject who was alive then.
             given = np.maximum(
-                _read_given(conditions.given, paths.index), np.exp(paths.log_starts[:, 0])
+                _read_given(scenario.given, paths.index), np.exp(paths.log_starts[:, 0])
             )
             return cls(
                 fit,
@@ -209,7 +209,7 @@ class Rows:
                 paths,
                 ExpectedMortality.of(life_table, places[paths.rows[:, 0]]) if life_table else None,
             )
-        given, places = _read_given(conditions.given, index)[complete], places[complete]
+        given, places = _read_given(scenario.given, index)[complete], places[complete]
         both = [each.stacked() for each in (covariates, reference) if each is not None]
         group = alike_rows(np.column_stack([*both, given, places]))
         first = np.unique(group, return_index=True)[1]
@@ -223,7 +223,7 @@ class Rows:
             index,
             None,
             ExpectedMortality.of(life_table, places[first]) if life_table else None,
-            None if reference is None else (reference.take(first), *read_period(conditions.waning)),
+            None if reference is None else (reference.take(first), *read_period(scenario.waning)),
         )
 
     def take(self, some: Array) -> Self:
@@ -253,10 +253,10 @@ class Rows:
         """Rows of known clusters, with a quantile of each frailty in place of its mean."""
 
         def moved(covariates: Covariates) -> Covariates:
-            assert covariates.condition is not None
-            clusters, data = covariates.condition.values, self.fit.problem.lifetimes
+            assert covariates.extra_shapes is not None
+            clusters, data = covariates.extra_shapes.values, self.fit.problem.lifetimes
             return replace(
-                covariates, condition=in_clusters(clusters, data, slice(None), normal_score)
+                covariates, extra_shapes=in_clusters(clusters, data, slice(None), normal_score)
             )
 
         waning = self.waning and (moved(self.waning[0]), *self.waning[1:])
@@ -276,7 +276,7 @@ class Rows:
             laws = waned(
                 laws, RowLaws.fitted(problem, reference, theta), *self.waning[1:], tolerance
             )
-        if self.paths and problem.family.frailty and not own.condition:
+        if self.paths and problem.family.frailty and not own.extra_shapes:
             laws = along_in_population(
                 laws, self.paths.log_starts[repeated], problem.family.frailty
             )

@@ -146,6 +146,6 @@ def tested_units(fit: Fit, grid: StressGrid, q: float) -> tuple[tuple[Array, Arr
             if grid.held
             else np.zeros((2, len(frame)))
         )
-    is_converted = bool((own != held).any() or fit.problem.covariates.condition)
+    is_converted = bool((own != held).any() or fit.problem.covariates.extra_shapes)
     times = np.exp(data.log_time[last] + np.where(own == held, 0.0, held - own))
     return (frame[grid.stress].to_numpy(float), times, data.event[last]), is_converted

@@ -24,7 +24,7 @@ from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.paths import column_or_values
 from lbsurv.prediction.quantities import CDF_SCALE, LOG_SCALE, PLAIN_SCALE, Request
-from lbsurv.prediction.rows import Conditions, Rows
+from lbsurv.prediction.rows import Rows, Scenario
 from lbsurv.reliability.cluster_forecast import ClusteredFleet
 from lbsurv.reliability.schedule import Schedule, planned_rows
 from lbsurv.reliability.warranty import read_warranty_length
@@ -130,7 +130,7 @@ class Fleet:
     count: Array
     horizons: Array
     # What the predictions for its rows are to know of them.
-    conditions: Conditions
+    scenario: Scenario
 
     @classmethod
     def of(
@@ -177,11 +177,11 @@ class Fleet:
             remedy = advice("age", "Pass the fleet as newdata, with age=.") or " Check the counts."
             raise InputError(f"No unit is still running.{remedy}")
         ends = ends if warranty is None else np.full(len(ages), read_warranty_length(warranty))
-        known = Conditions(given=ages, past=found.steps and (found.frame, *found.steps, places))
+        known = Scenario(given=ages, past=found.steps and (found.frame, *found.steps, places))
         return cls(frame, Schedule(ages, now, ends, by_period), counts, horizons, known)
 
     def _rows(self, fit: Fit) -> Rows:
-        rows = Rows.of(fit, self.frame, self.conditions)
+        rows = Rows.of(fit, self.frame, self.scenario)
         refuse(rows.index, rows.place < 0, "A covariate is missing", "Drop or fill those rows.")
         return rows
 

@@ -19,7 +19,7 @@ from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.populations import standardised
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
-from lbsurv.prediction.rows import Conditions
+from lbsurv.prediction.rows import Scenario
 
 B10 = 0.1
 # B10 is drawn if it lies within this factor of the observed times.
@@ -77,13 +77,13 @@ def at_one_stress(fit: Fit) -> Fit:
     design, problem, own = fit.design, fit.problem, fit.heaviest
     if not history_of(problem.covariates):
         return fit
-    cell = alike_rows(replace(problem.covariates, condition=None).stacked())
+    cell = alike_rows(replace(problem.covariates, extra_shapes=None).stacked())
     row = np.argmax(np.bincount(cell, problem.lifetimes.weight * problem.lifetimes.event)[cell])
     location = own.problem.linear_predictor(own.estimate.theta)
     data = at_last_covariates(fit, location[row] - location).take(problem.is_last)
     rows = np.full(len(data), row)
     covariates, arranged = (
-        replace(c, condition=None).take(rows) for c in (design.covariates, problem.covariates)
+        replace(c, extra_shapes=None).take(rows) for c in (design.covariates, problem.covariates)
     )
     frame = design.fitted_frame.iloc[rows].reset_index(drop=True)
     name = "equivalent time"
@@ -147,12 +147,12 @@ def times_to_draw(fit: Fit, groups: Sequence[Array]) -> list[Array]:
 def share_failed(rows: Array, times: Array, fit: Fit) -> Estimand:
     """Of a group as a whole, from its first entry."""
     data, frame = fit.problem.lifetimes.take(rows), fit.design.fitted_frame[rows]
-    conditions = Conditions(given=np.exp(data.log_entry.min()))
+    scenario = Scenario(given=np.exp(data.log_entry.min()))
     # Each episode is a row of its own here, so the subjects' column must not thin them.
     names = [*fit.design.covariate_names, *filter(None, [fit.design.specification.weights])]
     frame = frame[list(dict.fromkeys(names))]
     request = Request.checked("cdf", times, None)
-    return replace(standardised(fit, request, frame, conditions), rows=None)
+    return replace(standardised(fit, request, frame, scenario), rows=None)
 
 
 @np.errstate(all="ignore")

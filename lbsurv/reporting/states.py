@@ -11,7 +11,7 @@ import pandas as pd
 from lbsurv.arguments import read_positive
 from lbsurv.diagnostics.groups import MOST_GROUPS, groups_by_value, times_between
 from lbsurv.errors import InputError, unknown
-from lbsurv.prediction.rows import Conditions
+from lbsurv.prediction.rows import Scenario
 from lbsurv.reporting.formats import FitSummary, Table
 from lbsurv.states.graph import FORWARD
 from lbsurv.states.model import StateModel
@@ -84,7 +84,7 @@ def plot_stacked(
     else:
         times = times_between(0.0, last)
         question = read_question(model.graph, PROBABILITY, times, start, None, None, 0.0)
-        cases = model.populations(newdata, question.start, Conditions(), None, None)
+        cases = model.populations(newdata, question.start, Scenario(), None, None)
         shares = model.occupancy(cases.fewer, question)[0]
     return states.plot_stacked(times, shares, model.graph.states, model.time_name, ax)
 

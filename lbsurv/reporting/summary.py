@@ -174,7 +174,7 @@ def _observation_notes(fit: Fit) -> list[str]:
         notes.append(
             "Exposure is cumulative: a subject keeps the wear from its earlier covariates."
         )
-    if count := int(problem.lifetimes.limited.sum()):
+    if count := int(problem.lifetimes.right_truncated.sum()):
         notes.append(f"{count} rows are right-truncated.")
     return notes
 

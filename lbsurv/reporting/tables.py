@@ -24,13 +24,13 @@ from lbsurv.numerics.autodiff import Array
 _PROFILE_POINTS = 41
 
 
-def reported_limits(fit: Fit, mode: Mode) -> list[str]:
+def reported_at_boundary(fit: Fit, mode: Mode) -> list[str]:
     reported = fit.reported
-    at_limit = [name for name in reported.names if reported.source(name) in mode.at_limit]
+    at_boundary = [name for name in reported.names if reported.source(name) in mode.at_boundary]
     if fit.published and mode is fit.estimate.modes[0]:
         lacking = Covariance(fit).without_error(reported)
-        return [name for name in at_limit if lacking[reported.names.index(name)]]
-    return at_limit
+        return [name for name in at_boundary if lacking[reported.names.index(name)]]
+    return at_boundary
 
 
 def modes_table(fit: Fit) -> pd.DataFrame:
@@ -39,7 +39,7 @@ def modes_table(fit: Fit) -> pd.DataFrame:
         {
             "status": [mode.status for mode in modes],
             "llf": [mode.llf_log_time - fit.log_jacobian for mode in modes],
-            "at_limit": [", ".join(reported_limits(fit, mode)) for mode in modes],
+            "at_limit": [", ".join(reported_at_boundary(fit, mode)) for mode in modes],
             "fragile": [mode.rests_on > 0 for mode in modes],
         }
     )

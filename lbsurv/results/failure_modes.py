@@ -21,7 +21,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, of_independent
 from lbsurv.prediction.default_limits import tightened
 from lbsurv.prediction.quantities import CDF_SCALE
-from lbsurv.prediction.rows import Conditions
+from lbsurv.prediction.rows import Scenario
 from lbsurv.reliability import probability
 from lbsurv.reliability.forecast import Fleet
 from lbsurv.results.prediction import Prediction
@@ -99,7 +99,7 @@ class FailureModes:
             raise InputError("Without any cause nothing fails; keep one.")
         frame = self._rows(newdata)
         frame = kept[0]._fit.design.frame if frame is None else as_frame(frame, "newdata")
-        cases = Cases.of([result._fit for result in kept], frame, Conditions())
+        cases = Cases.of([result._fit for result in kept], frame, Scenario())
         return Prediction(system.b_life(kept, cases, q), self._model.time_name)
 
     def forecast(
@@ -130,7 +130,7 @@ class FailureModes:
         fleet = Fleet.of(
             fits[0], horizon, newdata, age, count, *plans, has_failed, covariates_of(fits)
         )
-        cases = Cases.of(fits, fleet.frame, fleet.conditions)
+        cases = Cases.of(fits, fleet.frame, fleet.scenario)
         refuse(cases.index, cases.place[:, 0] < 0, "A covariate is missing", "Fill it in.")
         place, schedule, count = fleet.schedule.merged(cases.place[:, 0], fleet.count)
         chances = partial(schedule.chances, fleet.horizons)

@@ -70,7 +70,7 @@ class Results(
     @property
     def at_limit(self) -> list[str]:
         """The parameters that are at a limit of the search, or that the data do not determine."""
-        return tables.reported_limits(self._fit, self._fit.estimate.modes[0])
+        return tables.reported_at_boundary(self._fit, self._fit.estimate.modes[0])
 
     @property
     def modes(self) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from statsmodels.iolib.summary import Summary
 from lbsurv import storage
 from lbsurv.errors import InputError, check_count
 from lbsurv.prediction.populations import contrast_labels
-from lbsurv.prediction.rows import Conditions
+from lbsurv.prediction.rows import Scenario
 from lbsurv.prediction.under_draws import paired
 from lbsurv.reporting import states as reporting
 from lbsurv.reporting.names import Names
@@ -114,8 +114,8 @@ class MultiState:
         model, graph = self._model, self._model.graph
         question = read_question(graph, which, times, start, given, entered, discount)
         outcomes = Outcomes.of(graph, state_values)
-        conditions = Conditions(None, None, life_table, age, age_unit, waning, reference)
-        cases = model.rows(newdata, question.start, conditions)
+        scenario = Scenario(None, None, life_table, age, age_unit, waning, reference)
+        cases = model.rows(newdata, question.start, scenario)
         if params is None:
             found, index = model.occupancy(cases, question), cases.index
         else:
@@ -152,8 +152,8 @@ class MultiState:
         model, graph = self._model, self._model.graph
         question = read_question(graph, which, times, start, given, entered, discount)
         outcomes = Outcomes.of(graph, state_values)
-        conditions = Conditions(None, None, life_table, age, age_unit, waning, reference)
-        cases = model.rows(newdata, question.start, conditions)
+        scenario = Scenario(None, None, life_table, age, age_unit, waning, reference)
+        cases = model.rows(newdata, question.start, scenario)
         found = model.estimates(cases, question, outcomes, which)
         return StatePrediction(found, model.time_name, cases.index, outcomes.labels)
 
@@ -199,8 +199,8 @@ class MultiState:
         model, graph = self._model, self._model.graph
         question = read_question(graph, which, times, start, given, entered, discount)
         outcomes = Outcomes.of(graph, state_values, bool(difference))
-        conditions = Conditions(None, None, life_table, age, age_unit, waning)
-        cases = model.populations(newdata, question.start, conditions, variable, values)
+        scenario = Scenario(None, None, life_table, age, age_unit, waning)
+        cases = model.populations(newdata, question.start, scenario, variable, values)
         if difference and len(cases.index) < 2:
             raise InputError("difference=True needs a variable with at least two values.")
         index = contrast_labels(cases.index, "-") if difference else cases.index

@@ -18,7 +18,7 @@ from lbsurv.prediction.doubts import doubt_about
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.frailties import with_spread_of_frailty
 from lbsurv.prediction.populations import population_request, read_contrast, standardised
-from lbsurv.prediction.rows import Conditions
+from lbsurv.prediction.rows import Scenario
 from lbsurv.prediction.under_draws import Draws, predicted_under
 from lbsurv.results.prediction import Prediction
 from lbsurv.results.statsmodels_front import newdata_from_options
@@ -110,7 +110,7 @@ class PredictionMethods:
         [0.67, 0.76]
         """
         newdata = newdata_from_options(newdata, options)
-        conditions = Conditions(
+        scenario = Scenario(
             given, path, life_table, age, age_unit, waning, reference, frailty, cluster
         )
         estimand_of = partial(
@@ -119,7 +119,7 @@ class PredictionMethods:
             which=which,
             times=times,
             q=q,
-            conditions=conditions,
+            scenario=scenario,
         )
         if params is not None:
             labels = params.index if isinstance(params, pd.DataFrame) else None
@@ -168,10 +168,10 @@ class PredictionMethods:
             With `predicted`, `summary_frame(alpha)` and `plot()`.
         """
         newdata = newdata_from_options(newdata, options)
-        conditions = Conditions(
+        scenario = Scenario(
             given, path, life_table, age, age_unit, waning, reference, frailty, cluster
         )
-        estimand = estimands.for_rows(self._fit, newdata, which, times, q, conditions)
+        estimand = estimands.for_rows(self._fit, newdata, which, times, q, scenario)
         found = self._estimates(estimand, Method(method, n_boot, seed, n_jobs))
         if cluster is not None:
             ends = partial(with_spread_of_frailty, found.working, found.ends, estimand.at_quantile)
@@ -222,10 +222,10 @@ class PredictionMethods:
         -------
         Prediction
         """
-        conditions = Conditions(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
-        request = population_request(self._fit, which, times, q, since, conditions)
+        scenario = Scenario(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
+        request = population_request(self._fit, which, times, q, since, scenario)
         settings = variable, values, read_contrast(difference, ratio)
-        estimand = standardised(self._fit, request, newdata, conditions, *settings)
+        estimand = standardised(self._fit, request, newdata, scenario, *settings)
         return self._prediction(estimand, Method())
 
     def hazard_ratio(self, newdata: Any, reference: Any, *, times: Any) -> Prediction:

@@ -69,7 +69,7 @@ class Anchor:
     log_shape: float
 
     @property
-    def log_limit(self) -> float:
+    def log_max_shape(self) -> float:
         return float(np.log(SHARPNESS_LIMIT)) + max(self.log_shape, 0.0)
 
 
@@ -150,7 +150,7 @@ class Coordinates:
         return [i for i, a in enumerate(self.axes) if a.role in roles and a.lower < a.upper]
 
     def default_axis(self, key: str) -> Axis:
-        parameter, limit = self._parameters[key], self.anchor.log_limit
+        parameter, limit = self._parameters[key], self.anchor.log_max_shape
         if isinstance(parameter, Coefficient):
             return Axis(key, Role.SLOPE)
         if isinstance(parameter, Shape):
@@ -280,7 +280,7 @@ class Coordinates:
                 by_row = points[:, self.slices[key]] @ basis.matrix.T
                 beyond[:, self.slices[key].start] = (side * by_row).max(
                     1
-                ) > self.anchor.log_limit + 1e-9
+                ) > self.anchor.log_max_shape + 1e-9
         spline, data = self._family.spline, self.problem.lifetimes
         # Only a cured share or a background can account for the rows that a step leaves out.
         if spline and (self._family.cure_type or data.background is not None):

@@ -93,7 +93,7 @@ class Search:
         """Regular maxima with no steep power or growth."""
         coordinates = self.objective.coordinates
         sharpness = (candidates.x * [axis.sharp_side for axis in coordinates.axes]).max(1)
-        return candidates.regular & (sharpness < coordinates.anchor.log_limit - _SMOOTH_MARGIN)
+        return candidates.regular & (sharpness < coordinates.anchor.log_max_shape - _SMOOTH_MARGIN)
 
     def _is_clear(self, candidates: Candidates) -> bool:
         """Whether the subsample's jumps will do: the hazard is no sum, whose terms could sit on a

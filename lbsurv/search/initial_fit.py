@@ -157,7 +157,7 @@ def _wrapped_fit(objective: Objective, plain: InitialFit) -> InitialFit:
         objective,
         problem=own,
         # Right truncation can let the fit drift so far that no other family follows it.
-        lifetimes=replace(data, log_limit=None),
+        lifetimes=replace(data, log_right_truncation=None),
         bases={k: objective.bases[k] for k in keys},
         anchor=plain.anchor,
         straighten=True,

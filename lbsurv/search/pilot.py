@@ -34,7 +34,7 @@ class Pilot:
             {LOCATION: self.main.matrices[LOCATION]},
             {LOCATION: names},
             self.main.offset * problem.offsets_time,
-            condition=self.main.condition,
+            extra_shapes=self.main.extra_shapes,
         )
         priors = {name: problem.priors[name] for name in names if name in problem.priors}
         return Problem(

@@ -33,13 +33,13 @@ class Refitter:
 
     @classmethod
     def of(
-        cls, objective: Objective, maxima: Array, at_limit: bool, pseudo: PseudoRows | None
+        cls, objective: Objective, maxima: Array, at_boundary: bool, pseudo: PseudoRows | None
     ) -> Self:
         """`maxima` has theta for the fit, and for any rivals."""
         starts = objective.from_theta(maxima)
         # A term that vanished for these data may be needed for the next.
         alive = revived(objective.coordinates, starts[0])
-        if at_limit and (alive > starts[0] + 10).any():
+        if at_boundary and (alive > starts[0] + 10).any():
             starts = np.vstack([starts, alive])
         return cls(objective, starts, pseudo)
 

@@ -41,7 +41,10 @@ def find_separation(design: Array, lifetimes: Lifetimes, has_cure: bool) -> Sepa
     """`design` has orthonormal columns, as a Basis gives."""
     # The likelihood of these rows does not tend to 1 as their lives grow longer or shorter.
     anchored = (
-        lifetimes.exact | lifetimes.interval | lifetimes.limited | (lifetimes.left & has_cure)
+        lifetimes.exact
+        | lifetimes.interval
+        | lifetimes.right_truncated
+        | (lifetimes.left & has_cure)
     )
     if design.shape[1] == 0:
         return None

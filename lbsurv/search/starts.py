@@ -32,7 +32,7 @@ def _sharpness_range(coordinates: Coordinates, index: int) -> tuple[float, float
     gentlest = coordinates.anchor.log_shape - (
         2.0 if coordinates.axes[index].role is Role.POWER else 1.5
     )
-    return gentlest, coordinates.anchor.log_limit - 0.7
+    return gentlest, coordinates.anchor.log_max_shape - 0.7
 
 
 def sharpness_sign(coordinates: Coordinates, index: int) -> int:
@@ -171,7 +171,7 @@ def with_late_rise(
     ]
     x = points.copy() if pairs else points[:0]
     for row, (i, level), late in zip(range(len(x)), itertools.cycle(pairs), overshoot):
-        log_steepness = coordinates.anchor.log_limit - generator.uniform(*_STEEP)
+        log_steepness = coordinates.anchor.log_max_shape - generator.uniform(*_STEEP)
         is_growth = axes[i].role is Role.GROWTH
         x[row] = revived(coordinates, x[row])
         x[row, levels] = x[row, levels].max()

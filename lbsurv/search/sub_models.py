@@ -65,7 +65,9 @@ class SubModel:
 def _family(parent: Family, nesting: Nesting) -> Family:
     """The sub-model's family, with its sigma freed or its scale removed as the parent's is."""
     child = nesting.family
-    if SIGMA in parent.shapes and not (nesting.is_limit or parent.sigma_source in nesting.values):
+    if SIGMA in parent.shapes and not (
+        nesting.is_limiting_case or parent.sigma_source in nesting.values
+    ):
         child = child.with_free_sigma()
     printed = any(isinstance(p, InverseWeight) for p in parent.parameters)
     return child.as_printed() if printed else child
@@ -74,7 +76,7 @@ def _family(parent: Family, nesting: Nesting) -> Family:
 def _keys(parent: Family, child: Family, nesting: Nesting) -> Keys:
     keys, parent_key = {}, keys_by_name(parent)
     for name, own in keys_by_name(child).items():
-        if own in (LOCATION, SIGMA) and not nesting.is_limit:
+        if own in (LOCATION, SIGMA) and not nesting.is_limiting_case:
             keys[own] = own, 1.0
         else:
             keys[own] = parent_key[nesting.names.get(name, name)], child.shape_link(name, 1.0)
@@ -140,8 +142,8 @@ def _sub_model(coordinates: Coordinates, name: str, nesting: Nesting) -> SubMode
         return None
     family = _family(parent.family, nesting)
     keys, index = _keys(parent.family, family, nesting), np.arange(len(pins))
-    vanishing = _vanishing(coordinates, keys, pins) & nesting.is_limit
-    if nesting.is_limit and not vanishing.any():
+    vanishing = _vanishing(coordinates, keys, pins) & nesting.is_limiting_case
+    if nesting.is_limiting_case and not vanishing.any():
         return None
     parts = {own: index[coordinates.slices[key]] for own, (key, _) in keys.items()}
     parts[LOCATION] = np.r_[parts[LOCATION][:1], index[coordinates.slices[LOCATION]][1:]]
@@ -150,7 +152,7 @@ def _sub_model(coordinates: Coordinates, name: str, nesting: Nesting) -> SubMode
     for i in np.flatnonzero(vanishing):
         inverse = isinstance(parent.family.shapes.get(coordinates.axes[i].key), InverseWeight)
         rest[i] = _VANISHED if inverse else -_VANISHED
-    keeps_location = not nesting.is_limit or coordinates.level_index(LOCATION) is not None
+    keeps_location = not nesting.is_limiting_case or coordinates.level_index(LOCATION) is not None
     problem = _problem(parent, family, keys, keeps_location)
     places = np.concatenate(list(parts.values()))
     shares = keeps_location and family.wrappers == parent.family.wrappers

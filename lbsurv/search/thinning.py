@@ -15,7 +15,9 @@ def merge_ties(objective: Objective) -> Objective:
     if len(data) > _MOST_ROWS_TO_MERGE or objective.problem.family.frailty or objective.history:
         return objective
     columns = [data.log_lower, data.log_upper, data.log_entry, objective.offset]
-    columns += [c for c in (data.position, data.background, data.log_limit) if c is not None]
+    columns += [
+        c for c in (data.position, data.background, data.log_right_truncation) if c is not None
+    ]
     table = np.column_stack([*columns, *(basis.matrix for basis in objective.bases.values())])
     _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return objective.on_rows(first, np.bincount(group.ravel(), data.weight))

@@ -61,7 +61,7 @@ def _learned_afresh(training: Design, whole: Design) -> tuple[Design, Covariates
     built = {key: own.encode(whole.fitted_frame, training.scope) for key, own in encoders.items()}
     matrices = {key: matrix for key, (matrix, _) in built.items()}
     covariates = replace(covariates, matrices=matrices, offset=built[LOCATION][1])
-    if whole.covariates.condition and whole.episodes:
+    if whole.covariates.extra_shapes and whole.episodes:
         covariates = with_history(covariates, whole.episodes.subject, whole.lifetimes.log_entry)
     return replace(training, encoders=encoders), covariates
 

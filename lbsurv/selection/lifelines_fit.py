@@ -146,7 +146,7 @@ def _give_users_names(fitter: Any, labels: list[tuple[str, str]], design: Design
 
 
 def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
-    if design.covariates.condition:
+    if design.covariates.extra_shapes:
         raise InputError("lifelines has no model of cumulative exposure.")
     design = _weibull_design(design)
     ours = run_fit(design, build_problem(design, weibull, cov_type=cov_type), cov_type)

@@ -55,8 +55,8 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
     estimate, k = fit.estimate, fit.n_parameters
     remarks = (
         []
-        if estimate.status == INTERIOR or not estimate.at_limit
-        else [f"At a limit: {listed(estimate.at_limit)}."]
+        if estimate.status == INTERIOR or not estimate.at_boundary
+        else [f"At a limit: {listed(estimate.at_boundary)}."]
     )
     remarks += ["A feature of the hazard rests on very few events."] * bool(
         estimate.modes[0].rests_on

@@ -89,7 +89,9 @@ class Simulator:
             alike = np.arange(len(problem.lifetimes))
             if problem.subject is None:
                 data = problem.lifetimes
-                others = [own for own in (data.log_limit, data.cluster) if own is not None]
+                others = [
+                    own for own in (data.log_right_truncation, data.cluster) if own is not None
+                ]
                 alike = _first_alike(covariates(), data.log_entry, *others)
         return cls(
             problem, theta, Observation.of(problem, lambda: _first_alike(covariates())), alike
@@ -102,7 +104,10 @@ class Simulator:
     def _curves(self, rows: Array) -> tuple[Array, Curves]:
         location, shapes = self._predictors
         own = {key: value[rows] if len(value) > 1 else value for key, value in shapes.items()}
-        curves, limit = Curves.of(self.problem.family, own), self.problem.lifetimes.log_limit
+        curves, limit = (
+            Curves.of(self.problem.family, own),
+            self.problem.lifetimes.log_right_truncation,
+        )
         return location[rows], curves if limit is None else curves.below((limit - location)[rows])
 
     @cached_property
@@ -306,7 +311,7 @@ class Simulator:
         lower[places], upper[places], counts[places] = records.lower, records.upper, records.size
         counts = counts[0] if (counts == counts[0]).all() else counts
         weight = counts * (data.weight / problem.units)[rows]
-        limit = None if data.log_limit is None else data.log_limit[rows]
+        limit = None if data.log_right_truncation is None else data.log_right_truncation[rows]
         upper = upper if limit is None else np.minimum(upper, limit)
         lifetimes = Lifetimes(lower, upper, upper - lower, data.log_entry[rows], weight)
         if data.cluster is not None and data.continues is not None:
@@ -314,4 +319,6 @@ class Simulator:
             lifetimes = replace(
                 lifetimes, cluster=data.cluster[rows], within=within, continues=data.continues[rows]
             )
-        return Sample(rows, replace(lifetimes, resolution=data.resolution, log_limit=limit), counts)
+        return Sample(
+            rows, replace(lifetimes, resolution=data.resolution, log_right_truncation=limit), counts
+        )

@@ -15,7 +15,7 @@ from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows, near_rows
 from lbsurv.prediction.population_laws import in_pairs, risks_of
-from lbsurv.prediction.rows import Conditions, Rows
+from lbsurv.prediction.rows import Rows, Scenario
 from lbsurv.prediction.waning import read_period
 from lbsurv.row_errors import refuse
 
@@ -27,23 +27,23 @@ def covariates_of(fits: Sequence[Fit]) -> list[str]:
     return list(dict.fromkeys(name for fit in fits for name in fit.design.covariate_names))
 
 
-def _conditions_by_fit(fits: Sequence[Fit], conditions: Conditions) -> list[Conditions]:
+def _conditions_by_fit(fits: Sequence[Fit], scenario: Scenario) -> list[Scenario]:
     """A life table goes to the fits of an excess hazard, and waning to those with the covariate."""
     has_background = [fit.problem.lifetimes.background is not None for fit in fits]
-    if conditions.life_table is not None and not any(has_background):
+    if scenario.life_table is not None and not any(has_background):
         raise InputError(
             "No transition was fitted with background=, so a life table would count deaths twice."
         )
     found = [
-        conditions
+        scenario
         if is_excess or not any(has_background)
-        else replace(conditions, life_table=None, age=None)
+        else replace(scenario, life_table=None, age=None)
         for is_excess in has_background
     ]
-    if conditions.waning is None or conditions.reference is None:
+    if scenario.waning is None or scenario.reference is None:
         return found
-    read_period(conditions.waning)
-    changes = as_frame(conditions.reference, "reference")
+    read_period(scenario.waning)
+    changes = as_frame(scenario.reference, "reference")
     for name in set(changes) - set(covariates_of(fits)):
         raise unknown("covariate in reference=", name, covariates_of(fits))
     return [
@@ -73,9 +73,9 @@ class Cases:
     index: pd.Index
 
     @classmethod
-    def of(cls, fits: Sequence[Fit], frame: pd.DataFrame, conditions: Conditions) -> Self:
+    def of(cls, fits: Sequence[Fit], frame: pd.DataFrame, scenario: Scenario) -> Self:
         """An answer for each row."""
-        by_fit = zip(fits, _conditions_by_fit(fits, conditions), strict=True)
+        by_fit = zip(fits, _conditions_by_fit(fits, scenario), strict=True)
         each = [Rows.of(fit, frame, own) for fit, own in by_fit]
         places = np.column_stack([rows.place for rows in each])
         complete, place = (places >= 0).all(1), np.full(len(frame), -1)
@@ -91,13 +91,13 @@ class Cases:
         frames: Sequence[pd.DataFrame],
         weight: Array,
         index: pd.Index,
-        conditions: Conditions,
+        scenario: Scenario,
     ) -> Self:
         """An answer for each frame. They all have the same subjects."""
-        if np.ndim(conditions.age):
-            age = np.asarray(one_per_row("age=", conditions.age, frames[0].index, or_in_order=True))
-            conditions = replace(conditions, age=np.tile(age, len(frames)))
-        found = cls.of(fits, pd.concat(frames), conditions)
+        if np.ndim(scenario.age):
+            age = np.asarray(one_per_row("age=", scenario.age, frames[0].index, or_in_order=True))
+            scenario = replace(scenario, age=np.tile(age, len(frames)))
+        found = cls.of(fits, pd.concat(frames), scenario)
         place = found.place.reshape(len(frames), -1)
         what = "The population has missing covariates"
         refuse(frames[0].index, (place < 0).sum(0) > 0, what, "Drop or fill those rows.")

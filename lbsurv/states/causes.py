@@ -13,7 +13,7 @@ from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
 from lbsurv.prediction.quantities import Request
-from lbsurv.prediction.rows import Conditions, Rows
+from lbsurv.prediction.rows import Rows, Scenario
 from lbsurv.row_errors import refuse
 from lbsurv.states.steps import one_stay
 
@@ -58,7 +58,7 @@ class Inspected:
     def _distinct(self, fits: Sequence[Fit]) -> tuple[list[Rows], Array, Array, Array]:
         """Each fit's rows for the distinct units, their times and causes, and each unit's place."""
         lower, upper = self._ends
-        each = [Rows.of(fit, self._frame, Conditions(given=lower)) for fit in fits]
+        each = [Rows.of(fit, self._frame, Scenario(given=lower)) for fit in fits]
         place = alike_rows(np.column_stack([*(own.place for own in each), upper, self._cause]))
         first = np.unique(place, return_index=True)[1]
         times = lower[first, None] + (upper - lower)[first, None] * _CUTS

@@ -19,7 +19,7 @@ from lbsurv.numerics.tiles import slices
 from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.populations import levels_of
 from lbsurv.prediction.quantities import Request
-from lbsurv.prediction.rows import Conditions, Rows, warn_of_negative_hazard
+from lbsurv.prediction.rows import Rows, Scenario, warn_of_negative_hazard
 from lbsurv.states.cases import Cases, covariates_of
 from lbsurv.states.graph import Graph
 from lbsurv.states.joint_limits import jointly, sharing
@@ -121,12 +121,12 @@ class StateModel:
             )
         return self.subjects(state)
 
-    def rows(self, newdata: Any, start: int, conditions: Conditions) -> Cases:
+    def rows(self, newdata: Any, start: int, scenario: Scenario) -> Cases:
         frame = self._default_subjects(start) if newdata is None else as_frame(newdata, "newdata")
-        return Cases.of(self.fits, frame, conditions)
+        return Cases.of(self.fits, frame, scenario)
 
     def populations(
-        self, newdata: Any, start: int, conditions: Conditions, variable: Any, values: Any
+        self, newdata: Any, start: int, scenario: Scenario, variable: Any, values: Any
     ) -> Cases:
         """The subjects with the variable set to each value in turn."""
         design = self.fits[np.argmax(self.graph.origins == start)].design
@@ -137,8 +137,8 @@ class StateModel:
             frame = design.one_row_per_subject(counted_rows(design, newdata))
             weight = weights_in(design, frame)
         designs = [fit.design for fit in self.fits]
-        frames, index, conditions = levels_of(designs, frame, variable, values, conditions)
-        return Cases.of_populations(self.fits, frames, weight, index, conditions)
+        frames, index, scenario = levels_of(designs, frame, variable, values, scenario)
+        return Cases.of_populations(self.fits, frames, weight, index, scenario)
 
     def _working(
         self,
@@ -178,7 +178,7 @@ class StateModel:
         for state in np.flatnonzero(shares).tolist():
             frame = own.subjects(state)
             cases = Cases.of_populations(
-                self.fits, [frame], frame[WEIGHT].to_numpy(float), pd.Index([0]), Conditions()
+                self.fits, [frame], frame[WEIGHT].to_numpy(float), pd.Index([0]), Scenario()
             )
             question = Question(
                 PROBABILITY, times, state, began, began * self.graph.is_entered[state]

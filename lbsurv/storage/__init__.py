@@ -15,7 +15,7 @@ from lbsurv.families.family import Family
 from lbsurv.files import write_whole
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.fit import Fit
-from lbsurv.formula.budget import NeedsTrust, limited_by
+from lbsurv.formula.budget import NeedsTrust, capped_by
 from lbsurv.formula.scope import callers_variables
 from lbsurv.inference.intervals import has_adjustments
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
@@ -119,7 +119,7 @@ def load(
         if _checksum(document) != document["sha256"]:
             raise InputError("its content does not match its checksum. Restore it, or refit.")
         surroundings = callers_variables() if trusted else None
-        with nullcontext() if trusted else limited_by(len(content)):
+        with nullcontext() if trusted else capped_by(len(content)):
             if "transitions" not in document["model"]:
                 return build(_read(families, surroundings, document))
 

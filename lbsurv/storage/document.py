@@ -143,7 +143,7 @@ def write_fit(fit: Fit) -> dict[str, Any]:
                     "linked": values.write_floats(mode.theta),
                     "llf_log_time": values.write_floats(mode.llf_log_time),
                     "status": mode.status,
-                    "at_limit": list(mode.at_limit),
+                    "at_limit": list(mode.at_boundary),
                     "rests_on": mode.rests_on,
                 }
                 for mode in estimate.modes
@@ -250,14 +250,14 @@ def read_design(
 
 def _read_mode(stored: Mapping[str, Any], names: list[str]) -> Mode:
     check_choice("status", stored["status"], STATUSES)
-    at_limit = tuple(values.read_texts(stored["at_limit"]))
-    if not set(at_limit) <= set(names):
+    at_boundary = tuple(values.read_texts(stored["at_limit"]))
+    if not set(at_boundary) <= set(names):
         raise InputError("a parameter at a limit is not among the model's.")
     return Mode(
         values.read_floats(stored["linked"]).reshape(len(names)),
         float(stored["llf_log_time"]),
         stored["status"],
-        at_limit,
+        at_boundary,
         values.read_count(stored["rests_on"]),
     )
 
