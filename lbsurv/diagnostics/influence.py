@@ -33,10 +33,12 @@ def influence(covariance: Covariance) -> InfluenceValues:
         scores = np.column_stack([np.bincount(cluster, column) for column in scores.T])
     else:
         scores = fit.problem.sum_by_subject(scores)
-    whitened = scores @ estimate.root
+    whitened = scores @ estimate.cov_factor
     errors = covariance.plain.linked_errors(reported)
     change = np.where(
-        np.isnan(errors), np.nan, whitened @ (reported.linked(estimate.theta)[1] @ estimate.root).T
+        np.isnan(errors),
+        np.nan,
+        whitened @ (reported.linked(estimate.theta)[1] @ estimate.cov_factor).T,
     )
     return InfluenceValues(
         pd.DataFrame(change, index, reported.names),

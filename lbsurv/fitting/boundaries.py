@@ -94,11 +94,11 @@ def unsettled(maximum: LocalMaximum) -> Array:
     return np.hstack(directions)
 
 
-def covariance_root(maximum: LocalMaximum) -> Array:
+def covariance_factor(maximum: LocalMaximum) -> Array:
     """A factor of the covariance of theta, with the parameters at a limit held there."""
     if not maximum.point.converged[0]:
         return np.full((len(maximum.objective.problem.names), 1), np.nan)
     values, vectors = maximum.information()
     curved = ~is_flat(values)
-    root = vectors[:, curved] / np.sqrt(values[curved] * maximum.objective.unit_weight)
-    return _jacobian(maximum) @ root
+    cov_factor = vectors[:, curved] / np.sqrt(values[curved] * maximum.objective.unit_weight)
+    return _jacobian(maximum) @ cov_factor

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from lbsurv.errors import InputError
-from lbsurv.fitting.boundaries import boundaries_of, covariance_root, status_of, unsettled
+from lbsurv.fitting.boundaries import boundaries_of, covariance_factor, status_of, unsettled
 from lbsurv.fitting.drift import slope_drift
 from lbsurv.fitting.estimate import DEGENERATE, REGULAR, Boundary, Estimate, Mode
 from lbsurv.fitting.explanation import explain, notes_on
@@ -44,12 +44,12 @@ def _estimate(
     best, problem = maxima[0], maxima[0].objective.problem
     boundaries = [boundaries_of(maximum) for maximum in maxima]
     modes = [_describe(*pair) for pair in zip(maxima, boundaries, strict=True)]
-    root = covariance_root(best)
-    drift = slope_drift(best, modes[0], boundaries[0], root)
+    cov_factor = covariance_factor(best)
+    drift = slope_drift(best, modes[0], boundaries[0], cov_factor)
     told = explain(Reported(problem, published), modes[0], boundaries[0], sub_models, drift)
     return Estimate(
         modes,
-        root,
+        cov_factor,
         unsettled(best),
         best.objective.anchor,
         told.whole,

@@ -50,9 +50,9 @@ def _wider_bounds(
 
 @np.errstate(all="ignore")
 def slope_drift(
-    maximum: LocalMaximum, mode: Mode, boundaries: list[Boundary], root: Array
+    maximum: LocalMaximum, mode: Mode, boundaries: list[Boundary], cov_factor: Array
 ) -> Drift | None:
-    """Of the main formula's slope that moves most. `root` factors the covariance of theta."""
+    """Of the main formula's slope that moves most. `cov_factor` factors the covariance of theta."""
     objective, problem = maximum.objective, maximum.objective.problem
     slopes = [
         place
@@ -69,7 +69,7 @@ def slope_drift(
     wider = replace(objective, problem=replace(problem, bounds={**problem.bounds, **bounds}))
     found = wider.maximise(maximum.point.x, maximum.gone[None], wider.tolerance(_TOLERANCE), _STEPS)
     theta = wider.to_theta(found.x)[0]
-    errors = np.linalg.norm(root[slopes], axis=1) * np.sqrt(problem.mean_weight)
+    errors = np.linalg.norm(cov_factor[slopes], axis=1) * np.sqrt(problem.mean_weight)
     moves = np.abs(theta - mode.theta)[slopes] / errors
     if not moves.max() > _NOTABLE_MOVE:
         return None

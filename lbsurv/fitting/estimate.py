@@ -35,12 +35,12 @@ class Mode:
 
 @dataclass(frozen=True)
 class Estimate:
-    """`modes[0]` is the fit. `root @ root.T` is the inverse information of theta, with the
-    parameters at a limit held there. The columns of `unsettled` are directions of theta that the
-    data do not determine."""
+    """`modes[0]` is the fit. `cov_factor @ cov_factor.T` is the inverse information of theta, with
+    the parameters at a limit held there. The columns of `unsettled` are directions of theta that
+    the data do not determine."""
 
     modes: list[Mode]
-    root: Array
+    cov_factor: Array
     unsettled: Array
     anchor: Anchor
     explanation: str = ""

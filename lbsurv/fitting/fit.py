@@ -95,10 +95,13 @@ class Fit:
     def objective(self) -> Objective:
         return Objective.of(self.maximised, self.estimate.anchor, not self.problem.is_concave)
 
-    def at(self, theta: Array, root: Array | None = None) -> Self:
+    def at(self, theta: Array, cov_factor: Array | None = None) -> Self:
         """As if this theta had been the maximum, perhaps with another covariance factor."""
         estimate = replace(self.estimate, modes=[replace(self.estimate.modes[0], theta=theta)])
-        return replace(self, estimate=estimate if root is None else replace(estimate, root=root))
+        return replace(
+            self,
+            estimate=estimate if cov_factor is None else replace(estimate, cov_factor=cov_factor),
+        )
 
     def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:
         """The complete rows of new data, which rows those are, and the index of all rows."""
@@ -146,7 +149,7 @@ class Fit:
     def edf(self) -> Array:
         """Each parameter's effective degrees of freedom: the share of its information that comes
         from the data and not from its prior."""
-        problem, variance = self.problem, (self.estimate.root**2).sum(1)
+        problem, variance = self.problem, (self.estimate.cov_factor**2).sum(1)
         shrunk = np.clip(1 - problem.precision * variance, 0, 1)
         return np.where(problem.is_penalised, shrunk, ~problem.is_fixed)
 

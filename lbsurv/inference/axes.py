@@ -79,9 +79,9 @@ def _conjugate(information: Array) -> tuple[Array, Array]:
 def _robust_shares(covariance: Covariance, objective: Objective, x: Array, axes: Array) -> Array:
     """The robust covariance along axes whose model-based variance is 1, or that are 0."""
     jacobian = objective.transform @ objective.coordinates.map.expand(x[None])[1][0]
-    steps, root = jacobian @ axes.T, covariance.root
+    steps, cov_factor = jacobian @ axes.T, covariance.cov_factor
     size = np.maximum(np.abs(steps).max(1, keepdims=True), 1e-300)
-    whitened = np.linalg.lstsq(steps / size, root / size)[0]
+    whitened = np.linalg.lstsq(steps / size, cov_factor / size)[0]
     shares, known = whitened @ whitened.T, axes.any(1)
     return shares + np.diag(~known * (np.median(np.diag(shares)[known]) if known.any() else 1.0))
 

@@ -87,8 +87,11 @@ def bootstrap_draws(
     draws = np.concatenate([piece.theta[piece.converged] for piece in pieces])
     report_failures(n_boot - len(draws), n_boot, "bootstrap", announce or len(draws) < 0.9 * n_boot)
     if problem.priors:
-        root = Covariance(fit).shrinking_root
-        draws += np.random.default_rng([seed, 1]).normal(size=(len(draws), root.shape[1])) @ root.T
+        cov_factor = Covariance(fit).shrinking_factor
+        draws += (
+            np.random.default_rng([seed, 1]).normal(size=(len(draws), cov_factor.shape[1]))
+            @ cov_factor.T
+        )
     return draws
 
 

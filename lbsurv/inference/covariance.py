@@ -44,30 +44,32 @@ class Covariance:
         if self.is_plain or not fit.is_regular:
             return None
         if fit.saved_variance_inflation is not None:
-            return as_saved(fit, self.plain.root, fit.saved_variance_inflation)
+            return as_saved(fit, self.plain.cov_factor, fit.saved_variance_inflation)
         if not (fit.is_adjusted and fit.has_flexible_slopes):
             return None
         if "slope average" not in fit.computed:
-            fit.computed["slope average"] = slope_average(fit, self.plain.root)
+            fit.computed["slope average"] = slope_average(fit, self.plain.cov_factor)
         return fit.computed["slope average"]
 
     @cached_property
-    def root(self) -> Array:
+    def cov_factor(self) -> Array:
         """A factor of the covariance of theta."""
-        fit, root = self.fit, self.fit.estimate.root
+        fit, cov_factor = self.fit, self.fit.estimate.cov_factor
         if self.is_plain:
-            is_sandwich = fit.has_robust_errors and not np.isnan(root).any()
-            return UnitScores.of(fit).sandwich_root if is_sandwich else root
+            is_sandwich = fit.has_robust_errors and not np.isnan(cov_factor).any()
+            return UnitScores.of(fit).sandwich_factor if is_sandwich else cov_factor
         if fit.is_adjusted and not fit.is_regular:
             # The curvature of a spike says nothing about the parameters.
-            return np.full(root.shape, np.nan)
-        return self.average.root_about(fit.estimate.theta) if self.average else self.plain.root
+            return np.full(cov_factor.shape, np.nan)
+        return (
+            self.average.factor_about(fit.estimate.theta) if self.average else self.plain.cov_factor
+        )
 
     @property
-    def shrinking_root(self) -> Array:
+    def shrinking_factor(self) -> Array:
         """A factor of the part of the covariance that is the bias from shrinking, which no resample
         shows."""
-        return self.fit.estimate.root @ prior_scores(self.fit).T
+        return self.fit.estimate.cov_factor @ prior_scores(self.fit).T
 
     def without_error(self, reported: Reported) -> Array:
         """Which reported parameters are fixed, at a limit, or not determined."""
@@ -84,12 +86,12 @@ class Covariance:
         at_edge = (at_boundary & ~loose.any(1)) | (
             problem.is_fixed & (np.arange(len(at_boundary)) > 0)
         )
-        unmoved = ~(jacobian @ np.nan_to_num(estimate.root, nan=1.0)).any(1)
+        unmoved = ~(jacobian @ np.nan_to_num(estimate.cov_factor, nan=1.0)).any(1)
         return drifts.any(1) | at_edge[own] | unmoved | (estimate.theta[own] <= LOG_ZERO / 2)
 
     def linked_errors(self, reported: Reported) -> Array:
         """Standard errors on the link scales."""
-        factor = reported.linked(self.fit.estimate.theta)[1] @ self.root
+        factor = reported.linked(self.fit.estimate.theta)[1] @ self.cov_factor
         return np.where(self.without_error(reported), np.nan, np.sqrt((factor**2).sum(1)))
 
     @np.errstate(all="ignore")
@@ -99,7 +101,7 @@ class Covariance:
             matrix = np.atleast_2d(np.cov(reported.params(self.fit.draws).T))
         else:
             linked, jacobian = reported.linked(self.fit.estimate.theta)
-            factor = reported.link_slopes(linked)[0][:, None] * (jacobian @ self.root)
+            factor = reported.link_slopes(linked)[0][:, None] * (jacobian @ self.cov_factor)
             matrix = factor @ factor.T
         missing = self.without_error(reported)
         return np.where(missing[:, None] | missing, np.nan, matrix)
@@ -130,15 +132,17 @@ class Covariance:
         """Of `matrix @ theta`: the value and its plain error, then those of every component."""
         return (
             matrix @ self.fit.estimate.theta,
-            np.linalg.norm(matrix @ self.plain.root, axis=1),
+            np.linalg.norm(matrix @ self.plain.cov_factor, axis=1),
             np.array([matrix @ each.theta for each in average.components]),
-            np.array([np.linalg.norm(matrix @ each.root, axis=1) for each in average.components]),
+            np.array(
+                [np.linalg.norm(matrix @ each.cov_factor, axis=1) for each in average.components]
+            ),
         )
 
     def _linear_errors(self, matrix: Array) -> Array:
         if not self.fit.is_regular:
             return np.full(len(matrix), np.nan)
-        return np.linalg.norm(matrix @ self.root, axis=1)
+        return np.linalg.norm(matrix @ self.cov_factor, axis=1)
 
     def linear_ends(self, matrix: Array, alpha: float) -> Array:
         """The limits (2, rows) of `matrix @ theta`."""
@@ -155,9 +159,9 @@ class Covariance:
             return self.average.z_values(value - null, plain_error, values - null, errors)
         return (matrix @ self.fit.estimate.theta - null) / self._linear_errors(matrix)
 
-    def _steps(self, root: Array) -> Array:
-        """How far to go along each column of a root, for a central difference."""
-        if (key := ("steps", root.tobytes())) in self.fit.computed:
+    def _steps(self, cov_factor: Array) -> Array:
+        """How far to go along each column of a covariance factor, for a central difference."""
+        if (key := ("steps", cov_factor.tobytes())) in self.fit.computed:
             return self.fit.computed[key]
         problem = self.fit.problem
         unshifted = replace(
@@ -168,19 +172,19 @@ class Covariance:
             location, shapes = problem.predictors(directions, unshifted)
             return np.max([np.abs(v).max(1) for v in (location, *shapes.values())], 0)
 
-        moves = list(at_each(largest_moves, root.T, len(unshifted)))
+        moves = list(at_each(largest_moves, cov_factor.T, len(unshifted)))
         return self.fit.computed.setdefault(key, _STEP / np.maximum(moves, 1.0))
 
     @np.errstate(all="ignore")
     def _delta_error(
-        self, function: OfThetas, size: tuple[int, ...], at: Array, root: Array
+        self, function: OfThetas, size: tuple[int, ...], at: Array, cov_factor: Array
     ) -> Array:
-        """The delta method at a theta, for the covariance that `root` factors."""
-        if np.isnan(root).any() or not root.size:
-            return np.full(size, np.nan if root.size else 0.0)
-        steps = self._steps(root)
-        moves = (root * steps).T[:, None] * np.array([[1.0], [-1.0]])
-        ends = at_each(function, (at + moves).reshape(-1, len(root)), int(np.prod(size)))
+        """The delta method at a theta, for the covariance that `cov_factor` factors."""
+        if np.isnan(cov_factor).any() or not cov_factor.size:
+            return np.full(size, np.nan if cov_factor.size else 0.0)
+        steps = self._steps(cov_factor)
+        moves = (cov_factor * steps).T[:, None] * np.array([[1.0], [-1.0]])
+        ends = at_each(function, (at + moves).reshape(-1, len(cov_factor)), int(np.prod(size)))
         return np.sqrt(
             sum(((next(ends) - next(ends)) / (2 * step)) ** 2 for step in steps.tolist())
         )
@@ -188,19 +192,24 @@ class Covariance:
     def error_of(self, function: OfThetas, value: Array) -> Array:
         """The standard errors of a smooth function of a batch of thetas. `value` is its own at the
         estimate."""
-        return self._delta_error(function, value.shape, self.fit.estimate.theta, self.root)
+        return self._delta_error(function, value.shape, self.fit.estimate.theta, self.cov_factor)
 
     @np.errstate(all="ignore")
     def _averaged_ends(
-        self, alpha: float, function: OfThetas, value: Array, plain_error: Array, roots: list[Array]
+        self,
+        alpha: float,
+        function: OfThetas,
+        value: Array,
+        plain_error: Array,
+        cov_factors: list[Array],
     ) -> Array:
-        """`roots` has a covariance factor for each component."""
+        """`cov_factors` has a covariance factor for each component."""
         assert self.average is not None
         thetas = np.array([each.theta for each in self.average.components])
         values = np.array(list(at_each(function, thetas, value.size)))
         errors = [
-            self._delta_error(function, value.shape, theta, root)
-            for theta, root in zip(thetas, roots, strict=True)
+            self._delta_error(function, value.shape, theta, cov_factor)
+            for theta, cov_factor in zip(thetas, cov_factors, strict=True)
         ]
         ends = self.average.limits(value, plain_error, values, np.array(errors), alpha)
         # A value that no parameter moves, such as a row's ratio to itself, is certain.
@@ -209,9 +218,9 @@ class Covariance:
     def wald_ends(self, alpha: float, function: OfThetas, value: Array) -> Array:
         """Limits (2, rows, points) by the delta method. A `value` (points,) is one row."""
         if self.average:
-            roots = [each.root for each in self.average.components]
+            cov_factors = [each.cov_factor for each in self.average.components]
             plain_error = self.plain.error_of(function, value)
-            ends = self._averaged_ends(alpha, function, value, plain_error, roots)
+            ends = self._averaged_ends(alpha, function, value, plain_error, cov_factors)
             return ends.reshape(2, *np.atleast_2d(value).shape)
         margin = normal_quantile(alpha) * self.error_of(function, value)
         return value + np.where(np.isinf(value), 0.0, margin) * _SIDES[:, None]
@@ -223,9 +232,9 @@ class Covariance:
         if not self.average:
             return ends
         theta, average = self.fit.estimate.theta, self.average
-        plain_error = self._delta_error(function, value.shape, theta, average.plain_slope_root)
-        roots = [each.slope_root for each in average.components]
-        averaged = self._averaged_ends(alpha, function, value, plain_error, roots)
+        plain_error = self._delta_error(function, value.shape, theta, average.plain_slope_factor)
+        cov_factors = [each.slope_factor for each in average.components]
+        averaged = self._averaged_ends(alpha, function, value, plain_error, cov_factors)
         excess = (averaged - value) ** 2 - (normal_quantile(alpha) * plain_error) ** 2
         sides = _SIDES.reshape(2, *[1] * value.ndim)
         wider = value + sides * np.sqrt((ends - value) ** 2 + excess)
@@ -234,6 +243,6 @@ class Covariance:
     def depends_on_slopes_only(self, function: OfThetas, value: Array) -> Array:
         """Which of a function's values have their whole error from the averaged slopes."""
         assert self.average is not None
-        theta, slopes = self.fit.estimate.theta, self.average.plain_slope_root
-        others = self._delta_error(function, value.shape, theta, self.plain.root - slopes)
+        theta, slopes = self.fit.estimate.theta, self.average.plain_slope_factor
+        others = self._delta_error(function, value.shape, theta, self.plain.cov_factor - slopes)
         return others <= _NEGLIGIBLE * self._delta_error(function, value.shape, theta, slopes)

@@ -19,11 +19,13 @@ _MOST_ROUNDS, _CELLS_AT_ONCE = 20, 200_000
 def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array:
     """A spline's draws that would have a negative hazard are drawn again."""
     covariance, kept = Covariance(fit), []
-    root = covariance.root if fit.is_regular else covariance.plain.root
+    cov_factor = covariance.cov_factor if fit.is_regular else covariance.plain.cov_factor
     shaping = fit.problem.covariates.matrices.keys() - {fit.problem.main_key}
     covariates = fit.problem.covariates.take(slice(None) if len(shaping) > 1 else slice(1))
     for _ in range(_MOST_ROUNDS):
-        draws = fit.estimate.theta + generator.normal(size=(count, root.shape[1])) @ root.T
+        draws = (
+            fit.estimate.theta + generator.normal(size=(count, cov_factor.shape[1])) @ cov_factor.T
+        )
         for part in slices(count, _CELLS_AT_ONCE // len(covariates)):
             kept += list(draws[part][~has_negative_hazard(fit, covariates, draws[part]).any(1)])
         if len(kept) >= count:

@@ -174,7 +174,7 @@ class _Coordinates:
         level = (location - log_age) / np.exp(log_sigma)
         return np.r_[level, time_slopes / np.exp(log_spread), log_spread, last]
 
-    def first_root(self) -> Array:
+    def first_factor(self) -> Array:
         """A rough factor of the covariance, from the number of failures and their covariates."""
         data, columns = self.problem.lifetimes, self._columns[0]
         weight, size = data.weight[data.event], len(self._slopes) + 1
@@ -235,10 +235,10 @@ class Posterior:
         """None if the points could not be made to follow the posterior."""
         problem = _with_like_rows_merged(fit.problem)
         coordinates, likelihood = _Coordinates(problem), Likelihood.of(problem)
-        centre, root = coordinates.start(fit.estimate.theta), coordinates.first_root()
+        centre, cov_factor = coordinates.start(fit.estimate.theta), coordinates.first_factor()
         for count in [_POINTS_TO_ADAPT] * _ROUNDS + [_POINTS]:
             standard, log_density = _t_points(count, len(centre))
-            points = centre + standard @ root.T
+            points = centre + standard @ cov_factor.T
             theta, log_prior = coordinates.theta(points)
             log_weights = likelihood.value(theta) + log_prior - log_density
             weights = special.softmax(np.where(np.isfinite(log_weights), log_weights, -np.inf))
@@ -248,7 +248,10 @@ class Posterior:
             effective = 1 / (weights**2).sum()
             trust, mean = effective / (effective + len(centre)), weights @ points
             spread = ((points - mean).T * weights) @ (points - mean)
-            centre, root = mean, np.linalg.cholesky(trust * spread + (1 - trust) * root @ root.T)
+            centre, cov_factor = (
+                mean,
+                np.linalg.cholesky(trust * spread + (1 - trust) * cov_factor @ cov_factor.T),
+            )
         kept = weights > _NEGLIGIBLE_WEIGHT
         posterior = cls(theta[kept], weights[kept] / weights[kept].sum())
         return posterior if effective > _LEAST_EFFECTIVE else None

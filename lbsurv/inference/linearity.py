@@ -50,7 +50,7 @@ def _bent(fit: Fit, term: FittedTerm) -> tuple[Fit, list[int]] | None:
     own = [problem.names[i] for i in places]
     # The information on the line's slope gives the scale of that on the curves.
     spread = _line_of(fit, term).var()
-    variance = spread * (fit.estimate.root[term.places[0]] ** 2).sum() or 1 / old.n_units
+    variance = spread * (fit.estimate.cov_factor[term.places[0]] ** 2).sum() or 1 / old.n_units
     precision = _HELD * curves.var(0).sum() / variance
     problem = replace(
         problem,

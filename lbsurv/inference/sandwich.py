@@ -13,7 +13,7 @@ from lbsurv.numerics.autodiff import Array
 def prior_scores(fit: Fit) -> Array:
     """Each prior counts as one more independent row."""
     problem = fit.problem
-    return (np.sqrt(problem.precision)[:, None] * fit.estimate.root)[problem.is_penalised]
+    return (np.sqrt(problem.precision)[:, None] * fit.estimate.cov_factor)[problem.is_penalised]
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class UnitScores:
     @classmethod
     def of(cls, fit: Fit) -> Self:
         problem = fit.problem
-        scores = Likelihood.of(problem).score_by_row(fit.estimate.theta) @ fit.estimate.root
+        scores = Likelihood.of(problem).score_by_row(fit.estimate.theta) @ fit.estimate.cov_factor
         if (clusters := fit.design.clusters) is not None:
             scores = np.column_stack([np.bincount(clusters, column) for column in scores.T])
             counts = fit.design.cluster_counts
@@ -44,10 +44,10 @@ class UnitScores:
         return cls(fit, scores / counts[:, None], counts)
 
     @property
-    def sandwich_root(self) -> Array:
+    def sandwich_factor(self) -> Array:
         """A factor of the sandwich estimate of the covariance of theta."""
         rows = np.vstack([self.scores * np.sqrt(self.counts)[:, None], prior_scores(self.fit)])
-        return self.fit.estimate.root @ np.transpose(np.linalg.qr(rows, mode="r"))
+        return self.fit.estimate.cov_factor @ np.transpose(np.linalg.qr(rows, mode="r"))
 
     def effective_number(self, directions: Array) -> float:
         """Kish's effective number of the units that hold the information along some orthonormal

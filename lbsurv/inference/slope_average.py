@@ -36,14 +36,15 @@ _MOST_LEVERAGE = 0.999
 
 
 class Component(NamedTuple):
-    """One model's normal law for the slopes, as a theta of the fit's own family. `root` factors
+    """One model's normal law for the slopes, as a theta of the fit's own family. `cov_factor`
+    factors
     the covariance of theta, and `slope_root` is the part of it that moves the slopes."""
 
     name: str
     weight: float
     theta: Array
-    root: Array
-    slope_root: Array
+    cov_factor: Array
+    slope_factor: Array
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class SlopeAverage:
 
     components: list[Component]
     is_own: Array
-    plain_slope_root: Array
+    plain_slope_factor: Array
     is_slope: Array
     least_share: float
 
@@ -64,10 +65,10 @@ class SlopeAverage:
     def weights(self) -> Array:
         return np.array([component.weight for component in self.components])
 
-    def root_about(self, theta: Array) -> Array:
+    def factor_about(self, theta: Array) -> Array:
         """A factor of the mean squared error of the estimate: Buckland's unconditional variance."""
         columns = [
-            np.sqrt(each.weight) * np.column_stack([each.root, each.theta - theta])
+            np.sqrt(each.weight) * np.column_stack([each.cov_factor, each.theta - theta])
             for each in self.components
         ]
         return np.transpose(np.linalg.qr(np.hstack(columns).T, mode="r"))
@@ -106,8 +107,8 @@ class SlopeAverage:
 
 
 def _directions(fit: Fit, projection: Array) -> Array:
-    """Orthonormal combinations of the columns of the fit's root, which span the slopes."""
-    rows = projection @ fit.estimate.root
+    """Orthonormal combinations of the columns of the fit's factor, which span the slopes."""
+    rows = projection @ fit.estimate.cov_factor
     sizes = np.linalg.norm(rows, axis=1)
     if not sizes.any():
         return np.zeros((rows.shape[1], 0))
@@ -115,18 +116,18 @@ def _directions(fit: Fit, projection: Array) -> Array:
     return axes[spread > 1e-7].T
 
 
-def _root_and_units(fit: Fit, projection: Array) -> tuple[Array, float]:
+def _factor_and_units(fit: Fit, projection: Array) -> tuple[Array, float]:
     """A factor of the covariance of a model's theta that does not take the model as true, and the
     effective number of the units behind its slopes."""
     scores = UnitScores.of(fit)
     if not np.isfinite(scores.scores).all():
         # A row lies so far up a wall that its score overflows.
-        return fit.estimate.root * np.sqrt(fit.problem.mean_weight), 0.0
+        return fit.estimate.cov_factor * np.sqrt(fit.problem.mean_weight), 0.0
     units = scores.effective_number(_directions(fit, projection))
     if fit.has_robust_errors:
-        return scores.sandwich_root, units
+        return scores.sandwich_factor, units
     share = units / (units + _UNITS_FOR_INFORMATION)
-    parts = np.sqrt(share) * scores.sandwich_root, np.sqrt(1 - share) * fit.estimate.root
+    parts = np.sqrt(share) * scores.sandwich_factor, np.sqrt(1 - share) * fit.estimate.cov_factor
     return np.hstack(parts), units
 
 
@@ -142,14 +143,14 @@ class _Model(NamedTuple):
     name: str
     log_weight: float
     shift: Array
-    root: Array
+    cov_factor: Array
 
 
 def _own_model(fit: Fit, projection: Array) -> _Model:
     """Its weight follows Hurvich and Tsai's AICc, with the effective number of units for the size
     of the sample. A slope counts twice there, since it can also line a unit up under a steep
     stretch of the density."""
-    root, units = _root_and_units(fit, projection)
+    cov_factor, units = _factor_and_units(fit, projection)
     n_slopes = float(np.diag(projection) @ fit.edf)
     leverage = min((fit.n_parameters + n_slopes) / max(units, 1.0), _MOST_LEVERAGE)
     penalty = fit.n_parameters / (1 - leverage)
@@ -159,7 +160,7 @@ def _own_model(fit: Fit, projection: Array) -> _Model:
         fit.problem.family.name,
         _log_likelihood(fit) - penalty,
         np.zeros(len(projection)),
-        projection @ root * np.sqrt(inflation),
+        projection @ cov_factor * np.sqrt(inflation),
     )
 
 
@@ -169,14 +170,14 @@ def _reference_model(
     """For a formula that it lacks or cannot estimate, it takes the family's own slopes."""
     problem, other = fit.problem, reference.problem
     shared = np.zeros((len(problem.names), len(other.names)))
-    shift, roots = np.zeros(len(problem.names)), []
+    shift, cov_factors = np.zeros(len(problem.names)), []
     for key, projection in projections.items():
         its_key = other.main_key if key == problem.main_key else key
         is_estimated = its_key in other.covariates.columns and (
             slopes_at_boundary(reference, its_key) <= slopes_at_boundary(fit, key)
         )
         if not is_estimated:
-            roots.append(projection @ own.root)
+            cov_factors.append(projection @ own.cov_factor)
             continue
         places = [other.places[its_key, column] for column in problem.covariates.columns[key]]
         selection = projection[:, problem.slices[key]] @ np.eye(len(other.names))[places]
@@ -184,30 +185,33 @@ def _reference_model(
         shared += selection
     if not shared.any():
         return None
-    root = _root_and_units(reference, shared)[0]
+    cov_factor = _factor_and_units(reference, shared)[0]
     inflation = 1 / (1 - reference.bartlett_share(reference.n_parameters))
     return _Model(
         name,
         _log_likelihood(reference) - reference.n_parameters,
         shift,
-        np.hstack([shared @ root * np.sqrt(inflation), *roots]),
+        np.hstack([shared @ cov_factor * np.sqrt(inflation), *cov_factors]),
     )
 
 
-def _aligned(root: Array, plain: Array) -> Array:
-    """Another factor of `root @ root.T`, whose columns are like those of `plain`. Put in place of
-    that, it keeps the slopes' correlation with the other parameters."""
+def _aligned(cov_factor: Array, plain: Array) -> Array:
+    """Another factor of `cov_factor @ cov_factor.T`, whose columns are like those of `plain`. Put
+    in place of that, it keeps the slopes' correlation with the other parameters."""
     sizes = np.maximum(np.linalg.norm(plain, axis=1, keepdims=True), 1e-300)
-    whitened = np.linalg.lstsq(plain / sizes, np.where(sizes > 1e-300, root, 0) / sizes, 1e-7)[0]
+    whitened = np.linalg.lstsq(
+        plain / sizes, np.where(sizes > 1e-300, cov_factor, 0) / sizes, 1e-7
+    )[0]
     axes, spread, _ = np.linalg.svd(whitened, full_matrices=False)
     return plain @ (axes * spread) @ axes.T
 
 
-def slope_average(fit: Fit, plain_root: Array) -> SlopeAverage | None:
-    """None if no slope is free. `plain_root` factors the covariance that the fit would have had."""
+def slope_average(fit: Fit, plain_factor: Array) -> SlopeAverage | None:
+    """None if no slope is free. `plain_factor` factors the covariance that the fit would have
+    had."""
     projections = {key: slope_projection(fit, key) for key in compared_keys(fit)}
-    projection = sum(projections.values(), np.zeros((len(plain_root),) * 2))
-    plain_slopes = projection @ plain_root
+    projection = sum(projections.values(), np.zeros((len(plain_factor),) * 2))
+    plain_slopes = projection @ plain_factor
     if not (plain_slopes.any() and np.isfinite(plain_slopes).all()):
         return None
     own = _own_model(fit, projection)
@@ -220,14 +224,14 @@ def slope_average(fit: Fit, plain_root: Array) -> SlopeAverage | None:
     kept = np.flatnonzero(weights >= _LEAST_WEIGHT)
     components = []
     for i in kept:
-        slope_root = _aligned(models[i].root, plain_slopes)
+        slope_factor = _aligned(models[i].cov_factor, plain_slopes)
         components.append(
             Component(
                 models[i].name,
                 float(weights[i] / weights[kept].sum()),
                 fit.estimate.theta + models[i].shift,
-                plain_root - plain_slopes + slope_root,
-                slope_root,
+                plain_factor - plain_slopes + slope_factor,
+                slope_factor,
             )
         )
     is_comparable = are_comparable(fit)
@@ -237,12 +241,12 @@ def slope_average(fit: Fit, plain_root: Array) -> SlopeAverage | None:
     )
 
 
-def as_saved(fit: Fit, plain_root: Array, variance_inflation: Array) -> SlopeAverage:
+def as_saved(fit: Fit, plain_factor: Array, variance_inflation: Array) -> SlopeAverage:
     """Earlier releases added a covariance to some slopes'. Their files keep those errors."""
-    root = np.hstack([plain_root, variance_inflation])
+    cov_factor = np.hstack([plain_factor, variance_inflation])
     component = Component(
-        fit.problem.family.name, 1.0, fit.estimate.theta, root, variance_inflation
+        fit.problem.family.name, 1.0, fit.estimate.theta, cov_factor, variance_inflation
     )
     return SlopeAverage(
-        [component], np.ones(1, bool), 0 * plain_root, fit.problem.is_coefficient, 1.0
+        [component], np.ones(1, bool), 0 * plain_factor, fit.problem.is_coefficient, 1.0
     )

@@ -11,7 +11,7 @@ from lbsurv.families.family import SIGMA
 from lbsurv.families.generators import powered_hazard, powered_odds
 from lbsurv.families.parameters import Coefficient
 from lbsurv.families.wrappers import CURE, HAZARD, TIME, Wrapper
-from lbsurv.fitting.boundaries import covariance_root
+from lbsurv.fitting.boundaries import covariance_factor
 from lbsurv.fitting.estimate import REGULAR
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
@@ -70,7 +70,7 @@ def with_maximum(fit: Fit, maximum: LocalMaximum) -> Fit:
         is_adjusted=False,
         saved_variance_inflation=None,
     )
-    return larger.at(theta, covariance_root(maximum))
+    return larger.at(theta, covariance_factor(maximum))
 
 
 def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
@@ -103,8 +103,8 @@ def extension_test(
         gain = (found.value[0] - objective.value(start)[0]) * objective.unit_weight
         return max(2 * gain, 0.0), maximum
     extended = with_maximum(fit, maximum)
-    root = Covariance(extended).root[added]
-    return chi_square((extended.estimate.theta - theta)[added], root @ root.T), maximum
+    cov_factor = Covariance(extended).cov_factor[added]
+    return chi_square((extended.estimate.theta - theta)[added], cov_factor @ cov_factor.T), maximum
 
 
 def effect_tests(fit: Fit) -> pd.DataFrame:

@@ -43,19 +43,22 @@ def combination_test(covariance: Covariance, places: list[int]) -> tuple[float, 
     chi-squares that results is matched to one chi-square in three moments.
     """
     fit = covariance.fit
-    problem, root = fit.problem, fit.estimate.root[places]
-    sizes = np.sqrt((root**2).sum(1))
+    problem, cov_factor = fit.problem, fit.estimate.cov_factor[places]
+    sizes = np.sqrt((cov_factor**2).sum(1))
     if not (sizes > 0).all():
         return np.nan, np.nan, np.nan
     # In units of the posterior's spread, where the matrices are well conditioned.
-    root, whole = root / sizes[:, None], covariance.plain.root[places] / sizes[:, None]
+    cov_factor, whole = (
+        cov_factor / sizes[:, None],
+        covariance.plain.cov_factor[places] / sizes[:, None],
+    )
     if covariance.average:
         # The priors' part must stay in the covariance, so averaging may only add to it.
-        averaged = covariance.root[places] / sizes[:, None]
+        averaged = covariance.cov_factor[places] / sizes[:, None]
         excess, axes = np.linalg.eigh(averaged @ averaged.T - whole @ whole.T)
         whole = np.hstack([whole, axes * np.sqrt(np.maximum(excess, 0.0))])
     total, prior = (
-        np.linalg.pinv(root @ root.T, hermitian=True),
+        np.linalg.pinv(cov_factor @ cov_factor.T, hermitian=True),
         np.diag(problem.precision[places] * sizes**2),
     )
     score, spread = total @ (fit.estimate.theta[places] / sizes), total @ whole
@@ -94,20 +97,26 @@ def averaged_pvalue(
     average, theta = covariance.average, covariance.fit.estimate.theta
     assert average is not None
     effects = [matrix @ own - null for own in (theta, *(c.theta for c in average.components))]
-    roots = [matrix @ own for own in (covariance.plain.root, *(c.root for c in average.components))]
-    wald = chi_square(effects[0], roots[0] @ roots[0].T)
+    cov_factors = [
+        matrix @ own
+        for own in (covariance.plain.cov_factor, *(c.cov_factor for c in average.components))
+    ]
+    wald = chi_square(effects[0], cov_factors[0] @ cov_factors[0].T)
     if np.isnan(wald) or (np.abs(matrix) @ covariance.without_error(covariance.fit.reported)).any():
         return np.nan
     if likelihood_ratio is not None and wald > 0:
         scale = np.sqrt(wald / max(likelihood_ratio, 1e-12))
         is_own = [True, *average.is_own]
-        roots = [root * scale if own else root for root, own in zip(roots, is_own, strict=True)]
+        cov_factors = [
+            cov_factor * scale if own else cov_factor
+            for cov_factor, own in zip(cov_factors, is_own, strict=True)
+        ]
     if len(matrix) == 1:
         # One hypothesis has a direction, as in the summary.
-        errors = np.linalg.norm(roots, axis=2)
+        errors = np.linalg.norm(cov_factors, axis=2)
         z = average.z_values(effects[0], errors[0], np.array(effects[1:]), errors[1:])
         return float(2 * stats.norm.sf(abs(z[0])))
-    plain, *statistics = (chi_square(e, r @ r.T) for e, r in zip(effects, roots, strict=True))
+    plain, *statistics = (chi_square(e, r @ r.T) for e, r in zip(effects, cov_factors, strict=True))
     return average.joint_pvalue(plain, np.array(statistics), len(matrix))
 
 

@@ -30,7 +30,7 @@ class InitialFit:
 
     anchor: Anchor
     coefficients: Array
-    slope_root: Array
+    slope_factor: Array
     # Where the model has an effect on the hazard or odds, or a cure: their coefficients by key in
     # a Weibull fit that has them too, and the anchor around which to spread the starts.
     wrapped: dict[str, Array] = field(default_factory=dict)

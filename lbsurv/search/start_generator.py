@@ -155,8 +155,11 @@ class StartGenerator:
         return whole.maximise(x, held[None], 0.05, 4 * _MATCH_STEPS).x if slopes else x
 
     def _shaken(self, origins: Array, count: int, spread: float) -> Array:
-        count, root = round(count * self._effort**0.5), self._samples.initial.slope_root * spread
-        return shaken(self._coordinates, origins, self._slopes, root, count, self._generator)
+        count, cov_factor = (
+            round(count * self._effort**0.5),
+            self._samples.initial.slope_factor * spread,
+        )
+        return shaken(self._coordinates, origins, self._slopes, cov_factor, count, self._generator)
 
     def _late_rises(self, origins: Array) -> Starts:
         """Several slopes can line up the largest times under a steep rise, in many ways."""

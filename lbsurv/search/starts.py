@@ -144,7 +144,7 @@ def shaken(
     coordinates: Coordinates,
     points: Array,
     slopes: Array,
-    root: Array,
+    cov_factor: Array,
     count: int,
     generator: np.random.Generator,
 ) -> Array:
@@ -152,7 +152,7 @@ def shaken(
 
     A steep feature sits on whichever rows are the extremes, and that depends on the slopes.
     """
-    moves = generator.normal(size=(len(points), -(-count // 2), root.shape[1])) @ root.T
+    moves = generator.normal(size=(len(points), -(-count // 2), cov_factor.shape[1])) @ cov_factor.T
     x = np.repeat(points, 2 * moves.shape[1], 0)
     x[:, slopes] += np.concatenate([moves, -moves], 1).reshape(len(x), len(slopes))
     return np.clip(x, coordinates.lower, coordinates.upper)

@@ -54,13 +54,15 @@ class _Normal:
         free &= [axis.key in objective.bases for axis in coordinates.axes]
         free[places] = False
         values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-        root = vectors[:, ~is_flat(values)] / np.sqrt(values[~is_flat(values)])
-        shared = information[np.ix_(places, free)] @ root
+        cov_factor = vectors[:, ~is_flat(values)] / np.sqrt(values[~is_flat(values)])
+        shared = information[np.ix_(places, free)] @ cov_factor
         own = (information[np.ix_(places, places)] - shared @ shared.T) * np.outer(units, units)
         if linalg.lapack.dpotrf(own + 1e-12 * np.trace(own) * np.eye(len(own)))[1]:
             values, vectors = np.linalg.eigh(own)
             own = (vectors * np.maximum(values, 0)) @ vectors.T
-        score = (score[places] - shared @ (score[free] @ root)) * units + own @ (x[places] / units)
+        score = (score[places] - shared @ (score[free] @ cov_factor)) * units + own @ (
+            x[places] / units
+        )
         weight = objective.unit_weight / objective.event_weight
         return cls(score * weight, own * weight)
 
@@ -74,8 +76,8 @@ class _Normal:
     def marginal(self, log_variance: Array) -> tuple[float, Array, Array]:
         """The log marginal likelihood, and its derivatives by each coefficient's log variance."""
         spread, factor = self._factor(log_variance)
-        root = linalg.lapack.dtrtri(factor)[0]
-        covariance = root @ root.T
+        cov_factor = linalg.lapack.dtrtri(factor)[0]
+        covariance = cov_factor @ cov_factor.T
         mean = covariance @ (spread * self.score)
         moment = mean**2 + np.diag(covariance)
         value = (spread * self.score) @ mean / 2 - np.log(np.diag(factor)).sum()
@@ -83,8 +85,8 @@ class _Normal:
         return value, (moment - 1) / 2, hessian
 
     def edf(self, log_variance: Array) -> float:
-        root = linalg.lapack.dtrtri(self._factor(log_variance)[1])[0]
-        return float(np.nan_to_num(len(root) - (root**2).sum(), nan=len(root)))
+        cov_factor = linalg.lapack.dtrtri(self._factor(log_variance)[1])[0]
+        return float(np.nan_to_num(len(cov_factor) - (cov_factor**2).sum(), nan=len(cov_factor)))
 
     def limited(self, log_variance: Array, most_edf: float) -> tuple[Array, float]:
         """Lowered together until their degrees of freedom are at most so many; and those."""

@@ -148,9 +148,9 @@ def write_fit(fit: Fit) -> dict[str, Any]:
                 }
                 for mode in estimate.modes
             ],
-            "covariance_factor": values.write_floats(estimate.root),
+            "covariance_factor": values.write_floats(estimate.cov_factor),
             "widening": values.write_floats(
-                estimate.root[:, :0]
+                estimate.cov_factor[:, :0]
                 if fit.saved_variance_inflation is None
                 else fit.saved_variance_inflation
             ),
@@ -264,7 +264,7 @@ def _read_mode(stored: Mapping[str, Any], names: list[str]) -> Mode:
 
 def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
     names = values.read_texts(stored["names"])
-    root, unsettled = (
+    cov_factor, unsettled = (
         values.read_floats(stored[name]).reshape(len(names), -1)
         for name in ("covariance_factor", "undetermined")
     )
@@ -273,7 +273,7 @@ def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
         raise InputError("the box of the search is not finite.")
     return Estimate(
         [_read_mode(mode, names) for mode in stored["modes"]],
-        root,
+        cov_factor,
         unsettled,
         anchor,
         checked(stored["explanation"], str),

@@ -33,7 +33,7 @@ def test_a_simulated_sample_has_a_score_of_mean_0_even_with_late_entry_and_count
         samples = (simulator(1, rng).as_problem(problem) for _ in range(60))
         scores = (
             np.vstack([likelihood.of(own).derivatives(theta[None])[1] for own in samples])
-            @ res._fit.estimate.root
+            @ res._fit.estimate.cov_factor
         )
         assert np.abs(scores.mean(0)).max() < 3 / np.sqrt(60)
         np.testing.assert_allclose(scores.std(0), 1, 0.4)

@@ -40,7 +40,7 @@ def test_intervals_hold_under_a_wrong_family_where_plain_ones_do_not():
                 lower, upper = res.conf_int(cols=SLOPES).to_numpy().T
                 covered += list((lower < 0) & (upper > 0))
                 widths += list((upper - lower) / peer)
-                errors = np.linalg.norm(res._fit.estimate.root[1:4], axis=1)
+                errors = np.linalg.norm(res._fit.estimate.cov_factor[1:4], axis=1)
                 plain += list(res.params[SLOPES].abs() < 1.96 * errors)
     assert len(covered) > 250 and np.mean(plain) < 0.86
     assert 0.92 < np.mean(covered) < 0.98

@@ -149,7 +149,7 @@ def test_any_family_has_the_derivatives_of_its_likelihood_and_gains_from_its_fra
     assert res.llf > fit(FORMULA, DATA, family).llf + 0.5
     assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-6)
     likelihood, theta = Likelihood.of(res._fit.problem), res._fit.estimate.theta
-    steps = np.diag(np.sqrt((res._fit.estimate.root**2).sum(1)) * 1e-3)
+    steps = np.diag(np.sqrt((res._fit.estimate.cov_factor**2).sum(1)) * 1e-3)
     above, below = (likelihood.derivatives(theta + side * steps)[1] for side in (1, -1))
     hessian = likelihood.derivatives(theta[None])[2][0]
     np.testing.assert_allclose(steps @ hessian @ steps, (above - below) @ steps / 2, 1e-2, 1e-8)
