@@ -1,20 +1,22 @@
 """The package's errors and warnings, and the phrases they share."""
 
 import difflib
+import functools
 import inspect
 import math
 import os
-import re
 import signal
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from statsmodels.tools import sm_exceptions
+
+from lbsurv.notes import Note
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -38,6 +40,18 @@ _put_users_filters_first()
 class InputError(ValueError):
     """Data, a formula, a file or an argument cannot be used; the message gives the remedy."""
 
+    def __init__(self, *args: object) -> None:
+        self._note = args[0] if args and isinstance(args[0], Note) else None
+        super().__init__(*(args if self._note is None else [str(self._note)]))
+
+
+def note_of(error: Exception) -> Note:
+    """An error as a note, for a result that carries on without the part that failed."""
+    if isinstance(error, InputError):
+        return error._note or Note("error", str(error), audience="analyst")
+    first_line = str(error).strip().partition("\n")[0]
+    return Note("error", f"{type(error).__name__}: {first_line}", audience="analyst")
+
 
 class FitWarning(sm_exceptions.ConvergenceWarning):
     """A fit is not an ordinary interior maximum, or some refits failed."""
@@ -55,9 +69,9 @@ def outside_caller() -> tuple[FrameType | None, int]:
     return frame, level
 
 
-def warn(message: str, category: type[Warning] = FitWarning) -> None:
+def warn(message: Note | str, category: type[Warning] = FitWarning) -> None:
     if (opening := _OPENING.get()) is not None:
-        warnings.warn(opening + message, category, stacklevel=outside_caller()[1])
+        warnings.warn(f"{opening}{message}", category, stacklevel=outside_caller()[1])
 
 
 @contextmanager
@@ -93,16 +107,47 @@ def pass_on_interruption(error: BaseException) -> None:
         cause = cause.__cause__ or cause.__context__
 
 
+class _Call(NamedTuple):
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+
+_USERS_CALL: ContextVar[_Call | None] = ContextVar("call", default=None)
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def gives_advice(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Mark a public function whose arguments `advice` may suggest. If one such function calls
+    another, the outer one is the user's."""
+
+    @functools.wraps(function)
+    def recorded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        token = _USERS_CALL.set(_USERS_CALL.get() or _Call(function, args, kwargs))
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _USERS_CALL.reset(token)
+
+    return recorded
+
+
 def advice(argument: str, sentence: str, even_if_given: bool = False) -> str:
     """The sentence after a space, if the user's call has this argument and has left it unset.
 
-    Checks are shared by calls that differ in their arguments, so only the stack can tell.
+    Checks are shared by calls that differ in their arguments, and a remedy must work in each.
     """
-    call = _package_frames(inspect.currentframe())[-1]
-    has_it = argument in inspect.getargvalues(call).args
-    value = call.f_locals.get(argument)
+    call = _USERS_CALL.get()
+    if call is None:
+        return ""
+    bound = inspect.signature(call.function).bind(*call.args, **call.kwargs)
+    bound.apply_defaults()
+    if argument not in bound.arguments:
+        return ""
+    value = bound.arguments[argument]
     is_unset = value is None or (isinstance(value, dict) and not value)
-    return f" {sentence}" * (has_it and (even_if_given or is_unset))
+    return f" {sentence}" if even_if_given or is_unset else ""
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
@@ -124,10 +169,6 @@ def plain_number(value: float, digits: int = 3) -> str:
     if 6 <= power < 12:
         return f"{value / 1000 ** (power // 3):g} {'million' if power < 9 else 'billion'}"
     return f"{value / 10.0**power:g}\u00d710" + str(power).translate(_SUPERSCRIPTS)
-
-
-def sentences_of(text: str) -> list[str]:
-    return re.split(r"(?<=[.?]) (?=[A-Z0-9])", text)
 
 
 def shortened(text: str, most: int = 200) -> str:

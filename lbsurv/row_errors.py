@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.errors import InputError, listed
+from lbsurv.notes import ROWS, Note
 from lbsurv.numerics.autodiff import Array
 
 
@@ -17,4 +18,5 @@ def rows_text(index: pd.Index, rows: Array) -> str:
 def refuse(index: pd.Index, rows: Array, what: str, remedy: str) -> None:
     """Raise if any of `rows` is set, naming them."""
     if np.count_nonzero(rows):
-        raise InputError(f"{what} in {rows_text(index, rows)}. {remedy}")
+        note = Note("bad_rows", f"{what} in {ROWS}.", remedy=remedy, rows=rows_text(index, rows))
+        raise InputError(note)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from lbsurv.api.reading import design_for, read_candidates
-from lbsurv.errors import check_count
+from lbsurv.errors import check_count, gives_advice
 from lbsurv.families.wrappers import TIME
 from lbsurv.model.options import as_mapping, check_cov_type
 from lbsurv.reliability.accelerated import has_stress_terms
@@ -22,6 +22,7 @@ from lbsurv.selection.members import (
 )
 
 
+@gives_advice
 def average(
     formula: str,
     data: Any,

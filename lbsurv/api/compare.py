@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from lbsurv.api.reading import design_for, read_candidates
-from lbsurv.errors import check_count
+from lbsurv.errors import check_count, gives_advice
 from lbsurv.model.options import as_mapping, check_cov_type
 from lbsurv.results import Results
 from lbsurv.results.average import Average
@@ -26,6 +26,7 @@ _DEFAULT_FAMILIES = (
 )
 
 
+@gives_advice
 def compare(
     formula: str,
     data: Any,

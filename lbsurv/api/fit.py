@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from lbsurv.api.reading import design_for, read_variant
-from lbsurv.errors import InputError
+from lbsurv.errors import InputError, gives_advice
 from lbsurv.families.family import Family
 from lbsurv.families.wrappers import MIXTURE
-from lbsurv.fitting.run import announce, run_fit
+from lbsurv.fitting.cautions import announce
+from lbsurv.fitting.run import run_fit
 from lbsurv.model.options import as_mapping, build_problem, check_cov_type, linked_start
 from lbsurv.results import Results
 from lbsurv.search.shrinking import read_strength
 
 
+@gives_advice
 def fit(
     formula: str,
     data: Any,

@@ -11,11 +11,12 @@ from lbsurv.api.reading import design_for
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_series, with_arrays_as_columns
-from lbsurv.errors import InputError, check_choice, unknown
+from lbsurv.errors import InputError, check_choice, gives_advice, unknown
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import Timed
-from lbsurv.fitting.run import announce, run_fit
+from lbsurv.fitting.cautions import announce
+from lbsurv.fitting.run import run_fit
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.options import as_mapping, build_problem, vanishes
@@ -63,6 +64,7 @@ def sample_design(time: Any, event: Any = None, **options: Any) -> Design:
     )
 
 
+@gives_advice
 def fit_distribution(
     time: Any,
     event: Any = None,

@@ -11,7 +11,7 @@ from lbsurv.api.reading import design_for
 from lbsurv.api.transitions import by_key, fit_one
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, column_of, unused_name, with_arrays_as_columns
-from lbsurv.errors import InputError, warn, warnings_opening_with
+from lbsurv.errors import InputError, gives_advice, warn, warnings_opening_with
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.options import as_mapping
 from lbsurv.numerics.autodiff import Array
@@ -109,6 +109,7 @@ def _fit_inspected(
     return results
 
 
+@gives_advice
 def fit_modes(
     formula: str, data: Any, cause: Any, family: Any = "weibull", **options: Any
 ) -> FailureModes:

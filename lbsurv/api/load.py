@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lbsurv import storage
+from lbsurv.errors import gives_advice
 from lbsurv.families.family import Family
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.fit import Fit
@@ -23,6 +24,7 @@ def _result_of(found: Fit | StateRecord) -> Any:
     return Average(found) if isinstance(found, AveragedFit) else Results(found)
 
 
+@gives_advice
 def load(
     path: str | os.PathLike[str],
     *,

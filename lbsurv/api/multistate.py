@@ -9,7 +9,7 @@ import pandas as pd
 from lbsurv.api.transitions import by_key, fit_one
 from lbsurv.design.frames import as_frame, unused_name, with_arrays_as_columns
 from lbsurv.design.outcomes import weights_in
-from lbsurv.errors import DataWarning, InputError, check_choice, listed, warn
+from lbsurv.errors import DataWarning, InputError, check_choice, gives_advice, listed, warn
 from lbsurv.formula.tokens import has_dot
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
@@ -85,6 +85,7 @@ def _pairs(stays: Stays) -> list[tuple[Any, Any]]:
     return sorted(pairs, key=lambda pair: list(map(states.index, pair)))
 
 
+@gives_advice
 def fit_multistate(
     formula: str | Mapping[Any, str],
     data: Any,

@@ -31,6 +31,7 @@ from lbsurv.families.exposure import CUMULATIVE
 from lbsurv.formula import budget
 from lbsurv.formula.scope import PENALISED, Scope
 from lbsurv.formula.transforms import KNOWN_NAMES
+from lbsurv.notes import Note, merged, sentences, text_of
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
@@ -38,7 +39,7 @@ _MANY_GAPS = 0.1
 _AS_LABELS = {"factor", "compared", "receiver"}
 
 
-def _check_text(column: pd.Series, name: str, uses: set[str], in_response: bool) -> list[str]:
+def _check_text(column: pd.Series, name: str, uses: set[str], in_response: bool) -> list[Note]:
     """Refuse text that a term would silently misread. Methods and functions may still mend it."""
     if columns.kind_of(column) != "O" or not uses & {"term", "factor", "compared", "value"}:
         return []
@@ -46,7 +47,7 @@ def _check_text(column: pd.Series, name: str, uses: set[str], in_response: bool)
     columns.check_labels_differ(labels, name, ignore_case=in_response)
     as_number = uses & {"term", "value"} and column.dtype == object and not in_response
     if as_number and columns.check_not_numbers_as_text(labels, name, "value" not in uses):
-        return [f"{name} holds digits as text and is taken as a factor."]
+        return [Note("digits_as_text", f"{name} holds digits as text and is taken as a factor.")]
     return []
 
 
@@ -61,7 +62,7 @@ def _identifiers(column: pd.Series, name: str, keep_labels: bool) -> pd.Series:
 
 def _read_frame(
     specification: Specification, table: pd.DataFrame, scope: Scope
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Note]]:
     uses = scope.uses(specification.expressions, table.columns)
     in_response = scope.uses(specification.response.parts.values(), table.columns)
     numeric = [specification.weights, specification.background, specification.right_truncation]
@@ -105,7 +106,7 @@ def read_background(frame: pd.DataFrame, name: str | None) -> Array | None:
 
 
 def read_right_truncation(
-    frame: pd.DataFrame, name: str | None, times: Times, notes: list[str]
+    frame: pd.DataFrame, name: str | None, times: Times, notes: list[Note]
 ) -> Array | None:
     if name is None:
         return None
@@ -115,7 +116,8 @@ def read_right_truncation(
     remedy = "Such a row could not be on record. Use inf for a row that is not truncated."
     refuse(frame.index, after | (limit <= times.entry), what, remedy)
     if count := int(((times.upper == np.inf) & (limit < np.inf)).sum()):
-        notes.append(f"{count} censored rows are on record, so they are read as failing by {name}.")
+        reading = f"{count} censored rows are on record, so they are read as failing by {name}."
+        notes.append(Note("censored_on_record", reading))
     return limit if (limit < np.inf).any() else None
 
 
@@ -131,26 +133,27 @@ def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) 
     return gaps
 
 
-def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[Array, str]:
+def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[Array, list[Note]]:
+    """Which rows are kept, and one note on all the others, if there are any."""
     frame, response = gaps.frame, specification.response
     weight = read_weights(frame, specification.weights)
-    kept, sentences = rows_to_keep(gaps, weight, missing)
+    kept, notes = rows_to_keep(gaps, weight, missing)
     if gaps.holes:
         in_event = Gaps(frame, gaps.scope)
         in_event.add_terms(filter(None, [response.parts.get("event")]))
         event = outcomes(response, Evaluator(frame, gaps.scope), in_event.rows & gaps.rows)
-        sentences[1:1] = selective_loss(event, weight, gaps.rows)
+        notes[1:1] = selective_loss(event, weight, gaps.rows)
         in_covariates = Gaps(frame, gaps.scope)
         in_covariates.add_factors(f for t in specification.sides.values() for f in t.required)
         if in_covariates.rows.mean() > _MANY_GAPS:
-            sentences.append("Inside auto(), a covariate's gaps cost no rows.")
+            remedy = "Inside auto(), a covariate's gaps cost no rows."
+            notes.append(Note("many_gaps", "", remedy=remedy))
     unseen = never_observed(response, Evaluator(columns.rows_of(frame, kept), gaps.scope))[0]
     if unseen.any() and not unseen.all():
-        sentences.append(
-            f"Dropped {unseen.sum()} of {len(frame)} rows that are censored with no time at risk."
-        )
+        dropped = f"Dropped {unseen.sum()} of {len(frame)} rows"
+        notes.append(Note("dropped_rows", f"{dropped} that are censored with no time at risk."))
         kept[np.flatnonzero(kept)[unseen]] = False
-    return kept, " ".join(sentences)
+    return kept, [merged(notes)] if notes else []
 
 
 def _episodes(
@@ -212,10 +215,10 @@ def learn_covariates(
 
 def design_of(
     specification: Specification, frame: pd.DataFrame, scope: Scope
-) -> tuple[Design, list[str]]:
+) -> tuple[Design, list[Note]]:
     """The design of a frame that holds just the rows to fit, and what to warn of."""
     response, fitted = specification.response, frame
-    notes: list[str] = []
+    notes: list[Note] = []
     budget.spend_on_operations("data", frame.shape[1])
     budget.spend(len(frame) * 10 * budget.STORED_CELL + 20 * budget.PANDAS_CALL, "data")
     times = read_response(response, Evaluator(frame, scope), specification.resolution, notes)
@@ -231,9 +234,13 @@ def design_of(
         count := count_chained(times, frame.get(frailty or specification.groups))
     ):
         doubts.append(
-            f"{count} rows enter at the time that another is censored, as if they continued one "
-            "subject's follow-up. Each row counts as a subject in averages, BIC, residuals and "
-            "resamples." + advice("id", "To join them, pass id=.")
+            Note(
+                "chained_rows",
+                f"{count} rows enter at the time that another is censored, as if they continued "
+                "one subject's follow-up.",
+                "Each row counts as a subject in averages, BIC, residuals and resamples.",
+                advice("id", "To join them, pass id=.").strip(),
+            )
         )
     weight = read_weights(fitted, specification.weights)
     at_exit = frame.iloc[episodes.last] if episodes else frame
@@ -260,9 +267,9 @@ def design_of(
     for encoder in encoders.values():
         notes += encoder.notes
         doubts += [
-            a.advice
-            for a in encoder.terms.ambiguities
-            if not encoder.levels.keys() & set(a.numeric)
+            Note("ambiguous_operator", ambiguity.advice)
+            for ambiguity in encoder.terms.ambiguities
+            if not encoder.levels.keys() & set(ambiguity.numeric)
         ]
     design = Design(
         specification,
@@ -300,12 +307,12 @@ def build_design(
     except InputError as error:
         if not gaps.holes:
             raise
-        raise InputError(f"{error} {left_out}") from error
-    warnings = list(filter(None, [left_out, *gaps.doubts, *doubts, *doubts_on_covariates(design)]))
+        raise InputError(sentences(str(error), text_of(left_out))) from error
+    warnings = [*left_out, *gaps.doubts, *doubts, *doubts_on_covariates(design)]
     for message in warnings:
         warn(message, DataWarning)
     notes += [
-        f"{name}() is your own function."
+        Note("own_function", f"{name}() is your own function.", audience="analyst")
         for name in scope.functions
         if name in (*KNOWN_NAMES, *PENALISED)
     ]

@@ -9,6 +9,7 @@ from scipy import special
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError, listed
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import cross_products, involved, orthogonalise
 
@@ -73,8 +74,8 @@ def check_columns(
 
 
 @np.errstate(all="ignore")
-def doubts_on_background(data: Lifetimes, name: str | None) -> list[str]:
-    """A sentence if the expected hazards do not suit the deaths, as in another unit of time."""
+def doubts_on_background(data: Lifetimes, name: str | None) -> list[Note]:
+    """A note if the expected hazards do not suit the deaths, as in another unit of time."""
     if data.background is None or not data.background.any():
         return []
     # Sampling weights have no scale of their own.
@@ -91,10 +92,12 @@ def doubts_on_background(data: Lifetimes, name: str | None) -> list[str]:
         fault = f"explains {expected / seen:.2%} of the deaths seen, and so hardly matters"
     else:
         return []
-    return [
-        f"The background hazard {name!r} {fault}. Check that it is per unit of the follow-up "
-        "times: a yearly rate goes with years, or else is divided by 365.25 for days."
-    ]
+    problem = f"The background hazard {name!r} {fault}."
+    remedy = (
+        "Check that it is per unit of the follow-up times: a yearly rate goes with years, or else "
+        "is divided by 365.25 for days."
+    )
+    return [Note("background_unit", problem, remedy=remedy, audience="readers")]
 
 
 def check_information(

@@ -9,6 +9,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.response import Times
 from lbsurv.design.subjects import SAME_TIME, Episodes, codes_of
 from lbsurv.errors import InputError, advice, listed
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
@@ -62,8 +63,8 @@ def check_repeated_events(
         check_within(units, frame[weights], "A unit has several values of", remedy)
 
 
-def doubts_on_entry(column: pd.Series, times: Times, data: Lifetimes) -> list[str]:
-    """A sentence if the late entries look like repeated events."""
+def doubts_on_entry(column: pd.Series, times: Times, data: Lifetimes) -> list[Note]:
+    """A note if the late entries look like repeated events."""
     assert data.continues is not None
     if not (late := data.late & ~data.continues).any():
         return []
@@ -78,9 +79,13 @@ def doubts_on_entry(column: pd.Series, times: Times, data: Lifetimes) -> list[st
     if not (links.any() and (in_turn.all() or min(follows.mean(), in_turn.mean()) > _MOSTLY)):
         return []
     return [
-        f"{links.sum()} rows start at an event of their own {column.name!r}, as repeated events "
-        "do. They are taken as late entries, which can hide the frailty altogether. If they are "
-        "repeated events on one clock, pass recurrent=True."
+        Note(
+            "repeated_events",
+            f"{links.sum()} rows start at an event of their own {column.name!r}, as repeated "
+            "events do.",
+            "They are taken as late entries, which can hide the frailty altogether.",
+            "If they are repeated events on one clock, pass recurrent=True.",
+        )
     ]
 
 

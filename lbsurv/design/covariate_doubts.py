@@ -7,6 +7,7 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.design import Design
 from lbsurv.design.parts import LeftOut
 from lbsurv.errors import listed
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 
 # A few coefficients are there to be estimated, and the summary says if the sample is small.
@@ -14,15 +15,18 @@ _MANY_COEFFICIENTS, _EVENTS_PER_COEFFICIENT = 8, 10
 _GIVEN_AWAY, _LEAST_ROWS_LEFT = 0.9, 20
 
 
-def too_few_events(design: Design) -> list[str]:
+def too_few_events(design: Design) -> list[Note]:
     data, names = design.lifetimes, design.encoders[LOCATION].plain_columns
     count = len(set(names) - {INTERCEPT} - design.specification.fixed)
     n_events = data.event.sum() if (data.weight % 1).any() else data.weight @ data.event
     if count < _MANY_COEFFICIENTS or n_events >= _EVENTS_PER_COEFFICIENT * count:
         return []
     return [
-        f"{n_events:.0f} events are too few for {count} coefficients to predict well. "
-        "To shrink them, put the covariates inside auto()."
+        Note(
+            "few_events",
+            f"{n_events:.0f} events are too few for {count} coefficients to predict well.",
+            remedy="To shrink them, put the covariates inside auto().",
+        )
     ]
 
 
@@ -40,7 +44,7 @@ def _explained(matrix: Array, outcomes: Array, weight: Array) -> Array:
     return 1 - share * (len(matrix) - 1) / left
 
 
-def doubts_on_covariates(design: Design) -> list[str]:
+def doubts_on_covariates(design: Design) -> list[Note]:
     doubts, data = too_few_events(design), design.lifetimes
     if not design.has_penalised_terms:
         return doubts
@@ -50,14 +54,26 @@ def doubts_on_covariates(design: Design) -> list[str]:
         if unused := [
             f"{p.label} ({p.reason})" for p in parts if isinstance(p, LeftOut) and p.is_loss
         ]:
-            doubts.append(f"auto() leaves out {listed(unused)}. To silence this, drop the column.")
+            doubts.append(
+                Note(
+                    "unused_column",
+                    f"auto() leaves out {listed(unused)}.",
+                    remedy="To silence this, drop the column.",
+                    audience="analyst",
+                )
+            )
         for part in (part for part in parts if part.columns):
             first = encoder.columns.index(next(iter(part.columns)))
             matrix = design.covariates.matrices[key][:, first : first + len(part.columns)]
             if (shares := _explained(matrix, outcomes, data.weight)).max() > _GIVEN_AWAY:
                 what = ("who has the event", "the times")[np.argmax(shares)]
                 doubts.append(
-                    f"{part.label!r} all but gives away {what}. If it was not known at the start "
-                    f"of follow-up, leave it out, as in auto(. - {part.label})."
+                    Note(
+                        "leaked_outcome",
+                        f"{part.label!r} all but gives away {what}.",
+                        remedy="If it was not known at the start of follow-up, leave it out, as "
+                        f"in auto(. - {part.label}).",
+                        audience="readers",
+                    )
                 )
     return list(dict.fromkeys(doubts))

@@ -22,6 +22,7 @@ from lbsurv.formula.expressions import Expression
 from lbsurv.formula.scope import Scope, column_for
 from lbsurv.formula.terms import Terms
 from lbsurv.formula.tokens import split_formula
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 
 _MOST_ANCILLARY = 50
@@ -107,7 +108,7 @@ class Design:
     lifetimes: Lifetimes
     covariates: Covariates
     time_name: str
-    notes: list[str]
+    notes: list[Note]
     n_dropped: int = 0
 
     @cached_property

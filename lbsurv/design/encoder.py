@@ -32,6 +32,7 @@ from lbsurv.formula.scope import Scope
 from lbsurv.formula.stresses import eyring_offset
 from lbsurv.formula.terms import Terms, is_offset
 from lbsurv.formula.transforms import width_of
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
@@ -93,7 +94,7 @@ class Encoder:
     states: dict[Expression, States]
     levels: dict[Expression, pd.CategoricalDtype]
     examples: dict[str, dict[Any, int]]
-    notes: list[str]
+    notes: list[Note]
     spec: ModelSpec | None = None
     columns: list[str] = field(default_factory=list)
     term_columns: dict[str, list[int]] = field(default_factory=dict)
@@ -131,7 +132,8 @@ class Encoder:
             examples[factor.text] = dict(zip(found, first.tolist(), strict=True))
             if value.unused:
                 name = next(iter(scope.uses([factor], frame.columns)), factor.text)
-                notes.append(f"Levels of {name} with no rows are left out: {listed(value.unused)}.")
+                text = f"Levels of {name} with no rows are left out: {listed(value.unused)}."
+                notes.append(Note("unused_levels", text))
         _check_size(terms, values, len(frame))
         plain, matrix, offset = cls(terms, states, levels, examples, notes)._build(
             values, evaluator
@@ -176,8 +178,8 @@ class Encoder:
         own = [part.encode(self.read(part, evaluator)) for part in self.used_parts]
         return np.vstack([plain.T, *(columns.T for columns in own)]).T if own else plain
 
-    def doubts_about(self, frame: pd.DataFrame, scope: Scope) -> list[str]:
-        """Sentences on new rows that are encoded by a guess."""
+    def doubts_about(self, frame: pd.DataFrame, scope: Scope) -> list[Note]:
+        """Notes on new rows that are encoded by a guess."""
         evaluator = Evaluator(frame, scope)
         factors = [part for part in self.parts if isinstance(part, Factor)]
         return [

@@ -12,6 +12,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.subjects import SAME_TIME
 from lbsurv.families.exposure import CARRIED, START
 from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.notes import ROWS, Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse, rows_text
 
@@ -94,8 +95,8 @@ def with_history(covariates: Covariates, subject: Array, log_start: Array) -> Co
 
 
 @np.errstate(invalid="ignore")
-def doubts_on_histories(subject: Array, data: Lifetimes, index: pd.Index) -> list[str]:
-    """It refuses those that are not whole."""
+def doubts_on_histories(subject: Array, data: Lifetimes, index: pd.Index) -> list[Note]:
+    """A note if some histories begin late. A history with a gap or an overlap is refused."""
     before = _steps_before(subject, data.log_entry)
     joins = np.abs(data.log_entry - data.log_lower[before]) <= 2 * SAME_TIME
     refuse(
@@ -105,7 +106,14 @@ def doubts_on_histories(subject: Array, data: Lifetimes, index: pd.Index) -> lis
         "Let each row start where the one before it stops, with the covariates of that time.",
     )
     late = (before == NO_HISTORY) & data.late
-    return [
-        f"A history begins after time 0 in {rows_text(index, late)}, so those covariates are taken "
-        "to have held from the start. If they did not, add the earlier rows."
-    ] * bool(late.any())
+    if not late.any():
+        return []
+    note = Note(
+        "late_history",
+        f"A history begins after time 0 in {ROWS}, so those covariates are taken to have held "
+        "from the start.",
+        remedy="If they did not, add the earlier rows.",
+        rows=rows_text(index, late),
+        audience="readers",
+    )
+    return [note]

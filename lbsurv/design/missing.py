@@ -1,9 +1,8 @@
 """Which rows a formula has no value for, and what to tell the user about dropping them."""
 
 import ast
-import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from lbsurv.errors import InputError, advice, listed
 from lbsurv.formula.expressions import BLANK_TEST, COMPARISON, CONDITION, Expression
 from lbsurv.formula.scope import Scope
 from lbsurv.formula.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES
+from lbsurv.notes import ROWS, Note, text_of
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse, rows_text
 
@@ -50,8 +50,8 @@ class Gaps:
     frame: pd.DataFrame
     scope: Scope
     holes: dict[str, Array] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    doubts: list[Note] = field(default_factory=list)
     _in_column: dict[str, Array] = field(default_factory=dict)
 
     @property
@@ -126,63 +126,65 @@ class Gaps:
         self, term: Expression, value: Any, names: list[str], absent: Array
     ) -> None:
         names = [name for name in names if (self._of_column(name) & ~absent).any()]
-        if names:
-            rows = rows_text(self.frame.index, self._of_columns(names) & ~absent)
-            note = f"{term.text} has a value in {rows}, although {listed(names)} is missing there."
-            if getattr(getattr(value, "dtype", None), "kind", "") == "b":
-                self.doubts.append(f"{note} If that is not meant, drop those rows.")
-            else:
-                self.notes.append(note)
+        if not names:
+            return
+        note = Note(
+            "filled_gap",
+            f"{term.text} has a value in {ROWS}, although {listed(names)} is missing there.",
+            rows=rows_text(self.frame.index, self._of_columns(names) & ~absent),
+            audience="readers",
+        )
+        if getattr(getattr(value, "dtype", None), "kind", "") == "b":
+            self.doubts.append(replace(note, remedy="If that is not meant, drop those rows."))
+        else:
+            self.notes.append(note)
 
 
-def rows_to_keep(gaps: Gaps, weight: Array, missing: str) -> tuple[Array, list[str]]:
-    """Rows with no missing value and some weight, and sentences on the others."""
+def rows_to_keep(gaps: Gaps, weight: Array, missing: str) -> tuple[Array, list[Note]]:
+    """Rows with no missing value and some weight, and notes on the others."""
     index, incomplete = gaps.frame.index, gaps.rows
     if missing == "raise":
         for name, rows in gaps.holes.items():
             remedy = "Fill them in." + advice("missing", "Or pass missing='drop'.", True)
             refuse(index, rows, f"Values are missing from {name!r}", remedy)
     weightless = (weight == 0) & ~incomplete
-    sentences = []
+    notes = []
     if gaps.holes:
         counts = listed(f"{name}: {rows.sum()}" for name, rows in gaps.holes.items())
-        sentences.append(
-            f"Dropped {incomplete.sum()} of {len(index)} rows for missing values ({counts})."
-        )
+        dropped = f"Dropped {incomplete.sum()} of {len(index)} rows"
+        notes.append(Note("dropped_rows", f"{dropped} for missing values ({counts})."))
     if weightless.any():
-        sentences.append(f"Dropped {weightless.sum()} of {len(index)} rows for a weight of 0.")
+        dropped = f"Dropped {weightless.sum()} of {len(index)} rows"
+        notes.append(Note("dropped_rows", f"{dropped} for a weight of 0."))
     kept = ~(incomplete | weightless)
     if not kept.any():
         remedy = "Check the data, or leave the emptiest columns out."
-        raise InputError(" ".join(["There are no rows to fit.", *sentences, remedy]))
-    return kept, sentences
+        raise InputError(Note("no_rows", "There are no rows to fit.", text_of(notes), remedy))
+    return kept, notes
 
 
-def selective_loss(event: Array, weight: Array, incomplete: Array) -> list[str]:
-    """Sentences on a drop that takes most rows of one outcome. `event` is 1, 0 or NaN."""
-    sentences, weight = [], np.nan_to_num(weight, nan=1.0)
+def selective_loss(event: Array, weight: Array, incomplete: Array) -> list[Note]:
+    """Notes on a drop that takes most rows of one outcome. `event` is 1, 0 or NaN."""
+    notes = []
+    weight = np.nan_to_num(weight, nan=1.0)
     for code, outcome in ((0, "censored rows"), (1, "events")):
         rows = (event == code) & (weight > 0)
         lost = rows & incomplete
         if lost.sum() > rows.sum() / 2 or weight[lost].sum() > weight[rows].sum() / 2:
             share = "all" if lost.sum() == rows.sum() else "most"
-            sentences.append(
+            problem = (
                 f"That is {share} of the {outcome} ({lost.sum()} of {rows.sum()}), so the fit "
                 "may be badly biased."
             )
+            notes.append(Note("selective_loss", problem))
     is_unknown = np.isnan(event) & incomplete
     if is_unknown.any() and not (event == 0).any():
-        sentences.append("No censored row is left, so all of them may have been dropped.")
+        problem = "No censored row is left, so all of them may have been dropped."
+        notes.append(Note("selective_loss", problem))
     if (is_unknown.any() or (event == 0).any()) and not (event[~incomplete] == 0).any():
-        sentences.append(
+        remedy = (
             "If a blank means that a unit was still running, say so, as in "
             "Surv(end.fillna(cutoff) - start, end.notna())."
         )
-    return sentences
-
-
-def without_row_labels(note: str) -> str:
-    """For readers who must not learn which rows are meant. Only `_mention_filled` names any."""
-    return re.sub(
-        r"has a value in rows? .*, although", "has a value in some rows, although", note, flags=re.S
-    )
+        notes.append(Note("selective_loss", "", remedy=remedy))
+    return notes

@@ -20,6 +20,7 @@ from lbsurv.formula import budget
 from lbsurv.formula.expressions import Expression
 from lbsurv.formula.scope import AUTO, RIDGE, SMOOTH
 from lbsurv.formula.terms import PenalisedTerm
+from lbsurv.notes import ROWS, Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.smoothing import bending_splines, fading_cosines
 from lbsurv.row_errors import refuse, rows_text
@@ -78,13 +79,17 @@ class Factor(Part):
     shares: Array
     seen: frozenset[Any]
 
-    def doubt_about(self, column: pd.Series) -> str:
+    def doubt_about(self, column: pd.Series) -> Note | None:
         labels = column.astype(object)
         unseen = ~(columns.is_missing(column) | labels.isin(self.seen).to_numpy())
-        return bool(unseen.any()) * (
-            f"{self.covariate.text!r} has the unseen category "
-            f"{listed(map(repr, labels[unseen].unique()))} in {rows_text(column.index, unseen)}. "
-            "It gets the average effect of the fitted levels."
+        if not unseen.any():
+            return None
+        categories = listed(map(repr, labels[unseen].unique()))
+        return Note(
+            "unseen_category",
+            f"{self.covariate.text!r} has the unseen category {categories} in {ROWS}.",
+            "It gets the average effect of the fitted levels.",
+            rows=rows_text(column.index, unseen),
         )
 
     def encode(self, column: pd.Series) -> Array:

@@ -13,6 +13,7 @@ from lbsurv.design.columns import as_numbers
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.errors import InputError, advice, check_choice, listed, shortened
 from lbsurv.formula.expressions import Expression
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
@@ -73,7 +74,7 @@ class Response:
         )
 
 
-def read_events(values: Any, name: str, index: pd.Index, notes: list[str]) -> Array:
+def read_events(values: Any, name: str, index: pd.Index, notes: list[Note]) -> Array:
     column = columns.as_column(values, name, index)
     if (
         columns.kind_of(
@@ -95,7 +96,7 @@ def read_events(values: Any, name: str, index: pd.Index, notes: list[str]) -> Ar
     if (ones | zeros).all():
         return ones
     if (ones | twos).all():
-        notes.append(f"{name} is read as in R: 1 = censored, 2 = event.")
+        notes.append(Note("event_codes", f"{name} is read as in R: 1 = censored, 2 = event."))
         return twos
     odd = ~(ones | zeros) if zeros.any() or not twos.any() else ~(ones | twos)
     refuse(
@@ -108,14 +109,14 @@ def read_events(values: Any, name: str, index: pd.Index, notes: list[str]) -> Ar
     raise AssertionError("some code was odd")
 
 
-def _read_times(part: Expression, evaluator: Evaluator, notes: list[str]) -> Array:
+def _read_times(part: Expression, evaluator: Evaluator, notes: list[Note]) -> Array:
     times, in_days = as_numbers(evaluator(part), part.text, evaluator.frame.index)
     if in_days:
-        notes.append(f"{part.text} is a duration, counted in days.")
+        notes.append(Note("durations", f"{part.text} is a duration, counted in days."))
     return times
 
 
-def read_ends(response: Response, evaluator: Evaluator, notes: list[str]) -> tuple[Array, Array]:
+def read_ends(response: Response, evaluator: Evaluator, notes: list[Note]) -> tuple[Array, Array]:
     """The ends of interval2 rows, with open ends as 0 and inf."""
     lower, upper = (
         _read_times(response.parts[end], evaluator, notes) for end in ("lower", "upper")
@@ -167,7 +168,7 @@ def never_observed(response: Response, evaluator: Evaluator) -> tuple[Array, Arr
 
 
 def read_response(
-    response: Response, evaluator: Evaluator, resolution: float | None, notes: list[str]
+    response: Response, evaluator: Evaluator, resolution: float | None, notes: list[Note]
 ) -> Times:
     index = evaluator.frame.index
     parts = response.parts

@@ -51,6 +51,8 @@ class EnvelopeValues:
     n_failed: int
     n_degenerate: int
     note: str = ""
+    # Whether the table is of a random part of the subjects.
+    _is_of_a_part: bool = False
 
     def __repr__(self) -> str:
         return (
@@ -218,4 +220,5 @@ def envelope(
         n_sim - len(simulated),
         int(degenerate.sum()),
         note.strip(),
+        part is not None,
     )

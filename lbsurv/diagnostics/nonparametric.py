@@ -6,6 +6,7 @@ import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
 
@@ -90,16 +91,25 @@ def observed_survival(data: Lifetimes) -> StepCurve:
 def require_whole_law(data: Lifetimes, what: str) -> None:
     if not data.is_plain:
         raise InputError(
-            f"{what} is not defined with background= or right_truncation=, since the times on "
-            "record do not follow the fitted law. Use plot_survival() or compare()."
+            Note(
+                "not_whole_law",
+                f"{what} is not defined with background= or right_truncation=, since the times on "
+                "record do not follow the fitted law.",
+                remedy="Use plot_survival() or compare().",
+                audience="analyst",
+            )
         )
 
 
 def require_times(data: Lifetimes, what: str) -> None:
     if not data.has_times:
         raise InputError(
-            f"{what} is not defined for left- or interval-censored rows, which have no failure "
-            "time. Use plot_survival(), envelope() or compare()."
+            Note(
+                "no_times",
+                f"{what} is not defined for left- or interval-censored rows, which have no failure "
+                "time.",
+                remedy="Use plot_survival(), envelope() or compare().",
+            )
         )
 
 

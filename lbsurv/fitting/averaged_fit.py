@@ -14,20 +14,15 @@ from lbsurv.design.design import Design
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import listed, warnings_opening_with
 from lbsurv.families.baselines import weibull
-from lbsurv.fitting.cautions import (
-    harmful_shrinking,
-    lone_rows,
-    short_follow_up,
-    small_subpopulation,
-)
+from lbsurv.fitting.cautions import GRAVE_CHECKS
 from lbsurv.fitting.estimate import INTERIOR, REGULAR, Mode
-from lbsurv.fitting.explanation import without_advice
 from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.run import run_fit
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
 from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.model.problem import slices_of
 from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.search.refits import FOR_PARAMETERS, Refits
@@ -85,7 +80,7 @@ class AveragedFit(Fit):
 
     fits: Mapping[str, Fit] = field(default_factory=dict)
     weights: Mapping[str, float] = field(default_factory=dict)
-    left_out: Mapping[str, str] = field(default_factory=dict)
+    left_out: Mapping[str, Note] = field(default_factory=dict)
     # The options given for all members, if they are the usual ones.
     shared: Mapping[str, Any] | None = None
     # The members that were shrunk only because many units outlive the last failure.
@@ -97,7 +92,7 @@ class AveragedFit(Fit):
         design: Design,
         fits: Mapping[str, Fit],
         weights: Mapping[str, float],
-        left_out: Mapping[str, str],
+        left_out: Mapping[str, Note],
     ) -> Self:
         places = slices_of({name: len(fit.problem.names) for name, fit in fits.items()})
         key_of = {text: key for key, text in design.specification.ancillary.items()}
@@ -135,7 +130,7 @@ class AveragedFit(Fit):
         )
         theta = np.concatenate([fit.estimate.theta for fit in fits.values()])
         mode = Mode(theta, np.nan, INTERIOR, ())
-        estimate = replace(first.estimate, modes=[mode], explanation="", notes=[])
+        estimate = replace(first.estimate, modes=[mode], notes=[])
         whole = cls(design, problem, estimate, first.cov_type, seed=first.seed)
         return replace(whole, fits=fits, weights=weights, left_out=left_out)
 
@@ -220,39 +215,41 @@ def named_fits(fit: Fit) -> dict[str, Fit]:
     return {AVERAGE: fit} | {name: fit.fits[name] for name in heaviest if fit.weights[name] > 1e-3}
 
 
-def shared_doubt(fit: AveragedFit, doubt_of: Callable[[Fit], str], least_weight: float) -> str:
-    """The heaviest member's sentence, if the members that have one weigh enough together."""
+def shared_doubt(
+    fit: AveragedFit, doubt_of: Callable[[Fit], Note | None], least_weight: float
+) -> Note | None:
+    """The heaviest member's note, if the members that have one weigh enough together."""
     heaviest = sorted(fit.weights, key=lambda name: -fit.weights[name])
-    doubts = {name: doubt_of(fit.fits[name]) for name in heaviest if fit.weights[name] > 0.01}
-    names = [name for name, doubt in doubts.items() if doubt]
-    if (weight := sum(fit.weights[name] for name in names)) < least_weight:
-        return ""
-    whose = f"Of {names[0]}: " * (len(names) > 1)
-    return f"{weight:.0%} of the weight is on {listed(names, 3)}. {whose}{doubts[names[0]]}"
-
-
-def _status_of(fit: Fit) -> str:
-    return without_advice(fit.estimate.explanation) * (fit.estimate.status != INTERIOR)
-
-
-def _fragility_of(fit: Fit) -> str:
-    return "A steep feature of the hazard rests on very few events." * bool(
-        fit.estimate.modes[0].rests_on
+    doubts = {
+        name: doubt
+        for name in heaviest
+        if fit.weights[name] > 0.01 and (doubt := doubt_of(fit.fits[name]))
+    }
+    weight = sum(fit.weights[name] for name in doubts)
+    if weight < least_weight:
+        return None
+    first = next(iter(doubts))
+    whose = f"Of {first}: " if len(doubts) > 1 else ""
+    return doubts[first].opening_with(
+        f"{weight:.0%} of the weight is on {listed(doubts, 3)}. {whose}"
     )
 
 
-def members_cautions(fit: AveragedFit, least_weight: float) -> list[str]:
+def _status_of(member: Fit) -> Note | None:
+    """Without its remedy, since the user did not ask for this fit by itself."""
+    if member.estimate.status == INTERIOR:
+        return None
+    return replace(member.estimate.explanation, remedy="")
+
+
+def _status_if_undetermined(member: Fit) -> Note | None:
+    return _status_of(member) if member.estimate.unsettled.size else None
+
+
+def members_cautions(fit: AveragedFit, least_weight: float) -> list[Note]:
     """What the members would have said by themselves, the gravest first. A boundary harms no
     prediction, unless it leaves something undetermined or nearly all members share it."""
-    kinds = [
-        harmful_shrinking,
-        _fragility_of,
-        lambda own: short_follow_up(own.problem, own.estimate.theta),
-        lambda own: lone_rows(own.problem),
-        lambda own: small_subpopulation(own.problem, own.estimate.theta),
-    ]
-    open_ended = shared_doubt(
-        fit, lambda own: _status_of(own) * bool(own.estimate.unsettled.size), least_weight
-    )
-    found = [open_ended or shared_doubt(fit, _status_of, _NEARLY_ALL)]
-    return list(filter(None, found + [shared_doubt(fit, kind, least_weight) for kind in kinds]))
+    status = shared_doubt(fit, _status_if_undetermined, least_weight)
+    status = status or shared_doubt(fit, _status_of, _NEARLY_ALL)
+    cautions = [shared_doubt(fit, check, least_weight) for check in GRAVE_CHECKS]
+    return [note for note in (status, *cautions) if note]

@@ -1,22 +1,24 @@
 """What a proper maximum can still leave in doubt about a model.
 
-Each text opens with the doubt and ends with its remedy, which are all that a warning shows.
+`CHECKS` is the one list of these doubts. The warning of a fit, its summary, its row in a
+comparison, the cautions of an average and the checks of a report all read it.
 """
 
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from lbsurv.errors import listed
+from lbsurv.errors import listed, warn
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.parameters import LOG_ZERO, MixingShare
 from lbsurv.families.wrappers import CURE, EFFECT
+from lbsurv.fitting.estimate import BOUNDARY, INTERIOR
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.cluster_sums import TOLERANCE
 from lbsurv.model.likelihood import Likelihood
-from lbsurv.model.problem import Problem
-from lbsurv.numerics.autodiff import Array
+from lbsurv.notes import Note, sentences
 from lbsurv.search.initial_fit import maximise_concave
 from lbsurv.search.pilot import Pilot
 
@@ -33,10 +35,11 @@ _FEW_FAILURES = 5.5
 
 
 @np.errstate(all="ignore")
-def short_follow_up(problem: Problem, theta: Array) -> str:
-    """A sentence if the data end before the fitted survival has levelled off."""
+def short_follow_up(fit: Fit) -> Note | None:
+    """Whether the data end before the fitted survival has levelled off."""
+    problem, theta = fit.problem, fit.estimate.theta
     if not problem.family.cure_type or problem.is_fixed[problem.slices[CURE]].all():
-        return ""
+        return None
     subjects, counts = problem.by_subject, problem.units[problem.is_first]
     share = 1 - min(_LAST_UNITS / counts.sum(), _LAST_SHARE)
     log_end = np.quantile(subjects.log_time, share, weights=counts, method="inverted_cdf")
@@ -46,40 +49,47 @@ def short_follow_up(problem: Problem, theta: Array) -> str:
     )
     cured = np.average(special.expit(shapes[CURE]) * np.ones(len(counts)), weights=subjects.weight)
     if alive - cured < max(_UNCURED_SHARE * alive, _FEW_ALIVE):
-        return ""
+        return None
     if cured < _NO_CURE:
-        return (
-            "The data show no cured share, though follow-up ends too early to rule one out. Near "
-            f"its end, at {np.exp(log_end):.4g}, fitted survival is still {alive:.1%}. Use the "
-            "model without cure."
+        return Note(
+            "no_cure",
+            "The data show no cured share, though follow-up ends too early to rule one out.",
+            f"Near its end, at {np.exp(log_end):.4g}, fitted survival is still {alive:.1%}.",
+            "Use the model without cure.",
+            audience="readers",
         )
-    return (
-        "Follow-up is too short to tell cure from a long tail. Near its end, at "
-        f"{np.exp(log_end):.4g}, fitted survival is {alive:.1%} and still falling towards a cured "
-        f"share of {cured:.1%}, which rests on the family's tail. Compare other families before "
-        "you quote the cured share."
+    return Note(
+        "short_follow_up",
+        "Follow-up is too short to tell cure from a long tail.",
+        f"Near its end, at {np.exp(log_end):.4g}, fitted survival is {alive:.1%} and still falling "
+        f"towards a cured share of {cured:.1%}, which rests on the family's tail.",
+        "Compare other families before you quote the cured share.",
+        audience="readers",
     )
 
 
-def lone_rows(problem: Problem) -> str:
-    """A sentence if the variance cannot rest on how alike the members of a cluster are."""
-    data = problem.lifetimes
+def lone_rows(fit: Fit) -> Note | None:
+    """Whether a frailty's variance cannot rest on how alike the members of a cluster are."""
+    problem, data = fit.problem, fit.problem.lifetimes
     if not problem.has_frailty or problem.unit is not None or VARIANCE in problem.bounds:
-        return ""
+        return None
     assert data.cluster is not None
     sizes = np.bincount(data.cluster, problem.units * problem.is_first)
     if sizes[sizes > 1].sum() > _FEW_IN_COMPANY * sizes.sum():
-        return ""
-    return (
-        f"{(sizes == 1).sum()} of the {len(sizes)} clusters have one row. So {VARIANCE} rests on "
-        "the family's shape, and not on how alike a cluster's members are. Compare several "
-        "families before you quote the variance."
+        return None
+    return Note(
+        "lone_rows",
+        f"{(sizes == 1).sum()} of the {len(sizes)} clusters have one row.",
+        f"So {VARIANCE} rests on the family's shape, and not on how alike a cluster's members are.",
+        "Compare several families before you quote the variance.",
+        audience="readers",
     )
 
 
 @np.errstate(all="ignore")
-def small_subpopulation(problem: Problem, theta: Array) -> str:
-    """A sentence if one part of a mixture accounts for only a handful of the failures."""
+def small_subpopulation(fit: Fit) -> Note | None:
+    """Whether one part of a mixture accounts for only a handful of the failures."""
+    problem, theta = fit.problem, fit.estimate.theta
     rows, family = np.flatnonzero(problem.lifetimes.event), problem.family.without_cure()
     for key, parameter in family.shapes.items():
         if not isinstance(parameter, MixingShare) or problem.is_fixed[problem.slices[key]].all():
@@ -92,15 +102,21 @@ def small_subpopulation(problem: Problem, theta: Array) -> str:
         first, second = (plain.law(x, shapes | {key: end}).log_density for end in (700.0, -700.0))
         own = problem.units[rows] @ special.expit(shapes[key] + first - second)
         if 0.5 < (fewer := min(own, problem.units[rows].sum() - own)) < _FEW_FAILURES:
-            return (
-                f"One subpopulation holds only about {fewer:.0f} of the failures. So few often lie "
-                "close together by chance. Trust it only if those units have a cause in common."
+            return Note(
+                "small_subpopulation",
+                f"One subpopulation holds only about {fewer:.0f} of the failures.",
+                "So few often lie close together by chance.",
+                "Trust it only if those units have a cause in common.",
+                audience="readers",
             )
-    return ""
+    return None
 
 
-def irregular_threshold(problem: Problem, theta: Array) -> str:
-    """A sentence if the density rises so abruptly after a threshold that no estimate is normal."""
+def irregular_threshold(fit: Fit) -> Note | None:
+    """Whether the density rises so abruptly after a threshold that no estimate is normal."""
+    if fit.estimate.status != INTERIOR:
+        return None
+    problem, theta = fit.problem, fit.estimate.theta
     for key in problem.family.thresholds:
         shapes = problem.predictors(
             theta, replace(problem.covariates.take(slice(1)), extra_shapes=None)
@@ -114,52 +130,54 @@ def irregular_threshold(problem: Problem, theta: Array) -> str:
                     .log_cdf
                 )
             if far - near < 2 * np.log(10):
-                return (
-                    "With a shape below 2, the threshold's estimate is far from normal. Use its "
-                    "profile interval, and not its standard error."
+                return Note(
+                    "irregular_threshold",
+                    "With a shape below 2, the threshold's estimate is far from normal.",
+                    remedy="Use its profile interval, and not its standard error.",
+                    audience="readers",
                 )
-    return ""
+    return None
 
 
-def doubts_to_warn_of(problem: Problem, theta: Array) -> list[str]:
-    return [
-        short_follow_up(problem, theta),
-        lone_rows(problem),
-        small_subpopulation(problem, theta),
-    ]
-
-
-def rough_integrals(problem: Problem, theta: Array) -> str:
-    """A sentence if even the finest grids over the frailties leave a notable error."""
+def rough_integrals(fit: Fit) -> Note | None:
+    """Whether even the finest grids over the frailties leave a notable error."""
+    problem, theta = fit.problem, fit.estimate.theta
     if not problem.has_frailty or not (likelihood := Likelihood.of(problem)).is_by_quadrature:
-        return ""
+        return None
     errors = likelihood.posteriors(theta).errors
     error = float(np.abs(likelihood.integrals.weight[0]) @ np.where(errors > TOLERANCE, errors, 0))
-    return (error > _NOTABLE_ERROR * problem.mean_weight) * (
+    if not error > _NOTABLE_ERROR * problem.mean_weight:
+        return None
+    return Note(
+        "rough_integrals",
         "The law within a cluster is too sharp for the integral over its frailty, so the "
-        f"log-likelihood may be off by up to {error:.1g}. Choose a smoother family."
+        f"log-likelihood may be off by up to {error:.1g}.",
+        remedy="Choose a smoother family.",
+        audience="readers",
     )
 
 
-def distant_baseline(problem: Problem) -> str:
-    """A sentence if the family is imposed at covariates that no row comes near."""
-    family = problem.family
+def distant_baseline(fit: Fit) -> Note | None:
+    """Whether the family is imposed at covariates that no row comes near."""
+    problem, family = fit.problem, fit.problem.family
     if EFFECT not in family.shapes or family.own_effect == family.effect:
-        return ""
+        return None
     matrix, names = problem.covariates.matrices[EFFECT], problem.covariates.columns[EFFECT]
     low, high = matrix.min(0, initial=np.inf), matrix.max(0, initial=-np.inf)
     far = np.maximum(low, -high) > (high - low) / 4
     distant = [name for name, is_far in zip(names, far, strict=True) if is_far]
     if not distant:
-        return ""
-    return (
-        f"The family describes a unit whose covariates are 0, which is outside the range of "
-        f"{listed(distant)}. The fit can depend on that origin, so consider center()."
+        return None
+    return Note(
+        "distant_baseline",
+        "The family describes a unit whose covariates are 0, which is outside the range of "
+        f"{listed(distant)}.",
+        remedy="The fit can depend on that origin, so consider center().",
     )
 
 
-def harmful_shrinking(fit: Fit) -> str:
-    """A sentence if the family's tails are so thin that the pseudo-rows have spoilt its fit."""
+def harmful_shrinking(fit: Fit) -> Note | None:
+    """Whether the family's tails are so thin that the pseudo-rows have spoilt its fit."""
     problem, llf_log_time = fit.problem, fit.estimate.llf_log_time
     if (
         not fit.pseudo
@@ -168,11 +186,76 @@ def harmful_shrinking(fit: Fit) -> str:
         or problem.priors
         or not problem.lifetimes.is_plain
     ):
-        return ""
+        return None
     objective = Pilot(problem, fit.design.covariates).objective
     unit = objective.event_weight
     gap = (maximise_concave(objective, 1e-3).value[0] * objective.unit_weight - llf_log_time) / unit
-    return bool(gap > _HARMFUL_GAP) * (
-        f"The shrunk fit is worse than a log-logistic one, by {gap:.0f} in log-likelihood. The "
-        "family may be unable to follow the pseudo-rows into the tails. Use another family."
+    if not gap > _HARMFUL_GAP:
+        return None
+    return Note(
+        "harmful_shrinking",
+        f"The shrunk fit is worse than a log-logistic one, by {gap:.0f} in log-likelihood.",
+        "The family may be unable to follow the pseudo-rows into the tails.",
+        "Use another family.",
+        audience="readers",
     )
+
+
+def fragile_feature(fit: Fit) -> Note | None:
+    if not fit.estimate.modes[0].rests_on:
+        return None
+    return Note("fragile_feature", "A steep feature of the hazard rests on very few events.")
+
+
+@dataclass(frozen=True)
+class Check:
+    """A function that gives a note or None, and where that note appears."""
+
+    find: Callable[[Fit], Note | None]
+    # A grave doubt shows in a comparison, counts against an average, and fails a report's check.
+    is_grave: bool = True
+    warns: bool = True
+    in_summary: bool = True
+
+    def __call__(self, fit: Fit) -> Note | None:
+        return fit.computed_once(self.find.__name__, lambda: self.find(fit))
+
+
+# The gravest come first, since a warning gives only the first one's remedy.
+CHECKS = (
+    Check(harmful_shrinking),
+    Check(rough_integrals),
+    # The summary has a fuller note on it, and a prediction warns if it reaches the feature.
+    Check(fragile_feature, warns=False, in_summary=False),
+    Check(short_follow_up),
+    Check(lone_rows),
+    Check(small_subpopulation),
+    Check(distant_baseline, is_grave=False, warns=False),
+    Check(irregular_threshold, is_grave=False, warns=False),
+)
+GRAVE_CHECKS = tuple(check for check in CHECKS if check.is_grave)
+
+
+def cautions_of(fit: Fit, checks: Iterable[Check]) -> list[Note]:
+    return [note for check in checks if (note := check(fit))]
+
+
+def summary_notes(fit: Fit) -> list[Note]:
+    """The notes on the maxima, and the cautions. A fit from a file has both among its notes."""
+    notes = list(fit.estimate.notes)
+    known = set(map(str, notes))
+    cautions = cautions_of(fit, (check for check in CHECKS if check.in_summary))
+    return notes + [note for note in cautions if str(note) not in known]
+
+
+def announce(fit: Fit) -> Fit:
+    """Give one warning, with all that is amiss and the remedy for the gravest of it."""
+    notes = cautions_of(fit, (check for check in CHECKS if check.warns))
+    if status := fit.estimate.warning:
+        if notes and fit.estimate.status == BOUNDARY:
+            status = replace(status, remedy=notes[0].remedy)
+        notes.insert(0, status)
+    if notes:
+        headlines = [note.headline for note in notes]
+        warn(sentences(*headlines, notes[0].remedy, "The summary says more."))
+    return fit

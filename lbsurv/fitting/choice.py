@@ -46,15 +46,17 @@ def _estimate(
     modes = [_describe(*pair) for pair in zip(maxima, boundaries, strict=True)]
     cov_factor = covariance_factor(best)
     drift = slope_drift(best, modes[0], boundaries[0], cov_factor)
-    told = explain(Reported(problem, published), modes[0], boundaries[0], sub_models, drift)
+    explanation, warning = explain(
+        Reported(problem, published), modes[0], boundaries[0], sub_models, drift
+    )
     return Estimate(
         modes,
         cov_factor,
         unsettled(best),
         best.objective.anchor,
-        told.whole,
+        explanation,
         notes_on(problem, modes),
-        (told.cause, told.remedy),
+        warning,
     )
 
 

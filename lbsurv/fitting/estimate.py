@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.coordinates import Anchor
 
@@ -43,10 +44,11 @@ class Estimate:
     cov_factor: Array
     unsettled: Array
     anchor: Anchor
-    explanation: str = ""
-    notes: list[str] = field(default_factory=list)
-    # The status's cause and best remedy, for the warning when it is fitted. They are not saved.
-    in_brief: tuple[str, str] = ("", "")
+    # What the status means, and what else there is to know about the maxima.
+    explanation: Note
+    notes: list[Note] = field(default_factory=list)
+    # The status's cause and best remedy, unless it is interior. It is not saved.
+    warning: Note | None = None
 
     @property
     def theta(self) -> Array:

@@ -1,7 +1,7 @@
 """A fit's status in a practitioner's words: what happened, what can be trusted, what to do."""
 
-import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from lbsurv.design.covariates import INTERCEPT, LOCATION
@@ -15,6 +15,7 @@ from lbsurv.fitting.fragility import FEW
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
 from lbsurv.model.ties import likely_resolution
+from lbsurv.notes import Note, sentences
 
 # 95% points of chi-square with 1 to 5 degrees of freedom.
 _CHI_SQUARE_95 = (3.84, 5.99, 7.81, 9.49, 11.07)
@@ -121,51 +122,52 @@ def _resolution_remedy(problem: Problem) -> list[str]:
     )
 
 
-def without_advice(explanation: str) -> str:
-    """For a fit that the user did not ask for by itself."""
-    return re.split(" (?:The simpler|Remedies:) ", explanation)[0]
-
-
 class Explanation(NamedTuple):
-    """`whole` is for the summary. A warning has only the `cause` and the best `remedy`."""
+    """A status in full, for the summary; and its cause and best remedy, for the warning."""
 
-    whole: str
-    cause: str = ""
-    remedy: str = ""
+    in_full: Note
+    warning: Note | None = None
+
+
+def _warning(problem: Problem, mode: Mode, cause: str, remedy: str) -> Note:
+    headline = f"The {problem.family.name} fit has status {mode.status!r}: {cause}."
+    return Note("status", headline, remedy=remedy)
 
 
 def _plain_case(
     problem: Problem, mode: Mode, boundaries: list[Boundary], causes: str
 ) -> Explanation | None:
-    """Those that have one remedy, or need none."""
-    kinds, thresholds = (
-        [(boundary.kind, boundary.key) for boundary in boundaries],
-        problem.family.thresholds,
-    )
+    """The explanation of a status that has one remedy, or needs none. None for any other."""
+    kinds = [(boundary.kind, boundary.key) for boundary in boundaries]
+    thresholds = problem.family.thresholds
     if mode.status == FAILED:
         cause = "the search reached no stationary point"
         remedy = "Do not use these estimates; choose a simpler family."
         more = "You could also remove terms, or bound the parameters that run away."
-        return Explanation(f"{cause.capitalize()}. {remedy} {more}", cause, remedy)
+        note = Note("status", f"{cause.capitalize()}.", "", f"{remedy} {more}", audience="readers")
+        return Explanation(note, _warning(problem, mode, cause, remedy))
     if problem.lifetimes.position is not None:
+        headline = f"The sum of squares is least at a limit: {causes}."
         remedy = "Choose a simpler family, or fix that parameter."
-        return Explanation(
-            f"The sum of squares is least at a limit: {causes}. {remedy}", causes, remedy
-        )
+        note = Note("status", headline, remedy=remedy, audience="readers")
+        return Explanation(note, _warning(problem, mode, causes, remedy))
     if any(("wall", key) in kinds for key in thresholds):
         cause = "the threshold runs up to the first failure"
-        return Explanation(
-            f"No proper maximum was found: {cause}. Do not trust the estimates, their errors or "
-            "the AIC. Remedies: choose the family without a threshold; or subtract a known one "
-            "from the times.",
-            cause,
-            "Do not trust it; choose the family without a threshold.",
+        note = Note(
+            "status",
+            f"No proper maximum was found: {cause}.",
+            "Do not trust the estimates, their errors or the AIC.",
+            "Remedies: choose the family without a threshold; or subtract a known one from the "
+            "times.",
         )
+        remedy = "Do not trust it; choose the family without a threshold."
+        return Explanation(note, _warning(problem, mode, cause, remedy))
     for key, what in ((VARIANCE, "frailty"), *((key, "threshold") for key in thresholds)):
         if kinds == [("zero", key)]:
+            headline = f"The maximum lies at a limit: {causes}."
             reading = f"The estimates are those without a {what}"
-            whole = f"The maximum lies at a limit: {causes}. {reading}, and {_HOW_LARGE}."
-            return Explanation(whole, causes, f"{reading}.")
+            note = Note("status", headline, f"{reading}, and {_HOW_LARGE}.")
+            return Explanation(note, _warning(problem, mode, causes, f"{reading}."))
     return None
 
 
@@ -214,6 +216,32 @@ def _drift_story(drift: Drift) -> str:
     )
 
 
+def _what_can_be_trusted(mode: Mode, kinds: set[str], causes: str, drift: Drift | None) -> Note:
+    if mode.status == DEGENERATE:
+        return Note(
+            "status",
+            f"No proper maximum was found: {causes}, and the density is building a spike or a "
+            "wall on observed times.",
+            "Do not trust the coefficients, their errors or the AIC.",
+        )
+    no_maximum = f"The likelihood has no interior maximum: {causes}."
+    if drift:
+        return Note("status", no_maximum, _drift_story(drift))
+    if kinds <= {"separated", "zero", "faded", "idle", "level"}:
+        return Note(
+            "status",
+            f"The maximum lies at a limit: {causes}.",
+            "The other coefficients, and the fitted curves over the range of the data, can be "
+            "trusted.",
+        )
+    return Note(
+        "status",
+        no_maximum,
+        "The fitted curves can be trusted over the range of the data, but the coefficients may "
+        "drift along the ridge: rely on their intervals, not on their standard errors.",
+    )
+
+
 def explain(
     reported: Reported,
     mode: Mode,
@@ -221,59 +249,49 @@ def explain(
     sub_models: SubModels,
     drift: Drift | None,
 ) -> Explanation:
-    problem, kinds = reported.problem, {boundary.kind for boundary in boundaries}
+    """What the status of a maximum means, and what the user can do about it."""
+    problem = reported.problem
     if mode.status == INTERIOR:
         if problem.lifetimes.position is not None:
-            return Explanation("The sum of squares has a proper minimum.")
-        return Explanation(
+            return Explanation(Note("status", "The sum of squares has a proper minimum."))
+        proper = (
             "The score is zero and the information positive definite, so this is a proper maximum."
         )
+        return Explanation(Note("status", proper))
+    kinds = {boundary.kind for boundary in boundaries}
     described = [_describe(boundary, reported, mode) for boundary in boundaries]
     causes = "; ".join(described)
-    if found := _plain_case(problem, mode, boundaries, causes):
-        return found
-    if mode.status == DEGENERATE:
-        story = (
-            f"No proper maximum was found: {causes}, and the density is building a spike or a "
-            "wall on observed times. Do not trust the coefficients, their errors or the AIC."
-        )
-    elif drift:
-        story = f"The likelihood has no interior maximum: {causes}. {_drift_story(drift)}"
-    elif kinds <= {"separated", "zero", "faded", "idle", "level"}:
-        story = (
-            f"The maximum lies at a limit: {causes}. The other coefficients, and the fitted curves "
-            "over the range of the data, can be trusted."
-        )
-    else:
-        story = (
-            f"The likelihood has no interior maximum: {causes}. The fitted curves can be trusted "
-            "over the range of the data, but the coefficients may drift along the ridge: rely "
-            "on their intervals, not on their standard errors."
-        )
+    if plain := _plain_case(problem, mode, boundaries, causes):
+        return plain
+
+    note = _what_can_be_trusted(mode, kinds, causes, drift)
     if "flat" in kinds and problem.lifetimes.right_truncated.all():
-        story += (
-            " Under right truncation that means that the data show only the start of the "
+        truncation = (
+            "Under right truncation that means that the data show only the start of the "
             "distribution, and cannot say what share of it they hold."
         )
-    remedies = _remedies(problem, mode, boundaries, sub_models)
+        note = replace(note, detail=sentences(note.detail, truncation))
+
     # Along the ridge, the density piles up ever more sharply on the tied times.
     rounding = _resolution_remedy(problem) if drift else []
-    remedies = list(dict.fromkeys(rounding + remedies))
+    remedies = list(dict.fromkeys(rounding + _remedies(problem, mode, boundaries, sub_models)))
     on_a_ridge = mode.status != DEGENERATE and kinds - {"separated"}
     simpler, gap = _simpler_family(problem, mode.llf_log_time, sub_models if on_a_ridge else {})
-    whole = story + f" {simpler} ({gap})." * bool(simpler) + f" Remedies: {'; or '.join(remedies)}."
+    all_remedies = f"Remedies: {'; or '.join(remedies)}."
+    note = replace(note, remedy=f"{simpler} ({gap}). {all_remedies}" if simpler else all_remedies)
+
     if mode.status == DEGENERATE:
         cause = "the density builds a spike or a wall on observed times"
-        return Explanation(whole, cause, f"Do not trust it; {remedies[0]}.")
-    is_own_choice = "separated" in kinds or _are_users_bounds(problem, boundaries)
-    if simpler and not (is_own_choice or rounding):
+        return Explanation(note, _warning(problem, mode, cause, f"Do not trust it; {remedies[0]}."))
+    is_users_choice = "separated" in kinds or _are_users_bounds(problem, boundaries)
+    if simpler and not (is_users_choice or rounding):
         remedy = simpler
     else:
         remedy = remedies[0][0].upper() + remedies[0][1:]
     cause = described[0]
     if drift:
         cause += f", and the coefficient of {drift.slope} hangs on that"
-    return Explanation(whole, cause, f"{remedy}.")
+    return Explanation(note, _warning(problem, mode, cause, f"{remedy}."))
 
 
 def _thin_groups(problem: Problem) -> list[str]:
@@ -293,7 +311,7 @@ def _events(count: int) -> str:
     return {1: "one event", 2: "two events"}.get(count, f"{count} events")
 
 
-def notes_on(problem: Problem, modes: list[Mode]) -> list[str]:
+def notes_on(problem: Problem, modes: list[Mode]) -> list[Note]:
     """What else a reader of the summary should know about this maximum and the others."""
     fit, notes = modes[0], []
 
@@ -305,22 +323,24 @@ def notes_on(problem: Problem, modes: list[Mode]) -> list[str]:
 
     n_events = problem.units[problem.lifetimes.event].sum()
     if n_events <= FEW:
-        notes.append(f"The whole fit rests on {_events(int(n_events))}.")
+        notes.append(Note("few_events", f"The whole fit rests on {_events(int(n_events))}."))
     elif fit.rests_on and problem.lifetimes.position is None:
         smoother = [
             i for i, mode in enumerate(modes) if mode.status in REGULAR and not mode.rests_on
         ]
-        notes.append(
+        note = Note(
+            "fragile_feature",
             f"A steep feature of the hazard rests on about {_events(fit.rests_on)}, "
-            "so predictions near and beyond the extreme times are fragile. "
-            + (
-                f"The best smoother maximum is {compared(smoother[0])}."
-                if smoother
-                else "No smoother maximum was found; consider a simpler family."
-            )
+            "so predictions near and beyond the extreme times are fragile.",
         )
+        if smoother:
+            note = replace(note, remedy=f"The best smoother maximum is {compared(smoother[0])}.")
+        else:
+            note = replace(note, detail="No smoother maximum was found; consider a simpler family.")
+        notes.append(note)
     if n_events > FEW and (names := _thin_groups(problem)):
-        notes.append(f"The estimate for {listed(names)} rests on one or two events in a group.")
+        text = f"The estimate for {listed(names)} rests on one or two events in a group."
+        notes.append(Note("thin_group", text))
     for status, story in (
         (
             DEGENERATE,
@@ -335,5 +355,7 @@ def notes_on(problem: Problem, modes: list[Mode]) -> list[str]:
             if m.status == status and m.llf_log_time > fit.llf_log_time + 0.01
         ]
         if higher and problem.lifetimes.position is None:
-            notes.append(f"{story} ({compared(higher[0])}).")
+            notes.append(
+                Note("higher_point", f"{story} ({compared(higher[0])}).", audience="analyst")
+            )
     return notes

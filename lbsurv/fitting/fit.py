@@ -1,7 +1,8 @@
 """A finished fit: everything that inference and diagnostics are functions of."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
 from lbsurv.search.refits import Refitter
 
+_Value = TypeVar("_Value")
 # Rival maxima this close in log-likelihood may well win in a resample.
 _RIVAL_GAP, _MOST_RIVALS = 2.0, 2
 
@@ -47,7 +49,14 @@ class Fit:
     # From a file of version 7 or older: a factor of a covariance that was added to the slopes'.
     saved_variance_inflation: Array | None = None
     # What later packages have computed from this fit, by name. A changed copy starts without it.
-    computed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _computed: dict[Hashable, Any] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+
+    def computed_once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        if key not in self._computed:
+            self._computed[key] = compute()
+        return self._computed[key]
 
     @property
     def requested_cov_type(self) -> str:

@@ -4,16 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from lbsurv.design.design import Design
-from lbsurv.errors import check_count, sentences_of, warn
-from lbsurv.fitting.cautions import (
-    distant_baseline,
-    doubts_to_warn_of,
-    harmful_shrinking,
-    irregular_threshold,
-    rough_integrals,
-)
+from lbsurv.errors import check_count
+from lbsurv.fitting.cautions import announce
 from lbsurv.fitting.choice import find_maximum, find_penalised_maximum
-from lbsurv.fitting.estimate import BOUNDARY, INTERIOR
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH, ROBUST
@@ -54,18 +47,6 @@ def run_fit(
             for m in estimate.modes
         ]
         estimate = replace(estimate, modes=modes)
-    if sentence := rough_integrals(problem, estimate.theta):
-        warn(sentence)
-        estimate = replace(estimate, notes=[*estimate.notes, sentence])
-    cautions = filter(
-        None,
-        [
-            *doubts_to_warn_of(problem, estimate.theta),
-            distant_baseline(problem),
-            irregular_threshold(problem, estimate.theta) * (estimate.status == INTERIOR),
-        ],
-    )
-    estimate = replace(estimate, notes=[*estimate.notes, *cautions])
     sandwich = ROBUST if design.groups is None else "cluster"
     return Fit(
         design,
@@ -77,21 +58,6 @@ def run_fit(
         seed=seed,
         is_adjusted=cov_type not in (NONROBUST, PLAIN_SANDWICH),
     )
-
-
-def announce(fit: Fit) -> Fit:
-    """One warning, with what is amiss and the remedy for the gravest of it."""
-    estimate, (cause, remedy) = fit.estimate, fit.estimate.in_brief
-    doubts = filter(None, [harmful_shrinking(fit), *doubts_to_warn_of(fit.problem, estimate.theta)])
-    found = [(sentences_of(doubt)[0], sentences_of(doubt)[-1]) for doubt in doubts]
-    if estimate.status != INTERIOR:
-        name = fit.problem.family.name
-        if found and estimate.status == BOUNDARY:
-            remedy = found[0][1]
-        found.insert(0, (f"The {name} fit has status {estimate.status!r}: {cause}.", remedy))
-    if found:
-        warn(" ".join([*(first for first, _ in found), found[0][1], "The summary says more."]))
-    return fit
 
 
 def refit_from(fit: Fit, start: Mapping[str, float] | None) -> Fit:

@@ -9,6 +9,7 @@ from lbsurv.errors import InputError, check_choice, check_count, warn
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.problem import Problem
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refits, Refitter
@@ -55,7 +56,12 @@ def _simulate(
 def report_failures(failed: int, total: int, what: str, announce: bool = True) -> None:
     if failed > total - 2:
         raise InputError(
-            f"{failed} of {total} refits failed, so there is no {what}. Choose a simpler family."
+            Note(
+                "failed_refits",
+                f"{failed} of {total} refits failed, so there is no {what}.",
+                remedy="Choose a simpler family.",
+                audience="readers",
+            )
         )
     if failed and announce:
         warn(f"{failed} of {total} refits failed and are left out of the {what}.")

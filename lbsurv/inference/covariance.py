@@ -47,9 +47,7 @@ class Covariance:
             return as_saved(fit, self.plain.cov_factor, fit.saved_variance_inflation)
         if not (fit.is_adjusted and fit.has_flexible_slopes):
             return None
-        if "slope average" not in fit.computed:
-            fit.computed["slope average"] = slope_average(fit, self.plain.cov_factor)
-        return fit.computed["slope average"]
+        return fit.computed_once("slope average", lambda: slope_average(fit, self.plain.cov_factor))
 
     @cached_property
     def cov_factor(self) -> Array:
@@ -161,8 +159,6 @@ class Covariance:
 
     def _steps(self, cov_factor: Array) -> Array:
         """How far to go along each column of a covariance factor, for a central difference."""
-        if (key := ("steps", cov_factor.tobytes())) in self.fit.computed:
-            return self.fit.computed[key]
         problem = self.fit.problem
         unshifted = replace(
             problem.covariates, offset=0 * problem.covariates.offset, extra_shapes=None
@@ -172,8 +168,11 @@ class Covariance:
             location, shapes = problem.predictors(directions, unshifted)
             return np.max([np.abs(v).max(1) for v in (location, *shapes.values())], 0)
 
-        moves = list(at_each(largest_moves, cov_factor.T, len(unshifted)))
-        return self.fit.computed.setdefault(key, _STEP / np.maximum(moves, 1.0))
+        def steps() -> Array:
+            moves = list(at_each(largest_moves, cov_factor.T, len(unshifted)))
+            return _STEP / np.maximum(moves, 1.0)
+
+        return self.fit.computed_once(("steps", cov_factor.tobytes()), steps)
 
     @np.errstate(all="ignore")
     def _delta_error(

@@ -14,6 +14,7 @@ from lbsurv.formula.expressions import Expression
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.time_varying import with_maximum
 from lbsurv.inference.wald import FittedTerm, combination_test, fitted_terms
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
@@ -71,7 +72,7 @@ def linearity_tests(fit: Fit, only_straight: bool = False) -> pd.DataFrame:
     fit = fit.heaviest
     fit.require_likelihood("This test")
     if fit.estimate.status not in REGULAR:
-        raise InputError("This test needs an interior or boundary fit.")
+        raise InputError(Note("status", "This test needs an interior or boundary fit."))
     rows, covariance = {}, Covariance(fit)
     for term in fitted_terms(fit, by_covariate=True):
         if count := len(term.part.curve_columns) if term.part else 0:

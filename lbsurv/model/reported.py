@@ -8,6 +8,7 @@ from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.families.parameters import LOG_ZERO, Link
 from lbsurv.model.problem import Problem, keys_by_name
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.maps import differentiate_map
 
@@ -89,10 +90,13 @@ class Reported:
     def params(self, theta: Array) -> Array:
         return self.natural(self.linked(theta)[0])
 
-    def out_of_range(self, theta: Array) -> list[str]:
-        """A sentence for each positive parameter that a float would show as 0 or inf."""
+    def out_of_range(self, theta: Array) -> list[Note]:
+        """A note for each positive parameter that a float would show as 0 or inf."""
         return [
-            f"{name} is exp({value:.10g}), too extreme to show; predictions use its log."
+            Note(
+                "extreme_parameter",
+                f"{name} is exp({value:.10g}), too extreme to show; predictions use its log.",
+            )
             for name, link, value in zip(self.names, self.links, self.linked(theta)[0], strict=True)
             if link.low == 0 and 700 < abs(value) < -LOG_ZERO / 2
         ]

@@ -8,6 +8,7 @@ from lbsurv.fitting.averaged_fit import MUCH_WEIGHT, AveragedFit, shared_doubt
 from lbsurv.fitting.estimate import DEGENERATE, REGULAR
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.posterior import with_effects
+from lbsurv.notes import Note
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import COUNT, LOG_SCALE, Request, working_values
 
@@ -49,51 +50,56 @@ def _has_endless_count(fit: Fit, estimand: Estimand) -> bool:
 
 
 @np.errstate(all="ignore")
-def doubt_about(fit: Fit, estimand: Estimand) -> str:
-    """A sentence for a warning, or else nothing."""
+def doubt_about(fit: Fit, estimand: Estimand) -> Note | None:
+    """A note to warn of, if there is one."""
     if estimand.request.which == COUNT and _has_endless_count(fit, estimand):
-        return (
+        return Note(
+            "endless_count",
             "The expected count is infinite or huge: a frailty that multiplies time gives a few "
-            "units a great many events. Use effect='hazard', or frailty_type='gamma'."
+            "units a great many events.",
+            remedy="Use effect='hazard', or frailty_type='gamma'.",
         )
     if not isinstance(fit, AveragedFit):
         # Pseudo-failures would come before the real ones, and so hold a threshold down.
         can_shrink = not (fit.pseudo or fit.published or fit.problem.family.thresholds)
         remedy = "Refit with shrink=True." if can_shrink else "Use lbsurv.average."
-        return (doubt := _doubt_about_one(fit, estimand)) and f"{doubt} {remedy}"
+        doubt = _doubt_about_one(fit, estimand)
+        return replace(doubt, remedy=remedy) if doubt else None
     if estimand.request.which == "mean" and np.isinf(estimand.function(fit.estimate.theta)).any():
-        return (
-            "The average has no finite mean, because a member has a cured share or a heavy tail. "
-            "Ask for which='rmst' up to a horizon that matters."
+        return Note(
+            "infinite_mean",
+            "The average has no finite mean, because a member has a cured share or a heavy tail.",
+            remedy="Ask for which='rmst' up to a horizon that matters.",
         )
 
     def may_doubt(own: Fit) -> bool:
         return bool(own.estimate.modes[0].rests_on or own.estimate.rivals(_PLAUSIBLE_GAP))
 
     if sum(weight for weight, own in fit.members if may_doubt(own)) < MUCH_WEIGHT:
-        return ""
+        return None
     names = {id(own): name for name, own in fit.fits.items()}
     return shared_doubt(
         fit,
         lambda own: (
-            _doubt_about_one(own, estimand.for_member(names[id(own)])) if may_doubt(own) else ""
+            _doubt_about_one(own, estimand.for_member(names[id(own)])) if may_doubt(own) else None
         ),
         MUCH_WEIGHT,
     )
 
 
-def _doubt_about_one(fit: Fit, estimand: Estimand) -> str:
+def _doubt_about_one(fit: Fit, estimand: Estimand) -> Note | None:
     estimate, name = fit.estimate, fit.problem.family.name
     is_fragile = bool(estimate.modes[0].rests_on) or estimate.status == DEGENERATE
     if is_fragile and _reaches_wall(fit, estimand):
-        return (
+        return Note(
+            "beyond_wall",
             f"This prediction lies beyond the data, where the {name} fit's hazard has a steep rise "
-            "that rests on very few events."
+            "that rests on very few events.",
         )
     smooth = [mode for mode in estimate.modes[1:] if mode.status in REGULAR and not mode.rests_on]
     rivals = [*smooth[: int(is_fragile)], *estimate.rivals(_PLAUSIBLE_GAP)][:_MOST_RIVALS]
     if not rivals or estimand.request.which == "linear":
-        return ""
+        return None
     function, back = estimand.rough or estimand.function, estimand.scale.back
     own = function(estimate.theta)
     for other in (function(mode.theta) for mode in rivals):
@@ -105,8 +111,9 @@ def _doubt_about_one(fit: Fit, estimand: Estimand) -> str:
             )
         if apart.any():
             first, second = back(own)[apart][0], back(other)[apart][0]
-            return (
+            return Note(
+                "rival_prediction",
                 f"Another plausible maximum of the {name} likelihood predicts {second:.3g} where "
-                f"this one predicts {first:.3g}; see .modes."
+                f"this one predicts {first:.3g}; see .modes.",
             )
-    return ""
+    return None

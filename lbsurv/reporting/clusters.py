@@ -7,6 +7,7 @@ from lbsurv.families.wrappers import NORMAL, TIME
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.repeated_events import entering_rows
+from lbsurv.notes import Note
 from lbsurv.reliability.repairable import is_power_law, power_law
 from lbsurv.reporting.formats import Table, limit_headings
 
@@ -30,42 +31,50 @@ def _meaning(fit: Fit) -> str:
     return f"It is lognormal with median 1 and multiplies {what}; its log has variance {VARIANCE}."
 
 
-def cluster_notes(fit: Fit) -> list[str]:
-    problem, data, notes = fit.problem, fit.problem.lifetimes, []
-    if problem.unit is not None:
-        count = count_units(fit)
-        notes.append(f"The rows are the repeated events of {count} unit{'s' * (count > 1)}.")
-        if count > 1 and not problem.has_frailty and fit.cov_type == "nonrobust":
-            notes.append(
-                "The errors hold only if like units have like rates; frailty= lets them differ."
-            )
-    if not problem.has_frailty or data.cluster is None or data.continues is None:
-        return notes
-    sizes, name = (
-        np.bincount(data.cluster, problem.is_first).astype(int),
-        fit.design.specification.frailty,
-    )
-    span = f"{sizes.min()} to " * int(sizes.min() < sizes.max()) + str(sizes.max())
-    notes.append(
-        f"{len(sizes)} clusters of {name}, with {span} rows, each share a frailty. {_meaning(fit)}"
-    )
+def _notes_on_repeated_events(fit: Fit) -> list[Note]:
+    count = count_units(fit)
+    units = "units" if count > 1 else "unit"
+    notes = [Note("repeated_events", f"The rows are the repeated events of {count} {units}.")]
+    if count > 1 and not fit.problem.has_frailty and not fit.has_robust_errors:
+        text = "The errors hold only if like units have like rates; frailty= lets them differ."
+        notes.append(Note("like_rates", text, audience="analyst"))
+    return notes
+
+
+def _notes_on_frailty(fit: Fit) -> list[Note]:
+    problem, data = fit.problem, fit.problem.lifetimes
+    assert data.cluster is not None and data.continues is not None
+    sizes = np.bincount(data.cluster, problem.is_first).astype(int)
+    span = f"{sizes.min()} to {sizes.max()}" if sizes.min() < sizes.max() else str(sizes.max())
+    clusters = f"{len(sizes)} clusters of {fit.design.specification.frailty}, with {span} rows"
+    notes = [Note("frailty", f"{clusters}, each share a frailty.", _meaning(fit))]
     if problem.family.frailty and problem.family.effect == TIME and fit.design.covariate_names:
-        notes.append("The time ratios hold within a cluster, and for the population as well.")
+        text = "The time ratios hold within a cluster, and for the population as well."
+        notes.append(Note("conditional_ratios", text))
     elif fit.design.covariate_names:
-        notes.append(
-            "The ratios compare rows within a cluster. For the population's, call hazard_ratio()."
-        )
-    notes.append("Predictions are for the population, unless they are given cluster= or frailty=.")
+        text = "The ratios compare rows within a cluster."
+        remedy = "For the population's, call hazard_ratio()."
+        notes.append(Note("conditional_ratios", text, remedy=remedy))
+    text = "Predictions are for the population, unless they are given cluster= or frailty=."
+    notes.append(Note("marginal_predictions", text, audience="analyst"))
     if (data.late & ~data.continues).any():
-        notes.append(
-            "A cluster is taken to be on record because all its members lived to their entry."
-        )
+        text = "A cluster is taken to be on record because all its members lived to their entry."
+        notes.append(Note("truncated_clusters", text))
     if not problem.counts_units and np.ptp(data.weight):
-        notes.append(
-            "As sampling weights, a cluster's are scaled to mean 1, and their mean weighs it."
-        )
+        text = "As sampling weights, a cluster's are scaled to mean 1, and their mean weighs it."
+        notes.append(Note("cluster_weights", text))
     if len(sizes) < _FEW_CLUSTERS:
-        notes.append("With so few clusters the variance tends to be too small, as do the errors.")
+        text = "With so few clusters the variance tends to be too small, as do the errors."
+        notes.append(Note("few_clusters", text))
+    return notes
+
+
+def cluster_notes(fit: Fit) -> list[Note]:
+    notes = []
+    if fit.problem.unit is not None:
+        notes += _notes_on_repeated_events(fit)
+    if fit.problem.has_frailty:
+        notes += _notes_on_frailty(fit)
     return notes
 
 

@@ -9,11 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from lbsurv.diagnostics.groups import group_rows
-from lbsurv.errors import InputError, check_count
+from lbsurv.errors import InputError, check_count, note_of
 from lbsurv.families.wrappers import HAZARD
 from lbsurv.files import target_of
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.fit import Fit
+from lbsurv.notes import Note, opened_with, text_of
 from lbsurv.plots import style
 from lbsurv.plots.inference import plot_frailties
 from lbsurv.plots.terms import plot_term
@@ -23,17 +24,17 @@ from lbsurv.reporting.calls import call_of
 from lbsurv.reporting.checks import checks_of
 from lbsurv.reporting.clusters import count_units
 from lbsurv.reporting.findings import finding
-from lbsurv.reporting.formats import number
+from lbsurv.reporting.formats import apart, number
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.page import Section, Table, picture, write_page
-from lbsurv.selection.ranking import LIFELINES, beside_lifelines
+from lbsurv.selection.ranking import Ranking, beside_lifelines
 
 _HEADINGS = {"llf": "log-likelihood", "k": "parameters", "aic": "AIC", "log_score": "log score"}
 _HEADINGS |= {"brier": "Brier score", "concordance": "concordance", "status": "status"}
 
 
-def ranking_section(heading: str, text: str, table: pd.DataFrame) -> Section:
-    shown = table.filter(_HEADINGS)
+def ranking_section(heading: str, text: str, ranking: Ranking) -> Section:
+    shown = ranking.table.filter(_HEADINGS)
     rows = [
         [
             str(name),
@@ -50,9 +51,12 @@ def ranking_section(heading: str, text: str, table: pd.DataFrame) -> Section:
         ]
         for name, row in shown.astype(object).iterrows()
     ]
-    notes = [f"{name}: {note}" for name, note in table["note"].items() if note]
+    notes = [opened_with(name, ranking.notes[name]) for name in shown.index if ranking.notes[name]]
     return Section(
-        heading, [text], [Table("", ["", *map(_HEADINGS.__getitem__, shown)], rows)], notes=notes
+        heading,
+        [Note("ranking", text)],
+        [Table("", ["", *map(_HEADINGS.__getitem__, shown)], rows)],
+        notes=notes,
     )
 
 
@@ -65,23 +69,21 @@ def _data_section(fit: Fit) -> Section:
     if (cluster := design.lifetimes.cluster) is not None:
         counts["Clusters"] = cluster.max() + 1
     table = Table("", None, [[name, f"{count:,}"] for name, count in counts.items()])
-    return Section("Data", tables=[table], notes=design.notes)
+    return Section("Data", tables=[table], notes=apart(design.notes))
 
 
 def _lifelines_section(fit: Fit) -> Section:
     heading, is_average = "Beside lifelines", isinstance(fit, AveragedFit)
     try:
-        table = beside_lifelines(fit.heaviest).table
+        ranking = beside_lifelines(fit.heaviest)
     except InputError as error:
-        return Section(heading, [str(error)])
-    if pd.isna(table.loc[LIFELINES, "llf"]):
-        reason = table.loc[LIFELINES, "note"].removeprefix("InputError: ")
-        return Section(
-            heading, ["lifelines cannot fit this model, so there is no comparison."], notes=[reason]
-        )
+        return Section(heading, [note_of(error)])
+    if ranking.lifelines_failure:
+        text = "lifelines cannot fit this model, so there is no comparison."
+        return Section(heading, [Note("lifelines", text)], notes=[[ranking.lifelines_failure]])
     whose = "The average's heaviest member" if is_average else "This model"
     text = f"{whose} and lifelines' Weibull regression of the same rows. A lower AIC is better."
-    return ranking_section(heading, text, table)
+    return ranking_section(heading, text, ranking)
 
 
 def envelope_of(result: Any, n_sim: int) -> Any:
@@ -94,8 +96,8 @@ def envelope_of(result: Any, n_sim: int) -> Any:
 
 def estimates_section(result: Any, heading: str, with_data_notes: bool = False) -> Section:
     summary = result.summary()
-    on_data = {" ".join(note.split()) for note in result._fit.design.notes if not with_data_notes}
-    notes = [n for n in summary.extra_txt.split("\n") if n not in on_data]
+    shown_elsewhere = [] if with_data_notes else result._fit.design.notes
+    notes = [paragraph for paragraph in summary.paragraphs if paragraph[0] not in shown_elsewhere]
     first, *others = (Table(*table.cells) for table in summary.tables)
     return Section(heading, tables=[first, *others], notes=notes)
 
@@ -167,7 +169,7 @@ def _curved_effects(fit: Fit, names: Names) -> list[Section]:
         )
         for effect, label in zip(effects, labels, strict=True)
     ]
-    return [Section("Curved effects", [text], figures=found)]
+    return [Section("Curved effects", [Note("curved_effects", text)], figures=found)]
 
 
 def diagnostics_section(result: Any, envelope: Any, heading: str) -> Section:
@@ -224,7 +226,7 @@ def write_report(
     write_page(
         target,
         "Survival analysis" if title is None else title,
-        [*paragraphs, *(ranking.text[:1] if ranking else [])],
+        [*paragraphs, *([text_of(ranking.text)] if ranking else [])],
         forests,
         checks_of(fit, envelope, names),
         sections,

@@ -5,13 +5,14 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from lbsurv.notes import Note, Paragraph, text_of
 from lbsurv.reporting import latex
 
 _WIDTH = 88
@@ -90,9 +91,13 @@ class Table(SimpleTable):
 
 
 class FitSummary(Summary):
-    def __init__(self, tables: list[Table], notes: list[str]) -> None:
+    def __init__(self, tables: list[Table], paragraphs: Sequence[Paragraph]) -> None:
         super().__init__()
-        self.tables, self.extra_txt = tables, "\n".join(notes)
+        self.tables = tables
+        self.paragraphs = [tuple(paragraph) for paragraph in paragraphs if paragraph]
+        # statsmodels keeps a summary's notes here, one on each line.
+        lines = [" ".join(text_of(paragraph).split()) for paragraph in self.paragraphs]
+        self.extra_txt = "\n".join(lines)
 
     @property
     def _notes(self) -> list[str]:
@@ -116,6 +121,11 @@ class FitSummary(Summary):
     def as_csv(self) -> str:
         notes = _csv_lines([[note] for note in self._notes])
         return "\r\n".join([*(table.as_csv() for table in self.tables), notes])
+
+
+def apart(notes: Iterable[Note]) -> list[Paragraph]:
+    """Each note as a paragraph of its own."""
+    return [[note] for note in notes]
 
 
 def limit_headings(alpha: float) -> tuple[str, str]:

@@ -1,5 +1,7 @@
 """What a summary says of how its errors and intervals were found, and of what they rest on."""
 
+import numpy as np
+
 from lbsurv.errors import listed
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.fitting.fit import Fit
@@ -7,6 +9,7 @@ from lbsurv.inference.few_failures import has_few_failures
 from lbsurv.inference.fixed_sigma import fixed_sigma, sigma_test
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.likelihood_ratio import excess_share
+from lbsurv.notes import Note
 
 _LEVEL = 0.05
 _FEW_FAILURES = 20
@@ -14,132 +17,150 @@ _LEAST_WEIGHT_NAMED = 0.005
 _FREE_SIGMA = "ancillary={'sigma': '1'}"
 
 
-def rejected_sigma(fit: Fit) -> str:
-    """A sentence if the data reject the sigma that the family fixes."""
-    if (sigma := fixed_sigma(fit)) is None:
-        return ""
+def rejected_sigma(fit: Fit) -> list[Note]:
+    """A note if the data reject the sigma that the family fixes."""
+    sigma = fixed_sigma(fit)
+    if sigma is None:
+        return []
     test = sigma_test(fit, sigma)
     if not test.pvalue < _LEVEL:
-        return ""
+        return []
     pvalue = "p < 0.001" if test.pvalue < 1e-3 else f"p = {test.pvalue:.2g}"
     harm = "That can bias the coefficients, and even reverse their signs."
     if test.reversed_slopes:
         harm = f"With sigma free, the sign of {listed(test.reversed_slopes)} is reversed."
-    return (
-        f"The data reject this model's sigma, which is fixed at {sigma:g} ({pvalue}). {harm} Do "
-        f"not quote these estimates; refit with {_FREE_SIGMA}."
-    )
+    problem = f"The data reject this model's sigma, which is fixed at {sigma:g} ({pvalue})."
+    remedy = f"Do not quote these estimates; refit with {_FREE_SIGMA}."
+    return [Note("rejected_sigma", problem, harm, remedy)]
 
 
-def sigma_note(fit: Fit) -> str:
-    if (sigma := fixed_sigma(fit)) is None:
-        return ""
-    return rejected_sigma(fit) or (
-        f"This family has no free scale on log time, so sigma is fixed at {sigma:g}. "
-        f"{_FREE_SIGMA} frees it."
-    )
+def sigma_notes(fit: Fit) -> list[Note]:
+    sigma = fixed_sigma(fit)
+    if sigma is None:
+        return []
+    problem = f"This family has no free scale on log time, so sigma is fixed at {sigma:g}."
+    return rejected_sigma(fit) or [Note("fixed_sigma", problem, remedy=f"{_FREE_SIGMA} frees it.")]
 
 
-def _averaging_note(intervals: Intervals) -> str:
-    average, family = intervals.covariance.average, intervals.covariance.fit.problem.family
+def _averaging_notes(intervals: Intervals) -> list[Note]:
+    fit, average = intervals.covariance.fit, intervals.covariance.average
     assert average is not None
     weights = [
-        f"{each.name} {each.weight:.0%}"
-        for each in sorted(average.components, key=lambda each: -each.weight)
-        if each.weight >= _LEAST_WEIGHT_NAMED
+        f"{component.name} {component.weight:.0%}"
+        for component in sorted(average.components, key=lambda component: -component.weight)
+        if component.weight >= _LEAST_WEIGHT_NAMED
     ]
-    note = (
-        f"The slopes' errors, intervals and p-values do not take {family.name} as true: they are "
-        f"averaged over models by their fit ({listed(weights)}). So an interval need not be "
-        "centred on its estimate, and z agrees with the interval, not with coef / std err. "
-        "cov_type='nonrobust' gives the plain observed information."
-    )
-    names = intervals.covariance.fit.reported.names
-    if opposed := [name for name, z in zip(names, intervals.z_values, strict=True) if z == 0]:
-        note += (
-            f" For {listed(opposed)}, p is 1 because the estimate and the average lie on opposite "
-            "sides of 0."
+    notes = [
+        Note(
+            "averaged_slopes",
+            f"The slopes' errors, intervals and p-values do not take {fit.problem.family.name} as "
+            f"true: they are averaged over models by their fit ({listed(weights)}).",
+            "So an interval need not be centred on its estimate, and z agrees with the interval, "
+            "not with coef / std err.",
+            "cov_type='nonrobust' gives the plain observed information.",
         )
+    ]
+    names = np.array(fit.reported.names)
+    if (is_opposed := intervals.z_values == 0).any():
+        text = (
+            f"For {listed(names[is_opposed])}, p is 1 because the estimate and the average lie on "
+            "opposite sides of 0."
+        )
+        notes.append(Note("opposed_slopes", text))
     if intervals.profiled.any():
-        profiled = [name for name, yes in zip(names, intervals.profiled, strict=True) if yes]
-        note += f" The interval for {listed(profiled)} also holds its profile-likelihood interval."
-    return note
+        profiled = listed(names[intervals.profiled])
+        text = f"The interval for {profiled} also holds its profile-likelihood interval."
+        notes.append(Note("profiled_slopes", text))
+    return notes
 
 
-def _plain_note(intervals: Intervals) -> str:
+def _plain_notes(intervals: Intervals) -> list[Note]:
+    """On coefficients whose errors are not averaged over models."""
     fit = intervals.covariance.fit
     if intervals.profiled.any():
-        scaled = ", scaled by the ratio of robust to model variance" * fit.has_robust_errors
-        return (
+        scaled = (
+            ", scaled by the ratio of robust to model variance" if fit.has_robust_errors else ""
+        )
+        note = Note(
+            "profiled_slopes",
             "To allow for the ridge, the coefficients' intervals are profile-likelihood "
             f"intervals, and z is the signed root of the likelihood ratio{scaled}; an infinite "
-            "end never closes. Standard errors hold the parameters at a limit fixed."
+            "end never closes.",
+            "Standard errors hold the parameters at a limit fixed.",
         )
+        return [note]
     if intervals.is_on_ridge and not intervals.profiled_shapes.any():
-        return (
+        text = (
             "Errors and intervals hold the parameters at a limit fixed, so they may be too "
             "narrow; conf_int(method='profile') allows for the ridge."
         )
+        return [Note("unprofiled_ridge", text, audience="analyst")]
     if fit.design.covariate_names and excess_share(fit, fit.problem.n_free - 0.5):
-        return (
+        text = (
             "The sample is small for so many parameters, so the coefficients' intervals are too "
-            "narrow and their p-values too small. lr_test corrects for that."
+            "narrow and their p-values too small."
         )
-    return ""
+        return [Note("small_sample", text, remedy="lr_test corrects for that.", audience="readers")]
+    return []
 
 
-def _unadjusted_note(fit: Fit) -> str:
+def _unadjusted_notes(fit: Fit) -> list[Note]:
     """For cov_type='nonrobust' or 'HC0', and for a fit that an earlier release saved."""
     remedy = "Refit with cov_type=None, the default, to allow for that."
     if fit.has_robust_errors:
         remedy = f"Refit with cov_type={fit.cov_type!r} to allow for that."
     if fit.has_flexible_slopes:
-        return (
+        text = (
             "These errors take the family as true, and can be far too small if it is not, or if "
-            f"the slopes rest on a few events. {remedy}"
+            "the slopes rest on a few events."
         )
-    if has_few_failures(fit):
-        return f"These intervals, and those of predictions, are too short for such data. {remedy}"
-    return ""
+    elif has_few_failures(fit):
+        text = "These intervals, and those of predictions, are too short for such data."
+    else:
+        return []
+    return [Note("unadjusted_errors", text, remedy=remedy)]
 
 
-def _shapes_note(intervals: Intervals) -> str:
-    fit, sentences = intervals.covariance.fit, []
+def _shapes_notes(intervals: Intervals) -> list[Note]:
+    """On the intervals of the family's own parameters."""
+    fit = intervals.covariance.fit
     if intervals.posterior:
-        note = (
+        text = (
             "The intervals of the family's parameters and of predictions have a small-sample "
             "correction."
         )
+        detail = ""
         if fit.design.covariate_names and not intervals.covariance.average:
-            note += " Those of the coefficients and their ratios have none."
-        return note
-    is_told = not fit.is_adjusted and has_few_failures(fit)
-    if fit.n_events <= _FEW_FAILURES and not is_told:
-        sentences.append(
-            "With so few failures, the intervals of quantiles and of survival may be too short. "
-            "The small-sample correction does not cover this model and these data."
-        )
+            detail = "Those of the coefficients and their ratios have none."
+        return [Note("small_sample_correction", text, detail)]
+    notes = []
+    has_unadjusted_note = not fit.is_adjusted and has_few_failures(fit)
+    if fit.n_events <= _FEW_FAILURES and not has_unadjusted_note:
+        text = "With so few failures, the intervals of quantiles and of survival may be too short."
+        detail = "The small-sample correction does not cover this model and these data."
+        notes.append(Note("few_failures", text, detail))
     if (intervals.profiled_shapes & intervals.is_variance).any():
-        sentences.append(f"{VARIANCE} has a profile-likelihood interval.")
+        notes.append(Note("profiled_variance", f"{VARIANCE} has a profile-likelihood interval."))
     if (intervals.profiled_shapes & ~intervals.is_variance).any():
-        sentences.append("The family's parameters have profile-likelihood intervals.")
+        text = "The family's parameters have profile-likelihood intervals."
+        notes.append(Note("profiled_shapes", text))
     elif intervals.loose_shapes_are_wald:
-        sentences.append(
-            "On so many rows, the shapes' intervals are Wald's; use conf_int(method='profile')."
-        )
-    return " ".join(sentences)
+        text = "On so many rows, the shapes' intervals are Wald's; use conf_int(method='profile')."
+        notes.append(Note("unprofiled_shapes", text, audience="analyst"))
+    return notes
 
 
-def method_note(intervals: Intervals) -> str:
+def method_notes(intervals: Intervals) -> list[Note]:
     fit = intervals.covariance.fit
     if not fit.is_regular:
-        return "Without a proper maximum there are no tests and no intervals."
+        text = "Without a proper maximum there are no tests and no intervals."
+        return [Note("no_intervals", text)]
     if fit.draws is not None:
-        return f"Errors and percentile intervals are from {len(fit.draws)} bootstrap samples."
+        text = f"Errors and percentile intervals are from {len(fit.draws)} bootstrap samples."
+        return [Note("bootstrap_errors", text)]
     is_averaged = fit.is_adjusted and intervals.covariance.average
-    sentences = [
-        _averaging_note(intervals) if is_averaged else _plain_note(intervals),
-        _shapes_note(intervals),
-        "" if fit.is_adjusted else _unadjusted_note(fit),
-    ]
-    return " ".join(filter(None, sentences))
+    notes = _averaging_notes(intervals) if is_averaged else _plain_notes(intervals)
+    notes += _shapes_notes(intervals)
+    if not fit.is_adjusted:
+        notes += _unadjusted_notes(fit)
+    return notes

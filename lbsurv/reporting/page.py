@@ -4,8 +4,7 @@ import base64
 import io
 import os
 import platform
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -14,15 +13,13 @@ import jinja2
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lbsurv.design.missing import without_row_labels
-from lbsurv.errors import InputError, sentences_of
+from lbsurv.errors import InputError, note_of
 from lbsurv.files import write_whole
+from lbsurv.notes import Note, Paragraph, sentences
 from lbsurv.reporting.checks import FAILED, NOT_RUN, Check
 from lbsurv.reporting.findings import Forest
 
 _PACKAGES = ("lbsurv", "numpy", "scipy", "pandas", "formulaic", "statsmodels", "lifelines")
-# An argument, a call, or a term to add.
-_ADVICE = re.compile(r"[a-z_]=(?!=)|\w\(\)|^Remedies:|^The term s\(|\bof modes\b")
 _FOR_THE_ANALYST = "The section for the analyst says why."
 
 
@@ -33,55 +30,74 @@ class Table(NamedTuple):
 
 
 class Picture(NamedTuple):
-    """Without an `image`, the caption says why there is none."""
+    """A PNG file in base 64, with its caption."""
 
-    image: str | None
+    image: str
     caption: str
 
 
 @dataclass(frozen=True)
 class Section:
+    """Among the `figures`, a note says why one could not be drawn."""
+
     heading: str
-    text: Sequence[str] = ()
+    text: Sequence[Note] = ()
     tables: Sequence[Table] = ()
-    figures: Sequence[Picture] = ()
-    notes: Sequence[str] = ()
+    figures: Sequence[Picture | Note] = ()
+    notes: Sequence[Paragraph] = ()
 
 
-def picture(draw: Callable[[Axes], Any], caption: str, height: float = 3.7) -> Picture:
+def picture(draw: Callable[[Axes], Any], caption: str, height: float = 3.7) -> Picture | Note:
     # Without pyplot, so that no window is made and any thread will do.
     figure = Figure((4.9, height), layout="constrained")
     try:
         draw(figure.subplots())
     except InputError as error:
-        return Picture(None, str(error))
+        return note_of(error)
     figure.savefig(image := io.BytesIO(), format="png", dpi=140, pil_kwargs={"compress_level": 3})
     return Picture(base64.b64encode(image.getvalue()).decode(), caption)
 
 
-class _Advice:
-    """Takes what only the analyst can act on out of the readers' text, and keeps it once."""
+class _Audiences:
+    """Sorts notes into the readers' text and the analyst's section. Every note of a report passes
+    through here, and loses the labels of its rows."""
 
     def __init__(self) -> None:
-        self.pieces: list[str] = []
+        self.for_analyst: list[str] = []
+        self._advice_given: set[str] = set()
 
-    def taken_from(self, text: str) -> str:
-        """The text without it. Advice keeps the sentence that opens its text, to make sense."""
-        first, *rest = sentences = sentences_of(without_row_labels(text))
-        advice = sentences if _ADVICE.search(first) else list(filter(_ADVICE.search, rest))
-        if advice and not any(" ".join(advice) in piece for piece in self.pieces):
-            self.pieces.append(" ".join(dict.fromkeys([first, *advice])))
-        return " ".join(sentence for sentence in sentences if sentence not in advice)
+    def _advise(self, advice: str, text: str) -> None:
+        """The same advice may arise in several places, and is given once."""
+        if advice not in self._advice_given:
+            self._advice_given.add(advice)
+            self.for_analyst.append(text)
 
-    def from_section(self, section: Section) -> Section:
-        absent = [figure.caption for figure in section.figures if not figure.image]
-        text, notes = (
-            list(filter(None, map(self.taken_from, dict.fromkeys(texts))))
-            for texts in (section.text, [*section.notes, *absent])
-        )
-        return replace(
-            section, text=text, notes=notes, figures=[f for f in section.figures if f.image]
-        )
+    def _readers_part(self, note: Note) -> str:
+        if note.audience == "analyst":
+            self._advise(str(note), str(note))
+            return ""
+        if note.audience == "both" and note.remedy:
+            self._advise(note.remedy, note.brief)
+            return str(replace(note, remedy=""))
+        return str(note)
+
+    def for_readers(self, paragraph: Paragraph) -> str:
+        return sentences(*(self._readers_part(note.without_rows()) for note in paragraph))
+
+    def _paragraphs(self, paragraphs: Iterable[Paragraph]) -> list[str]:
+        texts = dict.fromkeys(self.for_readers(paragraph) for paragraph in paragraphs)
+        return [text for text in texts if text]
+
+    def section(self, section: Section) -> dict[str, Any]:
+        """What the template shows of a section."""
+        absent = [[figure] for figure in section.figures if isinstance(figure, Note)]
+        return {
+            "heading": section.heading,
+            "text": self._paragraphs([note] for note in section.text),
+            "tables": section.tables,
+            "figures": [figure for figure in section.figures if isinstance(figure, Picture)],
+            "notes": self._paragraphs([*section.notes, *absent]),
+        }
 
 
 def _verdict(checks: Sequence[Check]) -> str:
@@ -110,7 +126,8 @@ def write_page(
     sections: Sequence[Section],
     call: str,
 ) -> None:
-    loader, advice = jinja2.PackageLoader("lbsurv.reporting"), _Advice()
+    loader = jinja2.PackageLoader("lbsurv.reporting")
+    audiences = _Audiences()
     engine = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     page = engine.get_template("report.html").render(
         title=title,
@@ -119,11 +136,11 @@ def write_page(
         verdict=_verdict(checks),
         is_doubtful=any(check.outcome == FAILED for check in checks),
         checks=[
-            check._replace(detail=advice.taken_from(check.detail) or _FOR_THE_ANALYST)
+            check._asdict() | {"detail": audiences.for_readers(check.detail) or _FOR_THE_ANALYST}
             for check in checks
         ],
-        sections=[advice.from_section(section) for section in sections],
-        advice=advice.pieces,
+        sections=[audiences.section(section) for section in sections],
+        advice=audiences.for_analyst,
         call=call,
         versions=", ".join([f"Python {platform.python_version()}", *map(_version, _PACKAGES)]),
     )

@@ -11,8 +11,9 @@ import pandas as pd
 from lbsurv.arguments import read_positive
 from lbsurv.diagnostics.groups import MOST_GROUPS, groups_by_value, times_between
 from lbsurv.errors import InputError, unknown
+from lbsurv.notes import Note, Paragraph, opened_with
 from lbsurv.prediction.rows import Scenario
-from lbsurv.reporting.formats import FitSummary, Table
+from lbsurv.reporting.formats import FitSummary, Table, apart
 from lbsurv.states.graph import FORWARD
 from lbsurv.states.model import StateModel
 from lbsurv.states.observed import FIRST, WEIGHT, Observed
@@ -44,13 +45,17 @@ def transitions_table(model: StateModel) -> pd.DataFrame:
     return pd.DataFrame(counts, index, columns).iloc[graph.is_live, np.r_[graph.is_entered, True]]
 
 
-def overview(model: StateModel) -> tuple[Table, list[str]]:
+def overview(model: StateModel) -> tuple[Table, list[Note]]:
     table = transitions_table(model)
     rows = [[str(state), *map(str, row)] for state, row in table.iterrows()]
+    llf = sum(fit.llf for fit in model.fits)
     since = "the start" if model.graph.clock == FORWARD else "entering the state"
     notes = [
-        f"The hazards depend on the time since {since}, and on nothing else that happened.",
-        f"The transitions' log-likelihoods add up to {sum(fit.llf for fit in model.fits):.3f}.",
+        Note(
+            "clock",
+            f"The hazards depend on the time since {since}, and on nothing else that happened.",
+        ),
+        Note("total_llf", f"The transitions' log-likelihoods add up to {llf:.3f}."),
     ]
     header = ["from \\ to", *map(str, table.columns)]
     return Table(rows, header, "Transitions", "l" + "r" * table.shape[1]), [*notes, *model.notes]
@@ -59,15 +64,17 @@ def overview(model: StateModel) -> tuple[Table, list[str]]:
 def summarise_states(model: StateModel, alpha: float) -> FitSummary:
     """A note that holds for every transition stands once."""
     first, notes = overview(model)
-    tables, whose = [first], dict[str, list[str]]()
+    tables, paragraphs = [first], apart(notes)
+    transitions_with: dict[Paragraph, list[str]] = {}
     for name, result in zip(model.graph.names, model.results, strict=True):
         summary = result.summary(alpha)
         tables += [table.headed(name) for table in summary.tables]
-        for note in filter(None, summary.extra_txt.split("\n")):
-            whose.setdefault(note, []).append(name)
-    for note, names in whose.items():
-        notes.append(note if len(names) == len(model.results) else f"{', '.join(names)}: {note}")
-    return FitSummary(tables, notes)
+        for paragraph in summary.paragraphs:
+            transitions_with.setdefault(paragraph, []).append(name)
+    for paragraph, names in transitions_with.items():
+        is_shared = len(names) == len(model.results)
+        paragraphs.append(paragraph if is_shared else opened_with(", ".join(names), paragraph))
+    return FitSummary(tables, paragraphs)
 
 
 def plot_stacked(

@@ -3,8 +3,7 @@
 import os
 from typing import Any
 
-from lbsurv.design.missing import without_row_labels
-from lbsurv.errors import InputError, check_count
+from lbsurv.errors import InputError, check_count, note_of
 from lbsurv.files import target_of
 from lbsurv.fitting.estimate import REGULAR
 from lbsurv.prediction.contrasts import setting_of
@@ -18,7 +17,7 @@ from lbsurv.reporting.fit_report import (
     envelope_of,
     estimates_section,
 )
-from lbsurv.reporting.formats import number
+from lbsurv.reporting.formats import apart, number
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.page import Section, Table, picture, write_page
 
@@ -81,14 +80,14 @@ def _states_section(result: Any, tables: list[Table]) -> Section:
     try:
         drawings = states.state_drawings(model, None)
     except InputError as error:
-        drawings, notes = [], [*notes, str(error)]
+        drawings, notes = [], [*notes, note_of(error)]
     caption = (
         "The fitted curves should follow the steps, which are noisy where few subjects remain."
     )
     caption = caption if model.observed.whole else states.WITHOUT_ESTIMATE
     figures += [picture(draw, caption) for draw in drawings]
     shown = [Table(*counts.cells), *tables]
-    return Section("States", [], shown, figures, notes)
+    return Section("States", [], shown, figures, apart(notes))
 
 
 def write_states_report(
@@ -99,7 +98,7 @@ def write_states_report(
     try:
         finding, tables = _findings(result, names)
     except InputError as error:
-        finding, tables = [without_row_labels(str(error))], []
+        finding, tables = [str(note_of(error).without_rows())], []
     sections = [_states_section(result, tables)]
     for name, own in zip(model.graph.names, model.results, strict=True):
         envelope = envelope_of(own, n_sim)

@@ -3,29 +3,30 @@
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.covariates import INTERCEPT, LOCATION
-from lbsurv.errors import listed
+from lbsurv.design.covariates import INTERCEPT
 from lbsurv.families.catalogue import entry_of
-from lbsurv.families.wrappers import CURE, MIXTURE, NORMAL, TIME
+from lbsurv.families.wrappers import CURE
 from lbsurv.fitting.averaged_fit import SOME_WEIGHT, AveragedFit, members_cautions
-from lbsurv.fitting.cautions import harmful_shrinking
+from lbsurv.fitting.cautions import summary_notes
 from lbsurv.fitting.fit import Fit, information_criteria
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.terms import penalised_terms
 from lbsurv.inference.wald import fitted_terms
-from lbsurv.model.pseudo_rows import AT_MEANS
+from lbsurv.notes import Note
 from lbsurv.prediction.shared_effects import effect_period
-from lbsurv.reliability.accelerated import stress_constants
 from lbsurv.reliability.repairable import is_power_law
 from lbsurv.reporting.clusters import WITHIN, cluster_notes, power_law_tables
-from lbsurv.reporting.formats import FitSummary, Table, limit_headings, number
-from lbsurv.reporting.interval_notes import method_note, sigma_note
-from lbsurv.reporting.tables import published_limits, ratio_columns, time_varying_columns
-
-_ON_PRIORS = (
-    "edf are the effective degrees of freedom, which the criteria count; a straight line has 1. "
-    "To draw the effects, call plot_terms()."
+from lbsurv.reporting.formats import FitSummary, Table, apart, limit_headings, number
+from lbsurv.reporting.interval_notes import method_notes, sigma_notes
+from lbsurv.reporting.model_notes import (
+    ON_PRIORS,
+    data_notes,
+    model_notes,
+    observation_notes,
+    penalty_notes,
+    stress_notes,
 )
+from lbsurv.reporting.tables import published_limits, ratio_columns
 
 
 def _overview(intervals: Intervals, title: str | None) -> Table:
@@ -76,107 +77,6 @@ def _overview(intervals: Intervals, title: str | None) -> Table:
         else " ".join(fit.design.specification.formula.split()),
         "lllr",
     )
-
-
-def _data_notes(fit: Fit) -> list[str]:
-    problem, data = fit.problem, fit.problem.by_subject
-    rows_are = "subjects" if fit.design.episodes else "rows"
-    notes = list(fit.design.notes)
-    if data.resolution:
-        notes.append(f"Event times are read as rounded to multiples of {data.resolution:g}.")
-    if not data.has_times:
-        kinds = {
-            "exact": data.exact,
-            "right-censored": data.right,
-            "left-censored": data.left,
-            "interval-censored": data.interval,
-        }
-        notes.append(
-            f"{rows_are.capitalize()}: "
-            + ", ".join(f"{rows.sum()} {name}" for name, rows in kinds.items() if rows.any())
-            + "."
-        )
-    if data.late.any() and problem.unit is None:
-        notes.append(f"{data.late.sum()} {rows_are} enter late.")
-    if problem.subject is not None:
-        changing = int((problem.is_first & ~problem.is_last).sum())
-        notes.append(f"{changing} subjects change covariates, or have a gap in their follow-up.")
-    if fit.cov_type == "nonrobust" and (data.weight != 1).any():
-        notes.append(
-            "The errors treat the weights as frequencies. For sampling weights pass "
-            "cov_type='robust'."
-        )
-    if fit.design.groups is not None and fit.design.groups.max() < 29:
-        notes.append("With fewer than 30 clusters, cluster errors tend to be too small.")
-    return notes
-
-
-def _pull_notes(fit: Fit) -> list[str]:
-    problem, notes = fit.problem, []
-    if pseudo := fit.pseudo:
-        at_means = pseudo.rows == AT_MEANS
-        notes.append(
-            f"The fit is shrunk: pseudo-failures with a total weight of "
-            f"{pseudo.weight[at_means].sum():.3g} joined the data, at the quantiles of a "
-            "log-logistic regression. "
-            + "Each group without events got half of one. " * (not at_means.all())
-            + "The log-likelihood and criteria are those of the real rows."
-        )
-        if problem.family.thresholds:
-            notes.append(
-                "The threshold and its interval lie before the first pseudo-failure, whatever the "
-                "data say. To estimate it, leave out shrink=."
-            )
-    notes += [_ON_PRIORS] * bool(problem.priors)
-    if problem.penalty and not problem.family.generator_shapes:
-        notes.append("The penalty has no effect, since the family has no generator shapes.")
-    elif problem.penalty:
-        notes.append(
-            "The log-likelihood and criteria are unpenalised; the errors include the penalty."
-        )
-    return notes
-
-
-def _model_notes(fit: Fit) -> list[str]:
-    family, notes = fit.problem.family, []
-    if spline := family.spline:
-        times = ", ".join(f"{time:.4g}" for time in np.exp(spline.knots))
-        notes.append(f"The knots, with the two boundary knots, are at {times}. {spline.note}")
-    if family.effect == NORMAL and fit.design.covariate_names:
-        notes.append("A coefficient shifts the probit of the chance of failure; it is no ratio.")
-    notes += _constant_notes(fit) * (family.effect == TIME)
-    if varying := time_varying_columns(fit):
-        notes.append(f"The effect of {listed(varying)} varies with time; see hazard_ratio().")
-    if family.cure_type:
-        notes.append(f"This is a {family.cure_type} cure model.")
-        notes += ["Its ratios describe the time to failure of the uncured."] * (
-            family.cure_type == MIXTURE and bool(fit.design.encoders[LOCATION].terms.expressions)
-        )
-        notes += ["Its ratios describe F in S = cure^F, not survival as a whole."] * (
-            family.cure_type != MIXTURE and bool(fit.design.encoders[LOCATION].terms.expressions)
-        )
-    return [*notes, *cluster_notes(fit), *_observation_notes(fit)]
-
-
-def _constant_notes(fit: Fit) -> list[str]:
-    constants = stress_constants(fit.design).items()
-    return [f"The coefficient of {name} is the {constant}." for name, constant in constants]
-
-
-def _observation_notes(fit: Fit) -> list[str]:
-    problem, notes = fit.problem, []
-    if problem.lifetimes.background is not None:
-        notes.append(
-            "The model is of the excess hazard, so predictions are of relative survival unless "
-            "they are given a life table. The log-likelihood leaves out the expected survival."
-        )
-    if fit.design.specification.exposure:
-        notes.append(
-            "Exposure is cumulative: a subject keeps the wear from its earlier covariates."
-        )
-    if count := int(problem.lifetimes.right_truncated.sum()):
-        notes.append(f"{count} rows are right-truncated.")
-    return notes
 
 
 def _p_value(p: float) -> str:
@@ -265,17 +165,14 @@ def summarise(
     tables += _published_tables(intervals, alpha)
     tables += power_law_tables(fit, alpha)
     notes = [
-        f"Status {fit.estimate.status}: {fit.estimate.explanation}",
-        sigma_note(fit),
-        method_note(intervals),
-        *fit.estimate.notes,
-        harmful_shrinking(fit),
-        *_model_notes(fit),
-        *_data_notes(fit),
+        *summary_notes(fit),
+        *model_notes(fit),
+        *data_notes(fit),
         *fit.reported.out_of_range(fit.estimate.theta),
-        *_pull_notes(fit),
+        *penalty_notes(fit),
     ]
-    return FitSummary(tables, [" ".join(note.split()) for note in notes if note])
+    status = fit.estimate.explanation.opening_with(f"Status {fit.estimate.status}: ")
+    return FitSummary(tables, [[status], sigma_notes(fit), method_notes(intervals), *apart(notes)])
 
 
 def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> FitSummary:
@@ -284,7 +181,13 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
         ["Rows:", str(len(fit.design.frame)), "Events:", str(fit.n_events)],
     ]
     tables = [Table(overview, None, " ".join(fit.design.specification.formula.split()), "lllr")]
-    notes = ["The weights follow exp(-AIC / 10). Intervals include the members' disagreement."]
+    notes = [
+        Note(
+            "average",
+            "The weights follow exp(-AIC / 10).",
+            "Intervals include the members' disagreement.",
+        )
+    ]
     if "coef" in effects:
         rows = [
             [str(n), *(number(r[c]) for c in ("coef", "ci_lower", "ci_upper")), _p_value(r["p"])]
@@ -292,7 +195,7 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
         ]
         header = ["", "coef", *limit_headings(alpha), "p"]
         tables.append(Table(rows, header, "Coefficients of log life", "lrrrr"))
-        notes += _constant_notes(fit)
+        notes += stress_notes(fit)
     elif len(effects):
         header = ["", "hazard ratio", *limit_headings(alpha), "p"]
         rows = [
@@ -302,11 +205,15 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
         tables.append(Table(rows, header, "Effects" + WITHIN * fit.problem.has_frailty, "lrrrr"))
         start, end = effect_period(fit)
         notes.append(
-            f"Each hazard ratio is an average from time {start:.4g} to {end:.4g}: the ratio of "
-            "cumulative hazards for one unit of that column, with the others at their means."
+            Note(
+                "averaged_ratios",
+                f"Each hazard ratio is an average from time {start:.4g} to {end:.4g}: the ratio of "
+                "cumulative hazards for one unit of that column, with the others at their means.",
+            )
         )
     tables += _term_tables(fit)
-    notes += [_ON_PRIORS] * fit.design.has_penalised_terms
+    if fit.design.has_penalised_terms:
+        notes.append(ON_PRIORS)
     members = [
         [
             name,
@@ -321,11 +228,16 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
     tables.append(Table(members, ["", "weight", "llf", "k", "status"], "Members", "lrrrr"))
     if fit.steadied:
         notes.append(
-            "Over a third of the units outlive the last failure. So for predictions, but not for "
-            "their intervals, the flexible members are shrunk and the simplest count double."
+            Note(
+                "steadied",
+                "Over a third of the units outlive the last failure.",
+                "So for predictions, but not for their intervals, the flexible members are shrunk "
+                "and the simplest count double.",
+            )
         )
-    notes += [f"{name} is left out. {reason}" for name, reason in fit.left_out.items()]
+    notes += [reason.opening_with(f"{name} is left out. ") for name, reason in fit.left_out.items()]
     if any(own.pseudo and own.pseudo.has_half_events for own in fit.fits.values()):
-        notes.append("A group has no events, so every member is shrunk and gives it half of one.")
-    notes += [*members_cautions(fit, SOME_WEIGHT), *cluster_notes(fit), *_observation_notes(fit)]
-    return FitSummary(tables, [" ".join(note.split()) for note in (*notes, *_data_notes(fit))])
+        text = "A group has no events, so every member is shrunk and gives it half of one."
+        notes.append(Note("half_events", text))
+    notes += [*members_cautions(fit, SOME_WEIGHT), *cluster_notes(fit), *observation_notes(fit)]
+    return FitSummary(tables, apart([*notes, *data_notes(fit)]))

@@ -19,6 +19,7 @@ from lbsurv.formula.operators import factors_of
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.model.reported import Reported
+from lbsurv.notes import text_of
 from lbsurv.numerics.autodiff import Array
 
 _PROFILE_POINTS = 41
@@ -54,7 +55,7 @@ def published_table(covariance: Covariance) -> pd.DataFrame:
         covariance.fit.estimate.theta,
     )
     if extreme := reported.out_of_range(theta):
-        warn(" ".join(extreme))
+        warn(text_of(extreme))
     return pd.DataFrame(
         {"estimate": reported.params(theta), "se": covariance.errors(reported)}, reported.names
     )

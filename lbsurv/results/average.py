@@ -12,7 +12,7 @@ from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
 from lbsurv.caching import cached_property
-from lbsurv.errors import InputError, check_count
+from lbsurv.errors import InputError, check_count, gives_advice
 from lbsurv.families.wrappers import TIME
 from lbsurv.fitting.averaged_fit import AveragedFit, heavy_members
 from lbsurv.numerics.autodiff import Array
@@ -134,6 +134,7 @@ class Average(ReliabilityMethods, ClusterMethods, DiagnosticMethods, PlotMethods
             found.append(Draws(fit, read_draws(own, fit.reported), places))
         return found
 
+    @gives_advice
     def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
         """Draws for `predict(params=)`: a `(member)` picked by weight, then its parameters."""
         if self._fit.steadied:

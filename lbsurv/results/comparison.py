@@ -14,6 +14,7 @@ from lbsurv.errors import InputError
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.estimate import FAILED
 from lbsurv.fitting.fit import Fit
+from lbsurv.notes import Note, merged
 from lbsurv.reporting.calls import call_text, model_options
 from lbsurv.reporting.names import Names
 from lbsurv.results.reliability_methods import plot_fits_on_paper
@@ -56,7 +57,7 @@ class Comparison:
         self.fits = {name: results[name] for name in ranking.table.index if name in results}
         self.lifelines, self._drawable = ranking.lifelines, ranking.fits
         self._design, self._as_average = ranking.design, as_average
-        self._options = ranking.options
+        self._ranking = ranking
 
     def __repr__(self) -> str:
         columns = ["llf", "k", "aic", "delta_aic", "bic", *SCORES, "status", "effect"]
@@ -91,7 +92,9 @@ class Comparison:
             raise InputError("There is only one fit here; use lbsurv.average or lbsurv.compare.")
         fits = self._usable()
         failed = {
-            str(n): note for n, note in self.table["note"].items() if n not in (*fits, LIFELINES)
+            name: merged(self._ranking.notes[name] or [Note("status", "It is failed.")])
+            for name in self.table.index
+            if name not in (*fits, LIFELINES)
         }
         return self._as_average(averaged(self._design, fits, failed))
 
@@ -128,8 +131,10 @@ class Comparison:
             "the one that predicts best; cross-validation or an average would tell."
         )
         models = {name: model_options(result._fit) for name, result in self.fits.items()}
-        call = call_text("compare", self.fits[best]._fit, {"families": models, **self._options})
-        ranking = ranking_section("Ranking", f"{text} The estimates are its own.", self.table)
+        call = call_text(
+            "compare", self.fits[best]._fit, {"families": models, **self._ranking.options}
+        )
+        ranking = ranking_section("Ranking", f"{text} The estimates are its own.", self._ranking)
         names = Names.checked([self.fits[best]._fit], labels, time_unit, term)
         write_report(path, self.fits[best], title, n_sim, names, ranking, call)
 

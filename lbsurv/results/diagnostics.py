@@ -21,7 +21,8 @@ class Envelope(EnvelopeValues):
 
         failed = f", {self.n_failed} failed" if self.n_failed else ""
         band = f"{self.level:.0%} band ({self.n_sim} samples{failed})"
-        band += f"\nof {len(self.table)} random subjects" * ("random subjects" in self.note)
+        if self._is_of_a_part:
+            band += f"\nof {len(self.table)} random subjects"
         return plot_envelope(self.table, self.kind, self.pvalue, band, ax)
 
 

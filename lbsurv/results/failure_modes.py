@@ -16,7 +16,7 @@ from lbsurv import storage
 from lbsurv.arguments import flat_points, read_times
 from lbsurv.design.frames import as_frame
 from lbsurv.diagnostics.groups import times_between
-from lbsurv.errors import InputError, check_choice, listed, unknown
+from lbsurv.errors import InputError, check_choice, gives_advice, listed, unknown
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates, of_independent
 from lbsurv.prediction.default_limits import tightened
@@ -102,6 +102,7 @@ class FailureModes:
         cases = Cases.of([result._fit for result in kept], frame, Scenario())
         return Prediction(system.b_life(kept, cases, q), self._model.time_name)
 
+    @gives_advice
     def forecast(
         self,
         horizon: Any,

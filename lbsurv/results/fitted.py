@@ -12,7 +12,7 @@ from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
 from lbsurv.diagnostics.influence import influence
-from lbsurv.errors import InputError, check_fraction, listed
+from lbsurv.errors import InputError, check_fraction, gives_advice, listed
 from lbsurv.families.wrappers import TIME
 from lbsurv.inference.draws import sample_params
 from lbsurv.inference.likelihood_ratio import LRTest
@@ -151,6 +151,7 @@ class Results(
             ]
         return [Draws(self._fit, read_draws(params, reported), np.arange(len(params)))]
 
+    @gives_advice
     def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
         """Draws of `params`, for `predict(..., params=draws)` in a sensitivity analysis.
 
@@ -173,6 +174,7 @@ class Results(
         time. With `effect="hazard"` this is a test of proportional hazards."""
         return effect_tests(self._fit)
 
+    @gives_advice
     def test_common_shape(self, by: str | None = None) -> LRTest:
         """Test one shape for all levels of stress against a shape for each, under the fitted
         life-stress law. The levels are those of the covariate `by`, or of all covariates."""

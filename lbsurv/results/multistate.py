@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
-from lbsurv.errors import InputError, check_count
+from lbsurv.errors import InputError, check_count, gives_advice
 from lbsurv.prediction.populations import contrast_labels
 from lbsurv.prediction.rows import Scenario
 from lbsurv.prediction.under_draws import paired
@@ -60,6 +60,7 @@ class MultiState:
         """The moves that were fitted, from each state to each, and the rows that end in none."""
         return reporting.transitions_table(self._model)
 
+    @gives_advice
     def predict(
         self,
         newdata: Any = None,
@@ -125,6 +126,7 @@ class MultiState:
             found = found.reshape(len(index), *found.shape[2:])
         return by_state(outcomes.values @ found, index, outcomes.labels, question.times)
 
+    @gives_advice
     def get_prediction(
         self,
         newdata: Any = None,
@@ -157,6 +159,7 @@ class MultiState:
         found = model.estimates(cases, question, outcomes, which)
         return StatePrediction(found, model.time_name, cases.index, outcomes.labels)
 
+    @gives_advice
     def standardize(
         self,
         variable: str | None = None,
@@ -208,6 +211,7 @@ class MultiState:
         found = model.estimates(cases, question, outcomes, label)
         return StatePrediction(found, model.time_name, index, outcomes.labels)
 
+    @gives_advice
     def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
         """Draws for `predict(params=)`, with each transition's own under its name."""
         check_count("seed", seed, least=0)

@@ -16,9 +16,10 @@ from lbsurv.fitting.estimate import BOUNDARY
 from lbsurv.inference.rubin import combined, combined_ends
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.inference.wald import fitted_terms
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
-from lbsurv.reporting.formats import FitSummary, Table, limit_headings, number
+from lbsurv.reporting.formats import FitSummary, Table, apart, limit_headings, number
 from lbsurv.reporting.tables import ratio_columns
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
@@ -40,15 +41,15 @@ def _coefficients(result: Results | Average) -> pd.DataFrame:
     return table.iloc[[i for t in terms for i in t.places]]
 
 
-def boundary_note(results: Sequence[Results | Average]) -> str:
-    """A sentence if some imputations have no interior maximum."""
+def boundary_note(results: Sequence[Results | Average]) -> Note | None:
+    """A note if some imputations have no interior maximum."""
     at_boundary = {
         place: result
         for place, result in enumerate(results)
         if isinstance(result, Results) and result.status == BOUNDARY
     }
     if not at_boundary:
-        return ""
+        return None
     names = dict.fromkeys(name for result in at_boundary.values() for name in result.at_limit)
     which = listed(f"fits[{place}]" for place in at_boundary)
     note = f"{len(at_boundary)} of the {len(results)} fits have status 'boundary' ({which})"
@@ -56,10 +57,14 @@ def boundary_note(results: Sequence[Results | Average]) -> str:
     tables = [_coefficients(result) for result in at_boundary.values()]
     lacking = dict.fromkeys(name for table in tables for name in table.index[table["coef"].isna()])
     if not lacking:
-        return f"{note} Their errors hold those parameters fixed; see their own summaries."
-    return (
-        f"{note} There {listed(lacking)} has no finite estimate, as when a group has no events, so "
-        "it is not pooled. Merge that group with another, or fit every frame with shrink=True."
+        detail = "Their errors hold those parameters fixed; see their own summaries."
+        return Note("pooled_boundary", note, detail)
+    return Note(
+        "pooled_boundary",
+        note,
+        f"There {listed(lacking)} has no finite estimate, as when a group has no events, so it is "
+        "not pooled.",
+        "Merge that group with another, or fit every frame with shrink=True.",
     )
 
 
@@ -104,14 +109,17 @@ class Pooled:
         rows = [[str(name), *(number(v, 3) for v in row)] for name, row in table.iterrows()]
         title = " ".join(self._fit.design.specification.formula.split())
         notes = [
-            f"{len(self._results)} imputations are pooled by Rubin's rules. 'missing' is the share "
-            "of each variance that the gaps cause."
+            Note(
+                "pooled",
+                f"{len(self._results)} imputations are pooled by Rubin's rules.",
+                "'missing' is the share of each variance that the gaps cause.",
+            )
         ]
-        notes += [
-            "Smooth and shrunk terms are pooled only in predictions."
-        ] * self._fit.design.has_penalised_terms
+        if self._fit.design.has_penalised_terms:
+            text = "Smooth and shrunk terms are pooled only in predictions."
+            notes.append(Note("pooled_terms", text))
         notes += filter(None, [boundary_note(self._results)])
-        return FitSummary([Table(rows, header, title, "l" + "r" * (len(header) - 1))], notes)
+        return FitSummary([Table(rows, header, title, "l" + "r" * (len(header) - 1))], apart(notes))
 
     def get_prediction(self, newdata: Any = None, *arguments: Any, **options: Any) -> Prediction:
         """As a fit's, pooled on the scale of its intervals: for survival, the log cumulative

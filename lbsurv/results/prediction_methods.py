@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from lbsurv.errors import InputError, warn
+from lbsurv.errors import InputError, gives_advice, warn
 from lbsurv.families.distribution import Distribution
 from lbsurv.fitting.fit import Fit
 from lbsurv.prediction import estimands
@@ -48,6 +48,7 @@ class PredictionMethods:
     def _prediction(self, estimand: Estimand, method: Method) -> Prediction:
         return Prediction(self._estimates(estimand, method), self._fit.design.time_name)
 
+    @gives_advice
     def predict(
         self,
         newdata: Any = None,
@@ -130,6 +131,7 @@ class PredictionMethods:
         values = estimand.function(self._fit.estimate.theta)
         return labelled(estimand.scale, values, estimand.request, estimand.index)
 
+    @gives_advice
     def get_prediction(
         self,
         newdata: Any = None,
@@ -178,6 +180,7 @@ class PredictionMethods:
             found = replace(found, error=None, ends=ends)
         return Prediction(found, self._fit.design.time_name)
 
+    @gives_advice
     def standardize(
         self,
         variable: str | None = None,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.errors import check_choice, plain_number
+from lbsurv.errors import check_choice, gives_advice, plain_number
 from lbsurv.fitting.fit import Fit
 from lbsurv.prediction.bands import Method
 from lbsurv.reliability import probability
@@ -38,6 +38,7 @@ def plot_fits_on_paper(fits: Mapping[str, Fit], paper: str, ax: Axes | None) -> 
 
 
 class ReliabilityMethods(PredictionMethods):
+    @gives_advice
     def forecast(
         self,
         horizon: Any,

@@ -23,6 +23,7 @@ from lbsurv.fitting.run import run_fit
 from lbsurv.model.likelihood import Likelihood
 from lbsurv.model.options import build_problem
 from lbsurv.model.problem import Problem
+from lbsurv.notes import Note
 
 # lifelines has stopped short if its log-likelihood is this far below the Weibull maximum.
 _SHORTFALL = 0.01
@@ -40,7 +41,7 @@ class LifelinesFit:
     fit: Fit
     llf: float
     coefficients: pd.DataFrame
-    note: str
+    notes: list[Note]
 
 
 def _weibull_design(design: Design) -> Design:
@@ -147,19 +148,19 @@ def _give_users_names(fitter: Any, labels: list[tuple[str, str]], design: Design
 
 def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     if design.covariates.extra_shapes:
-        raise InputError("lifelines has no model of cumulative exposure.")
+        raise InputError(Note("lifelines", "lifelines has no model of cumulative exposure."))
     design = _weibull_design(design)
     ours = run_fit(design, build_problem(design, weibull, cov_type=cov_type), cov_type)
     fitter, labels = _run_lifelines(ours.problem)
     _give_users_names(fitter, labels, design)
     theta = fitter.params_.to_numpy() * [-1 if name == "rho_" else 1 for name, _ in labels]
     errors, notes = fitter.standard_errors_.to_numpy() * ours.reported.link_slopes(theta)[0], []
-    notes += ["It has no frailty, and takes the rows as independent."] * bool(
-        design.specification.frailty
-    )
+    if design.specification.frailty:
+        notes.append(Note("lifelines", "It has no frailty, and takes the rows as independent."))
     if ours.has_robust_errors:
         errors = np.nan * errors
-        notes.append(f"Its errors are not shown: they are model-based, and ours are {cov_type}.")
+        text = f"Its errors are not shown: they are model-based, and ours are {cov_type}."
+        notes.append(Note("lifelines", text))
     coefficients = pd.DataFrame(
         {"coef": ours.reported.params(theta), "se": errors}, ours.problem.names
     )
@@ -173,8 +174,11 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     if not (ours.estimate.llf_log_time - reached < slack and abs(llf - ours.llf) < 2 * slack):
         mode = replace(mode, status=FAILED)
         notes.append(
-            f"lifelines reports a log-likelihood of {llf:.3f}, but the Weibull maximum is "
-            f"{ours.llf:.3f}."
+            Note(
+                "lifelines",
+                f"lifelines reports a log-likelihood of {llf:.3f}, but the Weibull maximum is "
+                f"{ours.llf:.3f}.",
+            )
         )
     theirs = replace(ours, estimate=replace(ours.estimate, modes=[mode]))
-    return LifelinesFit(fitter, theirs, llf, coefficients, " ".join(notes))
+    return LifelinesFit(fitter, theirs, llf, coefficients, notes)

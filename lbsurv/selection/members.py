@@ -9,14 +9,14 @@ import numpy as np
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
-from lbsurv.errors import DataWarning, InputError, listed, sentences_of, warn
+from lbsurv.errors import DataWarning, InputError, listed, note_of, warn
 from lbsurv.families.splines import spline
 from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS, TIME
 from lbsurv.fitting.averaged_fit import MUCH_WEIGHT, AveragedFit, member_weights, members_cautions
-from lbsurv.fitting.estimate import REGULAR
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.problem import Problem
 from lbsurv.model.ties import likely_resolution
+from lbsurv.notes import Note
 from lbsurv.parallel import run_all
 from lbsurv.search.shrinking import has_group_without_events
 from lbsurv.selection.candidates import Candidate
@@ -102,43 +102,46 @@ def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict
     return {name: candidates[name] for name in first.values()}
 
 
-def _note_on_ties(problem: Problem) -> str:
-    return (
-        "Many event times are tied. That favours a spike on them, so the members are weighted by "
-        "their chances around those times, not by their densities. If they were rounded, refit "
-        f"with resolution={likely_resolution(problem):.6g}."
+def _note_on_ties(problem: Problem) -> Note:
+    return Note(
+        "tied_times",
+        "Many event times are tied.",
+        "That favours a spike on them, so the members are weighted by their chances around those "
+        "times, not by their densities.",
+        f"If they were rounded, refit with resolution={likely_resolution(problem):.6g}.",
     )
 
 
 def averaged(
     design: Design,
     fits: Mapping[str, Fit],
-    left_out: Mapping[str, str],
+    left_out: Mapping[str, Note],
     priors: Mapping[str, float] | None = None,
 ) -> AveragedFit:
-    statuses = {name: fit.estimate.status for name, fit in fits.items()}
-    left_out = {**left_out, **{n: f"It is {s}." for n, s in statuses.items() if s not in REGULAR}}
+    left_out = dict(left_out)
+    for name, fit in fits.items():
+        if not fit.is_regular:
+            left_out[name] = Note("status", f"It is {fit.estimate.status}.")
     fits = {name: fit for name, fit in fits.items() if name not in left_out}
     if not fits:
         reasons = listed([f"{name}: {reason}" for name, reason in left_out.items()], 3)
         raise InputError(f"No model could be fitted, so there is nothing to average. {reasons}")
     by_name, has_ties = member_weights(fits, priors or {})
     if has_ties:
-        first, _, remedy = sentences_of(note := _note_on_ties(next(iter(fits.values())).problem))
-        warn(f"{first} {remedy}", DataWarning)
+        note = _note_on_ties(next(iter(fits.values())).problem)
+        warn(note.brief, DataWarning)
         design = replace(design, notes=[*design.notes, note])
     found = AveragedFit.of(design, fits, by_name, left_out)
     if cautions := members_cautions(found, MUCH_WEIGHT):
-        whose, *doubt = sentences_of(cautions[0])
-        warn(f"{whose} {doubt[0]} The summary says more.")
+        warn(f"{cautions[0].headline} The summary says more.")
     return found
 
 
-def _attempt(design: Design, cov_type: str, seed: int, candidate: Candidate) -> Fit | str:
+def _attempt(design: Design, cov_type: str, seed: int, candidate: Candidate) -> Fit | Note:
     try:
         return candidate.fit(design, cov_type, seed)
     except InputError as error:
-        return str(error)
+        return note_of(error)
 
 
 def fit_average(
@@ -156,7 +159,7 @@ def fit_average(
     fit = averaged(
         design,
         {name: each for name, each in outcomes if isinstance(each, Fit)},
-        {name: each for name, each in outcomes if isinstance(each, str)},
+        {name: each for name, each in outcomes if isinstance(each, Note)},
         {name: each.prior for name, each in candidates.items()},
     )
     if len(fit.left_out) > _MOST_LEFT_OUT * len(candidates):

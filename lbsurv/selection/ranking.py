@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,13 +14,14 @@ from lbsurv.design.build import with_formulas
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
-from lbsurv.errors import InputError, listed, pass_on_interruption, sentences_of
+from lbsurv.errors import InputError, listed, note_of, pass_on_interruption
 from lbsurv.families.wrappers import TIME
-from lbsurv.fitting.cautions import doubts_to_warn_of
+from lbsurv.fitting.cautions import GRAVE_CHECKS, cautions_of
 from lbsurv.fitting.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
 from lbsurv.fitting.fit import Fit, information_criteria
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
+from lbsurv.notes import Note, text_of
 from lbsurv.parallel import run_all, runs_in_turn
 from lbsurv.search.nested_search import Searches
 from lbsurv.selection.candidates import Candidate
@@ -32,43 +33,47 @@ _COLUMNS = ["llf", "minus2_llf", "k", "aic", "delta_aic", "aicc", "bic", "hqic",
 
 @dataclass(frozen=True)
 class Ranking:
-    """`fits` includes lifelines' estimates, in our terms; `lifelines` is its fitter."""
+    """`fits` includes lifelines' estimates, in our terms; `lifelines` is its fitter. `notes` are
+    the remarks on each model, which the table shows as text."""
 
     table: pd.DataFrame
     fits: dict[str, Fit]
     coefficients: pd.DataFrame
     lifelines: Any
     design: Design
+    notes: Mapping[str, Sequence[Note]]
+    # Why lifelines could not fit the rows, if it could not.
+    lifelines_failure: Note | None
     # The arguments of the comparison that no fit records.
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
 def _failure(error: Exception) -> dict[str, Any]:
-    return {
-        "status": FAILED,
-        "note": f"{type(error).__name__}: "
-        f"{str(error).strip().splitlines()[0] if str(error).strip() else ''}",
-    }
+    """The row of a model that could not be fitted."""
+    note = note_of(error)
+    if isinstance(error, InputError):
+        note = note.opening_with("InputError: ")
+    return {"status": FAILED, "notes": [note]}
+
+
+def _remarks_on(fit: Fit) -> list[Note]:
+    estimate, notes = fit.estimate, []
+    if estimate.status != INTERIOR and estimate.at_boundary:
+        notes.append(Note("status", f"At a limit: {listed(estimate.at_boundary)}."))
+    notes += [replace(note, detail="", remedy="") for note in cautions_of(fit, GRAVE_CHECKS)]
+    gain = gain_from_ties(fit.problem, estimate.theta)
+    if gain > MATERIAL_GAIN * fit.problem.mean_weight:
+        text = (
+            f"It owes {gain:.0f} in log-likelihood to tied times; if they were rounded, refit "
+            f"with resolution={likely_resolution(fit.problem):.6g}."
+        )
+        notes.append(Note("tied_times", text, audience="analyst"))
+    return notes
 
 
 def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]:
     estimate, k = fit.estimate, fit.n_parameters
-    remarks = (
-        []
-        if estimate.status == INTERIOR or not estimate.at_boundary
-        else [f"At a limit: {listed(estimate.at_boundary)}."]
-    )
-    remarks += ["A feature of the hazard rests on very few events."] * bool(
-        estimate.modes[0].rests_on
-    )
-    doubts = filter(None, doubts_to_warn_of(fit.problem, estimate.theta))
-    remarks += [sentences_of(doubt)[0] for doubt in doubts]
-    unit = fit.problem.mean_weight
-    if (gain := gain_from_ties(fit.problem, estimate.theta)) > MATERIAL_GAIN * unit:
-        remarks.append(
-            f"It owes {gain:.0f} in log-likelihood to tied times; if they were rounded, refit "
-            f"with resolution={likely_resolution(fit.problem):.6g}."
-        )
+    notes = _remarks_on(fit)
     row = {
         "llf": llf,
         "minus2_llf": -2 * llf,
@@ -79,14 +84,14 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
     data = fit.problem.lifetimes
     if data.has_times and data.background is None and estimate.status != FAILED:
         goodness = goodness_of_fit(fit, n_boot, seed, 1, announce=False)
-        remarks += [f"{goodness.n_failed} of {n_boot} bootstrap refits failed."] * bool(
-            goodness.n_failed
-        )
+        if goodness.n_failed:
+            text = f"{goodness.n_failed} of {n_boot} bootstrap refits failed."
+            notes.append(Note("failed_refits", text))
         for name in STATISTICS:
             row[name], row[f"{name}_p_plain"] = goodness.table.loc[name, ["statistic", "p_plain"]]
             if n_boot:
                 row[f"{name}_p_bootstrap"] = goodness.table.loc[name, "p_bootstrap"]
-    return row | {"note": " ".join(remarks)}
+    return row | {"notes": notes}
 
 
 def _fit_candidate(
@@ -126,18 +131,22 @@ def _assemble(
     }
     fits = dict(fits)
     theirs: LifelinesFit | None = None
+    lifelines_failure = None
     try:
         if design.lifetimes.is_plain:
             theirs = fit_lifelines(design, cov_type)
             rows[LIFELINES] = _row(theirs.fit, theirs.llf, n_boot, seed) | (
-                {"note": theirs.note} if theirs.note else {}
+                {"notes": theirs.notes} if theirs.notes else {}
             )
             coefficients[LIFELINES], fits[LIFELINES] = theirs.coefficients, theirs.fit
     except Exception as error:
         pass_on_interruption(error)
         rows[LIFELINES] = _failure(error)
+        lifelines_failure = note_of(error)
 
+    notes = {name: row.pop("notes") for name, row in rows.items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("family")
+    table["note"] = [text_of(notes[name]) for name in table.index]
     table = table.reindex(
         columns=[*_COLUMNS, *(c for c in table if c not in (*_COLUMNS, "note")), "note"]
     )
@@ -160,14 +169,19 @@ def _assemble(
         side_by_side,
         theirs and theirs.fitter,
         design,
+        notes,
+        lifelines_failure,
     )
 
 
 def beside_lifelines(fit: Fit) -> Ranking:
     if not fit.problem.lifetimes.is_plain:
         raise InputError(
-            "lifelines' Weibull AFT has neither a background hazard nor right truncation. Use "
-            "compare() with 'weibull' among the families."
+            Note(
+                "lifelines",
+                "lifelines' Weibull AFT has neither a background hazard nor right truncation.",
+                remedy="Use compare() with 'weibull' among the families.",
+            )
         )
     name = fit.problem.family.name
     return _assemble(fit.design, fit.cov_type, {name: fit}, {name: _row(fit, fit.llf)})
@@ -195,10 +209,10 @@ def rank(
 
 def by_scores(ranking: Ranking, scores: pd.DataFrame) -> Ranking:
     """With these columns added, and ranked by the first of them."""
-    table = ranking.table.drop(columns="note").join(scores).assign(note=ranking.table["note"])
-    unscored = table.index.isin(scores.index) & table[scores.columns[0]].isna()
-    table.loc[unscored, "note"] = (
-        table["note"] + " It could not be fitted to every fold."
-    ).str.strip()
+    notes = dict(ranking.notes)
+    for name in scores.index[scores.iloc[:, 0].isna()]:
+        notes[name] = [*notes[name], Note("unscored", "It could not be fitted to every fold.")]
+    table = ranking.table.drop(columns="note").join(scores)
+    table["note"] = [text_of(notes[name]) for name in table.index]
     order = np.lexsort((-table[scores.columns[0]], ~table["status"].isin(REGULAR)))
-    return replace(ranking, table=table.iloc[order])
+    return replace(ranking, table=table.iloc[order], notes=notes)

@@ -14,6 +14,7 @@ from lbsurv.errors import DataWarning, InputError, listed, warn
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.falling_splines import has_negative_hazard
 from lbsurv.fitting.fit import Fit
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.prediction.bands import Estimates
@@ -58,7 +59,7 @@ class StateModel:
     results: Sequence[Any]
     observed: Observed
     time_name: str
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
 
     def __post_init__(self) -> None:
         for name, origin, fit in zip(self.graph.names, self.graph.origins, self.fits, strict=True):

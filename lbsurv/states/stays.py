@@ -11,6 +11,7 @@ from lbsurv.design import columns
 from lbsurv.design.frames import column_of
 from lbsurv.design.response import read_events
 from lbsurv.errors import InputError, listed, unknown
+from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
@@ -55,7 +56,7 @@ class Stays:
     destination: Array
     entry: Array
     exit: Array
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
 
     def take(self, rows: Array) -> Self:
         arrays = {name: own[rows] for name, own in vars(self).items() if name != "notes"}
@@ -66,7 +67,7 @@ class Stays:
             raise InputError(f"{what}, for {_subjects_text(self.subject[rows])}. {remedy}")
 
     def _noting(self, rows: Array, what: str) -> Self:
-        note = f"{what} That concerns {len(set(self.subject[rows]))} of the subjects."
+        note = Note("stays", what, f"That concerns {len(set(self.subject[rows]))} of the subjects.")
         return replace(self, notes=[*self.notes, note]) if rows.any() else self
 
     @property
@@ -146,7 +147,7 @@ class Stays:
         subject, origin = (_labels(_present(table, name)) for name in names[:2])
         destination = _labels(columns.normalise(column_of(table, names[2]), names[2]))
         entry, exit = (_times(table, name) for name in names[3:])
-        moved, notes = pd.notna(destination) & (destination != origin), list[str]()
+        moved, notes = pd.notna(destination) & (destination != origin), list[Note]()
         kept = np.ones(len(table), bool)
         if status is not None:
             ended = read_events(_present(table, status), status, table.index, notes)
@@ -159,8 +160,12 @@ class Stays:
             moved = ended
         elif moved.all():
             notes.append(
-                f"Every stay ends in a move. If some were censored, leave their {names[2]!r} empty "
-                "or name a column with status=."
+                Note(
+                    "no_censored_stays",
+                    "Every stay ends in a move.",
+                    remedy=f"If some were censored, leave their {names[2]!r} empty or name a "
+                    "column with status=.",
+                )
             )
         destination[~moved] = None
         return cls(np.arange(len(table)), subject, origin, destination, entry, exit, notes).take(
@@ -177,7 +182,7 @@ class Stays:
                 raise InputError(
                     "progression= and death= each name two columns, as in ('os', 'died')."
                 )
-        notes: list[str] = []
+        notes: list[Note] = []
         (first, last), (progressed, died) = zip(
             *(
                 (_times(table, t), read_events(_present(table, e), e, table.index, notes))

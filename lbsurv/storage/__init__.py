@@ -14,16 +14,25 @@ from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.files import write_whole
 from lbsurv.fitting.averaged_fit import AveragedFit
+from lbsurv.fitting.cautions import summary_notes
 from lbsurv.fitting.fit import Fit
 from lbsurv.formula.budget import NeedsTrust, capped_by
 from lbsurv.formula.scope import callers_variables
 from lbsurv.inference.intervals import has_adjustments
+from lbsurv.notes import Note
 from lbsurv.storage.document import NeedsArgument, from_document, to_document
+from lbsurv.storage.saved_notes import is_plain
 from lbsurv.storage.several_fits import read_average, write_average
 from lbsurv.storage.state_models import StateRecord, read_states, write_states
 
-FORMAT, VERSION = "lbsurv-fit", 8
-_WITH_CLUSTERS, _WITH_STATES, _WITH_WEAR, _WITH_ADJUSTMENTS = 5, 6, 7, 8
+FORMAT = "lbsurv-fit"
+VERSION = 9
+# The first version that holds each feature.
+_WITH_CLUSTERS = 5
+_WITH_STATES = 6
+_WITH_WEAR = 7
+_WITH_ADJUSTMENTS = 8
+_WITH_NOTES_IN_PARTS = 9
 _SECTIONS = ("model", "data", "estimate")
 
 
@@ -69,6 +78,15 @@ def _needs_version_7(fit: Fit) -> bool:
     )
 
 
+def _notes_in(saved: Fit | StateRecord) -> list[Note]:
+    if isinstance(saved, StateRecord):
+        return [*saved.notes, *(note for fit in saved.fits for note in _notes_in(fit))]
+    notes = [*saved.design.notes, *getattr(saved, "left_out", {}).values()]
+    for _, member in saved.members:
+        notes += [member.estimate.explanation, *summary_notes(member)]
+    return notes
+
+
 def save(found: Fit | StateRecord, path: str | os.PathLike[str]) -> None:
     """In the oldest version that holds it."""
     fits = found.fits if isinstance(found, StateRecord) else [found]
@@ -81,6 +99,8 @@ def save(found: Fit | StateRecord, path: str | os.PathLike[str]) -> None:
     version = _WITH_WEAR if any(map(_needs_version_7, fits)) else version
     if any(own.is_adjusted and has_adjustments(own) for fit in fits for _, own in fit.members):
         version = _WITH_ADJUSTMENTS
+    if not all(map(is_plain, _notes_in(found))):
+        version = _WITH_NOTES_IN_PARTS
     text = json.dumps(
         {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
         allow_nan=False,

@@ -18,6 +18,7 @@ from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.frailty import FRAILTY_TYPES
 from lbsurv.families.splines import MOST_KNOTS, family_of, spline
 from lbsurv.families.wrappers import CURE, MIXTURE
+from lbsurv.fitting.cautions import summary_notes
 from lbsurv.fitting.estimate import DEGENERATE, STATUSES, Estimate, Mode
 from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.run import run_fit
@@ -37,6 +38,7 @@ from lbsurv.model.variants import Variant
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.coordinates import Anchor
 from lbsurv.storage import values
+from lbsurv.storage.saved_notes import read_note, read_notes, write_note
 from lbsurv.storage.values import checked
 
 _COLUMN_FIELDS = ("weights", "entry", "groups", "id", "background", "right_truncation")
@@ -97,7 +99,7 @@ def write_design(design: Design) -> dict[str, Any]:
             "index": values.write_index(design.frame.index),
             "dot": design.specification.dot,
             "n_dropped": design.n_dropped,
-            "notes": design.notes,
+            "notes": [write_note(note) for note in design.notes],
         },
     }
 
@@ -157,8 +159,8 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             "undetermined": values.write_floats(estimate.unsettled),
             "box": {"log_time": estimate.anchor.log_time, "log_shape": estimate.anchor.log_shape},
             "draws": None if fit.draws is None else values.write_floats(fit.draws),
-            "explanation": estimate.explanation,
-            "notes": estimate.notes,
+            "explanation": write_note(estimate.explanation),
+            "notes": [write_note(note) for note in summary_notes(fit)],
             **by_rows,
         },
     }
@@ -244,7 +246,7 @@ def read_design(
         specification.named_columns
     ].isna().any(axis=None):
         raise InputError("a weight, a group or an id is missing.")
-    notes, n_dropped = values.read_texts(data["notes"]), values.read_count(data["n_dropped"])
+    notes, n_dropped = read_notes(data["notes"]), values.read_count(data["n_dropped"])
     return replace(design, notes=notes, n_dropped=n_dropped)
 
 
@@ -276,8 +278,8 @@ def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
         cov_factor,
         unsettled,
         anchor,
-        checked(stored["explanation"], str),
-        values.read_texts(stored["notes"]),
+        read_note(stored["explanation"]),
+        read_notes(stored["notes"]),
     )
 
 

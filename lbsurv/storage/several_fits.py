@@ -11,6 +11,7 @@ from lbsurv.errors import InputError
 from lbsurv.families.family import Family
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.storage.document import read_design, read_fit, read_variant, write_design, write_fit
+from lbsurv.storage.saved_notes import read_note, write_note
 from lbsurv.storage.values import checked, read_texts
 
 
@@ -20,7 +21,8 @@ def write_average(fit: AveragedFit) -> dict[str, Any]:
         | write_fit(own)
         for name, own in fit.fits.items()
     ]
-    estimate = {"members": members, "left_out": dict(fit.left_out), "shared": fit.shared}
+    left_out = {name: write_note(note) for name, note in fit.left_out.items()}
+    estimate = {"members": members, "left_out": left_out, "shared": fit.shared}
     steadied = {"steadied": list(fit.steadied)} if fit.steadied else {}
     return write_design(fit.design) | {"estimate": estimate | steadied}
 
@@ -46,7 +48,7 @@ def read_average(
         weights[name] = float(member["weight"])
     if not (min(weights.values()) > 0 and np.isclose(sum(weights.values()), 1)):
         raise InputError("the members' weights are not positive, or do not add up to 1.")
-    left_out = {name: checked(why, str) for name, why in document["estimate"]["left_out"].items()}
+    left_out = {name: read_note(why) for name, why in document["estimate"]["left_out"].items()}
     shared = checked(document["estimate"]["shared"], dict | None)
     steadied = tuple(dict.fromkeys(read_texts(document["estimate"].get("steadied", []))))
     if not set(steadied) <= fits.keys():

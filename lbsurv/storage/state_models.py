@@ -10,7 +10,9 @@ from lbsurv.design import columns
 from lbsurv.errors import InputError
 from lbsurv.fitting.fit import Fit
 from lbsurv.formula import budget
+from lbsurv.notes import Note
 from lbsurv.storage import values
+from lbsurv.storage.saved_notes import read_notes, write_note
 
 _MOST_TRANSITIONS = 1000
 
@@ -25,7 +27,7 @@ class StateRecord:
     clock: str
     whole: bool
     time_name: str
-    notes: Sequence[str]
+    notes: Sequence[Note]
     failure_modes: bool
 
 
@@ -54,7 +56,7 @@ def write_states(record: StateRecord, write: Callable[[Fit], dict[str, Any]]) ->
         "data": {
             "stays": list(map(_write_table, record.tables)),
             "whole": record.whole,
-            "notes": list(record.notes),
+            "notes": [write_note(note) for note in record.notes],
         },
         "estimate": {"fits": list(map(write, distinct.values()))},
     }
@@ -73,6 +75,6 @@ def read_states(document: Mapping[str, Any], read: Callable[[Any], Fit]) -> Stat
         values.checked(model["clock"], str),
         values.checked(data["whole"], bool),
         values.checked(model["time_name"], str),
-        values.read_texts(data["notes"]),
+        read_notes(data["notes"]),
         values.checked(model["failure_modes"], bool),
     )

@@ -103,7 +103,7 @@ def test_a_covariate_may_be_called_a_or_sigma():
 def test_transforms_interactions_and_callers_variables():
     knots = [-0.5, 0.5]  # noqa: F841
 
-    def second_derivative(values):
+    def bend(values):
         return np.abs(values)
 
     terms = "bs(x, knots=knots) + site * drug + bend(x):drug + poly(life, 2)"

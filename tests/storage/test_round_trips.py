@@ -129,7 +129,7 @@ def test_constants_are_stored_and_functions_need_trust(tmp_path):
     del knots
     assert lbsurv.load(path).predict(FRAME[:2]).equals(res.predict(FRAME[:2]))
 
-    def second_derivative(values):
+    def bend(values):
         return np.abs(values)
 
     lbsurv.fit("Surv(time, cens) ~ bend(x)", FRAME, "weibull").save(path)

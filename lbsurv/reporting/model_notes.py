@@ -1,0 +1,136 @@
+"""What a summary says about the data, and about how its model is to be read."""
+
+import numpy as np
+
+from lbsurv.design.covariates import LOCATION
+from lbsurv.errors import listed
+from lbsurv.families.wrappers import MIXTURE, NORMAL, TIME
+from lbsurv.fitting.fit import Fit
+from lbsurv.model.pseudo_rows import AT_MEANS
+from lbsurv.notes import Note
+from lbsurv.reliability.accelerated import stress_constants
+from lbsurv.reporting.clusters import cluster_notes
+from lbsurv.reporting.tables import time_varying_columns
+
+_FEW_GROUPS = 30
+ON_PRIORS = Note(
+    "edf",
+    "edf are the effective degrees of freedom, which the criteria count; a straight line has 1.",
+    remedy="To draw the effects, call plot_terms().",
+)
+
+
+def data_notes(fit: Fit) -> list[Note]:
+    """The notes from reading the data, and then those on the kinds of rows and their weights."""
+    problem, data = fit.problem, fit.problem.by_subject
+    rows_are = "subjects" if fit.design.episodes else "rows"
+    notes = list(fit.design.notes)
+    if data.resolution:
+        text = f"Event times are read as rounded to multiples of {data.resolution:g}."
+        notes.append(Note("rounded_times", text))
+    if not data.has_times:
+        kinds = {
+            "exact": data.exact,
+            "right-censored": data.right,
+            "left-censored": data.left,
+            "interval-censored": data.interval,
+        }
+        counts = ", ".join(f"{rows.sum()} {name}" for name, rows in kinds.items() if rows.any())
+        notes.append(Note("censoring", f"{rows_are.capitalize()}: {counts}."))
+    if data.late.any() and problem.unit is None:
+        notes.append(Note("late_entry", f"{data.late.sum()} {rows_are} enter late."))
+    if problem.subject is not None:
+        changing = int((problem.is_first & ~problem.is_last).sum())
+        text = f"{changing} subjects change covariates, or have a gap in their follow-up."
+        notes.append(Note("episodes", text))
+    if not fit.has_robust_errors and (data.weight != 1).any():
+        text = "The errors treat the weights as frequencies."
+        remedy = "For sampling weights pass cov_type='robust'."
+        notes.append(Note("frequency_weights", text, remedy=remedy))
+    if fit.design.groups is not None and fit.design.groups.max() + 1 < _FEW_GROUPS:
+        text = f"With fewer than {_FEW_GROUPS} clusters, cluster errors tend to be too small."
+        notes.append(Note("few_groups", text))
+    return notes
+
+
+def penalty_notes(fit: Fit) -> list[Note]:
+    """On all that pulls the estimates away from the plain maximum of the likelihood."""
+    problem, notes = fit.problem, []
+    if pseudo := fit.pseudo:
+        at_means = pseudo.rows == AT_MEANS
+        text = (
+            "The fit is shrunk: pseudo-failures with a total weight of "
+            f"{pseudo.weight[at_means].sum():.3g} joined the data, at the quantiles of a "
+            "log-logistic regression."
+        )
+        detail = "The log-likelihood and criteria are those of the real rows."
+        if pseudo.has_half_events:
+            detail = f"Each group without events got half of one. {detail}"
+        notes.append(Note("shrunk", text, detail))
+        if problem.family.thresholds:
+            text = (
+                "The threshold and its interval lie before the first pseudo-failure, whatever the "
+                "data say."
+            )
+            remedy = "To estimate it, leave out shrink=."
+            notes.append(Note("shrunk_threshold", text, remedy=remedy))
+    if problem.priors:
+        notes.append(ON_PRIORS)
+    if problem.penalty and not problem.family.generator_shapes:
+        text = "The penalty has no effect, since the family has no generator shapes."
+        notes.append(Note("idle_penalty", text))
+    elif problem.penalty:
+        text = "The log-likelihood and criteria are unpenalised; the errors include the penalty."
+        notes.append(Note("penalty", text))
+    return notes
+
+
+def model_notes(fit: Fit) -> list[Note]:
+    """On how one fit's parameters are to be read."""
+    family, notes = fit.problem.family, []
+    if spline := family.spline:
+        times = ", ".join(f"{time:.4g}" for time in np.exp(spline.knots))
+        text = f"The knots, with the two boundary knots, are at {times}."
+        notes.append(Note("knots", text, spline.note))
+    if family.effect == NORMAL and fit.design.covariate_names:
+        text = "A coefficient shifts the probit of the chance of failure; it is no ratio."
+        notes.append(Note("probit", text))
+    if family.effect == TIME:
+        notes += stress_notes(fit)
+    if varying := time_varying_columns(fit):
+        text = f"The effect of {listed(varying)} varies with time; see hazard_ratio()."
+        notes.append(Note("varying_effect", text, audience="analyst"))
+    if family.cure_type:
+        notes.append(Note("cure", f"This is a {family.cure_type} cure model."))
+        if fit.design.encoders[LOCATION].terms.expressions:
+            text = "Its ratios describe F in S = cure^F, not survival as a whole."
+            if family.cure_type == MIXTURE:
+                text = "Its ratios describe the time to failure of the uncured."
+            notes.append(Note("cure_ratios", text))
+    return [*notes, *cluster_notes(fit), *observation_notes(fit)]
+
+
+def stress_notes(fit: Fit) -> list[Note]:
+    """The physical meaning of each life-stress term's coefficient."""
+    return [
+        Note("stress_constant", f"The coefficient of {name} is the {constant}.")
+        for name, constant in stress_constants(fit.design).items()
+    ]
+
+
+def observation_notes(fit: Fit) -> list[Note]:
+    """On a background hazard, cumulative exposure and right truncation."""
+    problem, notes = fit.problem, []
+    if problem.lifetimes.background is not None:
+        text = (
+            "The model is of the excess hazard, so predictions are of relative survival unless "
+            "they are given a life table."
+        )
+        detail = "The log-likelihood leaves out the expected survival."
+        notes.append(Note("excess_hazard", text, detail))
+    if fit.design.specification.exposure:
+        text = "Exposure is cumulative: a subject keeps the wear from its earlier covariates."
+        notes.append(Note("cumulative_exposure", text))
+    if count := int(problem.lifetimes.right_truncated.sum()):
+        notes.append(Note("right_truncation", f"{count} rows are right-truncated."))
+    return notes
