@@ -94,6 +94,7 @@ def average(
         fixed_in_all(chosen.values()),
         recurrent,
         exposure,
+        cov_type,
         **columns,
     )
     if effect is None and (exposure or design.covariates.offset.any() or has_stress_terms(design)):

@@ -103,6 +103,7 @@ def compare(
         fixed_in_all(chosen.values()),
         recurrent,
         exposure,
+        cov_type,
         weights=weights,
         entry=entry,
         groups=groups,
@@ -115,7 +116,7 @@ def compare(
         design, chosen, as_mapping("ancillary", ancillary), cov_type, n_boot, seed, n_jobs
     )
     if cv is not None:
-        ranking = by_scores(ranking, cross_validate(design, chosen, cov_type, cv, seed, n_jobs))
+        ranking = by_scores(ranking, cross_validate(design, chosen, cv, seed, n_jobs))
     ranking = replace(ranking, options={"cv": cv, "n_boot": n_boot})
     results = {name: Results(ranking.fits[name]) for name in chosen if name in ranking.fits}
     return Comparison(ranking, results, Average)

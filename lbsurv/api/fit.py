@@ -135,8 +135,9 @@ def fit(
         as_mapping("fixed", fixed),
         recurrent,
         exposure,
+        cov_type,
         **columns,
     )
-    problem = build_problem(design, variant, fixed, bounds, penalty, cov_type)
+    problem = build_problem(design, variant, fixed, bounds, penalty)
     start, strength = linked_start(problem, start), read_strength(shrink)
     return Results(announce(run_fit(design, problem, cov_type, False, start, seed, strength)))

@@ -115,7 +115,7 @@ def fit_distribution(
     published = not problem.family.spline
     if method == "mle":
         return Results(announce(run_fit(design, problem, published=published, seed=seed)))
-    if entry is not None or resolution is not None or penalty or not problem.counts_units:
+    if entry is not None or resolution is not None or penalty or not problem.weights.are_counts:
         raise InputError(
             "Least squares takes no entry=, resolution=, penalty= or fractional weights; use "
             "method='mle'."

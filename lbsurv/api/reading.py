@@ -15,7 +15,7 @@ from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE
 from lbsurv.formula.scope import callers_variables, penalised_names
 from lbsurv.formula.tokens import has_dot, split_formula
-from lbsurv.model.options import as_mapping
+from lbsurv.model.options import AUTO, as_mapping, declared_weights
 from lbsurv.model.variants import USUAL_FRAILTY, Variant
 from lbsurv.search.shrinking import read_strength
 from lbsurv.selection.candidates import Candidate
@@ -31,6 +31,7 @@ def design_for(
     fixed: Iterable[str] = (),
     recurrent: bool = False,
     exposure: str | None = None,
+    cov_type: str = AUTO,
     **columns: Any,
 ) -> Design:
     """`columns` are those of a Specification, each a name, an array or None."""
@@ -52,6 +53,7 @@ def design_for(
         dot=dot,
         fixed=frozenset(fixed),
         penalised=penalised_names(surroundings),
+        weights_declared=declared_weights(cov_type),
         **names,
     )
     return build_design(specification, table, surroundings, missing)

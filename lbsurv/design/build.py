@@ -26,6 +26,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps, rows_to_keep, selective_loss
 from lbsurv.design.response import Times, both_ends_missing, never_observed, outcomes, read_response
 from lbsurv.design.subjects import Episodes, count_chained
+from lbsurv.design.weights import Weights
 from lbsurv.errors import DataWarning, InputError, advice, check_choice, unknown, warn
 from lbsurv.families.exposure import CUMULATIVE
 from lbsurv.formula import budget
@@ -195,13 +196,19 @@ def _check_clusters(specification: Specification, frame: pd.DataFrame, times: Ti
 
 
 def learn_covariates(
-    specification: Specification, frame: pd.DataFrame, scope: Scope, lifetimes: Lifetimes
+    specification: Specification,
+    frame: pd.DataFrame,
+    scope: Scope,
+    lifetimes: Lifetimes,
+    weights: Weights,
 ) -> tuple[dict[str, Encoder], Covariates]:
     uses = scope.uses(specification.expressions, frame.columns)
     labelled = [name for name in uses if uses[name] & _AS_LABELS]
     encoders, matrices, offset = {}, {}, np.zeros(len(frame))
     for key, terms in specification.sides.items():
-        encoder, matrices[key], own_offset = Encoder.learn(terms, frame, scope, labelled, lifetimes)
+        encoder, matrices[key], own_offset = Encoder.learn(
+            terms, frame, scope, labelled, lifetimes, weights
+        )
         if key != LOCATION and own_offset.any():
             raise InputError(
                 f"offset() belongs in the main formula, as does eyring(), not in that of {key!r}."
@@ -243,6 +250,7 @@ def design_of(
             )
         )
     weight = read_weights(fitted, specification.weights)
+    weights = Weights.of(weight, episodes, specification.weights_declared)
     at_exit = frame.iloc[episodes.last] if episodes else frame
     background = read_background(at_exit, specification.background)
     limit = read_right_truncation(at_exit, specification.right_truncation, times, notes)
@@ -259,8 +267,10 @@ def design_of(
             is_recurrent and frame[specification.subject].nunique() == frame[frailty].nunique()
         )
         lifetimes = with_clusters(lifetimes, fitted[frailty], episodes, is_recurrent, is_unit)
+        if not weights.are_counts:
+            lifetimes = lifetimes.with_sampling_weights()
         doubts += doubts_on_entry(fitted[frailty], times, lifetimes)
-    encoders, covariates = learn_covariates(specification, fitted, scope, lifetimes)
+    encoders, covariates = learn_covariates(specification, fitted, scope, lifetimes, weights)
     if specification.exposure and episodes:
         doubts += doubts_on_histories(episodes.subject, lifetimes, fitted.index)
         covariates = with_history(covariates, episodes.subject, lifetimes.log_entry)
@@ -278,6 +288,7 @@ def design_of(
         episodes,
         encoders,
         lifetimes,
+        weights,
         covariates,
         "time" if response.kind == "interval2" else response.parts["time"].text,
         list(dict.fromkeys(notes)),

@@ -18,7 +18,7 @@ _GIVEN_AWAY, _LEAST_ROWS_LEFT = 0.9, 20
 def too_few_events(design: Design) -> list[Note]:
     data, names = design.lifetimes, design.encoders[LOCATION].plain_columns
     count = len(set(names) - {INTERCEPT} - design.specification.fixed)
-    n_events = data.event.sum() if (data.weight % 1).any() else data.weight @ data.event
+    n_events = design.weights.units(data.weight) @ data.event
     if count < _MANY_COEFFICIENTS or n_events >= _EVENTS_PER_COEFFICIENT * count:
         return []
     return [

@@ -17,6 +17,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps
 from lbsurv.design.response import Response
 from lbsurv.design.subjects import Episodes
+from lbsurv.design.weights import Declared, Weights
 from lbsurv.errors import DataWarning, InputError, warn
 from lbsurv.formula.expressions import Expression
 from lbsurv.formula.scope import Scope, column_for
@@ -57,6 +58,7 @@ class Specification:
     fixed: frozenset[str] = frozenset()
     # Those of s, ridge and auto that are terms here, and not functions of the caller's.
     penalised: frozenset[str] = frozenset()
+    weights_declared: Declared = "undeclared"
 
     @cached_property
     def response(self) -> Response:
@@ -106,6 +108,7 @@ class Design:
     episodes: Episodes | None
     encoders: dict[str, Encoder]
     lifetimes: Lifetimes
+    weights: Weights
     covariates: Covariates
     time_name: str
     notes: list[Note]

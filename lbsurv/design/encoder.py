@@ -23,6 +23,7 @@ from lbsurv.design.evaluation import Evaluator, States
 from lbsurv.design.factors import ComputedFactor, value_of, with_float_labels
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.parts import Factor, Part, learn_part, read_covariate
+from lbsurv.design.weights import Weights
 from lbsurv.errors import InputError, listed, pass_on_interruption, shortened
 from lbsurv.formula import budget
 from lbsurv.formula.caps import MOST_CELLS, MOST_COLUMNS, check_design_size
@@ -108,6 +109,7 @@ class Encoder:
         scope: Scope,
         labelled: Collection[str],
         lifetimes: Lifetimes,
+        weights: Weights,
     ) -> tuple["Encoder", Array, Array]:
         """The encoder, the design matrix and the offset."""
         evaluator, values = Evaluator(frame, scope), {}
@@ -139,9 +141,10 @@ class Encoder:
             values, evaluator
         )
         names, term_columns, parts = list(plain.columns), dict(plain.term_columns), []
-        # Sampling weights have no scale of their own.
         weight = lifetimes.weight
-        weight = weight / weight.mean() if terms.penalised and (weight % 1).any() else weight
+        if terms.penalised and not weights.are_whole:
+            # The parts count rows and events, for which such weights have no scale of their own.
+            weight = weight / weight.mean()
         for term in terms.penalised:
             start = len(names)
             for covariate in term.covariates:

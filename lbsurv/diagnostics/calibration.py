@@ -14,7 +14,6 @@ from lbsurv.errors import InputError, check_count
 from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.product_limit import hazard_steps
-from lbsurv.numerics.quantiles import quantiles
 
 _BINS, _FEWEST_EVENTS, _FEWEST_AT_RISK = 200, 10, 20
 
@@ -44,8 +43,8 @@ def calibration(fit: Fit, time: Any, newdata: Any, n_groups: int) -> tuple[pd.Da
         raise InputError("Calibration needs rows that are followed from time 0; use score().")
     if time is None:
         seen = data.event | (not data.event.any())
-        are_counts = fit.problem.counts_units and not (data.weight % 1).any()
-        time = np.exp(quantiles(data.log_time[seen], data.weight[seen], are_counts, 0.5))
+        weights = fit.design.weights.for_new_rows(data.weight)
+        time = np.exp(weights.quantiles(data.log_time[seen], data.weight[seen], 0.5))
     time = read_positive("time", time, is_time=True)
     risk = -np.expm1(-np.exp(held_out_values(fit, covariates, data, np.array([time]))[:, 1]))
     shares = np.arange(1, n_groups) / n_groups

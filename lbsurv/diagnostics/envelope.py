@@ -134,7 +134,7 @@ def _random_part(problem: Problem, seed: int) -> Array | None:
     size = round(max(_PART_SUBJECTS, _PART_EVENTS / subjects.event.mean()))
     if len(subjects) <= _MANY_SUBJECTS or 2 * size > len(subjects) or (problem.units != 1).any():
         return None
-    sets = problem.lifetimes.cluster, problem.unit, np.cumsum(problem.is_first) - 1
+    sets = problem.lifetimes.cluster, problem.repeating_unit, np.cumsum(problem.is_first) - 1
     member = next(own for own in sets if own is not None)
     if (size := size * (member.max() + 1) // len(subjects)) < _PART_CLUSTERS:
         return None

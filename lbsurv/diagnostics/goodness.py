@@ -145,7 +145,7 @@ def _plain_pvalues(fit: Fit, observed: Array) -> Array:
     problem, n = fit.problem, fit.nobs
     sample = Sample.observed(problem)
     data = sample.lifetimes
-    if not data.event.all() or problem.has_frailty or not problem.counts_units or n == 1:
+    if not data.event.all() or problem.has_frailty or not problem.weights.are_counts or n == 1:
         return np.full(3, np.nan)
     (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, sample.rows, data.log_time)
     exact = n < 100 and len(np.unique(log_cumhazard.round(12))) == n

@@ -7,12 +7,12 @@ import pandas as pd
 
 from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
+from lbsurv.design.weights import Weights
 from lbsurv.errors import InputError, unknown
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
-from lbsurv.numerics.quantiles import quantiles
 from lbsurv.prediction.frailties import with_mean_hazard
 from lbsurv.prediction.population_laws import Population
 from lbsurv.prediction.quantities import Request, working_values
@@ -23,9 +23,9 @@ MOST_GROUPS = 6
 _MOST_ROWS_AVERAGED, _MOST_PATTERNS = 200, 1000
 
 
-def _thirds(values: Array, weight: Array, counts_units: bool) -> dict[str, Array]:
+def _thirds(values: Array, weight: Array, weights: Weights) -> dict[str, Array]:
     known = ~np.isnan(values)
-    low, high = quantiles(values[known], weight[known], counts_units, [1 / 3, 2 / 3])
+    low, high = weights.quantiles(values[known], weight[known], [1 / 3, 2 / 3])
     groups = {
         f"up to {low:.3g}": values <= low,
         f"{low:.3g} to {high:.3g}": (values > low) & (values <= high),
@@ -35,11 +35,11 @@ def _thirds(values: Array, weight: Array, counts_units: bool) -> dict[str, Array
 
 
 def groups_by_value(
-    column: pd.Series, by: str, weight: Array, counts_units: bool
+    column: pd.Series, by: str, weight: Array, weights: Weights
 ) -> dict[str, Array]:
     codes, labels = pd.factorize(column, sort=True)
     if len(labels) > MOST_GROUPS and kind_of(column) in "if":
-        groups = _thirds(column.to_numpy(float, na_value=np.nan), weight, counts_units)
+        groups = _thirds(column.to_numpy(float, na_value=np.nan), weight, weights)
     elif len(labels) > 2 * MOST_GROUPS:
         raise InputError(
             f"{by!r} has {len(labels)} levels, too many to draw; use get_prediction(...).plot()."
@@ -54,7 +54,7 @@ def group_rows(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
     """A title and the rows of each group: by a column, else by the first covariate with few
     values, else by thirds of the linear predictor."""
     frame, names = fit.design.fitted_frame, fit.design.covariate_names
-    weights = fit.problem.lifetimes.weight, fit.problem.counts_units
+    weights = fit.problem.lifetimes.weight, fit.problem.weights
     if by is None:
         by = next((name for name in names if frame[name].nunique() <= MOST_GROUPS), None)
     if by is None:
@@ -143,7 +143,7 @@ def _representatives(fit: Fit, members: Array) -> tuple[Array, Array]:
 
 def with_rates(fit: Fit) -> Fit:
     """For repeated events, the hazard becomes the rate of all events and not only of first ones."""
-    if fit.problem.unit is None:
+    if fit.problem.repeating_unit is None:
         return fit
     problem = replace(fit.problem, covariates=with_mean_hazard(fit.problem.covariates))
     return replace(fit, problem=problem)

@@ -49,7 +49,7 @@ def prepared(
     They are given each cluster's posterior mean frailty. With a `generator` it is drawn from the
     posterior instead, which gives them the very law that they have without a frailty.
     """
-    if sample and problem.unit is not None:
+    if sample and problem.repeating_unit is not None:
         problem, sample = sample.as_problem(problem), None
     data, rows = (sample.lifetimes, sample.rows) if sample else (problem.lifetimes, slice(None))
     if problem.has_frailty and (cluster := problem.lifetimes.cluster) is not None:

@@ -37,7 +37,7 @@ def held_out_values(fit: Fit, covariates: Covariates, data: Lifetimes, times: Ar
     """For each row, its log-likelihood and then its log cumulative hazard at each time."""
     problem, theta, table = fit.problem, fit.estimate.theta, np.empty((len(data), 1 + len(times)))
     request = Request("cumhazard", times, "time")
-    data = data if problem.counts_units else data.with_sampling_weights()
+    data = data if problem.weights.are_counts else data.with_sampling_weights()
     if problem.has_frailty:
         table[:, 0] = row_log_likelihoods(problem, theta, covariates, data)
 

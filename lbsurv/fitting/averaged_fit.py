@@ -42,7 +42,7 @@ def member_weights(
     fits: Mapping[str, Fit], priors: Mapping[str, float]
 ) -> tuple[dict[str, float], bool]:
     """And whether tied times made it necessary to correct the likelihoods."""
-    unit = next(iter(fits.values())).problem.mean_weight
+    unit = next(iter(fits.values())).problem.weight_per_unit
     criteria = np.array([2 * (fit.n_parameters - fit.llf / unit) for fit in fits.values()])
     gains = np.array([gain_from_ties(f.problem, f.estimate.theta) for f in fits.values()]) / unit
     if has_ties := bool(np.ptp(np.r_[gains, 0.0]) > MATERIAL_GAIN):
@@ -119,13 +119,11 @@ class AveragedFit(Fit):
         )
         problem = MixtureProblem(
             family,
-            design.lifetimes
-            if first.problem.counts_units
-            else design.lifetimes.with_sampling_weights(),
+            design.lifetimes,
             design.covariates,
-            counts_units=first.problem.counts_units,
+            weights=design.weights,
             subject=first.problem.subject,
-            unit=design.repeating_units,
+            repeating_unit=design.repeating_units,
             members=members,
         )
         theta = np.concatenate([fit.estimate.theta for fit in fits.values()])

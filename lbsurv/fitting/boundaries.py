@@ -100,5 +100,5 @@ def covariance_factor(maximum: LocalMaximum) -> Array:
         return np.full((len(maximum.objective.problem.names), 1), np.nan)
     values, vectors = maximum.information()
     curved = ~is_flat(values)
-    cov_factor = vectors[:, curved] / np.sqrt(values[curved] * maximum.objective.unit_weight)
+    cov_factor = vectors[:, curved] / np.sqrt(values[curved] * maximum.objective.value_scale)
     return _jacobian(maximum) @ cov_factor

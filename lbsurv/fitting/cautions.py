@@ -71,7 +71,7 @@ def short_follow_up(fit: Fit) -> Note | None:
 def lone_rows(fit: Fit) -> Note | None:
     """Whether a frailty's variance cannot rest on how alike the members of a cluster are."""
     problem, data = fit.problem, fit.problem.lifetimes
-    if not problem.has_frailty or problem.unit is not None or VARIANCE in problem.bounds:
+    if not problem.has_frailty or problem.repeating_unit is not None or VARIANCE in problem.bounds:
         return None
     assert data.cluster is not None
     sizes = np.bincount(data.cluster, problem.units * problem.is_first)
@@ -146,7 +146,7 @@ def rough_integrals(fit: Fit) -> Note | None:
         return None
     errors = likelihood.posteriors(theta).errors
     error = float(np.abs(likelihood.integrals.weight[0]) @ np.where(errors > TOLERANCE, errors, 0))
-    if not error > _NOTABLE_ERROR * problem.mean_weight:
+    if not error > _NOTABLE_ERROR * problem.weight_per_unit:
         return None
     return Note(
         "rough_integrals",
@@ -188,8 +188,8 @@ def harmful_shrinking(fit: Fit) -> Note | None:
     ):
         return None
     objective = Pilot(problem, fit.design.covariates).objective
-    unit = objective.event_weight
-    gap = (maximise_concave(objective, 1e-3).value[0] * objective.unit_weight - llf_log_time) / unit
+    unit = objective.weight_per_event
+    gap = (maximise_concave(objective, 1e-3).value[0] * objective.value_scale - llf_log_time) / unit
     if not gap > _HARMFUL_GAP:
         return None
     return Note(

@@ -126,13 +126,13 @@ class Fit:
             )
 
     def require_repeated_events(self, what: str) -> None:
-        if self.problem.unit is None:
+        if self.problem.repeating_unit is None:
             raise InputError(f"{what} needs a fit with recurrent=True, of start-stop rows.")
 
     @cached_property
     def first_events(self) -> Self:
         """For curves of lifetimes: of repeated events, the rows up to each unit's first."""
-        if self.problem.unit is None:
+        if self.problem.repeating_unit is None:
             return self
         rows, design = until_first_event(self.problem), self.design
         own = design.frame[rows], design.lifetimes.take(rows), design.covariates.take(rows)

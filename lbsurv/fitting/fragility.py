@@ -32,7 +32,7 @@ def events_behind_feature(objective: Objective, point: Array) -> int:
     linear = objective.coordinates.to_linear(point[None])[0]
     objective = thin(objective, 2000, linear[objective.coordinates.slices[LOCATION]])
     data, events = objective.lifetimes, objective.lifetimes.event
-    counts = data.weight[events] / objective.event_weight
+    counts = data.weight[events] / objective.weight_per_event
     shapes = {
         key: objective.bases[key].matrix[events] @ linear[where]
         if key in objective.bases

@@ -110,7 +110,7 @@ def axes_of(covariance: Covariance, level: float, only_unknown: bool) -> Axes:
     top = objective.maximise(objective.from_theta(theta[None]), max_steps=0)
     x, (order, at_boundary) = top.x[0], _order(objective, top)
     directions, curvature = _conjugate(-top.hessian[0][np.ix_(order, order)])
-    errors = 1 / np.sqrt(curvature * objective.unit_weight)
+    errors = 1 / np.sqrt(curvature * objective.value_scale)
     steps = np.nan_to_num(errors, posinf=0.0)[:, None] * directions @ np.eye(len(x))[order]
     levels, correlation = np.full(len(order), level), None
     if fit.has_robust_errors and len(order):

@@ -77,7 +77,7 @@ def bootstrap_draws(
     if resample == "cases":
         groups, units = np.cumsum(problem.is_first) - 1, problem.units[problem.is_first]
         if (clusters := fit.design.clusters) is not None:
-            groups, units = clusters, fit.design.cluster_counts**problem.counts_units
+            groups, units = clusters, problem.weights.units(fit.design.cluster_counts)
         task = partial(_resample_cases, problem, refitter, groups, units)
     else:
         fit.require_all_causes("The parametric bootstrap")

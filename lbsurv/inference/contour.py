@@ -42,7 +42,7 @@ class Contour:
     top: float
 
     def _depth(self, value: Array) -> Array:
-        return np.sqrt(2 * self.objective.unit_weight * np.maximum(self.top - value, 0.0))
+        return np.sqrt(2 * self.objective.value_scale * np.maximum(self.top - value, 0.0))
 
     def depth(self, x: Array) -> Array:
         """The square root of the deviance."""
@@ -91,7 +91,7 @@ class Contour:
             inner[going[inside]] = found[inside]
             near[going[inside]], far[going[~inside]] = at[going[inside]], at[going[~inside]]
             fall = -sides[going] * found.gradient[np.arange(len(going)), drivers[going]]
-            slope = fall * objective.unit_weight / (share * levels[going] ** 2)
+            slope = fall * objective.value_scale / (share * levels[going] ** 2)
             newton, low, high = at[going] + (1 - share) / slope, near[going], far[going]
             further = np.where(high < np.inf, (low + high) / 2, 3 * low + strides[going])
             is_sound = (newton > low) & (newton < np.where(high < np.inf, high, further))

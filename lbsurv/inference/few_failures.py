@@ -61,7 +61,7 @@ def has_few_failures(fit: Fit) -> bool:
         or fit.by_least_squares
         or fit.has_robust_errors
     )
-    if not (is_location_scale and is_likelihood and problem.counts_units):
+    if not (is_location_scale and is_likelihood and problem.weights.are_counts):
         return False
     # Under truncation, or without the times of the failures, the posterior can be improper.
     has_times = data.has_times and data.is_plain and not data.late.any()

@@ -40,7 +40,7 @@ def sigma_test(fit: Fit, sigma: float) -> SigmaTest:
     statistic, maximum = extension_test(fit, problem, theta, np.array([place]), _STEPS)
     if np.isnan(statistic):
         # What an unfinished climb has gained is the least that the maximum gains.
-        gain = (maximum.llf - fit.estimate.llf_log_time) / old.mean_weight
+        gain = (maximum.llf - fit.estimate.llf_log_time) / old.weight_per_unit
         statistic = max(2 * gain, 0.0)
     freed = maximum.objective.to_theta(maximum.point.x)[0]
     reversed_slopes = [

@@ -101,7 +101,7 @@ def likelihood_ratio(
                 "cannot be tested."
             )
         is_pulled = fit.problem.penalty or fit.pseudo or fit.problem.priors
-        if is_pulled or fit.has_robust_errors or not fit.problem.counts_units:
+        if is_pulled or fit.has_robust_errors or not fit.problem.weights.are_counts:
             raise InputError(
                 "A likelihood-ratio test is not valid with a penalty, shrinking, sampling weights "
                 "or robust errors. Use wald_test or wald_test_terms."
@@ -150,7 +150,9 @@ def likelihood_ratio(
         return LRTest(statistic, df, float(stats.chi2.sf(statistic, df)), "chi-square")
     small.require_all_causes("A bootstrap test (n_boot=0 gives a conservative one)")
     # The samples have the larger model's clusters and units, even if the null ignores them.
-    null_problem = replace(null_problem, lifetimes=large.problem.lifetimes, unit=large.problem.unit)
+    null_problem = replace(
+        null_problem, lifetimes=large.problem.lifetimes, repeating_unit=large.problem.repeating_unit
+    )
     simulator = simulator_of(null_problem, small.estimate.theta, also=large.problem.covariates)
     task = partial(_null_statistics, simulator, large.problem)
     null = np.concatenate(run_seeded(task, n_boot, 5, seed, "likelihood ratio", n_jobs))

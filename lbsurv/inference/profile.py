@@ -86,7 +86,7 @@ class Profile:
         self._top = float(objective.value(starts[:1])[0])
         self._log_jacobian = fit.log_jacobian
         if fit.pseudo:
-            self._log_jacobian = self._top * objective.unit_weight - fit.llf
+            self._log_jacobian = self._top * objective.value_scale - fit.llf
         self._at_zero = starts[0, self._index] <= LOG_ZERO / 2
         if self._at_zero:
             faint = (
@@ -106,9 +106,9 @@ class Profile:
         ]
         inflation = (covariance.plain.linked_errors(reported)[shown] / model_error) ** 2
         # Under robust errors the deviance is scaled by their ratio to the model's.
-        fallback = objective.unit_weight if fit.has_robust_errors else 1.0
+        fallback = objective.value_scale if fit.has_robust_errors else 1.0
         self._scale = (
-            2 * objective.unit_weight / (inflation if np.isfinite(inflation) else fallback)
+            2 * objective.value_scale / (inflation if np.isfinite(inflation) else fallback)
         )
         self._stride = (
             model_error / abs(self._unit) * np.sqrt(inflation) if np.isfinite(inflation) else 0.25
@@ -128,7 +128,7 @@ class Profile:
         """The log-likelihood of T, less any penalty, at a deviance."""
         return (
             self._top - deviance / self._scale
-        ) * self._objective.unit_weight - self._log_jacobian
+        ) * self._objective.value_scale - self._log_jacobian
 
     def _moved(self, tracks: Points, at: float) -> Array:
         drivers, change = np.full(len(tracks), self._index), at - tracks.x[:, self._index]

@@ -28,7 +28,7 @@ _OUT_OF_SIGHT = 1e3
 def _pulled(fit: Fit, rows: Array, log_times: Array, fails: Array | bool, level: float) -> Array:
     """Theta for each row of the problem and its time, at this root deviance or below."""
     count, n_real = len(rows), len(fit.maximised.lifetimes)
-    unit = fit.objective.unit_weight
+    unit = fit.objective.value_scale
     problem = PseudoRows(0.0, log_times, np.full(count, unit), rows).added_to(fit.maximised)
     data, is_added = problem.lifetimes, np.arange(n_real + count) >= n_real
     has_failed = np.r_[np.zeros(n_real, bool), np.broadcast_to(fails, count)]
@@ -52,9 +52,9 @@ def _pulled(fit: Fit, rows: Array, log_times: Array, fails: Array | bool, level:
     best, going = np.zeros(count), np.arange(count)
     for _ in range(_ROUNDS):
         pulled = with_pulls(np.diag(pull)[going])
-        tolerance = 1e-4 * level**2 / objective.unit_weight
+        tolerance = 1e-4 * level**2 / objective.value_scale
         x[going] = pulled.maximise(x[going], None, tolerance, _STEPS, np.arange(len(going))).x
-        share = 2 * objective.unit_weight * np.maximum(top - real.value(x), 0.0) / level**2
+        share = 2 * objective.value_scale * np.maximum(top - real.value(x), 0.0) / level**2
         better = (share < 1 + _SLACK) & (share > best)
         kept[better], best[better] = x[better], share[better]
         if not len(going := np.flatnonzero(best < 1 - _SLACK)):

@@ -44,9 +44,7 @@ def _reference_fit(fit: Fit, name: str) -> Fit:
     design = with_formulas(fit.design, formulas)
     frailty_type = family.frailty.kind if family.frailty else None
     variant = Variant(reference, family.effect, family.cure_type, frailty_type)
-    problem = build_problem(
-        design, variant, cov_type=fit.cov_type, linked_bounds=_shared_bounds(fit)
-    )
+    problem = build_problem(design, variant, linked_bounds=_shared_bounds(fit))
     strength = fit.pseudo.strength if fit.pseudo else 0.0
     return run_fit(design, problem, fit.cov_type, strength=strength, short=True)
 

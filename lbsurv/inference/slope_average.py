@@ -122,7 +122,7 @@ def _factor_and_units(fit: Fit, projection: Array) -> tuple[Array, float]:
     scores = UnitScores.of(fit)
     if not np.isfinite(scores.scores).all():
         # A row lies so far up a wall that its score overflows.
-        return fit.estimate.cov_factor * np.sqrt(fit.problem.mean_weight), 0.0
+        return fit.estimate.cov_factor * np.sqrt(fit.problem.weight_per_unit), 0.0
     units = scores.effective_number(_directions(fit, projection))
     if fit.has_robust_errors:
         return scores.sandwich_factor, units
@@ -133,7 +133,7 @@ def _factor_and_units(fit: Fit, projection: Array) -> tuple[Array, float]:
 
 def _log_likelihood(fit: Fit) -> float:
     """Sampling weights have no scale of their own."""
-    return fit.llf / fit.problem.mean_weight if fit.has_robust_errors else fit.llf
+    return fit.llf / fit.problem.weight_per_unit if fit.has_robust_errors else fit.llf
 
 
 class _Model(NamedTuple):

@@ -99,8 +99,8 @@ def extension_test(
     maximum = LocalMaximum.settle(objective, found, thorough=False)
     if not found.converged[0]:
         return np.nan, maximum
-    if not fit.has_robust_errors and problem.counts_units:
-        gain = (found.value[0] - objective.value(start)[0]) * objective.unit_weight
+    if not fit.has_robust_errors and problem.weights.are_counts:
+        gain = (found.value[0] - objective.value(start)[0]) * objective.value_scale
         return max(2 * gain, 0.0), maximum
     extended = with_maximum(fit, maximum)
     cov_factor = Covariance(extended).cov_factor[added]

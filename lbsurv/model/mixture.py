@@ -125,7 +125,7 @@ class MixtureProblem(Problem):
     ) -> tuple[Array, dict[str, Value]]:
         covariates = self.covariates if covariates is None else covariates
         start, weights = self.lifetimes.log_entry.min(), []
-        start = -np.inf if self.unit is not None else start
+        start = -np.inf if self.repeating_unit is not None else start
         shapes: dict[str, Value] = {}
         for i, member in enumerate(self.members):
             problem = member.problem

@@ -11,6 +11,7 @@ from lbsurv.arguments import read_numbers
 from lbsurv.design.checks import check_information
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
+from lbsurv.design.weights import Declared
 from lbsurv.errors import InputError, check_choice, listed, unknown
 from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.frailty import VARIANCE
@@ -41,7 +42,7 @@ def as_mapping(what: str, given: Any) -> dict[str, Any]:
     return {} if given is None else dict(given)
 
 
-def _family_for(design: Design, variant: Variant, counts_units: bool) -> Family:
+def _family_for(design: Design, variant: Variant) -> Family:
     """The family made ready for these data and formulas."""
     family, ancillary = variant.family, design.specification.ancillary
     if design.specification.exposure:
@@ -54,7 +55,7 @@ def _family_for(design: Design, variant: Variant, counts_units: bool) -> Family:
     if family.spline and not family.spline.knots:
         data = design.lifetimes
         family = with_knots(
-            family, data.log_time[data.event], data.weight[data.event], counts_units
+            family, data.log_time[data.event], data.weight[data.event], design.weights.are_counts
         )
     # A formula acts on the log of a rate, which keeps the rate positive.
     varying = [key for key in ancillary if design.encoders[key].terms.expressions]
@@ -157,12 +158,11 @@ def _linked_bounds(problem: Problem, name: str, ends: Any) -> tuple[float, float
     return low, high
 
 
-def weights_are_counts(design: Design, cov_type: str) -> bool:
-    weight = design.lifetimes.weight
-    # A weight that changes during follow-up cannot be a number of subjects.
-    changes = design.episodes and np.diff(weight)[np.diff(design.episodes.subject) == 0].any()
-    are_whole = bool((weight == np.round(weight)).all())
-    return are_whole and cov_type in (AUTO, NONROBUST) and not changes
+def declared_weights(cov_type: str) -> Declared:
+    """A sandwich is asked for to allow for sampling weights."""
+    if cov_type == AUTO:
+        return "undeclared"
+    return "frequencies" if cov_type == NONROBUST else "sampling"
 
 
 def build_problem(
@@ -171,18 +171,17 @@ def build_problem(
     fixed: Any = None,
     bounds: Any = None,
     penalty: float = 0.0,
-    cov_type: str = AUTO,
     linked_bounds: Mapping[str, tuple[float, float]] | None = None,
 ) -> Problem:
     """`fixed` and `bounds` are a user's; `linked_bounds` have been checked before."""
     if not (isinstance(penalty, int | float | np.number) and 0 <= penalty < np.inf):
         raise InputError(f"penalty must be a number of at least 0, not {penalty!r}.")
     weight, subject = design.lifetimes.weight, None
-    counts_units = weights_are_counts(design, cov_type)
+
     if design.episodes and len(design.episodes.labels) < len(weight):
         subject = design.episodes.subject
     variant = family if isinstance(family, Variant) else Variant(family)
-    family, covariates = _family_for(design, variant, counts_units), design.covariates
+    family, covariates = _family_for(design, variant), design.covariates
     # A formula of "1" only frees a parameter.
     varying = [k for k, e in design.encoders.items() if k == LOCATION or e.terms.expressions]
     covariates = replace(
@@ -196,9 +195,9 @@ def build_problem(
             np.r_[weight @ covariates.matrices[LOCATION], weight @ covariates.offset] / weight.sum()
         )
     covariates = arranged(covariates, family, means)
-    lifetimes = design.lifetimes if counts_units else design.lifetimes.with_sampling_weights()
+
     problem = Problem(
-        family, lifetimes, covariates, {}, float(penalty), counts_units, subject, means
+        family, design.lifetimes, covariates, {}, float(penalty), design.weights, subject, means
     )
     if design.encoders[LOCATION].terms.eyring_calls(design.scope) and not problem.offsets_time:
         raise InputError("eyring() describes how life scales, so it needs effect='time'.")
@@ -226,7 +225,7 @@ def build_problem(
         problem,
         bounds={**(linked_bounds or {}), **limits},
         priors=priors,
-        unit=design.repeating_units,
+        repeating_unit=design.repeating_units,
     )
     if held := priors.keys() & problem.bounds.keys():
         raise InputError(

@@ -11,6 +11,7 @@ from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates, ExtraShapes, Prior
 from lbsurv.design.histories import history_of
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.weights import Weights
 from lbsurv.families.curves import Curves
 from lbsurv.families.family import Family
 from lbsurv.families.law import Law
@@ -18,7 +19,6 @@ from lbsurv.families.parameters import IDENTITY, Link
 from lbsurv.families.wrappers import TIME
 from lbsurv.model.variants import arranged
 from lbsurv.numerics.autodiff import Array, Value
-from lbsurv.numerics.quantiles import quantiles
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,7 @@ class Problem:
     covariates: Covariates
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     penalty: float = 0.0
-    # Whether the weights are frequencies, as opposed to sampling weights.
-    counts_units: bool = True
+    weights: Weights = field(default_factory=Weights)
     # Each row's subject, in ascending order, if some subject has several rows.
     subject: Array | None = None
     # The means of the main formula's columns and offset, where covariates act from those.
@@ -45,7 +44,7 @@ class Problem:
     priors: Mapping[str, Prior] = field(default_factory=dict)
     precisions: Mapping[str, float] = field(default_factory=dict)
     # If the rows are repeated events, the number of each one's unit.
-    unit: Array | None = None
+    repeating_unit: Array | None = None
 
     def arranged(self, covariates: Covariates) -> Covariates:
         """A design's covariates for other rows, laid out as this problem's are."""
@@ -97,12 +96,12 @@ class Problem:
     @cached_property
     def units(self) -> Array:
         """How many units each row stands for."""
-        return self.lifetimes.weight if self.counts_units else np.ones(len(self.lifetimes))
+        return self.weights.units(self.lifetimes.weight)
 
     @property
-    def mean_weight(self) -> float:
-        """Of a unit. Sampling weights have no scale of their own."""
-        return 1.0 if self.counts_units else float(self.lifetimes.weight.mean())
+    def weight_per_unit(self) -> float:
+        """What a log-likelihood is divided by before it is set against a count of parameters."""
+        return self.weights.per_unit(self.lifetimes.weight)
 
     @cached_property
     def is_first(self) -> Array:
@@ -130,9 +129,7 @@ class Problem:
     def event_quantiles(self, shares: ArrayLike) -> Array:
         """Of the log times of the failures."""
         data = self.lifetimes
-        return quantiles(
-            data.log_time[data.event], data.weight[data.event], self.counts_units, shares
-        )
+        return self.weights.quantiles(data.log_time[data.event], data.weight[data.event], shares)
 
     def sum_by_subject(self, values: Array) -> Array:
         """For values (rows, ...)."""
@@ -238,7 +235,7 @@ class Problem:
 
     @property
     def has_dependent_rows(self) -> bool:
-        return self.lifetimes.cluster is not None or self.unit is not None
+        return self.lifetimes.cluster is not None or self.repeating_unit is not None
 
     @cached_property
     def without_frailty(self) -> Self:
@@ -300,7 +297,7 @@ class Problem:
             covariates=self.covariates.take(rows),
             subject=None,
             n_pseudo_rows=0,
-            unit=None if self.unit is None else self.unit[rows],
+            repeating_unit=None if self.repeating_unit is None else self.repeating_unit[rows],
         )
 
 

@@ -75,6 +75,6 @@ class PseudoRows:
             lifetimes=self.after(problem.lifetimes),
             covariates=covariates,
             subject=None,
-            unit=None,
+            repeating_unit=None,
             n_pseudo_rows=problem.n_pseudo_rows + len(self.rows),
         )

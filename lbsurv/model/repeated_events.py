@@ -20,9 +20,9 @@ class Windows(NamedTuple):
 
 def in_turn(problem: Problem) -> tuple[Array, Array]:
     """The rows in order of unit and time, and which of those start a unit."""
-    assert problem.unit is not None
-    order = np.lexsort((problem.lifetimes.log_entry, problem.unit))
-    return order, np.diff(problem.unit[order], prepend=-1) > 0
+    assert problem.repeating_unit is not None
+    order = np.lexsort((problem.lifetimes.log_entry, problem.repeating_unit))
+    return order, np.diff(problem.repeating_unit[order], prepend=-1) > 0
 
 
 def windows_of(problem: Problem, also: Covariates | None = None) -> Windows:
@@ -40,7 +40,7 @@ def windows_of(problem: Problem, also: Covariates | None = None) -> Windows:
 
 def entering_rows(problem: Problem) -> Array:
     """Which rows start the follow-up of a subject, or of a unit whose events repeat."""
-    if problem.unit is None:
+    if problem.repeating_unit is None:
         return problem.is_first
     order, starts = in_turn(problem)
     return np.isin(np.arange(len(order)), order[starts])

@@ -17,7 +17,6 @@ from lbsurv.fitting.fit import Fit
 from lbsurv.formula.operators import factors_of
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.quantiles import quantiles
 from lbsurv.prediction.shared_effects import averaged_log_ratios
 
 _MOST_LEVELS, _ROWS_AVERAGED = 12, 300
@@ -76,7 +75,7 @@ def setting_of(fit: Fit, name: str) -> Setting | None:
     is_factor = name in _used(design, codings)
     if columns.kind_of(column) in "if" and column.nunique() > 2 and not is_factor:
         numbers, weight = column[is_known].to_numpy(float), fit.problem.lifetimes.weight[is_known]
-        ends = quantiles(numbers, weight, fit.problem.counts_units, [0.25, 0.75])
+        ends = fit.problem.weights.quantiles(numbers, weight, [0.25, 0.75])
         ends = ends.round() if (numbers == numbers.round()).all() else ends
         if ends[0] == ends[1]:
             return Setting(name, [numbers.min(), numbers.max()], RANGE)

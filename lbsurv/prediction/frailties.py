@@ -124,7 +124,7 @@ def frailty_table(fit: Fit, log_values: Sequence[Array] | Array) -> pd.DataFrame
     )
     assert data.cluster is not None
     events = np.bincount(
-        data.cluster, data.event * (data.inner_weight if fit.problem.counts_units else 1.0)
+        data.cluster, data.event * (data.inner_weight if fit.problem.weights.are_counts else 1.0)
     )
     return pd.DataFrame(table | {"n_events": events.round().astype(int)}, cluster_labels(fit))
 

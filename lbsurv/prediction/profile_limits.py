@@ -45,7 +45,7 @@ def profile_ends(
         a.ravel() for a in np.meshgrid([-1, 1], cells, range(len(origins)), indexing="ij")
     )
     # Under robust errors the deviance is scaled by their ratio to the model's.
-    scale = 2 * objective.unit_weight * (model / error).ravel()[cell] ** 2 / level**2
+    scale = 2 * objective.value_scale * (model / error).ravel()[cell] ** 2 / level**2
     top, unit = objective.value(origins[:1])[0], error.ravel()[cell] * level
 
     def value_and_slope(x: Array, runs: Array) -> tuple[Array, Array]:

@@ -52,7 +52,9 @@ class _Units:
             found = np.where(log_t > -np.inf, -law.log_sf, 0.0)
             return np.maximum(found[..., 1:] - found[..., :1], 0.0).swapaxes(0, 1)
 
-        return schedule.chances(horizons, totals, self.problem.unit is not None).swapaxes(0, 1)
+        return schedule.chances(horizons, totals, self.problem.repeating_unit is not None).swapaxes(
+            0, 1
+        )
 
     def moments(self, theta: Array, horizons: Array) -> Array:
         """(2, horizons): the count's mean, and its variance less that mean."""
@@ -74,7 +76,7 @@ class _Units:
                 each = self._expected(theta, own, effects[at], horizons)
                 each = np.where(shares[at, :, None] > 0, each, 0.0)
                 np.add.at(sums, at, self.members[own, None, None] * each)
-                if self.problem.unit is None:
+                if self.problem.repeating_unit is None:
                     units = self.members[own] * self.copies[own]
                     found[1] -= np.einsum("r,rq,rqh->h", units, shares[at], each * each)
             mean = np.einsum("cq,cqh->ch", shares, sums)

@@ -82,7 +82,11 @@ def _fitted_units(fit: Fit, has_failed: Array | bool) -> _Units:
             DataWarning,
         )
     running = data.right & problem.is_last & np.logical_not(has_failed)
-    running = running if problem.unit is None else _latest(problem.unit, data.log_time)
+    running = (
+        running
+        if problem.repeating_unit is None
+        else _latest(problem.repeating_unit, data.log_time)
+    )
     steps = None if problem.subject is None else (problem.subject, data.log_entry)
     return _Units(design.fitted_frame, running, np.exp(data.log_time), data.weight, steps)
 
@@ -190,7 +194,7 @@ class Fleet:
 
     def _moments(self, rows: Rows, horizons: Array) -> Callable[[Array], Array]:
         """From theta (..., k) to (..., 2, horizons): the mean, and the variance less that."""
-        if rows.fit.problem.has_frailty or rows.fit.problem.unit is not None:
+        if rows.fit.problem.has_frailty or rows.fit.problem.repeating_unit is not None:
             units = self.frame, rows.covariates.take(rows.place), self.schedule, self.count
             return ClusteredFleet.of(rows.fit, *units, horizons).moments
         place, schedule, count = self.schedule.merged(rows.place, self.count)
@@ -206,7 +210,7 @@ class Fleet:
 
     def _share_of(self, rows: Rows) -> Estimand:
         undetermined, index = np.array([rows.undetermined.any()]), pd.Index(["fleet"])
-        is_repeated = rows.fit.problem.unit is not None
+        is_repeated = rows.fit.problem.repeating_unit is not None
         scale, label = (LOG_SCALE, "events") if is_repeated else (CDF_SCALE, "failures")
 
         def within(horizons: Array) -> Estimand:

@@ -29,7 +29,7 @@ def trend_tests(fit: Fit) -> pd.DataFrame:
         raise InputError("Every event ends its unit's follow-up, so none says anything of a trend.")
     shares = ((time - start) / (time[last][window] - start))[counted]
     weight = data.weight[counted]
-    weight = weight if problem.counts_units else weight * weight.sum() / (weight @ weight)
+    weight = weight if problem.weights.are_counts else weight * weight.sum() / (weight @ weight)
     z = weight @ (shares - 0.5) / np.sqrt(weight.sum() / 12)
     chi_square, law = -2 * weight @ np.log(shares), stats.chi2(2 * weight.sum())
     return pd.DataFrame(
@@ -47,7 +47,7 @@ def is_power_law(fit: Fit) -> bool:
     problem, family = fit.problem, fit.problem.family
     is_weibull = family.own_effect == HAZARD and family.effect in (TIME, HAZARD)
     has_one_shape = not family.cure_type and SIGMA not in problem.covariates.matrices
-    return problem.unit is not None and is_weibull and has_one_shape
+    return problem.repeating_unit is not None and is_weibull and has_one_shape
 
 
 @np.errstate(all="ignore")

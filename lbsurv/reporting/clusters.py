@@ -60,7 +60,7 @@ def _notes_on_frailty(fit: Fit) -> list[Note]:
     if (data.late & ~data.continues).any():
         text = "A cluster is taken to be on record because all its members lived to their entry."
         notes.append(Note("truncated_clusters", text))
-    if not problem.counts_units and np.ptp(data.weight):
+    if not problem.weights.are_counts and np.ptp(data.weight):
         text = "As sampling weights, a cluster's are scaled to mean 1, and their mean weighs it."
         notes.append(Note("cluster_weights", text))
     if len(sizes) < _FEW_CLUSTERS:
@@ -71,7 +71,7 @@ def _notes_on_frailty(fit: Fit) -> list[Note]:
 
 def cluster_notes(fit: Fit) -> list[Note]:
     notes = []
-    if fit.problem.unit is not None:
+    if fit.problem.repeating_unit is not None:
         notes += _notes_on_repeated_events(fit)
     if fit.problem.has_frailty:
         notes += _notes_on_frailty(fit)

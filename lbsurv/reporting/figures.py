@@ -72,7 +72,7 @@ def plot_mcf(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
 
 
 def plot_main_curve(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
-    return (plot_survival if fit.problem.unit is None else plot_mcf)(fit, by, ax)
+    return (plot_survival if fit.problem.repeating_unit is None else plot_mcf)(fit, by, ax)
 
 
 def plot_survival(fit: Fit, by: str | None, ax: Axes | None, at_risk: bool = False) -> Axes:
@@ -84,7 +84,7 @@ def plot_survival(fit: Fit, by: str | None, ax: Axes | None, at_risk: bool = Fal
     fitted = {label: (times, survival) for label, (_, times, survival) in found.items()}
     estimator = next((curve.name for curve in steps.values()), "")
     name = "Survival" if steps else "Relative survival"
-    name += " to the first event" * (fit.problem.unit is not None)
+    name += " to the first event" * (fit.problem.repeating_unit is not None)
     name += " from first entry" * any(times[0] > 0 for times, _ in fitted.values())
     name += " of the rows on record" * (data.log_right_truncation is not None)
     heading = f"Fitted survival over {estimator.split(' (')[0]}" if steps else "Fitted survival"
@@ -122,7 +122,10 @@ def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
         for rows in groups.values()
     )
     name = "hazard" if fit.problem.lifetimes.background is None else "excess hazard"
-    name, fit = "rate of events" if fit.problem.unit is not None else name, with_rates(fit)
+    name, fit = (
+        "rate of events" if fit.problem.repeating_unit is not None else name,
+        with_rates(fit),
+    )
     heading = f"Fitted {name}" + " among those at risk" * (mixed or fit.problem.has_frailty)
     fitted = {
         label: (times, average_curve(fit, "hazard", rows, times)) for label, rows in groups.items()

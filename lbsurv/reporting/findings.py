@@ -167,7 +167,10 @@ def _absolute_effect(result: Any, names: Names) -> str:
     fit, time, term = result._fit, _round_time(result._fit), names.term
     if fit.problem.lifetimes.late.all():
         return ""
-    setting, is_count = setting_of(fit, term) if term else None, fit.problem.unit is not None
+    setting, is_count = (
+        setting_of(fit, term) if term else None,
+        fit.problem.repeating_unit is not None,
+    )
     factor, unit = (1, "") if is_count else (100, "%")
     given = (term, setting.values) if setting else ()
 

@@ -133,7 +133,7 @@ def curves_section(result: Any, names: Names, heading: str) -> Section:
         by, n_groups = None, len(group_rows(fit, None)[1])
     main = (
         partial(figures.plot_survival, at_risk=True)
-        if fit.problem.unit is None
+        if fit.problem.repeating_unit is None
         else figures.plot_mcf
     )
     height = 3.8 + 0.18 * n_groups
@@ -214,7 +214,7 @@ def write_report(
     envelope, (paragraphs, forests) = envelope_of(result, n_sim), finding(result, names)
     sections = [
         curves_section(
-            result, names, "Survival" if fit.problem.unit is None else "Events over time"
+            result, names, "Survival" if fit.problem.repeating_unit is None else "Events over time"
         ),
         *(_curved_effects(fit, names) if forests else []),
         _data_section(fit),

@@ -37,7 +37,7 @@ def data_notes(fit: Fit) -> list[Note]:
         }
         counts = ", ".join(f"{rows.sum()} {name}" for name, rows in kinds.items() if rows.any())
         notes.append(Note("censoring", f"{rows_are.capitalize()}: {counts}."))
-    if data.late.any() and problem.unit is None:
+    if data.late.any() and problem.repeating_unit is None:
         notes.append(Note("late_entry", f"{data.late.sum()} {rows_are} enter late."))
     if problem.subject is not None:
         changing = int((problem.is_first & ~problem.is_last).sum())

@@ -111,7 +111,7 @@ def _groups(model: StateModel, by: str | None) -> tuple[str | None, dict[str, Ob
             f"Some transitions' fits lack {by!r}, so their rows cannot be grouped by it."
         )
     weight, cuts = both[WEIGHT].to_numpy(float), np.cumsum(list(map(len, tables)))[:-1]
-    groups = groups_by_value(both[by], by, weight, model.fits[0].problem.counts_units)
+    groups = groups_by_value(both[by], by, weight, model.fits[0].problem.weights)
     return by, {
         label: model.observed.where(np.split(rows, cuts))
         for label, rows in groups.items()

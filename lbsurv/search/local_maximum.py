@@ -103,7 +103,7 @@ class LocalMaximum:
     def llf(self) -> float:
         """The log-likelihood of log time, without the penalty."""
         objective = self.objective
-        return float(self.value * objective.unit_weight + objective.penalty(self.point.x)[0])
+        return float(self.value * objective.value_scale + objective.penalty(self.point.x)[0])
 
     @property
     def is_regular(self) -> bool:

@@ -49,7 +49,7 @@ class Objective:
     lifetimes: Lifetimes
     bases: dict[str, Basis]
     offset: Array
-    unit_weight: float
+    value_scale: float
     anchor: Anchor
     straighten: bool
     separation: Separation | None
@@ -99,13 +99,13 @@ class Objective:
             history = history[0].with_matrix(*past), history[1]
         # A row of a million survivors must not set the scale on which failures are told apart.
         counted = lifetimes.event if lifetimes.event.any() else slice(None)
-        unit_weight = float(lifetimes.weight[counted].mean())
+        value_scale = float(lifetimes.weight[counted].mean())
         return cls(
             problem,
             lifetimes,
             bases,
             offset,
-            unit_weight,
+            value_scale,
             anchor,
             straighten,
             separation,
@@ -149,13 +149,13 @@ class Objective:
         return matrix
 
     @property
-    def event_weight(self) -> float:
+    def weight_per_event(self) -> float:
         """The weight that counts as one event. Sampling weights have no scale of their own."""
-        return 1.0 if self.problem.counts_units else self.unit_weight
+        return 1.0 if self.problem.weights.are_counts else self.value_scale
 
     def tolerance(self, llf: float) -> float:
         """A gain in log-likelihood as one in value."""
-        return llf * self.event_weight / self.unit_weight
+        return llf * self.weight_per_event / self.value_scale
 
     @property
     def time_offset(self) -> Array | float:
@@ -184,7 +184,7 @@ class Objective:
 
     def value(self, points: Array, samples: Array | None = None) -> Array:
         value = self.likelihood.value(self.coordinates.to_linear(points), samples)
-        return (value - self.penalty(points)) / self.unit_weight
+        return (value - self.penalty(points)) / self.value_scale
 
     def _by_coefficients(self, linear: Array, samples: Array | None) -> tuple[Array, Array, Array]:
         value, gradient, hessian = self.likelihood.derivatives(linear, samples)
@@ -207,9 +207,9 @@ class Objective:
                 gradient - points @ self._penalty_matrix,
                 hessian - self._penalty_matrix,
             )
-        if self.unit_weight == 1:
+        if self.value_scale == 1:
             return value, gradient, hessian
-        return value / self.unit_weight, gradient / self.unit_weight, hessian / self.unit_weight
+        return value / self.value_scale, gradient / self.value_scale, hessian / self.value_scale
 
     def maximise(
         self,
@@ -244,7 +244,7 @@ class Objective:
         other = replace(self, problem=replace(self.problem, precisions=precisions))
         for name in ("coordinates", "likelihood", "transform", "rising"):
             vars(other)[name] = getattr(self, name)
-        change = (other._penalty_matrix - self._penalty_matrix) / self.unit_weight
+        change = (other._penalty_matrix - self._penalty_matrix) / self.value_scale
         x, slope = points.x, points.x @ change
         value, unsettled = points.value - (slope * x).sum(1) / 2, np.zeros(len(x), bool)
         return other, Points(x, value, points.gradient - slope, points.hessian - change, unsettled)
@@ -306,7 +306,7 @@ class Objective:
         distance = np.ones((len(theta), 1))
         for _ in range(40):
             near = (
-                separated.value(theta + distance * outwards) < -_SEPARATED_COST * self.unit_weight
+                separated.value(theta + distance * outwards) < -_SEPARATED_COST * self.value_scale
             )
             if not near.any():
                 break

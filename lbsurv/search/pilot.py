@@ -41,7 +41,7 @@ class Pilot:
             loglogistic,
             problem.lifetimes,
             covariates,
-            counts_units=problem.counts_units,
+            weights=problem.weights,
             priors=priors,
         )
 
@@ -64,7 +64,7 @@ class Pilot:
         unseen = matrix[rows] @ objective.bases[LOCATION].null_space
         leverage = np.linalg.qr(unseen * np.sqrt(data.weight[rows, None]))[0] ** 2
         return PseudoRows(
-            0.0, data.log_time[rows], objective.event_weight * (leverage.sum(1) / 2), rows
+            0.0, data.log_time[rows], objective.weight_per_event * (leverage.sum(1) / 2), rows
         )
 
     @cached_property

@@ -37,7 +37,9 @@ def pseudo_rows(pilot: Pilot, strength: float) -> PseudoRows:
     problem, data = pilot.problem, pilot.problem.lifetimes
     location, shapes = pilot.log_logistic.predictors(pilot.theta)
     shares = special.expit(_LOGITS) * special.expit(-_LOGITS)
-    total = pilot.objective.event_weight * strength / (1 + problem.units @ data.event / _HALVED_AT)
+    total = (
+        pilot.objective.weight_per_event * strength / (1 + problem.units @ data.event / _HALVED_AT)
+    )
     quantiles = np.average(location, weights=data.weight) + np.exp(shapes[SIGMA]) * _LOGITS
     return PseudoRows(
         strength,

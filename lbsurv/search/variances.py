@@ -47,7 +47,7 @@ class _Normal:
         if not np.isfinite(point.value[0] + point.hessian.sum()):
             return None
         x, coordinates, problem = point.x[0], objective.coordinates, objective.problem
-        penalty = problem.precision @ objective.transform**2 / objective.unit_weight
+        penalty = problem.precision @ objective.transform**2 / objective.value_scale
         score, information = point.gradient[0] + penalty * x, -point.hessian[0] - np.diag(penalty)
         free = (x > np.maximum(coordinates.lower, LOG_ZERO)) & (x < coordinates.upper)
         # Shapes are held: the likelihood is far from normal in them and the coefficients jointly.
@@ -63,7 +63,7 @@ class _Normal:
         score = (score[places] - shared @ (score[free] @ cov_factor)) * units + own @ (
             x[places] / units
         )
-        weight = objective.unit_weight / objective.event_weight
+        weight = objective.value_scale / objective.weight_per_event
         return cls(score * weight, own * weight)
 
     def _factor(self, log_variance: Array) -> tuple[Array, Array]:
@@ -143,7 +143,7 @@ class _Variances:
 
 def maximise_with_variances(objective: Objective, start: Array) -> tuple[Objective, Points]:
     """From a point (1, k): the objective with the best precisions, and its maximum."""
-    problem, data, unit = objective.problem, objective.lifetimes, objective.event_weight
+    problem, data, unit = objective.problem, objective.lifetimes, objective.weight_per_event
     names = list(compress(problem.names, problem.is_penalised))
     priors = [problem.priors[name] for name in names]
     variances, scales = _Variances(priors), np.array([prior.scale for prior in priors])

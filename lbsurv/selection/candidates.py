@@ -30,7 +30,7 @@ class Candidate:
         self, design: Design, cov_type: str, seed: int, searches: Searches | None = None
     ) -> Fit:
         own = with_formulas(design, self.formulas)
-        problem = build_problem(own, self.variant, self.fixed, self.bounds, self.penalty, cov_type)
+        problem = build_problem(own, self.variant, self.fixed, self.bounds, self.penalty)
         return run_fit(
             own,
             problem,

@@ -13,7 +13,7 @@ from lbsurv.design.design import Design
 from lbsurv.design.histories import with_history
 from lbsurv.diagnostics.scores import SCORES, held_out_values, scored, scoring_times
 from lbsurv.errors import InputError, check_count
-from lbsurv.model.options import weights_are_counts
+from lbsurv.model.options import NONROBUST
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_all
 from lbsurv.selection.candidates import Candidate
@@ -33,7 +33,7 @@ def _dealt(sizes: Array, first: int, count: int, generator: np.random.Generator)
     return np.roll(dealt, first, 0)
 
 
-def held_out_weights(design: Design, are_counts: bool, count: int, seed: int) -> Array:
+def held_out_weights(design: Design, count: int, seed: int) -> Array:
     """(folds, rows). Whole clusters, subjects or counted units are dealt out, those with a failure
     first."""
     check_count("cv", count, least=2)
@@ -41,7 +41,7 @@ def held_out_weights(design: Design, are_counts: bool, count: int, seed: int) ->
     member = design.episodes.subject if design.episodes else np.arange(len(data))
     member = member if design.clusters is None else design.clusters
     failed, sizes = np.bincount(member, data.event) > 0, np.ones(member.max() + 1, np.int64)
-    if are_counts:
+    if design.weights.are_counts:
         sizes[member] = data.weight if design.clusters is None else design.cluster_counts[member]
     if count > sizes.sum():
         raise InputError(f"cv={count} needs as many subjects or clusters; there are {sizes.sum()}.")
@@ -57,7 +57,7 @@ def held_out_weights(design: Design, are_counts: bool, count: int, seed: int) ->
 def _learned_afresh(training: Design, whole: Design) -> tuple[Design, Covariates]:
     """With ranks, knots, levels and means from its own rows alone; and all rows' covariates."""
     learned = (training.specification, training.frame, training.scope, training.lifetimes)
-    encoders, covariates = learn_covariates(*learned)
+    encoders, covariates = learn_covariates(*learned, training.weights)
     built = {key: own.encode(whole.fitted_frame, training.scope) for key, own in encoders.items()}
     matrices = {key: matrix for key, (matrix, _) in built.items()}
     covariates = replace(covariates, matrices=matrices, offset=built[LOCATION][1])
@@ -66,9 +66,7 @@ def _learned_afresh(training: Design, whole: Design) -> tuple[Design, Covariates
     return replace(training, encoders=encoders), covariates
 
 
-def _held_out(
-    design: Design, are_counts: bool, times: Array, seed: int, candidate: Candidate, test: Array
-) -> Array:
+def _held_out(design: Design, times: Array, seed: int, candidate: Candidate, test: Array) -> Array:
     """`test` is the weight that is held out of each row."""
     own, data = with_formulas(design, candidate.formulas), design.lifetimes
     covariates, kept = own.covariates, test < data.weight
@@ -87,7 +85,7 @@ def _held_out(
         if own.has_penalised_terms:
             training, covariates = _learned_afresh(training, design)
             training = replace(training, covariates=covariates.take(kept))
-        fit = candidate.fit(training, "nonrobust" if are_counts else "robust", seed)
+        fit = candidate.fit(training, NONROBUST, seed)
     except InputError:
         return np.full((np.count_nonzero(test), 1 + len(times)), np.nan)
     return held_out_values(
@@ -98,16 +96,15 @@ def _held_out(
 def cross_validate(
     design: Design,
     candidates: Mapping[str, Candidate],
-    cov_type: str,
     count: int,
     seed: int,
     n_jobs: int | None,
 ) -> pd.DataFrame:
     """A model that cannot be fitted to some fold has no scores."""
-    are_counts, times = weights_are_counts(design, cov_type), scoring_times(design.lifetimes)
-    tests = held_out_weights(design, are_counts, count, seed)
+    times = scoring_times(design.lifetimes)
+    tests = held_out_weights(design, count, seed)
     tasks = [(each, test) for each in candidates.values() for test in tests]
-    task = partial(_held_out, design, are_counts, times, seed)
+    task = partial(_held_out, design, times, seed)
     parts = run_all(task, tasks, "cross-validation", n_jobs)
     fold, row = np.nonzero(tests)
     data = design.lifetimes.take(row, tests[fold, row])

@@ -150,7 +150,7 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     if design.covariates.extra_shapes:
         raise InputError(Note("lifelines", "lifelines has no model of cumulative exposure."))
     design = _weibull_design(design)
-    ours = run_fit(design, build_problem(design, weibull, cov_type=cov_type), cov_type)
+    ours = run_fit(design, build_problem(design, weibull), cov_type)
     fitter, labels = _run_lifelines(ours.problem)
     _give_users_names(fitter, labels, design)
     theta = fitter.params_.to_numpy() * [-1 if name == "rho_" else 1 for name, _ in labels]
@@ -170,7 +170,7 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     )
     reached = float(Likelihood.of(ours.problem).value(theta[None])[0])
     mode = replace(ours.estimate.modes[0], theta=theta, llf_log_time=reached)
-    slack = _SHORTFALL * ours.objective.unit_weight
+    slack = _SHORTFALL * ours.objective.value_scale
     if not (ours.estimate.llf_log_time - reached < slack and abs(llf - ours.llf) < 2 * slack):
         mode = replace(mode, status=FAILED)
         notes.append(

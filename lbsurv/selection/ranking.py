@@ -62,7 +62,7 @@ def _remarks_on(fit: Fit) -> list[Note]:
         notes.append(Note("status", f"At a limit: {listed(estimate.at_boundary)}."))
     notes += [replace(note, detail="", remedy="") for note in cautions_of(fit, GRAVE_CHECKS)]
     gain = gain_from_ties(fit.problem, estimate.theta)
-    if gain > MATERIAL_GAIN * fit.problem.mean_weight:
+    if gain > MATERIAL_GAIN * fit.problem.weight_per_unit:
         text = (
             f"It owes {gain:.0f} in log-likelihood to tied times; if they were rounded, refit "
             f"with resolution={likely_resolution(fit.problem):.6g}."

@@ -112,7 +112,7 @@ class EventSimulator:
         upper, weight = np.where(event, log_t, np.inf), (data.weight / problem.units)[rows]
         found = Lifetimes(log_t[None], upper[None], (upper - log_t)[None], entry, weight)
         if cluster is not None:
-            within = weight if problem.counts_units else data.inner_weight[rows]
+            within = weight if problem.weights.are_counts else data.inner_weight[rows]
             found = replace(found, cluster=cluster[window], within=within, continues=rank >= 0)
         return Sample(rows, found, np.ones(len(rows)))
 
@@ -122,7 +122,7 @@ AnySimulator = Simulator | FrailtySimulator | EventSimulator
 
 def simulator_of(problem: Problem, theta: Array, also: Covariates | None = None) -> AnySimulator:
     """Rows are kept apart if they differ in the covariates `also`, of another model."""
-    if problem.unit is None:
+    if problem.repeating_unit is None:
         given = Simulator.of(problem, theta, also)
         return FrailtySimulator(given, problem, theta) if problem.has_frailty else given
     if not problem.lifetimes.has_times:

@@ -63,7 +63,7 @@ class StateModel:
 
     def __post_init__(self) -> None:
         for name, origin, fit in zip(self.graph.names, self.graph.origins, self.fits, strict=True):
-            if fit.problem.unit is not None:
+            if fit.problem.repeating_unit is not None:
                 raise InputError(f"The fit of {name} is of repeated events, which end no stay.")
             if fit.problem.has_frailty and self.graph.is_entered[origin]:
                 raise InputError(

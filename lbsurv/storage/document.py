@@ -30,7 +30,7 @@ from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.inference.intervals import has_adjustments
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.least_squares import with_positions
-from lbsurv.model.options import NONROBUST, ROBUST, build_problem, check_cov_type
+from lbsurv.model.options import NONROBUST, ROBUST, build_problem, check_cov_type, declared_weights
 from lbsurv.model.posterior import with_effects
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
@@ -227,8 +227,13 @@ def read_design(
     data: Mapping[str, Any],
     surroundings: Mapping[str, Any] | None,
     fixed: Iterable[str],
+    cov_type: str,
 ) -> Design:
-    specification = replace(_read_specification(model, data["dot"]), fixed=frozenset(fixed))
+    specification = replace(
+        _read_specification(model, data["dot"]),
+        fixed=frozenset(fixed),
+        weights_declared=declared_weights(cov_type),
+    )
     scope = _read_scope(model, specification, data["columns"].keys(), surroundings)
     if limit := budget.current():
         costs = list(map(values.cost_of_a_pass, data["columns"].values()))
@@ -340,7 +345,6 @@ def _read_problem(model: Mapping[str, Any], design: Design, variant: Variant) ->
         design,
         variant,
         penalty=model["penalty"],
-        cov_type=model["cov_type"],
         linked_bounds=bounds,
     )
     if any(name not in problem.names or low > high for name, (low, high) in bounds.items()):
@@ -363,7 +367,7 @@ def from_document(
     """`surroundings` are the caller's variables, or None if the file is not trusted."""
     model = _VERSION_1_MODEL | document["model"] if document["version"] == 1 else document["model"]
     variant = read_variant(model, model["ancillary"], family)
-    design = read_design(model, document["data"], surroundings, model["bounds"])
+    design = read_design(model, document["data"], surroundings, model["bounds"], model["cov_type"])
     may_refit = document["version"] == 1 and _shared_transform_state(design)
     return read_fit(model, document["estimate"], design, variant, family is not None, may_refit)
 

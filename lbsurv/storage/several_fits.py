@@ -40,7 +40,9 @@ def read_average(
     if not all(texts.issuperset(member["ancillary"].values()) for member in members):
         raise InputError("a member has a formula that the average lacks.")
     fixed = [name for member in members for name in member["model"]["bounds"]]
-    design = read_design(document["model"], document["data"], surroundings, fixed)
+    design = read_design(
+        document["model"], document["data"], surroundings, fixed, members[0]["model"]["cov_type"]
+    )
     fits, weights = {}, {}
     for member, variant, family in zip(members, variants, given, strict=True):
         name, own = checked(member["name"], str), with_formulas(design, member["ancillary"])

@@ -88,7 +88,7 @@ def test_folds_hold_whole_clusters_and_reward_the_frailty():
     found = quiet(lbsurv.compare, FORMULA, DATA, models, frailty="site", cv=3)
     assert found.table.index[0] == "shared" and VARIANCE not in found.fits["independent"].params
     assert "no frailty" in found.table["note"].iloc[-1] or found.lifelines is None
-    folds = held_out_weights(found.fits["shared"]._fit.design, True, 3, 0)
+    folds = held_out_weights(found.fits["shared"]._fit.design, 3, 0)
     assert (pd.Series(folds.argmax(0)).groupby(DATA["site"]).nunique() == 1).all()
     res = found.fits["shared"]
     assert res.score()["log_score"] == pytest.approx(res.llf / len(DATA))

@@ -144,7 +144,7 @@ def test_constants_are_stored_and_functions_need_trust(tmp_path):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1]", "not a fit"),
-        (lambda text: text.replace('"version": 2', '"version": 9'), "version 9.*Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 99'), "version 99.*Upgrade"),
         (lambda text: text.replace('"penalty": 0.0', '"penalty": 1.0'), "checksum"),
         (lambda text: text.replace('"modes"', '"nodes"'), "damaged"),
         (lambda text: text.replace('"formula"', '"f"'), "damaged"),
