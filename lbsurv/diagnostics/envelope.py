@@ -134,7 +134,7 @@ def _random_part(problem: Problem, seed: int) -> Array | None:
     size = round(max(_PART_SUBJECTS, _PART_EVENTS / subjects.event.mean()))
     if len(subjects) <= _MANY_SUBJECTS or 2 * size > len(subjects) or (problem.units != 1).any():
         return None
-    sets = problem.lifetimes.cluster, problem.repeating_unit, np.cumsum(problem.is_first) - 1
+    sets = problem.lifetimes.cluster, problem.repeating_unit, problem.subject_of_row
     member = next(own for own in sets if own is not None)
     if (size := size * (member.max() + 1) // len(subjects)) < _PART_CLUSTERS:
         return None
@@ -176,7 +176,7 @@ def envelope(
     (misfit,) = _misfit(fit.problem, fit.estimate.theta[None], None, np.random.default_rng(seed))
     if (part := _random_part(fit.problem, seed)) is not None:
         # On so many rows the statistic's law no longer depends on their number.
-        labels = labels[np.unique((np.cumsum(fit.problem.is_first) - 1)[part])]
+        labels = labels[np.unique((fit.problem.subject_of_row)[part])]
         note += (
             f"The band and the points are those of {len(labels)} random subjects. The p-value sets "
             "the misfit of all subjects against samples of that size."

@@ -9,7 +9,6 @@ import pandas as pd
 
 from lbsurv.design.clusters import numbered
 from lbsurv.inference.covariance import Covariance
-from lbsurv.model.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
@@ -27,13 +26,10 @@ def influence(covariance: Covariance) -> InfluenceValues:
     fit = covariance.fit
     fit.require_likelihood("Influence")
     reported, estimate, index = fit.reported, fit.estimate, fit.design.subject_index
-    scores = Likelihood.of(fit.problem).score_by_row(estimate.theta)
+    unit_of_row = fit.problem.subject_of_row
     if fit.problem.has_frailty:
-        cluster, index = numbered(fit.design.fitted_frame[fit.design.specification.frailty])
-        scores = np.column_stack([np.bincount(cluster, column) for column in scores.T])
-    else:
-        scores = fit.problem.sum_by_subject(scores)
-    whitened = scores @ estimate.cov_factor
+        unit_of_row, index = numbered(fit.design.fitted_frame[fit.design.specification.frailty])
+    whitened = fit.maximum.whitened_scores(unit_of_row)
     errors = covariance.plain.linked_errors(reported)
     change = np.where(
         np.isnan(errors),

@@ -17,7 +17,9 @@ from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.fitting.estimate import BOUNDARY, INTERIOR
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.cluster_sums import TOLERANCE
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    frailty_likelihood_of,
+)
 from lbsurv.notes import Note, sentences
 from lbsurv.search.initial_fit import maximise_concave
 from lbsurv.search.pilot import Pilot
@@ -142,7 +144,10 @@ def irregular_threshold(fit: Fit) -> Note | None:
 def rough_integrals(fit: Fit) -> Note | None:
     """Whether even the finest grids over the frailties leave a notable error."""
     problem, theta = fit.problem, fit.estimate.theta
-    if not problem.has_frailty or not (likelihood := Likelihood.of(problem)).is_by_quadrature:
+    if not problem.has_frailty:
+        return None
+    likelihood = frailty_likelihood_of(problem)
+    if not likelihood.is_by_quadrature:
         return None
     errors = likelihood.posteriors(theta).errors
     error = float(np.abs(likelihood.integrals.weight[0]) @ np.where(errors > TOLERANCE, errors, 0))

@@ -14,6 +14,8 @@ from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.families.family import SIGMA
 from lbsurv.fitting.estimate import REGULAR, Estimate
+from lbsurv.model.family_likelihood import likelihood_of
+from lbsurv.model.maximum import Maximum
 from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH
 from lbsurv.model.problem import Problem
 from lbsurv.model.pseudo_rows import PseudoRows
@@ -103,6 +105,27 @@ class Fit:
     @cached_property
     def objective(self) -> Objective:
         return Objective.of(self.maximised, self.estimate.anchor, not self.problem.is_concave)
+
+    @cached_property
+    def maximum(self) -> Maximum:
+        """The likelihood of the real rows at the estimate, with its independent units."""
+        problem, unit_of_row = self.problem, self.design.clusters
+        if unit_of_row is None:
+            unit_of_row = problem.subject_of_row
+            counts = problem.lifetimes.weight[problem.is_first]
+        else:
+            counts = self.design.cluster_counts
+        if self.has_robust_errors:
+            # Sampling weights stay in the scores, so the sandwich has them squared.
+            counts = np.ones(len(counts))
+        return Maximum(
+            likelihood_of(problem),
+            self.estimate.theta,
+            self.estimate.cov_factor,
+            unit_of_row,
+            counts,
+            problem.precision,
+        )
 
     def at(self, theta: Array, cov_factor: Array | None = None) -> Self:
         """As if this theta had been the maximum, perhaps with another covariance factor."""

@@ -8,7 +8,9 @@ from lbsurv.errors import check_count
 from lbsurv.fitting.cautions import announce
 from lbsurv.fitting.choice import find_maximum, find_penalised_maximum
 from lbsurv.fitting.fit import Fit
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    likelihood_of,
+)
 from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH, ROBUST
 from lbsurv.model.problem import Problem
 from lbsurv.search.nested_search import Searches
@@ -41,7 +43,7 @@ def run_fit(
             maximised, start, seed, published=published, short=short, searches=searches
         )
     if pseudo or problem.lifetimes.position is not None:
-        likelihood = Likelihood.of(problem)
+        likelihood = likelihood_of(problem)
         modes = [
             replace(m, llf_log_time=float(likelihood.value(m.theta[None])[0]))
             for m in estimate.modes

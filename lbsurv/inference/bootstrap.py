@@ -7,7 +7,6 @@ import numpy as np
 
 from lbsurv.errors import InputError, check_choice, check_count, warn
 from lbsurv.fitting.fit import Fit
-from lbsurv.inference.covariance import Covariance
 from lbsurv.model.problem import Problem
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
@@ -75,7 +74,7 @@ def bootstrap_draws(
     check_count("n_boot", n_boot, least=2)
     problem, refitter = fit.problem, fit.refitter()
     if resample == "cases":
-        groups, units = np.cumsum(problem.is_first) - 1, problem.units[problem.is_first]
+        groups, units = problem.subject_of_row, problem.units[problem.is_first]
         if (clusters := fit.design.clusters) is not None:
             groups, units = clusters, problem.weights.units(fit.design.cluster_counts)
         task = partial(_resample_cases, problem, refitter, groups, units)
@@ -93,7 +92,7 @@ def bootstrap_draws(
     draws = np.concatenate([piece.theta[piece.converged] for piece in pieces])
     report_failures(n_boot - len(draws), n_boot, "bootstrap", announce or len(draws) < 0.9 * n_boot)
     if problem.priors:
-        cov_factor = Covariance(fit).shrinking_factor
+        cov_factor = fit.maximum.shrinking_factor
         draws += (
             np.random.default_rng([seed, 1]).normal(size=(len(draws), cov_factor.shape[1]))
             @ cov_factor.T

@@ -8,7 +8,6 @@ import numpy as np
 from lbsurv.caching import cached_property
 from lbsurv.families.parameters import LOG_ZERO
 from lbsurv.fitting.fit import Fit
-from lbsurv.inference.sandwich import UnitScores, prior_scores
 from lbsurv.inference.slope_average import SlopeAverage, as_saved, slope_average
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.model.reported import Reported
@@ -55,19 +54,13 @@ class Covariance:
         fit, cov_factor = self.fit, self.fit.estimate.cov_factor
         if self.is_plain:
             is_sandwich = fit.has_robust_errors and not np.isnan(cov_factor).any()
-            return UnitScores.of(fit).sandwich_factor if is_sandwich else cov_factor
+            return fit.maximum.sandwich_factor if is_sandwich else cov_factor
         if fit.is_adjusted and not fit.is_regular:
             # The curvature of a spike says nothing about the parameters.
             return np.full(cov_factor.shape, np.nan)
         return (
             self.average.factor_about(fit.estimate.theta) if self.average else self.plain.cov_factor
         )
-
-    @property
-    def shrinking_factor(self) -> Array:
-        """A factor of the part of the covariance that is the bias from shrinking, which no resample
-        shows."""
-        return self.fit.estimate.cov_factor @ prior_scores(self.fit).T
 
     def without_error(self, reported: Reported) -> Array:
         """Which reported parameters are fixed, at a limit, or not determined."""

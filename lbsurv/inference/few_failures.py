@@ -21,7 +21,10 @@ from lbsurv.families.family import SIGMA
 from lbsurv.families.wrappers import EFFECT
 from lbsurv.fitting.estimate import INTERIOR
 from lbsurv.fitting.fit import Fit
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    FamilyLikelihood,
+    likelihood_of,
+)
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
@@ -122,12 +125,12 @@ class _Coordinates:
         return float(np.average(data.right & ~at_a_failure, weights=data.weight))
 
     @cached_property
-    def _all_censored(self) -> Likelihood:
+    def _all_censored(self) -> FamilyLikelihood:
         """Its value is minus the expected number of failures."""
         data = self.problem.lifetimes
         never = np.full(len(data), np.inf)
         censored = replace(data, log_lower=data.log_time, log_upper=never, log_width=never)
-        return Likelihood.of(replace(self.problem, lifetimes=censored))
+        return likelihood_of(replace(self.problem, lifetimes=censored))
 
     @np.errstate(all="ignore")
     def theta(self, points: Array) -> tuple[Array, Array]:
@@ -234,7 +237,7 @@ class Posterior:
     def of(cls, fit: Fit) -> Self | None:
         """None if the points could not be made to follow the posterior."""
         problem = _with_like_rows_merged(fit.problem)
-        coordinates, likelihood = _Coordinates(problem), Likelihood.of(problem)
+        coordinates, likelihood = _Coordinates(problem), likelihood_of(problem)
         centre, cov_factor = coordinates.start(fit.estimate.theta), coordinates.first_factor()
         for count in [_POINTS_TO_ADAPT] * _ROUNDS + [_POINTS]:
             standard, log_density = _t_points(count, len(centre))

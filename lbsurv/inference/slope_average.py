@@ -15,7 +15,6 @@ from scipy import special, stats
 
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.reference_fits import reference_fits
-from lbsurv.inference.sandwich import UnitScores
 from lbsurv.inference.slopes import (
     are_comparable,
     compared_keys,
@@ -119,15 +118,15 @@ def _directions(fit: Fit, projection: Array) -> Array:
 def _factor_and_units(fit: Fit, projection: Array) -> tuple[Array, float]:
     """A factor of the covariance of a model's theta that does not take the model as true, and the
     effective number of the units behind its slopes."""
-    scores = UnitScores.of(fit)
-    if not np.isfinite(scores.scores).all():
+    maximum = fit.maximum
+    if not np.isfinite(maximum.unit_scores).all():
         # A row lies so far up a wall that its score overflows.
         return fit.estimate.cov_factor * np.sqrt(fit.problem.weight_per_unit), 0.0
-    units = scores.effective_number(_directions(fit, projection))
+    units = maximum.effective_number(_directions(fit, projection))
     if fit.has_robust_errors:
-        return scores.sandwich_factor, units
+        return maximum.sandwich_factor, units
     share = units / (units + _UNITS_FOR_INFORMATION)
-    parts = np.sqrt(share) * scores.sandwich_factor, np.sqrt(1 - share) * fit.estimate.cov_factor
+    parts = np.sqrt(share) * maximum.sandwich_factor, np.sqrt(1 - share) * fit.estimate.cov_factor
     return np.hstack(parts), units
 
 

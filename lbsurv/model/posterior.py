@@ -11,7 +11,11 @@ from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.frailty import GIVEN, NO_VARIANCE, VARIANCE
 from lbsurv.model.contributions import log_likelihoods
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    SharedFrailty,
+    frailty_likelihood_of,
+    likelihood_of,
+)
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -23,12 +27,12 @@ class FrailtyPosterior:
     """At one theta. Effects are the logs of the multipliers, by the number of their cluster."""
 
     problem: Problem
-    likelihood: Likelihood
+    likelihood: SharedFrailty
     theta: Array
 
     @classmethod
     def of(cls, problem: Problem, theta: Array) -> "FrailtyPosterior":
-        return cls(problem, Likelihood.of(problem), theta)
+        return cls(problem, frailty_likelihood_of(problem), theta)
 
     @cached_property
     def quadrature(self) -> PosteriorQuadrature:
@@ -86,7 +90,7 @@ class _Estimated:
     normal_scores: Array | float | None
 
     @cached_property
-    def _likelihoods(self) -> dict[int, tuple[Problem, Likelihood]]:
+    def _likelihoods(self) -> dict[int, tuple[Problem, SharedFrailty]]:
         return {}
 
     @cached_property
@@ -98,7 +102,7 @@ class _Estimated:
             own = replace(
                 problem, lifetimes=self.data, covariates=problem.covariates.take(self.rows)
             )
-            self._likelihoods[id(problem)] = problem, Likelihood.of(own)
+            self._likelihoods[id(problem)] = problem, frailty_likelihood_of(own)
         if self._latest.get(id(problem), (b"",))[0] != theta.tobytes():
             posterior, scores = (
                 FrailtyPosterior(problem, self._likelihoods[id(problem)][1], theta),
@@ -138,7 +142,7 @@ def row_log_likelihoods(
     assert data.cluster is not None
     if not isinstance(problem, MixtureProblem):
         own = replace(problem, lifetimes=data, covariates=covariates)
-        return np.fmax(Likelihood.of(own).value_by_row(theta) / data.weight, -np.inf)
+        return np.fmax(likelihood_of(own).value_by_row(theta) / data.weight, -np.inf)
     # Each cluster follows one of the members.
     total = partial(np.bincount, data.cluster)
     members = [

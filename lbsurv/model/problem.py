@@ -114,6 +114,11 @@ class Problem:
     def is_last(self) -> Array:
         return np.roll(self.is_first, -1)
 
+    @property
+    def subject_of_row(self) -> Array:
+        """The subjects numbered from 0, also where each has one row."""
+        return np.cumsum(self.is_first) - 1
+
     @cached_property
     def n_units(self) -> int:
         return round(self.units[self.is_first].sum())

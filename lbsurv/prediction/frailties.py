@@ -17,7 +17,9 @@ from lbsurv.families.frailty import MEAN_HAZARD, VARIANCE
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.tail_areas import normal_quantile
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    frailty_likelihood_of,
+)
 from lbsurv.model.posterior import FrailtyPosterior, in_clusters, known_effects
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -92,7 +94,7 @@ def effect_limits(intervals: Intervals, alpha: float) -> Array:
     """
     covariance, level = intervals.covariance, normal_quantile(alpha)
     problem, theta = covariance.fit.problem, covariance.fit.estimate.theta
-    likelihood, place = Likelihood.of(problem), problem.slices[VARIANCE].start
+    likelihood, place = frailty_likelihood_of(problem), problem.slices[VARIANCE].start
 
     def log_means(thetas: Array) -> Array:
         return np.array(

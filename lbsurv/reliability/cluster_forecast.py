@@ -13,7 +13,10 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.frailty import GIVEN
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.fit import Fit
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    SharedFrailty,
+    frailty_likelihood_of,
+)
 from lbsurv.model.posterior import FrailtyPosterior
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -32,7 +35,7 @@ class _Units:
     in each for `members` units."""
 
     problem: Problem
-    likelihood: Likelihood | None
+    likelihood: SharedFrailty | None
     covariates: Covariates
     schedule: Schedule
     cluster: Array
@@ -134,7 +137,7 @@ class ClusteredFleet:
                     source = replace(
                         problem, lifetimes=survived.take(rows), covariates=own.take(rows)
                     )
-                likelihood = Likelihood.of(source) if problem.has_frailty else None
+                likelihood = frailty_likelihood_of(source) if problem.has_frailty else None
                 values = schedule.take(rows), cluster[rows], members[rows], copies[rows]
                 parts.append((weight, where, _Units(problem, likelihood, own.take(rows), *values)))
         return cls(parts, horizons)

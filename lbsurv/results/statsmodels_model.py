@@ -11,7 +11,10 @@ from lbsurv.arguments import by_parameter, read_numbers
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import InputError, listed
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    FamilyLikelihood,
+    likelihood_of,
+)
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 
@@ -72,8 +75,8 @@ class LifetimeModel(GenericLikelihoodModel):
         """Nothing to prepare: the design was checked when it was built."""
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
-        return Likelihood.of(self._reported.problem)
+    def _likelihood(self) -> FamilyLikelihood:
+        return likelihood_of(self._reported.problem)
 
     def _checked(self, params: ArrayLike) -> Array:
         names = self._reported.names

@@ -12,7 +12,11 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.histories import NO_HISTORY, History, history_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.exposure import CARRIED, START, exposure_at
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    FamilyLikelihood,
+    build_likelihood,
+    likelihood_of,
+)
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points, maximise
@@ -123,9 +127,9 @@ class Objective:
         return Coordinates(self.problem, self.bases, *own)
 
     @cached_property
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> FamilyLikelihood:
         designs = {key: basis.matrix for key, basis in self.bases.items()}
-        return Likelihood(
+        return build_likelihood(
             self.problem.family,
             self.lifetimes,
             designs,
@@ -230,7 +234,7 @@ class Objective:
             return self.derivatives(points, None if samples is None else samples[members])
 
         if self.problem.has_frailty:
-            tolerance = max(tolerance, _ERROR_OF_AN_INTEGRAL * len(self.likelihood.integrals))
+            tolerance = max(tolerance, _ERROR_OF_AN_INTEGRAL * self.likelihood.n_integrals)
         return maximise(evaluate, starts, lower, upper, tolerance, max_steps, abandon)
 
     def polish(self, points: Points, held: Array) -> Points:
@@ -300,7 +304,7 @@ class Objective:
             theta[:, i] = self.problem.bounds[self.problem.names[i]][0]
         if self.separation is None:
             return theta
-        separated = Likelihood.of(self.problem.take(self.separation.rows))
+        separated = likelihood_of(self.problem.take(self.separation.rows))
         outwards = np.zeros(theta.shape[1])
         outwards[self.problem.slices[self.problem.main_key]] = self.separation.direction
         distance = np.ones((len(theta), 1))

@@ -20,7 +20,9 @@ from lbsurv.families.family import SIGMA
 from lbsurv.fitting.estimate import FAILED
 from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.run import run_fit
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    likelihood_of,
+)
 from lbsurv.model.options import build_problem
 from lbsurv.model.problem import Problem
 from lbsurv.notes import Note
@@ -168,7 +170,7 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     llf = float(
         fitter.log_likelihood_ - (data.weight * ours.problem.covariates.offset)[data.exact].sum()
     )
-    reached = float(Likelihood.of(ours.problem).value(theta[None])[0])
+    reached = float(likelihood_of(ours.problem).value(theta[None])[0])
     mode = replace(ours.estimate.modes[0], theta=theta, llf_log_time=reached)
     slack = _SHORTFALL * ours.objective.value_scale
     if not (ours.estimate.llf_log_time - reached < slack and abs(llf - ours.llf) < 2 * slack):

@@ -8,6 +8,7 @@ from helpers import fit, quiet
 from scipy import stats
 
 import lbsurv
+from lbsurv.model.family_likelihood import likelihood_of
 from lbsurv.selection.cross_validation import held_out_weights
 from lbsurv.simulation.clusters import simulator_of
 
@@ -29,10 +30,10 @@ def test_a_simulated_sample_has_a_score_of_mean_0_even_with_late_entry_and_count
         ),
     ):
         problem, theta, rng = res._fit.problem, res._fit.estimate.theta, np.random.default_rng(0)
-        simulator, likelihood = simulator_of(problem, theta), type(res.model._likelihood)
+        simulator = simulator_of(problem, theta)
         samples = (simulator(1, rng).as_problem(problem) for _ in range(60))
         scores = (
-            np.vstack([likelihood.of(own).derivatives(theta[None])[1] for own in samples])
+            np.vstack([likelihood_of(own).derivatives(theta[None])[1] for own in samples])
             @ res._fit.estimate.cov_factor
         )
         assert np.abs(scores.mean(0)).max() < 3 / np.sqrt(60)

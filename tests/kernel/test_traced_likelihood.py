@@ -12,7 +12,9 @@ from lbsurv import families
 from lbsurv.api.reading import design_for, read_variant
 from lbsurv.kernel import program
 from lbsurv.model.block_sums import BlockSums
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    likelihood_of,
+)
 from lbsurv.model.options import build_problem
 
 pytestmark = pytest.mark.skipif(program.interpreter() is None, reason="needs llvmlite")
@@ -45,7 +47,7 @@ def evaluated(problem):
     for key in problem.family.thresholds:
         # Before every failure, but after some entries.
         theta[:, problem.slices[key]] -= 6
-    likelihood = Likelihood.of(problem)
+    likelihood = likelihood_of(problem)
     return [likelihood.value(theta), *likelihood.derivatives(theta)]
 
 
@@ -96,11 +98,11 @@ def test_an_old_likelihood_does_not_file_a_changed_formula_under_the_old_one():
         return families.Law(log_cumhazard=total, log_hazard=total + np.log(power))
 
     problem, power = problem_of(families.baseline("own", law, families.Scale("scale"))), 1.25
-    old, theta = Likelihood.of(problem), np.zeros((1, 3))
+    old, theta = likelihood_of(problem), np.zeros((1, 3))
     expected, power = old.derivatives(theta)[0], 3.0
     old.value(theta)
     power = 1.25
-    assert Likelihood.of(problem).value(theta) == pytest.approx(expected)
+    assert likelihood_of(problem).value(theta) == pytest.approx(expected)
 
 
 def test_a_family_of_ones_own_may_look_at_the_numbers():

@@ -20,7 +20,9 @@ from helpers import ROOT, fit
 from scipy import special, stats
 
 import lbsurv
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    likelihood_of,
+)
 
 SHARED = ROOT.parent / "shared" / "reference" / "frailty"
 CASES = json.loads((SHARED / "frailty.json").read_text()) if SHARED.exists() else {}
@@ -131,7 +133,7 @@ def test_the_likelihood_is_that_on_a_dense_grid_and_has_exact_derivatives(scheme
         log_likelihood(chances, *rest) - log_likelihood(on_record, *rest), abs=2e-5
     )
 
-    likelihood, theta = Likelihood.of(res._fit.problem), res._fit.estimate.theta + 0.05
+    likelihood, theta = likelihood_of(res._fit.problem), res._fit.estimate.theta + 0.05
     steps = 1e-4 * np.eye(len(theta))
     (value,), (score,), (hessian,) = likelihood.derivatives(theta[None])
     above, below = (likelihood.derivatives(theta + side * steps) for side in (1, -1))
@@ -148,7 +150,7 @@ def test_any_family_has_the_derivatives_of_its_likelihood_and_gains_from_its_fra
     res = fit(FORMULA, DATA, family, frailty="site")
     assert res.llf > fit(FORMULA, DATA, family).llf + 0.5
     assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-6)
-    likelihood, theta = Likelihood.of(res._fit.problem), res._fit.estimate.theta
+    likelihood, theta = likelihood_of(res._fit.problem), res._fit.estimate.theta
     steps = np.diag(np.sqrt((res._fit.estimate.cov_factor**2).sum(1)) * 1e-3)
     above, below = (likelihood.derivatives(theta + side * steps)[1] for side in (1, -1))
     hessian = likelihood.derivatives(theta[None])[2][0]

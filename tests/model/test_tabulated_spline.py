@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from helpers import fit, simulate
 
-from lbsurv.model.likelihood import Likelihood
+from lbsurv.model.family_likelihood import (
+    likelihood_of,
+)
 
 FRAME = simulate(n=120).assign(entry=lambda d: d["time"] * (d["x"] > 0) / 3, rate=0.01)
 
@@ -20,7 +22,7 @@ FRAME = simulate(n=120).assign(entry=lambda d: d["time"] * (d["x"] > 0) / 3, rat
 )
 def test_the_value_and_its_derivatives(scale, options):
     own = fit("Surv(time, cens) ~ drug + offset(x / 3)", FRAME, f"spline_{scale}", **options)._fit
-    likelihood, theta = Likelihood.of(own.problem), own.estimate.theta * [[1.0], [0.999]]
+    likelihood, theta = likelihood_of(own.problem), own.estimate.theta * [[1.0], [0.999]]
     assert likelihood._quickest[1] is not None
     pairs = zip(likelihood.derivatives(theta), likelihood._sums.derivatives(theta), strict=True)
     for found, expected in pairs:
