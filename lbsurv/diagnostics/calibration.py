@@ -8,12 +8,12 @@ from scipy import ndimage, special
 
 from lbsurv.arguments import read_positive
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
 from lbsurv.diagnostics.scores import held_out_values, rows_with_outcomes
 from lbsurv.errors import InputError, check_count
 from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.product_limit import hazard_steps
 
 _BINS, _FEWEST_EVENTS, _FEWEST_AT_RISK = 200, 10, 20
 
@@ -27,9 +27,8 @@ def _observed_risk(data: Lifetimes, time: float) -> list[float]:
         return [np.nan] * 3
     if not data.has_times:
         return [1 - alive, np.nan, np.nan]
-    steps, hazard = hazard_steps(data.log_time, data.event, data.log_entry, data.weight)
-    events = np.bincount(np.searchsorted(steps, data.log_time[data.event]), data.weight[data.event])
-    error = np.sqrt((hazard**2 / (events * (1 - hazard)))[steps <= np.log(time)].sum())
+    table = RiskTable.of_lifetimes(data)
+    error = np.sqrt(table.greenwood_variance[table.steps_by(np.log(time))])
     factor = np.exp(special.ndtri(0.975) * error / np.log(alive))
     return [1 - alive, 1 - alive**factor, 1 - alive ** (1 / factor)]
 

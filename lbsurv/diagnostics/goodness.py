@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, special, stats
 
+from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.nonparametric import require_times
 from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
 from lbsurv.errors import check_count
@@ -16,7 +17,6 @@ from lbsurv.inference.bootstrap import report_failures
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.logspace import log1mexp_exp
-from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refitter
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
@@ -56,9 +56,9 @@ def _distances(log_cumhazard: Array, event: Array, weight: Array, size: float) -
 
     The integrals are exact, and stop at the last row if that is censored.
     """
-    steps, hazard = hazard_steps(log_cumhazard, event, np.full(len(event), -np.inf), weight)
-    height = 1 - np.cumprod(np.r_[1.0, 1 - hazard])
-    knots = np.r_[-np.inf, steps, np.inf if height[-1] == 1 else log_cumhazard.max()]
+    table = RiskTable.of(log_cumhazard, event, weight)
+    height = 1 - table.survival
+    knots = np.r_[-np.inf, table.times, np.inf if height[-1] == 1 else log_cumhazard.max()]
     log_u, log_rest = log1mexp_exp(knots), -np.exp(knots)
     below, above = np.exp(log_u[:-1]) - height, np.exp(log_u[1:]) - height
     rising = np.where(height > 0, height**2 * np.diff(log_u), 0.0)

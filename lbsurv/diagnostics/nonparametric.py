@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.risk_table import RiskTable
 from lbsurv.errors import InputError
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.product_limit import hazard_steps
 
 _MOST_TURNBULL_ENDS, _MOST_STEPS = 200, 3000
 
@@ -23,11 +23,9 @@ class StepCurve:
 
 
 def kaplan_meier(data: Lifetimes) -> StepCurve:
-    times, hazard = hazard_steps(data.log_time, data.event, data.log_entry, data.weight)
-    survival = np.cumprod(np.r_[1.0, 1 - hazard, 1.0])
-    return StepCurve(
-        np.exp(np.r_[data.log_entry.min(), times, data.log_time.max()]), survival, "Kaplan-Meier"
-    )
+    table = RiskTable.of_lifetimes(data)
+    log_times = np.r_[data.log_entry.min(), table.times, data.log_time.max()]
+    return StepCurve(np.exp(log_times), np.r_[table.survival, table.survival[-1]], "Kaplan-Meier")
 
 
 def _self_consistent(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.groups import (
     among_those_at_risk,
     average_curve,
@@ -23,7 +24,6 @@ from lbsurv.diagnostics.nonparametric import (
 from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
 from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.prediction.estimands import fitted_distribution
 
 _MOST_POINTS_SMOOTHED = 20_000
@@ -117,11 +117,12 @@ def mean_counts(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
     """Times and a group's mean cumulative function of events, observed and as fitted."""
     data, grid = fit.problem.lifetimes.take(rows), time_grid(fit)
     require_times(data, "The mean cumulative function")
-    steps, added = hazard_steps(data.log_time, data.event, data.log_entry, data.weight)
-    times = np.exp(np.r_[data.log_entry.min(), steps, data.log_time.max()])
+    table = RiskTable.of_lifetimes(data)
+    observed = np.r_[table.cumulative_hazard, table.cumulative_hazard[-1]]
+    times = np.exp(np.r_[data.log_entry.min(), table.times, data.log_time.max()])
     grid = np.r_[grid[(grid > times[0]) & (grid < times[-1])], times[-1]]
     fitted = among_those_at_risk(with_rates(fit), np.flatnonzero(rows), grid, times[0])[0]
-    return [(times, np.cumsum(np.r_[0.0, added, 0.0])), (np.r_[times[0], grid], np.r_[0.0, fitted])]
+    return [(times, observed), (np.r_[times[0], grid], np.r_[0.0, fitted])]
 
 
 def histogram(fits: Mapping[str, Fit]) -> Histogram:
@@ -151,11 +152,9 @@ def probability_points(fit: Fit, quantiles: bool) -> tuple[Array, Array, tuple[s
     fit.require_all_causes("A Q-Q plot" if quantiles else "A P-P plot")
     require_times(data, "A Q-Q plot" if quantiles else "A P-P plot")
     (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, sample.rows, data.log_time)
-    steps, hazard = hazard_steps(
-        log_cumhazard, data.event, np.full(len(data), -np.inf), data.weight
-    )
-    survival, cumhazard = np.cumprod(np.r_[1.0, 1 - hazard]), np.exp(steps)
-    empirical = 1 - (survival[1:] + survival[:-1]) / 2
+    table = RiskTable.of(log_cumhazard, data.event, data.weight)
+    cumhazard = np.exp(table.times)
+    empirical = 1 - (table.survival[1:] + table.survival[:-1]) / 2
     if not quantiles:
         return (
             empirical,

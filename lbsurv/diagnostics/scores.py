@@ -9,13 +9,13 @@ from lbsurv.design.covariates import Covariates
 from lbsurv.design.histories import doubts_on_histories, with_history
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.outcomes import counted_rows, outcomes_in, with_clusters_in
+from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import DataWarning, InputError, warn
 from lbsurv.fitting.falling_splines import has_negative_hazard
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.numerics.threads import over_blocks
 from lbsurv.numerics.tiles import slices
 from lbsurv.prediction.quantities import Request, working_values
@@ -58,10 +58,10 @@ def held_out_values(fit: Fit, covariates: Covariates, data: Lifetimes, times: Ar
 def _brier(survival: Array, data: Lifetimes, times: Array) -> float:
     """Graf's, with weights from the censoring Kaplan-Meier curve, averaged over the times."""
     time, log_times = data.log_time, np.log(times)
-    steps, hazard = hazard_steps(time, data.right, data.log_entry, data.weight, True)
-    observed = np.cumprod(np.r_[1.0, 1 - hazard])
-    failed = data.event[:, None] * survival**2 / observed[np.searchsorted(steps, time), None]
-    alive = (1 - survival) ** 2 / observed[np.searchsorted(steps, log_times, "right")]
+    censoring = RiskTable.of(time, data.right, data.weight, data.log_entry, ties_leave_first=True)
+    uncensored = censoring.survival
+    failed = data.event[:, None] * survival**2 / uncensored[censoring.steps_before(time), None]
+    alive = (1 - survival) ** 2 / uncensored[censoring.steps_by(log_times)]
     return float(
         np.average(np.where(time[:, None] > log_times, alive, failed), 0, data.weight).mean()
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from lbsurv.design.histories import history_of
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.groups import group_rows
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
 from lbsurv.errors import plain_number
@@ -14,7 +15,6 @@ from lbsurv.families.exposure import CARRIED, START, exposure_at
 from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
-from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.populations import standardised
 from lbsurv.prediction.quantities import Request, working_values
@@ -38,15 +38,11 @@ def plotting_positions(data: Lifetimes, units: Array) -> tuple[Array, Array]:
         return np.zeros(0), np.zeros(0)
     if data.has_times and not data.late.any() and np.array_equal(units, data.weight):
         # One more unit that outlives all the others turns Kaplan-Meier's steps into Johnson's.
-        columns = (
-            (data.log_time, np.inf),
-            (data.event, False),
-            (data.log_entry, -np.inf),
-            (units, 1),
+        table = RiskTable.of(
+            np.r_[data.log_time, np.inf], np.r_[data.event, False], np.r_[units, 1]
         )
-        log_times, hazard = hazard_steps(*(np.r_[pair] for pair in columns))
-        rank = (units.sum() + 1) * (1 - np.cumprod(1 - hazard))
-        return np.exp(log_times), (rank - 0.3) / (units.sum() + 0.4)
+        rank = (units.sum() + 1) * (1 - table.survival[1:])
+        return np.exp(table.times), (rank - 0.3) / (units.sum() + 0.4)
     curve = observed_survival(data)
     failed = 1 - curve.survival
     share = (failed[1:] + failed[:-1]) / 2 if data.has_times else failed[1:]

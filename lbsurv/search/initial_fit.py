@@ -7,12 +7,12 @@ from scipy import special
 
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.risk_table import RiskTable
 from lbsurv.families.baselines import weibull
 from lbsurv.families.family import SIGMA
 from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
-from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.search.coordinates import SHARPNESS_LIMIT, Anchor
 from lbsurv.search.objective import Objective
 
@@ -133,8 +133,7 @@ def _plain_fit(objective: Objective) -> InitialFit:
 
 def cure_starts(data: Lifetimes) -> list[float]:
     """Logits of a cured share just under the last Kaplan-Meier value, and of two smaller ones."""
-    hazard = hazard_steps(data.log_time, data.event, data.log_entry, data.weight)[1]
-    last = np.clip(np.prod(1 - hazard), 0.05, 1 - 1e-6)
+    last = np.clip(RiskTable.of_lifetimes(data).survival[-1], 0.05, 1 - 1e-6)
     return [float(special.logit(share)) for share in (last - 0.02 * (1 - last), last**2, last / 8)]
 
 

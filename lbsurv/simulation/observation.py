@@ -8,10 +8,10 @@ import numpy as np
 
 from lbsurv.caching import cached_property
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.risk_table import RiskTable
 from lbsurv.errors import InputError
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.product_limit import hazard_steps
 
 TIMES, ONE_INSPECTION, LEFT_CENSORED, INTERVALS = "times", "once", "left", "intervals"
 _MOST_DONORS, _MOST_EDGES, _MOST_STRATA = 400, 1000, 200
@@ -22,7 +22,8 @@ def _censoring_hazard(
     time: Array, censored: Array, entry: Array, weight: Array
 ) -> tuple[Array, Array]:
     """The censoring times, and the Kaplan-Meier's cumulative hazard before each and at the end."""
-    times, hazard = hazard_steps(time, censored, entry, weight, ties_leave_first=True)
+    table = RiskTable.of(time, censored, weight, entry, ties_leave_first=True)
+    times, hazard = table.times, table.hazard
     # A hazard of 1 must stop every draw that reaches it, and no draw that starts after it.
     steps = np.where(hazard < 1, -np.log1p(-np.where(hazard < 1, hazard, 0.0)), 1e3)
     return times, np.r_[0.0, np.cumsum(steps)]

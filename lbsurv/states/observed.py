@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.risk_table import RiskTable
 from lbsurv.errors import InputError
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.repeated_events import entering_rows
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.product_limit import hazard_steps
 from lbsurv.states.graph import Graph
 
 # No covariate can be called so without backticks.
@@ -96,19 +96,19 @@ class Observed:
     def aalen_johansen(self, times: Array) -> Array:
         """(states, times). NaN past the data, unless nobody is left in a live state."""
         graph = self.graph
-        steps = [
-            hazard_steps(
-                own[EXIT].to_numpy(),
-                own[MOVED].to_numpy(bool),
-                own[ENTRY].to_numpy(),
-                own[WEIGHT].to_numpy(float),
+        risk_tables = [
+            RiskTable.of(
+                stays[EXIT].to_numpy(),
+                stays[MOVED].to_numpy(bool),
+                stays[WEIGHT].to_numpy(float),
+                stays[ENTRY].to_numpy(),
             )
-            for own in self.tables
+            for stays in self.tables
         ]
-        moments = np.unique(np.concatenate([own for own, _ in steps]))
+        moments = np.unique(np.concatenate([table.times for table in risk_tables]))
         moves = np.zeros((len(moments), len(graph.states), len(graph.states)))
-        for (own, hazard), *pair in zip(steps, graph.origins, graph.destinations, strict=True):
-            moves[np.searchsorted(moments, own), *pair] = hazard
+        for table, *pair in zip(risk_tables, graph.origins, graph.destinations, strict=True):
+            moves[np.searchsorted(moments, table.times), *pair] = table.hazard
         moves /= np.maximum(moves.sum(2, keepdims=True), 1.0)
         moves += np.eye(len(graph.states)) * (1 - moves.sum(2, keepdims=True))
         shares = [self.first_shares]
