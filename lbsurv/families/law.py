@@ -25,17 +25,23 @@ class Law:
     """
 
     def __init__(self, **given: Value) -> None:
-        scales = [name for name in _PROBABILITIES if name in given]
-        if len(given) != 2 or len(scales) != 1 or not any(name in given for name in _DENSITIES):
+        probability_scales = [name for name in _PROBABILITIES if name in given]
+        has_density = any(name in given for name in _DENSITIES)
+        if len(given) != 2 or len(probability_scales) != 1 or not has_density:
             raise TypeError(f"Law takes one of {_PROBABILITIES} and one of {_DENSITIES}")
-        self._given, self._scale = given, scales[0]
+        self._supplied = given
+        self._scale = probability_scales[0]
 
     def _read(self, name: str) -> Value:
-        value = self._given[name]
+        """Return a value that was passed to the constructor, calling it if it is a function."""
+        value = self._supplied[name]
         return value() if callable(value) else value
 
     def _stretched(self, log_slope: Value) -> "Law":
-        """The same probabilities, for a variable that moves e^log_slope times as fast."""
+        """Return this law after a change of variable whose log Jacobian is `log_slope`.
+
+        The probabilities stay the same, and the density is multiplied by e^log_slope.
+        """
         return Law(
             **{self._scale: lambda: getattr(self, self._scale)},
             log_density=lambda: self.log_density + log_slope,
@@ -43,6 +49,7 @@ class Law:
 
     @cached_property
     def log_cumhazard(self) -> Value:
+        """The log cumulative hazard, log(-log S)."""
         if self._scale == "log_cumhazard":
             return self._read("log_cumhazard")
         if self._scale == "logit":
@@ -51,6 +58,7 @@ class Law:
 
     @cached_property
     def log_reversed_cumhazard(self) -> Value:
+        """The log cumulative reversed hazard, log(-log F)."""
         if self._scale == "log_reversed_cumhazard":
             return self._read("log_reversed_cumhazard")
         if self._scale == "logit":
@@ -59,10 +67,14 @@ class Law:
 
     @cached_property
     def logit(self) -> Value:
-        return self._read("logit") if self._scale == "logit" else self.log_cdf - self.log_sf
+        """The log odds of failure, log(F / S)."""
+        if self._scale == "logit":
+            return self._read("logit")
+        return self.log_cdf - self.log_sf
 
     @cached_property
     def log_cdf(self) -> Value:
+        """The log of the distribution function, log F."""
         if self._scale == "log_cumhazard":
             return log1mexp_exp(self.log_cumhazard)
         if self._scale == "logit":
@@ -71,6 +83,7 @@ class Law:
 
     @cached_property
     def log_sf(self) -> Value:
+        """The log of the survival function, log S."""
         if self._scale == "log_cumhazard":
             return -np.exp(self.log_cumhazard)
         if self._scale == "logit":
@@ -78,7 +91,7 @@ class Law:
         return log1mexp_exp(self.log_reversed_cumhazard)
 
     def _tails(self) -> tuple[Array, Array]:
-        """F and S as plain numbers, which add up faster than their logs, but may underflow."""
+        """Return F and S as plain numbers, which add up faster than logs, but may underflow."""
         if self._scale == "logit":
             odds = np.exp(self.logit)
             return 1 / (1 + 1 / odds), 1 / (1 + odds)
@@ -88,19 +101,21 @@ class Law:
 
     @cached_property
     def log_density(self) -> Value:
-        if "log_density" in self._given:
+        """The log density of log time, log(t f(t))."""
+        if "log_density" in self._supplied:
             return self._read("log_density")
         return self.log_hazard + self.log_sf
 
     @cached_property
     def log_hazard(self) -> Value:
-        if "log_hazard" in self._given:
+        """The log hazard of log time, log(t h(t))."""
+        if "log_hazard" in self._supplied:
             return self._read("log_hazard")
         return self.log_density - self.log_sf
 
 
 class ProbitLaw(Law):
-    """F is the standard normal cdf of `z`. Either tail can be had without the other."""
+    """A law with F = Phi(z), the standard normal cdf. Each tail is computed without the other."""
 
     def __init__(self, z: Value, log_density: Callable[[], Value]) -> None:
         super().__init__(logit=None, log_density=log_density)
@@ -119,5 +134,6 @@ class ProbitLaw(Law):
         return log_ndtr(-self._z)
 
     def _tails(self) -> tuple[Array, Array]:
-        small, is_early = special.ndtr(-np.abs(self._z)), self._z < 0
-        return np.where(is_early, small, 1 - small), np.where(is_early, 1 - small, small)
+        smaller = special.ndtr(-np.abs(self._z))
+        is_early = self._z < 0
+        return np.where(is_early, smaller, 1 - smaller), np.where(is_early, 1 - smaller, smaller)

@@ -11,15 +11,28 @@ from lbsurv.kernel.tracing import may_hold
 from lbsurv.numerics.autodiff import Value, Variable, logaddexp
 from lbsurv.numerics.logspace import log_softplus, softplus
 
-# No parameter of a family can have the first of these names.
-EFFECT, CURE = "(effect)", "cure"
-TIME, HAZARD, ODDS, NORMAL = "time", "hazard", "odds", "normal"
-MIXTURE, NONMIXTURE = "mixture", "nonmixture"
+# The shape that holds the log hazard ratio or log odds ratio. No family's parameter has this name.
+EFFECT = "(effect)"
+# The shape that holds the logit of the cured share.
+CURE = "cure"
+
+# What covariates act on. The last is the probit of a spline on the normal scale.
+TIME = "time"
+HAZARD = "hazard"
+ODDS = "odds"
+NORMAL = "normal"
+
+# The kinds of cure model.
+MIXTURE = "mixture"
+NONMIXTURE = "nonmixture"
 
 
 @dataclass(frozen=True)
 class Wrapper:
-    """`function(law, the parameter's linked value)` is applied around the whole family."""
+    """A generator with one parameter, which a fit applies around a whole family.
+
+    `function` takes the family's law and the parameter's value on the scale of its link.
+    """
 
     kind: str
     function: Callable[[Law, Value], Law]
@@ -27,6 +40,7 @@ class Wrapper:
 
 
 def proportional_hazards(base: Law, log_ratio: Value) -> Law:
+    """Return the law whose hazard is that of `base` times e^log_ratio."""
     return Law(
         log_cumhazard=lambda: base.log_cumhazard + log_ratio,
         log_hazard=lambda: base.log_hazard + log_ratio,
@@ -34,16 +48,22 @@ def proportional_hazards(base: Law, log_ratio: Value) -> Law:
 
 
 def log_logit_slope(base: Law) -> Value:
+    """Return the log of the derivative of log(F / S) by log t, which is log(t h / F)."""
     return base.log_hazard - base.log_cdf
 
 
 def proportional_odds(base: Law, log_ratio: Value) -> Law:
+    """Return the law whose odds of failure are those of `base` times e^log_ratio."""
     logit = base.logit + log_ratio
     return Law(logit=logit, log_hazard=lambda: log_logit_slope(base) - softplus(-logit))
 
 
 def finite_log_density(base: Law) -> Value:
-    """For a part of a mixture, which stays alive at times where this part has overflowed."""
+    """Return the log density, with -inf in place of a NaN that comes from overflow in the tail.
+
+    A mixture still has survivors at times where one of its components has overflowed, so that
+    component must count as 0 there.
+    """
     density = base.log_density
     if isinstance(density, Variable) or not may_hold(np.isnan(density)):
         return density
@@ -51,6 +71,7 @@ def finite_log_density(base: Law) -> Value:
 
 
 def _mixture(base: Law, logit_cured: Value) -> Law:
+    """Return the mixture cure model, S = p + (1 - p) S0, where p is the cured share."""
     if is_zero(logit_cured):
         return base
     return Law(
@@ -60,10 +81,11 @@ def _mixture(base: Law, logit_cured: Value) -> Law:
 
 
 def _nonmixture(base: Law, logit_cured: Value) -> Law:
-    log_total = log_softplus(-logit_cured)
+    """Return the non-mixture (promotion time) cure model, S = p^F0, where p is the cured share."""
+    log_total_hazard = log_softplus(-logit_cured)
     return Law(
-        log_cumhazard=lambda: base.log_cdf + log_total,
-        log_hazard=lambda: finite_log_density(base) + log_total,
+        log_cumhazard=lambda: base.log_cdf + log_total_hazard,
+        log_hazard=lambda: finite_log_density(base) + log_total_hazard,
     )
 
 
