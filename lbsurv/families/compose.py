@@ -1,4 +1,4 @@
-"""Making families: from a formula, by a generator, or from two others."""
+"""The ways to make a family: from a formula, by a generator, or from two other families."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -13,6 +13,7 @@ from lbsurv.numerics.logspace import softplus
 
 
 def _check_declarations(name: str, parameters: Iterable[Parameter]) -> None:
+    """Raise an error unless the parameters are declared once each, as are those they refer to."""
     declared: dict[str, Parameter] = {}
     for parameter in parameters:
         if not isinstance(parameter, Parameter):
@@ -40,7 +41,8 @@ def baseline(
     """
     _check_declarations(name, parameters)
     timed = {p.name: p for p in parameters if isinstance(p, Timed)}
-    locator = location or next(iter(timed), "")
+    first_timed = next(iter(timed), "")
+    locator = location or first_timed
     if locator not in timed:
         raise InputError(
             f"{name} needs a Scale, Rate, Growth or Weight to serve as the location of the "
@@ -48,26 +50,32 @@ def baseline(
         )
     power = timed[locator].power
     sigma_source = power if isinstance(power, str) else None
-    if any(p.name == SIGMA != sigma_source for p in parameters):
+    if sigma_source != SIGMA and any(p.name == SIGMA for p in parameters):
         raise InputError(f"{name}: the name 'sigma' is kept for the location's power; use another.")
     formula = Formula(function, tuple(p.name for p in parameters))
     return Family(name, formula, parameters, locator, sigma_source)
 
 
-def _giving_way(family: Family, newcomers: Iterable[Parameter]) -> Family:
-    """The family with a digit added to any name that a newcomer has."""
-    arriving = list(newcomers)
-    names, labels = {p.name for p in arriving}, {p.regression_name for p in arriving}
-    taken = names | labels | {n for p in family.parameters for n in (p.name, p.regression_name)}
+def _without_name_clashes(family: Family, newcomers: Iterable[Parameter]) -> Family:
+    """Return the family with a digit added to each name that one of the new parameters has.
+
+    Published names and regression names are treated separately.
+    """
+    newcomers = list(newcomers)
+    new_names = {p.name for p in newcomers}
+    new_labels = {p.regression_name for p in newcomers}
+    taken = new_names | new_labels
+    for parameter in family.parameters:
+        taken |= {parameter.name, parameter.regression_name}
 
     def unused(name: str) -> str:
-        return next(f"{name}{i}" for i in range(1, len(taken) + 2) if f"{name}{i}" not in taken)
+        candidates = (f"{name}{digit}" for digit in range(1, len(taken) + 2))
+        return next(candidate for candidate in candidates if candidate not in taken)
 
-    family = family.renamed(
-        **{p.name: unused(p.name) for p in family.parameters if p.name in names}
-    )
+    renames = {p.name: unused(p.name) for p in family.parameters if p.name in new_names}
+    family = family.renamed(**renames)
     parameters = tuple(
-        replace(p, label=unused(p.regression_name)) if p.regression_name in labels else p
+        replace(p, label=unused(p.regression_name)) if p.regression_name in new_labels else p
         for p in family.parameters
     )
     return replace(family, parameters=parameters)
@@ -83,7 +91,9 @@ class Generator:
         _check_declarations(name, shapes)
         if not all(isinstance(shape, Shape) for shape in shapes):
             raise InputError(f"{name}: a generator sees no times, so each parameter is a Shape.")
-        self.name, self._function, self._shapes = name, function, shapes
+        self.name = name
+        self._function = function
+        self._shapes = shapes
 
     def __repr__(self) -> str:
         return f"Generator({self.name}: {', '.join(shape.name for shape in self._shapes)})"
@@ -95,7 +105,7 @@ class Generator:
             raise InputError(f"{self.name} has {len(self._shapes)} shapes, not {len(names)}.")
         renames = {shape.name: name for shape, name in zip(self._shapes, names, strict=False)}
         shapes = [shape.renamed(renames) for shape in self._shapes]
-        base = _giving_way(base.as_part("a generator"), shapes)
+        base = _without_name_clashes(base.as_part("a generator"), shapes)
         return replace(
             base,
             name=f"{self.name}({base.name})",
@@ -107,6 +117,7 @@ class Generator:
 
 
 def competing(first: Law, second: Law) -> Law:
+    """Return the law of two independent competing risks, whose hazards add up: S = S1 S2."""
     return Law(
         log_cumhazard=lambda: logaddexp(first.log_cumhazard, second.log_cumhazard),
         log_hazard=lambda: logaddexp(first.log_hazard, second.log_hazard),
@@ -114,31 +125,46 @@ def competing(first: Law, second: Law) -> Law:
 
 
 def _mixed(first: Law, second: Law, logit_share: Value) -> Law:
-    def summed(of_first: Value, of_second: Value) -> Value:
-        return logaddexp(of_first + logit_share, of_second)
+    """Return the two-component mixture, S = share S1 + (1 - share) S2."""
 
-    return Law(
-        logit=lambda: summed(first.log_cdf, second.log_cdf) - summed(first.log_sf, second.log_sf),
-        log_density=lambda: (
-            summed(*map(finite_log_density, (first, second))) - softplus(logit_share)
-        ),
-    )
+    # The weights are the odds and 1. Their sum cancels in the logit, but not in the density.
+    def weighted_sum(log_first: Value, log_second: Value) -> Value:
+        return logaddexp(log_first + logit_share, log_second)
+
+    def logit() -> Value:
+        log_failed = weighted_sum(first.log_cdf, second.log_cdf)
+        log_alive = weighted_sum(first.log_sf, second.log_sf)
+        return log_failed - log_alive
+
+    def log_density() -> Value:
+        log_total = weighted_sum(finite_log_density(first), finite_log_density(second))
+        return log_total - softplus(logit_share)
+
+    return Law(logit=logit, log_density=log_density)
 
 
 def _pair(
     kind: str, function: Callable[..., Law], first: Family, second: Family, *shapes: Shape
 ) -> Family:
+    """Return the family whose law is `function` of the laws of two families, and of `shapes`.
+
+    The first family supplies the location and sigma.
+    """
     name = f"{kind}({first.name}, {second.name})"
-    first, second = (_giving_way(each.as_part(f"a {kind}"), shapes) for each in (first, second))
+    first = _without_name_clashes(first.as_part(f"a {kind}"), shapes)
+    second = _without_name_clashes(second.as_part(f"a {kind}"), shapes)
     if second.has_added_scale:
         raise InputError(f"{second.name} has no scale of its own; make it the first of the two.")
-    second = _giving_way(second, (*first.parameters, *shapes))
-    own = tuple(replace(p, label=f"{SIGMA}1") if p.name == SIGMA else p for p in second.parameters)
+    second = _without_name_clashes(second, (*first.parameters, *shapes))
+    # In a regression, the name sigma is kept for that of the first family.
+    second_parameters = tuple(
+        replace(p, label=f"{SIGMA}1") if p.name == SIGMA else p for p in second.parameters
+    )
     return replace(
         first,
         name=name,
         formula=Formula(function, tuple(p.name for p in shapes), (first.formula, second.formula)),
-        parameters=(*first.parameters, *own, *shapes),
+        parameters=(*first.parameters, *second_parameters, *shapes),
         fixed={**first.fixed, **second.fixed},
         concave=False,
         concave_given_shape=False,
@@ -147,8 +173,10 @@ def _pair(
 
 
 def in_series(first: Family, second: Family) -> Family:
+    """Return the family of a series system of two independent parts, S = S1 S2."""
     return _pair("series", competing, first, second)
 
 
 def in_mixture(first: Family, second: Family) -> Family:
+    """Return the family of a mixture of two subpopulations, S = share S1 + (1 - share) S2."""
     return _pair("mixture", _mixed, first, second, MixingShare("share"))

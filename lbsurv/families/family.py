@@ -1,8 +1,9 @@
 """A family: a formula, its declared parameters, and its form as a log-lifetime regression.
 
-The regression is log T = location + sigma Z. One timed parameter gives way to the location, one
-power to sigma, and the others are restated in the time unit exp(location). These, on the scale
-of their links and by their regression names, are the family's `shapes`.
+The regression is the accelerated failure time model log T = location + sigma Z. The location
+replaces one parameter that has a time unit, sigma replaces one power of t, and the other parameters
+are restated in the time unit exp(location). Sigma and those others, on the scale of their links and
+by their regression names, are the family's `shapes`.
 """
 
 from __future__ import annotations
@@ -41,6 +42,7 @@ from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.logspace import scaled_arcsinh
 from lbsurv.numerics.tiles import side_by_side
 
+# The regression's parameters besides the location, by name and on the scale of their links.
 Shapes = Mapping[str, Value]
 SIGMA = "sigma"
 # One law of a mixture: its log weight, location, family and shapes.
@@ -49,22 +51,31 @@ Part = tuple[Value, Value, "Family", Shapes]
 
 @dataclass(frozen=True)
 class Formula:
-    """function(log_t, *values), or function(*laws of the parts, *values) if there are parts."""
+    """A tree of functions that computes a family's law.
+
+    A baseline has no `parts`, and is called as function(log_t, *values). Any other is called as
+    function(*laws of the parts, *values). `arguments` names the parameters behind the values.
+    """
 
     function: Callable[..., Law]
     arguments: tuple[str, ...]
     parts: tuple[Formula, ...] = ()
 
     def __call__(self, log_t: Value, values: Shapes) -> Law:
-        inputs = [part(log_t, values) for part in self.parts] or [log_t]
-        return self.function(*inputs, *(values[name] for name in self.arguments))
+        arguments = (values[name] for name in self.arguments)
+        if not self.parts:
+            return self.function(log_t, *arguments)
+        laws = [part(log_t, values) for part in self.parts]
+        return self.function(*laws, *arguments)
 
     def renamed(self, names: dict[str, str]) -> Formula:
+        """Return the formula with its parameters, and those of its parts, mapped by `names`."""
         arguments = tuple(names.get(name, name) for name in self.arguments)
         return Formula(self.function, arguments, tuple(part.renamed(names) for part in self.parts))
 
     @property
     def functions(self) -> list[Callable[..., Law]]:
+        """All the functions in the tree, the outermost first."""
         return [self.function, *(function for part in self.parts for function in part.functions)]
 
     @property
@@ -83,23 +94,28 @@ class Family:
     name: str
     formula: Formula
     parameters: tuple[Parameter, ...]
+    # The parameter that the regression's location replaces.
     locator: str
+    # The power of t that the regression's sigma replaces, if there is one.
     sigma_source: str | None
+    # The published values of the parameters that a sub-model holds fixed.
     fixed: Mapping[str, float] = field(default_factory=dict)
+    # Whether the log-likelihood is concave in (coefficients, 1) / sigma.
     concave: bool = False
-    # Concave once its one shape is held.
+    # Whether it is concave once the family's one shape is held fixed.
     concave_given_shape: bool = False
-    # A sigma that stretches log time around a formula with no power of its own.
+    # Whether a sigma stretches log time around a formula that has no power of its own.
     outer_sigma: bool = False
-    # What covariates multiply, and the generators around the whole family that a fit adds.
+    # What covariates multiply.
     effect: str = TIME
+    # The generators that a fit puts around the whole family: an effect first, and a cure last.
     wrappers: tuple[Wrapper, ...] = ()
     # The effect that gives the same models as multiplying time, as hazards do for the Weibull.
     own_effect: str | None = None
     spline: Spline | None = None
-    # For a family whose survival can level off: the part of it that falls to 0.
+    # For a family whose survival can level off: its sub-family whose survival falls to 0.
     proper: Family | None = None
-    # It acts after the effect and before a cure, as one more covariate would.
+    # A frailty acts after the effect and before a cure, as one more covariate would.
     frailty: Frailty | None = None
 
     def __repr__(self) -> str:
@@ -113,28 +129,33 @@ class Family:
     def named(self, name: str, order: str | None = None) -> Family:
         """The same family under a name; `order` lists its parameters, separated by spaces."""
         names = order.split() if order else []
-        first = [self.parameter(each) for each in names]
+        first = [self.parameter(parameter_name) for parameter_name in names]
         rest = [p for p in self.parameters if p.name not in names]
-        proper = self.proper and self.proper.named(name, order)
+        proper = self.proper.named(name, order) if self.proper else None
         return replace(self, name=name, parameters=(*first, *rest), proper=proper)
 
     def as_part(self, of_what: str) -> Family:
-        """The form to build another family from."""
+        """Return the form from which to build another family: one whose survival falls to 0.
+
+        `of_what` names what is being built, for the error that a spline raises.
+        """
         if self.spline:
             raise InputError(
                 f"A spline cannot go into {of_what}, because its knots come from the data. Give it "
                 "more knots, or pass fixed= to the fit."
             )
-        return self.proper or self
+        return self.proper if self.proper else self
 
     def fix(self, **values: float) -> Family:
         """The sub-model in which unit-free parameters take these values, or weights are 0."""
-        if (part := self.as_part("a sub-model")) is not self:
-            return part.fix(**values)
+        proper = self.as_part("a sub-model")
+        if proper is not self:
+            return proper.fix(**values)
         for name, value in values.items():
             parameter = self.parameter(name)
             parameter.checked_link(value)
-            if isinstance(parameter, Timed) and not (value == 0 and self.can_vanish(parameter)):
+            removes_a_term = value == 0 and self.can_vanish(parameter)
+            if isinstance(parameter, Timed) and not removes_a_term:
                 raise InputError(
                     f"{name!r} carries a time unit, so a sub-model cannot fix it at {value!r}. "
                     "Fix a shape or a power, or set a weight other than the location to 0."
@@ -143,67 +164,88 @@ class Family:
         return replace(self, name=f"{self.name}[{settings}]", fixed={**self.fixed, **values})
 
     def renamed(self, **names: str) -> Family:
+        """Return the family with some parameters renamed, each written as old="new"."""
+        sigma_source = self.sigma_source
+        if sigma_source:
+            sigma_source = names.get(sigma_source, sigma_source)
         return replace(
             self,
             formula=self.formula.renamed(names),
             parameters=tuple(p.renamed(names) for p in self.parameters),
             locator=names.get(self.locator, self.locator),
-            sigma_source=self.sigma_source and names.get(self.sigma_source, self.sigma_source),
+            sigma_source=sigma_source,
             fixed={names.get(name, name): value for name, value in self.fixed.items()},
         )
 
     def parameter(self, name: str) -> Parameter:
+        """Return the declaration of the parameter that has this published name."""
         for parameter in (*self.parameters, *self.added):
             if parameter.name == name:
                 return parameter
         raise unknown(f"parameter of {self.name}", name, self.parameter_names)
 
     def can_vanish(self, parameter: Parameter) -> bool:
-        """Whether the regression form survives this parameter being exactly 0."""
+        """Return whether the regression form still exists when this parameter is exactly 0."""
         return parameter.may_be_zero and parameter.name not in (self.locator, self.twin)
 
     @cached_property
     def free(self) -> tuple[Parameter, ...]:
+        """The declared parameters that are not held fixed."""
         return tuple(p for p in self.parameters if p.name not in self.fixed)
 
     @property
     def added(self) -> list[Parameter]:
         """The parameters that a fit's effect, cure and frailty bring."""
-        return [w.parameter for w in self.wrappers] + [VARIANCE_PARAMETER] * bool(self.frailty)
+        parameters = [wrapper.parameter for wrapper in self.wrappers]
+        if self.frailty:
+            parameters.append(VARIANCE_PARAMETER)
+        return parameters
 
     @cached_property
     def declarations(self) -> str:
-        """Everything but the formula that decides how the regression's parameters enter it."""
+        """A cache key for all but the formula that decides how the parameters enter the law."""
         roles = self.locator, self.sigma_source, self.outer_sigma, sorted(self.fixed.items())
         return repr((self.parameters, self.added, roles))
 
     @cached_property
     def twin(self) -> str | None:
+        """The name of the growth rate that gives the location together with the scale, if any."""
         return getattr(self.parameter(self.locator), "twin", None)
 
     @cached_property
     def has_added_scale(self) -> bool:
+        """Whether the location comes from a scale that the published family lacks."""
         return getattr(self.parameter(self.locator), "added", False)
 
     @cached_property
     def shapes(self) -> dict[str, Parameter]:
         """The regression's parameters besides the location, by regression name."""
-        found: dict[str, Parameter] = {SIGMA: Power(SIGMA)} if self.outer_sigma else {}
-        if self.sigma_source is not None and self.sigma_source not in self.fixed:
-            found[SIGMA] = self.parameter(self.sigma_source)
-        others = (p for p in self.free if p.name not in (self.locator, self.sigma_source))
         added = {parameter.name: parameter for parameter in self.added}
+        shapes: dict[str, Parameter] = {}
         # The effect's coefficients follow the intercept, as those of the location would.
-        first = {EFFECT: added[EFFECT]} if EFFECT in added else {}
-        return first | found | {p.regression_name: p for p in others} | added
+        if EFFECT in added:
+            shapes[EFFECT] = added[EFFECT]
+        if self.outer_sigma:
+            shapes[SIGMA] = Power(SIGMA)
+        if self.sigma_source is not None and self.sigma_source not in self.fixed:
+            shapes[SIGMA] = self.parameter(self.sigma_source)
+        for parameter in self.free:
+            if parameter.name not in (self.locator, self.sigma_source):
+                shapes[parameter.regression_name] = parameter
+        return shapes | added
 
     @cached_property
     def thresholds(self) -> list[str]:
+        """The regression names of the threshold parameters."""
         return [key for key, parameter in self.shapes.items() if isinstance(parameter, Threshold)]
 
     @property
     def cure_type(self) -> str | None:
-        return next((w.kind for w in self.wrappers if w.parameter.name == CURE), None)
+        """The kind of cure model, "mixture" or "nonmixture", or None if there is no cure."""
+        for wrapper in self.wrappers:
+            if wrapper.parameter.name == CURE:
+                return wrapper.kind
+        return None
 
     def without_cure(self) -> Family:
         return replace(self, wrappers=tuple(w for w in self.wrappers if w.parameter.name != CURE))
@@ -213,19 +255,24 @@ class Family:
 
     @cached_property
     def generator_shapes(self) -> tuple[str, ...]:
-        own, pending = set(), [self.formula]
+        """The regression names of the shapes that belong to a generator or a mixture."""
+        names: set[str] = set()
+        pending = [self.formula]
         while pending:
             formula = pending.pop()
-            own |= set(formula.arguments) if formula.parts else set()
-            pending += formula.parts
-        return tuple(key for key, p in self.shapes.items() if p.name in own)
+            if formula.parts:
+                names.update(formula.arguments)
+                pending.extend(formula.parts)
+        return tuple(key for key, parameter in self.shapes.items() if parameter.name in names)
 
     @cached_property
     def _constants(self) -> dict[str, float]:
+        """The formula's arguments that never vary: the fixed ones, and a location of 0."""
         fixed = {name: self.parameter(name).checked_link(v) for name, v in self.fixed.items()}
         return fixed | {self.locator: 0.0}
 
     def with_free_sigma(self) -> Family:
+        """Return the family with a sigma to estimate, freeing or adding one if need be."""
         if SIGMA in self.shapes:
             return self
         if self.spline:
@@ -235,13 +282,17 @@ class Family:
         return replace(self, fixed={k: v for k, v in self.fixed.items() if k != self.sigma_source})
 
     def without_generators(self) -> Family:
+        """Return the family with only its innermost formula, and no wrapper or frailty."""
         return replace(self, formula=self.formula.core, wrappers=(), frailty=None)
 
     def as_printed(self) -> Family:
-        """The form to fit with an added scale held at 1, where a shape has to do its work."""
+        """Return the form to fit when an added scale is held at 1, as in the published family.
+
+        A shape then has to do the scale's work, so it is declared as a weight.
+        """
         if not self.has_added_scale:
             return self
-        power = self.sigma_source or 1.0
+        power = self.sigma_source if self.sigma_source else 1.0
         parameters = tuple(
             InverseWeight(p.name, power, label=p.name) if isinstance(p, ScalingShape) else p
             for p in self.parameters
@@ -249,43 +300,54 @@ class Family:
         return replace(self, parameters=parameters, concave=False)
 
     def shape_link(self, name: str, linked: Value) -> Value:
-        """A parameter's linked value as a regression shape, or back: sigma inverts its power."""
+        """Convert a parameter's linked value to its regression shape, or back.
+
+        Only the power behind sigma changes: sigma is its reciprocal, so its log changes sign.
+        """
         source = self.parameter(name)
         inverted = name == self.sigma_source and isinstance(source, Power) and source.sign > 0
         return -linked if inverted else linked
 
     def standard_values(self, shapes: Shapes) -> dict[str, Value]:
-        """The formula's arguments when the location is 0."""
+        """Return the formula's arguments, by published name, when the location is 0."""
         values: dict[str, Value] = dict(self._constants)
         for key, parameter in self.shapes.items():
-            if key in shapes and not (key == SIGMA and self.outer_sigma):
-                linked = shapes[key]
-                values[parameter.name] = (
-                    self.shape_link(parameter.name, linked) if key == SIGMA else linked
-                )
+            if key not in shapes:
+                continue
+            if key != SIGMA:
+                values[parameter.name] = shapes[key]
+            elif not self.outer_sigma:
+                values[parameter.name] = self.shape_link(parameter.name, shapes[key])
         if self.twin in values:
             values[self.locator] = values[self.twin]
         return values
 
     def _uncured(self, centred_log_t: Value, shapes: Shapes) -> Law:
+        """Return the law with its hazard ratio or odds ratio, before any frailty or cure."""
         values = self.standard_values(shapes)
         if self.outer_sigma:
             log_slope = -shapes[SIGMA]
             law = self.formula(centred_log_t * np.exp(log_slope), values)._stretched(log_slope)
         else:
             law = self.formula(centred_log_t, values)
-        for wrapper in self.wrappers[: len(self.wrappers) - bool(self.cure_type)]:
+        # A cure is the last of the wrappers.
+        effects = self.wrappers[:-1] if self.cure_type else self.wrappers
+        for wrapper in effects:
             law = wrapper.function(law, shapes[wrapper.parameter.name])
         return law
 
     def law(self, centred_log_t: Value, shapes: Shapes) -> Law:
-        """The law at log t - location: given the frailty if that is among the shapes, and otherwise
-        of the population."""
+        """Return the law at log t - location.
+
+        With a frailty, this is the conditional law if the frailty's value is among the shapes, and
+        otherwise the marginal law, that of the population.
+        """
         if CARRIED in shapes:
             exposure, log_slope = exposure_at(centred_log_t, shapes[START], shapes[CARRIED])
-            own = {key: value for key, value in shapes.items() if key != CARRIED}
-            return self.law(exposure, own)._stretched(log_slope)
-        frailty, cure_type = self.frailty, self.cure_type
+            other_shapes = {key: value for key, value in shapes.items() if key != CARRIED}
+            return self.law(exposure, other_shapes)._stretched(log_slope)
+        frailty = self.frailty
+        cure_type = self.cure_type
         if not frailty:
             law = self._uncured(centred_log_t, shapes)
         elif GIVEN in shapes:
@@ -293,91 +355,124 @@ class Family:
         elif cure_type == MIXTURE and MEAN_HAZARD not in shapes:
             # Survival is linear in that of the uncured, whose mean may have a closed form.
             uncured = partial(frailty.applied, self._uncured)
-            law = frailty.population(uncured, centred_log_t, shapes, True)
+            law = frailty.population(uncured, centred_log_t, shapes, is_outermost=True)
         else:
-            return frailty.population(self.law, centred_log_t, shapes, not cure_type)
-        return CURES[cure_type].function(law, shapes[CURE]) if cure_type else law
+            return frailty.population(self.law, centred_log_t, shapes, is_outermost=not cure_type)
+        if cure_type:
+            return CURES[cure_type].function(law, shapes[CURE])
+        return law
 
     def kinks(self, shapes: Shapes) -> Array:
-        """The values of log t - location, (rows or 1, any), at which the law is not smooth."""
-        starts = (np.reshape(shapes[key], (-1, 1)) for key in self.thresholds)
-        starts = (np.where(start > LOG_ZERO / 2, start, np.nan) for start in starts)
-        return side_by_side(np.array([self.spline.knots if self.spline else ()]), *starts)
+        """Return the values of log t - location at which the law is not smooth.
+
+        These are knots and thresholds. The array has one row, or one for each row of the shapes.
+        """
+        knots = self.spline.knots if self.spline else ()
+        columns = [np.array([knots])]
+        for key in self.thresholds:
+            log_threshold = np.reshape(shapes[key], (-1, 1))
+            # A threshold of 0 makes no kink.
+            columns.append(np.where(log_threshold > LOG_ZERO / 2, log_threshold, np.nan))
+        return side_by_side(*columns)
 
     def parts(self, shapes: Shapes) -> list[Part]:
-        """Those of an average."""
+        """Return the components of a model average. A single family has none."""
         return []
 
     def log_sigma(self, shapes: Shapes) -> Value:
+        """Return log sigma, whether it is free or fixed. It is 0 for a family with no sigma."""
         if SIGMA in shapes or self.sigma_source is None:
             return shapes.get(SIGMA, 0.0)
         return self.shape_link(self.sigma_source, self._constants[self.sigma_source])
 
     def power_of(self, parameter: Timed, values: Shapes) -> Value:
-        """The power of t that goes with a timed parameter."""
+        """Return the power of t that goes with a parameter that has a time unit."""
         power: Value = parameter.power
         if isinstance(power, str):
             power = np.exp(values[power] * getattr(self.parameter(power), "sign", 1.0))
         return -power if isinstance(parameter, InverseWeight) else power
 
     def _time_exponent(self, parameter: Parameter, values: Shapes) -> Value:
-        """d log(parameter) / d location."""
+        """Return the derivative of the parameter's log by the location."""
         if self.has_added_scale and parameter.name != self.locator:
             return 0.0
         if isinstance(parameter, Weight):
             return -self.power_of(parameter, values)
-        return 1.0 if isinstance(parameter, Scale) else -1.0 if isinstance(parameter, Rate) else 0.0
+        if isinstance(parameter, Scale):
+            return 1.0
+        if isinstance(parameter, Rate):
+            return -1.0
+        return 0.0
 
     @np.errstate(all="ignore")
     def to_published(self, location: Value, shapes: Shapes) -> dict[str, Value]:
-        """The free published parameters, and an added scale, on the scale of their links."""
+        """Return the free published parameters, on the scales that `link_of` gives.
+
+        They include any added scale, outer sigma, cured share and frailty variance.
+        """
         values = self.standard_values(shapes)
-        published = {
-            p.name: np.sinh(scaled_arcsinh(values[p.name], -location))
-            if isinstance(p, SignedGrowth)
-            else values[p.name] + location * self._time_exponent(p, values)
-            for p in self.free
-        }
-        added = [SIGMA] * self.outer_sigma + [CURE] * bool(self.cure_type)
-        added += [VARIANCE] * bool(self.frailty)
-        return published | {key: shapes[key] for key in added}
+        published = {}
+        for parameter in self.free:
+            value = values[parameter.name]
+            if isinstance(parameter, SignedGrowth):
+                published[parameter.name] = np.sinh(scaled_arcsinh(value, -location))
+            else:
+                exponent = self._time_exponent(parameter, values)
+                published[parameter.name] = value + location * exponent
+        if self.outer_sigma:
+            published[SIGMA] = shapes[SIGMA]
+        if self.cure_type:
+            published[CURE] = shapes[CURE]
+        if self.frailty:
+            published[VARIANCE] = shapes[VARIANCE]
+        return published
 
     def link_of(self, published: str) -> Link:
+        """Return the link on whose scale `to_published` gives the parameter of this name."""
         link = LOG if published == SIGMA else self.parameter(published).link
         # In the data's own unit of time, an arcsinh would have no meaning.
         return IDENTITY if link == ARCSINH else link
 
-    def from_published(self, published: Mapping[str, float]) -> tuple[float, dict[str, float]]:
-        """The location and shapes for published values, which are checked."""
+    def _check_published_names(self, published: Mapping[str, float]) -> None:
+        """Raise an error if a name is not that of a free parameter, or if one is missing."""
         for name in published:
             if name not in (p.name for p in self.free):
                 raise unknown(f"parameter of {self.name}", name, self.parameter_names)
-        if absent := [name for name in self.parameter_names if name not in published]:
+        absent = [name for name in self.parameter_names if name not in published]
+        if absent:
             raise InputError(
                 f"{self.name} needs a value for {listed(absent)}; "
                 f"its parameters are {listed(self.parameter_names)}."
             )
+
+    def from_published(self, published: Mapping[str, float]) -> tuple[float, dict[str, float]]:
+        """Check the values of the published parameters, and return the location and shapes."""
+        self._check_published_names(published)
         linked = {
             p.name: p.checked_link(published[p.name], self.can_vanish(p))
             for p in self.free
             if p.name in published
         }
-        linked |= {
-            name: float(published[name]) for name in linked if self.link_of(name) == IDENTITY
-        }
+        # A signed growth is published as itself, and not as its arcsinh.
+        for name in linked:
+            if self.link_of(name) == IDENTITY:
+                linked[name] = float(published[name])
         location, shapes = self.to_regression(linked)
         return float(location), {key: float(value) for key, value in shapes.items()}
 
     @np.errstate(all="ignore")
     def to_regression(self, published: Shapes) -> tuple[Value, dict[str, Value]]:
-        """The inverse of `to_published`."""
+        """Return the location and the shapes. This is the inverse of `to_published`."""
         values = {**self._constants, **published}
         location = values[self.locator] / self._time_exponent(self.parameter(self.locator), values)
         if self.twin:
             location = (values[self.locator] - values[self.twin]) * 0.5
-        return location, {
-            key: scaled_arcsinh(np.arcsinh(values[p.name]), location)
-            if isinstance(p, SignedGrowth)
-            else self.shape_link(p.name, values[p.name] - location * self._time_exponent(p, values))
-            for key, p in self.shapes.items()
-        }
+        shapes = {}
+        for key, parameter in self.shapes.items():
+            value = values[parameter.name]
+            if isinstance(parameter, SignedGrowth):
+                shapes[key] = scaled_arcsinh(np.arcsinh(value), location)
+            else:
+                exponent = self._time_exponent(parameter, values)
+                shapes[key] = self.shape_link(parameter.name, value - location * exponent)
+        return location, shapes

@@ -22,7 +22,7 @@ LOG_ZERO = -1e30
 
 @dataclass(frozen=True)
 class Link:
-    """A map from a parameter's range onto the real line."""
+    """A link function, which maps a parameter's range, from `low` to `high`, onto the real line."""
 
     name: str
     low: float
@@ -30,26 +30,32 @@ class Link:
 
     @np.errstate(all="ignore")
     def apply(self, value: Any) -> Any:
+        """Return a value on the scale of the link. The log or the logit of 0 is `LOG_ZERO`."""
         if self.name == "log":
             return np.maximum(np.log(value), LOG_ZERO)
         if self == PROBABILITY:
             return np.maximum(special.logit(value), LOG_ZERO)
         if self == ARCSINH:
             return np.arcsinh(value)
-        return 2 * np.arctanh(value) if self == LOGIT else value * 1.0
+        if self == LOGIT:
+            return 2 * np.arctanh(value)
+        return value * 1.0
 
     @np.errstate(over="ignore")
     def invert(self, linked: Value) -> Value:
+        """Return the parameter's value, from its value on the scale of the link."""
         if self.name == "log":
             return np.exp(linked)
         if self == PROBABILITY:
             return special.expit(linked)
         if self == ARCSINH:
             return np.sinh(linked)
-        return np.tanh(linked * 0.5) if self == LOGIT else linked
+        if self == LOGIT:
+            return np.tanh(linked * 0.5)
+        return linked
 
     def slopes(self, linked: float) -> tuple[float, float]:
-        """The first two derivatives of `invert`."""
+        """Return the first two derivatives of `invert`, the inverse link."""
         value = self.invert(linked)
         if self.name == "log":
             return value, value
@@ -65,6 +71,7 @@ class Link:
 
 LOG = Link("log", 0.0, np.inf)
 IDENTITY = Link("identity", -np.inf, np.inf)
+# For a parameter in [-1, 1]: log((1 + value) / (1 - value)).
 LOGIT = Link("logit", -1.0, 1.0)
 PROBABILITY = Link("logit", 0.0, 1.0)
 # Like the log for large values of either sign, and like the identity near 0.
@@ -72,13 +79,18 @@ ARCSINH = Link("arcsinh", -np.inf, np.inf)
 
 
 def is_zero(linked: Value) -> bool:
-    """Whether a parameter is exactly 0 throughout, so that its term can be skipped."""
-    return not isinstance(linked, (Variable, Symbol)) and bool(np.all(linked <= LOG_ZERO / 2))
+    """Return whether a parameter is exactly 0 throughout, so that its term can be skipped."""
+    if isinstance(linked, (Variable, Symbol)):
+        return False
+    return bool(np.all(linked <= LOG_ZERO / 2))
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """`name` is the published name; `label`, if given, is the name in a regression."""
+    """The declaration of one parameter of a family.
+
+    `name` is its published name, and `label`, if there is one, is its name in a regression.
+    """
 
     name: str
     _: KW_ONLY
@@ -92,25 +104,26 @@ class Parameter:
         return self.label or self.name
 
     def renamed(self, names: dict[str, str]) -> Self:
-        """With its own name, and the names it refers to, replaced."""
+        """Return a copy with its name, and the names that it refers to, mapped by `names`."""
         references = {key: getattr(self, key, None) for key in ("name", "power", "growth", "twin")}
-        changes: dict[str, Any] = {k: names[old] for k, old in references.items() if old in names}
+        changes: dict[str, Any] = {
+            key: names[old] for key, old in references.items() if old in names
+        }
         return replace(self, **changes)
 
     def checked_link(self, value: Any, zero_allowed: bool = True) -> float:
-        """The value on the scale of the link, or an error that gives the valid range."""
+        """Return the value on the scale of the link, or raise an error that gives its range."""
         low, high = self.link.low, self.link.high
-        closed = self.link == LOGIT or (self.may_be_zero and zero_allowed)
+        includes_low = self.link == LOGIT or (self.may_be_zero and zero_allowed)
+        includes_high = self.link == LOGIT
         number = np.asarray(value)
         if number.shape == () and number.dtype.kind in "iuf" and np.isfinite(number):
             number = number.astype(float)
-            if (
-                low < number < high
-                or (closed and number == low)
-                or (self.link == LOGIT and number == high)
-            ):
+            is_valid_end = (includes_low and number == low) or (includes_high and number == high)
+            if low < number < high or is_valid_end:
                 return float(self.link.apply(number))
-        opening, closing = "[" if closed else "(", "]" if self.link == LOGIT else ")"
+        opening = "[" if includes_low else "("
+        closing = "]" if includes_high else ")"
         raise InputError(
             f"Parameter {self.name!r} must be one number in {opening}{low:g}, {high:g}{closing}, "
             f"not {value!r}."
@@ -127,7 +140,7 @@ class Shape(Parameter):
 
 @dataclass(frozen=True)
 class SignedShape(Shape):
-    """Unit-free, in [-1, 1]. The formula receives log((1 + value) / (1 - value))."""
+    """A unit-free parameter in [-1, 1]. The formula receives log((1 + value) / (1 - value))."""
 
     box: tuple[float, float] = (-999 / 1001, 999 / 1001)
     link: ClassVar[Link] = LOGIT
@@ -135,7 +148,7 @@ class SignedShape(Shape):
 
 @dataclass(frozen=True)
 class RealShape(Shape):
-    """Unit-free, of either sign. The formula receives the value itself."""
+    """A unit-free parameter of either sign. The formula receives the value itself."""
 
     box: tuple[float, float] = (-10.0, 10.0)
     link: ClassVar[Link] = IDENTITY
@@ -143,7 +156,7 @@ class RealShape(Shape):
 
 @dataclass(frozen=True)
 class Coefficient(RealShape):
-    """Unit-free and unbounded, with no need for a spread of starts."""
+    """A unit-free, unbounded parameter, for which the search needs no spread of starts."""
 
     box: tuple[float, float] = (-np.inf, np.inf)
 
@@ -166,13 +179,15 @@ class Share(Shape):
 
 @dataclass(frozen=True)
 class CuredShare(Share):
+    """The share that never fails in a mixture cure model. It may be exactly 0."""
+
     box: tuple[float, float] = (0.0, 1 - 1e-12)
     may_be_zero: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
 class MixingShare(Share):
-    """That of the first of two subpopulations."""
+    """The mixing proportion: the share of the first of two subpopulations."""
 
     box: tuple[float, float] = (1e-9, 1 - 1e-9)
 
@@ -186,9 +201,10 @@ class ScalingShape(Shape):
 
 @dataclass(frozen=True)
 class Power(Parameter):
-    """A power of t. `least` raises the lower limit of the search."""
+    """A power of t. `least` is the lower boundary of the search."""
 
     least: float = 1 / 200
+    # The power of t is the parameter raised to this.
     sign: ClassVar[float] = 1.0
 
 
@@ -236,14 +252,17 @@ class Rate(Timed):
 
 @dataclass(frozen=True)
 class Growth(Rate):
-    """Appears as exp(growth t). A large one builds a wall, so the search bounds it."""
+    """Appears as exp(growth t). The search bounds it, since a large one makes survival a step."""
 
     may_be_zero: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
 class SignedGrowth(Growth):
-    """Appears as (exp(growth t) - 1) / growth, of either sign. The formula gets its arcsinh."""
+    """A growth rate of either sign, as in (exp(growth t) - 1) / growth.
+
+    The formula receives its arcsinh.
+    """
 
     link: ClassVar[Link] = ARCSINH
     may_be_zero: ClassVar[bool] = False
@@ -259,7 +278,7 @@ class Weight(Timed):
 
 @dataclass(frozen=True)
 class InverseWeight(Weight):
-    """Appears as weight t^-power."""
+    """A weight that appears as weight t^-power."""
 
     may_be_zero: ClassVar[bool] = False
 
