@@ -16,7 +16,10 @@ _PIECES = 16
 
 
 def spline_law(scale: str, height: Value, slope: Callable[[], Value]) -> Law:
-    """From the spline's height, and its slope in log time."""
+    """Return the law whose log cumulative hazard, log odds or probit is the spline's `height`.
+
+    `slope` returns the spline's derivative by log time, and is called only for the density.
+    """
     if scale == HAZARD:
         return Law(log_cumhazard=height, log_hazard=lambda: height + np.log(slope()))
     if scale == ODDS:
@@ -26,67 +29,81 @@ def spline_law(scale: str, height: Value, slope: Callable[[], Value]) -> Law:
 
 @dataclass(frozen=True)
 class Spline:
-    """`wanted` is the number of inner knots, or their times. `knots` are log times with the two
-    boundary knots, once they have been placed."""
+    """A natural (restricted) cubic spline in log time, which serves as a family's formula."""
 
     scale: str
+    # The number of inner knots that was asked for, or their times.
     wanted: int | tuple[float, ...]
+    # Log times, with the two boundary knots. It is empty until the knots have been placed.
     knots: tuple[float, ...] = ()
-    # A sentence, if ties moved them.
+    # A sentence for the user, if tied times moved the knots.
     note: str = ""
 
     @property
     def names(self) -> list[str]:
-        inner = self.wanted if isinstance(self.wanted, int) else len(self.wanted)
-        return [f"gamma{j}" for j in range(len(self.knots) or inner + 2)]
+        """The names of the coefficients, of which there are as many as knots."""
+        if self.knots:
+            count = len(self.knots)
+        elif isinstance(self.wanted, int):
+            count = self.wanted + 2
+        else:
+            count = len(self.wanted) + 2
+        return [f"gamma{j}" for j in range(count)]
 
     def basis(self, z: Array, order: int = 0) -> list[Array]:
-        """A derivative of each of flexsurv's basis functions, at log times z."""
+        """Return the derivative of this order of each basis function, at the log times z.
+
+        The basis is flexsurv's: 1, z, and a sum of truncated cubes for each inner knot.
+        """
         low, *inner, high = self.knots
         z = np.asarray(z, float)
         # Beyond the last knot the cubes cancel, so the line is continued from there instead.
         inside = np.minimum(z, high)
-        reach = [np.maximum(inside - knot, 0.0) for knot in (low, *inner)]
+        distances = [np.maximum(inside - knot, 0.0) for knot in (low, *inner)]
         if order == 0:
-            powers = [r * r * (r + 3 * (z - inside)) for r in reach]
+            constant, linear = np.full(z.shape, 1.0), z
+            cubes = [d * d * (d + 3 * (z - inside)) for d in distances]
         elif order == 1:
-            powers = [3 * r * r for r in reach]
+            constant, linear = np.full(z.shape, 0.0), np.full(z.shape, 1.0)
+            cubes = [3 * d * d for d in distances]
         else:
-            powers = [6.0 * (r if order == 2 else r > 0) * (z < high) for r in reach]
-        second_derivatives = [
-            power - (high - knot) / (high - low) * powers[0]
-            for knot, power in zip(inner, powers[1:], strict=True)
+            constant, linear = np.full(z.shape, 0.0), np.full(z.shape, 0.0)
+            if order == 2:
+                cubes = [6.0 * d * (z < high) for d in distances]
+            else:
+                cubes = [6.0 * (d > 0) * (z < high) for d in distances]
+        nonlinear = [
+            cube - (high - knot) / (high - low) * cubes[0]
+            for knot, cube in zip(inner, cubes[1:], strict=True)
         ]
-        return [
-            np.full(z.shape, 1.0 * (order == 0)),
-            np.full(z.shape, 1.0 * (order == 1)) if order else z,
-            *second_derivatives,
-        ]
+        return [constant, linear, *nonlinear]
 
-    def _sum(self, z: Value, gammas: tuple[Value, ...], order: int) -> Value:
-        at, weights = value_of(z), [value_of(gamma) for gamma in gammas]
+    def _evaluate(self, z: Value, gammas: tuple[Value, ...], order: int) -> Value:
+        """Return the spline's derivative of this order, differentiable by z and the gammas."""
+        log_times = value_of(z)
+        weights = [value_of(gamma) for gamma in gammas]
 
-        def total(functions: list[Array]) -> Array:
-            return (
-                sum(w * f for w, f in zip(weights[1:], functions[1:], strict=True))
-                + weights[0] * functions[0]
-            )
+        def weighted_sum(functions: list[Array]) -> Array:
+            terms = (w * f for w, f in zip(weights[1:], functions[1:], strict=True))
+            return sum(terms) + weights[0] * functions[0]
 
-        functions = self.basis(at, order)
+        functions = self.basis(log_times, order)
 
         def partials() -> Partials:
             if not isinstance(z, Variable):
                 return (0.0, *functions), ()
-            slopes = self.basis(at, order + 1)
-            mixed = [(0, j, slope) for j, slope in enumerate(slopes, 1)]
-            return (total(slopes), *functions), [(0, 0, total(self.basis(at, order + 2))), *mixed]
+            slopes = self.basis(log_times, order + 1)
+            by_z = weighted_sum(slopes)
+            twice_by_z = weighted_sum(self.basis(log_times, order + 2))
+            by_z_and_gamma = [(0, j, slope) for j, slope in enumerate(slopes, 1)]
+            return (by_z, *functions), [(0, 0, twice_by_z), *by_z_and_gamma]
 
-        return combine((z, *gammas), total(functions), partials)
+        return combine((z, *gammas), weighted_sum(functions), partials)
 
     def __call__(self, log_t: Value, log_scale: Value, *gammas: Value) -> Law:
-        return spline_law(
-            self.scale, self._sum(log_t, gammas, 0), lambda: self._sum(log_t, gammas, 1)
-        )
+        """Return the law at log t. The scale only carries the location, so it is not used here."""
+        height = self._evaluate(log_t, gammas, 0)
+        return spline_law(self.scale, height, lambda: self._evaluate(log_t, gammas, 1))
 
     @cached_property
     def grid(self) -> Array:
@@ -101,8 +118,7 @@ class Spline:
         The slope is a quadratic on each piece, and never below the least of its three Bernstein
         coefficients there. They are given in units of the span of the knots.
         """
-        slopes, second_derivatives = (
-            np.column_stack(self.basis(self.grid, order)) for order in (1, 2)
-        )
+        slopes = np.column_stack(self.basis(self.grid, 1))
+        second_derivatives = np.column_stack(self.basis(self.grid, 2))
         middles = slopes[:-1] + second_derivatives[:-1] * np.diff(self.grid)[:, None] / 2
         return np.vstack([slopes, middles]) * (self.knots[-1] - self.knots[0])

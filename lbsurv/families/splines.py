@@ -1,4 +1,4 @@
-"""Spline families, and the placing of their knots."""
+"""Royston-Parmar (flexible parametric) families, and the placing of their knots."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,13 +15,16 @@ from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quantiles import quantiles
 
+# The cap on the number of inner knots.
 MOST_KNOTS = 30
+# A family's name leaves out this number of inner knots, which is the default.
 _USUAL_KNOTS = 2
 # Knots closer than this share of their whole span count as tied.
 _TIED = 1e-4
 
 
 def family_of(law: Spline, name: str) -> Family:
+    """Return the family whose formula is this spline."""
     # Covariates that multiply time need a scale to act on. It is 1 at their means.
     family = baseline(name, law, Scale("scale", added=True), *map(Coefficient, law.names))
     return replace(family, spline=law, effect=law.scale)
@@ -43,54 +46,78 @@ def spline(scale: str = "hazard", knots: Any = 2) -> Family:
     wanted: int | tuple[float, ...]
     if np.ndim(knots) == 0:
         check_count("knots, unless it is a list of times,", knots, least=0)
-        wanted = count = int(knots)
+        count = int(knots)
+        wanted = count
         suffix = "" if count == _USUAL_KNOTS else f"_k{count}"
     else:
         times = read_times("knots", knots)
         if times.ndim != 1 or not ((times > 0) & (times < np.inf)).all():
             raise InputError(f"knots must be positive times, not their logs, unlike {knots!r}.")
         wanted = tuple(np.unique(times).tolist())
-        count, suffix = len(wanted), f"[{', '.join(f'{time:g}' for time in wanted)}]"
+        count = len(wanted)
+        suffix = f"[{', '.join(f'{time:g}' for time in wanted)}]"
     if count > MOST_KNOTS:
         raise InputError(f"A spline takes at most {MOST_KNOTS} inner knots; 1 to 5 are usual.")
     return family_of(Spline(scale, wanted), f"spline_{scale}{suffix}")
 
 
 def _are_apart(knots: Array) -> bool:
+    """Return whether no two of these sorted knots count as tied."""
     return bool((np.diff(knots) > _TIED * (knots[-1] - knots[0])).all())
 
 
+def _knots_at_quantiles(
+    n_inner: int, log_times: Array, weight: Array, are_counts: bool, distinct: Array
+) -> tuple[Array, str]:
+    """Return knots at equally spaced quantiles of the log times, and a note if ties moved them."""
+    knots = quantiles(log_times, weight, are_counts, np.linspace(0, 1, n_inner + 2))
+    note = ""
+    if len(knots) > len(distinct) or not _are_apart(knots):
+        # Take as many as will lie apart. The two boundary knots always do.
+        counts = range(min(len(knots), len(distinct)), 1, -1)
+        candidates = (np.quantile(distinct, np.linspace(0, 1, count)) for count in counts)
+        knots = next(filter(_are_apart, candidates))
+        note = "Because of tied times, the knots are at quantiles of the distinct event times."
+    if len(knots) - 2 < n_inner:
+        note += f" These have room for only {len(knots) - 2} of the {n_inner} inner knots."
+    return knots, note
+
+
+def _knots_at_times(times: tuple[float, ...], distinct: Array) -> Array:
+    """Return the logs of the user's inner knots, between the first and last log event time."""
+    low, high = distinct[[0, -1]]
+    inner = np.log(times)
+    slack = _TIED * (high - low)
+    is_outside = (inner < low - slack) | (inner > high + slack)
+    if is_outside.any():
+        raise InputError(
+            f"The knots {listed(f'{t:g}' for t in np.exp(inner[is_outside]))} lie outside the "
+            f"event times, {np.exp(low):g} to {np.exp(high):g}. Give times, not their logs, "
+            "within that range."
+        )
+    # One that is tied with a boundary knot is that knot.
+    is_inside = (inner > low + slack) & (inner < high - slack)
+    knots = np.r_[low, inner[is_inside], high]
+    if not _are_apart(knots) or len(knots) > len(distinct):
+        raise InputError(
+            f"The knots are too close together, or too many for {len(distinct)} different "
+            "event times. Give fewer."
+        )
+    return knots
+
+
 def with_knots(family: Family, log_times: Array, weight: Array, are_counts: bool) -> Family:
-    """The family with its knots placed among these event times."""
+    """Return the spline family with its knots placed among these log event times."""
     law = family.spline
     assert law is not None
-    distinct, note = np.unique(log_times), ""
+    distinct = np.unique(log_times)
+    # Times that differ only by rounding are one time.
     distinct = distinct[np.diff(distinct, prepend=-np.inf) > 1e-12]
     if len(distinct) < 2:
         raise InputError("A spline needs at least two different event times. Use 'exponential'.")
-    low, high = distinct[[0, -1]]
     if isinstance(law.wanted, int):
-        knots = quantiles(log_times, weight, are_counts, np.linspace(0, 1, law.wanted + 2))
-        if len(knots) > len(distinct) or not _are_apart(knots):
-            counts = range(min(len(knots), len(distinct)), 1, -1)
-            knots = next(
-                filter(_are_apart, (np.quantile(distinct, np.linspace(0, 1, c)) for c in counts))
-            )
-            note = "Because of tied times, the knots are at quantiles of the distinct event times."
-        if len(knots) - 2 < law.wanted:
-            note += f" These have room for only {len(knots) - 2} of the {law.wanted} inner knots."
+        knots, note = _knots_at_quantiles(law.wanted, log_times, weight, are_counts, distinct)
     else:
-        given, slack = np.log(law.wanted), _TIED * (high - low)
-        if (outside := (given < low - slack) | (given > high + slack)).any():
-            raise InputError(
-                f"The knots {listed(f'{t:g}' for t in np.exp(given[outside]))} lie outside the "
-                f"event times, {np.exp(low):g} to {np.exp(high):g}. Give times, not their logs, "
-                "within that range."
-            )
-        knots = np.r_[low, given[(given > low + slack) & (given < high - slack)], high]
-        if not _are_apart(knots) or len(knots) > len(distinct):
-            raise InputError(
-                f"The knots are too close together, or too many for {len(distinct)} different "
-                "event times. Give fewer."
-            )
+        knots = _knots_at_times(law.wanted, distinct)
+        note = ""
     return family_of(replace(law, knots=tuple(knots.tolist()), note=note), family.name)
