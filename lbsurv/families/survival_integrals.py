@@ -8,63 +8,98 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quadrature import Integrals
 from lbsurv.numerics.tiles import side_by_side
 
-_STEPS_DOWN, _STEPS_UP = np.array([3.0, 10.0, 28.0]), 3.0 ** np.arange(33)
-# What lies beyond the edges is below the area by at least these, in logs.
-_LEFT_OUT_BELOW, _LEFT_OUT_ABOVE = 25.0, 36.0
+# Distances in log time from the lowest cut to the edges below it.
+_STEPS_DOWN = np.array([3.0, 10.0, 28.0])
+# Distances in log time from the highest cut to the edges above it.
+_STEPS_UP = 3.0 ** np.arange(33)
+# The error from below the first edge is less than the area by at least this, in logs.
+_LEFT_OUT_BELOW = 25.0
+# What lies above the last edge is less than the area by at least this, in logs.
+_LEFT_OUT_ABOVE = 36.0
 
 
 def _finite(values: Array) -> Array:
+    """Return the values with NaN, which stands for no value, in place of infinities."""
     return np.where(np.isfinite(values), values, np.nan)
 
 
 def _least(values: Array) -> Array:
+    """Return a column of each row's minimum, ignoring NaN."""
     return np.fmin.reduce(values, 1, keepdims=True, initial=np.nan)
 
 
 def _greatest(values: Array) -> Array:
+    """Return a column of each row's maximum, ignoring NaN."""
     return np.fmax.reduce(values, 1, keepdims=True, initial=np.nan)
 
 
-def _reach(log_integrand: Callable[[Array], Array], rungs: Array) -> Array:
-    """The first of the rungs from which each row's integrand is negligible."""
-    heights = np.fmax(log_integrand(rungs) + np.log(_STEPS_UP), -np.inf)
-    counts = heights > heights.max(1, keepdims=True) - _LEFT_OUT_ABOVE
-    last = np.minimum((counts * np.arange(1, rungs.shape[1] + 1)).max(1), rungs.shape[1] - 1)
-    return np.take_along_axis(np.broadcast_to(rungs, heights.shape), last[:, None], 1)
+def _end_of_upper_tail(log_integrand: Callable[[Array], Array], upper_edges: Array) -> Array:
+    """Return the first of the edges from which each row's integrand is negligible."""
+    n_edges = upper_edges.shape[1]
+    # Height times width is a rough area for each piece.
+    log_areas = np.fmax(log_integrand(upper_edges) + np.log(_STEPS_UP), -np.inf)
+    matters = log_areas > log_areas.max(1, keepdims=True) - _LEFT_OUT_ABOVE
+    after_last_that_matters = (matters * np.arange(1, n_edges + 1)).max(1)
+    index = np.minimum(after_last_that_matters, n_edges - 1)
+    return np.take_along_axis(np.broadcast_to(upper_edges, log_areas.shape), index[:, None], 1)
+
+
+def _pieces(
+    lower: Array, targets: Array, cuts: Array, lower_edges: Array, upper_edges: Array
+) -> tuple[Array, Array]:
+    """Return the edges of the pieces from `lower` to the last target, and the first target."""
+    first = np.fmax(_least(targets), lower)
+    last = np.fmax(_greatest(targets), lower)
+    n_upper = 1 + (upper_edges < last).sum(1).max()
+    inner = side_by_side(cuts, lower_edges, upper_edges[:, :n_upper])
+    edges = side_by_side(lower, first, last, np.fmax(np.minimum(inner, last), lower))
+    return edges, first
 
 
 def log_integrals(
     log_sf: Callable[[Array], Array], start: Array, ends: Array, cuts: Array, tolerance: Array
 ) -> Array:
-    """The log of the integral of e^x S(x) from `start` to each of the `ends`, which must be finite
-    if that integral is not. Arrays have all rows or one, and cuts that are not finite are none."""
+    """Return the log of the integral of e^x S(x) dx from `start` to each of the `ends`.
+
+    Here x is log time, so from a start of -inf this is the restricted mean survival time. An end
+    may be infinite only if the integral converges. `cuts` are points at which to split the range,
+    and those that are not finite are ignored. Each array has all the rows, or one for them all.
+    """
 
     def log_integrand(x: Array) -> Array:
         return x + log_sf(x)
 
-    origin, wanted = _finite(start), np.where(ends > start, ends, np.nan)
-    is_unbounded = (wanted == np.inf).any(1, keepdims=True)
-    marks = side_by_side(_finite(cuts), _least(_finite(wanted)), np.where(is_unbounded, 0, np.nan))
-    lowest = np.nan_to_num(_least(marks))
-    rungs = np.nan_to_num(np.fmax(_greatest(marks), origin)) + _STEPS_UP
+    starts_at_zero = start == -np.inf
+    finite_start = _finite(start)
+    # NaN marks an end up to which there is nothing to integrate.
+    targets = np.where(ends > start, ends, np.nan)
+    is_unbounded = (targets == np.inf).any(1, keepdims=True)
+    all_cuts = side_by_side(
+        _finite(cuts), _least(_finite(targets)), np.where(is_unbounded, 0, np.nan)
+    )
+    lowest_cut = np.nan_to_num(_least(all_cuts))
+    upper_edges = np.nan_to_num(np.fmax(_greatest(all_cuts), finite_start)) + _STEPS_UP
     if is_unbounded.any():
-        wanted = np.where(wanted == np.inf, _reach(log_integrand, rungs), wanted)
+        tail_end = _end_of_upper_tail(log_integrand, upper_edges)
+        targets = np.where(targets == np.inf, tail_end, targets)
+    is_empty = np.isnan(targets)
+
+    # Go further into the lower tail until what is left there cannot matter.
     depths = _STEPS_DOWN
     while True:
-        lower = np.where(start == -np.inf, lowest - depths[-1], np.nan_to_num(origin))
-        first, last = np.fmax(_least(wanted), lower), np.fmax(_greatest(wanted), lower)
-        inner = side_by_side(marks, lowest - depths, rungs[:, : 1 + (rungs < last).sum(1).max()])
-        edges = side_by_side(lower, first, last, np.fmax(np.minimum(inner, last), lower))
-        found = Integrals.of(log_integrand, edges, first, tolerance)
+        lower = np.where(starts_at_zero, lowest_cut - depths[-1], np.nan_to_num(finite_start))
+        edges, first = _pieces(lower, targets, all_cuts, lowest_cut - depths, upper_edges)
+        integrals = Integrals.of(log_integrand, edges, first, tolerance)
         # Below the edges, S lies between its value there and 1.
-        below = np.where(start == -np.inf, found.log_first_values, -np.inf)
-        areas = np.logaddexp(below, found.log_up_to(np.where(np.isnan(wanted), lower, wanted)))
-        doubt = lower + np.log(-np.expm1(np.minimum(below - lower, 0.0))) + _LEFT_OUT_BELOW
-        is_short = (start == -np.inf) & ~np.isnan(wanted) & (doubt > areas)
+        log_below = np.where(starts_at_zero, integrals.log_first_values, -np.inf)
+        log_error = lower + np.log(-np.expm1(np.minimum(log_below - lower, 0.0)))
+        log_areas = np.logaddexp(log_below, integrals.log_up_to(np.where(is_empty, lower, targets)))
+        is_short = starts_at_zero & ~is_empty & (log_error + _LEFT_OUT_BELOW > log_areas)
         if not is_short.any() or depths[-1] > _STEPS_UP[-1]:
             break
         depths = np.r_[depths, 4 * depths[-1]]
-    areas = np.where(np.isnan(wanted), -np.inf, areas)
+
+    log_areas = np.where(is_empty, -np.inf, log_areas)
     # The rule reads NaN as an underflow. If that is all there is, the law itself is undefined.
-    is_undefined = (areas == -np.inf) & (ends > start)
-    return np.where(is_undefined | np.isnan(ends) | np.isnan(start), np.nan, areas)
+    is_undefined = (log_areas == -np.inf) & (ends > start)
+    return np.where(is_undefined | np.isnan(ends) | np.isnan(start), np.nan, log_areas)
