@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,11 @@ from lbsurv.numerics.quadrature import log_integral
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# What a method returns: a number for a number, and an array of the same shape for an array.
+FloatOrArray = float | Array
+# A seed, or a source of random numbers.
+RandomState = int | np.random.Generator | np.random.RandomState | None
 
 # Integrals are cut at the quantiles that have these log odds, in either tail.
 _TAIL_LOGITS = np.array(
@@ -64,16 +69,38 @@ class _OrderStatistic:
         )
 
 
-def _elementwise(function: Callable[[float], float], array: Array) -> Any:
+def _elementwise(function: Callable[[float], float], array: Array) -> FloatOrArray:
     """Apply a function of one number to each element. NaN stays NaN, and a scalar a scalar."""
     results = [np.nan if np.isnan(value) else function(value) for value in array.ravel()]
     return np.reshape(results, array.shape)[()]
 
 
 class Distribution:
-    """Get one from `lbsurv.distribution` or from a fit. It has a `name` and `params`.
+    """A frozen lifetime distribution: a family at fixed values of its parameters.
 
-    Methods take numbers or arrays, and those that scipy also has mean the same as there.
+    Get one from `lbsurv.distribution`, or from a fit's `distribution` method. The methods that
+    scipy's frozen distributions also have mean the same as there. Below, T is the lifetime, f its
+    density, F its cdf and S = 1 - F.
+
+    Attributes
+    ----------
+    name : str
+        The name of the family.
+    params : dict of str to float
+        The values of the published parameters.
+
+    See Also
+    --------
+    lbsurv.distribution : Make one from a family's name and parameters.
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+    >>> law
+    weibull(shape=2, scale=10)
+    >>> round(law.mean(), 3)
+    8.862
     """
 
     def __init__(
@@ -96,7 +123,7 @@ class Distribution:
         negative: float,
         zero: Value,
         infinity: Value,
-    ) -> Any:
+    ) -> FloatOrArray:
         """Return `of_log_time(log t)` at positive, finite times, and the stated values elsewhere.
 
         `zero` and `infinity` may be functions, which are called only if there is such a time.
@@ -129,8 +156,29 @@ class Distribution:
         """The share that never fails."""
         return float(np.exp(-np.exp(self._curves.log_total_hazard())))
 
-    def logpdf(self, t: ArrayLike) -> Any:
-        """The log of `pdf`, exact far into the tails."""
+    @overload
+    def logpdf(self, t: float) -> float: ...
+    @overload
+    def logpdf(self, t: ArrayLike) -> Array: ...
+    def logpdf(self, t: ArrayLike) -> FloatOrArray:
+        """Return the log of the probability density, log f(t).
+
+        It is computed in logs, so it stays accurate where `pdf` underflows.
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times. Durations are counted in days.
+
+        Returns
+        -------
+        float or ndarray
+            The log density, in the shape of `t`.
+
+        See Also
+        --------
+        pdf : The density itself.
+        """
         return self._evaluate(
             t,
             lambda log_t: self._log_density(log_t) - log_t,
@@ -139,8 +187,29 @@ class Distribution:
             infinity=-np.inf,
         )
 
-    def logcdf(self, t: ArrayLike) -> Any:
-        """The log of `cdf`, exact far into the tail."""
+    @overload
+    def logcdf(self, t: float) -> float: ...
+    @overload
+    def logcdf(self, t: ArrayLike) -> Array: ...
+    def logcdf(self, t: ArrayLike) -> FloatOrArray:
+        """Return the log of the cumulative distribution function, log F(t).
+
+        It is computed in logs, so it stays accurate where `cdf` underflows.
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times. Durations are counted in days.
+
+        Returns
+        -------
+        float or ndarray
+            The log probability of failure by each time, in the shape of `t`.
+
+        See Also
+        --------
+        cdf : The probability itself.
+        """
         return self._evaluate(
             t,
             self._read("log_cdf"),
@@ -149,33 +218,189 @@ class Distribution:
             infinity=lambda: np.log1p(-self._never),
         )
 
-    def logsf(self, t: ArrayLike) -> Any:
-        """The log of `sf`, exact far into the tail."""
+    @overload
+    def logsf(self, t: float) -> float: ...
+    @overload
+    def logsf(self, t: ArrayLike) -> Array: ...
+    def logsf(self, t: ArrayLike) -> FloatOrArray:
+        """Return the log of the survival function, log S(t).
+
+        It is computed in logs, so it stays accurate where `sf` underflows.
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times. Durations are counted in days.
+
+        Returns
+        -------
+        float or ndarray
+            The log probability of outliving each time, in the shape of `t`.
+
+        See Also
+        --------
+        sf : The probability itself.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> print(law.sf(1000), law.logsf(1000).round(1))
+        0.0 -10000.0
+        """
         return self._evaluate(
             t, self._read("log_sf"), negative=0.0, zero=0.0, infinity=lambda: np.log(self._never)
         )
 
+    @overload
+    def pdf(self, t: float) -> float: ...
+    @overload
+    def pdf(self, t: ArrayLike) -> Array: ...
     @np.errstate(all="ignore")
-    def pdf(self, t: ArrayLike) -> Any:
-        """The density at each time."""
+    def pdf(self, t: ArrayLike) -> FloatOrArray:
+        """Return the probability density function, f(t).
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times. Durations are counted in days. At 0 the density is its limit from above.
+
+        Returns
+        -------
+        float or ndarray
+            The density, in the shape of `t`.
+
+        See Also
+        --------
+        logpdf : Its log.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.pdf([5, 10]).round(4)
+        array([0.0779, 0.0736])
+        """
         return np.exp(self.logpdf(t))
 
-    def cdf(self, t: ArrayLike) -> Any:
-        """The chance of failure by each time."""
+    @overload
+    def cdf(self, t: float) -> float: ...
+    @overload
+    def cdf(self, t: ArrayLike) -> Array: ...
+    def cdf(self, t: ArrayLike) -> FloatOrArray:
+        """Return the cumulative distribution function, F(t) = P(T <= t).
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times. Durations are counted in days.
+
+        Returns
+        -------
+        float or ndarray
+            The probability of failure by each time, in the shape of `t`.
+
+        See Also
+        --------
+        sf : Its complement.
+        ppf : Its inverse.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.cdf([5, 10]).round(4)
+        array([0.2212, 0.6321])
+        """
         return np.exp(self.logcdf(t))
 
-    def sf(self, t: ArrayLike) -> Any:
-        """The chance of outliving each time."""
+    @overload
+    def sf(self, t: float) -> float: ...
+    @overload
+    def sf(self, t: ArrayLike) -> Array: ...
+    def sf(self, t: ArrayLike) -> FloatOrArray:
+        """Return the survival function, or reliability, S(t) = P(T > t).
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times. Durations are counted in days. At inf, S is the share that never fails.
+
+        Returns
+        -------
+        float or ndarray
+            The probability of outliving each time, in the shape of `t`.
+
+        See Also
+        --------
+        cdf : Its complement.
+        isf : Its inverse.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.sf([5, 10]).round(4)
+        array([0.7788, 0.3679])
+        """
         return np.exp(self.logsf(t))
 
-    def cumhazard(self, t: ArrayLike) -> Any:
-        """The cumulative hazard, -log S, at each time."""
+    @overload
+    def cumhazard(self, t: float) -> float: ...
+    @overload
+    def cumhazard(self, t: ArrayLike) -> Array: ...
+    def cumhazard(self, t: ArrayLike) -> FloatOrArray:
+        """Return the cumulative hazard function, H(t) = -log S(t).
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times. Durations are counted in days.
+
+        Returns
+        -------
+        float or ndarray
+            The cumulative hazard, in the shape of `t`.
+
+        See Also
+        --------
+        hazard : Its derivative.
+        """
         # Negation would give -0.0 at time 0.
         return 0.0 - self.logsf(t)
 
+    @overload
+    def hazard(self, t: float) -> float: ...
+    @overload
+    def hazard(self, t: ArrayLike) -> Array: ...
     @np.errstate(all="ignore")
-    def hazard(self, t: ArrayLike) -> Any:
-        """The rate of failure at each time, among units that have lived so long."""
+    def hazard(self, t: ArrayLike) -> FloatOrArray:
+        """Return the hazard function, h(t) = f(t) / S(t).
+
+        It is the rate of failure at t among the units that have lived so long.
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times. Durations are counted in days. At 0 and inf the hazard is its limit.
+
+        Returns
+        -------
+        float or ndarray
+            The hazard, in the shape of `t`.
+
+        See Also
+        --------
+        cumhazard : Its integral.
+        hazard_shape : Where it rises and falls.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.hazard([5, 10]).round(4)
+        array([0.1, 0.2])
+        """
         log_hazard = self._evaluate(
             t,
             lambda log_t: self._curves.log_hazard(log_t - self._location) - log_t,
@@ -185,9 +410,26 @@ class Distribution:
         )
         return np.exp(log_hazard)
 
+    @overload
+    def reversed_hazard(self, t: float) -> float: ...
+    @overload
+    def reversed_hazard(self, t: ArrayLike) -> Array: ...
     @np.errstate(all="ignore")
-    def reversed_hazard(self, t: ArrayLike) -> Any:
-        """f(t) / F(t)."""
+    def reversed_hazard(self, t: ArrayLike) -> FloatOrArray:
+        """Return the reversed hazard function, f(t) / F(t).
+
+        It is the rate of failure just before t among the units that have failed by then.
+
+        Parameters
+        ----------
+        t : float or array-like
+            The times. Durations are counted in days.
+
+        Returns
+        -------
+        float or ndarray
+            The reversed hazard, in the shape of `t`.
+        """
 
         def log_rate(log_t: Array) -> Array:
             return self._curves.log_hazard(log_t - self._location, reverse=True) - log_t
@@ -208,28 +450,111 @@ class Distribution:
         alive = np.logaddexp(special.logit(self._never), special.log_expit(-logit))
         return self._log_quantile(special.log_expit(logit) - alive)
 
+    @overload
+    def ppf(self, q: float) -> float: ...
+    @overload
+    def ppf(self, q: ArrayLike) -> Array: ...
     @np.errstate(all="ignore")
-    def ppf(self, q: ArrayLike) -> Any:
-        """The time by which each share `q` has failed; inf if so many never do."""
+    def ppf(self, q: ArrayLike) -> FloatOrArray:
+        """Return the quantile function (percent point function), the inverse of `cdf`.
+
+        Parameters
+        ----------
+        q : float or array-like
+            Probabilities of failure. One outside [0, 1] gives NaN.
+
+        Returns
+        -------
+        float or ndarray
+            The time by which each share has failed, in the shape of `q`. It is inf if so many
+            never do.
+
+        See Also
+        --------
+        isf : The same, from the probability of survival.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.ppf([0.1, 0.5]).round(3)
+        array([3.246, 8.326])
+        """
         times = np.exp(self._log_quantile(special.logit(read_numbers("q", q))))
         return np.maximum(times, self.support()[0])[()]
 
+    @overload
+    def isf(self, q: float) -> float: ...
+    @overload
+    def isf(self, q: ArrayLike) -> Any: ...
     @np.errstate(all="ignore")
-    def isf(self, q: ArrayLike) -> Any:
-        """The time that each share `q` outlives."""
+    def isf(self, q: ArrayLike) -> FloatOrArray:
+        """Return the inverse of the survival function.
+
+        For q < 1 it equals `ppf(1 - q)`, but stays accurate for a tiny q.
+
+        Parameters
+        ----------
+        q : float or array-like
+            Probabilities of survival. One outside [0, 1] gives NaN.
+
+        Returns
+        -------
+        float or ndarray
+            The time that each share outlives, in the shape of `q`. It is inf if more than that
+            share never fails.
+
+        See Also
+        --------
+        ppf : The same, from the probability of failure.
+        """
         return np.exp(self._log_quantile(-special.logit(read_numbers("q", q))))[()]
 
+    @overload
+    def rvs(self, size: None = None, random_state: RandomState = None) -> float: ...
+    @overload
+    def rvs(self, size: int | tuple[int, ...], random_state: RandomState = None) -> Array: ...
     @np.errstate(all="ignore")
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Random lifetimes. `random_state` is a seed or a NumPy generator; without one, the draws
-        follow `np.random.seed`, as scipy's do."""
-        generator = np.random if random_state is None else random_state
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: RandomState = None
+    ) -> FloatOrArray:
+        """Draw random lifetimes, by inverse transform sampling.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. By default one number is drawn.
+        random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+            A seed or a source of random numbers. Without one, the draws follow `np.random.seed`,
+            as scipy's do.
+
+        Returns
+        -------
+        float or ndarray
+            The lifetimes. That of a unit that never fails is inf.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.rvs(size=(2, 3), random_state=0).shape
+        (2, 3)
+        """
+        generator: Any = np.random if random_state is None else random_state
         if not hasattr(generator, "logistic"):
             generator = np.random.default_rng(random_state)
         return np.exp(self._log_quantile(generator.logistic(size=size)))[()]
 
     def support(self) -> tuple[float, float]:
-        """The range of lifetimes: from 0, or from a threshold, to inf."""
+        """Return the range of possible lifetimes.
+
+        Returns
+        -------
+        lower : float
+            The threshold before which nothing fails, or 0 if there is none.
+        upper : float
+            Always inf.
+        """
         family = self._curves.family
         if not (family and family.thresholds) or np.isnan(self._curves.kinks).all():
             return 0.0, np.inf
@@ -240,11 +565,42 @@ class Distribution:
         return 0.0, np.inf
 
     def median(self) -> float:
-        """The time by which half have failed."""
+        """Return the median lifetime, the time by which half have failed.
+
+        Returns
+        -------
+        float
+            The median. It is inf if more than half never fail.
+        """
         return float(self.ppf(0.5))
 
-    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
-        """The interval with this probability and equal tails."""
+    def interval(self, confidence: ArrayLike) -> tuple[FloatOrArray, FloatOrArray]:
+        """Return the equal-tailed interval that holds a lifetime with some probability.
+
+        It describes the spread of lifetimes, and not the uncertainty of the parameters.
+
+        Parameters
+        ----------
+        confidence : float or array-like
+            The probability, in [0, 1].
+
+        Returns
+        -------
+        lower, upper : float or ndarray
+            The quantiles at (1 - confidence) / 2 and (1 + confidence) / 2.
+
+        Raises
+        ------
+        InputError
+            If a probability lies outside [0, 1].
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> [round(float(end), 2) for end in law.interval(0.9)]
+        [2.26, 17.31]
+        """
         level = read_numbers("confidence", confidence)
         if ((level < 0) | (level > 1)).any():
             raise InputError(f"confidence must lie in [0, 1], not {confidence!r}.")
@@ -276,8 +632,34 @@ class Distribution:
 
         return float(np.exp(log_integral(log_integrand, edges)))
 
-    def moment(self, order: ArrayLike) -> Any:
-        """E[T^order] for any real order; inf if it does not exist."""
+    @overload
+    def moment(self, order: float) -> float: ...
+    @overload
+    def moment(self, order: ArrayLike) -> Array: ...
+    def moment(self, order: ArrayLike) -> FloatOrArray:
+        """Return the raw moment E[T^order], by numerical integration.
+
+        Parameters
+        ----------
+        order : float or array-like
+            Any real order, which may be negative or fractional.
+
+        Returns
+        -------
+        float or ndarray
+            The moment, in the shape of `order`. It is inf if it does not exist.
+
+        See Also
+        --------
+        stats : The variance, skewness and kurtosis.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.moment([1, 2]).round(3).tolist()
+        [8.862, 100.0]
+        """
 
         def raw_moment(r: float) -> float:
             if r == 0:
@@ -289,7 +671,13 @@ class Distribution:
         return _elementwise(raw_moment, read_numbers("order", order))
 
     def mean(self) -> float:
-        """The mean lifetime; inf if it does not exist."""
+        """Return the mean lifetime, E[T], which is the mean time to failure.
+
+        Returns
+        -------
+        float
+            The mean. It is inf if the tail is too heavy, or if some units never fail.
+        """
         return float(self.moment(1))
 
     @np.errstate(all="ignore")
@@ -308,16 +696,57 @@ class Distribution:
         return (-1.0) ** order * below + above
 
     def var(self) -> float:
-        """The variance; inf if it does not exist."""
+        """Return the variance of the lifetime, E[(T - E[T])^2].
+
+        Returns
+        -------
+        float
+            The variance. It is inf if it does not exist.
+        """
         return self.std() * self.std()
 
     def std(self) -> float:
-        """The standard deviation; inf if it does not exist."""
+        """Return the standard deviation of the lifetime, the square root of `var`.
+
+        Returns
+        -------
+        float
+            The standard deviation. It is inf if it does not exist.
+        """
         return self.mean() * float(np.sqrt(self._relative_central_moment(2)))
 
     @np.errstate(all="ignore")
-    def stats(self, moments: str = "mv") -> Any:
-        """Any of mean (m), variance (v), skewness (s) and excess kurtosis (k), in that order."""
+    def stats(self, moments: str = "mv") -> float | tuple[float, ...]:
+        """Return any of the mean, the variance, the skewness and the excess kurtosis.
+
+        Parameters
+        ----------
+        moments : str, default "mv"
+            The letters of those to compute: "m", "v", "s" and "k".
+
+        Returns
+        -------
+        float or tuple of float
+            One number for one letter. Otherwise a tuple in the order m, v, s, k, whatever the order
+            of the letters. A statistic that does not exist is inf.
+
+        Raises
+        ------
+        InputError
+            If `moments` is empty, or has another letter.
+
+        See Also
+        --------
+        bowley_skewness : A skewness that needs no moments.
+        moors_kurtosis : A kurtosis that needs no moments.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> [round(float(value), 3) for value in law.stats("mvsk")]
+        [8.862, 21.46, 0.631, 0.245]
+        """
         if not moments or set(moments) - set("mvsk"):
             raise InputError(f"moments must be made of the letters m, v, s and k, not {moments!r}.")
 
@@ -336,8 +765,30 @@ class Distribution:
         values = tuple(compute() for letter, compute in statistics.items() if letter in moments)
         return values[0] if len(values) == 1 else values
 
-    def mgf(self, s: ArrayLike) -> Any:
-        """E[exp(s T)]; inf if it does not exist."""
+    @overload
+    def mgf(self, s: float) -> float: ...
+    @overload
+    def mgf(self, s: ArrayLike) -> Array: ...
+    def mgf(self, s: ArrayLike) -> FloatOrArray:
+        """Return the moment generating function, E[exp(s T)], by numerical integration.
+
+        Parameters
+        ----------
+        s : float or array-like
+            The argument. A negative one gives the Laplace transform at -s.
+
+        Returns
+        -------
+        float or ndarray
+            The expectation, in the shape of `s`. It is inf if it does not exist.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("exponential", scale=1)
+        >>> law.mgf([-1, 0.5, 2]).round(4).tolist()
+        [0.5, 2.0, inf]
+        """
         # The expectation is finite only for an s below the limit of the hazard.
         final_hazard = np.exp(self._log_hazard_limit(upper=True))
 
@@ -351,18 +802,58 @@ class Distribution:
         return _elementwise(mgf_at, read_numbers("s", s))
 
     def bowley_skewness(self) -> float:
-        """The skewness of the quartiles, which exists however heavy the tail."""
+        """Return Bowley's quartile skewness, (Q3 - 2 Q2 + Q1) / (Q3 - Q1).
+
+        Q1, Q2 and Q3 are the quartiles, so it exists however heavy the tail.
+
+        Returns
+        -------
+        float
+            The skewness, between -1 and 1. It is 0 for a symmetric law, and NaN if Q3 is inf.
+        """
         low, middle, high = self.ppf([0.25, 0.5, 0.75]).tolist()
         return float((high - 2 * middle + low) / (high - low))
 
     def moors_kurtosis(self) -> float:
-        """The kurtosis of the octiles, which exists however heavy the tail."""
+        """Return Moors's octile kurtosis, (E7 - E5 + E3 - E1) / (E6 - E2).
+
+        Ei is the quantile at i / 8, so it exists however heavy the tail.
+
+        Returns
+        -------
+        float
+            The kurtosis. It is about 1.233 for a normal law, and not finite if E7 is inf.
+        """
         e1, e2, e3, _, e5, e6, e7 = self.ppf(np.arange(1, 8) / 8).tolist()
         return float((e7 - e5 + e3 - e1) / (e6 - e2))
 
+    @overload
+    def mean_residual_life(self, t: float) -> float: ...
+    @overload
+    def mean_residual_life(self, t: ArrayLike) -> Array: ...
     @np.errstate(all="ignore")
-    def mean_residual_life(self, t: ArrayLike) -> Any:
-        """E[T - t | T > t]."""
+    def mean_residual_life(self, t: ArrayLike) -> FloatOrArray:
+        """Return the mean residual life, E[T - t | T > t].
+
+        It is the integral of S from t to infinity, divided by S(t).
+
+        Parameters
+        ----------
+        t : float or array-like
+            The ages already reached. Durations are counted in days.
+
+        Returns
+        -------
+        float or ndarray
+            The expected remaining life, in the shape of `t`. It is inf if the mean is.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.mean_residual_life([0, 10]).round(3)
+        array([8.862, 3.789])
+        """
 
         def residual_life(log_t: Array) -> Array:
             start = log_t[:, None] - self._location
@@ -381,7 +872,35 @@ class Distribution:
         return life - np.minimum(t, 0)
 
     def order_statistic(self, i: int, n: int) -> Distribution:
-        """The distribution of the i-th smallest of n lifetimes."""
+        """Return the distribution of the i-th smallest of n independent lifetimes.
+
+        Its cdf is the regularised incomplete beta function I_F(i, n - i + 1). With i = 1 it is the
+        lifetime of a series system of n parts, and with i = n that of a parallel system.
+
+        Parameters
+        ----------
+        i : int
+            The rank, from 1 to `n`.
+        n : int
+            The number of lifetimes.
+
+        Returns
+        -------
+        Distribution
+            The order statistic's distribution. Its `params` are those of this one.
+
+        Raises
+        ------
+        InputError
+            Unless `i` and `n` are whole numbers with 1 <= i <= n.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> round(law.order_statistic(1, 4).median(), 3)
+        4.163
+        """
         check_count("i", i)
         check_count("n", n, least=i)
         parent = self._curves
@@ -406,7 +925,7 @@ class Distribution:
         A direction is 1 where the curve rises with t, and -1 where it falls.
         """
 
-        def slope(log_t: Any) -> Any:
+        def slope(log_t: ArrayLike) -> Array:
             # The attribute is log(t f) or log(t h), and log t has a slope of 1.
             return self._curves.slope(attribute, np.asarray(log_t) - self._location) - 1
 
@@ -423,12 +942,44 @@ class Distribution:
         return directions, np.exp(log_times)
 
     def modes(self) -> Array:
-        """The times at which the density has a local maximum; 0 counts if it falls from there."""
+        """Return the times at which the density has a local maximum.
+
+        They are sought between the quantiles 1e-10 and 1 - 1e-10 of the units that fail.
+
+        Returns
+        -------
+        ndarray
+            The modes, in increasing order. 0 is among them if the density falls from the start.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.modes().round(3)
+        array([7.071])
+        """
         directions, times = self._turning_points("log_density")
         return np.r_[0.0, times][np.array(directions) < 0]
 
     def hazard_shape(self) -> HazardShape:
-        """The hazard's `shape` in a word, such as "bathtub", and its `turning_points`."""
+        """Return the shape of the hazard function in a word, and its turning points.
+
+        They are sought between the quantiles 1e-10 and 1 - 1e-10 of the units that fail.
+
+        Returns
+        -------
+        HazardShape
+            A named tuple. Its `shape` is "constant", "increasing", "decreasing", "bathtub",
+            "unimodal", or a longer chain such as "increasing-decreasing-increasing". Its
+            `turning_points` are an array of the times at which the direction changes.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("rmw", alpha=0.1, beta=0.01, lam=0.1)
+        >>> law.hazard_shape().shape
+        'bathtub'
+        """
         directions, times = self._turning_points("log_hazard")
         chain = "-".join(
             "increasing" if direction > 0 else "decreasing" for direction in directions
@@ -436,7 +987,25 @@ class Distribution:
         return HazardShape(_SHAPE_NAMES.get(directions, chain), times)
 
     def plot(self, which: str | None = None, ax: Axes | None = None) -> Figure | Axes:
-        """A Figure of pdf, survival and hazard; or, with `which`, that one on `ax`."""
+        """Plot the density, the survival function and the hazard, or one of them.
+
+        Parameters
+        ----------
+        which : {"pdf", "survival", "hazard"}, optional
+            The one curve to draw. By default all three are drawn, side by side.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw that one curve, beside any that are already there.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or matplotlib.axes.Axes
+            The Figure of all three curves or, with `which`, the Axes of that one.
+
+        Raises
+        ------
+        InputError
+            If `which` is none of these, or if `ax` comes without `which`.
+        """
         if which is not None:
             return self._plot_curve(which, ax)
         if ax is not None:
@@ -477,18 +1046,36 @@ def freeze(family: Family, location: float, shapes: Mapping[str, float]) -> Dist
 
 
 def distribution(name: str | Family, /, **params: float) -> Distribution:
-    """The distribution of a family at its published parameters.
+    """Return the distribution of a family at values of its published parameters.
 
     Parameters
     ----------
     name : str or Family
         A name from `list_families()`, or a family of your own.
     **params : float
-        A value for each of its parameters.
+        A value for each of the family's `parameter_names`.
+
+    Returns
+    -------
+    Distribution
+        The frozen distribution, with methods such as `pdf`, `sf`, `hazard`, `ppf` and `rvs`.
+
+    Raises
+    ------
+    InputError
+        If the family is unknown, or if a parameter is missing, unknown or out of its range. Also
+        for a spline, which has no knots until it is fitted.
+
+    See Also
+    --------
+    list_families : The families and their parameters.
+    fit_distribution : Estimate the parameters from a sample.
 
     Examples
     --------
-    >>> round(distribution("weibull", shape=2, scale=10).median(), 4)
+    >>> import lbsurv
+    >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+    >>> round(law.median(), 4)
     8.3255
     """
     family = catalogue.get(name)
