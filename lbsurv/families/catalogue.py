@@ -346,8 +346,31 @@ _add_splines()
 
 
 def get(family: str | Family) -> Family:
-    """The catalogue's family of that name or alias, in any letter case; or a pair of them, as in
-    "mixture(weibull, lognormal)"."""
+    """Return a family of the catalogue by its name.
+
+    Parameters
+    ----------
+    family : str or Family
+        A name or an alias from `lbsurv.list_families()`, in any letter case. Two names may be
+        combined, as in "mixture(weibull, lognormal)" or "series(weibull, weibull)". A `Family` is
+        returned as it is.
+
+    Returns
+    -------
+    Family
+        The family, which can be fitted, restricted with `fix`, or passed to a generator.
+
+    Raises
+    ------
+    InputError
+        If no family has that name.
+
+    Examples
+    --------
+    >>> from lbsurv import families
+    >>> families.get("BPM")
+    Family(bpm: beta, gamma, a, b)
+    """
     if isinstance(family, Family):
         return family
     name = str(family).strip().lower()
@@ -363,16 +386,71 @@ def get(family: str | Family) -> Family:
 
 
 def series(first: str | Family, second: str | Family) -> Family:
-    """Two competing risks, S = S1 S2. The first supplies the location and sigma."""
+    """Return the family of two independent competing risks, S = S1 S2.
+
+    The lifetime is the lesser of two, as in a series system, so the hazards add up.
+
+    Parameters
+    ----------
+    first : str or Family
+        The family of the first risk. It supplies the regression's location and sigma.
+    second : str or Family
+        The family of the second risk.
+
+    Returns
+    -------
+    Family
+        A family with the parameters of both. Where names clash, the second's get a digit.
+
+    Raises
+    ------
+    InputError
+        If either is unknown or a spline, or if the second has no scale of its own, as the Burr III
+        families have none.
+
+    See Also
+    --------
+    mixture : Two subpopulations, each of which has one of the laws.
+
+    Examples
+    --------
+    >>> from lbsurv import families
+    >>> families.series("weibull", "lognormal").parameter_names
+    ('shape', 'scale', 'mu', 'sigma')
+    """
     return in_series(get(first), get(second))
 
 
 def mixture(first: str | Family, second: str | Family) -> Family:
-    """Two subpopulations, S = share S1 + (1 - share) S2. The first supplies the location and sigma.
+    """Return the family of a two-component mixture, S = share S1 + (1 - share) S2.
+
+    Parameters
+    ----------
+    first : str or Family
+        The family of the first subpopulation. It supplies the regression's location and sigma.
+    second : str or Family
+        The family of the second subpopulation.
+
+    Returns
+    -------
+    Family
+        A family with the parameters of both, and the mixing proportion `share`. Where names clash,
+        the second's get a digit.
+
+    Raises
+    ------
+    InputError
+        If either is unknown or a spline, or if the second has no scale of its own, as the Burr III
+        families have none.
+
+    See Also
+    --------
+    series : Two risks that act on every unit.
 
     Examples
     --------
-    >>> mixture("weibull", "weibull").parameter_names
+    >>> from lbsurv import families
+    >>> families.mixture("weibull", "weibull").parameter_names
     ('shape', 'scale', 'shape1', 'scale1', 'share')
     """
     return in_mixture(get(first), get(second))

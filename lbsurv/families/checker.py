@@ -129,11 +129,38 @@ def _neutral_faults(
 
 @np.errstate(all="ignore")
 def check(family: str | Family) -> list[str]:
-    """The faults of a family, in words; an empty list if none is found.
+    """Check a family numerically, and return its faults in words.
 
-    At several parameter values it tests that the cdf is one, that the density is its derivative,
-    that both survive the far tails, that derivatives can be taken, and that the declared kinds
-    and neutral values are true.
+    At four fixed sets of parameter values, it tests that:
+
+    - the cdf rises from 0 to 1;
+    - the density is the derivative of the cdf;
+    - neither underflows nor overflows in the far tails;
+    - the parameters follow a change of time unit as their kinds declare;
+    - a generator changes nothing at its neutral values;
+    - the automatic derivatives agree with finite differences.
+
+    Parameters
+    ----------
+    family : str or Family
+        A family of your own, or a name from `lbsurv.list_families()`. A spline is not checked.
+
+    Returns
+    -------
+    list of str
+        A message for each fault at the first set of values that shows any. The list is empty if
+        none is found. An error that the family's formula raises is reported as a fault.
+
+    See Also
+    --------
+    baseline : Make a family from a formula.
+    Generator : Make a transform of any family.
+
+    Examples
+    --------
+    >>> from lbsurv import families
+    >>> families.check(families.kumaraswamy(families.get("pm")))
+    []
     """
     family = catalogue.get(family)
     if family.spline:

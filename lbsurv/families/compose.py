@@ -34,10 +34,53 @@ def _check_declarations(name: str, parameters: Iterable[Parameter]) -> None:
 def baseline(
     name: str, function: Callable[..., Law], *parameters: Parameter, location: str | None = None
 ) -> Family:
-    """A family from `function(log_t, *logs of the parameters) -> Law`.
+    """Make a family from the formula of its law.
 
-    The regression's location replaces the parameter named by `location`, by default the first
-    with a time unit. If that one names a Power, sigma is the power's reciprocal.
+    Derivatives, quantiles, the regression form and the search all follow from the formula and the
+    kinds of its parameters.
+
+    Parameters
+    ----------
+    name : str
+        The family's name, as summaries show it.
+    function : callable
+        `function(log_t, *logs of the parameters)` returns a `Law`. Write it with arithmetic and
+        NumPy's elementary functions, and without `if`: it is also called with stand-ins for arrays,
+        to differentiate and compile it.
+    *parameters : Scale, Rate, Weight, Growth, Power or Shape
+        The declarations of the parameters, in the order in which `function` takes them.
+    location : str, optional
+        The parameter that the regression's location replaces. By default it is the first with a
+        time unit. If its `power` names a `Power`, sigma is that power's reciprocal.
+
+    Returns
+    -------
+    Family
+        The family, which can be used wherever the name of one can.
+
+    Raises
+    ------
+    InputError
+        If no parameter with a time unit can give the location, if a name is declared twice or is
+        referred to but not declared, or if "sigma" names anything but the location's power.
+
+    See Also
+    --------
+    check : Test the formula and the declarations.
+    Generator : Make a transform of any family.
+
+    Examples
+    --------
+    The inverse Weibull has the cdf exp(-(t / scale)^-shape).
+
+    >>> import numpy as np
+    >>> from lbsurv.families import Law, Power, Scale, baseline, check
+    >>> def inverse_weibull(log_t, log_shape, log_scale):
+    ...     z = np.exp(log_shape) * (log_t - log_scale)
+    ...     return Law(log_reversed_cumhazard=-z, log_density=log_shape - z - np.exp(-z))
+    >>> family = baseline("iw", inverse_weibull, Power("shape"), Scale("scale", power="shape"))
+    >>> check(family)
+    []
     """
     _check_declarations(name, parameters)
     timed = {p.name: p for p in parameters if isinstance(p, Timed)}
@@ -82,9 +125,42 @@ def _without_name_clashes(family: Family, newcomers: Iterable[Parameter]) -> Fam
 
 
 class Generator:
-    """A transform of any family, from `function(base: Law, *logs of the shapes) -> Law`.
+    """A transform that makes a new family from any other, by adding shape parameters.
 
-    Call it on a family, optionally followed by other names for its shapes.
+    Call it as `generator(base, *names)` to get the new `Family`. `base` is a family, and `names`
+    are optional new names for all the generator's shapes. Where names clash, those of the base get
+    a digit.
+
+    Parameters
+    ----------
+    name : str
+        The generator's name. The families that it makes are called "name(base)".
+    function : callable
+        `function(base, *logs of the shapes)` takes the base family's `Law`, and returns the new
+        `Law`. It is written as for `baseline`.
+    *shapes : Shape
+        The declarations of the shapes, in the order in which `function` takes them.
+
+    Raises
+    ------
+    InputError
+        If a parameter is not a `Shape`, or is declared twice.
+
+    See Also
+    --------
+    baseline : Make a family from a formula.
+    check : Test a family that the generator has made.
+
+    Examples
+    --------
+    This generator multiplies the hazard by c, so that the new survival function is S^c.
+
+    >>> from lbsurv.families import Generator, Law, Shape, get
+    >>> def scaled_hazard(base, log_c):
+    ...     return Law(log_cumhazard=base.log_cumhazard + log_c, log_hazard=base.log_hazard + log_c)
+    >>> lehmann = Generator("lehmann", scaled_hazard, Shape("c", neutral=1))
+    >>> lehmann(get("lognormal"))
+    Family(lehmann(lognormal): mu, sigma, c)
     """
 
     def __init__(self, name: str, function: Callable[..., Law], *shapes: Shape) -> None:
@@ -99,6 +175,26 @@ class Generator:
         return f"Generator({self.name}: {', '.join(shape.name for shape in self._shapes)})"
 
     def __call__(self, base: Family, *names: str) -> Family:
+        """Apply the generator to a family.
+
+        Parameters
+        ----------
+        base : Family
+            The family to transform.
+        *names : str
+            New names for all the generator's shapes. By default they keep theirs.
+
+        Returns
+        -------
+        Family
+            A family with the base's parameters, followed by the generator's shapes. Where names
+            clash, those of the base get a digit.
+
+        Raises
+        ------
+        InputError
+            If `base` is not a `Family` or is a spline, or if the number of names is wrong.
+        """
         if not isinstance(base, Family):
             raise InputError(f"{self.name} takes a family, such as families.get('weibull').")
         if len(names) not in (0, len(self._shapes)):

@@ -86,9 +86,22 @@ class Formula:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Family:
-    """A lifetime family. Build one with `baseline`, a generator, `series` or `mixture`.
+    """A parametric family of lifetime distributions.
 
+    Take one from the catalogue with `get`, or build one with `baseline`, `spline`, a generator,
+    `series` or `mixture`. It can be used wherever the name of a family can, and never changes.
     Its public members are `name`, `parameter_names`, `named` and `fix`.
+
+    Attributes
+    ----------
+    name : str
+        The family's name, as summaries show it.
+
+    Examples
+    --------
+    >>> from lbsurv import families
+    >>> families.exponentiated(families.get("lognormal"))
+    Family(exponentiated(lognormal): mu, sigma, a)
     """
 
     name: str
@@ -123,11 +136,39 @@ class Family:
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The published parameters."""
+        """The names of the published parameters that are not fixed, as a tuple of str.
+
+        These are the keywords that `lbsurv.distribution` takes.
+        """
         return tuple(p.name for p in self.free if not getattr(p, "added", False))
 
     def named(self, name: str, order: str | None = None) -> Family:
-        """The same family under a name; `order` lists its parameters, separated by spaces."""
+        """Return the same family under another name.
+
+        Parameters
+        ----------
+        name : str
+            The new name.
+        order : str, optional
+            Names of parameters, separated by spaces, to list first and in this order. The others
+            follow as they were.
+
+        Returns
+        -------
+        Family
+            The renamed family.
+
+        Raises
+        ------
+        InputError
+            If `order` has a name that is not one of the parameters.
+
+        Examples
+        --------
+        >>> from lbsurv import families
+        >>> families.kumaraswamy(families.get("pm")).named("kpm", order="a b")
+        Family(kpm: a, b, beta, gamma)
+        """
         names = order.split() if order else []
         first = [self.parameter(parameter_name) for parameter_name in names]
         rest = [p for p in self.parameters if p.name not in names]
@@ -147,7 +188,32 @@ class Family:
         return self.proper if self.proper else self
 
     def fix(self, **values: float) -> Family:
-        """The sub-model in which unit-free parameters take these values, or weights are 0."""
+        """Return the sub-model in which some parameters are held at fixed values.
+
+        Parameters
+        ----------
+        **values : float
+            Values by published name. A shape or a power may take any value in its range. Of the
+            parameters with a time unit, a weight or a growth rate may be fixed at 0, unless it
+            gives the location.
+
+        Returns
+        -------
+        Family
+            The sub-model, whose name shows the values.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, if a parameter cannot be fixed at its value, or if the family is
+            a spline.
+
+        Examples
+        --------
+        >>> from lbsurv import families
+        >>> families.get("bpm").fix(b=1)
+        Family(bpm[b=1]: beta, gamma, a)
+        """
         proper = self.as_part("a sub-model")
         if proper is not self:
             return proper.fix(**values)

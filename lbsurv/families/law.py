@@ -14,14 +14,50 @@ _DENSITIES = ("log_density", "log_hazard")
 
 
 class Law:
-    """What a baseline or generator returns: one probability scale and one density scale.
+    """A lifetime law at some times, as a baseline or a generator returns it.
 
-    Give one of `log_cumhazard` = log(-log S), `log_reversed_cumhazard` = log(-log F) and
-    `logit` = log(F / S); each fixes both tails to full relative precision. Give also one of
-    `log_density` = log(t f(t)) and `log_hazard` = log(t h(t)), which belong to log time.
-    A function of no arguments may stand for a value; it is called only if the value is needed.
+    Pass exactly two keywords: one of the first three, for the probability, and one of the last two,
+    for the density. Each of the first three fixes both tails to full relative precision, so choose
+    the one whose formula is simplest. A function of no arguments may stand for a value, and is
+    called only if the value is needed. All five can then be read as attributes.
 
-    All five, with `log_cdf` and `log_sf`, can then be read as attributes.
+    Below, F is the cdf, S = 1 - F, f is the density and h = f / S is the hazard.
+
+    Parameters
+    ----------
+    log_cumhazard : array or callable, optional
+        The log cumulative hazard, log(-log S).
+    log_reversed_cumhazard : array or callable, optional
+        The log cumulative reversed hazard, log(-log F).
+    logit : array or callable, optional
+        The log odds of failure, log(F / S).
+    log_density : array or callable, optional
+        The log density of log time, log(t f(t)). Note the factor t.
+    log_hazard : array or callable, optional
+        The log hazard of log time, log(t h(t)). Note the factor t.
+
+    Attributes
+    ----------
+    log_cdf : array
+        log F.
+    log_sf : array
+        log S.
+
+    Raises
+    ------
+    TypeError
+        Unless there is exactly one probability and one density.
+
+    Examples
+    --------
+    The unit exponential law has H = t and h = 1.
+
+    >>> import numpy as np
+    >>> from lbsurv.families import Law
+    >>> log_t = np.log([1.0, 2.0])
+    >>> law = Law(log_cumhazard=log_t, log_hazard=log_t)
+    >>> np.exp(law.log_sf).round(4)
+    array([0.3679, 0.1353])
     """
 
     def __init__(self, **given: Value) -> None:

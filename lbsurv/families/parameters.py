@@ -132,7 +132,24 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Shape(Parameter):
-    """Positive and unit-free. At `neutral`, a generator leaves its baseline unchanged."""
+    """The declaration of a positive parameter that has no time unit.
+
+    Parameters
+    ----------
+    name : str
+        The published name.
+    neutral : float, optional
+        The value at which a generator leaves its base family unchanged. The search fits the
+        sub-model at that value too.
+    box : tuple of (float, float), default (1e-3, 1e3)
+        The lower and upper boundaries of the search.
+    label : str, optional
+        Its name in a regression, by default `name`. Keyword only.
+
+    See Also
+    --------
+    Power : A parameter with no unit that is a power of t.
+    """
 
     neutral: float | None = None
     box: tuple[float, float] = (1e-3, 1e3)
@@ -201,7 +218,24 @@ class ScalingShape(Shape):
 
 @dataclass(frozen=True)
 class Power(Parameter):
-    """A power of t. `least` is the lower boundary of the search."""
+    """The declaration of a positive parameter that is a power of t, such as the Weibull's shape.
+
+    A `Scale`, `Rate` or `Weight` refers to it by name. If that one gives the regression's location,
+    sigma is the reciprocal of this power.
+
+    Parameters
+    ----------
+    name : str
+        The published name.
+    least : float, default 0.005
+        The least power that the search tries.
+    label : str, optional
+        Its name in a regression, unless sigma replaces it. By default this is `name`. Keyword only.
+
+    See Also
+    --------
+    Shape : Any other parameter with no unit.
+    """
 
     least: float = 1 / 200
     # The power of t is the parameter raised to this.
@@ -228,10 +262,29 @@ class Timed(Parameter):
 
 @dataclass(frozen=True)
 class Scale(Timed):
-    """Appears as (t / scale)^power.
+    """The declaration of a positive parameter that appears as (t / scale)^power.
 
-    With `twin`, the name of a Growth, the location is where the two are equal. `added` marks a
-    scale that the printed family lacks: it is 1 there, and the other parameters apply to t / scale.
+    It is measured in units of time.
+
+    Parameters
+    ----------
+    name : str
+        The published name.
+    power : float or str, default 1.0
+        The power of t: a number, or the name of a `Power`.
+    twin : str, optional
+        The name of a `Growth` that gives the location together with this scale. The location is
+        then log(scale / growth) / 2, the log of the time unit in which the two are equal.
+    added : bool, default False
+        Whether this is a scale that the published family lacks, and that a regression adds. It is
+        1 in the published family, and the other parameters apply to t / scale.
+    label : str, optional
+        Its name in a regression, unless the location replaces it. By default this is `name` with
+        the suffix "_rel". Keyword only.
+
+    See Also
+    --------
+    Rate : The reciprocal of a scale.
     """
 
     twin: str | None = None
@@ -247,12 +300,48 @@ class LogScale(Scale):
 
 @dataclass(frozen=True)
 class Rate(Timed):
-    """Appears as (rate t)^power."""
+    """The declaration of a positive parameter that appears as (rate t)^power.
+
+    It is measured per unit of time.
+
+    Parameters
+    ----------
+    name : str
+        The published name.
+    power : float or str, default 1.0
+        The power of t: a number, or the name of a `Power`.
+    label : str, optional
+        Its name in a regression, unless the location replaces it. By default this is `name` with
+        the suffix "_rel". Keyword only.
+
+    See Also
+    --------
+    Scale : The reciprocal of a rate.
+    Growth : A rate inside an exponential.
+    """
 
 
 @dataclass(frozen=True)
 class Growth(Rate):
-    """Appears as exp(growth t). The search bounds it, since a large one makes survival a step."""
+    """The declaration of a parameter that appears as exp(growth t).
+
+    It is measured per unit of time, and may be 0 unless it gives the location. A large one makes
+    survival fall like a step, so the search bounds it.
+
+    Parameters
+    ----------
+    name : str
+        The published name.
+    power : float or str, default 1.0
+        As for a `Rate`. Leave it at 1 for exp(growth t).
+    label : str, optional
+        Its name in a regression, unless the location replaces it. By default this is `name` with
+        the suffix "_rel". Keyword only.
+
+    See Also
+    --------
+    Weight : The coefficient of a term that may hold such a factor.
+    """
 
     may_be_zero: ClassVar[bool] = True
 
@@ -270,7 +359,27 @@ class SignedGrowth(Growth):
 
 @dataclass(frozen=True)
 class Weight(Timed):
-    """Appears as weight t^power exp(growth t), a term of the cumulative hazard."""
+    """The declaration of a parameter that appears as weight t^power exp(growth t).
+
+    It is the coefficient of a term of the cumulative hazard, so its unit is time^-power. It may be
+    0, which removes the term, unless it gives the location.
+
+    Parameters
+    ----------
+    name : str
+        The published name.
+    power : float or str, default 1.0
+        The power of t: a number, or the name of a `Power`.
+    growth : str, optional
+        The name of the `Growth` in the same term. By default the term has no such factor.
+    label : str, optional
+        Its name in a regression, unless the location replaces it. By default this is `name` with
+        the suffix "_rel". Keyword only.
+
+    See Also
+    --------
+    Rate : A coefficient that is raised to the power along with t.
+    """
 
     growth: str | None = None
     may_be_zero: ClassVar[bool] = True

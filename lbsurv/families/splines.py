@@ -1,9 +1,10 @@
 """Royston-Parmar (flexible parametric) families, and the placing of their knots."""
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lbsurv.arguments import read_times
 from lbsurv.errors import InputError, check_choice, check_count, listed
@@ -30,21 +31,54 @@ def family_of(law: Spline, name: str) -> Family:
     return replace(family, spline=law, effect=law.scale)
 
 
-def spline(scale: str = "hazard", knots: Any = 2) -> Family:
-    """A Royston-Parmar family, with parameters gamma0, gamma1, ... as in flexsurv.
+def spline(scale: str = "hazard", knots: int | ArrayLike = 2) -> Family:
+    """Return a Royston-Parmar flexible parametric family.
+
+    A transform of survival is a natural cubic spline in x = log t::
+
+        g(S(t)) = gamma0 + gamma1 x + gamma2 v1(x) + gamma3 v2(x) + ...
+
+    There is one basis function v for each inner knot, as in flexsurv. With no inner knots, the
+    three scales give the Weibull, the log-logistic and the lognormal.
 
     Parameters
     ----------
-    scale : {"hazard", "odds", "normal"}
-        The log cumulative hazard, the log odds of failure or the probit of the cdf is a natural
-        cubic spline in log time.
-    knots : int or list
-        The number of inner knots, placed at equal quantiles of the log event times, or their times.
-        The first and the last event time are the boundary knots.
+    scale : {"hazard", "odds", "normal"}, default "hazard"
+        The transform g: the log cumulative hazard, the log odds of failure, or the probit of the
+        cdf. By default, covariates are added on this scale.
+    knots : int or array-like, default 2
+        The number of inner knots, from 0 to 30, or a list of their times (not log times). A number
+        of knots is placed at equally spaced quantiles of the log event times. The first and the
+        last event time are the boundary knots.
+
+    Returns
+    -------
+    Family
+        A family with the parameters gamma0, gamma1, and so on. Its knots are placed when it is
+        fitted, so it cannot go into a generator, a pair of families or `lbsurv.distribution`.
+
+    Raises
+    ------
+    InputError
+        If the scale is unknown, or if `knots` is neither a count nor a list of positive times, or
+        asks for more than 30.
+
+    References
+    ----------
+    Royston, P. and Parmar, M. K. B. (2002). Flexible parametric proportional-hazards and
+    proportional-odds models for censored survival data, with application to prognostic modelling
+    and estimation of treatment effects. Statistics in Medicine 21, 2175-2197.
+
+    Examples
+    --------
+    >>> from lbsurv import families
+    >>> families.spline("odds", knots=1)
+    Family(spline_odds_k1: gamma0, gamma1, gamma2)
     """
     check_choice("spline scale", scale, (HAZARD, ODDS, NORMAL))
     wanted: int | tuple[float, ...]
     if np.ndim(knots) == 0:
+        knots = cast(int, knots)
         check_count("knots, unless it is a list of times,", knots, least=0)
         count = int(knots)
         wanted = count
