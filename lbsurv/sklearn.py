@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 try:
     from sklearn.base import BaseEstimator
@@ -21,6 +22,7 @@ from lbsurv.design.frames import as_frame
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import InputError, listed, warn
+from lbsurv.families.family import Family
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import orthogonalise
 from lbsurv.numerics.quantiles import quantiles
@@ -104,38 +106,65 @@ class _Curve:
 
 
 class SurvivalRegressor(BaseEstimator):
-    """One family, or the average, fitted to every column of X.
+    """Parametric survival regression as a scikit-learn estimator.
+
+    It fits one family, or an average of several, to right-censored times, with every column of X as
+    a covariate. It follows scikit-survival's conventions, so that it works in pipelines and grid
+    searches, and with that package's metrics.
 
     Parameters
     ----------
-    family : str or Family
-        "average", or a family as in `lbsurv.fit`.
-    linear : bool
+    family : str or Family, default "average"
+        "average" for the model average of `lbsurv.average`, or a family as in `lbsurv.fit`.
+    effect : {"time", "hazard", "odds"}, optional
+        What the covariates multiply. The default is that of `lbsurv.fit` or `lbsurv.average`.
+    cure : bool, default False
+        Whether a share never fails, as in a mixture cure model. It is the same for all rows.
+    shrink : bool or float, default False
+        Whether to pull the fit towards a log-logistic regression. A number is the weight of the
+        pull in events, as in `lbsurv.fit`.
+    seed : int, default 0
+        The seed for the starts of the search.
+    linear : bool, default False
         By default the formula is `auto(.)`: effects are shrunk and may curve, and X may have text
-        and gaps. With True, every column is a number with a straight, unshrunk effect.
-    effect, cure, shrink, seed
-        As in `lbsurv.fit`. With `cure=True` the cured share is the same for all rows.
+        and missing values. With True, every column is a number with a linear, unshrunk effect.
 
     Attributes
     ----------
     result_ : Results or Average
         The fit. Its covariates are x0, x1, ... for the columns of X.
-    unique_times_ : array
-        The distinct times in y, at which curves are tabulated.
+    unique_times_ : ndarray of shape (n_times,)
+        The distinct times in y, at which curves are tabulated. Rows that have a weight of 0, or
+        are censored at time 0, are left out.
+    n_features_in_ : int
+        The number of columns of X in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The names of those columns, if X had names that are all strings.
+
+    See Also
+    --------
+    lbsurv.fit : Fit one family by a formula, with any kind of censoring.
+    lbsurv.average : Fit a model average by a formula.
 
     Examples
     --------
+    >>> import numpy as np
     >>> import lbsurv
+    >>> from lbsurv.sklearn import SurvivalRegressor
     >>> trial = lbsurv.datasets.load("breast_cancer")
     >>> y = np.rec.fromarrays([trial["cens"] == 1, trial["time"]])
     >>> X = trial[["drug", "pnodes"]]
-    >>> round(SurvivalRegressor("weibull").fit(X, y).score(X, y), 1)
+    >>> model = SurvivalRegressor("weibull").fit(X, y)
+    >>> round(model.score(X, y), 1)
     0.7
+    >>> survival = model.predict_survival_function(X[:1])[0]
+    >>> round(float(survival(365)), 1)
+    0.9
     """
 
     def __init__(
         self,
-        family: Any = "average",
+        family: str | Family = "average",
         *,
         effect: str | None = None,
         cure: bool = False,
@@ -204,9 +233,36 @@ class SurvivalRegressor(BaseEstimator):
             return average(formula, frame, **options)
         return fit(formula, frame, self.family, **options)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`y` has a boolean event and then the time. With `linear`, a column that is constant, or
-        that the ones before it determine, as in full one-hot coding, is left out with a warning."""
+    def fit(
+        self,
+        X: ArrayLike | pd.DataFrame,
+        y: NDArray[np.void],
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model to right-censored times.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            The covariates. With `linear`, a column that is constant, or that the ones before it
+            determine, as in full one-hot coding, is left out with a warning.
+        y : structured array of shape (n_samples,)
+            Two fields: a boolean that is True for an event and False for right censoring, and then
+            the time. `sksurv.util.Surv.from_arrays` makes one.
+        sample_weight : array-like of shape (n_samples,), optional
+            Case weights, which are finite and not negative. By default all are 1.
+
+        Returns
+        -------
+        SurvivalRegressor
+            This estimator, now fitted.
+
+        Raises
+        ------
+        InputError
+            If y is not such an array, if a time or a weight is missing, negative or infinite, or if
+            every row has a weight of 0 or is censored at time 0.
+        """
         frame = self._frame(X, reset=True)
         outcomes = _outcomes(y, sample_weight, len(frame))
         counted = (outcomes["weight"] > 0) & (outcomes["event"] | (outcomes["time"] > 0))
@@ -226,9 +282,21 @@ class SurvivalRegressor(BaseEstimator):
         self._late = quantiles(time[event], weight[event], are_counts, 0.9)
         return self
 
-    def predict(self, X: Any) -> Array:
-        """A risk score, higher for an earlier event: the log cumulative hazard at the 90% quantile
-        of the fitted event times."""
+    def predict(self, X: ArrayLike | pd.DataFrame) -> Array:
+        """Predict a risk score, which is higher for an earlier event.
+
+        The score is the log cumulative hazard at the 90% quantile of the event times in `fit`.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            The covariates, with the same columns as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The risk scores. An infinite one is replaced by the largest float of its sign.
+        """
         frame = self._frame(X)
         with np.errstate(divide="ignore"):
             cumhazard = self.result_.predict(frame, "cumhazard", self._late).to_numpy()[:, 0]
@@ -247,16 +315,82 @@ class SurvivalRegressor(BaseEstimator):
         curves[:] = [_Curve(shared, i, self.unique_times_, row) for i, row in enumerate(values)]
         return curves
 
-    def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
-        """A function of time for each row; or, with `return_array`, values at `unique_times_`."""
+    def predict_survival_function(
+        self, X: ArrayLike | pd.DataFrame, return_array: bool = False
+    ) -> Array:
+        """Predict the survival function S(t) of each row.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            The covariates, with the same columns as in `fit`.
+        return_array : bool, default False
+            Whether to return the values at `unique_times_` instead of functions.
+
+        Returns
+        -------
+        ndarray
+            By default, one function of time for each row. It evaluates the model at any time, and
+            does not interpolate. Its attribute `y` has the values at the times `x`, which are
+            `unique_times_`. With `return_array`, those values, of shape (n_samples, n_times).
+
+        See Also
+        --------
+        predict_cumulative_hazard_function : The same for -log S(t).
+        """
         return self._curves(X, "survival", return_array)
 
-    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
-        """As `predict_survival_function`, for the cumulative hazard."""
+    def predict_cumulative_hazard_function(
+        self, X: ArrayLike | pd.DataFrame, return_array: bool = False
+    ) -> Array:
+        """Predict the cumulative hazard function H(t) = -log S(t) of each row.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            The covariates, with the same columns as in `fit`.
+        return_array : bool, default False
+            Whether to return the values at `unique_times_` instead of functions.
+
+        Returns
+        -------
+        ndarray
+            By default, one function of time for each row. It evaluates the model at any time, and
+            does not interpolate. Its attribute `y` has the values at the times `x`, which are
+            `unique_times_`. With `return_array`, those values, of shape (n_samples, n_times).
+
+        See Also
+        --------
+        predict_survival_function : The same for S(t).
+        """
         return self._curves(X, "cumhazard", return_array)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Harrell's concordance of the risk scores."""
+    def score(
+        self,
+        X: ArrayLike | pd.DataFrame,
+        y: NDArray[np.void],
+        sample_weight: ArrayLike | None = None,
+    ) -> float:
+        """Return Harrell's concordance index (C-index) of the risk scores.
+
+        Among the pairs of rows whose order of failure is known, it is the share in which the row
+        that fails first has the higher score. Tied scores count as a half.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            The covariates, with the same columns as in `fit`.
+        y : structured array of shape (n_samples,)
+            Two fields: a boolean that is True for an event and False for right censoring, and then
+            the time. `sksurv.util.Surv.from_arrays` makes one.
+        sample_weight : array-like of shape (n_samples,), optional
+            Case weights. A pair counts with the product of its two weights.
+
+        Returns
+        -------
+        float
+            The concordance: 1 for a perfect ranking, and 0.5 for one no better than chance.
+        """
         risk = self.predict(X)
         event, time, weight = _as_arrays(_outcomes(y, sample_weight, len(risk)))
         # Only the order counts, and ranks put an event at time 0 first.

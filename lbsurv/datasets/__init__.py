@@ -36,9 +36,34 @@ _CREDITS = {
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a data set, with its credit in `.attrs["source"]`.
+    """Load one of the data sets that come with lbsurv.
 
-    `breast_cancer` is lifelines' GBSG2, with `drug` = 1 for hormone therapy.
+    Parameters
+    ----------
+    name : str
+        One of "aarset", "meeker", "proschan", "pumps", "devices", "turbocharger" and
+        "breast_cancer".
+
+    Returns
+    -------
+    DataFrame
+        A fresh copy, with its credit in `.attrs["source"]`. It has the columns `time` and `cens`,
+        which is 1 for an observed failure and 0 for a right-censored time. Only "breast_cancer" has
+        covariates. It is lifelines' GBSG2, with `drug` = 1 for hormone therapy.
+
+    Raises
+    ------
+    InputError
+        If no data set has that name.
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> devices = lbsurv.datasets.load("meeker")
+    >>> len(devices), int(devices["cens"].sum())
+    (30, 22)
+    >>> devices.attrs["source"]
+    'Meeker and Escobar (1998)'
     """
     check_choice("data set", name, _CREDITS)
     if name == "breast_cancer":
