@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from lbsurv.errors import gives_advice
+
 try:
     from sklearn.base import BaseEstimator
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -233,6 +235,7 @@ class SurvivalRegressor(BaseEstimator):
             return average(formula, frame, **options)
         return fit(formula, frame, self.family, **options)
 
+    @gives_advice
     def fit(
         self,
         X: ArrayLike | pd.DataFrame,
