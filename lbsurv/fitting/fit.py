@@ -14,11 +14,11 @@ from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.families.family import SIGMA
 from lbsurv.fitting.estimate import REGULAR, Estimate
+from lbsurv.model.extra_rows import ExtraRows
 from lbsurv.model.family_likelihood import likelihood_of
 from lbsurv.model.maximum import Maximum
 from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH
 from lbsurv.model.problem import Problem
-from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.model.repeated_events import until_first_event
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
@@ -45,8 +45,10 @@ class Fit:
     cov_type: str = NONROBUST
     published: bool = False
     draws: Array | None = None
-    pseudo: PseudoRows | None = None
+    pseudo: ExtraRows | None = None
     seed: int = 0
+    # The weight, in events, that was asked for the `pseudo` rows.
+    strength: float = 0.0
     is_adjusted: bool = False
     # From a file of version 7 or older: a factor of a covariance that was added to the slopes'.
     saved_variance_inflation: Array | None = None

@@ -58,13 +58,14 @@ def run_fit(
         published,
         pseudo=pseudo,
         seed=seed,
+        strength=strength,
         is_adjusted=cov_type not in (NONROBUST, PLAIN_SANDWICH),
     )
 
 
 def refit_from(fit: Fit, start: Mapping[str, float] | None) -> Fit:
     fit.require_likelihood("model.fit")
-    strength = fit.pseudo.strength if fit.pseudo else 0.0
+    strength = fit.strength
     return announce(
         run_fit(fit.design, fit.problem, fit.requested_cov_type, fit.published, start, 0, strength)
     )

@@ -11,7 +11,8 @@ import numpy as np
 
 from lbsurv.fitting.estimate import INTERIOR
 from lbsurv.fitting.fit import Fit
-from lbsurv.model.pseudo_rows import AT_MEANS, PseudoRows
+from lbsurv.model.extra_rows import AT_MEANS, ExtraRows
+from lbsurv.model.problem import Origin
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
 from lbsurv.search.rising import extreme_rows
@@ -28,19 +29,16 @@ _OUT_OF_SIGHT = 1e3
 def _pulled(fit: Fit, rows: Array, log_times: Array, fails: Array | bool, level: float) -> Array:
     """Theta for each row of the problem and its time, at this root deviance or below."""
     count, n_real = len(rows), len(fit.maximised.lifetimes)
-    unit = fit.objective.value_scale
-    problem = PseudoRows(0.0, log_times, np.full(count, unit), rows).added_to(fit.maximised)
-    data, is_added = problem.lifetimes, np.arange(n_real + count) >= n_real
-    has_failed = np.r_[np.zeros(n_real, bool), np.broadcast_to(fails, count)]
-    data = replace(
-        data,
-        log_lower=np.where(has_failed, -np.inf, data.log_lower),
-        log_upper=np.where(is_added & ~has_failed, np.inf, data.log_upper),
-        log_width=np.where(is_added, np.inf, data.log_width),
+    units = ExtraRows.of(
+        Origin.PULL,
+        np.where(fails, -np.inf, log_times),
+        np.where(fails, log_times, np.inf),
+        np.full(count, fit.objective.value_scale),
+        rows,
     )
-    objective = Objective.of(
-        replace(problem, lifetimes=data), fit.estimate.anchor, fit.objective.straighten
-    )
+    problem = units.added_to(fit.maximised)
+    data, is_added = problem.lifetimes, problem.origin_of_row == Origin.PULL
+    objective = Objective.of(problem, fit.estimate.anchor, fit.objective.straighten)
 
     def with_pulls(pulls: Array) -> Objective:
         weight = np.hstack([np.tile(data.weight[:n_real], (len(pulls), 1)), pulls])

@@ -45,7 +45,7 @@ def _reference_fit(fit: Fit, name: str) -> Fit:
     frailty_type = family.frailty.kind if family.frailty else None
     variant = Variant(reference, family.effect, family.cure_type, frailty_type)
     problem = build_problem(design, variant, linked_bounds=_shared_bounds(fit))
-    strength = fit.pseudo.strength if fit.pseudo else 0.0
+    strength = fit.strength
     return run_fit(design, problem, fit.cov_type, strength=strength, short=True)
 
 

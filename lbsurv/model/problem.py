@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +22,18 @@ from lbsurv.model.variants import arranged
 from lbsurv.numerics.autodiff import Array, Value
 
 
+class Origin(IntEnum):
+    """Where a row of a problem comes from."""
+
+    DATA = 0
+    # A failure of small weight that pulls a fit towards a log-logistic regression.
+    SHRINKING = 1
+    # Half a failure, for a group that has none.
+    HALF_EVENT = 2
+    # A unit that pulls a fit to the edge of its confidence region.
+    PULL = 3
+
+
 @dataclass(frozen=True)
 class Problem:
     """The vector `theta` holds the location's coefficients, then each shape's, on link scales.
@@ -38,8 +51,8 @@ class Problem:
     subject: Array | None = None
     # The means of the main formula's columns and offset, where covariates act from those.
     means: Array | None = None
-    # So many rows at the end are made up.
-    n_pseudo_rows: int = 0
+    # Each row's `Origin`, if some are made up.
+    origin: Array | None = None
     # By parameter name. The likelihood loses half of each precision times that parameter squared.
     priors: Mapping[str, Prior] = field(default_factory=dict)
     precisions: Mapping[str, float] = field(default_factory=dict)
@@ -97,6 +110,10 @@ class Problem:
     def units(self) -> Array:
         """How many units each row stands for."""
         return self.weights.units(self.lifetimes.weight)
+
+    @property
+    def origin_of_row(self) -> Array:
+        return np.full(len(self.lifetimes), Origin.DATA) if self.origin is None else self.origin
 
     @property
     def weight_per_unit(self) -> float:
@@ -301,7 +318,7 @@ class Problem:
             lifetimes=self.lifetimes.take(rows, weight),
             covariates=self.covariates.take(rows),
             subject=None,
-            n_pseudo_rows=0,
+            origin=None if self.origin is None else self.origin[rows],
             repeating_unit=None if self.repeating_unit is None else self.repeating_unit[rows],
         )
 

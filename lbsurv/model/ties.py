@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lbsurv.model.contributions import log_likelihoods
-from lbsurv.model.problem import Problem
+from lbsurv.model.problem import Origin, Problem
 from lbsurv.numerics.autodiff import Array
 
 # A time counts as tied if it has several of the events, and at least this share of them.
@@ -17,7 +17,7 @@ MATERIAL_GAIN = 3.0
 def _tied_times(problem: Problem) -> tuple[Array, Array, Array]:
     """The real rows with exact times, their distinct log times, and the units at each."""
     data = problem.lifetimes
-    rows = np.flatnonzero(data.exact[: len(data) - problem.n_pseudo_rows])
+    rows = np.flatnonzero(data.exact & (problem.origin_of_row == Origin.DATA))
     log_times, group = np.unique(data.log_lower[rows], return_inverse=True)
     return rows, log_times, np.bincount(group, problem.units[rows])
 

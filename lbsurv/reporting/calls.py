@@ -60,7 +60,7 @@ def model_options(fit: Fit) -> dict[str, Any]:
         "frailty_type": family.frailty and family.frailty.kind,
         "ancillary": formulas,
         **limits,
-        "shrink": fit.pseudo and fit.pseudo.strength,
+        "shrink": fit.strength,
         "penalty": problem.penalty,
     }
     lacks_frailty = fit.design.specification.frailty and not family.frailty

@@ -6,7 +6,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.wrappers import MIXTURE, NORMAL, TIME
 from lbsurv.fitting.fit import Fit
-from lbsurv.model.pseudo_rows import AT_MEANS
+from lbsurv.model.problem import Origin
 from lbsurv.notes import Note
 from lbsurv.reliability.accelerated import stress_constants
 from lbsurv.reporting.clusters import cluster_notes
@@ -57,10 +57,10 @@ def penalty_notes(fit: Fit) -> list[Note]:
     """On all that pulls the estimates away from the plain maximum of the likelihood."""
     problem, notes = fit.problem, []
     if pseudo := fit.pseudo:
-        at_means = pseudo.rows == AT_MEANS
+        weight = pseudo.lifetimes.weight[pseudo.origin == Origin.SHRINKING].sum()
         text = (
             "The fit is shrunk: pseudo-failures with a total weight of "
-            f"{pseudo.weight[at_means].sum():.3g} joined the data, at the quantiles of a "
+            f"{weight:.3g} joined the data, at the quantiles of a "
             "log-logistic regression."
         )
         detail = "The log-likelihood and criteria are those of the real rows."

@@ -7,8 +7,8 @@ import numpy as np
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.families.baselines import loglogistic
+from lbsurv.model.extra_rows import ExtraRows, pseudo_failures
 from lbsurv.model.problem import Problem
-from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR, maximise_concave
 from lbsurv.search.objective import Objective
@@ -52,25 +52,25 @@ class Pilot:
         return _objective_of(Reduced.of(problem).problem if problem.priors else problem)
 
     @cached_property
-    def half_events(self) -> PseudoRows:
+    def half_events(self) -> ExtraRows:
         """For each group without events, as in Firth's correction of an exponential rate."""
         objective, data = self.objective, self.problem.lifetimes
         if objective.separation is None:
-            return PseudoRows(0.0, np.zeros(0), np.zeros(0), np.zeros(0, int))
+            return pseudo_failures(np.zeros(0), np.zeros(0), np.zeros(0, int))
         rows, matrix = (
             np.flatnonzero(objective.separation.rows),
             objective.problem.covariates.matrices[LOCATION],
         )
         unseen = matrix[rows] @ objective.bases[LOCATION].null_space
         leverage = np.linalg.qr(unseen * np.sqrt(data.weight[rows, None]))[0] ** 2
-        return PseudoRows(
-            0.0, data.log_time[rows], objective.weight_per_event * (leverage.sum(1) / 2), rows
+        return pseudo_failures(
+            data.log_time[rows], objective.weight_per_event * (leverage.sum(1) / 2), rows
         )
 
     @cached_property
     def theta(self) -> Array:
         objective, whole = self.objective, self.log_logistic
-        if len(self.half_events.rows):
+        if len(self.half_events):
             objective = _objective_of(self.half_events.added_to(objective.problem))
             whole = self.half_events.added_to(whole)
         theta = objective.to_theta(maximise_concave(objective, 1e-10).x)

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.model.extra_rows import ExtraRows
 from lbsurv.model.least_squares import with_positions
-from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
@@ -29,11 +29,11 @@ class Refits:
 class Refitter:
     objective: Objective
     starts: Array
-    pseudo: PseudoRows | None
+    pseudo: ExtraRows | None
 
     @classmethod
     def of(
-        cls, objective: Objective, maxima: Array, at_boundary: bool, pseudo: PseudoRows | None
+        cls, objective: Objective, maxima: Array, at_boundary: bool, pseudo: ExtraRows | None
     ) -> Self:
         """`maxima` has theta for the fit, and for any rivals."""
         starts = objective.from_theta(maxima)

@@ -8,7 +8,7 @@ from scipy import special
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
 from lbsurv.families.family import SIGMA
-from lbsurv.model.pseudo_rows import AT_MEANS, PseudoRows
+from lbsurv.model.extra_rows import AT_MEANS, ExtraRows, pseudo_failures
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.basis import basis_for
 from lbsurv.search.pilot import Pilot
@@ -33,7 +33,7 @@ def has_group_without_events(data: Lifetimes, matrix: Array) -> bool:
     return find_separation(basis.matrix, data, has_cure=False) is not None
 
 
-def pseudo_rows(pilot: Pilot, strength: float) -> PseudoRows:
+def pseudo_rows(pilot: Pilot, strength: float) -> ExtraRows:
     problem, data = pilot.problem, pilot.problem.lifetimes
     location, shapes = pilot.log_logistic.predictors(pilot.theta)
     shares = special.expit(_LOGITS) * special.expit(-_LOGITS)
@@ -41,9 +41,5 @@ def pseudo_rows(pilot: Pilot, strength: float) -> PseudoRows:
         pilot.objective.weight_per_event * strength / (1 + problem.units @ data.event / _HALVED_AT)
     )
     quantiles = np.average(location, weights=data.weight) + np.exp(shapes[SIGMA]) * _LOGITS
-    return PseudoRows(
-        strength,
-        np.r_[quantiles, pilot.half_events.log_time],
-        np.r_[total * shares / shares.sum(), pilot.half_events.weight],
-        np.r_[np.full(len(_LOGITS), AT_MEANS), pilot.half_events.rows],
-    )
+    at_means = np.full(len(_LOGITS), AT_MEANS)
+    return pseudo_failures(quantiles, total * shares / shares.sum(), at_means) + pilot.half_events

@@ -29,11 +29,11 @@ from lbsurv.formula.stresses import STRESS_TERMS
 from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.inference.intervals import has_adjustments
 from lbsurv.model.contributions import log_likelihoods
+from lbsurv.model.extra_rows import ExtraRows, pseudo_failures
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.options import NONROBUST, ROBUST, build_problem, check_cov_type, declared_weights
 from lbsurv.model.posterior import with_effects
 from lbsurv.model.problem import Problem
-from lbsurv.model.pseudo_rows import PseudoRows
 from lbsurv.model.variants import Variant
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.coordinates import Anchor
@@ -113,9 +113,20 @@ def _llf_by_rows(problem: Problem, theta: Array) -> float:
     return float(data.weight @ log_likelihoods(problem.law_at(theta, covariates), data))
 
 
+def _write_pseudo_rows(fit: Fit) -> dict[str, Any] | None:
+    if fit.pseudo is None:
+        return None
+    return {
+        "strength": fit.strength,
+        "log_time": fit.pseudo.lifetimes.log_lower.tolist(),
+        "weight": fit.pseudo.lifetimes.weight.tolist(),
+        "rows": fit.pseudo.rows.tolist(),
+    }
+
+
 def write_fit(fit: Fit) -> dict[str, Any]:
     """All but the design."""
-    problem, estimate, pseudo = fit.problem, fit.estimate, fit.pseudo
+    problem, estimate = fit.problem, fit.estimate
     frailty, by_rows = problem.family.frailty, {}
     if frailty:
         by_rows["llf_at_frailty_1"] = values.write_floats(_llf_by_rows(problem, estimate.theta))
@@ -134,7 +145,7 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             "penalty": problem.penalty,
             "cov_type": fit.cov_type,
             **({"adjusted": True} if fit.is_adjusted and has_adjustments(fit) else {}),
-            "shrink": pseudo and {k: np.asarray(v).tolist() for k, v in vars(pseudo).items()},
+            "shrink": _write_pseudo_rows(fit),
             **({"precisions": dict(problem.precisions)} if problem.priors else {}),
             **({"frailty_type": frailty.kind} if frailty else {}),
         },
@@ -372,14 +383,14 @@ def from_document(
     return read_fit(model, document["estimate"], design, variant, family is not None, may_refit)
 
 
-def _read_pseudo_rows(stored: Mapping[str, Any], n_rows: int) -> PseudoRows:
+def _read_pseudo_rows(stored: Mapping[str, Any], n_rows: int) -> ExtraRows:
     rows = np.array([values.read_count(row + 1) - 1 for row in stored["rows"]])
     log_time, weight = (
         values.read_floats(stored[n]).reshape(len(rows)) for n in ("log_time", "weight")
     )
     if not (rows.max() < n_rows and np.isfinite(log_time + weight).all() and weight.min() >= 0):
         raise InputError("a pseudo-row is not valid.")
-    return PseudoRows(read_positive("shrink", stored["strength"]), log_time, weight, rows)
+    return pseudo_failures(log_time, weight, rows)
 
 
 def _spend_on_likelihood(problem: Problem, design: Design, passes: float) -> None:
@@ -444,5 +455,6 @@ def read_fit(
     return replace(
         fit,
         is_adjusted=checked(model.get("adjusted", False), bool),
+        strength=0.0 if shrink is None else read_positive("shrink", shrink["strength"]),
         saved_variance_inflation=variance_inflation if variance_inflation.size else None,
     )
