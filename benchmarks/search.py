@@ -10,11 +10,12 @@ import joblib
 import numpy as np
 from problems import MAIN_FAMILIES, search_problem
 
-from lbsurv.api.reading import design_for, read_variant
+from lbsurv.api.reading import design_for
 from lbsurv.families import catalogue
 from lbsurv.fitting.choice import find_maximum
 from lbsurv.fitting.estimate import FAILED, REGULAR
-from lbsurv.model.options import build_problem
+from lbsurv.fitting.options import Options
+from lbsurv.model.build import build_problem
 
 TOLERANCE = 0.05
 
@@ -25,8 +26,8 @@ def posed(family, number, seed, model):
     choices = options.get("effect"), options.get("cure"), options.get("cure_type", "mixture")
 
     def problem_of(name):
-        variant, formulas = read_variant(name, *choices, None)
-        return build_problem(design_for(formula, frame, formulas), variant)
+        arguments = Options(name, *choices)
+        return build_problem(design_for(formula, frame, arguments), arguments.variant)
 
     return problem_of, about + "".join(f", {key} {value}" for key, value in options.items())
 

@@ -1,18 +1,18 @@
 """Mixing many models into one."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from lbsurv.api.reading import design_for, read_candidates
-from lbsurv.errors import check_count, gives_advice
-from lbsurv.families.wrappers import TIME
-from lbsurv.model.options import as_mapping, check_cov_type
+from lbsurv.api.reading import design_for, read_models
+from lbsurv.errors import gives_advice
+from lbsurv.families.wrappers import MIXTURE, TIME
+from lbsurv.fitting.options import (
+    Options,
+)
+from lbsurv.model.build import as_mapping
 from lbsurv.reliability.accelerated import has_stress_terms
 from lbsurv.results.average import Average
-from lbsurv.search.shrinking import read_strength
-from lbsurv.selection.candidates import all_formulas, fixed_in_all
 from lbsurv.selection.members import (
     fit_average,
     for_short_follow_up,
@@ -73,44 +73,48 @@ def average(
     >>> round(float(model.predict({}, "survival", times=100).iloc[0, 0]), 1)
     0.3
     """
-    check_count("seed", seed, least=0)
-    shared: dict[str, Any] = {"effect": effect, "cure": cure, "cure_type": cure_type}
-    shared |= {"ancillary": as_mapping("ancillary", ancillary), "shrink": read_strength(shrink)}
-    clustered = shared | {"frailty": frailty, "frailty_type": frailty_type}
-    if families is None:
-        chosen = read_candidates(usual_members(shared, right_truncation is not None), clustered)
-        chosen = {name: replace(candidate, short=True) for name, candidate in chosen.items()}
-    else:
-        chosen = read_candidates(families, clustered)
-    columns = {"weights": weights, "entry": entry, "groups": groups, "id": id}
-    columns |= {"background": background, "right_truncation": right_truncation, "frailty": frailty}
-    cov_type = check_cov_type(cov_type, groups is not None)
-    design = design_for(
-        formula,
-        data,
-        all_formulas(chosen.values()),
-        resolution,
-        missing,
-        fixed_in_all(chosen.values()),
-        recurrent,
-        exposure,
-        cov_type,
-        **columns,
+    return average_with(formula, data, families, Options.among(locals()))
+
+
+def _with_time_effects(models: Mapping[str, Options], is_forced: bool) -> dict[str, Options]:
+    """Unless it `is_forced`, a model keeps an effect that was given for it."""
+    return {
+        name: replace(model, effect=TIME) if is_forced or not model.effect else model
+        for name, model in models.items()
+    }
+
+
+def _given_for_all(options: Options) -> dict[str, Any]:
+    """The arguments that change the usual members, for a report to show."""
+    arguments = {
+        "effect": options.effect,
+        "cure": options.cure,
+        "cure_type": options.cure_type,
+        "ancillary": as_mapping("ancillary", options.ancillary),
+        "shrink": options.strength,
+        "frailty_type": options.frailty_type,
+    }
+    return {name: value for name, value in arguments.items() if value and value != MIXTURE}
+
+
+def average_with(formula: str, data: Any, families: Any, options: Options) -> Average:
+    are_usual = families is None
+    if are_usual:
+        families, options = usual_members(options), replace(options, short_search=True)
+    models = read_models(families, options)
+    design = design_for(formula, data, options, models.values())
+    needs_time_effect = (
+        options.exposure or design.covariates.offset.any() or has_stress_terms(design)
     )
-    if effect is None and (exposure or design.covariates.offset.any() or has_stress_terms(design)):
+    if options.effect is None and needs_time_effect:
         # An offset must mean the same in every member, and a life-stress law is one of time.
-        chosen = {
-            name: replace(c, variant=replace(c.variant, effect=TIME))
-            if families is None or not c.variant.effect
-            else c
-            for name, c in chosen.items()
-        }
-    chosen = usual = without_repeats(design, chosen) if families is None else chosen
-    if families is None and is_cut_short(design):
-        chosen = {name: for_short_follow_up(each) for name, each in usual.items()}
-    found = fit_average(design, chosen, cov_type, seed, n_jobs)
-    steadied = [name for name in found.fits if chosen[name].strength > usual[name].strength]
-    found = replace(found, steadied=tuple(steadied))
-    shared["frailty_type"] = frailty_type
-    given = {name: value for name, value in shared.items() if value and value != "mixture"}
-    return Average(replace(found, shared=copy.deepcopy(given)) if families is None else found)
+        models = _with_time_effects(models, are_usual)
+    if not are_usual:
+        return Average(fit_average(design, models, options.n_jobs))
+
+    models = members = without_repeats(design, models)
+    if is_cut_short(design):
+        members = {name: for_short_follow_up(model) for name, model in models.items()}
+    fit = fit_average(design, members, options.n_jobs)
+    steadied = tuple(name for name in fit.fits if members[name].strength > models[name].strength)
+    return Average(replace(fit, steadied=steadied, shared=_given_for_all(options)))

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from lbsurv.api.reading import design_for, read_candidates
+from lbsurv.api.reading import design_for, read_models
 from lbsurv.errors import check_count, gives_advice
-from lbsurv.model.options import as_mapping, check_cov_type
+from lbsurv.fitting.options import Options
+from lbsurv.model.build import as_mapping
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.comparison import Comparison
-from lbsurv.selection.candidates import all_formulas, fixed_in_all
 from lbsurv.selection.cross_validation import cross_validate
 from lbsurv.selection.ranking import by_scores, rank
 
@@ -85,38 +85,13 @@ def compare(
     >>> lbsurv.compare("Surv(time) ~ 1", devices, ["lognormal", "gompertz"], cv=5).table.index[0]
     'gompertz'
     """
-    shared = {"effect": effect, "cure": cure, "cure_type": cure_type, "ancillary": ancillary}
-    chosen = read_candidates(
-        _DEFAULT_FAMILIES if families is None else families,
-        shared
-        | {"penalty": penalty, "shrink": shrink, "frailty": frailty, "frailty_type": frailty_type},
-    )
+    options = Options.among(locals())
+    models = read_models(_DEFAULT_FAMILIES if families is None else families, options)
     check_count("n_boot", n_boot, least=0)
-    check_count("seed", seed, least=0)
-    cov_type = check_cov_type(cov_type, groups is not None)
-    design = design_for(
-        formula,
-        data,
-        as_mapping("ancillary", ancillary) | all_formulas(chosen.values()),
-        resolution,
-        missing,
-        fixed_in_all(chosen.values()),
-        recurrent,
-        exposure,
-        cov_type,
-        weights=weights,
-        entry=entry,
-        groups=groups,
-        id=id,
-        frailty=frailty,
-        background=background,
-        right_truncation=right_truncation,
-    )
-    ranking = rank(
-        design, chosen, as_mapping("ancillary", ancillary), cov_type, n_boot, seed, n_jobs
-    )
+    design = design_for(formula, data, options, models.values(), as_mapping("ancillary", ancillary))
+    ranking = rank(design, models, options, n_boot)
     if cv is not None:
-        ranking = by_scores(ranking, cross_validate(design, chosen, cv, seed, n_jobs))
+        ranking = by_scores(ranking, cross_validate(design, models, cv, seed, n_jobs))
     ranking = replace(ranking, options={"cv": cv, "n_boot": n_boot})
-    results = {name: Results(ranking.fits[name]) for name in chosen if name in ranking.fits}
+    results = {name: Results(ranking.fits[name]) for name in models if name in ranking.fits}
     return Comparison(ranking, results, Average)

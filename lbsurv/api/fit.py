@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lbsurv.api.reading import design_for, read_variant
+from lbsurv.api.reading import design_for
 from lbsurv.errors import InputError, gives_advice
 from lbsurv.families.family import Family
 from lbsurv.families.wrappers import MIXTURE
 from lbsurv.fitting.cautions import announce
-from lbsurv.fitting.run import run_fit
-from lbsurv.model.options import as_mapping, build_problem, check_cov_type, linked_start
+from lbsurv.fitting.options import Options
+from lbsurv.fitting.run import fit_model
 from lbsurv.results import Results
-from lbsurv.search.shrinking import read_strength
 
 
 @gives_advice
@@ -118,26 +117,12 @@ def fit(
     >>> round(float(res.summary_frame().loc["drug", "hazard_ratio"]), 2)
     0.67
     """
-    cov_type = check_cov_type(cov_type, groups is not None)
-    variant, ancillary = read_variant(
-        family, effect, cure, cure_type, ancillary, frailty, frailty_type
-    )
-    if cure_type != MIXTURE and not variant.cure_type:
+    return fit_with(formula, data, Options.among(locals()))
+
+
+def fit_with(formula: str, data: Any, options: Options) -> Results:
+    variant = options.checked().variant
+    if options.cure_type != MIXTURE and not variant.cure_type:
         raise InputError("cure_type= needs cure=: True, or a formula for the cured share.")
-    columns = {"weights": weights, "entry": entry, "groups": groups, "id": id}
-    columns |= {"background": background, "right_truncation": right_truncation, "frailty": frailty}
-    design = design_for(
-        formula,
-        data,
-        ancillary,
-        resolution,
-        missing,
-        as_mapping("fixed", fixed),
-        recurrent,
-        exposure,
-        cov_type,
-        **columns,
-    )
-    problem = build_problem(design, variant, fixed, bounds, penalty)
-    start, strength = linked_start(problem, start), read_strength(shrink)
-    return Results(announce(run_fit(design, problem, cov_type, False, start, seed, strength)))
+    design = design_for(formula, data, options)
+    return Results(announce(fit_model(design, options)))

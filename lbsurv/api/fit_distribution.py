@@ -16,10 +16,11 @@ from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import Timed
 from lbsurv.fitting.cautions import announce
-from lbsurv.fitting.run import run_fit
+from lbsurv.fitting.options import Options
+from lbsurv.fitting.run import solve
 from lbsurv.inference.bootstrap import bootstrap_draws
+from lbsurv.model.build import as_mapping, build_problem, vanishes
 from lbsurv.model.least_squares import with_positions
-from lbsurv.model.options import as_mapping, build_problem, vanishes
 from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.results import Results
 
@@ -51,7 +52,7 @@ def printed_problem(
     return build_problem(design, family.as_printed(), fixed | held, bounds, penalty)
 
 
-def sample_design(time: Any, event: Any = None, **options: Any) -> Design:
+def sample_design(time: Any, event: Any, options: Options) -> Design:
     if isinstance(time, pd.DataFrame) and time.shape[1] == 1:
         time = time.iloc[:, 0]
     if np.ndim(time) != 1:
@@ -60,7 +61,9 @@ def sample_design(time: Any, event: Any = None, **options: Any) -> Design:
     table, names = with_arrays_as_columns(table, event=event)
     table = table.rename(columns={names["event"]: "event"}) if event is not None else table
     return design_for(
-        "Surv(time) ~ 1" if event is None else "Surv(time, event) ~ 1", table, **options
+        "Surv(time) ~ 1" if event is None else "Surv(time, event) ~ 1",
+        table,
+        replace(options, fixed=None),
     )
 
 
@@ -108,24 +111,19 @@ def fit_distribution(
     >>> lbsurv.fit_distribution(times, family="weibull").params.round(2).to_dict()
     {'shape': 0.95, 'scale': 44.91}
     """
+    options = Options.among(locals())
     check_choice("method", method, ("mle", "lse"))
-    design = sample_design(time, event, resolution=resolution, weights=weights, entry=entry)
+    design = sample_design(time, event, options.checked())
     problem = printed_problem(design, catalogue.get(family), fixed, bounds, penalty)
     # A spline's regression parameters are its published ones already.
-    published = not problem.family.spline
+    options = replace(options, published=not problem.family.spline)
     if method == "mle":
-        return Results(announce(run_fit(design, problem, published=published, seed=seed)))
+        return Results(announce(solve(design, problem, options)))
     if entry is not None or resolution is not None or penalty or not problem.weights.are_counts:
         raise InputError(
             "Least squares takes no entry=, resolution=, penalty= or fractional weights; use "
             "method='mle'."
         )
-    found = announce(
-        run_fit(
-            design,
-            replace(problem, lifetimes=with_positions(problem.lifetimes)),
-            published=published,
-            seed=seed,
-        )
-    )
-    return Results(replace(found, draws=bootstrap_draws(found, "cases", n_boot, seed, n_jobs)))
+    problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
+    fit = announce(solve(design, problem, options))
+    return Results(replace(fit, draws=bootstrap_draws(fit, "cases", n_boot, seed, n_jobs)))

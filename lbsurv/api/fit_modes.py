@@ -1,6 +1,7 @@
 """Fitting several causes of failure."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,8 +13,8 @@ from lbsurv.api.transitions import by_key, fit_one
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, column_of, unused_name, with_arrays_as_columns
 from lbsurv.errors import InputError, gives_advice, warn, warnings_opening_with
+from lbsurv.fitting.options import Options
 from lbsurv.formula.tokens import has_dot, split_formula
-from lbsurv.model.options import as_mapping
 from lbsurv.numerics.autodiff import Array
 from lbsurv.results.failure_modes import FailureModes
 from lbsurv.states.causes import Inspected, read_causes
@@ -22,7 +23,6 @@ from lbsurv.states.model import StateModel
 from lbsurv.states.observed import Observed
 from lbsurv.states.system import lifetimes_of
 
-_COLUMNS = ("weights", "entry", "groups", "id", "frailty")
 _RUNNING = "(running)"
 # The times at which the other causes censor a unit are found anew so often.
 _ROUNDS = 3
@@ -32,14 +32,15 @@ _GREATEST_SHORTFALL = 0.5
 
 def _fit_causes(
     right: str,
-    families: Mapping[Any, Any],
-    options: Mapping[str, Any],
+    by_cause: Mapping[Any, Any],
+    members: Any,
+    options: Options,
     response: str,
     frames: Mapping[Any, pd.DataFrame],
 ) -> list[Any]:
     formula = f"{response} ~ {right}"
     return [
-        fit_one(f"the cause {label!r}", formula, frame, families[label], options)
+        fit_one(f"the cause {label!r}", formula, frame, by_cause[label], members, options)
         for label, frame in frames.items()
     ]
 
@@ -111,7 +112,36 @@ def _fit_inspected(
 
 @gives_advice
 def fit_modes(
-    formula: str, data: Any, cause: Any, family: Any = "weibull", **options: Any
+    formula: str,
+    data: Any,
+    cause: Any,
+    family: Any = "weibull",
+    *,
+    families: Any = None,
+    effect: str | None = None,
+    cure: str | bool | None = None,
+    cure_type: str = "mixture",
+    weights: Any = None,
+    entry: Any = None,
+    resolution: float | None = None,
+    ancillary: Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    shrink: bool | float = False,
+    penalty: float = 0.0,
+    cov_type: str | None = None,
+    groups: Any = None,
+    id: Any = None,
+    exposure: str | None = None,
+    frailty: Any = None,
+    frailty_type: str | None = None,
+    missing: str = "drop",
+    start: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    background: Any = None,
+    right_truncation: Any = None,
+    recurrent: bool = False,
 ) -> FailureModes:
     """Fit each cause of failure, with the other causes as censoring.
 
@@ -131,33 +161,38 @@ def fit_modes(
     FailureModes
         Removing a mode assumes that the causes are independent, which the data cannot show.
     """
-    for name in options.keys() & {"background", "right_truncation"}:
-        raise InputError(f"With {name}= the causes' likelihoods do not separate; leave it out.")
-    if options.get("recurrent"):
+    options = Options.among(locals())
+    for name in ("background", "right_truncation"):
+        if options.columns[name] is not None:
+            raise InputError(f"With {name}= the causes' likelihoods do not separate; leave it out.")
+    if recurrent:
         raise InputError(
             "A unit fails by one mode, once. For repeated events, fit each mode's own."
         )
     right = split_formula(formula)[1]
     if has_dot(right):
         raise InputError("Name the covariates, since a '.' would take in the cause.")
-    given = {name: options.get(name) for name in _COLUMNS}
-    table, names = with_arrays_as_columns(as_frame(data), cause=cause, **given)
+
+    table, names = with_arrays_as_columns(as_frame(data), cause=cause, **options.columns)
     cause = names.pop("cause")
     table = table if table.index.is_unique else table.reset_index(drop=True)
-    reading = (options.get("ancillary"), options.get("resolution"), options.get("missing", "drop"))
+    options = replace(options, **names)
     # Without an id, so that each row keeps its place. As clusters, the ids still excuse late entry.
-    by_row: dict[str, Any] = names | {
-        "id": None,
-        "groups": names["id"] or names["groups"],
-        "frailty": None,
-    }
-    design = design_for(
-        formula, table, *reading, as_mapping("fixed", options.get("fixed")), **by_row
+    by_row = Options(
+        family="weibull",
+        ancillary=ancillary,
+        fixed=fixed,
+        weights=options.weights,
+        entry=options.entry,
+        groups=options.id or options.groups,
+        resolution=resolution,
+        missing=missing,
     )
+    design = design_for(formula, table, by_row)
     table = table.loc[design.frame.index]
     causes = read_causes(design, column_of(table, cause), cause)
-    families = by_key("family", family, causes, "cause")
-    by_cause = partial(_fit_causes, right, families, options | names)
+    family_of_cause = by_key("family", family, causes, "cause")
+    by_cause = partial(_fit_causes, right, family_of_cause, families, options)
     if design.lifetimes.has_times and not design.lifetimes.resolution:
         results = by_cause(*_with_exact_times(design, table, causes))
     else:

@@ -12,9 +12,9 @@ from lbsurv.families import catalogue
 from lbsurv.families.distribution import Distribution, distribution
 from lbsurv.families.family import Family
 from lbsurv.fitting.estimate import FAILED, REGULAR, STATUSES
-from lbsurv.fitting.run import run_fit
+from lbsurv.fitting.options import NONROBUST, Options
+from lbsurv.fitting.run import solve
 from lbsurv.inference.covariance import Covariance
-from lbsurv.model.options import NONROBUST
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_all
 
@@ -28,14 +28,16 @@ def _replicate(
     generator: np.random.Generator,
 ) -> tuple[str, Array]:
     """The status, and each parameter's estimate with its Wald limits."""
-    time, limit = truth.rvs(size, generator), np.inf
+    time = truth.rvs(size, generator)
+    censored_at: Array | float = np.inf
     if censoring:
         # Censoring with a hazard proportional to the lifetime's takes exactly this share on
         # average.
-        limit = truth.isf(generator.random(size) ** ((1 - censoring) / censoring))
+        censored_at = truth.isf(generator.random(size) ** ((1 - censoring) / censoring))
     try:
-        design = sample_design(np.minimum(time, limit), time <= limit)
-        fit = run_fit(design, printed_problem(design, family), NONROBUST, published=True)
+        options = Options(cov_type=NONROBUST, published=True)
+        design = sample_design(np.minimum(time, censored_at), time <= censored_at, options)
+        fit = solve(design, printed_problem(design, family), options)
     except InputError:
         return FAILED, np.full((len(family.parameter_names), 3), np.nan)
     return fit.estimate.status, np.column_stack(

@@ -1,6 +1,7 @@
 """Models of several states: joining the fits of their transitions, or making those from data."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from lbsurv.api.transitions import by_key, fit_one
 from lbsurv.design.frames import as_frame, unused_name, with_arrays_as_columns
 from lbsurv.design.outcomes import weights_in
 from lbsurv.errors import DataWarning, InputError, check_choice, gives_advice, listed, warn
+from lbsurv.fitting.options import Options
 from lbsurv.formula.tokens import has_dot
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
@@ -85,6 +87,20 @@ def _pairs(stays: Stays) -> list[tuple[Any, Any]]:
     return sorted(pairs, key=lambda pair: list(map(states.index, pair)))
 
 
+def _check_shared(options: Options) -> None:
+    """Refuse the arguments that cannot hold for every transition."""
+    remedies = {
+        "recurrent": "leave it out",
+        "right_truncation": "leave it out",
+        "resolution": "leave it out",
+        "background": "give it in family= to those that end in death",
+    }
+    for name, remedy in remedies.items():
+        value = getattr(options, name)
+        if value is not None and value is not False:
+            raise InputError(f"{name}= cannot hold for all transitions; {remedy}.")
+
+
 @gives_advice
 def fit_multistate(
     formula: str | Mapping[Any, str],
@@ -101,7 +117,29 @@ def fit_multistate(
     exit: str = "exit",
     status: str | None = None,
     absorbing: Any = None,
-    **options: Any,
+    families: Any = None,
+    effect: str | None = None,
+    cure: str | bool | None = None,
+    cure_type: str = "mixture",
+    weights: Any = None,
+    resolution: float | None = None,
+    ancillary: Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    shrink: bool | float = False,
+    penalty: float = 0.0,
+    cov_type: str | None = None,
+    groups: Any = None,
+    exposure: str | None = None,
+    frailty: Any = None,
+    frailty_type: str | None = None,
+    missing: str = "drop",
+    start: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    background: Any = None,
+    right_truncation: Any = None,
+    recurrent: bool = False,
 ) -> MultiState:
     """Fit every transition that the data show, and join the fits.
 
@@ -143,12 +181,12 @@ def fit_multistate(
     >>> model.predict(times=2).round(2).to_numpy().tolist()
     [[0.59, 0.2, 0.2]]
     """
+    # Here `id` and `entry` name the stays' columns, and are not those of each transition's fit.
+    options = replace(Options.among(locals()), id=None, entry=None)
     check_choice("clock", clock, CLOCKS)
-    for name in options.keys() & {"recurrent", "right_truncation", "resolution", "background"}:
-        remedy = "give it in family= to those that end in death" * (name == "background")
-        raise InputError(f"{name}= cannot hold for all transitions; {remedy or 'leave it out'}.")
-    arrays = {name: options[name] for name in ("weights", "groups", "frailty") if name in options}
-    table, names = with_arrays_as_columns(as_frame(data), **arrays)
+    _check_shared(options)
+    table, names = with_arrays_as_columns(as_frame(data), **options.columns)
+    options = replace(options, **names)
     table = table if table.index.is_unique else table.reset_index(drop=True)
     if progression is None and death is None:
         stays = Stays.of_rows(table, [id or "id", origin, destination, entry, exit], status)
@@ -160,23 +198,24 @@ def fit_multistate(
         warn(note, DataWarning)
     pairs = _pairs(stays)
     formulas = by_key("formula", formula, pairs, "transition")
-    families = by_key("family", family, pairs, "transition")
-    start, stop, moved, stay = (unused_name(n, table) for n in ("start", "time", "moved", "stay"))
+    family_of = by_key("family", family, pairs, "transition")
+    begun, stop, moved, stay = (unused_name(n, table) for n in ("start", "time", "moved", "stay"))
     began, results, frames = stays.began * (clock != FORWARD), [], []
     for pair in pairs:
         rows = stays.origin == pair[0]
         own, frame = stays.take(rows), table.iloc[stays.row[rows]]
         ended, times = own.destination == pair[1], (own.entry - began[rows], own.exit - began[rows])
-        response = f"Surv({f'{start}, ' * bool(times[0].any())}{stop}, {moved})"
-        added = {start: times[0], stop: times[1], moved: ended, stay: stays.number[rows]}
+        response = f"Surv({f'{begun}, ' * bool(times[0].any())}{stop}, {moved})"
+        added = {begun: times[0], stop: times[1], moved: ended, stay: stays.number[rows]}
         is_split = not np.diff(added[stay]).all()
         results.append(
             fit_one(
                 f"the transition {transition_name(pair)}",
                 f"{response} ~ {_right_side(formulas[pair])}",
                 frame.assign(**added),
-                families[pair],
-                options | names | {"id": stay if is_split else None},
+                family_of[pair],
+                families,
+                replace(options, id=stay if is_split else None),
             )
         )
         weight = weights_in(results[-1]._fit.design, frame)

@@ -5,9 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from lbsurv.api.average import average
-from lbsurv.api.fit import fit
+from lbsurv.api.average import average_with
+from lbsurv.api.fit import fit_with
 from lbsurv.errors import InputError, listed, unknown, warnings_opening_with
+from lbsurv.fitting.options import USERS_ARGUMENTS, Options
+from lbsurv.results import Results
+from lbsurv.results.average import Average
 
 
 def by_key(name: str, value: Any, keys: Collection[Any], what: str) -> Mapping[Any, Any]:
@@ -22,16 +25,20 @@ def by_key(name: str, value: Any, keys: Collection[Any], what: str) -> Mapping[A
 
 
 def fit_one(
-    whose: str, formula: str, frame: pd.DataFrame, family: Any, options: Mapping[str, Any]
-) -> Any:
-    """`family` is one, "average", or a dict of arguments. Messages say `whose` fit it was."""
-    options = {"family": "weibull", **options}
-    options |= family if isinstance(family, Mapping) else {"family": family}
-    family = options.pop("family")
+    whose: str, formula: str, frame: pd.DataFrame, family: Any, families: Any, shared: Options
+) -> Results | Average:
+    """`family` is one, "average", or a dict of arguments; `families` are an average's members.
+    Messages say `whose` fit it was."""
+    arguments = {"family": "weibull"}
+    arguments |= family if isinstance(family, Mapping) else {"family": family}
+    families = arguments.pop("families", families)
     try:
+        options = shared.changed(arguments, USERS_ARGUMENTS)
         with warnings_opening_with(f"For {whose}: "):
-            if family == "average":
-                return average(formula, frame, **options)
-            return fit(formula, frame, family, **options)
+            if options.family == "average":
+                return average_with(formula, frame, families, options)
+            if families is not None:
+                raise InputError("families= names an average's members; pass family='average'.")
+            return fit_with(formula, frame, options)
     except InputError as error:
         raise InputError(f"For {whose}: {error}") from error

@@ -12,12 +12,12 @@ from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.errors import listed, warnings_opening_with
+from lbsurv.errors import listed
 from lbsurv.families.baselines import weibull
 from lbsurv.fitting.cautions import GRAVE_CHECKS
 from lbsurv.fitting.estimate import INTERIOR, REGULAR, Mode
 from lbsurv.fitting.fit import Fit
-from lbsurv.fitting.run import run_fit
+from lbsurv.fitting.run import solve
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
 from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.model.problem import slices_of
@@ -158,15 +158,8 @@ class AveragedFit(Fit):
         for name in self.steadied:
             own = fits[name]
             strength = 1.0 * bool(own.pseudo and own.pseudo.has_half_events)
-            with warnings_opening_with(None):
-                plain = run_fit(
-                    own.design,
-                    own.problem,
-                    own.requested_cov_type,
-                    seed=own.seed,
-                    strength=strength,
-                    short=True,
-                )
+            options = replace(own.options, shrink=strength, short_search=True)
+            plain = solve(own.design, own.problem, options)
             fits[name] = plain if plain.estimate.status in REGULAR else own
         return AveragedFit.of(self.design, fits, member_weights(fits, {})[0], self.left_out)
 

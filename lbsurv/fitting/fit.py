@@ -14,10 +14,10 @@ from lbsurv.design.design import Design
 from lbsurv.errors import InputError
 from lbsurv.families.family import SIGMA
 from lbsurv.fitting.estimate import REGULAR, Estimate
+from lbsurv.fitting.options import AUTO, NONROBUST, PLAIN_SANDWICH, Options
 from lbsurv.model.extra_rows import ExtraRows
 from lbsurv.model.family_likelihood import likelihood_of
 from lbsurv.model.maximum import Maximum
-from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH
 from lbsurv.model.problem import Problem
 from lbsurv.model.repeated_events import until_first_event
 from lbsurv.model.reported import Reported
@@ -68,6 +68,16 @@ class Fit:
         if self.is_adjusted:
             return AUTO if self.cov_type == NONROBUST else self.cov_type
         return PLAIN_SANDWICH if self.has_robust_errors else NONROBUST
+
+    @property
+    def options(self) -> Options:
+        """Those with which `solve` treats another problem as it treated this one."""
+        return Options(
+            shrink=self.strength,
+            cov_type=self.requested_cov_type,
+            seed=self.seed,
+            published=self.published,
+        )
 
     @property
     def has_robust_errors(self) -> bool:

@@ -1,71 +1,95 @@
-"""Running the search for a checked problem, and warning once if its status calls for it."""
+"""The driver of a fit: from a design and its options to a `Fit`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
+from lbsurv.design.build import with_formulas
 from lbsurv.design.design import Design
-from lbsurv.errors import check_count
 from lbsurv.fitting.cautions import announce
 from lbsurv.fitting.choice import find_maximum, find_penalised_maximum
 from lbsurv.fitting.fit import Fit
-from lbsurv.model.family_likelihood import (
-    likelihood_of,
+from lbsurv.fitting.options import (
+    AUTO,
+    CLUSTER,
+    NONROBUST,
+    PLAIN_SANDWICH,
+    ROBUST,
+    Options,
+    check_cov_type,
 )
-from lbsurv.model.options import AUTO, NONROBUST, PLAIN_SANDWICH, ROBUST
+from lbsurv.model.build import build_problem, linked_start
+from lbsurv.model.family_likelihood import likelihood_of
 from lbsurv.model.problem import Problem
 from lbsurv.search.nested_search import Searches
 from lbsurv.search.pilot import Pilot
 from lbsurv.search.shrinking import pseudo_rows
 
 
-def run_fit(
+def fit_model(design: Design, options: Options, searches: Searches | None = None) -> Fit:
+    """Fit the model that the options describe. The design may have other models' formulas too.
+
+    Fits to the same rows with the same seed can share the `searches` of their sub-models.
+    """
+    design = with_formulas(design, options.formulas)
+    problem = build_problem(design, options.variant, options.fixed, options.bounds, options.penalty)
+    start = linked_start(problem, options.start)
+    return solve(design, problem, options, start=start, searches=searches)
+
+
+def _plain_cov_type(design: Design, requested: str) -> str:
+    """The covariance that any adjustments start from."""
+    if requested == AUTO:
+        return NONROBUST
+    if requested == PLAIN_SANDWICH:
+        return ROBUST if design.groups is None else CLUSTER
+    return requested
+
+
+def solve(
     design: Design,
     problem: Problem,
-    cov_type: str = AUTO,
-    published: bool = False,
+    options: Options,
+    *,
     start: Mapping[str, float] | None = None,
-    seed: int = 0,
-    strength: float = 0.0,
-    short: bool = False,
     searches: Searches | None = None,
 ) -> Fit:
-    check_count("seed", seed, least=0)
+    """Maximise a problem that is built already, so the options that describe a model are not read.
+    `start` is on the link scales."""
+    seed, is_short = options.seed, options.short_search
     pilot = Pilot(problem, design.covariates)
-    pseudo = pseudo_rows(pilot, strength) if strength else None
+    pseudo = pseudo_rows(pilot, options.strength) if options.strength else None
     maximised = pseudo.added_to(problem) if pseudo else problem
     if problem.priors:
         estimate, precisions = find_penalised_maximum(
-            maximised, pilot.penalised, start, seed, short
+            maximised, pilot.penalised, start, seed, is_short
         )
         problem = replace(problem, precisions=precisions)
     else:
         estimate = find_maximum(
-            maximised, start, seed, published=published, short=short, searches=searches
+            maximised, start, seed, published=options.published, short=is_short, searches=searches
         )
     if pseudo or problem.lifetimes.position is not None:
+        # What was maximised is not the likelihood of the real rows, which is what is reported.
         likelihood = likelihood_of(problem)
         modes = [
-            replace(m, llf_log_time=float(likelihood.value(m.theta[None])[0]))
-            for m in estimate.modes
+            replace(mode, llf_log_time=float(likelihood.value(mode.theta[None])[0]))
+            for mode in estimate.modes
         ]
         estimate = replace(estimate, modes=modes)
-    sandwich = ROBUST if design.groups is None else "cluster"
+    requested = check_cov_type(options.cov_type, design.groups is not None)
     return Fit(
         design,
         problem,
         estimate,
-        {AUTO: NONROBUST, PLAIN_SANDWICH: sandwich}.get(cov_type, cov_type),
-        published,
+        _plain_cov_type(design, requested),
+        options.published,
         pseudo=pseudo,
         seed=seed,
-        strength=strength,
-        is_adjusted=cov_type not in (NONROBUST, PLAIN_SANDWICH),
+        strength=options.strength,
+        is_adjusted=requested not in (NONROBUST, PLAIN_SANDWICH),
     )
 
 
 def refit_from(fit: Fit, start: Mapping[str, float] | None) -> Fit:
     fit.require_likelihood("model.fit")
-    strength = fit.strength
-    return announce(
-        run_fit(fit.design, fit.problem, fit.requested_cov_type, fit.published, start, 0, strength)
-    )
+    return announce(solve(fit.design, fit.problem, replace(fit.options, seed=0), start=start))

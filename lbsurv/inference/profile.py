@@ -8,10 +8,10 @@ import numpy as np
 from lbsurv.errors import InputError, unknown
 from lbsurv.families.parameters import LOG_ZERO, Timed
 from lbsurv.fitting.estimate import FAILED
+from lbsurv.fitting.options import NONROBUST
 from lbsurv.inference.contour import along_ridge
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.tail_areas import normal_quantile
-from lbsurv.model.options import NONROBUST
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import StoppingRule

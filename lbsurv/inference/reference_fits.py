@@ -2,15 +2,16 @@
 
 from lbsurv.design.build import with_formulas
 from lbsurv.design.covariates import INTERCEPT
-from lbsurv.errors import InputError, warnings_opening_with
+from lbsurv.errors import InputError
 from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import CURE, HAZARD, ODDS, TIME
 from lbsurv.fitting.estimate import REGULAR
 from lbsurv.fitting.fit import Fit
-from lbsurv.fitting.run import run_fit
-from lbsurv.model.options import build_problem
+from lbsurv.fitting.options import Options
+from lbsurv.fitting.run import solve
+from lbsurv.model.build import build_problem
 from lbsurv.model.variants import Variant
 
 # By effect. Their likelihoods are concave, so no slope can hang on a spike or on a ridge.
@@ -45,8 +46,8 @@ def _reference_fit(fit: Fit, name: str) -> Fit:
     frailty_type = family.frailty.kind if family.frailty else None
     variant = Variant(reference, family.effect, family.cure_type, frailty_type)
     problem = build_problem(design, variant, linked_bounds=_shared_bounds(fit))
-    strength = fit.strength
-    return run_fit(design, problem, fit.cov_type, strength=strength, short=True)
+    options = Options(shrink=fit.strength, cov_type=fit.cov_type, short_search=True)
+    return solve(design, problem, options)
 
 
 def reference_fits(fit: Fit) -> dict[str, Fit]:
@@ -54,8 +55,7 @@ def reference_fits(fit: Fit) -> dict[str, Fit]:
     fits = {}
     for name in _REFERENCE_FAMILIES[fit.problem.family.effect]:
         try:
-            with warnings_opening_with(None):
-                reference = _reference_fit(fit, name)
+            reference = _reference_fit(fit, name)
         except InputError:
             # A spline needs more distinct event times than some families do.
             continue

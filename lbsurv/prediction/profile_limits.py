@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from lbsurv.errors import InputError
+from lbsurv.fitting.options import NONROBUST
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.tail_areas import normal_quantile
-from lbsurv.model.options import NONROBUST
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import maximise
 from lbsurv.numerics.tiles import at_each

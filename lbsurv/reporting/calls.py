@@ -12,9 +12,8 @@ from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.options import COLUMN_ARGUMENTS
 from lbsurv.inference.intervals import has_adjustments
-
-_COLUMNS = ("weights", "entry", "groups", "id", "background", "right_truncation", "frailty")
 
 
 class _Code(str):
@@ -71,7 +70,7 @@ def model_options(fit: Fit) -> dict[str, Any]:
 
 def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
     specification = fit.design.specification
-    shared = {name: _column(fit, name) for name in _COLUMNS}
+    shared = {name: _column(fit, name) for name in COLUMN_ARGUMENTS}
     shared["recurrent"] = specification.recurrent
     shared["exposure"] = specification.exposure
     shared["resolution"] = specification.resolution

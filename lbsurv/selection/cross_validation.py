@@ -13,10 +13,10 @@ from lbsurv.design.design import Design
 from lbsurv.design.histories import with_history
 from lbsurv.diagnostics.scores import SCORES, held_out_values, scored, scoring_times
 from lbsurv.errors import InputError, check_count
-from lbsurv.model.options import NONROBUST
+from lbsurv.fitting.options import NONROBUST, Options
+from lbsurv.fitting.run import fit_model
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_all
-from lbsurv.selection.candidates import Candidate
 
 # NumPy draws without replacement from fewer units than this.
 _MOST_UNITS = 10**9
@@ -66,9 +66,9 @@ def _learned_afresh(training: Design, whole: Design) -> tuple[Design, Covariates
     return replace(training, encoders=encoders), covariates
 
 
-def _held_out(design: Design, times: Array, seed: int, candidate: Candidate, test: Array) -> Array:
+def _held_out(design: Design, times: Array, model: Options, test: Array) -> Array:
     """`test` is the weight that is held out of each row."""
-    own, data = with_formulas(design, candidate.formulas), design.lifetimes
+    own, data = with_formulas(design, model.formulas), design.lifetimes
     covariates, kept = own.covariates, test < data.weight
     if design.episodes and own.episodes:
         # Another model's covariates may cut the follow-up into shorter episodes.
@@ -85,7 +85,7 @@ def _held_out(design: Design, times: Array, seed: int, candidate: Candidate, tes
         if own.has_penalised_terms:
             training, covariates = _learned_afresh(training, design)
             training = replace(training, covariates=covariates.take(kept))
-        fit = candidate.fit(training, NONROBUST, seed)
+        fit = fit_model(training, replace(model, cov_type=NONROBUST))
     except InputError:
         return np.full((np.count_nonzero(test), 1 + len(times)), np.nan)
     return held_out_values(
@@ -95,7 +95,7 @@ def _held_out(design: Design, times: Array, seed: int, candidate: Candidate, tes
 
 def cross_validate(
     design: Design,
-    candidates: Mapping[str, Candidate],
+    models: Mapping[str, Options],
     count: int,
     seed: int,
     n_jobs: int | None,
@@ -103,8 +103,8 @@ def cross_validate(
     """A model that cannot be fitted to some fold has no scores."""
     times = scoring_times(design.lifetimes)
     tests = held_out_weights(design, count, seed)
-    tasks = [(each, test) for each in candidates.values() for test in tests]
-    task = partial(_held_out, design, times, seed)
+    tasks = [(each, test) for each in models.values() for test in tests]
+    task = partial(_held_out, design, times)
     parts = run_all(task, tasks, "cross-validation", n_jobs)
     fold, row = np.nonzero(tests)
     data = design.lifetimes.take(row, tests[fold, row])
@@ -113,4 +113,4 @@ def cross_validate(
         scored(np.vstack(parts[start : start + count]), data, times, subject)
         for start in range(0, len(parts), count)
     ]
-    return pd.DataFrame(scores, list(candidates), SCORES)
+    return pd.DataFrame(scores, list(models), SCORES)

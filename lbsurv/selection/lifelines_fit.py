@@ -19,11 +19,12 @@ from lbsurv.families.baselines import weibull
 from lbsurv.families.family import SIGMA
 from lbsurv.fitting.estimate import FAILED
 from lbsurv.fitting.fit import Fit
-from lbsurv.fitting.run import run_fit
+from lbsurv.fitting.options import Options
+from lbsurv.fitting.run import solve
+from lbsurv.model.build import build_problem
 from lbsurv.model.family_likelihood import (
     likelihood_of,
 )
-from lbsurv.model.options import build_problem
 from lbsurv.model.problem import Problem
 from lbsurv.notes import Note
 
@@ -152,7 +153,7 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
     if design.covariates.extra_shapes:
         raise InputError(Note("lifelines", "lifelines has no model of cumulative exposure."))
     design = _weibull_design(design)
-    ours = run_fit(design, build_problem(design, weibull), cov_type)
+    ours = solve(design, build_problem(design, weibull), Options(cov_type=cov_type))
     fitter, labels = _run_lifelines(ours.problem)
     _give_users_names(fitter, labels, design)
     theta = fitter.params_.to_numpy() * [-1 if name == "rho_" else 1 for name, _ in labels]

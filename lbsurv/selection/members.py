@@ -14,12 +14,13 @@ from lbsurv.families.splines import spline
 from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS, TIME
 from lbsurv.fitting.averaged_fit import MUCH_WEIGHT, AveragedFit, member_weights, members_cautions
 from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.options import Options
+from lbsurv.fitting.run import fit_model
 from lbsurv.model.problem import Problem
 from lbsurv.model.ties import likely_resolution
 from lbsurv.notes import Note
 from lbsurv.parallel import run_all
 from lbsurv.search.shrinking import has_group_without_events
-from lbsurv.selection.candidates import Candidate
 
 _MOST_LEFT_OUT, _MANY_OUTLIVE = 0.25, 1 / 3
 _USUAL_MEMBERS: dict[str, dict[str, Any]] = {
@@ -47,12 +48,14 @@ _SPARED = {
 }
 
 
-def usual_members(shared: Mapping[str, Any], is_truncated: bool) -> dict[str, dict[str, Any]]:
+def usual_members(shared: Options) -> dict[str, dict[str, Any]]:
     """Options that the user gave for all members replace their own."""
+    skips_cure = shared.right_truncation is not None or shared.cure
+    given = {"effect": shared.effect, "cure": shared.cure, "shrink": shared.strength}
     return {
-        name: {key: value for key, value in own.items() if not shared.get(key)}
-        for name, own in _USUAL_MEMBERS.items()
-        if not ("cure" in own and (is_truncated or shared["cure"]))
+        name: {key: value for key, value in arguments.items() if not given.get(key)}
+        for name, arguments in _USUAL_MEMBERS.items()
+        if not ("cure" in arguments and skips_cure)
     }
 
 
@@ -66,27 +69,27 @@ def is_cut_short(design: Design) -> bool:
     return bool(data.weight @ (is_last & outlives) > _MANY_OUTLIVE * (data.weight @ is_last))
 
 
-def for_short_follow_up(candidate: Candidate) -> Candidate:
+def for_short_follow_up(model: Options) -> Options:
     """A flexible member bends on the last few failures, and carries that bend on to all who are
     left. So it is shrunk, and less if its tail is thin, since pseudo-rows then pull harder. The
     families with two parameters get more weight."""
-    family = candidate.variant.family
-    if candidate.strength or candidate.variant.cure_type:
-        return candidate
+    family = model.variant.family
+    if model.strength or model.variant.cure_type:
+        return model
     if family.concave:
-        return replace(candidate, prior=2.0)
+        return replace(model, prior=2.0)
     if family.proper:
         # A hazard that grows exponentially cannot follow the pseudo-rows.
-        return replace(candidate, prior=0.05)
-    return replace(candidate, strength=4.0 if family.effect in (ODDS, NORMAL) else 2.0)
+        return replace(model, prior=0.05)
+    return replace(model, shrink=4.0 if family.effect in (ODDS, NORMAL) else 2.0)
 
 
-def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict[str, Candidate]:
+def without_repeats(design: Design, models: Mapping[str, Options]) -> dict[str, Options]:
     """Members that differ only in their effect are one model if there are no covariates. With
     penalised terms, fewer members do as well."""
     acts = design.covariates.has_main_effects
     first: dict[Any, str] = {}
-    for name, each in candidates.items():
+    for name, each in models.items():
         if design.has_penalised_terms and name in _SPARED:
             continue
         family, effect = each.variant.family, each.variant.effect or each.variant.family.effect
@@ -99,7 +102,7 @@ def without_repeats(design: Design, candidates: Mapping[str, Candidate]) -> dict
             ),
             name,
         )
-    return {name: candidates[name] for name in first.values()}
+    return {name: models[name] for name in first.values()}
 
 
 def _note_on_ties(problem: Problem) -> Note:
@@ -137,31 +140,29 @@ def averaged(
     return found
 
 
-def _attempt(design: Design, cov_type: str, seed: int, candidate: Candidate) -> Fit | Note:
+def _attempt(design: Design, model: Options) -> Fit | Note:
     try:
-        return candidate.fit(design, cov_type, seed)
+        return fit_model(design, model)
     except InputError as error:
         return note_of(error)
 
 
 def fit_average(
     design: Design,
-    candidates: Mapping[str, Candidate],
-    cov_type: str,
-    seed: int,
+    models: Mapping[str, Options],
     n_jobs: int | None,
 ) -> AveragedFit:
     matrix = design.covariates.matrices[LOCATION][:, ~design.encoders[LOCATION].is_penalised]
     least = 1.0 * has_group_without_events(design.lifetimes, matrix)
-    tasks = [(replace(c, strength=max(c.strength, least)),) for c in candidates.values()]
-    found = run_all(partial(_attempt, design, cov_type, seed), tasks, "average", n_jobs)
-    outcomes = list(zip(candidates, found, strict=True))
+    tasks = [(replace(c, shrink=max(c.strength, least)),) for c in models.values()]
+    found = run_all(partial(_attempt, design), tasks, "average", n_jobs)
+    outcomes = list(zip(models, found, strict=True))
     fit = averaged(
         design,
         {name: each for name, each in outcomes if isinstance(each, Fit)},
         {name: each for name, each in outcomes if isinstance(each, Note)},
-        {name: each.prior for name, each in candidates.items()},
+        {name: each.prior for name, each in models.items()},
     )
-    if len(fit.left_out) > _MOST_LEFT_OUT * len(candidates):
+    if len(fit.left_out) > _MOST_LEFT_OUT * len(models):
         warn(f"The average leaves out {listed(fit.left_out)}; its summary says why.")
     return fit

@@ -19,12 +19,14 @@ from lbsurv.families.wrappers import TIME
 from lbsurv.fitting.cautions import GRAVE_CHECKS, cautions_of
 from lbsurv.fitting.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR
 from lbsurv.fitting.fit import Fit, information_criteria
+from lbsurv.fitting.options import Options
+from lbsurv.fitting.run import fit_model
 from lbsurv.inference.covariance import Covariance
+from lbsurv.model.build import as_mapping
 from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
 from lbsurv.notes import Note, text_of
 from lbsurv.parallel import run_all, runs_in_turn
 from lbsurv.search.nested_search import Searches
-from lbsurv.selection.candidates import Candidate
 from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
 
 LIFELINES = "lifelines_weibull"
@@ -96,15 +98,13 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
 
 def _fit_candidate(
     design: Design,
-    cov_type: str,
     n_boot: int,
-    seed: int,
     searches: Searches | None,
-    candidate: Candidate,
+    model: Options,
 ) -> tuple[Fit | None, dict[str, Any]]:
     try:
-        fit = candidate.fit(design, cov_type, seed, searches)
-        return fit, _row(fit, fit.llf, n_boot, seed)
+        fit = fit_model(design, model, searches)
+        return fit, _row(fit, fit.llf, n_boot, model.seed)
     # One family's trouble, even a bug in a user's own, must not lose the rest.
     except Exception as error:
         pass_on_interruption(error)
@@ -187,23 +187,16 @@ def beside_lifelines(fit: Fit) -> Ranking:
     return _assemble(fit.design, fit.cov_type, {name: fit}, {name: _row(fit, fit.llf)})
 
 
-def rank(
-    design: Design,
-    candidates: Mapping[str, Candidate],
-    shared_formulas: Mapping[str, str],
-    cov_type: str,
-    n_boot: int,
-    seed: int,
-    n_jobs: int | None,
-) -> Ranking:
+def rank(design: Design, models: Mapping[str, Options], shared: Options, n_boot: int) -> Ranking:
     # One after another, families can share the searches of their sub-models.
-    searches: Searches | None = {} if runs_in_turn(n_jobs) else None
-    task = partial(_fit_candidate, design, cov_type, n_boot, seed, searches)
-    found = run_all(task, [(each,) for each in candidates.values()], "compare", n_jobs)
-    outcomes = dict(zip(candidates, found, strict=True))
+    searches: Searches | None = {} if runs_in_turn(shared.n_jobs) else None
+    task = partial(_fit_candidate, design, n_boot, searches)
+    found = run_all(task, [(each,) for each in models.values()], "compare", shared.n_jobs)
+    outcomes = dict(zip(models, found, strict=True))
     fits = {name: fit for name, (fit, _) in outcomes.items() if fit is not None}
     rows = {name: row for name, (_, row) in outcomes.items()}
-    ranking = _assemble(with_formulas(design, shared_formulas), cov_type, fits, rows, n_boot, seed)
+    plain = with_formulas(design, as_mapping("ancillary", shared.ancillary))
+    ranking = _assemble(plain, shared.requested_cov_type, fits, rows, n_boot, shared.seed)
     return replace(ranking, design=design)
 
 

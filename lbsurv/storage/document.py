@@ -21,17 +21,25 @@ from lbsurv.families.wrappers import CURE, MIXTURE
 from lbsurv.fitting.cautions import summary_notes
 from lbsurv.fitting.estimate import DEGENERATE, STATUSES, Estimate, Mode
 from lbsurv.fitting.fit import Fit
-from lbsurv.fitting.run import run_fit
+from lbsurv.fitting.options import (
+    CLUSTER,
+    NONROBUST,
+    ROBUST,
+    Options,
+    check_cov_type,
+    declared_weights,
+)
+from lbsurv.fitting.run import solve
 from lbsurv.formula import budget
 from lbsurv.formula.grammar import check_grammar
 from lbsurv.formula.scope import PENALISED, Scope, column_for
 from lbsurv.formula.stresses import STRESS_TERMS
 from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.inference.intervals import has_adjustments
+from lbsurv.model.build import build_problem
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.extra_rows import ExtraRows, pseudo_failures
 from lbsurv.model.least_squares import with_positions
-from lbsurv.model.options import NONROBUST, ROBUST, build_problem, check_cov_type, declared_weights
 from lbsurv.model.posterior import with_effects
 from lbsurv.model.problem import Problem
 from lbsurv.model.variants import Variant
@@ -346,7 +354,7 @@ def read_variant(
 
 
 def _read_problem(model: Mapping[str, Any], design: Design, variant: Variant) -> Problem:
-    check_choice("cov_type", model["cov_type"], (NONROBUST, ROBUST, "cluster"))
+    check_choice("cov_type", model["cov_type"], (NONROBUST, ROBUST, CLUSTER))
     if check_cov_type(model["cov_type"], design.groups is not None) != model["cov_type"]:
         raise InputError("the kind of covariance does not go with the groups.")
     if variant.frailty_type and design.specification.frailty is None:
@@ -440,7 +448,7 @@ def read_fit(
             "When this fit was saved, transforms of columns whose names differ only in signs "
             "shared their means or knots. It has been refitted with each column's own."
         )
-        return run_fit(design, problem, model["cov_type"])
+        return solve(design, problem, Options(cov_type=model["cov_type"]))
     if design.scope.version_1 and any("exp10" in e.calls for e in design.specification.expressions):
         warn("In this saved fit exp10(x) is x ** 10, as when it was made. Refit for 10 ** x.")
     check_choice("method", model["method"], ("mle", "lse"))

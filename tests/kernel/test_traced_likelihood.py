@@ -9,13 +9,14 @@ from helpers import CATALOGUE, DRUG, fit, simulate
 
 import lbsurv
 from lbsurv import families
-from lbsurv.api.reading import design_for, read_variant
+from lbsurv.api.reading import design_for
+from lbsurv.fitting.options import Options
 from lbsurv.kernel import program
 from lbsurv.model.block_sums import BlockSums
+from lbsurv.model.build import build_problem
 from lbsurv.model.family_likelihood import (
     likelihood_of,
 )
-from lbsurv.model.options import build_problem
 
 pytestmark = pytest.mark.skipif(program.interpreter() is None, reason="needs llvmlite")
 LEFT_TO_NUMPY = {"gamma", "gengamma", "genf", "gompertz"}
@@ -36,10 +37,12 @@ def mixed_rows():
 
 
 def problem_of(family, terms="drug + x", effect=None, cure=None, ancillary=None, **columns):
-    variant, formulas = read_variant(family, effect, cure, "mixture", ancillary)
+    options = Options(
+        family, effect, cure, ancillary=ancillary, entry="entry", weights="w", **columns
+    )
     formula = f"Surv(lower, upper, type='interval2') ~ {terms}"
-    design = design_for(formula, mixed_rows(), formulas, entry="entry", weights="w", **columns)
-    return build_problem(design, variant)
+    design = design_for(formula, mixed_rows(), options)
+    return build_problem(design, options.variant)
 
 
 def evaluated(problem):

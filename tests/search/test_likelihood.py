@@ -10,6 +10,7 @@ from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodMode
 import lbsurv
 from lbsurv.api.fit_distribution import printed_problem
 from lbsurv.api.reading import design_for
+from lbsurv.fitting.options import Options
 from lbsurv.model.reported import Reported
 from lbsurv.results.statsmodels_model import LifetimeModel
 
@@ -17,7 +18,7 @@ INTERVAL = "Surv(lower, upper, type='interval2')"
 
 
 def published_model(family, frame):
-    design = design_for(f"{INTERVAL} ~ 1", frame, entry="entry", weights="w")
+    design = design_for(f"{INTERVAL} ~ 1", frame, Options(entry="entry", weights="w"))
     return LifetimeModel(
         Reported(printed_problem(design, lbsurv.families.get(family)), published=True), None
     )

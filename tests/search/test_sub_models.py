@@ -6,7 +6,8 @@ import lbsurv
 from lbsurv.api.fit_distribution import printed_problem, sample_design
 from lbsurv.api.reading import design_for
 from lbsurv.families import Generator, Shape, beta, catalogue, exponentiated, get
-from lbsurv.model.options import build_problem
+from lbsurv.fitting.options import Options
+from lbsurv.model.build import build_problem
 from lbsurv.search.global_search import Search
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR
 from lbsurv.search.nested_search import NestedSearch
@@ -23,7 +24,7 @@ def samples_of(problem):
 
 
 def samples_for(family, frame, formula=DRUG, ancillary=None, **options):
-    design = design_for(formula, frame, ancillary=ancillary)
+    design = design_for(formula, frame, Options(ancillary=ancillary))
     return samples_of(build_problem(design, get(family), **options))
 
 
@@ -83,7 +84,7 @@ def test_a_user_s_options_carry_over_or_rule_a_sub_model_out(family, options, ex
 
 
 def test_a_printed_family_nests_only_what_needs_no_added_scale():
-    problem = printed_problem(sample_design(simulate(n=40)["life"]), get("biiimw"))
+    problem = printed_problem(sample_design(simulate(n=40)["life"], None, Options()), get("biiimw"))
     names = checked_sub_models(samples_of(problem).whole)
     assert set(catalogue.ENTRIES["biiimw"].nests) - set(names) == {"loglogistic"}
 

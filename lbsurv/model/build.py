@@ -1,4 +1,4 @@
-"""Checking the arguments of a fit, and turning them into a Problem."""
+"""From a design and a family to a Problem, with the fixed values and bounds checked."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,8 +11,7 @@ from lbsurv.arguments import read_numbers
 from lbsurv.design.checks import check_information
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
-from lbsurv.design.weights import Declared
-from lbsurv.errors import InputError, check_choice, listed, unknown
+from lbsurv.errors import InputError, listed, unknown
 from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.parameters import Link, Parameter, SignedGrowth, Timed
@@ -20,20 +19,6 @@ from lbsurv.families.splines import with_knots
 from lbsurv.families.wrappers import CURE, EFFECT, MIXTURE, TIME
 from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.model.variants import Variant, arranged
-
-AUTO, NONROBUST, ROBUST, PLAIN_SANDWICH = "auto", "nonrobust", "robust", "HC0"
-
-
-def check_cov_type(cov_type: str | None, has_groups: bool) -> str:
-    cov_type = AUTO if cov_type is None else cov_type
-    check_choice("cov_type", cov_type, (AUTO, NONROBUST, ROBUST, PLAIN_SANDWICH, "cluster"))
-    if cov_type == "cluster" and not has_groups:
-        raise InputError(
-            "cov_type='cluster' needs groups=, the column that identifies the clusters."
-        )
-    if not has_groups:
-        return cov_type
-    return PLAIN_SANDWICH if cov_type in (NONROBUST, PLAIN_SANDWICH) else "cluster"
 
 
 def as_mapping(what: str, given: Any) -> dict[str, Any]:
@@ -156,13 +141,6 @@ def _linked_bounds(problem: Problem, name: str, ends: Any) -> tuple[float, float
     if low > high:
         raise InputError(f"The bounds for {name!r} are reversed: {ends!r}.")
     return low, high
-
-
-def declared_weights(cov_type: str) -> Declared:
-    """A sandwich is asked for to allow for sampling weights."""
-    if cov_type == AUTO:
-        return "undeclared"
-    return "frequencies" if cov_type == NONROBUST else "sampling"
 
 
 def build_problem(

@@ -1,0 +1,171 @@
+"""The arguments of a fit, as one record. Every public function that fits a model makes one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from lbsurv.caching import cached_property
+from lbsurv.design.weights import Declared
+from lbsurv.errors import InputError, advice, check_choice, check_count, unknown
+from lbsurv.families import catalogue
+from lbsurv.families.family import Family
+from lbsurv.families.wrappers import CURE, MIXTURE
+from lbsurv.model.build import as_mapping
+from lbsurv.model.variants import USUAL_FRAILTY, Variant
+from lbsurv.search.shrinking import read_strength
+
+# The kinds of covariance. A fit holds one of the first three, and whether it is adjusted.
+NONROBUST = "nonrobust"
+ROBUST = "robust"
+CLUSTER = "cluster"
+AUTO = "auto"
+PLAIN_SANDWICH = "HC0"
+
+# The arguments that take a column's name, or a value for each row.
+COLUMN_ARGUMENTS = ("weights", "entry", "groups", "id", "background", "right_truncation", "frailty")
+# Those in which the models of a comparison or an average may differ.
+MODEL_ARGUMENTS = (
+    "family",
+    "effect",
+    "cure",
+    "cure_type",
+    "ancillary",
+    "frailty",
+    "frailty_type",
+    "fixed",
+    "bounds",
+    "penalty",
+    "shrink",
+)
+
+
+def check_cov_type(cov_type: str | None, has_groups: bool) -> str:
+    """With groups, every kind of covariance is a sandwich over them."""
+    cov_type = AUTO if cov_type is None else cov_type
+    check_choice("cov_type", cov_type, (AUTO, NONROBUST, ROBUST, PLAIN_SANDWICH, CLUSTER))
+    if cov_type == CLUSTER and not has_groups:
+        raise InputError(
+            "cov_type='cluster' needs groups=, the column that identifies the clusters."
+        )
+    if not has_groups:
+        return cov_type
+    return PLAIN_SANDWICH if cov_type in (NONROBUST, PLAIN_SANDWICH) else CLUSTER
+
+
+def declared_weights(cov_type: str) -> Declared:
+    """A sandwich is asked for to allow for sampling weights."""
+    if cov_type == AUTO:
+        return "undeclared"
+    return "frequencies" if cov_type == NONROBUST else "sampling"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The fields up to `n_jobs` are the arguments of `lbsurv.fit` and its like, as they were given.
+    The properties check them and say what they mean."""
+
+    family: str | Family = "bpm"
+    effect: str | None = None
+    cure: str | bool | None = None
+    cure_type: str = MIXTURE
+    ancillary: Mapping[str, str] | None = None
+    frailty_type: str | None = None
+    fixed: Mapping[str, float] | None = None
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None
+    shrink: bool | float = False
+    penalty: float = 0.0
+    start: Any = None
+    weights: Any = None
+    entry: Any = None
+    groups: Any = None
+    id: Any = None
+    background: Any = None
+    right_truncation: Any = None
+    frailty: Any = None
+    resolution: float | None = None
+    exposure: str | None = None
+    recurrent: bool = False
+    missing: str = "drop"
+    cov_type: str | None = None
+    seed: int = 0
+    n_jobs: int | None = None
+    # Whether the parameters are reported as the family's paper has them.
+    published: bool = False
+    # Whether the search may settle for a good maximum, which is perhaps not the highest.
+    short_search: bool = False
+    # What multiplies the model's weight in an average.
+    prior: float = 1.0
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """From those of a public function's `locals()` that are fields here."""
+        names = {field.name for field in fields(cls)}
+        return cls(**{name: value for name, value in arguments.items() if name in names})
+
+    def changed(self, arguments: Mapping[str, Any], allowed: tuple[str, ...]) -> Self:
+        """With the arguments that a user gave for one of several models."""
+        for name in arguments:
+            if name not in allowed:
+                raise unknown("option for one of the models", name, allowed)
+        return replace(self, **arguments)
+
+    def checked(self) -> Self:
+        """Refuse what is wrong whatever the data, before they are read."""
+        check_count("seed", self.seed, least=0)
+        _ = self.requested_cov_type, self.formulas, self.variant, self.strength
+        return self
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in COLUMN_ARGUMENTS}
+
+    @property
+    def requested_cov_type(self) -> str:
+        return check_cov_type(self.cov_type, self.groups is not None)
+
+    @property
+    def strength(self) -> float:
+        """The weight of a shrunk fit's pseudo-rows, in events."""
+        return read_strength(self.shrink)
+
+    @property
+    def _has_cure(self) -> bool:
+        if not isinstance(self.cure, str | bool | np.bool_ | None):
+            raise InputError(
+                f"cure= takes True or a formula such as 'drug', not {self.cure!r}."
+                + advice("fixed", "To set the cured share, give it as fixed={'cure': share} too.")
+            )
+        return isinstance(self.cure, str) or bool(self.cure)
+
+    @cached_property
+    def formulas(self) -> dict[str, str]:
+        """Those beside the main one, by the parameter that each acts on."""
+        prefix = f"{catalogue.get(self.family).name}."
+        given = as_mapping("ancillary", self.ancillary)
+        formulas = {str(key).removeprefix(prefix): text for key, text in given.items()}
+        if not self._has_cure:
+            return formulas
+        if CURE in formulas:
+            raise InputError(
+                "The cured share's formula is given twice: as cure= and in ancillary=."
+            )
+        return formulas | {CURE: self.cure if isinstance(self.cure, str) else "1"}
+
+    @cached_property
+    def variant(self) -> Variant:
+        """The family, with its effect, cure and frailty."""
+        frailty_type = self.frailty_type
+        if self.frailty is None and frailty_type is not None:
+            raise InputError(
+                "frailty_type= needs frailty=, the column that identifies the clusters."
+            )
+        if self.frailty is not None and frailty_type is None:
+            frailty_type = USUAL_FRAILTY
+        family = catalogue.get(self.family)
+        return Variant.checked(family, self.effect, self._has_cure, self.cure_type, frailty_type)
+
+
+_INTERNAL = ("published", "short_search", "prior")
+USERS_ARGUMENTS = tuple(field.name for field in fields(Options) if field.name not in _INTERNAL)
