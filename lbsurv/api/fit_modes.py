@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv import policy
 from lbsurv.api.reading import design_for
 from lbsurv.api.transitions import by_key, fit_one
 from lbsurv.design.design import Design
@@ -26,8 +27,6 @@ from lbsurv.states.system import lifetimes_of
 _RUNNING = "(running)"
 # The times at which the other causes censor a unit are found anew so often.
 _ROUNDS = 3
-# In standard errors.
-_GREATEST_SHORTFALL = 0.5
 
 
 def _fit_causes(
@@ -102,7 +101,7 @@ def _fit_inspected(
     results = by_cause(*_with_intervals(design, table, causes, times))
     for k, label in enumerate(causes):
         fits = [own._fit.heaviest if j == k else own._fit for j, own in enumerate(results)]
-        if (gap := units.shortfall(fits, k, times[k, some])) > _GREATEST_SHORTFALL:
+        if (gap := units.shortfall(fits, k, times[k, some])) > policy.GREATEST_SHORTFALL:
             warn(
                 f"The intervals are so long that the fit of the cause {label!r} lies about "
                 f"{gap:.1f} standard errors from the exact likelihood's maximum."

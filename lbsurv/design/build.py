@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv import policy
 from lbsurv.design import columns
 from lbsurv.design.checks import check_columns, doubts_on_background
 from lbsurv.design.clusters import (
@@ -36,7 +37,6 @@ from lbsurv.notes import Note, merged, sentences, text_of
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
-_MANY_GAPS = 0.1
 _AS_LABELS = {"factor", "compared", "receiver"}
 
 
@@ -146,7 +146,7 @@ def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[A
         notes[1:1] = selective_loss(event, weight, gaps.rows)
         in_covariates = Gaps(frame, gaps.scope)
         in_covariates.add_factors(f for t in specification.sides.values() for f in t.required)
-        if in_covariates.rows.mean() > _MANY_GAPS:
+        if in_covariates.rows.mean() > policy.MANY_DROPPED:
             remedy = "Inside auto(), a covariate's gaps cost no rows."
             notes.append(Note("many_gaps", "", remedy=remedy))
     unseen = never_observed(response, Evaluator(columns.rows_of(frame, kept), gaps.scope))[0]

@@ -7,13 +7,12 @@ from itertools import compress
 import numpy as np
 from scipy import special
 
+from lbsurv import policy
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError, listed
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.gram import cross_products, involved, orthogonalise
-
-_LEAST_EXPECTED_SHARE = 0.01
 
 
 def check_columns(
@@ -88,7 +87,7 @@ def doubts_on_background(data: Lifetimes, name: str | None) -> list[Note]:
     expected = weight @ (data.background * length * special.exprel(-growth * length))
     if expected > 2 * seen + 4 * np.sqrt(seen):
         fault = f"implies {expected / seen:.1f} times the deaths seen"
-    elif expected < _LEAST_EXPECTED_SHARE * seen:
+    elif expected < policy.LEAST_EXPECTED_SHARE * seen:
         fault = f"explains {expected / seen:.2%} of the deaths seen, and so hardly matters"
     else:
         return []

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from lbsurv import policy
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.design import Design
 from lbsurv.design.parts import LeftOut
@@ -10,16 +11,14 @@ from lbsurv.errors import listed
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 
-# A few coefficients are there to be estimated, and the summary says if the sample is small.
-_MANY_COEFFICIENTS, _EVENTS_PER_COEFFICIENT = 8, 10
-_GIVEN_AWAY, _LEAST_ROWS_LEFT = 0.9, 20
+_LEAST_ROWS_LEFT = 20
 
 
 def too_few_events(design: Design) -> list[Note]:
     data, names = design.lifetimes, design.encoders[LOCATION].plain_columns
     count = len(set(names) - {INTERCEPT} - design.specification.fixed)
     n_events = design.weights.units(data.weight) @ data.event
-    if count < _MANY_COEFFICIENTS or n_events >= _EVENTS_PER_COEFFICIENT * count:
+    if count < policy.MANY_COEFFICIENTS or n_events >= policy.EVENTS_PER_COEFFICIENT * count:
         return []
     return [
         Note(
@@ -65,7 +64,9 @@ def doubts_on_covariates(design: Design) -> list[Note]:
         for part in (part for part in parts if part.columns):
             first = encoder.columns.index(next(iter(part.columns)))
             matrix = design.covariates.matrices[key][:, first : first + len(part.columns)]
-            if (shares := _explained(matrix, outcomes, data.weight)).max() > _GIVEN_AWAY:
+            if (
+                shares := _explained(matrix, outcomes, data.weight)
+            ).max() > policy.OUTCOME_GIVEN_AWAY:
                 what = ("who has the event", "the times")[np.argmax(shares)]
                 doubts.append(
                     Note(

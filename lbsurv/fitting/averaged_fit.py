@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
+from lbsurv import policy
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
@@ -21,21 +22,18 @@ from lbsurv.fitting.run import solve
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
 from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.model.problem import slices_of
-from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties
+from lbsurv.model.ties import gain_from_ties
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.search.refits import FOR_PARAMETERS, Refits
 
 AVERAGE = "average"
-# Akaike's weights have 2 here, which bets nearly everything on the best AIC.
-_AIC_SCALE = 10.0
 _LEAST_WEIGHT, _LEAST_WEIGHT_REFITTED = 1e-12, 0.02
 # A member lighter than this cannot move a limit by much, and is not worth its evaluations.
 _LEAST_WEIGHT_FOR_LIMITS = 1e-3
-# A doubt about members is a warning if they have the first weight, and a note from the second.
-MUCH_WEIGHT, SOME_WEIGHT = 1 / 3, 0.1
-_NEARLY_ALL, _LIGHT, _ROWS_AT_ONCE = 0.8, 0.05, 20_000
+_LIGHT = 0.05
+_ROWS_AT_ONCE = 20_000
 
 
 def member_weights(
@@ -45,9 +43,9 @@ def member_weights(
     unit = next(iter(fits.values())).problem.weight_per_unit
     criteria = np.array([2 * (fit.n_parameters - fit.llf / unit) for fit in fits.values()])
     gains = np.array([gain_from_ties(f.problem, f.estimate.theta) for f in fits.values()]) / unit
-    if has_ties := bool(np.ptp(np.r_[gains, 0.0]) > MATERIAL_GAIN):
+    if has_ties := bool(np.ptp(np.r_[gains, 0.0]) > policy.MATERIAL_GAIN_FROM_TIES):
         criteria += 2 * gains
-    merits = np.log([priors.get(name, 1.0) for name in fits]) - criteria / _AIC_SCALE
+    merits = np.log([priors.get(name, 1.0) for name in fits]) - criteria / policy.AIC_SCALE
     # A member with next to no weight still keeps an outcome from being ruled out.
     weights = np.maximum(special.softmax(merits), _LEAST_WEIGHT)
     return dict(zip(fits, (weights / weights.sum()).tolist(), strict=True)), has_ties
@@ -241,6 +239,6 @@ def members_cautions(fit: AveragedFit, least_weight: float) -> list[Note]:
     """What the members would have said by themselves, the gravest first. A boundary harms no
     prediction, unless it leaves something undetermined or nearly all members share it."""
     status = shared_doubt(fit, _status_if_undetermined, least_weight)
-    status = status or shared_doubt(fit, _status_of, _NEARLY_ALL)
+    status = status or shared_doubt(fit, _status_of, policy.NEARLY_ALL_WEIGHT)
     cautions = [shared_doubt(fit, check, least_weight) for check in GRAVE_CHECKS]
     return [note for note in (status, *cautions) if note]

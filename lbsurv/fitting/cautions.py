@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from lbsurv import policy
 from lbsurv.errors import listed, warn
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.parameters import LOG_ZERO, MixingShare
@@ -24,16 +25,7 @@ from lbsurv.notes import Note, sentences
 from lbsurv.search.initial_fit import maximise_concave
 from lbsurv.search.pilot import Pilot
 
-# Follow-up is taken to end when this many units, or this share of them, are still observed.
-_LAST_UNITS, _LAST_SHARE = 10, 0.03
-# A plateau has not been reached if the uncured make up this share of those then alive.
-_UNCURED_SHARE = 0.1
-_FEW_ALIVE, _NO_CURE = 0.02, 0.005
-_HARMFUL_GAP = 10.0
-# A share of the subjects that have another in their cluster.
-_FEW_IN_COMPANY = 0.2
 _NOTABLE_ERROR = 1e-2
-_FEW_FAILURES = 5.5
 
 
 @np.errstate(all="ignore")
@@ -43,16 +35,16 @@ def short_follow_up(fit: Fit) -> Note | None:
     if not problem.family.cure_type or problem.is_fixed[problem.slices[CURE]].all():
         return None
     subjects, counts = problem.by_subject, problem.units[problem.is_first]
-    share = 1 - min(_LAST_UNITS / counts.sum(), _LAST_SHARE)
+    share = 1 - min(policy.LAST_UNITS / counts.sum(), policy.LAST_SHARE)
     log_end = np.quantile(subjects.log_time, share, weights=counts, method="inverted_cdf")
     location, shapes = problem.predictors(theta, problem.covariates.take(problem.is_first))
     alive = np.average(
         np.exp(problem.family.law(log_end - location, shapes).log_sf), weights=subjects.weight
     )
     cured = np.average(special.expit(shapes[CURE]) * np.ones(len(counts)), weights=subjects.weight)
-    if alive - cured < max(_UNCURED_SHARE * alive, _FEW_ALIVE):
+    if alive - cured < max(policy.UNCURED_SHARE * alive, policy.FEW_ALIVE):
         return None
-    if cured < _NO_CURE:
+    if cured < policy.NO_CURE:
         return Note(
             "no_cure",
             "The data show no cured share, though follow-up ends too early to rule one out.",
@@ -77,7 +69,7 @@ def lone_rows(fit: Fit) -> Note | None:
         return None
     assert data.cluster is not None
     sizes = np.bincount(data.cluster, problem.units * problem.is_first)
-    if sizes[sizes > 1].sum() > _FEW_IN_COMPANY * sizes.sum():
+    if sizes[sizes > 1].sum() > policy.FEW_IN_COMPANY * sizes.sum():
         return None
     return Note(
         "lone_rows",
@@ -103,7 +95,7 @@ def small_subpopulation(fit: Fit) -> Note | None:
         )
         first, second = (plain.law(x, shapes | {key: end}).log_density for end in (700.0, -700.0))
         own = problem.units[rows] @ special.expit(shapes[key] + first - second)
-        if 0.5 < (fewer := min(own, problem.units[rows].sum() - own)) < _FEW_FAILURES:
+        if 0.5 < (fewer := min(own, problem.units[rows].sum() - own)) < policy.SMALL_SUBPOPULATION:
             return Note(
                 "small_subpopulation",
                 f"One subpopulation holds only about {fewer:.0f} of the failures.",
@@ -195,7 +187,7 @@ def harmful_shrinking(fit: Fit) -> Note | None:
     objective = Pilot(problem, fit.design.covariates).objective
     unit = objective.weight_per_event
     gap = (maximise_concave(objective, 1e-3).value[0] * objective.value_scale - llf_log_time) / unit
-    if not gap > _HARMFUL_GAP:
+    if not gap > policy.HARMFUL_SHRINKING:
         return None
     return Note(
         "harmful_shrinking",

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.families.parameters import LOG
 from lbsurv.fitting.estimate import BOUNDARY, Boundary, Mode
@@ -14,8 +15,6 @@ from lbsurv.search.objective import Objective
 
 # The limits are moved out by this factor, on the log scale.
 _FURTHER = float(np.log(1000.0))
-# A slope hangs on them if it then moves by this share of its standard error.
-_NOTABLE_MOVE = 0.5
 _STEPS, _TOLERANCE = 40, 1e-3
 
 
@@ -71,7 +70,7 @@ def slope_drift(
     theta = wider.to_theta(found.x)[0]
     errors = np.linalg.norm(cov_factor[slopes], axis=1) * np.sqrt(problem.weight_per_unit)
     moves = np.abs(theta - mode.theta)[slopes] / errors
-    if not moves.max() > _NOTABLE_MOVE:
+    if not moves.max() > policy.NOTABLE_DRIFT:
         return None
     slope = slopes[int(moves.argmax())]
     shapes = [problem.names.index(name) for name in bounds]

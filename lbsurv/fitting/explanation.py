@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from lbsurv import policy
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.catalogue import WITHOUT_CURE, entry_of
@@ -11,7 +12,6 @@ from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import CURE, NORMAL
 from lbsurv.fitting.drift import Drift
 from lbsurv.fitting.estimate import DEGENERATE, FAILED, INTERIOR, REGULAR, Boundary, Mode
-from lbsurv.fitting.fragility import FEW
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
 from lbsurv.model.ties import likely_resolution
@@ -19,7 +19,6 @@ from lbsurv.notes import Note, sentences
 
 # 95% points of chi-square with 1 to 5 degrees of freedom.
 _CHI_SQUARE_95 = (3.84, 5.99, 7.81, 9.49, 11.07)
-_HEAVY_TIES = 0.2
 # By name, each one's log-likelihood and how many parameters fewer it has.
 SubModels = Mapping[str, tuple[float, int]]
 _HOW_LARGE = "its interval says how large it could be"
@@ -116,7 +115,7 @@ def _simpler_family(problem: Problem, llf: float, sub_models: SubModels) -> tupl
 
 
 def _resolution_remedy(problem: Problem) -> list[str]:
-    step = likely_resolution(problem, _HEAVY_TIES)
+    step = likely_resolution(problem, policy.HEAVY_TIES)
     return (
         [f"pass resolution={step:.6g} if the many tied times were rounded to that"] if step else []
     )
@@ -302,7 +301,7 @@ def _thin_groups(problem: Problem) -> list[str]:
         if name != INTERCEPT and len(set(column[:8].tolist())) <= 2 and name not in problem.bounds:
             low, high = column == column.min(), column == column.max()
             fewest = min(problem.units[events & low].sum(), problem.units[events & high].sum())
-            if (low != high).all() and 0 < fewest <= FEW:
+            if (low != high).all() and 0 < fewest <= policy.FRAGILE_EVENTS:
                 names.append(name)
     return names
 
@@ -322,7 +321,7 @@ def notes_on(problem: Problem, modes: list[Mode]) -> list[Note]:
         )
 
     n_events = problem.units[problem.lifetimes.event].sum()
-    if n_events <= FEW:
+    if n_events <= policy.FRAGILE_EVENTS:
         notes.append(Note("few_events", f"The whole fit rests on {_events(int(n_events))}."))
     elif fit.rests_on and problem.lifetimes.position is None:
         smoother = [
@@ -338,7 +337,7 @@ def notes_on(problem: Problem, modes: list[Mode]) -> list[Note]:
         else:
             note = replace(note, detail="No smoother maximum was found; consider a simpler family.")
         notes.append(note)
-    if n_events > FEW and (names := _thin_groups(problem)):
+    if n_events > policy.FRAGILE_EVENTS and (names := _thin_groups(problem)):
         text = f"The estimate for {listed(names)} rests on one or two events in a group."
         notes.append(Note("thin_group", text))
     for status, story in (

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools import eval_measures
 
+from lbsurv import policy
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, Covariates
 from lbsurv.design.design import Design
@@ -26,8 +27,8 @@ from lbsurv.search.objective import Objective
 from lbsurv.search.refits import Refitter
 
 _Value = TypeVar("_Value")
-# Rival maxima this close in log-likelihood may well win in a resample.
-_RIVAL_GAP, _MOST_RIVALS = 2.0, 2
+# Refits set out from at most so many other maxima.
+_MOST_RIVALS = 2
 
 
 @dataclass(frozen=True)
@@ -175,7 +176,7 @@ class Fit:
         return replace(self, design=design, problem=self.problem.take(rows))
 
     def refitter(self) -> Refitter:
-        modes = [self.estimate.modes[0], *self.estimate.rivals(_RIVAL_GAP)[:_MOST_RIVALS]]
+        modes = [self.estimate.modes[0], *self.estimate.rivals(policy.RIVAL_GAP)[:_MOST_RIVALS]]
         thetas = np.array([mode.theta for mode in modes])
         return Refitter.of(self.objective, thetas, bool(self.estimate.at_boundary), self.pseudo)
 

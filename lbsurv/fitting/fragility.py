@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.design.covariates import LOCATION
 from lbsurv.families.frailty import NO_VARIANCE
 from lbsurv.families.parameters import LOG_ZERO, Weight
@@ -9,10 +10,6 @@ from lbsurv.families.wrappers import TIME
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
 from lbsurv.search.thinning import thin
-
-FEW = 2
-# A log hazard whose slope in log time is this many Weibull shapes is steep.
-_STEEP = 10.0
 
 
 @np.errstate(all="ignore")
@@ -49,7 +46,7 @@ def events_behind_feature(objective: Objective, point: Array) -> int:
         if isinstance(parameter, Weight) and family.can_vanish(parameter)
     ]
     for share in [*shares, 1 - sum(shares)] if shares else []:
-        if 0.05 < counts @ share < FEW + 0.5:
+        if 0.05 < counts @ share < policy.FRAGILE_EVENTS + 0.5:
             return max(1, round(float(counts @ share)))
 
     step = 1e-6 / np.exp(max(objective.anchor.log_shape, 0.0))
@@ -62,6 +59,6 @@ def events_behind_feature(objective: Objective, point: Array) -> int:
     behind = counts[slope > steepest / 3].sum()
     # Each covariate can line up one more event under the same stretch.
     n_slopes = (~objective.problem.is_penalised[objective.problem.slices[LOCATION]]).sum() - 1
-    if steepest > _STEEP and behind < FEW + max(n_slopes, 0) + 0.5:
+    if steepest > policy.STEEP_HAZARD and behind < policy.FRAGILE_EVENTS + max(n_slopes, 0) + 0.5:
         return max(1, round(behind))
     return 0

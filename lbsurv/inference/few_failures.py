@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.stats import qmc
 
+from lbsurv import policy
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.families.family import SIGMA
@@ -30,9 +31,9 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import alike_rows
 from lbsurv.numerics.tiles import slices
 
-# With more failures than this the likelihood's own limits are nearly right. A threshold's estimate
-# rests on the first few failures however many there are, so there only the cost sets a bound.
-_MOST_FAILURES, _MOST_FAILURES_WITH_THRESHOLD = 50, 2000
+# A threshold's estimate rests on the first few failures however many there are, so there only the
+# cost sets a cap.
+_MOST_FAILURES_WITH_THRESHOLD = 2000
 _MOST_COEFFICIENTS = 8
 # Where most units are cut off at fixed times, failures come as a Poisson process. Jeffreys' prior
 # then has the expected failures to the power 1/2, and each coefficient over sigma flat. These
@@ -73,7 +74,7 @@ def has_few_failures(fit: Fit) -> bool:
         fit.is_regular and list(fit.estimate.at_boundary) == only_threshold
     )
     n_coefficients = int(problem.is_coefficient.sum())
-    most = _MOST_FAILURES_WITH_THRESHOLD if family.thresholds else _MOST_FAILURES
+    most = _MOST_FAILURES_WITH_THRESHOLD if family.thresholds else policy.MOST_FAILURES_CORRECTED
     return (
         has_times
         and is_regular

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.caching import cached_property
 from lbsurv.errors import listed, warn
 from lbsurv.families.frailty import NO_VARIANCE, VARIANCE
@@ -18,14 +19,6 @@ from lbsurv.inference.profile import Profile
 from lbsurv.inference.region import MOST_CELLS_TO_PROFILE, Region
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
-
-# With errors below this on their link scales, a family's parameters have good Wald intervals.
-_LOOSE_ERROR = 0.1
-# With less than this, a normal law for the log of a frailty's variance will do in predictions.
-_LOOSE_VARIANCE = 0.3
-_RIVAL_GAP = 2.0
-# As a share of the default interval's length.
-_FAR_NARROWER = 0.7
 
 
 def has_adjustments(fit: Fit) -> bool:
@@ -105,11 +98,11 @@ class Intervals:
 
     @property
     def _has_loose_family(self) -> bool:
-        return not (self._linked_errors[self._shapes] < _LOOSE_ERROR).all()
+        return not (self._linked_errors[self._shapes] < policy.LOOSE_ERROR).all()
 
     @property
     def has_loose_shape(self) -> bool:
-        is_firm = (self._linked_errors[self.is_variance] < _LOOSE_VARIANCE).all()
+        is_firm = (self._linked_errors[self.is_variance] < policy.LOOSE_VARIANCE).all()
         return self._has_loose_family or not is_firm
 
     @property
@@ -117,14 +110,14 @@ class Intervals:
         fit = self.covariance.fit
         affordable = len(fit.problem.lifetimes) * self._shapes.sum() <= MOST_CELLS_TO_PROFILE
         is_regular = fit.estimate.status in REGULAR and not fit.by_least_squares
-        variance = self.is_variance & ~(self._linked_errors < _LOOSE_ERROR / 2)
+        variance = self.is_variance & ~(self._linked_errors < policy.LOOSE_ERROR / 2)
         return (self._shapes & (affordable and self._has_loose_family) | variance) & is_regular
 
     @cached_property
     def is_nearly_quadratic(self) -> bool:
         """Whether the information at the maximum shows all that the data leave open near it."""
         estimate = self.covariance.fit.estimate
-        is_alone = estimate.status == INTERIOR and not estimate.rivals(_RIVAL_GAP)
+        is_alone = estimate.status == INTERIOR and not estimate.rivals(policy.RIVAL_GAP)
         return is_alone and not self.has_loose_shape
 
     @cached_property
@@ -224,7 +217,7 @@ class Intervals:
         if not (average := self.covariance.average):
             return
         names, default = self.covariance.fit.reported.names, self._by_delta_method(alpha)
-        is_narrow = np.diff(ends)[:, 0] < _FAR_NARROWER * np.diff(default)[:, 0]
+        is_narrow = np.diff(ends)[:, 0] < policy.FAR_NARROWER * np.diff(default)[:, 0]
         if narrow := [names[i] for i in places if average.is_slope[i] and is_narrow[i]]:
             warn(
                 f"The interval for {listed(narrow)} is much shorter than the default one, "

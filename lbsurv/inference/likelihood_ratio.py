@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
+from lbsurv import policy
 from lbsurv.errors import InputError, check_count
 from lbsurv.fitting.choice import find_maximum
 from lbsurv.fitting.estimate import FAILED, INTERIOR, REGULAR
@@ -27,8 +28,6 @@ from lbsurv.simulation.clusters import AnySimulator, simulator_of
 _DEFAULT_SAMPLES = 199
 # Statistics this close are the same.
 _SAME = 1e-4
-# A statistic that is too large by less than this share is left as it is.
-_LEAST_EXCESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class LRTest:
 def excess_share(fit: Fit, n_parameters: float) -> float:
     """By what share a chi-square statistic is too large, if that matters, and otherwise 0."""
     share = fit.bartlett_share(n_parameters)
-    return share if share > _LEAST_EXCESS else 0.0
+    return share if share > policy.LEAST_BARTLETT_SHARE else 0.0
 
 
 def chi_square_test(null: Fit, statistic: float, df: int) -> LRTest:

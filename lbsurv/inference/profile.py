@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.errors import InputError, unknown
 from lbsurv.families.parameters import LOG_ZERO, Timed
 from lbsurv.fitting.estimate import FAILED
@@ -21,8 +22,6 @@ from lbsurv.search.objective import Objective
 from lbsurv.search.starts import revived
 from lbsurv.search.thinning import merge_ties
 
-# Other maxima within this much log-likelihood are followed as well.
-_RIVAL_GAP = 4.0
 _MOST_TRACKS = 3
 # An interval is open if it has not closed this far out, in log units.
 _FARTHEST = 300.0
@@ -79,7 +78,7 @@ class Profile:
         elif fit.published:
             self._unit = family.shape_link(name, 1.0)
 
-        rivals = estimate.rivals(_RIVAL_GAP)
+        rivals = estimate.rivals(policy.PROFILE_GAP)
         starts = objective.from_theta(
             np.array([m.theta for m in [estimate.modes[0], *rivals][:_MOST_TRACKS]])
         )
@@ -144,7 +143,7 @@ class Profile:
             return _Section(at, np.inf, 0.0, self._modes)
         rows = rows[np.argsort(-found.value[rows])]
         rows = rows[np.diff(found.value[rows], prepend=np.inf) < -1e-3][:_MOST_TRACKS]
-        rows = rows[found.value[rows] >= found.value[rows[0]] - _RIVAL_GAP]
+        rows = rows[found.value[rows] >= found.value[rows[0]] - policy.PROFILE_GAP]
         root = float(np.sqrt(max(self._top - found.value[rows[0]], 0.0) * self._scale))
         slope = (
             -found.gradient[rows[0], self._index] * self._scale / (2 * root) if root > 0.01 else 0.0

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from lbsurv import policy
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.reference_fits import reference_fits
 from lbsurv.inference.slopes import (
@@ -24,10 +25,6 @@ from lbsurv.inference.slopes import (
 from lbsurv.inference.tail_areas import mixture_ends, normal_quantile
 from lbsurv.numerics.autodiff import Array
 
-# The sandwich is noisy, so the observed information counts beside it as so many units.
-_UNITS_FOR_INFORMATION = 30.0
-# An interval holds at least this share of the family's own, and so always holds the estimate.
-_LEAST_SHARE = 0.5
 # A lighter model is left out.
 _LEAST_WEIGHT = 1e-4
 # At a leverage of 1 the corrections would be infinite.
@@ -125,7 +122,7 @@ def _factor_and_units(fit: Fit, projection: Array) -> tuple[Array, float]:
     units = maximum.effective_number(_directions(fit, projection))
     if fit.has_robust_errors:
         return maximum.sandwich_factor, units
-    share = units / (units + _UNITS_FOR_INFORMATION)
+    share = units / (units + policy.UNITS_FOR_INFORMATION)
     parts = np.sqrt(share) * maximum.sandwich_factor, np.sqrt(1 - share) * fit.estimate.cov_factor
     return np.hstack(parts), units
 
@@ -236,7 +233,11 @@ def slope_average(fit: Fit, plain_factor: Array) -> SlopeAverage | None:
     is_comparable = are_comparable(fit)
     is_slope = np.isclose(np.diag(projection), 1.0, rtol=0) & is_comparable
     return SlopeAverage(
-        components, kept == 0, plain_slopes, is_slope, _LEAST_SHARE if is_comparable else 1.0
+        components,
+        kept == 0,
+        plain_slopes,
+        is_slope,
+        policy.LEAST_SHARE_OF_INTERVAL if is_comparable else 1.0,
     )
 
 

@@ -4,14 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.problem import Origin, Problem
 from lbsurv.numerics.autodiff import Array
-
-# A time counts as tied if it has several of the events, and at least this share of them.
-_LEAST_SHARE = 0.01
-# Above this gain in log-likelihood, ties can change a ranking.
-MATERIAL_GAIN = 3.0
 
 
 def _tied_times(problem: Problem) -> tuple[Array, Array, Array]:
@@ -36,7 +32,7 @@ def gain_from_ties(problem: Problem, theta: Array) -> float:
     """The log-likelihood, less that with each tied time's density replaced by its mean from halfway
     to the event time before to halfway to the next. A spike on a tie gains a great deal."""
     rows, log_times, counts = _tied_times(problem)
-    is_heavy = counts >= max(2, _LEAST_SHARE * counts.sum())
+    is_heavy = counts >= max(2, policy.TIED_SHARE * counts.sum())
     if len(counts) < 2 or not is_heavy.any():
         return 0.0
     place = np.searchsorted(log_times, problem.lifetimes.log_lower[rows])

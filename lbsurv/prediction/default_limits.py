@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.errors import warn
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.intervals import Intervals
@@ -24,8 +25,6 @@ _LADDER = 0.7 * np.sinh(np.linspace(-3, 3, 21))
 # In log time. A quantile's limit beyond the last is 0 or infinite.
 _BEYOND = np.array([5.0, 20.0, 100.0])
 _CELLS_AT_ONCE = 100_000
-# The delta method is good to this half width, which 15 events give, and of no use from twice that.
-_LINEAR = 0.5
 # Of more distinct rows than this, those whose limits are so close keep their pointwise ones.
 _MANY_ROWS, _NARROW = 1000, 0.3
 # Each takes thousands of evaluations, all of which are held at once.
@@ -50,7 +49,7 @@ def never_falling(estimand: Estimand, ends: Array) -> Array:
 def linear_if_narrow(value: Array, linear: Array, curved: Callable[[], Array]) -> Array:
     """The `linear` limits where they are narrow, giving way to the `curved` ones as they widen."""
     reach = np.abs(linear - value).max(0)
-    share = np.clip(np.nan_to_num(reach / _LINEAR - 1, nan=1.0), 0, 1)
+    share = np.clip(np.nan_to_num(reach / policy.LINEAR_HALF_WIDTH - 1, nan=1.0), 0, 1)
     if not share[~np.isnan(value)].any():
         return linear
     ends = curved()

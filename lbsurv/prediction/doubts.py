@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lbsurv.fitting.averaged_fit import MUCH_WEIGHT, AveragedFit, shared_doubt
+from lbsurv import policy
+from lbsurv.fitting.averaged_fit import AveragedFit, shared_doubt
 from lbsurv.fitting.estimate import DEGENERATE, REGULAR
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.posterior import with_effects
@@ -12,9 +13,6 @@ from lbsurv.notes import Note
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import COUNT, LOG_SCALE, Request, working_values
 
-# Maxima this close in log-likelihood are plausible. They disagree if a probability differs by the
-# second number, or a time or rate by the third as a factor.
-_PLAUSIBLE_GAP, _SHARE_APART, _FACTOR_APART = 3.0, 0.1, 2.0
 _MOST_RIVALS, _MOST_SKEW = 4, 1e3
 
 
@@ -73,9 +71,9 @@ def doubt_about(fit: Fit, estimand: Estimand) -> Note | None:
         )
 
     def may_doubt(own: Fit) -> bool:
-        return bool(own.estimate.modes[0].rests_on or own.estimate.rivals(_PLAUSIBLE_GAP))
+        return bool(own.estimate.modes[0].rests_on or own.estimate.rivals(policy.PLAUSIBLE_GAP))
 
-    if sum(weight for weight, own in fit.members if may_doubt(own)) < MUCH_WEIGHT:
+    if sum(weight for weight, own in fit.members if may_doubt(own)) < policy.MUCH_WEIGHT:
         return None
     names = {id(own): name for name, own in fit.fits.items()}
     return shared_doubt(
@@ -83,7 +81,7 @@ def doubt_about(fit: Fit, estimand: Estimand) -> Note | None:
         lambda own: (
             _doubt_about_one(own, estimand.for_member(names[id(own)])) if may_doubt(own) else None
         ),
-        MUCH_WEIGHT,
+        policy.MUCH_WEIGHT,
     )
 
 
@@ -97,16 +95,16 @@ def _doubt_about_one(fit: Fit, estimand: Estimand) -> Note | None:
             "that rests on very few events.",
         )
     smooth = [mode for mode in estimate.modes[1:] if mode.status in REGULAR and not mode.rests_on]
-    rivals = [*smooth[: int(is_fragile)], *estimate.rivals(_PLAUSIBLE_GAP)][:_MOST_RIVALS]
+    rivals = [*smooth[: int(is_fragile)], *estimate.rivals(policy.PLAUSIBLE_GAP)][:_MOST_RIVALS]
     if not rivals or estimand.request.which == "linear":
         return None
     function, back = estimand.rough or estimand.function, estimand.scale.back
     own = function(estimate.theta)
     for other in (function(mode.theta) for mode in rivals):
         if estimand.scale is LOG_SCALE:
-            apart = np.abs(own - other) > np.log(_FACTOR_APART)
+            apart = np.abs(own - other) > np.log(policy.FACTOR_APART)
         else:
-            apart = np.abs(back(own) - back(other)) > _SHARE_APART * np.maximum(
+            apart = np.abs(back(own) - back(other)) > policy.PROBABILITIES_APART * np.maximum(
                 *back(np.array([[-50.0], [50.0]]))
             )
         if apart.any():

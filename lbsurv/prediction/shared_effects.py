@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from lbsurv import policy
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.errors import check_fraction
 from lbsurv.fitting.averaged_fit import AveragedFit, heavy_members
@@ -17,14 +18,12 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 
-_SHARE_OF_EVENTS = 0.9
-
 
 def effect_period(fit: Fit) -> tuple[float, float]:
     """From the first entry until most of the events have happened."""
     data = fit.problem.lifetimes
     times, weight = data.log_time[data.event], data.weight[data.event]
-    end = np.quantile(times, _SHARE_OF_EVENTS, weights=weight, method="inverted_cdf")
+    end = np.quantile(times, policy.EFFECT_PERIOD_SHARE, weights=weight, method="inverted_cdf")
     return float(np.exp(data.log_entry.min())), float(np.exp(end))
 
 

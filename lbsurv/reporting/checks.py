@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.design.covariate_doubts import too_few_events
 from lbsurv.diagnostics.envelope import EnvelopeValues
 from lbsurv.errors import InputError, listed, note_of
 from lbsurv.families.wrappers import HAZARD
-from lbsurv.fitting.averaged_fit import MUCH_WEIGHT, AveragedFit, members_cautions
+from lbsurv.fitting.averaged_fit import AveragedFit, members_cautions
 from lbsurv.fitting.cautions import GRAVE_CHECKS, cautions_of
 from lbsurv.fitting.estimate import INTERIOR
 from lbsurv.fitting.fit import Fit
@@ -19,7 +20,6 @@ from lbsurv.reporting.interval_notes import rejected_sigma
 from lbsurv.reporting.names import Names
 
 PASSED, FAILED, NOT_RUN = "passed", "failed", "not run"
-_LEVEL, _EVENTS_PER_PARAMETER, _MANY_DROPPED = 0.05, 5, 0.1
 
 
 class Check(NamedTuple):
@@ -43,7 +43,7 @@ def _p(pvalue: float) -> str:
 
 def _maximum(fit: Fit) -> Verdict:
     if isinstance(fit, AveragedFit):
-        if doubts := members_cautions(fit, MUCH_WEIGHT):
+        if doubts := members_cautions(fit, policy.MUCH_WEIGHT):
             return FAILED, doubts
         return _verdict(PASSED, "No doubtful member has much weight.")
     doubts = [] if fit.estimate.status == INTERIOR else [fit.estimate.explanation]
@@ -57,7 +57,7 @@ def _agreement(envelope: EnvelopeValues | InputError) -> Verdict:
     if isinstance(envelope, InputError):
         return NOT_RUN, [note_of(envelope)]
     p = _p(envelope.pvalue)
-    if envelope.pvalue <= _LEVEL:
+    if envelope.pvalue <= policy.CHECK_LEVEL:
         text = f"The data depart from the model by more than chance explains ({p})."
         return _verdict(FAILED, text)
     return _verdict(PASSED, f"The data look like samples from the model ({p}).")
@@ -81,7 +81,7 @@ def _constancy(fit: Fit) -> Verdict:
         text = "The model lets them change already, or the test's own fit failed."
         return _verdict(NOT_RUN, text)
     p = _p(pvalue)
-    if pvalue < _LEVEL:
+    if pvalue < policy.CHECK_LEVEL:
         text = f"The effects seem to change with time ({p}), so a ratio is only an average."
         return _verdict(FAILED, text)
     return _verdict(PASSED, f"There is no sign that the effects change with time ({p}).")
@@ -95,7 +95,7 @@ def _straightness(fit: Fit, names: Names) -> Verdict:
         return NOT_RUN, [note_of(error)]
     if pvalues.empty:
         return _verdict(NOT_RUN, "The model holds no continuous effect straight.")
-    curved = pvalues[pvalues * len(pvalues) < _LEVEL]
+    curved = pvalues[pvalues * len(pvalues) < policy.CHECK_LEVEL]
     if curved.empty:
         tested = listed(map(names.column, pvalues.index))
         return _verdict(PASSED, f"There is no sign of a curved effect of {tested}.")
@@ -115,7 +115,7 @@ def _events(fit: Fit) -> Verdict:
         return FAILED, doubts
     events = f"{fit.n_events:,} events"
     parameters = f"{fit.n_parameters:.0f} parameters"
-    if fit.n_events < _EVENTS_PER_PARAMETER * fit.n_parameters:
+    if fit.n_events < policy.EVENTS_PER_PARAMETER * fit.n_parameters:
         return _verdict(FAILED, f"{events} are few for {parameters}.")
     return _verdict(PASSED, f"There are {events} for {parameters}.")
 
@@ -126,7 +126,7 @@ def _completeness(fit: Fit) -> Verdict:
     if not dropped:
         return _verdict(PASSED, "The fit used every row.")
     text = f"The fit left out {dropped:,} of {total:,} rows"
-    if dropped > _MANY_DROPPED * total:
+    if dropped > policy.MANY_DROPPED * total:
         return _verdict(FAILED, f"{text}, which may bias the results.")
     return _verdict(PASSED, f"{text}.")
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.families.frailty import GAMMA, VARIANCE
 from lbsurv.families.wrappers import NORMAL, TIME
 from lbsurv.fitting.fit import Fit
@@ -12,7 +13,6 @@ from lbsurv.reliability.repairable import is_power_law, power_law
 from lbsurv.reporting.formats import Table, limit_headings
 
 WITHIN = ", within a cluster"
-_FEW_CLUSTERS = 10
 
 
 def count_units(fit: Fit) -> int:
@@ -63,7 +63,7 @@ def _notes_on_frailty(fit: Fit) -> list[Note]:
     if not problem.weights.are_counts and np.ptp(data.weight):
         text = "As sampling weights, a cluster's are scaled to mean 1, and their mean weighs it."
         notes.append(Note("cluster_weights", text))
-    if len(sizes) < _FEW_CLUSTERS:
+    if len(sizes) < policy.FEW_CLUSTERS:
         text = "With so few clusters the variance tends to be too small, as do the errors."
         notes.append(Note("few_clusters", text))
     return notes

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.errors import listed
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.fitting.fit import Fit
@@ -11,8 +12,6 @@ from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.likelihood_ratio import excess_share
 from lbsurv.notes import Note
 
-_LEVEL = 0.05
-_FEW_FAILURES = 20
 _LEAST_WEIGHT_NAMED = 0.005
 _FREE_SIGMA = "ancillary={'sigma': '1'}"
 
@@ -23,7 +22,7 @@ def rejected_sigma(fit: Fit) -> list[Note]:
     if sigma is None:
         return []
     test = sigma_test(fit, sigma)
-    if not test.pvalue < _LEVEL:
+    if not test.pvalue < policy.CHECK_LEVEL:
         return []
     pvalue = "p < 0.001" if test.pvalue < 1e-3 else f"p = {test.pvalue:.2g}"
     harm = "That can bias the coefficients, and even reverse their signs."
@@ -135,7 +134,7 @@ def _shapes_notes(intervals: Intervals) -> list[Note]:
         return [Note("small_sample_correction", text, detail)]
     notes = []
     has_unadjusted_note = not fit.is_adjusted and has_few_failures(fit)
-    if fit.n_events <= _FEW_FAILURES and not has_unadjusted_note:
+    if fit.n_events <= policy.FEW_FAILURES and not has_unadjusted_note:
         text = "With so few failures, the intervals of quantiles and of survival may be too short."
         detail = "The small-sample correction does not cover this model and these data."
         notes.append(Note("few_failures", text, detail))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.wrappers import MIXTURE, NORMAL, TIME
@@ -12,7 +13,6 @@ from lbsurv.reliability.accelerated import stress_constants
 from lbsurv.reporting.clusters import cluster_notes
 from lbsurv.reporting.tables import time_varying_columns
 
-_FEW_GROUPS = 30
 ON_PRIORS = Note(
     "edf",
     "edf are the effective degrees of freedom, which the criteria count; a straight line has 1.",
@@ -47,8 +47,8 @@ def data_notes(fit: Fit) -> list[Note]:
         text = "The errors treat the weights as frequencies."
         remedy = "For sampling weights pass cov_type='robust'."
         notes.append(Note("frequency_weights", text, remedy=remedy))
-    if fit.design.groups is not None and fit.design.groups.max() + 1 < _FEW_GROUPS:
-        text = f"With fewer than {_FEW_GROUPS} clusters, cluster errors tend to be too small."
+    if fit.design.groups is not None and fit.design.groups.max() + 1 < policy.FEW_GROUPS:
+        text = f"With fewer than {policy.FEW_GROUPS} clusters, cluster errors tend to be too small."
         notes.append(Note("few_groups", text))
     return notes
 

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from lbsurv import policy
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.families.catalogue import entry_of
 from lbsurv.families.wrappers import CURE
-from lbsurv.fitting.averaged_fit import SOME_WEIGHT, AveragedFit, members_cautions
+from lbsurv.fitting.averaged_fit import AveragedFit, members_cautions
 from lbsurv.fitting.cautions import summary_notes
 from lbsurv.fitting.fit import Fit, information_criteria
 from lbsurv.inference.intervals import Intervals
@@ -239,5 +240,9 @@ def summarise_average(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> 
     if any(own.pseudo and own.pseudo.has_half_events for own in fit.fits.values()):
         text = "A group has no events, so every member is shrunk and gives it half of one."
         notes.append(Note("half_events", text))
-    notes += [*members_cautions(fit, SOME_WEIGHT), *cluster_notes(fit), *observation_notes(fit)]
+    notes += [
+        *members_cautions(fit, policy.SOME_WEIGHT),
+        *cluster_notes(fit),
+        *observation_notes(fit),
+    ]
     return FitSummary(tables, apart([*notes, *data_notes(fit)]))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from lbsurv import policy
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
 from lbsurv.families.family import SIGMA
@@ -14,15 +15,12 @@ from lbsurv.search.basis import basis_for
 from lbsurv.search.pilot import Pilot
 from lbsurv.search.separation import find_separation
 
-USUAL_STRENGTH = 8.0
 _LOGITS = np.linspace(-7, 7, 15)
-# The weight of the pseudo-rows has halved at this many events.
-_HALVED_AT = 400
 
 
 def read_strength(shrink: Any) -> float:
     if isinstance(shrink, bool | np.bool_):
-        return USUAL_STRENGTH * bool(shrink)
+        return policy.USUAL_SHRINKING * bool(shrink)
     if not (isinstance(shrink, int | float | np.number) and 0 <= shrink < np.inf):
         raise InputError(f"shrink must be True, False or a weight such as 4, not {shrink!r}.")
     return float(shrink)
@@ -38,7 +36,9 @@ def pseudo_rows(pilot: Pilot, strength: float) -> ExtraRows:
     location, shapes = pilot.log_logistic.predictors(pilot.theta)
     shares = special.expit(_LOGITS) * special.expit(-_LOGITS)
     total = (
-        pilot.objective.weight_per_event * strength / (1 + problem.units @ data.event / _HALVED_AT)
+        pilot.objective.weight_per_event
+        * strength
+        / (1 + problem.units @ data.event / policy.SHRINKING_HALVED_AT)
     )
     quantiles = np.average(location, weights=data.weight) + np.exp(shapes[SIGMA]) * _LOGITS
     at_means = np.full(len(_LOGITS), AT_MEANS)

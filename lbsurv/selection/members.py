@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from lbsurv import policy
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.errors import DataWarning, InputError, listed, note_of, warn
 from lbsurv.families.splines import spline
 from lbsurv.families.wrappers import HAZARD, NORMAL, ODDS, TIME
-from lbsurv.fitting.averaged_fit import MUCH_WEIGHT, AveragedFit, member_weights, members_cautions
+from lbsurv.fitting.averaged_fit import AveragedFit, member_weights, members_cautions
 from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.options import Options
 from lbsurv.fitting.run import fit_model
@@ -22,7 +23,6 @@ from lbsurv.notes import Note
 from lbsurv.parallel import run_all
 from lbsurv.search.shrinking import has_group_without_events
 
-_MOST_LEFT_OUT, _MANY_OUTLIVE = 0.25, 1 / 3
 _USUAL_MEMBERS: dict[str, dict[str, Any]] = {
     **{name: {"family": name} for name in ("weibull", "lognormal", "loglogistic", "gengamma")},
     "gompertz": {"family": "gompertz", "effect": HAZARD},
@@ -66,7 +66,7 @@ def is_cut_short(design: Design) -> bool:
         return False
     is_last = np.diff(episodes.subject, append=-1) != 0 if episodes else np.ones(len(data), bool)
     outlives = data.right & (data.log_time >= data.log_time[data.event].max())
-    return bool(data.weight @ (is_last & outlives) > _MANY_OUTLIVE * (data.weight @ is_last))
+    return bool(data.weight @ (is_last & outlives) > policy.MANY_OUTLIVE * (data.weight @ is_last))
 
 
 def for_short_follow_up(model: Options) -> Options:
@@ -135,7 +135,7 @@ def averaged(
         warn(note.brief, DataWarning)
         design = replace(design, notes=[*design.notes, note])
     found = AveragedFit.of(design, fits, by_name, left_out)
-    if cautions := members_cautions(found, MUCH_WEIGHT):
+    if cautions := members_cautions(found, policy.MUCH_WEIGHT):
         warn(f"{cautions[0].headline} The summary says more.")
     return found
 
@@ -163,6 +163,6 @@ def fit_average(
         {name: each for name, each in outcomes if isinstance(each, Note)},
         {name: each.prior for name, each in models.items()},
     )
-    if len(fit.left_out) > _MOST_LEFT_OUT * len(models):
+    if len(fit.left_out) > policy.MOST_LEFT_OUT * len(models):
         warn(f"The average leaves out {listed(fit.left_out)}; its summary says why.")
     return fit

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv import policy
 from lbsurv.design.build import with_formulas
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
@@ -23,7 +24,7 @@ from lbsurv.fitting.options import Options
 from lbsurv.fitting.run import fit_model
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.build import as_mapping
-from lbsurv.model.ties import MATERIAL_GAIN, gain_from_ties, likely_resolution
+from lbsurv.model.ties import gain_from_ties, likely_resolution
 from lbsurv.notes import Note, text_of
 from lbsurv.parallel import run_all, runs_in_turn
 from lbsurv.search.nested_search import Searches
@@ -64,7 +65,7 @@ def _remarks_on(fit: Fit) -> list[Note]:
         notes.append(Note("status", f"At a limit: {listed(estimate.at_boundary)}."))
     notes += [replace(note, detail="", remedy="") for note in cautions_of(fit, GRAVE_CHECKS)]
     gain = gain_from_ties(fit.problem, estimate.theta)
-    if gain > MATERIAL_GAIN * fit.problem.weight_per_unit:
+    if gain > policy.MATERIAL_GAIN_FROM_TIES * fit.problem.weight_per_unit:
         text = (
             f"It owes {gain:.0f} in log-likelihood to tied times; if they were rounded, refit "
             f"with resolution={likely_resolution(fit.problem):.6g}."

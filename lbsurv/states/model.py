@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from lbsurv import policy
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import DataWarning, InputError, listed, warn
@@ -32,8 +33,6 @@ from lbsurv.states.steps import Steps
 from lbsurv.storage.state_models import StateRecord
 
 _GREATEST_ERROR, _DRAWS_AT_ONCE = 1e-4, 200
-# A discount by more than e to this power over the data's span is taken for one in another unit.
-_MOST_DISCOUNT = 10.0
 
 
 def _check_accuracy(steps: Steps) -> None:
@@ -153,7 +152,7 @@ class StateModel:
 
     def occupancy(self, cases: Cases, question: Question) -> Array:
         """(answers, states, times) at the estimates."""
-        if question.discount * self.observed.span[1] > _MOST_DISCOUNT:
+        if question.discount * self.observed.span[1] > policy.MOST_DISCOUNT:
             warn(
                 f"discount={question.discount:g} is a rate for each unit of {self.time_name}, and "
                 "leaves almost nothing of the follow-up. For days, divide a yearly rate by 365.25.",
