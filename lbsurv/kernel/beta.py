@@ -1,7 +1,8 @@
-"""The remainder R of `numerics/incomplete_beta.py`, for the interpreter.
+"""Writes the machine code for the remainder R of `numerics/incomplete_beta.py`.
 
-Each lane sums the power series for its own shapes. Beyond the bulk of the distribution, it takes
-the opposite tail from the continued fraction of DiDonato and Morris (1992) instead.
+Each lane sums the hypergeometric power series for its own shapes. Beyond the bulk of the
+distribution, it takes the opposite tail from the continued fraction of DiDonato and Morris (1992)
+instead. The functions here run once, to write the code: their arithmetic emits instructions.
 """
 
 from __future__ import annotations
@@ -14,164 +15,236 @@ from llvmlite import ir
 from lbsurv.kernel.codegen import Code, Operand, doubles
 from lbsurv.kernel.instructions import LANES, SWAP_SHAPES, WIDTH
 
-_PART = doubles(LANES)
-_ROUNDING, _MOST_TERMS, _TERMS_BETWEEN_CHECKS = 2e-17, 1 << 16, 4
+_VECTOR = doubles(LANES)
+# A term or a change below this is lost in rounding.
+_ROUNDING = 2e-17
+# A lane that has not converged after so many terms gives NaN.
+_MOST_TERMS = 1 << 16
+_TERMS_BETWEEN_CHECKS = 4
 
 
 def _total(*terms: Any) -> Any:
-    """None stands for 0, here and in `_times`."""
+    """Add up the terms. None stands for 0, so that no code is written for it."""
     present = [term for term in terms if term is not None]
-    return sum(present[1:], present[0]) if present else None
+    if not present:
+        return None
+    return sum(present[1:], present[0])
 
 
 def _times(a: Any, b: Any) -> Any:
+    """Multiply two factors, where None stands for 0."""
     return None if a is None or b is None else a * b
 
 
 class _Jet:
-    """A value with its derivatives by p, q, pp, pq and qq."""
+    """A value with its derivatives by p, q, pp, pq and qq, for forward-mode differentiation.
+
+    `parts` holds the six in that order. A derivative that is known to be 0 is None.
+    """
 
     def __init__(self, *parts: Any) -> None:
-        self.parts: tuple[Any, ...] = (*parts, *[None] * (6 - len(parts)))
+        absent = [None] * (6 - len(parts))
+        self.parts: tuple[Any, ...] = (*parts, *absent)
 
     def __add__(self, other: Any) -> _Jet:
-        other = other if isinstance(other, _Jet) else _Jet(other)
-        return _Jet(*map(_total, self.parts, other.parts))
+        return _Jet(*map(_total, self.parts, _as_jet(other).parts))
 
     def __sub__(self, other: Any) -> _Jet:
         return self + other * -1
 
     def __mul__(self, other: Any) -> _Jet:
-        f, g = self.parts, (other if isinstance(other, _Jet) else _Jet(other)).parts
+        """Apply the product rule."""
+        f = self.parts
+        g = _as_jet(other).parts
 
-        def second(both: int, i: int, j: int) -> Any:
+        def first(i: int) -> Any:
+            return _total(_times(f[i], g[0]), _times(f[0], g[i]))
+
+        def second(ij: int, i: int, j: int) -> Any:
             mixed = _times(f[i], g[j])
             mirrored = mixed if i == j else _times(f[j], g[i])
-            return _total(_times(f[both], g[0]), _times(f[0], g[both]), mixed, mirrored)
+            return _total(_times(f[ij], g[0]), _times(f[0], g[ij]), mixed, mirrored)
 
-        firsts = (_total(_times(f[i], g[0]), _times(f[0], g[i])) for i in (1, 2))
-        return _Jet(f[0] * g[0], *firsts, second(3, 1, 1), second(4, 1, 2), second(5, 2, 2))
+        value = f[0] * g[0]
+        return _Jet(value, first(1), first(2), second(3, 1, 1), second(4, 1, 2), second(5, 2, 2))
 
     def __rtruediv__(self, one: int) -> _Jet:
+        """Return the reciprocal. The numerator must be 1."""
         inverse = one / self.parts[0]
-        p, q, *second_derivatives = (_times(part, -inverse) for part in self.parts[1:])
-        pairs = (_times(p, p), _times(p, q), _times(q, q))
-        seconds = (
-            _total(second_derivative, pair, pair)
-            for second_derivative, pair in zip(second_derivatives, pairs, strict=True)
-        )
-        return _Jet(inverse, *(_times(part, inverse) for part in (p, q, *seconds)))
+        by_p, by_q, *seconds = (_times(part, -inverse) for part in self.parts[1:])
+        products = (_times(by_p, by_p), _times(by_p, by_q), _times(by_q, by_q))
+        # Each derivative of the reciprocal, divided by the reciprocal.
+        relative = [by_p, by_q]
+        for second, product in zip(seconds, products, strict=True):
+            relative.append(_total(second, product, product))
+        return _Jet(inverse, *(_times(part, inverse) for part in relative))
+
+
+def _as_jet(value: Any) -> _Jet:
+    return value if isinstance(value, _Jet) else _Jet(value)
 
 
 def _series(code: Code, y: Operand, p: Operand, q: Operand, derivatives: bool) -> list[Operand]:
-    """Term n is y^n (s)(s + 1)...(s + n - 1) / (p (p + 1)...(p + n)), with s = p + q."""
-    s, first, zero = p + q, 1 / p, y.like(0.0)
+    """Sum the power series, and return R and, if asked, its derivatives by p, q, pp, pq and qq.
 
-    def add_term(n: Operand, y: Operand, term: Operand, total: Operand, *rest: Operand) -> Any:
-        rising, n = s + n, n + 1
+    Term n is y^n (s)(s + 1)...(s + n - 1) / (p (p + 1)...(p + n)), with s = p + q. The loop
+    differentiates by s and by p with s held, and the chain rule is applied at the end.
+    """
+    s = p + q
+    first_term = 1 / p
+    zero = y.like(0.0)
+
+    def add_term(
+        n: Operand, y: Operand, term: Operand, total: Operand, *derivative_state: Operand
+    ) -> tuple[Operand, ...]:
+        rising = s + n
+        n = n + 1
         falling = 1 / (p + n)
         factor = y * falling
         ratio = factor * rising
-        following = term * ratio
+        next_term = term * ratio
         if derivatives:
-            # By p with s held, a term's derivatives are -slope and 2 bend times itself.
-            by_s, by_ss, slope, second_derivative, *sums = rest
-            by_s, by_ss = by_s * ratio + term * factor, by_ss * ratio + by_s * (factor + factor)
+            # By p with s held, a term's derivatives are -slope and 2 curvature times itself.
+            by_s, by_ss, slope, curvature, *sums = derivative_state
+            next_by_s = by_s * ratio + term * factor
+            next_by_ss = by_ss * ratio + by_s * (factor + factor)
             slope = slope + falling
-            second_derivative = second_derivative + falling * slope
-            terms = by_s, by_ss, following * slope, by_s * slope, following * second_derivative
-            rest = (
-                by_s,
-                by_ss,
-                slope,
-                second_derivative,
-                *(a + b for a, b in zip(sums, terms, strict=True)),
+            curvature = curvature + falling * slope
+            increments = (
+                next_by_s,
+                next_by_ss,
+                next_term * slope,
+                next_by_s * slope,
+                next_term * curvature,
             )
-        return n, y, following, total + following, *rest
+            sums = [so_far + increment for so_far, increment in zip(sums, increments, strict=True)]
+            derivative_state = (next_by_s, next_by_ss, slope, curvature, *sums)
+        return n, y, next_term, total + next_term, *derivative_state
 
-    def step(*state: Operand) -> Any:
+    def step(*state: Operand) -> tuple[Sequence[Operand], Operand]:
         for _ in range(_TERMS_BETWEEN_CHECKS):
             state = add_term(*state)
-        n, y, term, total, *rest = state
-        going = (term + rest[0] if derivatives else term) > total * _ROUNDING
+        n, y, term, total, *derivative_state = state
+        last_increment = term + derivative_state[0] if derivatives else term
+        is_active = last_increment > total * _ROUNDING
         # A finished lane adds nothing more, so it does not depend on its neighbours.
-        return (n, going.choose(y, 0.0), term, total, *rest), (going & (n < _MOST_TERMS)).any()
+        y = is_active.choose(y, 0.0)
+        return (n, y, term, total, *derivative_state), (is_active & (n < _MOST_TERMS)).any()
 
-    square = first * first
-    start = [zero, zero, first, square, zero, zero, square, zero, square * first]
-    _, left, _, total, *rest = code.repeat([zero, y, first, first, *start * derivatives], step)
-    total = (left > 0).choose(float("nan"), total)
+    square = first_term * first_term
+    cube = square * first_term
+    start = [zero, y, first_term, first_term]
+    if derivatives:
+        start += [zero, zero, first_term, square]  # by_s, by_ss, slope and curvature
+        start += [zero, zero, square, zero, cube]  # the five sums
+    _, last_y, _, total, *derivative_state = code.repeat(start, step)
+    # Only a lane that has not converged still has its y.
+    total = (last_y > 0).choose(float("nan"), total)
     if not derivatives:
         return [total]
-    by_s, by_ss, sloped, mixed, bent = rest[4:]
-    return [total, by_s - sloped, by_s, by_ss + (bent - mixed) * 2, by_ss - mixed, by_ss]
+    by_s, by_ss, slope_sum, mixed_sum, curvature_sum = derivative_state[4:]
+    by_p = by_s - slope_sum
+    by_pp = by_ss + (curvature_sum - mixed_sum) * 2
+    by_pq = by_ss - mixed_sum
+    return [total, by_p, by_s, by_pp, by_pq, by_ss]
 
 
 def _fraction_terms(m: Operand, x: Operand, y: Operand, p: Any, q: Any) -> tuple[Any, Any]:
-    """The m-th numerator over q - m, and the m-th denominator, for y = 1 - x and m from 1."""
-    before, after = 1 / (p + (m + m - 1)), 1 / (p + (m + m + 1))
+    """Return the fraction's m-th partial numerator over q - m, and its m-th partial denominator.
+
+    Here y = 1 - x, and m counts from 1. The shapes may be operands or jets.
+    """
+    before = 1 / (p + (m + m - 1))
+    after = 1 / (p + (m + m + 1))
     scaled = before * (m * x)
     numerator = (p + (m - 1)) * before * scaled * ((p + q + (m - 1)) * x)
-    return numerator, (q - m) * scaled + (p + m) * after * (p * y - q * x + (m * (y + 1) + 1)) + m
+    denominator = (q - m) * scaled + (p + m) * after * (p * y - q * x + (m * (y + 1) + 1)) + m
+    return numerator, denominator
 
 
-def _fraction(
+def _continued_fraction(
     code: Code, x: Operand, y: Operand, p: Operand, q: Operand, derivatives: bool
 ) -> Sequence[Operand]:
-    """Its length is found going forwards; it is then evaluated from the far end."""
+    """Return R and, if asked, its five derivatives, from the continued fraction.
 
-    def forwards(m: Operand, ratio: Operand, change: Operand, length: Operand) -> Any:
+    A forward recurrence finds how many terms each lane needs. The fraction is then evaluated by
+    backward recurrence from that term.
+    """
+
+    def forwards(
+        m: Operand, ratio: Operand, change: Operand, length: Operand
+    ) -> tuple[Sequence[Operand], Operand]:
         numerator, denominator = _fraction_terms(m, x, y, p, q)
-        following = 1 / (denominator + numerator * (q - m) * ratio)
+        next_ratio = 1 / (denominator + numerator * (q - m) * ratio)
         # At a whole q the fraction ends early, but its derivatives do not.
-        change = change * numerator * (abs(q - m) + 1) * following * (m > 1).choose(ratio, 1.0)
-        going = change > _ROUNDING
-        state = m + 1, following, going.choose(change, 0.0), going.choose(m + 1, length)
-        return state, (going & (m < _MOST_TERMS)).any()
+        change = change * numerator * (abs(q - m) + 1) * next_ratio * (m > 1).choose(ratio, 1.0)
+        is_active = change > _ROUNDING
+        state = (m + 1, next_ratio, is_active.choose(change, 0.0), is_active.choose(m + 1, length))
+        return state, (is_active & (m < _MOST_TERMS)).any()
 
-    one, zero = x.like(1.0), x.like(0.0)
-    lead = p * (p * y - q * x + 1) / (p + 1)
-    end, _, left, length = code.repeat([one, zero, 1 / lead, one], forwards)
-    p_jet, q_jet = _Jet(p, *[one] * derivatives), _Jet(q, None, *[one] * derivatives)
+    one = x.like(1.0)
+    zero = x.like(0.0)
+    leading_term = p * (p * y - q * x + 1) / (p + 1)
+    end, _, last_change, length = code.repeat([one, zero, 1 / leading_term, one], forwards)
 
-    def backwards(m: Operand, *tail: Operand) -> Any:
+    if derivatives:
+        n_parts = 6
+        p_jet = _Jet(p, one)
+        q_jet = _Jet(q, None, one)
+    else:
+        n_parts = 1
+        p_jet = _Jet(p)
+        q_jet = _Jet(q)
+
+    def backwards(m: Operand, *tail: Operand) -> tuple[Sequence[Operand], Operand]:
         numerator, denominator = _fraction_terms(m, x, y, p_jet, q_jet)
-        found = numerator * (q_jet - m) * (1 / (denominator + _Jet(*tail)))
-        parts = [(m > length).choose(0.0, part) for part in found.parts[: len(tail)]]
+        longer_tail = numerator * (q_jet - m) * (1 / (denominator + _Jet(*tail)))
+        parts = [(m > length).choose(0.0, part) for part in longer_tail.parts[:n_parts]]
         return [m - 1, *parts], (m > 1).any()
 
-    _, *tail = code.repeat([end - 1, *[zero] * (6 if derivatives else 1)], backwards)
-    whole = p_jet * (1 / (p_jet + 1)) * (p_jet * y - q_jet * x + 1) + _Jet(*tail)
-    value, *slopes = (1 / whole).parts[: len(tail)]
-    return [(left > 0).choose(float("nan"), value), *slopes]
+    empty_tail = [zero] * n_parts
+    _, *tail = code.repeat([end - 1, *empty_tail], backwards)
+    fraction = p_jet * (1 / (p_jet + 1)) * (p_jet * y - q_jet * x + 1) + _Jet(*tail)
+    remainder, *partials = (1 / fraction).parts[:n_parts]
+    # Only a lane that has not converged still has a change.
+    return [(last_change > 0).choose(float("nan"), remainder), *partials]
 
 
 def write_beta(module: ir.Module, derivatives: bool) -> ir.Function:
-    """A function of the addresses of the results and of three registers, and a count of lanes.
+    """Add to the module the function that computes R, with or without its derivatives.
 
+    That function takes the addresses of the results and of three registers, and a count of lanes.
     The registers hold the odds of the smaller of x and 1 - x, and the shapes p and q that go with
     those two. The results are where the opposite tail was taken, R, and its derivatives.
     """
     code = Code(module, f"beta{int(derivatives)}", 5, fused=True)
     results, *inputs, count = code.arguments
 
-    def lanes_from(first: Operand) -> None:
-        live = code.constant(_PART, list(range(LANES))) < (count - first).spread(LANES)
-        odds, p, q = (address.load(_PART, first) for address in inputs)
-        beyond = live & (q * odds > p + 3 + (p * 8).intrinsic("sqrt"))
+    def write_lanes_from(first: Operand) -> None:
+        in_use = code.constant(_VECTOR, list(range(LANES))) < (count - first).spread(LANES)
+        odds, p, q = (address.load(_VECTOR, first) for address in inputs)
+        beyond_bulk = in_use & (q * odds > p + 3 + (p * 8).intrinsic("sqrt"))
         x = 1 / (odds + 1)
-        near = _series(code, (live & ~beyond).choose(odds * x, 0.0), p, q, derivatives)
-        for number, part in enumerate([beyond.choose(x.like(1.0), 0.0), *near]):
+        series_argument = (in_use & ~beyond_bulk).choose(odds * x, 0.0)
+        by_series = _series(code, series_argument, p, q, derivatives)
+        for number, part in enumerate([beyond_bulk.choose(x.like(1.0), 0.0), *by_series]):
             results.store(part, first + number * WIDTH)
-        with code.builder.if_then(beyond.any().value):
-            # The other lanes are given a fraction that ends at once.
-            given = zip((x, odds * x, q, p), (0.0, 1.0, 1.0, 1.0), strict=True)
-            x, y, p, q = (beyond.choose(value, idle) for value, idle in given)
-            far = _fraction(code, x, y, p, q, derivatives)
-            for number, part in enumerate(near):
-                chosen = beyond.choose(far[SWAP_SHAPES[number]], part)
+
+        with code.builder.if_then(beyond_bulk.any().value):
+            y = odds * x
+            # The shapes change places. The other lanes are given a fraction that ends at once.
+            by_fraction = _continued_fraction(
+                code,
+                x=beyond_bulk.choose(x, 0.0),
+                y=beyond_bulk.choose(y, 1.0),
+                p=beyond_bulk.choose(q, 1.0),
+                q=beyond_bulk.choose(p, 1.0),
+                derivatives=derivatives,
+            )
+            for number, part in enumerate(by_series):
+                chosen = beyond_bulk.choose(by_fraction[SWAP_SHAPES[number]], part)
                 results.store(chosen, first + (number + 1) * WIDTH)
 
-    code.for_each(count, LANES, lanes_from)
+    code.for_each(count, LANES, write_lanes_from)
     code.builder.ret_void()
     return code.function

@@ -1,4 +1,7 @@
-"""What a program and the interpreter agree on."""
+"""The instruction set and the sizes on which the assembler and the interpreter agree.
+
+A member is one vector of parameters in a batch, and a lane is one of the doubles in a register.
+"""
 
 from enum import IntEnum, auto
 
@@ -15,6 +18,8 @@ SWAP_SHAPES = [0, 2, 1, 5, 4, 3]
 
 
 class Operation(IntEnum):
+    """What an instruction does. The interpreter has one case for each."""
+
     END = 0
     ADD = auto()
     SUBTRACT = auto()

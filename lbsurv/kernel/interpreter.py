@@ -15,12 +15,18 @@ from lbsurv.kernel.codegen import DOUBLE, INTEGER, WORD, Code, Operand, doubles,
 from lbsurv.kernel.elementary import FUNCTIONS, write_elementary
 from lbsurv.kernel.instructions import INSTRUCTION_WORDS, LANES, WIDTH, Operation, Section
 
-_REGISTER, _PART = doubles(WIDTH), doubles(LANES)
+_REGISTER = doubles(WIDTH)
+_VECTOR = doubles(LANES)
 _UFUNC_LOOP = ir.FunctionType(ir.IntType(32), [INTEGER] * 5)
-_RUN_ARGUMENTS = 10
+# A NumPy loop is told three addresses, three strides and a length, in this many words.
+_SCRATCH_WORDS = 7
+_STRIDES_AT = 3
+_LENGTH_AT = 6
+_N_RUN_ARGUMENTS = 10
 
 
 def _indicator(condition: Operand) -> Operand:
+    """Return a register that is 1 where the condition holds and 0 elsewhere."""
     return condition.choose(condition.code.constant(_REGISTER, 1.0), 0.0)
 
 
@@ -62,58 +68,68 @@ class _SectionWriter:
             Operation.BETA_REMAINDER: write_beta(module, derivatives=False),
             Operation.BETA_DERIVATIVES: write_beta(module, derivatives=True),
         }
-        self._elementary = {case: write_elementary(module, case) for case in FUNCTIONS}
-        self.code = code = Code(module, "section", 6)
+        self._elementary = {
+            operation: write_elementary(module, operation) for operation in FUNCTIONS
+        }
+        code = Code(module, "section", 6)
+        self.code = code
         start, self._registers, self._count, self._table, self._stride, self._place = code.arguments
-        # A NumPy loop is told three addresses, three strides and a length.
-        self._scratch = code.emit("ptrtoint", code.builder.alloca(INTEGER, 7), INTEGER)
-        for index in (3, 4, 5):
+        # The arguments of a NumPy loop, of which only the addresses change between calls.
+        self._scratch = code.emit("ptrtoint", code.builder.alloca(INTEGER, _SCRATCH_WORDS), INTEGER)
+        for index in range(_STRIDES_AT, _LENGTH_AT):
             self._scratch.store(start.like(WORD), index)
-        self._scratch.store(self._count, 6)
+        self._scratch.store(self._count, _LENGTH_AT)
         count = self._count.spread(LANES)
-        self._live = [
-            code.constant(_PART, list(range(first, first + LANES))) < count
+        self._lanes_in_use = [
+            code.constant(_VECTOR, list(range(first, first + LANES))) < count
             for first in range(0, WIDTH, LANES)
         ]
-        self._dispatch(start)
+        self._write_dispatch_loop(start)
 
-    def _dispatch(self, start: Operand) -> None:
-        code, builder = self.code, self.code.builder
-        entry, head = builder.block, builder.append_basic_block()
-        builder.branch(head)
-        builder.position_at_end(head)
-        at = Operand(code, builder.phi(INTEGER))
-        at.value.add_incoming(start.value, entry)
-        operation, *fields = (at.load(INTEGER, i) for i in range(INSTRUCTION_WORDS))
-        following, invalid = at + INSTRUCTION_WORDS * WORD, builder.append_basic_block()
-        switch = builder.switch(operation.value, invalid)
+    def _write_dispatch_loop(self, start: Operand) -> None:
+        """Write the loop that reads an instruction and jumps to its operation, until END."""
+        code = self.code
+        builder = code.builder
+        entry = builder.block
+        loop_head = builder.append_basic_block()
+        builder.branch(loop_head)
+        builder.position_at_end(loop_head)
+        instruction = Operand(code, builder.phi(INTEGER))
+        instruction.value.add_incoming(start.value, entry)
+        opcode, *fields = (instruction.load(INTEGER, i) for i in range(INSTRUCTION_WORDS))
+        next_instruction = instruction + INSTRUCTION_WORDS * WORD
+        invalid = builder.append_basic_block()
+        switch = builder.switch(opcode.value, invalid)
         builder.position_at_end(invalid)
         builder.unreachable()
-        for case in Operation:
+        for operation in Operation:
             builder.position_at_end(builder.append_basic_block())
-            switch.add_case(INTEGER(case.value), builder.block)
-            if case is Operation.END:
+            switch.add_case(INTEGER(operation.value), builder.block)
+            if operation is Operation.END:
                 builder.ret_void()
                 continue
-            self._write(case, *fields)
-            at.value.add_incoming(following.value, builder.block)
-            builder.branch(head)
+            self._write_operation(operation, *fields)
+            instruction.value.add_incoming(next_instruction.value, builder.block)
+            builder.branch(loop_head)
 
-    def _write(self, case: Operation, *fields: Operand) -> None:
+    def _write_operation(self, operation: Operation, *fields: Operand) -> None:
+        """Write one operation. Its `fields` are the target and three operands."""
         target, a, b, c = (self._registers + field for field in fields)
-        if formula := _ARITHMETIC.get(case):
+        if operation in _ARITHMETIC:
+            formula = _ARITHMETIC[operation]
             operands = (a, b, c)[: formula.__code__.co_argcount]
             target.store(formula(*(operand.load(_REGISTER) for operand in operands)))
             return
-        match case:
-            case _ if case in FUNCTIONS:
-                self.code.call(self._elementary[case], target, a, self._count)
+        if operation in FUNCTIONS:
+            self.code.call(self._elementary[operation], target, a, self._count)
+            return
+        match operation:
             case Operation.UFUNC:
-                self._ufunc(fields[3], a, target)
+                self._call_ufunc(fields[3], a, target)
             case Operation.UFUNC_OF_TWO:
-                self._ufunc(fields[3], a, b, target)
+                self._call_ufunc(fields[3], a, b, target)
             case Operation.BETA_REMAINDER | Operation.BETA_DERIVATIVES:
-                self.code.call(self._betas[case], target, a, b, c, self._count)
+                self.code.call(self._betas[operation], target, a, b, c, self._count)
             case Operation.CONSTANT:
                 target.store(self.code.emit("bitcast", fields[1], DOUBLE).spread(WIDTH))
             case Operation.PARAMETER:
@@ -127,7 +143,7 @@ class _SectionWriter:
             case Operation.SPREAD:
                 target.store(a.load(DOUBLE, self._place).spread(WIDTH))
             case Operation.CLEAR:
-                target.store(self.code.constant(_PART, 0.0))
+                target.store(self.code.constant(_VECTOR, 0.0))
             case Operation.SUM:
                 self._accumulate(target, a)
             case Operation.SUM_PRODUCT:
@@ -136,26 +152,35 @@ class _SectionWriter:
                 parts = [a.load(DOUBLE, lane) for lane in range(LANES)]
                 target.store(reduce(Operand.__add__, parts), self._place)
 
-    def _ufunc(self, description: Operand, *addresses: Operand) -> None:
+    def _call_ufunc(self, description: Operand, *addresses: Operand) -> None:
+        """Call a NumPy loop on the registers at these addresses. The last is the target."""
         loop, context, data = (description.load(INTEGER, i) for i in range(3))
         scratch = self._scratch
         for index, address in enumerate(addresses):
             scratch.store(address, index)
         function = self.code.emit("inttoptr", loop, _UFUNC_LOOP.as_pointer())
-        self.code.call(function, context, scratch, scratch + 6 * WORD, scratch + 3 * WORD, data)
+        length = scratch + _LENGTH_AT * WORD
+        strides = scratch + _STRIDES_AT * WORD
+        self.code.call(function, context, scratch, length, strides, data)
 
-    def _copy(self, source: Operand, stride: Any, target: Operand, target_stride: Any) -> None:
-        self.code.for_each(
-            self._count,
-            1,
-            lambda lane: target.store(source.load(DOUBLE, lane * stride), lane * target_stride),
-        )
+    def _copy(
+        self, source: Operand, stride: Operand | int, target: Operand, target_stride: Operand | int
+    ) -> None:
+        """Copy the lanes in use one at a time. The strides are in words."""
+
+        def copy_lane(lane: Operand) -> None:
+            target.store(source.load(DOUBLE, lane * stride), lane * target_stride)
+
+        self.code.for_each(self._count, 1, copy_lane)
 
     def _column(self, number: Operand) -> Operand:
-        first, stride = (self._table.load(INTEGER, number * 2 + i) for i in range(2))
-        return first + stride * self._stride + self._place * WORD
+        """Return the address of the current rows of the current sample, in this column."""
+        first = self._table.load(INTEGER, number * 2 + 0)
+        bytes_per_sample = self._table.load(INTEGER, number * 2 + 1)
+        return first + bytes_per_sample * self._stride + self._place * WORD
 
     def _copy_rows(self, source: Operand, target: Operand) -> None:
+        """Copy a full register at once, but the last few rows singly, so as not to pass the end."""
         with self.code.builder.if_else((self._count < WIDTH).value) as (few, full):
             with few:
                 self._copy(source, 1, target, 1)
@@ -163,55 +188,78 @@ class _SectionWriter:
                 target.store(source.load(_REGISTER))
 
     def _accumulate(self, target: Operand, *factors: Operand) -> None:
-        total = target.load(_PART)
-        for first, live in zip(range(0, WIDTH, LANES), self._live, strict=True):
-            term = reduce(Operand.__mul__, [factor.load(_PART, first) for factor in factors])
-            total = total + live.choose(term, 0.0)
+        """Add the product of the factors, in the lanes in use, to the running sum at `target`."""
+        total = target.load(_VECTOR)
+        for first, in_use in zip(range(0, WIDTH, LANES), self._lanes_in_use, strict=True):
+            term = reduce(Operand.__mul__, [factor.load(_VECTOR, first) for factor in factors])
+            total = total + in_use.choose(term, 0.0)
         target.store(total)
 
 
 def _write_run(module: ir.Module, section_function: ir.Function) -> None:
-    code = Code(module, "run", _RUN_ARGUMENTS)
-    sections, registers, batch, parameters, n_parameters, outputs, n_outputs, *rest = code.arguments
-    columns, n_rows, samples = rest
+    """Write the entry point, which loops over groups, their members and each member's rows."""
+    code = Code(module, "run", _N_RUN_ARGUMENTS)
+    (
+        sections,
+        registers,
+        batch,
+        parameters,
+        n_parameters,
+        outputs,
+        n_outputs,
+        columns,
+        n_rows,
+        samples,
+    ) = code.arguments
 
-    def run(section: Section, count: Any, table: Any = 0, stride: Any = 0, place: Any = 0) -> None:
+    def run(
+        section: Section,
+        count: Operand | int,
+        table: Operand | int = 0,
+        stride: Operand | int = 0,
+        place: Operand | int = 0,
+    ) -> None:
         start = sections.load(INTEGER, section.value)
         code.call(section_function, start, registers, count, table, stride, place)
 
-    def group(first: Operand) -> None:
-        def member(lane: Operand) -> None:
+    def run_group(first: Operand) -> None:
+        def run_member(lane: Operand) -> None:
             sample = samples.load(INTEGER, first + lane)
+
+            def run_rows(row: Operand) -> None:
+                run(Section.ROWS, (n_rows - row).at_most(WIDTH), columns, sample, row)
+
             run(Section.BEFORE_MEMBER, WIDTH, place=lane)
-            code.for_each(
-                n_rows,
-                WIDTH,
-                lambda row: run(Section.ROWS, (n_rows - row).at_most(WIDTH), columns, sample, row),
-            )
+            code.for_each(n_rows, WIDTH, run_rows)
             run(Section.AFTER_MEMBER, WIDTH, place=lane)
 
         count = (batch - first).at_most(WIDTH)
         run(Section.BEFORE_GROUP, count, parameters + first * n_parameters * WORD, n_parameters)
         with code.builder.if_then((n_rows > 0).value):
-            code.for_each(count, 1, member)
+            code.for_each(count, 1, run_member)
         run(Section.AFTER_GROUP, count, outputs + first * n_outputs * WORD, n_outputs)
 
     run(Section.ONCE, WIDTH)
-    code.for_each(batch, WIDTH, group)
+    code.for_each(batch, WIDTH, run_group)
     code.builder.ret_void()
 
 
 def interpreter_module() -> ir.Module:
+    """Return the whole interpreter as an LLVM module, not yet compiled."""
     module = ir.Module("lbsurv")
     _write_run(module, _SectionWriter(module).code.function)
     return module
 
 
 def compile_interpreter() -> Callable[..., None]:
-    """`run(sections, registers, batch, parameters, n_parameters, outputs, n_outputs, columns,
-    n_rows, samples)`, for addresses and counts. It lets other threads run meanwhile."""
+    """Compile the interpreter, and return its entry point, which lets other threads run meanwhile.
+
+    That is `run(sections, registers, batch, parameters, n_parameters, outputs, n_outputs, columns,
+    n_rows, samples)`, and every argument is an address or a count.
+    """
     engine = machine_code(interpreter_module())
-    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * _RUN_ARGUMENTS)
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * _N_RUN_ARGUMENTS)
     run: Any = signature(engine.get_function_address("run"))
+    # The machine code is freed with its engine.
     run.engine = engine
     return run

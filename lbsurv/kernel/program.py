@@ -19,7 +19,9 @@ from lbsurv.kernel.tracing import Trace
 # Makes its inputs in the trace, and returns its outputs: numbers, or symbols that rows share.
 Formula = Callable[[Trace], Sequence[Any]]
 
+# In bytes. The registers start at a multiple of it.
 _CACHE_LINE = 64
+# The cap on the programs that are kept. The oldest goes first.
 _MOST_PROGRAMS = 1000
 _programs: OrderedDict[Hashable, "Program | None"] = OrderedDict()
 _compiling = threading.RLock()
@@ -33,26 +35,31 @@ if hasattr(os, "register_at_fork"):
 
 
 def _address(array: NDArray[Any]) -> int:
-    """Of a new, contiguous array; several times faster than its `ctypes.data`."""
+    """Return the address of a new, contiguous array, several times faster than `ctypes.data`."""
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
 
 def _agrees_with_numpy(run: Callable[..., None]) -> bool:
-    """On a small program with arithmetic, a choice, NumPy's own loops and a sum over rows."""
+    """Test the interpreter on a program with arithmetic, a choice, a NumPy loop and a row sum."""
 
     def terms(slope: Any, x: Any) -> Any:
         chosen = np.where(x < slope, np.exp(slope * x) - x, np.log1p(abs(x)) / slope)
         return np.add.reduce(np.maximum(chosen, 0.3) * np.arctan2(x, slope), axis=-1, keepdims=True)
 
-    slopes, x = np.array([[0.5], [-1.5], [2.0]]), np.linspace(-2, 3, 45)
+    slopes = np.array([[0.5], [-1.5], [2.0]])
+    x = np.linspace(-2, 3, 45)
     program = Program(lambda trace: [terms(trace.parameter(), trace.column())], run)
-    return np.allclose(program(slopes, Columns([x[None, None]])), terms(slopes, x), 1e-12, 0)
+    by_kernel = program(slopes, Columns([x[None, None]]))
+    return np.allclose(by_kernel, terms(slopes, x), rtol=1e-12, atol=0)
 
 
 @cache
 def interpreter() -> Callable[..., None] | None:
-    """None if the user declines it, llvmlite is absent, the system forbids generated code, or that
-    code gives a wrong answer."""
+    """Return the compiled interpreter, or None if NumPy must do the work.
+
+    It is None if the user declines it, llvmlite is absent, the system forbids generated code, or
+    that code gives a wrong answer.
+    """
     if os.environ.get("LBSURV_KERNEL") == "0" or ctypes.sizeof(ctypes.c_void_p) != 8:
         return None
     try:
@@ -69,18 +76,36 @@ def interpreter() -> Callable[..., None] | None:
     return None
 
 
+def _common_size(sizes: set[int], default: int) -> int:
+    """Return the one size in the set. Several raise a ValueError, as the arrays must agree."""
+    if not sizes:
+        return default
+    (size,) = sizes
+    return size
+
+
 class Columns:
-    """Arrays (samples, columns, rows) of doubles. A single sample serves all members of a batch."""
+    """The rows' data for a program, with the table of addresses by which the interpreter reads it.
+
+    Each array has the shape (samples, columns, rows). An array with a single sample serves all
+    members of a batch.
+    """
 
     def __init__(self, arrays: Sequence[NDArray[Any]]) -> None:
         self.arrays = [np.ascontiguousarray(array, float) for array in arrays]
-        (self.n_rows,) = {array.shape[2] for array in arrays} or {0}
-        (self.n_samples,) = {len(array) for array in arrays} - {1} or {1}
+        self.n_rows = _common_size({array.shape[2] for array in arrays}, default=0)
+        self.n_samples = _common_size({len(array) for array in arrays} - {1}, default=1)
+
+        # For each column: its address in the first sample, and the bytes from sample to sample.
         table = []
+        column_bytes = 8 * self.n_rows
         for array in self.arrays:
-            first, (n_samples, count, _), length = array.ctypes.data, array.shape, 8 * self.n_rows
-            table += [(first + i * length, count * length * (n_samples > 1)) for i in range(count)]
-        self.count, self._table = len(table), np.array(table, np.int64)
+            first = array.ctypes.data
+            n_samples, n_columns, _ = array.shape
+            sample_bytes = n_columns * column_bytes if n_samples > 1 else 0
+            table += [(first + i * column_bytes, sample_bytes) for i in range(n_columns)]
+        self.count = len(table)
+        self._table = np.array(table, np.int64)
         self.address = self._table.ctypes.data
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -91,15 +116,24 @@ _NO_COLUMNS = Columns([])
 
 
 class Program:
-    """One `by_row` has an output for each row, and is run by `for_each_row`."""
+    """A formula that has been traced and assembled, for the interpreter `run`.
+
+    A program is called to get its outputs for each member of a batch. One that is `by_row` has
+    outputs for each row instead, and is run by `for_each_row`.
+    """
 
     def __init__(self, formula: Formula, run: Callable[..., None], by_row: bool = False) -> None:
         trace = Trace()
         with np.errstate(all="ignore"):
             outputs = [trace.place(output) for output in formula(trace)]
-        assembly, (n_parameters, n_columns) = Assembly(trace, outputs, by_row), trace.n_inputs
-        self._run, self._n_outputs = run, len(outputs)
-        self._inputs = n_parameters, n_columns + by_row * len(outputs)
+        assembly = Assembly(trace, outputs, by_row)
+        n_parameters, n_columns = trace.n_inputs
+        if by_row:
+            # The outputs are written to further columns.
+            n_columns += len(outputs)
+        self._run = run
+        self._n_outputs = len(outputs)
+        self._n_inputs = (n_parameters, n_columns)
         self.steps_per_row = len(assembly.sections[Section.ROWS]) // INSTRUCTION_WORDS
         self._n_words = (assembly.n_bytes + _CACHE_LINE) // 8
         self._code = [np.array(section, np.int64) for section in assembly.sections]
@@ -115,24 +149,31 @@ class Program:
         columns: Columns = _NO_COLUMNS,
         samples: NDArray[Any] | None = None,
     ) -> NDArray[Any]:
-        """(batch, outputs). `samples` gives each member's sample, by default its own place."""
+        """Return the outputs (batch, outputs) at the parameters (batch, parameters).
+
+        `samples` says which sample of the columns each member reads. By default member i reads
+        sample i.
+        """
         parameters = np.array(parameters, float, order="C")
         batch, n_parameters = parameters.shape
         outputs = np.empty((batch, self._n_outputs))
         if not batch:
             return outputs
         # Machine code checks no bounds.
-        if (n_parameters, columns.count) != self._inputs:
+        if (n_parameters, columns.count) != self._n_inputs:
             raise ValueError("These are not the inputs that were traced.")
         if columns.n_samples == 1:
             samples = np.zeros(batch, np.int64)
         else:
-            every = np.arange(columns.n_samples, dtype=np.int64)
-            samples = (every if samples is None else every[samples]).reshape(batch)
+            all_samples = np.arange(columns.n_samples, dtype=np.int64)
+            samples = all_samples if samples is None else all_samples[samples]
+            samples = samples.reshape(batch)
         registers = np.zeros(self._n_words)
+        # Round up to the start of a cache line.
+        registers_address = -(-_address(registers) // _CACHE_LINE) * _CACHE_LINE
         arguments = (
             self._address,
-            -(-_address(registers) // _CACHE_LINE) * _CACHE_LINE,
+            registers_address,
             batch,
             _address(parameters) if n_parameters else 0,
             n_parameters,
@@ -152,14 +193,17 @@ class Program:
     def for_each_row(
         self, parameters: NDArray[Any], arrays: Sequence[NDArray[Any]]
     ) -> NDArray[Any]:
-        """(batch, outputs, rows), from the arrays of some `Columns`."""
+        """Return the outputs (batch, outputs, rows), for arrays such as `Columns` takes."""
         outputs = np.empty((len(parameters), self._n_outputs, arrays[0].shape[2]))
         self(parameters, Columns([*arrays, outputs]))
         return outputs
 
 
 def program_for(key: Hashable, formula: Formula, by_row: bool = False) -> Program | None:
-    """The formula's program, or None if it must be left to NumPy. `key` holds all it depends on."""
+    """Return the formula's program, or None if it must be left to NumPy.
+
+    The answer is cached under `key`, which must hold everything that the formula depends on.
+    """
     with _compiling:
         run = interpreter()
     if run is None:
@@ -181,7 +225,7 @@ def program_for(key: Hashable, formula: Formula, by_row: bool = False) -> Progra
 
 
 class ProgramStore(dict[Any, Any]):
-    """An object's programs. A copy in another process starts empty, and looks them up again."""
+    """Holds an object's programs. A copy in another process starts empty, and looks them up."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()

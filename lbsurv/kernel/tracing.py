@@ -1,4 +1,4 @@
-"""Recording what a NumPy formula does, by handing it symbols in place of arrays.
+"""Records what a NumPy formula does, by handing it symbols in place of arrays.
 
 A symbol stands for a (batch, rows) array, or for a (batch, 1) array that the rows share. Whatever
 would need its numbers, such as a branch, raises `Untraceable`.
@@ -12,8 +12,11 @@ from typing import Any
 
 import numpy as np
 
-# When a value is known: from the start, with the parameters, in each row, or after all rows.
-CONSTANT, SHARED, ROWWISE, SUMMED = range(4)
+# A value's stage says when it is known. An operation has the latest stage of its operands.
+CONSTANT = 0  # from the start
+SHARED = 1  # with the parameters
+ROWWISE = 2  # in each row
+SUMMED = 3  # after all rows
 # An operation, its operands as places in the trace, and any number or ufunc that it needs.
 Node = tuple[str, tuple[int, ...], Any]
 
@@ -23,7 +26,11 @@ class Untraceable(Exception):
 
 
 class Trace:
-    """The operations so far. One that repeats an earlier one is recorded once."""
+    """The operations recorded so far, as `nodes` with their `stages`.
+
+    A node's place is its index in those lists. An operation that repeats an earlier one is recorded
+    once, which eliminates common subexpressions.
+    """
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -34,47 +41,57 @@ class Trace:
     def record(
         self, name: str, operands: tuple[int, ...], detail: Any = None, stage: int | None = None
     ) -> int:
-        node = name, operands, detail
-        if (place := self._places.get(node)) is None:
-            if stage is None:
-                stages = [self.stages[operand] for operand in operands]
-                if (stage := max(stages)) == SUMMED and ROWWISE in stages:
-                    raise Untraceable("a row depends on a sum over the rows")
-            place = self._places[node] = len(self.nodes)
-            self.nodes.append(node)
-            self.stages.append(stage)
+        """Return the place of this operation, after appending it if it is new."""
+        node = (name, operands, detail)
+        place = self._places.get(node)
+        if place is not None:
+            return place
+        if stage is None:
+            operand_stages = [self.stages[operand] for operand in operands]
+            stage = max(operand_stages)
+            if stage == SUMMED and ROWWISE in operand_stages:
+                raise Untraceable("a row depends on a sum over the rows")
+        place = len(self.nodes)
+        self._places[node] = place
+        self.nodes.append(node)
+        self.stages.append(stage)
         return place
 
     @property
     def n_inputs(self) -> tuple[int, int]:
+        """The numbers of parameters and of columns that the formula has asked for."""
         return self._counts["parameter"], self._counts["column"]
 
     def _input(self, name: str, stage: int) -> Symbol:
+        number = self._counts[name]
         self._counts[name] += 1
-        return Symbol(self, self.record(name, (), self._counts[name] - 1, stage))
+        return Symbol(self, self.record(name, (), number, stage))
 
     def parameter(self) -> Symbol:
-        """The next number that each member of the batch brings."""
+        """Return a symbol for the next input that has one value for each member of the batch."""
         return self._input("parameter", SHARED)
 
     def column(self) -> Symbol:
-        """The next number that each row brings."""
+        """Return a symbol for the next input that has one value for each row."""
         return self._input("column", ROWWISE)
 
     def symbol(self, value: Any) -> Symbol:
+        """Return a symbol as it is, and record a single number as a constant."""
         if type(value) is Symbol:
             return value
         if np.size(value) != 1:
             raise Untraceable("an array among the constants")
         # As text, so that NaN equals itself and -0.0 differs from 0.0.
-        return Symbol(self, self.record("constant", (), float(np.ravel(value)[0]).hex(), CONSTANT))
+        text = float(np.ravel(value)[0]).hex()
+        return Symbol(self, self.record("constant", (), text, CONSTANT))
 
     def place(self, value: Any) -> int:
-        """Where the value stands, sign included."""
+        """Return the place of the value's node, after recording any pending negation."""
         symbol = self.symbol(value)
         return self.record("negate", (symbol.place,)) if symbol.negated else symbol.place
 
     def apply(self, name: str, *values: Any, detail: Any = None) -> Symbol:
+        """Record an operation on symbols or numbers, and return the symbol of its result."""
         return Symbol(self, self.record(name, tuple(map(self.place, values)), detail))
 
 
@@ -83,18 +100,22 @@ def _is_operand(value: Any) -> bool:
 
 
 class Symbol:
-    """A place in a trace. Its sign is kept apart, so that negating is seldom an operation.
+    """Stands in for an array, and records in its trace whatever is done to it.
 
-    A condition is 1 where it holds and 0 elsewhere.
+    Its sign is kept apart from its place, so that negating is seldom an operation. A condition is 1
+    where it holds and 0 elsewhere.
     """
 
     __slots__ = ("negated", "place", "trace")
 
     def __init__(self, trace: Trace, place: int, negated: bool = False) -> None:
-        self.trace, self.place, self.negated = trace, place, negated
+        self.trace = trace
+        self.place = place
+        self.negated = negated
 
     @property
     def shape(self) -> tuple[int, int]:
+        """A stand-in shape, which tells only whether the value differs between rows."""
         return (1, 2) if self.trace.stages[self.place] == ROWWISE else (1, 1)
 
     def __neg__(self) -> Symbol:
@@ -107,6 +128,7 @@ class Symbol:
             if isinstance(other, (float, int)) and other == 0:
                 return self
             other = self.trace.symbol(other)
+        # With the operands in a fixed order, a + b and b + a are one node.
         first, second = (self, other) if self.place < other.place else (other, self)
         name = "add" if first.negated == second.negated else "subtract"
         if first.negated and name == "subtract":
@@ -127,8 +149,9 @@ class Symbol:
             if isinstance(other, (float, int)) and abs(other) == 1:
                 return self if other > 0 else -self
             other = self.trace.symbol(other)
-        low, high = self.place, other.place
-        place = self.trace.record("multiply", (low, high) if low < high else (high, low))
+        left, right = self.place, other.place
+        operands = (left, right) if left < right else (right, left)
+        place = self.trace.record("multiply", operands)
         return Symbol(self.trace, place, self.negated != other.negated)
 
     def __truediv__(self, other: Any) -> Symbol:
@@ -146,9 +169,11 @@ class Symbol:
             return NotImplemented
         if not (isinstance(power, (float, int)) and power in (-3, -2, -1, 0, 1, 2, 3)):
             return self.trace.apply("ufunc", self, power, detail=np.power)
+        # A small whole power is cheaper as a product.
         product: Any = 1.0
         for _ in range(abs(int(power))):
-            product = (self if power > 0 else 1 / self) * product
+            factor = self if power > 0 else 1 / self
+            product = factor * product
         return product
 
     def __rpow__(self, base: Any) -> Symbol:
@@ -181,7 +206,9 @@ class Symbol:
     def __or__(self, other: Any) -> Symbol:
         return self.trace.apply("maximum", self, other)
 
-    __radd__, __rmul__, __and__ = __add__, __mul__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __and__ = __mul__
 
     def __bool__(self) -> bool:
         raise Untraceable("a branch on a value")
@@ -192,14 +219,13 @@ class Symbol:
     def _row_sum(self) -> Symbol:
         if self.shape[-1] == 1:
             return self
-        return Symbol(
-            self.trace, self.trace.record("sum", (self.place,), None, SUMMED), self.negated
-        )
+        place = self.trace.record("sum", (self.place,), stage=SUMMED)
+        return Symbol(self.trace, place, self.negated)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if not all(map(_is_operand, inputs)):
             return NotImplemented
-        if (ufunc, method, options) == (np.add, "reduce", {"axis": -1, "keepdims": True}):
+        if ufunc is np.add and method == "reduce" and options == {"axis": -1, "keepdims": True}:
             return self._row_sum()
         if method != "__call__" or options:
             raise Untraceable(f"{ufunc.__name__}.{method}")
@@ -207,6 +233,7 @@ class Symbol:
             return _OPERATORS[ufunc](self.trace.symbol(inputs[0]), *inputs[1:])
         if ufunc in (np.maximum, np.minimum, np.fmin, np.exp, np.expm1, np.log, np.log1p):
             return self.trace.apply(ufunc.__name__, *inputs)
+        # Any other function of one or two doubles is left to NumPy's or SciPy's own loop.
         if "d->d" not in ufunc.types and "dd->d" not in ufunc.types:
             raise Untraceable(ufunc.__name__)
         return self.trace.apply("ufunc", *inputs, detail=ufunc)
@@ -235,5 +262,8 @@ _OPERATORS: dict[Any, Callable[..., Any]] = {
 
 
 def may_hold(condition: Any) -> bool:
-    """Whether it holds anywhere, or might: for skipping work that no element needs."""
+    """Return whether the condition holds anywhere, or is a symbol and so might.
+
+    This lets a formula skip work that no element needs, and still be traced.
+    """
     return isinstance(condition, Symbol) or bool(np.any(condition))

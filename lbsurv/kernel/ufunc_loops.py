@@ -15,6 +15,8 @@ _LAYOUT = b"numpy_1.24_ufunc_call_info"
 
 
 class _Description(ctypes.Structure):
+    """The first fields of the C structure in which NumPy describes a loop."""
+
     _fields_ = (
         ("loop", ctypes.c_void_p),
         ("context", ctypes.c_void_p),
@@ -25,7 +27,7 @@ class _Description(ctypes.Structure):
 
 @cache
 def _capsule(ufunc: Any) -> Any:
-    """Kept for good, since it owns the description."""
+    """Return the capsule of the loop over doubles. It is kept, since it owns the description."""
     double = np.dtype(float)
     _, capsule = ufunc._resolve_dtypes_and_context((double,) * ufunc.nargs, casting="no")
     ufunc._get_strided_loop(capsule, fixed_strides=(double.itemsize,) * ufunc.nargs)
@@ -34,10 +36,11 @@ def _capsule(ufunc: Any) -> Any:
 
 @cache
 def loop_address(ufunc: np.ufunc) -> int:
-    """Of three words: the loop over contiguous doubles, its context and its data."""
-    opened = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    """Return the address of three words: the loop over contiguous doubles, its context and data."""
+    signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     try:
-        address = opened(("PyCapsule_GetPointer", ctypes.pythonapi))(_capsule(ufunc), _LAYOUT)
+        get_pointer = signature(("PyCapsule_GetPointer", ctypes.pythonapi))
+        address = get_pointer(_capsule(ufunc), _LAYOUT)
     except (AttributeError, TypeError, ValueError) as error:
         raise Untraceable(f"NumPy does not lend the loop of {ufunc.__name__}") from error
     if _Description.from_address(address).needs_python:
