@@ -1,5 +1,8 @@
 """Differentiable functions that stay accurate where their textbook forms underflow or cancel.
 
+Each public function takes a float, an array or a `Variable`. It computes on the plain value `v`,
+and hands `chain` a function that returns the first and second derivatives.
+
 Both sides of each `np.where` are evaluated, so callers hold `np.errstate(all="ignore")`.
 """
 
@@ -27,79 +30,81 @@ def _softplus(x: Any) -> Any:
 
 
 def _log1mexp(x: Any) -> Any:
+    """Return log(1 - e^x) for a plain value, by expm1 near 0 and by log1p beyond -log 2."""
     if isinstance(x, Symbol) or np.size(x) < _FEW_VALUES:
         return np.where(x > -LOG_2, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
-    result, near = np.log1p(-np.exp(x)), x > -LOG_2
-    result[near] = np.log(-np.expm1(x[near]))
+    result = np.log1p(-np.exp(x))
+    near_zero = x > -LOG_2
+    result[near_zero] = np.log(-np.expm1(x[near_zero]))
     return result
 
 
 def softplus(x: Value) -> Value:
-    """log(1 + e^x)."""
+    """Return log(1 + e^x)."""
     v = value_of(x)
     result = _softplus(v)
 
-    def slopes() -> tuple[Any, Any]:
+    def derivatives() -> tuple[Any, Any]:
         first = -np.expm1(-result)
         return first, first * np.exp(-result)
 
-    return chain(x, result, slopes)
+    return chain(x, result, derivatives)
 
 
 def log_softplus(x: Value) -> Value:
-    """log(log(1 + e^x))."""
+    """Return log(log(1 + e^x))."""
     v = value_of(x)
     inner = _softplus(v)
     tiny = v < -_NEGLIGIBLE
 
-    def slopes() -> tuple[Any, Any]:
+    def derivatives() -> tuple[Any, Any]:
         first = np.where(tiny, 1.0, -np.expm1(-inner) / inner)
         return first, first * (np.exp(-inner) - first)
 
-    return chain(x, np.where(tiny, v, np.log(inner)), slopes)
+    return chain(x, np.where(tiny, v, np.log(inner)), derivatives)
 
 
 def log1mexp(x: Value) -> Value:
-    """log(1 - e^x) for x < 0."""
+    """Return log(1 - e^x), for x < 0."""
     v = value_of(x)
 
-    def slopes() -> tuple[Any, Any]:
+    def derivatives() -> tuple[Any, Any]:
         first = -1 / np.expm1(-v)
         return first, first * (1 - first)
 
-    return chain(x, _log1mexp(v), slopes)
+    return chain(x, _log1mexp(v), derivatives)
 
 
 def log1mexp_exp(x: Value) -> Value:
-    """log(1 - exp(-e^x)): log F from log H."""
+    """Return log(1 - exp(-e^x)), which is log F if x is the log cumulative hazard."""
     v = value_of(x)
     inner = np.exp(v)
     result = np.where(v < -_NEGLIGIBLE, v, _log1mexp(-inner))
 
-    def slopes() -> tuple[Any, Any]:
+    def derivatives() -> tuple[Any, Any]:
         first = np.exp(v - result - inner)
         return first, np.where(first == 0, 0.0, first * (1 - inner - first))
 
-    return chain(x, result, slopes)
+    return chain(x, result, derivatives)
 
 
 def flip_loglog(x: Value) -> Value:
-    """log(-log(1 - p)) from log(-log p). It is its own inverse."""
+    """Return log(-log(1 - p)) from x = log(-log p). This function is its own inverse."""
     v = value_of(x)
     inner = np.exp(v)
-    log_other = np.where(v < -_NEGLIGIBLE, v, _log1mexp(-inner))
+    log_complement = np.where(v < -_NEGLIGIBLE, v, _log1mexp(-inner))
     far = inner > _NEGLIGIBLE
 
-    def slopes() -> tuple[Any, Any]:
-        ratio = np.exp(v - log_other - inner)
-        first = np.where(far, -inner, ratio / log_other)
+    def derivatives() -> tuple[Any, Any]:
+        ratio = np.exp(v - log_complement - inner)
+        first = np.where(far, -inner, ratio / log_complement)
         return first, np.where(far, first, first * (1 - inner - ratio - first))
 
-    return chain(x, np.where(far, -inner, np.log(-log_other)), slopes)
+    return chain(x, np.where(far, -inner, np.log(-log_complement)), derivatives)
 
 
 def log_exp_remainder(x: Value) -> Value:
-    """log(e^u - 1 - u) with u = e^x."""
+    """Return log(e^u - 1 - u) with u = e^x, from the Taylor series where u is small."""
     v = value_of(x)
     u = np.exp(v)
     series = 1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u * (1 / 720 + u / 5040))))
@@ -107,23 +112,24 @@ def log_exp_remainder(x: Value) -> Value:
     result = np.log(np.where(small, series, np.expm1(u) - u))
     result = np.where(small, result + 2 * v, np.where(u > 2 * _NEGLIGIBLE, u, result))
 
-    def slopes() -> tuple[Any, Any]:
+    def derivatives() -> tuple[Any, Any]:
         excess = np.where(small, 1 / series, np.exp(2 * v - result))
         first = u + excess
         return first, u + excess * (2 - first)
 
-    return chain(x, result, slopes)
+    return chain(x, result, derivatives)
 
 
 def log_exprel(x: Value) -> Value:
-    """log((e^x - 1) / x), which is 0 at x = 0."""
+    """Return log((e^x - 1) / x), which is 0 at x = 0, from the Taylor series near there."""
     v = np.float64(x) if isinstance(x, float | int) else value_of(x)
-    size, s = np.abs(v), v * v
+    size = np.abs(v)
+    s = v * v
     small = size < 0.1
     series = v / 2 + s * (1 / 24 - s * (1 / 2880 - s * (1 / 181440 - s / 9676800)))
     direct = np.maximum(v, 0) + np.where(size < np.inf, np.log(-np.expm1(-size) / size), 0.0)
 
-    def slopes() -> tuple[Any, Any]:
+    def derivatives() -> tuple[Any, Any]:
         first = 1 / 2 + v * (1 / 12 - s * (1 / 720 - s * (1 / 30240 - s / 1209600)))
         second = 1 / 12 - s * (1 / 240 - s * (1 / 6048 - s / 172800))
         return (
@@ -131,19 +137,19 @@ def log_exprel(x: Value) -> Value:
             np.where(small, second, 1 / s - 0.25 / np.sinh(v / 2) ** 2),
         )
 
-    return chain(x, np.where(small, series, direct), slopes)
+    return chain(x, np.where(small, series, direct), derivatives)
 
 
 def log_arctan_exp(x: Value) -> Value:
-    """log(arctan(e^x))."""
+    """Return log(arctan(e^x))."""
     v = value_of(x)
     result = np.where(v < -_NEGLIGIBLE, v, np.log(np.arctan(np.exp(v))))
 
-    def slopes() -> tuple[Any, Any]:
+    def derivatives() -> tuple[Any, Any]:
         first = np.exp(-np.abs(v) - result) / (1 + np.exp(-2 * np.abs(v)))
         return first, -first * (np.tanh(v) + first)
 
-    return chain(x, result, slopes)
+    return chain(x, result, derivatives)
 
 
 def _log_cosh(x: Any) -> Any:
@@ -151,7 +157,10 @@ def _log_cosh(x: Any) -> Any:
 
 
 def scaled_arcsinh(x: Value, log_factor: Value) -> Value:
-    """arcsinh(sinh(x) e^log_factor): a signed number times a factor, however large either is."""
+    """Return arcsinh(sinh(x) e^log_factor).
+
+    This multiplies a signed number, held as its arcsinh, by a factor, however large either is.
+    """
     v, s = value_of(x), value_of(log_factor)
     log_size = np.abs(v) + _log1mexp(-2 * np.abs(v)) - LOG_2 + s
     result = np.sign(v) * np.where(
@@ -159,61 +168,73 @@ def scaled_arcsinh(x: Value, log_factor: Value) -> Value:
     )
 
     def partials() -> Partials:
-        by_factor, flat = np.tanh(result), np.exp(-2 * _log_cosh(result))
+        by_factor = np.tanh(result)
+        sech_squared = np.exp(-2 * _log_cosh(result))
         by_x = np.exp(_log_cosh(v) + s - _log_cosh(result))
-        seconds = (0, 0, by_factor * (1 - by_x**2)), (0, 1, by_x * flat), (1, 1, by_factor * flat)
+        seconds = (
+            (0, 0, by_factor * (1 - by_x**2)),
+            (0, 1, by_x * sech_squared),
+            (1, 1, by_factor * sech_squared),
+        )
         return (by_x, by_factor), seconds
 
     return combine((x, log_factor), result, partials)
 
 
 def log_ndtr(x: Value) -> Value:
-    """The log of the standard normal cdf."""
+    """Return the log of the standard normal distribution function."""
     v = value_of(x)
 
-    def slopes() -> tuple[Any, Any]:
+    def derivatives() -> tuple[Any, Any]:
         first = np.sqrt(2 / np.pi) / special.erfcx(-v / np.sqrt(2))
         return first, -first * (v + first)
 
-    return chain(x, special.log_ndtr(v), slopes)
+    return chain(x, special.log_ndtr(v), derivatives)
 
 
 def _stirling_error(x: Any) -> Any:
-    inverse_square, total = 1 / (x * x), 0.0
+    """Return log gamma(x) less Stirling's approximation to it, for x from `STIRLING_FROM`."""
+    inverse_square = 1 / (x * x)
+    total = 0.0
     for coefficient in reversed(STIRLING):
         total = total * inverse_square + coefficient
     return total / x
 
 
 def log_beta(a: Value, b: Value) -> Value:
-    """log B(a, b), without the cancellation of scipy's when one argument is large."""
+    """Return log B(a, b), without the cancellation of SciPy's when one argument is large."""
     p, q = value_of(a), value_of(b)
-    small, large, both = np.minimum(p, q), np.maximum(p, q), p + q
+    small, large = np.minimum(p, q), np.maximum(p, q)
+    total = p + q
     result = special.betaln(p, q)
     if may_hold(large >= STIRLING_FROM):
-        rise = (large - 0.5) * np.log1p(small / large) + small * (np.log(both) - 1)
-        rise = rise + _stirling_error(both) - _stirling_error(large)
+        # This is log gamma(total) - log gamma(large), by Stirling's series.
+        rise = (large - 0.5) * np.log1p(small / large) + small * (np.log(total) - 1)
+        rise = rise + _stirling_error(total) - _stirling_error(large)
         result = np.where(large < STIRLING_FROM, result, special.gammaln(small) - rise)
 
     def partials() -> Partials:
-        psi, trigamma = special.digamma(both), special.zeta(2, both)
-        return (special.digamma(p) - psi, special.digamma(q) - psi), (
+        digamma = special.digamma(total)
+        trigamma = special.zeta(2, total)
+        firsts = (special.digamma(p) - digamma, special.digamma(q) - digamma)
+        seconds = (
             (0, 0, special.zeta(2, p) - trigamma),
             (1, 1, special.zeta(2, q) - trigamma),
             (0, 1, -trigamma),
         )
+        return firsts, seconds
 
     return combine((a, b), result, partials)
 
 
 def logit_from_tail(log_tail: Value, is_lower: Any) -> Value:
-    """log(F / S) from log F where `is_lower`, and from log S elsewhere."""
+    """Return log(F / S), given log F where `is_lower` holds and log S elsewhere."""
     v = value_of(log_tail)
     sign = np.where(is_lower, 1.0, -1.0)
 
-    def slopes() -> tuple[Any, Any]:
+    def derivatives() -> tuple[Any, Any]:
         odds = 1 / np.expm1(-v)
         first = sign * (1 + odds)
         return first, first * odds
 
-    return chain(log_tail, sign * (v - _log1mexp(v)), slopes)
+    return chain(log_tail, sign * (v - _log1mexp(v)), derivatives)

@@ -13,7 +13,10 @@ from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, combin
 def differentiate_map(
     function: Callable[[list[Value]], Sequence[Value]], points: Array, n_outputs: int
 ) -> tuple[Array, Array, Array]:
-    """Values (batch, m), Jacobians (batch, m, k) and Hessians (batch, m, k, k) of a small map."""
+    """Differentiate a map from k numbers to m, at `points` (batch, k).
+
+    Return its values (batch, m), Jacobians (batch, m, k) and Hessians (batch, m, k, k).
+    """
     batch, k = points.shape
     # Column j of every array follows output j, so one sweep serves them all.
     inputs = [Variable(np.repeat(points[:, i, None], n_outputs, 1)) for i in range(k)]
@@ -22,19 +25,26 @@ def differentiate_map(
     for j, output in enumerate(outputs):
         values[:, j] = np.broadcast_to(value_of(output), values.shape)[:, j]
     picked = combine(outputs, values, lambda: (list(np.eye(n_outputs)), ()))
-    found = Derivatives(picked, np.ones_like(values))
-    jacobian, hessian = np.zeros((batch, n_outputs, k)), np.zeros((batch, n_outputs, k, k))
+    sweep = Derivatives(picked, np.ones_like(values))
+    jacobian = np.zeros((batch, n_outputs, k))
+    hessian = np.zeros((batch, n_outputs, k, k))
     for i, x in enumerate(inputs):
-        if (slope := found.first(x)) is not None:
+        slope = sweep.first(x)
+        if slope is not None:
             jacobian[:, :, i] = slope
         for j in range(i + 1):
-            if (curvature := found.second(x, inputs[j])) is not None:
-                hessian[:, :, i, j] = hessian[:, :, j, i] = curvature
+            curvature = sweep.second(x, inputs[j])
+            if curvature is not None:
+                hessian[:, :, i, j] = curvature
+                hessian[:, :, j, i] = curvature
     return values, jacobian, hessian
 
 
 class TracedMap:
-    """`function(inputs, constant)`, by the kernel. `key` holds all else that it depends on."""
+    """Differentiates `function(inputs, constant)` by the inputs, in the kernel if there is one.
+
+    The program is cached under `key`, which must hold all else that the function depends on.
+    """
 
     def __init__(
         self,
@@ -44,16 +54,22 @@ class TracedMap:
         constant: float,
         key: Hashable,
     ) -> None:
-        self._function, self._constant, self._key = function, constant, key
-        self._n_inputs, self._n_outputs, self._programs = n_inputs, n_outputs, ProgramStore()
+        self._function = function
+        self._n_inputs = n_inputs
+        self._n_outputs = n_outputs
+        self._constant = constant
+        self._key = key
+        self._programs = ProgramStore()
 
     def _formula(self, trace: Trace) -> list[Value]:
+        """Trace the values, the Jacobian and the Hessians, flattened in that order."""
         inputs = [Variable(trace.parameter()) for _ in range(self._n_inputs)]  # type: ignore[arg-type]
         outputs = self._function(list(inputs), trace.parameter())
         sweeps = [Derivatives(output, trace.symbol(1.0)) for output in outputs]  # type: ignore[arg-type]
-        derivatives = [found.first(x) for found in sweeps for x in inputs]
-        derivatives += [found.second(x, y) for found, x, y in product(sweeps, inputs, inputs)]
-        return [*map(value_of, outputs), *(0.0 if d is None else d for d in derivatives)]
+        firsts = [sweep.first(x) for sweep, x in product(sweeps, inputs)]
+        seconds = [sweep.second(x, y) for sweep, x, y in product(sweeps, inputs, inputs)]
+        derivatives = [0.0 if part is None else part for part in firsts + seconds]
+        return [*map(value_of, outputs), *derivatives]
 
     def _program(self) -> Program | None:
         if not self._programs:
@@ -61,12 +77,17 @@ class TracedMap:
         return self._programs["map"]
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
-        """As `differentiate_map`."""
-        (batch, k), m = points.shape, self._n_outputs
-        if (program := self._program()) is None:
+        """Return the values, Jacobians and Hessians at the points, as `differentiate_map` does."""
+        batch, k = points.shape
+        m = self._n_outputs
+        program = self._program()
+        if program is None:
             return differentiate_map(lambda x: self._function(x, self._constant), points, m)
         parameters = np.empty((batch, k + 1))
-        parameters[:, :k], parameters[:, k] = points, self._constant
-        found = program(parameters)
-        slopes, second_derivatives = found[:, m : m + m * k], found[:, m + m * k :]
-        return found[:, :m], slopes.reshape(batch, m, k), second_derivatives.reshape(batch, m, k, k)
+        parameters[:, :k] = points
+        parameters[:, k] = self._constant
+        outputs = program(parameters)
+        values = outputs[:, :m]
+        jacobian = outputs[:, m : m + m * k].reshape(batch, m, k)
+        hessian = outputs[:, m + m * k :].reshape(batch, m, k, k)
+        return values, jacobian, hessian
