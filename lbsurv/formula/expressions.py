@@ -16,16 +16,20 @@ from lbsurv.formula.tokens import QUOTED, is_in_name
 from lbsurv.formula.transforms import KNOWN_NAMES, MODULES
 
 # What `Reference.within` holds besides the names of calls.
-COMPARISON, CONDITION, BLANK_TEST = "(comparison)", "(condition)", "(blank test)"
+COMPARISON = "(comparison)"
+CONDITION = "(condition)"  # the first argument of where, mask or select
+BLANK_TEST = "(blank test)"  # a comparison with empty or blank text
 _QUOTATIONS = re.compile(f"({QUOTED})", re.DOTALL)
 
 
 class Reference(NamedTuple):
     """One occurrence of a name, inside the calls `within`.
 
-    `use` is "function" (called, or a module), "term" (alone), "factor" (in C or hashed),
-    "compared", "receiver" (before a dot), "value" (in arithmetic or a known transform) or
-    "argument" (anywhere else). A `local` name may be a lambda's or a comprehension's own.
+    `name` is as the user wrote it. `identifier` is what stands for it in the Python source, and is
+    empty for a name in Q('name'). `use` is "function" (called, or a module), "term" (alone),
+    "factor" (in C or hashed), "compared", "receiver" (before a dot), "value" (in arithmetic or a
+    known transform) or "argument" (anywhere else). A `local` name may be a lambda's or a
+    comprehension's own.
     """
 
     name: str
@@ -36,14 +40,17 @@ class Reference(NamedTuple):
 
 
 def python_name(name: str) -> str:
-    """The name as Python's parser reads it, which folds some accented and Greek letters."""
+    """Return the name as Python's parser reads it, which folds some accented and Greek letters."""
     return unicodedata.normalize("NFKC", name)
 
 
 def _depth(tree: ast.AST) -> int:
-    depth, level = 0, [tree]
+    """Count the levels of a syntax tree, without recursion."""
+    depth = 0
+    level = [tree]
     while level:
-        depth, level = depth + 1, [c for node in level for c in ast.iter_child_nodes(node)]
+        depth += 1
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
     return depth
 
 
@@ -53,12 +60,26 @@ def _tree(source: str) -> ast.expr:
 
 
 def call_name(call: ast.Call) -> str:
-    """'log' for log(x) and np.log(x); 'fillna' for x.fillna(0)."""
-    return str(getattr(call.func, "id", getattr(call.func, "attr", "")))
+    """Return the name that is called: 'log' for log(x) and np.log(x), 'fillna' for x.fillna(0)."""
+    if isinstance(call.func, ast.Name):
+        return call.func.id
+    if isinstance(call.func, ast.Attribute):
+        return call.func.attr
+    return ""
+
+
+def _function_name(node: ast.AST) -> str | None:
+    """Return 'f' if the node is a call f(...) of a bare name, and otherwise None."""
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id
+    return None
 
 
 def is_module_member(node: ast.AST, is_bare_call: bool = False) -> bool:
-    """Whether this is np.log or the like. In pd.isna() with no argument, pd is a column."""
+    """Return whether the node is np.log or the like.
+
+    `is_bare_call` says that it is called with no argument. In such a pd.isna(), pd is a column.
+    """
     return (
         isinstance(node, ast.Attribute)
         and isinstance(node.value, ast.Name)
@@ -74,7 +95,7 @@ def _members(module: str) -> frozenset[str]:
 
 
 def _spellings(code: str) -> dict[str, str]:
-    """The names that Python's parser would fold, by their folded form."""
+    """Return the names in the code that Python's parser would fold, by their folded form."""
     if code.isascii():
         return {}
     words = {"".join(run) for in_name, run in itertools.groupby(code, is_in_name) if in_name}
@@ -86,10 +107,34 @@ def _spellings(code: str) -> dict[str, str]:
     return {identifier: word for identifier, word in folded.items() if identifier != word}
 
 
+def _without_backticks(text: str) -> tuple[str, dict[str, str]]:
+    """Return the text with an alias for each name in backticks, and the names by their aliases.
+
+    A name that Python's parser folds has its folded form as its alias.
+    """
+    # The pieces are code and quotations in turn.
+    pieces = _QUOTATIONS.split(text)
+    aliases = _spellings(" ".join(pieces[::2]))
+    # With more underscores in a row than the text has, an alias cannot clash with a real name.
+    most_underscores = max(map(len, re.findall("_+", python_name(text))), default=0)
+    prefix = "_quoted" + "_" * (most_underscores + 1)
+    alias_by_name: dict[str, str] = {}
+    for place in range(1, len(pieces), 2):
+        if pieces[place].startswith("`"):
+            name = pieces[place][1:-1]
+            alias = alias_by_name.setdefault(name, f"{prefix}{len(alias_by_name)}_")
+            pieces[place] = f" {alias} "
+    aliases |= {alias: name for name, alias in alias_by_name.items()}
+    return "".join(pieces).strip(), aliases
+
+
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """`text` names the term for users. `source` is valid Python, in which the `aliases` stand
-    for names that were in backticks or that Python folds."""
+    """One factor of a term: a column, or a Python expression of columns.
+
+    `text` names it for users. `source` is valid Python, in which the `aliases` stand for names that
+    were in backticks or that Python folds.
+    """
 
     text: str
     source: str
@@ -97,17 +142,10 @@ class Expression:
 
     @classmethod
     def parse(cls, text: str) -> "Expression":
-        pieces = _QUOTATIONS.split(text)
-        aliases, prefix = _spellings(" ".join(pieces[::2])), "_quoted"
-        prefix += "_" * max(map(len, re.findall("_+", python_name(text))), default=0) + "_"
-        quoted: dict[str, str] = {}
-        for place in range(1, len(pieces), 2):
-            if pieces[place][0] == "`":
-                alias = quoted.setdefault(pieces[place][1:-1], f"{prefix}{len(quoted)}_")
-                pieces[place] = f" {alias} "
-        aliases |= {alias: name for name, alias in quoted.items()}
+        """Read an expression as the user wrote it, in which names may be in backticks."""
+        source, aliases = _without_backticks(text)
         try:
-            tree = ast.parse("".join(pieces).strip(), mode="eval").body
+            tree = ast.parse(source, mode="eval").body
             if _depth(tree) > MOST_DEPTH:
                 raise too_deep()
             return cls("", "", aliases).part(tree)
@@ -124,9 +162,11 @@ class Expression:
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
+        """Return the expression that is just this column, whatever characters its name has."""
         return cls(name, "_column", {"_column": name})
 
     def part(self, node: ast.expr) -> "Expression":
+        """Return a node of this expression's syntax tree as an expression of its own."""
         if isinstance(node, ast.Name):
             return self.of_column(self.aliases.get(node.id, node.id))
         names = [child.id for child in ast.walk(node) if isinstance(child, ast.Name)]
@@ -165,80 +205,111 @@ class Expression:
 
     @property
     def called(self) -> str | None:
-        tree = self.tree
-        return getattr(tree.func, "id", None) if isinstance(tree, ast.Call) else None
+        """The name f, if the whole expression is a call f(...)."""
+        return _function_name(self.tree)
 
     @cached_property
     def calls(self) -> frozenset[str]:
+        """The names of all the functions and methods that the expression calls."""
         return frozenset(call_name(n) for n in ast.walk(self.tree) if isinstance(n, ast.Call))
 
     @cached_property
     def n_operations(self) -> int:
+        """A count of the operations that evaluating the expression takes, for the budget."""
         kinds = ast.Call, ast.Attribute, ast.operator, ast.unaryop, ast.cmpop
         return len(self.aliases) + sum(isinstance(node, kinds) for node in ast.walk(self.tree))
 
     def calls_of(self, name: str) -> list["Expression"]:
-        """The calls of this function, however deep inside."""
-        found = (n for n in ast.walk(self.tree) if isinstance(n, ast.Call))
-        return [self.part(call) for call in found if getattr(call.func, "id", None) == name]
+        """Return the calls of this function, however deep inside the expression."""
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return [self.part(call) for call in calls if _function_name(call) == name]
 
     @cached_property
     def references(self) -> list[Reference]:
+        """Every occurrence of a name in the expression, with how it is used there."""
         if self.is_column:
             return [Reference(self.text, self.source, "term", frozenset())]
-        local = {
-            node.arg if isinstance(node, ast.arg) else node.id
-            for node in ast.walk(self.tree)
-            if isinstance(node, ast.arg)
-            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
-        }
-        found = []
+        local_names = _local_names(self.tree)
+        references = []
         pending: list[tuple[ast.AST, str, frozenset[str]]] = [(self.tree, "term", frozenset())]
         while pending:
             node, use, within = pending.pop()
+            name_in_q = _name_in_q(node)
             if isinstance(node, ast.Name):
                 name = self.aliases.get(node.id, node.id)
-                found.append(Reference(name, node.id, use, within, node.id in local))
-            elif (quoted := _name_in_q(node)) is not None:
-                found.append(Reference(quoted, "", use, within))
+                references.append(Reference(name, node.id, use, within, node.id in local_names))
+            elif name_in_q is not None:
+                references.append(Reference(name_in_q, "", use, within))
             else:
-                pending += [(c, how, within | marks) for c, how, marks in _uses(node)][::-1]
-        return found
+                # In reverse, so that the first child comes off the stack first.
+                for child, child_use, marks in reversed(_uses(node)):
+                    pending.append((child, child_use, within | marks))
+        return references
+
+
+def _local_names(tree: ast.AST) -> set[str]:
+    """Return the names that the expression itself binds, as in a lambda or a comprehension."""
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.arg):
+            names.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+    return names
 
 
 def _name_in_q(node: ast.AST) -> str | None:
-    """The column in Q('name')."""
-    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and len(node.args) == 1:
-        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
+    """Return the column's name if the node is Q('name'), and otherwise None."""
+    if isinstance(node, ast.Call) and _function_name(node) == "Q" and len(node.args) == 1:
+        (argument,) = node.args
+        if isinstance(argument, ast.Constant):
+            return str(argument.value)
     return None
 
 
+def _is_blank_text(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str) and not node.value.strip()
+
+
 def _uses(node: ast.AST) -> list[tuple[ast.AST, str, set[str]]]:
-    """Each child, how this node uses it, and what this node adds to `within`."""
+    """Return each child of the node, with its `use` and what the node adds to its `within`."""
+    if isinstance(node, ast.Call):
+        return _uses_in_call(node)
+    if isinstance(node, ast.Attribute):
+        use = "function" if is_module_member(node) else "receiver"
+        return [(node.value, use, set())]
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Compare):
-        blank = any(
-            isinstance(c, ast.Constant) and isinstance(c.value, str) and not c.value.strip()
-            for c in children
-        )
-        return [(child, "compared", {BLANK_TEST if blank else COMPARISON}) for child in children]
-    if isinstance(node, ast.Attribute):
-        return [(node.value, "function" if is_module_member(node) else "receiver", set())]
-    if not isinstance(node, ast.Call):
-        use = "value" if isinstance(node, ast.BinOp | ast.UnaryOp) else "argument"
-        return [(child, use, set()) for child in children]
-    name, function = call_name(node), node.func
-    is_bare = not (node.args or node.keywords)
+        mark = BLANK_TEST if any(map(_is_blank_text, children)) else COMPARISON
+        return [(child, "compared", {mark}) for child in children]
+    use = "value" if isinstance(node, ast.BinOp | ast.UnaryOp) else "argument"
+    return [(child, use, set()) for child in children]
+
+
+def _uses_in_call(call: ast.Call) -> list[tuple[ast.AST, str, set[str]]]:
+    """Act as `_uses` for a call: first what is called or its receiver, and then the arguments."""
+    name = call_name(call)
+    function = call.func
+    is_bare = not (call.args or call.keywords)
+    uses: list[tuple[ast.AST, str, set[str]]] = []
     if isinstance(function, ast.Attribute) and not is_module_member(function, is_bare):
-        head = (function.value, "compared" if name in ("isin", "eq", "ne") else "receiver", {name})
-        use = "argument"
+        # This is a method, as in x.fillna(0).
+        receiver_use = "compared" if name in ("isin", "eq", "ne") else "receiver"
+        uses.append((function.value, receiver_use, {name}))
+        argument_use = "argument"
     else:
-        head = (function, "function", set())
-        is_known = isinstance(function, ast.Name) and name in KNOWN_NAMES
-        use = "factor" if name in ("C", "hashed") else "value" if is_known else "argument"
-    tested = {CONDITION} if name in ("where", "mask", "select") else set()
-    return [
-        head,
-        *((arg, use, {name} | (set() if i else tested)) for i, arg in enumerate(node.args)),
-        *((keyword.value, use, {name}) for keyword in node.keywords),
-    ]
+        uses.append((function, "function", set()))
+        if name in ("C", "hashed"):
+            argument_use = "factor"
+        elif isinstance(function, ast.Name) and name in KNOWN_NAMES:
+            argument_use = "value"
+        else:
+            argument_use = "argument"
+    for position, argument in enumerate(call.args):
+        marks = {name}
+        if position == 0 and name in ("where", "mask", "select"):
+            marks.add(CONDITION)
+        uses.append((argument, argument_use, marks))
+    for keyword in call.keywords:
+        uses.append((keyword.value, argument_use, {name}))
+    return uses

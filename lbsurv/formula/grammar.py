@@ -1,4 +1,4 @@
-"""What a formula from an untrusted file may do: a grammar, and limits on the values it meets."""
+"""What a formula from an untrusted file may do: a grammar, and caps on the values it meets."""
 
 import ast
 import math
@@ -16,6 +16,7 @@ from lbsurv.formula.caps import MOST_CELLS, MOST_COLUMNS
 from lbsurv.formula.expressions import Expression, is_module_member
 from lbsurv.formula.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES, MODULES
 
+# The grammar allows only these members of modules, functions, methods, parts of dates and nodes.
 _MEMBERS = {
     "np": ELEMENTWISE_NUMPY | {"where", "isnan", "inf", "nan", "pi"},
     "pd": {"cut", "qcut", "isna", "notna"},
@@ -28,53 +29,75 @@ _NODES = (
     *(ast.Name, ast.Load, ast.List, ast.Tuple, ast.Dict, ast.Constant),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
 )
+# The functions that work element by element and may be given text.
 _TAKES_TEXT = ("where", "isin", "isna", "notna")
+# The calls whose arguments are not broadcast against each other.
+_NOT_BROADCAST = (*_METHODS, "C", "I", "Q", "lag", "offset", "cut", "qcut")
+_SPLINES = ("bs", "cr", "cc", "cs")
+# The keywords for which a numeric function may be given text.
+_TEXT_KEYWORDS = ("extrapolation", "constraints", "dtype")
+# The cap on Python's integers, whose arithmetic slows as they grow.
 _MOST_BITS = 10_000
-# The check for overflow makes copies.
+# The cost of one number in a result. The check for overflow makes copies.
 _CELL = 3 * budget.STORED_CELL
-# Arguments that say how often, how far or to how many digits.
-_COUNTS, _COUNTS_BY_PLACE = ("offset", "decimals", "precision", "limit"), ("lag", "round")
+# The keywords that say how often, how far or to how many digits.
+_COUNT_KEYWORDS = ("offset", "decimals", "precision", "limit")
+# The functions that take such counts by position, after the column.
+_TAKES_COUNTS = ("lag", "round")
 _MOST_COUNT = 10**6
 
 
 def _allowed_children(node: ast.AST) -> list[ast.AST] | None:
-    """The parts still to check, or None if the grammar lacks this node."""
+    """Return the parts of the node that are still to check, or None if the grammar forbids it."""
     if isinstance(node, ast.Attribute):
-        owner = node.value
-        if isinstance(owner, ast.Name) and is_module_member(node):
-            return [] if node.attr in _MEMBERS[owner.id] else None
-        is_date_part = isinstance(owner, ast.Attribute) and owner.attr == "dt"
-        return [owner.value] if is_date_part and node.attr in _DATE_PARTS else None  # type: ignore[attr-defined]
+        return _allowed_in_attribute(node)
     if isinstance(node, ast.Call):
-        function, names = node.func, [keyword.arg or "_" for keyword in node.keywords]
-        arguments: list[ast.AST] = [*node.args, *(keyword.value for keyword in node.keywords)]
-        if any(name.startswith("_") for name in names):
-            return None
-        if isinstance(function, ast.Name):
-            return arguments if function.id in _FUNCTIONS else None
-        if is_module_member(function, is_bare_call=not arguments):
-            return [function, *arguments]
-        if isinstance(function, ast.Attribute) and function.attr in _METHODS:
-            return [function.value, *arguments]
-        return None
-    if not isinstance(node, _NODES) or (isinstance(node, ast.Dict) and None in node.keys):
+        return _allowed_in_call(node)
+    unpacks_a_dict = isinstance(node, ast.Dict) and None in node.keys
+    if not isinstance(node, _NODES) or unpacks_a_dict:
         return None
     return list(ast.iter_child_nodes(node))
 
 
+def _allowed_in_attribute(node: ast.Attribute) -> list[ast.AST] | None:
+    """Allow a listed member of a module, as in np.pi, or a part of a date, as in x.dt.year."""
+    owner = node.value
+    if isinstance(owner, ast.Name) and is_module_member(node):
+        return [] if node.attr in _MEMBERS[owner.id] else None
+    if isinstance(owner, ast.Attribute) and owner.attr == "dt" and node.attr in _DATE_PARTS:
+        return [owner.value]
+    return None
+
+
+def _allowed_in_call(call: ast.Call) -> list[ast.AST] | None:
+    """Allow a listed function or method, unless it is given **options or a private keyword."""
+    if any(keyword.arg is None or keyword.arg.startswith("_") for keyword in call.keywords):
+        return None
+    function = call.func
+    arguments: list[ast.AST] = [*call.args, *(keyword.value for keyword in call.keywords)]
+    if isinstance(function, ast.Name):
+        return arguments if function.id in _FUNCTIONS else None
+    if is_module_member(function, is_bare_call=not arguments):
+        return [function, *arguments]
+    if isinstance(function, ast.Attribute) and function.attr in _METHODS:
+        return [function.value, *arguments]
+    return None
+
+
 def check_grammar(expression: Expression) -> None:
+    """Raise `NeedsTrust` if any part of the expression lies outside the grammar."""
     pending: list[ast.AST] = [expression.tree]
     while pending:
         node = pending.pop()
         children = _allowed_children(node)
         if children is None:
-            raise runs_code(
-                expression.part(node).text if isinstance(node, ast.expr) else expression.text
-            )
+            forbidden = expression.part(node) if isinstance(node, ast.expr) else expression
+            raise runs_code(forbidden.text)
         pending += children
 
 
 def _leaves(value: Any) -> Iterator[Any]:
+    """Yield the items inside any nesting of lists, tuples and the values of dictionaries."""
     pending = [value]
     while pending:
         item = pending.pop()
@@ -87,12 +110,13 @@ def _leaves(value: Any) -> Iterator[Any]:
 
 
 def _is_text(value: Any) -> bool:
+    """Return whether the value is text, or an array of text or of Python objects."""
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     return isinstance(value, str | bytes) or kind in ("O", "U", "S")
 
 
 def _is_plain(value: Any) -> bool:
-    """Numbers, dates and durations of fixed size, whose arithmetic takes fixed time."""
+    """Return whether it holds fixed-size numbers or times, whose arithmetic takes a fixed time."""
     if isinstance(value, int):
         return abs(value) < 2**63
     if isinstance(value, float | complex | pd.Timestamp | pd.Timedelta) or value is None:
@@ -101,28 +125,56 @@ def _is_plain(value: Any) -> bool:
 
 
 def _item_cells(value: Any) -> float:
-    """The room that one element takes in a NumPy array, in floats."""
+    """Return the room that the value's largest element takes in a NumPy array, in floats."""
     if not _is_text(value):
         return 1.0
     items = [value] if isinstance(value, str | bytes) else np.asarray(value, object).flat
     return max([1.0, *(len(item) / 2 for item in items if isinstance(item, str | bytes))])
 
 
+def _check_integers(term: str, operator: str, operands: list[int]) -> None:
+    """Refuse an operation on Python's integers if they or its result would be huge."""
+    bits = [operand.bit_length() for operand in operands]
+    if operator == "pow":
+        bits.append(bits[0] * operands[-1])
+    elif operator == "lshift":
+        bits.append(operands[-1])
+    if max(bits) > _MOST_BITS:
+        raise runs_code(term)
+
+
+def _check_counts(term: str, name: str, args: list[Any], options: dict[str, Any]) -> None:
+    """Refuse a call that asks for a huge lag, number of digits or the like."""
+    counts = [options.get(keyword) for keyword in _COUNT_KEYWORDS]
+    if name in _TAKES_COUNTS:
+        counts = [*args[1:], *counts]
+    for count in counts:
+        if isinstance(count, Real | Decimal) and not abs(float(count)) <= _MOST_COUNT:
+            raise runs_code(term)
+
+
 class Allowance:
     """Checks the values that one formula's operations meet, and pays for the cells that they give.
-    After loading, new rows get a budget that follows their number."""
+
+    During loading it draws on the file's budget. Afterwards, new rows get a budget that follows
+    their number. Each method takes the text of the `term`, for its error.
+    """
 
     def __init__(self, n_rows: int) -> None:
-        cells = min(MOST_CELLS, 20 * MOST_COLUMNS * max(n_rows, 100))
         self._n_rows = n_rows
-        self._budget = budget.current() or budget.Budget(cells * _CELL)
+        current = budget.current()
+        if current is not None:
+            self._budget = current
+        else:
+            cells = min(MOST_CELLS, 20 * MOST_COLUMNS * max(n_rows, 100))
+            self._budget = budget.Budget(cells * _CELL)
 
     def _spend(self, term: str, cells: float) -> None:
-        """One column is part of the cost of any operation."""
+        """Pay for the cells beyond one column, which is already part of any operation's cost."""
         self._budget.spend(max(cells - self._n_rows, 0) * _CELL, f"term {term!r}")
 
     def _shapes(self, term: str, operands: list[Any]) -> list[tuple[int, ...]]:
-        """The operands' shapes, once it is known that arrays can be made of them."""
+        """Pay for making arrays of any lists among the operands, and then return their shapes."""
         shapes = []
         for operand in operands:
             if isinstance(operand, list | tuple | dict):
@@ -135,17 +187,20 @@ class Allowance:
         return shapes
 
     def _broadcast(self, term: str, operands: list[Any], with_text: bool = False) -> None:
+        """Pay for the array that broadcasting the operands against each other would give."""
         shapes = self._shapes(term, operands)
-        axes = range(1, max(map(len, shapes), default=0) + 1)
-        cells = math.prod(max(s[-axis] for s in shapes if len(s) >= axis) for axis in axes)
-        self._spend(term, cells * max(map(_item_cells, _leaves(operands))) if with_text else cells)
+        n_axes = max(map(len, shapes), default=0)
+        cells: float = 1
+        for axis in range(1, n_axes + 1):
+            cells *= max(shape[-axis] for shape in shapes if len(shape) >= axis)
+        if with_text:
+            cells *= max(map(_item_cells, _leaves(operands)))
+        self._spend(term, cells)
 
     def check_operator(self, term: str, name: str, operands: list[Any]) -> None:
+        """Check and pay for arithmetic. `name` is the operator's, such as "pow"."""
         if all(isinstance(operand, int) for operand in operands):
-            bits = [operand.bit_length() for operand in operands]
-            growth = {"pow": bits[0] * operands[-1], "lshift": operands[-1]}.get(name, 0)
-            if max(*bits, growth) > _MOST_BITS:
-                raise runs_code(term)
+            _check_integers(term, name, operands)
             return
         has_array = any(isinstance(operand, np.ndarray | pd.Series) for operand in operands)
         # Times an array, a list is an array too; times a number, it would be repeated.
@@ -158,37 +213,53 @@ class Allowance:
             self._spend(term, math.prod(left) * math.prod(right[1:]))
 
     def check_comparison(self, term: str, operands: list[Any]) -> None:
+        """Pay for the result of a comparison."""
         self._broadcast(term, operands)
 
     def check_call(self, term: str, name: str, args: list[Any], options: dict[str, Any]) -> None:
-        """`name` is the function's or the method's; a method's first argument is its column."""
+        """Check and pay for a call of `name`. A method's first argument is its column."""
+        _check_counts(term, name, args, options)
         operands = [*args, *options.values()]
-        settings = [*args[1:]] * (name in _COUNTS_BY_PLACE) + [options.get(n) for n in _COUNTS]
-        if any(
-            isinstance(v, Real | Decimal) and not abs(float(v)) <= _MOST_COUNT for v in settings
-        ):
-            raise runs_code(term)
-        if name in _METHODS or name in ("C", "I", "Q", "lag", "offset", "cut", "qcut"):
-            self._shapes(term, [value for value in operands if not isinstance(value, dict)])
-            if name == "map" and not isinstance(operands[-1], dict | pd.Series):
-                raise runs_code(term)
-            if name == "isin" and "kind" in options:
-                raise runs_code(term)
-            if name == "isin" and any(map(_is_text, _leaves(operands))):
-                self._spend(term, math.prod(np.size(value) for value in operands) / 100)
-        elif name in _TAKES_TEXT or name == "hashed":
-            self._broadcast(term, operands[:1] if name == "hashed" else operands, with_text=True)
+        if name in _NOT_BROADCAST:
+            self._check_unbroadcast_call(term, name, operands, options)
+        elif name == "hashed":
+            self._broadcast(term, operands[:1], with_text=True)
+        elif name in _TAKES_TEXT:
+            self._broadcast(term, operands, with_text=True)
         elif name in _MEMBERS["contr"] - {"poly"} or name[0].isupper():
+            # These are contrasts, such as contr.sum or Treatment.
             self._shapes(term, operands)
         else:
-            texts = ("extrapolation", "constraints", "dtype")
-            is_spline = name in ("bs", "cr", "cc", "cs")
-            values = [
-                value
-                for key, value in [*enumerate(args), *options.items()]
-                if not (isinstance(value, str) and (key in texts or (is_spline and key)))
-            ]
-            is_float = str(options.get("dtype", "float")).startswith("float")
-            if not (is_float and all(map(_is_plain, _leaves(values)))):
-                raise runs_code(term)
-            self._shapes(term, values) if is_spline else self._broadcast(term, values)
+            self._check_numeric_call(term, name, args, options)
+
+    def _check_unbroadcast_call(
+        self, term: str, name: str, operands: list[Any], options: dict[str, Any]
+    ) -> None:
+        """Pay for each operand alone, and refuse a map() of a function or isin() with `kind`."""
+        self._shapes(term, [value for value in operands if not isinstance(value, dict)])
+        if name == "map" and not isinstance(operands[-1], dict | pd.Series):
+            raise runs_code(term)
+        if name == "isin" and "kind" in options:
+            raise runs_code(term)
+        if name == "isin" and any(map(_is_text, _leaves(operands))):
+            # Text may be compared pair by pair.
+            self._spend(term, math.prod(np.size(value) for value in operands) / 100)
+
+    def _check_numeric_call(
+        self, term: str, name: str, args: list[Any], options: dict[str, Any]
+    ) -> None:
+        """Allow only plain numbers, apart from the settings that are given as text."""
+        is_spline = name in _SPLINES
+        values = []
+        for key, value in [*enumerate(args), *options.items()]:
+            # Any argument of a spline may be text, except the first.
+            may_be_text = key in _TEXT_KEYWORDS or (is_spline and key != 0)
+            if not (may_be_text and isinstance(value, str)):
+                values.append(value)
+        is_float = str(options.get("dtype", "float")).startswith("float")
+        if not (is_float and all(map(_is_plain, _leaves(values)))):
+            raise runs_code(term)
+        if is_spline:
+            self._shapes(term, values)
+        else:
+            self._broadcast(term, values)

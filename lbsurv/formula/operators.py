@@ -1,4 +1,7 @@
-"""Expanding +, -, *, /, : and ^ into terms, as formulaic does but within stated limits."""
+"""Expands +, -, *, /, : and ^ into terms, as formulaic does but within stated caps.
+
+The operators are Wilkinson and Rogers's, and are parsed by recursive descent with precedences.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +15,11 @@ from lbsurv.formula.tokens import Token, split_call, tokens_of, unreadable
 
 # A term is a product of expressions and of numbers, which are kept as they were written.
 Term = tuple[Expression | str, ...]
+# Terms in order, each under the set of its factors, so that a:b and b:a are one.
 _TermSet = dict[frozenset[Expression | str], Term]
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 2, ":": 3, "**": 4, "^": 4}
 _CLOSING = {"(": ")", "[": "]"}
-_ONE = frozenset[Expression | str]({"1"})
+_INTERCEPT = frozenset[Expression | str]({"1"})
 
 
 class UnreadCall(Expression):
@@ -39,6 +43,8 @@ class Ambiguity(NamedTuple):
 
 @dataclass
 class _Operand:
+    """The terms that the text from `start` to `end` expands to, and whether it contains a '.'."""
+
     terms: _TermSet
     start: int
     end: int
@@ -50,25 +56,30 @@ class _Operand:
 
     @property
     def has_number(self) -> bool:
+        """Whether any of the terms is only a number."""
         return any(not factors_of(term) for term in self.terms.values())
 
 
 def factors_of(term: Term) -> list[Expression]:
+    """Return the term's factors, without its numbers."""
     return [factor for factor in term if isinstance(factor, Expression)]
 
 
+def _is_sign(token: Token) -> bool:
+    return token.kind == "operator" and token.text in ("+", "-")
+
+
 def _with_intercept(tokens: Iterable[Token]) -> list[Token]:
-    """'1 +' in front, 0 as '- 1', and each run of signs as one."""
+    """Put '1 +' in front of the tokens, write 0 as '- 1', and merge adjacent signs into one."""
     merged = [Token("number", "1", 0, 0), Token("operator", "+", 0, 0)]
     for token in tokens:
-        is_zero = token[:2] == ("number", "0")
-        for part in (
-            (token._replace(kind="operator", text="-"), token._replace(text="1"))
-            if is_zero
-            else (token,)
-        ):
+        if token.kind == "number" and token.text == "0":
+            parts = [token._replace(kind="operator", text="-"), token._replace(text="1")]
+        else:
+            parts = [token]
+        for part in parts:
             last = merged[-1]
-            if last.kind == part.kind == "operator" and {last.text, part.text} <= {"+", "-"}:
+            if _is_sign(last) and _is_sign(part):
                 merged[-1] = part._replace(text="+" if last.text == part.text else "-")
             else:
                 merged.append(part)
@@ -76,60 +87,91 @@ def _with_intercept(tokens: Iterable[Token]) -> list[Token]:
 
 
 class _Parser:
+    """Expands one formula's operators as it reads them, and notes any that look like arithmetic."""
+
     def __init__(self, text: str, other_columns: Sequence[str], unread: Collection[str]) -> None:
-        self._text, self._other_columns, self._unread = text, other_columns, unread
+        self._text = text
+        self._other_columns = other_columns
+        self._unread = unread
+        # The tokens still to read, with the next one last.
         self._pending = _with_intercept(tokens_of(text))[::-1]
-        self._steps = self._depth = 0
+        self._steps = 0
+        self._depth = 0
         self.ambiguities: list[Ambiguity] = []
 
     def parse(self) -> _TermSet:
-        whole = self._operation(1)
+        formula = self._operation(1)
         if self._pending:
             raise unreadable(self._text, f"{shortened(self._pending[-1].text)!r} is out of place.")
-        return whole.terms
+        return formula.terms
 
     def _next_operator(self) -> str:
-        is_operator = self._pending and self._pending[-1].kind == "operator"
-        return self._pending[-1].text if is_operator else ""
+        """Return the next token's text without taking it, or '' unless it is an operator."""
+        if self._pending and self._pending[-1].kind == "operator":
+            return self._pending[-1].text
+        return ""
 
     def _operand(self) -> _Operand:
+        """Read one operand: a factor, a number, a '.' or a group in brackets."""
         if not self._pending:
             raise unreadable(self._text, "a term is missing at the end.")
         kind, text, start, end = self._pending.pop()
         if kind == "dot":
             columns = self._collect((Expression.of_column(name),) for name in self._other_columns)
             return _Operand(columns, start, end, has_dot=True)
-        if kind == "python" and text.partition("(")[0] in self._unread and split_call(text):
-            return _Operand(self._collect([(UnreadCall(text, ""),)]), start, end)
         if kind != "operator":
-            read = {"name": Expression.of_column, "python": Expression.parse}.get(kind)
-            return _Operand(self._collect([(read(text) if read else text,)]), start, end)
+            return _Operand(self._collect([(self._factor(kind, text),)]), start, end)
+
         if text not in _CLOSING:
             raise unreadable(self._text, f"a term is missing before {text!r}.")
-        signed = self._next_operator() in ("+", "-")
-        inner = self._operation(1, _Operand({}, end, end) if signed else None)
+        if self._next_operator() in ("+", "-"):
+            # A leading sign has no terms to its left.
+            inner = self._operation(1, _Operand({}, end, end))
+        else:
+            inner = self._operation(1)
         if self._next_operator() != _CLOSING[text]:
             raise unreadable(self._text, "an operator or a closing bracket is missing.")
-        return replace(inner, start=start, end=self._pending.pop().end)
+        closing = self._pending.pop()
+        return replace(inner, start=start, end=closing.end)
 
-    def _operation(self, least: int, left: _Operand | None = None) -> _Operand:
+    def _factor(self, kind: str, text: str) -> Expression | str:
+        """Return the expression of a name or of Python code, and a number as its text."""
+        if kind == "name":
+            return Expression.of_column(text)
+        if kind == "python":
+            if text.partition("(")[0] in self._unread and split_call(text):
+                return UnreadCall(text, "")
+            return Expression.parse(text)
+        return text
+
+    def _operation(self, least_precedence: int, left: _Operand | None = None) -> _Operand:
+        """Read operands and apply the operators between them, until one binds too loosely."""
         self._depth += 1
         if self._depth > MOST_DEPTH:
             raise too_deep()
-        left = previous = left or self._operand()
-        while (precedence := _PRECEDENCE.get(self._next_operator(), 0)) >= least:
+        if left is None:
+            left = self._operand()
+        previous = left
+        while _PRECEDENCE.get(self._next_operator(), 0) >= least_precedence:
             symbol = self._pending.pop().text
-            right = self._operation(precedence + (symbol not in ("**", "^")))
+            # Powers group to the right, and the other operators to the left.
+            if symbol in ("**", "^"):
+                right = self._operation(_PRECEDENCE[symbol])
+            else:
+                right = self._operation(_PRECEDENCE[symbol] + 1)
             if symbol in ("+", "-"):
                 self._add(symbol, left, right, previous.start)
             else:
                 self._note_arithmetic(symbol, left, right)
                 left.terms = self._multiply(symbol, left, right)
-            left.end, left.has_dot, previous = right.end, left.has_dot or right.has_dot, right
+            left.end = right.end
+            left.has_dot = left.has_dot or right.has_dot
+            previous = right
         self._depth -= 1
         return left
 
     def _collect(self, terms: Iterable[Term], into: _TermSet | None = None) -> _TermSet:
+        """Gather the terms without repeats, in a new set or `into` one, and enforce the caps."""
         collected = {} if into is None else into
         for term in terms:
             self._steps += 1 + len(term) // 8
@@ -144,17 +186,20 @@ class _Parser:
         return collected
 
     def _products(self, left: _TermSet, right: _TermSet) -> _TermSet:
+        """Return the interaction of each term on the left with each on the right."""
         return self._collect(a + b for a in left.values() for b in right.values())
 
     def _add(self, symbol: str, left: _Operand, right: _Operand, start: int) -> None:
+        """Add the right terms to the left or remove them. A note would quote from `start`."""
         if symbol == "+":
             self._collect(right.terms.values(), left.terms)
             return
         removed = [left.terms.pop(key) for key in right.terms if key in left.terms]
-        if not removed and not left.has_dot and set(right.terms) != {_ONE}:
+        if not removed and not left.has_dot and set(right.terms) != {_INTERCEPT}:
             self._note(start, right.end, "removes a term that is not there, and subtracts nothing")
 
     def _multiply(self, symbol: str, left: _Operand, right: _Operand) -> _TermSet:
+        """Return the terms of a power (^), a nesting (/), an interaction (:) or a crossing (*)."""
         if symbol in ("**", "^"):
             return self._power(left, right)
         if symbol in ("/", "%in%"):
@@ -167,17 +212,22 @@ class _Parser:
         return self._collect([*left.terms.values(), *right.terms.values(), *products.values()])
 
     def _power(self, base: _Operand, exponent: _Operand) -> _TermSet:
+        """Return the base's terms and their interactions, up to the order of the exponent."""
         digits = exponent.factors[0] if len(exponent.factors) == 1 else None
-        if not (isinstance(digits, str) and digits.isdigit() and len(digits) < 10 and int(digits)):
+        order = 0
+        if isinstance(digits, str) and digits.isdigit() and len(digits) < 10:
+            order = int(digits)
+        if order == 0:
             text = self._text[base.start : exponent.end]
             raise InputError(Ambiguity(text, "needs a whole order of interaction").advice)
         terms = base.terms
         # No product has more different factors than there are terms.
-        for _ in range(min(int(digits), len(base.terms)) - 1):
+        for _ in range(min(order, len(base.terms)) - 1):
             terms = self._products(terms, base.terms)
         return terms
 
     def _note_arithmetic(self, symbol: str, left: _Operand, right: _Operand) -> None:
+        """Note a power, product or ratio that the user may have meant as arithmetic."""
         span = left.start, right.end
         if symbol in ("**", "^"):
             if left.has_number or (len(left.terms) == 1 and not left.has_dot):
@@ -191,23 +241,31 @@ class _Parser:
     def _note(
         self, start: int, end: int, meaning: str, numeric: tuple[Expression, ...] = ()
     ) -> None:
+        """Record an ambiguity, in place of the latest ones whose text it contains."""
         text = self._text[start:end].strip()
         while self.ambiguities and self.ambiguities[-1].text in text:
-            numeric = numeric if self.ambiguities.pop().numeric else ()
+            contained = self.ambiguities.pop()
+            # If that part was ambiguous whatever its factors' types, so is the whole.
+            if not contained.numeric:
+                numeric = ()
         self.ambiguities.append(Ambiguity(text, meaning, numeric))
 
 
 def expand(
     text: str, other_columns: Sequence[str], unread: Collection[str] = ()
 ) -> tuple[list[Term], list[Ambiguity]]:
-    """The terms in order of degree, and the operators that may have been meant as arithmetic.
+    """Return the terms in order of degree, and the operators that may be meant as arithmetic.
 
     A '.' stands for the `other_columns`. Calls of the names in `unread` are kept as text.
     """
     parser = _Parser(text, other_columns, unread)
     terms = list(parser.parse().values())
-    products = {tuple(factors_of(term)) for term in terms}
-    if len(products) < len(terms) or any(t != ("1",) and not factors_of(t) for t in terms):
+    without_numbers = {tuple(factors_of(term)) for term in terms}
+    differ_only_in_numbers = len(without_numbers) < len(terms)
+    has_stray_number = any(term != ("1",) and not factors_of(term) for term in terms)
+    if differ_only_in_numbers or has_stray_number:
         fault = Ambiguity(text, "has a number where a term should be")
-        raise InputError(next(iter(parser.ambiguities), fault).advice)
+        if parser.ambiguities:
+            fault = parser.ambiguities[0]
+        raise InputError(fault.advice)
     return sorted(terms, key=lambda term: len(factors_of(term))), parser.ambiguities

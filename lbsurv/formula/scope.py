@@ -16,11 +16,16 @@ from lbsurv.formula.expressions import Expression, Reference, python_name
 from lbsurv.formula.snapshots import snapshot
 from lbsurv.formula.transforms import KNOWN_NAMES, RESERVED
 
-SMOOTH, RIDGE, AUTO = PENALISED = ("s", "ridge", "auto")
+SMOOTH = "s"
+RIDGE = "ridge"
+AUTO = "auto"
+PENALISED = (SMOOTH, RIDGE, AUTO)
+# The built-in names that may be passed as values, as in x.astype(float).
 _TYPES = ("float", "int", "str", "bool", "object", "len")
 # `from math import log` or `from pylab import *` is no wish to replace the transform of that name.
 _NAMESAKES = ("math", "cmath", "numpy", "mpmath", "sympy", "patsy", "formulaic")
 _NATURAL_SPLINE = "For a natural cubic spline write cr(x, df=4, constraints='center')."
+# Terms of R's formulas that do not exist here, and what to do instead.
 _R_TERMS = {
     "strata": "Leave it out.",
     "cluster": "Leave it out.",
@@ -30,6 +35,7 @@ _R_TERMS = {
     "pspline": "Write s(x).",
     "cut": "Write pd.cut(x, bins).",
 }
+# For those that an argument replaces: its name, and advice for the calls that have it.
 _R_ARGUMENTS = {
     "strata": ("ancillary", "For a scale by stratum pass ancillary={'sigma': 'group'}."),
     "cluster": ("groups", "For clusters pass groups='id'."),
@@ -37,13 +43,15 @@ _R_ARGUMENTS = {
 
 
 def callers_variables() -> dict[str, Any]:
-    """The variables that a formula may use, as seen from the first caller outside the package."""
-    frame = outside_caller()[0]
-    return {} if frame is None else {**frame.f_globals, **frame.f_locals}
+    """Return the variables that a formula may use: those of the first caller outside lbsurv."""
+    frame, _ = outside_caller()
+    if frame is None:
+        return {}
+    return {**frame.f_globals, **frame.f_locals}
 
 
 def column_for(name: str, columns: Collection[str]) -> str | None:
-    """The column of this name, or else one that Python cannot tell from it."""
+    """Return the column of this name, or else one that Python cannot tell from it, or None."""
     if name in columns:
         return name
     budget.spend(len(columns) * budget.PYTHON_STEP / 10, "formula")
@@ -51,17 +59,23 @@ def column_for(name: str, columns: Collection[str]) -> str | None:
     return next((column for column in columns if python_name(column) == folded), None)
 
 
+def _library_of(value: Any) -> str:
+    """Return the name of the top-level package that defines the value."""
+    return str(getattr(value, "__module__", "")).partition(".")[0]
+
+
 def _replaces_transform(name: str, value: Any) -> bool:
+    """Return whether this value of the caller's takes the place of the known name."""
     if name in RESERVED or value is KNOWN_NAMES[name]:
         return False
-    library = str(getattr(value, "__module__", "")).partition(".")[0]
-    is_namesake = library in _NAMESAKES and getattr(value, "__name__", name) == name
-    return (callable(value) and not is_namesake) or (
-        isinstance(value, ModuleType) and name in ("np", "pd")
-    )
+    is_namesake = _library_of(value) in _NAMESAKES and getattr(value, "__name__", name) == name
+    if callable(value) and not is_namesake:
+        return True
+    return isinstance(value, ModuleType) and name in ("np", "pd")
 
 
 def not_on_its_own(name: str, term: str) -> InputError:
+    """Return the error for s(), ridge() or auto() inside an expression or an interaction."""
     return InputError(
         f"{name}() must be a term of its own, unlike in {shortened(term)!r}. Put a transform "
         f"inside it, as in {name}(log(x)), and write an interaction with the plain covariate."
@@ -69,22 +83,63 @@ def not_on_its_own(name: str, term: str) -> InputError:
 
 
 def penalised_names(surroundings: Mapping[str, Any]) -> frozenset[str]:
-    """Those that no function of the caller's replaces."""
+    """Return those of s, ridge and auto that no function of the caller's replaces."""
 
     def is_replaced(value: Any) -> bool:
-        library = str(getattr(value, "__module__", "")).partition(".")[0]
-        return callable(value) and library not in ("enum", "pygam")
+        # Importing enum.auto or pygam.s is no wish to replace the term.
+        return callable(value) and _library_of(value) not in ("enum", "pygam")
 
     return frozenset(name for name in PENALISED if not is_replaced(surroundings.get(name)))
 
 
+def _takes_callers_function(
+    reference: Reference, term: str, surroundings: Mapping[str, Any]
+) -> bool:
+    """Return whether a called name is the caller's function. An unknown name is an error."""
+    name = reference.name
+    if name in PENALISED and not (reference.local or callable(surroundings.get(name))):
+        raise not_on_its_own(name, term)
+    if name in surroundings and (
+        name not in KNOWN_NAMES or _replaces_transform(name, surroundings[name])
+    ):
+        return True
+    if name in _R_TERMS:
+        instead = advice(*_R_ARGUMENTS[name]) if name in _R_ARGUMENTS else ""
+        raise InputError(f"{name}() is not a term here. {_R_TERMS[name]}{instead}")
+    if not (reference.local or name in KNOWN_NAMES or hasattr(builtins, name)):
+        raise unknown("function", name, KNOWN_NAMES)
+    return False
+
+
+def _takes_callers_variable(
+    reference: Reference, columns: Collection[str], surroundings: Mapping[str, Any]
+) -> bool:
+    """Return whether a name is the caller's variable. A column comes first.
+
+    A name that is a whole term, or is in Q(), must be a column. An unknown name is an error.
+    """
+    name = reference.name
+    if column_for(name, columns) is not None:
+        return False
+    if reference.use == "term" and name.partition(".")[0] in columns:
+        raise InputError(f"There is no column {name!r}. To compute it, write I({name}).")
+    if reference.use == "term" or not reference.identifier:
+        raise unknown("column", name, columns)
+    if name in surroundings:
+        return name not in KNOWN_NAMES or surroundings[name] is not KNOWN_NAMES[name]
+    if not (reference.local or name in KNOWN_NAMES or name in _TYPES):
+        raise unknown("column", name, columns)
+    return False
+
+
 @dataclass(frozen=True)
 class Scope:
-    """`variables` and `functions` are copies of those of the caller's that the formulas use.
+    """The meanings of the names in a fit's formulas, other than its columns.
 
-    A `restricted` scope serves a file that is not trusted. `rules` is the file format whose reading
-    of formulas holds. In 1, blank text is a label, and exp10(x) is x to the tenth. In 1 and 2,
-    eyring() inside another transform is arrhenius().
+    `variables` and `functions` are copies of those of the caller's that the formulas use. A
+    `restricted` scope serves a file that is not trusted. `rules` is the version of the file format
+    whose reading of formulas holds. In 1, blank text is a label, and exp10(x) is x to the tenth. In
+    1 and 2, eyring() inside another transform is arrhenius().
     """
 
     variables: dict[str, Any] = field(default_factory=dict)
@@ -97,34 +152,42 @@ class Scope:
         return self.rules == 1
 
     def function(self, name: str) -> Any:
+        """Return the caller's function of this name, or else the transform, or the built-in."""
         if name in self.functions:
             return self.functions[name]
+        if name == "exp10" and self.version_1:
+            return TRANSFORMS[name]
         if name in KNOWN_NAMES:
-            return (TRANSFORMS if self.version_1 and name == "exp10" else KNOWN_NAMES)[name]
+            return KNOWN_NAMES[name]
         if self.restricted and name != "abs":
             raise unknown("function", name, KNOWN_NAMES)
         return getattr(builtins, name)
 
     def value(self, name: str) -> Any:
+        """Return the caller's variable of this name, or else whatever `function` finds."""
         return self.variables[name] if name in self.variables else self.function(name)
 
     def columns_of(self, expression: Expression, columns: Collection[str]) -> list[Reference]:
-        """The references to columns, under the columns' own names."""
-        found = []
+        """Return the expression's references to columns, under the columns' own names."""
+        references = []
         for reference in expression.references:
+            if reference.use == "function":
+                continue
             name = reference.name
+            # In Q(variable), the variable holds the column's name.
             if "Q" in reference.within and isinstance(self.variables.get(name), str):
                 name = self.variables[name]
-            if reference.use != "function" and (column := column_for(name, columns)) is not None:
-                found.append(
-                    reference if column == reference.name else reference._replace(name=column)
-                )
-        return found
+            column = column_for(name, columns)
+            if column == reference.name:
+                references.append(reference)
+            elif column is not None:
+                references.append(reference._replace(name=column))
+        return references
 
     def uses(
         self, expressions: Iterable[Expression], columns: Collection[str]
     ) -> dict[str, set[str]]:
-        """The columns that the expressions read, each with its uses."""
+        """Return the columns that the expressions read, each with its uses."""
         uses: dict[str, set[str]] = {}
         for expression in expressions:
             for reference in self.columns_of(expression, columns):
@@ -137,36 +200,20 @@ class Scope:
         columns: Collection[str],
         surroundings: Mapping[str, Any],
     ) -> "Scope":
-        """With all that the expressions take from the surroundings; unknown names are errors."""
-        variables, functions = {}, {}
+        """Return a scope with copies of all that the expressions take from the `surroundings`.
+
+        Those are the caller's variables. A name that has no meaning anywhere is an error.
+        """
+        variables = {}
+        functions = {}
         for expression in expressions:
-            for name, identifier, use, _, local in expression.references:
-                if use == "function":
-                    is_unknown = not (local or callable(surroundings.get(name)))
-                    if name in PENALISED and is_unknown:
-                        raise not_on_its_own(name, expression.text)
-                    if name in surroundings and (
-                        name not in KNOWN_NAMES or _replaces_transform(name, surroundings[name])
-                    ):
+            for reference in expression.references:
+                name = reference.name
+                if reference.use == "function":
+                    if _takes_callers_function(reference, expression.text, surroundings):
                         functions[name] = surroundings[name]
-                    elif name in _R_TERMS:
-                        instead = advice(*_R_ARGUMENTS[name]) if name in _R_ARGUMENTS else ""
-                        raise InputError(f"{name}() is not a term here. {_R_TERMS[name]}{instead}")
-                    elif not (local or name in KNOWN_NAMES or hasattr(builtins, name)):
-                        raise unknown("function", name, KNOWN_NAMES)
-                elif column_for(name, columns) is not None:
-                    continue
-                elif use == "term" and name.partition(".")[0] in columns:
-                    raise InputError(
-                        f"There is no column {name!r}. To compute it, write I({name})."
-                    )
-                elif use == "term" or not identifier:
-                    raise unknown("column", name, columns)
-                elif name in surroundings:
-                    if name not in KNOWN_NAMES or surroundings[name] is not KNOWN_NAMES[name]:
-                        variables[name] = surroundings[name]
-                elif not (local or name in KNOWN_NAMES or name in _TYPES):
-                    raise unknown("column", name, columns)
+                elif _takes_callers_variable(reference, columns, surroundings):
+                    variables[name] = surroundings[name]
         return replace(
             self,
             variables={name: snapshot(value) for name, value in variables.items()},
@@ -174,7 +221,10 @@ class Scope:
         )
 
     def check_no_rows(self, n_rows: int) -> None:
-        """Values that differ by row would be lost to dropping, and absent from new data."""
+        """Refuse a variable that has a value for each row.
+
+        It would not follow the rows that are dropped, and would be absent from new data.
+        """
         for name, value in self.variables.items():
             if isinstance(value, np.ndarray | pd.Series | list) and len(value) == n_rows > 1:
                 raise InputError(f"{name!r} is a variable, not a column. Add it to the data.")

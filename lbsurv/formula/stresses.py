@@ -12,7 +12,11 @@ from lbsurv.row_errors import refuse
 BOLTZMANN = constants.value("Boltzmann constant in eV/K")
 
 
-def _above(values: Any, least: float, what: str, remedy: str) -> Array:
+def _numbers_above(values: Any, least: float, what: str, remedy: str) -> Array:
+    """Return the values as floats, and refuse any at or below `least`.
+
+    `what` states that fault, with {} where the column's name goes.
+    """
     column = values if isinstance(values, pd.Series) else pd.Series(np.atleast_1d(values))
     numbers = column.astype(float).to_numpy()
     name = "" if column.name is None else f" {column.name!r}"
@@ -21,28 +25,33 @@ def _above(values: Any, least: float, what: str, remedy: str) -> Array:
 
 
 def arrhenius(celsius: Any) -> Array:
-    """1 / (k T). Its coefficient is the activation energy in eV."""
-    what, remedy = "The temperature{} is at or below absolute zero", "Give it in degrees Celsius."
-    kelvin = _above(celsius, -constants.zero_Celsius, what, remedy) + constants.zero_Celsius
+    """Return the Arrhenius term 1 / (k T), whose coefficient is the activation energy in eV."""
+    what = "The temperature{} is at or below absolute zero"
+    remedy = "Give it in degrees Celsius."
+    kelvin = _numbers_above(celsius, -constants.zero_Celsius, what, remedy) + constants.zero_Celsius
     return 1 / (BOLTZMANN * kelvin)
 
 
 def eyring(celsius: Any) -> Array:
-    """As `arrhenius`. Anywhere in the main formula it also divides life by T: `eyring_offset`."""
+    """Return the Eyring term, which has the same value as `arrhenius`.
+
+    Anywhere in the main formula it also divides life by T, through `eyring_offset`.
+    """
     return arrhenius(celsius)
 
 
 def eyring_offset(term: Array) -> Array:
-    """-log T, from the value of the term."""
+    """Return the offset -log T, from the value of the Eyring term."""
     return np.log(BOLTZMANN * term)
 
 
 def inverse_power(stress: Any) -> Array:
-    """-log(stress). Its coefficient is the n for which life falls as 1 / stress^n."""
+    """Return -log(stress), whose coefficient is the n for which life falls as 1 / stress^n."""
     remedy = "An inverse power needs a positive stress."
-    return -np.log(_above(stress, 0.0, "The stress{} is at or below 0", remedy))
+    return -np.log(_numbers_above(stress, 0.0, "The stress{} is at or below 0", remedy))
 
 
 STRESS_TERMS = {term.__name__: term for term in (arrhenius, eyring, inverse_power)}
 _ENERGY = "activation energy (eV)"
+# The physical meaning of each term's coefficient.
 CONSTANTS = {"arrhenius": _ENERGY, "eyring": _ENERGY, "inverse_power": "exponent"}

@@ -21,7 +21,7 @@ def is_offset(term: Term) -> bool:
 
 @dataclass(frozen=True)
 class PenalisedTerm:
-    """s(), ridge() or auto(), as `kind` says."""
+    """A call of s(), ridge() or auto(), as `kind` says, with the covariates inside it."""
 
     text: str
     kind: str
@@ -31,9 +31,12 @@ class PenalisedTerm:
 
     @classmethod
     def parse(cls, text: str, other_columns: Sequence[str]) -> "PenalisedTerm":
-        kind, arguments = split_call(text) or ("", [])
+        """Read the text of one such call, in which a '.' stands for the `other_columns`."""
+        call = split_call(text)
+        kind, arguments = call if call is not None else ("", [])
         has_option = any(re.match(r"\w+\s*=(?!=)", argument) for argument in arguments)
-        if has_option or not arguments or (kind == SMOOTH and arguments[1:]) or text == "s(.)":
+        smooths_several = (kind == SMOOTH and len(arguments) > 1) or text == "s(.)"
+        if has_option or not arguments or smooths_several:
             takes = "one covariate, as in s(age)" if kind == SMOOTH else "covariates, or '.'"
             raise InputError(
                 f"Cannot read {shortened(text)!r}: {kind}() takes {takes}. It has no options, "
@@ -49,7 +52,7 @@ class PenalisedTerm:
             )
         pairs = itertools.pairwise(tokens_of(terms.text))
         removed = tuple(
-            name.text for sign, name in pairs if (sign.text, name.kind) == ("-", "name")
+            token.text for before, token in pairs if before.text == "-" and token.kind == "name"
         )
         return cls(text, kind, terms.factors, removed)
 
@@ -57,18 +60,60 @@ class PenalisedTerm:
 def _penalised_terms(
     calls: list[str], plain: list[Expression], other_columns: Sequence[str]
 ) -> list[PenalisedTerm]:
-    """A '.' in these stands for the columns that nothing else in the formula reads."""
-    named = [each for text in calls for each in PenalisedTerm.parse(text, ()).covariates]
-    taken, terms = Scope().uses([*plain, *named], set(other_columns)), []
+    """Read the penalised calls. A '.' in one stands for the columns that nothing else reads.
+
+    `plain` holds the factors of the terms without a penalty.
+    """
+    if not calls:
+        return []
+    named = [covariate for text in calls for covariate in PenalisedTerm.parse(text, ()).covariates]
+    taken = Scope().uses([*plain, *named], set(other_columns))
+    terms = []
     for text in calls:
-        terms.append(PenalisedTerm.parse(text, [c for c in other_columns if c not in taken]))
-        taken |= Scope().uses(terms[-1].covariates, set(other_columns))
+        free_columns = [column for column in other_columns if column not in taken]
+        term = PenalisedTerm.parse(text, free_columns)
+        terms.append(term)
+        taken |= Scope().uses(term.covariates, set(other_columns))
     return terms
+
+
+def _split_off_penalised(terms: list[Term]) -> tuple[list[Term], list[str]]:
+    """Return the terms without a penalty, and the texts of the penalised calls."""
+    plain_terms = []
+    calls = []
+    for term in terms:
+        unread = [factor.text for factor in term if isinstance(factor, UnreadCall)]
+        if not unread:
+            plain_terms.append(term)
+        elif len(term) == 1:
+            calls.append(unread[0])
+        else:
+            interaction = ":".join(factor.text for factor in factors_of(term))
+            raise not_on_its_own(unread[-1].partition("(")[0], interaction)
+    return plain_terms, calls
+
+
+def _check_offsets(terms: list[Term], text: str) -> None:
+    """Refuse a call of offset() anywhere but around a whole term."""
+    for term in terms:
+        factors = factors_of(term)
+        for factor in factors:
+            n_offsets = sum(
+                reference.name == reference.identifier == "offset" and reference.use == "function"
+                for reference in factor.references
+            )
+            is_whole_term = len(factors) == 1 and factor.called == "offset"
+            n_allowed = 1 if is_whole_term else 0
+            if n_offsets > n_allowed:
+                raise InputError(f"offset() must be a term of its own, unlike in {text!r}.")
 
 
 @dataclass(frozen=True)
 class Terms:
-    """`terms` are those without a penalty."""
+    """The right side of a formula: the `terms` without a penalty, and the `penalised` ones.
+
+    `ambiguities` are the operators in it that may have been meant as arithmetic.
+    """
 
     text: str
     terms: list[Term]
@@ -79,6 +124,10 @@ class Terms:
     def parse(
         cls, text: str, other_columns: Sequence[str] = (), penalised: frozenset[str] = frozenset()
     ) -> "Terms":
+        """Read the text, in which a '.' stands for the `other_columns`.
+
+        `penalised` holds the names whose calls are penalised terms, such as "s".
+        """
         if not isinstance(text, str) or not text.strip().strip("~"):
             raise InputError(f"The terms {text!r} are not a formula; write '1' for no covariates.")
         return cls._parse(text.strip().removeprefix("~").strip(), tuple(other_columns), penalised)
@@ -88,39 +137,45 @@ class Terms:
     def _parse(
         cls, text: str, other_columns: tuple[str, ...], penalised: frozenset[str]
     ) -> "Terms":
+        """Do the work of `parse`, with hashable arguments so that the result can be cached."""
         terms, ambiguities = expand(text, other_columns, penalised)
         check_design_size(1, len(terms), shortened(text))
-        calls = {term: f.text for term in terms for f in term if isinstance(f, UnreadCall)}
-        for term, call in calls.items():
-            if len(term) > 1:
-                whole = ":".join(factor.text for factor in factors_of(term))
-                raise not_on_its_own(call.partition("(")[0], whole)
-        terms = [term for term in terms if term not in calls]
-        for factors in map(factors_of, terms):
-            for factor in factors:
-                count = sum(r[:3] == ("offset", "offset", "function") for r in factor.references)
-                if count > (len(factors) == 1 and factor.called == "offset"):
-                    raise InputError(f"offset() must be a term of its own, unlike in {text!r}.")
-        plain = [factor for term in terms for factor in factors_of(term)]
-        found = _penalised_terms(list(calls.values()), plain, other_columns) if calls else []
-        return cls(text, terms, ambiguities, found)
+        plain_terms, calls = _split_off_penalised(terms)
+        _check_offsets(plain_terms, text)
+        plain_factors = [factor for term in plain_terms for factor in factors_of(term)]
+        penalised_terms = _penalised_terms(calls, plain_factors, other_columns)
+        return cls(text, plain_terms, ambiguities, penalised_terms)
 
     @cached_property
     def factors(self) -> list[Expression]:
-        """Of the terms without a penalty."""
+        """The distinct factors of the terms without a penalty."""
         return list(dict.fromkeys(factor for term in self.terms for factor in factors_of(term)))
 
     @cached_property
     def expressions(self) -> list[Expression]:
-        return list(dict.fromkeys(self.factors + [c for t in self.penalised for c in t.covariates]))
+        """The distinct factors and penalised covariates."""
+        covariates = [covariate for term in self.penalised for covariate in term.covariates]
+        return list(dict.fromkeys(self.factors + covariates))
 
     @cached_property
     def required(self) -> list[Expression]:
         """The expressions without whose value a row cannot be used."""
-        return self.factors + [c for t in self.penalised if t.kind != AUTO for c in t.covariates]
+        required = list(self.factors)
+        for term in self.penalised:
+            if term.kind != AUTO:
+                required += term.covariates
+        return required
 
     def eyring_calls(self, scope: Scope) -> list[Expression]:
-        """Each temperature by which life is divided, once."""
-        calls = (c for f in self.expressions if "eyring" in f.calls for c in f.calls_of("eyring"))
-        counted = (call for call in calls if scope.rules >= 3 or call in self.expressions)
-        return [] if "eyring" in scope.functions else list(dict.fromkeys(counted))
+        """Return the distinct calls of eyring(), by whose temperatures life is divided."""
+        if "eyring" in scope.functions:
+            # The caller's own function has replaced it.
+            return []
+        calls = []
+        for expression in self.expressions:
+            if "eyring" in expression.calls:
+                calls += expression.calls_of("eyring")
+        if scope.rules < 3:
+            # In older files, a call inside another transform does not count.
+            calls = [call for call in calls if call in self.expressions]
+        return list(dict.fromkeys(calls))

@@ -1,4 +1,4 @@
-"""Cutting a formula's text into operands and operators. Nothing is evaluated."""
+"""Cuts a formula's text into operands and operators. Nothing is evaluated."""
 
 import itertools
 import re
@@ -8,15 +8,21 @@ from typing import NamedTuple
 from lbsurv.errors import InputError, shortened
 from lbsurv.formula.caps import MOST_DEPTH, check_length, too_deep
 
+# A name in backticks, or a string in single or double quotes.
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+# A whole quotation, a bracket, a tilde, a comma, or a quote that is never closed.
 _STRUCTURE = re.compile(QUOTED + r"""|[][(){}~,`'"]""", re.DOTALL)
 _OPERATOR = re.compile(r"\*\s*\*|%in%|[-+*/:^()\[\]]")
+# A call of ridge() or auto() with a '.' that is no part of a name, a number or an attribute.
 _LONE_DOT = re.compile(r"^(ridge|auto)\(.*(?<![\w.)\]`])\.(?![\w.])", re.DOTALL)
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 
 
 class Token(NamedTuple):
-    """`kind` is "name", "python", "number", "dot" or "operator"."""
+    """An operand or an operator, with its place in the formula's text.
+
+    `kind` is "name", "python", "number", "dot" or "operator".
+    """
 
     kind: str
     text: str
@@ -25,6 +31,7 @@ class Token(NamedTuple):
 
 
 def unreadable(terms: str, reason: str) -> InputError:
+    """Return the error for terms that break the syntax of formulas."""
     return InputError(
         f"Cannot read the terms {shortened(terms)!r}: {reason} A column name with spaces or "
         "signs goes in backticks, as in `age at entry`."
@@ -32,19 +39,23 @@ def unreadable(terms: str, reason: str) -> InputError:
 
 
 def _structure(text: str, start: int) -> Iterator[tuple[re.Match[str], int]]:
-    """Each bracket, quotation or tilde with the depth after it, up to an unclosed quote."""
+    """Yield each match of `_STRUCTURE` with the brackets' depth after it, up to an open quote."""
     depth = 0
     for match in _STRUCTURE.finditer(text, start):
         mark = match.group()
         if mark in ("`", "'", '"'):
             return
-        depth += (mark in ("(", "[", "{")) - (mark in (")", "]", "}"))
+        if mark in ("(", "[", "{"):
+            depth += 1
+        elif mark in (")", "]", "}"):
+            depth -= 1
         if depth > MOST_DEPTH:
             raise too_deep()
         yield match, depth
 
 
 def split_formula(formula: str) -> tuple[str, str]:
+    """Return the text on each side of the first '~' outside brackets and quotes."""
     if not isinstance(formula, str):
         raise InputError("The formula comes first, as text such as 'Surv(time, cens) ~ drug'.")
     check_length(formula)
@@ -58,7 +69,7 @@ def split_formula(formula: str) -> tuple[str, str]:
 
 
 def _closed_at(text: str, start: int) -> int:
-    """The place after the bracket or backtick that closes the one at `start`."""
+    """Return the place after the bracket or backtick that closes the one at `start`."""
     for match, depth in _structure(text, start):
         if depth == 0:
             return match.end()
@@ -71,22 +82,27 @@ def is_in_name(character: str) -> bool:
 
 
 def _word(text: str, start: int) -> Token:
-    """A number or a name; or, if brackets follow a name, a Python expression."""
-    end, kind = start, "name"
+    """Read a number, a '.' or a name; or, if brackets follow a name, a Python expression."""
+    end = start
+    kind = "name"
     while end < len(text):
         if is_in_name(text[end]) or text[end] == ".":
             end += 1
         elif text[end] in "([" and not _NUMBER.fullmatch(text, start, end):
-            end, kind = _closed_at(text, end), "python"
+            end = _closed_at(text, end)
+            kind = "python"
         else:
             break
     word = text[start:end]
-    return Token(
-        "dot" if word == "." else "number" if _NUMBER.fullmatch(word) else kind, word, start, end
-    )
+    if word == ".":
+        kind = "dot"
+    elif _NUMBER.fullmatch(word):
+        kind = "number"
+    return Token(kind, word, start, end)
 
 
 def tokens_of(text: str) -> Iterator[Token]:
+    """Yield the tokens of a formula's right side. Backticks hold a name, and braces Python code."""
     check_length(text)
     place = 0
     while place < len(text):
@@ -115,18 +131,25 @@ def tokens_of(text: str) -> Iterator[Token]:
 
 
 def has_dot(terms: object) -> bool:
-    """Whether the terms ask for all other columns."""
+    """Return whether the terms ask for all other columns, even inside ridge() or auto()."""
     if not isinstance(terms, str) or "." not in terms:
         return False
-    tokens = tokens_of(terms.strip().removeprefix("~"))
-    return any(t.kind == "dot" or (t.kind == "python" and _LONE_DOT.match(t.text)) for t in tokens)
+    for token in tokens_of(terms.strip().removeprefix("~")):
+        if token.kind == "dot" or (token.kind == "python" and _LONE_DOT.match(token.text)):
+            return True
+    return False
 
 
 def split_call(text: str) -> tuple[str, list[str]] | None:
-    """The name and the arguments, if the text is one call of a function."""
+    """Return the name and the arguments if the text is one call of a function, and else None."""
     start = text.find("(")
     if start < 1 or not text[:start].isidentifier() or _closed_at(text, start) != len(text):
         return None
-    commas = [m.start() for m, depth in _structure(text, start) if (m.group(), depth) == (",", 1)]
-    ends = itertools.pairwise([start, *commas, len(text) - 1])
-    return text[:start], [part for a, b in ends if (part := text[a + 1 : b].strip())]
+    commas = [
+        match.start()
+        for match, depth in _structure(text, start)
+        if match.group() == "," and depth == 1
+    ]
+    separators = [start, *commas, len(text) - 1]
+    parts = [text[left + 1 : right].strip() for left, right in itertools.pairwise(separators)]
+    return text[:start], [part for part in parts if part]

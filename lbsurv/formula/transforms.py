@@ -1,7 +1,7 @@
 """The functions that every formula knows, and the calls of those that learn from the data."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,16 +15,20 @@ from lbsurv.errors import InputError, listed
 from lbsurv.formula import budget
 from lbsurv.formula.caps import MOST_SPLINE_DEGREE, check_design_size
 from lbsurv.formula.stresses import STRESS_TERMS
+from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
+# What a transform has learned from the fitted rows, such as a mean or a spline's knots.
 State = dict[str, Any]
 
 
 def offset(values: Any) -> Any:
+    """Return the values as they are. The call marks a term whose coefficient is fixed at 1."""
     return values
 
 
 def exp10(values: Any) -> Any:
+    """Return 10 to the power of the values. formulaic's own exp10(x) is x to the tenth."""
     return np.power(10.0, values)
 
 
@@ -44,7 +48,7 @@ _ELEMENTWISE = (
     "logical_or maximum minimum power round sign sin sqrt square tan tanh"
 )
 ELEMENTWISE_NUMPY = frozenset(_ELEMENTWISE.split())
-# The leading arguments of each transform that gives many columns, and those that say how many.
+# The leading arguments of each transform that can give many columns.
 _SIGNATURES: list[tuple[Any, str]] = [
     (TRANSFORMS["bs"], "x df knots degree"),
     (TRANSFORMS["cr"], "x df knots lower_bound upper_bound constraints"),
@@ -55,68 +59,88 @@ _SIGNATURES: list[tuple[Any, str]] = [
     (pd.cut, "x bins"),
     (pd.qcut, "x q"),
 ]
+# The arguments that say how many columns it gives.
 _SIZES = ("df", "knots", "degree", "constraints", "levels", "contrasts", "bins", "q")
+# The transforms that learn from a numeric column.
 _NUMERIC = [
     TRANSFORMS[name] for name in ("bs", "cr", "cc", "poly", "center", "scale", "standardize")
 ]
 
 
-def is_among(function: Any, functions: Any) -> bool:
+def is_among(function: Any, functions: Iterable[Any]) -> bool:
+    """Return whether it is one of the functions, by identity, as `in` would call its __eq__."""
     return any(function is other for other in functions)
 
 
+def _leading_arguments(function: Any) -> list[str]:
+    """Return the names that `_SIGNATURES` lists for the function, if any."""
+    for transform, names in _SIGNATURES:
+        if transform is function:
+            return names.split()
+    return []
+
+
 def _size(value: Any) -> float:
-    """The number of columns that an argument asks for: itself, or its length."""
+    """Return the number of columns that an argument asks for: its value, or its length."""
     if isinstance(value, int | float | np.number):
         return 1e18 if value > 1e18 else max(float(value), 0.0)
     if isinstance(value, np.ndarray):
         return max(value.shape) if value.ndim else _size(value.item())
     if isinstance(value, list | tuple):
         return max([len(value), *(len(row) for row in value if isinstance(row, list | tuple))])
-    return len(value) if hasattr(value, "__len__") and not isinstance(value, str) else 0
+    if hasattr(value, "__len__") and not isinstance(value, str):
+        return len(value)
+    return 0
 
 
 def width_of(value: Any) -> int:
-    """How many columns a numeric value has."""
+    """Return how many columns a numeric value has."""
     if isinstance(value, dict):
         return sum(map(width_of, value.values()))
     return math.prod(getattr(value, "shape", ())[1:])
 
 
 def _on_complete_rows(transform: Callable[[Any], Any], values: Any) -> Any:
-    """A transform of the values that are not NaN, with NaN in the other rows."""
+    """Apply the transform to the values that are not NaN, and put NaN in the other rows."""
     complete = ~np.isnan(values)
 
-    def spread(part: Any) -> Any:
+    def with_all_rows(part: Any) -> Any:
         if isinstance(part, dict):
-            return {key: spread(column) for key, column in part.items()}
-        whole = np.full((len(values), *np.shape(part)[1:]), np.nan)
-        whole[complete] = part
-        return whole
+            return {key: with_all_rows(column) for key, column in part.items()}
+        all_rows = np.full((len(values), *np.shape(part)[1:]), np.nan)
+        all_rows[complete] = part
+        return all_rows
 
-    return spread(transform(values[complete]))
+    return with_all_rows(transform(values[complete]))
 
 
 def _binned(function: Any, state: State, x: Any, *args: Any, **options: Any) -> Any:
-    """pd.cut or pd.qcut, with the bins that the fitted rows gave."""
+    """Call pd.cut or pd.qcut. Bins that the fitted rows gave are kept, and used for new rows."""
     if "edges" not in state:
         binned, state["edges"] = function(x, *args, **options, retbins=True)
         state["type"] = binned.dtype
-        state["learned"] = function is pd.qcut or np.ndim((*args, options.get("bins", 0))[0]) == 0
+        bins = args[0] if args else options.get("bins", 0)
+        # Quantiles, or a count of bins, give edges that depend on the data.
+        state["learned"] = function is pd.qcut or np.ndim(bins) == 0
         return binned
     if not state["learned"]:
         return function(x, *args, **options)
-    right = function is pd.qcut or (*args[1:2], options.get("right", True))[0]
-    values = pd.Series(x)
-    codes = pd.cut(values, state["edges"], right, labels=False, include_lowest=True)
+    if function is pd.qcut:
+        closed_right = True
+    elif len(args) > 1:
+        closed_right = args[1]
+    else:
+        closed_right = options.get("right", True)
+    return _in_fitted_bins(pd.Series(x), state, closed_right)
+
+
+def _in_fitted_bins(values: pd.Series, state: State, closed_right: bool) -> pd.Series:
+    """Put new values in the fitted rows' bins, and refuse any that lie outside them."""
     edges = state["edges"]
+    codes = pd.cut(values, edges, closed_right, labels=False, include_lowest=True)
+    is_outside = (codes.isna() & values.notna()).to_numpy()
     what = f"A value lies outside the fitted bins, {edges[0]} to {edges[-1]},"
-    refuse(
-        values.index,
-        (codes.isna() & values.notna()).to_numpy(),
-        what,
-        "Give the bins' edges as a list.",
-    )
+    refuse(values.index, is_outside, what, "Give the bins' edges as a list.")
     if not isinstance(state["type"], pd.CategoricalDtype):
         return codes
     labels = pd.Categorical.from_codes(codes.fillna(-1).astype(int), dtype=state["type"])
@@ -124,11 +148,23 @@ def _binned(function: Any, state: State, x: Any, *args: Any, **options: Any) -> 
 
 
 def _check_levels(values: Any, levels: Any, index: pd.Index) -> None:
+    """Refuse a value that is not among the `levels` given to C(), unless it is missing or blank."""
     column = pd.Series(np.asarray(values, object), index)
-    others = column[~column.isin(list(levels))].dropna().unique()
-    stray = column.isin([v for v in others if not isinstance(v, str) or v.strip()]).to_numpy()
-    what = f"C() meets the unseen category {listed(map(repr, column[stray].unique()))}"
-    refuse(index, stray, what, f"Its levels= are {listed(map(repr, levels))}.")
+    unlisted = column[~column.isin(list(levels))].dropna().unique()
+    not_blank = [value for value in unlisted if not isinstance(value, str) or value.strip()]
+    is_unseen = column.isin(not_blank).to_numpy()
+    what = f"C() meets the unseen category {listed(map(repr, column[is_unseen].unique()))}"
+    refuse(index, is_unseen, what, f"Its levels= are {listed(map(repr, levels))}.")
+
+
+def _as_numeric_array(values: Any) -> Array:
+    """Return an array in which integers and booleans are floats, and missing numbers are NaN."""
+    if isinstance(values, pd.Series) and is_numeric_dtype(values):
+        values = values.to_numpy(float, na_value=np.nan)
+    array = np.asarray(values)
+    if array.dtype.kind in "biu":
+        return array.astype(float)
+    return array
 
 
 @dataclass
@@ -142,40 +178,49 @@ class TransformCalls:
 
     @staticmethod
     def handles(function: Any) -> bool:
+        """Return whether the function learns from the data or can give many columns."""
         is_stateful = getattr(function, "__is_stateful_transform__", False) is True
-        return is_stateful or is_among(function, (f for f, _ in _SIGNATURES))
+        return is_stateful or bool(_leading_arguments(function))
 
-    def _count(self, term: str, function: Any, given: Mapping[str, Any]) -> None:
-        width = max(_size(given.get(name)) for name in _SIZES)
-        if function is TRANSFORMS["bs"] and _size(given.get("degree")) > MOST_SPLINE_DEGREE:
+    def _count_columns(self, term: str, function: Any, arguments: Mapping[str, Any]) -> None:
+        """Check the columns that a call asks for against the caps, and pay for them."""
+        is_numeric = is_among(function, _NUMERIC)
+        is_b_spline = function is TRANSFORMS["bs"]
+        width = max(_size(arguments.get(name)) for name in _SIZES)
+        degree = _size(arguments.get("degree"))
+        if is_b_spline and degree > MOST_SPLINE_DEGREE:
             raise InputError(
                 f"The spline {term!r} is too large: the limit on its degree is "
                 f"{MOST_SPLINE_DEGREE}. The usual degree is 3."
             )
-        if is_among(function, _NUMERIC):
-            width = max(width, 3.0 * (function is TRANSFORMS["bs"]), 1.0) * width_of(given.get("x"))
-        elif "data" in given:
+        if is_numeric:
+            least_width = 3.0 if is_b_spline else 1.0
+            width = max(width, least_width) * width_of(arguments.get("x"))
+        elif "data" in arguments:
             self.declared[term] = width
         self.columns += max(width - 1, 0)
         check_design_size(len(self.index), self.columns, term)
-        cell = budget.COMPUTED_CELL
-        if is_among(function, _NUMERIC):
-            cell = budget.STORED_CELL * max(_size(given.get("degree")) / 3, 1)
+
+        if is_numeric:
+            cell_cost = budget.STORED_CELL * max(degree / 3, 1)
         elif function is TRANSFORMS["hashed"]:
-            cell += budget.PYTHON_STEP / max(width, 1)
-        budget.spend_on_columns(len(self.index), width, cell, f"term {term!r}")
+            cell_cost = budget.COMPUTED_CELL + budget.PYTHON_STEP / max(width, 1)
+        else:
+            cell_cost = budget.COMPUTED_CELL
+        budget.spend_on_columns(len(self.index), width, cell_cost, f"term {term!r}")
 
     def __call__(
         self, term: str, function: Any, state: State, args: tuple[Any, ...], options: dict[str, Any]
     ) -> Any:
-        names = next((names for f, names in _SIGNATURES if f is function), "")
-        given = dict(zip(names.split(), args, strict=False)) | options
+        """Call a transform. It fills an empty `state`, and otherwise applies what that holds."""
+        names = _leading_arguments(function)
+        arguments = dict(zip(names, args, strict=False)) | options
         if names:
-            self._count(term, function, given)
+            self._count_columns(term, function, arguments)
         if is_among(function, (pd.cut, pd.qcut)):
             return _binned(function, state, *args, **options)
-        if function is TRANSFORMS["C"] and given.get("levels") is not None:
-            _check_levels(given["data"], given["levels"], self.index)
+        if function is TRANSFORMS["C"] and arguments.get("levels") is not None:
+            _check_levels(arguments["data"], arguments["levels"], self.index)
         if not hasattr(function, "__is_stateful_transform__"):
             return function(*args, **options)
         if not args:
@@ -186,11 +231,7 @@ class TransformCalls:
 
         values = args[0]
         if is_among(function, _NUMERIC) and not isinstance(values, dict | FactorValues):
-            if isinstance(values, pd.Series) and is_numeric_dtype(values):
-                values = values.to_numpy(float, na_value=np.nan)
-            values = np.asarray(values)
-            if values.dtype.kind in "biu":
-                values = values.astype(float)
+            values = _as_numeric_array(values)
             if values.dtype.kind == "f" and values.ndim == 1 and np.isnan(values).any():
                 return _on_complete_rows(transform, values)
         return transform(values)
