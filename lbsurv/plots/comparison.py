@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from lbsurv.numerics.autodiff import Array
@@ -12,12 +11,18 @@ from lbsurv.plots import style
 
 
 def plot_ranking(gaps: pd.Series, remarks: pd.Series, ax: Axes) -> None:
-    """A model whose gap is NaN gets only its remark."""
-    ranked, heights = gaps.notna().to_numpy(), -np.arange(len(gaps))
+    """Draw a bar for each model's AIC above the best. One whose gap is NaN gets only its remark."""
+    ranked = gaps.notna().to_numpy()
+    heights = -np.arange(len(gaps))
     style.labelled_axes(ax, "Ranking", "AIC above the best", "")
     ax.barh(heights[ranked], gaps[ranked], 0.6, color=style.BLUE)
     for height, gap, remark in zip(heights, gaps, remarks, strict=True):
-        text = remark if np.isnan(gap) else f"{gap:.1f}" + (f" ({remark})" if remark else "")
+        if np.isnan(gap):
+            text = remark
+        elif remark:
+            text = f"{gap:.1f} ({remark})"
+        else:
+            text = f"{gap:.1f}"
         place = (np.nan_to_num(gap), height)
         ax.annotate(
             text, place, xytext=(3, 0), textcoords="offset points", va="center", fontsize="small"
@@ -34,17 +39,23 @@ def plot_candidates(
     left: Axes,
     right: Axes,
 ) -> None:
-    """Each model's survival on the left, over the observed steps, and its hazard on the right."""
-    title = "Survival of all rows" + ("" if observed else " (no observed curve)")
+    """Draw each model's survival on the left, over the observed steps, and hazard on the right.
+
+    `fitted` holds each model's survival and hazard at the `times`. `observed` is the times, the
+    survival and the name of a nonparametric estimate.
+    """
+    title = "Survival of all rows" if observed else "Survival of all rows (no observed curve)"
     style.labelled_axes(left, title, time_name, "Survival")
     style.labelled_axes(right, "Hazard of all rows", time_name, "Hazard")
-    entries: list[tuple[Artist, object]] = []
+    entries: list[style.LegendEntry] = []
     if observed:
-        (steps,) = left.step(*observed[:2], where="post", color=style.GREY, linewidth=1)
-        entries.append((steps, observed[2]))
+        step_times, step_survival, estimator = observed
+        (steps,) = left.step(step_times, step_survival, where="post", color=style.GREY, linewidth=1)
+        entries.append((steps, estimator))
     for number, (label, (survival, hazard)) in enumerate(fitted.items()):
-        entries.append((left.plot(times, survival, **style.line_style(number))[0], label))
+        (curve,) = left.plot(times, survival, **style.line_style(number))
+        entries.append((curve, label))
         right.plot(times, hazard, **style.line_style(number))
     style.legend(left, entries)
-    style.limit_height(right, [hazard for _, hazard in fitted.values()])
-    style.limit_survival(left)
+    style.cap_height(right, [hazard for _, hazard in fitted.values()])
+    style.set_survival_range(left)

@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -13,13 +12,17 @@ from matplotlib.ticker import MaxNLocator
 from lbsurv.numerics.autodiff import Array
 from lbsurv.plots import style
 
+# The x and the y values of a curve.
 Line = tuple[Array, Array]
 SMOOTHED = "observed, smoothed"
-# In points below the axis.
-_FIRST_LINE, _LINE = 38, 13
+# In points: how far the table of numbers at risk starts below the axis, and its lines' spacing.
+_TABLE_OFFSET = 38
+_LINE_SPACING = 13
 
 
 class Labels(NamedTuple):
+    """The texts of a plot: its title, the names of its axes, and its legend's title."""
+
     title: str
     x: str
     y: str
@@ -29,20 +32,20 @@ class Labels(NamedTuple):
 def plot_curve(
     times: Array, values: Array, name: str, label: str, at_least: float, ax: Axes | None
 ) -> Axes:
-    """One more curve of a distribution, on axes that may already have others."""
+    """Draw one more curve of a distribution, on axes that may already have others."""
     ax = style.labelled_axes(ax, name, "Time", name)
     ax.plot(times, values, label=style.literal(label), **style.line_style(len(ax.lines)))
-    style.limit_height(ax, [np.asarray(line.get_ydata()) for line in ax.lines], at_least)
+    style.cap_height(ax, [np.asarray(line.get_ydata()) for line in ax.lines], at_least)
     ax.set_xlim(0, None)
     return ax
 
 
 def plot_ttt(failed: Array, total_time: Array, ax: Axes | None) -> Axes:
+    """Draw the scaled total time on test against the share of failures, with the diagonal."""
     ax = style.labelled_axes(ax, "Scaled total time on test", "Share of failures", "Scaled TTT")
     style.reference_line(ax)
-    ax.plot(
-        failed, total_time, marker="o" * (len(failed) < 100), markersize=3, **style.line_style(0)
-    )
+    marker = "o" if len(failed) < 100 else ""
+    ax.plot(failed, total_time, marker=marker, markersize=3, **style.line_style(0))
     return ax
 
 
@@ -54,6 +57,7 @@ def plot_density(
     time_name: str,
     ax: Axes | None,
 ) -> Axes:
+    """Draw the fitted `densities` at the `times`, over a histogram with these edges and heights."""
     ax = style.labelled_axes(ax, "Histogram and fitted density", time_name, "Density")
     bars = ax.bar(
         edges[:-1],
@@ -64,9 +68,12 @@ def plot_density(
         alpha=0.25,
         edgecolor="white",
     )
-    lines = [ax.plot(times, d, **style.line_style(i))[0] for i, d in enumerate(densities.values())]
-    style.legend(ax, [(bars[0], "data"), *zip(lines, densities, strict=True)])
-    style.limit_height(ax, list(densities.values()), at_least=1.3 * heights.max())
+    entries: list[style.LegendEntry] = [(bars[0], "data")]
+    for number, (name, density) in enumerate(densities.items()):
+        (curve,) = ax.plot(times, density, **style.line_style(number))
+        entries.append((curve, name))
+    style.legend(ax, entries)
+    style.cap_height(ax, list(densities.values()), at_least=1.3 * heights.max())
     return ax
 
 
@@ -77,14 +84,15 @@ def plot_groups(
     labels: Labels,
     ax: Axes | None,
 ) -> Axes:
-    """Each group's fitted curve, over its observed steps if it has any."""
-    ax = style.labelled_axes(ax, *labels[:3])
-    entries: list[tuple[Artist, object]] = []
+    """Draw each group's fitted curve, over the steps of the named `estimator` if it has any."""
+    ax = style.labelled_axes(ax, labels.title, labels.x, labels.y)
+    entries: list[style.LegendEntry] = []
     for number, (group, line) in enumerate(fitted.items()):
         look = style.line_style(number)
         if group in observed:
             ax.step(*observed[group], where="post", color=look["color"], linewidth=0.9, alpha=0.7)
-        entries.append((ax.plot(*line, **look)[0], group))
+        (curve,) = ax.plot(*line, **look)
+        entries.append((curve, group))
     if observed:
         entries.append((Line2D([], [], color=style.GREY, linewidth=0.9), estimator))
     if observed or labels.legend is not None:
@@ -99,50 +107,62 @@ def plot_survival(
     labels: Labels,
     ax: Axes | None,
 ) -> Axes:
+    """Act as `plot_groups`, with the axes' ranges that suit survival curves."""
     ax = plot_groups(fitted, observed, estimator, labels, ax)
-    style.limit_survival(ax)
+    style.set_survival_range(ax)
     ax.set_xlim(0, None)
     return ax
 
 
 def add_numbers_at_risk(ax: Axes, groups: Mapping[str, Callable[[Array], Array]]) -> None:
-    """A line of counts for each group, under the ticks of the time axis."""
+    """Write a line of counts for each group, under the ticks of the time axis.
+
+    `groups` holds each group's function from times to the numbers at risk.
+    """
     low, high = ax.get_xlim()
-    times = np.array(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
-    ax.set_xticks(times := times[(times >= low) & (times <= high)])
+    ticks = np.array(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    times = ticks[(ticks >= low) & (ticks <= high)]
+    ax.set_xticks(times)
     write = partial(ax.annotate, textcoords="offset points", va="top", fontsize="small")
-    write("Number at risk", (0, 0), (0, -_FIRST_LINE), xycoords="axes fraction", weight="bold")
-    for number, (group, count) in enumerate(groups.items()):
-        depth, colour = -_FIRST_LINE - _LINE * (number + 1), style.line_style(number)["color"]
-        texts = [f"{value:,.0f}" for value in count(times)]
-        place = -12 - 3 * len(texts[0]), depth
-        write(
-            style.literal(group), (0, 0), place, xycoords="axes fraction", ha="right", color=colour
-        )
+    write("Number at risk", (0, 0), (0, -_TABLE_OFFSET), xycoords="axes fraction", weight="bold")
+    for number, (group, count_at_risk) in enumerate(groups.items()):
+        y_offset = -_TABLE_OFFSET - _LINE_SPACING * (number + 1)
+        colour = style.line_style(number)["color"]
+        texts = [f"{count:,.0f}" for count in count_at_risk(times)]
+        # The group's name keeps clear of the first count, which is centred on its tick.
+        name_offset = (-12 - 3 * len(texts[0]), y_offset)
+        name = style.literal(group)
+        write(name, (0, 0), name_offset, xycoords="axes fraction", ha="right", color=colour)
         for time, text in zip(times, texts, strict=True):
-            write(text, (time, 0), (0, depth), xycoords=("data", "axes fraction"), ha="center")
+            write(text, (time, 0), (0, y_offset), xycoords=("data", "axes fraction"), ha="center")
     if not ax.figure.get_layout_engine():
         # Nothing else will make room for them.
-        box, share = (
-            ax.get_position(),
-            _LINE * (len(groups) + 2) / 72 * ax.figure.dpi / ax.bbox.height,
-        )
-        room = box.height * min(share, 0.6)
-        ax.set_position((box.x0, box.y0 + room, box.width, box.height - room))
+        _make_room_below(ax, _LINE_SPACING * (len(groups) + 2))
+
+
+def _make_room_below(ax: Axes, points: float) -> None:
+    """Raise the bottom of the axes by so many points, but by at most 60% of their height."""
+    position = ax.get_position()
+    share = points / 72 * ax.figure.dpi / ax.bbox.height
+    room = position.height * min(share, 0.6)
+    ax.set_position((position.x0, position.y0 + room, position.width, position.height - room))
 
 
 def plot_hazard(
     fitted: Mapping[str, Line], observed: Sequence[Line | None], labels: Labels, ax: Axes | None
 ) -> Axes:
+    """Draw each group's fitted hazard, over its smoothed `observed` hazard if it has one."""
     ax = plot_groups(fitted, {}, "", labels, ax)
-    entries: list[tuple[Artist, object]] = list(zip(ax.lines[-len(fitted) :], fitted, strict=True))
+    fitted_curves = ax.lines[-len(fitted) :]
+    entries: list[style.LegendEntry] = list(zip(fitted_curves, fitted, strict=True))
     smoothed = [
-        style.pale_line(ax, line, style.line_style(i)["color"])
-        for i, line in enumerate(observed)
+        style.pale_line(ax, line, style.line_style(number)["color"])
+        for number, line in enumerate(observed)
         if line
     ]
     if smoothed:
         style.legend(ax, [*entries, (smoothed[0], SMOOTHED)], labels.legend)
-    style.limit_height(ax, [line[1] for line in (*fitted.values(), *observed) if line])
+    lines = [line for line in (*fitted.values(), *observed) if line]
+    style.cap_height(ax, [hazard for _, hazard in lines])
     ax.set_xlim(0, None)
     return ax

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -18,32 +19,36 @@ from lbsurv.errors import plain_number
 from lbsurv.numerics.autodiff import Array
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, VERMILION, *_ = COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#000000",
-)
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#666666"
 _DASHES = ("-", "--", "-.", ":")
+# The ticks within each decade of a log axis that spans fewer than so many decades.
 _STEPS_IN_A_DECADE: list[tuple[float, list[float]]] = [
     (0.7, [1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9]),
     (3, [1, 2, 5]),
     (4.5, [1, 3]),
     (np.inf, [1]),
 ]
-_MANY_POINTS, _MOST_POINTS, _EXTREMES = 3000, 10_000, 50
+# More points than this are drawn faintly, and as a bitmap.
+_MANY_POINTS = 3000
+# More than this are thinned to about `_MANY_POINTS`.
+_MOST_POINTS = 10_000
+# So many of the highest and of the lowest points survive the thinning.
+_EXTREMES = 50
+
+# The artist that stands for something in a legend, and its label.
+LegendEntry = tuple[Artist, object]
 
 
 def literal(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
+    """Return the text escaped, so that matplotlib will not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def line_style(number: int) -> dict[str, Any]:
+    """Return the colour, dashes and width of the curve with this number."""
     return {
         "color": COLOURS[number % len(COLOURS)],
         "linestyle": _DASHES[number % len(_DASHES)],
@@ -54,14 +59,23 @@ def line_style(number: int) -> dict[str, Any]:
 def panels(
     rows: int, columns: int, width: float = 4.4, height: float = 3.6
 ) -> tuple[Figure, list[Axes]]:
+    """Return a new figure and its axes, row by row. Each panel's size is in inches."""
     figure, axes = plt.subplots(
         rows, columns, figsize=(width * columns, height * rows), layout="constrained", squeeze=False
     )
     return figure, list(axes.ravel())
 
 
+def single_panel(width: float, height: float) -> Axes:
+    """Return the axes of a new figure of this size, in inches."""
+    _, (ax,) = panels(1, 1, width, height)
+    return ax
+
+
 def labelled_axes(ax: Axes | None, title: str, x: object, y: object, width: float = 6.0) -> Axes:
-    ax = ax or panels(1, 1, width, 4.2)[1][0]
+    """Give the axes a title and two labels. Without axes, a figure of this width is made."""
+    if not ax:
+        ax = single_panel(width, 4.2)
     ax.set_title(literal(title), fontsize="medium")
     ax.set(xlabel=literal(x), ylabel=literal(y))
     ax.spines[["top", "right"]].set_visible(False)
@@ -70,19 +84,27 @@ def labelled_axes(ax: Axes | None, title: str, x: object, y: object, width: floa
 
 def legend(
     ax: Axes,
-    entries: Sequence[tuple[Artist, object]],
+    entries: Sequence[LegendEntry],
     title: object = None,
     in_a_row: bool = False,
     beside: bool = False,
 ) -> None:
+    """Add a legend: `in_a_row` along the top, `beside` the axes, or else where there is room."""
+    location: Literal["upper center", "upper left", "best"]
+    if in_a_row:
+        location = "upper center"
+    elif beside:
+        location = "upper left"
+    else:
+        location = "best"
     box = ax.legend(
-        [h for h, _ in entries],
+        [artist for artist, _ in entries],
         ["x"] * len(entries),
         frameon=False,
         fontsize="small",
-        title=title and literal(title),
+        title=literal(title) if title else title,
         title_fontsize="small",
-        loc="upper center" if in_a_row else "upper left" if beside else "best",
+        loc=location,
         bbox_to_anchor=(1, 1) if beside else None,
         ncols=len(entries) if in_a_row else 1,
         columnspacing=1.0,
@@ -93,17 +115,27 @@ def legend(
         text.set_text(literal(label))
     if beside and not ax.figure.get_layout_engine():
         # Nothing else will make room for it.
-        place, share = ax.get_position(), box.get_window_extent().width / ax.bbox.width
-        ax.set_position((place.x0, place.y0, place.width * max(1 - share, 0.4), place.height))
+        _narrow_for_legend(ax, box)
+
+
+def _narrow_for_legend(ax: Axes, box: Legend) -> None:
+    position = ax.get_position()
+    share = box.get_window_extent().width / ax.bbox.width
+    width = position.width * max(1 - share, 0.4)
+    ax.set_position((position.x0, position.y0, width, position.height))
 
 
 def dots(ax: Axes, x: Array, y: Array, hollow: bool = False) -> Artist:
-    """Of very many points, an even selection is drawn, with the highest and the lowest."""
+    """Draw a scatter of blue dots, or of `hollow` vermilion triangles, and return its artist.
+
+    Of very many points, an even selection is drawn, with the highest and the lowest.
+    """
     many = len(x) > _MANY_POINTS
     if len(x) > _MOST_POINTS:
         order = np.argsort(y)
-        shown = np.r_[order[:_EXTREMES], order[-_EXTREMES:], 0 : len(x) : len(x) // _MANY_POINTS]
-        x, y = x[np.unique(shown)], y[np.unique(shown)]
+        evenly_spaced = np.arange(0, len(x), len(x) // _MANY_POINTS)
+        shown = np.unique(np.r_[order[:_EXTREMES], order[-_EXTREMES:], evenly_spaced])
+        x, y = x[shown], y[shown]
     colour = VERMILION if hollow else BLUE
     size = float(np.clip(40 / max(len(x), 1) ** 0.45, 1.5, 4.5))
     return ax.plot(
@@ -120,7 +152,7 @@ def dots(ax: Axes, x: Array, y: Array, hollow: bool = False) -> Artist:
 
 
 def reference_line(ax: Axes, height: float | None = None) -> None:
-    """Level at `height`, or else the diagonal."""
+    """Draw a dashed grey line: horizontal at `height`, or else the diagonal."""
     style: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
     if height is None:
         ax.axline((0, 0), slope=1, **style)
@@ -129,19 +161,28 @@ def reference_line(ax: Axes, height: float | None = None) -> None:
 
 
 def _height_worth_showing(values: Array) -> float:
-    usual, inner = np.quantile(values, 0.9), values[1:-1]
-    peak = inner[(inner > values[:-2]) & (inner > values[2:])].max(initial=0.0)
-    return float(min(values.max(), max(3 * usual, min(peak, 12 * usual))))
+    """Return how far up to show a curve: to 3 times its 90th percentile, or up to 12 for a peak."""
+    usual = np.quantile(values, 0.9)
+    inner = values[1:-1]
+    is_local_maximum = (inner > values[:-2]) & (inner > values[2:])
+    peak = inner[is_local_maximum].max(initial=0.0)
+    cap = max(3 * usual, min(peak, 12 * usual))
+    return float(min(values.max(), cap))
 
 
-def limit_height(ax: Axes, curves: Sequence[Array], at_least: float = 0.0) -> None:
-    """Keep a curve that soars at one end from flattening the rest; a peak stays in view."""
-    heights = [_height_worth_showing(c[np.isfinite(c)]) for c in curves if np.isfinite(c).any()]
-    ax.set_ylim(0, 1.08 * max([*heights, at_least]) or None)
+def cap_height(ax: Axes, curves: Sequence[Array], at_least: float = 0.0) -> None:
+    """Set the y range so that a curve that soars at one end does not flatten the rest.
+
+    An interior peak stays in view.
+    """
+    finite_parts = [curve[np.isfinite(curve)] for curve in curves]
+    heights = [_height_worth_showing(values) for values in finite_parts if len(values)]
+    top = 1.08 * max([*heights, at_least])
+    ax.set_ylim(0, None if top == 0 else top)
 
 
-def limit_survival(ax: Axes) -> None:
-    """From 0 to 1, unless failures are so rare that the curves would lie along the top."""
+def set_survival_range(ax: Axes) -> None:
+    """Show 0 to 1, unless failures are so rare that the curves would then lie along the top."""
     lowest = min(float(np.nanmin(np.asarray(line.get_ydata()))) for line in ax.lines)
     bottom = 1 - 1.2 * (1 - lowest) if 0.8 < lowest < 1 else 0.0
     ax.set_ylim(bottom, 1 + 0.03 * (1 - bottom))
@@ -149,6 +190,7 @@ def limit_survival(ax: Axes) -> None:
 
 
 def explain_absence(ax: Axes, reason: str) -> None:
+    """Replace a panel by the reason why it could not be drawn."""
     ax.set_axis_off()
     ax.text(
         0.5,
@@ -162,25 +204,38 @@ def explain_absence(ax: Axes, reason: str) -> None:
 
 
 def plain_numbers(axis: Axis) -> None:
+    """Label the ticks as people write numbers, with no powers of ten."""
     axis.set_major_formatter(FuncFormatter(lambda value, _: plain_number(value, 6)))
 
 
 def plain_log_axis(ax: Axes, which: str) -> None:
-    axis = getattr(ax, f"{which}axis")
-    getattr(ax, f"set_{which}scale")("log")
-    decades = np.ptp(np.log10(getattr(ax, f"get_{which}lim")()))
-    most = max(len(plain_number(end, 1)) for end in getattr(ax, f"get_{which}lim")())
-    # Labels side by side need more room than labels above each other.
-    room = decades * (max(most / 4, 1) if which == "x" else 1)
-    steps = next(steps for most_room, steps in _STEPS_IN_A_DECADE if room < most_room)
-    stride = int(room // 13) + 1
-    axis.set_major_locator(LogLocator(base=10.0**stride, subs=steps, numticks=99))
+    """Put the "x" or the "y" axis on a log scale, with as many plain labels as have room."""
+    axis: Axis
+    if which == "x":
+        ax.set_xscale("log")
+        axis = ax.xaxis
+        ends = ax.get_xlim()
+    else:
+        ax.set_yscale("log")
+        axis = ax.yaxis
+        ends = ax.get_ylim()
+    crowding = np.ptp(np.log10(ends))
+    if which == "x":
+        # Labels side by side need more room than labels above each other.
+        longest_label = max(len(plain_number(end, 1)) for end in ends)
+        crowding = crowding * max(longest_label / 4, 1)
+    steps = next(steps for cap, steps in _STEPS_IN_A_DECADE if crowding < cap)
+    decades_per_tick = int(crowding // 13) + 1
+    axis.set_major_locator(LogLocator(base=10.0**decades_per_tick, subs=steps, numticks=99))
     plain_numbers(axis)
     axis.set_minor_formatter(NullFormatter())
 
 
 def pale_line(ax: Axes, line: tuple[Array, Array], colour: str) -> Artist:
-    """A broad, faint curve under the others, which leaves the axes' limits alone."""
+    """Draw a broad, faint curve under the others, and return a grey sample of it for a legend.
+
+    The curve leaves the axes' ranges alone.
+    """
     # Unlike a collection of lines, one of polygons keeps the legend off itself.
     points = np.column_stack(line)[np.isfinite(line[1])]
     curve = PolyCollection([points], closed=False, facecolors="none", edgecolors=colour)

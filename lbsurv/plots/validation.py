@@ -1,10 +1,8 @@
 """Plots of how predictions hold up: against what happened, and beyond the data."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from lbsurv.numerics.autodiff import Array
@@ -12,6 +10,7 @@ from lbsurv.plots import style
 
 
 def plot_calibration(table: pd.DataFrame, when: str, ax: Axes | None) -> Axes:
+    """Draw a calibration plot: each group's observed risk and interval, by its predicted risk."""
     ax = style.labelled_axes(
         ax, f"Calibration at {when}", "Predicted risk", "Observed risk (95% interval)"
     )
@@ -32,21 +31,29 @@ def plot_extrapolation(
     time_name: str,
     ax: Axes | None,
 ) -> Axes:
-    """The first curve is drawn boldly. The legend is the table of restricted means."""
-    ax = ax or style.panels(1, 1, 8.5, 4.8)[1][0]
+    """Draw the models' survival curves, with the time after the `end` of follow-up shaded.
+
+    The first curve is drawn boldly, and the legend is the table of restricted `means`. `observed`
+    is the times, the survival and the name of a nonparametric estimate.
+    """
+    if not ax:
+        ax = style.single_panel(8.5, 4.8)
     style.labelled_axes(ax, "Survival beyond follow-up (shaded)", time_name, "Survival")
     ax.axvspan(min(end, times[-1]), times[-1], color=style.GREY, alpha=0.08, linewidth=0)
-    entries: list[tuple[Artist, object]] = []
+    entries: list[style.LegendEntry] = []
     for number, (name, survival) in enumerate(curves.items()):
-        look: dict[str, Any] = style.line_style(number) | {
-            "linewidth": 1.1 if number else 2.8,
-            "zorder": 2 + (not number),
-        }
-        entries.append((ax.plot(times, survival, **look)[0], f"{means[name]:.4g}   {name}"))
+        look = style.line_style(number)
+        if number == 0:
+            look.update(linewidth=2.8, zorder=3)
+        else:
+            look.update(linewidth=1.1, zorder=2)
+        (curve,) = ax.plot(times, survival, **look)
+        entries.append((curve, f"{means[name]:.4g}   {name}"))
     if observed:
-        (steps,) = ax.step(*observed[:2], where="post", color=style.GREY, linewidth=1)
-        entries.append((steps, observed[2]))
+        step_times, step_survival, estimator = observed
+        (steps,) = ax.step(step_times, step_survival, where="post", color=style.GREY, linewidth=1)
+        entries.append((steps, estimator))
     style.legend(ax, entries, f"Restricted mean to {times[-1]:.4g}", beside=True)
-    style.limit_survival(ax)
+    style.set_survival_range(ax)
     ax.set_xlim(0, times[-1])
     return ax
