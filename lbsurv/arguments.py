@@ -14,6 +14,7 @@ _DAY = pd.Timedelta(days=1)
 
 
 def _number(value: Any, durations: bool) -> float:
+    """Return one Python object as a float. A duration is in days, if `durations` are allowed."""
     if value is None or value is pd.NA or value is pd.NaT:
         return np.nan
     if isinstance(value, datetime.timedelta | np.timedelta64):
@@ -26,6 +27,7 @@ def _number(value: Any, durations: bool) -> float:
 
 
 def _floats(values: Any, durations: bool) -> Array:
+    """Return the values as a new float array, or raise a TypeError or a ValueError."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, _floats(values.data, durations))
     array = np.asarray(values)
@@ -33,10 +35,12 @@ def _floats(values: Any, durations: bool) -> Array:
         # NumPy would read a plain number among durations in their unit.
         array = np.array(values, dtype=object)
     if array.dtype.kind == "m" and durations:
-        if np.datetime_data(array.dtype)[0] in ("Y", "M"):
+        unit, _ = np.datetime_data(array.dtype)
+        # NumPy does not divide years or months by days, but converts them at their mean length.
+        if unit in ("Y", "M"):
             array = array.astype("m8[s]")
         return np.asarray(array / np.timedelta64(1, "D"))
-    if array.dtype.kind in "mMc":
+    if array.dtype.kind in "mMc":  # durations, dates and complex numbers
         raise TypeError("not real numbers")
     if array.dtype.kind == "O":
         return np.array([_number(item, durations) for item in array.flat]).reshape(array.shape)
@@ -44,7 +48,10 @@ def _floats(values: Any, durations: bool) -> Array:
 
 
 def read_numbers(name: str, values: Any) -> Array:
-    """A new float array of the same shape, with NaN for what is missing or masked."""
+    """Return a new float array of the same shape, with NaN for what is missing or masked.
+
+    Here and in the other readers, `name` is the argument's name, for the error message.
+    """
     try:
         return _floats(values, durations=False)
     except (TypeError, ValueError) as error:
@@ -54,7 +61,7 @@ def read_numbers(name: str, values: Any) -> Array:
 
 
 def read_times(name: str, values: Any) -> Array:
-    """As `read_numbers`, with durations counted in days."""
+    """Act as `read_numbers`, but also accept durations, which are counted in days."""
     try:
         return _floats(values, durations=True)
     except (TypeError, ValueError) as error:
@@ -65,11 +72,12 @@ def read_times(name: str, values: Any) -> Array:
 
 
 def _shown(values: Any) -> str:
+    """Return the values as one short line, for an error message."""
     return " ".join(repr(values).split())[:80]
 
 
 def flat_points(name: str, numbers: Array) -> Array:
-    """Times or probabilities to evaluate something at."""
+    """Return times or probabilities as a flat array, and refuse any negative or missing one."""
     points = np.atleast_1d(numbers)
     if points.ndim != 1 or not len(points) or not (points >= 0).all():
         raise InputError(
@@ -79,6 +87,7 @@ def flat_points(name: str, numbers: Array) -> Array:
 
 
 def read_positive(name: str, value: Any, is_time: bool = False) -> float:
+    """Return one positive, finite number. If it `is_time`, it may be given as a duration."""
     number = read_times(name, value) if is_time else read_numbers(name, value)
     if isinstance(value, str) or number.shape != () or not 0 < number < np.inf:
         unit = " in the unit of time, or a duration" if is_time else ""
@@ -87,25 +96,28 @@ def read_positive(name: str, value: Any, is_time: bool = False) -> float:
 
 
 def aligned(name: str, value: Any, index: pd.Index, or_in_order: bool = False) -> Any:
-    """A Series or frame with its rows in the order of `index`; anything else as it is.
+    """Return a Series or frame with its rows in the order of `index`, and anything else as it is.
 
     With `or_in_order`, one that shares no label with the index is paired by position, with a
     warning.
     """
     if not isinstance(value, pd.Series | pd.DataFrame) or value.index.equals(index):
         return value
-    comparable = value.index.nlevels == index.nlevels
-    found = index.isin(value.index) if comparable else np.zeros(len(index), bool)
-    if found.all() and value.index.is_unique:
+    is_comparable = value.index.nlevels == index.nlevels
+    is_matched = index.isin(value.index) if is_comparable else np.zeros(len(index), bool)
+    if is_matched.all() and value.index.is_unique:
         return value.reindex(index)
-    if or_in_order and len(value) == len(index) and not found.any():
+    if or_in_order and len(value) == len(index) and not is_matched.any():
         warn(
             f"{name} shares no label with the rows that it goes with, so it is paired with them "
             "in order. Give both the same index.",
             DataWarning,
         )
         return value
-    fault = "repeats labels" if found.all() else f"lacks the labels {listed(index[~found][:9])}"
+    if is_matched.all():
+        fault = "repeats labels"
+    else:
+        fault = f"lacks the labels {listed(index[~is_matched][:9])}"
     raise InputError(
         f"{name} has another index than the data's: it {fault}. Align it, or pass its values "
         "without an index."
@@ -113,20 +125,24 @@ def aligned(name: str, value: Any, index: pd.Index, or_in_order: bool = False) -
 
 
 def one_per_row(name: str, value: Any, index: pd.Index, or_in_order: bool = False) -> Any:
-    """As `aligned`, with a frame of one column taken for that column."""
+    """Act as `aligned`, but take a frame of one column for that column."""
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
         value = value.iloc[:, 0]
     return aligned(name, value, index, or_in_order)
 
 
 def by_parameter(name: str, value: Any, names: Sequence[str], square: bool = False) -> Any:
-    """A Series, or a frame's columns (and rows if `square`), in the order of the parameters.
+    """Return the values of a Series or frame in the order of the parameters' `names`.
 
-    Labels that name no parameter at all, such as 0, 1, 2, leave the order as it is.
+    A frame's columns are reordered, and if `square` also its rows. Labels that name no parameter at
+    all, such as 0, 1, 2, leave the order as it is. Anything without labels is returned as it is.
     """
     if not isinstance(value, pd.Series | pd.DataFrame):
         return value
-    for axis in (0, 1) if square and value.ndim == 2 else (value.ndim - 1,):
+    parameter_axes = [value.ndim - 1]
+    if square and value.ndim == 2:
+        parameter_axes = [0, 1]
+    for axis in parameter_axes:
         labels = value.axes[axis]
         if labels.isin(names).any():
             if len(labels) != len(names) or set(labels) != set(names):

@@ -1,4 +1,4 @@
-"""Writing a file in one step, so that a failure leaves any earlier one whole."""
+"""Writes a file atomically, so that a failure leaves any earlier one intact."""
 
 import os
 import shutil
@@ -7,6 +7,7 @@ from pathlib import Path
 
 
 def target_of(path: str | os.PathLike[str]) -> Path:
+    """Return the absolute path to write to, after checking that its folder exists."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: the folder does not exist.")
@@ -14,6 +15,7 @@ def target_of(path: str | os.PathLike[str]) -> Path:
 
 
 def write_whole(path: str | os.PathLike[str], text: str) -> None:
+    """Write the text to a temporary file beside the target, and then rename it to the target."""
     target = target_of(path)
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:

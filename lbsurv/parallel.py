@@ -1,4 +1,4 @@
-"""Long work in pieces, through joblib, with a progress bar where someone is watching."""
+"""Runs long work in pieces, through joblib, with a progress bar where someone is watching."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -21,6 +21,7 @@ def _check_jobs(n_jobs: int | None) -> None:
 
 
 def runs_in_turn(n_jobs: int | None) -> bool:
+    """Return whether `n_jobs` comes to a single worker, so that tasks run one after another."""
     _check_jobs(n_jobs)
     return joblib.effective_n_jobs(n_jobs) == 1
 
@@ -32,19 +33,21 @@ def run_all(
     n_jobs: int | None,
     sizes: Sequence[int] | None = None,
 ) -> list[Result]:
-    """`function(*task)` for each task, in order. `sizes` is each one's share of the bar."""
+    """Return `function(*task)` for each task, in order. `sizes` is each one's share of the bar."""
     _check_jobs(n_jobs)
-    sizes = sizes or [1] * len(tasks)
+    if not sizes:
+        sizes = [1] * len(tasks)
+    # With None, tqdm hides the bar unless it writes to a terminal, which a notebook is not.
     in_notebook = "ipykernel" in sys.modules
+    hide_bar = False if in_notebook else None
     # Some backends, such as "multiprocessing", hand their results over only at the end.
-    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
-    finished = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(
+    backend = joblib.parallel.get_active_backend()[0]
+    return_as = "generator" if backend.supports_return_generator else "list"
+    finished = joblib.Parallel(n_jobs, return_as=return_as)(
         joblib.delayed(function)(*task) for task in tasks
     )
     results = []
-    with tqdm(
-        total=sum(sizes), desc=label, leave=False, disable=False if in_notebook else None
-    ) as bar:
+    with tqdm(total=sum(sizes), desc=label, leave=False, disable=hide_bar) as bar:
         for result, size in zip(finished, sizes, strict=True):
             results.append(result)
             bar.update(size)
@@ -59,10 +62,12 @@ def run_seeded(
     label: str,
     n_jobs: int | None,
 ) -> list[Result]:
-    """`function(count, generator)` over pieces that do not depend on the number of workers."""
+    """Split `total` replicates into pieces, and return `function(count, generator)` of each.
+
+    Neither the pieces nor their random streams depend on the number of workers.
+    """
     check_count("seed", seed, least=0)
-    sizes = [
-        len(piece) for piece in np.array_split(np.arange(total), -(-total // max(most_at_once, 1)))
-    ]
+    n_pieces = -(-total // max(most_at_once, 1))  # rounded up
+    sizes = [len(piece) for piece in np.array_split(np.arange(total), n_pieces)]
     generators = np.random.default_rng(seed).spawn(len(sizes))
     return run_all(function, list(zip(sizes, generators, strict=True)), label, n_jobs, sizes)
