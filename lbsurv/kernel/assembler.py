@@ -97,6 +97,7 @@ class Assembly:
             self._emit(section, Operation.END, 0)
 
     def _emit_outputs(self, trace: Trace, outputs: Sequence[int], by_row: bool) -> None:
+        """Emit the instructions that copy each output from its register to the caller's array."""
         _, n_columns = trace.n_inputs
         for number, place in enumerate(outputs):
             if by_row:

@@ -223,6 +223,7 @@ class Symbol:
         return Symbol(self.trace, place, self.negated)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """Record a NumPy ufunc that is called on a symbol, or a sum over its rows."""
         if not all(map(_is_operand, inputs)):
             return NotImplemented
         if ufunc is np.add and method == "reduce" and options == {"axis": -1, "keepdims": True}:

@@ -109,6 +109,7 @@ class Variable:
     __rmul__ = __mul__
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Value, **options: Any) -> Any:
+        """Apply a NumPy ufunc to a variable, if its derivatives are known."""
         name = ufunc.__name__
         if method == "__call__" and not options:
             if name in _UNARY:

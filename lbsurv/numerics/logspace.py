@@ -161,7 +161,8 @@ def scaled_arcsinh(x: Value, log_factor: Value) -> Value:
 
     This multiplies a signed number, held as its arcsinh, by a factor, however large either is.
     """
-    v, s = value_of(x), value_of(log_factor)
+    v = value_of(x)
+    s = value_of(log_factor)
     log_size = np.abs(v) + _log1mexp(-2 * np.abs(v)) - LOG_2 + s
     result = np.sign(v) * np.where(
         log_size > _NEGLIGIBLE, log_size + LOG_2, np.arcsinh(np.exp(log_size))
