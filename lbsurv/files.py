@@ -14,7 +14,7 @@ def target_of(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def write_whole(path: str | os.PathLike[str], text: str) -> None:
+def write_atomically(path: str | os.PathLike[str], text: str) -> None:
     """Write the text to a temporary file beside the target, and then rename it to the target."""
     target = target_of(path)
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")

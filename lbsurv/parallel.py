@@ -20,7 +20,7 @@ def _check_jobs(n_jobs: int | None) -> None:
         )
 
 
-def runs_in_turn(n_jobs: int | None) -> bool:
+def is_sequential(n_jobs: int | None) -> bool:
     """Return whether `n_jobs` comes to a single worker, so that tasks run one after another."""
     _check_jobs(n_jobs)
     return joblib.effective_n_jobs(n_jobs) == 1

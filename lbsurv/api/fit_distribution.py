@@ -49,7 +49,7 @@ def printed_problem(
         return build_problem(design, family, fixed, bounds, penalty)
     fixed, bounds = _checked(family, "fixed", fixed), _checked(family, "bounds", bounds)
     held = {INTERCEPT: 0.0} if family.has_added_scale else {}
-    return build_problem(design, family.as_printed(), fixed | held, bounds, penalty)
+    return build_problem(design, family.as_published(), fixed | held, bounds, penalty)
 
 
 def sample_design(time: Any, event: Any, options: Options) -> Design:

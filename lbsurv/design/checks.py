@@ -12,7 +12,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError, listed
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.gram import cross_products, involved, orthogonalise
+from lbsurv.numerics.gram import contributing_columns, cross_products, orthogonalise
 
 
 def check_columns(
@@ -58,7 +58,7 @@ def check_columns(
                 "the intercept or empty. Remove it; in an interaction, merge the levels that "
                 "never meet. If its coefficient is known, make the product an offset()."
             )
-        partners = involved(combinations[:, [j]], np.sqrt(squares))
+        partners = contributing_columns(combinations[:, [j]], np.sqrt(squares))
         partners[j] = False
         others = listed(repr(name) for name, used in zip(names, partners, strict=True) if used)
         hint = (

@@ -22,7 +22,7 @@ from lbsurv.formula.scope import AUTO, RIDGE, SMOOTH
 from lbsurv.formula.terms import PenalisedTerm
 from lbsurv.notes import ROWS, Note
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.smoothing import bending_splines, fading_cosines
+from lbsurv.numerics.smoothing import cosine_basis, natural_spline_basis
 from lbsurv.row_errors import refuse, rows_text
 
 _KNOTS, _COSINES, _DECAY = 10, 4, 1.3
@@ -133,7 +133,7 @@ class Ranked(Number):
     count: int
 
     def curves(self, values: Array) -> Array:
-        return fading_cosines(np.interp(values, self.distinct, self.ranks), self.count, _DECAY)
+        return cosine_basis(np.interp(values, self.distinct, self.ranks), self.count, _DECAY)
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,9 @@ class Smooth(Number):
     def curves(self, values: Array) -> Array:
         low, width = self.knots[0], np.ptp(self.knots)
         shares = np.clip((values - low) / width, 0, 1)
-        return bending_splines((self.knots - low) / width)(shares) - shares[:, None] * self.slopes
+        return (
+            natural_spline_basis((self.knots - low) / width)(shares) - shares[:, None] * self.slopes
+        )
 
 
 def read_covariate(covariate: Expression, evaluator: Evaluator, states: States) -> pd.Series:
@@ -210,7 +212,7 @@ def smooth_part(term: str, covariate: Expression, values: Array, weight: Array) 
     if len(knots) < 3:
         return None
     shares = (values - knots[0]) / np.ptp(knots)
-    splines = bending_splines((knots - knots[0]) / np.ptp(knots))(shares)
+    splines = natural_spline_basis((knots - knots[0]) / np.ptp(knots))(shares)
     centred = shares - np.average(shares, weights=weight)
     slopes = (weight * centred) @ splines / (weight @ centred**2)
     means = np.average(np.c_[values, splines - shares[:, None] * slopes], 0, weight)

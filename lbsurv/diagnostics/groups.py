@@ -12,7 +12,7 @@ from lbsurv.errors import InputError, unknown
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.prediction.frailties import with_mean_hazard
 from lbsurv.prediction.population_laws import Population
 from lbsurv.prediction.quantities import Request, working_values
@@ -108,7 +108,7 @@ def _evenly_by_risk(fit: Fit, members: Array) -> tuple[Array, Array]:
     """At most a few hundred rows that stand for the members, and their weights."""
     data = fit.problem.lifetimes
     ends = [] if data.log_right_truncation is None else [data.log_entry, data.log_right_truncation]
-    pattern = alike_rows(np.column_stack([fit.problem.covariates.stacked(), *ends])[members])
+    pattern = group_equal_rows(np.column_stack([fit.problem.covariates.stacked(), *ends])[members])
     weight = np.bincount(pattern, data.weight[members])
     members = members[np.unique(pattern, return_index=True)[1]]
     if len(members) <= _MOST_ROWS_AVERAGED:
@@ -185,7 +185,7 @@ def average_curve(fit: Fit, which: str, rows: Array, times: Array, given: float 
         survival = np.exp(-cumhazard)
         return {"survival": survival, "hazard": hazard, "pdf": survival * hazard}[which]
     covariates = fit.problem.covariates.take(members)
-    place = alike_rows(covariates.stacked())
+    place = group_equal_rows(covariates.stacked())
     first = np.unique(place, return_index=True)[1]
     own = Rows(
         fit, covariates.take(first), np.full((len(first), 1), given), place, pd.Index(members)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from lbsurv.errors import InputError, check_choice
-from lbsurv.families.frailty import GIVEN
+from lbsurv.families.frailty import KNOWN_FRAILTY
 from lbsurv.families.wrappers import TIME
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.mixture import MixtureFamily
@@ -105,7 +105,7 @@ def residuals(
     data = sample.lifetimes
     if kind == "standardized":
         location, shapes = problem.predictors(theta, problem.covariates.take(sample.rows))
-        return (data.log_time - location - shapes.get(GIVEN, 0.0)) * np.exp(
+        return (data.log_time - location - shapes.get(KNOWN_FRAILTY, 0.0)) * np.exp(
             -problem.family.log_sigma(shapes)
         )
     spans = data.left | data.interval

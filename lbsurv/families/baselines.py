@@ -286,17 +286,17 @@ def _gamma(log_t: Value, log_shape: Value, log_scale: Value) -> Law:
 weibull = replace(
     baseline("weibull", _weibull, Power("shape"), Scale("scale", "shape")),
     concave=True,
-    own_effect=HAZARD,
+    equivalent_effect=HAZARD,
 )
 lognormal = replace(
     baseline("lognormal", _lognormal, LogScale("mu", "sigma"), Spread("sigma")),
     concave=True,
-    own_effect=NORMAL,
+    equivalent_effect=NORMAL,
 )
 loglogistic = replace(
     baseline("loglogistic", _loglogistic, Power("shape"), Scale("scale", "shape")),
     concave=True,
-    own_effect=ODDS,
+    equivalent_effect=ODDS,
 )
 
 weibull3 = baseline("weibull3", _weibull3, *weibull.parameters, Threshold("threshold"))

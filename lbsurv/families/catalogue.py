@@ -97,7 +97,10 @@ def _nesting(
     The two locations correspond, as do their powers of t and all equal names. `renames` gives the
     exceptions, each as the child's name = the parent's name.
     """
-    counterparts = {child.locator: parent.locator, child.sigma_source: parent.sigma_source}
+    counterparts = {
+        child.location_parameter: parent.location_parameter,
+        child.sigma_source: parent.sigma_source,
+    }
     counterparts.update(renames.items())
     names = {}
     for parameter in child.parameters:
@@ -196,7 +199,7 @@ def _add_bemw_and_its_sub_models() -> None:
 
     # As theta vanishes, a linear failure rate becomes the constant delta.
     for parent, child in (("bglfr", "bee"), ("blfr", "be"), ("glfr", "ee"), ("lfr", "exponential")):
-        renames = {ENTRIES[child].family.locator: "delta"}
+        renames = {ENTRIES[child].family.location_parameter: "delta"}
         _inherit(parent, child, {}, is_limiting_case=True, **renames)
 
 

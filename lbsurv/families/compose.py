@@ -85,18 +85,18 @@ def baseline(
     _check_declarations(name, parameters)
     timed = {p.name: p for p in parameters if isinstance(p, Timed)}
     first_timed = next(iter(timed), "")
-    locator = location or first_timed
-    if locator not in timed:
+    location_parameter = location or first_timed
+    if location_parameter not in timed:
         raise InputError(
             f"{name} needs a Scale, Rate, Growth or Weight to serve as the location of the "
             f"regression; it has {listed(timed) or 'none'}."
         )
-    power = timed[locator].power
+    power = timed[location_parameter].power
     sigma_source = power if isinstance(power, str) else None
     if sigma_source != SIGMA and any(p.name == SIGMA for p in parameters):
         raise InputError(f"{name}: the name 'sigma' is kept for the location's power; use another.")
     formula = Formula(function, tuple(p.name for p in parameters))
-    return Family(name, formula, parameters, locator, sigma_source)
+    return Family(name, formula, parameters, location_parameter, sigma_source)
 
 
 def _without_name_clashes(family: Family, newcomers: Iterable[Parameter]) -> Family:
@@ -208,7 +208,7 @@ class Generator:
             formula=Formula(self._function, tuple(shape.name for shape in shapes), (base.formula,)),
             parameters=(*base.parameters, *shapes),
             concave=False,
-            own_effect=None,
+            equivalent_effect=None,
         )
 
 
@@ -264,7 +264,7 @@ def _pair(
         fixed={**first.fixed, **second.fixed},
         concave=False,
         concave_given_shape=False,
-        own_effect=None,
+        equivalent_effect=None,
     )
 
 

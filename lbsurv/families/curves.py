@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from lbsurv.families.family import Family, Part, Shapes
-from lbsurv.families.frailty import GIVEN, VARIANCE
+from lbsurv.families.frailty import KNOWN_FRAILTY, VARIANCE
 from lbsurv.families.law import Law
 from lbsurv.families.survival_integrals import log_integrals
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of, where
@@ -177,7 +177,9 @@ class Curves:
         if not (self.family and self.family.cure_type and (total == np.inf).any()):
             return total
         # A frailty can slow the fall to the cured share beyond any float, but does not end it.
-        typical = {key.replace(VARIANCE, GIVEN): 0.0 for key in self.shapes if VARIANCE in key}
+        typical = {
+            key.replace(VARIANCE, KNOWN_FRAILTY): 0.0 for key in self.shapes if VARIANCE in key
+        }
         at_typical_frailty = Curves(self.law_with, {**typical, **self.shapes}).log_total_hazard()
         return np.where(total == np.inf, at_typical_frailty, total)
 

@@ -1039,7 +1039,7 @@ def freeze(family: Family, location: float, shapes: Mapping[str, float]) -> Dist
         name: float(family.link_of(name).invert(linked)) for name, linked in published.items()
     }
     if family.has_added_scale and location == 0:
-        del params[family.locator]
+        del params[family.location_parameter]
     if shapes.get(EFFECT):
         params[f"{family.effect}_ratio"] = float(np.exp(shapes[EFFECT]))
     return Distribution(family.name, params, Curves.of(family, shapes), location)

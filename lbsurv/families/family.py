@@ -17,7 +17,13 @@ import numpy as np
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, listed, unknown
 from lbsurv.families.exposure import CARRIED, START, exposure_at
-from lbsurv.families.frailty import GIVEN, MEAN_HAZARD, VARIANCE, VARIANCE_PARAMETER, Frailty
+from lbsurv.families.frailty import (
+    KNOWN_FRAILTY,
+    MEAN_HAZARD,
+    VARIANCE,
+    VARIANCE_PARAMETER,
+    Frailty,
+)
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import (
     ARCSINH,
@@ -108,7 +114,7 @@ class Family:
     formula: Formula
     parameters: tuple[Parameter, ...]
     # The parameter that the regression's location replaces.
-    locator: str
+    location_parameter: str
     # The power of t that the regression's sigma replaces, if there is one.
     sigma_source: str | None
     # The published values of the parameters that a sub-model holds fixed.
@@ -124,7 +130,7 @@ class Family:
     # The generators that a fit puts around the whole family: an effect first, and a cure last.
     wrappers: tuple[Wrapper, ...] = ()
     # The effect that gives the same models as multiplying time, as hazards do for the Weibull.
-    own_effect: str | None = None
+    equivalent_effect: str | None = None
     spline: Spline | None = None
     # For a family whose survival can level off: its sub-family whose survival falls to 0.
     proper: Family | None = None
@@ -238,7 +244,7 @@ class Family:
             self,
             formula=self.formula.renamed(names),
             parameters=tuple(p.renamed(names) for p in self.parameters),
-            locator=names.get(self.locator, self.locator),
+            location_parameter=names.get(self.location_parameter, self.location_parameter),
             sigma_source=sigma_source,
             fixed={names.get(name, name): value for name, value in self.fixed.items()},
         )
@@ -252,7 +258,7 @@ class Family:
 
     def can_vanish(self, parameter: Parameter) -> bool:
         """Return whether the regression form still exists when this parameter is exactly 0."""
-        return parameter.may_be_zero and parameter.name not in (self.locator, self.twin)
+        return parameter.may_be_zero and parameter.name not in (self.location_parameter, self.twin)
 
     @cached_property
     def free(self) -> tuple[Parameter, ...]:
@@ -270,18 +276,23 @@ class Family:
     @cached_property
     def declarations(self) -> str:
         """A cache key for all but the formula that decides how the parameters enter the law."""
-        roles = self.locator, self.sigma_source, self.outer_sigma, sorted(self.fixed.items())
+        roles = (
+            self.location_parameter,
+            self.sigma_source,
+            self.outer_sigma,
+            sorted(self.fixed.items()),
+        )
         return repr((self.parameters, self.added, roles))
 
     @cached_property
     def twin(self) -> str | None:
         """The name of the growth rate that gives the location together with the scale, if any."""
-        return getattr(self.parameter(self.locator), "twin", None)
+        return getattr(self.parameter(self.location_parameter), "twin", None)
 
     @cached_property
     def has_added_scale(self) -> bool:
         """Whether the location comes from a scale that the published family lacks."""
-        return getattr(self.parameter(self.locator), "added", False)
+        return getattr(self.parameter(self.location_parameter), "added", False)
 
     @cached_property
     def shapes(self) -> dict[str, Parameter]:
@@ -296,7 +307,7 @@ class Family:
         if self.sigma_source is not None and self.sigma_source not in self.fixed:
             shapes[SIGMA] = self.parameter(self.sigma_source)
         for parameter in self.free:
-            if parameter.name not in (self.locator, self.sigma_source):
+            if parameter.name not in (self.location_parameter, self.sigma_source):
                 shapes[parameter.regression_name] = parameter
         return shapes | added
 
@@ -335,7 +346,7 @@ class Family:
     def _constants(self) -> dict[str, float]:
         """The formula's arguments that never vary: the fixed ones, and a location of 0."""
         fixed = {name: self.parameter(name).checked_link(v) for name, v in self.fixed.items()}
-        return fixed | {self.locator: 0.0}
+        return fixed | {self.location_parameter: 0.0}
 
     def with_free_sigma(self) -> Family:
         """Return the family with a sigma to estimate, freeing or adding one if need be."""
@@ -351,7 +362,7 @@ class Family:
         """Return the family with only its innermost formula, and no wrapper or frailty."""
         return replace(self, formula=self.formula.core, wrappers=(), frailty=None)
 
-    def as_printed(self) -> Family:
+    def as_published(self) -> Family:
         """Return the form to fit when an added scale is held at 1, as in the published family.
 
         A shape then has to do the scale's work, so it is declared as a weight.
@@ -385,7 +396,7 @@ class Family:
             elif not self.outer_sigma:
                 values[parameter.name] = self.shape_link(parameter.name, shapes[key])
         if self.twin in values:
-            values[self.locator] = values[self.twin]
+            values[self.location_parameter] = values[self.twin]
         return values
 
     def _uncured(self, centred_log_t: Value, shapes: Shapes) -> Law:
@@ -416,7 +427,7 @@ class Family:
         cure_type = self.cure_type
         if not frailty:
             law = self._uncured(centred_log_t, shapes)
-        elif GIVEN in shapes:
+        elif KNOWN_FRAILTY in shapes:
             law = frailty.applied(self._uncured, centred_log_t, shapes)
         elif cure_type == MIXTURE and MEAN_HAZARD not in shapes:
             # Survival is linear in that of the uncured, whose mean may have a closed form.
@@ -460,7 +471,7 @@ class Family:
 
     def _time_exponent(self, parameter: Parameter, values: Shapes) -> Value:
         """Return the derivative of the parameter's log by the location."""
-        if self.has_added_scale and parameter.name != self.locator:
+        if self.has_added_scale and parameter.name != self.location_parameter:
             return 0.0
         if isinstance(parameter, Weight):
             return -self.power_of(parameter, values)
@@ -530,9 +541,11 @@ class Family:
     def to_regression(self, published: Shapes) -> tuple[Value, dict[str, Value]]:
         """Return the location and the shapes. This is the inverse of `to_published`."""
         values = {**self._constants, **published}
-        location = values[self.locator] / self._time_exponent(self.parameter(self.locator), values)
+        location = values[self.location_parameter] / self._time_exponent(
+            self.parameter(self.location_parameter), values
+        )
         if self.twin:
-            location = (values[self.locator] - values[self.twin]) * 0.5
+            location = (values[self.location_parameter] - values[self.twin]) * 0.5
         shapes = {}
         for key, parameter in self.shapes.items():
             value = values[parameter.name]

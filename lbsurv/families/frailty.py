@@ -25,7 +25,7 @@ FRAILTY_TYPES = (GAMMA, LOGNORMAL)
 VARIANCE = "frailty_variance"
 VARIANCE_PARAMETER = VanishingShape(VARIANCE, box=(0.0, 100.0))
 # Among a law's shapes, this one holds a known effect, on which the law is then conditional.
-GIVEN = "(frailty)"
+KNOWN_FRAILTY = "(frailty)"
 # Among a law's shapes, this one asks for the law whose hazard is the mean one, so that its
 # cumulative hazard is the expected count of repeated events.
 MEAN_HAZARD = "(mean hazard)"
@@ -102,12 +102,12 @@ class Frailty:
     def applied(self, law_at: LawGiven, x: Value, shapes: Mapping[str, Value]) -> Law:
         """Return the conditional law, given the effect that is among the shapes."""
         if self.scale == TIME:
-            return law_at(x - shapes[GIVEN], shapes)
+            return law_at(x - shapes[KNOWN_FRAILTY], shapes)
         if self.scale == NORMAL:
-            return law_at(x, {**shapes, "gamma0": shapes["gamma0"] + shapes[GIVEN]})
+            return law_at(x, {**shapes, "gamma0": shapes["gamma0"] + shapes[KNOWN_FRAILTY]})
         if self.scale == HAZARD:
-            return proportional_hazards(law_at(x, shapes), shapes[GIVEN])
-        return proportional_odds(law_at(x, shapes), shapes[GIVEN])
+            return proportional_hazards(law_at(x, shapes), shapes[KNOWN_FRAILTY])
+        return proportional_odds(law_at(x, shapes), shapes[KNOWN_FRAILTY])
 
     def effect(self, z: Array, log_variance: Array | float) -> Array:
         """Return the effect at z, the variable of integration, which is nearly standard normal."""
@@ -173,7 +173,7 @@ class Frailty:
         after the frailty. The result can be differentiated by x alone.
         """
         log_variance = np.maximum(shapes[VARIANCE], _LEAST_LOG_VARIANCE)
-        base = law_given(x, {**shapes, GIVEN: 0.0})
+        base = law_given(x, {**shapes, KNOWN_FRAILTY: 0.0})
         if np.all(log_variance == _LEAST_LOG_VARIANCE):
             return base
         if self.scale == HAZARD and is_outermost and MEAN_HAZARD in shapes:
@@ -243,7 +243,7 @@ class _Rows:
         """Return the log of the slope of log H in log time, at x + shift and an effect of 0."""
         x = Variable(self._x[None] + shift)
         shapes = {key: np.reshape(value, (1, -1)) for key, value in self._shapes.items()}
-        log_cumhazard = self._law_given(x, shapes | {GIVEN: 0.0}).log_cumhazard
+        log_cumhazard = self._law_given(x, shapes | {KNOWN_FRAILTY: 0.0}).log_cumhazard
         weights = np.ones(x.value.shape)
         derivatives = Derivatives(log_cumhazard, weights, second=False, absorb=True, by_row=True)
         slope = derivatives.first(x)
@@ -260,7 +260,7 @@ class _Rows:
             def log_given(integrals: Array, effect: Array, batch: slice = batch) -> Array:
                 index = rows[batch][integrals, None]
                 shapes = {k: v[index] if np.ndim(v) else v for k, v in self._shapes.items()}
-                law = self._law_given(x[batch][integrals, None], shapes | {GIVEN: effect})
+                law = self._law_given(x[batch][integrals, None], shapes | {KNOWN_FRAILTY: effect})
                 return np.broadcast_to(getattr(law, attribute), effect.shape)
 
             log_variance = self._log_variance[rows[batch]]

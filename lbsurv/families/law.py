@@ -126,7 +126,7 @@ class Law:
             return -softplus(self.logit)
         return log1mexp_exp(self.log_reversed_cumhazard)
 
-    def _tails(self) -> tuple[Array, Array]:
+    def _cdf_and_sf(self) -> tuple[Array, Array]:
         """Return F and S as plain numbers, which add up faster than logs, but may underflow."""
         if self._scale == "logit":
             odds = np.exp(self.logit)
@@ -169,7 +169,7 @@ class ProbitLaw(Law):
     def log_sf(self) -> Value:
         return log_ndtr(-self._z)
 
-    def _tails(self) -> tuple[Array, Array]:
+    def _cdf_and_sf(self) -> tuple[Array, Array]:
         smaller = special.ndtr(-np.abs(self._z))
         is_early = self._z < 0
         return np.where(is_early, smaller, 1 - smaller), np.where(is_early, 1 - smaller, smaller)

@@ -7,7 +7,7 @@ import numpy as np
 from lbsurv.design.covariates import LOCATION
 from lbsurv.fitting.estimate import BOUNDARY, DEGENERATE, FAILED, INTERIOR, Boundary
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.gram import involved
+from lbsurv.numerics.gram import contributing_columns
 from lbsurv.search.local_maximum import LocalMaximum, at_wall, is_flat
 
 
@@ -24,7 +24,7 @@ def _names_moved_by(maximum: LocalMaximum, changes: Array) -> tuple[str, ...]:
     for key, matrix in problem.covariates.matrices.items():
         sizes[problem.slices[key]] = np.abs(matrix).max(0)
     parts = np.abs(changes) * sizes[:, None]
-    moved = involved(parts * (parts > 1e-4 * parts.max(0)), np.ones(len(sizes)))
+    moved = contributing_columns(parts * (parts > 1e-4 * parts.max(0)), np.ones(len(sizes)))
     return tuple(name for name, yes in zip(problem.names, moved, strict=True) if yes)
 
 

@@ -157,7 +157,7 @@ def rough_integrals(fit: Fit) -> Note | None:
 def distant_baseline(fit: Fit) -> Note | None:
     """Whether the family is imposed at covariates that no row comes near."""
     problem, family = fit.problem, fit.problem.family
-    if EFFECT not in family.shapes or family.own_effect == family.effect:
+    if EFFECT not in family.shapes or family.equivalent_effect == family.effect:
         return None
     matrix, names = problem.covariates.matrices[EFFECT], problem.covariates.columns[EFFECT]
     low, high = matrix.min(0, initial=np.inf), matrix.max(0, initial=-np.inf)

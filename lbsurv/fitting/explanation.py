@@ -28,7 +28,9 @@ def _describe(boundary: Boundary, reported: Reported, mode: Mode) -> str:
     problem, family = reported.problem, reported.problem.family
     shown = [name for name in reported.names if reported.source(name) in boundary.names]
     names = listed(shown)
-    published = family.locator if boundary.key == LOCATION else family.shapes[boundary.key].name
+    published = (
+        family.location_parameter if boundary.key == LOCATION else family.shapes[boundary.key].name
+    )
     if boundary.kind == "level":
         return "the spline would give a negative hazard between the events, and is held at 0 there"
     if boundary.kind == "separated":

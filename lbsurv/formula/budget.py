@@ -34,7 +34,7 @@ class NeedsTrust(InputError):
         return f"{self.args[0]} If you trust its source, pass trusted=True."
 
 
-def runs_code(part: str) -> NeedsTrust:
+def unsafe_formula_error(part: str) -> NeedsTrust:
     """Return the error for a part of a saved formula that an untrusted file may not contain."""
     return NeedsTrust(
         f"The saved formula contains {shortened(part)!r}, which is more than arithmetic and the "

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.formula import budget
-from lbsurv.formula.budget import runs_code
+from lbsurv.formula.budget import unsafe_formula_error
 from lbsurv.formula.caps import MOST_CELLS, MOST_COLUMNS
 from lbsurv.formula.expressions import Expression, is_module_member
 from lbsurv.formula.transforms import ELEMENTWISE_NUMPY, KNOWN_NAMES, MODULES
@@ -92,7 +92,7 @@ def check_grammar(expression: Expression) -> None:
         children = _allowed_children(node)
         if children is None:
             forbidden = expression.part(node) if isinstance(node, ast.expr) else expression
-            raise runs_code(forbidden.text)
+            raise unsafe_formula_error(forbidden.text)
         pending += children
 
 
@@ -140,7 +140,7 @@ def _check_integers(term: str, operator: str, operands: list[int]) -> None:
     elif operator == "lshift":
         bits.append(operands[-1])
     if max(bits) > _MOST_BITS:
-        raise runs_code(term)
+        raise unsafe_formula_error(term)
 
 
 def _check_counts(term: str, name: str, args: list[Any], options: dict[str, Any]) -> None:
@@ -150,7 +150,7 @@ def _check_counts(term: str, name: str, args: list[Any], options: dict[str, Any]
         counts = [*args[1:], *counts]
     for count in counts:
         if isinstance(count, Real | Decimal) and not abs(float(count)) <= _MOST_COUNT:
-            raise runs_code(term)
+            raise unsafe_formula_error(term)
 
 
 class Allowance:
@@ -206,7 +206,7 @@ class Allowance:
         # Times an array, a list is an array too; times a number, it would be repeated.
         leaves = _leaves(operands) if has_array else operands
         if not all(isinstance(leaf, int) or _is_plain(leaf) for leaf in leaves):
-            raise runs_code(term)
+            raise unsafe_formula_error(term)
         self._broadcast(term, operands)
         if name == "matmul":
             left, right = map(np.shape, operands)
@@ -238,9 +238,9 @@ class Allowance:
         """Pay for each operand alone, and refuse a map() of a function or isin() with `kind`."""
         self._shapes(term, [value for value in operands if not isinstance(value, dict)])
         if name == "map" and not isinstance(operands[-1], dict | pd.Series):
-            raise runs_code(term)
+            raise unsafe_formula_error(term)
         if name == "isin" and "kind" in options:
-            raise runs_code(term)
+            raise unsafe_formula_error(term)
         if name == "isin" and any(map(_is_text, _leaves(operands))):
             # Text may be compared pair by pair.
             self._spend(term, math.prod(np.size(value) for value in operands) / 100)
@@ -258,7 +258,7 @@ class Allowance:
                 values.append(value)
         is_float = str(options.get("dtype", "float")).startswith("float")
         if not (is_float and all(map(_is_plain, _leaves(values)))):
-            raise runs_code(term)
+            raise unsafe_formula_error(term)
         if is_spline:
             self._shapes(term, values)
         else:

@@ -12,7 +12,7 @@ from lbsurv.inference.slope_average import SlopeAverage, as_saved, slope_average
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.tiles import at_each
+from lbsurv.numerics.tiles import evaluate_in_batches
 
 # Central differences move no row's location or shape by more than this.
 _STEP = 1e-4
@@ -162,7 +162,7 @@ class Covariance:
             return np.max([np.abs(v).max(1) for v in (location, *shapes.values())], 0)
 
         def steps() -> Array:
-            moves = list(at_each(largest_moves, cov_factor.T, len(unshifted)))
+            moves = list(evaluate_in_batches(largest_moves, cov_factor.T, len(unshifted)))
             return _STEP / np.maximum(moves, 1.0)
 
         return self.fit.computed_once(("steps", cov_factor.tobytes()), steps)
@@ -176,7 +176,9 @@ class Covariance:
             return np.full(size, np.nan if cov_factor.size else 0.0)
         steps = self._steps(cov_factor)
         moves = (cov_factor * steps).T[:, None] * np.array([[1.0], [-1.0]])
-        ends = at_each(function, (at + moves).reshape(-1, len(cov_factor)), int(np.prod(size)))
+        ends = evaluate_in_batches(
+            function, (at + moves).reshape(-1, len(cov_factor)), int(np.prod(size))
+        )
         return np.sqrt(
             sum(((next(ends) - next(ends)) / (2 * step)) ** 2 for step in steps.tolist())
         )
@@ -198,7 +200,7 @@ class Covariance:
         """`cov_factors` has a covariance factor for each component."""
         assert self.average is not None
         thetas = np.array([each.theta for each in self.average.components])
-        values = np.array(list(at_each(function, thetas, value.size)))
+        values = np.array(list(evaluate_in_batches(function, thetas, value.size)))
         errors = [
             self._delta_error(function, value.shape, theta, cov_factor)
             for theta, cov_factor in zip(thetas, cov_factors, strict=True)

@@ -28,7 +28,7 @@ from lbsurv.model.family_likelihood import (
 )
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.numerics.tiles import slices
 
 # A threshold's estimate rests on the first few failures however many there are, so there only the
@@ -54,7 +54,7 @@ def has_few_failures(fit: Fit) -> bool:
     is_location_scale = (
         (family.concave or len(family.thresholds) == 1)
         and family.shapes.keys() - {EFFECT, *family.thresholds} == {SIGMA}
-        and (EFFECT not in family.shapes or family.effect == family.own_effect)
+        and (EFFECT not in family.shapes or family.effect == family.equivalent_effect)
         and problem.covariates.matrices.keys() <= {LOCATION, EFFECT}
         and problem.covariates.columns[LOCATION][:1] == [INTERCEPT]
     )
@@ -196,7 +196,7 @@ class _Coordinates:
 def _with_like_rows_merged(problem: Problem) -> Problem:
     """A fleet's many survivors often have few distinct ages."""
     data = problem.lifetimes
-    group = alike_rows(np.c_[problem.covariates.stacked(), data.log_lower, data.log_upper])
+    group = group_equal_rows(np.c_[problem.covariates.stacked(), data.log_lower, data.log_upper])
     return problem.take(np.unique(group, return_index=True)[1], np.bincount(group, data.weight))
 
 

@@ -111,7 +111,7 @@ def _effect_is_nested(small: Problem, large: Problem) -> bool:
     line = large.family.spline and not small.family.spline and large.family.spline.scale
     same_model = {small.family.effect, large.family.effect} <= {
         TIME,
-        line or small.family.own_effect,
+        line or small.family.equivalent_effect,
     } and small.covariates.matrices.keys() <= {LOCATION, small.main_key, CURE}
     return (
         not (np.ptp(own_base) or base.any())

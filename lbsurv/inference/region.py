@@ -13,7 +13,7 @@ from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.pulled_fits import highest_risks, typical_extremes
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.tiles import at_each
+from lbsurv.numerics.tiles import evaluate_in_batches
 
 # Far in a tail, each of several axes can undo the tail alone, and their changes do not add up. So
 # changes beyond this, on the working scale, are added more and more as their maximum.
@@ -97,13 +97,13 @@ class Region:
     def extremes(self, function: Callable[[Array], Array], centre: Array) -> Array:
         """The least and the greatest value at its points, but for the ends of the slopes' axes."""
         points = np.vstack([*self.axes[~self.is_slope], self.others, self.typical])
-        return _hull([centre, *at_each(function, points, centre.size)])
+        return _hull([centre, *evaluate_in_batches(function, points, centre.size)])
 
     def limits(self, function: Callable[[Array], Array], centre: Array) -> Array:
         """Of a function of a batch of thetas, whose value at the estimate is `centre`."""
         slopes = self.axes[self.is_slope] if len(self.typical) else self.axes[:0]
         points = np.vstack([*self.axes, self.others, self.typical, *slopes])
-        values = at_each(function, points, centre.size)
+        values = evaluate_in_batches(function, points, centre.size)
 
         def pairs(axes: Array) -> Iterator[Iterable[Array]]:
             return ((next(values), next(values)) for _ in axes)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lbsurv.families.frailty import GIVEN, NO_VARIANCE, VARIANCE, Frailty
+from lbsurv.families.frailty import KNOWN_FRAILTY, NO_VARIANCE, VARIANCE, Frailty
 from lbsurv.model.blocks import Block
 from lbsurv.model.cluster_rows import ClusterRows, Integrals
 from lbsurv.model.row_model import LEAST_WORTH_ABSORBING, MOST_HAZARD_AT_ENTRY, RowModel
@@ -50,7 +50,7 @@ class _Piece:
     @staticmethod
     def _scalars(part: ClusterRows, theta: Array, effect: Array) -> dict[str, Array]:
         """With the nodes as a batch."""
-        return part.scalars(theta[None]) | {GIVEN: effect.T.take(part.integral, 1)}
+        return part.scalars(theta[None]) | {KNOWN_FRAILTY: effect.T.take(part.integral, 1)}
 
     def _log_given(self, theta: Array, some: Array, effect: Array) -> Array:
         totals = np.zeros(effect.shape[::-1])

@@ -10,7 +10,7 @@ from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.families.exposure import CARRIED, START
 from lbsurv.families.family import Family, Part, Shapes
-from lbsurv.families.frailty import GIVEN, MEAN_HAZARD
+from lbsurv.families.frailty import KNOWN_FRAILTY, MEAN_HAZARD
 from lbsurv.families.law import Law
 from lbsurv.families.wrappers import finite_log_density
 from lbsurv.model.problem import Problem
@@ -40,7 +40,7 @@ class MixtureFamily(Family):
                 family,
                 {
                     key: shapes[f"{i} {key}"]
-                    for key in (*family.shapes, GIVEN, MEAN_HAZARD, START, CARRIED)
+                    for key in (*family.shapes, KNOWN_FRAILTY, MEAN_HAZARD, START, CARRIED)
                     if f"{i} {key}" in shapes
                 },
             )
@@ -73,7 +73,7 @@ class MixtureFamily(Family):
             if not isinstance(centred_log_t, Variable):
                 failed = alive = np.zeros(())
                 for (log_weight, *_), law in zip(parts, laws, strict=True):
-                    weight, (cdf, sf) = np.exp(log_weight), law._tails()
+                    weight, (cdf, sf) = np.exp(log_weight), law._cdf_and_sf()
                     failed, alive = failed + weight * cdf, alive + weight * sf
                 if np.all(np.minimum(failed, alive) > _LEAST_SHARE):
                     return np.log(failed / alive)

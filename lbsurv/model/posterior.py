@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.families.frailty import GIVEN, NO_VARIANCE, VARIANCE
+from lbsurv.families.frailty import KNOWN_FRAILTY, NO_VARIANCE, VARIANCE
 from lbsurv.model.contributions import log_likelihoods
 from lbsurv.model.family_likelihood import (
     SharedFrailty,
@@ -69,7 +69,7 @@ class FrailtyPosterior:
 
 
 def _known(problem: Problem, theta: Array, effects: Array) -> dict[str, Array]:
-    return {GIVEN: effects} if problem.family.frailty else {}
+    return {KNOWN_FRAILTY: effects} if problem.family.frailty else {}
 
 
 def known_effects(effects: Array) -> ExtraShapes:
@@ -116,7 +116,9 @@ class _Estimated:
         if not problem.family.frailty:
             return {}
         effects = [self._effects(problem, each) for each in theta.reshape(-1, theta.shape[-1])]
-        return {GIVEN: np.reshape(effects, (*theta.shape[:-1], -1))[..., clusters.astype(int)]}
+        return {
+            KNOWN_FRAILTY: np.reshape(effects, (*theta.shape[:-1], -1))[..., clusters.astype(int)]
+        }
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (self.data, self.rows, self.normal_scores)

@@ -95,7 +95,7 @@ class Problem:
             return self.lifetimes.is_plain and not (
                 family.wrappers or (self.offsets_time and self.names_by_key[LOCATION])
             )
-        same_models = all(wrapper.kind == family.own_effect for wrapper in family.wrappers)
+        same_models = all(wrapper.kind == family.equivalent_effect for wrapper in family.wrappers)
         return family.concave and same_models and self.lifetimes.is_plain
 
     @property
@@ -325,7 +325,7 @@ class Problem:
 
 def keys_by_name(family: Family) -> dict[str, str]:
     """The regression's key for each published name, the location's first."""
-    return {family.locator: LOCATION} | {p.name: key for key, p in family.shapes.items()}
+    return {family.location_parameter: LOCATION} | {p.name: key for key, p in family.shapes.items()}
 
 
 def slices_of(widths: Mapping[str, int]) -> dict[str, slice]:

@@ -24,7 +24,7 @@ def is_proportional(model: RowModel, blocks: list[Block]) -> bool:
     family = model.family
     assert family.frailty is not None
     # Stretching a Weibull's time multiplies its hazard, by the same power in all rows.
-    is_weibull = family.own_effect == HAZARD and all(SIGMA not in b.designs for b in blocks)
+    is_weibull = family.equivalent_effect == HAZARD and all(SIGMA not in b.designs for b in blocks)
     scales = (HAZARD, TIME) if is_weibull and not family.wrappers else (HAZARD,)
     are_times = all(
         b.kind in ("exact", "right", "late") and b.log_background is None for b in blocks

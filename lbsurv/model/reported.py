@@ -29,7 +29,7 @@ class Reported:
         if family.spline or (
             family.has_added_scale and self.problem.bounds.get(INTERCEPT) == (0.0, 0.0)
         ):
-            names.remove(family.locator)
+            names.remove(family.location_parameter)
         return {name: keys[name] for name in names}
 
     @cached_property

@@ -12,7 +12,7 @@ from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import pass_on_interruption
 from lbsurv.families.family import Family
-from lbsurv.families.frailty import GIVEN
+from lbsurv.families.frailty import KNOWN_FRAILTY
 from lbsurv.kernel.program import Columns, Program, ProgramStore, program_for
 from lbsurv.kernel.tracing import Trace
 from lbsurv.model.blocks import Block
@@ -43,7 +43,7 @@ def arithmetic_of(family: Family) -> Hashable:
     try:
         with np.errstate(all="ignore"):
             law = family.law(
-                trace.column(), {k: trace.parameter() for k in (*family.shapes, GIVEN)}
+                trace.column(), {k: trace.parameter() for k in (*family.shapes, KNOWN_FRAILTY)}
             )
             return trace.place(law.logit), trace.place(law.log_density), tuple(trace.nodes)
     except Exception as error:

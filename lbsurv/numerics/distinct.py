@@ -6,7 +6,7 @@ import pandas as pd
 from lbsurv.numerics.autodiff import Array
 
 
-def alike_rows(table: Array) -> Array:
+def group_equal_rows(table: Array) -> Array:
     """Return a group number for each row, equal for equal rows, in order of first appearance."""
     group = np.zeros(len(table), int)
     for column in table.T:
@@ -17,7 +17,7 @@ def alike_rows(table: Array) -> Array:
     return group
 
 
-def near_rows(table: Array, weight: Array, spread: float, group: Array) -> Array:
+def group_near_rows(table: Array, weight: Array, spread: float, group: Array) -> Array:
     """Split the groups of rows until none has a column whose standard deviation exceeds `spread`.
 
     This is divisive clustering: a group that is too wide is cut at the weighted mean of its most

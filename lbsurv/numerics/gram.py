@@ -68,7 +68,7 @@ def orthogonalise(gram: Array, usable: Array | None = None) -> tuple[Array, Arra
     return combinations, independent
 
 
-def involved(combinations: Array, sizes: Array) -> Array:
+def contributing_columns(combinations: Array, sizes: Array) -> Array:
     """Return which columns contribute more than rounding error to any of the combinations.
 
     `combinations` is (columns, combinations), and `sizes` holds each column's magnitude.

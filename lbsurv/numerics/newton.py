@@ -25,7 +25,7 @@ _LEAST_RADIUS = 1e-9
 # How many corrective steps may follow a step that gained nothing, before the run goes back.
 _CORRECTIONS = 2
 # Below this, rounding error exceeds any tolerance, and every point would pass for a maximum.
-HOPELESS = -1e12
+LOWEST_USABLE_VALUE = -1e12
 _identity = cache(np.eye)
 
 
@@ -64,7 +64,7 @@ def _evaluate(objective: Objective, x: Array, members: Array) -> Points:
     """Evaluate the objective. A point that is hopeless or not finite gets the value -inf."""
     value, gradient, hessian = objective(x, members)
     usable = np.isfinite(value + gradient.sum(1) + (hessian * hessian).sum((1, 2)))
-    usable &= value > HOPELESS
+    usable &= value > LOWEST_USABLE_VALUE
     return Points(x, np.where(usable, value, -np.inf), gradient, hessian, np.zeros(len(x), bool))
 
 

@@ -6,7 +6,7 @@ from scipy import interpolate, linalg
 from lbsurv.numerics.autodiff import Array
 
 
-def bending_splines(knots: Array) -> interpolate.CubicSpline:
+def natural_spline_basis(knots: Array) -> interpolate.CubicSpline:
     """Return a basis of the natural cubic splines that are 0 at both ends, one per inner knot.
 
     Its roughness penalty is the identity: the integral of a combination's squared second derivative
@@ -21,7 +21,7 @@ def bending_splines(knots: Array) -> interpolate.CubicSpline:
     return interpolate.CubicSpline(knots, np.pad(inner_values, ((1, 1), (0, 0))), bc_type="natural")
 
 
-def fading_cosines(shares: Array, count: int, decay: float) -> Array:
+def cosine_basis(shares: Array, count: int, decay: float) -> Array:
     """Return a cosine basis (rows, count) at `shares` in [0, 1].
 
     The k-th cosine has a root mean square of k ** -decay.

@@ -23,7 +23,9 @@ def tiles(shape: tuple[int, ...], cap: int) -> Iterator[tuple[slice, slice]]:
             yield rows, columns
 
 
-def at_each(function: Callable[[Array], Array], points: Array, size: int) -> Iterator[Array]:
+def evaluate_in_batches(
+    function: Callable[[Array], Array], points: Array, size: int
+) -> Iterator[Array]:
     """Yield the function's value at each of the points, evaluating it in batches.
 
     The function takes a batch of points and returns `size` numbers for each.

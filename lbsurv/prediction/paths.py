@@ -10,7 +10,7 @@ from lbsurv.arguments import one_per_row, read_times
 from lbsurv.design.frames import column_of
 from lbsurv.errors import InputError
 from lbsurv.families.family import Shapes
-from lbsurv.families.frailty import GIVEN, VARIANCE, Frailty
+from lbsurv.families.frailty import KNOWN_FRAILTY, VARIANCE, Frailty
 from lbsurv.families.law import Law
 from lbsurv.numerics.autodiff import Array, Value, chain, value_of, where
 from lbsurv.numerics.tiles import side_by_side
@@ -112,9 +112,11 @@ def along_in_population(laws: RowLaws, log_starts: Array, frailty: Frailty) -> R
         subjects, at, effect = (
             np.asarray(shapes["row"], int),
             value_of(log_t),
-            {GIVEN: shapes[GIVEN]},
+            {KNOWN_FRAILTY: shapes[KNOWN_FRAILTY]},
         )
-        log_total = log_hazard = np.full(np.broadcast(subjects, at, shapes[GIVEN]).shape, -np.inf)
+        log_total = log_hazard = np.full(
+            np.broadcast(subjects, at, shapes[KNOWN_FRAILTY]).shape, -np.inf
+        )
         for step in range(n_steps):
             start, end, own = edges[subjects, step], edges[subjects, step + 1], rows[subjects, step]
             law = laws.at(np.minimum(at, end), own, effect)

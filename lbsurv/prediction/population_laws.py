@@ -12,7 +12,7 @@ from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.mixture import MixtureProblem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows, near_rows
+from lbsurv.numerics.distinct import group_equal_rows, group_near_rows
 from lbsurv.numerics.logspace import log_softplus
 from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.numerics.tiles import slices, tiles
@@ -57,7 +57,7 @@ class _Part:
 
         law, log_shares = laws.curves.law(log_t - laws.location), np.log(self.shares)[:, None]
         if self.spent is None and not with_hazard:
-            sums = [self.shares @ by_theta(tail) for tail in law._tails()]
+            sums = [self.shares @ by_theta(tail) for tail in law._cdf_and_sf()]
             return [
                 np.log(total)
                 if (total > _LEAST_SHARE).all()
@@ -129,8 +129,8 @@ def risks_of(rows: Rows) -> Array:
 
 @np.errstate(all="ignore")
 def _merged(rows: Rows, shares: Array, spread: float) -> tuple[Rows, Array]:
-    apart = alike_rows(rows.expected.places) if rows.expected else np.zeros(len(shares), int)
-    group = near_rows(risks := risks_of(rows), shares, spread, apart)
+    apart = group_equal_rows(rows.expected.places) if rows.expected else np.zeros(len(shares), int)
+    group = group_near_rows(risks := risks_of(rows), shares, spread, apart)
     if 2 * (group.max() + 1) >= len(shares):
         return rows, shares
     return in_pairs(rows, shares, group, risks, spread)

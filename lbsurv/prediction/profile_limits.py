@@ -14,7 +14,7 @@ from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import maximise
-from lbsurv.numerics.tiles import at_each
+from lbsurv.numerics.tiles import evaluate_in_batches
 from lbsurv.prediction.estimands import Estimand
 
 _MOST_VALUES = 400
@@ -52,7 +52,7 @@ def profile_ends(
         moved = x[:, None] + _STEP * np.eye(size + 1, size, -1)
         thetas = objective.to_theta(moved.reshape(-1, size))
         places = np.repeat(cell[runs], size + 1)
-        found = at_each(estimand.function, thetas, working.size)
+        found = evaluate_in_batches(estimand.function, thetas, working.size)
         values = [each.flat[i] for each, i in zip(found, places, strict=True)]
         table = np.reshape(values, (len(x), -1))
         return table[:, 0], (table[:, 1:] - table[:, :1]) / _STEP

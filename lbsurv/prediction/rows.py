@@ -16,7 +16,7 @@ from lbsurv.fitting.falling_splines import has_negative_hazard
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.posterior import in_clusters
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.numerics.tiles import tiles
 from lbsurv.prediction.expected_mortality import ExpectedMortality
@@ -211,7 +211,7 @@ class Rows:
             )
         given, places = _read_given(scenario.given, index)[complete], places[complete]
         both = [each.stacked() for each in (covariates, reference) if each is not None]
-        group = alike_rows(np.column_stack([*both, given, places]))
+        group = group_equal_rows(np.column_stack([*both, given, places]))
         first = np.unique(group, return_index=True)[1]
         place = np.full(len(index), -1)
         place[complete] = group

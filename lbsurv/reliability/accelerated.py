@@ -18,7 +18,7 @@ from lbsurv.formula.stresses import CONSTANTS, STRESS_TERMS
 from lbsurv.inference.likelihood_ratio import LRTest, chi_square_test
 from lbsurv.inference.time_varying import slope_test
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.prediction.estimands import Estimand, ratio
 from lbsurv.prediction.quantities import Request
 from lbsurv.prediction.rows import Rows
@@ -53,7 +53,7 @@ def common_shape(fit: Fit, by: str | None) -> LRTest:
     """Levels with too few failures for a shape of their own share the first level's."""
     design, data = fit.design, fit.problem.lifetimes
     if by is None:
-        cell = alike_rows(design.covariates.matrices[LOCATION])
+        cell = group_equal_rows(design.covariates.matrices[LOCATION])
     elif by in design.covariate_names:
         cell = pd.factorize(design.fitted_frame[by], use_na_sentinel=False)[0]
     else:

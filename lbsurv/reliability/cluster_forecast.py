@@ -10,7 +10,7 @@ from lbsurv.design import columns
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.frames import column_of
 from lbsurv.design.lifetimes import Lifetimes
-from lbsurv.families.frailty import GIVEN
+from lbsurv.families.frailty import KNOWN_FRAILTY
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.family_likelihood import (
@@ -51,7 +51,7 @@ class _Units:
         def totals(ages: Array) -> Array:
             log_t = np.log(np.c_[schedule.age, ages])[:, None]
             centred = np.clip(log_t, -1e5, 1e15) - location[:, None, None] + 0 * effects[..., None]
-            law = self.problem.family.law(centred, shapes | {GIVEN: effects[..., None]})
+            law = self.problem.family.law(centred, shapes | {KNOWN_FRAILTY: effects[..., None]})
             found = np.where(log_t > -np.inf, -law.log_sf, 0.0)
             return np.maximum(found[..., 1:] - found[..., :1], 0.0).swapaxes(0, 1)
 

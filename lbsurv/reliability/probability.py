@@ -14,7 +14,7 @@ from lbsurv.errors import plain_number
 from lbsurv.families.exposure import CARRIED, START, exposure_at
 from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.populations import standardised
 from lbsurv.prediction.quantities import Request, working_values
@@ -73,7 +73,7 @@ def at_one_stress(fit: Fit) -> Fit:
     design, problem, own = fit.design, fit.problem, fit.heaviest
     if not history_of(problem.covariates):
         return fit
-    cell = alike_rows(replace(problem.covariates, extra_shapes=None).stacked())
+    cell = group_equal_rows(replace(problem.covariates, extra_shapes=None).stacked())
     row = np.argmax(np.bincount(cell, problem.lifetimes.weight * problem.lifetimes.event)[cell])
     location = own.problem.linear_predictor(own.estimate.theta)
     data = at_last_covariates(fit, location[row] - location).take(problem.is_last)

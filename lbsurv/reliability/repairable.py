@@ -45,7 +45,7 @@ def trend_tests(fit: Fit) -> pd.DataFrame:
 
 def is_power_law(fit: Fit) -> bool:
     problem, family = fit.problem, fit.problem.family
-    is_weibull = family.own_effect == HAZARD and family.effect in (TIME, HAZARD)
+    is_weibull = family.equivalent_effect == HAZARD and family.effect in (TIME, HAZARD)
     has_one_shape = not family.cure_type and SIGMA not in problem.covariates.matrices
     return problem.repeating_unit is not None and is_weibull and has_one_shape
 

@@ -11,7 +11,7 @@ from lbsurv.arguments import read_numbers, read_times
 from lbsurv.design.frames import column_of
 from lbsurv.errors import InputError, listed
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.row_errors import refuse
 
 
@@ -30,7 +30,7 @@ class Schedule:
 
     def merged(self, place: Array, count: Array) -> tuple[Array, Self, Array]:
         """The places, schedule and counts, with rows as one if they are alike in the first two."""
-        kind = alike_rows(np.c_[place, self.now, np.minimum(self.warranty, 1e300)])
+        kind = group_equal_rows(np.c_[place, self.now, np.minimum(self.warranty, 1e300)])
         first = np.unique(kind, return_index=True)[1]
         return place[first], self.take(first), np.bincount(kind, count)
 

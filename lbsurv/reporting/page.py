@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lbsurv.errors import InputError, note_of
-from lbsurv.files import write_whole
+from lbsurv.files import write_atomically
 from lbsurv.notes import Note, Paragraph, sentences
 from lbsurv.reporting.checks import FAILED, NOT_RUN, Check
 from lbsurv.reporting.findings import Forest
@@ -144,4 +144,4 @@ def write_page(
         call=call,
         versions=", ".join([f"Python {platform.python_version()}", *map(_version, _PACKAGES)]),
     )
-    write_whole(path, page)
+    write_atomically(path, page)

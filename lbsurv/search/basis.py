@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.gram import cross_products, involved, orthogonalise
+from lbsurv.numerics.gram import contributing_columns, cross_products, orthogonalise
 from lbsurv.numerics.threads import over_blocks
 
 _BLOCK = 8192
@@ -103,7 +103,7 @@ def basis_for(design: Array, bounded: Array, weight: Array) -> Basis:
     transform = (
         columns[:, used] if constant is None else np.column_stack([constant, columns[:, used]])
     )
-    undetermined = involved(columns[:, ~used], np.sqrt(np.diag(gram) + centre**2))
+    undetermined = contributing_columns(columns[:, ~used], np.sqrt(np.diag(gram) + centre**2))
     return Basis(
         matrix,
         transform,

@@ -96,7 +96,7 @@ class Coordinates:
         self._published = published
         keys = list(problem.names_by_key)
         self.slices = slices_of({k: bases[k].matrix.shape[1] if k in bases else 1 for k in keys})
-        self._parameters = {LOCATION: family.parameter(family.locator), **family.shapes}
+        self._parameters = {LOCATION: family.parameter(family.location_parameter), **family.shapes}
         self._key_of = keys_by_name(family)
         self._straight = [
             key

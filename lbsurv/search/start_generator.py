@@ -8,7 +8,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.families.parameters import LOG_ZERO, MixingShare
 from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.newton import HOPELESS
+from lbsurv.numerics.newton import LOWEST_USABLE_VALUE
 from lbsurv.search.coordinates import Coordinates, Role
 from lbsurv.search.objective import Objective
 from lbsurv.search.starts import Starts, design, jumps, shaken, spread_over_failures, with_late_rise
@@ -43,7 +43,7 @@ def _within_range(objective: Objective, x: Array) -> Array:
     movable = [
         i for i in coordinates.indices(Role.LEVEL, Role.SLOPE) if not coordinates.wrapper_slopes[i]
     ]
-    if not movable or np.mean(objective.value(x) > HOPELESS) >= _FEWEST_IN_RANGE:
+    if not movable or np.mean(objective.value(x) > LOWEST_USABLE_VALUE) >= _FEWEST_IN_RANGE:
         return x
     moves = (np.eye(size)[movable, None] * _STRIDES[:, None]).reshape(-1, size)
     moved = np.clip(x[:, None] + moves, coordinates.lower, coordinates.upper)

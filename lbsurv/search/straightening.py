@@ -29,7 +29,7 @@ class Straightening:
     ) -> None:
         self._family, self._slices, self._means = family, slices, means
         self._straight, self._published, self._log_time = straight, published, log_time
-        self._parameters = {LOCATION: family.parameter(family.locator), **family.shapes}
+        self._parameters = {LOCATION: family.parameter(family.location_parameter), **family.shapes}
         self._key_of = keys_by_name(family)
         self.is_identity = not straight
         self._outputs = np.array([slices[key].start for key in straight], int)

@@ -70,7 +70,7 @@ def _family(parent: Family, nesting: Nesting) -> Family:
     ):
         child = child.with_free_sigma()
     printed = any(isinstance(p, InverseWeight) for p in parent.parameters)
-    return child.as_printed() if printed else child
+    return child.as_published() if printed else child
 
 
 def _keys(parent: Family, child: Family, nesting: Nesting) -> Keys:

@@ -26,7 +26,7 @@ from lbsurv.inference.covariance import Covariance
 from lbsurv.model.build import as_mapping
 from lbsurv.model.ties import gain_from_ties, likely_resolution
 from lbsurv.notes import Note, text_of
-from lbsurv.parallel import run_all, runs_in_turn
+from lbsurv.parallel import is_sequential, run_all
 from lbsurv.search.nested_search import Searches
 from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
 
@@ -190,7 +190,7 @@ def beside_lifelines(fit: Fit) -> Ranking:
 
 def rank(design: Design, models: Mapping[str, Options], shared: Options, n_boot: int) -> Ranking:
     # One after another, families can share the searches of their sub-models.
-    searches: Searches | None = {} if runs_in_turn(shared.n_jobs) else None
+    searches: Searches | None = {} if is_sequential(shared.n_jobs) else None
     task = partial(_fit_candidate, design, n_boot, searches)
     found = run_all(task, [(each,) for each in models.values()], "compare", shared.n_jobs)
     outcomes = dict(zip(models, found, strict=True))

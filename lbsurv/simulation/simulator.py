@@ -16,7 +16,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.curves import Curves
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.numerics.roots import root_between
 from lbsurv.simulation.observation import INTERVALS, Observation
 from lbsurv.simulation.sample import Sample, ranks_within, shared_out
@@ -64,7 +64,7 @@ def samples_per_piece(problem: Problem, are_simulated: bool = True) -> int:
 
 def _first_alike(*columns: Array) -> Array:
     """For each row, the first that has the same values."""
-    group = alike_rows(np.column_stack(columns))
+    group = group_equal_rows(np.column_stack(columns))
     return np.unique(group, return_index=True)[1][group]
 
 

@@ -13,7 +13,7 @@ from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, unknown
 from lbsurv.fitting.fit import Fit
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows, near_rows
+from lbsurv.numerics.distinct import group_equal_rows, group_near_rows
 from lbsurv.prediction.population_laws import in_pairs, risks_of
 from lbsurv.prediction.rows import Rows, Scenario
 from lbsurv.prediction.waning import read_period
@@ -79,7 +79,7 @@ class Cases:
         each = [Rows.of(fit, frame, own) for fit, own in by_fit]
         places = np.column_stack([rows.place for rows in each])
         complete, place = (places >= 0).all(1), np.full(len(frame), -1)
-        place[complete] = alike_rows(places[complete])
+        place[complete] = group_equal_rows(places[complete])
         first = places[complete][np.unique(place[complete], return_index=True)[1]]
         rows = [own.take(some) for own, some in zip(each, first.T, strict=True)]
         return cls(rows, place[:, None], np.ones(1), frame.index)
@@ -101,7 +101,7 @@ class Cases:
         place = found.place.reshape(len(frames), -1)
         what = "The population has missing covariates"
         refuse(frames[0].index, (place < 0).sum(0) > 0, what, "Drop or fill those rows.")
-        kinds = alike_rows(place.T)
+        kinds = group_equal_rows(place.T)
         place, shares = place[:, np.unique(kinds, return_index=True)[1]], np.bincount(kinds, weight)
         return cls(found.rows, place, shares / shares.sum(), index)
 
@@ -125,7 +125,9 @@ class Cases:
         risks = np.hstack([_risks(rows) for rows in self.rows])[self.place]
         by_subject, spread = np.hstack(list(risks)), _LEAST_SPREAD
         as_one = np.zeros(n_subjects, int)
-        while (group := near_rows(by_subject, self.shares, spread, as_one)).max() >= _MOST_PAIRS:
+        while (
+            group := group_near_rows(by_subject, self.shares, spread, as_one)
+        ).max() >= _MOST_PAIRS:
             spread *= 1.3
         # Every answer parts a pair alike, so that their differences stay sharp.
         n_groups, total = group.max() + 1, np.tile(by_subject.mean(1), n_answers)[:, None]

@@ -11,7 +11,7 @@ from lbsurv.design.design import Design
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
-from lbsurv.numerics.distinct import alike_rows
+from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.prediction.quantities import Request
 from lbsurv.prediction.rows import Rows, Scenario
 from lbsurv.row_errors import refuse
@@ -59,7 +59,9 @@ class Inspected:
         """Each fit's rows for the distinct units, their times and causes, and each unit's place."""
         lower, upper = self._ends
         each = [Rows.of(fit, self._frame, Scenario(given=lower)) for fit in fits]
-        place = alike_rows(np.column_stack([*(own.place for own in each), upper, self._cause]))
+        place = group_equal_rows(
+            np.column_stack([*(own.place for own in each), upper, self._cause])
+        )
         first = np.unique(place, return_index=True)[1]
         times = lower[first, None] + (upper - lower)[first, None] * _CUTS
         return [own.take(own.place[first]) for own in each], times, self._cause[first], place

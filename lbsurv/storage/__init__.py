@@ -12,7 +12,7 @@ from lbsurv.design.design import SERVICE_COLUMNS
 from lbsurv.errors import InputError, pass_on_interruption, shortened
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
-from lbsurv.files import write_whole
+from lbsurv.files import write_atomically
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.cautions import summary_notes
 from lbsurv.fitting.fit import Fit
@@ -105,7 +105,7 @@ def save(found: Fit | StateRecord, path: str | os.PathLike[str]) -> None:
         {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
         allow_nan=False,
     )
-    write_whole(path, text + "\n")
+    write_atomically(path, text + "\n")
 
 
 def load(

@@ -230,7 +230,7 @@ def _read_scope(
         for expression in expressions:
             check_grammar(expression)
         if needed := [r.name for r in references if r.name in callers]:
-            raise budget.runs_code(needed[0])
+            raise budget.unsafe_formula_error(needed[0])
         return scope.resolved(expressions, column_names, constants)
     supplied = {name: surroundings[name] for name in callers if name in surroundings}
     try:
@@ -342,7 +342,7 @@ def read_variant(
         _read_spline(model["spline"], name) if model["spline"] else catalogue.get(family or name)
     )
     family = family.proper or family if checked(model["falls_to_zero"], bool) else family
-    family = family.as_printed() if checked(model["published"], bool) else family
+    family = family.as_published() if checked(model["published"], bool) else family
     if stray := set(formulas) - {*family.shapes, SIGMA, CURE}:
         message = f"The saved fit has formulas for {listed(sorted(stray))}, which {name} lacks."
         raise NeedsArgument(message) if fault else InputError(message)

@@ -9,7 +9,7 @@ from helpers import REFERENCE, dataset
 from scipy import integrate
 
 import lbsurv
-from lbsurv.numerics.smoothing import bending_splines
+from lbsurv.numerics.smoothing import natural_spline_basis
 from lbsurv.sklearn import SurvivalRegressor
 
 MGCV = pd.read_csv(REFERENCE / "mgcv.csv")
@@ -44,7 +44,7 @@ def test_a_smooth_and_a_ridge_agree_with_mgcv():
 
 def test_the_penalty_is_the_integrated_squared_second_derivative():
     knots, grid = np.array([0, 0.1, 0.15, 0.6, 1]), np.linspace(0, 1, 20001)
-    second = bending_splines(knots)(grid, 2)
+    second = natural_spline_basis(knots)(grid, 2)
     products = integrate.trapezoid(second[:, :, None] * second[:, None], grid, axis=0)
     np.testing.assert_allclose(products, np.eye(3), atol=1e-5)
 

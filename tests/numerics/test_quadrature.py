@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import lbsurv
-from lbsurv.numerics.distinct import near_rows
+from lbsurv.numerics.distinct import group_near_rows
 from lbsurv.numerics.quadrature import Integrals, log_integral
 
 
@@ -36,7 +36,7 @@ def test_an_integral_that_does_not_settle_says_so():
 def test_near_rows_are_near_and_keep_their_first_groups_apart():
     generator = np.random.default_rng(0)
     table, apart = generator.standard_t(2, size=(3000, 2)), np.arange(3000) % 2
-    group = near_rows(table, np.ones(3000), 0.2, apart)
+    group = group_near_rows(table, np.ones(3000), 0.2, apart)
     assert 50 < group.max() < 1500
     for number in range(group.max() + 1):
         assert table[group == number].std(0).max() <= 0.2
