@@ -13,6 +13,7 @@ from lbsurv.api.reading import design_for
 from lbsurv.api.transitions import by_key, fit_one
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, column_of, unused_name, with_arrays_as_columns
+from lbsurv.design.outcomes import weights_in
 from lbsurv.errors import InputError, gives_advice, warn, warnings_opening_with
 from lbsurv.fitting.options import Options
 from lbsurv.formula.tokens import has_dot, split_formula
@@ -92,7 +93,8 @@ def _fit_inspected(
     data = design.lifetimes
     lower, upper, some = np.exp(data.log_lower), np.exp(data.log_upper), data.event & ~data.exact
     cause = np.argmax(list(causes.values()), 0)
-    units = Inspected(table[some], lower[some], upper[some], cause[some], data.weight[some])
+    weight = weights_in(design, table)
+    units = Inspected(table[some], lower[some], upper[some], cause[some], weight[some])
     times = np.tile(np.where(some, (lower + upper) / 2, lower), (len(causes), 1))
     for _ in range((_ROUNDS - 1) * (len(causes) > 1)):
         with warnings_opening_with(None):

@@ -251,6 +251,7 @@ def design_of(
         )
     weight = read_weights(fitted, specification.weights)
     weights = Weights.of(weight, episodes, specification.weights_declared)
+    weight = weights.divided(weight)
     at_exit = frame.iloc[episodes.last] if episodes else frame
     background = read_background(at_exit, specification.background)
     limit = read_right_truncation(at_exit, specification.right_truncation, times, notes)

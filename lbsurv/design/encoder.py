@@ -141,16 +141,20 @@ class Encoder:
             values, evaluator
         )
         names, term_columns, parts = list(plain.columns), dict(plain.term_columns), []
-        weight = lifetimes.weight
-        if terms.penalised and not weights.are_whole:
+        weight = units = lifetimes.weight
+        if weights.divisor is not None:
+            units = weights.units(weight)
+        elif terms.penalised and not weights.are_whole:
             # The parts count rows and events, for which such weights have no scale of their own.
-            weight = weight / weight.mean()
+            weight = units = weight / weight.mean()
         for term in terms.penalised:
             start = len(names)
             for covariate in term.covariates:
                 column = read_covariate(covariate, evaluator, states[covariate])
                 parts.append(
-                    learn_part(term, covariate, column, weight, float(weight @ lifetimes.event))
+                    learn_part(
+                        term, covariate, column, weight, units, float(weight @ lifetimes.event)
+                    )
                 )
                 names += parts[-1].columns
                 check_design_size(len(frame), len(names), shortened(term.text))

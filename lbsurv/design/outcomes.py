@@ -62,9 +62,10 @@ def outcomes_in(design: Design, newdata: Any) -> Lifetimes:
         :, : aged.sum()
     ]
     times = Times(*ends)
+    weight = weights_in(design, table)
     return Lifetimes.from_times(
         *times,
-        weights_in(design, table),
+        design.weights.for_new_rows(weight).divided(weight),
         specification.resolution,
         read_background(frame, specification.background),
         read_right_truncation(frame, specification.right_truncation, times, []),

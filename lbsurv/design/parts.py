@@ -222,7 +222,12 @@ def smooth_part(term: str, covariate: Expression, values: Array, weight: Array) 
 
 
 def _number(
-    term: PenalisedTerm, covariate: Expression, column: pd.Series, weight: Array, n_events: float
+    term: PenalisedTerm,
+    covariate: Expression,
+    column: pd.Series,
+    weight: Array,
+    units: Array,
+    n_events: float,
 ) -> Part:
     name, values = covariate.text, _numbers(column, covariate.text)
     is_missing = np.isnan(values)
@@ -234,7 +239,7 @@ def _number(
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) < 2 and not (len(distinct) and missing_share):
         return LeftOut.of(term, covariate, "constant" if len(distinct) else "empty")
-    is_serial = len(distinct) == weight.sum() > 2 and not (distinct % 1).any()
+    is_serial = len(distinct) == units[~is_missing].sum() > 2 and not (distinct % 1).any()
     if term.kind == AUTO and is_serial and _NAMED_AS_ID.fullmatch(name):
         return LeftOut.of(term, covariate, "an identifier")
     counts, ends = np.bincount(codes, weight), (-np.inf, np.inf)
@@ -270,7 +275,12 @@ def _number(
 
 
 def learn_part(
-    term: PenalisedTerm, covariate: Expression, column: pd.Series, weight: Array, n_events: float
+    term: PenalisedTerm,
+    covariate: Expression,
+    column: pd.Series,
+    weight: Array,
+    units: Array,
+    n_events: float,
 ) -> Part:
     name, is_factor = covariate.text, columns.kind_of(column) == "O"
     budget.spend_on_operations(f"term {name!r}", 20)
@@ -280,7 +290,7 @@ def learn_part(
     if term.kind != SMOOTH and is_factor:
         return _factor(term, covariate, column, weight)
     if term.kind != SMOOTH:
-        return _number(term, covariate, column, weight, n_events)
+        return _number(term, covariate, column, weight, units, n_events)
     part = None if is_factor else smooth_part(term.text, covariate, _numbers(column, name), weight)
     if part is None:
         raise InputError(

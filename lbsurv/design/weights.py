@@ -11,7 +11,10 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quantiles import quantiles
 
 # What the user's choice of errors says about the weights.
-Declared = Literal["undeclared", "frequencies", "sampling"]
+# Files up to format version 8 hold sampling weights that were not divided.
+Declared = Literal["undeclared", "frequencies", "sampling", "undivided sampling"]
+# Divided weights keep so many binary digits, so that the last ones do not depend on the scale.
+_BITS = 40
 
 
 @dataclass(frozen=True)
@@ -19,18 +22,34 @@ class Weights:
     """The meaning of `Lifetimes.weight`, which holds the numbers.
 
     Counts say how many like units a row stands for. Under any other weights a row is one unit, and
-    its weight only says how much it matters beside the others.
+    its weight only says how much it matters beside the others. Such sampling weights have no scale
+    of their own, so they are divided by their mean, and nothing later can depend on it. A user can
+    keep their scale by declaring them to be frequencies.
     """
 
     are_counts: bool = True
     are_whole: bool = True
+    # What the user's column was divided by, if it was.
+    divisor: float | None = None
 
     @classmethod
     def of(cls, weight: Array, episodes: Episodes | None, declared: Declared) -> Self:
         are_whole = bool((weight == np.round(weight)).all())
         # A weight that changes during follow-up cannot be a number of subjects.
         changes = episodes is not None and np.diff(weight)[np.diff(episodes.subject) == 0].any()
-        return cls(are_whole and not changes and declared != "sampling", are_whole)
+        may_be_counts = declared in ("undeclared", "frequencies")
+        are_counts = may_be_counts and are_whole and not changes
+        is_divided = (
+            not are_counts and declared in ("undeclared", "sampling") and (weight != 1).any()
+        )
+        return cls(are_counts, are_whole, float(weight.mean()) if is_divided else None)
+
+    def divided(self, weight: Array) -> Array:
+        """The user's numbers as the likelihood takes them."""
+        if self.divisor is None:
+            return weight
+        mantissa, exponent = np.frexp(weight / self.divisor)
+        return np.ldexp(np.round(np.ldexp(mantissa, _BITS)), exponent - _BITS)
 
     def for_new_rows(self, weight: Array) -> Self:
         """New rows' weights are read as the fitted ones were, if they can be."""

@@ -88,7 +88,9 @@ def _fitted_units(fit: Fit, has_failed: Array | bool) -> _Units:
         else _latest(problem.repeating_unit, data.log_time)
     )
     steps = None if problem.subject is None else (problem.subject, data.log_entry)
-    return _Units(design.fitted_frame, running, np.exp(data.log_time), data.weight, steps)
+    # A count of failures is a total, so it is for as many units as the weights stand for.
+    counts = weights_in(design, design.fitted_frame)
+    return _Units(design.fitted_frame, running, np.exp(data.log_time), counts, steps)
 
 
 def _units_in(fit: Fit, frame: pd.DataFrame, age: Any, count: Any) -> _Units:

@@ -43,7 +43,10 @@ def data_notes(fit: Fit) -> list[Note]:
         changing = int((problem.is_first & ~problem.is_last).sum())
         text = f"{changing} subjects change covariates, or have a gap in their follow-up."
         notes.append(Note("episodes", text))
-    if not fit.has_robust_errors and (data.weight != 1).any():
+    if fit.design.weights.divisor is not None:
+        text = "The weights are read as sampling weights, and scaled to a mean of 1."
+        notes.append(Note("sampling_weights", text))
+    elif not fit.has_robust_errors and (data.weight != 1).any():
         text = "The errors treat the weights as frequencies."
         remedy = "For sampling weights pass cov_type='robust'."
         notes.append(Note("frequency_weights", text, remedy=remedy))

@@ -91,7 +91,7 @@ class Inspected:
         """How many standard errors the fit of cause k lies from the joint likelihood's maximum."""
         rows, times, cause, place = self._distinct(fits)
         totals = np.array([self._totals(own, times, own.fit.estimate.theta) for own in rows])
-        weight = np.bincount(place, self._weight)
+        weight = np.bincount(place, fits[k].design.weights.divided(self._weight))
         ends = np.c_[times, censored_at[np.unique(place, return_index=True)[1]]]
 
         def left_out(theta: Array) -> float:

@@ -20,7 +20,7 @@ from lbsurv.formula.budget import NeedsTrust, capped_by
 from lbsurv.formula.scope import callers_variables
 from lbsurv.inference.intervals import has_adjustments
 from lbsurv.notes import Note
-from lbsurv.storage.document import NeedsArgument, from_document, to_document
+from lbsurv.storage.document import NeedsArgument, from_document, kind_of_weights, to_document
 from lbsurv.storage.saved_notes import is_plain
 from lbsurv.storage.several_fits import read_average, write_average
 from lbsurv.storage.state_models import StateRecord, read_states, write_states
@@ -33,6 +33,7 @@ _WITH_STATES = 6
 _WITH_WEAR = 7
 _WITH_ADJUSTMENTS = 8
 _WITH_NOTES_IN_PARTS = 9
+_WITH_KIND_OF_WEIGHTS = 9
 _SECTIONS = ("model", "data", "estimate")
 
 
@@ -101,6 +102,8 @@ def save(found: Fit | StateRecord, path: str | os.PathLike[str]) -> None:
         version = _WITH_ADJUSTMENTS
     if not all(map(is_plain, _notes_in(found))):
         version = _WITH_NOTES_IN_PARTS
+    if any(kind_of_weights(member) for fit in fits for _, member in fit.members):
+        version = _WITH_KIND_OF_WEIGHTS
     text = json.dumps(
         {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
         allow_nan=False,

@@ -12,6 +12,7 @@ from lbsurv.design import columns
 from lbsurv.design.build import design_of
 from lbsurv.design.design import Design, Specification
 from lbsurv.design.histories import history_of
+from lbsurv.design.weights import Declared
 from lbsurv.errors import InputError, advice, check_choice, listed, warn
 from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA, Family
@@ -27,7 +28,6 @@ from lbsurv.fitting.options import (
     ROBUST,
     Options,
     check_cov_type,
-    declared_weights,
 )
 from lbsurv.fitting.run import solve
 from lbsurv.formula import budget
@@ -132,6 +132,21 @@ def _write_pseudo_rows(fit: Fit) -> dict[str, Any] | None:
     }
 
 
+def kind_of_weights(fit: Fit) -> Declared | None:
+    """What a file must say of the weights, because it does not follow from the covariance."""
+    weights = fit.design.weights
+    if weights.divisor is not None:
+        return "sampling"
+    return "frequencies" if weights.are_counts and fit.has_robust_errors else None
+
+
+def read_declared(model: Mapping[str, Any]) -> Declared:
+    if "weights_are" in model:
+        check_choice("kind of weights", model["weights_are"], ("sampling", "frequencies"))
+        return model["weights_are"]
+    return "frequencies" if model["cov_type"] == NONROBUST else "undivided sampling"
+
+
 def write_fit(fit: Fit) -> dict[str, Any]:
     """All but the design."""
     problem, estimate = fit.problem, fit.estimate
@@ -153,6 +168,7 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             "penalty": problem.penalty,
             "cov_type": fit.cov_type,
             **({"adjusted": True} if fit.is_adjusted and has_adjustments(fit) else {}),
+            **({"weights_are": kind} if (kind := kind_of_weights(fit)) else {}),
             "shrink": _write_pseudo_rows(fit),
             **({"precisions": dict(problem.precisions)} if problem.priors else {}),
             **({"frailty_type": frailty.kind} if frailty else {}),
@@ -246,12 +262,12 @@ def read_design(
     data: Mapping[str, Any],
     surroundings: Mapping[str, Any] | None,
     fixed: Iterable[str],
-    cov_type: str,
+    weights: Declared,
 ) -> Design:
     specification = replace(
         _read_specification(model, data["dot"]),
         fixed=frozenset(fixed),
-        weights_declared=declared_weights(cov_type),
+        weights_declared=weights,
     )
     scope = _read_scope(model, specification, data["columns"].keys(), surroundings)
     if limit := budget.current():
@@ -386,7 +402,9 @@ def from_document(
     """`surroundings` are the caller's variables, or None if the file is not trusted."""
     model = _VERSION_1_MODEL | document["model"] if document["version"] == 1 else document["model"]
     variant = read_variant(model, model["ancillary"], family)
-    design = read_design(model, document["data"], surroundings, model["bounds"], model["cov_type"])
+    design = read_design(
+        model, document["data"], surroundings, model["bounds"], read_declared(model)
+    )
     may_refit = document["version"] == 1 and _shared_transform_state(design)
     return read_fit(model, document["estimate"], design, variant, family is not None, may_refit)
 

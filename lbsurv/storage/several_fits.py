@@ -10,7 +10,14 @@ from lbsurv.design.build import with_formulas
 from lbsurv.errors import InputError
 from lbsurv.families.family import Family
 from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.storage.document import read_design, read_fit, read_variant, write_design, write_fit
+from lbsurv.storage.document import (
+    read_declared,
+    read_design,
+    read_fit,
+    read_variant,
+    write_design,
+    write_fit,
+)
 from lbsurv.storage.saved_notes import read_note, write_note
 from lbsurv.storage.values import checked, read_texts
 
@@ -41,7 +48,7 @@ def read_average(
         raise InputError("a member has a formula that the average lacks.")
     fixed = [name for member in members for name in member["model"]["bounds"]]
     design = read_design(
-        document["model"], document["data"], surroundings, fixed, members[0]["model"]["cov_type"]
+        document["model"], document["data"], surroundings, fixed, read_declared(members[0]["model"])
     )
     fits, weights = {}, {}
     for member, variant, family in zip(members, variants, given, strict=True):
