@@ -49,6 +49,8 @@ MANY_COEFFICIENTS = 8
 EVENTS_PER_COEFFICIENT = 10
 # With fewer clusters than this, a sandwich tends to be too small.
 FEW_GROUPS = 30
+# Repeated events of at least so many units get a sandwich by default.
+FEWEST_UNITS_FOR_SANDWICH = 10
 # With fewer clusters than this, a frailty's variance tends to be too small.
 FEW_CLUSTERS = 10
 # A frailty's variance rests on the family's shape unless a greater share of the subjects than this

@@ -80,6 +80,7 @@ def fit_distribution(
     fixed: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     penalty: float = 0.0,
+    cov_type: str | None = None,
     n_boot: int = 199,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -121,8 +122,8 @@ def fit_distribution(
         return Results(announce(solve(design, problem, options)))
     if entry is not None or resolution is not None or penalty or not problem.weights.are_counts:
         raise InputError(
-            "Least squares takes no entry=, resolution=, penalty= or fractional weights; use "
-            "method='mle'."
+            "Least squares takes no entry=, resolution=, penalty=, robust errors or fractional "
+            "weights; use method='mle'."
         )
     problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
     fit = announce(solve(design, problem, options))

@@ -128,7 +128,7 @@ class Fit:
             counts = problem.lifetimes.weight[problem.is_first]
         else:
             counts = self.design.cluster_counts
-        if self.has_robust_errors:
+        if self.has_robust_errors and not problem.weights.are_counts:
             # Sampling weights stay in the scores, so the sandwich has them squared.
             counts = np.ones(len(counts))
         return Maximum(

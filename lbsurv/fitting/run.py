@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from lbsurv import policy
 from lbsurv.design.build import with_formulas
 from lbsurv.design.design import Design
 from lbsurv.fitting.cautions import announce
@@ -36,10 +37,20 @@ def fit_model(design: Design, options: Options, searches: Searches | None = None
     return solve(design, problem, options, start=start, searches=searches)
 
 
-def _plain_cov_type(design: Design, requested: str) -> str:
+def _needs_sandwich(design: Design, problem: Problem) -> bool:
+    """Whether the likelihood treats as independent units what the data say are not."""
+    if not design.weights.are_counts:
+        return True
+    if problem.repeating_unit is None or problem.has_frailty or design.clusters is None:
+        return False
+    # A sandwich over a few units would be far smaller than the error that it estimates.
+    return bool(design.cluster_counts.sum() >= policy.FEWEST_UNITS_FOR_SANDWICH)
+
+
+def _plain_cov_type(design: Design, problem: Problem, requested: str) -> str:
     """The covariance that any adjustments start from."""
     if requested == AUTO:
-        return NONROBUST
+        return ROBUST if _needs_sandwich(design, problem) else NONROBUST
     if requested == PLAIN_SANDWICH:
         return ROBUST if design.groups is None else CLUSTER
     return requested
@@ -81,7 +92,7 @@ def solve(
         design,
         problem,
         estimate,
-        _plain_cov_type(design, requested),
+        _plain_cov_type(design, problem, requested),
         options.published,
         pseudo=pseudo,
         seed=seed,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from lbsurv import policy
-from lbsurv.errors import InputError, check_count
+from lbsurv.errors import InputError, check_count, warn
 from lbsurv.fitting.choice import find_maximum
 from lbsurv.fitting.estimate import FAILED, INTERIOR, REGULAR
 from lbsurv.fitting.fit import Fit
@@ -100,7 +100,7 @@ def likelihood_ratio(
                 "cannot be tested."
             )
         is_pulled = fit.problem.penalty or fit.pseudo or fit.problem.priors
-        if is_pulled or fit.has_robust_errors or not fit.problem.weights.are_counts:
+        if is_pulled or not fit.problem.weights.are_counts:
             raise InputError(
                 "A likelihood-ratio test is not valid with a penalty, shrinking, sampling weights "
                 "or robust errors. Use wald_test or wald_test_terms."
@@ -126,6 +126,11 @@ def likelihood_ratio(
             "fit's params."
         )
     statistic = max(statistic, 0.0)
+    if large.has_robust_errors:
+        warn(
+            "This test takes a unit's repeated events as independent, so its p-value is too small "
+            "if the units' rates differ. Use wald_test or wald_test_terms, or fit with frailty=."
+        )
     if n_boot is None and (averaged := _averaged_test(null_problem, large, statistic, df)):
         return averaged
     if n_boot is None:

@@ -105,7 +105,7 @@ class Profile:
         ]
         inflation = (covariance.plain.linked_errors(reported)[shown] / model_error) ** 2
         # Under robust errors the deviance is scaled by their ratio to the model's.
-        fallback = objective.value_scale if fit.has_robust_errors else 1.0
+        fallback = objective.weight_per_event if fit.has_robust_errors else 1.0
         self._scale = (
             2 * objective.value_scale / (inflation if np.isfinite(inflation) else fallback)
         )

@@ -77,7 +77,7 @@ def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
     is_plain = any(has_adjustments(own) and not own.is_adjusted for _, own in fit.members)
     if is_plain:
         shared["cov_type"] = fit.heaviest.requested_cov_type
-    elif fit.cov_type == "robust":
+    elif fit.cov_type == "robust" and not fit.design.weights.are_counts:
         shared["cov_type"] = fit.cov_type
     given = {**shared, **options} if "frailty" in options else {**options, **shared}
     given |= {"seed": fit.seed}

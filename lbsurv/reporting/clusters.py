@@ -35,7 +35,15 @@ def _notes_on_repeated_events(fit: Fit) -> list[Note]:
     count = count_units(fit)
     units = "units" if count > 1 else "unit"
     notes = [Note("repeated_events", f"The rows are the repeated events of {count} {units}.")]
-    if count > 1 and not fit.problem.has_frailty and not fit.has_robust_errors:
+    if count == 1 or fit.problem.has_frailty or fit.design.groups is not None:
+        return notes
+    if fit.has_robust_errors:
+        text = "The errors are robust, so they hold even if like units differ in their rates."
+        detail = ""
+        if count < policy.FEW_GROUPS:
+            detail = f"With fewer than {policy.FEW_GROUPS} units they tend to be too small."
+        notes.append(Note("robust_by_unit", text, detail))
+    else:
         text = "The errors hold only if like units have like rates; frailty= lets them differ."
         notes.append(Note("like_rates", text, audience="analyst"))
     return notes

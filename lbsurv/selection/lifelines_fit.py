@@ -162,7 +162,7 @@ def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
         notes.append(Note("lifelines", "It has no frailty, and takes the rows as independent."))
     if ours.has_robust_errors:
         errors = np.nan * errors
-        text = f"Its errors are not shown: they are model-based, and ours are {cov_type}."
+        text = f"Its errors are not shown: they are model-based, and ours are {ours.cov_type}."
         notes.append(Note("lifelines", text))
     coefficients = pd.DataFrame(
         {"coef": ours.reported.params(theta), "se": errors}, ours.problem.names
