@@ -93,5 +93,5 @@ def compare(
     if cv is not None:
         ranking = by_scores(ranking, cross_validate(design, models, cv, seed, n_jobs))
     ranking = replace(ranking, options={"cv": cv, "n_boot": n_boot})
-    results = {name: Results(ranking.fits[name]) for name in models if name in ranking.fits}
+    results = {name: Results._of(ranking.fits[name]) for name in models if name in ranking.fits}
     return Comparison(ranking, results, Average)

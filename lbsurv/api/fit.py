@@ -125,4 +125,4 @@ def fit_with(formula: str, data: Any, options: Options) -> Results:
     if options.cure_type != MIXTURE and not variant.cure_type:
         raise InputError("cure_type= needs cure=: True, or a formula for the cured share.")
     design = design_for(formula, data, options)
-    return Results(announce(fit_model(design, options)))
+    return Results._of(announce(fit_model(design, options)))

@@ -119,7 +119,7 @@ def fit_distribution(
     # A spline's regression parameters are its published ones already.
     options = replace(options, published=not problem.family.spline)
     if method == "mle":
-        return Results(announce(solve(design, problem, options)))
+        return Results._of(announce(solve(design, problem, options)))
     if entry is not None or resolution is not None or penalty or not problem.weights.are_counts:
         raise InputError(
             "Least squares takes no entry=, resolution=, penalty=, robust errors or fractional "
@@ -127,4 +127,4 @@ def fit_distribution(
         )
     problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
     fit = announce(solve(design, problem, options))
-    return Results(replace(fit, draws=bootstrap_draws(fit, "cases", n_boot, seed, n_jobs)))
+    return Results._of(replace(fit, draws=bootstrap_draws(fit, "cases", n_boot, seed, n_jobs)))

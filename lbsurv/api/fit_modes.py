@@ -201,4 +201,5 @@ def fit_modes(
     graph = Graph.of([(_RUNNING, label) for label in causes], FORWARD)
     fits = [result._fit for result in results]
     observed = Observed.of_fits(graph, fits, lifetimes_of(fits))
-    return FailureModes(StateModel(graph, results, observed, design.time_name))
+    predictors = [result._predictor for result in results]
+    return FailureModes(StateModel(graph, predictors, observed, design.time_name), results)

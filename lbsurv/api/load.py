@@ -8,7 +8,7 @@ from lbsurv import storage
 from lbsurv.errors import gives_advice
 from lbsurv.families.family import Family
 from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.failure_modes import FailureModes
@@ -17,11 +17,18 @@ from lbsurv.states.model import StateModel
 from lbsurv.storage.state_models import StateRecord
 
 
-def _result_of(found: Fit | StateRecord) -> Any:
-    if isinstance(found, StateRecord):
-        model = StateModel.of_record(found, _result_of)
-        return FailureModes(model) if found.failure_modes else MultiState(model)
-    return Average(found) if isinstance(found, AveragedFit) else Results(found)
+def _result_of(model: FittedModel) -> Results | Average:
+    return Average(model) if isinstance(model, AveragedFit) else Results._of(model.heaviest)
+
+
+def _opened(saved: FittedModel | StateRecord) -> Results | Average | MultiState | FailureModes:
+    if not isinstance(saved, StateRecord):
+        return _result_of(saved)
+    # A fit that serves several transitions is one result.
+    distinct = {id(fit): _result_of(fit) for fit in saved.fits}
+    results = [distinct[id(fit)] for fit in saved.fits]
+    model = StateModel.of_record(saved, [result._predictor for result in results])
+    return FailureModes(model, results) if saved.failure_modes else MultiState(model, results)
 
 
 @gives_advice
@@ -47,4 +54,4 @@ def load(
     -------
     Results, Average, MultiState or FailureModes
     """
-    return storage.load(path, trusted, family, _result_of)
+    return storage.load(path, trusted, family, _opened)

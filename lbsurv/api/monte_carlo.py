@@ -41,7 +41,7 @@ def _replicate(
     except InputError:
         return FAILED, np.full((len(family.parameter_names), 3), np.nan)
     return fit.estimate.status, np.column_stack(
-        [fit.reported.params(fit.estimate.theta), Covariance(fit).wald_intervals(1 - level)]
+        [fit.reported.params(fit.theta), Covariance(fit).wald_intervals(1 - level)]
     )
 
 

@@ -19,7 +19,7 @@ from lbsurv.results.multistate import MultiState
 from lbsurv.states import observed
 from lbsurv.states.cases import covariates_of
 from lbsurv.states.graph import CLOCKS, FORWARD, Graph, transition_name
-from lbsurv.states.model import StateModel, of_results
+from lbsurv.states.model import StateModel, joined
 from lbsurv.states.stays import TRIAL_STATES, Stays
 
 
@@ -44,7 +44,7 @@ def multistate(fits: Mapping[Any, Any], clock: str = "forward") -> MultiState:
     for pair, result in fits.items():
         if not isinstance(result, Results | Average):
             raise InputError(f"The transition {pair!r} needs what fit() or average() returns.")
-    model = of_results(fits, clock)
+    model = joined({pair: result._predictor for pair, result in fits.items()}, clock)
     graph = model.graph
     is_late = np.array([fit.problem.lifetimes.late.any() for fit in model.fits])
     later = graph.is_entered[graph.origins]
@@ -64,7 +64,7 @@ def multistate(fits: Mapping[Any, Any], clock: str = "forward") -> MultiState:
                 "seems to be that since the start. Pass clock='forward', or fit stays' lengths.",
                 DataWarning,
             )
-    return MultiState(model)
+    return MultiState(model, list(fits.values()))
 
 
 def _right_side(formula: Any) -> str:
@@ -223,4 +223,5 @@ def fit_multistate(
         frames.append(frame.assign(**dict(zip(observed.COLUMNS, values, strict=True)))[weight > 0])
     graph, kept = Graph.of(pairs, clock), covariates_of([result._fit for result in results])
     seen = observed.Observed(graph, [frame[[*kept, *observed.COLUMNS]] for frame in frames])
-    return MultiState(StateModel(graph, results, seen, "time", stays.notes))
+    predictors = [result._predictor for result in results]
+    return MultiState(StateModel(graph, predictors, seen, "time", stays.notes), results)

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any
 
 from lbsurv.errors import InputError, warn
-from lbsurv.fitting.estimate import REGULAR
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.pooled import Pooled, boundary_note
@@ -53,7 +52,8 @@ def pool(fits: Iterable[Results | Average]) -> Pooled:
                 f"fits[{place}] differs from fits[0] in its {differing[0]}. Fit the same model to "
                 "each imputed frame, with every gap filled."
             )
-        if (status := result._fit.estimate.status) not in REGULAR:
+        if not result._fit.is_regular:
+            status = result._fit.heaviest.estimate.status
             raise InputError(
                 f"fits[{place}] is {status}, so it has no errors. Use a simpler family."
             )

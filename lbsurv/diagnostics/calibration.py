@@ -12,7 +12,7 @@ from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
 from lbsurv.diagnostics.scores import held_out_values, rows_with_outcomes
 from lbsurv.errors import InputError, check_count
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 
 _BINS, _FEWEST_EVENTS, _FEWEST_AT_RISK = 200, 10, 20
@@ -33,7 +33,9 @@ def _observed_risk(data: Lifetimes, time: float) -> list[float]:
     return [1 - alive, 1 - alive**factor, 1 - alive ** (1 / factor)]
 
 
-def calibration(fit: Fit, time: Any, newdata: Any, n_groups: int) -> tuple[pd.DataFrame, float]:
+def calibration(
+    fit: FittedModel, time: Any, newdata: Any, n_groups: int
+) -> tuple[pd.DataFrame, float]:
     """Groups of rows by their predicted risk of failure by a time, and that time."""
     check_count("groups", n_groups)
     covariates, data, _ = rows_with_outcomes(fit.first_events, newdata)

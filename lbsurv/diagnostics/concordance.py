@@ -6,8 +6,7 @@ from lbsurv.design.covariates import LOCATION
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.groups import risk_order
 from lbsurv.errors import InputError
-from lbsurv.fitting.fit import Fit
-from lbsurv.model.mixture import MixtureProblem
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
@@ -55,15 +54,15 @@ def concordance(data: Lifetimes, predicted: Array) -> float:
     return float(sums[1] / sums[0])
 
 
-def longevity(fit: Fit) -> Array:
+def longevity(fit: FittedModel) -> Array:
     """For each row, a number that rises with its predicted life."""
-    problem, theta = fit.problem, fit.estimate.theta
+    problem, theta = fit.problem, fit.theta
     if not problem.lifetimes.is_plain:
         raise InputError(
             "Concordance is not defined with background= or right_truncation=: the order of the "
             "deaths on record is not that of the modelled times. Use compare()."
         )
-    if isinstance(problem, MixtureProblem):
+    if not fit.has_own_parameters:
         return -risk_order(fit)
     if problem.covariates.matrices.keys() <= {LOCATION, problem.main_key}:
         return problem.linear_predictor(theta) * (1 if problem.offsets_time else -1)

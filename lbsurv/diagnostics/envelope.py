@@ -15,8 +15,7 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances, excess_failures, for_simulation
 from lbsurv.diagnostics.residuals import check_kind, prepared, residuals
 from lbsurv.errors import check_count, check_fraction
-from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -149,9 +148,9 @@ def _on_part(
     return refitter(samples, part[rows])
 
 
-def _restricted(fit: Fit, part: Array | None, refit: bool) -> tuple[Problem, Array, Any]:
+def _restricted(fit: FittedModel, part: Array | None, refit: bool) -> tuple[Problem, Array, Any]:
     """The problem on a part of its rows, or on all; its theta there; and how to refit it."""
-    problem, theta = fit.problem, fit.estimate.theta
+    problem, theta = fit.problem, fit.theta
     refitter: Any = partial(fit.refitter(), tolerance=FOR_RESIDUALS) if refit else None
     if part is None:
         return problem, theta, refitter
@@ -165,7 +164,13 @@ def _restricted(fit: Fit, part: Array | None, refit: bool) -> tuple[Problem, Arr
 
 
 def envelope(
-    fit: Fit, kind: str, n_sim: int, level: float, refit: bool, seed: int, n_jobs: int | None
+    fit: FittedModel,
+    kind: str,
+    n_sim: int,
+    level: float,
+    refit: bool,
+    seed: int,
+    n_jobs: int | None,
 ) -> EnvelopeValues:
     check_kind(kind, fit)
     check_count("n_sim", n_sim, least=2)
@@ -173,7 +178,7 @@ def envelope(
     check_count("seed", seed, least=0)
     note = "It is that of the heaviest member. " * (for_simulation(fit) is not fit)
     fit, labels = for_simulation(fit), fit.design.subject_index
-    (misfit,) = _misfit(fit.problem, fit.estimate.theta[None], None, np.random.default_rng(seed))
+    (misfit,) = _misfit(fit.problem, fit.theta[None], None, np.random.default_rng(seed))
     if (part := _random_part(fit.problem, seed)) is not None:
         # On so many rows the statistic's law no longer depends on their number.
         labels = labels[np.unique((fit.problem.subject_of_row)[part])]
@@ -182,7 +187,7 @@ def envelope(
             "the misfit of all subjects against samples of that size."
         )
     # Residuals from a model's own samples hardly depend on which model it is.
-    source = fit.abridged(_MEMBERS_SIMULATED) if isinstance(fit, AveragedFit) else fit
+    source = fit.abridged(_MEMBERS_SIMULATED)
     problem, theta, refitter = _restricted(source, part, refit)
     task = partial(_simulate, simulator_of(problem, theta), refitter, kind)
     if source is not fit:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lbsurv.arguments import read_positive
 from lbsurv.diagnostics.groups import time_grid
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.populations import standardised
 from lbsurv.prediction.quantities import Request
@@ -25,15 +25,15 @@ class Extrapolation(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def extrapolate(fits: Mapping[str, Fit], horizon: Any, newdata: Any) -> Extrapolation:
+def extrapolate(fits: Mapping[str, FittedModel], horizon: Any, newdata: Any) -> Extrapolation:
     """Survival averaged over the fitted subjects or `newdata`, and the area under it."""
     end = float(time_grid(next(iter(fits.values())))[-1])
     horizon = read_positive("horizon", _USUAL_REACH * end if horizon is None else horizon, True)
     times = horizon * np.linspace(0, 1, 121) ** 1.5
 
-    def values(fit: Fit, which: str, at: Array) -> Array:
+    def values(fit: FittedModel, which: str, at: Array) -> Array:
         estimand = standardised(fit, Request.checked(which, at, None), newdata, Scenario())
-        return estimand.scale.back(estimand.function(fit.estimate.theta))[0]
+        return estimand.scale.back(estimand.function(fit.theta))[0]
 
     curves = {name: values(fit, "survival", times) for name, fit in fits.items()}
     rows = [

@@ -12,13 +12,12 @@ from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.nonparametric import require_times
 from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
 from lbsurv.errors import check_count
-from lbsurv.fitting.fit import Fit, information_criteria
+from lbsurv.fitting.fit import FittedModel, Refit, information_criteria
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.logspace import log1mexp_exp
 from lbsurv.parallel import run_seeded
-from lbsurv.search.refits import Refitter
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
 from lbsurv.simulation.sample import Sample
 from lbsurv.simulation.simulator import samples_per_piece
@@ -139,7 +138,7 @@ def _anderson_darling_tail(statistic: float) -> float:
     return float(np.clip(sum(terms) / np.pi, 0, 1))
 
 
-def _plain_pvalues(fit: Fit, observed: Array) -> Array:
+def _plain_pvalues(fit: FittedModel, observed: Array) -> Array:
     """As if the parameters were known. As in R and the papers, KS is exact below 100 untied
     rows."""
     problem, n = fit.problem, fit.nobs
@@ -147,7 +146,7 @@ def _plain_pvalues(fit: Fit, observed: Array) -> Array:
     data = sample.lifetimes
     if not data.event.all() or problem.has_frailty or not problem.weights.are_counts or n == 1:
         return np.full(3, np.nan)
-    (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, sample.rows, data.log_time)
+    (log_cumhazard,) = cumulative_hazards(problem, fit.theta, sample.rows, data.log_time)
     exact = n < 100 and len(np.unique(log_cumhazard.round(12))) == n
     kolmogorov = (
         stats.kstwo.sf(observed[0], n) if exact else special.kolmogorov(np.sqrt(n) * observed[0])
@@ -161,13 +160,13 @@ def _plain_pvalues(fit: Fit, observed: Array) -> Array:
     )
 
 
-def for_simulation(fit: Fit) -> Fit:
+def for_simulation(fit: FittedModel) -> FittedModel:
     """Each member of an average has its own kind of frailty, so the heaviest stands for all."""
     return fit.heaviest if fit.problem.has_frailty else fit
 
 
 def _simulate(
-    simulator: AnySimulator, refitter: Refitter, count: int, generator: np.random.Generator
+    simulator: AnySimulator, refitter: Refit, count: int, generator: np.random.Generator
 ) -> Array:
     sample, problem = simulator(count, generator), simulator.problem
     refits = refitter(sample.lifetimes, sample.rows)
@@ -176,7 +175,7 @@ def _simulate(
 
 
 def goodness_of_fit(
-    fit: Fit, n_boot: int, seed: int, n_jobs: int | None, announce: bool = True
+    fit: FittedModel, n_boot: int, seed: int, n_jobs: int | None, announce: bool = True
 ) -> GoodnessOfFit:
     """Without `announce`, failed refits are only counted."""
     fit.require_all_causes("A distance between cdfs")
@@ -185,7 +184,7 @@ def goodness_of_fit(
     check_count("seed", seed, least=0)
     tested = for_simulation(fit)
     theta, (problem, sample) = (
-        tested.estimate.theta,
+        tested.theta,
         prepared(tested.problem, None, np.random.default_rng(seed)),
     )
     observed = cdf_distances(problem, theta[None], sample)[0]

@@ -9,8 +9,7 @@ from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.weights import Weights
 from lbsurv.errors import InputError, unknown
-from lbsurv.fitting.fit import Fit
-from lbsurv.model.mixture import MixtureProblem
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.prediction.frailties import with_mean_hazard
@@ -50,7 +49,7 @@ def groups_by_value(
     return groups | ({"(missing)": codes < 0} if (codes < 0).any() else {})
 
 
-def group_rows(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
+def group_rows(fit: FittedModel, by: str | None) -> tuple[str | None, dict[str, Array]]:
     """A title and the rows of each group: by a column, else by the first covariate with few
     values, else by thirds of the linear predictor."""
     frame, names = fit.design.fitted_frame, fit.design.covariate_names
@@ -68,11 +67,11 @@ def group_rows(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
     return by, groups_by_value(frame[by], by, *weights)
 
 
-def _laws_of(fit: Fit, members: Array) -> RowLaws:
-    return RowLaws.fitted(fit.problem, fit.problem.covariates.take(members), fit.estimate.theta)
+def _laws_of(fit: FittedModel, members: Array) -> RowLaws:
+    return RowLaws.fitted(fit.problem, fit.problem.covariates.take(members), fit.theta)
 
 
-def _curves_of(fit: Fit, members: Array, times: Array, given: float) -> list[Array]:
+def _curves_of(fit: FittedModel, members: Array, times: Array, given: float) -> list[Array]:
     """The cumulative hazard since `given`, and the hazard, each (members, times)."""
     laws, since = _laws_of(fit, members), np.full((1, 1), given)
     return [
@@ -81,30 +80,30 @@ def _curves_of(fit: Fit, members: Array, times: Array, given: float) -> list[Arr
     ]
 
 
-def _one_predictor(fit: Fit) -> bool:
+def _one_predictor(fit: FittedModel) -> bool:
     """Whether the main formula alone sets rows apart, or the model is the papers' own."""
     problem = fit.problem
-    if isinstance(problem, MixtureProblem):
+    if not fit.has_own_parameters:
         return False
     others = problem.covariates.matrices.keys() - {LOCATION, problem.main_key}
     return not (others and (problem.family.cure_type or not problem.offsets_time))
 
 
-def risk_name(fit: Fit) -> str:
+def risk_name(fit: FittedModel) -> str:
     return "linear predictor" if _one_predictor(fit) else "log cumulative hazard, late in follow-up"
 
 
 @np.errstate(all="ignore")
-def risk_order(fit: Fit) -> Array:
+def risk_order(fit: FittedModel) -> Array:
     """One number for each row that tells high risks from low, as `risk_name` describes."""
     problem = fit.problem
     if _one_predictor(fit):
-        return problem.linear_predictor(fit.estimate.theta)
-    location, shapes = problem.predictors(fit.estimate.theta)
+        return problem.linear_predictor(fit.theta)
+    location, shapes = problem.predictors(fit.theta)
     return problem.family.law(problem.event_quantiles(0.9) - location, shapes).log_cumhazard
 
 
-def _evenly_by_risk(fit: Fit, members: Array) -> tuple[Array, Array]:
+def _evenly_by_risk(fit: FittedModel, members: Array) -> tuple[Array, Array]:
     """At most a few hundred rows that stand for the members, and their weights."""
     data = fit.problem.lifetimes
     ends = [] if data.log_right_truncation is None else [data.log_entry, data.log_right_truncation]
@@ -120,17 +119,17 @@ def _evenly_by_risk(fit: Fit, members: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def survival_on_record(fit: Fit, rows: Array, times: Array) -> Array:
+def survival_on_record(fit: FittedModel, rows: Array, times: Array) -> Array:
     """Under right truncation, what a plain survival curve of these rows estimates."""
     members, weight = _evenly_by_risk(fit, np.flatnonzero(rows))
-    location, curves = fit.problem.curves_on_record(fit.estimate.theta, members)
+    location, curves = fit.problem.curves_on_record(fit.theta, members)
     entry = fit.problem.lifetimes.log_entry[members]
     log_sf = curves.read("log_sf", np.log(times)[:, None] - location)
     at_entry = np.where(entry > -np.inf, curves.read("log_sf", entry - location), 0.0)
     return np.average(np.exp(np.fmin(log_sf - at_entry, 0.0)), 1, weight)
 
 
-def _representatives(fit: Fit, members: Array) -> tuple[Array, Array]:
+def _representatives(fit: FittedModel, members: Array) -> tuple[Array, Array]:
     """Rows that stand for the members, and which one stands for each."""
     covariates = fit.problem.covariates.take(members)
     _, first, group = np.unique(covariates.stacked(), True, True, axis=0)
@@ -141,7 +140,7 @@ def _representatives(fit: Fit, members: Array) -> tuple[Array, Array]:
     return members[order[middles]], np.argsort(order) * _MOST_PATTERNS // len(members)
 
 
-def with_rates(fit: Fit) -> Fit:
+def with_rates(fit: FittedModel) -> FittedModel:
     """For repeated events, the hazard becomes the rate of all events and not only of first ones."""
     if fit.problem.repeating_unit is None:
         return fit
@@ -151,7 +150,7 @@ def with_rates(fit: Fit) -> Fit:
 
 @np.errstate(all="ignore")
 def among_those_at_risk(
-    fit: Fit, members: Array, times: Array, given: float
+    fit: FittedModel, members: Array, times: Array, given: float
 ) -> tuple[Array, Array]:
     """What the Kaplan-Meier estimates: the integral of the mean hazard of the rows at risk, and
     that hazard."""
@@ -175,7 +174,9 @@ def among_those_at_risk(
 
 
 @np.errstate(all="ignore")
-def average_curve(fit: Fit, which: str, rows: Array, times: Array, given: float = 0.0) -> Array:
+def average_curve(
+    fit: FittedModel, which: str, rows: Array, times: Array, given: float = 0.0
+) -> Array:
     """The "survival", "hazard" or "pdf" of a group as a whole, given survival to `given`."""
     data, members = fit.problem.lifetimes, np.flatnonzero(rows)
     if (
@@ -192,7 +193,7 @@ def average_curve(fit: Fit, which: str, rows: Array, times: Array, given: float 
     )
     population = Population.of(own, np.bincount(place, data.weight[members])).rough
     request = Request(which, times, "time")
-    return request.scale.back(population.values(request, fit.estimate.theta))
+    return request.scale.back(population.values(request, fit.theta))
 
 
 def times_between(first: float, last: float, count: int = 151) -> Array:
@@ -200,7 +201,7 @@ def times_between(first: float, last: float, count: int = 151) -> Array:
     return first + (last - first) * np.linspace(0, 1, count) ** 1.5
 
 
-def time_grid(fit: Fit) -> Array:
+def time_grid(fit: FittedModel) -> Array:
     """Times that cover the data."""
     data = fit.problem.lifetimes
     ends = np.r_[data.log_lower, data.log_upper]

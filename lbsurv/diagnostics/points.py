@@ -22,7 +22,7 @@ from lbsurv.diagnostics.nonparametric import (
     require_whole_law,
 )
 from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.estimands import fitted_distribution
 
@@ -57,7 +57,7 @@ def smooth(x: Array, y: Array, weight: Array) -> tuple[Array, Array, bool]:
 
 
 @np.errstate(all="ignore")
-def cox_snell_curve(fit: Fit) -> tuple[Array, Array, str]:
+def cox_snell_curve(fit: FittedModel) -> tuple[Array, Array, str]:
     """The residuals, their estimated cumulative hazard, and the estimator's name."""
     fit.require_all_causes("A residual")
     problem, sample = prepared(fit.problem, None, np.random.default_rng(0))
@@ -67,7 +67,7 @@ def cox_snell_curve(fit: Fit) -> tuple[Array, Array, str]:
         if data.has_times
         else (data.log_lower, data.log_upper)
     )
-    lower, upper = cumulative_hazards(problem, fit.estimate.theta, sample.rows, *ends)
+    lower, upper = cumulative_hazards(problem, fit.theta, sample.rows, *ends)
     upper = np.where(ends[0] == ends[1], lower, np.maximum(lower, upper))
     # Counted from each row's entry, the residuals are a sample with no late entry.
     curve = observed_survival(
@@ -77,7 +77,7 @@ def cox_snell_curve(fit: Fit) -> tuple[Array, Array, str]:
     return curve.times[seen], -np.log(curve.survival[seen]), curve.name
 
 
-def survival_curves(fit: Fit, rows: Array) -> tuple[StepCurve | None, Array, Array]:
+def survival_curves(fit: FittedModel, rows: Array) -> tuple[StepCurve | None, Array, Array]:
     """A group's observed curve, if there is one, and times with the fitted survival."""
     data, grid = fit.problem.lifetimes.take(rows), time_grid(fit)
     observed = None if data.background is not None else observed_survival(data)
@@ -88,7 +88,7 @@ def survival_curves(fit: Fit, rows: Array) -> tuple[StepCurve | None, Array, Arr
     return observed, times, average_curve(fit, "survival", rows, times, start)
 
 
-def numbers_at_risk(fit: Fit, rows: Array, times: Array) -> Array:
+def numbers_at_risk(fit: FittedModel, rows: Array, times: Array) -> Array:
     """The units of a group that had entered, and were known not to have failed or left before."""
     data, units, at = fit.problem.lifetimes.take(rows), fit.problem.units[rows], times[:, None]
     entry, until = np.exp([data.log_entry, data.log_time if data.has_times else data.log_lower])
@@ -98,7 +98,7 @@ def numbers_at_risk(fit: Fit, rows: Array, times: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def log_cumhazard_curves(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
+def log_cumhazard_curves(fit: FittedModel, rows: Array) -> list[tuple[Array, Array]]:
     """Times and log H for a group, as observed and as fitted."""
     data = fit.problem.lifetimes.take(rows)
     require_whole_law(data, "The observed cumulative hazard")
@@ -113,7 +113,7 @@ def log_cumhazard_curves(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
     ]
 
 
-def mean_counts(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
+def mean_counts(fit: FittedModel, rows: Array) -> list[tuple[Array, Array]]:
     """Times and a group's mean cumulative function of events, observed and as fitted."""
     data, grid = fit.problem.lifetimes.take(rows), time_grid(fit)
     require_times(data, "The mean cumulative function")
@@ -125,7 +125,7 @@ def mean_counts(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
     return [(times, observed), (np.r_[times[0], grid], np.r_[0.0, fitted])]
 
 
-def histogram(fits: Mapping[str, Fit]) -> Histogram:
+def histogram(fits: Mapping[str, FittedModel]) -> Histogram:
     """The bars hold the Kaplan-Meier's probabilities, so they stay right under censoring."""
     fits = {name: fit.first_events for name, fit in fits.items()}
     first = next(iter(fits.values()))
@@ -144,14 +144,16 @@ def histogram(fits: Mapping[str, Fit]) -> Histogram:
 
 
 @np.errstate(all="ignore")
-def probability_points(fit: Fit, quantiles: bool) -> tuple[Array, Array, tuple[str, str, str]]:
+def probability_points(
+    fit: FittedModel, quantiles: bool
+) -> tuple[Array, Array, tuple[str, str, str]]:
     """A P-P plot's points and labels, or a Q-Q plot's: of times for one sample, else of Cox-Snell
     residuals."""
     problem, sample = prepared(fit.problem, None, np.random.default_rng(0))
     data = sample.lifetimes
     fit.require_all_causes("A Q-Q plot" if quantiles else "A P-P plot")
     require_times(data, "A Q-Q plot" if quantiles else "A P-P plot")
-    (log_cumhazard,) = cumulative_hazards(problem, fit.estimate.theta, sample.rows, data.log_time)
+    (log_cumhazard,) = cumulative_hazards(problem, fit.theta, sample.rows, data.log_time)
     table = RiskTable.of(log_cumhazard, data.event, data.weight)
     cumhazard = np.exp(table.times)
     empirical = 1 - (table.survival[1:] + table.survival[:-1]) / 2

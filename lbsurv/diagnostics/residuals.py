@@ -8,8 +8,7 @@ from scipy import special
 from lbsurv.errors import InputError, check_choice
 from lbsurv.families.frailty import KNOWN_FRAILTY
 from lbsurv.families.wrappers import TIME
-from lbsurv.fitting.fit import Fit
-from lbsurv.model.mixture import MixtureFamily
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.model.posterior import in_clusters
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
@@ -21,11 +20,11 @@ KINDS = ("martingale", "deviance", "cox_snell", "quantile", "standardized")
 _BEFORE_LIMIT = 1e-3
 
 
-def check_kind(kind: str, fit: Fit) -> None:
+def check_kind(kind: str, fit: FittedModel) -> None:
     check_choice("kind of residual", kind, KINDS)
     fit.require_all_causes("A residual")
     family, lifetimes = fit.problem.family, fit.problem.lifetimes
-    departs = bool(family.wrappers or family.spline) or isinstance(family, MixtureFamily)
+    departs = bool(family.wrappers or family.spline) or not fit.has_own_parameters
     departs |= family.frailty is not None and family.frailty.scale != TIME
     if kind == "standardized" and (departs or not lifetimes.is_plain):
         raise InputError(
@@ -140,9 +139,9 @@ def residuals(
     )
 
 
-def observed_residuals(fit: Fit, kind: str, seed: int = 0) -> Array:
+def observed_residuals(fit: FittedModel, kind: str, seed: int = 0) -> Array:
     """One for each subject."""
     check_kind(kind, fit)
     generator = np.random.default_rng(seed)
     problem, sample = prepared(fit.problem, None, generator if kind == "quantile" else None)
-    return residuals(problem, fit.estimate.theta, sample, kind, generator)
+    return residuals(problem, fit.theta, sample, kind, generator)

@@ -12,8 +12,7 @@ from lbsurv.design.outcomes import counted_rows, outcomes_in, with_clusters_in
 from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.concordance import concordance
 from lbsurv.errors import DataWarning, InputError, warn
-from lbsurv.fitting.falling_splines import has_negative_hazard
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.model.posterior import row_log_likelihoods
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.threads import over_blocks
@@ -33,9 +32,11 @@ def scoring_times(data: Lifetimes) -> Array:
 
 
 @np.errstate(all="ignore")
-def held_out_values(fit: Fit, covariates: Covariates, data: Lifetimes, times: Array) -> Array:
+def held_out_values(
+    fit: FittedModel, covariates: Covariates, data: Lifetimes, times: Array
+) -> Array:
     """For each row, its log-likelihood and then its log cumulative hazard at each time."""
-    problem, theta, table = fit.problem, fit.estimate.theta, np.empty((len(data), 1 + len(times)))
+    problem, theta, table = fit.problem, fit.theta, np.empty((len(data), 1 + len(times)))
     request = Request("cumhazard", times, "time")
     data = data if problem.weights.are_counts else data.with_sampling_weights()
     if problem.has_frailty:
@@ -45,7 +46,7 @@ def held_out_values(fit: Fit, covariates: Covariates, data: Lifetimes, times: Ar
         own = covariates.take(rows)
         if not problem.has_frailty:
             table[rows, 0] = row_log_likelihoods(problem, theta, own, data.take(rows))
-        table[rows, 0][has_negative_hazard(fit, own)] = -np.inf
+        table[rows, 0][fit.has_negative_hazard(own)] = -np.inf
         laws = RowLaws.fitted(problem, own, theta)
         table[rows, 1:] = working_values(laws, request, np.zeros((1, 1)))
 
@@ -82,7 +83,9 @@ def scored(values: Array, data: Lifetimes, times: Array, subject: Array | None) 
         return [log_score, brier, np.nan]
 
 
-def rows_with_outcomes(fit: Fit, newdata: Any) -> tuple[Covariates, Lifetimes, Array | None]:
+def rows_with_outcomes(
+    fit: FittedModel, newdata: Any
+) -> tuple[Covariates, Lifetimes, Array | None]:
     """The covariates, the lifetimes and the subjects of new data, or else of the fitted rows."""
     if newdata is None:
         return fit.problem.covariates, fit.problem.lifetimes, fit.problem.subject
@@ -110,7 +113,7 @@ def rows_with_outcomes(fit: Fit, newdata: Any) -> tuple[Covariates, Lifetimes, A
     return covariates, data, subject
 
 
-def score(fit: Fit, newdata: Any) -> pd.Series:
+def score(fit: FittedModel, newdata: Any) -> pd.Series:
     covariates, data, subject = rows_with_outcomes(fit, newdata)
     times = scoring_times(data)
     values = held_out_values(fit, covariates, data, times)

@@ -1,8 +1,8 @@
-"""An average of fits, in the form of one fit."""
+"""An average of fits: the members' weights, their mixture, and the doubts that they share."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,14 +10,14 @@ from scipy import special
 
 from lbsurv import policy
 from lbsurv.caching import cached_property
-from lbsurv.design.covariates import LOCATION
+from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import listed
 from lbsurv.families.baselines import weibull
 from lbsurv.fitting.cautions import GRAVE_CHECKS
-from lbsurv.fitting.estimate import INTERIOR, REGULAR, Mode
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.estimate import INTERIOR
+from lbsurv.fitting.fit import Fit, FittedModel, Refit
 from lbsurv.fitting.run import solve
 from lbsurv.model.mixture import Member, MixtureFamily, MixtureProblem
 from lbsurv.model.posterior import row_log_likelihoods
@@ -56,7 +56,7 @@ class _MemberRefitter:
     """The weights stay, as does a member of little weight or one whose refit fails."""
 
     theta: Array
-    refitters: list[tuple[Member, Any]]
+    refitters: Sequence[tuple[Member, Refit]]
 
     def __call__(
         self, samples: Lifetimes, rows: Array, tolerance: float = FOR_PARAMETERS
@@ -73,12 +73,15 @@ class _MemberRefitter:
 
 
 @dataclass(frozen=True)
-class AveragedFit(Fit):
-    """`design` has every member's formulas. `left_out` says why some models take no part."""
+class AveragedFit(FittedModel):
+    """The members' parameters stand end to end in its theta, and its law is their mixture.
 
-    fits: Mapping[str, Fit] = field(default_factory=dict)
-    weights: Mapping[str, float] = field(default_factory=dict)
-    left_out: Mapping[str, Note] = field(default_factory=dict)
+    `design` has every member's formulas. `left_out` says why some models take no part.
+    """
+
+    problem: MixtureProblem
+    _fits: Mapping[str, Fit]
+    left_out: Mapping[str, Note]
     # The options given for all members, if they are the usual ones.
     shared: Mapping[str, Any] | None = None
     # The members that were shrunk only because many units outlive the last failure.
@@ -124,26 +127,50 @@ class AveragedFit(Fit):
             repeating_unit=design.repeating_units,
             members=members,
         )
-        theta = np.concatenate([fit.estimate.theta for fit in fits.values()])
-        mode = Mode(theta, np.nan, INTERIOR, ())
-        estimate = replace(first.estimate, modes=[mode], notes=[])
-        whole = cls(design, problem, estimate, first.cov_type, seed=first.seed)
-        return replace(whole, fits=fits, weights=weights, left_out=left_out)
-
-    @property
-    def members(self) -> list[tuple[float, Fit]]:
-        return [(self.weights[name], fit) for name, fit in self.fits.items()]
+        return cls(design, problem, fits, left_out)
 
     @cached_property
-    def llf(self) -> float:  # type: ignore[override]
+    def theta(self) -> Array:
+        return np.concatenate([fit.theta for fit in self.fits.values()])
+
+    @property
+    def fits(self) -> Mapping[str, Fit]:
+        return self._fits
+
+    @cached_property
+    def weights(self) -> Mapping[str, float]:
+        return {name: member.weight for name, member in self._layouts.items()}
+
+    @property
+    def description(self) -> str:
+        return f"an average of {len(self.fits)} survival models"
+
+    @property
+    def has_own_parameters(self) -> bool:
+        return False
+
+    @property
+    def to_compare(self) -> dict[str, FittedModel]:
+        heaviest = sorted(self.weights, key=lambda name: -self.weights[name])
+        named = [name for name in heaviest if self.weights[name] > _LEAST_WEIGHT_FOR_LIMITS]
+        return {AVERAGE: self, **{name: self.fits[name] for name in named}}
+
+    def of_member(self, name: str, covariates: Covariates) -> tuple[slice, Covariates]:
+        member = self._layouts[name]
+        return member.where, member.covariates(covariates)
+
+    def undetermined(self, covariates: Covariates) -> Array:
+        """A group without events makes every member shrunk, and so determined."""
+        return np.zeros(len(covariates), bool)
+
+    @cached_property
+    def llf(self) -> float:
         """The mixture's. It takes a pass of every member over the rows, so it waits until asked."""
         problem, total = self.problem, 0.0
         at_once = len(problem.lifetimes) if problem.has_frailty else _ROWS_AT_ONCE
         for rows in slices(len(problem.lifetimes), at_once):
             own, data = problem.covariates.take(rows), problem.lifetimes.take(rows)
-            total += float(
-                data.weight @ row_log_likelihoods(problem, self.estimate.theta, own, data)
-            )
+            total += float(data.weight @ row_log_likelihoods(problem, self.theta, own, data))
         return total - self.log_jacobian
 
     @cached_property
@@ -158,7 +185,7 @@ class AveragedFit(Fit):
             strength = 1.0 * bool(own.pseudo and own.pseudo.has_half_events)
             options = replace(own.options, shrink=strength, short_search=True)
             plain = solve(own.design, own.problem, options)
-            fits[name] = plain if plain.estimate.status in REGULAR else own
+            fits[name] = plain if plain.is_regular else own
         return AveragedFit.of(self.design, fits, member_weights(fits, {})[0], self.left_out)
 
     def abridged(self, count: int) -> "AveragedFit":
@@ -173,9 +200,9 @@ class AveragedFit(Fit):
         return AveragedFit.of(self.design, {name: self.fits[name] for name in shares}, shares, {})
 
     @property
-    def layouts(self) -> dict[str, Member]:
+    def _layouts(self) -> dict[str, Member]:
         """Where each member's parameters and covariates are among the mixture's."""
-        assert isinstance(self.problem, MixtureProblem)
+
         return dict(zip(self.fits, self.problem.members, strict=True))
 
     @property
@@ -183,25 +210,17 @@ class AveragedFit(Fit):
         mean = sum(weight * own.n_parameters for weight, own in self.members)
         return mean if self.design.has_penalised_terms else round(mean)
 
-    def refitter(self) -> Any:
-        pairs = zip(self.layouts.values(), self.fits.values(), strict=True)
+    def refitter(self) -> Refit:
+        pairs = zip(self._layouts.values(), self.fits.values(), strict=True)
         heavy = [(m, fit.refitter()) for m, fit in pairs if m.weight >= _LEAST_WEIGHT_REFITTED]
-        return _MemberRefitter(self.estimate.theta, heavy)
+        return _MemberRefitter(self.theta, heavy)
 
 
-def heavy_members(fit: AveragedFit) -> tuple[Array, list[str]]:
+def heavy_members(fit: FittedModel) -> tuple[Array, list[str]]:
     """Their weights, which add up to 1, and their names."""
     names = [name for name, weight in fit.weights.items() if weight >= _LEAST_WEIGHT_FOR_LIMITS]
     weights = np.array([fit.weights[name] for name in names])
     return weights / weights.sum(), names
-
-
-def named_fits(fit: Fit) -> dict[str, Fit]:
-    """The fit under its name, followed by any members that have some weight."""
-    if not isinstance(fit, AveragedFit):
-        return {fit.problem.family.name: fit}
-    heaviest = sorted(fit.weights, key=lambda name: -fit.weights[name])
-    return {AVERAGE: fit} | {name: fit.fits[name] for name in heaviest if fit.weights[name] > 1e-3}
 
 
 def shared_doubt(

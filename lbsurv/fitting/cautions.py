@@ -31,7 +31,7 @@ _NOTABLE_ERROR = 1e-2
 @np.errstate(all="ignore")
 def short_follow_up(fit: Fit) -> Note | None:
     """Whether the data end before the fitted survival has levelled off."""
-    problem, theta = fit.problem, fit.estimate.theta
+    problem, theta = fit.problem, fit.theta
     if not problem.family.cure_type or problem.is_fixed[problem.slices[CURE]].all():
         return None
     subjects, counts = problem.by_subject, problem.units[problem.is_first]
@@ -83,7 +83,7 @@ def lone_rows(fit: Fit) -> Note | None:
 @np.errstate(all="ignore")
 def small_subpopulation(fit: Fit) -> Note | None:
     """Whether one part of a mixture accounts for only a handful of the failures."""
-    problem, theta = fit.problem, fit.estimate.theta
+    problem, theta = fit.problem, fit.theta
     rows, family = np.flatnonzero(problem.lifetimes.event), problem.family.without_cure()
     for key, parameter in family.shapes.items():
         if not isinstance(parameter, MixingShare) or problem.is_fixed[problem.slices[key]].all():
@@ -110,7 +110,7 @@ def irregular_threshold(fit: Fit) -> Note | None:
     """Whether the density rises so abruptly after a threshold that no estimate is normal."""
     if fit.estimate.status != INTERIOR:
         return None
-    problem, theta = fit.problem, fit.estimate.theta
+    problem, theta = fit.problem, fit.theta
     for key in problem.family.thresholds:
         shapes = problem.predictors(
             theta, replace(problem.covariates.take(slice(1)), extra_shapes=None)
@@ -135,7 +135,7 @@ def irregular_threshold(fit: Fit) -> Note | None:
 
 def rough_integrals(fit: Fit) -> Note | None:
     """Whether even the finest grids over the frailties leave a notable error."""
-    problem, theta = fit.problem, fit.estimate.theta
+    problem, theta = fit.problem, fit.theta
     if not problem.has_frailty:
         return None
     likelihood = frailty_likelihood_of(problem)

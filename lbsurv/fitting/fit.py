@@ -1,8 +1,11 @@
-"""A finished fit: everything that inference and diagnostics are functions of."""
+"""A finished fit, and what it has in common with an average of fits."""
 
-from collections.abc import Callable, Hashable
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +15,9 @@ from lbsurv import policy
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, Covariates
 from lbsurv.design.design import Design
+from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.errors import InputError
+from lbsurv.families.catalogue import entry_of
 from lbsurv.families.family import SIGMA
 from lbsurv.fitting.estimate import REGULAR, Estimate
 from lbsurv.fitting.options import AUTO, NONROBUST, PLAIN_SANDWICH, Options
@@ -23,25 +28,195 @@ from lbsurv.model.problem import Problem
 from lbsurv.model.repeated_events import until_first_event
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
+from lbsurv.numerics.tiles import slices
 from lbsurv.search.objective import Objective
-from lbsurv.search.refits import Refitter
+from lbsurv.search.refits import FOR_PARAMETERS, Refits, Refitter
 
-_Value = TypeVar("_Value")
 # Refits set out from at most so many other maxima.
 _MOST_RIVALS = 2
 
 
+_CELLS_AT_ONCE = 1_000_000
+_Value = TypeVar("_Value")
+
+
+class Refit(Protocol):
+    """Refits a model to a batch of samples, which stand on these `rows` of its problem."""
+
+    def __call__(
+        self, samples: Lifetimes, rows: Array, tolerance: float = FOR_PARAMETERS
+    ) -> Refits: ...
+
+
 @dataclass(frozen=True)
-class Fit:
-    """`published` reports a paper's parameters. `draws` are bootstrap values of theta, which give
+class FittedModel(ABC):
+    """A law for any covariates: that of the `problem` at `theta`. It is a `Fit` or an
+    `AveragedFit`.
+
+    Predictions, residuals and plots need no more than this. A status, a covariance and a profile
+    belong to a `Fit`. Every model has members, which are fits, and a fit is its own only member.
+    """
+
+    design: Design
+    problem: Problem
+    # What later packages have computed from this model. A changed copy starts without it.
+    _computed: dict[Hashable, Any] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+
+    @property
+    @abstractmethod
+    def theta(self) -> Array:
+        """The estimate, on the link scales."""
+
+    @property
+    @abstractmethod
+    def fits(self) -> Mapping[str, Fit]:
+        """The members, by name."""
+
+    @property
+    @abstractmethod
+    def weights(self) -> Mapping[str, float]:
+        """The members' weights, which add up to 1."""
+
+    @property
+    @abstractmethod
+    def llf(self) -> float:
+        """The log-likelihood of T."""
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> float:
+        """The number that the information criteria count."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """For a reader, as in "the Weibull model"."""
+
+    @property
+    @abstractmethod
+    def has_own_parameters(self) -> bool:
+        """Whether theta is that of one regression, with a status and a linear predictor."""
+
+    @abstractmethod
+    def of_member(self, name: str, covariates: Covariates) -> tuple[slice, Covariates]:
+        """Where a member's parameters are in theta, and these covariates as it takes them."""
+
+    @abstractmethod
+    def undetermined(self, covariates: Covariates) -> Array:
+        """Which rows' predictions hang on a coefficient with no finite estimate."""
+
+    @abstractmethod
+    def refitter(self) -> Refit: ...
+
+    def abridged(self, count: int) -> FittedModel:
+        """A like model with at most so many members."""
+        return self
+
+    @property
+    def for_limits(self) -> FittedModel:
+        """The model whose uncertainty the intervals show."""
+        return self
+
+    @property
+    def to_compare(self) -> dict[str, FittedModel]:
+        """The model under its name, followed by any other members that have some weight."""
+        return {self.problem.family.name: self}
+
+    @property
+    def members(self) -> list[tuple[float, Fit]]:
+        return [(self.weights[name], fit) for name, fit in self.fits.items()]
+
+    @property
+    def heaviest(self) -> Fit:
+        return max(self.members, key=lambda member: member[0])[1]
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether it has a proper maximum, without which there is no test and no interval."""
+        return all(fit.is_regular for fit in self.fits.values())
+
+    def has_negative_hazard(self, covariates: Covariates, theta: Array | None = None) -> Array:
+        """Rows whose covariates, unlike the fitted ones, make a spline fall somewhere: at the
+        estimate, or (draws, rows) at each of a batch of thetas."""
+        theta = self.theta if theta is None else theta
+        falls = np.zeros((*theta.shape[:-1], len(covariates)), bool)
+        for name, member in self.fits.items():
+            if member.problem.family.spline:
+                where, its_covariates = self.of_member(name, covariates)
+                falls |= _spline_falls(member.problem, its_covariates, theta[..., where])
+        return falls
+
+    def computed_once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        if key not in self._computed:
+            self._computed[key] = compute()
+        return self._computed[key]
+
+    def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:
+        """The complete rows of new data, which rows those are, and the index of all rows."""
+        covariates, complete, index = self.design.encode(newdata)
+        return self.problem.arranged(covariates), complete, index
+
+    def require_all_causes(self, what: str) -> None:
+        if self.problem.lifetimes.background is not None:
+            raise InputError(
+                f"{what} is not defined with background=: it would need each row's expected hazard "
+                "at all times, and the data have it only at exit. Use compare(), the profile, or "
+                "the bootstrap of cases."
+            )
+
+    def require_repeated_events(self, what: str) -> None:
+        if self.problem.repeating_unit is None:
+            raise InputError(f"{what} needs a fit with recurrent=True, of start-stop rows.")
+
+    @cached_property
+    def first_events(self) -> Self:
+        """For curves of lifetimes: of repeated events, the rows up to each unit's first."""
+        if self.problem.repeating_unit is None:
+            return self
+        rows, design = until_first_event(self.problem), self.design
+        own = design.frame[rows], design.lifetimes.take(rows), design.covariates.take(rows)
+        design = replace(design, frame=own[0], lifetimes=own[1], covariates=own[2])
+        return replace(self, design=design, problem=self.problem.take(rows))
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """The log-likelihood of log T less that of T."""
+        data = self.problem.lifetimes
+        return float(data.weight[data.exact] @ data.log_lower[data.exact])
+
+    @cached_property
+    def nobs(self) -> int:
+        return self.problem.n_units
+
+    @cached_property
+    def n_events(self) -> int:
+        return round(float(self.problem.units @ self.problem.lifetimes.event))
+
+
+def _spline_falls(problem: Problem, covariates: Covariates, theta: Array) -> Array:
+    spline = problem.family.spline
+    assert spline is not None
+    shapes = problem.predictors(theta, covariates)[1]
+    gammas = np.stack(np.broadcast_arrays(*(shapes[key] for key in spline.names[1:])), -1)
+    falls = np.zeros(gammas.shape[:-1], bool)
+    for part in slices(len(spline.slope_bounds), _CELLS_AT_ONCE // max(gammas.size, 1)):
+        falls |= (gammas @ spline.slope_bounds[part, 1:].T <= 0).any(-1)
+    return falls
+
+
+@dataclass(frozen=True)
+class Fit(FittedModel):
+    """One family at the maximum of its likelihood.
+
+    `published` reports a paper's parameters. `draws` are bootstrap values of theta, which give
     a least-squares fit its errors.
 
     `cov_type` names the plain covariance: "nonrobust", "robust" or "cluster". If the fit
     `is_adjusted`, that is corrected for a flexible family and for few failures.
     """
 
-    design: Design
-    problem: Problem
     estimate: Estimate
     cov_type: str = NONROBUST
     published: bool = False
@@ -53,15 +228,6 @@ class Fit:
     is_adjusted: bool = False
     # From a file of version 7 or older: a factor of a covariance that was added to the slopes'.
     saved_variance_inflation: Array | None = None
-    # What later packages have computed from this fit, by name. A changed copy starts without it.
-    _computed: dict[Hashable, Any] = field(
-        default_factory=dict, init=False, repr=False, compare=False
-    )
-
-    def computed_once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
-        if key not in self._computed:
-            self._computed[key] = compute()
-        return self._computed[key]
 
     @property
     def requested_cov_type(self) -> str:
@@ -85,8 +251,44 @@ class Fit:
         return self.cov_type != NONROBUST
 
     @property
+    def theta(self) -> Array:
+        return self.estimate.theta
+
+    @property
+    def fits(self) -> Mapping[str, Fit]:
+        return {self.problem.family.name: self}
+
+    @property
+    def weights(self) -> Mapping[str, float]:
+        return {self.problem.family.name: 1.0}
+
+    @property
+    def description(self) -> str:
+        entry = entry_of(self.problem.family)
+        return f"the {entry.full_name if entry else self.problem.family.name} model"
+
+    @property
+    def has_own_parameters(self) -> bool:
+        return True
+
+    def of_member(self, name: str, covariates: Covariates) -> tuple[slice, Covariates]:
+        return slice(None), covariates
+
+    def undetermined(self, covariates: Covariates) -> Array:
+        rows = np.zeros(len(covariates), bool)
+        at_boundary = self.estimate.at_boundary
+        if (
+            at_boundary
+            and np.isin(self.problem.names, at_boundary)[self.problem.is_coefficient].any()
+        ):
+            for key, basis in self.objective.bases.items():
+                matrix, null = covariates.matrices[key], basis.null_space
+                size = np.abs(self.problem.covariates.matrices[key]).max(0) @ np.abs(null)
+                rows |= (np.abs(matrix @ null) > 1e-7 * size).any(1)
+        return rows
+
+    @property
     def is_regular(self) -> bool:
-        """Whether it has a proper maximum, without which there is no test and no interval."""
         return self.estimate.status in REGULAR
 
     @property
@@ -96,15 +298,6 @@ class Fit:
         family, columns = self.problem.family, self.problem.covariates.columns
         is_standard = bool(family.spline) or (family.concave and SIGMA in family.shapes)
         return not is_standard and any(set(names) - {INTERCEPT} for names in columns.values())
-
-    @property
-    def members(self) -> "list[tuple[float, Fit]]":
-        """The fits that make up this one, with their weights."""
-        return [(1.0, self)]
-
-    @property
-    def heaviest(self) -> "Fit":
-        return max(self.members, key=lambda member: member[0])[1]
 
     @cached_property
     def maximised(self) -> Problem:
@@ -148,43 +341,10 @@ class Fit:
             estimate=estimate if cov_factor is None else replace(estimate, cov_factor=cov_factor),
         )
 
-    def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:
-        """The complete rows of new data, which rows those are, and the index of all rows."""
-        covariates, complete, index = self.design.encode(newdata)
-        return self.problem.arranged(covariates), complete, index
-
-    def require_all_causes(self, what: str) -> None:
-        if self.problem.lifetimes.background is not None:
-            raise InputError(
-                f"{what} is not defined with background=: it would need each row's expected hazard "
-                "at all times, and the data have it only at exit. Use compare(), the profile, or "
-                "the bootstrap of cases."
-            )
-
-    def require_repeated_events(self, what: str) -> None:
-        if self.problem.repeating_unit is None:
-            raise InputError(f"{what} needs a fit with recurrent=True, of start-stop rows.")
-
-    @cached_property
-    def first_events(self) -> Self:
-        """For curves of lifetimes: of repeated events, the rows up to each unit's first."""
-        if self.problem.repeating_unit is None:
-            return self
-        rows, design = until_first_event(self.problem), self.design
-        own = design.frame[rows], design.lifetimes.take(rows), design.covariates.take(rows)
-        design = replace(design, frame=own[0], lifetimes=own[1], covariates=own[2])
-        return replace(self, design=design, problem=self.problem.take(rows))
-
     def refitter(self) -> Refitter:
         modes = [self.estimate.modes[0], *self.estimate.rivals(policy.RIVAL_GAP)[:_MOST_RIVALS]]
         thetas = np.array([mode.theta for mode in modes])
         return Refitter.of(self.objective, thetas, bool(self.estimate.at_boundary), self.pseudo)
-
-    @cached_property
-    def log_jacobian(self) -> float:
-        """The log-likelihood of log T less that of T."""
-        data = self.problem.lifetimes
-        return float(data.weight[data.exact] @ data.log_lower[data.exact])
 
     @property
     def llf(self) -> float:
@@ -202,14 +362,6 @@ class Fit:
     def n_parameters(self) -> float:
         """The free ones, of which a penalised one counts with its effective degrees of freedom."""
         return float(self.edf.sum()) if self.problem.priors else self.problem.n_free
-
-    @cached_property
-    def nobs(self) -> int:
-        return self.problem.n_units
-
-    @cached_property
-    def n_events(self) -> int:
-        return round(float(self.problem.units @ self.problem.lifetimes.event))
 
     def bartlett_share(self, n_parameters: float) -> float:
         """By what share a chi-square statistic is too large, or a variance too small.

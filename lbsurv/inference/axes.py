@@ -106,7 +106,7 @@ def _walked_ends(
 def axes_of(covariance: Covariance, level: float, only_unknown: bool) -> Axes:
     """With `only_unknown`, just the axes that the covariance leaves out: at a limit, or flat."""
     fit = covariance.fit
-    objective, theta = fit.objective, fit.estimate.theta
+    objective, theta = fit.objective, fit.theta
     top = objective.maximise(objective.from_theta(theta[None]), max_steps=0)
     x, (order, at_boundary) = top.x[0], _order(objective, top)
     directions, curvature = _conjugate(-top.hessian[0][np.ix_(order, order)])

@@ -80,7 +80,7 @@ def bootstrap_draws(
         task = partial(_resample_cases, problem, refitter, groups, units)
     else:
         fit.require_all_causes("The parametric bootstrap")
-        task = partial(_simulate, refitter, simulator_of(problem, fit.estimate.theta))
+        task = partial(_simulate, refitter, simulator_of(problem, fit.theta))
     pieces = run_seeded(
         task,
         n_boot,

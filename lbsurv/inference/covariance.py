@@ -58,9 +58,7 @@ class Covariance:
         if fit.is_adjusted and not fit.is_regular:
             # The curvature of a spike says nothing about the parameters.
             return np.full(cov_factor.shape, np.nan)
-        return (
-            self.average.factor_about(fit.estimate.theta) if self.average else self.plain.cov_factor
-        )
+        return self.average.factor_about(fit.theta) if self.average else self.plain.cov_factor
 
     def without_error(self, reported: Reported) -> Array:
         """Which reported parameters are fixed, at a limit, or not determined."""
@@ -82,7 +80,7 @@ class Covariance:
 
     def linked_errors(self, reported: Reported) -> Array:
         """Standard errors on the link scales."""
-        factor = reported.linked(self.fit.estimate.theta)[1] @ self.cov_factor
+        factor = reported.linked(self.fit.theta)[1] @ self.cov_factor
         return np.where(self.without_error(reported), np.nan, np.sqrt((factor**2).sum(1)))
 
     @np.errstate(all="ignore")
@@ -91,7 +89,7 @@ class Covariance:
         if self.fit.draws is not None:
             matrix = np.atleast_2d(np.cov(reported.params(self.fit.draws).T))
         else:
-            linked, jacobian = reported.linked(self.fit.estimate.theta)
+            linked, jacobian = reported.linked(self.fit.theta)
             factor = reported.link_slopes(linked)[0][:, None] * (jacobian @ self.cov_factor)
             matrix = factor @ factor.T
         missing = self.without_error(reported)
@@ -102,13 +100,13 @@ class Covariance:
         """On the natural scale. Unlike a variance, one of 1e-200 does not underflow."""
         if self.fit.draws is not None:
             return np.sqrt(np.diag(self.matrix(reported)))
-        return reported.link_slopes(reported.linked(self.fit.estimate.theta)[0])[
-            0
-        ] * self.linked_errors(reported)
+        return reported.link_slopes(reported.linked(self.fit.theta)[0])[0] * self.linked_errors(
+            reported
+        )
 
     def wald_intervals(self, alpha: float) -> Array:
         reported = self.fit.reported
-        linked = reported.linked(self.fit.estimate.theta)[0]
+        linked = reported.linked(self.fit.theta)[0]
         errors = self.linked_errors(reported)
         if self.fit.draws is not None:
             errors = np.where(
@@ -122,7 +120,7 @@ class Covariance:
     ) -> tuple[Array, Array, Array, Array]:
         """Of `matrix @ theta`: the value and its plain error, then those of every component."""
         return (
-            matrix @ self.fit.estimate.theta,
+            matrix @ self.fit.theta,
             np.linalg.norm(matrix @ self.plain.cov_factor, axis=1),
             np.array([matrix @ each.theta for each in average.components]),
             np.array(
@@ -140,7 +138,7 @@ class Covariance:
         if self.average:
             return self.average.limits(*self._by_component(matrix, self.average), alpha)
         margin = normal_quantile(alpha) * self._linear_errors(matrix)
-        return matrix @ self.fit.estimate.theta + margin * _SIDES
+        return matrix @ self.fit.theta + margin * _SIDES
 
     @np.errstate(all="ignore")
     def linear_z(self, matrix: Array, null: Array | float = 0.0) -> Array:
@@ -148,7 +146,7 @@ class Covariance:
         if self.average:
             value, plain_error, values, errors = self._by_component(matrix, self.average)
             return self.average.z_values(value - null, plain_error, values - null, errors)
-        return (matrix @ self.fit.estimate.theta - null) / self._linear_errors(matrix)
+        return (matrix @ self.fit.theta - null) / self._linear_errors(matrix)
 
     def _steps(self, cov_factor: Array) -> Array:
         """How far to go along each column of a covariance factor, for a central difference."""
@@ -186,7 +184,7 @@ class Covariance:
     def error_of(self, function: OfThetas, value: Array) -> Array:
         """The standard errors of a smooth function of a batch of thetas. `value` is its own at the
         estimate."""
-        return self._delta_error(function, value.shape, self.fit.estimate.theta, self.cov_factor)
+        return self._delta_error(function, value.shape, self.fit.theta, self.cov_factor)
 
     @np.errstate(all="ignore")
     def _averaged_ends(
@@ -225,7 +223,7 @@ class Covariance:
         slopes' part in them. The two are added in squares, on each side."""
         if not self.average:
             return ends
-        theta, average = self.fit.estimate.theta, self.average
+        theta, average = self.fit.theta, self.average
         plain_error = self._delta_error(function, value.shape, theta, average.plain_slope_factor)
         cov_factors = [each.slope_factor for each in average.components]
         averaged = self._averaged_ends(alpha, function, value, plain_error, cov_factors)
@@ -237,6 +235,6 @@ class Covariance:
     def depends_on_slopes_only(self, function: OfThetas, value: Array) -> Array:
         """Which of a function's values have their whole error from the averaged slopes."""
         assert self.average is not None
-        theta, slopes = self.fit.estimate.theta, self.average.plain_slope_factor
+        theta, slopes = self.fit.theta, self.average.plain_slope_factor
         others = self._delta_error(function, value.shape, theta, self.plain.cov_factor - slopes)
         return others <= _NEGLIGIBLE * self._delta_error(function, value.shape, theta, slopes)

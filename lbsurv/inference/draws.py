@@ -5,7 +5,6 @@ import pandas as pd
 
 from lbsurv.errors import InputError, advice, check_choice, check_count, warn
 from lbsurv.fitting.estimate import INTERIOR
-from lbsurv.fitting.falling_splines import has_negative_hazard
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.inference.covariance import Covariance
@@ -23,11 +22,9 @@ def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array
     shaping = fit.problem.covariates.matrices.keys() - {fit.problem.main_key}
     covariates = fit.problem.covariates.take(slice(None) if len(shaping) > 1 else slice(1))
     for _ in range(_MOST_ROUNDS):
-        draws = (
-            fit.estimate.theta + generator.normal(size=(count, cov_factor.shape[1])) @ cov_factor.T
-        )
+        draws = fit.theta + generator.normal(size=(count, cov_factor.shape[1])) @ cov_factor.T
         for part in slices(count, _CELLS_AT_ONCE // len(covariates)):
-            kept += list(draws[part][~has_negative_hazard(fit, covariates, draws[part]).any(1)])
+            kept += list(draws[part][~fit.has_negative_hazard(covariates, draws[part]).any(1)])
         if len(kept) >= count:
             return np.array(kept[:count])
     remedy = advice("method", "Or use method='bootstrap'.", True)

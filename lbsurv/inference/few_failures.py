@@ -239,7 +239,7 @@ class Posterior:
         """None if the points could not be made to follow the posterior."""
         problem = _with_like_rows_merged(fit.problem)
         coordinates, likelihood = _Coordinates(problem), likelihood_of(problem)
-        centre, cov_factor = coordinates.start(fit.estimate.theta), coordinates.first_factor()
+        centre, cov_factor = coordinates.start(fit.theta), coordinates.first_factor()
         for count in [_POINTS_TO_ADAPT] * _ROUNDS + [_POINTS]:
             standard, log_density = _t_points(count, len(centre))
             points = centre + standard @ cov_factor.T

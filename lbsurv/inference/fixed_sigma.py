@@ -35,7 +35,7 @@ def sigma_test(fit: Fit, sigma: float) -> SigmaTest:
     if fit.pseudo or not fit.is_regular:
         return SigmaTest(np.nan, [])
     problem = old.with_columns({}, old.family.with_free_sigma())
-    theta, place = problem.theta_from(old, fit.estimate.theta), problem.slices[SIGMA].start
+    theta, place = problem.theta_from(old, fit.theta), problem.slices[SIGMA].start
     theta[place] = np.log(sigma)
     statistic, maximum = extension_test(fit, problem, theta, np.array([place]), _STEPS)
     if np.isnan(statistic):

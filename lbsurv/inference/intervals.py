@@ -10,7 +10,7 @@ from lbsurv.caching import cached_property
 from lbsurv.errors import listed, warn
 from lbsurv.families.frailty import NO_VARIANCE, VARIANCE
 from lbsurv.families.wrappers import CURE
-from lbsurv.fitting.estimate import BOUNDARY, INTERIOR, REGULAR
+from lbsurv.fitting.estimate import BOUNDARY, INTERIOR
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.bootstrap import percentiles
 from lbsurv.inference.covariance import Covariance
@@ -109,7 +109,7 @@ class Intervals:
     def profiled_shapes(self) -> Array:
         fit = self.covariance.fit
         affordable = len(fit.problem.lifetimes) * self._shapes.sum() <= MOST_CELLS_TO_PROFILE
-        is_regular = fit.estimate.status in REGULAR and not fit.by_least_squares
+        is_regular = fit.is_regular and not fit.by_least_squares
         variance = self.is_variance & ~(self._linked_errors < policy.LOOSE_ERROR / 2)
         return (self._shapes & (affordable and self._has_loose_family) | variance) & is_regular
 
@@ -131,7 +131,7 @@ class Intervals:
         """Limits (parameters, 2) on the natural scale."""
         fit, posterior = self.covariance.fit, self.posterior
         assert posterior is not None
-        centre = reported.linked(fit.estimate.theta)[0]
+        centre = reported.linked(fit.theta)[0]
         ends = posterior.limits(lambda theta: reported.linked(theta)[0], centre, alpha)
         for key in fit.problem.family.thresholds:
             # The posterior has no mass at a threshold of 0, so the likelihood ratio decides on it.

@@ -9,7 +9,7 @@ from scipy import stats
 from lbsurv import policy
 from lbsurv.errors import InputError, check_count, warn
 from lbsurv.fitting.choice import find_maximum
-from lbsurv.fitting.estimate import FAILED, INTERIOR, REGULAR
+from lbsurv.fitting.estimate import FAILED, INTERIOR
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.bootstrap import report_failures
 from lbsurv.inference.covariance import Covariance
@@ -94,7 +94,7 @@ def likelihood_ratio(
     null_problem = on_episodes_of(large, small)
     for fit in (small, large):
         fit.require_likelihood("A likelihood-ratio test")
-        if fit.estimate.status not in REGULAR:
+        if not fit.is_regular:
             raise InputError(
                 f"The {fit.problem.family.name} fit is {fit.estimate.status}, so its likelihood "
                 "cannot be tested."

@@ -8,8 +8,7 @@ import pandas as pd
 from lbsurv.design.covariates import Prior
 from lbsurv.design.parts import Number, smooth_part
 from lbsurv.errors import InputError
-from lbsurv.fitting.estimate import REGULAR
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.formula.expressions import Expression
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.time_varying import with_maximum
@@ -23,11 +22,11 @@ from lbsurv.search.objective import Objective
 _HELD = 1e3
 
 
-def _line_of(fit: Fit, term: FittedTerm) -> Array:
+def _line_of(fit: FittedModel, term: FittedTerm) -> Array:
     return fit.design.covariates.matrices[term.formula][:, term.columns[0]]
 
 
-def _added_curves(fit: Fit, term: FittedTerm) -> tuple[Array, list[str]] | None:
+def _added_curves(fit: FittedModel, term: FittedTerm) -> tuple[Array, list[str]] | None:
     """The columns that would let a term bend, if it is a continuous covariate."""
     encoder = fit.design.encoders[term.formula]
     numbers = [factor.text for factor in encoder.terms.factors if factor not in encoder.levels]
@@ -60,18 +59,18 @@ def _bent(fit: Fit, term: FittedTerm) -> tuple[Fit, list[int]] | None:
     )
     maximised = fit.pseudo.added_to(problem) if fit.pseudo else problem
     objective = Objective.of(maximised, fit.estimate.anchor, not problem.is_concave)
-    start = objective.from_theta(problem.theta_from(old, fit.estimate.theta[None]))
+    start = objective.from_theta(problem.theta_from(old, fit.theta[None]))
     point = objective.polish(objective.maximise(start, max_steps=0), np.zeros(start.shape, bool))
     point.converged |= np.isfinite(point.value)
     bent = with_maximum(fit, LocalMaximum.settle(objective, point, thorough=False))
     return replace(bent, problem=problem), places
 
 
-def linearity_tests(fit: Fit, only_straight: bool = False) -> pd.DataFrame:
+def linearity_tests(model: FittedModel, only_straight: bool = False) -> pd.DataFrame:
     """Score tests against a smooth curve. A term that has curves already tests those."""
-    fit = fit.heaviest
+    fit = model.heaviest
     fit.require_likelihood("This test")
-    if fit.estimate.status not in REGULAR:
+    if not fit.is_regular:
         raise InputError(Note("status", "This test needs an interior or boundary fit."))
     rows, covariance = {}, Covariance(fit)
     for term in fitted_terms(fit, by_covariate=True):

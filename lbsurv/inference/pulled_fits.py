@@ -45,7 +45,7 @@ def _pulled(fit: Fit, rows: Array, log_times: Array, fails: Array | bool, level:
         return replace(objective, lifetimes=replace(data, weight=weight))
 
     real = replace(objective, lifetimes=replace(data, weight=data.weight * ~is_added))
-    x = np.tile(objective.from_theta(fit.estimate.theta[None]), (count, 1))
+    x = np.tile(objective.from_theta(fit.theta[None]), (count, 1))
     top, kept, pull = real.value(x[:1])[0], x.copy(), np.full(count, level**2 / 2)
     best, going = np.zeros(count), np.arange(count)
     for _ in range(_ROUNDS):
@@ -82,7 +82,7 @@ def _least_at_risk(fit: Fit, only_faint: bool) -> tuple[Array, Array]:
     """Pairs of a row and a log time."""
     problem, times = fit.problem, fit.problem.event_quantiles([0.05, 0.3, 0.6, 1])
     rows = extreme_rows(problem.covariates.stacked())
-    law_at = problem.law_at(fit.estimate.theta, problem.covariates)
+    law_at = problem.law_at(fit.theta, problem.covariates)
     totals = np.array([law_at(np.full(len(rows), t), rows).log_cumhazard for t in times]).T
     least = np.argsort(totals[:, -1], kind="stable")[:_MOST_ROWS]
     is_faint = totals[least] < np.log(_FAINT_COUNT / problem.n_units)
@@ -93,7 +93,7 @@ def _least_at_risk(fit: Fit, only_faint: bool) -> tuple[Array, Array]:
 def highest_risks(fit: Fit, level: float, may_vanish: bool) -> tuple[Array, bool]:
     """Points (count, k) at this root deviance, and whether they cover every group without events.
     With `may_vanish`, the rows of least risk get some too."""
-    problem, theta, separation = fit.maximised, fit.estimate.theta, fit.objective.separation
+    problem, theta, separation = fit.maximised, fit.theta, fit.objective.separation
     data, points, is_covered = problem.lifetimes, [np.zeros((0, len(theta)))], True
     if separation is not None:
         outwards = theta.copy()

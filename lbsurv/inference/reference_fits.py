@@ -7,7 +7,6 @@ from lbsurv.families import catalogue
 from lbsurv.families.family import SIGMA
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import CURE, HAZARD, ODDS, TIME
-from lbsurv.fitting.estimate import REGULAR
 from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.options import Options
 from lbsurv.fitting.run import solve
@@ -59,6 +58,6 @@ def reference_fits(fit: Fit) -> dict[str, Fit]:
         except InputError:
             # A spline needs more distinct event times than some families do.
             continue
-        if reference.estimate.status in REGULAR:
+        if reference.is_regular:
             fits[name] = reference
     return fits

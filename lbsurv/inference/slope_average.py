@@ -177,7 +177,7 @@ def _reference_model(
             continue
         places = [other.places[its_key, column] for column in problem.covariates.columns[key]]
         selection = projection[:, problem.slices[key]] @ np.eye(len(other.names))[places]
-        shift += selection @ reference.estimate.theta - projection @ fit.estimate.theta
+        shift += selection @ reference.estimate.theta - projection @ fit.theta
         shared += selection
     if not shared.any():
         return None
@@ -225,7 +225,7 @@ def slope_average(fit: Fit, plain_factor: Array) -> SlopeAverage | None:
             Component(
                 models[i].name,
                 float(weights[i] / weights[kept].sum()),
-                fit.estimate.theta + models[i].shift,
+                fit.theta + models[i].shift,
                 plain_factor - plain_slopes + slope_factor,
                 slope_factor,
             )
@@ -244,9 +244,7 @@ def slope_average(fit: Fit, plain_factor: Array) -> SlopeAverage | None:
 def as_saved(fit: Fit, plain_factor: Array, variance_inflation: Array) -> SlopeAverage:
     """Earlier releases added a covariance to some slopes'. Their files keep those errors."""
     cov_factor = np.hstack([plain_factor, variance_inflation])
-    component = Component(
-        fit.problem.family.name, 1.0, fit.estimate.theta, cov_factor, variance_inflation
-    )
+    component = Component(fit.problem.family.name, 1.0, fit.theta, cov_factor, variance_inflation)
     return SlopeAverage(
         [component], np.ones(1, bool), 0 * plain_factor, fit.problem.is_coefficient, 1.0
     )

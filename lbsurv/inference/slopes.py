@@ -13,7 +13,7 @@ from lbsurv.search.basis import basis_for
 def _steepness(fit: Fit) -> float:
     """The slope of the log cumulative hazard in log time, on average over the rows."""
     problem, data = fit.problem, fit.problem.lifetimes
-    law_at = problem.law_at(fit.estimate.theta, problem.covariates)
+    law_at = problem.law_at(fit.theta, problem.covariates)
     with np.errstate(all="ignore"):
         law = law_at(data.log_time, np.arange(len(data)))
         slopes = np.exp(law.log_hazard - law.log_cumhazard)

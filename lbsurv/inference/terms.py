@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.design.covariates import INTERCEPT
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.wald import fitted_terms, joint_test
 
 _LEAST_WEIGHT = 0.01
 
 
-def term_edf(fit: Fit) -> pd.Series:
+def term_edf(fit: FittedModel) -> pd.Series:
     """An average's are the weighted means of its members'."""
     totals: dict[str, float] = {}
     for weight, own in fit.members:
@@ -21,7 +21,7 @@ def term_edf(fit: Fit) -> pd.Series:
     return pd.Series(totals, name="edf", dtype=float)
 
 
-def penalised_terms(fit: Fit) -> pd.DataFrame:
+def penalised_terms(fit: FittedModel) -> pd.DataFrame:
     """`edf`, `p` and `reading` for each such term, followed by its covariates. An average's
     numbers are weighted means."""
     rows = []

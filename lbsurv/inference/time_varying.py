@@ -12,7 +12,6 @@ from lbsurv.families.generators import powered_hazard, powered_odds
 from lbsurv.families.parameters import Coefficient
 from lbsurv.families.wrappers import CURE, HAZARD, TIME, Wrapper
 from lbsurv.fitting.boundaries import covariance_factor
-from lbsurv.fitting.estimate import REGULAR
 from lbsurv.fitting.fit import Fit
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.likelihood_ratio import chi_square_test
@@ -57,7 +56,7 @@ def _extended(fit: Fit, columns: Array) -> tuple[Problem, Array, Array]:
     kept = both[:, np.r_[np.ones(len(names), bool), is_new]]
     problem = old.with_columns({key: (kept, [*names, *added])}, problem.family)
     places = np.array([problem.places[key, name] for name in added], int)
-    return problem, problem.theta_from(old, fit.estimate.theta), places
+    return problem, problem.theta_from(old, fit.theta), places
 
 
 def with_maximum(fit: Fit, maximum: LocalMaximum) -> Fit:
@@ -76,7 +75,7 @@ def with_maximum(fit: Fit, maximum: LocalMaximum) -> Fit:
 def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
     """The chi-square statistic, and its degrees of freedom."""
     fit.require_likelihood("This test")
-    if fit.pseudo or fit.estimate.status not in REGULAR:
+    if fit.pseudo or not fit.is_regular:
         raise InputError("This test needs an interior or boundary fit, without shrink=.")
     problem, theta, added = _extended(fit, columns)
     if not len(added):
@@ -114,7 +113,7 @@ def effect_tests(fit: Fit) -> pd.DataFrame:
         if term.formula == LOCATION and term.name != INTERCEPT and term.columns:
             terms[term.name] = matrix[:, term.columns]
             if fit.problem.is_penalised[term.places].any():
-                terms[term.name] = terms[term.name] @ fit.estimate.theta[term.places, None]
+                terms[term.name] = terms[term.name] @ fit.theta[term.places, None]
     if not terms:
         raise InputError("A test of the effect needs covariates.")
     if len(terms) > 1:

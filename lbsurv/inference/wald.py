@@ -61,7 +61,7 @@ def combination_test(covariance: Covariance, places: list[int]) -> tuple[float, 
         np.linalg.pinv(cov_factor @ cov_factor.T, hermitian=True),
         np.diag(problem.precision[places] * sizes**2),
     )
-    score, spread = total @ (fit.estimate.theta[places] / sizes), total @ whole
+    score, spread = total @ (fit.theta[places] / sizes), total @ whole
     information, variance = total - prior, spread @ spread.T - prior
     priors = [problem.priors.get(problem.names[i]) for i in places]
     scales = np.array([prior.scale if prior else 0.0 for prior in priors]) / sizes
@@ -94,7 +94,7 @@ def averaged_pvalue(
 ) -> float:
     """For the hypothesis `matrix @ theta = null`, over the models of the slopes' average. The
     fit's own `likelihood_ratio`, if given, takes the place of its Wald statistic."""
-    average, theta = covariance.average, covariance.fit.estimate.theta
+    average, theta = covariance.average, covariance.fit.theta
     assert average is not None
     effects = [matrix @ own - null for own in (theta, *(c.theta for c in average.components))]
     cov_factors = [
@@ -131,7 +131,7 @@ def joint_test(covariance: Covariance, places: list[int]) -> tuple[float, float,
         pvalue = averaged_pvalue(covariance, np.eye(len(fit.problem.names))[places], np.zeros(df))
         return chi_square_at(pvalue, df), pvalue, df
     matrix = covariance.matrix(fit.reported)[np.ix_(places, places)]
-    statistic = chi_square(fit.reported.params(fit.estimate.theta)[places], matrix)
+    statistic = chi_square(fit.reported.params(fit.theta)[places], matrix)
     return statistic, float(stats.chi2.sf(statistic, df)), df
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.errors import InputError, check_choice, check_fraction
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.bootstrap import bootstrap_draws, percentiles
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.region import added_in_squares
@@ -126,7 +126,7 @@ def _by_resamples(limits: Limits, values: Array, alpha: float) -> Array:
 def with_bands(intervals: Intervals, estimand: Estimand, method: Method) -> Estimates:
     check_choice("method", method.name, _METHODS)
     fit = intervals.covariance.fit
-    working = estimand.function(fit.estimate.theta)
+    working = estimand.function(fit.theta)
     limits = Limits(estimand, fit, working, np.ones(1), [(intervals, estimand)])
     ends: Callable[[float], Array]
     if method.name == "profile":
@@ -159,10 +159,13 @@ def check_method(method: Method) -> None:
 
 @np.errstate(all="ignore")
 def averaged_bands(
-    estimand: Estimand, fit: Fit, weights: Array, members: Sequence[tuple[Intervals, Estimand]]
+    estimand: Estimand,
+    fit: FittedModel,
+    weights: Array,
+    members: Sequence[tuple[Intervals, Estimand]],
 ) -> Estimates:
     """`estimand` is that of the average, `fit`."""
-    working = estimand.function(fit.estimate.theta)
+    working = estimand.function(fit.theta)
     return _estimates(estimand, working, None, Limits(estimand, fit, working, weights, members))
 
 

@@ -12,11 +12,13 @@ from lbsurv.design.design import Design
 from lbsurv.design.parts import Factor
 from lbsurv.errors import InputError, warnings_opening_with
 from lbsurv.families.wrappers import CURE, HAZARD, NORMAL
-from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.formula.operators import factors_of
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.predictors import (
+    ModelPredictor,
+)
 from lbsurv.prediction.shared_effects import averaged_log_ratios
 
 _MOST_LEVELS, _ROWS_AVERAGED = 12, 300
@@ -50,7 +52,7 @@ def interacting(design: Design) -> set[str]:
     return {name for names in terms if len(names) > 1 for name in names}
 
 
-def _under_each(fit: Fit, name: str, values: list[Any]) -> Covariates:
+def _under_each(fit: FittedModel, name: str, values: list[Any]) -> Covariates:
     """A row of the design for each value, averaged over the other covariates."""
     design, weight = fit.design, np.cumsum(fit.problem.lifetimes.weight)
     count = _ROWS_AVERAGED if name in interacting(design) else 1
@@ -65,7 +67,7 @@ def _under_each(fit: Fit, name: str, values: list[Any]) -> Covariates:
     return Covariates(matrices, found.columns, found.offset.reshape(-1, count).mean(1))
 
 
-def setting_of(fit: Fit, name: str) -> Setting | None:
+def setting_of(fit: FittedModel, name: str) -> Setting | None:
     """None for a factor of very many levels, and for a covariate that does not vary."""
     design, column = fit.design, fit.design.fitted_frame[name]
     is_known, main = ~columns.is_missing(column), design.encoders[LOCATION]
@@ -91,7 +93,7 @@ def setting_of(fit: Fit, name: str) -> Setting | None:
     return Setting(name, [reference, *levels], None)
 
 
-def may_curve(fit: Fit, setting: Setting) -> bool:
+def may_curve(fit: FittedModel, setting: Setting) -> bool:
     """Whether the effect can turn, so that two values may be alike and the others not."""
     if setting.span is None:
         return False
@@ -102,12 +104,12 @@ def may_curve(fit: Fit, setting: Setting) -> bool:
     return bool(np.linalg.matrix_rank(changes / np.ptp(changes, 0), tol=1e-6) > 1)
 
 
-def ratio_scale(fit: Fit) -> tuple[str, bool]:
+def ratio_scale(fit: FittedModel) -> tuple[str, bool]:
     """What the contrasts multiply, and whether they are averaged over follow-up."""
     design, family = fit.design, fit.problem.family
     shaping = [e for key, e in design.encoders.items() if key not in (LOCATION, CURE)]
     is_varying = any(encoder.terms.expressions for encoder in shaping)
-    is_averaged = isinstance(fit, AveragedFit) or family.effect == NORMAL or is_varying
+    is_averaged = not fit.has_own_parameters or family.effect == NORMAL or is_varying
     return HAZARD if is_averaged else family.effect, is_averaged
 
 
@@ -120,7 +122,7 @@ def _of_coefficients(intervals: Intervals, rows: Covariates, alpha: float) -> Ar
     ):
         moved = np.flatnonzero(change)
         change, places = change[moved], [problem.places[problem.main_key, names[j]] for j in moved]
-        value = change @ fit.estimate.theta[places]
+        value = change @ fit.theta[places]
         combination = change @ np.eye(len(problem.names))[places]
         ends = intervals.covariance.linear_ends(combination[None], alpha)[:, 0]
         if len(places) == 1 and not problem.is_fixed[places].any():
@@ -131,9 +133,7 @@ def _of_coefficients(intervals: Intervals, rows: Covariates, alpha: float) -> Ar
     return np.array(found)
 
 
-def _over_follow_up(fit: Fit, all_rows: list[Covariates], alpha: float) -> Array:
-    if not isinstance(fit, AveragedFit):
-        fit = AveragedFit.of(fit.design, {"": fit}, {"": 1.0}, {})
+def _over_follow_up(fit: FittedModel, all_rows: list[Covariates], alpha: float) -> Array:
     changes = []
     for rows in all_rows:
         tables = (pd.DataFrame(m, columns=rows.columns[key]) for key, m in rows.matrices.items())
@@ -156,8 +156,9 @@ def _over_follow_up(fit: Fit, all_rows: list[Covariates], alpha: float) -> Array
 
 
 @np.errstate(over="ignore")
-def contrasts_of(fit: Fit, intervals: Intervals | None, alpha: float) -> list[Contrast]:
-    """Of the main formula's covariates, in its order. An average has no `intervals`."""
+def contrasts_of(predictor: ModelPredictor, alpha: float) -> list[Contrast]:
+    """Of the main formula's covariates, in its order."""
+    fit = predictor.model
     main, found = fit.design.encoders[LOCATION], []
     for name in _used(fit.design, main.covariates):
         try:
@@ -168,9 +169,10 @@ def contrasts_of(fit: Fit, intervals: Intervals | None, alpha: float) -> list[Co
             continue
     if not found:
         return []
-    if intervals is None or ratio_scale(fit)[1]:
+    if ratio_scale(fit)[1]:
         bands = _over_follow_up(fit, [rows for _, rows in found], alpha)
     else:
+        intervals = predictor.intervals_of(fit.heaviest)
         bands = np.vstack([_of_coefficients(intervals, rows, alpha) for _, rows in found])
     pairs = ((setting, value) for setting, _ in found for value in setting.values[1:])
     return [Contrast(*pair, band) for pair, band in zip(pairs, np.exp(bands), strict=True)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from lbsurv import policy
 from lbsurv.errors import warn
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.tail_areas import mixture_ends
 from lbsurv.numerics.autodiff import Array
@@ -57,7 +57,7 @@ def linear_if_narrow(value: Array, linear: Array, curved: Callable[[], Array]) -
     return np.where(share == 1, ends, between)
 
 
-def ladder_of(fit: Fit) -> Array:
+def ladder_of(fit: FittedModel) -> Array:
     """Log times that depend on the fit alone, so that no band depends on what else is asked."""
     data = fit.problem.lifetimes
     first, last = data.log_time[data.event].min(), data.log_time.max()
@@ -135,7 +135,7 @@ class Limits:
     `fit` is `working`. A single fit is its own one member."""
 
     estimand: Estimand
-    fit: Fit
+    fit: FittedModel
     working: Array
     weights: Array
     members: Sequence[tuple[Intervals, Estimand]]
@@ -160,7 +160,7 @@ class Limits:
                 "Ask for fewer rows or times at once."
             )
             return None
-        centre = function(self.fit.estimate.theta)
+        centre = function(self.fit.theta)
         ends = intervals.posterior.limits(function, centre, alpha)[:, copies]
         shift = self.working - centre[copies]
         return ends + np.where(np.isfinite(shift), shift, 0.0)
@@ -178,7 +178,7 @@ class Limits:
         lower, upper = mixture_ends(self.weights, values, ends.swapaxes(0, 1), alpha)
         own = self.working
         if where:
-            own = _curve(self.estimand, *where).function(self.fit.estimate.theta)
+            own = _curve(self.estimand, *where).function(self.fit.theta)
         return np.array([np.minimum(lower, own), np.maximum(upper, own)])
 
     def _of_curve(self, alpha: float, *rows: Array) -> Array:

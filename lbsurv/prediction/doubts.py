@@ -7,7 +7,7 @@ import numpy as np
 from lbsurv import policy
 from lbsurv.fitting.averaged_fit import AveragedFit, shared_doubt
 from lbsurv.fitting.estimate import DEGENERATE, REGULAR
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.model.posterior import with_effects
 from lbsurv.notes import Note
 from lbsurv.prediction.estimands import Estimand
@@ -16,9 +16,9 @@ from lbsurv.prediction.quantities import COUNT, LOG_SCALE, Request, working_valu
 _MOST_RIVALS, _MOST_SKEW = 4, 1e3
 
 
-def _reaches_wall(fit: Fit, estimand: Estimand) -> bool:
+def _reaches_wall(fit: FittedModel, estimand: Estimand) -> bool:
     """Whether some time asked for has a higher cumulative hazard than any row in the data."""
-    rows, request, theta = estimand.rows, estimand.request, fit.estimate.theta
+    rows, request, theta = estimand.rows, estimand.request, fit.theta
     times = np.array([np.finfo(float).max]) if request.which == "mean" else request.points
     if (
         rows is None
@@ -35,9 +35,9 @@ def _reaches_wall(fit: Fit, estimand: Estimand) -> bool:
     )
 
 
-def _has_endless_count(fit: Fit, estimand: Estimand) -> bool:
+def _has_endless_count(fit: FittedModel, estimand: Estimand) -> bool:
     """Whether the population's count is out of all proportion to that of a typical unit."""
-    rows, theta = estimand.rows, fit.estimate.theta
+    rows, theta = estimand.rows, fit.theta
     if rows is None or not fit.problem.has_frailty:
         return False
     typical = replace(
@@ -48,41 +48,50 @@ def _has_endless_count(fit: Fit, estimand: Estimand) -> bool:
 
 
 @np.errstate(all="ignore")
-def doubt_about(fit: Fit, estimand: Estimand) -> Note | None:
-    """A note to warn of, if there is one."""
-    if estimand.request.which == COUNT and _has_endless_count(fit, estimand):
-        return Note(
-            "endless_count",
-            "The expected count is infinite or huge: a frailty that multiplies time gives a few "
-            "units a great many events.",
-            remedy="Use effect='hazard', or frailty_type='gamma'.",
-        )
-    if not isinstance(fit, AveragedFit):
-        # Pseudo-failures would come before the real ones, and so hold a threshold down.
-        can_shrink = not (fit.pseudo or fit.published or fit.problem.family.thresholds)
-        remedy = "Refit with shrink=True." if can_shrink else "Use lbsurv.average."
-        doubt = _doubt_about_one(fit, estimand)
-        return replace(doubt, remedy=remedy) if doubt else None
-    if estimand.request.which == "mean" and np.isinf(estimand.function(fit.estimate.theta)).any():
+def doubt_about_count(model: FittedModel, estimand: Estimand) -> Note | None:
+    if estimand.request.which != COUNT or not _has_endless_count(model, estimand):
+        return None
+    return Note(
+        "endless_count",
+        "The expected count is infinite or huge: a frailty that multiplies time gives a few "
+        "units a great many events.",
+        remedy="Use effect='hazard', or frailty_type='gamma'.",
+    )
+
+
+@np.errstate(all="ignore")
+def doubt_about_fit(fit: Fit, estimand: Estimand) -> Note | None:
+    doubt = _doubt_about_one(fit, estimand)
+    if doubt is None:
+        return None
+    # Pseudo-failures would come before the real ones, and so hold a threshold down.
+    can_shrink = not (fit.pseudo or fit.published or fit.problem.family.thresholds)
+    return replace(doubt, remedy="Refit with shrink=True." if can_shrink else "Use lbsurv.average.")
+
+
+@np.errstate(all="ignore")
+def doubt_about_average(average: AveragedFit, estimand: Estimand) -> Note | None:
+    if estimand.request.which == "mean" and np.isinf(estimand.function(average.theta)).any():
         return Note(
             "infinite_mean",
             "The average has no finite mean, because a member has a cured share or a heavy tail.",
             remedy="Ask for which='rmst' up to a horizon that matters.",
         )
-
-    def may_doubt(own: Fit) -> bool:
-        return bool(own.estimate.modes[0].rests_on or own.estimate.rivals(policy.PLAUSIBLE_GAP))
-
-    if sum(weight for weight, own in fit.members if may_doubt(own)) < policy.MUCH_WEIGHT:
+    # Only these can have a doubt, and most predictions need not evaluate any member.
+    suspects = {
+        id(member): name
+        for name, member in average.fits.items()
+        if member.estimate.modes[0].rests_on or member.estimate.rivals(policy.PLAUSIBLE_GAP)
+    }
+    if sum(average.weights[name] for name in suspects.values()) < policy.MUCH_WEIGHT:
         return None
-    names = {id(own): name for name, own in fit.fits.items()}
-    return shared_doubt(
-        fit,
-        lambda own: (
-            _doubt_about_one(own, estimand.for_member(names[id(own)])) if may_doubt(own) else None
-        ),
-        policy.MUCH_WEIGHT,
-    )
+
+    def doubt_of(member: Fit) -> Note | None:
+        if id(member) not in suspects:
+            return None
+        return _doubt_about_one(member, estimand.for_member(suspects[id(member)]))
+
+    return shared_doubt(average, doubt_of, policy.MUCH_WEIGHT)
 
 
 def _doubt_about_one(fit: Fit, estimand: Estimand) -> Note | None:

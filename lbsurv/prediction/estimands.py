@@ -15,11 +15,10 @@ from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import InputError
 from lbsurv.families.curves import Curves
 from lbsurv.families.distribution import Distribution, freeze
-from lbsurv.fitting.averaged_fit import AVERAGE, AveragedFit
-from lbsurv.fitting.falling_splines import has_negative_hazard
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.averaged_fit import AVERAGE
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.quantities import COUNT, LOG_SCALE, OF_THE_CURVE, Request, Scale
+from lbsurv.prediction.quantities import COUNT, LOG_SCALE, OF_THE_CURVE, Quantity, Request, Scale
 from lbsurv.prediction.rows import Rows, Scenario
 
 
@@ -46,6 +45,8 @@ class Estimand:
     is_contrast: bool = False
     # Whether it is some rows' own quantity, which is quick enough for a small-sample correction.
     is_of_rows: bool = False
+    # Whether those rows are in fitted clusters, whose own frailties are uncertain too.
+    is_of_clusters: bool = False
     # How it was made: a function, and the rows that were its arguments.
     source: tuple[Callable[..., Estimand], tuple[Rows, ...]] | None = None
 
@@ -64,26 +65,25 @@ class Estimand:
         """The estimate for known clusters, at a quantile of their frailties."""
         assert self.source is not None
         build, (rows,) = self.source
-        return build(rows.at_quantile(normal_score)).function(rows.fit.estimate.theta)
+        return build(rows.at_quantile(normal_score)).function(rows.fit.theta)
 
 
-def checked_request(fit: Fit, which: str, times: Any, q: Any, scenario: Scenario) -> Request:
-    family = fit.problem.family
+def checked_request(fit: FittedModel, quantity: Quantity, scenario: Scenario) -> Request:
+    family, which = fit.problem.family, quantity.which
     if which == "cure" and not (family.cure_type or family.proper):
         raise InputError("This model has no cured share; fit it with cure=True.")
     if which == "cure" and scenario.life_table is not None:
         raise InputError("Nobody is cured of all causes; leave out life_table=.")
     if which == COUNT:
         fit.require_repeated_events("An expected count")
-    return Request.checked(which, times, q)
+    return Request.checked(*quantity)
 
 
-def for_rows(
-    fit: Fit, newdata: Any, which: str, times: Any, q: Any, scenario: Scenario
-) -> Estimand:
-    request = checked_request(fit, which, times, q, scenario)
-    scenario = replace(scenario, counts_events=which == COUNT)
-    return Estimand.made_by(partial(_of_rows, request), Rows.of(fit, newdata, scenario))
+def for_rows(fit: FittedModel, newdata: Any, quantity: Quantity, scenario: Scenario) -> Estimand:
+    request = checked_request(fit, quantity, scenario)
+    scenario = replace(scenario, counts_events=request.which == COUNT)
+    estimand = Estimand.made_by(partial(_of_rows, request), Rows.of(fit, newdata, scenario))
+    return replace(estimand, is_of_clusters=scenario.cluster is not None)
 
 
 def _of_rows(request: Request, rows: Rows) -> Estimand:
@@ -104,7 +104,7 @@ def _curve_of(whole: Estimand, times: Array, chosen: Array | None = None) -> Est
     )
 
 
-def fitted_distribution(fit: Fit, row: Any) -> Distribution:
+def fitted_distribution(fit: FittedModel, row: Any) -> Distribution:
     problem, covariates = fit.problem, fit.design.covariates
     if row is None:
         zeros = {
@@ -117,13 +117,13 @@ def fitted_distribution(fit: Fit, row: Any) -> Distribution:
             raise InputError(
                 "distribution() takes one row with no missing covariate; for many, use predict()."
             )
-    if has_negative_hazard(fit, covariates).any():
+    if fit.has_negative_hazard(covariates).any():
         raise InputError(
             "These covariates give the spline a negative hazard at some times. Pass a row within "
             "the fitted range of the covariates whose effects vary with time."
         )
-    location, shapes = problem.predictors(fit.estimate.theta, covariates)
-    if isinstance(fit, AveragedFit):
+    location, shapes = problem.predictors(fit.theta, covariates)
+    if not fit.has_own_parameters:
         return Distribution(AVERAGE, {}, Curves.of(problem.family, shapes), 0.0)
     return freeze(
         problem.family, float(location[0]), {key: float(value[0]) for key, value in shapes.items()}
@@ -131,7 +131,7 @@ def fitted_distribution(fit: Fit, row: Any) -> Distribution:
 
 
 def ratio(
-    fit: Fit,
+    fit: FittedModel,
     request: Request,
     newdata: Any,
     reference: Any,
@@ -165,5 +165,5 @@ def ratio(
     return Estimand.made_by(build, rows, base)
 
 
-def hazard_ratio(fit: Fit, newdata: Any, reference: Any, times: Any) -> Estimand:
+def hazard_ratio(fit: FittedModel, newdata: Any, reference: Any, times: Any) -> Estimand:
     return ratio(fit, Request.checked("hazard", times, None), newdata, reference, "hazard ratio")

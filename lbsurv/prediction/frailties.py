@@ -14,7 +14,7 @@ from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.frames import as_series, column_of
 from lbsurv.errors import InputError, listed
 from lbsurv.families.frailty import MEAN_HAZARD, VARIANCE
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.model.family_likelihood import (
@@ -26,16 +26,16 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
 
-def require_frailty(fit: Fit, what: str) -> None:
+def require_frailty(fit: FittedModel, what: str) -> None:
     if not fit.problem.has_frailty:
         raise InputError(f"{what} needs a fit with frailty=, the column of the clusters.")
 
 
-def cluster_labels(fit: Fit) -> pd.Index:
+def cluster_labels(fit: FittedModel) -> pd.Index:
     return numbered(fit.design.fitted_frame[fit.design.specification.frailty])[1]
 
 
-def clusters_among(fit: Fit, given: pd.Series) -> Array:
+def clusters_among(fit: FittedModel, given: pd.Series) -> Array:
     """The fitted cluster that has each label, or -1."""
     labels = cluster_labels(fit)
     given = columns.normalise(given, str(labels.name)).astype(object)
@@ -53,7 +53,9 @@ def _per_row(name: str, given: Any, index: pd.Index) -> pd.Series:
     return values.set_axis(index)
 
 
-def read_known_frailties(fit: Fit, table: pd.DataFrame, frailty: Any, cluster: Any) -> ExtraShapes:
+def read_known_frailties(
+    fit: FittedModel, table: pd.DataFrame, frailty: Any, cluster: Any
+) -> ExtraShapes:
     """From `predict`'s arguments, of which one is given."""
     require_frailty(fit, "frailty=" if cluster is None else "cluster=")
     if cluster is None:
@@ -93,7 +95,7 @@ def effect_limits(intervals: Intervals, alpha: float) -> Array:
     what the parameters' errors do to the mean.
     """
     covariance, level = intervals.covariance, normal_quantile(alpha)
-    problem, theta = covariance.fit.problem, covariance.fit.estimate.theta
+    problem, theta = covariance.fit.problem, covariance.fit.theta
     likelihood, place = frailty_likelihood_of(problem), problem.slices[VARIANCE].start
 
     def log_means(thetas: Array) -> Array:
@@ -119,7 +121,7 @@ def effect_limits(intervals: Intervals, alpha: float) -> Array:
     return np.array([centre, centre - down, centre + up])
 
 
-def frailty_table(fit: Fit, log_values: Sequence[Array] | Array) -> pd.DataFrame:
+def frailty_table(fit: FittedModel, log_values: Sequence[Array] | Array) -> pd.DataFrame:
     data, table = (
         fit.problem.lifetimes,
         dict(zip(("mean", "ci_lower", "ci_upper"), np.exp(log_values), strict=True)),

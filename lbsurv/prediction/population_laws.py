@@ -9,8 +9,7 @@ from scipy.special import logsumexp
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION, Covariates
-from lbsurv.fitting.fit import Fit
-from lbsurv.model.mixture import MixtureProblem
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import group_equal_rows, group_near_rows
 from lbsurv.numerics.logspace import log_softplus
@@ -105,10 +104,10 @@ def _as_one_law(parts: Sequence[_Part], n_thetas: int, is_rough: bool) -> RowLaw
     return RowLaws.of_hazards(log_cumhazard, log_hazard, n_thetas, kinks)
 
 
-def _steepest(fit: Fit) -> float:
+def _steepest(fit: FittedModel) -> float:
     """The greatest slope of log H in log time at which a fitted row with some risk ends."""
     problem, log_t = fit.problem, fit.problem.lifetimes.log_time
-    law = problem.law_at(fit.estimate.theta, problem.covariates)(log_t, np.arange(len(log_t)))
+    law = problem.law_at(fit.theta, problem.covariates)(log_t, np.arange(len(log_t)))
     slopes = np.exp(law.log_hazard - law.log_cumhazard)
     return float(np.fmax.reduce(slopes[law.log_cumhazard > _LOG_SOME_RISK], initial=0.0))
 
@@ -116,7 +115,7 @@ def _steepest(fit: Fit) -> float:
 def risks_of(rows: Rows) -> Array:
     """Each row's log cumulative hazards, and its reference's, at times that span the events. Where
     the curve is steeper elsewhere, as at a wall, it would part rows more, so they are stretched."""
-    problem, theta, tables = rows.fit.problem, rows.fit.estimate.theta, []
+    problem, theta, tables = rows.fit.problem, rows.fit.theta, []
     log_t, steepest = problem.event_quantiles([0.5, 0.05, 0.95])[None], _steepest(rows.fit)
     for covariates in (rows.covariates, *(rows.waning or ())[:1]):
         laws = RowLaws.fitted(problem, covariates, theta)
@@ -182,11 +181,7 @@ class Population:
     def of(cls, rows: Rows, weight: Array) -> Self:
         problem, shares = rows.fit.problem, weight / weight.sum()
         has_one_predictor = rows.covariates.matrices.keys() <= {LOCATION, problem.main_key}
-        if (
-            len(shares) > _FINE_ROWS
-            and has_one_predictor
-            and not isinstance(problem, MixtureProblem)
-        ):
+        if len(shares) > _FINE_ROWS and has_one_predictor and rows.fit.has_own_parameters:
             return cls(*_merged(rows, shares, _FINE_SPREAD))
         return cls(rows, shares)
 

@@ -13,7 +13,7 @@ from lbsurv.design.columns import as_labels
 from lbsurv.design.design import Design
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import InputError, unknown
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.model.repeated_events import entering_rows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.estimands import Estimand, checked_request
@@ -25,6 +25,7 @@ from lbsurv.prediction.quantities import (
     PLAIN_SCALE,
     SURVIVAL_SCALE,
     TANH_SCALE,
+    Quantity,
     Request,
 )
 from lbsurv.prediction.rows import Rows, Scenario
@@ -35,16 +36,16 @@ _MOST_DEFAULT_LEVELS = 10
 
 
 def population_request(
-    fit: Fit, which: str, times: Any, q: Any, since: Any, scenario: Scenario
+    fit: FittedModel, quantity: Quantity, since: Any, scenario: Scenario
 ) -> Request:
-    if which == "linear":
+    if quantity.which == "linear":
         raise InputError("A population has no linear predictor; choose another value for which.")
-    request = checked_request(fit, which, times, q, scenario)
+    request = checked_request(fit, quantity, scenario)
     if request.axis == "time" and not np.isfinite(request.points).all():
         raise InputError("times must be finite.")
     if since is None:
         return request
-    if which != "rmst":
+    if request.which != "rmst":
         raise InputError("since= starts the window of a restricted mean, so it needs which='rmst'.")
     start = read_times("since", since)
     if start.size != 1 or not 0 <= start.item() <= request.points.min():
@@ -91,7 +92,7 @@ def contrast_labels(index: pd.Index, sign: str) -> pd.Index:
 
 
 def _populations(
-    fit: Fit,
+    fit: FittedModel,
     variable: str | None,
     values: Sequence[Any] | None,
     newdata: Any,
@@ -209,7 +210,7 @@ def _rough_values(
 
 
 def standardised(
-    fit: Fit,
+    fit: FittedModel,
     request: Request,
     newdata: Any,
     scenario: Scenario,

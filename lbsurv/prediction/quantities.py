@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -67,6 +67,14 @@ TANH_SCALE = Scale(np.tanh, _tanh_slope)
 LOG_SCALE = Scale(np.exp, np.exp)
 SURVIVAL_SCALE = Scale(_survival, _cloglog_slope)
 CDF_SCALE = Scale(_cdf, _cloglog_slope)
+
+
+class Quantity(NamedTuple):
+    """The arguments of `predict` that say what to predict, as they were given."""
+
+    which: str
+    times: Any = None
+    q: Any = None
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,7 @@ from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.frames import as_frame
 from lbsurv.design.histories import History
 from lbsurv.errors import InputError, unknown, warn
-from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.falling_splines import has_negative_hazard
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.model.posterior import in_clusters
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import group_equal_rows
@@ -53,18 +51,6 @@ class Scenario:
     past: tuple[pd.DataFrame, Array, Array, Array] | None = None
 
 
-def _undetermined(fit: Fit, covariates: Covariates) -> Array:
-    """Rows whose prediction hangs on a coefficient with no finite estimate."""
-    rows = np.zeros(len(covariates), bool)
-    names, limits = fit.problem.names, fit.estimate.at_boundary
-    if limits and np.isin(names, limits)[fit.problem.is_coefficient].any():
-        for key, basis in fit.objective.bases.items():
-            matrix, null = covariates.matrices[key], basis.null_space
-            size = np.abs(fit.problem.covariates.matrices[key]).max(0) @ np.abs(null)
-            rows |= (np.abs(matrix @ null) > 1e-7 * size).any(1)
-    return rows
-
-
 def warn_of_negative_hazard(index: pd.Index, rows: Array) -> None:
     warn(
         f"The covariates in {rows_text(index, rows)} give the spline a negative hazard at some "
@@ -85,7 +71,7 @@ def _read_given(given: Any, index: pd.Index) -> Array:
 
 
 def _place_in_life_table(
-    fit: Fit, table: pd.DataFrame, scenario: Scenario
+    fit: FittedModel, table: pd.DataFrame, scenario: Scenario
 ) -> tuple[LifeTable, Array]:
     if fit.problem.lifetimes.background is None:
         raise InputError(
@@ -98,7 +84,9 @@ def _place_in_life_table(
     return life_table, places
 
 
-def _read_reference(fit: Fit, newdata: Any, scenario: Scenario, rows: Array) -> Covariates | None:
+def _read_reference(
+    fit: FittedModel, newdata: Any, scenario: Scenario, rows: Array
+) -> Covariates | None:
     """The covariates that the chosen rows wane to."""
     changes = scenario.reference
     if scenario.waning is None and changes is None:
@@ -121,7 +109,7 @@ def _read_reference(fit: Fit, newdata: Any, scenario: Scenario, rows: Array) -> 
 
 
 def _after(
-    fit: Fit,
+    fit: FittedModel,
     covariates: Covariates,
     table: pd.DataFrame,
     subject: Array,
@@ -140,7 +128,7 @@ def _after(
 class Rows:
     """Each distinct row is computed once; with `paths`, each subject."""
 
-    fit: Fit
+    fit: FittedModel
     covariates: Covariates
     given: Array
     # For each row of the answer, its place among those computed; -1 if it has a missing value.
@@ -152,7 +140,7 @@ class Rows:
     waning: tuple[Covariates, float, float] | None = None
 
     @classmethod
-    def of(cls, fit: Fit, newdata: Any, scenario: Scenario | None = None) -> Self:
+    def of(cls, fit: FittedModel, newdata: Any, scenario: Scenario | None = None) -> Self:
         scenario = scenario or Scenario()
         covariates, complete, index = fit.encode(newdata)
         if scenario.past and fit.design.specification.exposure:
@@ -160,7 +148,7 @@ class Rows:
         if scenario.life_table is None and scenario.age is not None:
             raise InputError("age= goes with life_table=.")
         falling = np.zeros(len(index), bool)
-        falling[complete] = has_negative_hazard(fit, covariates)
+        falling[complete] = fit.has_negative_hazard(covariates)
         if falling.any():
             warn_of_negative_hazard(index, falling)
             covariates, complete = covariates.take(~falling[complete]), complete & ~falling
@@ -182,7 +170,7 @@ class Rows:
             reference = replace(reference, extra_shapes=covariates.extra_shapes)
         if scenario.path is not None:
             if (
-                isinstance(fit, AveragedFit)
+                not fit.has_own_parameters
                 and fit.problem.has_frailty
                 and not covariates.extra_shapes
             ):
@@ -239,15 +227,12 @@ class Rows:
         )
 
     def for_member(self, name: str) -> Self:
-        """The same rows under one member of an average."""
-        assert isinstance(self.fit, AveragedFit)
-        member, waning = self.fit.layouts[name], self.waning
-        return replace(
-            self,
-            fit=self.fit.fits[name],
-            covariates=member.covariates(self.covariates),
-            waning=waning and (member.covariates(waning[0]), *waning[1:]),
-        )
+        """The same rows under one of the model's members."""
+        waning = self.waning
+        if waning:
+            waning = (self.fit.of_member(name, waning[0])[1], *waning[1:])
+        covariates = self.fit.of_member(name, self.covariates)[1]
+        return replace(self, fit=self.fit.fits[name], covariates=covariates, waning=waning)
 
     def at_quantile(self, normal_score: float) -> Self:
         """Rows of known clusters, with a quantile of each frailty in place of its mean."""
@@ -307,7 +292,7 @@ class Rows:
             return self.computed(request, theta, self.place[chosen])
         if request.which != "linear":
             values = self.computed(request, theta)
-        elif self.paths or self.waning or isinstance(self.fit, AveragedFit):
+        elif self.paths or self.waning or not self.fit.has_own_parameters:
             raise InputError("A path, a waning effect and an average have no linear predictor.")
         else:
             values = self.fit.problem.linear_predictor(theta, self.covariates)[..., None]
@@ -321,4 +306,4 @@ class Rows:
 
     @property
     def undetermined(self) -> Array:
-        return self.marked(_undetermined(self.fit, self.covariates))
+        return self.marked(self.fit.undetermined(self.covariates))

@@ -10,7 +10,7 @@ from lbsurv import policy
 from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.errors import check_fraction
 from lbsurv.fitting.averaged_fit import AveragedFit, heavy_members
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.tail_areas import mixture_ends, normal_quantile, share_above
 from lbsurv.model.posterior import with_effects
@@ -19,7 +19,7 @@ from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 
 
-def effect_period(fit: Fit) -> tuple[float, float]:
+def effect_period(fit: FittedModel) -> tuple[float, float]:
     """From the first entry until most of the events have happened."""
     data = fit.problem.lifetimes
     times, weight = data.log_time[data.event], data.weight[data.event]
@@ -27,7 +27,9 @@ def effect_period(fit: Fit) -> tuple[float, float]:
     return float(np.exp(data.log_entry.min())), float(np.exp(end))
 
 
-def _varied(fit: Fit, changes: Sequence[pd.DataFrame], offset: Array | None = None) -> Covariates:
+def _varied(
+    fit: FittedModel, changes: Sequence[pd.DataFrame], offset: Array | None = None
+) -> Covariates:
     """A row at the fitted means for each row of the changes, which set some columns in whichever
     formula has them."""
     given, weight = fit.design.covariates, fit.problem.lifetimes.weight
@@ -46,7 +48,7 @@ def _varied(fit: Fit, changes: Sequence[pd.DataFrame], offset: Array | None = No
 
 
 def averaged_log_ratios(
-    fit: AveragedFit,
+    fit: FittedModel,
     changes: Sequence[pd.DataFrame],
     contrast: Callable[[Array], Array],
     alpha: float,
@@ -65,7 +67,7 @@ def averaged_log_ratios(
             totals = working_values(laws, request, np.full((1, 1), start))
             return contrast(totals.reshape(*theta.shape[:-1], -1))
 
-        value = function(member.estimate.theta)
+        value = function(member.theta)
         return value, Covariance(member).error_of(function, value)
 
     values, errors = np.swapaxes([of_member(fit.fits[name]) for name in names], 0, 1)
@@ -92,7 +94,7 @@ def averaged_frailties(fit: AveragedFit, limits_of: Callable[[str], Array], alph
             return np.zeros((3, 1))
         effects = np.r_[0.0, limits_of(name).ravel()]
         rows = with_effects(_varied(member, [pd.DataFrame(index=range(len(effects)))]), effects)
-        laws = RowLaws.fitted(member.problem, rows, member.estimate.theta)
+        laws = RowLaws.fitted(member.problem, rows, member.theta)
         totals = working_values(
             laws, Request.checked("cumhazard", end, None), np.full((1, 1), start)
         )
@@ -137,9 +139,7 @@ def average_coefficients(fit: AveragedFit, columns: Sequence[str], alpha: float)
     (weights, names), found = heavy_members(fit), []
     for member in (fit.fits[name] for name in names):
         places = [member.problem.places[LOCATION, column] for column in columns]
-        found.append(
-            [member.estimate.theta[places], Covariance(member).errors(member.reported)[places]]
-        )
+        found.append([member.theta[places], Covariance(member).errors(member.reported)[places]])
     values, errors = np.swapaxes(found, 0, 1)
     table = _mixed(weights, values, errors, alpha).T
     return pd.DataFrame(table, columns, ["coef", "ci_lower", "ci_upper", "p"])

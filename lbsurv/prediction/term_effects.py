@@ -10,8 +10,7 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.errors import InputError, check_fraction, unknown
 from lbsurv.families.wrappers import CURE, NORMAL
-from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.wald import FittedTerm, fitted_terms
 from lbsurv.numerics.autodiff import Array
@@ -31,7 +30,7 @@ class TermEffect(NamedTuple):
     band: Array
 
 
-def _covariate(fit: Fit, term: FittedTerm) -> pd.Series | None:
+def _covariate(fit: FittedModel, term: FittedTerm) -> pd.Series | None:
     """What the term is drawn against: None if it reads several columns."""
     design, encoder = fit.design, fit.design.encoders[term.formula]
     if term.part:
@@ -61,12 +60,12 @@ def _rows_to_draw(column: pd.Series) -> tuple[Array, pd.Index, bool]:
     return first[chosen], values[chosen], False
 
 
-def _centred(fit: Fit, term: FittedTerm, rows: Array | slice) -> Array:
+def _centred(fit: FittedModel, term: FittedTerm, rows: Array | slice) -> Array:
     matrix = fit.design.covariates.matrices[term.formula][:, term.columns]
     return matrix[rows] - np.average(matrix, 0, fit.problem.lifetimes.weight)
 
 
-def _averaged(fit: AveragedFit, drawn: list[tuple[FittedTerm, Array]], alpha: float) -> list[Array]:
+def _averaged(fit: FittedModel, drawn: list[tuple[FittedTerm, Array]], alpha: float) -> list[Array]:
     given = fit.design.covariates
     table = pd.DataFrame(given.matrices[LOCATION], columns=given.columns[LOCATION], copy=False)
     changes = [table.iloc[:1, :0], *(table.iloc[rows, term.columns] for term, rows in drawn)]
@@ -79,14 +78,14 @@ def _averaged(fit: AveragedFit, drawn: list[tuple[FittedTerm, Array]], alpha: fl
 def _of_one_fit(covariance: Covariance, term: FittedTerm, rows: Array, alpha: float) -> Array:
     fit = covariance.fit
     matrix = _centred(fit, term, rows)
-    value = matrix @ fit.estimate.theta[term.places]
+    value = matrix @ fit.theta[term.places]
     ends = covariance.linear_ends(matrix @ np.eye(len(fit.problem.names))[term.places], alpha)
     if fit.estimate.unsettled[term.places].any():
         ends = np.full(ends.shape, np.inf) * [[-1], [1]]
     return np.array([value, *ends])
 
 
-def _scale_of(fit: Fit, term: FittedTerm) -> str:
+def _scale_of(fit: FittedModel, term: FittedTerm) -> str:
     if term.formula != LOCATION:
         return "Log odds of cure" if term.formula == CURE else f"Effect on {term.formula}"
     effect = fit.problem.family.effect
@@ -94,10 +93,10 @@ def _scale_of(fit: Fit, term: FittedTerm) -> str:
 
 
 def term_effects(
-    fit: Fit, chosen: Any, alpha: float, only_curves: bool = False
+    fit: FittedModel, chosen: Any, alpha: float, only_curves: bool = False
 ) -> list[TermEffect]:
     check_fraction("alpha", alpha)
-    own, is_average = fit.heaviest, isinstance(fit, AveragedFit)
+    own, is_average = fit.heaviest, not fit.has_own_parameters
     terms = {
         term.name: (term, column)
         for term in fitted_terms(own, by_covariate=True)
@@ -113,7 +112,7 @@ def term_effects(
 
     def size(name: str) -> float:
         term = terms[name][0]
-        effect = _centred(own, term, slice(None)) @ own.estimate.theta[term.places]
+        effect = _centred(own, term, slice(None)) @ own.theta[term.places]
         return float(own.problem.lifetimes.weight @ effect**2)
 
     largest = sorted(terms, key=size)[-_MOST_TERMS:]
@@ -122,10 +121,10 @@ def term_effects(
         raise unknown("term", name, terms)
     points = [_rows_to_draw(terms[name][1]) for name in names]
     drawn = [(terms[name][0], rows) for name, (rows, _, _) in zip(names, points, strict=True)]
-    if isinstance(fit, AveragedFit):
+    if is_average:
         bands = _averaged(fit, drawn, alpha)
     else:
-        covariance = Covariance(fit)
+        covariance = Covariance(own)
         bands = [_of_one_fit(covariance, *each, alpha) for each in drawn]
     return [
         TermEffect(

@@ -1,14 +1,13 @@
 """Predictions under given parameters, such as the draws of a sensitivity analysis."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lbsurv.arguments import read_numbers
+from lbsurv.arguments import by_parameter, read_numbers
 from lbsurv.errors import InputError, listed
-from lbsurv.fitting.falling_splines import has_negative_hazard
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
@@ -39,6 +38,14 @@ def read_draws(table: pd.DataFrame, reported: Reported) -> Array:
     return thetas.T
 
 
+def read_params(params: Any, reported: Reported) -> Array:
+    """One value for each reported parameter, by name or in their order."""
+    values = read_numbers("params", by_parameter("params", params, reported.names))
+    if values.shape != (len(reported.names),):
+        raise InputError(f"params needs one value for each of {listed(reported.names, 30)}.")
+    return values
+
+
 def paired(draws: pd.Index, rows: pd.Index) -> pd.MultiIndex:
     """Each draw's label beside each row's."""
     outer, inner = np.indices((len(draws), len(rows))).reshape(2, -1)
@@ -54,7 +61,7 @@ def predicted_under(
     for fit, thetas, _ in draws:
         estimand = estimand_of(fit)
         assert estimand.rows is not None
-        falls = estimand.rows.marked(has_negative_hazard(fit, estimand.rows.covariates, thetas))
+        falls = estimand.rows.marked(fit.has_negative_hazard(estimand.rows.covariates, thetas))
         parts.append(np.where(falls[..., None], np.nan, estimand.function(thetas)))
         has_fallen = has_fallen | falls.any(0)
     if has_fallen.any():

@@ -13,7 +13,7 @@ from lbsurv.design.columns import kind_of
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
 from lbsurv.errors import InputError, advice, check_fraction, unknown, warnings_opening_with
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.formula.stresses import CONSTANTS, STRESS_TERMS
 from lbsurv.inference.likelihood_ratio import LRTest, chi_square_test
 from lbsurv.inference.time_varying import slope_test
@@ -42,7 +42,7 @@ def stress_constants(design: Design) -> dict[str, str]:
     }
 
 
-def acceleration(fit: Fit, test: Any, use: Any, q: float) -> Estimand:
+def acceleration(fit: FittedModel, test: Any, use: Any, q: float) -> Estimand:
     check_fraction("q", q)
     request = Request.checked("quantile", None, q)
     label = "acceleration factor"
@@ -101,7 +101,7 @@ def _straightest(design: Design, rows: pd.DataFrame, stress: str) -> str:
     return next((name for name, value in fits.items() if value > 1 - 1e-10), "linear")
 
 
-def stress_grid(fit: Fit, stress: str | None, use: Any) -> StressGrid:
+def stress_grid(fit: FittedModel, stress: str | None, use: Any) -> StressGrid:
     frame, names = fit.design.fitted_frame, fit.design.covariate_names
     numeric = [name for name in names if kind_of(frame[name]) in "if"]
     if stress is None and not numeric:
@@ -132,7 +132,9 @@ def stress_grid(fit: Fit, stress: str | None, use: Any) -> StressGrid:
 
 
 @np.errstate(all="ignore")
-def tested_units(fit: Fit, grid: StressGrid, q: float) -> tuple[tuple[Array, Array, Array], bool]:
+def tested_units(
+    fit: FittedModel, grid: StressGrid, q: float
+) -> tuple[tuple[Array, Array, Array], bool]:
     """Each unit's stress, time and event, and whether any time has been converted: to the held
     covariates by the ratio of the quantiles `q`, or from a history to its last step."""
     last, data = fit.problem.is_last, at_last_covariates(fit)
@@ -140,7 +142,7 @@ def tested_units(fit: Fit, grid: StressGrid, q: float) -> tuple[tuple[Array, Arr
     with warnings_opening_with(None):
         own, held = (
             (
-                Rows.of(fit, rows).values(request, fit.estimate.theta)[:, 0]
+                Rows.of(fit, rows).values(request, fit.theta)[:, 0]
                 for rows in (frame, frame.assign(**grid.held))
             )
             if grid.held

@@ -11,8 +11,7 @@ from lbsurv.design.covariates import Covariates
 from lbsurv.design.frames import column_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.frailty import KNOWN_FRAILTY
-from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.model.family_likelihood import (
     SharedFrailty,
     frailty_likelihood_of,
@@ -98,7 +97,7 @@ class ClusteredFleet:
     @classmethod
     def of(
         cls,
-        fit: Fit,
+        fit: FittedModel,
         frame: pd.DataFrame,
         covariates: Covariates,
         schedule: Schedule,
@@ -118,17 +117,14 @@ class ClusteredFleet:
             fitted, new = clusters_among(fit, labels), pd.factorize(labels)[0]
             if not (specification.recurrent and new.max() + 1 == len(frame)):
                 members, copies = count, ones
-        layouts = [(1.0, slice(None), fit.problem, covariates)]
-        if isinstance(fit, AveragedFit):
-            layouts = [
-                (m.weight, m.where, m.problem, m.covariates(covariates))
-                for m in fit.layouts.values()
-            ]
+
         survived = Lifetimes.from_times(np.maximum(age, 1e-300), np.inf * ones, 0 * ones, members)
         within = members * (age > 0) * (not specification.recurrent)
         survived = replace(survived, cluster=new, within=within, continues=ones > 0)
         parts = []
-        for weight, where, problem, own in layouts:
+        for member_name, member in fit.fits.items():
+            weight, problem = fit.weights[member_name], member.problem
+            where, own = fit.of_member(member_name, covariates)
             for rows, cluster in ((fitted >= 0, fitted), (fitted < 0, new)):
                 if not rows.any():
                     continue

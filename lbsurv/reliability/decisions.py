@@ -11,7 +11,7 @@ from scipy import optimize
 from lbsurv.arguments import read_positive
 from lbsurv.errors import InputError, check_choice, check_count, check_fraction, listed
 from lbsurv.families.distribution import Distribution
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.bootstrap import percentiles
 from lbsurv.inference.draws import theta_draws
 from lbsurv.numerics.autodiff import Array
@@ -48,7 +48,7 @@ def _decided(
     if isinstance(result, Distribution):
         return decide(result, False)
     fit = getattr(result, "_fit", None)
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, FittedModel):
         raise InputError("Pass a fit, or a distribution from lbsurv.distribution(...).")
     if row is None and fit.design.covariate_names:
         raise InputError(f"Give the unit's {listed(fit.design.covariate_names)} as row=.")
@@ -60,7 +60,8 @@ def _decided(
     )
     if not fit.is_regular:
         sentence = (
-            f" But the fit is {fit.estimate.status}, so do not trust that; it has no interval."
+            f" But the fit is {fit.heaviest.estimate.status}, so do not trust that; it has no "
+            "interval."
         )
         return replace(best, explanation=best.explanation + sentence, interval=(np.nan, np.nan))
     counts = np.random.default_rng(seed).multinomial(_DRAWS, weights)

@@ -18,7 +18,7 @@ from lbsurv.design.frames import as_frame
 from lbsurv.design.histories import NO_HISTORY, doubts_on_histories
 from lbsurv.design.outcomes import counted_rows, outcomes_in, weights_in
 from lbsurv.errors import DataWarning, InputError, advice, listed, warn
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.estimands import Estimand
@@ -34,7 +34,7 @@ _LEVELS = special.ndtri((np.arange(200) + 0.5) / 200)
 _NEARLY_POISSON, _MOST_EVENTS = 1e8, 2.0**40
 
 
-def _running(fit: Fit, table: pd.DataFrame) -> tuple[Array, Array]:
+def _running(fit: FittedModel, table: pd.DataFrame) -> tuple[Array, Array]:
     """Which rows of new data have not failed, and their ages."""
     design, parts = fit.design, fit.design.specification.response.parts
     needed = {
@@ -73,7 +73,7 @@ class _Units(NamedTuple):
     steps: tuple[Array, Array] | None
 
 
-def _fitted_units(fit: Fit, has_failed: Array | bool) -> _Units:
+def _fitted_units(fit: FittedModel, has_failed: Array | bool) -> _Units:
     design, problem, data = fit.design, fit.problem, fit.problem.lifetimes
     if design.n_dropped:
         warn(
@@ -93,7 +93,7 @@ def _fitted_units(fit: Fit, has_failed: Array | bool) -> _Units:
     return _Units(design.fitted_frame, running, np.exp(data.log_time), counts, steps)
 
 
-def _units_in(fit: Fit, frame: pd.DataFrame, age: Any, count: Any) -> _Units:
+def _units_in(fit: FittedModel, frame: pd.DataFrame, age: Any, count: Any) -> _Units:
     design, specification, steps = fit.design, fit.design.specification, None
     if count is None and (age is None or np.size(age) == 1):
         frame = counted_rows(design, frame)
@@ -141,7 +141,7 @@ class Fleet:
     @classmethod
     def of(
         cls,
-        fit: Fit,
+        fit: FittedModel,
         horizon: Any,
         newdata: Any,
         age: Any,
@@ -186,12 +186,12 @@ class Fleet:
         known = Scenario(given=ages, past=found.steps and (found.frame, *found.steps, places))
         return cls(frame, Schedule(ages, now, ends, by_period), counts, horizons, known)
 
-    def _rows(self, fit: Fit) -> Rows:
+    def _rows(self, fit: FittedModel) -> Rows:
         rows = Rows.of(fit, self.frame, self.scenario)
         refuse(rows.index, rows.place < 0, "A covariate is missing", "Drop or fill those rows.")
         return rows
 
-    def expected_share(self, fit: Fit) -> Estimand:
+    def expected_share(self, fit: FittedModel) -> Estimand:
         return Estimand.made_by(self._share_of, self._rows(fit))
 
     def _moments(self, rows: Rows, horizons: Array) -> Callable[[Array], Array]:
@@ -228,8 +228,8 @@ class Fleet:
         return replace(within(self.horizons), curve=None if self.schedule.by_period else within)
 
     @np.errstate(all="ignore")
-    def moments(self, fit: Fit) -> Array:
-        return self._moments(self._rows(fit), self.horizons)(fit.estimate.theta)
+    def moments(self, fit: FittedModel) -> Array:
+        return self._moments(self._rows(fit), self.horizons)(fit.theta)
 
     @np.errstate(all="ignore")
     def counts(self, share: Estimates, moments: Array) -> Estimates:

@@ -12,7 +12,7 @@ from lbsurv.diagnostics.groups import group_rows
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
 from lbsurv.errors import plain_number
 from lbsurv.families.exposure import CARRIED, START, exposure_at
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import group_equal_rows
 from lbsurv.prediction.estimands import Estimand
@@ -51,11 +51,11 @@ def plotting_positions(data: Lifetimes, units: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def at_last_covariates(fit: Fit, shift: Array | float = 0.0) -> Lifetimes:
+def at_last_covariates(fit: FittedModel, shift: Array | float = 0.0) -> Lifetimes:
     """Under cumulative exposure, the times that would have worn each row as much had its covariates
     always held, with `shift` added to their logs. They are the heaviest member's."""
     data, own = fit.problem.lifetimes, fit.heaviest
-    location, shapes = own.problem.predictors(own.estimate.theta)
+    location, shapes = own.problem.predictors(own.theta)
     if CARRIED not in shapes:
         return data
     lower, upper = (
@@ -68,14 +68,14 @@ def at_last_covariates(fit: Fit, shift: Array | float = 0.0) -> Lifetimes:
     return replace(data, **ends, log_entry=np.full(len(data), -np.inf), resolution=None)
 
 
-def at_one_stress(fit: Fit) -> Fit:
+def at_one_stress(fit: FittedModel) -> FittedModel:
     """A fit with histories as if every subject had always had the covariates with most failures."""
     design, problem, own = fit.design, fit.problem, fit.heaviest
     if not history_of(problem.covariates):
         return fit
     cell = group_equal_rows(replace(problem.covariates, extra_shapes=None).stacked())
     row = np.argmax(np.bincount(cell, problem.lifetimes.weight * problem.lifetimes.event)[cell])
-    location = own.problem.linear_predictor(own.estimate.theta)
+    location = own.problem.linear_predictor(own.theta)
     data = at_last_covariates(fit, location[row] - location).take(problem.is_last)
     rows = np.full(len(data), row)
     covariates, arranged = (
@@ -93,7 +93,7 @@ def at_one_stress(fit: Fit) -> Fit:
     )
 
 
-def levels_of(fit: Fit, by: str | None) -> tuple[str | None, dict[str, Array]]:
+def levels_of(fit: FittedModel, by: str | None) -> tuple[str | None, dict[str, Array]]:
     """A title and the rows of each line: by default one for each tested condition, if few."""
     names = fit.design.covariate_names if by is None else [by]
     if not names or not set(names) <= set(fit.design.covariate_names):
@@ -113,12 +113,12 @@ def level_name(level: object) -> str:
 
 
 @np.errstate(all="ignore")
-def _span(fit: Fit, rows: Array) -> Array:
+def _span(fit: FittedModel, rows: Array) -> Array:
     """The log times of a group's first failure, its last observation, and its B10 if near."""
     data, covariates = fit.problem.lifetimes.take(rows), fit.problem.covariates.take(rows)
     some = covariates.take(slice(None, None, 1 + len(covariates) // 50))
     laws, start = (
-        RowLaws.fitted(fit.problem, some, fit.estimate.theta),
+        RowLaws.fitted(fit.problem, some, fit.theta),
         np.exp(data.log_entry.min()),
     )
     lives = working_values(laws, Request.checked("quantile", None, B10), np.full((1, 1), start))
@@ -130,7 +130,7 @@ def _span(fit: Fit, rows: Array) -> Array:
     return np.r_[seen.min(), data.log_time.max(), lives]
 
 
-def times_to_draw(fit: Fit, groups: Sequence[Array]) -> list[Array]:
+def times_to_draw(fit: FittedModel, groups: Sequence[Array]) -> list[Array]:
     """For each group, times across the whole paper, as far as they follow its first entry."""
     spans, entries = [_span(fit, rows) for rows in groups], fit.problem.lifetimes.log_entry
     ends = np.concatenate(spans)
@@ -140,7 +140,7 @@ def times_to_draw(fit: Fit, groups: Sequence[Array]) -> list[Array]:
     return [np.geomspace(max(low, first), high, 80) for first in firsts]
 
 
-def share_failed(rows: Array, times: Array, fit: Fit) -> Estimand:
+def share_failed(rows: Array, times: Array, fit: FittedModel) -> Estimand:
     """Of a group as a whole, from its first entry."""
     data, frame = fit.problem.lifetimes.take(rows), fit.design.fitted_frame[rows]
     scenario = Scenario(given=np.exp(data.log_entry.min()))
@@ -152,6 +152,6 @@ def share_failed(rows: Array, times: Array, fit: Fit) -> Estimand:
 
 
 @np.errstate(all="ignore")
-def fitted_share(fit: Fit, rows: Array, times: Array) -> Array:
+def fitted_share(fit: FittedModel, rows: Array, times: Array) -> Array:
     estimand = share_failed(rows, times, fit)
-    return estimand.scale.back(estimand.function(fit.estimate.theta))[0]
+    return estimand.scale.back(estimand.function(fit.theta))[0]

@@ -10,14 +10,14 @@ from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import InputError, check_fraction
 from lbsurv.families.family import SIGMA
 from lbsurv.families.wrappers import HAZARD, TIME
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.repeated_events import windows_of
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.frailties import with_mean_hazard
 
 
-def trend_tests(fit: Fit) -> pd.DataFrame:
+def trend_tests(fit: FittedModel) -> pd.DataFrame:
     """At a constant rate, a window's events are spread evenly over it, whatever that rate is."""
     fit.require_repeated_events("A test for a trend")
     problem, data = fit.problem, fit.problem.lifetimes
@@ -43,7 +43,7 @@ def trend_tests(fit: Fit) -> pd.DataFrame:
     )
 
 
-def is_power_law(fit: Fit) -> bool:
+def is_power_law(fit: FittedModel) -> bool:
     problem, family = fit.problem, fit.problem.family
     is_weibull = family.equivalent_effect == HAZARD and family.effect in (TIME, HAZARD)
     has_one_shape = not family.cure_type and SIGMA not in problem.covariates.matrices
@@ -76,7 +76,7 @@ def power_law(covariance: Covariance, alpha: float) -> pd.DataFrame:
             -2,
         )
 
-    centre = logs(fit.estimate.theta)
+    centre = logs(fit.theta)
     beta, *others = np.exp(np.hstack([centre, *covariance.wald_ends(alpha, logs, centre)]))
     rows = {"beta": beta, "lambda": others[0], "growth_rate": 1 - beta[[0, 2, 1]]}
     if not given.has_main_effects:

@@ -11,7 +11,7 @@ from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
 from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.fitting.options import COLUMN_ARGUMENTS
 from lbsurv.inference.intervals import has_adjustments
 
@@ -29,7 +29,7 @@ def _family(family: Family) -> str:
     return family.name if catalogue.entry_of(family) else _Code("your_own_family")
 
 
-def _column(fit: Fit, argument: str) -> Any:
+def _column(fit: FittedModel, argument: str) -> Any:
     """A column's name; or, where values were passed, their one number or a variable for them."""
     name = getattr(fit.design.specification, argument)
     if name is None or not is_from_argument(name):
@@ -68,7 +68,7 @@ def model_options(fit: Fit) -> dict[str, Any]:
     )
 
 
-def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
+def call_text(function: str, fit: FittedModel, options: Mapping[str, Any]) -> str:
     specification = fit.design.specification
     shared = {name: _column(fit, name) for name in COLUMN_ARGUMENTS}
     shared["recurrent"] = specification.recurrent
@@ -77,21 +77,23 @@ def call_text(function: str, fit: Fit, options: Mapping[str, Any]) -> str:
     is_plain = any(has_adjustments(own) and not own.is_adjusted for _, own in fit.members)
     if is_plain:
         shared["cov_type"] = fit.heaviest.requested_cov_type
-    elif fit.cov_type == "robust" and not fit.design.weights.are_counts:
-        shared["cov_type"] = fit.cov_type
+    elif fit.heaviest.cov_type == "robust" and not fit.design.weights.are_counts:
+        shared["cov_type"] = fit.heaviest.cov_type
     given = {**shared, **options} if "frailty" in options else {**options, **shared}
-    given |= {"seed": fit.seed}
+    given |= {"seed": fit.heaviest.seed}
     lines = [repr(specification.formula), "data"]
     lines += [f"{name}={value!r}" for name, value in given.items() if value]
     return f"lbsurv.{function}(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 
 
-def call_of(fit: Fit) -> str:
-    if isinstance(fit, AveragedFit):
-        members = {name: model_options(own) for name, own in fit.fits.items()}
-        return call_text(
-            "average", fit, {"families": members} if fit.shared is None else fit.shared
-        )
+def call_of_average(average: AveragedFit) -> str:
+    if average.shared is not None:
+        return call_text("average", average, average.shared)
+    members = {name: model_options(member) for name, member in average.fits.items()}
+    return call_text("average", average, {"families": members})
+
+
+def call_of_fit(fit: Fit) -> str:
     options = model_options(fit)
     if not fit.published:
         return call_text("fit", fit, options)

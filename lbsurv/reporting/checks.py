@@ -12,7 +12,7 @@ from lbsurv.families.wrappers import HAZARD
 from lbsurv.fitting.averaged_fit import AveragedFit, members_cautions
 from lbsurv.fitting.cautions import GRAVE_CHECKS, cautions_of
 from lbsurv.fitting.estimate import INTERIOR
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.linearity import linearity_tests
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.notes import Note, Paragraph
@@ -41,16 +41,18 @@ def _p(pvalue: float) -> str:
     return "p < 0.001" if pvalue < 1e-3 else f"p = {pvalue:.2g}"
 
 
-def _maximum(fit: Fit) -> Verdict:
-    if isinstance(fit, AveragedFit):
-        if doubts := members_cautions(fit, policy.MUCH_WEIGHT):
-            return FAILED, doubts
-        return _verdict(PASSED, "No doubtful member has much weight.")
+def check_of_fit(fit: Fit) -> Verdict:
     doubts = [] if fit.estimate.status == INTERIOR else [fit.estimate.explanation]
     doubts += cautions_of(fit, GRAVE_CHECKS) + rejected_sigma(fit)
     if doubts:
         return FAILED, doubts
     return _verdict(PASSED, "The likelihood has a proper maximum.")
+
+
+def check_of_members(average: AveragedFit) -> Verdict:
+    if doubts := members_cautions(average, policy.MUCH_WEIGHT):
+        return FAILED, doubts
+    return _verdict(PASSED, "No doubtful member has much weight.")
 
 
 def _agreement(envelope: EnvelopeValues | InputError) -> Verdict:
@@ -63,18 +65,19 @@ def _agreement(envelope: EnvelopeValues | InputError) -> Verdict:
     return _verdict(PASSED, f"The data look like samples from the model ({p}).")
 
 
-def _constancy(fit: Fit) -> Verdict:
+def _constancy(fit: FittedModel) -> Verdict:
     if not fit.design.covariate_names:
         return _verdict(NOT_RUN, "There are no covariates.")
-    if isinstance(fit, AveragedFit):
-        # It shows hazard ratios, so those are what should be constant.
+    tested = fit.heaviest
+    if not fit.has_own_parameters:
+        # An average shows hazard ratios, so those are what should be constant.
         members = fit.for_limits.members
         members = [m for m in members if m[1].problem.family.effect == HAZARD and not m[1].pseudo]
         if not members:
             return _verdict(NOT_RUN, "The test needs an unshrunk member with proportional hazards.")
-        fit = max(members, key=lambda member: member[0])[1]
+        tested = max(members, key=lambda member: member[0])[1]
     try:
-        pvalue = effect_tests(fit)["pvalue"].iloc[-1]
+        pvalue = effect_tests(tested)["pvalue"].iloc[-1]
     except InputError:
         return _verdict(NOT_RUN, "The test needs a proper maximum that is not shrunk.")
     if np.isnan(pvalue):
@@ -87,7 +90,7 @@ def _constancy(fit: Fit) -> Verdict:
     return _verdict(PASSED, f"There is no sign that the effects change with time ({p}).")
 
 
-def _straightness(fit: Fit, names: Names) -> Verdict:
+def _straightness(fit: FittedModel, names: Names) -> Verdict:
     """Only the terms that the model holds straight, with Bonferroni's correction."""
     try:
         pvalues = linearity_tests(fit, only_straight=True)["pvalue"].dropna()
@@ -110,7 +113,7 @@ def _straightness(fit: Fit, names: Names) -> Verdict:
     ]
 
 
-def _events(fit: Fit) -> Verdict:
+def _events(fit: FittedModel) -> Verdict:
     if doubts := too_few_events(fit.design):
         return FAILED, doubts
     events = f"{fit.n_events:,} events"
@@ -120,7 +123,7 @@ def _events(fit: Fit) -> Verdict:
     return _verdict(PASSED, f"There are {events} for {parameters}.")
 
 
-def _completeness(fit: Fit) -> Verdict:
+def _completeness(fit: FittedModel) -> Verdict:
     dropped = fit.design.n_dropped
     total = dropped + len(fit.design.frame)
     if not dropped:
@@ -131,9 +134,11 @@ def _completeness(fit: Fit) -> Verdict:
     return _verdict(PASSED, f"{text}.")
 
 
-def checks_of(fit: Fit, envelope: EnvelopeValues | InputError, names: Names) -> list[Check]:
+def checks_of(
+    fit: FittedModel, maximum: Verdict, envelope: EnvelopeValues | InputError, names: Names
+) -> list[Check]:
     return [
-        Check("A sound maximum", *_maximum(fit)),
+        Check("A sound maximum", *maximum),
         Check("Fit to the data", *_agreement(envelope)),
         Check("Effects constant in time", *_constancy(fit)),
         Check("Straight effects", *_straightness(fit, names)),

@@ -5,7 +5,7 @@ import numpy as np
 from lbsurv import policy
 from lbsurv.families.frailty import GAMMA, VARIANCE
 from lbsurv.families.wrappers import NORMAL, TIME
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.repeated_events import entering_rows
 from lbsurv.notes import Note
@@ -15,11 +15,11 @@ from lbsurv.reporting.formats import Table, limit_headings
 WITHIN = ", within a cluster"
 
 
-def count_units(fit: Fit) -> int:
+def count_units(fit: FittedModel) -> int:
     return round(float(fit.problem.units @ entering_rows(fit.problem)))
 
 
-def _meaning(fit: Fit) -> str:
+def _meaning(fit: FittedModel) -> str:
     if not (frailty := fit.problem.family.frailty):
         return "Each member has its own kind."
     what = "time" if frailty.scale == TIME else f"the {frailty.scale}"
@@ -31,13 +31,13 @@ def _meaning(fit: Fit) -> str:
     return f"It is lognormal with median 1 and multiplies {what}; its log has variance {VARIANCE}."
 
 
-def _notes_on_repeated_events(fit: Fit) -> list[Note]:
+def _notes_on_repeated_events(fit: FittedModel) -> list[Note]:
     count = count_units(fit)
     units = "units" if count > 1 else "unit"
     notes = [Note("repeated_events", f"The rows are the repeated events of {count} {units}.")]
     if count == 1 or fit.problem.has_frailty or fit.design.groups is not None:
         return notes
-    if fit.has_robust_errors:
+    if fit.heaviest.has_robust_errors:
         text = "The errors are robust, so they hold even if like units differ in their rates."
         detail = ""
         if count < policy.FEW_GROUPS:
@@ -49,7 +49,7 @@ def _notes_on_repeated_events(fit: Fit) -> list[Note]:
     return notes
 
 
-def _notes_on_frailty(fit: Fit) -> list[Note]:
+def _notes_on_frailty(fit: FittedModel) -> list[Note]:
     problem, data = fit.problem, fit.problem.lifetimes
     assert data.cluster is not None and data.continues is not None
     sizes = np.bincount(data.cluster, problem.is_first).astype(int)
@@ -77,7 +77,7 @@ def _notes_on_frailty(fit: Fit) -> list[Note]:
     return notes
 
 
-def cluster_notes(fit: Fit) -> list[Note]:
+def cluster_notes(fit: FittedModel) -> list[Note]:
     notes = []
     if fit.problem.repeating_unit is not None:
         notes += _notes_on_repeated_events(fit)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from lbsurv.diagnostics import points
 from lbsurv.diagnostics.calibration import calibration, smoothed_hazard
+from lbsurv.diagnostics.envelope import EnvelopeValues
 from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.groups import (
     average_curve,
@@ -23,18 +24,25 @@ from lbsurv.diagnostics.groups import (
 from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law, scaled_ttt
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import InputError
-from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.estimate import INTERIOR, REGULAR
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.plots import comparison, curves, residuals, style, validation
 
 
-def plot_residuals(fit: Fit, kind: str, ax: Axes | None) -> Axes:
+def plot_residuals(fit: FittedModel, kind: str, ax: Axes | None) -> Axes:
     values, unit = observed_residuals(fit, kind), "subject" if fit.design.episodes else "row"
     return residuals.plot_residuals(values, fit.problem.by_subject.event, kind, unit, ax)
 
 
-def plot_martingale(fit: Fit, ax: Axes | None) -> Axes:
+def plot_envelope(envelope: EnvelopeValues, ax: Axes | None) -> Axes:
+    failed = f", {envelope.n_failed} failed" if envelope.n_failed else ""
+    band = f"{envelope.level:.0%} band ({envelope.n_sim} samples{failed})"
+    if envelope._is_of_a_part:
+        band += f"\nof {len(envelope.table)} random subjects"
+    return residuals.plot_envelope(envelope.table, envelope.kind, envelope.pvalue, band, ax)
+
+
+def plot_martingale(fit: FittedModel, ax: Axes | None) -> Axes:
     values, subjects = observed_residuals(fit, "martingale"), fit.problem.by_subject
     # A subject's last covariates depend on its having lived to get them; its first do not.
     predictor = risk_order(fit)[fit.problem.is_first]
@@ -42,24 +50,24 @@ def plot_martingale(fit: Fit, ax: Axes | None) -> Axes:
     return residuals.plot_martingale(predictor, values, subjects.event, trend, risk_name(fit), ax)
 
 
-def plot_cox_snell(fit: Fit, ax: Axes | None) -> Axes:
+def plot_cox_snell(fit: FittedModel, ax: Axes | None) -> Axes:
     return residuals.plot_cox_snell(*points.cox_snell_curve(fit), ax)
 
 
-def plot_probabilities(fit: Fit, quantiles: bool, ax: Axes | None) -> Axes:
+def plot_probabilities(fit: FittedModel, quantiles: bool, ax: Axes | None) -> Axes:
     return residuals.plot_points(*points.probability_points(fit, quantiles), ax)
 
 
-def plot_ttt(fit: Fit, ax: Axes | None) -> Axes:
+def plot_ttt(fit: FittedModel, ax: Axes | None) -> Axes:
     return curves.plot_ttt(*scaled_ttt(fit.first_events.problem.lifetimes), ax)
 
 
-def plot_density(fits: Mapping[str, Fit], ax: Axes | None) -> Axes:
+def plot_density(fits: Mapping[str, FittedModel], ax: Axes | None) -> Axes:
     time_name = next(iter(fits.values())).design.time_name
     return curves.plot_density(*points.histogram(fits), time_name, ax)
 
 
-def plot_mcf(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+def plot_mcf(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
     fit.require_repeated_events("The mean cumulative function")
     title, groups = group_rows(fit, by)
     found = {label: points.mean_counts(fit, rows) for label, rows in groups.items()}
@@ -71,11 +79,11 @@ def plot_mcf(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_main_curve(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+def plot_main_curve(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
     return (plot_survival if fit.problem.repeating_unit is None else plot_mcf)(fit, by, ax)
 
 
-def plot_survival(fit: Fit, by: str | None, ax: Axes | None, at_risk: bool = False) -> Axes:
+def plot_survival(fit: FittedModel, by: str | None, ax: Axes | None, at_risk: bool = False) -> Axes:
     fit = fit.first_events
     (title, groups), data = group_rows(fit, by), fit.problem.lifetimes
     found = {label: points.survival_curves(fit, rows) for label, rows in groups.items()}
@@ -98,7 +106,7 @@ def plot_survival(fit: Fit, by: str | None, ax: Axes | None, at_risk: bool = Fal
     return ax
 
 
-def plot_log_cumhazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+def plot_log_cumhazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
     fit = fit.first_events
     title, groups = group_rows(fit, by)
     found = {label: points.log_cumhazard_curves(fit, rows) for label, rows in groups.items()}
@@ -114,7 +122,7 @@ def plot_log_cumhazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
+def plot_hazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
     (title, groups), times = group_rows(fit, by), time_grid(fit)
     # A mixed group's hazard falls as its frail members leave, whatever each member's does.
     mixed = any(
@@ -137,13 +145,15 @@ def plot_hazard(fit: Fit, by: str | None, ax: Axes | None) -> Axes:
     )
 
 
-def plot_diagnostics(fit: Fit, plot_envelope: Callable[[Axes], Axes], by: str | None) -> Figure:
+def plot_diagnostics(
+    fit: FittedModel, draw_envelope: Callable[[Axes], Axes], by: str | None
+) -> Figure:
     """A panel that is not defined for these data says why."""
     group_rows(fit, by)
     figure, axes = style.panels(2, 3)
     drawings: list[Callable[[Axes], Axes]] = [
         lambda ax: plot_residuals(fit, "deviance", ax),
-        plot_envelope,
+        draw_envelope,
         lambda ax: plot_martingale(fit, ax),
         lambda ax: plot_cox_snell(fit, ax),
         lambda ax: plot_main_curve(fit, by, ax),
@@ -155,12 +165,13 @@ def plot_diagnostics(fit: Fit, plot_envelope: Callable[[Axes], Axes], by: str | 
         except InputError as error:
             style.explain_absence(ax, str(error))
     title = f"{fit.problem.family.name}: {fit.design.specification.formula}"
-    title += "" if isinstance(fit, AveragedFit) else f"  ({fit.estimate.status})"
+    if fit.has_own_parameters:
+        title += f"  ({fit.heaviest.estimate.status})"
     figure.suptitle(style.literal(title))
     return figure
 
 
-def plot_comparison(table: pd.DataFrame, fits: Mapping[str, Fit]) -> Figure:
+def plot_comparison(table: pd.DataFrame, fits: Mapping[str, FittedModel]) -> Figure:
     figure, (left, middle, right) = style.panels(1, 3, height=max(3.8, 0.25 * len(table)))
     gaps = table["delta_aic"].where(table["status"].isin(REGULAR))
     comparison.plot_ranking(gaps, table["status"].replace(INTERIOR, ""), left)
@@ -190,14 +201,16 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, Fit]) -> Figure:
     return figure
 
 
-def plot_calibration(fit: Fit, time: Any, newdata: Any, groups: int, ax: Axes | None) -> Axes:
+def plot_calibration(
+    fit: FittedModel, time: Any, newdata: Any, groups: int, ax: Axes | None
+) -> Axes:
     table, time = calibration(fit, time, newdata, groups)
     rows = "fitted" if newdata is None else "new"
     return validation.plot_calibration(table, f"{fit.design.time_name} {time:.4g}, {rows} rows", ax)
 
 
 def plot_extrapolation(
-    fits: Mapping[str, Fit], horizon: Any, newdata: Any, ax: Axes | None
+    fits: Mapping[str, FittedModel], horizon: Any, newdata: Any, ax: Axes | None
 ) -> Axes:
     found, first = extrapolate(fits, horizon, newdata), next(iter(fits.values()))
     data, observed = first.first_events.problem.lifetimes, None

@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbsurv.errors import InputError, plain_number
-from lbsurv.families.catalogue import entry_of
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.wrappers import HAZARD, ODDS, TIME
-from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.estimate import REGULAR
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.bands import Method
 from lbsurv.prediction.contrasts import (
     QUARTILES,
     Contrast,
@@ -24,7 +22,13 @@ from lbsurv.prediction.contrasts import (
     ratio_scale,
     setting_of,
 )
-from lbsurv.prediction.quantities import COUNT
+from lbsurv.prediction.populations import DIFFERENCE
+from lbsurv.prediction.predictors import (
+    ModelPredictor,
+)
+from lbsurv.prediction.quantities import COUNT, Quantity
+from lbsurv.prediction.questions import AboutPopulation
+from lbsurv.prediction.rows import Scenario
 from lbsurv.prediction.shared_effects import effect_period
 from lbsurv.reporting.clusters import count_units
 from lbsurv.reporting.names import Names
@@ -88,11 +92,8 @@ def _strength(contrast: Contrast) -> float:
         return float(np.nan_to_num(abs(value) / (value - low if value > 0 else high - value)))
 
 
-def _about_the_data(fit: Fit, names: Names) -> str:
-    entry, cluster = entry_of(fit.problem.family), fit.design.lifetimes.cluster
-    model = f"the {entry.full_name if entry else fit.problem.family.name} model"
-    if isinstance(fit, AveragedFit):
-        model = f"an average of {len(fit.fits)} survival models"
+def _about_the_data(fit: FittedModel, names: Names) -> str:
+    model, cluster = fit.description, fit.design.lifetimes.cluster
     if fit.design.specification.recurrent:
         return (
             f"The analysis fits {model} to {fit.n_events:,} events in {count_units(fit):,} units."
@@ -104,17 +105,17 @@ def _about_the_data(fit: Fit, names: Names) -> str:
     )
 
 
-def _reading(fit: Fit, names: Names) -> tuple[str, str, str]:
+def _reading(fit: FittedModel, names: Names) -> tuple[str, str, str]:
     what, more, less = _READINGS[ratio_scale(fit)[0]]
     return f"{what} {names.event(fit)}", more, less
 
 
-def _scope(fit: Fit) -> str:
+def _scope(fit: FittedModel) -> str:
     among = " among the uncured" * bool(fit.problem.family.cure_type and not ratio_scale(fit)[1])
     return among + " within a cluster" * fit.problem.has_frailty
 
 
-def _about_the_term(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
+def _about_the_term(fit: FittedModel, contrasts: list[Contrast], names: Names) -> str:
     (what, more, less), name = _reading(fit, names), contrasts[0].setting.covariate
     label = names.column(name)
     numbers = (with_interval(c.band) if c.band[0] >= 0 else "not determined" for c in contrasts)
@@ -130,7 +131,7 @@ def _about_the_term(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
     return f"{opening}: the {ratio_scale(fit)[0]} ratio{_scope(fit)} is {joined(ratios)}."
 
 
-def _about_the_others(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
+def _about_the_others(fit: FittedModel, contrasts: list[Contrast], names: Names) -> str:
     """The clearest first, and of a factor only its clearest level."""
     best = {c.setting.covariate: c for c in sorted(contrasts, key=_strength)}
     (what, more, less), sides = _reading(fit, names), defaultdict(list)
@@ -153,7 +154,7 @@ def _about_the_others(fit: Fit, contrasts: list[Contrast], names: Names) -> str:
     return " ".join(sentences)
 
 
-def _round_time(fit: Fit) -> float:
+def _round_time(fit: FittedModel) -> float:
     """Late in follow-up, but before the last failures."""
     start, end = effect_period(fit)
     unit = 10 ** np.floor(np.log10(end))
@@ -162,9 +163,9 @@ def _round_time(fit: Fit) -> float:
     )
 
 
-def _absolute_effect(result: Any, names: Names) -> str:
+def _absolute_effect(predictor: ModelPredictor, names: Names) -> str:
     """If everyone had each of the term's values; without a term, as they are."""
-    fit, time, term = result._fit, _round_time(result._fit), names.term
+    fit, time, term = predictor.model, _round_time(predictor.model), names.term
     if fit.problem.lifetimes.late.all():
         return ""
     setting, is_count = (
@@ -172,13 +173,14 @@ def _absolute_effect(result: Any, names: Names) -> str:
         fit.problem.repeating_unit is not None,
     )
     factor, unit = (1, "") if is_count else (100, "%")
-    given = (term, setting.values) if setting else ()
+    variable, values = (term, setting.values) if setting else (None, None)
 
-    def estimates(**contrast: bool) -> Array:
-        found = result.standardize(
-            *given, times=time, which=COUNT if is_count else "survival", **contrast
-        )
-        return factor * found.summary_frame()[["predicted", "ci_lower", "ci_upper"]].to_numpy()
+    def estimates(contrast: str | None = None) -> Array:
+        """(values, 3): each estimate and its limits."""
+        quantity = Quantity(COUNT if is_count else "survival", time)
+        question = AboutPopulation(quantity, None, Scenario(), variable, values, contrast)
+        value, _, lower, upper = predictor.estimates(question, Method()).bands(_ALPHA)
+        return factor * np.hstack([value, lower, upper])
 
     what = (
         "the mean number of events for a unit"
@@ -197,18 +199,23 @@ def _absolute_effect(result: Any, names: Names) -> str:
     ]
     gaps = [
         with_interval(band, " percentage points" * (not is_count), decimals)
-        for band in estimates(difference=True)
+        for band in estimates(DIFFERENCE)
     ]
     others = ", the other covariates being as they were" * (len(fit.design.covariate_names) > 1)
     noun = "difference is" if len(gaps) == 1 else f"differences from {levels[0]} are"
     return f"{opening} {joined(shares, 12)}{others}. The {noun} {joined(gaps, 12)}."
 
 
-def _about_the_clusters(result: Any) -> list[str]:
-    problem = result._fit.problem
+def _about_the_clusters(predictor: ModelPredictor) -> list[str]:
+    problem = predictor.model.problem
     if not problem.family.frailty or VARIANCE in problem.bounds:
         return []
-    variance, low, high = result.summary_frame().loc[VARIANCE, ["coef", "ci_lower", "ci_upper"]]
+    place, intervals = (
+        problem.slices[VARIANCE].start,
+        predictor.intervals_of(predictor.model.heaviest),
+    )
+    variance = np.exp(predictor.model.theta[place])
+    low, high = intervals.default([place], _ALPHA)[place]
     reading = "differ by more than" if low > 0 else "may differ no more than"
     return [
         f"The clusters {reading} chance explains: their frailty has a variance of "
@@ -232,7 +239,9 @@ def _axis(bands: Array) -> tuple[float, float, list[float]]:
     return low, high, ticks
 
 
-def forest_of(fit: Fit, contrasts: list[Contrast], names: Names, heading: str = "") -> Forest:
+def forest_of(
+    fit: FittedModel, contrasts: list[Contrast], names: Names, heading: str = ""
+) -> Forest:
     kept = sorted(contrasts, key=lambda c: (c.setting.covariate != names.term, -_strength(c)))
     shown, order = (
         {c.setting.covariate for c in kept[:_MOST_ROWS]},
@@ -277,10 +286,10 @@ def forest_of(fit: Fit, contrasts: list[Contrast], names: Names, heading: str = 
     )
 
 
-def effects_of(result: Any, names: Names) -> tuple[list[str], list[Contrast]]:
+def effects_of(predictor: ModelPredictor, names: Names) -> tuple[list[str], list[Contrast]]:
     """Sentences on the term of interest, if it has a ratio, and on the others."""
-    fit = result._fit
-    contrasts = contrasts_of(fit, getattr(result, "_intervals", None), _ALPHA)
+    fit = predictor.model
+    contrasts = contrasts_of(predictor, _ALPHA)
     own = [c for c in contrasts if c.setting.covariate == names.term]
     others = [c for c in contrasts if c.setting.covariate != names.term]
     first = _about_the_term(fit, own, names) if own else ""
@@ -290,19 +299,19 @@ def effects_of(result: Any, names: Names) -> tuple[list[str], list[Contrast]]:
     return [first, (_about_the_others(fit, others, names) + last).strip()], contrasts
 
 
-def finding(result: Any, names: Names) -> tuple[list[str], list[Forest]]:
+def finding(predictor: ModelPredictor, names: Names) -> tuple[list[str], list[Forest]]:
     """Its paragraphs, and the forest plot if there is one."""
-    fit: Fit = result._fit
-    if fit.estimate.status not in REGULAR:
+    fit = predictor.model
+    if not fit.is_regular:
         return ["The fit has no proper maximum, so there is no finding to report."], []
-    (term, others), contrasts = effects_of(result, names)
+    (term, others), contrasts = effects_of(predictor, names)
     try:
-        absolute = _absolute_effect(result, names)
+        absolute = _absolute_effect(predictor, names)
     except InputError:
         absolute = ""
     paragraphs = [
         [_about_the_data(fit, names), term, absolute],
-        [others, *_about_the_clusters(result)],
+        [others, *_about_the_clusters(predictor)],
     ]
     texts = [" ".join(filter(None, sentences)) for sentences in paragraphs]
     return list(filter(None, texts)), [forest_of(fit, contrasts, names)] if contrasts else []

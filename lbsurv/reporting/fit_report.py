@@ -3,30 +3,30 @@
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 
+from lbsurv.diagnostics.envelope import EnvelopeValues
+from lbsurv.diagnostics.envelope import envelope as simulate_envelope
 from lbsurv.diagnostics.groups import group_rows
 from lbsurv.errors import InputError, check_count, note_of
 from lbsurv.families.wrappers import HAZARD
 from lbsurv.files import target_of
-from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.notes import Note, opened_with, text_of
 from lbsurv.plots import style
 from lbsurv.plots.inference import plot_frailties
 from lbsurv.plots.terms import plot_term
 from lbsurv.prediction.term_effects import term_effects
 from lbsurv.reporting import figures
-from lbsurv.reporting.calls import call_of
 from lbsurv.reporting.checks import checks_of
 from lbsurv.reporting.clusters import count_units
 from lbsurv.reporting.findings import finding
 from lbsurv.reporting.formats import apart, number
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.page import Section, Table, picture, write_page
+from lbsurv.reporting.subjects import Reportable
 from lbsurv.selection.ranking import Ranking, beside_lifelines
 
 _HEADINGS = {"llf": "log-likelihood", "k": "parameters", "aic": "AIC", "log_score": "log score"}
@@ -60,7 +60,7 @@ def ranking_section(heading: str, text: str, ranking: Ranking) -> Section:
     )
 
 
-def _data_section(fit: Fit) -> Section:
+def _data_section(fit: FittedModel) -> Section:
     design = fit.design
     counts = {"Rows used": len(design.frame), "Rows left out": design.n_dropped}
     counts |= {"Subjects or units": fit.nobs, "Events": fit.n_events}
@@ -72,8 +72,8 @@ def _data_section(fit: Fit) -> Section:
     return Section("Data", tables=[table], notes=apart(design.notes))
 
 
-def _lifelines_section(fit: Fit) -> Section:
-    heading, is_average = "Beside lifelines", isinstance(fit, AveragedFit)
+def _lifelines_section(fit: FittedModel) -> Section:
+    heading, is_average = "Beside lifelines", not fit.has_own_parameters
     try:
         ranking = beside_lifelines(fit.heaviest)
     except InputError as error:
@@ -86,24 +86,24 @@ def _lifelines_section(fit: Fit) -> Section:
     return ranking_section(heading, text, ranking)
 
 
-def envelope_of(result: Any, n_sim: int) -> Any:
+def envelope_of(result: Reportable, n_sim: int) -> EnvelopeValues | InputError:
     """Or the error that says why there is none."""
     try:
-        return result.envelope(n_sim=n_sim)
+        return simulate_envelope(result._predictor.model, "deviance", n_sim, 0.95, True, 0, None)
     except InputError as error:
         return error
 
 
-def estimates_section(result: Any, heading: str, with_data_notes: bool = False) -> Section:
+def estimates_section(result: Reportable, heading: str, with_data_notes: bool = False) -> Section:
     summary = result.summary()
-    shown_elsewhere = [] if with_data_notes else result._fit.design.notes
+    shown_elsewhere = [] if with_data_notes else result._predictor.model.design.notes
     notes = [paragraph for paragraph in summary.paragraphs if paragraph[0] not in shown_elsewhere]
     first, *others = (Table(*table.cells) for table in summary.tables)
     return Section(heading, tables=[first, *others], notes=notes)
 
 
 def _relabelled(
-    draw: Callable[..., Axes], fit: Fit, by: str | None, names: Names, ax: Axes
+    draw: Callable[..., Axes], fit: FittedModel, by: str | None, names: Names, ax: Axes
 ) -> None:
     """A plot in groups, with the user's words for time, the covariate and its levels."""
     title = group_rows(fit, by)[0]
@@ -125,8 +125,11 @@ def _relabelled(
         text.set_text(shown.get(text.get_text(), text.get_text()))
 
 
-def curves_section(result: Any, names: Names, heading: str) -> Section:
-    fit, by = result._fit, names.term if names.term in result._fit.design.covariate_names else None
+def curves_section(result: Reportable, names: Names, heading: str) -> Section:
+    fit, by = (
+        result._predictor.model,
+        names.term if names.term in result._predictor.model.design.covariate_names else None,
+    )
     try:
         n_groups = len(group_rows(fit, by)[1])
     except InputError:
@@ -154,7 +157,7 @@ def curves_section(result: Any, names: Names, heading: str) -> Section:
     )
 
 
-def _curved_effects(fit: Fit, names: Names) -> list[Section]:
+def _curved_effects(fit: FittedModel, names: Names) -> list[Section]:
     try:
         effects = term_effects(fit, None, 0.05, only_curves=True)
     except InputError:
@@ -172,27 +175,31 @@ def _curved_effects(fit: Fit, names: Names) -> list[Section]:
     return [Section("Curved effects", [Note("curved_effects", text)], figures=found)]
 
 
-def diagnostics_section(result: Any, envelope: Any, heading: str) -> Section:
+def diagnostics_section(
+    result: Reportable, envelope: EnvelopeValues | InputError, heading: str
+) -> Section:
     def draw_envelope(ax: Axes) -> None:
         if isinstance(envelope, InputError):
             raise envelope
-        envelope.plot(ax)
+        figures.plot_envelope(envelope, ax)
 
-    fit = result._fit
+    fit = result._predictor.model
     found = [
         picture(
             draw_envelope,
             "Sorted residuals should mostly lie in the band simulated from the model.",
         ),
         picture(
-            lambda ax: result.plot_calibration(ax=ax),
+            lambda ax: figures.plot_calibration(fit, None, None, 5, ax),
             "Observed risks should lie near the predicted ones.",
         ),
     ]
     if fit.problem.has_frailty:
         # A cluster's label may be a patient's, so the report shows none.
         scale = fit.problem.family.frailty.scale if fit.problem.family.frailty else HAZARD
-        draw = partial(plot_frailties, result.frailties, scale, 0.05, labelled=False)
+        draw = partial(
+            plot_frailties, result._predictor.frailty_table(0.05), scale, 0.05, labelled=False
+        )
         found.append(
             picture(draw, "A cluster whose interval leaves out 1 stands apart from the rest.")
         )
@@ -201,7 +208,7 @@ def diagnostics_section(result: Any, envelope: Any, heading: str) -> Section:
 
 def write_report(
     path: str | os.PathLike[str],
-    result: Any,
+    result: Reportable,
     title: str | None,
     n_sim: int,
     names: Names,
@@ -210,8 +217,8 @@ def write_report(
 ) -> None:
     """A comparison passes its best fit as `result`, with its `ranking` and `call`."""
     check_count("n_sim", n_sim, least=20)
-    target, fit = target_of(path), result._fit
-    envelope, (paragraphs, forests) = envelope_of(result, n_sim), finding(result, names)
+    target, fit = target_of(path), result._predictor.model
+    envelope, (paragraphs, forests) = envelope_of(result, n_sim), finding(result._predictor, names)
     sections = [
         curves_section(
             result, names, "Survival" if fit.problem.repeating_unit is None else "Events over time"
@@ -228,7 +235,7 @@ def write_report(
         "Survival analysis" if title is None else title,
         [*paragraphs, *([text_of(ranking.text)] if ranking else [])],
         forests,
-        checks_of(fit, envelope, names),
+        checks_of(fit, result._check_of_maximum(), envelope, names),
         sections,
-        call or call_of(fit),
+        call or result._call(),
     )

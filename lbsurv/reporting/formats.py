@@ -94,7 +94,9 @@ class FitSummary(Summary):
     def __init__(self, tables: list[Table], paragraphs: Sequence[Paragraph]) -> None:
         super().__init__()
         self.tables = tables
-        self.paragraphs = [tuple(paragraph) for paragraph in paragraphs if paragraph]
+        self.paragraphs: list[Paragraph] = [
+            tuple(paragraph) for paragraph in paragraphs if paragraph
+        ]
         # statsmodels keeps a summary's notes here, one on each line.
         lines = [" ".join(text_of(paragraph).split()) for paragraph in self.paragraphs]
         self.extra_txt = "\n".join(lines)

@@ -6,7 +6,7 @@ from lbsurv import policy
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import listed
 from lbsurv.families.wrappers import MIXTURE, NORMAL, TIME
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.model.problem import Origin
 from lbsurv.notes import Note
 from lbsurv.reliability.accelerated import stress_constants
@@ -20,7 +20,7 @@ ON_PRIORS = Note(
 )
 
 
-def data_notes(fit: Fit) -> list[Note]:
+def data_notes(fit: FittedModel) -> list[Note]:
     """The notes from reading the data, and then those on the kinds of rows and their weights."""
     problem, data = fit.problem, fit.problem.by_subject
     rows_are = "subjects" if fit.design.episodes else "rows"
@@ -46,7 +46,7 @@ def data_notes(fit: Fit) -> list[Note]:
     if fit.design.weights.divisor is not None:
         text = "The weights are read as sampling weights, and scaled to a mean of 1."
         notes.append(Note("sampling_weights", text))
-    elif not fit.has_robust_errors and (data.weight != 1).any():
+    elif not fit.heaviest.has_robust_errors and (data.weight != 1).any():
         text = "The errors treat the weights as frequencies."
         remedy = "For sampling weights pass cov_type='robust'."
         notes.append(Note("frequency_weights", text, remedy=remedy))
@@ -88,7 +88,7 @@ def penalty_notes(fit: Fit) -> list[Note]:
     return notes
 
 
-def model_notes(fit: Fit) -> list[Note]:
+def model_notes(fit: FittedModel) -> list[Note]:
     """On how one fit's parameters are to be read."""
     family, notes = fit.problem.family, []
     if spline := family.spline:
@@ -113,7 +113,7 @@ def model_notes(fit: Fit) -> list[Note]:
     return [*notes, *cluster_notes(fit), *observation_notes(fit)]
 
 
-def stress_notes(fit: Fit) -> list[Note]:
+def stress_notes(fit: FittedModel) -> list[Note]:
     """The physical meaning of each life-stress term's coefficient."""
     return [
         Note("stress_constant", f"The coefficient of {name} is the {constant}.")
@@ -121,7 +121,7 @@ def stress_notes(fit: Fit) -> list[Note]:
     ]
 
 
-def observation_notes(fit: Fit) -> list[Note]:
+def observation_notes(fit: FittedModel) -> list[Note]:
     """On a background hazard, cumulative exposure and right truncation."""
     problem, notes = fit.problem, []
     if problem.lifetimes.background is not None:

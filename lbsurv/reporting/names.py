@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from lbsurv.errors import DataWarning, InputError, listed, plain_number, unknown, warn
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Names:
     term: str | None
 
     @classmethod
-    def checked(cls, fits: Sequence[Fit], labels: Any, time_unit: Any, term: Any) -> Self:
+    def checked(cls, fits: Sequence[FittedModel], labels: Any, time_unit: Any, term: Any) -> Self:
         if not isinstance(labels, Mapping | None):
             raise InputError(
                 "labels= must be a dict, as in {'drug': 'Therapy', ('drug', 0): 'none'}."
@@ -26,7 +26,7 @@ class Names:
         if term is not None and term not in covariates:
             raise unknown("covariate for term=", term, covariates)
 
-        def is_known(key: Any, fit: Fit) -> bool:
+        def is_known(key: Any, fit: FittedModel) -> bool:
             name, *level = key if isinstance(key, tuple) and key else (key,)
             frame = fit.design.frame
             return name in frame.columns and (not level or frame[name].isin(level).any())
@@ -46,7 +46,7 @@ class Names:
         plain = f"{self.column(name)} {plain}" if in_full else plain
         return str(self.labels.get((name, value), plain))
 
-    def event(self, fit: Fit) -> str:
+    def event(self, fit: FittedModel) -> str:
         part = fit.design.specification.response.parts.get("event")
         used = fit.design.scope.uses([part] if part else [], fit.design.frame.columns)
         return next((self.column(name) for name in used if name in self.labels), "the event")

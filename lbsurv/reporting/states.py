@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,18 +61,17 @@ def overview(model: StateModel) -> tuple[Table, list[Note]]:
     return Table(rows, header, "Transitions", "l" + "r" * table.shape[1]), [*notes, *model.notes]
 
 
-def summarise_states(model: StateModel, alpha: float) -> FitSummary:
+def summarise_states(model: StateModel, summaries: Sequence[FitSummary]) -> FitSummary:
     """A note that holds for every transition stands once."""
     first, notes = overview(model)
     tables, paragraphs = [first], apart(notes)
     transitions_with: dict[Paragraph, list[str]] = {}
-    for name, result in zip(model.graph.names, model.results, strict=True):
-        summary = result.summary(alpha)
+    for name, summary in zip(model.graph.names, summaries, strict=True):
         tables += [table.headed(name) for table in summary.tables]
         for paragraph in summary.paragraphs:
             transitions_with.setdefault(paragraph, []).append(name)
     for paragraph, names in transitions_with.items():
-        is_shared = len(names) == len(model.results)
+        is_shared = len(names) == len(summaries)
         paragraphs.append(paragraph if is_shared else opened_with(", ".join(names), paragraph))
     return FitSummary(tables, paragraphs)
 

@@ -1,14 +1,18 @@
 """A multi-state model as one HTML file."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from lbsurv.errors import InputError, check_count, note_of
 from lbsurv.files import target_of
-from lbsurv.fitting.estimate import REGULAR
+from lbsurv.notes import sentences
+from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.contrasts import setting_of
+from lbsurv.prediction.rows import Scenario
 from lbsurv.reporting import states
-from lbsurv.reporting.calls import call_of
 from lbsurv.reporting.checks import checks_of
 from lbsurv.reporting.findings import effects_of, forest_of, joined, with_interval
 from lbsurv.reporting.fit_report import (
@@ -20,63 +24,89 @@ from lbsurv.reporting.fit_report import (
 from lbsurv.reporting.formats import apart, number
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.page import Section, Table, picture, write_page
+from lbsurv.reporting.subjects import Reportable
+from lbsurv.states.model import StateModel
+from lbsurv.states.outcomes import Outcomes, read_question
 
 
-def _findings(result: Any, names: Names) -> tuple[list[str], list[Table]]:
+def _standardised(
+    model: StateModel, which: str, time: float, term: str | None = None, values: Any = None
+) -> Array:
+    """(answers, states, 3): each estimate and its limits for the fitted subjects, from their first
+    entry. With a term, the answers are the differences from its first value."""
+    question = read_question(model.graph, which, time, None, model.observed.span[0], None, 0.0)
+    outcomes = Outcomes.of(model.graph, None, is_difference=term is not None)
+    cases = model.populations(None, question.start, Scenario(), term, values)
+    value, _, lower, upper = model.estimates(cases, question, outcomes, which).bands(0.05)
+    return np.hstack([value, lower, upper]).reshape(-1, len(model.graph.states), 3)
+
+
+def _rows_by_state(model: StateModel, columns: Array) -> list[list[str]]:
+    """From estimates with their limits (columns, states, 3)."""
+
+    def cell(band: Array) -> str:
+        value, low, high = (number(each, 3) for each in band)
+        return f"{value} ({low} to {high})"
+
+    states = enumerate(model.graph.states)
+    return [[str(state), *map(cell, columns[:, place])] for place, state in states]
+
+
+def _effect_of_term(model: StateModel, time: float, names: Names) -> tuple[str, list[Table]]:
+    """The time that each of the term's values gains in each state."""
+    term = names.term
+    fit = next((fit for fit in model.fits if term in fit.design.covariate_names), None)
+    setting = setting_of(fit, term) if fit and term else None
+    if term is None or setting is None:
+        return "", []
+    gains = _standardised(model, "time_in_state", time, term, setting.values)
+    reference, *levels = (names.level(term, value) for value in setting.values)
+    comparisons = [f"{level} versus {reference}" for level in levels]
+    start = model.graph.number_of(None)
+    unit = f" {names.time_unit}" if names.time_unit else ""
+    in_first_state = [
+        f"{with_interval(band, unit)} for {comparison}"
+        for band, comparison in zip(gains[:, start], comparisons, strict=True)
+    ]
+    sentence = (
+        f'Until then, the time spent in "{model.graph.states[start]}" differs with '
+        f"{names.column(term)} by {joined(in_first_state, 12)}."
+    )
+    caption = f"{names.column(term)}: time gained until {time:g}"
+    return sentence, [Table(caption, ["", *comparisons], _rows_by_state(model, gains))]
+
+
+def _findings(model: StateModel, names: Names) -> tuple[list[str], list[Table]]:
     """Where the subjects are, and have been, near the end of follow-up."""
-    model = result._model
     first, last = model.observed.span
     time = float(f"{first + 0.8 * (last - first):.2g}")
     time = time if first < time <= last else last
-    found = [
-        result.standardize(times=time, which=which, given=first).summary_frame()
-        for which in ("probability", "time_in_state")
+    columns = np.vstack(
+        [_standardised(model, which, time) for which in ("probability", "time_in_state")]
+    )
+    shares = [
+        f'{100 * share:.1f}% in "{state}"'
+        for state, share in zip(model.graph.states, columns[0, :, 0], strict=True)
     ]
-
-    def cell(row: Any) -> str:
-        value, low, high = (number(v, 3) for v in (row.predicted, row.ci_lower, row.ci_upper))
-        return f"{value} ({low} to {high})"
-
-    by_state = list(zip(*(own.itertuples() for own in found), strict=True))
-    shares = [f'{100 * own.predicted:.1f}% in "{own.state}"' for own, _ in by_state]
     start = model.graph.states[model.graph.number_of(None)]
     sentence = (
         f'Of subjects like these who start in "{start}", at {names.moment(time)} the model puts '
         f"{joined(shares, 12)}."
     )
     header = ["", f"probability at {time:g}", f"time in the state until {time:g}"]
-    rows = [[str(pair[0].state), *map(cell, pair)] for pair in by_state]
-    tables = [Table("With 95% intervals", header, rows)]
-    fit = next((fit for fit in model.fits if names.term in fit.design.covariate_names), None)
-    if fit and names.term and (setting := setting_of(fit, names.term)):
-        options = {"times": time, "which": "time_in_state", "difference": True, "given": first}
-        gains = result.standardize(names.term, setting.values, **options).summary_frame()
-        reference, *levels = (names.level(names.term, value) for value in setting.values)
-        header = ["", *(f"{level} versus {reference}" for level in levels)]
-        rows = [
-            [str(state), *map(cell, own.itertuples())]
-            for state, own in gains.groupby("state", sort=False)
-        ]
-        limits = gains.loc[gains["state"] == start, ["predicted", "ci_lower", "ci_upper"]]
-        unit = f" {names.time_unit}" if names.time_unit else ""
-        each = [
-            f"{with_interval(band, unit)} for {comparison}"
-            for band, comparison in zip(limits.to_numpy(), header[1:], strict=True)
-        ]
-        sentence += (
-            f' Until then, the time spent in "{start}" differs with {names.column(names.term)} by '
-            f"{joined(each, 12)}."
-        )
-        tables.append(
-            Table(f"{names.column(names.term)}: time gained until {time:g}", header, rows)
-        )
-    return [sentence], tables
+    table = Table("With 95% intervals", header, _rows_by_state(model, columns))
+    effect, effect_tables = _effect_of_term(model, time, names)
+    return [sentences(sentence, effect)], [table, *effect_tables]
 
 
-def _states_section(result: Any, tables: list[Table]) -> Section:
-    model = result._model
+def _states_section(model: StateModel, tables: list[Table]) -> Section:
     counts, notes = states.overview(model)
-    figures = [picture(lambda ax: result.plot(ax=ax), "The states of the fitted subjects.")]
+    figures = [
+        picture(
+            lambda ax: states.plot_stacked(model, None, None, None, ax),
+            "The states of the fitted subjects.",
+        )
+    ]
     try:
         drawings = states.state_drawings(model, None)
     except InputError as error:
@@ -91,32 +121,39 @@ def _states_section(result: Any, tables: list[Table]) -> Section:
 
 
 def write_states_report(
-    path: str | os.PathLike[str], result: Any, title: str | None, n_sim: int, names: Names
+    path: str | os.PathLike[str],
+    model: StateModel,
+    results: Sequence[Reportable],
+    title: str | None,
+    n_sim: int,
+    names: Names,
 ) -> None:
     check_count("n_sim", n_sim, least=20)
-    target, model, forests, checks = target_of(path), result._model, [], []
+    target, forests, checks = target_of(path), [], []
     try:
-        finding, tables = _findings(result, names)
+        finding, tables = _findings(model, names)
     except InputError as error:
         finding, tables = [str(note_of(error).without_rows())], []
-    sections = [_states_section(result, tables)]
-    for name, own in zip(model.graph.names, model.results, strict=True):
+    sections = [_states_section(model, tables)]
+    for name, own in zip(model.graph.names, results, strict=True):
         envelope = envelope_of(own, n_sim)
-        sentences, contrasts = (
-            effects_of(own, names) if own._fit.estimate.status in REGULAR else ([], [])
-        )
+        fit = own._predictor.model
+        effects, contrasts = effects_of(own._predictor, names) if fit.is_regular else ([], [])
         if contrasts:
-            finding.append(f"{name}: {' '.join(filter(None, sentences))}")
-            forests.append(forest_of(own._fit, contrasts, names, f"{name}: "))
-        checks += [c._replace(transition=name) for c in checks_of(own._fit, envelope, names)]
+            finding.append(f"{name}: {sentences(*effects)}")
+            forests.append(forest_of(fit, contrasts, names, f"{name}: "))
+        checks += [
+            c._replace(transition=name)
+            for c in checks_of(fit, own._check_of_maximum(), envelope, names)
+        ]
         sections += [
             estimates_section(own, f"Estimates for {name}", with_data_notes=True),
             curves_section(own, names, f"Curves for {name}"),
             diagnostics_section(own, envelope, f"Diagnostics for {name}"),
         ]
     calls = "".join(
-        f"    {pair!r}: {call_of(fit)},\n".replace("\n ", "\n     ").replace("\n)", "\n    )")
-        for pair, fit in zip(model.graph.pairs, model.fits, strict=True)
+        f"    {pair!r}: {result._call()},\n".replace("\n ", "\n     ").replace("\n)", "\n    )")
+        for pair, result in zip(model.graph.pairs, results, strict=True)
     )
     write_page(
         target,

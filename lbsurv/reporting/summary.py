@@ -9,7 +9,7 @@ from lbsurv.families.catalogue import entry_of
 from lbsurv.families.wrappers import CURE
 from lbsurv.fitting.averaged_fit import AveragedFit, members_cautions
 from lbsurv.fitting.cautions import summary_notes
-from lbsurv.fitting.fit import Fit, information_criteria
+from lbsurv.fitting.fit import Fit, FittedModel, information_criteria
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.terms import penalised_terms
 from lbsurv.inference.wald import fitted_terms
@@ -84,7 +84,7 @@ def _p_value(p: float) -> str:
     return "<0.0001" if p < 1e-4 else "-" if np.isnan(p) else f"{p:.4f}"
 
 
-def _term_tables(fit: Fit) -> list[Table]:
+def _term_tables(fit: FittedModel) -> list[Table]:
     if not fit.design.has_penalised_terms:
         return []
     table = penalised_terms(fit)
@@ -169,7 +169,7 @@ def summarise(
         *summary_notes(fit),
         *model_notes(fit),
         *data_notes(fit),
-        *fit.reported.out_of_range(fit.estimate.theta),
+        *fit.reported.out_of_range(fit.theta),
         *penalty_notes(fit),
     ]
     status = fit.estimate.explanation.opening_with(f"Status {fit.estimate.status}: ")

@@ -12,8 +12,8 @@ from lbsurv.design.encoder import term_name
 from lbsurv.errors import InputError, warn
 from lbsurv.families.parameters import Timed
 from lbsurv.families.wrappers import CURE, NORMAL
-from lbsurv.fitting.estimate import REGULAR, Mode
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.estimate import Mode
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.formula.expressions import Expression
 from lbsurv.formula.operators import factors_of
 from lbsurv.inference.covariance import Covariance
@@ -52,7 +52,7 @@ def modes_table(fit: Fit) -> pd.DataFrame:
 def published_table(covariance: Covariance) -> pd.DataFrame:
     reported, theta = (
         Reported(covariance.fit.problem, published=True),
-        covariance.fit.estimate.theta,
+        covariance.fit.theta,
     )
     if extreme := reported.out_of_range(theta):
         warn(text_of(extreme))
@@ -66,7 +66,7 @@ def published_limits(intervals: Intervals, alpha: float) -> pd.DataFrame:
     """Each published parameter's value and limits. One that is a function of a single parameter of
     the regression has that one's interval, and any other the limits of a prediction."""
     covariance = intervals.covariance
-    fit, theta = covariance.fit, covariance.fit.estimate.theta
+    fit, theta = covariance.fit, covariance.fit.theta
     reported = Reported(fit.problem, published=True)
     centre, jacobian = reported.linked(theta)
     if fit.published or intervals.posterior:
@@ -81,7 +81,7 @@ def published_limits(intervals: Intervals, alpha: float) -> pd.DataFrame:
     def linked(thetas: Array) -> Array:
         return reported.linked(thetas)[0]
 
-    if (several := moves.sum(1) > 1).any() and fit.estimate.status in REGULAR:
+    if (several := moves.sum(1) > 1).any() and fit.is_regular:
         ends[:, several] = (
             covariance.wald_ends(alpha, linked, centre)
             if intervals.is_nearly_quadratic
@@ -114,7 +114,7 @@ def parameter_table(
     return table
 
 
-def varying_parameters(fit: Fit) -> list[str]:
+def varying_parameters(fit: FittedModel) -> list[str]:
     """The published ones that differ between rows."""
     family, reported = fit.problem.family, Reported(fit.problem, published=True)
     return [
@@ -125,13 +125,13 @@ def varying_parameters(fit: Fit) -> list[str]:
     ]
 
 
-def ratio_columns(fit: Fit) -> list[str]:
+def ratio_columns(fit: FittedModel) -> list[str]:
     """A shift on the normal scale is no ratio."""
     effect = fit.problem.family.effect
     return [] if effect == NORMAL else [f"{effect}_ratio{end}" for end in ("", "_lower", "_upper")]
 
 
-def time_varying_columns(fit: Fit) -> list[str]:
+def time_varying_columns(fit: FittedModel) -> list[str]:
     """The main formula's columns that have no one ratio, as their covariates also shape a curve."""
     problem, design = fit.problem, fit.design
     if problem.offsets_time and not problem.family.spline:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from lbsurv.errors import check_fraction
-from lbsurv.fitting.fit import Fit
-from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.frailties import frailty_table, require_frailty
+from lbsurv.fitting.fit import FittedModel
+from lbsurv.prediction.predictors import (
+    ModelPredictor,
+)
 from lbsurv.reliability.repairable import trend_tests
 
 if TYPE_CHECKING:
@@ -17,18 +17,8 @@ if TYPE_CHECKING:
 
 
 class ClusterMethods:
-    _fit: Fit
-
-    def _log_frailties(self, alpha: float) -> Array:
-        raise NotImplementedError
-
-    def _frailty_table(self, alpha: float) -> pd.DataFrame:
-        require_frailty(self._fit, "A cluster's frailty")
-        check_fraction("alpha", alpha)
-        kept = vars(self).setdefault("_frailty_tables", {})
-        if alpha not in kept:
-            kept[alpha] = frailty_table(self._fit, self._log_frailties(alpha))
-        return kept[alpha].copy()
+    _fit: FittedModel
+    _predictor: ModelPredictor
 
     @property
     def frailties(self) -> pd.DataFrame:
@@ -36,13 +26,13 @@ class ClusterMethods:
 
         If it multiplies time, a value above 1 is a longer life. An average gives hazard ratios.
         """
-        return self._frailty_table(0.05)
+        return self._predictor.frailty_table(0.05)
 
     def plot_frailties(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """The clusters in order of their frailties, with intervals."""
         from lbsurv.plots.inference import plot_frailties
 
-        table, frailty = self._frailty_table(alpha), self._fit.problem.family.frailty
+        table, frailty = self._predictor.frailty_table(alpha), self._fit.problem.family.frailty
         return plot_frailties(table, frailty.scale if frailty else "hazard", alpha, ax)
 
     def plot_mcf(self, by: str | None = None, ax: Axes | None = None) -> Axes:

@@ -12,15 +12,14 @@ from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.diagnostics.scores import score
-from lbsurv.fitting.averaged_fit import named_fits
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.linearity import linearity_tests
 from lbsurv.inference.terms import term_edf
 from lbsurv.results.diagnostics import Envelope
 
 
 class DiagnosticMethods:
-    _fit: Fit
+    _fit: FittedModel
 
     @property
     def n_events(self) -> int:
@@ -89,4 +88,4 @@ class DiagnosticMethods:
         They are averaged over the fitted subjects or `newdata`. The default horizon is three times
         the follow-up.
         """
-        return extrapolate(named_fits(self._fit), horizon, newdata).table
+        return extrapolate(self._fit.to_compare, horizon, newdata).table

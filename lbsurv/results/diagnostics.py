@@ -17,13 +17,9 @@ class Envelope(EnvelopeValues):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The sorted residuals in their simulated band."""
-        from lbsurv.plots.residuals import plot_envelope
+        from lbsurv.reporting.figures import plot_envelope
 
-        failed = f", {self.n_failed} failed" if self.n_failed else ""
-        band = f"{self.level:.0%} band ({self.n_sim} samples{failed})"
-        if self._is_of_a_part:
-            band += f"\nof {len(self.table)} random subjects"
-        return plot_envelope(self.table, self.kind, self.pvalue, band, ax)
+        return plot_envelope(self, ax)
 
 
 class Influence(InfluenceValues):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -24,6 +24,8 @@ from lbsurv.prediction.quantities import CDF_SCALE
 from lbsurv.prediction.rows import Scenario
 from lbsurv.reliability import probability
 from lbsurv.reliability.forecast import Fleet
+from lbsurv.results.average import Average
+from lbsurv.results.fitted import Results
 from lbsurv.results.prediction import Prediction
 from lbsurv.row_errors import refuse
 from lbsurv.states import system
@@ -37,10 +39,10 @@ if TYPE_CHECKING:
 class FailureModes:
     """What `fit_modes` returns. `fits` has a result for each cause; the system is their series."""
 
-    def __init__(self, model: StateModel) -> None:
+    def __init__(self, model: StateModel, results: Sequence[Results | Average]) -> None:
         self._model = model
         causes = (cause for _, cause in model.graph.pairs)
-        self.fits = dict(zip(causes, model.results, strict=True))
+        self.fits = dict(zip(causes, results, strict=True))
 
     def __repr__(self) -> str:
         counts = (f"{cause} ({res.n_events} failures)" for cause, res in self.fits.items())
@@ -94,12 +96,12 @@ class FailureModes:
     def b_life(self, q: Any = 0.1, newdata: Any = None, *, without: Any = None) -> Prediction:
         """The time by which a share `q` of systems has failed, of any cause but those in
         `without`, with intervals. The default is B10."""
-        kept = list(compress(self.fits.values(), ~self._removed(without)))
+        kept = list(compress(self._model.predictors, ~self._removed(without)))
         if not kept:
             raise InputError("Without any cause nothing fails; keep one.")
         frame = self._rows(newdata)
-        frame = kept[0]._fit.design.frame if frame is None else as_frame(frame, "newdata")
-        cases = Cases.of([result._fit for result in kept], frame, Scenario())
+        frame = kept[0].model.design.frame if frame is None else as_frame(frame, "newdata")
+        cases = Cases.of([predictor.model for predictor in kept], frame, Scenario())
         return Prediction(system.b_life(kept, cases, q), self._model.time_name)
 
     @gives_advice
@@ -136,7 +138,7 @@ class FailureModes:
         place, schedule, count = fleet.schedule.merged(cases.place[:, 0], fleet.count)
         chances = partial(schedule.chances, fleet.horizons)
         found = system.failing_share(
-            self._model.results, cases, place, count, fleet.horizons, chances
+            self._model.predictors, cases, place, count, fleet.horizons, chances
         )
         return Prediction(fleet.counts(*found), f"further {self._model.time_name}")
 

@@ -6,26 +6,27 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
+from lbsurv.design.covariates import INTERCEPT
 from lbsurv.diagnostics.influence import influence
 from lbsurv.errors import InputError, check_fraction, gives_advice, listed
 from lbsurv.families.wrappers import TIME
-from lbsurv.inference.draws import sample_params
+from lbsurv.fitting.fit import Fit
 from lbsurv.inference.likelihood_ratio import LRTest
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.inference.time_varying import effect_tests
-from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.bands import Estimates, Method, with_bands
-from lbsurv.prediction.estimands import Estimand
-from lbsurv.prediction.frailties import effect_limits
-from lbsurv.prediction.under_draws import Draws, read_draws
+from lbsurv.inference.wald import fitted_terms
+from lbsurv.prediction.predictors import (
+    FitPredictor,
+)
 from lbsurv.reliability.accelerated import common_shape, stress_constants
 from lbsurv.reliability.repairable import power_law
 from lbsurv.reporting import tables
+from lbsurv.reporting.calls import call_of_fit
+from lbsurv.reporting.checks import Verdict, check_of_fit
+from lbsurv.reporting.formats import FitSummary
 from lbsurv.reporting.summary import summarise
 from lbsurv.results.cluster_methods import ClusterMethods
 from lbsurv.results.comparison import Comparison
@@ -50,6 +51,9 @@ class Results(
     StatsmodelsFront,
 ):
     """What `fit`, `fit_distribution` and `load` return."""
+
+    _fit: Fit
+    _predictor: FitPredictor
 
     def __repr__(self) -> str:
         return (
@@ -105,7 +109,7 @@ class Results(
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         title: str | None = None,
-    ) -> Summary:
+    ) -> FitSummary:
         """Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
 
         As in statsmodels, `xname` renames the parameters and `title` or `yname` heads the table.
@@ -132,33 +136,29 @@ class Results(
         for name in stress_constants(fit.design) if fit.problem.family.effect == TIME else ():
             place = fit.problem.names.index(name)
             shown.loc[name] = (
-                fit.estimate.theta[place],
+                fit.theta[place],
                 *self._intervals.default([place], alpha)[place],
             )
         return shown
 
-    def _estimates(self, estimand: Estimand, method: Method) -> Estimates:
-        return with_bands(self._intervals, self._checked(estimand), method)
+    def _to_pool(self) -> pd.DataFrame:
+        """The `coef` and `se` of the plain terms, since a basis differs between imputations."""
+        fit = self._fit
+        terms = [t for t in fitted_terms(fit, True) if not (t.part or t.name.endswith(INTERCEPT))]
+        # Of a coefficient that the data do not determine, the fit has only an arbitrary value.
+        is_arbitrary = fit.estimate.unsettled.any(1) & self.params.index.isin(self.at_limit)
+        table = pd.DataFrame({"coef": self.params.mask(is_arbitrary), "se": self.bse})
+        return table.iloc[[place for term in terms for place in term.places]]
 
-    def _log_frailties(self, alpha: float) -> Array:
-        return effect_limits(self._intervals, alpha)
+    @property
+    def _ratio_columns(self) -> list[str]:
+        return tables.ratio_columns(self._fit)
 
-    def _draws(self, params: Any) -> list[Draws]:
-        reported = self._fit.reported
-        if not isinstance(params, pd.DataFrame):
-            return [
-                Draws(self._fit, reported.theta(self.model._checked(params))[None], np.arange(1))
-            ]
-        return [Draws(self._fit, read_draws(params, reported), np.arange(len(params)))]
+    def _call(self) -> str:
+        return call_of_fit(self._fit)
 
-    @gives_advice
-    def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
-        """Draws of `params`, for `predict(..., params=draws)` in a sensitivity analysis.
-
-        `method` is "normal" (on the link scales) or "bootstrap" (of cases). "auto" takes the
-        normal law unless the fit is at a boundary or its shapes are loosely determined.
-        """
-        return sample_params(self._fit, n, seed, method)
+    def _check_of_maximum(self) -> Verdict:
+        return check_of_fit(self._fit)
 
     def profile(self, name: str, values: Any = None) -> pd.DataFrame:
         """The profile log-likelihood `llf` of a parameter at each `value`, by default around

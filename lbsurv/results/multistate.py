@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from lbsurv import storage
 from lbsurv.errors import InputError, check_count, gives_advice
@@ -15,7 +14,10 @@ from lbsurv.prediction.populations import contrast_labels
 from lbsurv.prediction.rows import Scenario
 from lbsurv.prediction.under_draws import paired
 from lbsurv.reporting import states as reporting
+from lbsurv.reporting.formats import FitSummary
 from lbsurv.reporting.names import Names
+from lbsurv.results.average import Average
+from lbsurv.results.fitted import Results
 from lbsurv.results.state_prediction import StatePrediction, by_state
 from lbsurv.states.model import StateModel
 from lbsurv.states.outcomes import Outcomes, read_question
@@ -28,8 +30,9 @@ if TYPE_CHECKING:
 class MultiState:
     """What `multistate` and `fit_multistate` return."""
 
-    def __init__(self, model: StateModel) -> None:
+    def __init__(self, model: StateModel, results: Sequence[Results | Average]) -> None:
         self._model = model
+        self._results = results
 
     def __repr__(self) -> str:
         names = ", ".join(self._model.graph.names)
@@ -38,7 +41,7 @@ class MultiState:
     @property
     def fits(self) -> dict[tuple[Any, Any], Any]:
         """Each transition's own result, by (from, to)."""
-        return dict(zip(self._model.graph.pairs, self._model.results, strict=True))
+        return dict(zip(self._model.graph.pairs, self._results, strict=True))
 
     @property
     def states(self) -> list[Any]:
@@ -217,10 +220,12 @@ class MultiState:
         check_count("seed", seed, least=0)
         return self._model.sample_params(n, seed, method)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05) -> FitSummary:
         """The observed transitions, and each one's fit. Print it, or call its `as_html`, `as_latex`
         or `as_csv`."""
-        return reporting.summarise_states(self._model, alpha)
+        return reporting.summarise_states(
+            self._model, [result.summary(alpha) for result in self._results]
+        )
 
     def plot(
         self, newdata: Any = None, *, start: Any = None, horizon: Any = None, ax: Axes | None = None
@@ -253,7 +258,7 @@ class MultiState:
         from lbsurv.reporting.states_report import write_states_report
 
         names = Names.checked(self._model.fits, labels, time_unit, term)
-        write_states_report(path, self, title, n_sim, names)
+        write_states_report(path, self._model, self._results, title, n_sim, names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fits, with the rows that they used, as JSON for `lbsurv.load`."""

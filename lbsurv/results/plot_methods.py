@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from lbsurv.diagnostics.envelope import envelope
 from lbsurv.errors import check_count
-from lbsurv.fitting.averaged_fit import named_fits
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.prediction.term_effects import term_effects
 from lbsurv.results.diagnostics import Envelope
 
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class PlotMethods:
-    _fit: Fit
+    _fit: FittedModel
 
     def plot_diagnostics(
         self, *, by: str | None = None, n_sim: int = 199, seed: int = 0, n_jobs: int | None = None
@@ -125,4 +124,4 @@ class PlotMethods:
         """Survival past the end of follow-up, with the restricted means of `extrapolation`."""
         from lbsurv.reporting.figures import plot_extrapolation
 
-        return plot_extrapolation(named_fits(self._fit), horizon, newdata, ax)
+        return plot_extrapolation(self._fit.to_compare, horizon, newdata, ax)

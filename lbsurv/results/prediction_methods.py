@@ -1,52 +1,42 @@
-"""The predictions that a fit and an average both offer."""
+"""The predictions that a fit, an average and a pool all offer."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from lbsurv.errors import InputError, gives_advice, warn
-from lbsurv.families.distribution import Distribution
-from lbsurv.fitting.fit import Fit
-from lbsurv.prediction import estimands
-from lbsurv.prediction.bands import Estimates, Method, labelled
-from lbsurv.prediction.doubts import doubt_about
-from lbsurv.prediction.estimands import Estimand
-from lbsurv.prediction.frailties import with_spread_of_frailty
-from lbsurv.prediction.populations import population_request, read_contrast, standardised
+from lbsurv.errors import InputError, gives_advice
+from lbsurv.prediction.bands import Method
+from lbsurv.prediction.populations import read_contrast
+from lbsurv.prediction.predictors import (
+    Predictor,
+)
+from lbsurv.prediction.quantities import Quantity
+from lbsurv.prediction.questions import AboutPopulation, AboutRows, HazardRatio, Question
 from lbsurv.prediction.rows import Scenario
-from lbsurv.prediction.under_draws import Draws, predicted_under
+from lbsurv.prediction.under_draws import predicted_under
 from lbsurv.results.prediction import Prediction
 from lbsurv.results.statsmodels_front import newdata_from_options
 
 
 class PredictionMethods:
-    _fit: Fit
-    _has_warned = False
+    _predictor: Predictor
 
-    def _estimates(self, estimand: Estimand, method: Method) -> Estimates:
-        raise NotImplementedError
+    def _prediction(self, question: Question, method: Method) -> Prediction:
+        return Prediction(self._predictor.estimates(question, method), self._predictor.time_name)
 
-    def _draws(self, params: Any) -> list[Draws]:
-        raise NotImplementedError
+    def _under_draws(self, question: Question, params: Any) -> pd.DataFrame | pd.Series:
+        labels = params.index if isinstance(params, pd.DataFrame) else None
+        if labels is not None and labels.empty:
+            raise InputError("params has no rows; pass some draws of sample_params().")
+        return predicted_under(self._predictor.draws(params), question.estimand, labels)
 
-    def _checked(self, estimand: Estimand) -> Estimand:
-        if not self._has_warned and (doubt := doubt_about(self._fit, estimand)):
-            warn(doubt)
-            self._has_warned = True
-        return estimand
-
-    def distribution(self, row: Any = None) -> Distribution:
-        """The fitted distribution for one row (a dict, Series or one-row frame), or at
-        covariates 0."""
-        return estimands.fitted_distribution(self._fit, row)
-
-    def _prediction(self, estimand: Estimand, method: Method) -> Prediction:
-        return Prediction(self._estimates(estimand, method), self._fit.design.time_name)
+    @gives_advice
+    def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:
+        """Draws of the parameters, for `predict(..., params=draws)` in a sensitivity analysis."""
+        return self._predictor.sample_params(n, seed, method)
 
     @gives_advice
     def predict(
@@ -114,22 +104,10 @@ class PredictionMethods:
         scenario = Scenario(
             given, path, life_table, age, age_unit, waning, reference, frailty, cluster
         )
-        estimand_of = partial(
-            estimands.for_rows,
-            newdata=newdata,
-            which=which,
-            times=times,
-            q=q,
-            scenario=scenario,
-        )
+        question = AboutRows(Quantity(which, times, q), newdata, scenario)
         if params is not None:
-            labels = params.index if isinstance(params, pd.DataFrame) else None
-            if labels is not None and labels.empty:
-                raise InputError("params has no rows; pass some draws of sample_params().")
-            return predicted_under(self._draws(params), estimand_of, labels)
-        estimand = self._checked(estimand_of(self._fit))
-        values = estimand.function(self._fit.estimate.theta)
-        return labelled(estimand.scale, values, estimand.request, estimand.index)
+            return self._under_draws(question, params)
+        return self._predictor.values(question)
 
     @gives_advice
     def get_prediction(
@@ -173,12 +151,8 @@ class PredictionMethods:
         scenario = Scenario(
             given, path, life_table, age, age_unit, waning, reference, frailty, cluster
         )
-        estimand = estimands.for_rows(self._fit, newdata, which, times, q, scenario)
-        found = self._estimates(estimand, Method(method, n_boot, seed, n_jobs))
-        if cluster is not None:
-            ends = partial(with_spread_of_frailty, found.working, found.ends, estimand.at_quantile)
-            found = replace(found, error=None, ends=ends)
-        return Prediction(found, self._fit.design.time_name)
+        question = AboutRows(Quantity(which, times, q), newdata, scenario)
+        return self._prediction(question, Method(method, n_boot, seed, n_jobs))
 
     @gives_advice
     def standardize(
@@ -226,14 +200,13 @@ class PredictionMethods:
         Prediction
         """
         scenario = Scenario(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
-        request = population_request(self._fit, which, times, q, since, scenario)
-        settings = variable, values, read_contrast(difference, ratio)
-        estimand = standardised(self._fit, request, newdata, scenario, *settings)
-        return self._prediction(estimand, Method())
+        contrast = read_contrast(difference, ratio)
+        question = AboutPopulation(
+            Quantity(which, times, q), newdata, scenario, variable, values, contrast, since
+        )
+        return self._prediction(question, Method())
 
     def hazard_ratio(self, newdata: Any, reference: Any, *, times: Any) -> Prediction:
         """The hazard of each row of `newdata` over that of `reference`, through time. With a
         frailty these are populations' hazards, whose ratio is not the one within a cluster."""
-        return self._prediction(
-            estimands.hazard_ratio(self._fit, newdata, reference, times), Method()
-        )
+        return self._prediction(HazardRatio(newdata, reference, times), Method())

@@ -9,8 +9,12 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.errors import check_choice, gives_advice, plain_number
-from lbsurv.fitting.fit import Fit
-from lbsurv.prediction.bands import Method
+from lbsurv.families.distribution import Distribution
+from lbsurv.fitting.fit import FittedModel
+from lbsurv.prediction.estimands import fitted_distribution
+from lbsurv.prediction.predictors import (
+    ModelPredictor,
+)
 from lbsurv.reliability import probability
 from lbsurv.reliability.accelerated import acceleration, stress_constants, stress_grid, tested_units
 from lbsurv.reliability.forecast import Fleet
@@ -21,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_fits_on_paper(fits: Mapping[str, Fit], paper: str, ax: Axes | None) -> Axes:
+def plot_fits_on_paper(fits: Mapping[str, FittedModel], paper: str, ax: Axes | None) -> Axes:
     from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
     check_choice("paper", paper, PAPERS)
@@ -38,6 +42,14 @@ def plot_fits_on_paper(fits: Mapping[str, Fit], paper: str, ax: Axes | None) -> 
 
 
 class ReliabilityMethods(PredictionMethods):
+    _fit: FittedModel
+    _predictor: ModelPredictor
+
+    def distribution(self, row: Any = None) -> Distribution:
+        """The fitted distribution for one row (a dict, Series or one-row frame), or at
+        covariates 0."""
+        return fitted_distribution(self._fit, row)
+
     @gives_advice
     def forecast(
         self,
@@ -79,7 +91,7 @@ class ReliabilityMethods(PredictionMethods):
             Its interval is for the count itself: it holds both chance and the fit's uncertainty.
         """
         fleet = Fleet.of(self._fit, horizon, newdata, age, count, shipments, warranty, by_period)
-        share = self._estimates(fleet.expected_share(self._fit), Method())
+        share = self._predictor.bands(fleet.expected_share(self._fit))
         counts = fleet.counts(share, fleet.moments(self._fit))
         return Prediction(counts, f"further {self._fit.design.time_name}")
 
@@ -88,7 +100,8 @@ class ReliabilityMethods(PredictionMethods):
 
         Life is the quantile `q`, which matters only if the stress does more than scale time.
         """
-        return self._prediction(acceleration(self._fit, test, use, q), Method())
+        factor = self._predictor.bands(acceleration(self._fit, test, use, q))
+        return Prediction(factor, self._predictor.time_name)
 
     def plot_probability(
         self,
@@ -112,7 +125,7 @@ class ReliabilityMethods(PredictionMethods):
         for (label, rows), times in zip(groups.items(), grids, strict=True):
             data = fit.problem.lifetimes.take(rows)
             points[label] = probability.plotting_positions(data, fit.problem.units[rows])
-            found = self._estimates(probability.share_failed(rows, times, fit), Method())
+            found = self._predictor.bands(probability.share_failed(rows, times, fit))
             value, _, lower, upper = found.bands(alpha)
             curves[label] = Band(times, value[0], lower[0], upper[0])
         return plot_probability(

@@ -4,15 +4,13 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from lbsurv.fitting.fit import Fit
 from lbsurv.reporting.names import Names
+from lbsurv.reporting.subjects import Reportable
 
 
 class ReportMethod:
-    _fit: Fit
-
     def report(
-        self,
+        self: Reportable,
         path: str | os.PathLike[str],
         *,
         title: str | None = None,
@@ -46,4 +44,10 @@ class ReportMethod:
         """
         from lbsurv.reporting.fit_report import write_report
 
-        write_report(path, self, title, n_sim, Names.checked([self._fit], labels, time_unit, term))
+        write_report(
+            path,
+            self,
+            title,
+            n_sim,
+            Names.checked([self._predictor.model], labels, time_unit, term),
+        )

@@ -1,7 +1,7 @@
 """The part of a result that statsmodels defines: each inherited method is right or switched off."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,10 @@ from lbsurv.fitting.fit import Fit, information_criteria
 from lbsurv.fitting.run import refit_from
 from lbsurv.inference import wald
 from lbsurv.inference.bootstrap import bootstrap_draws
-from lbsurv.inference.covariance import Covariance
-from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.predictors import (
+    FitPredictor,
+)
 from lbsurv.results.hypotheses import (
     AveragedContrasts,
     are_averaged,
@@ -46,13 +47,18 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     scale = 1.0
     use_t = False
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit = fit
-        self._covariance = Covariance(fit)
-        self._intervals = Intervals(self._covariance)
+    def __init__(self, predictor: FitPredictor) -> None:
+        self._predictor = predictor
+        self._fit = predictor.model
+        self._intervals = predictor.intervals
+        self._covariance = predictor.intervals.covariance
 
-    def __reduce__(self) -> tuple[type, tuple[Fit]]:
-        return type(self), (self._fit,)
+    @classmethod
+    def _of(cls, fit: Fit) -> Self:
+        return cls(FitPredictor(fit))
+
+    def __reduce__(self) -> tuple[Any, tuple[Fit]]:
+        return self._of, (self._fit,)
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._fit.reported.names)
@@ -61,7 +67,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         return information_criteria(self.llf, self._fit.n_parameters, self.nobs)[name]
 
     def _refit(self, start: dict[str, float] | None) -> Any:
-        return type(self)(refit_from(self._fit, start))
+        return self._of(refit_from(self._fit, start))
 
     @cached_property
     def model(self) -> LifetimeModel:

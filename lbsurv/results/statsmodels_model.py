@@ -7,16 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
-from lbsurv.arguments import by_parameter, read_numbers
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
-from lbsurv.errors import InputError, listed
 from lbsurv.model.family_likelihood import (
     FamilyLikelihood,
     likelihood_of,
 )
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.under_draws import read_params
 
 
 def switched_off(name: str, instead: str) -> Callable[..., NoReturn]:
@@ -79,11 +78,7 @@ class LifetimeModel(GenericLikelihoodModel):
         return likelihood_of(self._reported.problem)
 
     def _checked(self, params: ArrayLike) -> Array:
-        names = self._reported.names
-        values = read_numbers("params", by_parameter("params", params, names))
-        if values.shape != (len(names),):
-            raise InputError(f"params needs one value for each of {listed(names, 30)}.")
-        return values
+        return read_params(params, self._reported)
 
     def loglikeobs(self, params: ArrayLike) -> Array:
         data = self._reported.problem.lifetimes

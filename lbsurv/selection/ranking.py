@@ -123,7 +123,7 @@ def _assemble(
     coefficients = {
         name: pd.DataFrame(
             {
-                "coef": fit.reported.params(fit.estimate.theta),
+                "coef": fit.reported.params(fit.theta),
                 "se": Covariance(fit).errors(fit.reported),
             },
             fit.reported.names,

@@ -11,7 +11,7 @@ from lbsurv.arguments import one_per_row
 from lbsurv.caching import cached_property
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, unknown
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import group_equal_rows, group_near_rows
 from lbsurv.prediction.population_laws import in_pairs, risks_of
@@ -23,11 +23,11 @@ from lbsurv.row_errors import refuse
 _MOST_PAIRS, _LEAST_SPREAD = 12, 0.15
 
 
-def covariates_of(fits: Sequence[Fit]) -> list[str]:
+def covariates_of(fits: Sequence[FittedModel]) -> list[str]:
     return list(dict.fromkeys(name for fit in fits for name in fit.design.covariate_names))
 
 
-def _conditions_by_fit(fits: Sequence[Fit], scenario: Scenario) -> list[Scenario]:
+def _conditions_by_fit(fits: Sequence[FittedModel], scenario: Scenario) -> list[Scenario]:
     """A life table goes to the fits of an excess hazard, and waning to those with the covariate."""
     has_background = [fit.problem.lifetimes.background is not None for fit in fits]
     if scenario.life_table is not None and not any(has_background):
@@ -73,7 +73,7 @@ class Cases:
     index: pd.Index
 
     @classmethod
-    def of(cls, fits: Sequence[Fit], frame: pd.DataFrame, scenario: Scenario) -> Self:
+    def of(cls, fits: Sequence[FittedModel], frame: pd.DataFrame, scenario: Scenario) -> Self:
         """An answer for each row."""
         by_fit = zip(fits, _conditions_by_fit(fits, scenario), strict=True)
         each = [Rows.of(fit, frame, own) for fit, own in by_fit]
@@ -87,7 +87,7 @@ class Cases:
     @classmethod
     def of_populations(
         cls,
-        fits: Sequence[Fit],
+        fits: Sequence[FittedModel],
         frames: Sequence[pd.DataFrame],
         weight: Array,
         index: pd.Index,

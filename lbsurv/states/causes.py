@@ -8,7 +8,7 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.design.design import Design
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import group_equal_rows
@@ -55,7 +55,7 @@ class Inspected:
     ) -> None:
         self._frame, self._ends, self._cause, self._weight = frame, (lower, upper), cause, weight
 
-    def _distinct(self, fits: Sequence[Fit]) -> tuple[list[Rows], Array, Array, Array]:
+    def _distinct(self, fits: Sequence[FittedModel]) -> tuple[list[Rows], Array, Array, Array]:
         """Each fit's rows for the distinct units, their times and causes, and each unit's place."""
         lower, upper = self._ends
         each = [Rows.of(fit, self._frame, Scenario(given=lower)) for fit in fits]
@@ -77,10 +77,10 @@ class Inspected:
         return np.diff(failed[cause, np.arange(len(cause))]) + 1e-300
 
     @np.errstate(all="ignore")
-    def censoring_times(self, fits: Sequence[Fit]) -> Array:
+    def censoring_times(self, fits: Sequence[FittedModel]) -> Array:
         """(causes, units)."""
         rows, times, cause, place = self._distinct(fits)
-        totals = np.array([self._totals(own, times, own.fit.estimate.theta) for own in rows])
+        totals = np.array([self._totals(own, times, own.fit.theta) for own in rows])
         chances = self._failing(totals, cause)
         expected = ((totals[..., 1:] + totals[..., :-1]) / 2 * chances).sum(-1) / chances.sum(-1)
         passed = np.clip((expected[..., None] - totals[..., :-1]) / np.diff(totals), 0, 1)
@@ -90,7 +90,7 @@ class Inspected:
     def shortfall(self, fits: Sequence[Fit], k: int, censored_at: Array) -> float:
         """How many standard errors the fit of cause k lies from the joint likelihood's maximum."""
         rows, times, cause, place = self._distinct(fits)
-        totals = np.array([self._totals(own, times, own.fit.estimate.theta) for own in rows])
+        totals = np.array([self._totals(own, times, own.fit.theta) for own in rows])
         weight = np.bincount(place, fits[k].design.weights.divided(self._weight))
         ends = np.c_[times, censored_at[np.unique(place, return_index=True)[1]]]
 

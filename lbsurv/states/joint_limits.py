@@ -9,8 +9,11 @@ import numpy as np
 
 from lbsurv.inference.region import added_in_squares
 from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.bands import Estimates, Method
+from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.predictors import (
+    ModelPredictor,
+)
 from lbsurv.prediction.rows import Rows
 from lbsurv.states.rates import Rate
 
@@ -20,11 +23,11 @@ OfRates = Callable[[Sequence[Rate]], Array]
 _GREATEST_SHIFT = 0.3
 
 
-def sharing(results: Sequence[Any]) -> list[list[int]]:
+def sharing(predictors: Sequence[ModelPredictor]) -> list[list[int]]:
     """The places of each distinct result. One that is used twice errs alike in both."""
     places: dict[int, list[int]] = {}
-    for place, result in enumerate(results):
-        places.setdefault(id(result._fit), []).append(place)
+    for place, predictor in enumerate(predictors):
+        places.setdefault(id(predictor.model), []).append(place)
     return list(places.values())
 
 
@@ -61,7 +64,7 @@ def _estimand(moved: _OneMoved, labelled: Callable[..., Estimand], rows: Rows) -
 
 @np.errstate(all="ignore")
 def jointly(
-    results: Sequence[Any],
+    predictors: Sequence[ModelPredictor],
     rows: Sequence[Rows],
     function: OfRates,
     undetermined: Sequence[Array],
@@ -77,12 +80,12 @@ def jointly(
     centre = function(held)[0]
     working = centre if exact is None else exact
     shift, parts = np.nan_to_num(working - centre).clip(-_GREATEST_SHIFT, _GREATEST_SHIFT), []
-    for places in sharing(results):
+    for places in sharing(predictors):
         j = places[0]
         own, labelled = rows[j], partial(Estimand, undetermined=undetermined[j], **labels)
-        known = {own.fit.estimate.theta.tobytes(): centre + shift}
+        known = {own.fit.theta.tobytes(): centre + shift}
         build = partial(_estimand, _OneMoved(function, held, places, own, shift, known), labelled)
-        parts.append(results[j]._estimates(Estimand.made_by(build, own), Method()))
+        parts.append(predictors[j].bands(Estimand.made_by(build, own)))
     errors = [part.error for part in parts if part.error is not None]
     has_error = len(errors) == len(parts) and not np.any(undetermined)
     error = np.hypot.reduce(errors, initial=0.0) if has_error else None

@@ -1,6 +1,6 @@
 """A fit for each transition, and the predictions that they make together."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -12,14 +12,15 @@ from lbsurv import policy
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import DataWarning, InputError, listed, warn
-from lbsurv.fitting.averaged_fit import AveragedFit
-from lbsurv.fitting.falling_splines import has_negative_hazard
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.populations import levels_of
+from lbsurv.prediction.predictors import (
+    ModelPredictor,
+)
 from lbsurv.prediction.quantities import Request
 from lbsurv.prediction.rows import Rows, Scenario, warn_of_negative_hazard
 from lbsurv.states.cases import Cases, covariates_of
@@ -43,19 +44,17 @@ def _check_accuracy(steps: Steps) -> None:
         )
 
 
-def _under(rows: Rows, fit: Fit) -> Rows:
-    """For a fit that is the rows' own, or a member of it."""
-    if not isinstance(rows.fit, AveragedFit):
-        return rows
-    return rows.for_member(next(name for name, own in rows.fit.fits.items() if own is fit))
+def _under(rows: Rows, fit: FittedModel) -> Rows:
+    """For a fit that is a member of the rows' model."""
+    return rows.for_member(next(name for name, member in rows.fit.fits.items() if member is fit))
 
 
 @dataclass(frozen=True)
 class StateModel:
-    """`results` has what `fit` or `average` gave for each transition."""
+    """There is a predictor for each transition of the graph."""
 
     graph: Graph
-    results: Sequence[Any]
+    predictors: Sequence[ModelPredictor]
     observed: Observed
     time_name: str
     notes: Sequence[Note] = ()
@@ -71,14 +70,11 @@ class StateModel:
                 )
 
     @classmethod
-    def of_record(cls, record: StateRecord, result_of: Callable[[Fit], Any]) -> Self:
-        graph, results = (
-            Graph.of(record.pairs, record.clock),
-            {id(f): result_of(f) for f in record.fits},
-        )
+    def of_record(cls, record: StateRecord, predictors: Sequence[ModelPredictor]) -> Self:
+        """With a predictor for each of the record's fits."""
+        graph = Graph.of(record.pairs, record.clock)
         observed = Observed(graph, record.tables, record.whole).checked()
-        own = [results[id(fit)] for fit in record.fits]
-        return cls(graph, own, observed, record.time_name, record.notes)
+        return cls(graph, predictors, observed, record.time_name, record.notes)
 
     def record(self, failure_modes: bool = False) -> StateRecord:
         graph, observed = self.graph, self.observed
@@ -86,8 +82,8 @@ class StateModel:
         return StateRecord(graph.pairs, self.fits, observed.tables, *words, failure_modes)
 
     @property
-    def fits(self) -> list[Fit]:
-        return [result._fit for result in self.results]
+    def fits(self) -> list[FittedModel]:
+        return [predictor.model for predictor in self.predictors]
 
     @property
     def covariates(self) -> list[str]:
@@ -173,7 +169,7 @@ class StateModel:
 
     def fitted_shares(self, observed: Observed, times: Array, to_draw: bool = True) -> Array:
         """(states, times) for some of the fitted subjects, from the first entry."""
-        own, total = StateModel(self.graph, self.results, observed, self.time_name), 0.0
+        own, total = StateModel(self.graph, self.predictors, observed, self.time_name), 0.0
         began, shares = observed.span[0], observed.first_shares
         for state in np.flatnonzero(shares).tolist():
             frame = own.subjects(state)
@@ -194,7 +190,7 @@ class StateModel:
     ) -> Estimates:
         exact, few = outcomes.working(self.occupancy(cases, question)[None])[0], cases.fewer
         return jointly(
-            self.results,
+            self.predictors,
             few.rows,
             partial(self._working, few, question, outcomes, Steps(is_rough=True)),
             list(map(outcomes.marked, cases.undetermined)),
@@ -207,9 +203,9 @@ class StateModel:
 
     def sample_params(self, n: int, seed: int, method: str) -> pd.DataFrame:
         tables: dict[int, pd.DataFrame] = {}
-        for places in sharing(self.results):
+        for places in sharing(self.predictors):
             own_seed = int(np.random.SeedSequence([seed, places[0]]).generate_state(1)[0])
-            draws = self.results[places[0]].sample_params(n, own_seed, method=method)
+            draws = self.predictors[places[0]].sample_params(n, own_seed, method)
             tables |= dict.fromkeys(places, draws)
         by_name = {name: tables[j] for j, name in enumerate(self.graph.names)}
         return pd.concat(by_name, axis=1, names=["transition", "parameter"], join="inner")
@@ -223,12 +219,12 @@ class StateModel:
         for part in slices(len(params), _DRAWS_AT_ONCE):
             tables, rates = [params.iloc[part][name] for name in names], []
             falls = np.zeros((len(tables[0]), len(cases.rows[0].given)))
-            for result, rows, table in zip(self.results, cases.rows, tables, strict=True):
-                draws = result._draws(table)
+            for predictor, rows, table in zip(self.predictors, cases.rows, tables, strict=True):
+                draws = predictor.draws(table)
                 batches = [(_under(rows, own.fit), own.thetas) for own in draws]
                 order = np.argsort(np.concatenate([own.places for own in draws]))
                 rates.append(Rate(batches, order))
-                marks = [has_negative_hazard(r.fit, r.covariates, thetas) for r, thetas in batches]
+                marks = [r.fit.has_negative_hazard(r.covariates, thetas) for r, thetas in batches]
                 falls += np.concatenate(marks)[order]
             is_void = cases.answers(falls) > 0
             values = cases.answers(occupancy(self.graph, rates, question, steps))
@@ -240,8 +236,10 @@ class StateModel:
         return np.concatenate(found)
 
 
-def of_results(results: Mapping[Any, Any], clock: str) -> StateModel:
-    graph, fits = Graph.of(results, clock), [result._fit for result in results.values()]
+def joined(predictors: Mapping[Any, ModelPredictor], clock: str) -> StateModel:
+    """From the predictor of each pair of states."""
+    graph = Graph.of(predictors, clock)
+    fits = [predictor.model for predictor in predictors.values()]
     names = {fit.design.time_name for fit in fits}
     name = names.pop() if len(names) == 1 and graph.has_one_clock else "time"
-    return StateModel(graph, list(results.values()), Observed.of_fits(graph, fits), name)
+    return StateModel(graph, list(predictors.values()), Observed.of_fits(graph, fits), name)

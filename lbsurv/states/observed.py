@@ -10,7 +10,7 @@ import pandas as pd
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.risk_table import RiskTable
 from lbsurv.errors import InputError
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.model.repeated_events import entering_rows
 from lbsurv.numerics.autodiff import Array
 from lbsurv.states.graph import Graph
@@ -19,7 +19,7 @@ from lbsurv.states.graph import Graph
 ENTRY, EXIT, MOVED, WEIGHT, FIRST = COLUMNS = "(entry)", "(exit)", "(moved)", "(weight)", "(first)"
 
 
-def _table_of(fit: Fit, data: Lifetimes) -> pd.DataFrame:
+def _table_of(fit: FittedModel, data: Lifetimes) -> pd.DataFrame:
     """A move between inspections counts at the later one."""
     covariates = fit.design.fitted_frame[fit.design.covariate_names]
     log_exit = np.where(data.event & (not data.has_times), data.log_upper, data.log_time)
@@ -49,7 +49,9 @@ class Observed:
     whole: bool = True
 
     @classmethod
-    def of_fits(cls, graph: Graph, fits: Sequence[Fit], data: Lifetimes | None = None) -> Self:
+    def of_fits(
+        cls, graph: Graph, fits: Sequence[FittedModel], data: Lifetimes | None = None
+    ) -> Self:
         """If all fits have the same rows, `data` may give those rows' times."""
         tables = [_table_of(fit, data or fit.problem.lifetimes) for fit in fits]
         began, start = min(table[ENTRY].min() for table in tables), graph.number_of(None)

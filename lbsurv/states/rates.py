@@ -62,7 +62,7 @@ class Rate:
 
     @classmethod
     def of(cls, rows: Rows, theta: Array | None = None, keep: bool = False) -> Self:
-        thetas = np.atleast_2d(rows.fit.estimate.theta if theta is None else theta)
+        thetas = np.atleast_2d(rows.fit.theta if theta is None else theta)
         return cls([(rows, thetas)], kept={} if keep else None)
 
     @property

@@ -11,12 +11,15 @@ import pandas as pd
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.compose import competing
 from lbsurv.families.law import Law
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.tiles import side_by_side, slices
-from lbsurv.prediction.bands import Estimates, Method, of_independent
+from lbsurv.prediction.bands import Estimates, of_independent
 from lbsurv.prediction.default_limits import invert_band, ladder_of
 from lbsurv.prediction.estimands import Estimand
+from lbsurv.prediction.predictors import (
+    ModelPredictor,
+)
 from lbsurv.prediction.quantities import CDF_SCALE, Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.rows import Rows
@@ -27,7 +30,7 @@ from lbsurv.states.rates import Rate
 _CASES_AT_ONCE = 100
 
 
-def lifetimes_of(fits: Sequence[Fit]) -> Lifetimes:
+def lifetimes_of(fits: Sequence[FittedModel]) -> Lifetimes:
     """Each row as the fit of the mode that it failed of has it."""
     modes = [fit.problem.lifetimes for fit in fits]
     own = np.argmax([data.event for data in modes], 0), np.arange(len(modes[0]))
@@ -83,14 +86,16 @@ def _at_cases(rows: Rows, request: Request, chosen: Array, theta: Array) -> Arra
     return rows.computed(request, theta, chosen)
 
 
-def _b_life_limits(results: Sequence[Any], cases: Cases, shares: Array, alpha: float) -> Array:
+def _b_life_limits(
+    predictors: Sequence[ModelPredictor], cases: Cases, shares: Array, alpha: float
+) -> Array:
     """The system's band of reliability, read sideways."""
 
     def band(times: Array, chosen: Array) -> Array:
         build = partial(_log_cumhazard, times, chosen)
         modes = [
-            result._estimates(Estimand.made_by(build, rows), Method())
-            for result, rows in zip(results, cases.rows, strict=True)
+            predictor.bands(Estimand.made_by(build, rows))
+            for predictor, rows in zip(predictors, cases.rows, strict=True)
         ]
         return of_independent(modes, partial(np.logaddexp.reduce, axis=0)).ends(alpha)
 
@@ -102,16 +107,16 @@ def _b_life_limits(results: Sequence[Any], cases: Cases, shares: Array, alpha: f
     return cases.answers(np.where(shares == 0, -np.inf, np.where(shares == 1, np.inf, ends)))
 
 
-def b_life(results: Sequence[Any], cases: Cases, q: Any) -> Estimates:
+def b_life(predictors: Sequence[ModelPredictor], cases: Cases, q: Any) -> Estimates:
     request = Request.checked("quantile", None, q)
     labels = {"scale": request.scale, "request": request, "index": cases.index, "label": "life"}
     function = partial(_quantiles, request, cases)
-    found = jointly(results, cases.rows, function, cases.undetermined, None, **labels)
-    return replace(found, ends=partial(_b_life_limits, results, cases, request.points))
+    found = jointly(predictors, cases.rows, function, cases.undetermined, None, **labels)
+    return replace(found, ends=partial(_b_life_limits, predictors, cases, request.points))
 
 
 def failing_share(
-    results: Sequence[Any],
+    predictors: Sequence[ModelPredictor],
     cases: Cases,
     place: Array,
     count: Array,
@@ -140,5 +145,5 @@ def failing_share(
         (own,) = chances(list(map(Rate.of, cases.rows)))
     undetermined = [np.array([marks.any()]) for marks in cases.undetermined]
     labels = {"scale": CDF_SCALE, "request": request, "index": pd.Index(["fleet"])}
-    share = jointly(results, cases.rows, working, undetermined, None, label="failures", **labels)
+    share = jointly(predictors, cases.rows, working, undetermined, None, label="failures", **labels)
     return share, np.array([count @ own, -count @ own**2])

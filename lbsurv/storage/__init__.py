@@ -15,7 +15,7 @@ from lbsurv.families.family import Family
 from lbsurv.files import write_atomically
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.cautions import summary_notes
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.formula.budget import NeedsTrust, capped_by
 from lbsurv.formula.scope import callers_variables
 from lbsurv.inference.intervals import has_adjustments
@@ -56,19 +56,19 @@ def _checksum(document: dict[str, Any]) -> str:
     ).hexdigest()
 
 
-def _write(fit: Fit) -> dict[str, Any]:
-    return write_average(fit) if isinstance(fit, AveragedFit) else to_document(fit)
+def _write(fit: FittedModel) -> dict[str, Any]:
+    return write_average(fit) if isinstance(fit, AveragedFit) else to_document(fit.heaviest)
 
 
 def _read(
     families: Sequence[Family], surroundings: Mapping[str, Any] | None, document: Mapping[str, Any]
-) -> Fit:
+) -> FittedModel:
     if "members" in document["estimate"]:
         return read_average(document, families, surroundings)
     return from_document(document, next(iter(families), None), surroundings)
 
 
-def _needs_version_7(fit: Fit) -> bool:
+def _needs_version_7(fit: FittedModel) -> bool:
     has_threshold = any(own.problem.family.thresholds for _, own in fit.members)
     has_service = fit.design.frame.columns.isin(SERVICE_COLUMNS).any()
     return bool(
@@ -79,7 +79,7 @@ def _needs_version_7(fit: Fit) -> bool:
     )
 
 
-def _notes_in(saved: Fit | StateRecord) -> list[Note]:
+def _notes_in(saved: FittedModel | StateRecord) -> list[Note]:
     if isinstance(saved, StateRecord):
         return [*saved.notes, *(note for fit in saved.fits for note in _notes_in(fit))]
     notes = [*saved.design.notes, *getattr(saved, "left_out", {}).values()]
@@ -88,7 +88,7 @@ def _notes_in(saved: Fit | StateRecord) -> list[Note]:
     return notes
 
 
-def save(found: Fit | StateRecord, path: str | os.PathLike[str]) -> None:
+def save(found: FittedModel | StateRecord, path: str | os.PathLike[str]) -> None:
     """In the oldest version that holds it."""
     fits = found.fits if isinstance(found, StateRecord) else [found]
     if isinstance(found, StateRecord):
@@ -115,7 +115,7 @@ def load(
     path: str | os.PathLike[str],
     trusted: bool,
     family: Family | Sequence[Family] | None,
-    build: Callable[[Fit | StateRecord], Any],
+    build: Callable[[FittedModel | StateRecord], Any],
 ) -> Any:
     """What `build` makes of the content. Its errors are the file's too."""
     given: Any = family if isinstance(family, list | tuple) else [family]
@@ -146,7 +146,7 @@ def load(
             if "transitions" not in document["model"]:
                 return build(_read(families, surroundings, document))
 
-            def read(own: Mapping[str, Any]) -> Fit:
+            def read(own: Mapping[str, Any]) -> FittedModel:
                 name = own["model"].get("family")
                 known = [each for each in families if name in (None, each.name)]
                 return _read(known, surroundings, own)

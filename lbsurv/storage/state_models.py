@@ -8,7 +8,7 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.errors import InputError
-from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.fit import FittedModel
 from lbsurv.formula import budget
 from lbsurv.notes import Note
 from lbsurv.storage import values
@@ -22,7 +22,7 @@ class StateRecord:
     """Each transition has a pair of states, a fit, and a table of the stays at risk of it."""
 
     pairs: Sequence[tuple[Any, Any]]
-    fits: Sequence[Fit]
+    fits: Sequence[FittedModel]
     tables: Sequence[pd.DataFrame]
     clock: str
     whole: bool
@@ -43,7 +43,9 @@ def _read_table(stored: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame({n: columns.normalise(own, n).array for n, own in read.items()}, index)
 
 
-def write_states(record: StateRecord, write: Callable[[Fit], dict[str, Any]]) -> dict[str, Any]:
+def write_states(
+    record: StateRecord, write: Callable[[FittedModel], dict[str, Any]]
+) -> dict[str, Any]:
     """A fit that serves several transitions is written once."""
     distinct = {id(fit): fit for fit in record.fits}
     transitions = [
@@ -62,7 +64,7 @@ def write_states(record: StateRecord, write: Callable[[Fit], dict[str, Any]]) ->
     }
 
 
-def read_states(document: Mapping[str, Any], read: Callable[[Any], Fit]) -> StateRecord:
+def read_states(document: Mapping[str, Any], read: Callable[[Any], FittedModel]) -> StateRecord:
     model, data = document["model"], document["data"]
     transitions = model["transitions"]
     if not 0 < len(transitions) == len(data["stays"]) <= _MOST_TRANSITIONS:
