@@ -10,44 +10,14 @@ import numpy as np
 
 from lbsurv.inference.axes import axes_of
 from lbsurv.inference.covariance import Covariance
+from lbsurv.inference.independent import added_in_squares, hull_of
 from lbsurv.inference.pulled_fits import highest_risks, typical_extremes
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import evaluate_in_batches
 
-# Far in a tail, each of several axes can undo the tail alone, and their changes do not add up. So
-# changes beyond this, on the working scale, are added more and more as their maximum.
-_ADDITIVE = 5.0
 # Beyond this many rows times parameters, ridges are followed only on request, or from a limit.
 MOST_CELLS_TO_PROFILE = 250_000
-
-
-def _hull(values: list[Array]) -> Array:
-    return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
-
-
-@np.errstate(all="ignore")
-def added_in_squares(
-    centre: Array, pairs: Iterable[Iterable[Array]], correlation: Array | None = None
-) -> Array:
-    """Limits from the values at both ends of each axis. The losses are added in squares, and so
-    are the gains, so a linear function gets the delta method's limits."""
-    hull = np.array([centre, centre])
-    squares, changes = np.zeros(hull.shape), []
-    for first, second in pairs:
-        reach = _hull([centre, first, second])
-        hull = np.array([np.fmin(hull[0], reach[0]), np.fmax(hull[1], reach[1])])
-        change = np.sinh((reach - centre) / _ADDITIVE)
-        if correlation is None:
-            squares += change**2
-        else:
-            changes.append(np.where(second < first, -change, change))
-    if correlation is not None:
-        squares = np.einsum("i...,ij,j...->...", changes, correlation, changes, optimize=True)
-    down, up = _ADDITIVE * np.arcsinh(np.sqrt(np.abs(squares)))
-    added = np.array([centre - down, centre + up])
-    # From an infinite value, or over such a distance, the farthest end is the limit.
-    return np.where(np.isfinite(added), added, hull)
 
 
 @dataclass(frozen=True)
@@ -97,7 +67,7 @@ class Region:
     def extremes(self, function: Callable[[Array], Array], centre: Array) -> Array:
         """The least and the greatest value at its points, but for the ends of the slopes' axes."""
         points = np.vstack([*self.axes[~self.is_slope], self.others, self.typical])
-        return _hull([centre, *evaluate_in_batches(function, points, centre.size)])
+        return hull_of([centre, *evaluate_in_batches(function, points, centre.size)])
 
     def limits(self, function: Callable[[Array], Array], centre: Array) -> Array:
         """Of a function of a batch of thetas, whose value at the estimate is `centre`."""
@@ -112,6 +82,6 @@ class Region:
         found = list(added_in_squares(centre, chain(pairs(self.axes), linear), self.correlation))
         found += islice(values, len(self.others))
         if len(self.typical):
-            typical = _hull(list(islice(values, len(self.typical))))
+            typical = hull_of(list(islice(values, len(self.typical))))
             found += list(added_in_squares(centre, chain([typical], pairs(slopes))))
-        return _hull(found)
+        return hull_of(found)

@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, check_choice, check_fraction
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.bootstrap import bootstrap_draws, percentiles
+from lbsurv.inference.independent import add_limits, added_in_squares
 from lbsurv.inference.intervals import Intervals
-from lbsurv.inference.region import added_in_squares
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.default_limits import Limits, linear_if_narrow, never_falling
@@ -169,31 +170,55 @@ def averaged_bands(
     return _estimates(estimand, working, None, Limits(estimand, fit, working, weights, members))
 
 
-@np.errstate(all="ignore")
-def of_independent(parts: Sequence[Estimates], function: Callable[[Array], Array]) -> Estimates:
+@dataclass(frozen=True)
+class _OfIndependent:
     """A function of the working values (parts, rows, points) of independent estimates."""
-    values = np.array([part.working for part in parts])
-    working, places = function(values), np.arange(len(parts))[:, None, None]
 
-    def moved(i: int, to: Array) -> Array:
-        return function(np.where(places == i, to, values))
+    parts: Sequence[Estimates]
+    function: Callable[[Array], Array]
 
-    slopes = [
-        np.where(np.isinf(own), 0.0, (moved(i, own + _STEP) - moved(i, own - _STEP)) / (2 * _STEP))
-        for i, own in enumerate(values)
-    ]
+    @cached_property
+    def _values(self) -> Array:
+        return np.array([part.working for part in self.parts])
+
+    @cached_property
+    def working(self) -> Array:
+        return self.function(self._values)
+
+    def _with(self, place: int, values: Array) -> Array:
+        """The function with one part at other values."""
+        is_moved = np.arange(len(self.parts))[:, None, None] == place
+        return self.function(np.where(is_moved, values, self._values))
+
+    @cached_property
+    def slopes(self) -> Array:
+        """By each part, from central differences."""
+        slopes = []
+        for place, values in enumerate(self._values):
+            change = self._with(place, values + _STEP) - self._with(place, values - _STEP)
+            slopes.append(np.where(np.isinf(values), 0.0, change / (2 * _STEP)))
+        return np.array(slopes)
 
     @np.errstate(all="ignore")
-    def ends(alpha: float) -> Array:
-        own = np.array([part.ends(alpha) for part in parts])
-        changes = np.where(own == values[:, None], 0.0, own - values[:, None])
-        down, up = np.hypot.reduce(np.sort(changes * np.array(slopes)[:, None], 1), initial=0.0)
-        pairs = ([moved(i, end) for end in pair] for i, pair in enumerate(own))
-        curved = partial(added_in_squares, working, pairs)
-        return linear_if_narrow(working, np.array([working - down, working + up]), curved)
+    def ends(self, alpha: float) -> Array:
+        limits = np.array([part.ends(alpha) for part in self.parts])
+        values = self._values[:, None]
+        changes = np.where(limits == values, 0.0, limits - values) * self.slopes[:, None]
+        linear = add_limits(self.working, self.working + changes, is_linear=True)
+        pairs = ([self._with(place, end) for end in pair] for place, pair in enumerate(limits))
+        return linear_if_narrow(
+            self.working, linear, partial(added_in_squares, self.working, pairs)
+        )
 
+
+@np.errstate(all="ignore")
+def of_independent(parts: Sequence[Estimates], function: Callable[[Array], Array]) -> Estimates:
+    """The estimates of a function of the working values (parts, rows, points) of independent
+    ones."""
+    combined = _OfIndependent(parts, function)
     errors = [part.error for part in parts if part.error is not None]
     error = None
     if len(errors) == len(parts):
-        error = np.hypot.reduce(np.where(slopes, np.multiply(slopes, errors), 0.0), initial=0.0)
-    return replace(parts[0], working=working, error=error, ends=ends)
+        contributions = np.where(combined.slopes, combined.slopes * errors, 0.0)
+        error = np.hypot.reduce(contributions, initial=0.0)
+    return replace(parts[0], working=combined.working, error=error, ends=combined.ends)

@@ -15,6 +15,7 @@ from lbsurv.design.frames import as_series, column_of
 from lbsurv.errors import InputError, listed
 from lbsurv.families.frailty import MEAN_HAZARD, VARIANCE
 from lbsurv.fitting.fit import FittedModel
+from lbsurv.inference.independent import add_limits
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.model.family_likelihood import (
@@ -117,8 +118,10 @@ def effect_limits(intervals: Intervals, alpha: float) -> Array:
     squares = (1 - 2 * share) * squared_reach(theta) + share * (
         squared_reach(least) + squared_reach(most)
     )
-    down, up = np.sqrt(squares + (level * covariance.error_of(log_means, centre)) ** 2)
-    return np.array([centre, centre - down, centre + up])
+    of_posterior = centre + np.sqrt(squares) * [[-1], [1]]
+    of_parameters = centre + level * covariance.error_of(log_means, centre) * [[-1], [1]]
+    limits = add_limits(centre, np.array([of_posterior, of_parameters]), is_linear=True)
+    return np.array([centre, *limits])
 
 
 def frailty_table(fit: FittedModel, log_values: Sequence[Array] | Array) -> pd.DataFrame:
@@ -138,7 +141,5 @@ def with_spread_of_frailty(
     working: Array, ends: Callable[[float], Array], at_score: Callable[[float], Array], alpha: float
 ) -> Array:
     """Limits for a known cluster's own curve. `at_score` gives it at a quantile of the frailty."""
-    own = np.sort([at_score(side * normal_quantile(alpha)) for side in (-1, 1)], 0)
-    reaches = [np.where(each == working, 0.0, each - working) for each in (ends(alpha), own)]
-    sides = np.array([-1.0, 1.0])[:, None, None]
-    return working + sides * np.hypot(*np.maximum(sides * reaches, 0.0))
+    of_frailty = [at_score(side * normal_quantile(alpha)) for side in (-1, 1)]
+    return add_limits(working, np.array([ends(alpha), of_frailty]), is_linear=True)

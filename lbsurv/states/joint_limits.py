@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lbsurv.inference.region import added_in_squares
+from lbsurv.inference.independent import add_limits
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.estimands import Estimand
@@ -31,10 +31,8 @@ def sharing(predictors: Sequence[ModelPredictor]) -> list[list[int]]:
     return list(places.values())
 
 
-@np.errstate(all="ignore")
 def _ends(working: Array, parts: Sequence[Estimates], alpha: float) -> Array:
-    own = np.array([part.ends(alpha) for part in parts])
-    return np.where(np.isnan(own).any(0), np.nan, added_in_squares(working, own))
+    return add_limits(working, np.array([part.ends(alpha) for part in parts]))
 
 
 @dataclass(frozen=True)
