@@ -53,7 +53,7 @@ class Maximum:
         """Each prior counts as one more independent unit."""
         return (np.sqrt(self.precision)[:, None] * self.cov_factor)[self.precision > 0]
 
-    @property
+    @cached_property
     def sandwich_factor(self) -> Array:
         """A factor of the Huber-White sandwich estimate of the covariance of theta."""
         rows = np.vstack([self.unit_scores * np.sqrt(self.counts)[:, None], self._prior_scores])

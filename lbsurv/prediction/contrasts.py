@@ -16,6 +16,7 @@ from lbsurv.fitting.fit import FittedModel
 from lbsurv.formula.operators import factors_of
 from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.effects import effect_bands, linear_effects
 from lbsurv.prediction.predictors import (
     ModelPredictor,
 )
@@ -114,23 +115,22 @@ def ratio_scale(fit: FittedModel) -> tuple[str, bool]:
 
 
 def _of_coefficients(intervals: Intervals, rows: Covariates, alpha: float) -> Array:
-    """(values after the first, 3), on the log scale."""
+    """(values after the first, 3): each log ratio with its limits."""
     fit = intervals.covariance.fit
-    problem, names, found = fit.problem, rows.columns[LOCATION], []
-    for change, shift in zip(
-        *(v[1:] - v[0] for v in (rows.matrices[LOCATION], rows.offset)), strict=True
-    ):
-        moved = np.flatnonzero(change)
-        change, places = change[moved], [problem.places[problem.main_key, names[j]] for j in moved]
-        value = change @ fit.theta[places]
-        combination = change @ np.eye(len(problem.names))[places]
-        ends = intervals.covariance.linear_ends(combination[None], alpha)[:, 0]
+    problem = fit.problem
+    changes = rows.matrices[LOCATION][1:] - rows.matrices[LOCATION][0]
+    matrix = np.zeros((len(changes), len(problem.names)))
+    for column in np.flatnonzero(changes.any(0)):
+        place = problem.places[problem.main_key, rows.columns[LOCATION][column]]
+        matrix[:, place] = changes[:, column]
+    bands = effect_bands(fit, lambda _: linear_effects(matrix), alpha).with_limits.T
+    for band, combination in zip(bands, matrix, strict=True):
+        places = np.flatnonzero(combination).tolist()
         if len(places) == 1 and not problem.is_fixed[places].any():
             # As in the summary, which may use the profile.
-            ends = np.sort(change * intervals.default(places, alpha)[places[0]])
-        is_open = (np.abs(change @ fit.estimate.unsettled[places]) > 1e-9).any()
-        found.append(np.r_[value, ends] + (np.nan if is_open else shift))
-    return np.array(found)
+            band[1:] = np.sort(combination[places] * intervals.default(places, alpha)[places[0]])
+    is_open = (np.abs(matrix @ fit.estimate.unsettled) > 1e-9).any(1)
+    return bands + np.where(is_open, np.nan, rows.offset[1:] - rows.offset[0])[:, None]
 
 
 def _over_follow_up(fit: FittedModel, all_rows: list[Covariates], alpha: float) -> Array:
@@ -152,7 +152,7 @@ def _over_follow_up(fit: FittedModel, all_rows: list[Covariates], alpha: float) 
         lambda totals: totals[..., others] - totals[..., reference[others]],
         alpha,
         offsets,
-    )[:3].T
+    ).with_limits.T
 
 
 @np.errstate(over="ignore")

@@ -11,10 +11,11 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.errors import check_fraction
 from lbsurv.fitting.averaged_fit import AveragedFit, heavy_members
 from lbsurv.fitting.fit import Fit, FittedModel
-from lbsurv.inference.covariance import Covariance
-from lbsurv.inference.tail_areas import mixture_ends, normal_quantile, share_above
+from lbsurv.inference.tail_areas import mixture_ends
 from lbsurv.model.posterior import with_effects
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.effects import EffectBands, effect_bands, effects, linear_effects
+from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 
@@ -53,13 +54,13 @@ def averaged_log_ratios(
     contrast: Callable[[Array], Array],
     alpha: float,
     offset: Array | None = None,
-) -> Array:
-    """The value, both limits and the p-value of each contrast between the log cumulative hazards,
-    over `effect_period`, of the changed rows."""
-    (start, end), (weights, names) = effect_period(fit), heavy_members(fit)
+) -> EffectBands:
+    """Contrasts between the log cumulative hazards, over `effect_period`, of the changed rows."""
+    start, end = effect_period(fit)
     request = Request.checked("cumhazard", end, None)
+    count = len(contrast(np.zeros(sum(map(len, changes)))))
 
-    def of_member(member: Fit) -> tuple[Array, Array]:
+    def effect_of(member: Fit) -> Estimand:
         covariates = _varied(member, changes, offset)
 
         def function(theta: Array) -> Array:
@@ -67,19 +68,9 @@ def averaged_log_ratios(
             totals = working_values(laws, request, np.full((1, 1), start))
             return contrast(totals.reshape(*theta.shape[:-1], -1))
 
-        value = function(member.theta)
-        return value, Covariance(member).error_of(function, value)
+        return effects(function, count)
 
-    values, errors = np.swapaxes([of_member(fit.fits[name]) for name in names], 0, 1)
-    return _mixed(weights, values, errors, alpha)
-
-
-def _mixed(weights: Array, values: Array, errors: Array, alpha: float) -> Array:
-    """The value, both limits and the p-value, from each member's value and standard error."""
-    ends = values + normal_quantile(alpha) * np.array([-errors, errors])
-    tails = [share_above(weights, sign * values, errors, errors, 0.0) for sign in (1, -1)]
-    limits = mixture_ends(weights, values, ends, alpha)
-    return np.array([weights @ values, *limits, 2 * np.minimum(*tails)])
+    return effect_bands(fit, effect_of, alpha)
 
 
 @np.errstate(all="ignore")
@@ -128,18 +119,19 @@ def average_hazard_ratios(fit: AveragedFit, alpha: float) -> pd.DataFrame:
         return pd.DataFrame(columns=columns, dtype=float)
     changes = [pd.DataFrame({name: pair}) for name, pair in pairs.items()]
     distances = np.ptp(list(pairs.values()), 1)
-    *band, p = averaged_log_ratios(
+    bands = averaged_log_ratios(
         fit, changes, lambda totals: (totals[..., 1::2] - totals[..., ::2]) / distances, alpha
     )
-    return pd.DataFrame(np.column_stack([*np.exp(band), p]), list(pairs), columns)
+    table = pd.DataFrame(np.exp(bands.with_limits).T, list(pairs), columns[:3])
+    return table.assign(p=bands.pvalue)
 
 
 def average_coefficients(fit: AveragedFit, columns: Sequence[str], alpha: float) -> pd.DataFrame:
     """Of log time, for an average in all of whose members covariates multiply time."""
-    (weights, names), found = heavy_members(fit), []
-    for member in (fit.fits[name] for name in names):
+
+    def effect_of(member: Fit) -> Estimand:
         places = [member.problem.places[LOCATION, column] for column in columns]
-        found.append([member.theta[places], Covariance(member).errors(member.reported)[places]])
-    values, errors = np.swapaxes(found, 0, 1)
-    table = _mixed(weights, values, errors, alpha).T
-    return pd.DataFrame(table, columns, ["coef", "ci_lower", "ci_upper", "p"])
+        return linear_effects(np.eye(len(member.theta))[places])
+
+    bands = effect_bands(fit, effect_of, alpha)
+    return pd.DataFrame(bands.with_limits.T, columns, ["coef", "ci_lower", "ci_upper"])

@@ -10,10 +10,10 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.errors import InputError, check_fraction, unknown
 from lbsurv.families.wrappers import CURE, NORMAL
-from lbsurv.fitting.fit import FittedModel
-from lbsurv.inference.covariance import Covariance
+from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.wald import FittedTerm, fitted_terms
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.effects import effect_bands, linear_effects
 from lbsurv.prediction.shared_effects import averaged_log_ratios
 
 _MOST_TERMS, _MOST_POINTS = 12, 120
@@ -71,18 +71,16 @@ def _averaged(fit: FittedModel, drawn: list[tuple[FittedTerm, Array]], alpha: fl
     changes = [table.iloc[:1, :0], *(table.iloc[rows, term.columns] for term, rows in drawn)]
     bands = averaged_log_ratios(
         fit, changes, lambda totals: totals[..., 1:] - totals[..., :1], alpha
-    )[:3]
+    ).with_limits
     return np.split(bands, np.cumsum([len(rows) for _, rows in drawn])[:-1], 1)
 
 
-def _of_one_fit(covariance: Covariance, term: FittedTerm, rows: Array, alpha: float) -> Array:
-    fit = covariance.fit
-    matrix = _centred(fit, term, rows)
-    value = matrix @ fit.theta[term.places]
-    ends = covariance.linear_ends(matrix @ np.eye(len(fit.problem.names))[term.places], alpha)
+def _of_one_fit(fit: Fit, term: FittedTerm, rows: Array, alpha: float) -> Array:
+    matrix = _centred(fit, term, rows) @ np.eye(len(fit.theta))[term.places]
+    bands = effect_bands(fit, lambda _: linear_effects(matrix), alpha).with_limits
     if fit.estimate.unsettled[term.places].any():
-        ends = np.full(ends.shape, np.inf) * [[-1], [1]]
-    return np.array([value, *ends])
+        bands[1:] = [[-np.inf], [np.inf]]
+    return bands
 
 
 def _scale_of(fit: FittedModel, term: FittedTerm) -> str:
@@ -124,8 +122,7 @@ def term_effects(
     if is_average:
         bands = _averaged(fit, drawn, alpha)
     else:
-        covariance = Covariance(own)
-        bands = [_of_one_fit(covariance, *each, alpha) for each in drawn]
+        bands = [_of_one_fit(own, term, rows, alpha) for term, rows in drawn]
     return [
         TermEffect(
             term.name,

@@ -81,7 +81,7 @@ class Average(ReliabilityMethods, ClusterMethods, DiagnosticMethods, PlotMethods
         if not self._has_stress_law:
             return ratios
         coefficients = average_coefficients(self._fit, list(ratios.index), alpha)
-        return pd.concat([ratios, coefficients.drop(columns="p")], axis=1)
+        return pd.concat([ratios, coefficients], axis=1)
 
     @property
     def _has_stress_law(self) -> bool:
@@ -91,7 +91,7 @@ class Average(ReliabilityMethods, ClusterMethods, DiagnosticMethods, PlotMethods
     def _parameters(self, alpha: float, with_shapes: bool) -> pd.DataFrame:
         if not (columns := list(stress_constants(self._fit.design)) * self._has_stress_law):
             return pd.DataFrame()
-        return average_coefficients(self._fit, columns, alpha).drop(columns="p")
+        return average_coefficients(self._fit, columns, alpha)
 
     def _to_pool(self) -> pd.DataFrame:
         """Each log hazard ratio as `coef`, with the `se` that its interval implies."""
