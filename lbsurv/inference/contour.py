@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.inference.walks import Walks
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.local_maximum import is_degenerate
@@ -77,25 +78,22 @@ class Contour:
         origin = inner.x[np.arange(len(starts)), drivers]
         edge = np.where(sides > 0, coordinates.upper[drivers], coordinates.lower[drivers])
         room = np.minimum(sides * (edge - origin), _FARTHEST) * (origin > LOG_ZERO / 2)
-        near, far, at = np.zeros(len(room)), np.full(len(room), np.inf), np.minimum(strides, room)
-        going = np.flatnonzero(room > 1e-6)
+        walks, going = Walks(strides, room, _SLACK), np.flatnonzero(room > 1e-6)
         for _ in range(_MOST_ROUNDS):
             if not len(going):
                 break
-            change = (sides * (at - near))[going]
+            change = (sides * (walks.at - walks.inside))[going]
             trial = along_ridge(objective, inner[going], drivers[going], held[going], change)
-            found = objective.maximise(trial, held[going], objective.tolerance(1e-4), _MOST_STEPS)
-            share = self._depth(found.value) / levels[going]
-            share[is_degenerate(coordinates, found)] = np.inf
-            inside = share < 1 + _SLACK
-            inner[going[inside]] = found[inside]
-            near[going[inside]], far[going[~inside]] = at[going[inside]], at[going[~inside]]
-            fall = -sides[going] * found.gradient[np.arange(len(going)), drivers[going]]
+            tops = objective.maximise(trial, held[going], objective.tolerance(1e-4), _MOST_STEPS)
+            share = self._depth(tops.value) / levels[going]
+            share[is_degenerate(coordinates, tops)] = np.inf
+            fall = -sides[going] * tops.gradient[np.arange(len(going)), drivers[going]]
             slope = fall * objective.value_scale / (share * levels[going] ** 2)
-            newton, low, high = at[going] + (1 - share) / slope, near[going], far[going]
-            further = np.where(high < np.inf, (low + high) / 2, 3 * low + strides[going])
-            is_sound = (newton > low) & (newton < np.where(high < np.inf, high, further))
-            at[going] = np.minimum(np.where(is_sound, newton, further), room[going])
-            is_open = (np.abs(share - 1) > _SLACK) & (low < room[going])
+            is_inside, is_open = walks.advance(
+                going, share, slope, 3 * walks.at[going] + strides[going]
+            )
+            inner[going[is_inside]] = tops[is_inside]
+            # Where the deviance jumps past the level, only the bracket closes.
+            low, high = walks.inside[going], walks.outside[going]
             going = going[is_open & (high - low > 1e-2 * np.minimum(low + 1e-3, 1.0))]
         return inner.x

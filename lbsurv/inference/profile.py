@@ -13,6 +13,7 @@ from lbsurv.fitting.options import NONROBUST
 from lbsurv.inference.contour import along_ridge
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.tail_areas import normal_quantile
+from lbsurv.inference.walks import Walks
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import StoppingRule
@@ -23,6 +24,13 @@ from lbsurv.search.starts import revived
 from lbsurv.search.thinning import merge_ties
 
 _MOST_TRACKS = 3
+# An end is found to within this much of the root deviance, or else of a standard error.
+_SLACK = 2e-3
+_MOST_SECTIONS = 50
+# Until a walk has passed its level, each step may be so many times as long as the last.
+_GROWTH = 2.5
+# So often, a jump to a higher maximum may send a walk further out.
+_MOST_JUMPS = 2
 # An interval is open if it has not closed this far out, in log units.
 _FARTHEST = 300.0
 # Up to this many rows times parameters, each end is checked against jumps to other maxima.
@@ -164,52 +172,68 @@ class Profile:
         found = jump_from(self._objective, section.tracks[[0]], self._held)
         return self._summarise(section.at, section.tracks + found)
 
+    def _farthest_mode(self, side: float, level: float) -> _Section:
+        """A rival maximum above the cut extends the interval, even across a gap."""
+        section = self._centre
+        for row in np.flatnonzero((self._top - self._modes.value) * self._scale < level**2):
+            at = float(self._modes.x[row, self._index])
+            if side * (at - section.at) > 0:
+                section = _Section(at, 0.0, 0.0, self._modes)
+        return section
+
+    def _walk_out(
+        self, inner: _Section, side: float, level: float, stride: float
+    ) -> _Section | None:
+        """The section at which the root deviance reaches the level, or jumps past it. None if it is
+        still below the level at the boundary."""
+        coordinates, origin = self._objective.coordinates, inner.at
+        lower, upper = coordinates.lower[self._index], coordinates.upper[self._index]
+        edge = np.clip(self._centre.at + side * _FARTHEST, lower, upper)
+        room = side * (edge - origin)
+        if room <= 0:
+            return None
+        first = (
+            stride
+            if side * inner.slope <= 0
+            else min(stride, (level - inner.root) / abs(inner.slope))
+        )
+        walk = Walks(np.array([first]), np.array([room]), _SLACK / level)
+        outer: _Section | None = None
+        for _ in range(_MOST_SECTIONS):
+            at = edge if walk.at[0] == room else origin + side * walk.at[0]
+            neighbours = [inner, outer] if outer and outer.root < 3 * level else [inner]
+            latest = self._section(float(at), *neighbours)
+            share, slope = np.array([[latest.root], [side * latest.slope]]) / level
+            stride *= _GROWTH
+            (is_inside,), (is_open,) = walk.advance(
+                np.zeros(1, int), share, slope, walk.at + stride
+            )
+            if abs(latest.root - level) <= _SLACK:
+                return latest
+            if not is_open:
+                return None
+            inner, outer = (latest, outer) if is_inside else (inner, latest)
+            if walk.outside[0] - walk.inside[0] < _SLACK * self._stride:
+                break
+        return latest if outer else None
+
     def _end(self, side: float, level: float) -> float:
         """The coordinate at which the root deviance reaches `level`; infinite if it never does."""
-        coordinates, origin = self._objective.coordinates, self._centre.at
-        edge = np.clip(
-            origin + side * _FARTHEST,
-            coordinates.lower[self._index],
-            coordinates.upper[self._index],
-        )
-        inner, outer, checks, slack = self._centre, None, 2, 2e-3
-        # A rival maximum above the cut extends the interval, even across a gap.
-        for row in np.flatnonzero((self._top - self._modes.value) * self._scale < level**2):
-            if side * ((at := float(self._modes.x[row, self._index])) - inner.at) > 0:
-                inner = _Section(at, 0.0, 0.0, self._modes)
-        latest, stride = inner, self._stride * level / 2
-        for _ in range(50):
-            newton = (
-                latest.at + (level - latest.root) / latest.slope
-                if side * latest.slope > 0
-                else np.nan
-            )
-            if outer is None:
-                if side * (edge - inner.at) <= 0 or (self._at_zero and side < 0):
-                    return side * np.inf
-                at = inner.at + side * np.fmin(
-                    np.fmin(side * (newton - inner.at), stride), side * (edge - inner.at)
-                )
-                stride *= 2.5
-            else:
-                inside = min(inner.at, outer.at) < newton < max(inner.at, outer.at)
-                # A step across nearly the whole bracket may only be undone by the next.
-                inside &= abs(newton - latest.at) < 0.9 * abs(outer.at - inner.at)
-                at = newton if inside else (inner.at + outer.at) / 2
-            at = edge if abs(at - edge) < 1e-12 else at
-            latest = self._section(
-                float(at), inner, *([outer] if outer and outer.root < 3 * level else [])
-            )
-            closed = outer is not None and abs(outer.at - inner.at) < 2e-3 * self._stride
-            if abs(latest.root - level) < slack or closed:
-                raised, checks = self._checked(latest) if checks else latest, max(checks - 1, 0)
-                if raised.root > min(latest.root, level) - 2 * slack:
-                    return latest.at + (
-                        0.0 if closed or not latest.slope else (level - latest.root) / latest.slope
-                    )
-                latest, outer, stride = raised, None, self._stride
-            inner, outer = (latest, outer) if latest.root < level else (inner, latest)
-        return float(latest.at) if outer is not None else side * np.inf
+        if self._at_zero and side < 0:
+            return -np.inf
+        start = self._farthest_mode(side, level)
+        for jumps in range(_MOST_JUMPS + 1):
+            stride = self._stride if jumps else self._stride * level / 2
+            reached = self._walk_out(start, side, level, stride)
+            if reached is None:
+                return side * np.inf
+            last = reached
+            start = self._checked(last) if jumps < _MOST_JUMPS else last
+            if start.root > min(last.root, level) - 2 * _SLACK:
+                break
+        if abs(last.root - level) > _SLACK or not last.slope:
+            return last.at
+        return last.at + (level - last.root) / last.slope
 
     def interval(self, alpha: float) -> Array:
         """An end that never closes is infinite, or is the user's own bound."""
