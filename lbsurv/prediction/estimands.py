@@ -18,6 +18,9 @@ from lbsurv.families.distribution import Distribution, freeze
 from lbsurv.fitting.averaged_fit import AVERAGE
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.discounting import (
+    check_discount_unit,
+)
 from lbsurv.prediction.quantities import COUNT, LOG_SCALE, OF_THE_CURVE, Quantity, Request, Scale
 from lbsurv.prediction.rows import Rows, Scenario
 
@@ -76,7 +79,11 @@ def checked_request(fit: FittedModel, quantity: Quantity, scenario: Scenario) ->
         raise InputError("Nobody is cured of all causes; leave out life_table=.")
     if which == COUNT:
         fit.require_repeated_events("An expected count")
-    return Request.checked(*quantity)
+    request = Request.checked(*quantity)
+    if request.discount:
+        follow_up = float(np.exp(fit.problem.lifetimes.log_time.max()))
+        check_discount_unit(request.discount, follow_up, fit.design.time_name)
+    return request
 
 
 def for_rows(fit: FittedModel, newdata: Any, quantity: Quantity, scenario: Scenario) -> Estimand:

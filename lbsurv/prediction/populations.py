@@ -147,7 +147,7 @@ def _span_of(request: Request) -> Array | None:
     """The greatest value that the quantity can have, if there is one."""
     if request.scale is LOG_SCALE:
         return None
-    return request.points - request.since if request.which == "rmst" else np.ones(1)
+    return request.time_until(request.points) if request.which == "rmst" else np.ones(1)
 
 
 @np.errstate(all="ignore")

@@ -1,7 +1,7 @@
 """What can be predicted, each on a scale where an interval cannot leave its range."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +12,11 @@ from lbsurv.arguments import flat_points, read_numbers, read_times
 from lbsurv.errors import InputError, check_choice
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quadrature import TOLERANCE
+from lbsurv.prediction.discounting import (
+    discounted,
+    discounted_length,
+    read_discount,
+)
 from lbsurv.prediction.row_laws import RowLaws
 
 COUNT = "expected_count"
@@ -75,21 +80,32 @@ class Quantity(NamedTuple):
     which: str
     times: Any = None
     q: Any = None
+    discount: Any = 0.0
 
 
 @dataclass(frozen=True)
 class Request:
     """`points` are the times or probabilities asked for, as `axis` says. A restricted mean counts
-    the time alive `since` then, and its integral has the `tolerance`."""
+    the time alive `since` then, with a `discount` from time 0, and its integral has the
+    `tolerance`."""
 
     which: str
     points: Array
     axis: str | None
     since: float = 0.0
     tolerance: float = TOLERANCE
+    discount: float = 0.0
 
     @classmethod
-    def checked(cls, which: str, times: Any, q: Any) -> "Request":
+    def checked(cls, which: str, times: Any, q: Any, discount: Any = 0.0) -> "Request":
+        request = cls._with_points(which, times, q)
+        rate = read_discount(discount)
+        if rate and which not in ("rmst", "mean"):
+            raise InputError("discount= goes with which='rmst' or which='mean'.")
+        return replace(request, discount=rate)
+
+    @classmethod
+    def _with_points(cls, which: str, times: Any, q: Any) -> "Request":
         check_choice("value for which", which, (*AT_TIMES, "quantile", *PER_ROW))
         needed = "times" if which in AT_TIMES else "q" if which == "quantile" else None
         for name, given in (("times", times), ("q", q)):
@@ -106,12 +122,18 @@ class Request:
             raise InputError(f"q must lie in [0, 1], unlike {points[points > 1][0]:g}.")
         return cls(which, points, "q")
 
+    def time_until(self, ends: Array) -> Array:
+        """The restricted mean of one who lives to these times."""
+        return np.exp(-self.discount * self.since) * discounted_length(
+            ends - self.since, self.discount
+        )
+
     @property
     def scale(self) -> Scale:
         if self.which == "linear":
             return PLAIN_SCALE
         if self.which == "rmst" and np.isfinite(self.points).all():
-            return EXPIT_SCALE.times(self.points - self.since)
+            return EXPIT_SCALE.times(self.time_until(self.points))
         scales = {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE, "cure": SURVIVAL_SCALE}
         return scales.get(self.which, LOG_SCALE)
 
@@ -129,19 +151,23 @@ def working_values(laws: RowLaws, request: Request, given: Array) -> Array:
 
 
 def _restricted_means(laws: RowLaws, request: Request, given: Array) -> Array:
-    location, times, since = laws.location, request.points, np.full((1, 1), request.since)
-    begin = np.maximum(given, since)
+    """The logit of their share of the most that they could be, or the log if that is infinite."""
+    if request.discount:
+        laws = discounted(laws, request.discount)
+    location, times = laws.location, request.points
+    # Up to here one is known to be alive, or no time counts.
+    begin = np.maximum(given, np.full((1, 1), request.since))
     start = np.log(begin) - (location if begin.any() else 0.0)
     log_life = laws.curves.log_survival_integral(start, np.log(times) - location, request.tolerance)
     if request.since:
-        log_life = log_life + np.fmin(
-            laws.cumhazard(np.log(given)) - laws.cumhazard(np.log(begin)), 0
-        )
-    log_total = np.logaddexp(np.log(np.minimum(begin, times) - since), log_life + location)
+        log_reaching = laws.cumhazard(np.log(given)) - laws.cumhazard(np.log(begin))
+        log_life = log_life + np.fmin(log_reaching, 0)
+    log_life = log_life + location - request.discount * given
+    log_total = np.logaddexp(np.log(request.time_until(np.minimum(begin, times))), log_life)
     if request.scale is LOG_SCALE:
         return log_total
-    log_share = log_total - np.log(times - since)
-    log_share = np.where((times <= since) | (log_share > -_ROUNDING), 0.0, log_share)
+    log_share = log_total - np.log(request.time_until(times))
+    log_share = np.where((times <= request.since) | (log_share > -_ROUNDING), 0.0, log_share)
     return log_share - np.log(-np.expm1(log_share))
 
 

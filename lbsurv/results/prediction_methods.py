@@ -47,6 +47,7 @@ class PredictionMethods:
         q: Any = None,
         *,
         given: Any = None,
+        discount: float = 0.0,
         path: Any = None,
         life_table: Any = None,
         age: Any = None,
@@ -104,7 +105,7 @@ class PredictionMethods:
         scenario = Scenario(
             given, path, life_table, age, age_unit, waning, reference, frailty, cluster
         )
-        question = AboutRows(Quantity(which, times, q), newdata, scenario)
+        question = AboutRows(Quantity(which, times, q, discount), newdata, scenario)
         if params is not None:
             return self._under_draws(question, params)
         return self._predictor.values(question)
@@ -118,6 +119,7 @@ class PredictionMethods:
         q: Any = None,
         *,
         given: Any = None,
+        discount: float = 0.0,
         path: Any = None,
         life_table: Any = None,
         age: Any = None,
@@ -151,7 +153,7 @@ class PredictionMethods:
         scenario = Scenario(
             given, path, life_table, age, age_unit, waning, reference, frailty, cluster
         )
-        question = AboutRows(Quantity(which, times, q), newdata, scenario)
+        question = AboutRows(Quantity(which, times, q, discount), newdata, scenario)
         return self._prediction(question, Method(method, n_boot, seed, n_jobs))
 
     @gives_advice
@@ -164,6 +166,7 @@ class PredictionMethods:
         which: str = "survival",
         q: Any = None,
         since: Any = None,
+        discount: float = 0.0,
         newdata: Any = None,
         difference: bool = False,
         ratio: bool = False,
@@ -202,7 +205,13 @@ class PredictionMethods:
         scenario = Scenario(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
         contrast = read_contrast(difference, ratio)
         question = AboutPopulation(
-            Quantity(which, times, q), newdata, scenario, variable, values, contrast, since
+            Quantity(which, times, q, discount),
+            newdata,
+            scenario,
+            variable,
+            values,
+            contrast,
+            since,
         )
         return self._prediction(question, Method())
 

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from lbsurv import policy
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import DataWarning, InputError, listed, warn
@@ -17,6 +16,9 @@ from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.prediction.bands import Estimates
+from lbsurv.prediction.discounting import (
+    check_discount_unit,
+)
 from lbsurv.prediction.populations import levels_of
 from lbsurv.prediction.predictors import (
     ModelPredictor,
@@ -148,12 +150,7 @@ class StateModel:
 
     def occupancy(self, cases: Cases, question: Question) -> Array:
         """(answers, states, times) at the estimates."""
-        if question.discount * self.observed.span[1] > policy.MOST_DISCOUNT:
-            warn(
-                f"discount={question.discount:g} is a rate for each unit of {self.time_name}, and "
-                "leaves almost nothing of the follow-up. For days, divide a yearly rate by 365.25.",
-                DataWarning,
-            )
+        check_discount_unit(question.discount, self.observed.span[1], self.time_name)
 
         def solved(cases: Cases, steps: Steps) -> Array:
             rates = list(map(Rate.of, cases.rows))

@@ -9,6 +9,9 @@ import numpy as np
 
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
+from lbsurv.prediction.discounting import (
+    discounted_length,
+)
 from lbsurv.prediction.rows import Rows
 from lbsurv.states.graph import FORWARD, Graph
 from lbsurv.states.rates import Rate, settled_at
@@ -40,8 +43,7 @@ class Question:
         """The sum over all states, at each time."""
         if self.which == PROBABILITY:
             return np.ones(len(self.times))
-        rate = self.discount
-        return -np.expm1(-rate * self.elapsed) / rate if rate else self.elapsed
+        return discounted_length(self.elapsed, self.discount)
 
 
 def _has_cohorts(graph: Graph, rows: Sequence[Rows]) -> bool:

@@ -12,6 +12,9 @@ from scipy import special
 from lbsurv.arguments import flat_points, read_numbers, read_times
 from lbsurv.errors import InputError, check_choice, listed
 from lbsurv.numerics.autodiff import Array
+from lbsurv.prediction.discounting import (
+    read_discount,
+)
 from lbsurv.prediction.quantities import EXPIT_SCALE, TANH_SCALE, Scale
 from lbsurv.states.graph import FORWARD, Graph
 from lbsurv.states.occupancy import PROBABILITY, QUANTITIES, Question
@@ -46,12 +49,10 @@ def read_question(
         raise InputError("On a forward clock the time of entering a state does not matter.")
     elif (since := _one_time("entered", entered)) > now:
         raise InputError(f"entered={since:g} lies after given={now:g}, the time of the prediction.")
-    rate = read_numbers("discount", discount)
-    if rate.shape or not 0 <= rate < np.inf:
-        raise InputError(f"discount must be a rate of 0 or more, not {discount!r}.")
+    rate = read_discount(discount)
     if rate and which == PROBABILITY:
         raise InputError("discount= goes with which='time_in_state'.")
-    return Question(which, points, state, now, since, float(rate))
+    return Question(which, points, state, now, since, rate)
 
 
 def _raised(by: Array, function: Any, x: Array) -> Array:
