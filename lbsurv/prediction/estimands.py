@@ -70,6 +70,17 @@ class Estimand:
         build, (rows,) = self.source
         return build(rows.at_quantile(normal_score)).function(rows.fit.theta)
 
+    def falls_under(self, thetas: Array) -> Array:
+        """(draws, rows): the answers that rest on a spline with a negative hazard under a draw."""
+        assert self.source is not None
+        sources = self.source[1]
+        falls = [rows.fit.has_negative_hazard(rows.covariates, thetas) for rows in sources]
+        if self.is_of_rows or self.request.which == "linear":
+            return sources[0].marked(falls[0])
+        # A population needs every one of its subjects.
+        is_any = np.any([each.any(1) for each in falls], 0)
+        return np.broadcast_to(is_any[:, None], (len(thetas), len(self.index)))
+
 
 def checked_request(fit: FittedModel, quantity: Quantity, scenario: Scenario) -> Request:
     family, which = fit.problem.family, quantity.which

@@ -60,8 +60,7 @@ def predicted_under(
     parts, has_fallen = [], np.zeros(1, bool)
     for fit, thetas, _ in draws:
         estimand = estimand_of(fit)
-        assert estimand.rows is not None
-        falls = estimand.rows.marked(fit.has_negative_hazard(estimand.rows.covariates, thetas))
+        falls = estimand.falls_under(thetas)
         parts.append(np.where(falls[..., None], np.nan, estimand.function(thetas)))
         has_fallen = has_fallen | falls.any(0)
     if has_fallen.any():

@@ -19,7 +19,9 @@ from lbsurv.reporting.names import Names
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
 from lbsurv.results.state_prediction import StatePrediction, by_state
+from lbsurv.states.cases import Cases
 from lbsurv.states.model import StateModel
+from lbsurv.states.occupancy import Question
 from lbsurv.states.outcomes import Outcomes, read_question
 
 if TYPE_CHECKING:
@@ -120,14 +122,22 @@ class MultiState:
         outcomes = Outcomes.of(graph, state_values)
         scenario = Scenario(None, None, life_table, age, age_unit, waning, reference)
         cases = model.rows(newdata, question.start, scenario)
-        if params is None:
-            found, index = model.occupancy(cases, question), cases.index
-        else:
-            draws = pd.DataFrame([params]) if isinstance(params, pd.Series) else params
-            found = model.under_draws(cases, question, draws)
-            index = cases.index if draws is not params else paired(draws.index, cases.index)
-            found = found.reshape(len(index), *found.shape[2:])
-        return by_state(outcomes.values @ found, index, outcomes.labels, question.times)
+        if params is not None:
+            return self._under_draws(cases, question, outcomes, cases.index, params)
+        values = outcomes.values @ model.occupancy(cases, question)
+        return by_state(values, cases.index, outcomes.labels, question.times)
+
+    def _under_draws(
+        self, cases: Cases, question: Question, outcomes: Outcomes, index: pd.Index, params: Any
+    ) -> pd.DataFrame:
+        is_one_draw = isinstance(params, pd.Series)
+        draws = pd.DataFrame([params]) if is_one_draw else params
+        values = outcomes.values @ self._model.under_draws(cases, question, draws)
+        if outcomes.is_difference:
+            values = values[:, 1:] - values[:, :1]
+        index = index if is_one_draw else paired(draws.index, index)
+        values = values.reshape(len(index), *values.shape[2:])
+        return by_state(values, index, outcomes.labels, question.times)
 
     @gives_advice
     def get_prediction(
@@ -181,7 +191,8 @@ class MultiState:
         age: Any = None,
         age_unit: Any = 1.0,
         waning: Any = None,
-    ) -> StatePrediction:
+        params: Any = None,
+    ) -> StatePrediction | pd.DataFrame:
         """A population's mean prediction, with a covariate set for all to each of some values.
 
         Parameters
@@ -210,6 +221,8 @@ class MultiState:
         if difference and len(cases.index) < 2:
             raise InputError("difference=True needs a variable with at least two values.")
         index = contrast_labels(cases.index, "-") if difference else cases.index
+        if params is not None:
+            return self._under_draws(cases, question, outcomes, index, params)
         label = f"difference in {which}" if difference else f"standardised {which}"
         found = model.estimates(cases, question, outcomes, label)
         return StatePrediction(found, model.time_name, index, outcomes.labels)

@@ -174,7 +174,8 @@ class PredictionMethods:
         age: Any = None,
         age_unit: Any = 1.0,
         waning: Any = None,
-    ) -> Prediction:
+        params: Any = None,
+    ) -> Prediction | pd.DataFrame | pd.Series:
         """The survival of a population, with a covariate set for all to each of some values.
 
         Parameters
@@ -213,6 +214,8 @@ class PredictionMethods:
             contrast,
             since,
         )
+        if params is not None:
+            return self._under_draws(question, params)
         return self._prediction(question, Method())
 
     def hazard_ratio(self, newdata: Any, reference: Any, *, times: Any) -> Prediction:

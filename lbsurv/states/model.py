@@ -210,7 +210,8 @@ class StateModel:
     def under_draws(self, cases: Cases, question: Question, params: pd.DataFrame) -> Array:
         """(draws, answers, states, times)."""
         names, steps, found = self.graph.names, Steps(), []
-        if params.empty or set(params.columns.get_level_values(0)) != set(names):
+        is_frame = isinstance(params, pd.DataFrame) and not params.empty
+        if not is_frame or set(params.columns.get_level_values(0)) != set(names):
             raise InputError("params must be this model's sample_params(), or some rows of it.")
         has_fallen = np.zeros(len(cases.index), bool)
         for part in slices(len(params), _DRAWS_AT_ONCE):
