@@ -202,4 +202,6 @@ def fit_modes(
     fits = [result._fit for result in results]
     observed = Observed.of_fits(graph, fits, lifetimes_of(fits))
     predictors = [result._predictor for result in results]
-    return FailureModes(StateModel(graph, predictors, observed, design.time_name), results)
+    return FailureModes(
+        StateModel(graph, predictors, observed, design.time_name, is_system=True), results
+    )

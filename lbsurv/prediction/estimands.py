@@ -165,22 +165,20 @@ def ratio(
     if len(base.index) not in (1, len(rows.index)):
         raise InputError("reference must have one row, or as many as the rows compared with it.")
 
-    def build(rows: Rows, base: Rows) -> Estimand:
-        def log_ratio(theta: Array) -> Array:
-            return sign * (rows.values(request, theta) - base.values(request, theta))
-
-        undetermined = rows.undetermined | base.undetermined
-        return Estimand(
-            log_ratio,
-            undetermined,
-            LOG_SCALE,
-            shown or request,
-            rows.index,
-            label,
-            is_contrast=True,
-        )
-
+    build = partial(_ratio_of, request, shown or request, label, sign)
     return Estimand.made_by(build, rows, base)
+
+
+def _log_ratio(request: Request, sign: int, rows: Rows, base: Rows, theta: Array) -> Array:
+    return sign * (rows.values(request, theta) - base.values(request, theta))
+
+
+def _ratio_of(
+    request: Request, shown: Request, label: str, sign: int, rows: Rows, base: Rows
+) -> Estimand:
+    function = partial(_log_ratio, request, sign, rows, base)
+    undetermined = rows.undetermined | base.undetermined
+    return Estimand(function, undetermined, LOG_SCALE, shown, rows.index, label, is_contrast=True)
 
 
 def hazard_ratio(fit: FittedModel, newdata: Any, reference: Any, times: Any) -> Estimand:

@@ -72,6 +72,8 @@ class RowLaws:
         def law_at(log_t: Value, rows: Array) -> Law:
             at = value_of(log_t)
             shape = np.broadcast_shapes(np.shape(at), rows.shape)
+            if len(shape) == 2 and not rows.ndim:
+                rows = np.full((shape[0], 1), rows)
             if len(shape) == 2 and rows.shape[1] == 1:
                 at = np.atleast_2d(at)
             else:

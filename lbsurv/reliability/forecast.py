@@ -236,42 +236,61 @@ class Fleet:
         """From the estimates of `expected_share`, and the count's `moments`."""
         total, centre, back = self.count.sum(), share.working[0], share.scale.back
         mean, excess = moments
-        ends = share.ends(0.05)[:, 0]
-        steps = np.where(_LEVELS[:, None] < 0, centre - ends[0], ends[1] - centre) / special.ndtri(
-            0.975
-        )
-        means = total * back(np.where(np.isinf(centre), centre, centre + _LEVELS[:, None] * steps))
-        # A count is binomial if it varies less than Poisson's, and else negative binomial.
-        is_wide, size = excess >= 0, np.fmin(mean**2 / np.abs(excess), _NEARLY_POISSON * (1 + mean))
-        size = np.where(is_wide, size, np.fmax(size, np.maximum(means, 1e-300)))
-        spread = means * (1 + np.where(is_wide, means, -means) / size)
+        lower, upper = share.ends(0.05)[:, 0]
+        reach = np.where(_LEVELS[:, None] < 0, centre - lower, upper - centre)
+        errors = reach / special.ndtri(0.975)
+        means = total * back(np.where(np.isinf(centre), centre, centre + _LEVELS[:, None] * errors))
+        is_overdispersed = excess >= 0
+        size = np.fmin(mean**2 / np.abs(excess), _NEARLY_POISSON * (1 + mean))
+        size = np.where(is_overdispersed, size, np.fmax(size, np.maximum(means, 1e-300)))
         most = np.ceil(total) if share.scale is CDF_SCALE else _MOST_EVENTS
-
-        def share_up_to(count: Array) -> Array:
-            narrow = np.where(
-                count >= size, 1.0, special.betaincc(count + 1, size - count, means / size)
-            )
-            wide = special.betaincc(count + 1, size, 1 / (1 + size / means))
-            return np.where(is_wide, wide, narrow).mean(0)
-
-        @np.errstate(all="ignore")
-        def quantile(level: float) -> Array:
-            low, high = np.full(len(centre), -1.0), np.full(len(centre), most)
-            while (high - low > 1).any():
-                middle = np.ceil((low + high) / 2)
-                reached = share_up_to(middle) >= level
-                low, high = (
-                    np.where(reached | (middle == high), low, middle),
-                    np.where(reached, middle, high),
-                )
-            return np.where(
-                np.isnan(means[0]), np.nan, np.where(high == _MOST_EVENTS, np.inf, high)
-            )
-
+        law = _PredictiveCount(means, size, is_overdispersed, most)
         return replace(
             share,
             working=total * back(share.working),
-            error=np.sqrt(means.var(0) + spread.mean(0))[None],
+            error=law.standard_deviation[None],
             scale=PLAIN_SCALE,
-            ends=lambda alpha: np.array([[quantile(alpha / 2)], [quantile(1 - alpha / 2)]]),
+            ends=law.ends,
         )
+
+
+@dataclass(frozen=True)
+class _PredictiveCount:
+    """The law of a future count at each horizon: an even mixture over some plausible `means`
+    (means, horizons). Given its mean, a count is negative binomial if it varies more than
+    Poisson's, and else binomial, with this `size`. It is never above `most`."""
+
+    means: Array
+    size: Array
+    is_overdispersed: Array
+    most: float
+
+    @property
+    def standard_deviation(self) -> Array:
+        signed_means = np.where(self.is_overdispersed, self.means, -self.means)
+        variances = self.means * (1 + signed_means / self.size)
+        return np.sqrt(self.means.var(0) + variances.mean(0))
+
+    def _cdf(self, count: Array) -> Array:
+        means, size = self.means, self.size
+        binomial = np.where(
+            count >= size, 1.0, special.betaincc(count + 1, size - count, means / size)
+        )
+        negative_binomial = special.betaincc(count + 1, size, 1 / (1 + size / means))
+        return np.where(self.is_overdispersed, negative_binomial, binomial).mean(0)
+
+    @np.errstate(all="ignore")
+    def _quantile(self, level: float) -> Array:
+        """By bisection."""
+        low = np.full(self.means.shape[1], -1.0)
+        high = np.full(self.means.shape[1], self.most)
+        while (high - low > 1).any():
+            middle = np.ceil((low + high) / 2)
+            reached = self._cdf(middle) >= level
+            low = np.where(reached | (middle == high), low, middle)
+            high = np.where(reached, middle, high)
+        high = np.where(high == _MOST_EVENTS, np.inf, high)
+        return np.where(np.isnan(self.means[0]), np.nan, high)
+
+    def ends(self, alpha: float) -> Array:
+        return np.array([[self._quantile(alpha / 2)], [self._quantile(1 - alpha / 2)]])

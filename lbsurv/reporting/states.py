@@ -45,7 +45,29 @@ def transitions_table(model: StateModel) -> pd.DataFrame:
     return pd.DataFrame(counts, index, columns).iloc[graph.is_live, np.r_[graph.is_entered, True]]
 
 
+def _overview_of_causes(model: StateModel) -> tuple[Table, list[Note]]:
+    *failures, running = transitions_table(model).iloc[0]
+    causes = [str(model.graph.states[place]) for place in np.flatnonzero(model.graph.is_entered)]
+    rows = [[cause, str(count)] for cause, count in zip(causes, failures, strict=True)]
+    llf = sum(fit.llf for fit in model.fits)
+    notes = [
+        Note(
+            "causes",
+            "Each cause is fitted with the others as censoring, so its ratios are those of its "
+            "own hazard, and not of its incidence.",
+        ),
+        Note("total_llf", f"The causes' log-likelihoods add up to {llf:.3f}."),
+    ]
+    table = Table(
+        [*rows, ["still running", str(running)]], ["", "units"], "Failures by cause", "lr"
+    )
+    return table, notes
+
+
 def overview(model: StateModel) -> tuple[Table, list[Note]]:
+    """The observed transitions, and what the model assumes."""
+    if model.is_system:
+        return _overview_of_causes(model)
     table = transitions_table(model)
     rows = [[str(state), *map(str, row)] for state, row in table.iterrows()]
     llf = sum(fit.llf for fit in model.fits)
@@ -66,7 +88,7 @@ def summarise_states(model: StateModel, summaries: Sequence[FitSummary]) -> FitS
     first, notes = overview(model)
     tables, paragraphs = [first], apart(notes)
     transitions_with: dict[Paragraph, list[str]] = {}
-    for name, summary in zip(model.graph.names, summaries, strict=True):
+    for name, summary in zip(model.transition_names, summaries, strict=True):
         tables += [table.headed(name) for table in summary.tables]
         for paragraph in summary.paragraphs:
             transitions_with.setdefault(paragraph, []).append(name)
@@ -134,7 +156,10 @@ def state_drawings(model: StateModel, by: str | None) -> list[Callable[[Axes], A
             lines, steps = (
                 {k: (t, v[place]) for k, (t, v) in own.items()} for own in (fitted, observed)
             )
-            labels = Labels(f"In state {state}", model.time_name, "Probability", title)
+            heading = f"In state {state}"
+            if model.is_system:
+                heading = "Still running" if model.graph.is_live[place] else f"Failed of {state}"
+            labels = Labels(heading, model.time_name, "Probability", title)
             plot_groups(lines, steps, "Aalen-Johansen", labels, ax)
             ax.set(xlim=(model.observed.span[0], None), ylim=(0, None))
 

@@ -68,12 +68,48 @@ def _effect_of_term(model: StateModel, time: float, names: Names) -> tuple[str, 
         f"{with_interval(band, unit)} for {comparison}"
         for band, comparison in zip(gains[:, start], comparisons, strict=True)
     ]
+    spent = "running" if model.is_system else f'in "{model.graph.states[start]}"'
     sentence = (
-        f'Until then, the time spent in "{model.graph.states[start]}" differs with '
-        f"{names.column(term)} by {joined(in_first_state, 12)}."
+        f"Until then, the time spent {spent} differs with {names.column(term)} by "
+        f"{joined(in_first_state, 12)}."
     )
     caption = f"{names.column(term)}: time gained until {time:g}"
     return sentence, [Table(caption, ["", *comparisons], _rows_by_state(model, gains))]
+
+
+def _where_they_are(model: StateModel, moment: str, probabilities: Array) -> str:
+    shares = [f"{100 * probability:.1f}%" for probability in probabilities]
+    start, states = model.graph.number_of(None), model.graph.states
+    if model.is_system:
+        failed = [f'{shares[i]} failed of "{states[i]}"' for i in model.graph.destinations]
+        parts = joined([*failed, f"{shares[start]} still running"], 12)
+        return f"Of units like these, at {moment} the model has {parts}."
+    parts = joined(
+        [f'{share} in "{state}"' for share, state in zip(shares, states, strict=True)], 12
+    )
+    who = f'Of subjects like these who start in "{states[start]}"'
+    return f"{who}, at {moment} the model puts {parts}."
+
+
+def _call(model: StateModel, results: Sequence[Reportable]) -> str:
+    """The calls of the fits, as Python text without the data."""
+
+    def entries(keys: Sequence[Any]) -> str:
+        return "".join(
+            f"    {key!r}: {result._call()},\n".replace("\n ", "\n     ").replace("\n)", "\n    )")
+            for key, result in zip(keys, results, strict=True)
+        )
+
+    pairs = model.graph.pairs
+    if model.is_system:
+        return (
+            "# lbsurv.fit_modes made these fits. The event in each is a failure of its own cause.\n"
+            f"{{\n{entries([cause for _, cause in pairs])}}}"
+        )
+    return (
+        "# Each fit's data are the stays in its first state.\n"
+        f"lbsurv.multistate({{\n{entries(pairs)}}}, clock={model.graph.clock!r})"
+    )
 
 
 def _findings(model: StateModel, names: Names) -> tuple[list[str], list[Table]]:
@@ -84,15 +120,7 @@ def _findings(model: StateModel, names: Names) -> tuple[list[str], list[Table]]:
     columns = np.vstack(
         [_standardised(model, which, time) for which in ("probability", "time_in_state")]
     )
-    shares = [
-        f'{100 * share:.1f}% in "{state}"'
-        for state, share in zip(model.graph.states, columns[0, :, 0], strict=True)
-    ]
-    start = model.graph.states[model.graph.number_of(None)]
-    sentence = (
-        f'Of subjects like these who start in "{start}", at {names.moment(time)} the model puts '
-        f"{joined(shares, 12)}."
-    )
+    sentence = _where_they_are(model, names.moment(time), columns[0, :, 0])
     header = ["", f"probability at {time:g}", f"time in the state until {time:g}"]
     table = Table("With 95% intervals", header, _rows_by_state(model, columns))
     effect, effect_tables = _effect_of_term(model, time, names)
@@ -117,7 +145,7 @@ def _states_section(model: StateModel, tables: list[Table]) -> Section:
     caption = caption if model.observed.whole else states.WITHOUT_ESTIMATE
     figures += [picture(draw, caption) for draw in drawings]
     shown = [Table(*counts.cells), *tables]
-    return Section("States", [], shown, figures, apart(notes))
+    return Section("Causes" if model.is_system else "States", [], shown, figures, apart(notes))
 
 
 def write_states_report(
@@ -135,7 +163,7 @@ def write_states_report(
     except InputError as error:
         finding, tables = [str(note_of(error).without_rows())], []
     sections = [_states_section(model, tables)]
-    for name, own in zip(model.graph.names, results, strict=True):
+    for name, own in zip(model.transition_names, results, strict=True):
         envelope = envelope_of(own, n_sim)
         fit = own._predictor.model
         effects, contrasts = effects_of(own._predictor, names) if fit.is_regular else ([], [])
@@ -151,17 +179,6 @@ def write_states_report(
             curves_section(own, names, f"Curves for {name}"),
             diagnostics_section(own, envelope, f"Diagnostics for {name}"),
         ]
-    calls = "".join(
-        f"    {pair!r}: {result._call()},\n".replace("\n ", "\n     ").replace("\n)", "\n    )")
-        for pair, result in zip(model.graph.pairs, results, strict=True)
-    )
-    write_page(
-        target,
-        "Multi-state analysis" if title is None else title,
-        finding,
-        forests,
-        checks,
-        sections,
-        "# Each fit's data are the stays in its first state.\n"
-        f"lbsurv.multistate({{\n{calls}}}, clock={model.graph.clock!r})",
-    )
+    if title is None:
+        title = "Failure modes" if model.is_system else "Multi-state analysis"
+    write_page(target, title, finding, forests, checks, sections, _call(model, results))

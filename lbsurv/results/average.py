@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -29,10 +31,34 @@ from lbsurv.results.fitted import Results
 from lbsurv.results.plot_methods import PlotMethods
 from lbsurv.results.reliability_methods import ReliabilityMethods
 from lbsurv.results.report_method import ReportMethod
+from lbsurv.results.unavailable import ExplainsAbsence, for_each
 
 
-class Average(ReliabilityMethods, ClusterMethods, DiagnosticMethods, PlotMethods, ReportMethod):
+class Average(
+    ExplainsAbsence,
+    ReliabilityMethods,
+    ClusterMethods,
+    DiagnosticMethods,
+    PlotMethods,
+    ReportMethod,
+):
     """What `average` returns: a mixture of fits that predicts, and is checked, as one fit is."""
+
+    _called = "An average"
+    _instead = "Its members differ in their parameters, so ask one of its .fits."
+    _reasons: ClassVar[dict[str, str]] = {
+        **for_each(
+            "clock states transitions plot_states",
+            "It has one kind of event; see fit_multistate().",
+        ),
+        **for_each("gain incidence", "It has one kind of event; see fit_modes()."),
+        **for_each("aic aicc bic hqic", "It maximises no one likelihood. Judge it by score()."),
+        **for_each("table coefficients", "Use summary_frame() and .weights."),
+        "reliability": "Use get_prediction(newdata, 'survival', times).",
+        "b_life": "Use get_prediction(newdata, 'quantile', q=0.1).",
+        "plot": "Use plot_diagnostics(), plot_survival() or another of its plots.",
+        "average": "It is one already.",
+    }
 
     _fit: AveragedFit
     _predictor: AveragePredictor
@@ -48,6 +74,9 @@ class Average(ReliabilityMethods, ClusterMethods, DiagnosticMethods, PlotMethods
     def __repr__(self) -> str:
         formula = self._fit.design.specification.formula
         return f"<lbsurv average of {len(self._members)} fits of {formula!r}>"
+
+    def _unreadable(self) -> Iterable[str]:
+        return [] if self._fit.problem.has_frailty else ["frailties"]
 
     @property
     def weights(self) -> pd.Series:

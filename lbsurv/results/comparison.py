@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
@@ -18,6 +18,7 @@ from lbsurv.notes import Note, merged
 from lbsurv.reporting.calls import call_text, model_options
 from lbsurv.reporting.names import Names
 from lbsurv.results.reliability_methods import plot_fits_on_paper
+from lbsurv.results.unavailable import ExplainsAbsence, for_each
 from lbsurv.selection.members import averaged
 from lbsurv.selection.ranking import LIFELINES, Ranking
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 _MOST_CURVES = 4
 
 
-class Comparison:
+class Comparison(ExplainsAbsence):
     """What `compare` returns.
 
     Attributes
@@ -46,6 +47,16 @@ class Comparison:
     lifelines : WeibullAFTFitter
         It predicts from frames with your own columns.
     """
+
+    _called = "A comparison"
+    _instead = "It holds several models, so ask one of its .fits, or its average()."
+    _reasons: ClassVar[dict[str, str]] = {
+        **for_each(
+            "summary summary_frame llf aic aicc bic hqic status", "Print it, or see its .table."
+        ),
+        "save": "Save each of its .fits, or its average().",
+    }
+    _attributes = ("table", "fits", "coefficients", "lifelines")
 
     def __init__(
         self,

@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from lbsurv import storage
 from lbsurv.arguments import flat_points, read_times
 from lbsurv.design.frames import as_frame
 from lbsurv.diagnostics.groups import times_between
 from lbsurv.errors import InputError, check_choice, gives_advice, listed, unknown
 from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.bands import Estimates, of_independent
+from lbsurv.prediction.bands import Estimates, Method, of_independent
 from lbsurv.prediction.default_limits import tightened
-from lbsurv.prediction.quantities import CDF_SCALE
+from lbsurv.prediction.quantities import CDF_SCALE, Quantity
+from lbsurv.prediction.questions import AboutRows
 from lbsurv.prediction.rows import Scenario
+from lbsurv.prediction.under_draws import paired
 from lbsurv.reliability import probability
 from lbsurv.reliability.forecast import Fleet
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
 from lbsurv.results.prediction import Prediction
+from lbsurv.results.state_methods import StateMethods
+from lbsurv.results.unavailable import for_each
 from lbsurv.row_errors import refuse
 from lbsurv.states import system
 from lbsurv.states.cases import Cases, covariates_of
@@ -36,11 +38,42 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class FailureModes:
+_INCIDENCE = ("fitted", "se", "ci_lower", "ci_upper")
+
+
+# From the cumulative hazards of the causes that stay and of those removed, to a working value.
+_Combine = Callable[[Array, Array], Array]
+
+
+def _of_totals(combine: _Combine, is_removed: Array, log_totals: Array) -> Array:
+    totals = np.exp(log_totals)
+    return combine(totals[~is_removed].sum(0), totals[is_removed].sum(0))
+
+
+def _log_total_of_kept(kept: Array, removed: Array) -> Array:
+    return np.log(kept)
+
+
+def _cloglog_of_gain(kept: Array, removed: Array) -> Array:
+    return np.log(-np.log1p(np.exp(-kept) * np.expm1(-removed)))
+
+
+def _never_rising(reliability: Estimates, alpha: float) -> Array:
+    return tightened(reliability.request.points, reliability.ends(alpha))
+
+
+class FailureModes(StateMethods):
     """What `fit_modes` returns. `fits` has a result for each cause; the system is their series."""
 
+    _called = "A system of failure modes"
+    _instead = "Each cause has its own, so ask one of its .fits."
+    _reasons: ClassVar[dict[str, str]] = {
+        **for_each("clock states transitions", "A unit fails once, of one cause; see summary()."),
+        "plot_states": "Use plot() for each cause's incidence.",
+    }
+
     def __init__(self, model: StateModel, results: Sequence[Results | Average]) -> None:
-        self._model = model
+        super().__init__(model, results)
         causes = (cause for _, cause in model.graph.pairs)
         self.fits = dict(zip(causes, results, strict=True))
 
@@ -59,37 +92,22 @@ class FailureModes:
         is_one = newdata is None and not self._model.covariates
         return pd.DataFrame(index=["system"]) if is_one else newdata
 
-    def _combined(
-        self, combine: Callable[[Array, Array], Array], times: Any, newdata: Any, without: Any
-    ) -> Estimates:
-        """A function of the cumulative hazards of the causes that stay and of those removed."""
+    def _combined(self, combine: _Combine, times: Any, newdata: Any, without: Any) -> Estimates:
         is_removed, newdata = self._removed(without), self._rows(newdata)
-        parts = [
-            r.get_prediction(newdata, "survival", times)._estimates for r in self.fits.values()
-        ]
-
-        def function(log_totals: Array) -> Array:
-            totals = np.exp(log_totals)
-            return combine(totals[~is_removed].sum(0), totals[is_removed].sum(0))
-
-        return of_independent(parts, function)
+        question = AboutRows(Quantity("survival", times), newdata, Scenario())
+        parts = [predictor.estimates(question, Method()) for predictor in self._model.predictors]
+        return of_independent(parts, partial(_of_totals, combine, is_removed))
 
     def reliability(self, times: Any, newdata: Any = None, *, without: Any = None) -> Prediction:
         """The chance of surviving every cause, or all but those in `without`, with intervals."""
-        found = self._combined(lambda kept, _: np.log(kept), times, newdata, without)
-
-        def ends(alpha: float) -> Array:
-            return tightened(found.request.points, found.ends(alpha))
-
-        return Prediction(replace(found, label="reliability", ends=ends), self._model.time_name)
+        estimates = self._combined(_log_total_of_kept, times, newdata, without)
+        estimates = replace(estimates, label="reliability", ends=partial(_never_rising, estimates))
+        return Prediction(estimates, self._model.time_name)
 
     def gain(self, without: Any, times: Any, newdata: Any = None) -> Prediction:
         """How much reliability rises if a cause is removed and the others stay as they are."""
 
-        def log_cumhazard(kept: Array, gone: Array) -> Array:
-            return np.log(-np.log1p(np.exp(-kept) * np.expm1(-gone)))
-
-        found = self._combined(log_cumhazard, times, newdata, without)
+        found = self._combined(_cloglog_of_gain, times, newdata, without)
         found = replace(found, scale=CDF_SCALE, label="gain in reliability")
         return Prediction(found, self._model.time_name)
 
@@ -142,19 +160,29 @@ class FailureModes:
         )
         return Prediction(fleet.counts(*found), f"further {self._model.time_name}")
 
-    def incidence(self, times: Any) -> pd.DataFrame:
-        """The share of all units that each cause has taken by each time: `fitted`, and by the
-        `aalen_johansen` estimate."""
-        points, model = flat_points("times", read_times("times", times)), self._model
+    def incidence(self, times: Any, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The share of all units that each cause has taken by each time."""
+        points = flat_points("times", read_times("times", times))
         if np.isinf(points).any():
             raise InputError("times must be finite.")
-        found = {
-            "fitted": model.fitted_shares(model.observed, points, to_draw=False),
-            "aalen_johansen": model.observed.aalen_johansen(points),
-        }
-        index = pd.MultiIndex.from_product([list(self.fits), points], names=["cause", "time"])
+        model = self._model
         causes = model.graph.destinations
-        return pd.DataFrame({name: own[causes].ravel() for name, own in found.items()}, index)
+        index = pd.MultiIndex.from_product([list(self.fits), points], names=["cause", "time"])
+        if newdata is None:
+            shares = {
+                "fitted": model.fitted_shares(model.observed, points, to_draw=False),
+                "aalen_johansen": model.observed.aalen_johansen(points),
+            }
+            return pd.DataFrame(
+                {name: share[causes].ravel() for name, share in shares.items()}, index
+            )
+        prediction = self.get_prediction(newdata, times=points)
+        rows = prediction._index
+        columns = {
+            name: band.reshape(len(rows), -1, len(points))[:, causes].ravel()
+            for name, band in zip(_INCIDENCE, prediction._estimates.bands(alpha), strict=True)
+        }
+        return pd.DataFrame(columns, paired(rows, index).rename([rows.name, "cause", "time"]))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Each cause's fitted cumulative incidence over its Aalen-Johansen steps."""
@@ -194,7 +222,3 @@ class FailureModes:
         return plot_probability(
             paper, points, curves, probability.B10, (model.time_name, "cause"), ax
         )
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fits, with the rows that they used, as JSON for `lbsurv.load`."""
-        storage.save(self._model.record(failure_modes=True), path)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
@@ -35,7 +35,8 @@ from lbsurv.results.diagnostics import Influence
 from lbsurv.results.plot_methods import PlotMethods
 from lbsurv.results.reliability_methods import ReliabilityMethods
 from lbsurv.results.report_method import ReportMethod
-from lbsurv.results.statsmodels_front import StatsmodelsFront
+from lbsurv.results.statsmodels_front import SWITCHED_OFF_PROPERTIES, StatsmodelsFront
+from lbsurv.results.unavailable import ExplainsAbsence, for_each
 from lbsurv.selection.ranking import beside_lifelines
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 
 
 class Results(
+    ExplainsAbsence,
     ReliabilityMethods,
     ClusterMethods,
     DiagnosticMethods,
@@ -52,6 +54,21 @@ class Results(
 ):
     """What `fit`, `fit_distribution` and `load` return."""
 
+    _called = "A single fit"
+    _instead = "That belongs to several fits together, as from compare() or average()."
+    _reasons: ClassVar[dict[str, str]] = {
+        **for_each(
+            "clock states transitions plot_states",
+            "It has one kind of event; see fit_multistate().",
+        ),
+        **for_each("gain incidence", "It has one kind of event; see fit_modes()."),
+        "reliability": "Use get_prediction(newdata, 'survival', times).",
+        "b_life": "Use get_prediction(newdata, 'quantile', q=0.1).",
+        "plot": "Use plot_diagnostics(), plot_survival() or another of its plots.",
+        "lifelines": "Use compare_lifelines().",
+        **for_each("table coefficients", "Use summary_frame()."),
+    }
+
     _fit: Fit
     _predictor: FitPredictor
 
@@ -60,6 +77,9 @@ class Results(
             f"<lbsurv {self.family} fit of {self._fit.design.specification.formula!r}: "
             f"{self.status}, llf {self.llf:.3f}>"
         )
+
+    def _unreadable(self) -> Iterable[str]:
+        return [*SWITCHED_OFF_PROPERTIES, *([] if self._fit.problem.has_frailty else ["frailties"])]
 
     @property
     def family(self) -> str:

@@ -1,6 +1,7 @@
 """Fits to several imputations of the same data, as one result."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from lbsurv.reporting.formats import FitSummary, Table, apart, limit_headings, n
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
 from lbsurv.results.prediction_methods import PredictionMethods
+from lbsurv.results.unavailable import ExplainsAbsence, for_each
 
 
 def boundary_note(results: Sequence[Results | Average]) -> Note | None:
@@ -46,8 +48,15 @@ def boundary_note(results: Sequence[Results | Average]) -> Note | None:
     )
 
 
-class Pooled(PredictionMethods):
+class Pooled(ExplainsAbsence, PredictionMethods):
     """What `pool` returns."""
+
+    _called = "A pool"
+    _instead = "Each imputation has its own, so ask one of its .fits."
+    _reasons: ClassVar[dict[str, str]] = {
+        **for_each("params bse pvalues conf_int", "The pooled ones are in summary_frame()."),
+        "save": "Save each of its .fits, and pool them again when they are loaded.",
+    }
 
     def __init__(self, results: Sequence[Results | Average]) -> None:
         self._results, self._fit = list(results), results[0]._fit
@@ -56,6 +65,11 @@ class Pooled(PredictionMethods):
     def __repr__(self) -> str:
         formula = self._fit.design.specification.formula
         return f"<lbsurv pool of {len(self._results)} fits of {formula!r}>"
+
+    @property
+    def fits(self) -> list[Results | Average]:
+        """Each imputation's own result, in the order in which they were given."""
+        return list(self._results)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each plain covariate's coefficient and ratio. `missing_information` is the share of its

@@ -30,6 +30,8 @@ from lbsurv.results.hypotheses import (
 )
 from lbsurv.results.statsmodels_model import LifetimeModel, check_options, switched_off
 
+SWITCHED_OFF_PROPERTIES = ("covjac", "bsejac", "covjhj", "bsejhj")
+
 
 def newdata_from_options(newdata: Any, options: dict[str, Any]) -> Any:
     """statsmodels calls the new data `exog`, and can skip the formula or average the rows."""

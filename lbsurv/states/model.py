@@ -29,7 +29,7 @@ from lbsurv.states.cases import Cases, covariates_of
 from lbsurv.states.graph import Graph
 from lbsurv.states.joint_limits import jointly, sharing
 from lbsurv.states.observed import WEIGHT, Observed
-from lbsurv.states.occupancy import PROBABILITY, Question, occupancy
+from lbsurv.states.occupancy import PROBABILITY, StateQuestion, occupancy
 from lbsurv.states.outcomes import Outcomes
 from lbsurv.states.rates import Rate
 from lbsurv.states.steps import Steps
@@ -60,6 +60,8 @@ class StateModel:
     observed: Observed
     time_name: str
     notes: Sequence[Note] = ()
+    # Whether it is a system's failure modes: one running state, and one for each cause.
+    is_system: bool = False
 
     def __post_init__(self) -> None:
         for name, origin, fit in zip(self.graph.names, self.graph.origins, self.fits, strict=True):
@@ -76,12 +78,14 @@ class StateModel:
         """With a predictor for each of the record's fits."""
         graph = Graph.of(record.pairs, record.clock)
         observed = Observed(graph, record.tables, record.whole).checked()
-        return cls(graph, predictors, observed, record.time_name, record.notes)
+        return cls(
+            graph, predictors, observed, record.time_name, record.notes, record.failure_modes
+        )
 
-    def record(self, failure_modes: bool = False) -> StateRecord:
+    def record(self) -> StateRecord:
         graph, observed = self.graph, self.observed
         words = graph.clock, observed.whole, self.time_name, self.notes
-        return StateRecord(graph.pairs, self.fits, observed.tables, *words, failure_modes)
+        return StateRecord(graph.pairs, self.fits, observed.tables, *words, self.is_system)
 
     @property
     def fits(self) -> list[FittedModel]:
@@ -90,6 +94,11 @@ class StateModel:
     @property
     def covariates(self) -> list[str]:
         return covariates_of(self.fits)
+
+    @property
+    def transition_names(self) -> list[str]:
+        """For a reader. Those of failure modes are the causes."""
+        return [str(to) for _, to in self.graph.pairs] if self.is_system else self.graph.names
 
     def subjects(self, state: int) -> pd.DataFrame:
         """The fitted subjects who began in a state, and have all the covariates."""
@@ -141,14 +150,14 @@ class StateModel:
     def _working(
         self,
         cases: Cases,
-        question: Question,
+        question: StateQuestion,
         outcomes: Outcomes,
         steps: Steps,
         rates: Sequence[Rate],
     ) -> Array:
         return outcomes.working(cases.answers(occupancy(self.graph, rates, question, steps)))
 
-    def occupancy(self, cases: Cases, question: Question) -> Array:
+    def occupancy(self, cases: Cases, question: StateQuestion) -> Array:
         """(answers, states, times) at the estimates."""
         check_discount_unit(question.discount, self.observed.span[1], self.time_name)
 
@@ -173,7 +182,7 @@ class StateModel:
             cases = Cases.of_populations(
                 self.fits, [frame], frame[WEIGHT].to_numpy(float), pd.Index([0]), Scenario()
             )
-            question = Question(
+            question = StateQuestion(
                 PROBABILITY, times, state, began, began * self.graph.is_entered[state]
             )
             total = (
@@ -183,7 +192,7 @@ class StateModel:
         return np.asarray(total)
 
     def estimates(
-        self, cases: Cases, question: Question, outcomes: Outcomes, label: str
+        self, cases: Cases, question: StateQuestion, outcomes: Outcomes, label: str
     ) -> Estimates:
         exact, few = outcomes.working(self.occupancy(cases, question)[None])[0], cases.fewer
         return jointly(
@@ -207,7 +216,7 @@ class StateModel:
         by_name = {name: tables[j] for j, name in enumerate(self.graph.names)}
         return pd.concat(by_name, axis=1, names=["transition", "parameter"], join="inner")
 
-    def under_draws(self, cases: Cases, question: Question, params: pd.DataFrame) -> Array:
+    def under_draws(self, cases: Cases, question: StateQuestion, params: pd.DataFrame) -> Array:
         """(draws, answers, states, times)."""
         names, steps, found = self.graph.names, Steps(), []
         is_frame = isinstance(params, pd.DataFrame) and not params.empty

@@ -24,7 +24,7 @@ _CASES_AT_ONCE, _CASES_WITH_COHORTS = 200, 4
 
 
 @dataclass(frozen=True)
-class Question:
+class StateQuestion:
     """About one who is in state number `start` at the time `given`, and came at `entered`."""
 
     which: str
@@ -58,7 +58,7 @@ class _Equations:
 
     graph: Graph
     rates: Sequence[Rate]
-    question: Question
+    question: StateQuestion
     steps: Steps
     some: Array
 
@@ -119,7 +119,7 @@ class _Equations:
 
 
 @np.errstate(all="ignore")
-def occupancy(graph: Graph, rates: Sequence[Rate], question: Question, steps: Steps) -> Array:
+def occupancy(graph: Graph, rates: Sequence[Rate], question: StateQuestion, steps: Steps) -> Array:
     """(thetas, rows, states, times). A rate has all the thetas, or one."""
     n_thetas, n_rows = max(rate.n_thetas for rate in rates), len(rates[0].rows.given)
     values = np.zeros((n_thetas, n_rows, len(graph.states), len(question.times)))

@@ -17,7 +17,7 @@ from lbsurv.prediction.discounting import (
 )
 from lbsurv.prediction.quantities import EXPIT_SCALE, TANH_SCALE, Scale
 from lbsurv.states.graph import FORWARD, Graph
-from lbsurv.states.occupancy import PROBABILITY, QUANTITIES, Question
+from lbsurv.states.occupancy import PROBABILITY, QUANTITIES, StateQuestion
 
 TOTAL = "total"
 
@@ -31,7 +31,7 @@ def _one_time(name: str, value: Any) -> float:
 
 def read_question(
     graph: Graph, which: str, times: Any, start: Any, given: Any, entered: Any, discount: Any
-) -> Question:
+) -> StateQuestion:
     check_choice("value for which", which, QUANTITIES)
     if times is None:
         raise InputError(f"which={which!r} needs times=.")
@@ -52,7 +52,7 @@ def read_question(
     rate = read_discount(discount)
     if rate and which == PROBABILITY:
         raise InputError("discount= goes with which='time_in_state'.")
-    return Question(which, points, state, now, since, rate)
+    return StateQuestion(which, points, state, now, since, rate)
 
 
 def _raised(by: Array, function: Any, x: Array) -> Array:
@@ -92,7 +92,7 @@ class Outcomes:
             found = np.arctanh(special.expit(found[:, 1:]) - special.expit(found[:, :1]))
         return found.reshape(len(found), -1, found.shape[-1])
 
-    def scale(self, question: Question) -> Scale:
+    def scale(self, question: StateQuestion) -> Scale:
         least, span = self.values.min() * question.totals, np.ptp(self.values) * question.totals
         if self.is_difference:
             return TANH_SCALE.times(span)

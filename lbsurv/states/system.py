@@ -1,7 +1,7 @@
 """A system that fails by the first of its modes: its B-life and its forecast."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -115,6 +115,31 @@ def b_life(predictors: Sequence[ModelPredictor], cases: Cases, q: Any) -> Estima
     return replace(found, ends=partial(_b_life_limits, predictors, cases, request.points))
 
 
+@dataclass(frozen=True)
+class _Fleet:
+    """`count` units of the cases at each `place`. `chances_from` turns their cumulative hazard, as
+    a function of their ages, into their chances of failing within each horizon."""
+
+    place: Array
+    count: Array
+    chances_from: Callable[[Callable[[Array], Array]], Array]
+
+    def chances(self, rates: Sequence[Rate]) -> Array:
+        def cumhazard(ages: Array) -> Array:
+            request = Request("cumhazard", ages, "time")
+            batches = (batch for rate in rates for batch in rate.batches)
+            by_cause = (
+                np.exp(rows.computed(request, thetas, self.place)) for rows, thetas in batches
+            )
+            return np.asarray(sum(by_cause))
+
+        return self.chances_from(cumhazard)
+
+    def cloglog_of_share(self, rates: Sequence[Rate]) -> Array:
+        share = np.minimum(self.count @ self.chances(rates) / self.count.sum(), 1.0)
+        return np.log(-np.log1p(-share))[:, None]
+
+
 def failing_share(
     predictors: Sequence[ModelPredictor],
     cases: Cases,
@@ -123,27 +148,19 @@ def failing_share(
     horizons: Array,
     chances_from: Callable[[Callable[[Array], Array]], Array],
 ) -> tuple[Estimates, Array]:
-    """Of `count` units of the cases at each `place`, the share that fails within each horizon; and
-    the mean of that count, over its variance less the mean. `chances_from` takes their cumulative
-    hazard, as a function of their ages."""
-    request = Request("cdf", horizons, "time")
-
-    def chances(rates: Sequence[Rate]) -> Array:
-        def total(ages: Array) -> Array:
-            ends, batches = (
-                Request("cumhazard", ages, "time"),
-                (b for r in rates for b in r.batches),
-            )
-            return np.asarray(sum(np.exp(rows.computed(ends, own, place)) for rows, own in batches))
-
-        return chances_from(total)
-
-    def working(rates: Sequence[Rate]) -> Array:
-        return np.log(-np.log1p(-np.minimum(count @ chances(rates) / count.sum(), 1.0)))[:, None]
-
+    """The share of a `_Fleet` that fails within each horizon; and the mean of that count, above its
+    variance less the mean."""
+    fleet = _Fleet(place, count, chances_from)
     with np.errstate(all="ignore"):
-        (own,) = chances(list(map(Rate.of, cases.rows)))
-    undetermined = [np.array([marks.any()]) for marks in cases.undetermined]
-    labels = {"scale": CDF_SCALE, "request": request, "index": pd.Index(["fleet"])}
-    share = jointly(predictors, cases.rows, working, undetermined, None, label="failures", **labels)
-    return share, np.array([count @ own, -count @ own**2])
+        (chances,) = fleet.chances(list(map(Rate.of, cases.rows)))
+    share = jointly(
+        predictors,
+        cases.rows,
+        fleet.cloglog_of_share,
+        [np.array([marks.any()]) for marks in cases.undetermined],
+        scale=CDF_SCALE,
+        request=Request("cdf", horizons, "time"),
+        index=pd.Index(["fleet"]),
+        label="failures",
+    )
+    return share, np.array([count @ chances, -count @ chances**2])

@@ -68,6 +68,7 @@ class Form:
         return value + times * (COUNTED["n"] @ COUNTED["cens"]) * np.log(self.unit)
 
 
+SAMPLED = COUNTED.assign(n=COUNTED["n"] * np.exp(NOISE[2] / 3))
 IGNORED = COUNTED[:20].assign(n=0, time=lambda d: d["time"] * 9, x=7.0, site="z", unit=-1)
 FORMS = {
     "counted": Form(COUNTED),
@@ -80,6 +81,14 @@ FORMS = {
     "as newdata": Form(COUNTED, as_newdata=True),
     "weight 0 as newdata": Form(pd.concat([IGNORED, COUNTED], ignore_index=True), as_newdata=True),
     "reopened": Form(COUNTED, reopened=True),
+}
+# These agree with each other, and not with those above.
+SAMPLING_FORMS = {
+    "sampling weights": Form(SAMPLED),
+    "sampling weights over 700": Form(SAMPLED.assign(n=SAMPLED["n"] / 700), as_newdata=True),
+    "sampling weights times 3000, reopened": Form(
+        SAMPLED.assign(n=SAMPLED["n"] * 3000), reopened=True
+    ),
 }
 
 
@@ -134,6 +143,7 @@ def predictions(res, form):
     at_times = {"survival": 0, "cumhazard": 0, "hazard": -1, "pdf": -1, "rmst": 1}
     return [
         *(res.predict(NEW, which, form.times) / form.unit**p for which, p in at_times.items()),
+        res.predict(NEW, "rmst", form.times, discount=0.1 / form.unit) / form.unit,
         res.predict(NEW, "quantile", q=[0.1, 0.9], given=form.times[0]) / form.unit,
         res.predict(NEW, "cdf", form.times, waning=form.times / 2, reference={"drug": 0}),
         form.by_unit(res.predict(form.frame.query("n > 0") if form.as_newdata else None))
@@ -331,7 +341,9 @@ OF_THE_ESTIMATOR = {
         X, True
     ),
 }
-OF_A_POOL = {name: SHARED[name] for name in ("summary", "summary_frame", "get_prediction")}
+POOLED = "summary summary_frame predict get_prediction standardize hazard_ratio sample_params"
+OF_A_POOL = {name: SHARED[name] for name in POOLED.split()}
+OF_A_POOL["fits"] = lambda r, f: [f.llf(fit.llf) for fit in r.fits]
 
 
 def pooled(form):
@@ -433,7 +445,8 @@ OF_STATES = {
 OF_FAILURE_MODES = {
     "b_life": lambda r, f: band(r.b_life(0.1, NEW), f.unit),
     "forecast": lambda r, f: band(r.forecast(f.times)),
-    "incidence": lambda r, f: r.incidence(f.times),
+    "incidence": lambda r, f: [r.incidence(f.times), r.incidence(f.times, NEW)],
+    "standardize": lambda r, f: band(r.standardize("x", [0, 1], times=f.times, newdata=f.rows)),
 }
 IN_PART = "penalised average", "frailty", "repeated events", "states", "failure modes"
 # kind: its table, and how it is made
@@ -472,8 +485,9 @@ KINDS = {
 
 @cache
 def made(kind, form_name):
-    found = KINDS[kind][1](FORMS[form_name])
-    if not FORMS[form_name].reopened:
+    form = (FORMS | SAMPLING_FORMS)[form_name]
+    found = KINDS[kind][1](form)
+    if not form.reopened:
         return found
     return reopened(found) if hasattr(found, "save") else copy.deepcopy(found)
 
@@ -502,21 +516,17 @@ def test_the_table_lists_every_public_member(kind):
     for name in SWITCHED_OFF * kind.endswith("fit"):
         with pytest.raises(NotImplementedError):
             getattr(res, name)()
-        public.remove(name)
+        public.discard(name)
     if kind.endswith(("fit", "average")):
         public -= (OF_A_FRAILTY | OF_REPEATED_EVENTS).keys() - SHARED.keys()
     assert public == KINDS[kind][0].keys()
 
 
-@pytest.mark.parametrize(
-    ("kind", "member"), [(kind, name) for kind in KINDS for name in KINDS[kind][0]]
-)
-def test_the_answer_is_the_same_in_every_form(kind, member):
+def check_same_answers(kind, member, forms):
     entry = KINDS[kind][0][member]
     function, error = entry if isinstance(entry, tuple) else (entry, 1e-7)
-    forms = {n: form for n, form in FORMS.items() if member in TAKE_ROWS or not form.as_newdata}
     answers = {name: flat(function(made(kind, name), form)) for name, form in forms.items()}
-    expected = answers.pop("counted")
+    expected = answers.pop(next(iter(forms)))
     assert np.isfinite(expected).any()
     different = [
         name
@@ -525,6 +535,28 @@ def test_the_answer_is_the_same_in_every_form(kind, member):
         or not np.allclose(found, expected, 1e-4, error, equal_nan=True)
     ]
     assert not different, (different, expected, answers[different[0]])
+
+
+MEMBERS_BY_KIND = [(kind, name) for kind in KINDS for name in KINDS[kind][0]]
+
+
+@pytest.mark.parametrize(("kind", "member"), MEMBERS_BY_KIND)
+def test_the_answer_is_the_same_in_every_form(kind, member):
+    forms = {n: form for n, form in FORMS.items() if member in TAKE_ROWS or not form.as_newdata}
+    check_same_answers(kind, member, forms)
+
+
+# A forecast is a total for the population that the weights stand for, and the common shape has a
+# likelihood-ratio test, which refuses sampling weights.
+NOT_OF_SAMPLES = ("forecast", "test_common_shape")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "member"), [pair for pair in MEMBERS_BY_KIND if pair[1] not in NOT_OF_SAMPLES]
+)
+def test_the_answer_does_not_depend_on_the_scale_of_sampling_weights(kind, member):
+    check_same_answers(kind, member, SAMPLING_FORMS)
 
 
 @pytest.mark.parametrize("response", ["rounded, cens", "lower, upper, type='interval2'"])

@@ -1,0 +1,44 @@
+"""Saying why one kind of result lacks what another kind has."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, ClassVar, NoReturn
+
+# The public members of every kind of result, which each class enters when it is defined.
+_KNOWN: set[str] = set()
+
+
+class ExplainsAbsence:
+    """A member that only other kinds of result have raises an `AttributeError` with a reason."""
+
+    # What users call this kind, and where they find most of what it lacks.
+    _called: ClassVar[str]
+    _instead: ClassVar[str]
+    # The members for which there is something better to say.
+    _reasons: ClassVar[dict[str, str]] = {}
+    # Public attributes that are set on each instance.
+    _attributes: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _KNOWN.update(name for name in (*dir(cls), *cls._attributes) if not name.startswith("_"))
+
+    def _unreadable(self) -> Iterable[str]:
+        """The properties that would raise an error here, and which `dir` therefore leaves out."""
+        return ()
+
+    def __dir__(self) -> list[str]:
+        return sorted(set(super().__dir__()) - set(self._unreadable()))
+
+    if not TYPE_CHECKING:
+        # Hidden from type checkers, which would otherwise accept any misspelt name.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name in _KNOWN and not hasattr(type(self), name):
+                reason = self._reasons.get(name, self._instead)
+                raise AttributeError(f"{self._called} has no {name!r}. {reason}")
+            # This raises the usual error, also for one that arose inside a property.
+            return object.__getattribute__(self, name)
+
+
+def for_each(names: str, reason: str) -> dict[str, str]:
+    return dict.fromkeys(names.split(), reason)
