@@ -8,7 +8,7 @@ import copy
 import re
 import tempfile
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -343,6 +343,9 @@ OF_THE_ESTIMATOR = {
 }
 POOLED = "summary summary_frame predict get_prediction standardize hazard_ratio sample_params"
 OF_A_POOL = {name: SHARED[name] for name in POOLED.split()}
+# The rows have the gaps that the imputations fill, so they cannot be given as newdata.
+for member in ("predict", "standardize"):
+    OF_A_POOL[member] = lambda r, f, n=member: SHARED[n](r, replace(f, as_newdata=False))
 OF_A_POOL["fits"] = lambda r, f: [f.llf(fit.llf) for fit in r.fits]
 
 
