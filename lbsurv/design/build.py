@@ -31,12 +31,14 @@ from lbsurv.design.weights import Weights
 from lbsurv.errors import DataWarning, InputError, advice, check_choice, unknown, warn
 from lbsurv.families.exposure import CUMULATIVE
 from lbsurv.formula import budget
+from lbsurv.formula.expressions import Expression
 from lbsurv.formula.scope import PENALISED, Scope
 from lbsurv.formula.transforms import KNOWN_NAMES
 from lbsurv.notes import Note, merged, sentences, text_of
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
+# The uses of a column in a formula that treat its values as labels.
 _AS_LABELS = {"factor", "compared", "receiver"}
 
 
@@ -47,46 +49,53 @@ def _check_text(column: pd.Series, name: str, uses: set[str], in_response: bool)
     labels = columns.as_labels(column, name)
     columns.check_labels_differ(labels, name, ignore_case=in_response)
     as_number = uses & {"term", "value"} and column.dtype == object and not in_response
-    if as_number and columns.check_not_numbers_as_text(labels, name, "value" not in uses):
+    as_factor = "value" not in uses
+    if as_number and columns.check_not_numbers_as_text(labels, name, as_factor=as_factor):
         return [Note("digits_as_text", f"{name} holds digits as text and is taken as a factor.")]
     return []
 
 
 def _identifiers(column: pd.Series, name: str, keep_labels: bool) -> pd.Series:
-    """Any hashable labels will do for clusters and subjects. Groups' are kept as codes."""
+    """Return a column of subjects, clusters or groups, which may hold any hashable labels.
+
+    Without `keep_labels`, the labels are replaced by numeric codes.
+    """
     column = columns.normalise(column, name)
     absent = columns.is_missing(column)
     if not keep_labels:
         return pd.Series(np.where(absent, np.nan, pd.factorize(column)[0]), column.index)
-    return column.map(str).mask(absent).astype(object) if column.dtype == object else column
+    if column.dtype == object:
+        return column.map(str).mask(absent).astype(object)
+    return column
 
 
 def _read_frame(
     specification: Specification, table: pd.DataFrame, scope: Scope
 ) -> tuple[pd.DataFrame, list[Note]]:
+    """Return the columns that the model uses, normalised and checked, and notes on their text."""
     uses = scope.uses(specification.expressions, table.columns)
     in_response = scope.uses(specification.response.parts.values(), table.columns)
     numeric = [specification.weights, specification.background, specification.right_truncation]
     names = [*uses, *filter(None, numeric), *(n for n in SERVICE_COLUMNS if n in table)]
     read = {name: columns.normalise(column_of(table, name), name) for name in names}
-    notes = [
-        note
-        for name in uses
-        for note in _check_text(read[name], name, uses[name], name in in_response)
-    ]
-    labelled = (specification.id, specification.frailty)
-    for name in (*labelled, specification.groups):
-        if name is not None and name not in read:
-            read[name] = _identifiers(column_of(table, name), name, name in labelled)
-    if (name := specification.frailty) is not None:
+    notes = []
+    for name in uses:
+        notes += _check_text(read[name], name, uses[name], in_response=name in in_response)
+
+    frailty = specification.frailty
+    labelled = (specification.id, frailty)
+    for key in (*labelled, specification.groups):
+        if key is not None and key not in read:
+            read[key] = _identifiers(column_of(table, key), key, keep_labels=key in labelled)
+    if frailty is not None:
+        what = f"The cluster {frailty!r} is missing"
         remedy = "Drop those rows, or give each a cluster of its own."
-        refuse(
-            table.index, columns.is_missing(read[name]), f"The cluster {name!r} is missing", remedy
-        )
+        refuse(table.index, columns.is_missing(read[frailty]), what, remedy)
     return columns.frame_of(read, table.index), notes
 
 
 def read_weights(frame: pd.DataFrame, name: str | None) -> Array:
+    """Return the checked weights in the named column, or ones if there is no name."""
     if name is None:
         return np.ones(len(frame))
     weight = columns.as_numbers(frame[name], name, frame.index)[0]
@@ -97,6 +106,7 @@ def read_weights(frame: pd.DataFrame, name: str | None) -> Array:
 
 
 def read_background(frame: pd.DataFrame, name: str | None) -> Array | None:
+    """Return each row's background hazard, for an excess hazard model, if a column is named."""
     if name is None:
         return None
     hazard, is_duration = columns.as_numbers(frame[name], name, frame.index)
@@ -109,24 +119,38 @@ def read_background(frame: pd.DataFrame, name: str | None) -> Array | None:
 def read_right_truncation(
     frame: pd.DataFrame, name: str | None, times: Times, notes: list[Note]
 ) -> Array | None:
+    """Return the time by which each row had to fail, or None if no row is right-truncated.
+
+    If censored rows are truncated, a note is appended to `notes`.
+    """
     if name is None:
         return None
-    limit = columns.as_numbers(frame[name], name, frame.index)[0]
-    after = (limit < times.lower) | ((limit == times.lower) & (times.upper > times.lower))
+    truncation = columns.as_numbers(frame[name], name, frame.index)[0]
+    is_inexact = times.upper > times.lower
+    fails_after = (truncation < times.lower) | ((truncation == times.lower) & is_inexact)
     what = f"The failure comes after the right truncation time {name!r}"
     remedy = "Such a row could not be on record. Use inf for a row that is not truncated."
-    refuse(frame.index, after | (limit <= times.entry), what, remedy)
-    if count := int(((times.upper == np.inf) & (limit < np.inf)).sum()):
+    refuse(frame.index, fails_after | (truncation <= times.entry), what, remedy)
+    is_truncated = truncation < np.inf
+    if count := int(((times.upper == np.inf) & is_truncated).sum()):
         reading = f"{count} censored rows are on record, so they are read as failing by {name}."
         notes.append(Note("censored_on_record", reading))
-    return limit if (limit < np.inf).any() else None
+    return truncation if is_truncated.any() else None
+
+
+def _required_factors(specification: Specification) -> list[Expression]:
+    """Return the factors of all formulas that a row cannot be fitted without."""
+    return [factor for terms in specification.sides.values() for factor in terms.required]
 
 
 def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) -> Gaps:
-    response, gaps = specification.response, Gaps(frame, scope)
+    """Find the rows with a missing value in the response, a covariate or a named column."""
+    response = specification.response
+    gaps = Gaps(frame, scope)
+    # One missing end of an interval only means that it is open.
     ends = [part for role, part in response.parts.items() if role in ("lower", "upper")]
     gaps.add_terms(part for role, part in response.parts.items() if role not in ("lower", "upper"))
-    gaps.add_factors(f for terms in specification.sides.values() for f in terms.required)
+    gaps.add_factors(_required_factors(specification))
     gaps.add_columns(specification.named_columns)
     if ends:
         blank = both_ends_missing(response, Evaluator(frame, scope))
@@ -134,18 +158,23 @@ def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) 
     return gaps
 
 
-def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[Array, list[Note]]:
-    """Which rows are kept, and one note on all the others, if there are any."""
-    frame, response = gaps.frame, specification.response
+def _choose_rows(
+    specification: Specification, gaps: Gaps, missing: str
+) -> tuple[Array, list[Note]]:
+    """Return a mask of the rows to fit, and one note on all the others, if there are any."""
+    frame = gaps.frame
+    response = specification.response
     weight = read_weights(frame, specification.weights)
     kept, notes = rows_to_keep(gaps, weight, missing)
-    if gaps.holes:
+    if gaps.by_source:
         in_event = Gaps(frame, gaps.scope)
-        in_event.add_terms(filter(None, [response.parts.get("event")]))
+        if "event" in response.parts:
+            in_event.add_terms([response.parts["event"]])
         event = outcomes(response, Evaluator(frame, gaps.scope), in_event.rows & gaps.rows)
+        # These go straight after the first note, on missing values, to which they refer.
         notes[1:1] = selective_loss(event, weight, gaps.rows)
         in_covariates = Gaps(frame, gaps.scope)
-        in_covariates.add_factors(f for t in specification.sides.values() for f in t.required)
+        in_covariates.add_factors(_required_factors(specification))
         if in_covariates.rows.mean() > policy.MANY_DROPPED:
             remedy = "Inside auto(), a covariate's gaps cost no rows."
             notes.append(Note("many_gaps", "", remedy=remedy))
@@ -154,12 +183,15 @@ def _left_out(specification: Specification, gaps: Gaps, missing: str) -> tuple[A
         dropped = f"Dropped {unseen.sum()} of {len(frame)} rows"
         notes.append(Note("dropped_rows", f"{dropped} that are censored with no time at risk."))
         kept[np.flatnonzero(kept)[unseen]] = False
-    return kept, [merged(notes)] if notes else []
+    if not notes:
+        return kept, []
+    return kept, [merged(notes)]
 
 
 def _episodes(
     specification: Specification, frame: pd.DataFrame, scope: Scope, times: Times
 ) -> Episodes | None:
+    """Join each subject's start-stop rows into episodes. Return None if rows are not joined."""
     if specification.id is None or specification.recurrent:
         return None
     changing = [*scope.uses(specification.factors, frame.columns), specification.weights]
@@ -172,7 +204,10 @@ def _episodes(
 
 
 def _check_clusters(specification: Specification, frame: pd.DataFrame, times: Times) -> None:
-    frailty, unit = specification.frailty, specification.id
+    """Refuse options for dependent rows that conflict, or whose columns are not nested."""
+    frailty = specification.frailty
+    unit = specification.id
+    group = specification.groups
     if specification.exposure is not None:
         check_choice("exposure", specification.exposure, [CUMULATIVE])
         if frailty or specification.recurrent:
@@ -182,7 +217,7 @@ def _check_clusters(specification: Specification, frame: pd.DataFrame, times: Ti
             )
     if frailty and unit:
         check_within(frame[unit], frame[frailty], "A subject is in several", "Give it one cluster.")
-    if (group := specification.groups) and (frailty or specification.recurrent):
+    if group and (frailty or specification.recurrent):
         remedy = "Groups must hold whole clusters and units."
         check_within(frame[frailty or unit or group], frame[group], "Rows lie in several", remedy)
     if not specification.recurrent:
@@ -202,86 +237,139 @@ def learn_covariates(
     lifetimes: Lifetimes,
     weights: Weights,
 ) -> tuple[dict[str, Encoder], Covariates]:
+    """Return an encoder for each formula, by its parameter's key, and the design matrices."""
     uses = scope.uses(specification.expressions, frame.columns)
     labelled = [name for name in uses if uses[name] & _AS_LABELS]
-    encoders, matrices, offset = {}, {}, np.zeros(len(frame))
+    encoders = {}
+    matrices = {}
+    offset = np.zeros(len(frame))
     for key, terms in specification.sides.items():
-        encoder, matrices[key], own_offset = Encoder.learn(
+        encoder, matrix, formula_offset = Encoder.learn(
             terms, frame, scope, labelled, lifetimes, weights
         )
-        if key != LOCATION and own_offset.any():
+        if key != LOCATION and formula_offset.any():
             raise InputError(
                 f"offset() belongs in the main formula, as does eyring(), not in that of {key!r}."
             )
-        given = specification.fixed
-        given = given if key == LOCATION else frozenset(n.partition(":")[2] for n in given)
-        check_columns(matrices[key], encoder.columns, encoder.is_penalised, terms.text, given)
-        encoders[key], offset = encoder, offset + own_offset
-    return encoders, Covariates(matrices, {key: e.columns for key, e in encoders.items()}, offset)
+        fixed_columns = specification.fixed
+        if key != LOCATION:
+            # A shape's coefficient is named like "log(sigma):age".
+            fixed_columns = frozenset(name.partition(":")[2] for name in fixed_columns)
+        check_columns(matrix, encoder.columns, encoder.is_penalised, terms.text, fixed_columns)
+        encoders[key] = encoder
+        matrices[key] = matrix
+        offset = offset + formula_offset
+    column_names = {key: encoder.columns for key, encoder in encoders.items()}
+    return encoders, Covariates(matrices, column_names, offset)
+
+
+def _doubts_on_unjoined_rows(
+    specification: Specification, frame: pd.DataFrame, times: Times
+) -> list[Note]:
+    """Return a note if rows without an id look like pieces of the same subjects' follow-up.
+
+    Under cumulative exposure, such rows are refused if any enters late.
+    """
+    if specification.exposure and times.entry.any():
+        raise InputError(
+            "With exposure=, rows that start after time 0 need id= to join them into histories."
+        )
+    if specification.recurrent:
+        return []
+    count = count_chained(times, frame.get(specification.frailty or specification.groups))
+    if not count:
+        return []
+    note = Note(
+        "chained_rows",
+        f"{count} rows enter at the time that another is censored, as if they continued "
+        "one subject's follow-up.",
+        "Each row counts as a subject in averages, BIC, residuals and resamples.",
+        advice("id", "To join them, pass id=.").strip(),
+    )
+    return [note]
+
+
+def _read_lifetimes(
+    specification: Specification,
+    frame: pd.DataFrame,
+    episodes: Episodes | None,
+    times: Times,
+    weight: Array,
+    notes: list[Note],
+) -> Lifetimes:
+    """Return the lifetimes, with the background hazard and right truncation of their last rows."""
+    at_exit = frame.iloc[episodes.last] if episodes else frame
+    background = read_background(at_exit, specification.background)
+    truncation = read_right_truncation(at_exit, specification.right_truncation, times, notes)
+    has_split_subjects = episodes is not None and len(episodes.last) > len(episodes.labels)
+    if truncation is not None and (background is not None or has_split_subjects):
+        raise InputError(
+            "right_truncation= cannot go with background=, or with covariates that change: the "
+            "chance of being on record would depend on hazards after the exit, which are unknown."
+        )
+    return Lifetimes.from_times(*times, weight, specification.resolution, background, truncation)
+
+
+def _doubts_on_operators(encoder: Encoder) -> list[Note]:
+    """Return a note for each formula operator on numbers that may have been meant as arithmetic."""
+    return [
+        Note("ambiguous_operator", ambiguity.advice)
+        for ambiguity in encoder.terms.ambiguities
+        if not encoder.levels.keys() & set(ambiguity.numeric)
+    ]
 
 
 def design_of(
     specification: Specification, frame: pd.DataFrame, scope: Scope
 ) -> tuple[Design, list[Note]]:
-    """The design of a frame that holds just the rows to fit, and what to warn of."""
-    response, fitted = specification.response, frame
+    """Return the design of a frame that holds just the rows to fit, and what to warn of."""
+    response = specification.response
     notes: list[Note] = []
+    doubts: list[Note] = []
     budget.spend_on_operations("data", frame.shape[1])
     budget.spend(len(frame) * 10 * budget.STORED_CELL + 20 * budget.PANDAS_CALL, "data")
+
     times = read_response(response, Evaluator(frame, scope), specification.resolution, notes)
     _check_clusters(specification, frame, times)
-    doubts, frailty, is_recurrent = [], specification.frailty, specification.recurrent
-    if episodes := _episodes(specification, frame, scope, times):
-        fitted, times = frame.iloc[episodes.first], episodes.joined(times)
-    elif specification.exposure and times.entry.any():
-        raise InputError(
-            "With exposure=, rows that start after time 0 need id= to join them into histories."
-        )
-    elif not is_recurrent and (
-        count := count_chained(times, frame.get(frailty or specification.groups))
-    ):
-        doubts.append(
-            Note(
-                "chained_rows",
-                f"{count} rows enter at the time that another is censored, as if they continued "
-                "one subject's follow-up.",
-                "Each row counts as a subject in averages, BIC, residuals and resamples.",
-                advice("id", "To join them, pass id=.").strip(),
-            )
-        )
+    episodes = _episodes(specification, frame, scope, times)
+    if episodes:
+        fitted = frame.iloc[episodes.first]
+        times = episodes.joined(times)
+    else:
+        fitted = frame
+        doubts += _doubts_on_unjoined_rows(specification, frame, times)
+
     weight = read_weights(fitted, specification.weights)
     weights = Weights.of(weight, episodes, specification.weights_declared)
     weight = weights.divided(weight)
-    at_exit = frame.iloc[episodes.last] if episodes else frame
-    background = read_background(at_exit, specification.background)
-    limit = read_right_truncation(at_exit, specification.right_truncation, times, notes)
-    if limit is not None and (
-        background is not None or (episodes and len(limit) > len(episodes.labels))
-    ):
-        raise InputError(
-            "right_truncation= cannot go with background=, or with covariates that change: the "
-            "chance of being on record would depend on hazards after the exit, which are unknown."
-        )
-    lifetimes = Lifetimes.from_times(*times, weight, specification.resolution, background, limit)
+    lifetimes = _read_lifetimes(specification, frame, episodes, times, weight, notes)
+
+    frailty = specification.frailty
     if frailty is not None:
-        is_unit = (
-            is_recurrent and frame[specification.subject].nunique() == frame[frailty].nunique()
+        clusters_are_units = (
+            specification.recurrent
+            and frame[specification.subject].nunique() == frame[frailty].nunique()
         )
-        lifetimes = with_clusters(lifetimes, fitted[frailty], episodes, is_recurrent, is_unit)
+        lifetimes = with_clusters(
+            lifetimes,
+            fitted[frailty],
+            episodes,
+            is_recurrent=specification.recurrent,
+            weighs_clusters=clusters_are_units,
+        )
         if not weights.are_counts:
             lifetimes = lifetimes.with_sampling_weights()
         doubts += doubts_on_entry(fitted[frailty], times, lifetimes)
+
     encoders, covariates = learn_covariates(specification, fitted, scope, lifetimes, weights)
     if specification.exposure and episodes:
         doubts += doubts_on_histories(episodes.subject, lifetimes, fitted.index)
         covariates = with_history(covariates, episodes.subject, lifetimes.log_entry)
     for encoder in encoders.values():
         notes += encoder.notes
-        doubts += [
-            Note("ambiguous_operator", ambiguity.advice)
-            for ambiguity in encoder.terms.ambiguities
-            if not encoder.levels.keys() & set(ambiguity.numeric)
-        ]
+        doubts += _doubts_on_operators(encoder)
+    doubts += doubts_on_background(lifetimes, specification.background)
+
     design = Design(
         specification,
         frame,
@@ -291,11 +379,21 @@ def design_of(
         lifetimes,
         weights,
         covariates,
-        "time" if response.kind == "interval2" else response.parts["time"].text,
-        list(dict.fromkeys(notes)),
+        time_name="time" if response.kind == "interval2" else response.parts["time"].text,
+        notes=list(dict.fromkeys(notes)),
     )
-    doubts += doubts_on_background(design.lifetimes, specification.background)
     return design, list(dict.fromkeys(doubts))
+
+
+def _check_removed_columns(specification: Specification, table: pd.DataFrame) -> None:
+    """Refuse a name that a term such as auto(. - x) removes, but that is not a column.
+
+    A misspelt name would leave in the very column that was to be kept out.
+    """
+    for terms in specification.sides.values():
+        for term in terms.penalised:
+            if absent := set(term.removed) - set(table.columns):
+                raise unknown("column", next(iter(absent)), table.columns)
 
 
 def build_design(
@@ -304,20 +402,21 @@ def build_design(
     surroundings: Mapping[str, Any],
     missing: str = "drop",
 ) -> Design:
+    """Return the design of a user's table, after dropping unusable rows and issuing warnings.
+
+    `surroundings` holds the caller's variables and functions, which a formula may name.
+    """
     check_choice("value for missing", missing, ("drop", "raise"))
     scope = Scope().resolved(specification.expressions, table.columns, surroundings)
     scope.check_no_rows(len(table))
-    for term in (term for side in specification.sides.values() for term in side.penalised):
-        # A misspelt name would leave in the very column that was to be kept out.
-        for name in set(term.removed) - set(table.columns):
-            raise unknown("column", name, table.columns)
+    _check_removed_columns(specification, table)
     frame, notes = _read_frame(specification, table, scope)
     gaps = _find_gaps(specification, frame, scope)
-    kept, left_out = _left_out(specification, gaps, missing)
+    kept, left_out = _choose_rows(specification, gaps, missing)
     try:
         design, doubts = design_of(specification, columns.rows_of(frame, kept), scope)
     except InputError as error:
-        if not gaps.holes:
+        if not gaps.by_source:
             raise
         raise InputError(sentences(str(error), text_of(left_out))) from error
     warnings = [*left_out, *gaps.doubts, *doubts, *doubts_on_covariates(design)]
@@ -336,10 +435,14 @@ def build_design(
 
 
 def with_formulas(design: Design, ancillary: Mapping[str, str]) -> Design:
-    """The same rows with other formulas beside the main one, which use no other columns."""
+    """Return the design of the same rows with other ancillary formulas.
+
+    These must use no columns beyond those that the design holds.
+    """
     if design.specification.ancillary == ancillary:
         return design
-    if (formulas := tuple(ancillary.items())) in design.with_other_formulas:
+    formulas = tuple(ancillary.items())
+    if formulas in design.with_other_formulas:
         return design.with_other_formulas[formulas]
     specification = replace(design.specification, ancillary=dict(ancillary))
     used = {

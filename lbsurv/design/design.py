@@ -26,9 +26,12 @@ from lbsurv.formula.tokens import split_formula
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 
+# The cap on the number of ancillary formulas.
 _MOST_ANCILLARY = 50
 # Columns of a warranty table's rows that no fit uses, but that it keeps for its forecasts.
-IN_SERVICE, WARRANTY = SERVICE_COLUMNS = "periods_in_service", "periods_of_warranty"
+IN_SERVICE = "periods_in_service"
+WARRANTY = "periods_of_warranty"
+SERVICE_COLUMNS = (IN_SERVICE, WARRANTY)
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class Specification:
 
     @cached_property
     def response(self) -> Response:
+        """The parsed left side of the formula, with any entry= column as one of its parts."""
         response = Response.parse(split_formula(self.formula)[0])
         if self.entry is None:
             return response
@@ -71,16 +75,22 @@ class Specification:
 
     @property
     def named_columns(self) -> list[str]:
+        """The columns that arguments name outside the formulas and the response."""
         names = (self.weights, self.groups, self.id, self.background, self.right_truncation)
         return [name for name in (*names, self.frailty) if name is not None]
 
     @property
     def subject(self) -> str | None:
         """The column that joins rows in time. Repeated events without one are one system's."""
-        return self.id or (self.frailty or self.groups if self.recurrent else None)
+        if self.id:
+            return self.id
+        if self.recurrent:
+            return self.frailty or self.groups
+        return None
 
     @cached_property
     def sides(self) -> dict[str, Terms]:
+        """The parsed right side of each formula, by the key of its parameter."""
         if len(self.ancillary) > _MOST_ANCILLARY or LOCATION in self.ancillary:
             raise InputError("ancillary= takes one formula for each of a family's parameters.")
         taken = {*Scope().uses(self.response.parts.values(), set(self.dot)), *self.named_columns}
@@ -90,17 +100,22 @@ class Specification:
 
     @property
     def factors(self) -> list[Expression]:
+        """The expressions on the right sides of all formulas."""
         return [factor for terms in self.sides.values() for factor in terms.expressions]
 
     @property
     def expressions(self) -> list[Expression]:
+        """The expressions of the response and of all right sides."""
         return [*self.response.parts.values(), *self.factors]
 
 
 @dataclass(frozen=True)
 class Design:
-    """`frame` has the columns and rows used, under the user's labels. `lifetimes` and `covariates`
-    have an entry for each of its rows or, with an id, for each of the `episodes`."""
+    """The data of a model, checked and encoded.
+
+    `frame` has the columns and rows used, under the user's labels. `lifetimes` and `covariates`
+    have an entry for each of its rows or, with an id, for each of the `episodes`.
+    """
 
     specification: Specification
     frame: pd.DataFrame
@@ -126,11 +141,13 @@ class Design:
 
     @cached_property
     def with_other_formulas(self) -> dict[tuple[tuple[str, str], ...], "Design"]:
-        """Those built so far, which the members of an average share."""
+        """A cache of the designs with other ancillary formulas, which an average's members
+        share."""
         return {}
 
     @cached_property
     def groups(self) -> Array | None:
+        """The number of each lifetime's group for cluster-robust errors, if groups= was given."""
         name = self.specification.groups
         return None if name is None else pd.factorize(self.fitted_frame[name])[0]
 
@@ -138,7 +155,9 @@ class Design:
     def clusters(self) -> Array | None:
         """If rows depend on each other, the number of the independent set that each is in."""
         specification = self.specification
-        name = specification.frailty or (specification.id if specification.recurrent else None)
+        name = specification.frailty
+        if not name:
+            name = specification.id if specification.recurrent else None
         if specification.groups or name is None:
             return self.groups
         codes = numbered(self.fitted_frame[name])[0]
@@ -149,7 +168,8 @@ class Design:
     def cluster_counts(self) -> Array:
         """How many like clusters each of the `clusters` stands for, if the weights are counts."""
         assert self.clusters is not None
-        codes, units = self.clusters, self.repeating_units
+        codes = self.clusters
+        units = self.repeating_units
         counts = np.ones(codes.max() + 1)
         if units is not None and units.max() == codes.max():
             counts[codes] = self.lifetimes.weight
@@ -165,6 +185,7 @@ class Design:
 
     @cached_property
     def _uses(self) -> dict[str, set[str]]:
+        """The columns that are read from new rows, each with its uses in the formulas."""
         factors = [f for encoder in self.encoders.values() for f in encoder.covariates]
         return self.scope.uses(factors, self.frame.columns)
 
@@ -174,49 +195,65 @@ class Design:
 
     @cached_property
     def _takes_new_levels(self) -> set[str]:
+        """The columns that serve only as penalised factors, and so may have unseen levels."""
         plain = [f for encoder in self.encoders.values() for f in encoder.terms.factors]
         labels = {name for name, uses in self._uses.items() if uses <= {"term", "factor"}}
         return labels - self.scope.uses(plain, self.frame.columns).keys()
 
     @property
     def covariate_names(self) -> list[str]:
+        """The columns that new data must have."""
         return list(self._uses)
 
     @cached_property
     def _row_dependent_term(self) -> str | None:
-        found = (
-            e.row_dependent_term(self.fitted_frame, self.scope) for e in self.encoders.values()
-        )
-        return next(filter(None, found), None)
+        """The first term whose value in one row depends on the other rows, if there is one."""
+        for encoder in self.encoders.values():
+            if term := encoder.row_dependent_term(self.fitted_frame, self.scope):
+                return term
+        return None
+
+    def _order_of_entry(self, table: pd.DataFrame) -> Array:
+        """Return the positions of new rows by entry time, or as they stand if they give none."""
+        entry = self.specification.response.parts.get("entry")
+        if entry is None:
+            return np.arange(len(table))
+        names = list(self.scope.uses([entry], self.frame.columns))
+        if not set(names) <= set(table.columns):
+            return np.arange(len(table))
+        read = {name: columns.normalise(column_of(table, name), name) for name in names}
+        values = Evaluator(columns.frame_of(read, table.index), self.scope)(entry)
+        times = columns.as_numbers(values, entry.text, table.index)[0]
+        return np.argsort(times, kind="stable")
 
     def one_row_per_subject(self, table: pd.DataFrame) -> pd.DataFrame:
-        """If new data have the id column, each subject's first row: in time, if they say."""
-        if (id_name := self.specification.subject) not in table.columns:
+        """Return each subject's earliest row of new data, or all rows if they have no id column."""
+        id_name = self.specification.subject
+        if id_name not in table.columns:
             return table
-        ids, order = column_of(table, str(id_name)), np.arange(len(table))
-        if entry := self.specification.response.parts.get("entry"):
-            names = list(self.scope.uses([entry], self.frame.columns))
-            if set(names) <= set(table.columns):
-                read = {name: columns.normalise(column_of(table, name), name) for name in names}
-                times = Evaluator(columns.frame_of(read, table.index), self.scope)(entry)
-                order = np.argsort(
-                    columns.as_numbers(times, entry.text, table.index)[0], kind="stable"
-                )
+        ids = column_of(table, str(id_name))
+        order = self._order_of_entry(table)
         ids = ids.iloc[order]
-        return table.iloc[np.sort(order[(~ids.duplicated() | ids.isna()).to_numpy()])]
+        is_first = (~ids.duplicated() | ids.isna()).to_numpy()
+        return table.iloc[np.sort(order[is_first])]
 
     def _like_fitted(self, table: pd.DataFrame, name: str) -> pd.Series:
-        fitted, given = self.frame[name], column_of(table, column_for(name, table.columns) or name)
+        """Return one column of new data, checked against the fitted one and in its type."""
+        fitted = self.frame[name]
+        new = column_of(table, column_for(name, table.columns) or name)
         # A label that the fit never saw would pass a comparison as "not equal", even a typo.
         if "compared" in self._uses[name] and fitted.dtype == object:
             known = list(fitted.dropna().unique())
-            columns.check_seen(columns.normalise(given, name), known, f"Column {name!r}")
+            columns.check_seen(columns.normalise(new, name), known, f"Column {name!r}")
         if columns.is_categorical(fitted) and name in self._takes_new_levels:
-            return columns.normalise(given, name)
-        return columns.like_fitted(given, fitted, name)
+            return columns.normalise(new, name)
+        return columns.like_fitted(new, fitted, name)
 
     def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:
-        """The complete rows of new data, which rows those are, and the index of all rows."""
+        """Return the covariates of the complete rows of new data, their mask, and the full index.
+
+        If `newdata` is None, the rows are those of the fit.
+        """
         if newdata is None:
             rows = slice(None) if self.episodes is None else self.episodes.of_row
             return (
@@ -240,11 +277,14 @@ class Design:
         if not complete.any():
             return plain.take(slice(0)), complete, table.index.copy()
         frame = columns.rows_of(frame, complete)
-        doubts = (d for e in self.encoders.values() for d in e.doubts_about(frame, self.scope))
+        doubts = []
+        for encoder in self.encoders.values():
+            doubts += encoder.doubts_about(frame, self.scope)
         for doubt in dict.fromkeys(doubts):
             warn(doubt, DataWarning)
-        built = {key: encoder.encode(frame, self.scope) for key, encoder in self.encoders.items()}
-        covariates = replace(
-            plain, matrices={k: v[0] for k, v in built.items()}, offset=built[LOCATION][1]
-        )
+        matrices = {}
+        offsets = {}
+        for key, encoder in self.encoders.items():
+            matrices[key], offsets[key] = encoder.encode(frame, self.scope)
+        covariates = replace(plain, matrices=matrices, offset=offsets[LOCATION])
         return covariates, complete, table.index.copy()
