@@ -8,6 +8,7 @@ import numpy as np
 from lbsurv.caching import cached_property
 from lbsurv.numerics.autodiff import Array
 
+# The fields of `Lifetimes` that have an entry for each row.
 _COLUMNS = (
     "log_lower",
     "log_upper",
@@ -62,6 +63,10 @@ class Lifetimes:
         background: Array | None = None,
         right_truncation: Array | None = None,
     ) -> Self:
+        """Return the lifetimes for times on their natural scale.
+
+        With a `resolution`, each exact time becomes an interval of that width around it.
+        """
         width = upper - lower
         if resolution:
             rounded = lower == upper
@@ -71,72 +76,82 @@ class Lifetimes:
         width = np.where(lower < entry, upper - entry, width)
         lower = np.maximum(lower, entry)
         if right_truncation is not None:
-            # Whoever is on record is known to have failed by the limit.
-            width, upper = (
-                np.where(upper > right_truncation, right_truncation - lower, width),
-                np.minimum(upper, right_truncation),
-            )
-        ends = np.log(lower), np.log(upper), np.log1p(width / lower), np.log(entry)
+            # Whoever is on record is known to have failed by the right truncation.
+            width = np.where(upper > right_truncation, right_truncation - lower, width)
+            upper = np.minimum(upper, right_truncation)
         return cls(
-            *ends,
-            weight,
-            resolution,
-            None,
-            background,
-            None if right_truncation is None else np.log(right_truncation),
+            log_lower=np.log(lower),
+            log_upper=np.log(upper),
+            log_width=np.log1p(width / lower),
+            log_entry=np.log(entry),
+            weight=weight,
+            resolution=resolution,
+            background=background,
+            log_right_truncation=None if right_truncation is None else np.log(right_truncation),
         )
 
     def __len__(self) -> int:
         return self.log_lower.shape[-1]
 
     def take(self, rows: Array | slice, weight: Array | None = None) -> Self:
-        given = (name for name in _COLUMNS if getattr(self, name) is not None)
-        columns = {name: getattr(self, name)[..., rows] for name in given}
-        return replace(self, **(columns if weight is None else columns | {"weight": weight}))
+        """Return the lifetimes of these rows, with new weights if any are given."""
+        names = (name for name in _COLUMNS if getattr(self, name) is not None)
+        columns = {name: getattr(self, name)[..., rows] for name in names}
+        if weight is not None:
+            columns["weight"] = weight
+        return replace(self, **columns)
 
     @property
     def inner_weight(self) -> Array:
+        """Each row's weight within its cluster, or its whole weight if there are no clusters."""
         return self.weight if self.within is None else self.within
 
     def with_sampling_weights(self) -> Self:
-        """These have no scale of their own, so a cluster gets the mean of its rows' weights."""
+        """Return the lifetimes with their weights read as sampling weights within clusters.
+
+        These have no scale of their own, so a cluster gets the mean of its rows' weights.
+        """
         if self.cluster is None:
             return self
         means = np.bincount(self.cluster, self.weight) / np.maximum(np.bincount(self.cluster), 1)
         return replace(self, within=self.weight / means[self.cluster])
 
     def only_sample(self) -> Self:
-        """The times of a batch of one sample without its axis."""
+        """Return a batch that holds one sample with its times as flat arrays (rows,)."""
         names = ("log_lower", "log_upper", "log_width", "log_entry")
         return replace(self, **{name: getattr(self, name).reshape(len(self)) for name in names})
 
     @cached_property
     def exact(self) -> Array:
+        """A mask of the failures whose time is known."""
         return self.log_width == 0
 
     @cached_property
     def right(self) -> Array:
+        """A mask of the right-censored rows."""
         return self.log_upper == np.inf
 
     @cached_property
     def left(self) -> Array:
+        """A mask of the left-censored rows."""
         return (self.log_lower == -np.inf) & ~self.right
 
     @cached_property
     def interval(self) -> Array:
+        """A mask of the interval-censored rows."""
         return ~(self.exact | self.right | self.left)
 
     @cached_property
     def late(self) -> Array:
+        """A mask of the left-truncated rows, which enter after time 0."""
         return self.log_entry > -np.inf
 
     @cached_property
     def right_truncated(self) -> Array:
-        return (
-            np.zeros(len(self), bool)
-            if self.log_right_truncation is None
-            else self.log_right_truncation < np.inf
-        )
+        """A mask of the rows that are on record only because they failed by some time."""
+        if self.log_right_truncation is None:
+            return np.zeros(len(self), bool)
+        return self.log_right_truncation < np.inf
 
     @property
     def is_plain(self) -> bool:
@@ -144,16 +159,17 @@ class Lifetimes:
         return self.background is None and self.log_right_truncation is None
 
     def plain(self) -> Self:
+        """Return the lifetimes without any background hazard or right truncation."""
         return self if self.is_plain else replace(self, background=None, log_right_truncation=None)
 
     @cached_property
     def event(self) -> Array:
-        """Failure was seen, whether or not its time was."""
+        """A mask of the rows that are known to have failed, whether or not the time is known."""
         return ~self.right
 
     @cached_property
     def log_time(self) -> Array:
-        """One time for each row: an interval's middle, or else its finite end."""
+        """One log time for each row: that of an interval's middle, or else of its finite end."""
         if not (self.left.any() or self.interval.any()):
             return self.log_lower
         with np.errstate(all="ignore"):

@@ -21,6 +21,7 @@ _FORMS = (
     "Write Surv(time), Surv(time, event), Surv(entry, time, event), "
     "Surv(time, event, type='left') or Surv(lower, upper, type='interval2')."
 )
+# What each argument of Surv() means, by the type of censoring and the number of arguments.
 _ROLES = {
     ("right", 1): ("time",),
     ("right", 2): ("time", "event"),
@@ -41,15 +42,18 @@ class Times(NamedTuple):
 
 @dataclass(frozen=True)
 class Response:
+    """A parsed Surv(...): its type, and its arguments by role, such as "time" or "event"."""
+
     kind: str
     parts: dict[str, Expression]
 
     @classmethod
     @lru_cache(maxsize=32)
     def parse(cls, text: str) -> "Response":
-        whole = Expression.parse(text if text.strip() else "None")
-        call = whole.tree
-        if whole.called != "Surv" or not isinstance(call, ast.Call):
+        """Parse a formula's left side, matching its arguments as R does."""
+        left_side = Expression.parse(text if text.strip() else "None")
+        call = left_side.tree
+        if left_side.called != "Surv" or not isinstance(call, ast.Call):
             raise InputError(
                 f"The left side {shortened(text.strip())!r} is not a Surv(...). {_FORMS}"
             )
@@ -57,33 +61,30 @@ class Response:
         for name in named:
             check_choice("argument of Surv", name, ("time", "time2", "event", "type"))
         positional = list(call.args)
-        arguments = [
-            named[name] if name in named else positional.pop(0)
-            for name in ("time", "time2", "event")
-            if name in named or positional
-        ]
+        arguments = []
+        for name in ("time", "time2", "event"):
+            if name in named:
+                arguments.append(named[name])
+            elif positional:
+                arguments.append(positional.pop(0))
         kind = "counting" if len(arguments) == 3 else "right"
         if "type" in named:
             kind = str(getattr(named["type"], "value", ast.unparse(named["type"])))
             check_choice("Surv type", kind, ("right", "left", "interval2", "counting"))
         roles = _ROLES.get((kind, len(arguments) + len(positional)))
         if roles is None:
-            raise InputError(f"{whole.text} has the wrong number of arguments. {_FORMS}")
-        return cls(
-            kind, {role: whole.part(node) for role, node in zip(roles, arguments, strict=True)}
-        )
+            raise InputError(f"{left_side.text} has the wrong number of arguments. {_FORMS}")
+        parts = {role: left_side.part(node) for role, node in zip(roles, arguments, strict=True)}
+        return cls(kind, parts)
 
 
 def read_events(values: Any, name: str, index: pd.Index, notes: list[Note]) -> Array:
+    """Return a mask of the failures, from booleans or from the codes 0/1 or, as in R, 1/2."""
     column = columns.as_column(values, name, index)
-    if (
-        columns.kind_of(
-            columns.normalise(column.astype(object), name)
-            if columns.is_categorical(column)
-            else column
-        )
-        == "O"
-    ):
+    kind = columns.kind_of(column)
+    if columns.is_categorical(column):
+        kind = columns.kind_of(columns.normalise(column.astype(object), name))
+    if kind == "O":
         labels = list(columns.as_labels(column, name).cat.categories)
         refuse(
             index,
@@ -92,13 +93,16 @@ def read_events(values: Any, name: str, index: pd.Index, notes: list[Note]) -> A
             f"Say which label is a failure, as in Surv(time, {name} == {labels[-1]!r}).",
         )
     codes, _ = as_numbers(values, name, index)
-    ones, zeros, twos = codes == 1, codes == 0, codes == 2
+    zeros = codes == 0
+    ones = codes == 1
+    twos = codes == 2
     if (ones | zeros).all():
         return ones
     if (ones | twos).all():
         notes.append(Note("event_codes", f"{name} is read as in R: 1 = censored, 2 = event."))
         return twos
-    odd = ~(ones | zeros) if zeros.any() or not twos.any() else ~(ones | twos)
+    seems_coded_as_in_r = twos.any() and not zeros.any()
+    odd = ~(ones | twos) if seems_coded_as_in_r else ~(ones | zeros)
     refuse(
         index,
         odd,
@@ -110,6 +114,7 @@ def read_events(values: Any, name: str, index: pd.Index, notes: list[Note]) -> A
 
 
 def _read_times(part: Expression, evaluator: Evaluator, notes: list[Note]) -> Array:
+    """Return one time argument of Surv() as floats, with a note if it holds durations."""
     times, in_days = as_numbers(evaluator(part), part.text, evaluator.frame.index)
     if in_days:
         notes.append(Note("durations", f"{part.text} is a duration, counted in days."))
@@ -117,7 +122,7 @@ def _read_times(part: Expression, evaluator: Evaluator, notes: list[Note]) -> Ar
 
 
 def read_ends(response: Response, evaluator: Evaluator, notes: list[Note]) -> tuple[Array, Array]:
-    """The ends of interval2 rows, with open ends as 0 and inf."""
+    """Return the lower and upper ends of interval2 rows, with open ends as 0 and inf."""
     lower, upper = (
         _read_times(response.parts[end], evaluator, notes) for end in ("lower", "upper")
     )
@@ -126,15 +131,18 @@ def read_ends(response: Response, evaluator: Evaluator, notes: list[Note]) -> tu
 
 
 def both_ends_missing(response: Response, evaluator: Evaluator) -> Array:
-    """A lower end of 0 is no gap: that unit is new."""
+    """Return a mask of the interval2 rows that have neither end.
+
+    A lower end of 0 is not missing: that unit is new.
+    """
     lower, upper = (_read_times(response.parts[end], evaluator, []) for end in ("lower", "upper"))
     return ~(lower > -np.inf) & ~(upper < np.inf)
 
 
 def outcomes(response: Response, evaluator: Evaluator, unknown: Array) -> Array:
-    """1 for a failure and 0 for a censored row, as far as that can be told before any are dropped.
+    """Return 1 for a failure and 0 for a censored row, before any rows are dropped.
 
-    It is NaN elsewhere, and in the rows whose event is `unknown`.
+    The result is NaN where that cannot be told, and in the rows whose event is `unknown`.
     """
     codes = np.full(len(unknown), np.nan)
     try:
@@ -152,8 +160,12 @@ def outcomes(response: Response, evaluator: Evaluator, unknown: Array) -> Array:
 
 
 def never_observed(response: Response, evaluator: Evaluator) -> tuple[Array, Array]:
-    """The rows that are censored as they enter, and so say nothing; and each row's entry time."""
-    parts, n_rows = response.parts, len(evaluator.frame)
+    """Return a mask of the rows that are censored as they enter, and each row's entry time.
+
+    Such rows have no time at risk, and so say nothing.
+    """
+    parts = response.parts
+    n_rows = len(evaluator.frame)
     entry = _read_times(parts["entry"], evaluator, []) if "entry" in parts else np.zeros(n_rows)
     if response.kind == "interval2":
         lower, upper = read_ends(response, evaluator, [])
@@ -167,55 +179,94 @@ def never_observed(response: Response, evaluator: Evaluator) -> tuple[Array, Arr
     return is_empty, entry
 
 
+def _read_intervals(
+    response: Response, evaluator: Evaluator, notes: list[Note]
+) -> tuple[Array, Array]:
+    """Return the checked lower and upper ends of an interval2 response."""
+    index = evaluator.frame.index
+    lower, upper = read_ends(response, evaluator, notes)
+    lower_name, upper_name = response.parts["lower"].text, response.parts["upper"].text
+    what = f"The lower time {lower_name!r} is negative or infinite"
+    refuse(index, (lower < 0) | (lower == np.inf), what, "Use 0 or NaN for an open lower end.")
+    what = f"The interval is reversed: {lower_name!r} is above {upper_name!r}"
+    refuse(index, lower > upper, what, "Swap the ends, or use NaN or inf for an open upper end.")
+    return lower, upper
+
+
+def _read_times_and_events(
+    response: Response, evaluator: Evaluator, notes: list[Note]
+) -> tuple[Array, Array]:
+    """Return each row's finite time, and a mask of the rows that failed at exactly that time."""
+    index = evaluator.frame.index
+    parts = response.parts
+    time = _read_times(parts["time"], evaluator, notes)
+    exact = np.ones(len(index), bool)
+    if "event" in parts:
+        exact = read_events(evaluator(parts["event"]), parts["event"].text, index, notes)
+    what = f"The time {parts['time'].text!r} is infinite or undefined"
+    remedy = "Give a unit that did not fail its last time of observation, and mark it censored."
+    refuse(index, ~np.isfinite(time), what, remedy)
+    return time, exact
+
+
+def _check_positive(
+    time: Array, exact: Array, name: str, index: pd.Index, resolution: float | None
+) -> None:
+    """Refuse times at or below 0, except for failures that were rounded down to 0."""
+    is_wrong = time <= 0
+    fails_at_zero = exact & (time == 0)
+    if resolution is not None:
+        is_wrong &= ~fails_at_zero
+    remedy = "Lifetimes must be positive: correct or remove these rows."
+    if (is_wrong & fails_at_zero).any():
+        remedy += advice("resolution", "If failure times were rounded down to 0, pass resolution=.")
+    refuse(index, is_wrong, f"The time {name!r} is at or below 0", remedy)
+
+
+def _read_entry(
+    response: Response, evaluator: Evaluator, exit_time: Array, exit_name: str, notes: list[Note]
+) -> Array:
+    """Return the checked times of left truncation, which are 0 if the response has none."""
+    index = evaluator.frame.index
+    if "entry" not in response.parts:
+        return np.zeros(len(index))
+    name = response.parts["entry"].text
+    entry = _read_times(response.parts["entry"], evaluator, notes)
+    is_valid = np.isfinite(entry) & (entry >= 0)
+    what = f"The entry time {name!r} is negative or not finite"
+    refuse(index, ~is_valid, what, "Use 0 for a unit seen from the start.")
+    what = f"The exit time {exit_name!r} is not after the entry time {name!r}"
+    refuse(index, (exit_time <= entry) & (entry > 0), what, "Correct or remove these rows.")
+    return entry
+
+
 def read_response(
     response: Response, evaluator: Evaluator, resolution: float | None, notes: list[Note]
 ) -> Times:
+    """Evaluate and check the response, and return each row's interval and entry time.
+
+    Notes on how it was read are appended to `notes`.
+    """
     index = evaluator.frame.index
     parts = response.parts
     if response.kind == "interval2":
-        lower, upper = read_ends(response, evaluator, notes)
-        low_name, name = parts["lower"].text, parts["upper"].text
-        what = f"The lower time {low_name!r} is negative or infinite"
-        refuse(index, (lower < 0) | (lower == np.inf), what, "Use 0 or NaN for an open lower end.")
-        what = f"The interval is reversed: {low_name!r} is above {name!r}"
-        refuse(
-            index, lower > upper, what, "Swap the ends, or use NaN or inf for an open upper end."
-        )
-        time, exact = np.where(upper == np.inf, lower, upper), lower == upper
+        name = parts["upper"].text
+        lower, upper = _read_intervals(response, evaluator, notes)
+        time = np.where(upper == np.inf, lower, upper)
+        exact = lower == upper
     else:
         name = parts["time"].text
-        time = _read_times(parts["time"], evaluator, notes)
-        exact = np.ones(len(index), bool)
-        if "event" in parts:
-            exact = read_events(evaluator(parts["event"]), parts["event"].text, index, notes)
-        remedy = "Give a unit that did not fail its last time of observation, and mark it censored."
-        refuse(index, ~np.isfinite(time), f"The time {name!r} is infinite or undefined", remedy)
+        time, exact = _read_times_and_events(response, evaluator, notes)
         if response.kind == "left":
             lower, upper = np.where(exact, time, 0.0), time
         else:
             lower, upper = time, np.where(exact, time, np.inf)
-    is_wrong = (time < 0) | ((time == 0) & ~(exact & (resolution is not None)))
-    remedy = "Lifetimes must be positive: correct or remove these rows."
-    if (is_wrong & exact & (time == 0)).any():
-        remedy += advice("resolution", "If failure times were rounded down to 0, pass resolution=.")
-    refuse(index, is_wrong, f"The time {name!r} is at or below 0", remedy)
-    entry = np.zeros(len(index))
-    if "entry" in parts:
-        entry_name = parts["entry"].text
-        entry = _read_times(parts["entry"], evaluator, notes)
-        what = f"The entry time {entry_name!r} is negative or not finite"
-        refuse(
-            index,
-            ~(np.isfinite(entry) & (entry >= 0)),
-            what,
-            "Use 0 for a unit seen from the start.",
-        )
-        what = f"The exit time {name!r} is not after the entry time {entry_name!r}"
-        refuse(index, (time <= entry) & (entry > 0), what, "Correct or remove these rows.")
+    _check_positive(time, exact, name, index, resolution)
+    entry = _read_entry(response, evaluator, time, name, notes)
     if (upper == np.inf).all():
-        source = parts.get("event", parts.get("upper", parts.get("time")))
+        source = parts["event"].text if "event" in parts else name
         raise InputError(
-            f"There are no events: {source and source.text!r} marks all {len(index)} rows as "
+            f"There are no events: {source!r} marks all {len(index)} rows as "
             "censored, so no lifetime can be estimated. Check its coding (1 or True is a "
             "failure). If nothing has failed yet, use lbsurv.reliability.weibayes."
         )
