@@ -29,8 +29,11 @@ class Prior(NamedTuple):
 
 
 class ExtraShapes(NamedTuple):
-    """What is known of the rows' frailties or histories. `shapes(problem, theta, values)` turns a
-    value for each row into more shapes of their laws."""
+    """What is known of the rows' frailties or histories.
+
+    `values` has one entry for each row. `shapes(problem, theta, values)` turns them into more
+    shapes of the rows' laws.
+    """
 
     values: Array
     shapes: Callable[[Any, Array, Array], dict[str, Array]]
@@ -38,6 +41,11 @@ class ExtraShapes(NamedTuple):
 
 @dataclass(frozen=True)
 class Covariates:
+    """The design matrices (rows, columns), their columns' names, and the offset (rows,).
+
+    `matrices` and `columns` are keyed by the parameter that they act on.
+    """
+
     matrices: dict[str, Array]
     columns: dict[str, list[str]]
     offset: Array
@@ -54,14 +62,16 @@ class Covariates:
         return self.columns[LOCATION] != [INTERCEPT] or bool(self.offset.any())
 
     def take(self, rows: Array | slice) -> Self:
+        """Return the covariates of these rows."""
         matrices = {key: matrix[rows] for key, matrix in self.matrices.items()}
-        extra_shapes = self.extra_shapes and self.extra_shapes._replace(
-            values=self.extra_shapes.values[rows]
-        )
+        extra_shapes = self.extra_shapes
+        if extra_shapes is not None:
+            extra_shapes = extra_shapes._replace(values=extra_shapes.values[rows])
         return replace(self, matrices=matrices, offset=self.offset[rows], extra_shapes=extra_shapes)
 
     def stacked(self) -> Array:
-        """All that sets one row's distribution apart from another's."""
-        return np.column_stack(
-            [*self.matrices.values(), self.offset, *(self.extra_shapes or ())[:1]]
-        )
+        """Return, side by side, all columns that set one row's law apart from another's."""
+        arrays = [*self.matrices.values(), self.offset]
+        if self.extra_shapes is not None:
+            arrays.append(self.extra_shapes.values)
+        return np.column_stack(arrays)

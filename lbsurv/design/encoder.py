@@ -7,7 +7,7 @@ names, and never sees a user's text or frame.
 import itertools
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -38,49 +38,76 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
 # Noncharacters, which Unicode keeps for internal use, set the private names apart from labels.
-_ALIAS, _ALIASES = "\ufdd0{}\ufdd1", re.compile("\ufdd0([0-9]+)\ufdd1")
+_ALIAS = "\ufdd0{}\ufdd1"
+_ALIAS_PATTERN = re.compile("\ufdd0([0-9]+)\ufdd1")
 
 
 def _check_size(terms: Terms, values: dict[Expression, ComputedFactor], n_rows: int) -> None:
-    """A term spans the products of its numeric factors with any subset of its categorical ones."""
-    fits, what = len(terms.terms) <= min(MOST_COLUMNS, MOST_CELLS / max(n_rows, 1)), "design"
-    if fits and all(value.is_one_column for value in values.values()):
-        budget.spend(sum(map(len, terms.terms)) * n_rows * budget.COMPUTED_CELL, what)
-        budget.spend_on_columns(n_rows, len(terms.terms), budget.STORED_CELL, what)
+    """Refuse a design that would be too large, and charge the budget, before it is built.
+
+    A term spans the products of its numeric factors with any subset of its categorical ones.
+    """
+    is_within_caps = len(terms.terms) <= min(MOST_COLUMNS, MOST_CELLS / max(n_rows, 1))
+    if is_within_caps and all(value.is_one_column for value in values.values()):
+        budget.spend(sum(map(len, terms.terms)) * n_rows * budget.COMPUTED_CELL, "design")
+        budget.spend_on_columns(n_rows, len(terms.terms), budget.STORED_CELL, "design")
         return
-    spanned: dict[frozenset[Expression], float] = {}
-    total = 0.0
+    spanned: set[frozenset[Expression]] = set()
+    n_columns = 0.0
     for term in terms.terms:
-        factors, name = factors_of(term), shortened(term_name(term))
+        factors = factors_of(term)
+        name = shortened(term_name(term))
         categorical = [f for f in factors if values[f].labels is not None]
         numeric = [f for f in factors if values[f].labels is None]
         width = math.prod(
             float(max(values[f].n_levels, width_of(values[f].numbers), 1)) for f in numeric
         )
-        check_design_size(
-            n_rows, width * math.prod(float(values[f].n_levels) for f in categorical), name
-        )
-        # formulaic simplifies the subsets that are new in about the cube of their number.
-        before, n_spanned = total, len(spanned)
+        n_combinations = math.prod(float(values[f].n_levels) for f in categorical)
+        check_design_size(n_rows, width * n_combinations, name)
+
+        n_columns_before = n_columns
+        n_new_subsets = 0
         for size in range(len(categorical) + 1):
             for subset in itertools.combinations(categorical, size):
-                if (key := frozenset([*numeric, *subset])) not in spanned:
-                    spanned[key] = width * math.prod(values[f].n_levels - 1 for f in subset)
-                    total += spanned[key]
-        check_design_size(n_rows, total, name)
-        steps = 2 ** len(categorical) * 10 + (len(spanned) - n_spanned) ** 3 / 40
+                product = frozenset([*numeric, *subset])
+                if product not in spanned:
+                    spanned.add(product)
+                    n_new_subsets += 1
+                    n_columns += width * math.prod(values[f].n_levels - 1 for f in subset)
+        check_design_size(n_rows, n_columns, name)
+
+        # formulaic simplifies the subsets that are new in about the cube of their number.
+        steps = 2 ** len(categorical) * 10 + n_new_subsets**3 / 40
         name_length = sum(len(f.text) + values[f].longest_label for f in factors)
-        cells = (total - before) * (name_length + n_rows * len(term))
-        budget.spend(steps * budget.PYTHON_STEP + cells * budget.COMPUTED_CELL, what)
-    budget.spend_on_columns(n_rows, total, budget.STORED_CELL, what)
+        cells = (n_columns - n_columns_before) * (name_length + n_rows * len(term))
+        budget.spend(steps * budget.PYTHON_STEP + cells * budget.COMPUTED_CELL, "design")
+    budget.spend_on_columns(n_rows, n_columns, budget.STORED_CELL, "design")
+
+
+def _factor_name(factor: Expression | str) -> str:
+    """Return a factor's text, in backticks if it is a column that would read as an interaction."""
+    if isinstance(factor, str):
+        return factor
+    if factor.is_column and ":" in factor.text:
+        return f"`{factor.text}`"
+    return factor.text
 
 
 def term_name(term: Term) -> str:
-    names = [
-        f if isinstance(f, str) else f"`{f.text}`" if f.is_column and ":" in f.text else f.text
-        for f in term
-    ]
-    return INTERCEPT if term == ("1",) else ":".join(names)
+    """Return the name by which users know a term, such as "age:sex"."""
+    if term == ("1",):
+        return INTERCEPT
+    return ":".join(map(_factor_name, term))
+
+
+def _check_finite(matrix: Array, term_of_column: Sequence[Term], index: pd.Index) -> None:
+    """Refuse the first term that has an infinite or undefined value, naming its rows."""
+    if np.isfinite(matrix.sum()):
+        return
+    for term, column in zip(term_of_column, matrix.T, strict=True):
+        what = f"The term {term_name(term)!r} is infinite or undefined"
+        remedy = "Correct these values, or use a transform that is defined for them."
+        refuse(index, ~np.isfinite(column), what, remedy)
 
 
 @dataclass(frozen=True)
@@ -111,89 +138,114 @@ class Encoder:
         lifetimes: Lifetimes,
         weights: Weights,
     ) -> tuple["Encoder", Array, Array]:
-        """The encoder, the design matrix and the offset."""
-        evaluator, values = Evaluator(frame, scope), {}
+        """Learn the terms from the rows to fit. Return the encoder, the matrix and the offset.
+
+        `labelled` are the columns that the model uses as labels.
+        """
+        evaluator = Evaluator(frame, scope)
         states: dict[Expression, States] = {factor: {} for factor in terms.expressions}
-        levels, examples, notes, width = {}, {}, [], 0
+        encoder = cls(terms, states, levels={}, examples={}, notes=[])
+        values = {}
+        width = 0
         for factor in terms.factors:
             value = value_of(factor, evaluator, states[factor])
-            values[factor] = value = with_float_labels(factor, value, evaluator, labelled)
+            value = with_float_labels(factor, value, evaluator, labelled)
+            values[factor] = value
             width += width_of(value.numbers)
             check_design_size(len(frame), width, factor.text)
-            if value.labels is None:
-                continue
-            found = value.labels.cat.categories
-            budget.spend(len(found) * budget.PYTHON_STEP, f"term {factor.text!r}")
-            if len(found) == 1:
-                raise InputError(
-                    f"{factor.text!r} has the one level {found.tolist()[0]!r} in all rows used; "
-                    "remove it."
-                )
-            first = np.unique(value.labels.cat.codes, return_index=True)[1]
-            levels[factor] = value.labels.dtype
-            examples[factor.text] = dict(zip(found, first.tolist(), strict=True))
-            if value.unused:
-                name = next(iter(scope.uses([factor], frame.columns)), factor.text)
-                text = f"Levels of {name} with no rows are left out: {listed(value.unused)}."
-                notes.append(Note("unused_levels", text))
+            encoder._record_levels(factor, value, evaluator)
         _check_size(terms, values, len(frame))
-        plain, matrix, offset = cls(terms, states, levels, examples, notes)._build(
-            values, evaluator
-        )
-        names, term_columns, parts = list(plain.columns), dict(plain.term_columns), []
-        weight = units = lifetimes.weight
+        encoder, matrix, offset = encoder._build(values, evaluator)
+        encoder = encoder._learn_parts(evaluator, lifetimes, weights)
+        return encoder, encoder._with_parts(matrix, evaluator), offset
+
+    def _record_levels(
+        self, factor: Expression, value: ComputedFactor, evaluator: Evaluator
+    ) -> None:
+        """Add a factor to `levels` and `examples` if it is categorical, and note unused levels."""
+        if value.labels is None:
+            return
+        categories = value.labels.cat.categories
+        budget.spend(len(categories) * budget.PYTHON_STEP, f"term {factor.text!r}")
+        if len(categories) == 1:
+            raise InputError(
+                f"{factor.text!r} has the one level {categories.tolist()[0]!r} in all rows used; "
+                "remove it."
+            )
+        first_rows = np.unique(value.labels.cat.codes, return_index=True)[1]
+        self.levels[factor] = value.labels.dtype
+        self.examples[factor.text] = dict(zip(categories, first_rows.tolist(), strict=True))
+        if value.unused:
+            used_columns = evaluator.scope.uses([factor], evaluator.frame.columns)
+            name = next(iter(used_columns), factor.text)
+            text = f"Levels of {name} with no rows are left out: {listed(value.unused)}."
+            self.notes.append(Note("unused_levels", text))
+
+    def _learn_parts(
+        self, evaluator: Evaluator, lifetimes: Lifetimes, weights: Weights
+    ) -> "Encoder":
+        """Return the encoder with the penalised terms' columns after its plain ones."""
+        weight = lifetimes.weight
+        units = weight
         if weights.divisor is not None:
             units = weights.units(weight)
-        elif terms.penalised and not weights.are_whole:
+        elif self.terms.penalised and not weights.are_whole:
             # The parts count rows and events, for which such weights have no scale of their own.
-            weight = units = weight / weight.mean()
-        for term in terms.penalised:
+            weight = weight / weight.mean()
+            units = weight
+
+        n_rows = len(evaluator.frame)
+        names = list(self.columns)
+        term_columns = dict(self.term_columns)
+        parts = []
+        for term in self.terms.penalised:
             start = len(names)
             for covariate in term.covariates:
-                column = read_covariate(covariate, evaluator, states[covariate])
-                parts.append(
-                    learn_part(
-                        term, covariate, column, weight, units, float(weight @ lifetimes.event)
-                    )
-                )
-                names += parts[-1].columns
-                check_design_size(len(frame), len(names), shortened(term.text))
-            budget.spend_on_columns(len(frame), len(names) - start, budget.STORED_CELL, "design")
+                column = read_covariate(covariate, evaluator, self.states[covariate])
+                n_events = float(weight @ lifetimes.event)
+                part = learn_part(term, covariate, column, weight, units, n_events)
+                parts.append(part)
+                names += part.columns
+                check_design_size(n_rows, len(names), shortened(term.text))
+            budget.spend_on_columns(n_rows, len(names) - start, budget.STORED_CELL, "design")
             term_columns[term.text] = list(range(start, len(names)))
-        whole = replace(plain, columns=names, term_columns=term_columns, parts=parts)
-        return whole, whole._with_parts(matrix, evaluator), offset
+        return replace(self, columns=names, term_columns=term_columns, parts=parts)
 
     def _new_value(self, factor: Expression, evaluator: Evaluator) -> ComputedFactor:
+        """Return a factor's values on new rows, with any labels coded as in the fit."""
         value = value_of(factor, evaluator, dict(self.states[factor]))
         if (value.labels is None) == (factor in self.levels):
             kind = "labels" if value.labels is None else "numbers"
             raise InputError(f"The term {factor.text!r} must give {kind}, as it did in the fit.")
         if value.labels is None:
             return value
-        return replace(
-            value,
-            labels=columns.in_categories(value.labels, self.levels[factor], repr(factor.text)),
-        )
+        labels = columns.in_categories(value.labels, self.levels[factor], repr(factor.text))
+        return replace(value, labels=labels)
 
     def encode(self, frame: pd.DataFrame, scope: Scope) -> tuple[Array, Array]:
+        """Return the design matrix (rows, columns) and the offset (rows,) of new rows."""
         evaluator = Evaluator(frame, scope)
         values = {factor: self._new_value(factor, evaluator) for factor in self.terms.factors}
-        matrix, offset = self._build(values, evaluator)[1:]
+        _, matrix, offset = self._build(values, evaluator)
         return self._with_parts(matrix, evaluator), offset
 
     def _with_parts(self, plain: Array, evaluator: Evaluator) -> Array:
-        own = [part.encode(self.read(part, evaluator)) for part in self.used_parts]
-        return np.vstack([plain.T, *(columns.T for columns in own)]).T if own else plain
+        """Return the matrix of the plain terms with the penalised terms' columns appended."""
+        matrices = [part.encode(self.read(part, evaluator)) for part in self.used_parts]
+        if not matrices:
+            return plain
+        return np.vstack([plain.T, *(matrix.T for matrix in matrices)]).T
 
     def doubts_about(self, frame: pd.DataFrame, scope: Scope) -> list[Note]:
-        """Notes on new rows that are encoded by a guess."""
+        """Return notes on new rows that have an unseen level of a penalised factor."""
         evaluator = Evaluator(frame, scope)
         factors = [part for part in self.parts if isinstance(part, Factor)]
-        return [
-            doubt for part in factors if (doubt := part.doubt_about(self.read(part, evaluator)))
-        ]
+        doubts = [part.doubt_about(self.read(part, evaluator)) for part in factors]
+        return [doubt for doubt in doubts if doubt]
 
     def read(self, part: Part, evaluator: Evaluator) -> pd.Series:
+        """Return a part's covariate on the evaluator's rows, with transforms as they were
+        learned."""
         return read_covariate(part.covariate, evaluator, dict(self.states[part.covariate]))
 
     @property
@@ -202,13 +254,13 @@ class Encoder:
 
     @property
     def covariates(self) -> list[Expression]:
-        """All that is read from new rows."""
+        """The expressions that are evaluated on new rows."""
         return [*self.terms.factors, *(part.covariate for part in self.used_parts)]
 
     @cached_property
     def priors(self) -> dict[str, Prior]:
-        """By column, for those that have one."""
-        return {name: p for part in self.parts for name, p in part.columns.items() if p}
+        """The prior of each penalised column, by its name."""
+        return {name: prior for part in self.parts for name, prior in part.columns.items() if prior}
 
     @cached_property
     def is_penalised(self) -> Array:
@@ -216,50 +268,65 @@ class Encoder:
 
     @property
     def plain_columns(self) -> list[str]:
-        """Those of the terms other than s(), ridge() and auto(), which come first."""
+        """The columns of the terms other than s(), ridge() and auto(), which come first."""
         return self.columns[: len(self.columns) - sum(len(part.columns) for part in self.parts)]
 
     def _build(
         self, values: dict[Expression, ComputedFactor], evaluator: Evaluator
     ) -> tuple["Encoder", Array, Array]:
-        terms, spec, index = self.terms.terms, None, evaluator.frame.index
-        if all(len(term) == 1 for term in terms) and all(v.is_one_column for v in values.values()):
-            matrix, term_of = np.ones((len(terms), len(index))).T, terms
-            names = [
-                factor.text if isinstance(factor, Expression) else INTERCEPT for (factor,) in terms
-            ]
-            for j, (factor,) in enumerate(terms):
-                if isinstance(factor, Expression):
-                    matrix[:, j] = values[factor].numbers
+        """Return the encoder with the plain terms' columns named, their matrix, and the offset."""
+        terms = self.terms.terms
+        index = evaluator.frame.index
+        has_no_interaction = all(len(term) == 1 for term in terms)
+        if has_no_interaction and all(value.is_one_column for value in values.values()):
+            spec = None
+            matrix, names = self._numeric_matrix(values, len(index))
+            term_of_column = terms
         else:
             spec, matrix, names = self._materialise(values, len(index))
-            term_of = [
-                t for t, part in zip(terms, spec.structure, strict=True) for _ in part.columns
+            term_of_column = [
+                term
+                for term, structure in zip(terms, spec.structure, strict=True)
+                for _ in structure.columns
             ]
-        if not np.isfinite(matrix.sum()):
-            for term, column in zip(term_of, matrix.T, strict=True):
-                what = f"The term {term_name(term)!r} is infinite or undefined"
-                remedy = "Correct these values, or use a transform that is defined for them."
-                refuse(index, ~np.isfinite(column), what, remedy)
-        offsets = np.array([is_offset(term) for term in term_of], bool)
-        kept = np.flatnonzero(~offsets)
+        _check_finite(matrix, term_of_column, index)
+
+        in_offset = np.array([is_offset(term) for term in term_of_column], bool)
+        kept = np.flatnonzero(~in_offset)
         term_columns: dict[str, list[int]] = {}
         for place, j in enumerate(kept.tolist()):
-            term_columns.setdefault(term_name(term_of[j]), []).append(place)
+            term_columns.setdefault(term_name(term_of_column[j]), []).append(place)
         learned = replace(
             self, spec=spec, columns=[names[j] for j in kept], term_columns=term_columns
         )
-        offset = matrix[:, offsets].sum(1)
+
+        offset = matrix[:, in_offset].sum(1)
         for call in self.terms.eyring_calls(evaluator.scope):
-            offset = offset + eyring_offset(
-                (values.get(call) or value_of(call, evaluator, {})).numbers
-            )
-        return learned, matrix[:, kept] if offsets.any() else matrix, offset
+            value = values[call] if call in values else value_of(call, evaluator, {})
+            offset = offset + eyring_offset(value.numbers)
+        if in_offset.any():
+            matrix = matrix[:, kept]
+        return learned, matrix, offset
+
+    def _numeric_matrix(
+        self, values: dict[Expression, ComputedFactor], n_rows: int
+    ) -> tuple[Array, list[str]]:
+        """Return the matrix and names of terms that are each one number, without formulaic."""
+        matrix = np.ones((len(self.terms.terms), n_rows)).T
+        names = []
+        for j, (factor,) in enumerate(self.terms.terms):
+            if isinstance(factor, Expression):
+                matrix[:, j] = values[factor].numbers
+                names.append(factor.text)
+            else:
+                names.append(INTERCEPT)
+        return matrix, names
 
     @np.errstate(all="ignore")
     def _materialise(
         self, values: dict[Expression, ComputedFactor], n_rows: int
-    ) -> tuple[Any, Array, list[str]]:
+    ) -> tuple[ModelSpec, Array, list[str]]:
+        """Have formulaic code and multiply the factors. Return its spec, the matrix and names."""
         factors = self.terms.factors
         aliases = {factor: _ALIAS.format(number) for number, factor in enumerate(factors)}
 
@@ -267,6 +334,9 @@ class Encoder:
             if isinstance(factor, str):
                 return types.Factor(factor, eval_method="literal")
             return types.Factor(aliases[factor], eval_method="lookup")
+
+        def without_aliases(text: str) -> str:
+            return _ALIAS_PATTERN.sub(lambda match: factors[int(match[1])].text, text)
 
         try:
             spec = self.spec or ModelSpec(
@@ -283,18 +353,19 @@ class Encoder:
                 raise ValueError(f"each must give one value for each of the {n_rows} rows")
         except Exception as error:
             pass_on_interruption(error)
-            reason = _ALIASES.sub(lambda m: factors[int(m[1])].text, str(error)).split("\n")[0]
+            reason = without_aliases(str(error)).split("\n")[0]
             raise InputError(
                 f"Cannot build the terms {shortened(self.terms.text)!r}: {reason}"
             ) from error
-        names = [
-            _ALIASES.sub(lambda m: factors[int(m[1])].text, name)
-            for name in built.model_spec.column_names
-        ]
+        names = [without_aliases(name) for name in built.model_spec.column_names]
         return built.model_spec, matrix, names
 
     def row_dependent_term(self, frame: pd.DataFrame, scope: Scope) -> str | None:
-        """A term such as I(x - x.mean()), which would mean something else on new rows."""
+        """Return a term such as I(x - x.mean()), which would mean something else on new rows.
+
+        A few fitted rows are evaluated again, each without the others. If all keep their values,
+        the result is None.
+        """
 
         def value_on(factor: Expression, rows: pd.DataFrame) -> Array:
             evaluator = Evaluator(rows, scope)
@@ -307,37 +378,40 @@ class Encoder:
             if factor.is_column:
                 continue
             read = frame[list(scope.uses([factor], frame.columns))]
-            whole = value_on(factor, read)
-            for row in _telling_rows(read):
+            together = value_on(factor, read)
+            for row in _rows_to_test(read):
                 try:
-                    again = value_on(factor, read.iloc[[row, row]])[0]
+                    alone = value_on(factor, read.iloc[[row, row]])[0]
                 except InputError:
                     return factor.text
-                if again.shape != whole[row].shape or not np.allclose(
-                    again, whole[row], 1e-8, 1e-10
-                ):
+                if alone.shape != together[row].shape:
+                    return factor.text
+                if not np.allclose(alone, together[row], rtol=1e-8, atol=1e-10):
                     return factor.text
         return None
 
 
 def _comparable(value: ComputedFactor) -> Array:
+    """Return a factor's values as numbers: codes (rows,), or a matrix (rows, columns)."""
     if value.labels is not None:
         return value.labels.cat.codes.to_numpy()
-    is_many = isinstance(value.numbers, dict)
-    return np.column_stack(list(value.numbers.values()) if is_many else [value.numbers]).astype(
-        float
-    )
+    arrays = list(value.numbers.values()) if isinstance(value.numbers, dict) else [value.numbers]
+    return np.column_stack(arrays).astype(float)
 
 
-def _telling_rows(frame: pd.DataFrame) -> set[int]:
-    """Both ends, and for each column its extremes, its middle, its rarest value and a gap."""
-    rows: set[Any] = {0, len(frame) - 1}
+def _rows_to_test(frame: pd.DataFrame) -> set[int]:
+    """Return the positions of the rows that are likeliest to show a dependence on other rows.
+
+    They are the first and the last, and for each column its extremes, its median, its rarest value
+    and a missing one.
+    """
+    rows = {0, len(frame) - 1}
     for name in frame:
         codes = pd.factorize(frame[name], sort=frame[name].dtype != object)[0]
         order = np.argsort(codes, kind="stable")
-        rows |= {
-            *order[[0, len(order) // 2, -1]],
-            np.argmax(codes == 0),
-            np.argmin(np.bincount(codes + 1)[codes + 1]),
-        }
-    return {int(row) for row in rows}
+        # A missing value has the code -1, so it sorts first, and the least value has the code 0.
+        first, middle, last = order[[0, len(order) // 2, -1]]
+        least = np.argmax(codes == 0)
+        rarest = np.argmin(np.bincount(codes + 1)[codes + 1])
+        rows |= {int(row) for row in (first, middle, last, least, rarest)}
+    return rows

@@ -18,7 +18,10 @@ from lbsurv.row_errors import refuse
 
 @dataclass(frozen=True)
 class ComputedFactor:
-    """A factor's values: `labels` if it is categorical, with the `coding` that C() chose."""
+    """A factor's values: `numbers`, or else `labels` with the `coding` that C() chose.
+
+    `unused` are the levels of a categorical column that no row has.
+    """
 
     numbers: Any = None
     labels: pd.Series | None = None
@@ -40,6 +43,7 @@ class ComputedFactor:
         return 0 if self.labels is None else max(len(str(c)) for c in self.labels.cat.categories)
 
     def for_formulaic(self) -> Any:
+        """Return the values in the form in which formulaic encodes them."""
         if self.labels is None:
             return self.numbers
         labels = self.labels.reset_index(drop=True)
@@ -47,12 +51,16 @@ class ComputedFactor:
 
 
 def value_of(factor: Expression, evaluator: Evaluator, states: States) -> ComputedFactor:
-    index, name = evaluator.frame.index, factor.text
-    value, coding = evaluator(factor, states), None
+    """Evaluate a factor, and return its values as numbers or as labels."""
+    index = evaluator.frame.index
+    name = factor.text
+    value = evaluator(factor, states)
+    coding = None
     if columns.is_plain_number(value) and value.index is index:
         return ComputedFactor(np.asarray(value.values, float))
     if isinstance(value, FactorValues) and value.__formulaic_metadata__.encoder is not None:
-        value, coding = value.__wrapped__, value.__formulaic_metadata__
+        coding = value.__formulaic_metadata__
+        value = value.__wrapped__
         if "hashed" in factor.calls and not coding.spans_intercept:
             declared = evaluator.transforms.declared.get(name, 0.0)
             return ComputedFactor(FactorValues(value, metadata=coding), declared=declared)
@@ -74,22 +82,19 @@ def value_of(factor: Expression, evaluator: Evaluator, states: States) -> Comput
     refuse(index, labels.isna().to_numpy(), f"The term {name!r} is undefined", remedy)
     unused = []
     if columns.is_categorical(column):
-        unused = [
-            c
-            for c in column.cat.categories.difference(labels.cat.categories, sort=False)
-            if str(c).strip()
-        ]
-    return ComputedFactor(
-        None, labels, coding, evaluator.transforms.declared.get(name, 0.0), tuple(unused)
-    )
+        absent = column.cat.categories.difference(labels.cat.categories, sort=False)
+        unused = [level for level in absent if str(level).strip()]
+    declared = evaluator.transforms.declared.get(name, 0.0)
+    return ComputedFactor(labels=labels, coding=coding, declared=declared, unused=tuple(unused))
 
 
 def with_float_labels(
     factor: Expression, value: ComputedFactor, evaluator: Evaluator, labelled: Collection[str]
 ) -> ComputedFactor:
-    """Levels that arithmetic makes from whole numbers are named as floats: C(age // 10)[T.4.0].
+    """Return the value with levels that arithmetic made from whole numbers named as floats.
 
-    `labelled` are the columns that the model also uses as labels, which do not count.
+    An example is C(age // 10)[T.4.0]. `labelled` are the columns that the model also uses as
+    labels, which do not count.
     """
     if value.labels is None or value.labels.cat.categories.dtype.kind != "i":
         return value
@@ -99,10 +104,8 @@ def with_float_labels(
     if not numbers:
         return value
     try:
-        as_floats = Evaluator(
-            frame[list(read)].astype(dict.fromkeys(numbers, float)), evaluator.scope
-        )
-        other = value_of(factor, as_floats, {})
+        in_floats = frame[list(read)].astype(dict.fromkeys(numbers, float))
+        other = value_of(factor, Evaluator(in_floats, evaluator.scope), {})
     except InputError:
         return value
     is_same = other.labels is not None and np.array_equal(other.labels, value.labels)
