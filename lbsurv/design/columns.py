@@ -21,11 +21,14 @@ _NUMBER_AS_TEXT = re.compile(r"\s*[-+\u2212<>]?\s*(\d[\d.,\s']*|[.,]\d+)([eE][-+
 _CODE = re.compile(r"\d+")
 # Up to this many whole numbers written as text are taken for the labels of a factor.
 _MOST_CODES = 12
+# Text of this many characters is not matched against the patterns for numbers.
 _LONGEST_NUMBER = 60
+# The types that need no normalising. They are compared by identity, which is fast.
 _PLAIN_TYPES = {id(np.dtype(kind)) for kind in (np.float64, np.int64, bool)}
 
 
 def kind_of(column: Any) -> str:
+    """Return NumPy's letter for the kind of a column's type; "O" for text and categories."""
     return str(getattr(column.dtype, "kind", "O"))
 
 
@@ -44,7 +47,10 @@ def _is_number(value: object) -> bool:
 
 
 def _distinct(column: pd.Series, name: str) -> tuple[Array, Array]:
-    """Codes, with -1 for what is missing, and the values that they stand for."""
+    """Return each row's code, with -1 for a missing value, and the values that codes stand for.
+
+    Callers append one entry to an array by code, so that the code -1 picks that entry.
+    """
     if is_categorical(column):
         return column.cat.codes.to_numpy(), column.cat.categories.to_numpy(object)
     try:
@@ -56,12 +62,12 @@ def _distinct(column: pd.Series, name: str) -> tuple[Array, Array]:
 
 
 def is_plain_number(column: Any) -> bool:
-    """Whether this is a Series of a type that normalising leaves as it is."""
+    """Return whether this is a Series of a type that normalising leaves as it is."""
     return type(column) is pd.Series and id(column.dtype) in _PLAIN_TYPES
 
 
 def is_missing(column: pd.Series, blanks: bool = True) -> Array:
-    """Blank text counts as missing too."""
+    """Return a mask of the missing values. With `blanks`, blank text counts as missing too."""
     if is_plain_number(column):
         return np.isnan(column.values)
     if kind_of(column) != "O" or not blanks:
@@ -71,12 +77,17 @@ def is_missing(column: pd.Series, blanks: bool = True) -> Array:
 
 
 def _from_numbers(column: pd.Series) -> pd.Series:
-    kind, is_plain = kind_of(column), isinstance(column.dtype, np.dtype)
+    """Return a numeric column as floats, int64 or booleans, nullable only if it has to be."""
+    kind = kind_of(column)
+    is_numpy = isinstance(column.dtype, np.dtype)
     if kind == "f" or (kind == "u" and (column.dropna() >= 2**63).any()):
         is_single = str(column.dtype).lower() in ("float32", "float[pyarrow]")
         dtype = np.float32 if is_single else np.float64
-        values = column.to_numpy(dtype, copy=True, **({} if is_plain else {"na_value": np.nan}))
-    elif is_plain or not column.hasnans:
+        if is_numpy:
+            values = column.to_numpy(dtype, copy=True)
+        else:
+            values = column.to_numpy(dtype, copy=True, na_value=np.nan)
+    elif is_numpy or not column.hasnans:
         values = column.to_numpy(bool if kind == "b" else np.int64, copy=True)
     else:
         values = column.astype("boolean" if kind == "b" else "Int64").array
@@ -84,6 +95,7 @@ def _from_numbers(column: pd.Series) -> pd.Series:
 
 
 def _from_objects(column: pd.Series, name: str) -> pd.Series:
+    """Return a column of Python objects in the type that its values share, or else as objects."""
     codes, distinct = _distinct(column, name)
     blank = np.array([*map(_is_blank, distinct), True])
     filled = distinct[~blank[:-1]]
@@ -110,14 +122,19 @@ def _from_objects(column: pd.Series, name: str) -> pd.Series:
 
 
 def normalise(column: pd.Series, name: str) -> pd.Series:
-    """The same values: in a copy, unless they are plain numbers already."""
+    """Return the same values in the standard type for their kind.
+
+    The result is a copy, unless they are plain numbers already.
+    """
     if is_plain_number(column):
         return column
-    dtype, kind = column.dtype, kind_of(column)
+    dtype = column.dtype
+    kind = kind_of(column)
     if isinstance(dtype, pd.ArrowDtype) and (
         kind in "mM" or getattr(dtype.pyarrow_dtype, "ordered", False)
     ):
-        return normalise(column.array.__arrow_array__().to_pandas().set_axis(column.index), name)
+        converted = column.array.__arrow_array__().to_pandas()
+        return normalise(converted.set_axis(column.index), name)
     if isinstance(dtype, pd.CategoricalDtype):
         labels = pd.Index(list(dtype.categories), dtype=object, tupleize_cols=False)
         codes = column.cat.codes.to_numpy(copy=True)
@@ -132,8 +149,11 @@ def normalise(column: pd.Series, name: str) -> pd.Series:
 
 
 def in_general_type(column: pd.Series) -> pd.Series:
-    """For a second try at an expression: integers as floats, which have negative powers; dates
-    in UTC, which mix with those that have no zone; and text as a category."""
+    """Return a column in a more forgiving type, for a second try at an expression.
+
+    Integers become floats, which have negative powers. Dates go to UTC, so that they mix with those
+    that have no zone. Text becomes a category.
+    """
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         return column.dt.tz_convert(None)
     if column.dtype == object:
@@ -142,47 +162,56 @@ def in_general_type(column: pd.Series) -> pd.Series:
 
 
 def check_one_kind(column: pd.Series, name: str) -> None:
+    """Refuse a column that mixes text with other values, naming the rows of the rarer kind."""
     if column.dtype != object:
         return
     codes, distinct = _distinct(column, name)
     text = np.array([*(isinstance(value, str) for value in distinct), False])
     if not text[:-1].all():
-        rows = text[codes]
-        odd = rows if 0 < rows.sum() <= len(rows) / 2 else ~rows & (codes >= 0)
+        is_text = text[codes]
+        text_is_rarer = 0 < is_text.sum() <= len(is_text) / 2
+        odd = is_text if text_is_rarer else ~is_text & (codes >= 0)
         what = f"Column {name!r} mixes text with other values, such as {column[odd].iloc[0]!r}"
         refuse(column.index, odd, what, "Make it all numbers (pd.to_numeric) or all text.")
 
 
 def as_labels(column: pd.Series, name: str, blanks: bool = True) -> pd.Series:
-    """A categorical of the labels that occur, in the column's own order or else sorted."""
+    """Return a categorical of the labels that occur, in the column's own order or else sorted.
+
+    With `blanks`, blank text counts as missing.
+    """
     check_one_kind(column, name)
     if kind_of(column) == "f":
         column = column.astype(float)
     labels = column.astype("category").cat.remove_unused_categories()
-    return labels.cat.remove_categories(
-        [c for c in labels.cat.categories if blanks and _is_blank(c)]
-    )
+    blank_labels = list(filter(_is_blank, labels.cat.categories)) if blanks else []
+    return labels.cat.remove_categories(blank_labels)
 
 
 def check_not_numbers_as_text(labels: pd.Series, name: str, as_factor: bool) -> bool:
-    """Refuse text labels that are mostly numbers. True if they pass as a factor of few codes."""
+    """Refuse text labels that are mostly numbers.
+
+    With `as_factor`, a few whole numbers pass as the codes of a factor. Return whether they did.
+    """
     texts = [str(label) for label in labels.cat.categories]
     codes = labels.cat.codes.to_numpy()
 
     def matches(pattern: re.Pattern[str] | str, missing: bool) -> Array:
-        found = (
+        """Return whether each label matches, and then the answer for a missing value."""
+        is_match = (
             len(text) < _LONGEST_NUMBER and bool(re.fullmatch(pattern, text)) for text in texts
         )
-        return np.array([*found, missing])
+        return np.array([*is_match, missing])
 
-    numeric = matches(_NUMBER_AS_TEXT, False)
+    numeric = matches(_NUMBER_AS_TEXT, missing=False)
     if numeric[codes].sum() <= (codes >= 0).sum() / 2:
         return False
-    coded = matches(_CODE, False)
+    coded = matches(_CODE, missing=False)
     if as_factor and (coded == numeric).all() and len(texts) <= min(_MOST_CODES, len(codes) / 2):
         return True
-    clean = matches(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", True)
-    rows = ~clean[codes] if not clean[codes].all() else codes >= 0
+    clean = matches(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", missing=True)
+    # The message points to the rows that would not convert as they are, if there are any.
+    rows = codes >= 0 if clean[codes].all() else ~clean[codes]
     refuse(
         labels.index,
         rows,
@@ -195,20 +224,20 @@ def check_not_numbers_as_text(labels: pd.Series, name: str, as_factor: bool) -> 
 
 def check_labels_differ(labels: pd.Series, name: str, ignore_case: bool) -> None:
     """Refuse labels that differ only by spaces around them, or by case where that misleads."""
-    seen: dict[str, Any] = {}
+    seen: dict[str, str] = {}
     for label in labels.value_counts().index:
-        if isinstance(label, str):
-            first = seen.setdefault(
-                label.strip().casefold() if ignore_case else label.strip(), label
-            )
-            if first != label:
-                what = f"Column {name!r} has both {first!r} and {label!r}, the second"
-                remedy = "Spell each label one way, for example with .str.strip()."
-                refuse(labels.index, (labels == label).to_numpy(), what, remedy)
+        if not isinstance(label, str):
+            continue
+        spelling = label.strip().casefold() if ignore_case else label.strip()
+        first = seen.setdefault(spelling, label)
+        if first != label:
+            what = f"Column {name!r} has both {first!r} and {label!r}, the second"
+            remedy = "Spell each label one way, for example with .str.strip()."
+            refuse(labels.index, (labels == label).to_numpy(), what, remedy)
 
 
 def as_column(values: Any, name: str, index: pd.Index) -> pd.Series:
-    """An expression's value as a normalised column on these rows."""
+    """Return an expression's value as a normalised column on the rows of `index`."""
     if is_plain_number(values) and values.index is index:
         return values
     if np.ndim(values) == 0:
@@ -216,7 +245,8 @@ def as_column(values: Any, name: str, index: pd.Index) -> pd.Series:
     if np.shape(values) != (len(index),):
         raise InputError(f"{name!r} must give one value for each of the {len(index)} rows.")
     if not isinstance(values, pd.Series):
-        values = pd.Series(values, index, object if np.asarray(values).dtype.kind == "U" else None)
+        is_text = np.asarray(values).dtype.kind == "U"
+        values = pd.Series(values, index, dtype=object if is_text else None)
     elif not values.index.equals(index):
         is_reordered = values.index.is_unique and index.isin(values.index).all()
         values = values.reindex(index) if is_reordered else values.set_axis(index)
@@ -224,7 +254,7 @@ def as_column(values: Any, name: str, index: pd.Index) -> pd.Series:
 
 
 def as_numbers(values: Any, name: str, index: pd.Index) -> tuple[Array, bool]:
-    """A flat float array, and whether it came from durations, which are counted in days."""
+    """Return a flat float array, and whether it came from durations, which count in days."""
     column = as_column(values, name, index)
     if is_plain_number(column):
         return np.asarray(column.values, float), False
@@ -244,26 +274,36 @@ def as_numbers(values: Any, name: str, index: pd.Index) -> tuple[Array, bool]:
     return column.astype(float).to_numpy(), False
 
 
+def _like_fitted_numbers(new: pd.Series, fitted: pd.Series, name: str) -> pd.Series | None:
+    """Return new values in a fitted numeric or boolean type, or None if they do not suit it."""
+    kind = kind_of(fitted)
+    values, is_duration = as_numbers(new, name, new.index)
+    if is_duration:
+        return None
+    present = values[~np.isnan(values)]
+    if kind == "b":
+        return _from_numbers(new.astype("boolean")) if np.isin(present, (0, 1)).all() else None
+    if kind == "i" and (present == np.round(present)).all() and (np.abs(present) < 2**63).all():
+        return _from_numbers(new.astype("Int64"))
+    return pd.Series(values, new.index, fitted.dtype if kind == "f" else float)
+
+
 def like_fitted(column: pd.Series, fitted: pd.Series, name: str) -> pd.Series:
-    """A column of new data in the type that the fit saw, so that terms mean the same."""
-    new, kind = normalise(column, name), kind_of(fitted)
+    """Return a column of new data in the type that the fit saw, so that terms mean the same."""
+    new = normalise(column, name)
+    kind = kind_of(fitted)
     if is_categorical(fitted):
         return in_categories(new, fitted.dtype, f"Column {name!r}")
     if is_categorical(new):
         new = normalise(new.astype(object), name)
     if new.isna().all():
         dtype = {"b": "boolean", "i": "Int64"}.get(kind, fitted.dtype)
-        return pd.Series([None if kind != "O" else np.nan] * len(new), new.index, dtype)
+        missing_value = np.nan if kind == "O" else None
+        return pd.Series([missing_value] * len(new), new.index, dtype)
     if kind in "bif":
-        values, in_days = as_numbers(new, name, new.index)
-        present = values[~np.isnan(values)]
-        is_whole = (present == np.round(present)).all() and (np.abs(present) < 2**63).all()
-        if not in_days and kind == "i" and is_whole:
-            return _from_numbers(new.astype("Int64"))
-        if not in_days and kind != "b":
-            return pd.Series(values, new.index, fitted.dtype if kind == "f" else float)
-        if not in_days and np.isin(present, (0, 1)).all():
-            return _from_numbers(new.astype("boolean"))
+        converted = _like_fitted_numbers(new, fitted, name)
+        if converted is not None:
+            return converted
     elif kind == kind_of(new) == "M":
         zone = fitted.dt.tz
         return new.dt.tz_localize(zone) if new.dt.tz is None else new.dt.tz_convert(zone)
@@ -279,15 +319,16 @@ def like_fitted(column: pd.Series, fitted: pd.Series, name: str) -> pd.Series:
 
 
 def check_seen(column: pd.Series, known: list[Any], what: str) -> None:
+    """Refuse labels that are neither missing nor among the `known` ones of the fit."""
     labels = column.astype(object)
     unseen = ~(is_missing(column) | labels.isin(known).to_numpy())
-    found = listed(map(repr, labels[unseen].unique()))
+    categories = listed(map(repr, labels[unseen].unique()))
     remedy = f"The fit knows {listed(map(repr, known))}."
-    refuse(column.index, unseen, f"{what} has the unseen category {found}", remedy)
+    refuse(column.index, unseen, f"{what} has the unseen category {categories}", remedy)
 
 
 def in_categories(column: pd.Series, dtype: pd.CategoricalDtype, what: str) -> pd.Series:
-    """The labels coded as the fitted ones were."""
+    """Return the labels coded as the fitted ones were, refusing any that the fit did not see."""
     known = list(dtype.categories)
     check_seen(column, known, what)
     codes, distinct = _distinct(column, what)
@@ -297,19 +338,23 @@ def in_categories(column: pd.Series, dtype: pd.CategoricalDtype, what: str) -> p
 
 
 def frame_of(columns: dict[str, pd.Series], index: pd.Index) -> pd.DataFrame:
-    """Normalised columns that are in the order of the index, in a frame that shares no memory."""
+    """Return a frame of normalised columns, which must be in the order of the index.
+
+    It shares no memory with the user's data: normalising has copied all but plain numbers.
+    """
     index = index.copy(deep=True)
-    arrays = {
-        name: c.values.copy()
-        if is_plain_number(c)
-        else pd.Series(c.array, index, c.dtype, copy=False)
-        for name, c in columns.items()
-    }
+    arrays = {}
+    for name, column in columns.items():
+        if is_plain_number(column):
+            arrays[name] = column.values.copy()
+        else:
+            arrays[name] = pd.Series(column.array, index, column.dtype, copy=False)
     return pd.DataFrame(arrays, index, copy=False)
 
 
 def rows_of(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
-    """These rows, with plain types again for the columns that have lost their gaps."""
+    """Return the rows of a mask, with plain types for columns that no longer have missing
+    values."""
     if rows.all():
         return frame
     part = frame[rows]

@@ -11,10 +11,12 @@ import pandas as pd
 from lbsurv.arguments import one_per_row
 from lbsurv.errors import InputError, listed, unknown
 
+# The arguments for which one number may stand for all rows.
 _MAY_BE_ONE_NUMBER = ("entry", "right_truncation", "background", "weights", "event")
 
 
 def _from_foreign(column: nw.Series[Any]) -> Any:
+    """Return a column of another library, such as polars, as an array that pandas takes."""
     dtype = column.dtype
     if dtype.is_nested() or dtype in (nw.Int128, nw.UInt128, nw.Unknown):
         return pd.Series(column.to_list(), dtype=object)
@@ -29,11 +31,12 @@ def _from_foreign(column: nw.Series[Any]) -> Any:
 
 
 def _whole_numbers(arrow_type: Any) -> Any:
+    """Return pandas's nullable integer type for an Arrow integer, and None for other types."""
     return pd.Int64Dtype() if str(arrow_type).removeprefix("u").startswith("int") else None
 
 
 def as_series(values: Any) -> pd.Series:
-    """One column from any flat container, with masked entries missing."""
+    """Return one column from any flat container, with masked entries missing."""
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, np.ma.MaskedArray):
@@ -41,12 +44,13 @@ def as_series(values: Any) -> pd.Series:
     foreign = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(foreign, nw.Series):
         return pd.Series(_from_foreign(foreign))
-    return pd.Series(
-        values if isinstance(values, list) or hasattr(values, "dtype") else np.asarray(values)
-    )
+    if isinstance(values, list) or hasattr(values, "dtype"):
+        return pd.Series(values)
+    return pd.Series(np.asarray(values))
 
 
 def _as_pandas(data: Any, what: str) -> pd.DataFrame:
+    """Return any table as a pandas frame. A Series, or a dict of scalars, is one row."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
@@ -79,7 +83,10 @@ def _as_pandas(data: Any, what: str) -> pd.DataFrame:
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
-    """A view of a pandas or polars frame, an Arrow table or a dict, with text for column names."""
+    """Return a pandas or polars frame, an Arrow table or a dict as a pandas frame.
+
+    Its column names are text, and it may share memory with `data`. `what` names it in errors.
+    """
     table = _as_pandas(data, what)
     names = table.columns.tolist()
     if all(isinstance(name, str) for name in names):
@@ -88,6 +95,7 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
 
 
 def column_of(table: pd.DataFrame, name: str) -> pd.Series:
+    """Return the one column of this name, or raise if there is none or several."""
     if name not in table.columns:
         raise unknown("column", name, table.columns)
     column = table[name]
@@ -97,27 +105,34 @@ def column_of(table: pd.DataFrame, name: str) -> pd.Series:
 
 
 def is_from_argument(name: str) -> bool:
-    """Whether `with_arrays_as_columns` made this column."""
+    """Return whether `with_arrays_as_columns` made the column of this name."""
     return re.fullmatch(r"\(\w+\)'*", name) is not None
 
 
 def one_value_of(frame: pd.DataFrame, name: str) -> Any:
-    """If an argument gave all rows one value, that; and otherwise None."""
-    return frame[name].iloc[0] if is_from_argument(name) and frame[name].nunique() == 1 else None
+    """Return the value that an argument gave to all rows alike, or None if it did not."""
+    if is_from_argument(name) and frame[name].nunique() == 1:
+        return frame[name].iloc[0]
+    return None
 
 
 def unused_name(name: str, table: pd.DataFrame, mark: str = "_") -> str:
+    """Return the name with as many marks appended as it takes to differ from every column's."""
     while name in table.columns:
         name += mark
     return name
 
 
 def with_arrays_as_columns(
-    table: pd.DataFrame, **given: Any
+    table: pd.DataFrame, **arguments: Any
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Arguments that take a column name or an array, all as column names."""
-    names, added = dict(given), {}
-    for argument, value in given.items():
+    """Turn arguments that take a column name or an array all into column names.
+
+    Return the table with a new column for each array, and the column's name for each argument.
+    """
+    names = dict(arguments)
+    added = {}
+    for argument, value in arguments.items():
         if value is None or isinstance(value, str):
             continue
         if pd.api.types.is_scalar(value) and argument in _MAY_BE_ONE_NUMBER:
@@ -127,6 +142,9 @@ def with_arrays_as_columns(
             raise InputError(
                 f"{argument}= must be a column name or one value for each of the {len(table)} rows."
             )
-        name = unused_name(f"({argument})", table, "'")
-        names[argument], added[name] = name, as_series(value).array
-    return (table.assign(**added) if added else table), names
+        name = unused_name(f"({argument})", table, mark="'")
+        names[argument] = name
+        added[name] = as_series(value).array
+    if added:
+        table = table.assign(**added)
+    return table, names
