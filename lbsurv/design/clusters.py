@@ -13,30 +13,34 @@ from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
-# Rows that begin at their cluster's events are repeated events if they are this share of the late.
-_MOSTLY = 0.5
+# Late entries look like repeated events if more than this share begin at their cluster's events.
+_REPEATED_SHARE = 0.5
 
 
 def numbered(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Each row's place among the sorted labels, and those."""
+    """Return each row's position among the sorted labels, and those labels."""
     codes, labels = pd.factorize(column, sort=True)
     labels = pd.Index(np.asarray(labels), name=column.name, tupleize_cols=False)
-    is_whole = labels.dtype.kind == "f" and (labels % 1 == 0).all() and abs(labels).max() < 2**53
-    return codes, labels.astype("int64") if is_whole else labels
+    if labels.dtype.kind == "f" and (labels % 1 == 0).all() and abs(labels).max() < 2**53:
+        labels = labels.astype("int64")
+    return codes, labels
 
 
 def check_within(inner: pd.Series, outer: pd.Series, what: str, remedy: str) -> None:
     """Refuse labels of the inner column that go with several of the outer's."""
-    codes, others = codes_of(inner), codes_of(outer)
-    some = np.zeros(len(codes), int)
-    some[codes] = others
-    is_split = np.isin(codes, codes[some[codes] != others])
+    inner_codes = codes_of(inner)
+    outer_codes = codes_of(outer)
+    # Any one of an inner label's outer labels will do, since all must agree with it.
+    outer_of_inner = np.zeros(len(inner_codes), int)
+    outer_of_inner[inner_codes] = outer_codes
+    disagrees = outer_of_inner[inner_codes] != outer_codes
+    is_split = np.isin(inner_codes, inner_codes[disagrees])
     names = listed(inner[is_split].unique(), 3)
     refuse(inner.index, is_split, f"{what} {outer.name!r} ({inner.name!r} = {names})", remedy)
 
 
-def _in_turn(unit: Array, times: Times) -> tuple[Array, Array]:
-    """Pairs of a unit's rows that follow each other in time."""
+def _consecutive_rows(unit: Array, times: Times) -> tuple[Array, Array]:
+    """Return the earlier and the later row of each pair that are consecutive within a unit."""
     order = np.lexsort((times.lower, times.entry, unit))
     same = unit[order[:-1]] == unit[order[1:]]
     return order[:-1][same], order[1:][same]
@@ -45,11 +49,17 @@ def _in_turn(unit: Array, times: Times) -> tuple[Array, Array]:
 def check_repeated_events(
     frame: pd.DataFrame, unit: str | None, weights: str | None, times: Times
 ) -> None:
-    """Without a column for the `unit`, the rows are one system's."""
-    before, after = _in_turn(np.zeros(len(frame)) if unit is None else codes_of(frame[unit]), times)
+    """Refuse recurrent events whose rows overlap in time, or differ in weight, within a unit.
+
+    Without a column for the `unit`, the rows are one system's.
+    """
+    unit_codes = np.zeros(len(frame)) if unit is None else codes_of(frame[unit])
+    before, after = _consecutive_rows(unit_codes, times)
     end = np.where(times.upper < np.inf, times.upper, times.lower)[before]
-    overlaps, rows = times.entry[after] < end * (1 - SAME_TIME), np.zeros(len(frame), bool)
-    rows[before[overlaps]] = rows[after[overlaps]] = True
+    overlaps = times.entry[after] < end * (1 - SAME_TIME)
+    rows = np.zeros(len(frame), bool)
+    rows[before[overlaps]] = True
+    rows[after[overlaps]] = True
     whose = "" if unit is None else f" of {unit!r} = {listed(frame[unit][rows].unique(), 3)}"
     remedy = (
         "Repeated events need Surv(start, stop, event), with each row starting where the unit's "
@@ -64,19 +74,23 @@ def check_repeated_events(
 
 
 def doubts_on_entry(column: pd.Series, times: Times, data: Lifetimes) -> list[Note]:
-    """A note if the late entries look like repeated events."""
+    """Return a note if the late entries in a frailty's clusters look like repeated events."""
     assert data.continues is not None
-    if not (late := data.late & ~data.continues).any():
+    late = data.late & ~data.continues
+    if not late.any():
         return []
-    cluster, failed = codes_of(column), times.upper < np.inf
+    cluster = codes_of(column)
+    failed = times.upper < np.inf
     events = pd.MultiIndex.from_arrays([cluster[failed], times.upper[failed]])
     follows = pd.MultiIndex.from_arrays([cluster[late], times.entry[late]]).isin(events)
-    before, after = _in_turn(cluster, times)
+    before, after = _consecutive_rows(cluster, times)
     # On a coarse scale, subjects of one cluster match by chance. But then they overlap too.
-    in_turn = times.entry[after] >= times.lower[before] * (1 - SAME_TIME)
+    is_disjoint = times.entry[after] >= times.lower[before] * (1 - SAME_TIME)
     is_chained = times.entry[after] <= times.upper[before] * (1 + SAME_TIME)
-    links = in_turn & is_chained & failed[before]
-    if not (links.any() and (in_turn.all() or min(follows.mean(), in_turn.mean()) > _MOSTLY)):
+    links = is_disjoint & is_chained & failed[before]
+    if not links.any():
+        return []
+    if not (is_disjoint.all() or min(follows.mean(), is_disjoint.mean()) > _REPEATED_SHARE):
         return []
     return [
         Note(
@@ -96,7 +110,10 @@ def with_clusters(
     is_recurrent: bool,
     weighs_clusters: bool,
 ) -> Lifetimes:
-    """`weighs_clusters` says that a row's weight counts whole clusters, not members of one."""
+    """Return the lifetimes with the clusters that share a frailty, as labelled by `column`.
+
+    `weighs_clusters` says that a row's weight counts whole clusters, not members of one.
+    """
     cluster, labels = numbered(column)
     if len(labels) < 2:
         raise InputError(
