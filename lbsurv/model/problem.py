@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,8 @@ from lbsurv.families.wrappers import TIME
 from lbsurv.model.variants import arranged
 from lbsurv.numerics.autodiff import Array, Value
 
+_Item = TypeVar("_Item")
+
 
 class Origin(IntEnum):
     """Where a row of a problem comes from."""
@@ -36,9 +38,11 @@ class Origin(IntEnum):
 
 @dataclass(frozen=True)
 class Problem:
-    """The vector `theta` holds the location's coefficients, then each shape's, on link scales.
+    """A family and the data to fit it to, with the layout of its vector of parameters, theta.
 
-    `bounds` are the user's, by parameter name and on those scales; equal ends fix a parameter.
+    Theta holds the location's coefficients, then each shape's, on link scales. A key is LOCATION or
+    the name of a shape. `bounds` are the user's, by parameter name and on link scales; equal ends
+    fix a parameter.
     """
 
     family: Family
@@ -60,7 +64,7 @@ class Problem:
     repeating_unit: Array | None = None
 
     def arranged(self, covariates: Covariates) -> Covariates:
-        """A design's covariates for other rows, laid out as this problem's are."""
+        """Return a design's covariates for other rows, laid out as this problem's are."""
         laid_out = arranged(covariates, self.family, self.means)
         return replace(
             laid_out,
@@ -70,14 +74,16 @@ class Problem:
 
     @property
     def main_key(self) -> str:
+        """The key of the parameter on which the main formula acts."""
         return self.covariates.offset_key
 
     def key_of(self, formula: str) -> str:
-        """The parameter on which the design's formula of this key acts."""
+        """Return the key of the parameter on which the design's formula of this key acts."""
         return self.main_key if formula == LOCATION else formula
 
     @property
     def offsets_time(self) -> bool:
+        """Whether the main formula and its offset act on the location of log time."""
         return self.main_key == LOCATION
 
     @property
@@ -87,21 +93,23 @@ class Problem:
 
     @property
     def has_one_maximum(self) -> bool:
-        """As long as no other parameter has covariates."""
+        """Whether the likelihood has one maximum, as long as no other parameter has covariates."""
         family = self.family
         if family.frailty or self.covariates.extra_shapes:
             return False
         if family.spline:
-            return self.lifetimes.is_plain and not (
-                family.wrappers or (self.offsets_time and self.names_by_key[LOCATION])
-            )
+            if family.wrappers or not self.lifetimes.is_plain:
+                return False
+            stretches_time = self.offsets_time and bool(self.names_by_key[LOCATION])
+            return not stretches_time
         same_models = all(wrapper.kind == family.equivalent_effect for wrapper in family.wrappers)
         return family.concave and same_models and self.lifetimes.is_plain
 
     @property
     def has_one_ridge(self) -> bool:
         """Whether all maxima lie on one curve, which a single shape traces."""
-        family, data = self.family, self.lifetimes
+        family = self.family
+        data = self.lifetimes
         is_simple = not (family.wrappers or self.bounds or len(self.covariates.matrices) > 1)
         is_likelihood = data.position is None and data.is_plain and not data.late.any()
         return family.concave_given_shape and is_simple and is_likelihood
@@ -113,6 +121,7 @@ class Problem:
 
     @property
     def origin_of_row(self) -> Array:
+        """Each row's `Origin`, also where all rows are real."""
         return np.full(len(self.lifetimes), Origin.DATA) if self.origin is None else self.origin
 
     @property
@@ -122,22 +131,24 @@ class Problem:
 
     @cached_property
     def is_first(self) -> Array:
-        """The rows that start a subject's follow-up."""
+        """A mask of the rows that start a subject's follow-up."""
         if self.subject is None:
             return np.ones(len(self.lifetimes), bool)
         return np.diff(self.subject, prepend=-1) > 0
 
     @cached_property
     def is_last(self) -> Array:
+        """A mask of the rows that end a subject's follow-up."""
         return np.roll(self.is_first, -1)
 
     @property
     def subject_of_row(self) -> Array:
-        """The subjects numbered from 0, also where each has one row."""
+        """Each row's subject, numbered from 0, also where each subject has one row."""
         return np.cumsum(self.is_first) - 1
 
     @cached_property
     def n_units(self) -> int:
+        """The number of units, with each subject counted at its first row only."""
         return round(self.units[self.is_first].sum())
 
     @cached_property
@@ -149,23 +160,23 @@ class Problem:
         return replace(self.lifetimes.take(self.is_last), log_entry=entry)
 
     def event_quantiles(self, shares: ArrayLike) -> Array:
-        """Of the log times of the failures."""
+        """Return weighted quantiles of the failures' log times."""
         data = self.lifetimes
         return self.weights.quantiles(data.log_time[data.event], data.weight[data.event], shares)
 
     def sum_by_subject(self, values: Array) -> Array:
-        """For values (rows, ...)."""
-        return (
-            values
-            if self.subject is None
-            else np.add.reduceat(values, np.flatnonzero(self.is_first))
-        )
+        """Return each subject's sum (subjects, ...) of values (rows, ...)."""
+        if self.subject is None:
+            return values
+        return np.add.reduceat(values, np.flatnonzero(self.is_first))
 
     @cached_property
     def names_by_key(self) -> dict[str, list[str]]:
+        """The names of each key's entries of theta, as users see them in `params`."""
         columns = self.covariates.columns
         names = {LOCATION: list(columns[LOCATION])}
         for key, parameter in self.family.shapes.items():
+            # A shape is qualified by its family if a covariate has the same name.
             label = f"{self.family.name}.{key}" if key in columns[self.main_key] else key
             if key == self.main_key:
                 names[key] = [label if name == INTERCEPT else name for name in columns[key]]
@@ -183,10 +194,12 @@ class Problem:
 
     @cached_property
     def slices(self) -> dict[str, slice]:
+        """Where each key's entries stand in theta."""
         return slices_of({key: len(names) for key, names in self.names_by_key.items()})
 
     @cached_property
     def is_coefficient(self) -> Array:
+        """A mask of the entries of theta that multiply a column, and are not constant shapes."""
         keys = [key for key, names in self.names_by_key.items() for _ in names]
         return np.array([key in self.covariates.columns for key in keys], bool)
 
@@ -201,20 +214,23 @@ class Problem:
 
     @cached_property
     def is_fixed(self) -> Array:
+        """A mask of the entries of theta whose bounds are equal."""
         ends = [self.bounds.get(name, (0.0, 1.0)) for name in self.names]
         return np.array([low == high for low, high in ends], bool)
 
     @cached_property
     def is_penalised(self) -> Array:
+        """A mask of the entries of theta that have a prior."""
         return np.array([name in self.priors for name in self.names], bool)
 
     @cached_property
     def precision(self) -> Array:
+        """The prior precision of each entry of theta, which is 0 where there is none."""
         return np.array([self.precisions.get(name, 0.0) for name in self.names])
 
     @property
     def n_free(self) -> int:
-        """The parameters that are neither fixed nor penalised."""
+        """The number of parameters that are neither fixed nor penalised."""
         return int((~self.is_fixed & ~self.is_penalised).sum())
 
     @cached_property
@@ -227,29 +243,37 @@ class Problem:
     def with_columns(
         self, changed: Mapping[str, tuple[Array, list[str]]], family: Family | None = None
     ) -> Self:
-        """With another matrix and its columns' names for some keys. Bounds and priors follow the
-        columns that stay, whose parameters may get other names."""
-        covariates = replace(
-            self.covariates,
-            matrices=self.covariates.matrices | {key: own[0] for key, own in changed.items()},
-            columns=self.covariates.columns | {key: own[1] for key, own in changed.items()},
-        )
-        if LOCATION in changed and (history := history_of(covariates)):
+        """Return the problem with another matrix and its columns' names for some keys.
+
+        Bounds and priors follow the columns that stay, whose parameters may get other names.
+        """
+        matrices = dict(self.covariates.matrices)
+        columns = dict(self.covariates.columns)
+        for key, (matrix, names) in changed.items():
+            matrices[key] = matrix
+            columns[key] = names
+        covariates = replace(self.covariates, matrices=matrices, columns=columns)
+        history = history_of(covariates)
+        if LOCATION in changed and history:
             past, steps = history
             # The last step takes the rows without one. Steps that no row has stay unused.
-            main = np.zeros((len(past.before) + 1, 1 + len(changed[LOCATION][1])))
-            main[steps] = np.c_[covariates.offset, changed[LOCATION][0]]
-            past = past.with_matrix(main[:-1, 1:], main[:-1, 0])
+            main = np.zeros((len(past.before) + 1, 1 + len(columns[LOCATION])))
+            main[steps] = np.c_[covariates.offset, matrices[LOCATION]]
+            past = past.with_matrix(main[:-1, 1:], offset=main[:-1, 0])
             covariates = replace(covariates, extra_shapes=ExtraShapes(steps, past))
         new = replace(self, covariates=covariates, family=family or self.family)
         kept = [pair for pair in self.places if pair in new.places]
         renamed = {self.names[self.places[pair]]: new.names[new.places[pair]] for pair in kept}
 
-        def moved(values: Mapping[str, Any]) -> dict[str, Any]:
+        def moved(values: Mapping[str, _Item]) -> dict[str, _Item]:
             return {renamed[name]: value for name, value in values.items() if name in renamed}
 
-        by_name = {"bounds": self.bounds, "priors": self.priors, "precisions": self.precisions}
-        return replace(new, **{field: moved(values) for field, values in by_name.items()})  # type: ignore[arg-type]
+        return replace(
+            new,
+            bounds=moved(self.bounds),
+            priors=moved(self.priors),
+            precisions=moved(self.precisions),
+        )
 
     @property
     def has_frailty(self) -> bool:
@@ -257,6 +281,7 @@ class Problem:
 
     @property
     def has_dependent_rows(self) -> bool:
+        """Whether rows come in clusters with a frailty, or are repeated events."""
         return self.lifetimes.cluster is not None or self.repeating_unit is not None
 
     @cached_property
@@ -264,55 +289,63 @@ class Problem:
         return self.with_columns({}, self.family.without_frailty()) if self.family.frailty else self
 
     def theta_from(self, other: "Problem", theta: Array) -> Array:
-        """The other problem's theta (..., k) in this one, with 0 for the columns that it lacks."""
-        kept, own = (
-            [p for p in other.places if p in self.places],
-            np.zeros((*theta.shape[:-1], len(self.names))),
-        )
-        own[..., [self.places[p] for p in kept]] = theta[..., [other.places[p] for p in kept]]
-        return own
+        """Return the other problem's theta (..., k) as this one's, with 0 for columns it lacks."""
+        shared = [pair for pair in other.places if pair in self.places]
+        targets = [self.places[pair] for pair in shared]
+        sources = [other.places[pair] for pair in shared]
+        converted = np.zeros((*theta.shape[:-1], len(self.names)))
+        converted[..., targets] = theta[..., sources]
+        return converted
 
     def predictors(
         self, theta: Array, covariates: Covariates | None = None
     ) -> tuple[Array, dict[str, Value]]:
-        """The location (..., rows) and the shapes, (..., rows) or (..., 1), for theta (..., k)."""
+        """Return the location and the shapes on their link scales, for theta (..., k).
+
+        The location is (..., rows). A shape is (..., rows), or (..., 1) if all rows share it.
+        """
         covariates = self.covariates if covariates is None else covariates
-        values = {
-            key: theta[..., where] @ covariates.matrices[key].T
-            if key in covariates.matrices
-            else theta[..., where]
-            for key, where in self.slices.items()
-        }
+        values = {}
+        for key, where in self.slices.items():
+            if key in covariates.matrices:
+                values[key] = theta[..., where] @ covariates.matrices[key].T
+            else:
+                values[key] = theta[..., where]
         values[self.main_key] = values[self.main_key] + covariates.offset
         if extra_shapes := covariates.extra_shapes:
             values |= extra_shapes.shapes(self, theta, extra_shapes.values)
         return values.pop(LOCATION), values
 
     def law_at(self, theta: Array, covariates: Covariates) -> Callable[[Array, Array], Law]:
-        """A function from log times, and the rows of `covariates` that they go with, to the law."""
+        """Return a function that gives the law at log times, for some rows of `covariates`."""
         location, shapes = self.predictors(theta, covariates)
 
         def at(log_t: Array, rows: Array) -> Law:
-            own = {key: value[rows] if len(value) > 1 else value for key, value in shapes.items()}
-            return self.family.law(log_t - location[rows], own)
+            row_shapes = {
+                key: value[rows] if len(value) > 1 else value for key, value in shapes.items()
+            }
+            return self.family.law(log_t - location[rows], row_shapes)
 
         return at
 
     def curves_on_record(self, theta: Array, rows: Array | slice) -> tuple[Array, Curves]:
-        """The location and law of these rows, given any right truncation."""
+        """Return the location and the law of these rows, conditional on any right truncation."""
         location, shapes = self.predictors(theta, self.covariates.take(rows))
-        curves, limit = Curves(self.family.law, shapes), self.lifetimes.log_right_truncation
-        return location, curves if limit is None else curves.below(limit[rows] - location)
+        curves = Curves(self.family.law, shapes)
+        log_truncation = self.lifetimes.log_right_truncation
+        if log_truncation is not None:
+            curves = curves.below(log_truncation[rows] - location)
+        return location, curves
 
     def linear_predictor(self, theta: Array, covariates: Covariates | None = None) -> Array:
-        """The main formula's, on the scale of its effect."""
+        """Return the main formula's linear predictor (..., rows), on the scale of its effect."""
         location, shapes = self.predictors(theta, covariates)
         if self.offsets_time:
             return location if self.family.effect == TIME else np.zeros(location.shape)
         return shapes[self.main_key]
 
     def take(self, rows: Array, weight: Array | None = None) -> Self:
-        """These rows, each as a subject of its own."""
+        """Return the problem of these rows, each as a subject of its own."""
         return replace(
             self,
             lifetimes=self.lifetimes.take(rows, weight),
@@ -324,11 +357,12 @@ class Problem:
 
 
 def keys_by_name(family: Family) -> dict[str, str]:
-    """The regression's key for each published name, the location's first."""
+    """Return the regression's key for each published name, the location's first."""
     return {family.location_parameter: LOCATION} | {p.name: key for key, p in family.shapes.items()}
 
 
 def slices_of(widths: Mapping[str, int]) -> dict[str, slice]:
+    """Return consecutive slices of these widths, starting at 0."""
     ends = np.cumsum(list(widths.values()))
     return {
         key: slice(int(end) - widths[key], int(end)) for key, end in zip(widths, ends, strict=True)

@@ -15,7 +15,10 @@ from lbsurv.numerics.maps import differentiate_map
 
 @dataclass(frozen=True)
 class Reported:
-    """Maps theta to `params` and back. The published ones are those at covariates 0."""
+    """The map from theta to the `params` that users see, and back.
+
+    If they are `published`, they are the family's as its paper writes them, at covariates of 0.
+    """
 
     problem: Problem
     published: bool = False
@@ -26,9 +29,8 @@ class Reported:
         family = self.problem.family
         keys = keys_by_name(family)
         names = list(family.to_published(0.0, dict.fromkeys(family.shapes, 0.0)))
-        if family.spline or (
-            family.has_added_scale and self.problem.bounds.get(INTERCEPT) == (0.0, 0.0)
-        ):
+        intercept_is_zero = self.problem.bounds.get(INTERCEPT) == (0.0, 0.0)
+        if family.spline or (family.has_added_scale and intercept_is_zero):
             names.remove(family.location_parameter)
         return {name: keys[name] for name in names}
 
@@ -38,37 +40,38 @@ class Reported:
 
     @cached_property
     def links(self) -> list[Link]:
-        return (
-            [self.problem.family.link_of(n) for n in self.names]
-            if self.published
-            else self.problem.links
-        )
+        if self.published:
+            return [self.problem.family.link_of(name) for name in self.names]
+        return self.problem.links
 
     @cached_property
     def is_coefficient(self) -> Array:
         return np.zeros(len(self.names), bool) if self.published else self.problem.is_coefficient
 
     def source(self, name: str) -> str:
-        """The entry of theta that a reported parameter mainly stands for."""
+        """Return the name of the entry of theta that a reported parameter mainly stands for."""
         return self.problem.names_by_key[self._keys[name]][0] if self.published else name
 
     def key(self, name: str) -> str:
+        """Return the regression's key for a published name."""
         return self._keys[name]
 
     def _publish(self, theta: list[Value]) -> list[Value]:
+        """Return the published parameters on their link scales, from the entries of theta."""
         problem = self.problem
-        levels = {}
+        intercepts = {}
         for key, where in problem.slices.items():
             columns = problem.covariates.columns.get(key, [INTERCEPT])
-            levels[key] = (
-                theta[where.start + columns.index(INTERCEPT)]
-                if INTERCEPT in columns
-                else 0.0 * theta[0]
-            )
-        values = problem.family.to_published(levels.pop(LOCATION), levels)
+            if INTERCEPT in columns:
+                intercepts[key] = theta[where.start + columns.index(INTERCEPT)]
+            else:
+                # This is a zero with the shape and type of an entry of theta.
+                intercepts[key] = 0.0 * theta[0]
+        values = problem.family.to_published(intercepts.pop(LOCATION), intercepts)
         return [values[name] for name in self.names]
 
     def _unpublish(self, linked: list[Value]) -> list[Value]:
+        """Return the location and the shapes, from published parameters on their link scales."""
         location, shapes = self.problem.family.to_regression(
             dict(zip(self.names, linked, strict=True))
         )
@@ -76,7 +79,7 @@ class Reported:
 
     @np.errstate(all="ignore")
     def linked(self, theta: Array) -> tuple[Array, Array]:
-        """The reported parameters on their link scales (..., m), and their Jacobian by theta."""
+        """Return the reported parameters on link scales (..., m), and their Jacobian by theta."""
         if not self.published:
             return theta, np.eye(theta.shape[-1])
         values, jacobian, _ = differentiate_map(
@@ -85,13 +88,15 @@ class Reported:
         return (values, jacobian) if theta.ndim > 1 else (values[0], jacobian[0])
 
     def natural(self, linked: Array) -> Array:
+        """Return parameters (..., m) on their natural scales, from their link scales."""
         return np.stack([link.invert(linked[..., i]) for i, link in enumerate(self.links)], -1)
 
     def params(self, theta: Array) -> Array:
+        """Return the reported parameters (..., m) on their natural scales, for theta (..., k)."""
         return self.natural(self.linked(theta)[0])
 
     def out_of_range(self, theta: Array) -> list[Note]:
-        """A note for each positive parameter that a float would show as 0 or inf."""
+        """Return a note for each positive parameter that a float would show as 0 or inf."""
         return [
             Note(
                 "extreme_parameter",
@@ -106,21 +111,22 @@ class Reported:
 
     @np.errstate(all="ignore")
     def theta(self, params: Array) -> Array:
-        """For params (m,), or for a column of them for each draw."""
+        """Return the theta for params (m,), or a column for each draw of params (m, draws)."""
         linked = self._to_links(params)
         if not self.published:
             return linked
         return np.array(np.broadcast_arrays(*self._unpublish(list(linked))))
 
     def link_slopes(self, linked: Array) -> Array:
-        """(2, m): the first two derivatives of the natural values by the linked ones."""
+        """Return the first two derivatives (2, m) of the natural values by the linked ones."""
         return np.array([link.slopes(v) for link, v in zip(self.links, linked, strict=True)]).T
 
     @np.errstate(all="ignore")
     def pull_back(self, params: Array, score: Array, hessian: Array | None = None) -> Array:
-        """A score (..., k) by theta as one by `params`; or, if it is given, the Hessian.
+        """Turn a score (..., k) by theta into one by `params`, by the chain rule.
 
-        Derivatives by a weight of exactly 0 cannot be had from the log scale, and are NaN.
+        If a Hessian is given, return the Hessian by `params` instead. Derivatives by a weight of
+        exactly 0 cannot be had from the log scale, and are NaN.
         """
         linked = self._to_links(params)
         if self.published:
@@ -128,9 +134,8 @@ class Reported:
                 self._unpublish, linked[None], score.shape[-1]
             )
             if hessian is not None:
-                hessian = jacobian.T @ hessian @ jacobian + np.tensordot(
-                    score, second_derivatives, 1
-                )
+                curvature_of_map = np.tensordot(score, second_derivatives, 1)
+                hessian = jacobian.T @ hessian @ jacobian + curvature_of_map
             score = score @ jacobian
         slope, second_derivative = self.link_slopes(linked)
         if hessian is None:
