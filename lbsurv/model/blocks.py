@@ -10,14 +10,21 @@ from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.model.contributions import TRUNCATIONS, kinds_of, log_backgrounds
 from lbsurv.numerics.autodiff import Array
 
+# Arrays of this many numbers fit the cache.
 BLOCK_ELEMENTS = 12_000
 # On many rows, longer blocks keep threads from waiting for the interpreter.
-_LARGE_BLOCK, _MANY_ROWS = 32_000, 100_000
+_LARGE_BLOCK = 32_000
+_MANY_ROWS = 100_000
 
 
 @dataclass(frozen=True)
 class Block:
-    """Rows of one kind. The first axis has length 1, or one entry for each sample of a batch."""
+    """Rows that make one `kind` of contribution to the likelihood. `rows` are their numbers.
+
+    The other arrays are (samples, rows), and designs are (samples, columns, rows). The first axis
+    has length 1 if all samples of a batch share the array. `detail` and `log_background` are as
+    `log_contribution` takes them. The weights of truncation terms are negative.
+    """
 
     kind: str
     rows: Array
@@ -29,6 +36,8 @@ class Block:
     log_background: Array | None
 
     def of_samples(self, samples: Array) -> "Block":
+        """Return the block with these samples along its first axis."""
+
         def pick(array: Array) -> Array:
             return array if len(array) == 1 else array[samples]
 
@@ -46,36 +55,46 @@ class Block:
 def blocks_of(
     lifetimes: Lifetimes, designs: Mapping[str, Array], offset: Array, offsets_time: bool
 ) -> Iterator[Callable[[], Block]]:
-    """A function that gathers each block."""
+    """Yield a function that gathers each block, so that threads can share out the gathering.
+
+    With `offsets_time`, the offset is subtracted from the log times, and the blocks' offset is 0.
+    """
     weight = np.atleast_2d(lifetimes.weight)
     counted = (weight > 0).any(0)
-    kinds, details = kinds_of(lifetimes), lifetimes.log_width
+    kinds = kinds_of(lifetimes)
+    details = lifetimes.log_width
     log_background = log_backgrounds(lifetimes)
     if lifetimes.position is not None:
-        kinds, details = {"position": kinds["exact"]}, lifetimes.position
+        kinds = {"position": kinds["exact"]}
+        details = lifetimes.position
 
     def block_of(
         kind: str, rows: Array, log_t: Array, detail: Array, chosen: Array, sign: int
     ) -> Block:
+        block_log_t = _gather(log_t, rows)
+        block_offset = offset[rows]
+        if offsets_time:
+            block_log_t = block_log_t - block_offset
+            block_offset = np.zeros((1, 1))
         return Block(
-            kind,
-            rows[0],
-            _gather(log_t, rows) - offset[rows] if offsets_time else _gather(log_t, rows),
-            _gather(detail, rows),
-            _gather(weight, rows) * _gather(chosen, rows) * sign,
-            {key: _gather_design(design, rows) for key, design in designs.items()},
-            np.zeros((1, 1)) if offsets_time else offset[rows],
-            None if log_background is None else log_background[rows],
+            kind=kind,
+            rows=rows[0],
+            log_t=block_log_t,
+            detail=_gather(detail, rows),
+            weight=_gather(weight, rows) * _gather(chosen, rows) * sign,
+            designs={key: _gather_design(design, rows) for key, design in designs.items()},
+            offset=block_offset,
+            log_background=None if log_background is None else log_background[rows],
         )
 
     for kind, (mask, log_t) in kinds.items():
         chosen = np.atleast_2d(mask) & counted
         if not chosen.any():
             continue
-        is_window = kind == "window" and lifetimes.log_right_truncation is not None
-        log_t, detail = np.atleast_2d(
-            log_t, lifetimes.log_right_truncation - log_t if is_window else details
-        )
+        detail = details
+        if kind == "window" and lifetimes.log_right_truncation is not None:
+            detail = lifetimes.log_right_truncation - log_t
+        log_t, detail = np.atleast_2d(log_t, detail)
         if len(chosen) == 1:
             all_rows = np.flatnonzero(chosen)[None]
         else:
@@ -86,19 +105,19 @@ def blocks_of(
         size = _LARGE_BLOCK if len(lifetimes) > _MANY_ROWS else BLOCK_ELEMENTS
         sign = -1 if kind in TRUNCATIONS else 1
         for start in range(0, all_rows.shape[1], size):
-            yield partial(
-                block_of, kind, all_rows[:, start : start + size], log_t, detail, chosen, sign
-            )
+            rows = all_rows[:, start : start + size]
+            yield partial(block_of, kind, rows, log_t, detail, chosen, sign)
 
 
 def _gather(array: Array, rows: Array) -> Array:
+    """Return each sample's entries at its rows. Either array may be shared by all samples."""
     if len(rows) == 1:
         return array[0].take(rows) if len(array) == 1 else array[:, rows[0]]
     return array[0][rows] if len(array) == 1 else np.take_along_axis(array, rows, 1)
 
 
 def _gather_design(design: Array, rows: Array) -> Array:
-    """(samples, columns, rows), so that products run along memory."""
+    """Return the rows of a design as (samples, columns, rows), so products run along memory."""
     if not design.flags.f_contiguous:
         return np.ascontiguousarray(design[rows].transpose(0, 2, 1))
     return np.ascontiguousarray(design.T.take(rows, 1).transpose(1, 0, 2))

@@ -13,12 +13,16 @@ from lbsurv.kernel.tracing import may_hold
 from lbsurv.numerics.autodiff import Array, Value, logaddexp, value_of, where
 from lbsurv.numerics.logspace import log1mexp
 
+# A function from log times, less the location, to the law at those times.
 LawAt = Callable[[Value], Law]
 
+# The kinds of term for left truncation, for right truncation, and for both together.
 TRUNCATIONS = ("late", "truncated", "window")
+# The three-point Gauss-Legendre rule on [0, 1].
 _NODES, _WEIGHTS = special.roots_sh_legendre(3)
 # Below this difference of logits, subtracting cdfs loses more than three digits.
 _CANCELLING = 1e-3
+# Only intervals narrower than this in log time are integrated by that rule.
 _NARROW = 0.05
 # Makes differences in a sum of squares about as large as in a log-likelihood, as the search
 # expects.
@@ -26,7 +30,10 @@ SQUARES_SCALE = 200.0
 
 
 def log_interval_probability(law_at: LawAt, start: Value, width: Array) -> Value:
-    """log P(start < log T <= start + width)."""
+    """Return log P(start < log T <= start + width).
+
+    Where the difference of the cdfs would cancel, the density is integrated instead.
+    """
     lower, upper = law_at(start), law_at(start + width)
     gap = lower.logit - upper.logit
 
@@ -51,17 +58,19 @@ def log_interval_probability(law_at: LawAt, start: Value, width: Array) -> Value
 def log_contribution(
     kind: str, law_at: LawAt, centred_log_t: Value, detail: Array, log_background: Array | None
 ) -> Value:
-    """`detail` is an interval's width or a plotting position. For the kinds of truncation the
-    result is the log chance of being on record, which the caller subtracts.
+    """Return the unweighted log-likelihood terms of rows of one kind, at log t less the location.
+
+    `detail` is an interval's width or a plotting position. For the kinds of truncation the result
+    is the log chance of being on record, which the caller subtracts.
 
     `log_background` is log(t h) of the other causes for an exact time, and for an interval the log
     of their chance to strike within it.
     """
     if kind in ("interval", "window"):
-        own = log_interval_probability(law_at, centred_log_t, detail)
+        log_probability = log_interval_probability(law_at, centred_log_t, detail)
         if log_background is None:
-            return own
-        return logaddexp(own, law_at(centred_log_t + detail).log_sf + log_background)
+            return log_probability
+        return logaddexp(log_probability, law_at(centred_log_t + detail).log_sf + log_background)
     law = law_at(centred_log_t)
     if kind == "position":
         return (np.exp(law.log_cdf) - detail) ** 2 * -SQUARES_SCALE
@@ -69,22 +78,31 @@ def log_contribution(
         return law.log_hazard
     if kind in ("right", "late"):
         return law.log_sf
-    own = law.log_density if kind == "exact" else law.log_cdf
-    return own if log_background is None else logaddexp(own, law.log_sf + log_background)
+    log_failure = law.log_density if kind == "exact" else law.log_cdf
+    if log_background is None:
+        return log_failure
+    return logaddexp(log_failure, law.log_sf + log_background)
 
 
 @np.errstate(all="ignore")
 def log_backgrounds(data: Lifetimes) -> Array | None:
-    """Within an interval, the hazard at exit is taken to hold throughout."""
+    """Return each row's `log_background` for `log_contribution`, if there is a background.
+
+    Within an interval, the hazard at exit is taken to hold throughout.
+    """
     if data.background is None:
         return None
     length = -np.exp(data.log_upper) * np.expm1(-data.log_width)
     within = np.log(-np.expm1(-data.background * length))
-    return np.fmax(np.where(data.exact, np.log(data.background) + data.log_lower, within), LOG_ZERO)
+    at_exact_time = np.log(data.background) + data.log_lower
+    return np.fmax(np.where(data.exact, at_exact_time, within), LOG_ZERO)
 
 
 def kinds_of(data: Lifetimes) -> dict[str, tuple[Array, Array]]:
-    """For each kind of contribution, the rows that make it and the log times at which they do."""
+    """Return, for each kind of contribution, a mask of the rows that make it, and log times.
+
+    A truncated row makes two: one for its outcome, and one for being on record.
+    """
     kinds = {
         "exact": (data.exact, data.log_lower),
         "right": (data.right, data.log_lower),
@@ -100,14 +118,16 @@ def kinds_of(data: Lifetimes) -> dict[str, tuple[Array, Array]]:
 
 @np.errstate(all="ignore")
 def log_likelihoods(law_at: Callable[..., Law], data: Lifetimes) -> Array:
-    """Each row's unweighted contribution, for `law_at(log times, rows=)`."""
-    values, background = np.zeros(len(data)), log_backgrounds(data)
+    """Return each row's unweighted log-likelihood (rows,), for `law_at(log times, rows=)`."""
+    values = np.zeros(len(data))
+    backgrounds = log_backgrounds(data)
     for kind, (chosen, log_t) in kinds_of(data).items():
-        if len(rows := np.flatnonzero(chosen)):
-            width = data.log_right_truncation - log_t if kind == "window" else data.log_width
-            own = None if background is None else background[rows]
-            terms = log_contribution(
-                kind, partial(law_at, rows=rows), log_t[rows], width[rows], own
-            )
-            values[rows] += -terms if kind in TRUNCATIONS else terms
+        rows = np.flatnonzero(chosen)
+        if not len(rows):
+            continue
+        width = data.log_right_truncation - log_t if kind == "window" else data.log_width
+        background = None if backgrounds is None else backgrounds[rows]
+        law_of_rows = partial(law_at, rows=rows)
+        terms = log_contribution(kind, law_of_rows, log_t[rows], width[rows], background)
+        values[rows] += -terms if kind in TRUNCATIONS else terms
     return np.where(np.isnan(values), -np.inf, values)

@@ -13,26 +13,35 @@ from lbsurv.numerics.autodiff import Value, Variable
 
 # Beyond this cumulative hazard at entry, log f - log S(entry) is mostly rounding error.
 MOST_HAZARD_AT_ENTRY = 1e7
-# Below this log-likelihood, derivatives that overflowed are not worth a second, absorbing sweep.
+# Below this log-likelihood, derivatives that overflowed are not worth a second, absorbing sweep,
+# in which zero times infinity counts as zero.
 LEAST_WORTH_ABSORBING = -1e9
 
 
 def row_sum(terms: Value) -> Value:
+    """Return the sum over the last axis, which is kept with length 1."""
     return np.add.reduce(terms, -1, keepdims=True)
 
 
 def weighted_total(block: Block, terms: Value) -> Value:
-    """(batch, 1). A row of no weight adds nothing, even if its term is not finite."""
+    """Return the weighted sum (batch, 1) of a block's terms (batch, rows).
+
+    A row of no weight adds nothing, even if its term is not finite.
+    """
     counted = block.weight != 0
     total = row_sum(np.where(counted, terms * block.weight, 0.0))
     if block.kind not in TRUNCATIONS:
         return total
-    return np.where(row_sum((terms < -MOST_HAZARD_AT_ENTRY) & counted), -np.inf, total)
+    has_lost_digits = row_sum((terms < -MOST_HAZARD_AT_ENTRY) & counted)
+    return np.where(has_lost_digits, -np.inf, total)
 
 
 @dataclass(frozen=True)
 class RowModel:
-    """`slices` says where the coefficients of the location and of each shape stand in theta."""
+    """A family with the layout of theta, which is all that a row's contribution needs.
+
+    `slices` says where the coefficients of the location and of each shape stand in theta.
+    """
 
     family: Family
     slices: dict[str, slice]
@@ -40,14 +49,16 @@ class RowModel:
 
     @property
     def size(self) -> int:
+        """The length of theta."""
         return max(where.stop for where in self.slices.values())
 
     def terms(
         self, block: Block, predictor: Callable[[str], Value], tracked: Collection[str]
     ) -> tuple[Value, list[Value]]:
-        """Each row's contribution, and the scalars it depends on: log t - location, the shapes.
+        """Return each row's contribution, and its scalars: log t less the location, the shapes.
 
-        Those with `tracked` keys can be differentiated by.
+        `predictor` gives a key's linear predictor. The contributions can be differentiated by the
+        scalars whose keys are `tracked`.
         """
         inputs: dict[str, Value] = {}
         for key, where in self.slices.items():
