@@ -1,5 +1,8 @@
-"""The log-likelihood of log time under a family, in its three forms: for independent rows, for
-clusters that share a frailty, and under cumulative exposure. `build_likelihood` picks the form."""
+"""The log-likelihood of log time under a family, in its three forms.
+
+They are for independent rows, for clusters that share a frailty, and for cumulative exposure.
+`build_likelihood` picks the form.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping
@@ -43,12 +46,16 @@ class FamilyLikelihood(ABC):
 
     @cached_property
     def _tabulated(self) -> Tabulated | None:
+        """The same model with its spline's basis computed once, if that is possible."""
         return tabulated(self._model, self._blocks, self._n_rows)
 
     @property
     @abstractmethod
     def _quickest(self) -> tuple[Sums, Array | None]:
-        """What adds up the rows, and the places in theta of its parameters if it has its own."""
+        """The fastest way to add up the rows, and where in theta its parameters stand.
+
+        The places are None if it takes theta as it is.
+        """
 
     def value(self, theta: Array, samples: Array | None = None) -> Array:
         sums, places = self._quickest
@@ -65,13 +72,14 @@ class FamilyLikelihood(ABC):
 
     @abstractmethod
     def value_by_row(self, theta: Array) -> Array:
-        """For one theta (k,), each row's weighted contribution (rows,)."""
+        """Return each row's weighted contribution (rows,), for one theta (k,)."""
 
     @abstractmethod
     def score_by_row(self, theta: Array) -> Array:
-        """For one theta (k,), each row's weighted score (rows, k)."""
+        """Return each row's weighted score (rows, k), for one theta (k,)."""
 
     def _by_row(self, terms_by_block: Iterable[tuple[Block, Array]]) -> Array:
+        """Return each row's weighted total (rows,), from its terms in all blocks."""
         values = np.zeros(self._n_rows)
         for block, terms in terms_by_block:
             values[block.rows] += (terms * block.weight)[0]
@@ -79,7 +87,10 @@ class FamilyLikelihood(ABC):
 
 
 class IndependentRows(FamilyLikelihood):
-    """Derivatives by the `constant` shapes are not wanted, and may be given as 0."""
+    """The likelihood that is a product over rows.
+
+    Derivatives by the `constant` shapes are not wanted, and may be given as 0.
+    """
 
     def __init__(
         self, model: RowModel, blocks: list[Block], n_rows: int, constant: Collection[str]
@@ -97,25 +108,29 @@ class IndependentRows(FamilyLikelihood):
     @np.errstate(all="ignore")
     def value_by_row(self, theta: Array) -> Array:
         return self._by_row(
-            (block, self._sums.terms(block, theta[None], False)[0]) for block in self._blocks
+            (block, self._sums.terms(block, theta[None], tracked=False)[0])
+            for block in self._blocks
         )
 
     @np.errstate(all="ignore")
     def score_by_row(self, theta: Array) -> Array:
         scores = np.zeros((self._n_rows, len(theta)))
         for block in self._blocks:
-            terms, inputs = self._sums.terms(block, theta[None], True)
+            terms, inputs = self._sums.terms(block, theta[None], tracked=True)
             derivatives = Derivatives(terms, block.weight, second=False, absorb=True, by_row=True)
             for (key, where), x in zip(self._model.slices.items(), inputs, strict=True):
-                if isinstance(x, Variable) and (slope := derivatives.first(x)) is not None:
-                    # The location's input is log t less the location.
-                    sign = -1.0 if key == LOCATION else 1.0
-                    scores[block.rows, where] += sign * (block.designs.get(key, [1.0])[0] * slope).T
+                slope = derivatives.first(x) if isinstance(x, Variable) else None
+                if slope is None:
+                    continue
+                # The location's input is log t less the location.
+                sign = -1.0 if key == LOCATION else 1.0
+                design = block.designs[key][0] if key in block.designs else 1.0
+                scores[block.rows, where] += sign * (design * slope).T
         return scores
 
 
 class CumulativeExposure(FamilyLikelihood):
-    """Each row also depends on the covariates that its subject had earlier."""
+    """The likelihood in which a row also depends on the covariates that its subject had earlier."""
 
     def __init__(self, model: RowModel, blocks: list[Block], n_rows: int, history: History) -> None:
         super().__init__(model, blocks, n_rows)
@@ -138,8 +153,10 @@ class CumulativeExposure(FamilyLikelihood):
 
 
 class SharedFrailty(FamilyLikelihood):
-    """The marginal likelihood, with an integral over each cluster's frailty. Rows share out their
-    cluster's value and score in proportion to their weights."""
+    """The marginal likelihood, with an integral over each cluster's frailty.
+
+    Rows share out their cluster's value and score in proportion to their weights.
+    """
 
     def __init__(self, model: RowModel, blocks: list[Block], data: Lifetimes) -> None:
         super().__init__(model, blocks, len(data))
@@ -150,6 +167,7 @@ class SharedFrailty(FamilyLikelihood):
 
     @cached_property
     def _by_quadrature(self) -> tuple[ClusterSums, Array]:
+        """The general sums, which also give posteriors, and where in theta their parameters are."""
         every_place = np.arange(self._model.size)
         model, blocks, places = self._tabulated or (self._model, self._blocks, every_place)
         return ClusterSums(model, blocks, self.integrals), places
@@ -162,13 +180,17 @@ class SharedFrailty(FamilyLikelihood):
         return ProportionalSums(model, blocks, self.integrals, self._data), places
 
     def posteriors(self, theta: Array, power: float = 0.0) -> PosteriorQuadrature:
-        """For one theta, the `integrals`, perhaps with a power of the frailty as a factor."""
+        """Return the quadrature of the `integrals` for one theta (k,).
+
+        Each integrand is multiplied by this power of the frailty, which gives posterior moments.
+        """
         sums, places = self._by_quadrature
         return sums.integrated(theta[places], power)
 
     def _shared_among_rows(self, values: Array) -> Array:
-        """The integrals' values (..., integrals), weighted, as shares of their clusters' rows."""
-        integrals, weight = self.integrals, self._data.weight
+        """Return the integrals' values (..., integrals), weighted, as rows' shares (rows, ...)."""
+        integrals = self.integrals
+        weight = self._data.weight
         totals = np.zeros((len(integrals.codes), *values.shape[:-1]))
         np.add.at(totals, integrals.owner, (values * integrals.weight[0]).T)
         shares = weight / np.bincount(integrals.of_row, weight)[integrals.of_row]
@@ -181,8 +203,8 @@ class SharedFrailty(FamilyLikelihood):
     @np.errstate(all="ignore")
     def score_by_row(self, theta: Array) -> Array:
         sums, places = self._by_quadrature
-        by_integral = sums.by_integral(theta[None, places], None)[1][0]
-        return self._shared_among_rows(by_integral) @ np.eye(len(theta))[places]
+        _, scores, _ = sums.by_integral(theta[None, places], samples=None)
+        return self._shared_among_rows(scores[0]) @ np.eye(len(theta))[places]
 
 
 def build_likelihood(
@@ -194,15 +216,18 @@ def build_likelihood(
     constant: Collection[str] = (),
     history: tuple[History, Array] | None = None,
 ) -> FamilyLikelihood:
-    """`designs` has a matrix for the location and for each shape that varies by row. A `history`
-    comes with each row's step in it."""
+    """Return the likelihood in the form that the family and the data call for.
+
+    `designs` has a matrix for the location and for each shape that varies by row. A `history` comes
+    with each row's step in it.
+    """
     keys = (LOCATION, *family.shapes)
     widths = {key: designs[key].shape[1] if key in designs else 1 for key in keys}
     model = RowModel(family, slices_of(widths), offset_key)
     n_rows = len(lifetimes)
 
     def blocks(data: Lifetimes, columns: Mapping[str, Array]) -> list[Block]:
-        gatherers = blocks_of(data, columns, offset, offset_key == LOCATION)
+        gatherers = blocks_of(data, columns, offset, offsets_time=offset_key == LOCATION)
         return over_blocks(lambda gather: gather(), gatherers, n_rows)
 
     if family.frailty:
@@ -216,7 +241,7 @@ def build_likelihood(
 
 
 def likelihood_of(problem: Problem) -> FamilyLikelihood:
-    """In the coordinates of the problem's theta, even if the problem is one of least squares."""
+    """Return the likelihood of the problem's theta, even if it is fitted by least squares."""
     covariates = problem.covariates
     return build_likelihood(
         problem.family,
@@ -229,7 +254,7 @@ def likelihood_of(problem: Problem) -> FamilyLikelihood:
 
 
 def frailty_likelihood_of(problem: Problem) -> SharedFrailty:
-    """For a problem whose family has a frailty."""
+    """Return the marginal likelihood of a problem whose family has a frailty."""
     likelihood = likelihood_of(problem)
     assert isinstance(likelihood, SharedFrailty)
     return likelihood

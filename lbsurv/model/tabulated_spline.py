@@ -21,7 +21,11 @@ from lbsurv.model.row_model import RowModel
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.threads import over_blocks
 
-_LEVEL, _RISE, _SLOPE = "gamma0", "rise", "slope"
+# The shapes that stand in for a spline: its intercept, the rest of its height, and its derivative.
+_LEVEL = "gamma0"
+_RISE = "rise"
+_SLOPE = "slope"
+# The kinds of contribution that need the law at one time only.
 _AT_ONE_TIME = {"exact", "right", "left", "late", "truncated"}
 
 
@@ -37,6 +41,7 @@ def _normal(log_t: Value, log_scale: Value, level: Value, rise: Value, slope: Va
     return spline_law(NORMAL, level + rise, lambda: slope)
 
 
+# For each scale of a Royston-Parmar spline, a family with those three shapes.
 _FAMILIES = {
     scale: baseline(
         scale, law, Scale("scale", added=True), *map(Coefficient, (_LEVEL, _RISE, _SLOPE))
@@ -46,7 +51,11 @@ _FAMILIES = {
 
 
 class Tabulated(NamedTuple):
-    """The `model`'s theta is the spline's at `places`, in which most gammas stand twice."""
+    """A spline's model and blocks, restated with the basis as columns.
+
+    The `model`'s theta is the spline's at `places`, in which most gammas stand twice: for the
+    height and for the slope.
+    """
 
     model: RowModel
     blocks: list[Block]
@@ -54,38 +63,47 @@ class Tabulated(NamedTuple):
 
 
 def _columns(spline: Spline, block: Block, order: int) -> Array:
-    """(samples, columns, rows): a derivative of each basis function but the constant, times each
-    column of its gamma's formula."""
+    """Return the design (samples, columns, rows) for the spline's derivative of this order.
+
+    It has that derivative of each basis function but the constant, times each column of the formula
+    of that function's gamma.
+    """
     functions = zip(spline.names[1:], spline.basis(block.log_t, order)[1:], strict=True)
-    parts = [
-        f[:, None] * block.designs[key] if key in block.designs else f[:, None]
-        for key, f in functions
-    ]
-    count = max(map(len, parts))
-    return np.hstack([np.broadcast_to(part, (count, *part.shape[1:])) for part in parts])
+    parts = []
+    for key, values in functions:
+        if key in block.designs:
+            parts.append(values[:, None] * block.designs[key])
+        else:
+            parts.append(values[:, None])
+    n_samples = max(map(len, parts))
+    return np.hstack([np.broadcast_to(part, (n_samples, *part.shape[1:])) for part in parts])
 
 
 def tabulated(model: RowModel, blocks: list[Block], n_rows: int) -> Tabulated | None:
-    """None unless it is a spline whose rows each need it at one fixed place."""
-    spline, slices = model.family.spline, model.slices
-    if not spline or slices[LOCATION].stop or {block.kind for block in blocks} - _AT_ONE_TIME:
+    """Return the restated model, or None unless each row needs a spline at one fixed place."""
+    spline = model.family.spline
+    slices = model.slices
+    has_location = slices[LOCATION].stop > 0
+    if not spline or has_location or any(block.kind not in _AT_ONE_TIME for block in blocks):
         return None
     family = replace(
         _FAMILIES[spline.scale], wrappers=model.family.wrappers, frailty=model.family.frailty
     )
     gammas = slice(slices[spline.names[1]].start, slices[spline.names[-1]].stop)
     everything = np.arange(model.size)
+    # The rise and the slope have no slices in the spline's model: both take the gammas.
     places = {key: everything[slices.get(key, gammas)] for key in (LOCATION, *family.shapes)}
 
     def with_basis(block: Block) -> Block:
-        rises = _columns(spline, block, 0)
+        rises = _columns(spline, block, order=0)
         # Only a density reads the slope.
-        slopes = _columns(spline, block, 1) if block.kind == "exact" else rises
+        slopes = _columns(spline, block, order=1) if block.kind == "exact" else rises
         kept = {key: design for key, design in block.designs.items() if key in places}
         return replace(block, designs=kept | {_RISE: rises, _SLOPE: slopes})
 
+    widths = {key: len(key_places) for key, key_places in places.items()}
     return Tabulated(
-        RowModel(family, slices_of({k: len(v) for k, v in places.items()}), model.offset_key),
+        RowModel(family, slices_of(widths), model.offset_key),
         over_blocks(with_basis, blocks, n_rows),
         np.concatenate(list(places.values())),
     )

@@ -20,7 +20,11 @@ from lbsurv.model.row_model import LEAST_WORTH_ABSORBING, RowModel, row_sum, wei
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of
 from lbsurv.numerics.threads import in_threads, thread_count
 
-VALUE, DERIVATIVES, ABSORBING = "value", "derivatives", "absorbing"
+# The tasks of a program.
+VALUE = "value"
+DERIVATIVES = "derivatives"
+# The derivatives with zero times infinity taken as zero, for a second try after an overflow.
+ABSORBING = "absorbing"
 # A program grows with the square of this number. Beyond it, tracing costs more than it saves.
 _MOST_COEFFICIENTS = 40
 # Instructions times rows that are worth waking a thread for: about a tenth of a millisecond.
@@ -28,13 +32,17 @@ _STEPS_FOR_A_THREAD = 400_000
 
 
 def _is_built_in(function: object) -> bool:
+    """Return whether this is a function of lbsurv itself that closes over no variables."""
     if not isfunction(function) or function.__closure__:
         return False
     return str(function.__globals__.get("__name__")).startswith("lbsurv.")
 
 
 def arithmetic_of(family: Family) -> Hashable:
-    """The same for two families only if their laws are computed alike. None if that is unknown."""
+    """Return a key that two families share only if their laws are computed alike.
+
+    It is None if that cannot be told, because the law cannot be traced.
+    """
     functions = [*family.formula.functions, *(wrapper.function for wrapper in family.wrappers)]
     if all(map(_is_built_in, functions)):
         return family.formula, family.wrappers, family.frailty
@@ -42,9 +50,9 @@ def arithmetic_of(family: Family) -> Hashable:
     trace = Trace()
     try:
         with np.errstate(all="ignore"):
-            law = family.law(
-                trace.column(), {k: trace.parameter() for k in (*family.shapes, KNOWN_FRAILTY)}
-            )
+            log_t = trace.column()
+            shapes = {key: trace.parameter() for key in (*family.shapes, KNOWN_FRAILTY)}
+            law = family.law(log_t, shapes)
             return trace.place(law.logit), trace.place(law.log_density), tuple(trace.nodes)
     except Exception as error:
         pass_on_interruption(error)
@@ -52,14 +60,18 @@ def arithmetic_of(family: Family) -> Hashable:
 
 
 def _arrays_of(block: Block, model: RowModel) -> list[Array]:
-    """In the order in which `_symbolic` asks for them."""
+    """Return the block's arrays as a program's columns, in the order that `_symbolic` has."""
     arrays = [block.log_t, block.detail, block.weight]
-    arrays += [block.offset] * (model.offset_key != LOCATION)
-    arrays += [] if block.log_background is None else [block.log_background]
+    if model.offset_key != LOCATION:
+        arrays.append(block.offset)
+    if block.log_background is not None:
+        arrays.append(block.log_background)
     return [*(array[:, None] for array in arrays), *block.designs.values()]
 
 
 def _symbolic(block: Block, model: RowModel, trace: Trace) -> Block:
+    """Return the block with a symbol in place of each of its columns."""
+
     def column() -> Value:
         return trace.column()
 
@@ -78,8 +90,9 @@ def _symbolic(block: Block, model: RowModel, trace: Trace) -> Block:
 
 
 def _formula(block: Block, model: RowModel, task: str, trace: Trace) -> list[Value]:
-    """The value and, unless that is the whole task, the score and the flattened Hessian."""
-    theta, block = [trace.parameter() for _ in range(model.size)], _symbolic(block, model, trace)
+    """Trace the value and, unless that is the whole task, the score and the flattened Hessian."""
+    theta = [trace.parameter() for _ in range(model.size)]
+    block = _symbolic(block, model, trace)
     designs = {key: block.designs.get(key, [1.0]) for key in model.slices}
 
     def predictor(key: str) -> Value:
@@ -90,7 +103,7 @@ def _formula(block: Block, model: RowModel, task: str, trace: Trace) -> list[Val
     if task == VALUE:
         return [total]
 
-    found = Derivatives(terms, block.weight, absorb=task == ABSORBING)
+    derivatives = Derivatives(terms, block.weight, absorb=task == ABSORBING)
     # The input was log t - location, so the location's columns have the opposite sign.
     columns = [
         (x, -column if key == LOCATION else column)
@@ -98,39 +111,57 @@ def _formula(block: Block, model: RowModel, task: str, trace: Trace) -> list[Val
         if isinstance(x, Variable)
         for column in designs[key]
     ]
-    score = [0.0 if (d := found.first(x)) is None else row_sum(d * c) for x, c in columns]
+    score = []
+    for x, column in columns:
+        slope = derivatives.first(x)
+        score.append(0.0 if slope is None else row_sum(slope * column))
     hessian: list[Value] = [0.0] * model.size**2
     for (i, (x, left)), (j, (y, right)) in combinations_with_replacement(enumerate(columns), 2):
-        if (second_derivative := found.second(x, y)) is not None:
-            hessian[i * model.size + j] = hessian[j * model.size + i] = row_sum(
-                second_derivative * left * right
-            )
+        second_derivative = derivatives.second(x, y)
+        if second_derivative is not None:
+            cell = row_sum(second_derivative * left * right)
+            hessian[i * model.size + j] = cell
+            hessian[j * model.size + i] = cell
     return [total, *score, *hessian]
 
 
 def _run(program: Program, theta: Array, columns: Columns, samples: Array | None) -> Array:
-    """The members of a batch do not affect each other, so threads can share them out."""
+    """Run the program for each theta, in threads if there is enough work.
+
+    The members of a batch do not affect each other, so threads can share them out.
+    """
     batch = len(theta)
-    count = min(batch, batch * columns.n_rows * program.steps_per_row // _STEPS_FOR_A_THREAD)
-    if count < 2 or (count := min(count, thread_count())) < 2:
+    n_steps = batch * columns.n_rows * program.steps_per_row
+    n_threads = min(batch, n_steps // _STEPS_FOR_A_THREAD)
+    if n_threads > 1:
+        n_threads = min(n_threads, thread_count())
+    if n_threads < 2:
         return program(theta, columns, samples)
-    own = np.arange(batch) if samples is None else samples
-    parts = [slice(batch * i // count, batch * (i + 1) // count) for i in range(count)]
-    return np.concatenate(in_threads(lambda part: program(theta[part], columns, own[part]), parts))
+    sample_of = np.arange(batch) if samples is None else samples
+    parts = [slice(batch * i // n_threads, batch * (i + 1) // n_threads) for i in range(n_threads)]
+    results = in_threads(lambda part: program(theta[part], columns, sample_of[part]), parts)
+    return np.concatenate(results)
 
 
 class TracedLikelihood:
-    """Its methods return None for a block that the kernel cannot take."""
+    """The kernel's programs for a list of blocks, each of which is asked for by its number.
+
+    The methods return None for a block that the kernel cannot take.
+    """
 
     def __init__(self, model: RowModel, blocks: list[Block]) -> None:
-        self._model, self._blocks, self._programs = model, blocks, ProgramStore()
+        self._model = model
+        self._blocks = blocks
+        self._programs = ProgramStore()
 
     @cached_property
     def _columns(self) -> list[Columns]:
         return [Columns(_arrays_of(block, self._model)) for block in self._blocks]
 
     def _program(self, block: Block, task: str) -> Program | None:
-        model, programs = self._model, self._programs
+        """Return the program of this task for blocks of this kind, tracing it on first use."""
+        model = self._model
+        programs = self._programs
         if (block.kind, task) not in programs:
             arithmetic = arithmetic_of(model.family)
             key = (
@@ -145,22 +176,27 @@ class TracedLikelihood:
         return programs[block.kind, task]
 
     def value(self, number: int, theta: Array, samples: Array | None) -> Array | None:
+        """Return one block's log-likelihood (batch,)."""
         program = self._program(self._blocks[number], VALUE)
-        return _run(program, theta, self._columns[number], samples)[:, 0] if program else None
+        if program is None:
+            return None
+        return _run(program, theta, self._columns[number], samples)[:, 0]
 
     def derivatives(self, number: int, theta: Array, samples: Array | None) -> Array | None:
-        """(batch, 1 + k + k k), as `_formula` lays them out."""
+        """Return one block's value, score and flattened Hessian (batch, 1 + k + k k)."""
         block = self._blocks[number]
-        if (program := self._program(block, DERIVATIVES)) is None:
+        program = self._program(block, DERIVATIVES)
+        if program is None:
             return None
-        found = _run(program, theta, self._columns[number], samples)
-        if not np.isfinite(found.sum()):
-            again = np.flatnonzero(
-                ~np.isfinite(found.sum(1)) & (found[:, 0] > LEAST_WORTH_ABSORBING)
-            )
-            if len(again):
-                if (program := self._program(block, ABSORBING)) is None:
-                    return None
-                own = again if samples is None else samples[again]
-                found[again] = program(theta[again], self._columns[number], own)
-        return found
+        outputs = _run(program, theta, self._columns[number], samples)
+        if np.isfinite(outputs.sum()):
+            return outputs
+        has_overflowed = ~np.isfinite(outputs.sum(1))
+        again = np.flatnonzero(has_overflowed & (outputs[:, 0] > LEAST_WORTH_ABSORBING))
+        if len(again):
+            program = self._program(block, ABSORBING)
+            if program is None:
+                return None
+            their_samples = again if samples is None else samples[again]
+            outputs[again] = program(theta[again], self._columns[number], their_samples)
+        return outputs
