@@ -1,7 +1,8 @@
-"""The likelihood of clusters whose frailty multiplies the hazard, from exact or censored times.
+"""The marginal likelihood of clusters whose frailty multiplies the hazard.
 
-A cluster's integral then depends only on its events D and its cumulative hazard A. It is the mean
-of u^D exp(-u A), which for a gamma frailty has a closed form.
+If the times are exact or right-censored, a cluster's integral depends only on its events D and its
+cumulative hazard A. It is the mean of u^D exp(-u A) over the frailty u, which for a gamma frailty
+has a closed form.
 """
 
 from dataclasses import replace
@@ -21,6 +22,7 @@ from lbsurv.numerics.autodiff import Array
 
 
 def is_proportional(model: RowModel, blocks: list[Block]) -> bool:
+    """Return whether the frailty and the kinds of rows allow `ProportionalSums`."""
     family = model.family
     assert family.frailty is not None
     # Stretching a Weibull's time multiplies its hazard, by the same power in all rows.
@@ -33,15 +35,21 @@ def is_proportional(model: RowModel, blocks: list[Block]) -> bool:
 
 
 class ProportionalSums:
-    """As `ClusterSums`, and much faster."""
+    """The marginal log-likelihood and its derivatives, as in `ClusterSums` but much faster.
+
+    It is the sum of the failures' log hazards, which are independent terms, and of the integrals'
+    logs. Each row is evaluated once, and not at every node.
+    """
 
     def __init__(
         self, model: RowModel, blocks: list[Block], integrals: Integrals, data: Lifetimes
     ) -> None:
-        family, weight = model.family, np.atleast_2d(data.weight)
+        family = model.family
+        weight = np.atleast_2d(data.weight)
         assert family.frailty is not None
         model = replace(model, family=family.without_frailty())
-        self._frailty, self._integrals = Frailty(family.frailty.kind, HAZARD), integrals
+        self._frailty = Frailty(family.frailty.kind, HAZARD)
+        self._integrals = integrals
         failed = [
             replace(block, kind="hazard", weight=weight[:, block.rows])
             for block in blocks
@@ -52,84 +60,103 @@ class ProportionalSums:
         self._events = np.bincount(integrals.of_row, data.inner_weight * data.exact, len(integrals))
         self._distinct_events = np.unique(self._events, return_inverse=True)
         # The log variance on the scale of the hazard is a linear function of theta.
-        self._to_variance, self._shift = np.eye(model.size)[model.slices[VARIANCE].start], 0.0
+        self._to_variance = np.eye(model.size)[model.slices[VARIANCE].start]
+        self._shift = 0.0
         if family.frailty.scale == TIME and SIGMA in model.slices:
             self._to_variance[model.slices[SIGMA]] = -2.0
         elif family.frailty.scale == TIME:
             self._shift = -2 * family.log_sigma({})
 
-    def _in_closed_form(self, totals: Array, log_variance: Array, order: int) -> list[Array]:
+    def _in_closed_form(
+        self, totals: Array, log_variance: Array, with_derivatives: bool
+    ) -> list[Array]:
+        """Return what `_integrated` does for a gamma frailty, from the cumulative hazards."""
         shape = np.exp(-np.maximum(log_variance, 2 * NO_VARIANCE))
-        events, (distinct, place) = self._events, self._distinct_events
-        both = gamma_normaliser(shape + np.append(0.0, distinct))
+        events = self._events
+        # The normalising constants depend on a cluster only through its events.
+        distinct, place = self._distinct_events
+        normalisers = gamma_normaliser(shape + np.append(0.0, distinct))
+        of_prior, of_posterior = normalisers[..., :1], normalisers[..., 1:]
         share = shape / (shape + distinct)
-        constants = both[..., :1] - both[..., 1:] * [share**0, share, share * share]
+        constants = of_prior - of_posterior * [share**0, share, share * share]
         # The posterior is gamma, with this rate and a mean of 1 + excess.
         rate = shape + totals
-        excess, mean = (events - totals) / rate, (shape + events) / rate
+        excess = (events - totals) / rate
+        mean = (shape + events) / rate
         log_mean = np.where(mean < 0.5, np.log(mean), np.log1p(excess))
         value = constants[0][:, place] + (shape + events) * log_mean - events
-        if not order:
+        if not with_derivatives:
             return [value]
         slope = -constants[1][:, place] - shape * (log_mean - excess)
         second_derivative = constants[2][:, place] + shape * share[:, place] * excess**2 - slope
-        is_there = log_variance > NO_VARIANCE
+        has_variance = log_variance > NO_VARIANCE
         mixed = -excess * shape / rate
         return [
             value,
             -mean,
             mean / rate,
-            slope * is_there,
-            mixed * is_there,
-            second_derivative * is_there,
+            slope * has_variance,
+            mixed * has_variance,
+            second_derivative * has_variance,
         ]
 
-    def _by_quadrature(self, totals: Array, log_variance: Array, order: int) -> list[Array]:
-        frailty, shape = self._frailty, totals.shape
+    def _by_quadrature(
+        self, totals: Array, log_variance: Array, with_derivatives: bool
+    ) -> list[Array]:
+        """Return what `_integrated` does for any frailty, from the cumulative hazards.
+
+        The derivatives are posterior means and covariances, by Louis's identity.
+        """
+        frailty = self._frailty
+        shape = totals.shape
         events, totals, log_variance = (
             np.broadcast_to(values, shape).ravel()[:, None]
             for values in (self._events, totals, log_variance)
         )
 
-        def log_given(some: Array, effect: Array) -> Array:
-            return events[some] * effect - totals[some] * np.exp(effect)
+        def log_conditional(integrals: Array, effect: Array) -> Array:
+            return events[integrals] * effect - totals[integrals] * np.exp(effect)
 
-        def moments(some: Array, z: Array) -> Array:
-            effect = frailty.effect(z, log_variance[some])
-            (slope, second_derivative), u = (
-                frailty.variance_slopes(effect, log_variance[some]),
-                np.exp(effect),
-            )
+        def moments(integrals: Array, z: Array) -> Array:
+            effect = frailty.effect(z, log_variance[integrals])
+            slope, second_derivative = frailty.variance_slopes(effect, log_variance[integrals])
+            u = np.exp(effect)
             return np.array([u, u * u, slope, u * slope, slope * slope + second_derivative])
 
-        quadrature = frailty.integrated(log_given, log_variance[:, 0], TOLERANCE, REACH)
-        found = [quadrature.log_integrals]
-        if order:
-            u, square, slope, mixed, second_derivative = quadrature.mean(moments, (5,))
-            found += [
+        quadrature = frailty.integrated(log_conditional, log_variance[:, 0], TOLERANCE, REACH)
+        results = [quadrature.log_integrals]
+        if with_derivatives:
+            u, u_squared, slope, u_times_slope, second_moment = quadrature.mean(moments, (5,))
+            results += [
                 -u,
-                square - u * u,
+                u_squared - u * u,
                 slope,
-                u * slope - mixed,
-                second_derivative - slope * slope,
+                u * slope - u_times_slope,
+                second_moment - slope * slope,
             ]
-        return [values.reshape(shape) for values in found]
+        return [values.reshape(shape) for values in results]
 
-    def _integrated(self, theta: Array, log_sf: Array, order: int) -> list[Array]:
-        """Each integral's log; then its derivatives by A, A A, the log variance v, A v and v v."""
-        terms, totals = -log_sf * self._rows.weight, np.zeros((len(theta), len(self._integrals)))
+    def _integrated(self, theta: Array, log_sf: Array, with_derivatives: bool) -> list[Array]:
+        """Return the integrals' logs (batch, integrals), from the rows' log survival.
+
+        If derivatives are wanted, they follow. With v for the log variance, they are those by A,
+        by A twice, by v, by A and v, and by v twice.
+        """
+        terms = -log_sf * self._rows.weight
         if self._rows.weight.min() < 0:
             terms[terms < -MOST_HAZARD_AT_ENTRY * np.abs(self._rows.weight)] = np.nan
+        totals = np.zeros((len(theta), len(self._integrals)))
         self._rows.add_sums(terms, totals)
         log_variance = (theta @ self._to_variance + self._shift)[:, None]
         method = self._in_closed_form if self._frailty.kind == GAMMA else self._by_quadrature
-        return method(totals, log_variance, order)
+        return method(totals, log_variance, with_derivatives)
 
     @np.errstate(all="ignore")
     def value(self, theta: Array, samples: Array | None = None) -> Array:
         if not len(theta):
             return np.zeros(0)
-        (logs,) = self._integrated(theta, self._rows.terms.values(self._rows.scalars(theta)), 0)
+        log_sf = self._rows.terms.values(self._rows.scalars(theta))
+        (logs,) = self._integrated(theta, log_sf, with_derivatives=False)
         return self._hazards.value(theta, samples) + self._integrals.total(logs, samples)
 
     @np.errstate(all="ignore")
@@ -137,19 +164,21 @@ class ProportionalSums:
         value, score, hessian = self._hazards.derivatives(theta, samples)
         if not len(theta):
             return value, score, hessian
-        rows, along = self._rows, self._to_variance
-        found = rows.terms.derivatives(rows.scalars(theta))
-        logs, *slopes = self._integrated(theta, found[:, 0], 2)
+        rows = self._rows
+        row_derivatives = rows.terms.derivatives(rows.scalars(theta))
+        logs, *derivatives = self._integrated(theta, row_derivatives[:, 0], with_derivatives=True)
         weights = self._integrals.weights(samples, len(theta))
-        by_total, by_totals, by_variance, mixed, by_variances = (s * weights for s in slopes)
-        # Of log S, which is minus the cumulative hazard.
+        by_a, by_aa, by_v, by_av, by_vv = (derivative * weights for derivative in derivatives)
+
+        # The chain rule through A and v. These gradients are of log S, which is -A.
         gradients = np.zeros((*theta.shape, len(self._integrals)))
-        rows.add_scores(found, gradients)
-        factor = -by_total.take(rows.integral, 1) * rows.weight
-        rows.add_hessian(rows.second_derivatives_in(found) * factor[:, None], hessian)
-        score += by_variance.sum(1)[:, None] * along - (gradients @ by_total[..., None])[..., 0]
-        cross = gradients @ mixed[..., None] * along
-        hessian += (gradients * by_totals[:, None]) @ gradients.transpose(0, 2, 1)
-        hessian += by_variances.sum(1)[:, None, None] * np.outer(along, along)
+        rows.add_scores(row_derivatives, gradients)
+        v_gradient = self._to_variance
+        score += by_v.sum(1)[:, None] * v_gradient - (gradients @ by_a[..., None])[..., 0]
+        factor = -by_a.take(rows.integral, 1) * rows.weight
+        rows.add_hessian(rows.second_derivatives_in(row_derivatives) * factor[:, None], hessian)
+        cross = gradients @ by_av[..., None] * v_gradient
+        hessian += (gradients * by_aa[:, None]) @ gradients.transpose(0, 2, 1)
+        hessian += by_vv.sum(1)[:, None, None] * np.outer(v_gradient, v_gradient)
         hessian -= cross + cross.transpose(0, 2, 1)
         return value + self._integrals.total(logs, samples), score, hessian
