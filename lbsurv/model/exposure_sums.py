@@ -1,12 +1,13 @@
-"""The log-likelihood under cumulative exposure, whose rows depend on their subjects' earlier ones.
+"""The log-likelihood of Nelson's cumulative exposure model, in which earlier rows matter.
 
 Each row is differentiated by its scalars, among which is the log exposure that it carries. The
-slope of that is minus the mean of the earlier steps' covariates, and its second derivative their
+gradient of that is minus the mean of the earlier steps' covariates, and its Hessian their
 covariance, both weighted by each step's share of the exposure.
 """
 
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,106 +23,164 @@ from lbsurv.numerics.autodiff import Array
 STEP = "(step)"
 
 
+class _BlockDerivatives(NamedTuple):
+    """What the chain rule needs of one block."""
+
+    block: Block
+    # Each row's step in the history, and its unweighted contribution. Both are (batch, rows).
+    steps: Array
+    terms: Array
+    # The weighted derivatives (batch, outputs, rows) by the scalars: first ones, then second ones.
+    by_scalars: Array
+    # For each scalar, the part of theta that acts on it, and its gradient (batch, columns, rows).
+    gradients: list[tuple[slice, Array]]
+
+
 class ExposureSums:
-    """The history's columns are those of the blocks' design for the location."""
+    """The log-likelihood under cumulative exposure and its derivatives, as in `BlockSums`.
+
+    The history's columns are those of the blocks' design for the location.
+    """
 
     def __init__(self, model: RowModel, blocks: list[Block], history: History) -> None:
-        self._model, self._blocks, self._history = model, blocks, history
+        self._model = model
+        self._blocks = blocks
+        self._history = history
         self._tracked = [*model.slices, START, CARRIED]
         self._terms = {b.kind: RowTerms(model.family, b.kind, self._tracked) for b in blocks}
 
     def _scalars(
         self, theta: Array, samples: Array | None, shapes: dict[str, Array]
     ) -> Iterator[tuple[Block, Array, dict[str, Array]]]:
-        """Each block, with its steps and its scalars, which are (batch, rows) or (batch, 1)."""
-        for block in self._blocks if len(theta) else ():
-            block = block if samples is None else block.of_samples(samples)
+        """Yield each block with its steps and scalars, which are (batch, rows) or (batch, 1)."""
+        if not len(theta):
+            return
+        for block in self._blocks:
+            if samples is not None:
+                block = block.of_samples(samples)
             steps = np.broadcast_to(block.designs[STEP][:, 0], (len(theta), block.log_t.shape[1]))
-            scalars = {
-                key: (theta[:, None, where] @ block.designs[key])[:, 0]
-                if key in block.designs
-                else theta[:, where]
-                for key, where in self._model.slices.items()
-            }
-            scalars |= {key: np.take_along_axis(own, steps, 1) for key, own in shapes.items()}
-            scalars |= {LOCATION: block.log_t - scalars[LOCATION], DETAIL: block.detail}
+            scalars = {}
+            for key, where in self._model.slices.items():
+                if key in block.designs:
+                    scalars[key] = (theta[:, None, where] @ block.designs[key])[:, 0]
+                else:
+                    scalars[key] = theta[:, where]
+            for key, by_step in shapes.items():
+                scalars[key] = np.take_along_axis(by_step, steps, 1)
+            scalars[LOCATION] = block.log_t - scalars[LOCATION]
+            scalars[DETAIL] = block.detail
             if block.log_background is not None:
                 scalars[BACKGROUND] = block.log_background
             yield block, steps, scalars
 
     def _shapes(self, theta: Array) -> dict[str, Array]:
+        """Return each step's start and carried exposure (batch, steps + 1)."""
         return self._history.shapes(theta[:, self._model.slices[LOCATION]])
 
     def terms(self, theta: Array, samples: Array | None) -> Iterator[tuple[Block, Array]]:
+        """Yield each block with its rows' unweighted contributions (batch, rows)."""
         for block, _, scalars in self._scalars(theta, samples, self._shapes(theta)):
             yield block, self._terms[block.kind].values(scalars)
 
     @np.errstate(all="ignore")
     def value(self, theta: Array, samples: Array | None = None) -> Array:
-        parts = (weighted_total(*pair)[:, 0] for pair in self.terms(theta, samples))
-        total = sum(parts, np.zeros(len(theta)))
+        total = np.zeros(len(theta))
+        for block, terms in self.terms(theta, samples):
+            total += weighted_total(block, terms)[:, 0]
         return np.where(total < np.inf, total, -np.inf)
 
-    def _means(self, carried: Array) -> tuple[Array, Array]:
-        """For each step: the share of its carried exposure that is older than the step before it
-        (batch, steps), and the mean of the earlier covariates (batch, steps, columns)."""
+    def _earlier_means(self, carried: Array) -> tuple[Array, Array]:
+        """Return two summaries of the log exposure that each step carries.
+
+        The first is the share of the exposure that is older than the step before (batch, steps).
+        The second is the exposure-weighted mean of the earlier covariates (batch, steps, columns).
+        """
         matrix = self._history.matrix
-        older, means = np.zeros(carried.shape), np.zeros((*carried.shape, matrix.shape[1]))
+        older = np.zeros(carried.shape)
+        means = np.zeros((*carried.shape, matrix.shape[1]))
         for steps, earlier, _ in self._history.turns:
-            older[:, steps] = share = np.exp(carried[:, earlier] - carried[:, steps])
-            means[:, steps] = matrix[earlier] + share[..., None] * (
-                means[:, earlier] - matrix[earlier]
-            )
+            share = np.exp(carried[:, earlier] - carried[:, steps])
+            older[:, steps] = share
+            latest = matrix[earlier]
+            means[:, steps] = latest + share[..., None] * (means[:, earlier] - latest)
         return older, means
 
-    def _slopes(
+    def _block_derivatives(
         self, theta: Array, samples: Array | None, shapes: dict[str, Array], means: Array
-    ) -> Iterator[tuple[Block, Array, Array, Array, list[tuple[slice, Array]]]]:
-        """Each block, its steps, its terms, their weighted derivatives by the scalars, and each
-        scalar's slopes (batch, columns, rows) by a part of theta."""
-        where = self._model.slices[LOCATION]
+    ) -> Iterator[_BlockDerivatives]:
+        """Yield each block's derivatives by its scalars, and the scalars' gradients by theta."""
+        location = self._model.slices[LOCATION]
         for block, steps, scalars in self._scalars(theta, samples, shapes):
-            found, weight = self._terms[block.kind].derivatives(scalars), block.weight[:, None]
-            ones, own = np.ones((1, 1, steps.shape[1])), -block.designs[LOCATION]
-            slopes = [
-                (place, own if key == LOCATION else block.designs.get(key, ones))
-                for key, place in self._model.slices.items()
-            ]
-            earlier = -np.take_along_axis(means, steps[..., None], 1).swapaxes(1, 2)
-            weighted = np.where(weight != 0, found[:, 1:] * weight, 0.0)
-            yield block, steps, found[:, 0], weighted, [*slopes, (where, own), (where, earlier)]
+            derivatives = self._terms[block.kind].derivatives(scalars)
+            weight = block.weight[:, None]
+            weighted = np.where(weight != 0, derivatives[:, 1:] * weight, 0.0)
 
-    @np.errstate(all="ignore")
-    def derivatives(self, theta: Array, samples: Array | None = None) -> tuple[Array, Array, Array]:
-        (batch, k), shapes, size = theta.shape, self._shapes(theta), len(self._tracked)
-        older, means = self._means(shapes[CARRIED])
-        value, score, hessian = np.zeros(batch), np.zeros((batch, k)), np.zeros((batch, k, k))
-        by_carried = np.zeros(older.shape)
-        for block, steps, terms, found, slopes in self._slopes(theta, samples, shapes, means):
-            value += weighted_total(block, terms)[:, 0]
-            for i, (where, slope) in enumerate(slopes):
-                score[:, where] += (slope * found[:, i, None]).sum(2)
-            for n, (i, j) in enumerate(combinations_with_replacement(range(size), 2), size):
-                cell = (slopes[i][1] * found[:, n, None]) @ slopes[j][1].swapaxes(1, 2)
-                hessian[:, slopes[i][0], slopes[j][0]] += cell
-                hessian[:, slopes[j][0], slopes[i][0]] += cell.swapaxes(1, 2) * (i != j)
-            np.add.at(by_carried, (np.arange(batch)[:, None], steps), found[:, size - 1])
-        where, matrix = self._model.slices[LOCATION], self._history.matrix
-        hessian[:, where, where] -= (means * by_carried[..., None]).swapaxes(1, 2) @ means
+            ones = np.ones((1, 1, steps.shape[1]))
+            # The log time and the start both have the location subtracted from them.
+            of_centred_time = -block.designs[LOCATION]
+            of_carried = -np.take_along_axis(means, steps[..., None], 1).swapaxes(1, 2)
+            gradients = [
+                (where, of_centred_time if key == LOCATION else block.designs.get(key, ones))
+                for key, where in self._model.slices.items()
+            ]
+            gradients += [(location, of_centred_time), (location, of_carried)]
+            yield _BlockDerivatives(block, steps, derivatives[:, 0], weighted, gradients)
+
+    def _add_carried_curvature(
+        self, hessian: Array, by_carried: Array, older: Array, means: Array
+    ) -> None:
+        """Add the Hessians of the steps' carried log exposures, which are covariances.
+
+        Each counts `by_carried` (batch, steps) times. That array is used up.
+        """
+        location = self._model.slices[LOCATION]
+        matrix = self._history.matrix
+        hessian[:, location, location] -= (means * by_carried[..., None]).swapaxes(1, 2) @ means
         # Each step's square counts once for every later step that carries a share of it.
-        squares = np.zeros((batch, len(matrix)))
+        squares = np.zeros((len(hessian), len(matrix)))
         for steps, earlier, _ in reversed(self._history.turns):
             squares[:, earlier] = by_carried[:, steps] * (1 - older[:, steps])
             by_carried[:, earlier] += by_carried[:, steps] * older[:, steps]
-        hessian[:, where, where] += (matrix.T * squares[:, None]) @ matrix
+        hessian[:, location, location] += (matrix.T * squares[:, None]) @ matrix
+
+    @np.errstate(all="ignore")
+    def derivatives(self, theta: Array, samples: Array | None = None) -> tuple[Array, Array, Array]:
+        batch, k = theta.shape
+        n_scalars = len(self._tracked)
+        shapes = self._shapes(theta)
+        older, means = self._earlier_means(shapes[CARRIED])
+        value = np.zeros(batch)
+        score = np.zeros((batch, k))
+        hessian = np.zeros((batch, k, k))
+        by_carried = np.zeros(older.shape)
+        blocks = self._block_derivatives(theta, samples, shapes, means)
+        for block, steps, terms, by_scalars, gradients in blocks:
+            value += weighted_total(block, terms)[:, 0]
+            for i, (where, gradient) in enumerate(gradients):
+                score[:, where] += (gradient * by_scalars[:, i, None]).sum(2)
+            pairs = combinations_with_replacement(range(n_scalars), 2)
+            for output, (i, j) in enumerate(pairs, start=n_scalars):
+                where_i, gradient_i = gradients[i]
+                where_j, gradient_j = gradients[j]
+                cell = (gradient_i * by_scalars[:, output, None]) @ gradient_j.swapaxes(1, 2)
+                hessian[:, where_i, where_j] += cell
+                if i != j:
+                    hessian[:, where_j, where_i] += cell.swapaxes(1, 2)
+                else:
+                    # This changes only a cell that overflowed, which becomes NaN.
+                    hessian[:, where_j, where_i] += cell.swapaxes(1, 2) * 0.0
+            # The carried exposure is the last of the scalars.
+            np.add.at(by_carried, (np.arange(batch)[:, None], steps), by_scalars[:, n_scalars - 1])
+        self._add_carried_curvature(hessian, by_carried, older, means)
         return value, score, hessian
 
     def scores(self, theta: Array) -> Iterator[tuple[Block, slice, Array]]:
-        """For one theta (1, k): parts (columns, rows) that add up to the rows' weighted scores."""
+        """Yield parts (columns, rows) that add up to the rows' weighted scores, for theta (1, k).
+
+        Each comes with its block, and with the place of its columns in theta.
+        """
         shapes = self._shapes(theta)
-        for block, _, _, found, slopes in self._slopes(
-            theta, None, shapes, self._means(shapes[CARRIED])[1]
-        ):
-            yield from (
-                (block, where, own[0] * found[0, i]) for i, (where, own) in enumerate(slopes)
-            )
+        _, means = self._earlier_means(shapes[CARRIED])
+        for derivatives in self._block_derivatives(theta, None, shapes, means):
+            for i, (where, gradient) in enumerate(derivatives.gradients):
+                yield derivatives.block, where, gradient[0] * derivatives.by_scalars[0, i]
