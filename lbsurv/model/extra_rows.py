@@ -17,8 +17,11 @@ AT_MEANS = -1
 
 @dataclass(frozen=True)
 class ExtraRows:
-    """`lifetimes` may be of any kind. Each takes its covariates from the problem's row in `rows`,
-    or else from the means, and has an `Origin`."""
+    """Pseudo-observations, whose `lifetimes` may be of any kind.
+
+    Each takes its covariates from the problem's row in `rows`, or else from the means, and has an
+    `Origin`.
+    """
 
     lifetimes: Lifetimes
     rows: Array
@@ -28,7 +31,7 @@ class ExtraRows:
     def of(
         cls, origin: Origin, log_lower: Array, log_upper: Array, weight: Array, rows: Array
     ) -> Self:
-        """Lifetimes in (lower, upper], or equal to both, which were seen from time 0."""
+        """Return rows with lifetimes in (lower, upper], or equal to both, seen from time 0."""
         no_entry = np.full(len(rows), -np.inf)
         lifetimes = Lifetimes(log_lower, log_upper, log_upper - log_lower, no_entry, weight)
         return cls(lifetimes, rows, np.full(len(rows), origin))
@@ -37,7 +40,8 @@ class ExtraRows:
         return len(self.rows)
 
     def __add__(self, other: "ExtraRows") -> "ExtraRows":
-        rows, origin = np.r_[self.rows, other.rows], np.r_[self.origin, other.origin]
+        rows = np.r_[self.rows, other.rows]
+        origin = np.r_[self.origin, other.origin]
         return ExtraRows(other.after(self.lifetimes), rows, origin)
 
     @property
@@ -45,7 +49,7 @@ class ExtraRows:
         return bool((self.origin == Origin.HALF_EVENT).any())
 
     def after(self, data: Lifetimes) -> Lifetimes:
-        """These rows appended to some lifetimes, or to each sample of a batch."""
+        """Return the lifetimes with these rows appended, to each sample if they are a batch."""
 
         def joined(real: Array, extra: Array | float) -> Array:
             added = np.broadcast_to(extra, (*real.shape[:-1], len(self)))
@@ -73,7 +77,9 @@ class ExtraRows:
         )
 
     def added_to(self, problem: Problem) -> Problem:
-        covariates, weight = problem.covariates, problem.lifetimes.weight
+        """Return the problem with these rows after its real ones. Each row is then a subject."""
+        covariates = problem.covariates
+        weight = problem.lifetimes.weight
         at_means = self.rows == AT_MEANS
 
         def joined(values: Array) -> Array:
@@ -99,6 +105,9 @@ class ExtraRows:
 
 
 def pseudo_failures(log_time: Array, weight: Array, rows: Array) -> ExtraRows:
-    """Those of a shrunk fit. One at a real row's covariates stands for a group without events."""
+    """Return the made-up failures of a shrunk fit.
+
+    One at a real row's covariates stands for a group without events.
+    """
     failures = ExtraRows.of(Origin.SHRINKING, log_time, log_time, weight, rows)
     return replace(failures, origin=np.where(rows == AT_MEANS, Origin.SHRINKING, Origin.HALF_EVENT))
