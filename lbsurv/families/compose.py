@@ -208,6 +208,7 @@ class Generator:
             formula=Formula(self._function, tuple(shape.name for shape in shapes), (base.formula,)),
             parameters=(*base.parameters, *shapes),
             concave=False,
+            concave_given_shape=False,
             equivalent_effect=None,
         )
 

@@ -95,3 +95,10 @@ def test_invalid_parameters(family, params, message):
 def test_transmuted_at_the_ends_of_its_range(a):
     law, base = lbsurv.distribution("tw", shape=2, scale=1, a=a), stats.weibull_min(2)
     assert law.cdf([0.3, 2]) == pytest.approx(base.cdf([0.3, 2]) * (1 + a * base.sf([0.3, 2])))
+
+
+@pytest.mark.parametrize("base", ["gamma", "gengamma"])
+def test_a_generator_does_not_inherit_the_short_search_of_its_base(base):
+    """That search assumes a likelihood that is concave once one shape is held."""
+    assert lbsurv.families.get(base).concave_given_shape
+    assert not lbsurv.families.beta(lbsurv.families.get(base)).concave_given_shape
