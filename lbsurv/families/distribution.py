@@ -486,7 +486,7 @@ class Distribution:
     @overload
     def isf(self, q: float) -> float: ...
     @overload
-    def isf(self, q: ArrayLike) -> Any: ...
+    def isf(self, q: ArrayLike) -> Array: ...
     @np.errstate(all="ignore")
     def isf(self, q: ArrayLike) -> FloatOrArray:
         """Return the inverse of the survival function.
@@ -508,7 +508,8 @@ class Distribution:
         --------
         ppf : The same, from the probability of failure.
         """
-        return np.exp(self._log_quantile(-special.logit(read_numbers("q", q))))[()]
+        times = np.exp(self._log_quantile(-special.logit(read_numbers("q", q))))
+        return np.maximum(times, self.support()[0])[()]
 
     @overload
     def rvs(self, size: None = None, random_state: RandomState = None) -> float: ...
@@ -959,7 +960,7 @@ class Distribution:
         array([7.071])
         """
         directions, times = self._turning_points("log_density")
-        return np.r_[0.0, times][np.array(directions) < 0]
+        return np.r_[self.support()[0], times][np.array(directions) < 0]
 
     def hazard_shape(self) -> HazardShape:
         """Return the shape of the hazard function in a word, and its turning points.

@@ -113,3 +113,8 @@ def test_the_best_known_fits_of_real_hardware(name, family, llf):
     )
     res = quiet(lbsurv.fit, formula, pd.read_csv(path), family, **columns)
     assert res.status == "interior" and res.llf > llf - 0.006
+
+
+def test_no_quantile_or_mode_lies_before_the_threshold():
+    law = lbsurv.distribution("weibull3", shape=0.5, scale=10, threshold=2)
+    assert [law.isf(1), law.ppf(0), *law.modes()] == pytest.approx([2, 2, 2])
