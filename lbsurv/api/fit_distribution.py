@@ -19,7 +19,7 @@ from lbsurv.fitting.cautions import announce
 from lbsurv.fitting.options import Options
 from lbsurv.fitting.run import solve
 from lbsurv.inference.bootstrap import bootstrap_draws
-from lbsurv.model.build import as_mapping, build_problem, vanishes
+from lbsurv.model.build import as_mapping, build_problem, is_fixed_at_zero
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.results import Results
@@ -32,7 +32,7 @@ def _checked(family: Family, what: str, given: Any) -> dict[str, Any]:
         if name not in family.parameter_names:
             raise unknown(f"parameter in {what}=", name, family.parameter_names)
         is_timed = isinstance(family.parameter(name), Timed)
-        if is_timed and not (family.has_added_scale or vanishes(family, what, name, value)):
+        if is_timed and not (family.has_added_scale or is_fixed_at_zero(family, what, name, value)):
             raise InputError(
                 f"{name!r} carries a time unit, so {what}= cannot take it; use lbsurv.fit, "
                 "whose parameters have none."

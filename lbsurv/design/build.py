@@ -393,7 +393,7 @@ def _check_removed_columns(specification: Specification, table: pd.DataFrame) ->
     for terms in specification.sides.values():
         for term in terms.penalised:
             if absent := set(term.removed) - set(table.columns):
-                raise unknown("column", next(iter(absent)), table.columns)
+                raise unknown("column", min(absent), table.columns)
 
 
 def build_design(

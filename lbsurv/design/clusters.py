@@ -17,7 +17,7 @@ from lbsurv.row_errors import refuse
 _REPEATED_SHARE = 0.5
 
 
-def numbered(column: pd.Series) -> tuple[Array, pd.Index]:
+def sorted_codes(column: pd.Series) -> tuple[Array, pd.Index]:
     """Return each row's position among the sorted labels, and those labels."""
     codes, labels = pd.factorize(column, sort=True)
     labels = pd.Index(np.asarray(labels), name=column.name, tupleize_cols=False)
@@ -114,7 +114,7 @@ def with_clusters(
 
     `weighs_clusters` says that a row's weight counts whole clusters, not members of one.
     """
-    cluster, labels = numbered(column)
+    cluster, labels = sorted_codes(column)
     if len(labels) < 2:
         raise InputError(
             f"frailty={column.name!r} has the one cluster {listed(labels)}, and a variance needs "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lbsurv.caching import cached_property
 from lbsurv.design import columns
-from lbsurv.design.clusters import numbered
+from lbsurv.design.clusters import sorted_codes
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.encoder import Encoder
 from lbsurv.design.evaluation import Evaluator
@@ -160,7 +160,7 @@ class Design:
             name = specification.id if specification.recurrent else None
         if specification.groups or name is None:
             return self.groups
-        codes = numbered(self.fitted_frame[name])[0]
+        codes = sorted_codes(self.fitted_frame[name])[0]
         # One system's events are all that there is to go by.
         return codes if codes.any() else None
 
@@ -181,7 +181,7 @@ class Design:
         if not self.specification.recurrent:
             return None
         name = self.specification.subject
-        return np.zeros(len(self.frame), int) if name is None else numbered(self.frame[name])[0]
+        return np.zeros(len(self.frame), int) if name is None else sorted_codes(self.frame[name])[0]
 
     @cached_property
     def _uses(self) -> dict[str, set[str]]:

@@ -102,7 +102,7 @@ class Lifetimes:
         return replace(self, **columns)
 
     @property
-    def inner_weight(self) -> Array:
+    def weight_in_cluster(self) -> Array:
         """Each row's weight within its cluster, or its whole weight if there are no clusters."""
         return self.weight if self.within is None else self.within
 

@@ -122,7 +122,7 @@ def _evenly_by_risk(fit: FittedModel, members: Array) -> tuple[Array, Array]:
 def survival_on_record(fit: FittedModel, rows: Array, times: Array) -> Array:
     """Under right truncation, what a plain survival curve of these rows estimates."""
     members, weight = _evenly_by_risk(fit, np.flatnonzero(rows))
-    location, curves = fit.problem.curves_on_record(fit.theta, members)
+    location, curves = fit.problem.truncated_curves(fit.theta, members)
     entry = fit.problem.lifetimes.log_entry[members]
     log_sf = curves.read("log_sf", np.log(times)[:, None] - location)
     at_entry = np.where(entry > -np.inf, curves.read("log_sf", entry - location), 0.0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lbsurv.design.clusters import numbered
+from lbsurv.design.clusters import sorted_codes
 from lbsurv.inference.covariance import Covariance
 
 
@@ -28,7 +28,7 @@ def influence(covariance: Covariance) -> InfluenceValues:
     reported, estimate, index = fit.reported, fit.estimate, fit.design.subject_index
     unit_of_row = fit.problem.subject_of_row
     if fit.problem.has_frailty:
-        unit_of_row, index = numbered(fit.design.fitted_frame[fit.design.specification.frailty])
+        unit_of_row, index = sorted_codes(fit.design.fitted_frame[fit.design.specification.frailty])
     whitened = fit.maximum.whitened_scores(unit_of_row)
     errors = covariance.plain.linked_errors(reported)
     change = np.where(

@@ -63,7 +63,7 @@ def prepared(
 def _log_hazards_since_entry(
     problem: Problem, theta: Array, rows: Array | slice, *ends: Array
 ) -> list[Array]:
-    location, curves = problem.curves_on_record(theta, rows)
+    location, curves = problem.truncated_curves(theta, rows)
     if (limit := problem.lifetimes.log_right_truncation) is not None:
         ends = (np.where(ends[0] < limit[rows], ends[0], limit[rows] - _BEFORE_LIMIT), *ends[1:])
 

@@ -74,7 +74,7 @@ def _family_for(design: Design, variant: Variant) -> Family:
     return family
 
 
-def vanishes(family: Family, what: str, name: str, value: Any) -> bool:
+def is_fixed_at_zero(family: Family, what: str, name: str, value: Any) -> bool:
     """Return whether a published parameter is fixed at 0, which is the same in any time unit."""
     parameter = family.parameter(name)
     may_be_zero = family.can_vanish(parameter) or isinstance(parameter, SignedGrowth)
@@ -90,7 +90,7 @@ def _from_published(problem: Problem, what: str, name: str, value: Any) -> tuple
     key = keys_by_name(family)[name]
     parameter = family.parameter(name)
     regression_names = problem.names_by_key[key]
-    has_unit = isinstance(parameter, Timed) and not vanishes(family, what, name, value)
+    has_unit = isinstance(parameter, Timed) and not is_fixed_at_zero(family, what, name, value)
     if has_unit or key in problem.covariates.columns:
         reason = "carries a time unit" if has_unit else "has a formula"
         message = (
@@ -203,7 +203,7 @@ def _read_bounds(problem: Problem, fixed: Any, bounds: Any) -> dict[str, tuple[f
     fixed = _by_regression_names(problem, "fixed", fixed)
     bounds = _by_regression_names(problem, "bounds", bounds)
     if both := fixed.keys() & bounds.keys():
-        raise InputError(f"{listed(both)} is both in fixed= and in bounds=; keep one.")
+        raise InputError(f"{listed(sorted(both))} is both in fixed= and in bounds=; keep one.")
     linked = {name: _linked_bounds(problem, name, ends) for name, ends in bounds.items()}
     for name, value in fixed.items():
         end = linked_value(problem, "fixed", name, value)
@@ -278,8 +278,8 @@ def build_problem(
     )
     if held := priors.keys() & problem.bounds.keys():
         raise InputError(
-            f"{listed(held)} is shrunk, so it cannot be fixed or bounded. Make the covariate a "
-            "plain term."
+            f"{listed(sorted(held))} is shrunk, so it cannot be fixed or bounded. Make the "
+            "covariate a plain term."
         )
     _check_estimable(design, problem)
     return problem

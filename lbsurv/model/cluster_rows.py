@@ -39,7 +39,7 @@ class Integrals:
     of_truncation: Array
 
     @classmethod
-    @np.errstate(invalid="ignore")
+    @np.errstate(invalid="ignore", divide="ignore")
     def of(cls, data: Lifetimes) -> Self:
         """Return an integral for each cluster with rows, and a divisor for each truncated one."""
         assert data.cluster is not None and data.continues is not None
@@ -52,7 +52,9 @@ class Integrals:
         # A cluster's weight can be read from any one of its rows.
         one_row = np.zeros(n_clusters, int)
         one_row[of_row] = np.arange(len(of_row))
-        weight = np.nan_to_num(np.atleast_2d(data.weight)[:, one_row] / data.inner_weight[one_row])
+        weight = np.nan_to_num(
+            np.atleast_2d(data.weight)[:, one_row] / data.weight_in_cluster[one_row]
+        )
         return cls(
             codes=np.flatnonzero(has_rows),
             of_row=of_row,

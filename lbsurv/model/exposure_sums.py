@@ -166,9 +166,7 @@ class ExposureSums:
                 hessian[:, where_i, where_j] += cell
                 if i != j:
                     hessian[:, where_j, where_i] += cell.swapaxes(1, 2)
-                else:
-                    # This changes only a cell that overflowed, which becomes NaN.
-                    hessian[:, where_j, where_i] += cell.swapaxes(1, 2) * 0.0
+
             # The carried exposure is the last of the scalars.
             np.add.at(by_carried, (np.arange(batch)[:, None], steps), by_scalars[:, n_scalars - 1])
         self._add_carried_curvature(hessian, by_carried, older, means)

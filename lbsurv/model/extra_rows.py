@@ -60,7 +60,7 @@ class ExtraRows:
             data = replace(
                 data,
                 cluster=np.r_[data.cluster, data.cluster.max() + 1 + np.arange(len(self))],
-                within=joined(data.inner_weight, 1.0),
+                within=joined(data.weight_in_cluster, 1.0),
                 continues=joined(data.continues, False),
             )
         if data.background is not None:

@@ -232,7 +232,9 @@ def build_likelihood(
 
     if family.frailty:
         data = lifetimes.only_sample()
-        return SharedFrailty(model, blocks(replace(data, weight=data.inner_weight), designs), data)
+        return SharedFrailty(
+            model, blocks(replace(data, weight=data.weight_in_cluster), designs), data
+        )
     if history:
         past, steps = history
         with_steps = {**designs, STEP: steps[:, None]}

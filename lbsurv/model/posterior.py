@@ -172,5 +172,5 @@ def row_log_likelihoods(
     for member in problem.members:
         member_covariates = member.covariates(covariates)
         values = row_log_likelihoods(member.problem, theta[member.where], member_covariates, data)
-        by_member.append(np.log(member.weight) + sum_by_cluster(data.inner_weight * values))
-    return (logsumexp(by_member, 0) / sum_by_cluster(data.inner_weight))[data.cluster]
+        by_member.append(np.log(member.weight) + sum_by_cluster(data.weight_in_cluster * values))
+    return (logsumexp(by_member, 0) / sum_by_cluster(data.weight_in_cluster))[data.cluster]

@@ -106,7 +106,7 @@ class Problem:
         return family.concave and same_models and self.lifetimes.is_plain
 
     @property
-    def has_one_ridge(self) -> bool:
+    def is_concave_given_shape(self) -> bool:
         """Whether all maxima lie on one curve, which a single shape traces."""
         family = self.family
         data = self.lifetimes
@@ -328,7 +328,7 @@ class Problem:
 
         return at
 
-    def curves_on_record(self, theta: Array, rows: Array | slice) -> tuple[Array, Curves]:
+    def truncated_curves(self, theta: Array, rows: Array | slice) -> tuple[Array, Curves]:
         """Return the location and the law of these rows, conditional on any right truncation."""
         location, shapes = self.predictors(theta, self.covariates.take(rows))
         curves = Curves(self.family.law, shapes)

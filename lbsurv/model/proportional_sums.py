@@ -57,7 +57,9 @@ class ProportionalSums:
         ]
         self._hazards = BlockSums(model, failed, len(data))
         self._rows = ClusterRows.of(model, "right", blocks, integrals)
-        self._events = np.bincount(integrals.of_row, data.inner_weight * data.exact, len(integrals))
+        self._events = np.bincount(
+            integrals.of_row, data.weight_in_cluster * data.exact, len(integrals)
+        )
         self._distinct_events = np.unique(self._events, return_inverse=True)
         # The log variance on the scale of the hazard is a linear function of theta.
         self._to_variance = np.eye(model.size)[model.slices[VARIANCE].start]

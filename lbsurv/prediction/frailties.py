@@ -9,7 +9,7 @@ import pandas as pd
 
 from lbsurv.arguments import one_per_row, read_numbers
 from lbsurv.design import columns
-from lbsurv.design.clusters import numbered
+from lbsurv.design.clusters import sorted_codes
 from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.frames import as_series, column_of
 from lbsurv.errors import InputError, listed
@@ -33,7 +33,7 @@ def require_frailty(fit: FittedModel, what: str) -> None:
 
 
 def cluster_labels(fit: FittedModel) -> pd.Index:
-    return numbered(fit.design.fitted_frame[fit.design.specification.frailty])[1]
+    return sorted_codes(fit.design.fitted_frame[fit.design.specification.frailty])[1]
 
 
 def clusters_among(fit: FittedModel, given: pd.Series) -> Array:
@@ -131,7 +131,8 @@ def frailty_table(fit: FittedModel, log_values: Sequence[Array] | Array) -> pd.D
     )
     assert data.cluster is not None
     events = np.bincount(
-        data.cluster, data.event * (data.inner_weight if fit.problem.weights.are_counts else 1.0)
+        data.cluster,
+        data.event * (data.weight_in_cluster if fit.problem.weights.are_counts else 1.0),
     )
     return pd.DataFrame(table | {"n_events": events.round().astype(int)}, cluster_labels(fit))
 

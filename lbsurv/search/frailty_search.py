@@ -61,7 +61,7 @@ class _Runs:
         data = objective.lifetimes
         assert data.cluster is not None
         self.objective, self._log_spread, self._negligible = objective, log_spread, negligible
-        events = np.bincount(data.cluster, data.inner_weight * data.event)
+        events = np.bincount(data.cluster, data.weight_in_cluster * data.event)
         self._log_error = 2 * log_spread - np.log(events @ events / 2) / 2
         self._may_vanish = objective.coordinates.lower[-1] <= LOG_ZERO
 
@@ -112,10 +112,10 @@ class _Runs:
 
         found = objective.maximise(x, None, objective.tolerance(tolerance), _STEPS, abandon=abandon)
         found.value[rule.followers] = -np.inf
-        vanishes = self._vanishes(found) & ~rule.followers
-        found.x[vanishes, -1], found.converged[vanishes] = LOG_ZERO, False
+        is_fixed_at_zero = self._vanishes(found) & ~rule.followers
+        found.x[is_fixed_at_zero, -1], found.converged[is_fixed_at_zero] = LOG_ZERO, False
         wall = is_degenerate(objective.coordinates, found) & np.isfinite(found.value)
-        found.converged |= wall & ~vanishes
+        found.converged |= wall & ~is_fixed_at_zero
         return Candidates(**vars(found), wall=wall, postponed=np.zeros(len(x), bool))
 
     def finished(self, x: Array | Points) -> Candidates:

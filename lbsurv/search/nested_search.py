@@ -102,7 +102,7 @@ class NestedSearch:
         self._has_begun = False
         self._finished: tuple[Search, Candidates] | None = None
         # On few rows, the slopes can line up the extremes under a wall at either end of a ridge.
-        is_easy = samples.whole.problem.has_one_ridge and samples.thinned is not None
+        is_easy = samples.whole.problem.is_concave_given_shape and samples.thinned is not None
         self._short = short or (effort <= 1 and is_easy)
         subs = sub_models_of(samples.whole.coordinates)
         if self._short:

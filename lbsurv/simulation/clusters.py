@@ -73,7 +73,7 @@ class EventSimulator:
         first, last = np.repeat(first, counts), np.repeat(last, counts)
         if data.cluster is None:
             return first, last, None
-        copy = ranks_within(counts) * (data.weight != data.inner_weight)[first]
+        copy = ranks_within(counts) * (data.weight != data.weight_in_cluster)[first]
         return first, last, np.unique(data.cluster[first] * counts.max() + copy, False, True)[1]
 
     @np.errstate(all="ignore")
@@ -112,7 +112,7 @@ class EventSimulator:
         upper, weight = np.where(event, log_t, np.inf), (data.weight / problem.units)[rows]
         found = Lifetimes(log_t[None], upper[None], (upper - log_t)[None], entry, weight)
         if cluster is not None:
-            within = weight if problem.weights.are_counts else data.inner_weight[rows]
+            within = weight if problem.weights.are_counts else data.weight_in_cluster[rows]
             found = replace(found, cluster=cluster[window], within=within, continues=rank >= 0)
         return Sample(rows, found, np.ones(len(rows)))
 

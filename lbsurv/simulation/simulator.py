@@ -315,7 +315,7 @@ class Simulator:
         upper = upper if limit is None else np.minimum(upper, limit)
         lifetimes = Lifetimes(lower, upper, upper - lower, data.log_entry[rows], weight)
         if data.cluster is not None and data.continues is not None:
-            within = counts * (data.inner_weight / problem.units)[rows]
+            within = counts * (data.weight_in_cluster / problem.units)[rows]
             lifetimes = replace(
                 lifetimes, cluster=data.cluster[rows], within=within, continues=data.continues[rows]
             )

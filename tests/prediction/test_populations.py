@@ -72,9 +72,7 @@ def test_contrasts_and_their_errors(question):
     first, second = np.ravel(res.standardize("drug", **question).predicted)
     steps = np.linalg.cholesky(res.cov_params()).T * 1e-4
     moved = [res._fit.at(res._fit.reported.theta(res.params.to_numpy() + step)) for step in steps]
-    ends = np.array(
-        [np.ravel(type(res)(f).standardize("drug", **question).predicted) for f in moved]
-    )
+    ends = np.array([np.ravel(res._of(f).standardize("drug", **question).predicted) for f in moved])
     for kind, contrast in (("difference", np.subtract), ("ratio", np.divide)):
         table = res.standardize("drug", **question, **{kind: True}).summary_frame().iloc[0]
         assert table["predicted"] == pytest.approx(contrast(second, first), rel=1e-9)
