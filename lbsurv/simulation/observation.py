@@ -1,8 +1,12 @@
-"""How the data were observed: when units were lost from view, and how failures were recorded."""
+"""How the data were observed: when units were lost from view, and how failures were recorded.
+
+Censoring times are drawn as in the conditional bootstrap. A censored unit keeps its own, and one
+that failed draws a later one from the reverse Kaplan-Meier estimate of the censoring distribution.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -13,25 +17,52 @@ from lbsurv.errors import InputError
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 
-TIMES, ONE_INSPECTION, LEFT_CENSORED, INTERVALS = "times", "once", "left", "intervals"
-_MOST_DONORS, _MOST_EDGES, _MOST_STRATA = 400, 1000, 200
-_CELLS_AT_ONCE = 2_000_000
+# The schemes of observation.
+TIMES = "times"  # failure times, with any right censoring
+ONE_INSPECTION = "once"  # current-status data
+LEFT_CENSORED = "left"  # failure times, with left censoring only
+INTERVALS = "intervals"  # any other interval censoring
+
+# Of more distinct intervals than this, a systematic sample is lent to the simulated failures.
+_MOST_INTERVALS = 400
+# Of more recorded times than this, only some are the edges between which failures are counted.
+_MOST_EDGES = 1000
+# With more patterns of covariates than this, censoring is estimated from all rows together.
+_MOST_STRATA = 200
+# The cap on the size of a table of failures by intervals, to save memory.
+_ELEMENTS_AT_ONCE = 2_000_000
 
 
-def _censoring_hazard(
+def _reverse_kaplan_meier(
     time: Array, censored: Array, entry: Array, weight: Array
 ) -> tuple[Array, Array]:
-    """The censoring times, and the Kaplan-Meier's cumulative hazard before each and at the end."""
+    """Return the m censoring times, and the cumulative hazard of censoring (m + 1,) before each
+    and after the last. That is minus the log of the reverse Kaplan-Meier estimate."""
     table = RiskTable.of(time, censored, weight, entry, ties_leave_first=True)
-    times, hazard = table.times, table.hazard
+    hazard = table.hazard
+    is_below_one = hazard < 1
+    steps = -np.log1p(-np.where(is_below_one, hazard, 0.0))
     # A hazard of 1 must stop every draw that reaches it, and no draw that starts after it.
-    steps = np.where(hazard < 1, -np.log1p(-np.where(hazard < 1, hazard, 0.0)), 1e3)
-    return times, np.r_[0.0, np.cumsum(steps)]
+    steps = np.where(is_below_one, steps, 1e3)
+    return table.times, np.r_[0.0, np.cumsum(steps)]
+
+
+def _scheme_of(data: Lifetimes) -> str:
+    if data.has_times:
+        return TIMES
+    if (data.right | (data.log_lower == data.log_entry)).all():
+        return ONE_INSPECTION
+    if (data.exact | data.left).all():
+        return LEFT_CENSORED
+    return INTERVALS
 
 
 @dataclass(frozen=True)
 class Observation:
-    """`data` has one lifetime for each subject. Censoring is estimated within `strata`."""
+    """The way in which the data were observed, for simulated lifetimes to be observed alike.
+
+    `data` has one lifetime for each subject. Censoring is estimated within any `strata`.
+    """
 
     scheme: str
     data: Lifetimes
@@ -39,165 +70,208 @@ class Observation:
 
     @classmethod
     def of(cls, problem: Problem, patterns: Callable[[], Array]) -> Self:
-        """`patterns` numbers the rows that share their covariates."""
+        """Read the scheme from the data. `patterns` gives rows with equal covariates one number."""
         data = problem.by_subject
-        if data.has_times:
-            scheme = TIMES
-        elif (data.right | (data.log_lower == data.log_entry)).all():
-            scheme = ONE_INSPECTION
-        else:
-            scheme = LEFT_CENSORED if (data.exact | data.left).all() else INTERVALS
-        if problem.lifetimes.late.any() and not (
-            scheme == TIMES or (scheme == ONE_INSPECTION and problem.subject is None)
-        ):
+        scheme = _scheme_of(data)
+        has_episodes = problem.subject is not None
+        allows_late_entry = scheme == TIMES or (scheme == ONE_INSPECTION and not has_episodes)
+        if problem.lifetimes.late.any() and not allows_late_entry:
             raise InputError(
                 "Simulation is not defined for interval-censored data with late entry: the rows "
                 "do not show when a unit would have been inspected. Use residuals(), compare(), "
                 "or conf_int(method='bootstrap', resample='cases')."
             )
         # Batches and test cells are often followed for different lengths of time.
-        strata = None
-        if problem.subject is None and (scheme == INTERVALS or (problem.units > 1).any()):
-            strata = np.unique(patterns(), return_inverse=True)[1]
-        return cls(
-            scheme, data, strata if strata is not None and strata.max() < _MOST_STRATA else None
-        )
+        if not has_episodes and (scheme == INTERVALS or (problem.units > 1).any()):
+            _, strata = np.unique(patterns(), return_inverse=True)
+            if strata.max() < _MOST_STRATA:
+                return cls(scheme, data, strata)
+        return cls(scheme, data, strata=None)
 
     @cached_property
-    def _ends(self) -> tuple[Array, Array]:
-        """Each subject's last log time and whether it is censored; mirrored for left censoring."""
+    def _follow_up(self) -> tuple[Array, Array]:
+        """Each subject's last log time, and whether it is censored there.
+
+        Under left censoring the log times are negated, which makes it right censoring.
+        """
         data = self.data
         if self.scheme == LEFT_CENSORED:
             return -data.log_time, data.left
-        last = data.log_time if self.scheme == TIMES else data.log_upper
-        return np.where(data.right, data.log_lower, last), data.right
+        failed_by = data.log_time if self.scheme == TIMES else data.log_upper
+        return np.where(data.right, data.log_lower, failed_by), data.right
 
     @cached_property
-    def _hazards(self) -> list[tuple[Array, Array, Array]]:
-        """Subjects, with the censoring times and hazard that apply to them. Later ones prevail."""
-        time, censored = self._ends
-        groups: list[Any] = [np.ones(len(time), bool)]
-        for stratum in range(0 if self.strata is None else self.strata.max() + 1):
-            if censored[members := self.strata == stratum].any():
-                groups.append(members)
-        columns = (time, censored, self.data.log_entry, self.data.weight)
-        return [(rows, *_censoring_hazard(*(c[rows] for c in columns))) for rows in groups]
+    def _censoring_curves(self) -> list[tuple[Array, Array, Array]]:
+        """Masks of subjects, each with the censoring times and cumulative hazard that apply.
+
+        The first is for all subjects. Those of the strata that have censoring follow, and prevail.
+        """
+        time, censored = self._follow_up
+        groups = [np.ones(len(time), bool)]
+        if self.strata is not None:
+            for stratum in range(self.strata.max() + 1):
+                members = self.strata == stratum
+                if censored[members].any():
+                    groups.append(members)
+        entry = self.data.log_entry
+        weight = self.data.weight
+        curves = []
+        for members in groups:
+            times, cumhazard = _reverse_kaplan_meier(
+                time[members], censored[members], entry[members], weight[members]
+            )
+            curves.append((members, times, cumhazard))
+        return curves
 
     @cached_property
-    def marks(self) -> Array:
+    def recorded_times(self) -> Array:
+        """The distinct log times in the data, in order, from -inf to inf."""
         return np.unique(np.r_[-np.inf, self.data.log_lower, self.data.log_upper, np.inf])
 
-    def draws_limit(self) -> Array:
-        """The subjects whose censoring time was not seen."""
-        return ~self._ends[1] & (self.scheme != ONE_INSPECTION)
+    @property
+    def last_time(self) -> float:
+        """The largest finite log time in the data."""
+        return self.recorded_times[-2]
 
-    def windows(self, subjects: Array, exponential: Array) -> tuple[Array, Array]:
-        """Log times (samples, subjects): a failure before the first is only known to be so, and
-        one after the second is not seen.
-
-        A censored unit keeps its own time; the others draw one beyond theirs.
-        """
-        time, censored = (column[subjects] for column in self._ends)
-        limit = np.tile(time, (len(exponential), 1))
+    def needs_censoring_time(self) -> Array:
+        """Return which subjects must draw a censoring time, because theirs was not seen."""
+        _, censored = self._follow_up
         if self.scheme == ONE_INSPECTION:
-            return limit, limit
-        for members, times, total in self._hazards:
-            drawn = members[subjects] & ~censored
-            reached = total[np.searchsorted(times, time[drawn])] + exponential[:, drawn]
-            limit[:, drawn] = np.r_[times, np.inf][np.searchsorted(total[1:], reached)]
+            return np.zeros(len(censored), bool)
+        return ~censored
+
+    def censoring_times(self, subjects: Array, exponential: Array) -> tuple[Array, Array]:
+        """Return the log times of left censoring and of right censoring, (samples, subjects).
+
+        A failure before the first is only known to be so, and one after the second is not seen.
+        A censored unit keeps its own time. The others get one beyond theirs, from the standard
+        `exponential` draws (samples, subjects).
+        """
+        all_times, all_censored = self._follow_up
+        time = all_times[subjects]
+        censored = all_censored[subjects]
+        censoring = np.tile(time, (len(exponential), 1))
+        if self.scheme == ONE_INSPECTION:
+            return censoring, censoring
+        for members, times, cumhazard in self._censoring_curves:
+            draws = members[subjects] & ~censored
+            reached = cumhazard[np.searchsorted(times, time[draws])] + exponential[:, draws]
+            censoring[:, draws] = np.r_[times, np.inf][np.searchsorted(cumhazard[1:], reached)]
         if self.scheme == LEFT_CENSORED:
-            return -limit, np.full(limit.shape, np.inf)
+            return -censoring, np.full(censoring.shape, np.inf)
         if self.scheme == INTERVALS and not self.data.exact.any():
-            limit = np.minimum(limit, self.marks[-2])
-        return np.full(limit.shape, -np.inf), limit
+            censoring = np.minimum(censoring, self.last_time)
+        return np.full(censoring.shape, -np.inf), censoring
+
+    def _observed_intervals(self, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Return the distinct intervals (m, 2) that hold failures, and each one's share of the
+        units. Of very many, return a systematic sample in proportion to those shares."""
+        data = self.data
+        in_interval = data.event & ~data.exact
+        ends, group = np.unique(
+            np.c_[data.log_lower, data.log_upper][in_interval], axis=0, return_inverse=True
+        )
+        share = np.bincount(group.ravel(), weights=data.weight[in_interval]) / data.weight.sum()
+        if len(ends) <= _MOST_INTERVALS:
+            return ends, share
+        grid = (np.arange(_MOST_INTERVALS) + generator.random()) / _MOST_INTERVALS * share.sum()
+        chosen, repeats = np.unique(np.searchsorted(np.cumsum(share), grid), return_counts=True)
+        return ends[chosen], repeats * share.sum() / _MOST_INTERVALS
 
     def inspections(
         self, cdf: Callable[[Array], Array], generator: np.random.Generator
     ) -> "Inspections":
-        """`cdf` is the fitted one of all units together, at log times."""
-        data, spans = self.data, self.data.event & ~self.data.exact
-        ends, group = np.unique(
-            np.c_[data.log_lower, data.log_upper][spans], axis=0, return_inverse=True
-        )
-        share = np.bincount(group.ravel(), data.weight[spans]) / data.weight.sum()
-        if len(ends) > _MOST_DONORS:
-            places = (np.arange(_MOST_DONORS) + generator.random()) / _MOST_DONORS * share.sum()
-            chosen, times = np.unique(np.searchsorted(np.cumsum(share), places), return_counts=True)
-            ends, share = ends[chosen], times * share.sum() / _MOST_DONORS
+        """Return the intervals in which to record simulated failures.
+
+        `cdf` is the fitted distribution function of all units together, at log times.
+        """
+        ends, share = self._observed_intervals(generator)
         low, high = ends.T
-        _, times, total = self._hazards[0]
-        seen = (cdf(high) - cdf(low)) * np.exp(-total[np.searchsorted(times, high)])
-        inspections = Inspections(
+        _, times, cumhazard = self._censoring_curves[0]
+        still_followed = np.exp(-cumhazard[np.searchsorted(times, high)])
+        fitted_share = (cdf(high) - cdf(low)) * still_followed
+        edges = self.recorded_times
+        if len(edges) > _MOST_EDGES:
+            thinned = edges[:: len(edges) // _MOST_INTERVALS]
+            edges = np.unique(np.r_[thinned, low, high, np.inf])
+        return Inspections(
             low,
             high,
-            share / np.maximum(seen, 1e-300),
-            bool(data.exact.any()),
-            self.marks,
-            self.marks,
+            chance=share / np.maximum(fitted_share, 1e-300),
+            has_exact=bool(self.data.exact.any()),
+            recorded_times=self.recorded_times,
+            edges=edges,
         )
-        if len(self.marks) <= _MOST_EDGES:
-            return inspections
-        spread = self.marks[:: len(self.marks) // _MOST_DONORS]
-        return replace(inspections, edges=np.unique(np.r_[spread, low, high, np.inf]))
 
 
 @dataclass(frozen=True)
 class Inspections:
-    """Observed intervals, to lend to simulated failures.
+    """Observed intervals of log time, from `low` to `high`, to lend to simulated failures.
 
     Under non-informative inspection, an interval's `chance` given that it holds the failure is its
     frequency over its fitted probability. What chance is left goes to an exact time if the data
-    have any. Otherwise a failure that no interval holds gets the neighbouring `marks`.
+    have any. Otherwise a failure that no interval holds gets the neighbouring `recorded_times`.
     """
 
     low: Array
     high: Array
     chance: Array
     has_exact: bool
-    marks: Array
+    recorded_times: Array
     # No interval ends between two of these.
     edges: Array
 
     def _chances(self, log_t: Array) -> Array:
-        """(times, intervals + 1), the last column being that of no interval."""
-        chances = ((self.low < log_t[:, None]) & (log_t[:, None] <= self.high)) * self.chance
+        """Return (times, intervals + 1): the chance that a failure at each time is recorded in each
+        interval or, in the last column, in none."""
+        holds_time = (self.low < log_t[:, None]) & (log_t[:, None] <= self.high)
+        chances = holds_time * self.chance
         total = chances.sum(1, keepdims=True)
-        divisor = np.maximum(total, 1.0) if self.has_exact else np.where(total > 0, total, 1.0)
-        rest = np.maximum(1 - total, 0.0) if self.has_exact else 1.0 * (total == 0)
-        return np.hstack([chances / divisor, rest])
+        if self.has_exact:
+            divisor = np.maximum(total, 1.0)
+            in_none = np.maximum(1 - total, 0.0)
+        else:
+            divisor = np.where(total > 0, total, 1.0)
+            in_none = np.where(total == 0, 1.0, 0.0)
+        return np.hstack([chances / divisor, in_none])
 
-    def around(self, log_t: Array, generator: np.random.Generator) -> tuple[Array, Array]:
-        """The recorded ends for single failures."""
-        lower, upper = log_t.copy(), log_t.copy()
-        if not self.has_exact:
-            place = np.maximum(np.searchsorted(self.marks, log_t), 1)
-            lower, upper = self.marks[place - 1], self.marks[place]
-        step = _CELLS_AT_ONCE // (len(self.low) + 1)
-        for start in range(0, len(log_t), step):
-            running = np.cumsum(self._chances(log_t[start : start + step])[:, :-1], 1)
-            picked = (running <= generator.random(len(running))[:, None]).sum(1)
-            lent = np.flatnonzero(picked < len(self.low))
-            lower[start + lent], upper[start + lent] = (
-                self.low[picked[lent]],
-                self.high[picked[lent]],
-            )
+    def record_failures(self, log_t: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Draw the interval in which each single failure is recorded, and return its two ends."""
+        if self.has_exact:
+            lower, upper = log_t.copy(), log_t.copy()
+        else:
+            after = np.maximum(np.searchsorted(self.recorded_times, log_t), 1)
+            lower, upper = self.recorded_times[after - 1], self.recorded_times[after]
+        n_intervals = len(self.low)
+        block_size = _ELEMENTS_AT_ONCE // (n_intervals + 1)
+        for start in range(0, len(log_t), block_size):
+            chances = self._chances(log_t[start : start + block_size])
+            cumulative = np.cumsum(chances[:, :-1], axis=1)
+            picked = (cumulative <= generator.random(len(cumulative))[:, None]).sum(1)
+            in_interval = np.flatnonzero(picked < n_intervals)
+            lower[start + in_interval] = self.low[picked[in_interval]]
+            upper[start + in_interval] = self.high[picked[in_interval]]
         return lower, upper
 
-    def around_cells(
+    def record_counts(
         self, lower: Array, upper: Array, counts: Array, generator: np.random.Generator
     ) -> tuple[Array, Array, Array, Array]:
-        """For counts between neighbouring edges: each record's cell, ends and count."""
-        tops, cell_top = np.unique(upper, return_inverse=True)
-        chances = self._chances(tops)
+        """Share out counts of failures among the intervals, by multinomial draws.
+
+        Each count is that of a cell from `lower` to `upper`, between neighbouring edges. Return
+        each record's cell, its two ends and its count.
+        """
+        distinct_uppers, upper_index = np.unique(upper, return_inverse=True)
+        chances = self._chances(distinct_uppers)
         # Only the few intervals that hold a cell need a draw.
-        options = np.argsort(-chances, 1)[:, : (chances > 0).sum(1).max(initial=1)]
-        shares = np.take_along_axis(chances, options, 1)[cell_top]
+        n_options = (chances > 0).sum(1).max(initial=1)
+        options = np.argsort(-chances, axis=1)[:, :n_options]
+        shares = np.take_along_axis(chances, options, axis=1)[upper_index]
         drawn = generator.multinomial(counts, shares / shares.sum(1, keepdims=True))
-        cell, column = np.nonzero(drawn)
-        picked = options[cell_top[cell], column]
-        lent, donor = picked < len(self.low), np.minimum(picked, len(self.low) - 1)
-        low, high = (
-            np.where(lent, self.low[donor], lower[cell]),
-            np.where(lent, self.high[donor], upper[cell]),
-        )
-        return cell, low, high, drawn[cell, column]
+        cell, option = np.nonzero(drawn)
+        picked = options[upper_index[cell], option]
+        in_interval = picked < len(self.low)
+        interval = np.minimum(picked, len(self.low) - 1)
+        low = np.where(in_interval, self.low[interval], lower[cell])
+        high = np.where(in_interval, self.high[interval], upper[cell])
+        return cell, low, high, drawn[cell, option]

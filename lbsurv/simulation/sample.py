@@ -1,4 +1,4 @@
-"""Lifetimes that stand on a problem's rows: the observed ones, or a batch of simulated ones."""
+"""Lifetimes with the covariates of a problem's rows: those observed, or a simulated batch."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,8 +12,11 @@ from lbsurv.numerics.autodiff import Array
 
 @dataclass(frozen=True)
 class Sample:
-    """Lifetime j has the covariates of the problem's row `rows[j]`, and stands for `counts[..., j]`
-    units. In a batch, a count of 0 pads a sample that has fewer lifetimes than the others."""
+    """One sample of lifetimes, or a batch of samples along a leading axis.
+
+    Lifetime j has the covariates of the problem's row `rows[j]`, and stands for `counts[..., j]`
+    units. In a batch, a count of 0 pads a sample that has fewer lifetimes than the others.
+    """
 
     rows: Array
     lifetimes: Lifetimes
@@ -21,42 +24,53 @@ class Sample:
 
     @classmethod
     def observed(cls, problem: Problem) -> Self:
-        """Each subject's last episode."""
+        """Return the problem's own data, with only the last episode of each subject."""
         rows = np.flatnonzero(problem.is_last)
         data = problem.lifetimes if problem.subject is None else problem.lifetimes.take(rows)
         return cls(rows, data, problem.units[rows])
 
     def endings(self, problem: Problem) -> Self:
-        """Without the units that live on into another episode."""
+        """Return the sample with a count of 0 for the units that live on into another episode."""
         if problem.subject is None:
             return self
-        ends = self.lifetimes.event | problem.is_last[self.rows]
-        lifetimes = replace(self.lifetimes, weight=self.lifetimes.weight * ends)
-        return type(self)(self.rows, lifetimes, self.counts * ends)
+        is_ending = self.lifetimes.event | problem.is_last[self.rows]
+        lifetimes = replace(self.lifetimes, weight=self.lifetimes.weight * is_ending)
+        return type(self)(self.rows, lifetimes, self.counts * is_ending)
 
     def in_parts(self, most: int) -> Self:
-        """Each count shared as evenly as can be among up to `most` copies of its lifetime."""
-        parts = np.clip(np.atleast_2d(self.counts).max(0), 1, most).astype(int)
-        place, counts = shared_out(self.counts, parts)
-        weight = self.lifetimes.weight[..., place] * counts / np.maximum(self.counts[..., place], 1)
-        return type(self)(self.rows[place], self.lifetimes.take(place, weight), counts)
+        """Return the sample with each count split evenly among up to `most` copies of its row."""
+        n_parts = np.clip(np.atleast_2d(self.counts).max(0), 1, most).astype(int)
+        source, counts = split_counts(self.counts, n_parts)
+        source_counts = np.maximum(self.counts[..., source], 1)
+        weight = self.lifetimes.weight[..., source] * counts / source_counts
+        return type(self)(self.rows[source], self.lifetimes.take(source, weight), counts)
 
     def as_problem(self, problem: Problem) -> Problem:
-        """The problem with the first sample of the batch for its data."""
-        data = self.lifetimes
-        weight = np.atleast_2d(data.weight)[0]
-        first = {name: getattr(data, name)[0] for name in ("log_lower", "log_upper", "log_width")}
-        lifetimes = replace(data, **first, weight=weight).take(weight > 0)
-        return replace(problem.take(self.rows[weight > 0]), lifetimes=lifetimes)
+        """Return the problem with the first sample of the batch for its data."""
+        batch = self.lifetimes
+        weight = np.atleast_2d(batch.weight)[0]
+        first_sample = replace(
+            batch,
+            log_lower=batch.log_lower[0],
+            log_upper=batch.log_upper[0],
+            log_width=batch.log_width[0],
+            weight=weight,
+        )
+        is_used = weight > 0
+        return replace(problem.take(self.rows[is_used]), lifetimes=first_sample.take(is_used))
 
 
 def ranks_within(sizes: Array) -> Array:
-    """0, 1, ... within each of consecutive runs of these sizes."""
-    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    """Number the members of consecutive groups of these sizes: [2, 3] gives [0, 1, 0, 1, 2]."""
+    group_starts = np.cumsum(sizes) - sizes
+    return np.arange(sizes.sum()) - np.repeat(group_starts, sizes)
 
 
-def shared_out(counts: Array, parts: Array) -> tuple[Array, Array]:
-    """Which count each part comes from, and the part's whole-number share of it."""
-    place = np.repeat(np.arange(len(parts)), parts)
-    share, rest = np.divmod(counts[..., place], parts[place])
-    return place, share + (ranks_within(parts) < rest)
+def split_counts(counts: Array, n_parts: Array) -> tuple[Array, Array]:
+    """Split each count along the last axis into so many whole numbers, as evenly as can be.
+
+    Return the index of the count that each part comes from, and the parts.
+    """
+    source = np.repeat(np.arange(len(n_parts)), n_parts)
+    quotient, remainder = np.divmod(counts[..., source], n_parts[source])
+    return source, quotient + (ranks_within(n_parts) < remainder)
