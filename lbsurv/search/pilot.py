@@ -22,18 +22,24 @@ def _objective_of(problem: Problem) -> Objective:
 
 @dataclass(frozen=True)
 class Pilot:
-    """`main` is the design's own layout of the covariates. Nothing is fitted until asked for."""
+    """The log-logistic regression that goes with a problem. Nothing is fitted until asked for.
+
+    `main` has the covariates as the design laid them out, with the main formula on the location.
+    """
 
     problem: Problem
     main: Covariates
 
     @cached_property
     def log_logistic(self) -> Problem:
-        problem, names = self.problem, self.main.columns[LOCATION]
+        """The regression as a problem, with the priors of its columns."""
+        problem = self.problem
+        names = self.main.columns[LOCATION]
+        offset = self.main.offset if problem.offsets_time else np.zeros_like(self.main.offset)
         covariates = Covariates(
             {LOCATION: self.main.matrices[LOCATION]},
             {LOCATION: names},
-            self.main.offset * problem.offsets_time,
+            offset,
             extra_shapes=self.main.extra_shapes,
         )
         priors = {name: problem.priors[name] for name in names if name in problem.priors}
@@ -47,39 +53,47 @@ class Pilot:
 
     @cached_property
     def objective(self) -> Objective:
-        """Without any penalised columns."""
+        """The regression's objective, without any penalised columns."""
         problem = self.log_logistic
-        return _objective_of(Reduced.of(problem).problem if problem.priors else problem)
+        if problem.priors:
+            problem = Reduced.of(problem).problem
+        return _objective_of(problem)
 
     @cached_property
     def half_events(self) -> ExtraRows:
-        """For each group without events, as in Firth's correction of an exponential rate."""
-        objective, data = self.objective, self.problem.lifetimes
+        """Half a failure for each group without events, shared among its rows by their leverage.
+
+        That is Firth's correction of an exponential rate.
+        """
+        objective = self.objective
         if objective.separation is None:
             return pseudo_failures(np.zeros(0), np.zeros(0), np.zeros(0, int))
-        rows, matrix = (
-            np.flatnonzero(objective.separation.rows),
-            objective.problem.covariates.matrices[LOCATION],
-        )
-        unseen = matrix[rows] @ objective.bases[LOCATION].null_space
-        leverage = np.linalg.qr(unseen * np.sqrt(data.weight[rows, None]))[0] ** 2
-        return pseudo_failures(
-            data.log_time[rows], objective.weight_per_event * (leverage.sum(1) / 2), rows
-        )
+        data = self.problem.lifetimes
+        rows = np.flatnonzero(objective.separation.rows)
+        design = objective.problem.covariates.matrices[LOCATION]
+        # The columns that only the separated rows can determine.
+        undetermined = design[rows] @ objective.bases[LOCATION].null_space
+        orthonormal, _ = np.linalg.qr(undetermined * np.sqrt(data.weight[rows, None]))
+        leverage = (orthonormal**2).sum(1)
+        weight = objective.weight_per_event * (leverage / 2)
+        return pseudo_failures(data.log_time[rows], weight, rows)
 
     @cached_property
     def theta(self) -> Array:
-        objective, whole = self.objective, self.log_logistic
+        """The estimate of `log_logistic`, with the half events among the data."""
+        objective = self.objective
+        problem = self.log_logistic
         if len(self.half_events):
             objective = _objective_of(self.half_events.added_to(objective.problem))
-            whole = self.half_events.added_to(whole)
-        theta = objective.to_theta(maximise_concave(objective, 1e-10).x)
-        if whole.priors:
-            theta, objective = whole.theta_from(objective.problem, theta), _objective_of(whole)
-            theta = objective.to_theta(
-                maximise_with_variances(objective, objective.from_theta(theta))[1].x
-            )
+            problem = self.half_events.added_to(problem)
+        theta = objective.to_theta(maximise_concave(objective, tolerance=1e-10).x)
+        if problem.priors:
+            theta = problem.theta_from(objective.problem, theta)
+            objective = _objective_of(problem)
+            _, maximum = maximise_with_variances(objective, objective.from_theta(theta))
+            theta = objective.to_theta(maximum.x)
         return theta[0]
 
     def penalised(self) -> Array:
+        """Return the estimates of the coefficients that have priors."""
         return self.theta[self.log_logistic.is_penalised]

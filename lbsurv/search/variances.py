@@ -1,8 +1,10 @@
-"""The variances of the priors, from Laplace's approximation to the marginal likelihood.
+"""Chooses the variances of the priors by empirical Bayes, with the Laplace approximation to the
+marginal likelihood.
 
 Near a point, the likelihood of the penalised coefficients is taken as normal, with the other
 parameters integrated out. The variances are maximised for that, at no cost in passes over the rows,
-and the point then climbs on with the new penalty.
+and the point is then maximised again with the new penalty. "edf" stands for the effective degrees
+of freedom of the penalised coefficients.
 """
 
 from dataclasses import dataclass
@@ -15,175 +17,252 @@ from scipy import linalg, optimize
 from lbsurv.design.covariates import Prior
 from lbsurv.errors import InputError
 from lbsurv.families.parameters import LOG_ZERO
+from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points, maximise
 from lbsurv.search.local_maximum import is_degenerate, is_flat
 from lbsurv.search.objective import Objective
 
 # The standard deviation of a covariate's log variance around its block's.
-_DEPARTURE = 1.2
-# A block's variance is measured in units of one over the norm of its information.
-_MOST = 1e8
-# Degrees of freedom for each event. With more, a model of time runs to a spread of 0.
-_MOST_EDF, _RUNAWAY_EDF = 0.4, 0.5
-# With fewer, they are not why a climb finds no regular maximum.
+_DEPARTURE_SD = 1.2
+# The cap on a block's variance, in units of one over the norm of its information.
+_MOST_VARIANCE = 1e8
+# The cap on the edf for each event. With more, a model of time runs to a spread of 0.
+_MOST_EDF = 0.4
+# A maximum with more edf than this for each event is on its way there, and is rejected.
+_RUNAWAY_EDF = 0.5
+# With fewer, the edf are not why a run finds no regular maximum.
 _HARMLESS_EDF = 0.1
-# Information that grows so much comes from an edge of the density, where nothing is normal.
-_CLIFF = 1e5
+# Information that grows by this factor comes from an edge of the density, where nothing is normal.
+_MOST_INFORMATION_GROWTH = 1e5
+_MOST_ROUNDS = 20
 # The point has settled once it moves by less than this many squared standard errors.
-_ROUNDS, _SETTLED = 20, 1e-2
+_SETTLED = 1e-2
+
+
+def _positive_semidefinite(matrix: Array) -> Array:
+    """Return the symmetric matrix with any negative eigenvalues raised to 0."""
+    _, has_failed = linalg.lapack.dpotrf(matrix + 1e-12 * np.trace(matrix) * np.eye(len(matrix)))
+    if not has_failed:
+        return matrix
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 @dataclass(frozen=True)
-class _Normal:
-    """The log-likelihood score @ b - b @ information @ b / 2, of coefficients over their scales."""
+class _NormalLikelihood:
+    """The log-likelihood score @ b - b @ information @ b / 2.
+
+    b has the penalised coefficients, each divided by the scale of its prior.
+    """
 
     score: Array
     information: Array
 
     @classmethod
     def near(cls, objective: Objective, point: Points, places: Array, units: Array) -> Self | None:
-        """`places` are the penalised coordinates, and `units` their steps for each unit of b."""
+        """Approximate the unpenalised likelihood at a point, or return None if it is not finite.
+
+        `places` are the penalised coordinates, and `units` their steps for each unit of b.
+        """
         if not np.isfinite(point.value[0] + point.hessian.sum()):
             return None
-        x, coordinates, problem = point.x[0], objective.coordinates, objective.problem
-        penalty = problem.precision @ objective.transform**2 / objective.value_scale
-        score, information = point.gradient[0] + penalty * x, -point.hessian[0] - np.diag(penalty)
-        free = (x > np.maximum(coordinates.lower, LOG_ZERO)) & (x < coordinates.upper)
-        # Shapes are held: the likelihood is far from normal in them and the coefficients jointly.
-        free &= [axis.key in objective.bases for axis in coordinates.axes]
-        free[places] = False
-        values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-        cov_factor = vectors[:, ~is_flat(values)] / np.sqrt(values[~is_flat(values)])
-        shared = information[np.ix_(places, free)] @ cov_factor
-        own = (information[np.ix_(places, places)] - shared @ shared.T) * np.outer(units, units)
-        if linalg.lapack.dpotrf(own + 1e-12 * np.trace(own) * np.eye(len(own)))[1]:
-            values, vectors = np.linalg.eigh(own)
-            own = (vectors * np.maximum(values, 0)) @ vectors.T
-        score = (score[places] - shared @ (score[free] @ cov_factor)) * units + own @ (
-            x[places] / units
-        )
-        weight = objective.value_scale / objective.weight_per_event
-        return cls(score * weight, own * weight)
+        x = point.x[0]
+        coordinates = objective.coordinates
+        penalty = objective.problem.precision @ objective.transform**2 / objective.value_scale
+        full_score = point.gradient[0] + penalty * x
+        full_information = -point.hessian[0] - np.diag(penalty)
 
-    def _factor(self, log_variance: Array) -> tuple[Array, Array]:
-        """The prior spreads, and a Cholesky factor of the posterior precision in those units."""
-        spread = np.exp(log_variance / 2)
-        total = self.information * np.outer(spread, spread) + np.eye(len(spread))
-        factor, has_failed = linalg.lapack.dpotrf(total)
-        return spread, np.full(total.shape, np.nan) if has_failed else factor
+        nuisance = (x > np.maximum(coordinates.lower, LOG_ZERO)) & (x < coordinates.upper)
+        # Shapes are held: the likelihood is far from normal in them and the coefficients jointly.
+        nuisance &= [axis.key in objective.bases for axis in coordinates.axes]
+        nuisance[places] = False
+        values, vectors = np.linalg.eigh(full_information[np.ix_(nuisance, nuisance)])
+        cov_factor = vectors[:, ~is_flat(values)] / np.sqrt(values[~is_flat(values)])
+
+        # Integrating out the nuisance coordinates leaves the Schur complement.
+        coupling = full_information[np.ix_(places, nuisance)] @ cov_factor
+        complement = full_information[np.ix_(places, places)] - coupling @ coupling.T
+        information = _positive_semidefinite(complement * np.outer(units, units))
+        score_here = (full_score[places] - coupling @ (full_score[nuisance] @ cov_factor)) * units
+        score_at_zero = score_here + information @ (x[places] / units)
+        weight = objective.value_scale / objective.weight_per_event
+        return cls(score_at_zero * weight, information * weight)
+
+    def _posterior_factor(self, log_variance: Array) -> tuple[Array, Array]:
+        """Return the priors' standard deviations, and the Cholesky factor of the posterior
+        precision in those units. The factor is NaN if there is none."""
+        prior_sd = np.exp(log_variance / 2)
+        precision = self.information * np.outer(prior_sd, prior_sd) + np.eye(len(prior_sd))
+        cholesky, has_failed = linalg.lapack.dpotrf(precision)
+        if has_failed:
+            cholesky = np.full(precision.shape, np.nan)
+        return prior_sd, cholesky
 
     def marginal(self, log_variance: Array) -> tuple[float, Array, Array]:
-        """The log marginal likelihood, and its derivatives by each coefficient's log variance."""
-        spread, factor = self._factor(log_variance)
-        cov_factor = linalg.lapack.dtrtri(factor)[0]
+        """Return the log marginal likelihood, and its gradient and Hessian by each coefficient's
+        log variance."""
+        prior_sd, cholesky = self._posterior_factor(log_variance)
+        cov_factor, _ = linalg.lapack.dtrtri(cholesky)
         covariance = cov_factor @ cov_factor.T
-        mean = covariance @ (spread * self.score)
-        moment = mean**2 + np.diag(covariance)
-        value = (spread * self.score) @ mean / 2 - np.log(np.diag(factor)).sum()
-        hessian = covariance * (np.outer(mean, mean) + covariance / 2) - np.diag(moment / 2)
-        return value, (moment - 1) / 2, hessian
+        mean = covariance @ (prior_sd * self.score)
+        second_moment = mean**2 + np.diag(covariance)
+        value = (prior_sd * self.score) @ mean / 2 - np.log(np.diag(cholesky)).sum()
+        gradient = (second_moment - 1) / 2
+        hessian = covariance * (np.outer(mean, mean) + covariance / 2) - np.diag(second_moment / 2)
+        return value, gradient, hessian
 
     def edf(self, log_variance: Array) -> float:
-        cov_factor = linalg.lapack.dtrtri(self._factor(log_variance)[1])[0]
-        return float(np.nan_to_num(len(cov_factor) - (cov_factor**2).sum(), nan=len(cov_factor)))
+        """Return the edf under these variances, or the number of coefficients if it is unknown."""
+        _, cholesky = self._posterior_factor(log_variance)
+        cov_factor, _ = linalg.lapack.dtrtri(cholesky)
+        n_coefficients = len(cov_factor)
+        return float(np.nan_to_num(n_coefficients - (cov_factor**2).sum(), nan=n_coefficients))
 
-    def limited(self, log_variance: Array, most_edf: float) -> tuple[Array, float]:
-        """Lowered together until their degrees of freedom are at most so many; and those."""
-        if (edf := self.edf(log_variance)) <= most_edf:
+    def capped(self, log_variance: Array, most_edf: float) -> tuple[Array, float]:
+        """Lower the log variances together until the edf are within a cap, and return both."""
+        edf = self.edf(log_variance)
+        if edf <= most_edf:
             return log_variance, edf
         # The degrees of freedom are below the sum of the variances times their information.
-        far = np.log(np.exp(log_variance) @ np.abs(np.diag(self.information)) / most_edf) + 1
+        edf_bound = np.exp(log_variance) @ np.abs(np.diag(self.information))
+        ample_shift = np.log(edf_bound / most_edf) + 1
         shift = optimize.brentq(
-            lambda by: self.edf(log_variance - by) - most_edf, 0, far, xtol=1e-3
+            lambda shift: self.edf(log_variance - shift) - most_edf, 0, ample_shift, xtol=1e-3
         )
         return log_variance - shift, most_edf
 
 
-class _Variances:
-    """A coefficient's log variance is its block's plus any departure of its owner."""
+class _Hyperparameters:
+    """The log variance of each block of coefficients, followed by each owner's departure from it.
+
+    A coefficient's log variance is its block's plus any departure of its owner, as `Prior` says.
+    """
 
     def __init__(self, priors: list[Prior]) -> None:
         blocks = {prior.block: prior for prior in priors}
         owners = dict.fromkeys((p.block, p.owner) for p in priors if p.owner is not None)
         self._in_block = np.array([[p.block == block for block in blocks] for p in priors], float)
         in_owner = [[(p.block, p.owner) == owner for owner in owners] for p in priors]
-        self._map = np.hstack([self._in_block, np.array(in_owner, float)])
-        zeros, each = np.zeros(len(owners)), blocks.values()
-        self._is_block = np.arange(self._map.shape[1]) < len(blocks)
-        self._pull = ~self._is_block / _DEPARTURE**2
-        self._doubt = np.r_[[prior.doubt for prior in each], zeros]
-        self._lower = np.r_[np.log([prior.least for prior in each]), zeros - np.inf]
-        self._upper = np.where(self._is_block, np.log(_MOST), np.inf)
-        self._last = 2.0 * self._is_block
+        # This takes the hyperparameters to the coefficients' log variances.
+        self._design = np.hstack([self._in_block, np.array(in_owner, float)])
+        self._is_block = np.arange(self._design.shape[1]) < len(blocks)
+        self._departure_precision = np.where(self._is_block, 0.0, 1 / _DEPARTURE_SD**2)
+        self._cost_of_sd = np.r_[[prior.doubt for prior in blocks.values()], np.zeros(len(owners))]
+        log_least = np.log([prior.least for prior in blocks.values()])
+        self._lower = np.r_[log_least, np.full(len(owners), -np.inf)]
+        self._upper = np.where(self._is_block, np.log(_MOST_VARIANCE), np.inf)
+        # Each maximisation starts where the last one ended.
+        self._latest = np.where(self._is_block, 2.0, 0.0)
 
-    def best(self, normal: _Normal) -> Array:
-        """Each coefficient's log variance."""
-        squares = ((self._in_block.T @ normal.information**2) * self._in_block.T).sum(1)
-        usual = self._in_block @ -np.log(np.maximum(squares, 1e-12)) / 2
+    def best_log_variances(self, normal: _NormalLikelihood) -> Array:
+        """Return each coefficient's log variance at the hyperparameters' posterior mode."""
+        # A block's variance is measured in units of one over the norm of its information.
+        squared_norms = ((self._in_block.T @ normal.information**2) * self._in_block.T).sum(1)
+        log_unit = self._in_block @ -np.log(np.maximum(squared_norms, 1e-12)) / 2
+        design = self._design
+        precision = self._departure_precision
 
-        def at(x: Array) -> tuple[float, Array, Array]:
-            value, slope, second_derivative = normal.marginal(usual + self._map @ x)
-            cost = self._doubt * np.exp(x / 2)
+        def log_posterior(x: Array) -> tuple[float, Array, Array]:
+            value, gradient, hessian = normal.marginal(log_unit + design @ x)
+            cost = self._cost_of_sd * np.exp(x / 2)
             return (
-                value - self._pull @ x**2 / 2 - cost.sum(),
-                slope @ self._map - self._pull * x - cost / 2,
-                self._map.T @ second_derivative @ self._map - np.diag(self._pull + cost / 4),
+                value - precision @ x**2 / 2 - cost.sum(),
+                gradient @ design - precision * x - cost / 2,
+                design.T @ hessian @ design - np.diag(precision + cost / 4),
             )
 
         def evaluate(points: Array, _: Array) -> tuple[Array, Array, Array]:
-            values, slopes, second_derivatives = zip(*map(at, points), strict=True)
-            return np.array(values), np.array(slopes), np.array(second_derivatives)
+            values, gradients, hessians = zip(*map(log_posterior, points), strict=True)
+            return np.array(values), np.array(gradients), np.array(hessians)
 
-        # From a vanished block the slope would be too faint to climb.
-        start = np.where(self._is_block, np.maximum(self._last, -4), self._last)
-        self._last = maximise(evaluate, start[None], self._lower, self._upper, 1e-4, 50).x[0]
-        return usual + self._map @ self._last
+        # At a vanished block the slope would be too small to follow.
+        start = np.where(self._is_block, np.maximum(self._latest, -4), self._latest)
+        mode = maximise(
+            evaluate, start[None], self._lower, self._upper, tolerance=1e-4, max_steps=50
+        )
+        self._latest = mode.x[0]
+        return log_unit + design @ self._latest
+
+
+def _allowed_edf_per_event(problem: Problem, is_regular: bool) -> float:
+    """Return the most edf for each event at which the next point is accepted.
+
+    A point that is not regular is accepted only if the problem has no earlier precisions.
+    """
+    if is_regular:
+        return _RUNAWAY_EDF
+    return 0.0 if problem.precisions else _HARMLESS_EDF
+
+
+def _is_at_edge_of_density(
+    problem: Problem, before: _NormalLikelihood, after: _NormalLikelihood
+) -> bool:
+    """Whether the information has grown as it does only where a flexible family builds a wall."""
+    most = _MOST_INFORMATION_GROWTH * np.trace(before.information)
+    return bool(np.trace(after.information) > most > 0 and not problem.family.concave)
 
 
 def maximise_with_variances(objective: Objective, start: Array) -> tuple[Objective, Points]:
-    """From a point (1, k): the objective with the best precisions, and its maximum."""
-    problem, data, unit = objective.problem, objective.lifetimes, objective.weight_per_event
+    """Choose the variances and maximise the penalised likelihood in turn, from a point (1, k).
+
+    Return the objective with the chosen precisions, and its maximum.
+    """
+    problem = objective.problem
     names = list(compress(problem.names, problem.is_penalised))
     priors = [problem.priors[name] for name in names]
-    variances, scales = _Variances(priors), np.array([prior.scale for prior in priors])
-    rows = objective.transform[problem.is_penalised]
-    places = np.abs(rows).argmax(1)
-    units = scales / rows[np.arange(len(rows)), places]
-    n_events, point = data.weight @ data.event / unit, objective.maximise(start, max_steps=0)
-    normal = _Normal.near(objective, point, places, units)
-    most_edf, trust = _MOST_EDF * n_events, 1.0
-    for turn in range(_ROUNDS):
+    hyperparameters = _Hyperparameters(priors)
+    scales = np.array([prior.scale for prior in priors])
+    # Each penalised coefficient is a multiple of one coordinate.
+    transform = objective.transform[problem.is_penalised]
+    places = np.abs(transform).argmax(1)
+    units = scales / transform[np.arange(len(transform)), places]
+    weight_per_event = objective.weight_per_event
+    n_events = objective.lifetimes.weight @ objective.lifetimes.event / weight_per_event
+
+    point = objective.maximise(start, max_steps=0)
+    normal = _NormalLikelihood.near(objective, point, places, units)
+    most_edf = _MOST_EDF * n_events
+    # The power to which the likelihood is raised when the variances are chosen.
+    tempering = 1.0
+    for turn in range(_MOST_ROUNDS):
         if normal is None:
             break
-        tempered = _Normal(trust * normal.score, trust * normal.information)
-        log_variance, edf = normal.limited(variances.best(tempered) + np.log(trust), most_edf)
-        precisions = (unit * np.exp(-log_variance) / scales**2).tolist()
-        other, trial = objective.with_precisions(dict(zip(names, precisions, strict=True)), point)
-        trial = other.maximise(trial, tolerance=objective.tolerance(_SETTLED / 10), max_steps=40)
-        there = _Normal.near(other, trial, places, units)
-        is_regular = trial.converged[0] and not is_degenerate(other.coordinates, trial)[0]
-        allowed = (
-            _RUNAWAY_EDF if is_regular else 0.0 if objective.problem.precisions else _HARMLESS_EDF
+        tempered = _NormalLikelihood(tempering * normal.score, tempering * normal.information)
+        log_variance = hyperparameters.best_log_variances(tempered) + np.log(tempering)
+        log_variance, edf = normal.capped(log_variance, most_edf)
+        precisions = (weight_per_event * np.exp(-log_variance) / scales**2).tolist()
+        trial_objective, trial = objective.with_precisions(
+            dict(zip(names, precisions, strict=True)), point
         )
+        trial = trial_objective.maximise(
+            trial, tolerance=objective.tolerance(_SETTLED / 10), max_steps=40
+        )
+        trial_normal = _NormalLikelihood.near(trial_objective, trial, places, units)
+
+        is_regular = trial.converged[0] and not is_degenerate(trial_objective.coordinates, trial)[0]
+        allowed_edf = _allowed_edf_per_event(objective.problem, is_regular) * n_events
         if (
-            there is None
-            or there.edf(log_variance) > allowed * n_events
-            or (
-                np.trace(there.information) > _CLIFF * np.trace(normal.information) > 0
-                and not problem.family.concave
-            )
+            trial_normal is None
+            or trial_normal.edf(log_variance) > allowed_edf
+            or _is_at_edge_of_density(problem, normal, trial_normal)
         ):
-            if (most_edf := 0.6 * edf) < _HARMLESS_EDF * n_events / 10:
+            # Try again from the same point with a stronger penalty.
+            most_edf = 0.6 * edf
+            if most_edf < _HARMLESS_EDF * n_events / 10:
                 break
             continue
+
         step = (trial.x - point.x)[0]
-        objective, point, normal = other, trial, there
+        objective = trial_objective
+        point = trial
+        normal = trial_normal
         has_settled = abs(step @ point.hessian[0] @ step) < objective.tolerance(_SETTLED)
-        if (turn and has_settled) or not is_regular:
+        if (turn > 0 and has_settled) or not is_regular:
             break
-        # The spread of a model of time shrinks with its fit, and so overstates the information.
-        trust = 1 - problem.offsets_time * edf / n_events
+        if problem.offsets_time:
+            # The spread of a model of time shrinks with its fit, and so overstates the information.
+            tempering = 1 - edf / n_events
     if not objective.problem.precisions:
         raise InputError(
             f"With these covariates the {problem.family.name} family runs to a limit at which no "
