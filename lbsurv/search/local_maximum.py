@@ -1,4 +1,9 @@
-"""Finishing a climb: vanishing terms are removed, and flat ridges followed to their end."""
+"""Finishes a run: vanishing terms are removed, and flat ridges are followed to their end.
+
+A wall is a spike or a sheer drop in the density that the likelihood would have sharper still: a
+power or growth is at its cap, a spline has become a step, or a threshold touches a failure. A point
+at a wall is degenerate, and any other maximum is regular.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,61 +17,75 @@ from lbsurv.search.coordinates import Coordinates, Role
 from lbsurv.search.objective import Objective
 
 # A term that carries the location cannot be 0; it is shrunk by this much on the log scale.
-_FADE = 20.0
+_LOG_SHRINKAGE = 20.0
 # Log-likelihoods this close are the same.
-_SLACK = 1e-6
-# Information below the first suggests a ridge to follow; below the second there is none at all.
-_WEAK, _FLAT = 1e-3, 1e-7
-# Distances of a threshold from a failure, in log time.
-_TOUCHING, _CLOSE = 1e-9, 1e-6
+_SAME_VALUE = 1e-6
+# Information below this suggests a ridge to follow.
+_WEAK_INFORMATION = 1e-3
+# A first or second derivative below this is 0.
+_FLAT = 1e-7
+# A threshold this close to a failure, in log time, is at a wall.
+_TOUCHING = 1e-9
+# One that is this close is at a wall if Newton's step would still gain.
+_CLOSE = 1e-6
 
 
 @np.errstate(invalid="ignore")
 def at_wall(coordinates: Coordinates, points: Points) -> Array:
-    """(batch, k): a power or growth is at its upper limit, and that matters to the fit."""
+    """Return (batch, k): whether each coordinate of each point makes a wall.
+
+    A power or growth at its cap makes one only if that matters to the fit.
+    """
     wall = coordinates.at_sharp_edge(points.x)
     if wall.any():
         gain = points.gradient * [axis.sharp_side for axis in coordinates.axes]
-        matters = gain > 1e-7
+        matters = gain > _FLAT
         # Between the ends of censoring intervals, a wall can be complete, with nothing to gain.
-        for steepness, level in coordinates.steepened:
-            matters[:, steepness] |= (points.x[:, level] > 0) & (gain[:, steepness] > -1e-7)
+        for steepness, level in coordinates.steepness_and_level:
+            matters[:, steepness] |= (points.x[:, level] > 0) & (gain[:, steepness] > -_FLAT)
         wall &= matters
     if coordinates.problem.family.thresholds:
         # Among many rows a true maximum can lie close, but then Newton's step gains nothing.
-        room, second_derivatives = (
-            coordinates.distance_from_failures(points.x),
-            np.diagonal(points.hessian, 0, 1, 2),
-        )
-        wall |= (room < _TOUCHING) | (
-            (room < _CLOSE) & (points.gradient**2 > _SLACK * np.abs(second_derivatives))
-        )
+        distance = coordinates.distance_from_failures(points.x)
+        second_derivatives = np.diagonal(points.hessian, axis1=1, axis2=2)
+        step_gains = points.gradient**2 > _SAME_VALUE * np.abs(second_derivatives)
+        wall |= (distance < _TOUCHING) | ((distance < _CLOSE) & step_gains)
     return wall | coordinates.too_sharp(points.x)
 
 
 def is_degenerate(coordinates: Coordinates, points: Points) -> Array:
+    """Return (batch,): whether each point is at a wall."""
     return np.asarray(at_wall(coordinates, points).any(1))
 
 
 @lru_cache(maxsize=1)
-def _eigen(matrix: bytes, size: int) -> tuple[Array, Array]:
-    """A verdict asks several times for that of one matrix."""
+def _cached_eigh(matrix: bytes, size: int) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors, which the checks of a fit ask for several times."""
     return np.linalg.eigh(np.frombuffer(matrix).reshape(size, size))
 
 
 def is_flat(information: Array) -> Array:
+    """Return which eigenvalues of an information matrix are 0, but for rounding."""
     return information < _FLAT + 1e-14 * information.max(initial=0.0)
 
 
-def _vanished(coordinates: Coordinates, x: Array, index: int) -> Array:
+def _with_coordinate(x: Array, index: int, value: float) -> Array:
+    """Return a copy of the point (k,) with one coordinate changed."""
     moved = x.copy()
-    moved[..., index] = LOG_ZERO if coordinates.axes[index].reaches_zero else x[..., index] - _FADE
+    moved[index] = value
     return moved
+
+
+def _without_term(coordinates: Coordinates, x: Array, index: int) -> Array:
+    """Return the point (k,) with one term at 0 or, if it cannot be 0, far smaller."""
+    level = LOG_ZERO if coordinates.axes[index].reaches_zero else x[index] - _LOG_SHRINKAGE
+    return _with_coordinate(x, index, level)
 
 
 @dataclass
 class LocalMaximum:
-    """One finished climb. `gone` marks the terms of the hazard that have vanished."""
+    """One finished run. `point` is a batch of one, and `gone` (k,) marks the terms of the hazard
+    that have vanished."""
 
     objective: Objective
     point: Points
@@ -74,19 +93,24 @@ class LocalMaximum:
 
     @classmethod
     def settle(cls, objective: Objective, point: Points, thorough: bool) -> "LocalMaximum":
-        """Remove vanishing terms; if `thorough`, also polish and follow flat ridges to their
-        end."""
-        maximum = cls(objective, point, point.x[0] <= LOG_ZERO)
+        """Remove vanishing terms from the end of a run.
+
+        If `thorough`, also polish the point and follow flat ridges to their end.
+        """
+        maximum = cls(objective, point, gone=point.x[0] <= LOG_ZERO)
         if not point.converged[0]:
             return maximum
-        if maximum._is_weak():
-            maximum._drop_faded_terms()
+        if maximum._has_weak_direction():
+            maximum._drop_negligible_terms()
         if thorough and not is_degenerate(objective.coordinates, maximum.point)[0]:
             maximum._polish()
             for _ in range(3):
-                if not (
-                    maximum._is_weak() and (maximum._drop_faded_terms() or maximum._follow_ridge())
-                ):
+                if not maximum._has_weak_direction():
+                    break
+                has_moved = maximum._drop_negligible_terms()
+                if not has_moved:
+                    has_moved = maximum._follow_ridge()
+                if not has_moved:
                     break
                 maximum._polish()
         return maximum
@@ -107,95 +131,111 @@ class LocalMaximum:
 
     @property
     def is_regular(self) -> bool:
+        """Whether the run converged, and not at a wall."""
         return bool(
             self.point.converged[0] and not is_degenerate(self.objective.coordinates, self.point)[0]
         )
 
     @property
     def idle(self) -> Array:
-        """Coordinates that belong to a vanished term, and so change nothing."""
+        """Which coordinates belong to a vanished term, and so change nothing."""
         if not self.gone.any():
             return np.zeros(len(self.gone), bool)
         coordinates = self.objective.coordinates
-        still = (np.abs(self.point.hessian[0]).max(1) < _FLAT) & (
-            np.abs(self.point.gradient[0]) < _FLAT
-        )
-        return still & ~self.gone & (coordinates.lower < coordinates.upper)
+        has_no_curvature = np.abs(self.point.hessian[0]).max(1) < _FLAT
+        has_no_slope = np.abs(self.point.gradient[0]) < _FLAT
+        is_unfixed = coordinates.lower < coordinates.upper
+        return has_no_curvature & has_no_slope & ~self.gone & is_unfixed
 
     @property
     def free(self) -> Array:
+        """Which coordinates are inside the box, and neither gone nor idle."""
         coordinates = self.objective.coordinates
         return (self.x > coordinates.lower) & (self.x < coordinates.upper) & ~self.gone & ~self.idle
 
     def information(self) -> tuple[Array, Array]:
-        """Eigenvalues of the free coordinates' information, and eigenvectors over all."""
+        """Return the eigenvalues (m,) of the observed information of the m free coordinates, and
+        its eigenvectors (k, m) over all coordinates."""
         free = self.free
-        curvature = -self.point.hessian[0][free][:, free]
-        values, vectors = _eigen(curvature.tobytes(), len(curvature))
+        information = -self.point.hessian[0][free][:, free]
+        values, vectors = _cached_eigh(information.tobytes(), len(information))
         return values.copy(), np.eye(len(free))[:, free] @ vectors
 
     def flat_directions(self) -> Array:
+        """Return the directions in which there is no information, as columns."""
         values, vectors = self.information()
         return vectors[:, is_flat(values)]
 
-    def _is_weak(self) -> bool:
-        return bool((self.information()[0] < _WEAK).any())
+    def _has_weak_direction(self) -> bool:
+        values, _ = self.information()
+        return bool((values < _WEAK_INFORMATION).any())
 
     def _polish(self) -> None:
-        polished = self.objective.polish(self.point, (self.gone | self.idle)[None])
+        polished = self.objective.polish(self.point, held=(self.gone | self.idle)[None])
         # Rounding may keep the last digits from settling; the point was stationary already.
-        polished.converged |= polished.value < self.point.value + 10 * _SLACK
+        polished.converged |= polished.value < self.point.value + 10 * _SAME_VALUE
         self.point = polished
 
-    def _drop_faded_terms(self) -> bool:
-        objective, coordinates, x, dropped = (
-            self.objective,
-            self.objective.coordinates,
-            self.x,
-            False,
-        )
-        fading = [i for i, axis in enumerate(coordinates.axes) if axis.fades and not self.gone[i]]
-        for i in sorted(fading, key=lambda i: not coordinates.axes[i].reaches_zero):
-            if objective.value(_vanished(coordinates, x, i)[None])[0] >= self.value - _SLACK:
-                x, self.gone[i], dropped = _vanished(coordinates, x, i), True, True
-        if dropped:
-            # The power of a vanished term is arbitrary; at 1 it keeps the reported values in range.
-            for i in coordinates.indices(Role.POWER):
-                plain = np.where(
-                    np.arange(len(x)) == i, np.clip(0.0, coordinates.lower, coordinates.upper), x
-                )
-                x = plain if abs(objective.value(plain[None])[0] - self.value) < _SLACK else x
-            self.point = objective.maximise(x[None], self.gone[None], _SLACK / 10)
-            self.point.converged |= is_degenerate(coordinates, self.point)
-        return dropped
+    def _drop_negligible_terms(self) -> bool:
+        """Remove each term whose removal loses nothing, and return whether there was any."""
+        objective = self.objective
+        coordinates = objective.coordinates
+        axes = coordinates.axes
+        terms = [i for i, axis in enumerate(axes) if axis.can_vanish and not self.gone[i]]
+        # Those that may be exactly 0 are tried first.
+        terms.sort(key=lambda i: not axes[i].reaches_zero)
+        x = self.x
+        has_dropped = False
+        for i in terms:
+            trial = _without_term(coordinates, x, i)
+            if objective.value(trial[None])[0] >= self.value - _SAME_VALUE:
+                x = trial
+                self.gone[i] = True
+                has_dropped = True
+        if not has_dropped:
+            return False
+        # The power of a vanished term is arbitrary; at 1 it keeps the reported values in range.
+        log_one = np.clip(0.0, coordinates.lower, coordinates.upper)
+        for i in coordinates.indices(Role.POWER):
+            trial = _with_coordinate(x, i, log_one[i])
+            if abs(objective.value(trial[None])[0] - self.value) < _SAME_VALUE:
+                x = trial
+        self.point = objective.maximise(x[None], held=self.gone[None], tolerance=_SAME_VALUE / 10)
+        self.point.converged |= is_degenerate(coordinates, self.point)
+        return True
 
-    def _follow_ridge(self) -> bool:
-        """Pin a coordinate of a nearly flat direction at an edge, if that loses nothing."""
+    def _moves_to_boundary(self) -> list[tuple[int, Array]]:
+        """Return the ways to put one coordinate of a nearly flat direction on its boundary, each
+        as that coordinate and the new point."""
         coordinates = self.objective.coordinates
         values, vectors = self.information()
-        moves: list[tuple[int, Array]] = []
-        for i in np.flatnonzero((np.abs(vectors[:, values < _WEAK]) > 0.05).any(1)).tolist():
-            if coordinates.axes[i].fades:
-                moves.append((i, _vanished(coordinates, self.x, i)))
+        is_on_ridge = (np.abs(vectors[:, values < _WEAK_INFORMATION]) > 0.05).any(1)
+        moves = []
+        for i in np.flatnonzero(is_on_ridge).tolist():
+            if coordinates.axes[i].can_vanish:
+                moves.append((i, _without_term(coordinates, self.x, i)))
             if coordinates.axes[i].role is Role.SHAPE:
-                edges = [
-                    edge
-                    for edge in (coordinates.lower[i], coordinates.upper[i])
-                    if np.isfinite(edge)
-                ]
-                moves += [
-                    (i, np.where(np.arange(len(self.x)) == i, edge, self.x)) for edge in edges
-                ]
+                for edge in (coordinates.lower[i], coordinates.upper[i]):
+                    if np.isfinite(edge):
+                        moves.append((i, _with_coordinate(self.x, i, edge)))
+        return moves
+
+    def _follow_ridge(self) -> bool:
+        """Move along a nearly flat direction to the boundary, if that loses nothing, and return
+        whether the point moved."""
+        moves = self._moves_to_boundary()
         if not moves:
             return False
-        held = np.eye(len(self.x), dtype=bool)[[i for i, _ in moves]] | self.gone
-        ends = self.objective.maximise(np.array([x for _, x in moves]), held, _SLACK / 100, 40)
-        level = (
-            ends.converged & (ends.value >= self.value - _SLACK) & ~is_degenerate(coordinates, ends)
-        )
-        if not level.any():
+        coordinates = self.objective.coordinates
+        pinned = [i for i, _ in moves]
+        starts = np.array([x for _, x in moves])
+        held = np.eye(len(self.x), dtype=bool)[pinned] | self.gone
+        ends = self.objective.maximise(starts, held, tolerance=_SAME_VALUE / 100, max_steps=40)
+        loses_nothing = ends.value >= self.value - _SAME_VALUE
+        is_acceptable = ends.converged & loses_nothing & ~is_degenerate(coordinates, ends)
+        if not is_acceptable.any():
             return False
-        best = int(np.argmax(np.where(level, ends.value, -np.inf)))
+        best = int(np.argmax(np.where(is_acceptable, ends.value, -np.inf)))
         self.point = ends[[best]]
-        self.gone[moves[best][0]] = coordinates.axes[moves[best][0]].fades
+        self.gone[pinned[best]] = coordinates.axes[pinned[best]].can_vanish
         return True

@@ -22,10 +22,14 @@ from lbsurv.search.objective import Objective
 from lbsurv.search.sub_models import SubModel, identity_of, sub_models_of
 from lbsurv.search.subsamples import Subsamples
 
+# The cap on the regular maxima that are reported.
 _MOST_MODES = 12
+# How many of a sub-model's maxima are starts for a family that nests it.
 _MAXIMA_HANDED_UP = 2
-# Finished climbs to one maximum differ in height by less than this.
+# Finished runs to one maximum differ in value by less than this.
 _SLACK = 1e-5
+# The floor of a search in which every point counts, unless its value is -inf.
+NO_FLOOR = -1e300
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,10 @@ class RegularFit:
 
 @dataclass(frozen=True)
 class SearchResult:
-    """A maximum below `floor` does not count. `sub_models` pairs each with its regular fit."""
+    """What a search found. A maximum below `floor` does not count as the fit.
+
+    `sub_models` pairs each sub-model that has a regular fit with that fit.
+    """
 
     objective: Objective
     candidates: Candidates
@@ -47,20 +54,28 @@ class SearchResult:
     sub_models: list[tuple[SubModel, RegularFit]]
 
     def maxima(self) -> Iterator[tuple[LocalMaximum, bool]]:
-        """The candidates for the fit, regular maxima first, and whether each one is the fit."""
-        candidates, counted, found = self.candidates, self.candidates.value >= self.floor, False
-        for row in [
-            *candidates.distinct(counted & candidates.regular, _MOST_MODES),
-            *candidates.distinct(candidates.converged & candidates.wall, 2),
-            *candidates.distinct(counted & ~candidates.converged & ~candidates.wall, 1),
-        ] or candidates.distinct(np.ones(len(candidates), bool), 1):
-            maximum = LocalMaximum.settle(self.objective, candidates[[row]], thorough=not found)
-            is_fit = not found and counted[row] and maximum.is_regular
-            found |= is_fit
+        """Yield the candidates for the fit, regular maxima first, and whether each is the fit."""
+        candidates = self.candidates
+        counts = candidates.value >= self.floor
+        rows = [
+            *candidates.distinct(counts & candidates.regular, most=_MOST_MODES),
+            *candidates.distinct(candidates.converged & candidates.wall, most=2),
+            *candidates.distinct(counts & ~candidates.converged & ~candidates.wall, most=1),
+        ]
+        if not rows:
+            rows = list(candidates.distinct(np.ones(len(candidates), bool), most=1))
+        has_fit = False
+        for row in rows:
+            maximum = LocalMaximum.settle(self.objective, candidates[[row]], thorough=not has_fit)
+            is_fit = not has_fit and counts[row] and maximum.is_regular
+            has_fit |= is_fit
             yield maximum, is_fit
 
     def not_below(self, theta: Array) -> "SearchResult":
-        """With a climb from this point (1, k), below which no maximum counts any more."""
+        """Return a result whose fit is not below the point `theta` (1, parameters).
+
+        If every regular maximum is, a run from that point is added and the floor is raised to it.
+        """
         objective = self.objective
         x = objective.from_theta(theta)
         floor = float(objective.value(x)[0]) - _SLACK
@@ -71,22 +86,37 @@ class SearchResult:
 
 
 def concave_maximum(objective: Objective) -> LocalMaximum | None:
-    """The maximum of a likelihood that needs no search, if this is one."""
+    """Return the maximum of a likelihood that has only one, or None if a search is needed."""
     problem = objective.problem
     if not (problem.has_one_maximum and objective.bases.keys() == {LOCATION, problem.main_key}):
         return None
-    objective = replace(objective, anchor=CONCAVE_ANCHOR, straighten=False)
-    if not problem.is_concave:
+    if problem.is_concave:
+        objective = replace(objective, anchor=CONCAVE_ANCHOR, straighten=False)
+    else:
         anchor = replace(CONCAVE_ANCHOR, log_time=float(objective.lifetimes.log_time.max()))
         objective = replace(objective, anchor=anchor, straighten=True)
     point = maximise_concave(objective)
-    return LocalMaximum.settle(objective, point, thorough=False) if point.converged[0] else None
+    if not point.converged[0]:
+        return None
+    return LocalMaximum.settle(objective, point, thorough=False)
+
+
+def _sub_models_to_search(objective: Objective, short: bool) -> list[SubModel]:
+    """Return all the sub-models or, if `short`, the largest of those with only one maximum."""
+    sub_models = sub_models_of(objective.coordinates)
+    if not short:
+        return sub_models
+    sub_models = [sub for sub in sub_models if sub.problem.has_one_maximum]
+    # Of a concave family and its restrictions, the first is the highest.
+    most_free = max((sub.problem.n_free for sub in sub_models), default=0)
+    return [sub for sub in sub_models if sub.problem.n_free == most_free]
 
 
 class NestedSearch:
-    """A family and, in turn, its sub-models. `searches` holds those begun so far.
+    """The search of a family and, in turn, of its sub-models.
 
-    A `short` search takes in only the sub-models that need no search.
+    `searches` holds those that are set up so far, and gains those of the sub-models. A `short`
+    search takes in only the sub-models that need no search.
     """
 
     def __init__(
@@ -97,118 +127,140 @@ class NestedSearch:
         searches: "Searches",
         short: bool = False,
     ) -> None:
-        self.samples, self._seed, self._effort = samples, seed, effort
-        self._children: list[tuple[SubModel, NestedSearch]] = []
+        self.samples = samples
+        self._seed = seed
+        self._effort = effort
         self._has_begun = False
         self._finished: tuple[Search, Candidates] | None = None
         # On few rows, the slopes can line up the extremes under a wall at either end of a ridge.
-        is_easy = samples.whole.problem.is_concave_given_shape and samples.thinned is not None
+        is_easy = samples.full.problem.has_one_ridge and samples.thinned is not None
         self._short = short or (effort <= 1 and is_easy)
-        subs = sub_models_of(samples.whole.coordinates)
-        if self._short:
-            subs = [sub for sub in subs if sub.problem.has_one_maximum]
-            # Of a concave family and its restrictions, the first is the highest.
-            most = max((sub.problem.n_free for sub in subs), default=0)
-            subs = [sub for sub in subs if sub.problem.n_free == most]
-        for sub in subs:
-            if (identity := identity_of(sub.problem)) not in searches:
-                own = (
-                    samples.mapped(sub.restrict)
-                    if sub.shares_subsamples
-                    else Subsamples.of(Objective.of(sub.problem, CONCAVE_ANCHOR), effort)
-                )
-                searches[identity] = NestedSearch(own, seed, effort, searches)
+        self._children: list[tuple[SubModel, NestedSearch]] = []
+        for sub in _sub_models_to_search(samples.full, self._short):
+            identity = identity_of(sub.problem)
+            if identity not in searches:
+                if sub.shares_subsamples:
+                    sub_samples = samples.mapped(sub.restrict)
+                else:
+                    sub_samples = Subsamples.of(Objective.of(sub.problem, CONCAVE_ANCHOR), effort)
+                searches[identity] = NestedSearch(sub_samples, seed, effort, searches)
             self._children.append((sub, searches[identity]))
 
-    def _search(self) -> Search:
-        return Search(self.samples, self._seed, self._effort, self._short)
+    def _new_search(self) -> Search:
+        return Search(self.samples, self._seed, self._effort, short=self._short)
 
     def _regular_fit_at(self, maximum: LocalMaximum) -> RegularFit:
-        objective, x, own = maximum.objective, maximum.point.x, self.samples.whole.coordinates
-        if objective.anchor != own.anchor or not objective.straighten:
-            x = own.from_linear(objective.coordinates.to_linear(x))
+        """Restate a maximum in this search's coordinates, which a concave fit does not use."""
+        objective = maximum.objective
+        coordinates = self.samples.full.coordinates
+        x = maximum.point.x
+        if objective.anchor != coordinates.anchor or not objective.straighten:
+            x = coordinates.from_linear(objective.coordinates.to_linear(x))
         return RegularFit(x, maximum.value, maximum.llf)
 
     @cached_property
-    def _concave(self) -> RegularFit | None:
-        maximum = concave_maximum(self.samples.whole)
-        return self._regular_fit_at(maximum) if maximum and maximum.is_regular else None
+    def _concave_fit(self) -> RegularFit | None:
+        """The family's fit, if it is regular and needs no search."""
+        maximum = concave_maximum(self.samples.full)
+        if maximum is None or not maximum.is_regular:
+            return None
+        return self._regular_fit_at(maximum)
 
     @cached_property
     def _rough(self) -> Candidates:
-        known = [sub.embed(child._rough_maxima()) for sub, child in self._children]
-        size = len(self.samples.whole.coordinates.axes)
-        return self._search().explore(np.vstack([np.empty((0, size)), *known]))
+        """The family's rough maxima, from its own starts and from its sub-models' maxima."""
+        known = [sub.embed(child._best_rough_points()) for sub, child in self._children]
+        no_points = np.empty((0, len(self.samples.full.coordinates.axes)))
+        return self._new_search().explore(np.vstack([no_points, *known]))
 
-    def _rough_maxima(self) -> Array:
-        if self._concave:
-            return self._concave.x
-        return self._rough.x[self._rough.distinct(self._rough.regular, _MAXIMA_HANDED_UP)]
+    def _best_rough_points(self) -> Array:
+        """Return the points that are starts for the families that nest this one."""
+        if self._concave_fit:
+            return self._concave_fit.x
+        return self._rough.x[self._rough.distinct(self._rough.regular, most=_MAXIMA_HANDED_UP)]
 
     def _finish(self) -> None:
-        search = self._search()
+        search = self._new_search()
         self._finished = search, search.finish(self._rough)
 
     @cached_property
     def _depth(self) -> int:
+        """The number of families in the longest chain of sub-models, this one included."""
         return 1 + max((child._depth for _, child in self._children), default=0)
 
-    def _waiting(self) -> dict["NestedSearch", None]:
-        """Its sub-models, and theirs, that need a search and have not begun one."""
-        found: dict[NestedSearch, None] = {}
+    def _waiting(self) -> list["NestedSearch"]:
+        """Return its sub-models, and theirs, that need a search and have not begun one."""
+        waiting = []
         for _, child in self._children:
-            if not (child._has_begun or child._concave):
-                found |= {child: None} | child._waiting()
-        return found
+            if not (child._has_begun or child._concave_fit):
+                waiting += [child, *child._waiting()]
+        return list(dict.fromkeys(waiting))
 
     def _search_side_by_side(self) -> None:
-        """Searches that do not need each other share the cores, the longest first."""
+        """Explore and finish this family and its sub-models, in threads.
+
+        Searches that do not need each other share the cores, the longest first.
+        """
         waiting = sorted([self, *self._waiting()], key=lambda search: -search._depth)
         for depth in range(1, self._depth + 1):
-            in_threads(attrgetter("_rough"), [own for own in waiting if own._depth == depth])
+            at_depth = [search for search in waiting if search._depth == depth]
+            in_threads(attrgetter("_rough"), at_depth)
         # On more rows, a sub-model that trails far behind is never finished.
-        is_small = len(self.samples.whole.lifetimes) <= MOST_ROWS_TO_JUMP
+        is_small = len(self.samples.full.lifetimes) <= MOST_ROWS_TO_JUMP
         in_threads(NestedSearch._finish, waiting if is_small else [self])
-        for own in waiting:
-            own._has_begun = True
+        for search in waiting:
+            search._has_begun = True
 
     @cached_property
     def _regular_fit(self) -> RegularFit | None:
-        return self._concave or next(
-            (self._regular_fit_at(maximum) for maximum, is_fit in self.result.maxima() if is_fit),
-            None,
-        )
+        """The family's fit, if it is regular."""
+        if self._concave_fit:
+            return self._concave_fit
+        for maximum, is_fit in self.result.maxima():
+            if is_fit:
+                return self._regular_fit_at(maximum)
+        return None
+
+    def _sub_model_fits(self, least_rough_value: float) -> list[tuple[SubModel, RegularFit]]:
+        """Return the sub-models' regular fits, but for those whose rough maxima trail too far."""
+        fits = []
+        for sub, child in self._children:
+            is_in_reach = child._concave_fit or child._rough.value.max() >= least_rough_value
+            if is_in_reach and child._regular_fit:
+                fits.append((sub, child._regular_fit))
+        return fits
 
     @cached_property
     def result(self) -> SearchResult:
+        """The result without any start from the user, which other families can share."""
         return self.run()
 
     def run(self, start: Mapping[str, float] | None = None) -> SearchResult:
-        """Finish the search, and climb on from any sub-model's fit that beats it."""
+        """Finish the search, and maximise further from any sub-model's fit that beats it."""
         if self._finished is None:
             self._search_side_by_side()
         assert self._finished is not None
-        (search, candidates), self._finished = self._finished, None
+        search, candidates = self._finished
+        self._finished = None
         if start and np.isfinite(candidates.value).any():
             candidates = candidates + search.from_users_start(candidates, start)
-        least = search.out_of_reach(candidates)
-        fits = [
-            (sub, top)
-            for sub, child in self._children
-            if (child._concave or child._rough.value.max() >= least) and (top := child._regular_fit)
-        ]
-        heights = np.array([top.value for _, top in fits])
-        if len(above := np.flatnonzero(heights > candidates.best_regular() + _SLACK)):
+
+        fits = self._sub_model_fits(search.least_rough_value(candidates))
+        values = np.array([fit.value for _, fit in fits])
+        above = np.flatnonzero(values > candidates.best_regular() + _SLACK)
+        if len(above):
             coordinates = search.objective.coordinates
-            x = np.vstack([fits[i][0].embed(fits[i][1].x) for i in above])
+            higher_fits = [fits[i] for i in above]
+            x = np.vstack([sub.embed(fit.x) for sub, fit in higher_fits])
             x = np.clip(x, coordinates.lower, coordinates.upper)
             # The family's own box may stop short of a sub-model's maximum.
-            heights[above] = np.minimum(heights[above], search.objective.value(x))
+            values[above] = np.minimum(values[above], search.objective.value(x))
             candidates = candidates + search.maximise_from(x)
-        floor = heights.max(initial=-1e300)
+
+        floor = values.max(initial=NO_FLOOR)
         if candidates.best_regular() < floor - SAME_MAXIMUM:
             candidates = search.second_chance(candidates)
-        return SearchResult(search.objective, candidates, floor - _SLACK, fits)
+        return SearchResult(search.objective, candidates, floor=floor - _SLACK, sub_models=fits)
 
 
 # The searches begun so far on one set of rows, by `identity_of`.

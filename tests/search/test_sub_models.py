@@ -49,7 +49,7 @@ def checked_sub_models(objective):
 @pytest.mark.parametrize("family", PARENTS)
 @pytest.mark.parametrize("ancillary", [None, {"sigma": "drug"}])
 def test_a_sub_model_is_its_parent_at_the_fixed_values(family, ancillary):
-    objective = samples_for(family, simulate(n=40), ancillary=ancillary, penalty=0.3).whole
+    objective = samples_for(family, simulate(n=40), ancillary=ancillary, penalty=0.3).full
     assert checked_sub_models(objective) == list(catalogue.ENTRIES[family].nests)
 
 
@@ -79,26 +79,26 @@ def test_a_sub_model_is_its_parent_at_the_fixed_values(family, ancillary):
     ],
 )
 def test_a_user_s_options_carry_over_or_rule_a_sub_model_out(family, options, expected):
-    names = checked_sub_models(samples_for(family, simulate(n=40), **options).whole)
+    names = checked_sub_models(samples_for(family, simulate(n=40), **options).full)
     assert names == (list(catalogue.ENTRIES[family].nests) if expected is None else expected)
 
 
 def test_a_printed_family_nests_only_what_needs_no_added_scale():
     problem = printed_problem(sample_design(simulate(n=40)["life"], None, Options()), get("biiimw"))
-    names = checked_sub_models(samples_of(problem).whole)
+    names = checked_sub_models(samples_of(problem).full)
     assert set(catalogue.ENTRIES["biiimw"].nests) - set(names) == {"loglogistic"}
 
 
 def test_a_user_s_declarations_need_not_be_hashable():
     shape = Shape("a", neutral=1, box=[0.1, 10])
     family = Generator("power", lambda base, log_a: base, shape)(get("weibull"))
-    assert len(checked_sub_models(samples_for(family, simulate(n=40)).whole)) == 1
+    assert len(checked_sub_models(samples_for(family, simulate(n=40)).full)) == 1
     assert fit(DRUG, simulate(), family).llf == pytest.approx(fit(DRUG, simulate(), "weibull").llf)
 
 
 def test_a_composed_family_nests_its_neutral_shapes_and_fewer_terms():
     family = beta(exponentiated(get("mw"), "c"))
-    names = checked_sub_models(samples_for(family, simulate(n=40)).whole)
+    names = checked_sub_models(samples_for(family, simulate(n=40)).full)
     assert {name.removeprefix(family.name) for name in names} == {
         "[c=1, a=1, b=1]",
         "[delta=0]",
