@@ -20,10 +20,10 @@ from lbsurv.inference.bootstrap import report_failures
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
-from lbsurv.search.refits import FOR_RESIDUALS, Refits
+from lbsurv.search.refits import RESIDUAL_TOLERANCE, Refits
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
 from lbsurv.simulation.sample import Sample
-from lbsurv.simulation.simulator import samples_per_piece
+from lbsurv.simulation.simulator import samples_per_batch
 
 # Counted units get a row of the table each, up to this many or to the number of the data's rows.
 _MOST_RANKS = 5_000
@@ -92,7 +92,7 @@ def _ranked_residuals(
     problem, sample = prepared(problem, sample, generator if kind == "quantile" else None)
     if kind == "quantile":
         # These are drawn, so the units of one row should not all share theirs.
-        sample = sample.in_parts(max(4 * _MOST_RANKS // len(sample.rows), 4))
+        sample = sample.with_counts_split(max(4 * _MOST_RANKS // len(sample.rows), 4))
     values = residuals(problem, theta, sample, kind, generator)
     counts, ranks = np.broadcast_to(sample.counts, values.shape), _ranks(problem)
     order = np.argsort(values, kind="stable")
@@ -151,7 +151,7 @@ def _on_part(
 def _restricted(fit: FittedModel, part: Array | None, refit: bool) -> tuple[Problem, Array, Any]:
     """The problem on a part of its rows, or on all; its theta there; and how to refit it."""
     problem, theta = fit.problem, fit.theta
-    refitter: Any = partial(fit.refitter(), tolerance=FOR_RESIDUALS) if refit else None
+    refitter: Any = partial(fit.refitter(), tolerance=RESIDUAL_TOLERANCE) if refit else None
     if part is None:
         return problem, theta, refitter
     subject = None if problem.subject is None else problem.subject[part]
@@ -193,7 +193,7 @@ def envelope(
     if source is not fit:
         # The points are the whole average's, which needs a refit only on a part of the rows.
         problem, theta, _ = _restricted(fit, part, refit and part is not None)
-    pieces = run_seeded(task, n_sim, samples_per_piece(problem), seed, "envelope", n_jobs)
+    pieces = run_seeded(task, n_sim, samples_per_batch(problem), seed, "envelope", n_jobs)
     simulated, distances, degenerate = map(np.concatenate, zip(*pieces, strict=True))
     report_failures(n_sim - len(simulated), n_sim, "envelope")
 

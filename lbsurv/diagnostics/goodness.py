@@ -20,7 +20,7 @@ from lbsurv.numerics.logspace import log1mexp_exp
 from lbsurv.parallel import run_seeded
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
 from lbsurv.simulation.sample import Sample
-from lbsurv.simulation.simulator import samples_per_piece
+from lbsurv.simulation.simulator import samples_per_batch
 
 STATISTICS = ("ks", "cvm", "ad")
 # From this size on, the law of the Cramer-von Mises statistic is at its limit.
@@ -193,7 +193,7 @@ def goodness_of_fit(
         problem = tested.problem
         task = partial(_simulate, simulator_of(problem, theta), tested.refitter())
         simulated = np.concatenate(
-            run_seeded(task, n_boot, samples_per_piece(problem), seed, "goodness of fit", n_jobs)
+            run_seeded(task, n_boot, samples_per_batch(problem), seed, "goodness of fit", n_jobs)
         )
         failed = n_boot - len(simulated)
         report_failures(failed, n_boot, "bootstrap p-values", announce)

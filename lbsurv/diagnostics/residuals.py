@@ -57,7 +57,7 @@ def prepared(
         problem = replace(
             problem, covariates=replace(problem.covariates, extra_shapes=extra_shapes)
         )
-    return problem, sample.endings(problem) if sample else Sample.observed(problem)
+    return problem, sample.final_episodes(problem) if sample else Sample.observed(problem)
 
 
 def _log_hazards_since_entry(

@@ -26,7 +26,7 @@ from lbsurv.model.ties import gain_from_ties
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
-from lbsurv.search.refits import FOR_PARAMETERS, Refits
+from lbsurv.search.refits import PARAMETER_TOLERANCE, Refits
 
 AVERAGE = "average"
 _LEAST_WEIGHT, _LEAST_WEIGHT_REFITTED = 1e-12, 0.02
@@ -59,7 +59,7 @@ class _MemberRefitter:
     refitters: Sequence[tuple[Member, Refit]]
 
     def __call__(
-        self, samples: Lifetimes, rows: Array, tolerance: float = FOR_PARAMETERS
+        self, samples: Lifetimes, rows: Array, tolerance: float = PARAMETER_TOLERANCE
     ) -> Refits:
         count = len(samples.log_lower)
         theta, kept = np.tile(self.theta, (count, 1)), np.zeros(count)

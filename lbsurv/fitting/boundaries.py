@@ -14,7 +14,7 @@ from lbsurv.search.local_maximum import LocalMaximum, at_wall, is_flat
 def _jacobian(maximum: LocalMaximum) -> Array:
     return (
         maximum.objective.transform
-        @ maximum.objective.coordinates.map.expand(maximum.point.x)[1][0]
+        @ maximum.objective.coordinates.map.with_derivatives(maximum.point.x)[1][0]
     )
 
 
@@ -46,20 +46,20 @@ def boundaries_of(maximum: LocalMaximum) -> list[Boundary]:
             found.append(Boundary("separated", key, names))
     if not maximum.point.converged[0]:
         return found
-    wall, idle = at_wall(coordinates, maximum.point)[0], maximum.idle
+    wall, unidentified = at_wall(coordinates, maximum.point)[0], maximum.unidentified
     for i in np.flatnonzero(
         (wall | ~maximum.free) & (coordinates.lower < coordinates.upper)
     ).tolist():
         axis, names = coordinates.axes[i], _own_names(maximum, i)
-        if maximum.gone[i] and not axis.reaches_zero:
+        if maximum.vanished[i] and not axis.reaches_zero:
             kind, names = "faded", _names_moved_by(maximum, _jacobian(maximum)[:, [i]])
-        elif maximum.gone[i]:
+        elif maximum.vanished[i]:
             kind = "zero"
             names = tuple(objective.problem.names_by_key[axis.key])
         else:
             kind = (
                 "idle"
-                if idle[i]
+                if unidentified[i]
                 else "wall"
                 if wall[i]
                 else "upper"
@@ -89,7 +89,7 @@ def unsettled(maximum: LocalMaximum) -> Array:
     for key, basis in maximum.objective.bases.items():
         directions.append(np.eye(len(problem.names))[:, problem.slices[key]] @ basis.null_space)
     if maximum.point.converged[0]:
-        loose = maximum.idle | (maximum.gone & [not axis.reaches_zero for axis in axes])
+        loose = maximum.unidentified | (maximum.vanished & [not axis.reaches_zero for axis in axes])
         directions += [_jacobian(maximum)[:, loose], _jacobian(maximum) @ maximum.flat_directions()]
     return np.hstack(directions)
 

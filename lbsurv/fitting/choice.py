@@ -13,7 +13,7 @@ from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.candidates import SAME_MAXIMUM
-from lbsurv.search.frailty_search import search_frailty, with_variance_revived
+from lbsurv.search.frailty_search import search_frailty, with_positive_variance_tried
 from lbsurv.search.initial_fit import CONCAVE_ANCHOR
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.nested_search import NestedSearch, Searches, SearchResult, concave_maximum
@@ -23,7 +23,7 @@ from lbsurv.search.spline_search import search_spline
 from lbsurv.search.sub_models import identity_of
 from lbsurv.search.subsamples import Subsamples
 from lbsurv.search.threshold_search import search_threshold
-from lbsurv.search.twin_terms import in_fixed_order
+from lbsurv.search.twin_terms import with_terms_ordered
 
 
 def _describe(maximum: LocalMaximum, boundaries: list[Boundary]) -> Mode:
@@ -79,7 +79,7 @@ def _choose(result: SearchResult) -> list[LocalMaximum]:
         is_new = all(abs(maximum.value - seen.value) > SAME_MAXIMUM for seen in (best, *others))
         if is_new and (maximum.point.converged[0] or maximum.value > best.value):
             others.append(maximum)
-    return [in_fixed_order(maximum) for maximum in (best, *others)]
+    return [with_terms_ordered(maximum) for maximum in (best, *others)]
 
 
 def _search(
@@ -139,8 +139,8 @@ def find_penalised_maximum(
     coefficients in a simpler model."""
     reduced = Reduced.of(problem, pilot)
     start = {name: value for name, value in (start or {}).items() if name in reduced.problem.names}
-    found = reduced.continued(_search(reduced.problem, start, seed, 1.0, short, None)[0])
-    maxima = _choose(with_variance_revived(found))
+    found = reduced.maximise_original(_search(reduced.problem, start, seed, 1.0, short, None)[0])
+    maxima = _choose(with_positive_variance_tried(found))
     return _estimate(maxima, {}, False), maxima[0].objective.problem.precisions
 
 

@@ -66,7 +66,9 @@ def slope_drift(
     ):
         return None
     wider = replace(objective, problem=replace(problem, bounds={**problem.bounds, **bounds}))
-    found = wider.maximise(maximum.point.x, maximum.gone[None], wider.tolerance(_TOLERANCE), _STEPS)
+    found = wider.maximise(
+        maximum.point.x, maximum.vanished[None], wider.tolerance(_TOLERANCE), _STEPS
+    )
     theta = wider.to_theta(found.x)[0]
     errors = np.linalg.norm(cov_factor[slopes], axis=1) * np.sqrt(problem.weight_per_unit)
     moves = np.abs(theta - mode.theta)[slopes] / errors

@@ -30,7 +30,7 @@ from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 from lbsurv.search.objective import Objective
-from lbsurv.search.refits import FOR_PARAMETERS, Refits, Refitter
+from lbsurv.search.refits import PARAMETER_TOLERANCE, Refits, Refitter
 
 # Refits set out from at most so many other maxima.
 _MOST_RIVALS = 2
@@ -44,7 +44,7 @@ class Refit(Protocol):
     """Refits a model to a batch of samples, which stand on these `rows` of its problem."""
 
     def __call__(
-        self, samples: Lifetimes, rows: Array, tolerance: float = FOR_PARAMETERS
+        self, samples: Lifetimes, rows: Array, tolerance: float = PARAMETER_TOLERANCE
     ) -> Refits: ...
 
 

@@ -17,7 +17,7 @@ from lbsurv.numerics.newton import Points
 from lbsurv.search.coordinates import Role
 from lbsurv.search.local_maximum import is_flat
 from lbsurv.search.objective import Objective
-from lbsurv.search.starts import revived
+from lbsurv.search.starts import with_terms_restored
 
 # A vanished term sets out from this far below the others, on the log scale.
 _FAINT = 15.0
@@ -78,7 +78,7 @@ def _conjugate(information: Array) -> tuple[Array, Array]:
 
 def _robust_shares(covariance: Covariance, objective: Objective, x: Array, axes: Array) -> Array:
     """The robust covariance along axes whose model-based variance is 1, or that are 0."""
-    jacobian = objective.transform @ objective.coordinates.map.expand(x[None])[1][0]
+    jacobian = objective.transform @ objective.coordinates.map.with_derivatives(x[None])[1][0]
     steps, cov_factor = jacobian @ axes.T, covariance.cov_factor
     size = np.maximum(np.abs(steps).max(1, keepdims=True), 1e-300)
     whitened = np.linalg.lstsq(steps / size, cov_factor / size)[0]
@@ -95,7 +95,7 @@ def _walked_ends(
     starts, drivers = np.tile(x, (len(walks), 1)), order[walks]
     sides, held = np.tile([-1.0, 1.0], len(axes)), rank <= walks[:, None]
     gone = np.flatnonzero((x[drivers] <= LOG_ZERO / 2) & (sides > 0))
-    faint = np.maximum(revived(contour.objective.coordinates, x), -3.0) - _FAINT
+    faint = np.maximum(with_terms_restored(contour.objective.coordinates, x), -3.0) - _FAINT
     starts[gone, drivers[gone]] = faint[drivers[gone]]
     if len(walks):
         starts = contour.reached(starts, drivers, sides, held, *np.repeat([levels, strides], 2, 1))

@@ -13,7 +13,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.parallel import run_seeded
 from lbsurv.search.refits import Refits, Refitter
 from lbsurv.simulation.clusters import AnySimulator, simulator_of
-from lbsurv.simulation.simulator import samples_per_piece
+from lbsurv.simulation.simulator import samples_per_batch
 
 
 def _resample_cases(
@@ -84,7 +84,7 @@ def bootstrap_draws(
     pieces = run_seeded(
         task,
         n_boot,
-        samples_per_piece(problem, resample == "parametric"),
+        samples_per_batch(problem, resample == "parametric"),
         seed,
         "bootstrap",
         n_jobs,

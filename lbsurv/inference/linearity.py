@@ -62,7 +62,7 @@ def _bent(fit: Fit, term: FittedTerm) -> tuple[Fit, list[int]] | None:
     start = objective.from_theta(problem.theta_from(old, fit.theta[None]))
     point = objective.polish(objective.maximise(start, max_steps=0), np.zeros(start.shape, bool))
     point.converged |= np.isfinite(point.value)
-    bent = with_maximum(fit, LocalMaximum.settle(objective, point, thorough=False))
+    bent = with_maximum(fit, LocalMaximum.from_run(objective, point, thorough=False))
     return replace(bent, problem=problem), places
 
 

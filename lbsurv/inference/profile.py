@@ -20,7 +20,7 @@ from lbsurv.search.candidates import StoppingRule
 from lbsurv.search.global_search import jump_from
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
-from lbsurv.search.starts import revived
+from lbsurv.search.starts import with_terms_restored
 from lbsurv.search.thinning import merge_ties
 
 _MOST_TRACKS = 3
@@ -103,7 +103,9 @@ class Profile:
             )
             point = faint.from_theta(estimate.theta[None])
             level = faint.coordinates.slices[key].start
-            point[0, level] = max(revived(faint.coordinates, point[0])[level], -3.0) - 15
+            point[0, level] = (
+                max(with_terms_restored(faint.coordinates, point[0])[level], -3.0) - 15
+            )
             starts[0] = objective.from_theta(faint.to_theta(point))[0]
         self._modes = objective.maximise(starts, max_steps=0)
         self._held = np.arange(starts.shape[1]) == self._index

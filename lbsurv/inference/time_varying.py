@@ -95,7 +95,7 @@ def extension_test(
     found = finish_stalled(
         objective, objective.maximise(start, None, tolerance, max_steps), tolerance
     )
-    maximum = LocalMaximum.settle(objective, found, thorough=False)
+    maximum = LocalMaximum.from_run(objective, found, thorough=False)
     if not found.converged[0]:
         return np.nan, maximum
     if not fit.has_robust_errors and problem.weights.are_counts:

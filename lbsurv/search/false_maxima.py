@@ -31,11 +31,13 @@ def _return_paths(coordinates: Coordinates, point: Array, index: int, is_flat: A
     largest_level = 0.0
     if other_levels and coordinates.axes[index].role is Role.LEVEL:
         largest_level = point[other_levels].max()
-    idle = [i for i in coordinates.indices(Role.POWER, Role.GROWTH) if is_flat[i] and i != index]
-    n_paths = len(_GENTLE_SHARPNESS) if idle else 1
+    unidentified = [
+        i for i in coordinates.indices(Role.POWER, Role.GROWTH) if is_flat[i] and i != index
+    ]
+    n_paths = len(_GENTLE_SHARPNESS) if unidentified else 1
     paths = np.tile(point, (n_paths, len(_DEPTHS), 1))
     paths[:, :, index] = largest_level - _DEPTHS
-    for i in idle:
+    for i in unidentified:
         sharpness = coordinates.anchor.log_shape + _GENTLE_SHARPNESS[:, None]
         paths[:, :, i] = sharpness_sign(coordinates, i) * sharpness
     return np.clip(paths, coordinates.lower, coordinates.upper)

@@ -24,11 +24,11 @@ from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import SAME_MAXIMUM, Candidates, StoppingRule
-from lbsurv.search.global_search import jump_from
+from lbsurv.search.global_search import MOST_ROWS_TO_JUMP, jump_from
 from lbsurv.search.local_maximum import LocalMaximum, is_degenerate
 from lbsurv.search.nested_search import NO_FLOOR, SearchResult
 from lbsurv.search.objective import Objective
-from lbsurv.search.starts import revived
+from lbsurv.search.starts import with_terms_restored
 
 # A small variance to start from, in standard errors of a variance of 0.
 _DETECTABLE = 2.0
@@ -47,7 +47,6 @@ _FINE_TOLERANCE = 1e-7
 _SAMPLE_ROWS = 1500
 _SAMPLE_EVENTS = 500
 _SAMPLE_CLUSTERS = 100
-_MOST_ROWS_TO_JUMP = 2000
 
 
 def _sample_of_clusters(objective: Objective) -> Objective:
@@ -80,7 +79,7 @@ class _FrailtyRuns:
         self.objective = objective
         self._log_spread = log_spread
         self._negligible = negligible
-        events = np.bincount(data.cluster, data.inner_weight * data.event)
+        events = np.bincount(data.cluster, data.weight_in_cluster * data.event)
         # The log of the approximate standard error of a variance of 0.
         self._log_error = 2 * log_spread - np.log(events @ events / 2) / 2
         self._may_vanish = objective.coordinates.lower[-1] <= LOG_ZERO
@@ -256,7 +255,7 @@ def _explore(
             starts = _starts_from(objective, search(independent), log_variance)
             candidates += sample.maximise(starts, _ROUGH_TOLERANCE, known=candidates)
 
-    has_few_rows = len(objective.lifetimes) <= _MOST_ROWS_TO_JUMP
+    has_few_rows = len(objective.lifetimes) <= MOST_ROWS_TO_JUMP
     if has_few_rows and not (short or objective.likelihood.is_by_quadrature):
         leader = objective.maximise(candidates.x[[candidates.leader()]], max_steps=0)
         starts = jump_from(objective, leader, held=np.zeros(origins.shape[1], bool)).x
@@ -292,7 +291,7 @@ def search_frailty(
     else:
         sample = _FrailtyRuns(sampled, log_spread, negligible=_DETECTABLE)
 
-    origins = np.array([revived(objective.coordinates, x) for x in null_points])
+    origins = np.array([with_terms_restored(objective.coordinates, x) for x in null_points])
     rough = _explore(objective, sample, origins, search, short)
 
     heads_for_zero = bool((rough.x[:, -1] <= NO_VARIANCE).any())
@@ -319,7 +318,7 @@ def search_frailty(
     return SearchResult(objective, candidates, floor=NO_FLOOR, sub_models=[])
 
 
-def with_variance_revived(result: SearchResult) -> SearchResult:
+def with_positive_variance_tried(result: SearchResult) -> SearchResult:
     """Add runs from positive variances, if the best point has a frailty with a variance of 0.
 
     This is for a search that went on from a smaller model, whose variance may have been 0.

@@ -89,15 +89,15 @@ class LocalMaximum:
 
     objective: Objective
     point: Points
-    gone: Array
+    vanished: Array
 
     @classmethod
-    def settle(cls, objective: Objective, point: Points, thorough: bool) -> "LocalMaximum":
+    def from_run(cls, objective: Objective, point: Points, thorough: bool) -> "LocalMaximum":
         """Remove vanishing terms from the end of a run.
 
         If `thorough`, also polish the point and follow flat ridges to their end.
         """
-        maximum = cls(objective, point, gone=point.x[0] <= LOG_ZERO)
+        maximum = cls(objective, point, vanished=point.x[0] <= LOG_ZERO)
         if not point.converged[0]:
             return maximum
         if maximum._has_weak_direction():
@@ -137,21 +137,26 @@ class LocalMaximum:
         )
 
     @property
-    def idle(self) -> Array:
+    def unidentified(self) -> Array:
         """Which coordinates belong to a vanished term, and so change nothing."""
-        if not self.gone.any():
-            return np.zeros(len(self.gone), bool)
+        if not self.vanished.any():
+            return np.zeros(len(self.vanished), bool)
         coordinates = self.objective.coordinates
         has_no_curvature = np.abs(self.point.hessian[0]).max(1) < _FLAT
         has_no_slope = np.abs(self.point.gradient[0]) < _FLAT
         is_unfixed = coordinates.lower < coordinates.upper
-        return has_no_curvature & has_no_slope & ~self.gone & is_unfixed
+        return has_no_curvature & has_no_slope & ~self.vanished & is_unfixed
 
     @property
     def free(self) -> Array:
-        """Which coordinates are inside the box, and neither gone nor idle."""
+        """Which coordinates are inside the box, and neither vanished nor unidentified."""
         coordinates = self.objective.coordinates
-        return (self.x > coordinates.lower) & (self.x < coordinates.upper) & ~self.gone & ~self.idle
+        return (
+            (self.x > coordinates.lower)
+            & (self.x < coordinates.upper)
+            & ~self.vanished
+            & ~self.unidentified
+        )
 
     def information(self) -> tuple[Array, Array]:
         """Return the eigenvalues (m,) of the observed information of the m free coordinates, and
@@ -171,7 +176,7 @@ class LocalMaximum:
         return bool((values < _WEAK_INFORMATION).any())
 
     def _polish(self) -> None:
-        polished = self.objective.polish(self.point, held=(self.gone | self.idle)[None])
+        polished = self.objective.polish(self.point, held=(self.vanished | self.unidentified)[None])
         # Rounding may keep the last digits from settling; the point was stationary already.
         polished.converged |= polished.value < self.point.value + 10 * _SAME_VALUE
         self.point = polished
@@ -181,7 +186,7 @@ class LocalMaximum:
         objective = self.objective
         coordinates = objective.coordinates
         axes = coordinates.axes
-        terms = [i for i, axis in enumerate(axes) if axis.can_vanish and not self.gone[i]]
+        terms = [i for i, axis in enumerate(axes) if axis.can_vanish and not self.vanished[i]]
         # Those that may be exactly 0 are tried first.
         terms.sort(key=lambda i: not axes[i].reaches_zero)
         x = self.x
@@ -190,7 +195,7 @@ class LocalMaximum:
             trial = _without_term(coordinates, x, i)
             if objective.value(trial[None])[0] >= self.value - _SAME_VALUE:
                 x = trial
-                self.gone[i] = True
+                self.vanished[i] = True
                 has_dropped = True
         if not has_dropped:
             return False
@@ -200,7 +205,9 @@ class LocalMaximum:
             trial = _with_coordinate(x, i, log_one[i])
             if abs(objective.value(trial[None])[0] - self.value) < _SAME_VALUE:
                 x = trial
-        self.point = objective.maximise(x[None], held=self.gone[None], tolerance=_SAME_VALUE / 10)
+        self.point = objective.maximise(
+            x[None], held=self.vanished[None], tolerance=_SAME_VALUE / 10
+        )
         self.point.converged |= is_degenerate(coordinates, self.point)
         return True
 
@@ -229,7 +236,7 @@ class LocalMaximum:
         coordinates = self.objective.coordinates
         pinned = [i for i, _ in moves]
         starts = np.array([x for _, x in moves])
-        held = np.eye(len(self.x), dtype=bool)[pinned] | self.gone
+        held = np.eye(len(self.x), dtype=bool)[pinned] | self.vanished
         ends = self.objective.maximise(starts, held, tolerance=_SAME_VALUE / 100, max_steps=40)
         loses_nothing = ends.value >= self.value - _SAME_VALUE
         is_acceptable = ends.converged & loses_nothing & ~is_degenerate(coordinates, ends)
@@ -237,5 +244,5 @@ class LocalMaximum:
             return False
         best = int(np.argmax(np.where(is_acceptable, ends.value, -np.inf)))
         self.point = ends[[best]]
-        self.gone[pinned[best]] = coordinates.axes[pinned[best]].can_vanish
+        self.vanished[pinned[best]] = coordinates.axes[pinned[best]].can_vanish
         return True

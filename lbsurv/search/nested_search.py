@@ -66,7 +66,7 @@ class SearchResult:
             rows = list(candidates.distinct(np.ones(len(candidates), bool), most=1))
         has_fit = False
         for row in rows:
-            maximum = LocalMaximum.settle(self.objective, candidates[[row]], thorough=not has_fit)
+            maximum = LocalMaximum.from_run(self.objective, candidates[[row]], thorough=not has_fit)
             is_fit = not has_fit and counts[row] and maximum.is_regular
             has_fit |= is_fit
             yield maximum, is_fit
@@ -98,7 +98,7 @@ def concave_maximum(objective: Objective) -> LocalMaximum | None:
     point = maximise_concave(objective)
     if not point.converged[0]:
         return None
-    return LocalMaximum.settle(objective, point, thorough=False)
+    return LocalMaximum.from_run(objective, point, thorough=False)
 
 
 def _sub_models_to_search(objective: Objective, short: bool) -> list[SubModel]:
@@ -133,7 +133,7 @@ class NestedSearch:
         self._has_begun = False
         self._finished: tuple[Search, Candidates] | None = None
         # On few rows, the slopes can line up the extremes under a wall at either end of a ridge.
-        is_easy = samples.full.problem.has_one_ridge and samples.thinned is not None
+        is_easy = samples.full.problem.is_concave_given_shape and samples.thinned is not None
         self._short = short or (effort <= 1 and is_easy)
         self._children: list[tuple[SubModel, NestedSearch]] = []
         for sub in _sub_models_to_search(samples.full, self._short):

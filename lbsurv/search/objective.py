@@ -212,7 +212,7 @@ class Objective:
         return self.offset if self.problem.offsets_time else 0.0
 
     @cached_property
-    def rising(self) -> RisingPenalty | None:
+    def monotonicity_penalty(self) -> RisingPenalty | None:
         """The penalty that keeps a spline rising, if the family is a spline."""
         if not self.problem.family.spline:
             return None
@@ -224,9 +224,9 @@ class Objective:
 
     def penalty_for_falling(self, points: Array) -> Array:
         """Return what the `rising` penalty takes from the log-likelihood at each point."""
-        if self.rising is None:
+        if self.monotonicity_penalty is None:
             return np.zeros(len(points))
-        return self.rising.value(self.coordinates.to_linear(points))
+        return self.monotonicity_penalty.value(self.coordinates.to_linear(points))
 
     def penalty(self, points: Array) -> Array:
         """Return what all the penalties take from the log-likelihood at each point."""
@@ -245,7 +245,11 @@ class Objective:
     ) -> tuple[Array, Array, Array]:
         """Return the log-likelihood less the `rising` penalty, with its gradient and Hessian."""
         value, gradient, hessian = self.likelihood.derivatives(linear, samples)
-        penalty = None if self.rising is None else self.rising.derivatives(linear)
+        penalty = (
+            None
+            if self.monotonicity_penalty is None
+            else self.monotonicity_penalty.derivatives(linear)
+        )
         if penalty is None:
             return value, gradient, hessian
         penalty_value, penalty_gradient, penalty_hessian = penalty
@@ -259,7 +263,7 @@ class Objective:
         if mapping.is_identity:
             value, gradient, hessian = self._derivatives_by_coefficients(points, samples)
         else:
-            linear, jacobian, second_derivatives = mapping.expand(points)
+            linear, jacobian, second_derivatives = mapping.with_derivatives(points)
             value, gradient, hessian = self._derivatives_by_coefficients(linear, samples)
             gradient, hessian = mapping.pull_back(gradient, hessian, jacobian, second_derivatives)
         if self.problem.penalty or self.problem.precisions:
@@ -309,7 +313,7 @@ class Objective:
         """
         other = replace(self, problem=replace(self.problem, precisions=precisions))
         # These cached properties do not depend on the precisions.
-        for name in ("coordinates", "likelihood", "transform", "rising"):
+        for name in ("coordinates", "likelihood", "transform", "monotonicity_penalty"):
             vars(other)[name] = getattr(self, name)
         hessian_change = (other._penalty_matrix - self._penalty_matrix) / self.value_scale
         gradient_change = points.x @ hessian_change

@@ -71,7 +71,7 @@ class Reduced:
         slope = 1.0 if place is None else theta[:, [place]]
         return self.original.theta_from(self.problem, theta) + slope * self.direction
 
-    def continued(self, maxima: list[LocalMaximum]) -> SearchResult:
+    def maximise_original(self, maxima: list[LocalMaximum]) -> SearchResult:
         """Maximise the original problem from the reduced one's maxima, of which the best is first.
 
         The variances of the priors are chosen at the best point.

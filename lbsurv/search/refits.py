@@ -11,12 +11,12 @@ from lbsurv.model.least_squares import with_positions
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
-from lbsurv.search.starts import revived
+from lbsurv.search.starts import with_terms_restored
 
 # The log-likelihood that a refit may leave ungained. Residuals need far less than parameters do,
 # since they hardly change along a ridge.
-FOR_PARAMETERS = 1e-5
-FOR_RESIDUALS = 0.02
+PARAMETER_TOLERANCE = 1e-5
+RESIDUAL_TOLERANCE = 0.02
 _MAX_STEPS = 150
 
 
@@ -47,7 +47,7 @@ class Refitter:
         """Return a refitter that starts from `maxima`: theta for the fit, and for any rivals."""
         starts = objective.from_theta(maxima)
         # A term that vanished for these data may be needed for the next.
-        with_all_terms = revived(objective.coordinates, starts[0])
+        with_all_terms = with_terms_restored(objective.coordinates, starts[0])
         if at_boundary and (with_all_terms > starts[0] + 10).any():
             starts = np.vstack([starts, with_all_terms])
         return cls(objective, starts, pseudo)
@@ -71,7 +71,7 @@ class Refitter:
         return objective, samples
 
     def __call__(
-        self, samples: Lifetimes, rows: Array | None = None, tolerance: float = FOR_PARAMETERS
+        self, samples: Lifetimes, rows: Array | None = None, tolerance: float = PARAMETER_TOLERANCE
     ) -> Refits:
         """Fit each sample of a batch.
 

@@ -33,7 +33,11 @@ def finish_stalled(objective: Objective, points: Points, tolerance: float) -> Po
     it. A soft penalty finds where the spline is level, and is then made stiffer by stages.
     """
     best = int(np.argmax(points.value))
-    if objective.rising is None or points.converged[best] or points.value[best] == -np.inf:
+    if (
+        objective.monotonicity_penalty is None
+        or points.converged[best]
+        or points.value[best] == -np.inf
+    ):
         return points
     x = points.x[[best]]
     for stiffness in _STIFFENING:

@@ -104,7 +104,7 @@ def centre_on_failures(coordinates: Coordinates, starts: Starts, depths: Array, 
         starts.x[:, level] = np.exp(log_power) * generator.choice(depths, len(starts.x))
 
 
-def revived(coordinates: Coordinates, point: Array) -> Array:
+def with_terms_restored(coordinates: Coordinates, point: Array) -> Array:
     """Return the point (k,) with each tiny or vanished term given a small share again."""
     levels = coordinates.indices(Role.LEVEL)
     growths = [i for i in coordinates.indices(Role.GROWTH) if coordinates.axes[i].can_vanish]
@@ -168,7 +168,7 @@ def jumps(coordinates: Coordinates, point: Array, held: Array) -> Starts:
         *_term_removals(coordinates, point),
     ]
     changes = [change for change in changes if not held[list(change)].any()]
-    origin = np.where(held, point, revived(coordinates, point))
+    origin = np.where(held, point, with_terms_restored(coordinates, point))
     if (origin != point).any():
         # The return of the vanished terms is a jump in itself.
         changes.append({})
@@ -218,7 +218,7 @@ def with_late_rise(
     for row in range(len(x)):
         i, level = terms[row % len(terms)]
         log_steepness = coordinates.anchor.log_max_shape - generator.uniform(*_LATE_RISE_MARGINS)
-        x[row] = revived(coordinates, x[row])
+        x[row] = with_terms_restored(coordinates, x[row])
         x[row, levels] = x[row, levels].max()
         # The steep term is to equal the others at the largest residual, not at the largest time.
         if axes[i].role is Role.GROWTH:

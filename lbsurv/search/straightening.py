@@ -204,7 +204,7 @@ class Straightening:
         )
 
     @np.errstate(all="ignore")
-    def expand(self, points: Array) -> tuple[Array, Array, Array]:
+    def with_derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         """Return `to_linear`, its Jacobian (batch, k, k), and second derivatives for `pull_back`.
 
         Those are (batch, outputs, inputs, inputs).
@@ -247,7 +247,7 @@ class LinearMap:
     def from_linear(self, linear: Array) -> Array:
         return np.linalg.solve(self._matrix, linear.T).T
 
-    def expand(self, points: Array) -> tuple[Array, Array, Array]:
+    def with_derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         return self.to_linear(points), self._matrix[None], np.zeros(0)
 
     @np.errstate(all="ignore")

@@ -88,7 +88,7 @@ def _swapped(maximum: LocalMaximum, swap: _Swap) -> Array | None:
 
 
 @np.errstate(all="ignore")
-def in_fixed_order(maximum: LocalMaximum) -> LocalMaximum:
+def with_terms_ordered(maximum: LocalMaximum) -> LocalMaximum:
     """Return the equivalent of a regular maximum that has its exchangeable terms in order.
 
     A swap counts only if it leaves the likelihood as it is, within the box.
@@ -106,7 +106,7 @@ def in_fixed_order(maximum: LocalMaximum) -> LocalMaximum:
             in_box = np.clip(x, objective.coordinates.lower, objective.coordinates.upper)
             if abs(objective.value(in_box)[0] - maximum.value) < _SAME_VALUE:
                 end = objective.maximise(x, tolerance=_SAME_VALUE)
-                twin = LocalMaximum.settle(objective, end, thorough=True)
+                twin = LocalMaximum.from_run(objective, end, thorough=True)
                 if twin.is_regular:
                     maximum = twin
     return maximum

@@ -130,7 +130,7 @@ class EventSimulator:
         if data.cluster is None:
             return first, last, None
         # Where a count is one of whole clusters, each copy is a cluster of its own.
-        counts_clusters = (data.weight != data.inner_weight)[first]
+        counts_clusters = (data.weight != data.weight_in_cluster)[first]
         copy = np.where(counts_clusters, ranks_within(counts), 0)
         _, cluster = np.unique(data.cluster[first] * counts.max() + copy, return_inverse=True)
         return first, last, cluster
@@ -169,7 +169,7 @@ class EventSimulator:
             lifetimes = replace(
                 lifetimes,
                 cluster=cluster[window],
-                within=weight if problem.weights.are_counts else data.inner_weight[rows],
+                within=weight if problem.weights.are_counts else data.weight_in_cluster[rows],
                 continues=np.ones(len(rows), bool),
             )
         return Sample(rows, lifetimes, counts=np.ones(len(rows)))

@@ -29,7 +29,7 @@ class Sample:
         data = problem.lifetimes if problem.subject is None else problem.lifetimes.take(rows)
         return cls(rows, data, problem.units[rows])
 
-    def endings(self, problem: Problem) -> Self:
+    def final_episodes(self, problem: Problem) -> Self:
         """Return the sample with a count of 0 for the units that live on into another episode."""
         if problem.subject is None:
             return self
@@ -37,7 +37,7 @@ class Sample:
         lifetimes = replace(self.lifetimes, weight=self.lifetimes.weight * is_ending)
         return type(self)(self.rows, lifetimes, self.counts * is_ending)
 
-    def in_parts(self, most: int) -> Self:
+    def with_counts_split(self, most: int) -> Self:
         """Return the sample with each count split evenly among up to `most` copies of its row."""
         n_parts = np.clip(np.atleast_2d(self.counts).max(0), 1, most).astype(int)
         source, counts = split_counts(self.counts, n_parts)

@@ -68,7 +68,7 @@ class _Units(NamedTuple):
         return units.take(starts)._replace(size=np.add.reduceat(units.size, starts))
 
 
-def samples_per_piece(problem: Problem, are_simulated: bool = True) -> int:
+def samples_per_batch(problem: Problem, are_simulated: bool = True) -> int:
     """Return how many samples to draw and refit as one batch."""
     if are_simulated and problem.has_dependent_rows:
         return 1
