@@ -7,9 +7,7 @@ from typing import Any
 from lbsurv.api.reading import design_for, read_models
 from lbsurv.errors import gives_advice
 from lbsurv.families.wrappers import MIXTURE, TIME
-from lbsurv.fitting.options import (
-    Options,
-)
+from lbsurv.fitting.options import Options
 from lbsurv.model.build import as_mapping
 from lbsurv.reliability.accelerated import has_stress_terms
 from lbsurv.results.average import Average
@@ -77,7 +75,10 @@ def average(
 
 
 def _with_time_effects(models: Mapping[str, Options], is_forced: bool) -> dict[str, Options]:
-    """Unless it `is_forced`, a model keeps an effect that was given for it."""
+    """Return the models with covariates that multiply time.
+
+    Unless that `is_forced`, a model keeps an effect that was given for it.
+    """
     return {
         name: replace(model, effect=TIME) if is_forced or not model.effect else model
         for name, model in models.items()
@@ -85,7 +86,7 @@ def _with_time_effects(models: Mapping[str, Options], is_forced: bool) -> dict[s
 
 
 def _given_for_all(options: Options) -> dict[str, Any]:
-    """The arguments that change the usual members, for a report to show."""
+    """Return the arguments that change the usual members, for a report to show."""
     arguments = {
         "effect": options.effect,
         "cure": options.cure,
@@ -98,9 +99,11 @@ def _given_for_all(options: Options) -> dict[str, Any]:
 
 
 def average_with(formula: str, data: Any, families: Any, options: Options) -> Average:
-    are_usual = families is None
-    if are_usual:
-        families, options = usual_members(options), replace(options, short_search=True)
+    """Do the work of `average`, whose other arguments are in the `options`."""
+    has_usual_members = families is None
+    if has_usual_members:
+        families = usual_members(options)
+        options = replace(options, short_search=True)
     models = read_models(families, options)
     design = design_for(formula, data, options, models.values())
     needs_time_effect = (
@@ -108,11 +111,12 @@ def average_with(formula: str, data: Any, families: Any, options: Options) -> Av
     )
     if options.effect is None and needs_time_effect:
         # An offset must mean the same in every member, and a life-stress law is one of time.
-        models = _with_time_effects(models, are_usual)
-    if not are_usual:
+        models = _with_time_effects(models, is_forced=has_usual_members)
+    if not has_usual_members:
         return Average(fit_average(design, models, options.n_jobs))
 
-    models = members = without_repeats(design, models)
+    models = without_repeats(design, models)
+    members = models
     if is_cut_short(design):
         members = {name: for_short_follow_up(model) for name, model in models.items()}
     fit = fit_average(design, members, options.n_jobs)

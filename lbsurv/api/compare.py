@@ -88,7 +88,8 @@ def compare(
     options = Options.among(locals())
     models = read_models(_DEFAULT_FAMILIES if families is None else families, options)
     check_count("n_boot", n_boot, least=0)
-    design = design_for(formula, data, options, models.values(), as_mapping("ancillary", ancillary))
+    shared_formulas = as_mapping("ancillary", ancillary)
+    design = design_for(formula, data, options, models.values(), shared_formulas)
     ranking = rank(design, models, options, n_boot)
     if cv is not None:
         ranking = by_scores(ranking, cross_validate(design, models, cv, seed, n_jobs))

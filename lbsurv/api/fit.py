@@ -121,6 +121,7 @@ def fit(
 
 
 def fit_with(formula: str, data: Any, options: Options) -> Results:
+    """Do the work of `fit`, whose other arguments are in the `options`."""
     variant = options.checked().variant
     if options.cure_type != MIXTURE and not variant.cure_type:
         raise InputError("cure_type= needs cure=: True, or a formula for the cured share.")

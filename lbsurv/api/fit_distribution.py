@@ -25,46 +25,56 @@ from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.results import Results
 
 
-def _checked(family: Family, what: str, given: Any) -> dict[str, Any]:
-    """Beside an added scale, which is held at 1, a parameter with a time unit needs no other."""
-    keys, found = keys_by_name(family), {}
-    for name, value in as_mapping(what, given).items():
+def _checked(family: Family, argument: str, by_name: Any) -> dict[str, Any]:
+    """Return the values of `fixed` or `bounds` under the names that the regression knows.
+
+    A parameter with a time unit is refused, since its regression parameter depends on the scale.
+    Beside an added scale, which is held at 1, it depends on no other parameter and is allowed.
+    """
+    keys = keys_by_name(family)
+    checked = {}
+    for name, value in as_mapping(argument, by_name).items():
         if name not in family.parameter_names:
-            raise unknown(f"parameter in {what}=", name, family.parameter_names)
-        is_timed = isinstance(family.parameter(name), Timed)
-        if is_timed and not (family.has_added_scale or is_fixed_at_zero(family, what, name, value)):
+            raise unknown(f"parameter in {argument}=", name, family.parameter_names)
+        if not isinstance(family.parameter(name), Timed):
+            checked[name] = value
+        elif family.has_added_scale or is_fixed_at_zero(family, argument, name, value):
+            checked[keys[name]] = value
+        else:
             raise InputError(
-                f"{name!r} carries a time unit, so {what}= cannot take it; use lbsurv.fit, "
+                f"{name!r} carries a time unit, so {argument}= cannot take it; use lbsurv.fit, "
                 "whose parameters have none."
             )
-        found[keys[name] if is_timed else name] = value
-    return found
+    return checked
 
 
 def printed_problem(
     design: Design, family: Family, fixed: Any = None, bounds: Any = None, penalty: float = 0.0
 ) -> Problem:
-    """The problem of fitting a family as printed, with no scale that its paper lacks."""
+    """Return the problem of fitting a family as printed, with no scale that its paper lacks."""
     if family.spline:
         return build_problem(design, family, fixed, bounds, penalty)
-    fixed, bounds = _checked(family, "fixed", fixed), _checked(family, "bounds", bounds)
-    held = {INTERCEPT: 0.0} if family.has_added_scale else {}
-    return build_problem(design, family.as_published(), fixed | held, bounds, penalty)
+    fixed = _checked(family, "fixed", fixed)
+    bounds = _checked(family, "bounds", bounds)
+    if family.has_added_scale:
+        fixed[INTERCEPT] = 0.0
+    return build_problem(design, family.as_published(), fixed, bounds, penalty)
 
 
 def sample_design(time: Any, event: Any, options: Options) -> Design:
+    """Return the design of one sample of lifetimes, which has no covariates."""
     if isinstance(time, pd.DataFrame) and time.shape[1] == 1:
         time = time.iloc[:, 0]
     if np.ndim(time) != 1:
         raise InputError("time must be a flat array of lifetimes, such as df['time'].")
     table = pd.DataFrame({"time": as_series(time)})
     table, names = with_arrays_as_columns(table, event=event)
-    table = table.rename(columns={names["event"]: "event"}) if event is not None else table
-    return design_for(
-        "Surv(time) ~ 1" if event is None else "Surv(time, event) ~ 1",
-        table,
-        replace(options, fixed=None),
-    )
+    if event is None:
+        formula = "Surv(time) ~ 1"
+    else:
+        formula = "Surv(time, event) ~ 1"
+        table = table.rename(columns={names["event"]: "event"})
+    return design_for(formula, table, replace(options, fixed=None))
 
 
 @gives_advice
@@ -127,4 +137,5 @@ def fit_distribution(
         )
     problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
     fit = announce(solve(design, problem, options))
-    return Results._of(replace(fit, draws=bootstrap_draws(fit, "cases", n_boot, seed, n_jobs)))
+    draws = bootstrap_draws(fit, "cases", n_boot, seed, n_jobs)
+    return Results._of(replace(fit, draws=draws))

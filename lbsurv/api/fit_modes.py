@@ -1,6 +1,6 @@
 """Fitting several causes of failure."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,6 +18,8 @@ from lbsurv.errors import InputError, gives_advice, warn, warnings_opening_with
 from lbsurv.fitting.options import Options
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.numerics.autodiff import Array
+from lbsurv.results import Results
+from lbsurv.results.average import Average
 from lbsurv.results.failure_modes import FailureModes
 from lbsurv.states.causes import Inspected, read_causes
 from lbsurv.states.graph import FORWARD, Graph
@@ -26,89 +28,178 @@ from lbsurv.states.observed import Observed
 from lbsurv.states.system import lifetimes_of
 
 _RUNNING = "(running)"
-# The times at which the other causes censor a unit are found anew so often.
+# With interval times, the causes are fitted this many times. Between the rounds, the times at which
+# the other causes censor a unit are worked out anew.
 _ROUNDS = 3
+
+# The left side of the causes' formula, and the frame to which each cause is fitted.
+_CauseData = tuple[str, dict[Any, pd.DataFrame]]
+# A function that fits every cause to such data.
+_FitCauses = Callable[[_CauseData], list[Results | Average]]
 
 
 def _fit_causes(
-    right: str,
-    by_cause: Mapping[Any, Any],
+    right_side: str,
+    family_of_cause: Mapping[Any, Any],
     members: Any,
     options: Options,
-    response: str,
-    frames: Mapping[Any, pd.DataFrame],
-) -> list[Any]:
-    formula = f"{response} ~ {right}"
+    cause_data: _CauseData,
+) -> list[Results | Average]:
+    """Fit each cause to its frame. `members` are those of any cause that is an average."""
+    response, frames = cause_data
+    formula = f"{response} ~ {right_side}"
     return [
-        fit_one(f"the cause {label!r}", formula, frame, by_cause[label], members, options)
+        fit_one(f"the cause {label!r}", formula, frame, family_of_cause[label], members, options)
         for label, frame in frames.items()
     ]
 
 
 def _with_exact_times(
-    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], time: str = ""
-) -> tuple[str, dict[Any, pd.DataFrame]]:
-    """The response, perhaps with another column for its `time`, and each cause's rows."""
-    parts, event = design.specification.response.parts, unused_name("failed", table)
-    roles = ["entry"] * (design.specification.response.kind == "counting") + ["time", "lower"]
-    given = [parts[role] for role in roles if role in parts]
-    texts = [f"`{part.text}`" if part.is_column else part.text for part in given]
-    times = ", ".join([*texts[:-1], f"`{time}`" if time else texts[-1]])
-    frames = {label: table.assign(**{event: rows}) for label, rows in causes.items()}
-    return f"Surv({times}, {event})", frames
+    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], time_column: str = ""
+) -> _CauseData:
+    """Return data in which each cause's own failures are the events, and other rows are censored.
+
+    `causes` has a mask of each cause's failures. A `time_column` takes the place of the time in
+    the user's response.
+    """
+    response = design.specification.response
+    roles = ["entry", "time", "lower"] if response.kind == "counting" else ["time", "lower"]
+    parts = [response.parts[role] for role in roles if role in response.parts]
+    times = [f"`{part.text}`" if part.is_column else part.text for part in parts]
+    if time_column:
+        times[-1] = f"`{time_column}`"
+    event = unused_name("failed", table)
+    frames = {label: table.assign(**{event: failed}) for label, failed in causes.items()}
+    return f"Surv({', '.join(times)}, {event})", frames
+
+
+def _with_rounded_times(
+    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], censored_at: Array
+) -> _CauseData:
+    """Return the causes' data for rounded times. `censored_at` is as in `_with_intervals`."""
+    lifetimes = design.lifetimes
+    time = design.specification.response.parts["time"]
+    # Rounded times keep their column, by which the fits read new data.
+    name = time.text if time.is_column else unused_name("time", table)
+    response, frames = _with_exact_times(design, table, causes, time_column=name)
+    is_duration = name in table and table[name].dtype.kind == "m"
+    half_step = (lifetimes.resolution or 0.0) / 2
+    recorded = np.maximum(np.exp(lifetimes.log_upper) - half_step, np.exp(lifetimes.log_entry))
+    for (label, failed), censoring_times in zip(causes.items(), censored_at, strict=True):
+        times = np.where(failed, recorded, censoring_times)
+        if is_duration:
+            times = pd.to_timedelta(times, "D")
+        if name in table:
+            times = np.where(failed | lifetimes.right, table[name], times)
+        frames[label] = frames[label].assign(**{name: times})
+    return response, frames
 
 
 def _with_intervals(
     design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], censored_at: Array
-) -> tuple[str, dict[Any, pd.DataFrame]]:
-    """As `_with_exact_times`. `censored_at` is (causes, rows)."""
-    data, parts = design.lifetimes, design.specification.response.parts
-    lower, upper = np.exp(data.log_lower), np.exp(data.log_upper)
-    by_cause = list(zip(causes.items(), censored_at, strict=True))
-    if design.specification.response.kind not in ("right", "counting"):
-        first, last = unused_name("lower", table), unused_name("upper", table)
-        return f"Surv({first}, {last}, type='interval2')", {
-            label: table.assign(
-                **{first: np.where(rows, lower, times), last: np.where(rows, upper, np.inf)}
-            )
-            for (label, rows), times in by_cause
+) -> _CauseData:
+    """Return data in which each cause's own failures keep their intervals.
+
+    The other rows are right-censored at the times in `censored_at`, of shape (causes, rows).
+    """
+    if design.specification.response.kind in ("right", "counting"):
+        return _with_rounded_times(design, table, causes, censored_at)
+    lower = np.exp(design.lifetimes.log_lower)
+    upper = np.exp(design.lifetimes.log_upper)
+    lower_name = unused_name("lower", table)
+    upper_name = unused_name("upper", table)
+    frames = {}
+    for (label, failed), censoring_times in zip(causes.items(), censored_at, strict=True):
+        ends = {
+            lower_name: np.where(failed, lower, censoring_times),
+            upper_name: np.where(failed, upper, np.inf),
         }
-    # Rounded times keep their column, by which the fits read new data.
-    name = parts["time"].text if parts["time"].is_column else unused_name("time", table)
-    response, frames = _with_exact_times(design, table, causes, name)
-    is_duration = name in table and table[name].dtype.kind == "m"
-    recorded = np.maximum(upper - (data.resolution or 0.0) / 2, np.exp(data.log_entry))
-    for (label, rows), times in by_cause:
-        own = np.where(rows, recorded, times)
-        own = pd.to_timedelta(own, "D") if is_duration else own
-        if name in table:
-            own = np.where(rows | data.right, table[name], own)
-        frames[label] = frames[label].assign(**{name: own})
-    return response, frames
+        frames[label] = table.assign(**ends)
+    return f"Surv({lower_name}, {upper_name}, type='interval2')", frames
 
 
-def _fit_inspected(
-    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], by_cause: Callable[..., Any]
-) -> list[Any]:
-    data = design.lifetimes
-    lower, upper, some = np.exp(data.log_lower), np.exp(data.log_upper), data.event & ~data.exact
-    cause = np.argmax(list(causes.values()), 0)
-    weight = weights_in(design, table)
-    units = Inspected(table[some], lower[some], upper[some], cause[some], weight[some])
-    times = np.tile(np.where(some, (lower + upper) / 2, lower), (len(causes), 1))
-    for _ in range((_ROUNDS - 1) * (len(causes) > 1)):
-        with warnings_opening_with(None):
-            results = by_cause(*_with_intervals(design, table, causes, times))
-        times[:, some] = units.censoring_times([result._fit for result in results])
-    results = by_cause(*_with_intervals(design, table, causes, times))
-    for k, label in enumerate(causes):
-        fits = [own._fit.heaviest if j == k else own._fit for j, own in enumerate(results)]
-        if (gap := units.shortfall(fits, k, times[k, some])) > policy.GREATEST_SHORTFALL:
+def _warn_if_far_from_maximum(
+    units: Inspected, results: Mapping[Any, Results | Average], censored_at: Array
+) -> None:
+    """Check each cause's fit against the exact joint likelihood of the inspected units."""
+    for place, (label, result) in enumerate(results.items()):
+        # The cause that is checked must be one fit, but the others may stay averages.
+        fits: list[Any] = [other._fit for other in results.values()]
+        fits[place] = result._fit.heaviest
+        gap = units.shortfall(fits, place, censored_at[place])
+        if gap > policy.GREATEST_SHORTFALL:
             warn(
                 f"The intervals are so long that the fit of the cause {label!r} lies about "
                 f"{gap:.1f} standard errors from the exact likelihood's maximum."
             )
+
+
+def _fit_inspected(
+    design: Design, table: pd.DataFrame, causes: Mapping[Any, Array], fit_causes: _FitCauses
+) -> list[Results | Average]:
+    """Fit the causes when some failures are known only to lie within intervals.
+
+    Such a unit was at risk of the other causes until an unknown time. It is first censored for
+    them in the middle of its interval, and then where the last round's fits expect.
+    """
+    lifetimes = design.lifetimes
+    lower = np.exp(lifetimes.log_lower)
+    upper = np.exp(lifetimes.log_upper)
+    inexact = lifetimes.event & ~lifetimes.exact
+    cause = np.argmax(list(causes.values()), axis=0)
+    weight = weights_in(design, table)
+    units = Inspected(
+        table[inexact], lower[inexact], upper[inexact], cause[inexact], weight[inexact]
+    )
+    censored_at = np.tile(np.where(inexact, (lower + upper) / 2, lower), (len(causes), 1))
+    if len(causes) > 1:
+        for _ in range(_ROUNDS - 1):
+            with warnings_opening_with(None):
+                results = fit_causes(_with_intervals(design, table, causes, censored_at))
+            censored_at[:, inexact] = units.censoring_times([result._fit for result in results])
+    results = fit_causes(_with_intervals(design, table, causes, censored_at))
+    by_cause = dict(zip(causes, results, strict=True))
+    _warn_if_far_from_maximum(units, by_cause, censored_at[:, inexact])
     return results
+
+
+def _check_separable(options: Options) -> None:
+    """Refuse the arguments under which the causes cannot be fitted one at a time."""
+    for name in ("background", "right_truncation"):
+        if options.columns[name] is not None:
+            raise InputError(f"With {name}= the causes' likelihoods do not separate; leave it out.")
+    if options.recurrent:
+        raise InputError(
+            "A unit fails by one mode, once. For repeated events, fit each mode's own."
+        )
+
+
+def _design_of_all_causes(formula: str, table: pd.DataFrame, options: Options) -> Design:
+    """Return the design for a failure of any cause, which settles the rows that all fits use."""
+    # Without an id, so that each row keeps its place. As clusters, the ids still excuse late entry.
+    by_row = Options(
+        family="weibull",
+        ancillary=options.ancillary,
+        fixed=options.fixed,
+        weights=options.weights,
+        entry=options.entry,
+        groups=options.id or options.groups,
+        resolution=options.resolution,
+        missing=options.missing,
+    )
+    return design_for(formula, table, by_row)
+
+
+def _as_system(
+    causes: Iterable[Any], results: list[Results | Average], time_name: str
+) -> FailureModes:
+    """Join the causes' fits into a model with one running state, and a state for each cause."""
+    graph = Graph.of([(_RUNNING, label) for label in causes], FORWARD)
+    fits = [result._fit for result in results]
+    observed = Observed.of_fits(graph, fits, lifetimes_of(fits))
+    predictors = [result._predictor for result in results]
+    model = StateModel(graph, predictors, observed, time_name, is_system=True)
+    return FailureModes(model, results)
 
 
 @gives_advice
@@ -163,45 +254,24 @@ def fit_modes(
         Removing a mode assumes that the causes are independent, which the data cannot show.
     """
     options = Options.among(locals())
-    for name in ("background", "right_truncation"):
-        if options.columns[name] is not None:
-            raise InputError(f"With {name}= the causes' likelihoods do not separate; leave it out.")
-    if recurrent:
-        raise InputError(
-            "A unit fails by one mode, once. For repeated events, fit each mode's own."
-        )
-    right = split_formula(formula)[1]
-    if has_dot(right):
+    _check_separable(options)
+    _, right_side = split_formula(formula)
+    if has_dot(right_side):
         raise InputError("Name the covariates, since a '.' would take in the cause.")
 
-    table, names = with_arrays_as_columns(as_frame(data), cause=cause, **options.columns)
-    cause = names.pop("cause")
-    table = table if table.index.is_unique else table.reset_index(drop=True)
-    options = replace(options, **names)
-    # Without an id, so that each row keeps its place. As clusters, the ids still excuse late entry.
-    by_row = Options(
-        family="weibull",
-        ancillary=ancillary,
-        fixed=fixed,
-        weights=options.weights,
-        entry=options.entry,
-        groups=options.id or options.groups,
-        resolution=resolution,
-        missing=missing,
-    )
-    design = design_for(formula, table, by_row)
+    table, column_names = with_arrays_as_columns(as_frame(data), cause=cause, **options.columns)
+    cause_name = column_names.pop("cause")
+    options = replace(options, **column_names)
+    if not table.index.is_unique:
+        table = table.reset_index(drop=True)
+    design = _design_of_all_causes(formula, table, options)
     table = table.loc[design.frame.index]
-    causes = read_causes(design, column_of(table, cause), cause)
+    causes = read_causes(design, column_of(table, cause_name), cause_name)
+
     family_of_cause = by_key("family", family, causes, "cause")
-    by_cause = partial(_fit_causes, right, family_of_cause, families, options)
+    fit_causes = partial(_fit_causes, right_side, family_of_cause, families, options)
     if design.lifetimes.has_times and not design.lifetimes.resolution:
-        results = by_cause(*_with_exact_times(design, table, causes))
+        results = fit_causes(_with_exact_times(design, table, causes))
     else:
-        results = _fit_inspected(design, table, causes, by_cause)
-    graph = Graph.of([(_RUNNING, label) for label in causes], FORWARD)
-    fits = [result._fit for result in results]
-    observed = Observed.of_fits(graph, fits, lifetimes_of(fits))
-    predictors = [result._predictor for result in results]
-    return FailureModes(
-        StateModel(graph, predictors, observed, design.time_name, is_system=True), results
-    )
+        results = _fit_inspected(design, table, causes, fit_causes)
+    return _as_system(causes, results, design.time_name)

@@ -5,27 +5,25 @@ import pandas as pd
 from lbsurv.families import catalogue
 
 
+def _row_of(name: str) -> dict[str, str]:
+    """Return the description of one family of the catalogue."""
+    entry = catalogue.ENTRIES[name]
+    aliases = [alias for alias, target in catalogue.ALIASES.items() if target == name]
+    nested = [
+        smaller
+        for smaller, nesting in entry.nests.items()
+        if nesting.family is catalogue.get(smaller)
+    ]
+    return {
+        "name": name,
+        "full_name": entry.full_name,
+        "parameters": ", ".join(entry.family.parameter_names),
+        "source": entry.source,
+        "aliases": ", ".join(aliases),
+        "nests": ", ".join([*nested, *entry.ties]),
+    }
+
+
 def list_families() -> pd.DataFrame:
     """The catalogue: name, full name, published parameters, source, aliases and nested families."""
-    return pd.DataFrame(
-        {
-            "name": name,
-            "full_name": entry.full_name,
-            "parameters": ", ".join(entry.family.parameter_names),
-            "source": entry.source,
-            "aliases": ", ".join(
-                alias for alias, target in catalogue.ALIASES.items() if target == name
-            ),
-            "nests": ", ".join(
-                [
-                    *(
-                        n
-                        for n, nesting in entry.nests.items()
-                        if nesting.family is catalogue.get(n)
-                    ),
-                    *entry.ties,
-                ]
-            ),
-        }
-        for name, entry in catalogue.ENTRIES.items()
-    )
+    return pd.DataFrame([_row_of(name) for name in catalogue.ENTRIES])

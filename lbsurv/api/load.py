@@ -18,10 +18,12 @@ from lbsurv.storage.state_models import StateRecord
 
 
 def _result_of(model: FittedModel) -> Results | Average:
+    """Wrap a fit or an average in the class that users hold."""
     return Average(model) if isinstance(model, AveragedFit) else Results._of(model.heaviest)
 
 
 def _opened(saved: FittedModel | StateRecord) -> Results | Average | MultiState | FailureModes:
+    """Wrap whatever a file held in the class that users hold."""
     if not isinstance(saved, StateRecord):
         return _result_of(saved)
     # A fit that serves several transitions is one result.

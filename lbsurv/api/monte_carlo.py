@@ -27,7 +27,10 @@ def _replicate(
     size: int,
     generator: np.random.Generator,
 ) -> tuple[str, Array]:
-    """The status, and each parameter's estimate with its Wald limits."""
+    """Draw one sample and fit it.
+
+    Return the status, and a row for each parameter with its estimate and its two Wald limits.
+    """
     time = truth.rvs(size, generator)
     censored_at: Array | float = np.inf
     if censoring:
@@ -40,9 +43,49 @@ def _replicate(
         fit = solve(design, printed_problem(design, family), options)
     except InputError:
         return FAILED, np.full((len(family.parameter_names), 3), np.nan)
-    return fit.estimate.status, np.column_stack(
-        [fit.reported.params(fit.theta), Covariance(fit).wald_intervals(1 - level)]
+    estimates = fit.reported.params(fit.theta)
+    limits = Covariance(fit).wald_intervals(1 - level)
+    return fit.estimate.status, np.column_stack([estimates, limits])
+
+
+def _check_plan(
+    sizes: Sequence[int], n_parameters: int, n_rep: int, censoring: float, level: float, seed: int
+) -> None:
+    """Refuse a study that cannot be run."""
+    check_count("n_rep", n_rep)
+    check_count("seed", seed, least=0)
+    check_fraction("level", level)
+    for size in sizes:
+        check_count("Each size", size, least=n_parameters)
+    if censoring != 0:
+        check_fraction("censoring", censoring)
+
+
+def _summarise(replicates: Sequence[tuple[str, Array]], true: pd.Series) -> pd.DataFrame:
+    """Return the table for the replicates of one size, with a row for each parameter."""
+    statuses = np.array([status for status, _ in replicates])
+    values = np.array([estimates_and_limits for _, estimates_and_limits in replicates])
+    regular = values[np.isin(statuses, REGULAR)]
+    estimate = pd.DataFrame(regular[:, :, 0], columns=true.index)
+    lower = pd.DataFrame(regular[:, :, 1], columns=true.index)
+    upper = pd.DataFrame(regular[:, :, 2], columns=true.index)
+    true_values = true.to_numpy()
+    mse = ((estimate - true_values) ** 2).mean()
+    table = pd.DataFrame(
+        {
+            "true": true,
+            "mean": estimate.mean(),
+            "median": estimate.median(),
+            "bias": estimate.mean() - true_values,
+            "mse": mse,
+            "rmse": mse**0.5,
+            "coverage": ((lower <= true_values) & (true_values <= upper)).mean(),
+            "n_used": len(estimate),
+        }
     )
+    for status in STATUSES:
+        table[status] = np.mean(statuses == status)
+    return table
 
 
 @np.errstate(all="ignore")
@@ -77,47 +120,26 @@ def monte_carlo(
         over the `n_used` interior and boundary fits; a parameter at a limit has no interval, which
         counts as a miss. The last four columns give each status's share of all samples.
     """
-    family, params = catalogue.get(family), dict(params)
-    truth, names = distribution(family, **params), list(family.parameter_names)
-    if extra := set(params) - set(names):
-        raise InputError(
-            f"{family.name} is fitted as printed, without {extra.pop()!r}; leave it out."
-        )
-    sizes = list(dict.fromkeys(np.atleast_1d(sizes).tolist()))
-    check_count("n_rep", n_rep)
-    check_count("seed", seed, least=0)
-    check_fraction("level", level)
-    for size in sizes:
-        check_count("Each size", size, least=len(names))
-    if censoring != 0:
-        check_fraction("censoring", censoring)
-    tasks = [
-        (size, np.random.default_rng([seed, size, rep])) for size in sizes for rep in range(n_rep)
-    ]
-    outcomes = run_all(
-        partial(_replicate, family, truth, censoring, level), tasks, "Monte Carlo", n_jobs
-    )
+    family = catalogue.get(family)
+    params = dict(params)
+    truth = distribution(family, **params)
+    names = list(family.parameter_names)
+    extra = [name for name in params if name not in names]
+    if extra:
+        raise InputError(f"{family.name} is fitted as printed, without {extra[0]!r}; leave it out.")
+    distinct_sizes = list(dict.fromkeys(np.atleast_1d(sizes).tolist()))
+    _check_plan(distinct_sizes, len(names), n_rep, censoring, level, seed)
 
-    true, tables = np.array([params[name] for name in names], float), {}
-    for number, size in enumerate(sizes):
-        statuses, values = map(
-            np.array, zip(*outcomes[number * n_rep : (number + 1) * n_rep], strict=True)
-        )
-        estimate, lower, upper = (
-            pd.DataFrame(part, columns=names)
-            for part in values[np.isin(statuses, REGULAR)].transpose(2, 0, 1)
-        )
-        mse = ((estimate - true) ** 2).mean()
-        columns = {
-            "true": pd.Series(true, names),
-            "mean": estimate.mean(),
-            "median": estimate.median(),
-            "bias": estimate.mean() - true,
-            "mse": mse,
-            "rmse": mse**0.5,
-        }
-        coverage = ((lower <= true) & (true <= upper)).mean()
-        tables[size] = pd.DataFrame(columns).assign(
-            coverage=coverage, n_used=len(estimate), **{s: np.mean(statuses == s) for s in STATUSES}
-        )
+    tasks = [
+        (size, np.random.default_rng([seed, size, repetition]))
+        for size in distinct_sizes
+        for repetition in range(n_rep)
+    ]
+    replicate = partial(_replicate, family, truth, censoring, level)
+    replicates = run_all(replicate, tasks, "Monte Carlo", n_jobs)
+
+    true = pd.Series(np.array([params[name] for name in names], float), names)
+    tables = {}
+    for place, size in enumerate(distinct_sizes):
+        tables[size] = _summarise(replicates[place * n_rep : (place + 1) * n_rep], true)
     return pd.concat(tables, names=["n", "parameter"])

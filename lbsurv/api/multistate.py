@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.api.transitions import by_key, fit_one
+from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, unused_name, with_arrays_as_columns
 from lbsurv.design.outcomes import weights_in
 from lbsurv.errors import DataWarning, InputError, check_choice, gives_advice, listed, warn
 from lbsurv.fitting.options import Options
 from lbsurv.formula.tokens import has_dot
+from lbsurv.notes import Note
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
 from lbsurv.results.multistate import MultiState
@@ -21,6 +23,32 @@ from lbsurv.states.cases import covariates_of
 from lbsurv.states.graph import CLOCKS, FORWARD, Graph, transition_name
 from lbsurv.states.model import StateModel, joined
 from lbsurv.states.stays import TRIAL_STATES, Stays
+
+
+def _warn_if_on_other_clock(model: StateModel, clock: str) -> None:
+    """Warn if the entry times of the later transitions suggest the other clock."""
+    graph = model.graph
+    names = np.array(graph.names)
+    problems = [fit.problem for fit in model.fits]
+    is_later = graph.is_entered[graph.origins]
+    if clock == FORWARD:
+        has_late_entry = np.array([problem.lifetimes.late.any() for problem in problems])
+        doubtful = is_later & ~has_late_entry
+        if doubtful.any():
+            warn(
+                f"The rows of {listed(names[doubtful])} all start at 0, so their time seems to be "
+                "that in the state. Pass clock='reset', or fit Surv(entry, exit, event).",
+                DataWarning,
+            )
+    else:
+        late_shares = [problem.lifetimes.late[problem.is_first].mean() for problem in problems]
+        doubtful = is_later & (np.array(late_shares) > 0.5)
+        if doubtful.any():
+            warn(
+                f"Most rows of {listed(names[doubtful])} enter late, so their time seems to be "
+                "that since the start. Pass clock='forward', or fit stays' lengths.",
+                DataWarning,
+            )
 
 
 def multistate(fits: Mapping[Any, Any], clock: str = "forward") -> MultiState:
@@ -45,29 +73,12 @@ def multistate(fits: Mapping[Any, Any], clock: str = "forward") -> MultiState:
         if not isinstance(result, Results | Average):
             raise InputError(f"The transition {pair!r} needs what fit() or average() returns.")
     model = joined({pair: result._predictor for pair, result in fits.items()}, clock)
-    graph = model.graph
-    is_late = np.array([fit.problem.lifetimes.late.any() for fit in model.fits])
-    later = graph.is_entered[graph.origins]
-    if clock == FORWARD and (doubtful := later & ~is_late).any():
-        warn(
-            f"The rows of {listed(np.array(graph.names)[doubtful])} all start at 0, so their time "
-            "seems to be that in the state. Pass clock='reset', or fit Surv(entry, exit, event).",
-            DataWarning,
-        )
-    if clock != FORWARD:
-        shares = np.array(
-            [fit.problem.lifetimes.late[fit.problem.is_first].mean() for fit in model.fits]
-        )
-        if (doubtful := later & (shares > 0.5)).any():
-            warn(
-                f"Most rows of {listed(np.array(graph.names)[doubtful])} enter late, so their time "
-                "seems to be that since the start. Pass clock='forward', or fit stays' lengths.",
-                DataWarning,
-            )
+    _warn_if_on_other_clock(model, clock)
     return MultiState(model, list(fits.values()))
 
 
 def _right_side(formula: Any) -> str:
+    """Return a transition's formula without its `~`, and refuse one that has a left side."""
     if not isinstance(formula, str) or (formula.partition("~")[0].strip() and "~" in formula):
         raise InputError(f"Give only the formula's right side, as in '~ drug', not {formula!r}.")
     right = formula.strip().removeprefix("~").strip()
@@ -77,14 +88,17 @@ def _right_side(formula: Any) -> str:
 
 
 def _pairs(stays: Stays) -> list[tuple[Any, Any]]:
-    """In the order of their first times, so that the states come as they are passed through."""
+    """Return the transitions that the stays show, as pairs (from, to).
+
+    They are ordered by the mean time of entry, so that states come as they are passed through.
+    """
     moves = stays.take(stays.moved)
     table = pd.DataFrame({"from": moves.origin, "to": moves.destination, "entry": moves.entry})
-    times = table.groupby("from", sort=False)["entry"].transform("mean")
-    ordered = table.iloc[np.argsort(times.to_numpy(), kind="stable")]
+    mean_entry = table.groupby("from", sort=False)["entry"].transform("mean")
+    ordered = table.iloc[np.argsort(mean_entry.to_numpy(), kind="stable")]
     pairs = list(dict.fromkeys(zip(ordered["from"], ordered["to"], strict=True)))
     states = Graph.of(pairs, FORWARD).states
-    return sorted(pairs, key=lambda pair: list(map(states.index, pair)))
+    return sorted(pairs, key=lambda pair: [states.index(state) for state in pair])
 
 
 def _check_shared(options: Options) -> None:
@@ -99,6 +113,58 @@ def _check_shared(options: Options) -> None:
         value = getattr(options, name)
         if value is not None and value is not False:
             raise InputError(f"{name}= cannot hold for all transitions; {remedy}.")
+
+
+def _transition_data(
+    table: pd.DataFrame, stays: Stays, pair: tuple[Any, Any], clock: str
+) -> tuple[str, pd.DataFrame, str | None]:
+    """Return the response and the rows with which to fit one transition, on the model's clock.
+
+    The third value names the column that identifies a stay, if any stay has several rows.
+    """
+    rows = stays.origin == pair[0]
+    at_risk = stays.take(rows)
+    clock_zero = 0.0 if clock == FORWARD else stays.began[rows]
+    start, time, moved, stay = (
+        unused_name(name, table) for name in ("start", "time", "moved", "stay")
+    )
+    added = {
+        start: at_risk.entry - clock_zero,
+        time: at_risk.exit - clock_zero,
+        moved: at_risk.destination == pair[1],
+        stay: stays.number[rows],
+    }
+    has_late_entry = added[start].any()
+    response = f"Surv({start}, {time}, {moved})" if has_late_entry else f"Surv({time}, {moved})"
+    is_split = (np.diff(added[stay]) == 0).any()
+    return response, table.iloc[stays.row[rows]].assign(**added), stay if is_split else None
+
+
+def _observed_stays(
+    table: pd.DataFrame, stays: Stays, pair: tuple[Any, Any], design: Design
+) -> pd.DataFrame:
+    """Return the stays at risk of one transition, with the columns that `Observed` reads."""
+    rows = stays.origin == pair[0]
+    at_risk = stays.take(rows)
+    frame = table.iloc[stays.row[rows]]
+    weight = weights_in(design, frame)
+    moved = at_risk.destination == pair[1]
+    values = at_risk.entry, at_risk.exit, moved, weight, stays.is_first[rows]
+    columns = dict(zip(observed.COLUMNS, values, strict=True))
+    return frame.assign(**columns)[weight > 0]
+
+
+def _as_model(
+    graph: Graph,
+    results: Sequence[Results | Average],
+    observed_stays: Sequence[pd.DataFrame],
+    notes: Sequence[Note],
+) -> MultiState:
+    """Join the transitions' fits, with the stays that the Aalen-Johansen estimate needs."""
+    kept = [*covariates_of([result._fit for result in results]), *observed.COLUMNS]
+    seen = observed.Observed(graph, [frame[kept] for frame in observed_stays])
+    predictors = [result._predictor for result in results]
+    return MultiState(StateModel(graph, predictors, seen, "time", notes), results)
 
 
 @gives_advice
@@ -185,43 +251,36 @@ def fit_multistate(
     options = replace(Options.among(locals()), id=None, entry=None)
     check_choice("clock", clock, CLOCKS)
     _check_shared(options)
-    table, names = with_arrays_as_columns(as_frame(data), **options.columns)
-    options = replace(options, **names)
-    table = table if table.index.is_unique else table.reset_index(drop=True)
+    table, column_names = with_arrays_as_columns(as_frame(data), **options.columns)
+    options = replace(options, **column_names)
+    if not table.index.is_unique:
+        table = table.reset_index(drop=True)
+
     if progression is None and death is None:
         stays = Stays.of_rows(table, [id or "id", origin, destination, entry, exit], status)
     else:
         stays = Stays.of_trial(table, id, progression, death)
-        absorbing = TRIAL_STATES[-1:] if (stays.destination == TRIAL_STATES[-1]).any() else []
-    stays = stays.checked(absorbing, clock == FORWARD)
+        dead = TRIAL_STATES[-1]
+        absorbing = [dead] if (stays.destination == dead).any() else []
+    stays = stays.checked(absorbing, allows_gaps=clock == FORWARD)
     for note in stays.notes:
         warn(note, DataWarning)
+
     pairs = _pairs(stays)
-    formulas = by_key("formula", formula, pairs, "transition")
+    formula_of = by_key("formula", formula, pairs, "transition")
     family_of = by_key("family", family, pairs, "transition")
-    begun, stop, moved, stay = (unused_name(n, table) for n in ("start", "time", "moved", "stay"))
-    began, results, frames = stays.began * (clock != FORWARD), [], []
+    results = []
+    observed_stays = []
     for pair in pairs:
-        rows = stays.origin == pair[0]
-        own, frame = stays.take(rows), table.iloc[stays.row[rows]]
-        ended, times = own.destination == pair[1], (own.entry - began[rows], own.exit - began[rows])
-        response = f"Surv({f'{begun}, ' * bool(times[0].any())}{stop}, {moved})"
-        added = {begun: times[0], stop: times[1], moved: ended, stay: stays.number[rows]}
-        is_split = not np.diff(added[stay]).all()
-        results.append(
-            fit_one(
-                f"the transition {transition_name(pair)}",
-                f"{response} ~ {_right_side(formulas[pair])}",
-                frame.assign(**added),
-                family_of[pair],
-                families,
-                replace(options, id=stay if is_split else None),
-            )
+        response, frame, stay_column = _transition_data(table, stays, pair, clock)
+        result = fit_one(
+            f"the transition {transition_name(pair)}",
+            f"{response} ~ {_right_side(formula_of[pair])}",
+            frame,
+            family_of[pair],
+            families,
+            replace(options, id=stay_column),
         )
-        weight = weights_in(results[-1]._fit.design, frame)
-        values = own.entry, own.exit, ended, weight, stays.is_first[rows]
-        frames.append(frame.assign(**dict(zip(observed.COLUMNS, values, strict=True)))[weight > 0])
-    graph, kept = Graph.of(pairs, clock), covariates_of([result._fit for result in results])
-    seen = observed.Observed(graph, [frame[[*kept, *observed.COLUMNS]] for frame in frames])
-    predictors = [result._predictor for result in results]
-    return MultiState(StateModel(graph, predictors, seen, "time", stays.notes), results)
+        results.append(result)
+        observed_stays.append(_observed_stays(table, stays, pair, result._fit.design))
+    return _as_model(Graph.of(pairs, clock), results, observed_stays, stays.notes)

@@ -10,7 +10,9 @@ from lbsurv.results.pooled import Pooled, boundary_note
 
 
 def _model_of(result: Results | Average) -> dict[str, Any]:
-    design, family = result._fit.design, result._fit.problem.family
+    """Return what all the fits of a pool must share, under the words that an error uses."""
+    design = result._fit.design
+    family = result._fit.problem.family
     return {
         "formula": "".join(design.specification.formula.split()),
         "family, effect or cure": (family.name, family.effect, family.cure_type),
@@ -43,11 +45,12 @@ def pool(fits: Iterable[Results | Average]) -> Pooled:
     ['drug', 'age']
     """
     results = list(fits) if isinstance(fits, Iterable) else []
-    if len(results) < 2 or not all(isinstance(each, Results | Average) for each in results):
+    if len(results) < 2 or not all(isinstance(result, Results | Average) for result in results):
         raise InputError("pool needs a list of at least two fits, one for each imputed frame.")
     first = _model_of(results[0])
     for place, result in enumerate(results):
-        if differing := [name for name, own in _model_of(result).items() if own != first[name]]:
+        differing = [name for name, value in _model_of(result).items() if value != first[name]]
+        if differing:
             raise InputError(
                 f"fits[{place}] differs from fits[0] in its {differing[0]}. Fit the same model to "
                 "each imputed frame, with every gap filled."

@@ -20,16 +20,22 @@ from lbsurv.selection.ranking import LIFELINES
 
 
 def _all_formulas(models: Collection[Options]) -> dict[str, str]:
-    """Every formula once, so that a row that any model cannot use is dropped for all."""
+    """Return each of the models' ancillary formulas once.
+
+    The design holds them all, so that a row that any model cannot use is dropped for all.
+    """
     formulas: dict[str, str] = {}
     for model in models:
         for key, text in model.formulas.items():
-            is_free = formulas.get(key, text) == text
-            formulas[key if is_free else f"{key} ~ {text}"] = text
+            if formulas.get(key, text) == text:
+                formulas[key] = text
+            else:  # Another model has a different formula for this parameter.
+                formulas[f"{key} ~ {text}"] = text
     return formulas
 
 
 def _fixed_in_all(models: Collection[Options]) -> frozenset[str]:
+    """Return the names of the parameters that every model fixes."""
     names = [frozenset(as_mapping("fixed", model.fixed)) for model in models]
     return frozenset.intersection(*names) if names else frozenset()
 
@@ -41,8 +47,7 @@ def design_for(
     models: Collection[Options] | None = None,
     more_formulas: Mapping[str, str] | None = None,
 ) -> Design:
-    """The design for the model of these options, or else for all of some `models` that share their
-    rows."""
+    """Build the design for the model of these options, or for several `models` on the same rows."""
     if not isinstance(options.recurrent, bool | np.bool_):
         raise InputError(
             f"recurrent= takes True or False, not {options.recurrent!r}; name units with id=."
@@ -53,7 +58,8 @@ def design_for(
     resolution = options.resolution
     if resolution is not None:
         resolution = read_positive("resolution", resolution, is_time=True)
-    uses_dot = any(map(has_dot, (split_formula(formula)[1], *formulas.values())))
+    _, right_side = split_formula(formula)
+    uses_dot = any(has_dot(text) for text in (right_side, *formulas.values()))
     surroundings = callers_variables()
     specification = Specification(
         formula,
@@ -71,11 +77,13 @@ def design_for(
 
 
 def _label(name: str, arguments: Mapping[str, Any]) -> str:
+    """Return the default name of a model, such as "weibull(cure=True)"."""
     settings = [f"{key}={value}" for key, value in arguments.items() if key != "family"]
     return f"{name}({', '.join(settings)})" if settings else name
 
 
 def _read_model(arguments: dict[str, Any], shared: Options) -> Options:
+    """Return the checked options of one model, whose `arguments` override the `shared` ones."""
     model = shared.changed(arguments, MODEL_ARGUMENTS)
     if "family" not in arguments:
         raise InputError(f"The model {arguments!r} needs a 'family'.")
@@ -84,6 +92,7 @@ def _read_model(arguments: dict[str, Any], shared: Options) -> Options:
             "The models share their clusters, so give frailty= once for all. One of them can "
             "do without, by {'frailty': None}."
         )
+    # A model that does without the frailty does not inherit its type.
     frailty_type = arguments.get("frailty_type") if "frailty" in arguments else model.frailty_type
     return replace(
         model, frailty_type=frailty_type, penalty=model.penalty or 0.0, shrink=model.shrink or False
@@ -91,22 +100,29 @@ def _read_model(arguments: dict[str, Any], shared: Options) -> Options:
 
 
 def _meaning(model: Options) -> tuple[object, ...]:
+    """Return what must be equal for two models to be the same."""
     return model.variant, model.formulas, model.fixed, model.bounds, model.penalty, model.strength
 
 
 def read_models(families: Any, shared: Options) -> dict[str, Options]:
-    """By name. Each is given as a family, or as a dict of arguments that override the `shared`."""
-    is_one = isinstance(families, str | Family) or (
-        isinstance(families, Mapping) and "family" in families
-    )
-    families = [families] if is_one else families
-    named = families.items() if isinstance(families, Mapping) else ((None, f) for f in families)
+    """Return the options of each model in the argument `families`, by name.
+
+    A model is given as a family, or as a dict of arguments that override the `shared` ones.
+    """
+    is_one_variant = isinstance(families, Mapping) and "family" in families
+    if is_one_variant or isinstance(families, str | Family):
+        families = [families]
+    if isinstance(families, Mapping):
+        named = list(families.items())
+    else:
+        named = [(None, family) for family in families]
     models: dict[str, Options] = {}
-    for name, given in named:
-        arguments = dict(given) if isinstance(given, Mapping) else {"family": given}
+    for name, family in named:
+        arguments = dict(family) if isinstance(family, Mapping) else {"family": family}
         model = _read_model(arguments, shared)
         name = _label(model.variant.family.name, arguments) if name is None else str(name)
-        if _meaning(models.setdefault(name, model)) != _meaning(model) or name == LIFELINES:
+        namesake = models.setdefault(name, model)
+        if _meaning(namesake) != _meaning(model) or name == LIFELINES:
             raise InputError(
                 f"Two different families are called {name!r}; rename one with .named()."
             )

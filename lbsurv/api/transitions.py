@@ -14,11 +14,14 @@ from lbsurv.results.average import Average
 
 
 def by_key(name: str, value: Any, keys: Collection[Any], what: str) -> Mapping[Any, Any]:
-    """An argument that is one for all, or a dict."""
+    """Return an argument's value for each key. It was given once for all of them, or as a dict.
+
+    `name` is the argument's name, and `what` says what the keys are, for the error messages.
+    """
     if not isinstance(value, Mapping):
         return dict.fromkeys(keys, value)
-    for key in value.keys() - set(keys):
-        raise unknown(what, key, keys)
+    if unknown_keys := [key for key in value if key not in keys]:
+        raise unknown(what, unknown_keys[0], keys)
     if absent := [key for key in keys if key not in value]:
         raise InputError(f"{name}= needs a {name} for {listed(absent)} too.")
     return value
@@ -27,8 +30,11 @@ def by_key(name: str, value: Any, keys: Collection[Any], what: str) -> Mapping[A
 def fit_one(
     whose: str, formula: str, frame: pd.DataFrame, family: Any, families: Any, shared: Options
 ) -> Results | Average:
-    """`family` is one, "average", or a dict of arguments; `families` are an average's members.
-    Messages say `whose` fit it was."""
+    """Fit one transition or cause. Its warnings and errors say `whose` fit it was.
+
+    `family` is a family, "average", or a dict of arguments that override the `shared` ones.
+    `families` are the members of an average.
+    """
     arguments = {"family": "weibull"}
     arguments |= family if isinstance(family, Mapping) else {"family": family}
     families = arguments.pop("families", families)
