@@ -13,13 +13,8 @@ from lbsurv import storage
 from lbsurv.families.wrappers import TIME
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.inference.tail_areas import normal_quantile
-from lbsurv.prediction.predictors import (
-    AveragePredictor,
-)
-from lbsurv.prediction.shared_effects import (
-    average_coefficients,
-    average_hazard_ratios,
-)
+from lbsurv.prediction.predictors import AveragePredictor
+from lbsurv.prediction.shared_effects import average_coefficients, average_hazard_ratios
 from lbsurv.reliability.accelerated import has_stress_terms, stress_constants
 from lbsurv.reporting.calls import call_of_average
 from lbsurv.reporting.checks import Verdict, check_of_members
@@ -114,19 +109,22 @@ class Average(
 
     @property
     def _has_stress_law(self) -> bool:
-        effects = {own.problem.family.effect for own in self._fit.fits.values()}
+        """Whether there is a life-stress term whose coefficient means the same in every member."""
+        effects = {member.problem.family.effect for member in self._fit.fits.values()}
         return has_stress_terms(self._fit.design) and effects == {TIME}
 
     def _parameters(self, alpha: float, with_shapes: bool) -> pd.DataFrame:
-        if not (columns := list(stress_constants(self._fit.design)) * self._has_stress_law):
+        """Return the life-stress constants with their limits. The members share no shapes."""
+        columns = list(stress_constants(self._fit.design))
+        if not columns or not self._has_stress_law:
             return pd.DataFrame()
         return average_coefficients(self._fit, columns, alpha)
 
     def _to_pool(self) -> pd.DataFrame:
-        """Each log hazard ratio as `coef`, with the `se` that its interval implies."""
+        """Return each log hazard ratio as `coef`, with the `se` that its interval implies."""
         table = self.summary_frame()
-        coef, low, high = np.log(table[self._ratio_columns].T.to_numpy())
-        error = (high - low) / (2 * normal_quantile(0.05))
+        coef, lower, upper = np.log(table[self._ratio_columns].T.to_numpy())
+        error = (upper - lower) / (2 * normal_quantile(alpha=0.05))
         return pd.DataFrame({"coef": coef, "se": error}, table.index)
 
     @property

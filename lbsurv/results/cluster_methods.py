@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from lbsurv.fitting.fit import FittedModel
-from lbsurv.prediction.predictors import (
-    ModelPredictor,
-)
+from lbsurv.prediction.predictors import ModelPredictor
 from lbsurv.reliability.repairable import trend_tests
 
 if TYPE_CHECKING:
@@ -17,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class ClusterMethods:
+    """The methods of a fit or an average that concern frailties and repeated events."""
+
     _fit: FittedModel
     _predictor: ModelPredictor
 
@@ -26,13 +26,14 @@ class ClusterMethods:
 
         If it multiplies time, a value above 1 is a longer life. An average gives hazard ratios.
         """
-        return self._predictor.frailty_table(0.05)
+        return self._predictor.frailty_table(alpha=0.05)
 
     def plot_frailties(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """The clusters in order of their frailties, with intervals."""
         from lbsurv.plots.inference import plot_frailties
 
-        table, frailty = self._predictor.frailty_table(alpha), self._fit.problem.family.frailty
+        table = self._predictor.frailty_table(alpha)
+        frailty = self._fit.problem.family.frailty
         return plot_frailties(table, frailty.scale if frailty else "hazard", alpha, ax)
 
     def plot_mcf(self, by: str | None = None, ax: Axes | None = None) -> Axes:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The cap on the fits whose curves share a plot, beside lifelines'.
 _MOST_CURVES = 4
 
 
@@ -64,35 +65,40 @@ class Comparison(ExplainsAbsence):
         results: Mapping[str, Any],
         as_average: Callable[[AveragedFit], Any] | None,
     ) -> None:
-        self.table, self.coefficients = ranking.table, ranking.coefficients
+        self.table = ranking.table
+        self.coefficients = ranking.coefficients
         self.fits = {name: results[name] for name in ranking.table.index if name in results}
-        self.lifelines, self._drawable = ranking.lifelines, ranking.fits
-        self._design, self._as_average = ranking.design, as_average
+        self.lifelines = ranking.lifelines
         self._ranking = ranking
+        self._as_average = as_average
 
     def __repr__(self) -> str:
         columns = ["llf", "k", "aic", "delta_aic", "bic", *SCORES, "status", "effect"]
-        shown = self.table.filter(columns).to_string(float_format="{:.3f}".format)
-        notes = "\n".join(f"{name}: {note}" for name, note in self.table["note"].items() if note)
-        coefficients = (
-            self.coefficients.stack(0, future_stack=True)
-            .dropna(how="all")
-            .to_string(float_format="{:.4g}".format)
-            if len(self.coefficients)
-            else ""
-        )
-        return "\n\n".join(filter(None, [shown, coefficients, notes]))
+        sections = [self.table.filter(columns).to_string(float_format="{:.3f}".format)]
+        if len(self.coefficients):
+            stacked = self.coefficients.stack(0, future_stack=True).dropna(how="all")
+            sections.append(stacked.to_string(float_format="{:.4g}".format))
+        notes = [f"{name}: {note}" for name, note in self.table["note"].items() if note]
+        if notes:
+            sections.append("\n".join(notes))
+        return "\n\n".join(sections)
 
     def _best(self) -> dict[str, Fit]:
+        """Return the fits to draw: the best few that did not fail, and lifelines'."""
         usable = [name for name, status in self.table["status"].items() if status != FAILED]
         return {
-            str(name): self._drawable[str(name)]
+            str(name): self._ranking.fits[str(name)]
             for name in usable
             if name in usable[:_MOST_CURVES] or name == LIFELINES
         }
 
     def _usable(self) -> dict[str, Fit]:
-        fits = {n: self._drawable[n] for n, own in self.fits.items() if own.status != FAILED}
+        """Return lbsurv's fits that did not fail, best first, or raise if there is none."""
+        fits = {
+            name: self._ranking.fits[name]
+            for name, result in self.fits.items()
+            if result.status != FAILED
+        }
         if not fits:
             raise InputError("No family could be fitted; see table['note'].")
         return fits
@@ -107,7 +113,7 @@ class Comparison(ExplainsAbsence):
             for name in self.table.index
             if name not in (*fits, LIFELINES)
         }
-        return self._as_average(averaged(self._design, fits, failed))
+        return self._as_average(averaged(self._ranking.design, fits, failed))
 
     def extrapolation(self, horizon: Any = None, newdata: Any = None) -> pd.DataFrame:
         """Each fit's restricted mean within follow-up and up to `horizon`, and survival there."""
@@ -135,12 +141,14 @@ class Comparison(ExplainsAbsence):
         from lbsurv.reporting.fit_report import ranking_section, write_report
 
         best = next(iter(self._usable()))
-        text = (
-            f"Of the {len(self.fits)} models fitted, {best} predicts held-out rows best."
-            if "log_score" in self.table
-            else f"Of the {len(self.fits)} models fitted, {best} has the best AIC. That may not be "
-            "the one that predicts best; cross-validation or an average would tell."
-        )
+        opening = f"Of the {len(self.fits)} models fitted, {best}"
+        if "log_score" in self.table:
+            text = f"{opening} predicts held-out rows best."
+        else:
+            text = (
+                f"{opening} has the best AIC. That may not be the one that predicts best; "
+                "cross-validation or an average would tell."
+            )
         models = {name: model_options(result._fit) for name, result in self.fits.items()}
         call = call_text(
             "compare", self.fits[best]._fit, {"families": models, **self._ranking.options}

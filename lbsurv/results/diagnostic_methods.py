@@ -19,6 +19,8 @@ from lbsurv.results.diagnostics import Envelope
 
 
 class DiagnosticMethods:
+    """The residuals, scores and tests of fit that a fit and an average share."""
+
     _fit: FittedModel
 
     @property
@@ -61,7 +63,8 @@ class DiagnosticMethods:
         n_jobs: int | None = None,
     ) -> Envelope:
         """Sorted residuals against those of `n_sim` samples simulated from the fit and refitted."""
-        return Envelope(**vars(envelope(self._fit, kind, n_sim, level, refit, seed, n_jobs)))
+        values = envelope(self._fit, kind, n_sim, level, refit, seed, n_jobs)
+        return Envelope(**vars(values))
 
     def goodness_of_fit(
         self, n_boot: int = 199, *, seed: int = 0, n_jobs: int | None = None

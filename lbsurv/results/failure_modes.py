@@ -38,27 +38,33 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_INCIDENCE = ("fitted", "se", "ci_lower", "ci_upper")
-
+_INCIDENCE_COLUMNS = ("fitted", "se", "ci_lower", "ci_upper")
+# The numbers of times at which curves are drawn, on plain axes and on probability paper.
+_TIMES_IN_PLOT = 301
+_TIMES_ON_PAPER = 120
 
 # From the cumulative hazards of the causes that stay and of those removed, to a working value.
 _Combine = Callable[[Array, Array], Array]
 
 
 def _of_totals(combine: _Combine, is_removed: Array, log_totals: Array) -> Array:
+    """Combine the causes' log cumulative hazards, after summing the kept and the removed ones."""
     totals = np.exp(log_totals)
-    return combine(totals[~is_removed].sum(0), totals[is_removed].sum(0))
+    return combine(totals[~is_removed].sum(axis=0), totals[is_removed].sum(axis=0))
 
 
 def _log_total_of_kept(kept: Array, removed: Array) -> Array:
+    """Return the log cumulative hazard of the system that has only the kept causes."""
     return np.log(kept)
 
 
 def _cloglog_of_gain(kept: Array, removed: Array) -> Array:
+    """Return the complementary log-log of the gain, exp(-kept) - exp(-kept - removed)."""
     return np.log(-np.log1p(np.exp(-kept) * np.expm1(-removed)))
 
 
 def _never_rising(reliability: Estimates, alpha: float) -> Array:
+    """Return the limits of a reliability, tightened so that they do not rise with time."""
     return tightened(reliability.request.points, reliability.ends(alpha))
 
 
@@ -78,23 +84,31 @@ class FailureModes(StateMethods):
         self.fits = dict(zip(causes, results, strict=True))
 
     def __repr__(self) -> str:
-        counts = (f"{cause} ({res.n_events} failures)" for cause, res in self.fits.items())
+        counts = (f"{cause} ({result.n_events} failures)" for cause, result in self.fits.items())
         return f"<lbsurv failure modes: {listed(counts)}>"
 
     def _removed(self, without: Any) -> Array:
-        removed = [] if without is None else without
-        removed = list(removed) if pd.api.types.is_list_like(removed) else [removed]
-        for cause in set(removed) - self.fits.keys():
-            raise unknown("cause", cause, self.fits)
+        """Return a mask of the causes that `without` names: none, one, or a list of them."""
+        if without is None:
+            removed = []
+        elif pd.api.types.is_list_like(without):
+            removed = list(without)
+        else:
+            removed = [without]
+        if unknown_causes := [cause for cause in removed if cause not in self.fits]:
+            raise unknown("cause", unknown_causes[0], self.fits)
         return np.array([cause in removed for cause in self.fits])
 
     def _rows(self, newdata: Any) -> Any:
-        is_one = newdata is None and not self._model.covariates
-        return pd.DataFrame(index=["system"]) if is_one else newdata
+        """Return the rows to predict for. Without covariates, one row stands for all units."""
+        if newdata is None and not self._model.covariates:
+            return pd.DataFrame(index=["system"])
+        return newdata
 
     def _combined(self, combine: _Combine, times: Any, newdata: Any, without: Any) -> Estimates:
-        is_removed, newdata = self._removed(without), self._rows(newdata)
-        question = AboutRows(Quantity("survival", times), newdata, Scenario())
+        """Return a function of the causes' cumulative hazards, whose fits are independent."""
+        is_removed = self._removed(without)
+        question = AboutRows(Quantity("survival", times), self._rows(newdata), Scenario())
         parts = [predictor.estimates(question, Method()) for predictor in self._model.predictors]
         return of_independent(parts, partial(_of_totals, combine, is_removed))
 
@@ -106,10 +120,9 @@ class FailureModes(StateMethods):
 
     def gain(self, without: Any, times: Any, newdata: Any = None) -> Prediction:
         """How much reliability rises if a cause is removed and the others stay as they are."""
-
-        found = self._combined(_cloglog_of_gain, times, newdata, without)
-        found = replace(found, scale=CDF_SCALE, label="gain in reliability")
-        return Prediction(found, self._model.time_name)
+        estimates = self._combined(_cloglog_of_gain, times, newdata, without)
+        estimates = replace(estimates, scale=CDF_SCALE, label="gain in reliability")
+        return Prediction(estimates, self._model.time_name)
 
     def b_life(self, q: Any = 0.1, newdata: Any = None, *, without: Any = None) -> Prediction:
         """The time by which a share `q` of systems has failed, of any cause but those in
@@ -146,19 +159,26 @@ class FailureModes(StateMethods):
             raise InputError("With a frailty, ask each mode's own fit in .fits for its forecast.")
         if newdata is not None and age is None:
             raise InputError("newdata needs age=, and only rows that are still running.")
-        has_failed = np.any([fit.problem.lifetimes.event for fit in fits], 0)
-        plans = shipments, warranty, by_period
         fleet = Fleet.of(
-            fits[0], horizon, newdata, age, count, *plans, has_failed, covariates_of(fits)
+            fits[0],
+            horizon,
+            newdata,
+            age,
+            count,
+            shipments,
+            warranty,
+            by_period,
+            has_failed=np.any([fit.problem.lifetimes.event for fit in fits], axis=0),
+            covariates=covariates_of(fits),
         )
         cases = Cases.of(fits, fleet.frame, fleet.scenario)
         refuse(cases.index, cases.place[:, 0] < 0, "A covariate is missing", "Fill it in.")
-        place, schedule, count = fleet.schedule.merged(cases.place[:, 0], fleet.count)
+        place, schedule, n_units = fleet.schedule.merged(cases.place[:, 0], fleet.count)
         chances = partial(schedule.chances, fleet.horizons)
-        found = system.failing_share(
-            self._model.predictors, cases, place, count, fleet.horizons, chances
+        share, moments = system.failing_share(
+            self._model.predictors, cases, place, n_units, fleet.horizons, chances
         )
-        return Prediction(fleet.counts(*found), f"further {self._model.time_name}")
+        return Prediction(fleet.counts(share, moments), f"further {self._model.time_name}")
 
     def incidence(self, times: Any, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The share of all units that each cause has taken by each time."""
@@ -178,9 +198,10 @@ class FailureModes(StateMethods):
             )
         prediction = self.get_prediction(newdata, times=points)
         rows = prediction._index
+        bands = prediction._estimates.bands(alpha)
         columns = {
             name: band.reshape(len(rows), -1, len(points))[:, causes].ravel()
-            for name, band in zip(_INCIDENCE, prediction._estimates.bands(alpha), strict=True)
+            for name, band in zip(_INCIDENCE_COLUMNS, bands, strict=True)
         }
         return pd.DataFrame(columns, paired(rows, index).rename([rows.name, "cause", "time"]))
 
@@ -188,11 +209,14 @@ class FailureModes(StateMethods):
         """Each cause's fitted cumulative incidence over its Aalen-Johansen steps."""
         from lbsurv.plots.curves import Labels, plot_groups
 
-        times = times_between(*self._model.observed.span, 301)
+        first, last = self._model.observed.span
+        times = times_between(first, last, _TIMES_IN_PLOT)
         table = self.incidence(times)
-        fitted, observed = (
-            {c: (times, table.loc[c][name].to_numpy()) for c in self.fits} for name in table
-        )
+        fitted = {}
+        observed = {}
+        for cause in self.fits:
+            fitted[cause] = times, table.loc[cause]["fitted"].to_numpy()
+            observed[cause] = times, table.loc[cause]["aalen_johansen"].to_numpy()
         labels = Labels("Cumulative incidence", self._model.time_name, "Share failed", "cause")
         return plot_groups(fitted, observed, "Aalen-Johansen", labels, ax)
 
@@ -202,23 +226,30 @@ class FailureModes(StateMethods):
         from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
         check_choice("paper", paper, PAPERS)
-        model, points, curves = self._model, {}, {}
-        rows = np.ones(len(model.fits[0].problem.lifetimes), bool)
-        ends = np.array([probability.times_to_draw(fit, [rows]) for fit in model.fits])
-        times = np.geomspace(ends.min(), ends.max(), 120)
-        whole, units = system.lifetimes_of(model.fits), model.fits[0].problem.units
-        of_system = probability.plotting_positions(whole, units)
+        model = self._model
+        all_rows = np.ones(len(model.fits[0].problem.lifetimes), bool)
+        grids = np.array([probability.times_to_draw(fit, [all_rows]) for fit in model.fits])
+        times = np.geomspace(grids.min(), grids.max(), _TIMES_ON_PAPER)
+        system_lifetimes = system.lifetimes_of(model.fits)
+        units = model.fits[0].problem.units
+        system_points = probability.plotting_positions(system_lifetimes, units)
+
+        points = {}
+        curves = {}
         for cause, fit in zip(self.fits, model.fits, strict=True):
-            data, name = fit.problem.lifetimes, str(cause)
-            points[name] = (
-                probability.plotting_positions(data, units)
-                if whole.has_times
-                else system.shared_out(whole, *of_system, data.event)
-            )
-            curves[name] = Band(times, probability.fitted_share(fit, rows, times))
-        points[name := "system" + "'" * ("system" in curves)] = of_system
-        shares = model.fitted_shares(model.observed, times, to_draw=False)[model.graph.destinations]
-        curves[name] = Band(times, shares.sum(0))
+            name = str(cause)
+            lifetimes = fit.problem.lifetimes
+            if system_lifetimes.has_times:
+                points[name] = probability.plotting_positions(lifetimes, units)
+            else:
+                points[name] = system.shared_out(system_lifetimes, *system_points, lifetimes.event)
+            curves[name] = Band(times, probability.fitted_share(fit, all_rows, times))
+
+        # A cause may itself be called "system".
+        system_name = "system'" if "system" in curves else "system"
+        shares = model.fitted_shares(model.observed, times, to_draw=False)
+        points[system_name] = system_points
+        curves[system_name] = Band(times, shares[model.graph.destinations].sum(axis=0))
         return plot_probability(
             paper, points, curves, probability.B10, (model.time_name, "cause"), ax
         )

@@ -18,9 +18,7 @@ from lbsurv.inference.likelihood_ratio import LRTest
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.inference.wald import fitted_terms
-from lbsurv.prediction.predictors import (
-    FitPredictor,
-)
+from lbsurv.prediction.predictors import FitPredictor
 from lbsurv.reliability.accelerated import common_shape, stress_constants
 from lbsurv.reliability.repairable import power_law
 from lbsurv.reporting import tables
@@ -79,7 +77,9 @@ class Results(
         )
 
     def _unreadable(self) -> Iterable[str]:
-        return [*SWITCHED_OFF_PROPERTIES, *([] if self._fit.problem.has_frailty else ["frailties"])]
+        if self._fit.problem.has_frailty:
+            return SWITCHED_OFF_PROPERTIES
+        return [*SWITCHED_OFF_PROPERTIES, "frailties"]
 
     @property
     def family(self) -> str:
@@ -137,36 +137,38 @@ class Results(
         point. In the CSV, a label that a spreadsheet would take for a formula starts with an
         apostrophe.
         """
-        intervals, frame = self._intervals, self.summary_frame(alpha)
-        if xname is not None and len(xname) != len(frame):
-            raise InputError(f"xname needs one name for each of {listed(frame.index, 30)}.")
-        return summarise(
-            self._fit,
-            frame if xname is None else frame.set_axis(list(xname)),
-            intervals,
-            alpha,
-            title or yname,
-        )
+        frame = self.summary_frame(alpha)
+        if xname is not None:
+            if len(xname) != len(frame):
+                raise InputError(f"xname needs one name for each of {listed(frame.index, 30)}.")
+            frame = frame.set_axis(list(xname))
+        return summarise(self._fit, frame, self._intervals, alpha, title or yname)
 
     def _parameters(self, alpha: float, with_shapes: bool) -> pd.DataFrame:
-        fit, shown = self._fit, pd.DataFrame(columns=range(3), dtype=float)
+        """Return the life-stress constants, after any published parameters that all rows share."""
+        fit = self._fit
         if with_shapes and not fit.problem.family.spline:
             shown = tables.published_limits(self._intervals, alpha)
             shown = shown.drop(tables.varying_parameters(fit))
-        for name in stress_constants(fit.design) if fit.problem.family.effect == TIME else ():
-            place = fit.problem.names.index(name)
-            shown.loc[name] = (
-                fit.theta[place],
-                *self._intervals.default([place], alpha)[place],
-            )
+        else:
+            shown = pd.DataFrame(columns=range(3), dtype=float)
+        if fit.problem.family.effect == TIME:
+            for name in stress_constants(fit.design):
+                place = fit.problem.names.index(name)
+                lower, upper = self._intervals.default([place], alpha)[place]
+                shown.loc[name] = fit.theta[place], lower, upper
         return shown
 
     def _to_pool(self) -> pd.DataFrame:
-        """The `coef` and `se` of the plain terms, since a basis differs between imputations."""
+        """Return `coef` and `se` for plain terms only, as a basis differs between imputations."""
         fit = self._fit
-        terms = [t for t in fitted_terms(fit, True) if not (t.part or t.name.endswith(INTERCEPT))]
+        terms = [
+            term
+            for term in fitted_terms(fit, by_covariate=True)
+            if not term.part and not term.name.endswith(INTERCEPT)
+        ]
         # Of a coefficient that the data do not determine, the fit has only an arbitrary value.
-        is_arbitrary = fit.estimate.unsettled.any(1) & self.params.index.isin(self.at_limit)
+        is_arbitrary = fit.estimate.unsettled.any(axis=1) & self.params.index.isin(self.at_limit)
         table = pd.DataFrame({"coef": self.params.mask(is_arbitrary), "se": self.bse})
         return table.iloc[[place for term in terms for place in term.places]]
 
@@ -183,7 +185,7 @@ class Results(
     def profile(self, name: str, values: Any = None) -> pd.DataFrame:
         """The profile log-likelihood `llf` of a parameter at each `value`, by default around
         its interval."""
-        return tables.profile_table(self._intervals, name, values, 0.05)
+        return tables.profile_table(self._intervals, name, values, alpha=0.05)
 
     def influence(self) -> Influence:
         """Each row's dfbetas and likelihood displacement; with a frailty, each cluster's."""
@@ -211,7 +213,7 @@ class Results(
 
     def compare_lifelines(self) -> Comparison:
         """This fit beside lifelines' WeibullAFTFitter on the same rows and design."""
-        return Comparison(beside_lifelines(self._fit), {self.family: self}, None)
+        return Comparison(beside_lifelines(self._fit), {self.family: self}, as_average=None)
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the fit, with the rows and columns that it used, as JSON for `lbsurv.load`."""
@@ -238,8 +240,10 @@ class Results(
         from lbsurv.plots.inference import plot_profile
 
         check_fraction("alpha", alpha)
-        curve = tables.profile_table(self._intervals, name, None, alpha)
+        curve = tables.profile_table(self._intervals, name, values=None, alpha=alpha)
         profile = self._intervals.profile(name)
-        top, cut = (profile.llf(deviance) for deviance in (0.0, normal_quantile(alpha) ** 2))
-        is_positive = self._fit.reported.links[self._fit.reported.names.index(name)].low == 0
-        return plot_profile(curve, name, is_positive, (self.params[name], top), cut, alpha, ax)
+        maximum = self.params[name], profile.llf(0.0)
+        llf_at_limits = profile.llf(normal_quantile(alpha) ** 2)
+        reported = self._fit.reported
+        is_positive = reported.links[reported.names.index(name)].low == 0
+        return plot_profile(curve, name, is_positive, maximum, llf_at_limits, alpha, ax)

@@ -13,8 +13,10 @@ from lbsurv.numerics.autodiff import Array
 
 @np.errstate(all="ignore")
 def parsed_hypotheses(plain: LikelihoodModelResults, r_matrix: Any) -> tuple[Array, Array]:
-    """The matrix and the values of `matrix @ params = values`. statsmodels does not hand them out,
-    so they are read off its tests at unit vectors and at 0."""
+    """Return the matrix and the values of the hypotheses `matrix @ params = values`.
+
+    statsmodels does not hand them out, so they are read off its tests at unit vectors and at 0.
+    """
     size = len(plain.params)
 
     def test_at(params: Array) -> ContrastResults:
@@ -28,10 +30,10 @@ def parsed_hypotheses(plain: LikelihoodModelResults, r_matrix: Any) -> tuple[Arr
 
 
 def are_averaged(covariance: Covariance, matrix: Array) -> Array:
-    """Which hypotheses are only about coefficients that have an error."""
+    """Return a mask of the hypotheses that are only about coefficients that have an error."""
     reported = covariance.fit.reported
     is_tested = reported.is_coefficient & ~covariance.without_error(reported)
-    return np.asarray(~matrix[:, ~is_tested].any(1))
+    return np.asarray(~matrix[:, ~is_tested].any(axis=1))
 
 
 class AveragedContrasts(ContrastResults):
@@ -40,7 +42,8 @@ class AveragedContrasts(ContrastResults):
     def __init__(
         self, wald: ContrastResults, covariance: Covariance, matrix: Array, null: Array
     ) -> None:
-        self._covariance, self._is_averaged = covariance, are_averaged(covariance, matrix)
+        self._covariance = covariance
+        self._is_averaged = are_averaged(covariance, matrix)
         self._matrix = matrix[self._is_averaged]
         z = np.array(wald.statistic, float).ravel()
         if self._is_averaged.any():
@@ -49,6 +52,7 @@ class AveragedContrasts(ContrastResults):
         super().__init__(effect=wald.effect, statistic=z, sd=wald.sd, distribution="norm")
 
     def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return each contrast's limits, which are model-averaged where its test is."""
         ends = super().conf_int(alpha)
         if self._is_averaged.any():
             ends[self._is_averaged] = self._covariance.linear_ends(self._matrix, alpha).T
@@ -56,8 +60,9 @@ class AveragedContrasts(ContrastResults):
 
 
 def joint_contrast(pvalue: float, df: int, df_resid: float | None, scalar: bool) -> ContrastResults:
-    """The result of `wald_test` that has this p-value; with `df_resid`, that of `f_test`."""
-    statistic = np.full(() if scalar else (1, 1), chi_square_at(pvalue, df))[()]
+    """Return the result of `wald_test` with this p-value; given `df_resid`, that of `f_test`."""
+    chi_square = chi_square_at(pvalue, df)
+    statistic = np.float64(chi_square) if scalar else np.full((1, 1), chi_square)
     if df_resid is not None:
         return ContrastResults(F=statistic / df, df_denom=df_resid, df_num=df)
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))

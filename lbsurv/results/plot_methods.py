@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class PlotMethods:
+    """The plots of curves, residuals and calibration that a fit and an average share."""
+
     _fit: FittedModel
 
     def plot_diagnostics(
@@ -27,8 +29,10 @@ class PlotMethods:
         check_count("n_sim", n_sim, least=2)
 
         def draw_envelope(ax: Axes) -> Axes:
-            found = envelope(self._fit, "deviance", n_sim, 0.95, True, seed, n_jobs)
-            return Envelope(**vars(found)).plot(ax)
+            values = envelope(
+                self._fit, "deviance", n_sim, level=0.95, refit=True, seed=seed, n_jobs=n_jobs
+            )
+            return Envelope(**vars(values)).plot(ax)
 
         return plot_diagnostics(self._fit, draw_envelope, by)
 
@@ -99,13 +103,13 @@ class PlotMethods:
         """Fitted against empirical probabilities."""
         from lbsurv.reporting.figures import plot_probabilities
 
-        return plot_probabilities(self._fit, False, ax)
+        return plot_probabilities(self._fit, quantiles=False, ax=ax)
 
     def plot_qq(self, ax: Axes | None = None) -> Axes:
         """Observed against fitted quantiles; of Cox-Snell residuals if there are covariates."""
         from lbsurv.reporting.figures import plot_probabilities
 
-        return plot_probabilities(self._fit, True, ax)
+        return plot_probabilities(self._fit, quantiles=True, ax=ax)
 
     def plot_calibration(
         self, time: Any = None, newdata: Any = None, *, groups: int = 5, ax: Axes | None = None

@@ -11,9 +11,7 @@ from lbsurv.errors import check_fraction, listed
 from lbsurv.fitting.estimate import BOUNDARY
 from lbsurv.inference.rubin import combined
 from lbsurv.notes import Note
-from lbsurv.prediction.predictors import (
-    PoolPredictor,
-)
+from lbsurv.prediction.predictors import PoolPredictor
 from lbsurv.reporting.formats import FitSummary, Table, apart, limit_headings, number
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
@@ -22,7 +20,7 @@ from lbsurv.results.unavailable import ExplainsAbsence, for_each
 
 
 def boundary_note(results: Sequence[Results | Average]) -> Note | None:
-    """A note if some imputations have no interior maximum."""
+    """Return a note if the maxima of some imputations lie on a boundary, and otherwise None."""
     at_boundary = {
         place: result
         for place, result in enumerate(results)
@@ -59,7 +57,8 @@ class Pooled(ExplainsAbsence, PredictionMethods):
     }
 
     def __init__(self, results: Sequence[Results | Average]) -> None:
-        self._results, self._fit = list(results), results[0]._fit
+        self._results = list(results)
+        self._fit = results[0]._fit
         self._predictor = PoolPredictor([result._predictor for result in results])
 
     def __repr__(self) -> str:
@@ -75,26 +74,33 @@ class Pooled(ExplainsAbsence, PredictionMethods):
         """Each plain covariate's coefficient and ratio. `missing_information` is the share of its
         variance that the gaps cause. For averages, a coefficient is a log hazard ratio."""
         check_fraction("alpha", alpha)
-        tables, first = [result._to_pool() for result in self._results], self._results[0]
-        values, errors = (np.array([table[name] for table in tables]) for name in ("coef", "se"))
+        tables = [result._to_pool() for result in self._results]
+        values = np.array([table["coef"] for table in tables])
+        errors = np.array([table["se"] for table in tables])
         coef, error, df = combined(values, errors)
         margin = stats.t.isf(alpha / 2, df) * error
         table = pd.DataFrame({"coef": coef, "se": error, "df": df}, tables[0].index)
         table["p"] = 2 * stats.t.sf(np.abs(coef / error), df)
-        table["ci_lower"], table["ci_upper"] = coef - margin, coef + margin
-        table["missing_information"] = 1 - (errors**2).mean(0) / error**2
-        own = first.summary_frame()
-        ratios = first._ratio_columns
-        for ratio, source in zip(ratios, ("coef", "ci_lower", "ci_upper"), strict=False):
-            table[ratio] = np.exp(table[source]).where(own[ratios[0]].notna())
+        table["ci_lower"] = coef - margin
+        table["ci_upper"] = coef + margin
+        table["missing_information"] = 1 - (errors**2).mean(axis=0) / error**2
+        first = self._results[0]
+        first_table = first.summary_frame()
+        # On a spline's normal scale there are no ratios.
+        if ratios := first._ratio_columns:
+            has_ratio = first_table[ratios[0]].notna()
+            for ratio, source in zip(ratios, ("coef", "ci_lower", "ci_upper"), strict=True):
+                table[ratio] = np.exp(table[source]).where(has_ratio)
         return table
 
     def summary(self, alpha: float = 0.05) -> FitSummary:
         """Print it, or call its `as_html`, `as_latex` or `as_csv`."""
-        table, ends = self.summary_frame(alpha), limit_headings(alpha)
-        ratio = [name.replace("_", " ") for name in table.columns[7:8]]
-        header = ["", "coef", "std err", "df", "p", *ends, "missing", *ratio, *ends * len(ratio)]
-        rows = [[str(name), *(number(v, 3) for v in row)] for name, row in table.iterrows()]
+        table = self.summary_frame(alpha)
+        limits = limit_headings(alpha)
+        header = ["", "coef", "std err", "df", "p", *limits, "missing"]
+        if ratios := self._results[0]._ratio_columns:
+            header += [ratios[0].replace("_", " "), *limits]
+        rows = [[str(name), *(number(value, 3) for value in row)] for name, row in table.iterrows()]
         title = " ".join(self._fit.design.specification.formula.split())
         notes = [
             Note(
@@ -106,5 +112,7 @@ class Pooled(ExplainsAbsence, PredictionMethods):
         if self._fit.design.has_penalised_terms:
             text = "Smooth and shrunk terms are pooled only in predictions."
             notes.append(Note("pooled_terms", text))
-        notes += filter(None, [boundary_note(self._results)])
-        return FitSummary([Table(rows, header, title, "l" + "r" * (len(header) - 1))], apart(notes))
+        if note := boundary_note(self._results):
+            notes.append(note)
+        alignment = "l" + "r" * (len(header) - 1)
+        return FitSummary([Table(rows, header, title, alignment)], apart(notes))

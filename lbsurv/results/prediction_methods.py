@@ -10,9 +10,7 @@ import pandas as pd
 from lbsurv.errors import InputError, gives_advice
 from lbsurv.prediction.bands import Method
 from lbsurv.prediction.populations import read_contrast
-from lbsurv.prediction.predictors import (
-    Predictor,
-)
+from lbsurv.prediction.predictors import Predictor
 from lbsurv.prediction.quantities import Quantity
 from lbsurv.prediction.questions import AboutPopulation, AboutRows, HazardRatio, Question
 from lbsurv.prediction.rows import Scenario
@@ -22,12 +20,15 @@ from lbsurv.results.statsmodels_front import newdata_from_options
 
 
 class PredictionMethods:
+    """The methods that put a user's question to a `Predictor`."""
+
     _predictor: Predictor
 
     def _prediction(self, question: Question, method: Method) -> Prediction:
         return Prediction(self._predictor.estimates(question, method), self._predictor.time_name)
 
     def _under_draws(self, question: Question, params: Any) -> pd.DataFrame | pd.Series:
+        """Answer the question under one draw of the parameters, or under each in a frame."""
         labels = params.index if isinstance(params, pd.DataFrame) else None
         if labels is not None and labels.empty:
             raise InputError("params has no rows; pass some draws of sample_params().")

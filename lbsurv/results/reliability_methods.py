@@ -12,9 +12,7 @@ from lbsurv.errors import check_choice, gives_advice, plain_number
 from lbsurv.families.distribution import Distribution
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.prediction.estimands import fitted_distribution
-from lbsurv.prediction.predictors import (
-    ModelPredictor,
-)
+from lbsurv.prediction.predictors import ModelPredictor
 from lbsurv.reliability import probability
 from lbsurv.reliability.accelerated import acceleration, stress_constants, stress_grid, tested_units
 from lbsurv.reliability.forecast import Fleet
@@ -26,14 +24,16 @@ if TYPE_CHECKING:
 
 
 def plot_fits_on_paper(fits: Mapping[str, FittedModel], paper: str, ax: Axes | None) -> Axes:
+    """Draw the rows that several fits share on probability paper, with each fit's curve."""
     from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
     check_choice("paper", paper, PAPERS)
     fits = {name: probability.at_one_stress(fit.first_events) for name, fit in fits.items()}
     first = next(iter(fits.values()))
-    rows, curves = np.ones(len(first.problem.lifetimes), bool), {}
+    rows = np.ones(len(first.problem.lifetimes), bool)
     points = {"": probability.plotting_positions(first.problem.lifetimes, first.problem.units)}
     (times,) = probability.times_to_draw(first, [rows])
+    curves = {}
     for name, fit in fits.items():
         curves[name] = Band(times, probability.fitted_share(fit, rows, times))
     return plot_probability(
@@ -42,6 +42,8 @@ def plot_fits_on_paper(fits: Mapping[str, FittedModel], paper: str, ax: Axes | N
 
 
 class ReliabilityMethods(PredictionMethods):
+    """The forecasts, acceleration factors and engineering plots of a fit or an average."""
+
     _fit: FittedModel
     _predictor: ModelPredictor
 
@@ -119,14 +121,16 @@ class ReliabilityMethods(PredictionMethods):
         from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
         check_choice("paper", paper, PAPERS)
-        fit, points, curves = probability.at_one_stress(self._fit.first_events), {}, {}
+        fit = probability.at_one_stress(self._fit.first_events)
         title, groups = probability.levels_of(fit, by)
         grids = probability.times_to_draw(fit, list(groups.values()))
+        points = {}
+        curves = {}
         for (label, rows), times in zip(groups.items(), grids, strict=True):
             data = fit.problem.lifetimes.take(rows)
             points[label] = probability.plotting_positions(data, fit.problem.units[rows])
-            found = self._predictor.bands(probability.share_failed(rows, times, fit))
-            value, _, lower, upper = found.bands(alpha)
+            share_failed = self._predictor.bands(probability.share_failed(rows, times, fit))
+            value, _, lower, upper = share_failed.bands(alpha)
             curves[label] = Band(times, value[0], lower[0], upper[0])
         return plot_probability(
             paper,
@@ -156,28 +160,37 @@ class ReliabilityMethods(PredictionMethods):
 
         fit = self._fit.first_events
         grid = stress_grid(fit, stress, use)
-        found = self.get_prediction(grid.rows, "quantile", q=q)._estimates
-        (value, _, lower, upper), levels = found.bands(alpha), grid.rows[grid.stress].to_numpy()
+        quantiles = self.get_prediction(grid.rows, "quantile", q=q)._estimates
+        shares = quantiles.request.points
+        value, _, lower, upper = quantiles.bands(alpha)
+        levels = grid.rows[grid.stress].to_numpy()
         lines = {
             f"B{100 * share:g}": Band(levels, value[:, j], lower[:, j], upper[:, j])
-            for j, share in enumerate(found.request.points)
+            for j, share in enumerate(shares)
         }
-        units, is_converted = tested_units(fit, grid, found.request.points[0])
+        units, is_converted = tested_units(fit, grid, shares[0])
         notes = [f"{name} held at {probability.level_name(at)}" for name, at in grid.held.items()]
-        notes += ["times converted by the fit"] * is_converted + self._constants(alpha, False)
+        if is_converted:
+            notes.append("times converted by the fit")
+        notes += self._constants(alpha, with_shapes=False)
         names = grid.stress, self._fit.design.time_name
         return plot_life_stress(lines, units, grid.use, grid.scale, names, notes, ax)
 
     def _parameters(self, alpha: float, with_shapes: bool) -> pd.DataFrame:
-        """For a plot: by name, each one's value and limits."""
+        """Return the parameters to print on a plot, each as a row of its value and two limits."""
         raise NotImplementedError
 
     def _constants(self, alpha: float, with_shapes: bool = True) -> list[str]:
-        called = stress_constants(self._fit.design)
-        is_clear = len(set(called.values())) == len(called)
-        return [
-            f"{called.get(name, name) if is_clear else name} = {plain_number(value, 4)}"
-            + f"\n  {100 * (1 - alpha):g}% interval {plain_number(low)} to {plain_number(high)}"
-            * bool(low < high)
-            for name, value, low, high in self._parameters(alpha, with_shapes).itertuples()
-        ]
+        """Return the text that a plot prints for each of `_parameters`."""
+        usual_names = stress_constants(self._fit.design)
+        if len(set(usual_names.values())) < len(usual_names):
+            # Two terms of one kind could not be told apart by the name of their constant.
+            usual_names = {}
+        texts = []
+        for name, value, lower, upper in self._parameters(alpha, with_shapes).itertuples():
+            text = f"{usual_names.get(name, name)} = {plain_number(value, digits=4)}"
+            if lower < upper:
+                level = f"{100 * (1 - alpha):g}%"
+                text += f"\n  {level} interval {plain_number(lower)} to {plain_number(upper)}"
+            texts.append(text)
+        return texts

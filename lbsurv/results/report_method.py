@@ -9,6 +9,8 @@ from lbsurv.reporting.subjects import Reportable
 
 
 class ReportMethod:
+    """The `report` method of a fit or an average."""
+
     def report(
         self: Reportable,
         path: str | os.PathLike[str],
@@ -44,10 +46,5 @@ class ReportMethod:
         """
         from lbsurv.reporting.fit_report import write_report
 
-        write_report(
-            path,
-            self,
-            title,
-            n_sim,
-            Names.checked([self._predictor.model], labels, time_unit, term),
-        )
+        names = Names.checked([self._predictor.model], labels, time_unit, term)
+        write_report(path, self, title, n_sim, names)

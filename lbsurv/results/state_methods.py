@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -25,11 +25,10 @@ from lbsurv.states.model import StateModel
 from lbsurv.states.occupancy import StateQuestion
 from lbsurv.states.outcomes import Outcomes, read_question
 
-if TYPE_CHECKING:
-    pass
-
 
 class StateMethods(ExplainsAbsence):
+    """The predictions, summary and files of a model that has a fit for each transition."""
+
     def __init__(self, model: StateModel, results: Sequence[Results | Average]) -> None:
         self._model = model
         self._results = results
@@ -86,10 +85,12 @@ class StateMethods(ExplainsAbsence):
         DataFrame
             A row for each input row and time, and a column for each state.
         """
-        model, graph = self._model, self._model.graph
-        question = read_question(graph, which, times, start, given, entered, discount)
-        outcomes = Outcomes.of(graph, state_values)
-        scenario = Scenario(None, None, life_table, age, age_unit, waning, reference)
+        model = self._model
+        question = read_question(model.graph, which, times, start, given, entered, discount)
+        outcomes = Outcomes.of(model.graph, state_values)
+        scenario = Scenario(
+            life_table=life_table, age=age, age_unit=age_unit, waning=waning, reference=reference
+        )
         cases = model.rows(newdata, question.start, scenario)
         if params is not None:
             return self._under_draws(cases, question, outcomes, cases.index, params)
@@ -104,12 +105,14 @@ class StateMethods(ExplainsAbsence):
         index: pd.Index,
         params: Any,
     ) -> pd.DataFrame:
+        """Answer the question under one draw of the parameters, or under each in a frame."""
         is_one_draw = isinstance(params, pd.Series)
         draws = pd.DataFrame([params]) if is_one_draw else params
         values = outcomes.values @ self._model.under_draws(cases, question, draws)
         if outcomes.is_difference:
             values = values[:, 1:] - values[:, :1]
-        index = index if is_one_draw else paired(draws.index, index)
+        if not is_one_draw:
+            index = paired(draws.index, index)
         values = values.reshape(len(index), *values.shape[2:])
         return by_state(values, index, outcomes.labels, question.times)
 
@@ -138,13 +141,15 @@ class StateMethods(ExplainsAbsence):
         Prediction
             Its `summary_frame(alpha)` has a row for each input row, `time` and `state`.
         """
-        model, graph = self._model, self._model.graph
-        question = read_question(graph, which, times, start, given, entered, discount)
-        outcomes = Outcomes.of(graph, state_values)
-        scenario = Scenario(None, None, life_table, age, age_unit, waning, reference)
+        model = self._model
+        question = read_question(model.graph, which, times, start, given, entered, discount)
+        outcomes = Outcomes.of(model.graph, state_values)
+        scenario = Scenario(
+            life_table=life_table, age=age, age_unit=age_unit, waning=waning, reference=reference
+        )
         cases = model.rows(newdata, question.start, scenario)
-        found = model.estimates(cases, question, outcomes, which)
-        return StatePrediction(found, model.time_name, cases.index, outcomes.labels)
+        estimates = model.estimates(cases, question, outcomes, which)
+        return StatePrediction(estimates, model.time_name, cases.index, outcomes.labels)
 
     @gives_advice
     def standardize(
@@ -187,10 +192,10 @@ class StateMethods(ExplainsAbsence):
         -------
         Prediction
         """
-        model, graph = self._model, self._model.graph
-        question = read_question(graph, which, times, start, given, entered, discount)
-        outcomes = Outcomes.of(graph, state_values, bool(difference))
-        scenario = Scenario(None, None, life_table, age, age_unit, waning)
+        model = self._model
+        question = read_question(model.graph, which, times, start, given, entered, discount)
+        outcomes = Outcomes.of(model.graph, state_values, is_difference=bool(difference))
+        scenario = Scenario(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
         cases = model.populations(newdata, question.start, scenario, variable, values)
         if difference and len(cases.index) < 2:
             raise InputError("difference=True needs a variable with at least two values.")
@@ -198,8 +203,8 @@ class StateMethods(ExplainsAbsence):
         if params is not None:
             return self._under_draws(cases, question, outcomes, index, params)
         label = f"difference in {which}" if difference else f"standardised {which}"
-        found = model.estimates(cases, question, outcomes, label)
-        return StatePrediction(found, model.time_name, index, outcomes.labels)
+        estimates = model.estimates(cases, question, outcomes, label)
+        return StatePrediction(estimates, model.time_name, index, outcomes.labels)
 
     @gives_advice
     def sample_params(self, n: int = 1000, seed: int = 0, *, method: str = "auto") -> pd.DataFrame:

@@ -10,11 +10,14 @@ import pandas as pd
 
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
-from lbsurv.results.prediction import Prediction
+from lbsurv.results.prediction import BAND_COLUMNS, Prediction
 
 
 def by_state(values: Array, index: pd.Index, states: list[Any], times: Array) -> pd.DataFrame:
-    """From (rows, states, times) to a row for each row and time, and a column for each state."""
+    """Return a frame with a row for each input row and time, and a column for each state.
+
+    `values` has the shape (rows, states, times).
+    """
     rows = index.repeat(len(times))
     levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
     labels = pd.MultiIndex.from_arrays([*levels, pd.Index(np.tile(times, len(index)), name="time")])
@@ -28,13 +31,18 @@ class StatePrediction(Prediction):
     def __init__(
         self, estimates: Estimates, time_name: str, index: pd.Index, states: list[Any]
     ) -> None:
-        labels = [f"{row}: " * (len(index) > 1) + str(s) for row in index for s in states]
+        if len(index) > 1:
+            labels = [f"{row}: {state!s}" for row in index for state in states]
+        else:
+            labels = [str(state) for _ in index for state in states]
         super().__init__(
             replace(estimates, index=pd.Index(labels, name=index.name or "state")), time_name
         )
-        self._index, self._states = index, states
+        self._index = index
+        self._states = states
 
     def _table(self, values: Array) -> pd.DataFrame:
+        """Return values of the shape (rows and states, times) as `predict` lays them out."""
         times = self._estimates.request.points
         shaped = values.reshape(len(self._index), len(self._states), len(times))
         return by_state(shaped, self._index, self._states, times)
@@ -47,13 +55,13 @@ class StatePrediction(Prediction):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each input row, `time` and `state`, with `predicted`, `se`, `ci_lower`,
         `ci_upper`."""
-        times, n_rows, states = self._estimates.request.points, len(self._index), self._states
+        times = self._estimates.request.points
+        states = self._states
+        n_rows = len(self._index)
         columns = {
             "time": np.tile(times.repeat(len(states)), n_rows),
             "state": states * (n_rows * len(times)),
         }
-        names, bands = ("predicted", "se", "ci_lower", "ci_upper"), self._estimates.bands(alpha)
-        columns |= {
-            n: self._table(band).to_numpy().ravel() for n, band in zip(names, bands, strict=True)
-        }
+        for name, band in zip(BAND_COLUMNS, self._estimates.bands(alpha), strict=True):
+            columns[name] = self._table(band).to_numpy().ravel()
         return pd.DataFrame(columns, self._index.repeat(len(times) * len(states)))

@@ -19,9 +19,7 @@ from lbsurv.fitting.run import refit_from
 from lbsurv.inference import wald
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.predictors import (
-    FitPredictor,
-)
+from lbsurv.prediction.predictors import FitPredictor
 from lbsurv.results.hypotheses import (
     AveragedContrasts,
     are_averaged,
@@ -31,6 +29,8 @@ from lbsurv.results.hypotheses import (
 from lbsurv.results.statsmodels_model import LifetimeModel, check_options, switched_off
 
 SWITCHED_OFF_PROPERTIES = ("covjac", "bsejac", "covjhj", "bsejhj")
+# Singular values of a correlation matrix below this count as 0.
+_RANK_TOLERANCE = 1e-14
 
 
 def newdata_from_options(newdata: Any, options: dict[str, Any]) -> Any:
@@ -46,6 +46,8 @@ def newdata_from_options(newdata: Any, options: dict[str, Any]) -> Any:
 
 
 class StatsmodelsFront(GenericLikelihoodModelResults):
+    """The estimates, intervals and Wald tests of a fit, under statsmodels' names."""
+
     scale = 1.0
     use_t = False
 
@@ -69,6 +71,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         return information_criteria(self.llf, self._fit.n_parameters, self.nobs)[name]
 
     def _refit(self, start: dict[str, float] | None) -> Any:
+        """Return the result of searching again, with one more start on the link scales."""
         return self._of(refit_from(self._fit, start))
 
     @cached_property
@@ -109,32 +112,84 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     @property
     def cov_type(self) -> str:
         """The kind of covariance. It is "auto" where the default is not the plain "nonrobust"."""
-        is_averaged = self._fit.is_adjusted and self._covariance.average
-        return self._fit.requested_cov_type if is_averaged else self._fit.cov_type
+        if self._fit.is_adjusted and self._covariance.average:
+            return self._fit.requested_cov_type
+        return self._fit.cov_type
 
-    llf = property(lambda self: self._fit.llf, doc="The log-likelihood of T, without any penalty.")
-    nobs = property(lambda self: self._fit.nobs, doc="Rows used, or units under frequency weights.")
-    aic = property(
-        lambda self: self._criterion("aic"),
-        doc="Akaike's criterion. In all criteria every free parameter counts, at a limit or not, "
-        "and a penalised one with its effective degrees of freedom.",
-    )
-    aicc = property(
-        lambda self: self._criterion("aicc"), doc="AIC with the small-sample correction."
-    )
-    bic = property(lambda self: self._criterion("bic"), doc="Schwarz's criterion.")
-    hqic = property(lambda self: self._criterion("hqic"), doc="Hannan and Quinn's criterion.")
-    df_model = property(
-        lambda self: self.model.df_model, doc="Free parameters, less the intercept."
-    )
-    df_resid = property(lambda self: self.model.df_resid, doc="`nobs` less the free parameters.")
-    df_modelwc = property(lambda self: self._fit.n_parameters, doc="The number of free parameters.")
-    k_constant = property(lambda self: self.model.k_constant)
-    endog = property(lambda self: self.model.endog)
-    exog = property(lambda self: self.model.exog)
-    hessv = property(lambda self: self.model.hessian(self.params))
-    score_obsv = property(lambda self: self.model.score_obs(self.params))
-    normalized_cov_params = property(lambda self: self.cov_params().to_numpy())
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of T, without any penalty."""
+        return self._fit.llf
+
+    @property
+    def nobs(self) -> int:
+        """Rows used, or units under frequency weights."""
+        return self._fit.nobs
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return self._criterion("aic")
+
+    @property
+    def aicc(self) -> float:
+        """AIC with the small-sample correction."""
+        return self._criterion("aicc")
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return self._criterion("bic")
+
+    @property
+    def hqic(self) -> float:
+        """Hannan and Quinn's criterion."""
+        return self._criterion("hqic")
+
+    @property
+    def df_model(self) -> float:
+        """The number of free parameters, less 1 if there is an intercept."""
+        return self.model.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs` less the number of free parameters."""
+        return self.model.df_resid
+
+    @property
+    def df_modelwc(self) -> float:
+        """The number of free parameters."""
+        return self._fit.n_parameters
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the model has an intercept, and otherwise 0."""
+        return self.model.k_constant
+
+    @property
+    def endog(self) -> Array:
+        """The time of each fitted row."""
+        return self.model.endog
+
+    @property
+    def exog(self) -> Array:
+        """The design matrix of the main formula."""
+        return self.model.exog
+
+    @property
+    def hessv(self) -> Array:
+        """The Hessian of the log-likelihood at the estimates."""
+        return self.model.hessian(self.params)
+
+    @property
+    def score_obsv(self) -> Array:
+        """Each row's score at the estimates."""
+        return self.model.score_obs(self.params)
+
+    @property
+    def normalized_cov_params(self) -> Array:
+        """The covariance of `params`, as an array."""
+        return self.cov_params().to_numpy()
 
     def cov_params(
         self,
@@ -148,38 +203,38 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         names = self._fit.reported.names
         r_matrix, cov_p = self._in_order(r_matrix, cov_p)
         other = by_parameter("other", other, names)
-        matrix = (
-            self._covariance.matrix(self._fit.reported) * (scale or 1.0)
-            if cov_p is None
-            else np.asarray(cov_p)
-        )
+        if cov_p is None:
+            matrix = self._covariance.matrix(self._fit.reported) * (scale or 1.0)
+        else:
+            matrix = np.asarray(cov_p)
         if r_matrix is None:
             frame = pd.DataFrame(matrix, names, names)
             if column is None:
                 return frame
-            chosen = [names[i] for i in self._places(column)]
-            return frame.loc[chosen, chosen] if np.ndim(column) else frame.loc[chosen[0], chosen[0]]
-        left, right = (
-            np.asarray(r_matrix, float),
-            np.asarray(r_matrix if other is None else other, float),
-        )
+            chosen = [names[place] for place in self._places(column)]
+            if np.ndim(column) == 0:
+                return frame.loc[chosen[0], chosen[0]]
+            return frame.loc[chosen, chosen]
+        left = np.asarray(r_matrix, float)
+        right = left if other is None else np.asarray(other, float)
         # A parameter with no error spoils only the combinations that use it.
         spoiled = np.abs(left) @ np.isnan(matrix) @ np.abs(right).T > 0
         return np.where(spoiled, np.nan, left @ np.nan_to_num(matrix) @ right.T)
 
     def _in_order(self, r_matrix: Any, cov_p: Any) -> tuple[Any, Any]:
-        """Hypotheses and a covariance; if labelled by parameter, in the order of `params`."""
+        """Return hypotheses and a covariance, with labelled ones in the order of `params`."""
         names = self._fit.reported.names
         if isinstance(r_matrix, tuple) and isinstance(r_matrix[0], pd.Series | pd.DataFrame):
             matrix, values = r_matrix
             if isinstance(matrix, pd.DataFrame):
                 values = aligned("The hypotheses' values", values, matrix.index, or_in_order=True)
             r_matrix = by_parameter("r_matrix", matrix, names), np.asarray(values)
-        return by_parameter("r_matrix", r_matrix, names), by_parameter(
-            "cov_p", cov_p, names, square=True
-        )
+        r_matrix = by_parameter("r_matrix", r_matrix, names)
+        cov_p = by_parameter("cov_p", cov_p, names, square=True)
+        return r_matrix, cov_p
 
     def _places(self, chosen: Any) -> list[int]:
+        """Return the positions of parameters given by name or by position, or of all for None."""
         names = self._fit.reported.names
         if chosen is None:
             return list(range(len(names)))
@@ -211,15 +266,15 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         """
         check_fraction("alpha", alpha)
         check_choice("method", method, ("auto", "wald", "profile", "bootstrap"))
-        places, intervals = self._places(cols), self._intervals
+        places = self._places(cols)
+        intervals = self._intervals
         if method == "wald" or not self._fit.is_regular:
             ends = self._covariance.wald_intervals(alpha)
         elif method == "profile":
             ends = intervals.by_profile(places, alpha)
         elif method == "bootstrap":
-            ends = intervals.by_percentiles(
-                bootstrap_draws(self._fit, resample, n_boot, seed, n_jobs), alpha
-            )
+            draws = bootstrap_draws(self._fit, resample, n_boot, seed, n_jobs)
+            ends = intervals.by_percentiles(draws, alpha)
         else:
             ends = intervals.default(places, alpha)
         if method in ("profile", "bootstrap"):
@@ -237,22 +292,29 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     ) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
         """The mean, the standard deviation and all the draws of `params` over `nrep` resamples."""
         instead = "It has one search of its own, and takes seed= for its random numbers."
-        check_options("bootstrap", options, ("disp", "store"), ("method", "rng"), instead)
-        reported = self._fit.reported
-        draws = pd.DataFrame(
-            reported.params(bootstrap_draws(self._fit, resample, nrep, seed, n_jobs)),
-            columns=reported.names,
+        check_options(
+            "bootstrap",
+            options,
+            ignored=("disp", "store"),
+            refused=("method", "rng"),
+            instead=instead,
         )
+        reported = self._fit.reported
+        thetas = bootstrap_draws(self._fit, resample, nrep, seed, n_jobs)
+        draws = pd.DataFrame(reported.params(thetas), columns=reported.names)
         return draws.mean(), draws.std(), draws
 
+    def _missing_cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return NaN in the shape of `cov_params`, since an irregular fit has no tests."""
+        return np.nan * self.cov_params(*args, **kwargs)
+
     def _for_statsmodels(self) -> LikelihoodModelResults:
-        """A plain result for statsmodels' own tests, which need `params` as a bare array."""
+        """Return a plain result for statsmodels' tests, which need `params` as a bare array."""
         plain = LikelihoodModelResults(
             self.model, self.params.to_numpy(), self.normalized_cov_params, use_t=False
         )
-        plain.df_resid, plain.cov_params = self.df_resid, self.cov_params
-        if not self._fit.is_regular:
-            plain.cov_params = lambda *given, **named: np.nan * self.cov_params(*given, **named)
+        plain.df_resid = self.df_resid
+        plain.cov_params = self.cov_params if self._fit.is_regular else self._missing_cov_params
         return plain
 
     def t_test(
@@ -260,10 +322,12 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     ) -> ContrastResults:
         """Wald z tests of linear hypotheses, such as "drug = 0.5", as in statsmodels. Those about
         a flexible family's slopes are model-averaged, as in the summary."""
-        plain, (r_matrix, cov_p) = self._for_statsmodels(), self._in_order(r_matrix, cov_p)
+        plain = self._for_statsmodels()
+        r_matrix, cov_p = self._in_order(r_matrix, cov_p)
         test = plain.t_test(r_matrix, cov_p, use_t)
         if cov_p is None and not use_t and self._covariance.average:
-            return AveragedContrasts(test, self._covariance, *parsed_hypotheses(plain, r_matrix))
+            matrix, null = parsed_hypotheses(plain, r_matrix)
+            return AveragedContrasts(test, self._covariance, matrix, null)
         return test
 
     def wald_test(
@@ -276,11 +340,13 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         scalar: bool = True,
     ) -> ContrastResults:
         """A joint Wald test of linear hypotheses, as in statsmodels."""
-        plain, (r_matrix, cov_p) = self._for_statsmodels(), self._in_order(r_matrix, cov_p)
+        plain = self._for_statsmodels()
+        r_matrix, cov_p = self._in_order(r_matrix, cov_p)
         separate = plain.t_test(r_matrix, cov_p)
+        n_hypotheses = np.size(separate.sd)
         if not self._fit.is_regular:
-            invcov = np.full((np.size(separate.sd),) * 2, np.nan)
-            return plain.wald_test(r_matrix, cov_p, invcov, use_f, len(invcov), scalar)
+            invcov = np.full((n_hypotheses, n_hypotheses), np.nan)
+            return plain.wald_test(r_matrix, cov_p, invcov, use_f, n_hypotheses, scalar)
         if np.isnan(separate.sd).any():
             raise InputError(
                 "The hypothesis involves a parameter that is fixed or at a limit; use lr_test."
@@ -292,16 +358,16 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
                 pvalue = wald.averaged_pvalue(self._covariance, matrix, null)
                 # Redundant hypotheses have no p-value there, and statsmodels reduces them.
                 if not np.isnan(pvalue):
-                    return joint_contrast(
-                        pvalue, len(matrix), self.df_resid if use_f else None, scalar
-                    )
-        if invcov is None and np.size(separate.sd) > 1:
+                    df_resid = self.df_resid if use_f else None
+                    return joint_contrast(pvalue, len(matrix), df_resid, scalar)
+        if invcov is None and n_hypotheses > 1:
             # statsmodels would take constraints on very different scales to be dependent.
-            errors = np.ravel(separate.sd)
-            matrix = self.cov_params(parsed_hypotheses(plain, r_matrix)[0], cov_p=cov_p)
-            matrix = matrix / np.outer(errors, errors)
-            invcov = np.linalg.pinv(matrix, 1e-14, hermitian=True) / np.outer(errors, errors)
-            df_constraints = df_constraints or int(np.linalg.matrix_rank(matrix, 1e-14))
+            matrix, _ = parsed_hypotheses(plain, r_matrix)
+            scales = np.outer(separate.sd, separate.sd)
+            correlation = self.cov_params(matrix, cov_p=cov_p) / scales
+            invcov = np.linalg.pinv(correlation, _RANK_TOLERANCE, hermitian=True) / scales
+            if not df_constraints:
+                df_constraints = int(np.linalg.matrix_rank(correlation, _RANK_TOLERANCE))
         return plain.wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
@@ -323,8 +389,9 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         """
         if isinstance(scalar, list | tuple):
             raise InputError("Pass extra_constraints= by name.")
-        combined = [combine_terms] if isinstance(combine_terms, str) else combine_terms or []
-        tests = wald.term_tests(self._covariance, skip_single, combined)
+        if isinstance(combine_terms, str):
+            combine_terms = [combine_terms]
+        tests = wald.term_tests(self._covariance, skip_single, combine_terms or [])
         for name, hypotheses in extra_constraints or []:
             test = self.wald_test(hypotheses)
             tests.append((name, float(test.statistic), float(test.pvalue), int(test.df_denom)))
@@ -343,11 +410,13 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         tests = self.t_test(contrasts)
         frame = tests.summary_frame(xname=labels, alpha=alpha)
         pvalues = np.ravel(tests.pvalue)
-        for each in [method] if isinstance(method, str) else method:
+        corrections = [method] if isinstance(method, str) else method
+        for correction in corrections:
             with np.errstate(divide="ignore"):  # Sidak's correction takes the log of 1 - p.
-                adjusted = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, each)[1]
+                adjusted = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, correction)[1]
             adjusted = np.where(np.isnan(pvalues), np.nan, adjusted)
-            frame[f"pvalue-{each}"], frame[f"reject-{each}"] = adjusted, adjusted <= alpha
+            frame[f"pvalue-{correction}"] = adjusted
+            frame[f"reject-{correction}"] = adjusted <= alpha
         return wald.PairwiseTests(frame, contrasts, labels)
 
     covjac = property(switched_off("covjac", "Use cov_params()."))

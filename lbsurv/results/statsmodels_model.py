@@ -9,17 +9,14 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
-from lbsurv.model.family_likelihood import (
-    FamilyLikelihood,
-    likelihood_of,
-)
+from lbsurv.model.family_likelihood import FamilyLikelihood, likelihood_of
 from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.under_draws import read_params
 
 
 def switched_off(name: str, instead: str) -> Callable[..., NoReturn]:
-    """A stand-in for an inherited method that would mislead here."""
+    """Return a stand-in that raises, for an inherited method that would mislead here."""
 
     def refuse(*args: Any, **kwargs: Any) -> NoReturn:
         raise NotImplementedError(f"{name} does not apply to lbsurv's models. {instead}")
@@ -35,8 +32,11 @@ def check_options(
     refused: Collection[str],
     instead: str,
 ) -> None:
-    """For statsmodels' arguments: those that only govern output are `ignored`, and those that
-    would change the answer are `refused`."""
+    """Check the extra arguments of a call that statsmodels also has.
+
+    Those that only govern output are `ignored`. Those that would change the answer are `refused`,
+    with advice on what to do `instead`. Any other is a TypeError.
+    """
     for name in options:
         if name in refused:
             raise NotImplementedError(f"{call} does not take {name}= in lbsurv. {instead}")
@@ -45,8 +45,7 @@ def check_options(
 
 
 class LifetimeModel(GenericLikelihoodModel):
-    """The unpenalised, weighted log-likelihood of T, in the coordinates of the result's
-    `params`."""
+    """The unpenalised, weighted log-likelihood of T, as a function of a result's `params`."""
 
     def __init__(
         self,
@@ -56,19 +55,23 @@ class LifetimeModel(GenericLikelihoodModel):
         design: Array | None = None,
         n_parameters: float | None = None,
     ) -> None:
-        self._reported, self._refit = reported, refit
+        self._reported = reported
+        self._refit = refit
         problem = reported.problem
         data = problem.lifetimes
         design = problem.covariates.matrices[LOCATION] if design is None else design
         # hasconst spares statsmodels a pass over the design; the true value is set below.
         super().__init__(np.exp(data.log_time), design.copy(), hasconst=False)
-        self.k_constant = self.data.k_constant = int(
-            INTERCEPT in problem.names or "gamma0" in problem.names
-        )
-        self.data.xnames, self.data.ynames = list(reported.names), time_name
+        has_intercept = INTERCEPT in problem.names or "gamma0" in problem.names
+        self.k_constant = int(has_intercept)
+        self.data.k_constant = self.k_constant
+        self.data.xnames = list(reported.names)
+        self.data.ynames = time_name
         self.nparams = len(reported.names)
-        count = problem.n_free if n_parameters is None else n_parameters
-        self.df_model, self.df_resid = count - self.k_constant, problem.n_units - count
+        if n_parameters is None:
+            n_parameters = problem.n_free
+        self.df_model = n_parameters - self.k_constant
+        self.df_resid = problem.n_units - n_parameters
 
     def initialize(self) -> None:
         """Nothing to prepare: the design was checked when it was built."""
@@ -81,45 +84,51 @@ class LifetimeModel(GenericLikelihoodModel):
         return read_params(params, self._reported)
 
     def loglikeobs(self, params: ArrayLike) -> Array:
+        """Return each row's weighted log-likelihood, with -inf where it is undefined."""
         data = self._reported.problem.lifetimes
         by_row = self._likelihood.value_by_row(self._reported.theta(self._checked(params)))
+        # The density of T is that of log T over t.
         by_row -= data.weight * np.where(data.exact, data.log_lower, 0.0)
         return np.where(np.isnan(by_row), -np.inf, by_row)
 
     def loglike(self, params: ArrayLike) -> float:
+        """Return the log-likelihood."""
         return float(self.loglikeobs(params).sum())
 
     def score_obs(self, params: ArrayLike) -> Array:
+        """Return the gradient of each row's log-likelihood."""
         values = self._checked(params)
         return self._reported.pull_back(
             values, self._likelihood.score_by_row(self._reported.theta(values))
         )
 
     def score(self, params: ArrayLike) -> Array:
+        """Return the gradient of the log-likelihood."""
         values = self._checked(params)
-        return self._reported.pull_back(
-            values, self._likelihood.derivatives(self._reported.theta(values)[None])[1][0]
-        )
+        _, (score,), _ = self._likelihood.derivatives(self._reported.theta(values)[None])
+        return self._reported.pull_back(values, score)
 
     def hessian(self, params: ArrayLike) -> Array:
+        """Return the second derivatives of the log-likelihood."""
         values = self._checked(params)
         _, (score,), (hessian,) = self._likelihood.derivatives(self._reported.theta(values)[None])
         return self._reported.pull_back(values, score, hessian)
 
     def information(self, params: ArrayLike) -> Array:
-        """The observed information."""
+        """Return the observed information, which is minus the Hessian."""
         return -self.hessian(params)
 
     def fit(self, start_params: Any = None, method: str | None = None, **options: Any) -> Any:
         """Run lbsurv's search again, with `start_params` as one more start."""
-        options |= {} if method is None else {"method": method}
+        if method is not None:
+            options["method"] = method
         ignored = ("disp", "full_output", "retall", "skip_hessian", "warn_convergence")
         check_options(
             "model.fit",
             options,
             ignored,
-            set(options) - set(ignored),
-            "It has one search of its own; for other errors pass cov_type= to lbsurv.fit.",
+            refused=set(options) - set(ignored),
+            instead="It has one search of its own; for other errors pass cov_type= to lbsurv.fit.",
         )
         if start_params is not None:
             theta = self._reported.theta(self._checked(start_params))

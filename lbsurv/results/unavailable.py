@@ -23,7 +23,7 @@ class ExplainsAbsence:
         _KNOWN.update(name for name in (*dir(cls), *cls._attributes) if not name.startswith("_"))
 
     def _unreadable(self) -> Iterable[str]:
-        """The properties that would raise an error here, and which `dir` therefore leaves out."""
+        """Return the properties that would raise an error here, which `dir` leaves out."""
         return ()
 
     def __dir__(self) -> list[str]:
@@ -41,4 +41,5 @@ class ExplainsAbsence:
 
 
 def for_each(names: str, reason: str) -> dict[str, str]:
+    """Return the same reason for each of some names, which are separated by spaces."""
     return dict.fromkeys(names.split(), reason)
