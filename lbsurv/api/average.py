@@ -1,10 +1,13 @@
 """Mixing many models into one."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from lbsurv.api.reading import design_for, read_models
+from lbsurv.argument_types import Column, Data, Formulas, Models, Time
 from lbsurv.errors import gives_advice
 from lbsurv.families.wrappers import MIXTURE, TIME
 from lbsurv.fitting.options import Options
@@ -23,24 +26,24 @@ from lbsurv.selection.members import (
 @gives_advice
 def average(
     formula: str,
-    data: Any,
-    families: Sequence[Any] | Mapping[str, Any] | None = None,
+    data: Data,
+    families: Models | None = None,
     *,
     effect: str | None = None,
     cure: str | bool | None = None,
     cure_type: str = "mixture",
-    background: Any = None,
-    right_truncation: Any = None,
-    weights: Any = None,
-    entry: Any = None,
-    resolution: float | None = None,
-    ancillary: Mapping[str, str] | None = None,
+    background: Column | None = None,
+    right_truncation: Column | None = None,
+    weights: Column | None = None,
+    entry: Column | None = None,
+    resolution: Time | None = None,
+    ancillary: Formulas | None = None,
     shrink: bool | float = False,
     cov_type: str | None = None,
-    groups: Any = None,
-    id: Any = None,
+    groups: Column | None = None,
+    id: Column | None = None,
     exposure: str | None = None,
-    frailty: Any = None,
+    frailty: Column | None = None,
     frailty_type: str | None = None,
     recurrent: bool = False,
     missing: str = "drop",
@@ -49,27 +52,57 @@ def average(
 ) -> Average:
     """Mix many models into one that predicts better than the best of them by AIC.
 
+    The survival function is the weighted sum of the members', with weights proportional to exp(-AIC
+    / 10). That is much flatter than Akaike's exp(-AIC / 2), which bets nearly everything on one
+    model. Intervals include the members' disagreement.
+
     Parameters
     ----------
     formula, data
-        As in `fit`, like the arguments that are not listed here.
+        As in `fit`.
     families : list or dict, optional
-        The members, given as in `compare`. By default they are standard families, splines, a
-        cure model and shrunk families from the papers.
-    effect, cure, shrink
-        If given, these apply to every member.
+        The members, given as in `compare`. By default there are about twenty: standard families,
+        splines, a cure model and shrunk families from the papers.
+    effect : {"time", "hazard", "odds"}, optional
+        What the covariates multiply in every member. By default the members differ in this, but
+        with an offset, a life-stress term or `exposure` they multiply time.
+    cure, cure_type, ancillary, shrink, frailty_type
+        As in `fit`. If given, they apply to every member.
+    background, right_truncation, weights, entry, resolution, cov_type, groups, id, exposure
+        As in `fit`.
+    frailty, recurrent, missing, seed
+        As in `fit`.
+    n_jobs : int, optional
+        The number of workers, as in joblib. The result does not depend on it.
 
     Returns
     -------
     Average
-        It predicts, standardises, diagnoses and saves as a fit does.
+        It predicts, standardises, diagnoses and saves as a fit does. The members are its `fits`.
+
+    Warns
+    -----
+    FitWarning
+        If many members could not be fitted, or doubtful members have much of the weight.
+
+    See Also
+    --------
+    fit : Fit one model.
+    compare : Rank models instead of mixing them.
+
+    Notes
+    -----
+    One member with a cured share makes the mean infinite, so ask for a restricted mean instead.
 
     Examples
     --------
     >>> import lbsurv
-    >>> model = lbsurv.average("Surv(time) ~ 1", lbsurv.datasets.load("proschan"))
-    >>> round(float(model.predict({}, "survival", times=100).iloc[0, 0]), 1)
-    0.3
+    >>> trial = lbsurv.datasets.load("breast_cancer")
+    >>> model = lbsurv.average("Surv(time, cens) ~ drug", trial, ["weibull", "lognormal"])
+    >>> model.weights.round(2).to_dict()
+    {'lognormal': 0.97, 'weibull': 0.03}
+    >>> model.predict({"drug": [0, 1]}, "survival", times=1000)[1000].round(2).tolist()
+    [0.64, 0.74]
     """
     return average_with(formula, data, families, Options.among(locals()))
 

@@ -1,10 +1,11 @@
 """Ranking several models on the same rows."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
 
 from lbsurv.api.reading import design_for, read_models
+from lbsurv.argument_types import Column, Data, Formulas, Models, Time
 from lbsurv.errors import check_count, gives_advice
 from lbsurv.fitting.options import Options
 from lbsurv.model.build import as_mapping
@@ -29,25 +30,25 @@ _DEFAULT_FAMILIES = (
 @gives_advice
 def compare(
     formula: str,
-    data: Any,
-    families: Sequence[Any] | Mapping[str, Any] | None = None,
+    data: Data,
+    families: Models | None = None,
     *,
     effect: str | None = None,
     cure: str | bool | None = None,
     cure_type: str = "mixture",
-    background: Any = None,
-    right_truncation: Any = None,
-    weights: Any = None,
-    entry: Any = None,
-    resolution: float | None = None,
-    ancillary: Mapping[str, str] | None = None,
+    background: Column | None = None,
+    right_truncation: Column | None = None,
+    weights: Column | None = None,
+    entry: Column | None = None,
+    resolution: Time | None = None,
+    ancillary: Formulas | None = None,
     shrink: bool | float = False,
     penalty: float = 0.0,
     cov_type: str | None = None,
-    groups: Any = None,
-    id: Any = None,
+    groups: Column | None = None,
+    id: Column | None = None,
     exposure: str | None = None,
-    frailty: Any = None,
+    frailty: Column | None = None,
     frailty_type: str | None = None,
     recurrent: bool = False,
     missing: str = "drop",
@@ -55,35 +56,54 @@ def compare(
     n_boot: int = 0,
     seed: int = 0,
     n_jobs: int | None = None,
-) -> Comparison:
+) -> Comparison[Results, Average]:
     """Fit several families, and lifelines' Weibull AFT, to the same rows and rank them.
+
+    The ranking is by AIC, or with `cv` by the log-likelihood of held-out rows. Degenerate and
+    failed fits come last. A row that any model cannot use is dropped for all.
 
     Parameters
     ----------
     formula, data
-        As in `fit`, like the arguments that are not listed here.
+        As in `fit`.
     families : list or dict, optional
         By default weibull, lognormal, loglogistic, bpm, brmw, bemw, mofwe and biiimw. In place of a
-        family, a dict such as {"family": "weibull", "cure": True} gives a variant with its own
-        effect, cure, cure_type, ancillary, frailty_type, fixed, bounds, shrink or penalty, or
-        with "frailty": None. A dict of models names them.
+        family, a dict such as `{"family": "weibull", "cure": True}` gives a variant with its own
+        effect, cure, cure_type, ancillary, frailty_type, fixed, bounds, shrink or penalty, or with
+        `"frailty": None`. A dict of models names them.
+    effect, cure, cure_type, ancillary, shrink, penalty, frailty_type
+        As in `fit`. They apply to every model that does not set its own.
+    background, right_truncation, weights, entry, resolution, cov_type, groups, id, exposure
+        As in `fit`.
+    frailty, recurrent, missing
+        As in `fit`.
     cv : int, optional
-        The number of folds, by cluster, subject or counted unit. The table then has each model's
-        held-out `log_score`, `brier` and `concordance`, and is ranked by the first and not by AIC.
-    n_boot : int
-        Samples for bootstrap p-values of the goodness-of-fit statistics.
+        The number of folds for cross-validation, by cluster, subject or counted unit. The table
+        then has each model's held-out `log_score`, `brier` and `concordance`.
+    n_boot : int, default 0
+        The number of samples for bootstrap p-values of the goodness-of-fit statistics.
+    seed : int, default 0
+        The seed of the searches, the folds and the bootstrap.
+    n_jobs : int, optional
+        The number of workers, as in joblib. The result does not depend on it.
 
     Returns
     -------
     Comparison
-        Statuses and failures go into its `table`, not into warnings.
+        Statuses and failures go into its `table`, not into warnings. The results are its `fits`.
+
+    See Also
+    --------
+    average : Mix the models, which usually predicts better than the best of them.
+    lr_test : Test one model against another that is nested in it.
 
     Examples
     --------
     >>> import lbsurv
     >>> devices = lbsurv.datasets.load("aarset")
-    >>> lbsurv.compare("Surv(time) ~ 1", devices, ["lognormal", "gompertz"], cv=5).table.index[0]
-    'gompertz'
+    >>> ranking = lbsurv.compare("Surv(time) ~ 1", devices, ["lognormal", "weibull"])
+    >>> ranking.table.loc[["weibull", "lognormal"], "aic"].round(1).to_dict()
+    {'weibull': 486.0, 'lognormal': 509.6}
     """
     options = Options.among(locals())
     models = read_models(_DEFAULT_FAMILIES if families is None else families, options)

@@ -1,6 +1,7 @@
 """Fitting a family, as its paper prints it, to one sample."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.api.reading import design_for
+from lbsurv.argument_types import Bounds, FamilyLike, NamedValues, Numbers, Time, Times
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_series, with_arrays_as_columns
@@ -79,41 +81,73 @@ def sample_design(time: Any, event: Any, options: Options) -> Design:
 
 @gives_advice
 def fit_distribution(
-    time: Any,
-    event: Any = None,
-    family: str | Family = "bpm",
+    time: Times,
+    event: Numbers | None = None,
+    family: FamilyLike = "bpm",
     method: str = "mle",
     *,
-    weights: Any = None,
-    entry: Any = None,
-    resolution: float | None = None,
-    fixed: Mapping[str, float] | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    weights: Numbers | None = None,
+    entry: Times | None = None,
+    resolution: Time | None = None,
+    fixed: NamedValues | None = None,
+    bounds: Bounds | None = None,
     penalty: float = 0.0,
     cov_type: str | None = None,
     n_boot: int = 199,
     seed: int = 0,
     n_jobs: int | None = None,
 ) -> Results:
-    """Fit a family as printed to one sample; `params` and their covariance are the published ones.
+    """Fit a family to one sample, in the parameters that its paper prints.
+
+    `params` and their covariance are the published ones, such as a Weibull's shape and scale.
+    Unlike `fit`, this adds no scale and no sigma that the published family lacks.
 
     Parameters
     ----------
-    time, event : array
-        The times, and 1 for a failure or 0 for right censoring. By default all are failures.
-    method : {"mle", "lse"}
+    time : array
+        The lifetimes, as numbers or as durations, which are counted in days.
+    event : array, optional
+        1 or True for a failure, and 0 or False for right censoring. By default all are failures.
+    family : str or Family, default "bpm"
+        As in `fit`.
+    method : {"mle", "lse"}, default "mle"
         Maximum likelihood, or least squares between the cdf and the positions i / (n + 1). Under
         censoring those are the Kaplan-Meier's with one more unit at risk.
-    fixed, bounds : dict, optional
-        As in `fit`, for the parameters that carry no time unit.
-    n_boot, n_jobs : int
-        The resamples that give a least-squares fit its errors, and the workers that draw them.
-    family, weights, entry, resolution, penalty, seed
+    weights, entry : array or float, optional
+        Case weights and times of late entry, with the meanings that they have in `fit`.
+    resolution, penalty
         As in `fit`.
+    fixed, bounds : dict, optional
+        As in `fit`, for the published parameters that carry no time unit.
+    cov_type : {"auto", "nonrobust", "robust", "HC0"}, optional
+        As in `fit`. "nonrobust" is the plain observed information, as the papers report it.
+    n_boot : int, default 199
+        The number of resamples that give a least-squares fit its errors.
+    seed : int, default 0
+        The seed of the search and of those resamples.
+    n_jobs : int, optional
+        The number of workers, as in joblib. The result does not depend on it.
 
     Returns
     -------
     Results
+        The fit. Its `distribution()` is the fitted distribution.
+
+    Raises
+    ------
+    InputError
+        If least squares is asked for with `entry`, `resolution`, `penalty`, robust errors or
+        fractional weights.
+
+    Warns
+    -----
+    FitWarning
+        If the `status` is not "interior", or there is another reason to doubt the fit.
+
+    See Also
+    --------
+    fit : Fit a regression, or other kinds of censoring.
+    distribution : Make a distribution from known parameters.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Fitting several causes of failure."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,6 +13,16 @@ import pandas as pd
 from lbsurv import policy
 from lbsurv.api.reading import design_for
 from lbsurv.api.transitions import by_key, fit_one
+from lbsurv.argument_types import (
+    Bounds,
+    Column,
+    Data,
+    Formulas,
+    Models,
+    NamedValues,
+    ParameterValues,
+    Time,
+)
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, column_of, unused_name, with_arrays_as_columns
 from lbsurv.design.outcomes import weights_in
@@ -205,53 +217,102 @@ def _as_system(
 @gives_advice
 def fit_modes(
     formula: str,
-    data: Any,
-    cause: Any,
-    family: Any = "weibull",
+    data: Data,
+    cause: Column,
+    family: Models = "weibull",
     *,
-    families: Any = None,
+    families: Models | None = None,
     effect: str | None = None,
     cure: str | bool | None = None,
     cure_type: str = "mixture",
-    weights: Any = None,
-    entry: Any = None,
-    resolution: float | None = None,
-    ancillary: Mapping[str, str] | None = None,
-    fixed: Mapping[str, float] | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    weights: Column | None = None,
+    entry: Column | None = None,
+    resolution: Time | None = None,
+    ancillary: Formulas | None = None,
+    fixed: NamedValues | None = None,
+    bounds: Bounds | None = None,
     shrink: bool | float = False,
     penalty: float = 0.0,
     cov_type: str | None = None,
-    groups: Any = None,
-    id: Any = None,
+    groups: Column | None = None,
+    id: Column | None = None,
     exposure: str | None = None,
-    frailty: Any = None,
+    frailty: Column | None = None,
     frailty_type: str | None = None,
     missing: str = "drop",
-    start: Any = None,
+    start: ParameterValues | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
-    background: Any = None,
-    right_truncation: Any = None,
+    background: Column | None = None,
+    right_truncation: Column | None = None,
     recurrent: bool = False,
 ) -> FailureModes:
     """Fit each cause of failure, with the other causes as censoring.
+
+    This is the competing-risks model of cause-specific hazards. A unit fails of the first cause
+    that strikes, so the system's hazard is the sum of the causes'.
 
     Parameters
     ----------
     formula, data
         As in `fit`. The event marks a failure of any cause. Times may be rounded, or be intervals.
+        The covariates must be named, since a `.` would take in the cause.
     cause : str or array
         The column with each failure's cause. For other units it is missing, or has its own label.
-    family : str, Family or dict
-        A family, or "average", for all causes; or a dict with one for each cause.
-    **options
-        Passed on to `fit`.
+    family : str, Family or dict, default "weibull"
+        A family, or "average", for all causes; or a dict with one for each cause. There it may also
+        be a dict of arguments, as in `{"seal": {"family": "weibull", "cure": True}, ...}`.
+    families : list or dict, optional
+        With `family="average"`, the members, as in `average`.
+    effect, cure, cure_type, weights, entry, resolution, ancillary, fixed, bounds, shrink, penalty
+        As in `fit`, for every cause.
+    cov_type, groups, id, exposure, frailty, frailty_type, missing, start, seed
+        As in `fit`, for every cause.
+    n_jobs : int, optional
+        The number of workers that fit the members of an average.
+    background, right_truncation : None
+        Refused. With either, the likelihood does not separate into a part for each cause.
+    recurrent : False
+        Refused, since a unit fails once, of one cause. For repeated events, call `fit` with each
+        mode's own.
 
     Returns
     -------
     FailureModes
-        Removing a mode assumes that the causes are independent, which the data cannot show.
+        The system. Its `fits` has each cause's own result.
+
+    Raises
+    ------
+    InputError
+        If a failure has no cause, a unit that did not fail has the cause of some failure, or a
+        refused argument is given.
+
+    Warns
+    -----
+    FitWarning
+        If intervals are so long that a cause's fit lies over half a standard error from the maximum
+        of the exact likelihood. The warnings of each fit are passed on, with its cause.
+
+    See Also
+    --------
+    fit_multistate : Fit states that can be passed through.
+
+    Notes
+    -----
+    Removing a mode assumes that the causes are independent, which the data cannot show.
+
+    With rounded or interval times the likelihoods do not quite separate. Each cause is then fitted
+    to its own failures' intervals, and the other causes' failures are censored where they have had
+    their expected hazard of it.
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> pumps = {"years": [1, 2, 3, 5, 6, 7, 8, 9, 10, 10]}
+    >>> pumps["cause"] = ["seal"] * 3 + ["bearing", "seal"] + ["bearing"] * 3 + [None] * 2
+    >>> modes = lbsurv.fit_modes("Surv(years, cause.notna()) ~ 1", pumps, "cause")
+    >>> modes.predict(times=5).round(2).iloc[0].to_dict()
+    {'(running)': 0.67, 'bearing': 0.05, 'seal': 0.28}
     """
     options = Options.among(locals())
     _check_separable(options)

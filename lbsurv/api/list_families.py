@@ -25,5 +25,24 @@ def _row_of(name: str) -> dict[str, str]:
 
 
 def list_families() -> pd.DataFrame:
-    """The catalogue: name, full name, published parameters, source, aliases and nested families."""
+    """List the families that can be fitted by name.
+
+    Returns
+    -------
+    DataFrame
+        A row for each family, with these columns of text:
+
+        - `name`: what to pass as `family`.
+        - `full_name`: what the literature calls it.
+        - `parameters`: its published parameters.
+        - `source`: where it was proposed.
+        - `aliases`: other names that `family` accepts for it.
+        - `nests`: the families that are special cases of it.
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> lbsurv.list_families().set_index("name").loc["weibull", "parameters"]
+    'shape, scale'
+    """
     return pd.DataFrame([_row_of(name) for name in catalogue.ENTRIES])

@@ -1,10 +1,11 @@
 """Opening a saved result."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
 
 from lbsurv import storage
+from lbsurv.argument_types import FilePath
 from lbsurv.errors import gives_advice
 from lbsurv.families.family import Family
 from lbsurv.fitting.averaged_fit import AveragedFit
@@ -35,18 +36,20 @@ def _opened(saved: FittedModel | StateRecord) -> Results | Average | MultiState 
 
 @gives_advice
 def load(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     trusted: bool = False,
     family: Family | Sequence[Family] | None = None,
-) -> Any:
+) -> Results | Average | MultiState | FailureModes:
     """Read a result written by its `save`, without refitting.
+
+    The log-likelihood is recomputed from the stored rows, and must equal the saved one.
 
     Parameters
     ----------
     path : str or path
         The file.
-    trusted : bool
+    trusted : bool, default False
         A formula that uses more than arithmetic and the known transforms is code, and is run only
         if this is True. Functions that it calls are then looked up where `load` is called.
     family : Family or list, optional
@@ -55,5 +58,22 @@ def load(
     Returns
     -------
     Results, Average, MultiState or FailureModes
+        The kind of result that was saved.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, has a newer format, or needs `trusted` or `family`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import lbsurv
+    >>> res = lbsurv.fit("Surv(time) ~ 1", lbsurv.datasets.load("aarset"), "weibull")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.save(pathlib.Path(folder, "fit.json"))
+    ...     loaded = lbsurv.load(pathlib.Path(folder, "fit.json"))
+    >>> loaded.params.equals(res.params)
+    True
     """
     return storage.load(path, trusted, family, _opened)

@@ -1,12 +1,16 @@
 """Simulation studies of the maximum-likelihood estimates of a family."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lbsurv.api.fit_distribution import printed_problem, sample_design
+from lbsurv.argument_types import FamilyLike, NamedValues
 from lbsurv.errors import InputError, check_count, check_fraction
 from lbsurv.families import catalogue
 from lbsurv.families.distribution import Distribution, distribution
@@ -90,9 +94,9 @@ def _summarise(replicates: Sequence[tuple[str, Array]], true: pd.Series) -> pd.D
 
 @np.errstate(all="ignore")
 def monte_carlo(
-    family: str | Family,
-    params: Mapping[str, float],
-    sizes: Sequence[int] | int,
+    family: FamilyLike,
+    params: NamedValues,
+    sizes: ArrayLike,
     n_rep: int = 200,
     *,
     censoring: float = 0.0,
@@ -102,23 +106,47 @@ def monte_carlo(
 ) -> pd.DataFrame:
     """Fit many samples from a family, to see how well its parameters can be estimated.
 
+    Each sample is fitted by maximum likelihood as `fit_distribution` fits it, with the plain
+    observed information for its errors.
+
     Parameters
     ----------
-    family, params
-        The family, and a dict of its true published parameters.
-    sizes : int or list
-        The numbers of rows. `n_rep` samples of each size are drawn.
-    censoring : float
-        The expected share of rows that are right-censored.
-    level : float
+    family : str or Family
+        The family to draw from and to fit.
+    params : dict
+        Its true published parameters, by name.
+    sizes : int or list of int
+        The sample sizes to study.
+    n_rep : int, default 200
+        The number of samples of each size.
+    censoring : float, default 0.0
+        The expected share of rows that are right-censored. The censoring times are random, with a
+        hazard proportional to the lifetime's.
+    level : float, default 0.95
         The level of the Wald intervals whose coverage is counted.
+    seed : int, default 0
+        The seed of the random numbers.
+    n_jobs : int, optional
+        The number of workers, as in joblib. The result does not depend on it.
 
     Returns
     -------
     DataFrame
-        Indexed by size and parameter. `mean`, `median`, `bias`, `mse`, `rmse` and `coverage` are
-        over the `n_used` interior and boundary fits; a parameter at a limit has no interval, which
-        counts as a miss. The last four columns give each status's share of all samples.
+        Indexed by the size `n` and the `parameter`, with these columns:
+
+        - `true`: the value in `params`.
+        - `mean`, `median`, `bias`, `mse`, `rmse`: those of the estimates.
+        - `coverage`: the share of the intervals that hold the true value. A parameter on a boundary
+          has no interval, which counts as a miss.
+        - `n_used`: the number of interior and boundary fits, over which all these are taken.
+        - `interior`, `boundary`, `degenerate`, `failed`: each status's share of all samples.
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> study = lbsurv.monte_carlo("weibull", {"shape": 2, "scale": 1}, sizes=100, n_rep=10)
+    >>> study.loc[100, "mean"].round(1).to_dict()
+    {'shape': 2.1, 'scale': 1.0}
     """
     family = catalogue.get(family)
     params = dict(params)

@@ -1,5 +1,7 @@
 """Models of several states: joining the fits of their transitions, or making those from data."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,6 +10,17 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.api.transitions import by_key, fit_one
+from lbsurv.argument_types import (
+    Bounds,
+    Column,
+    Data,
+    Formulas,
+    Labels,
+    Models,
+    NamedValues,
+    ParameterValues,
+    Time,
+)
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, unused_name, with_arrays_as_columns
 from lbsurv.design.outcomes import weights_in
@@ -51,7 +64,9 @@ def _warn_if_on_other_clock(model: StateModel, clock: str) -> None:
             )
 
 
-def multistate(fits: Mapping[Any, Any], clock: str = "forward") -> MultiState:
+def multistate(
+    fits: Mapping[tuple[Any, Any], Results | Average], clock: str = "forward"
+) -> MultiState:
     """Join a fit or an average for each transition into a multi-state model.
 
     Parameters
@@ -59,13 +74,37 @@ def multistate(fits: Mapping[Any, Any], clock: str = "forward") -> MultiState:
     fits : dict
         From each pair of states (from, to) to the fit of that transition. Its rows are the stays in
         the first state, and those that end in any other way are censored.
-    clock : {"forward", "reset"}
-        Whether the fits' time is that since the start, with late entry into later states, or that
-        since entering the state.
+    clock : {"forward", "reset"}, default "forward"
+        Whether the fits' time is that since the start, with late entry into later states (a Markov
+        model), or that since entering the state (a semi-Markov model).
 
     Returns
     -------
     MultiState
+        The model, which predicts the chance of each state and the time spent in it.
+
+    Raises
+    ------
+    InputError
+        If a fit is of repeated events, or has a frailty and leaves a state that can be entered.
+
+    Warns
+    -----
+    DataWarning
+        If the fits' entry times suggest the other clock.
+
+    See Also
+    --------
+    fit_multistate : Fit all the transitions from one table.
+
+    Examples
+    --------
+    >>> import lbsurv
+    >>> trial = lbsurv.datasets.load("breast_cancer")
+    >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull")
+    >>> model = lbsurv.multistate({("well", "relapsed"): res})
+    >>> model.predict({"drug": 1}, times=1000).round(2).iloc[0].to_dict()
+    {'well': 0.76, 'relapsed': 0.24}
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("fits must be a dict such as {('well', 'ill'): fit, ...}.")
@@ -170,8 +209,8 @@ def _as_model(
 @gives_advice
 def fit_multistate(
     formula: str | Mapping[Any, str],
-    data: Any,
-    family: Any = "weibull",
+    data: Data,
+    family: Models = "weibull",
     *,
     clock: str = "forward",
     progression: Sequence[str] | None = None,
@@ -182,60 +221,113 @@ def fit_multistate(
     entry: str = "entry",
     exit: str = "exit",
     status: str | None = None,
-    absorbing: Any = None,
-    families: Any = None,
+    absorbing: Labels | None = None,
+    families: Models | None = None,
     effect: str | None = None,
     cure: str | bool | None = None,
     cure_type: str = "mixture",
-    weights: Any = None,
-    resolution: float | None = None,
-    ancillary: Mapping[str, str] | None = None,
-    fixed: Mapping[str, float] | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    weights: Column | None = None,
+    resolution: Time | None = None,
+    ancillary: Formulas | None = None,
+    fixed: NamedValues | None = None,
+    bounds: Bounds | None = None,
     shrink: bool | float = False,
     penalty: float = 0.0,
     cov_type: str | None = None,
-    groups: Any = None,
+    groups: Column | None = None,
     exposure: str | None = None,
-    frailty: Any = None,
+    frailty: Column | None = None,
     frailty_type: str | None = None,
     missing: str = "drop",
-    start: Any = None,
+    start: ParameterValues | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
-    background: Any = None,
-    right_truncation: Any = None,
+    background: Column | None = None,
+    right_truncation: Column | None = None,
     recurrent: bool = False,
 ) -> MultiState:
-    """Fit every transition that the data show, and join the fits.
+    """Fit every transition that the data show, and join the fits into a multi-state model.
+
+    Each transition is fitted to the stays in the state that it leaves, and a stay that ends in any
+    other way is censored. A hazard depends on its own clock and the covariates, and on nothing else
+    in a subject's history.
 
     Parameters
     ----------
     formula : str or dict
         A right side such as "~ drug + age", or a dict with one for each transition (from, to).
-    data : DataFrame
+    data : DataFrame or dict
         A row for each stay in a state or, with `progression` and `death`, for each subject.
-    family : str, Family or dict
+    family : str, Family or dict, default "weibull"
         A family or "average", or a dict with one for each transition. There it may also be a dict
-        of arguments, as in {"family": "weibull", "cure": True}.
-    clock : {"forward", "reset"}
-        Whether hazards depend on the time since the start, or on that in the state.
+        of arguments, as in `{"family": "weibull", "cure": True}`.
+    clock : {"forward", "reset"}, default "forward"
+        Whether hazards depend on the time since the start (a Markov model), or on that in the state
+        (a semi-Markov model).
     progression, death : (str, str), optional
         A trial's columns of time and event. The states are then "progression-free", "progressed"
         and "dead". A progression at the very time of death counts as a death without one.
-    id, origin, destination, entry, exit : str
-        The stays' columns: the subject (by default "id"), the state, the next state, and the times
-        since the start. A stay whose destination is missing, or is its origin, is censored.
+    id : str, optional
+        The column of the subject. For stays, the default is "id".
+    origin : str, default "from"
+        The column of the state in which a stay is spent.
+    destination : str, default "to"
+        The column of the next state. A stay is censored if this is missing, or is its origin.
+    entry : str, default "entry"
+        The column of the time at which a stay begins, counted from the start on either clock.
+    exit : str, default "exit"
+        The column of the time at which it ends, counted likewise.
     status : str, optional
-        A column that is 0 for a censored stay. A stay may then have a row for each transition.
+        A column that is 0 for a censored stay. A stay may then have a row for each transition, as
+        in R's mstate.
     absorbing : list, optional
-        The states that cannot be left; by default those after which most subjects have no row.
-    **options
-        Passed on to `fit` or `average`.
+        The states that cannot be left; by default those after which most subjects have no row. A
+        trial's is always "dead".
+    families : list or dict, optional
+        With `family="average"`, the members, as in `average`.
+    effect, cure, cure_type, weights, ancillary, fixed, bounds, shrink, penalty, cov_type, groups
+        As in `fit`, for every transition.
+    exposure, missing, start, seed
+        As in `fit`, for every transition.
+    frailty, frailty_type
+        As in `fit`, but refused if a transition leaves a state that can be entered, since its
+        hazard would then depend on the subject's history. Use `groups` there.
+    n_jobs : int, optional
+        The number of workers that fit the members of an average.
+    background : None
+        Refused, since expected mortality belongs only to the transitions that end in death. Give it
+        to those in `family`, as in `{"family": "weibull", "background": "expected"}`.
+    resolution, right_truncation : None
+        Refused. The transitions are fitted one at a time, which needs the time of every move to be
+        known, and the stays to be on record however they end.
+    recurrent : False
+        Refused, since a move ends its stay. For repeated events, let states be revisited.
 
     Returns
     -------
     MultiState
+        The model. Its `fits` has each transition's own result.
+
+    Raises
+    ------
+    InputError
+        If a subject's stays overlap or do not follow on from each other, or a refused argument is
+        given.
+
+    Warns
+    -----
+    DataWarning
+        If stays are left out or cut short, or have gaps between them.
+
+    See Also
+    --------
+    multistate : Join fits of your own.
+    fit_modes : Fit competing causes of one failure.
+
+    References
+    ----------
+    Putter, H., Fiocco, M. and Geskus, R. B. (2007). Tutorial in biostatistics: competing risks and
+    multi-state models. Statistics in Medicine 26, 2389-2430.
 
     Examples
     --------

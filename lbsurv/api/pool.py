@@ -25,15 +25,33 @@ def _model_of(result: Results | Average) -> dict[str, Any]:
 def pool(fits: Iterable[Results | Average]) -> Pooled:
     """Combine fits of one model to several imputations of the same rows, by Rubin's rules.
 
+    With m imputations, the pooled estimate is the mean of theirs. Its variance is W + (1 + 1/m) B,
+    where W is the mean of their variances and B is the variance between their estimates.
+
     Parameters
     ----------
-    fits : list
-        At least two results of `fit`, or of `average`.
+    fits : list of Results or of Average
+        At least two results of `fit`, or of `average`: one for each imputed frame.
 
     Returns
     -------
     Pooled
-        It has `summary`, `summary_frame` and `get_prediction`.
+        It has `fits`, `summary`, `summary_frame`, `predict`, `get_prediction`, `standardize`,
+        `hazard_ratio` and `sample_params`.
+
+    Raises
+    ------
+    InputError
+        If the fits differ in their model or their rows, or one is degenerate or failed.
+
+    Warns
+    -----
+    FitWarning
+        If some fits have the status "boundary".
+
+    References
+    ----------
+    Rubin, D. B. (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.
 
     Examples
     --------
@@ -41,8 +59,8 @@ def pool(fits: Iterable[Results | Average]) -> Pooled:
     >>> trial = lbsurv.datasets.load("breast_cancer")
     >>> frames = [trial.assign(age=trial["age"].mask(trial.index < 50, age)) for age in (45, 60)]
     >>> fits = [lbsurv.fit("Surv(time, cens) ~ drug + age", frame, "weibull") for frame in frames]
-    >>> list(lbsurv.pool(fits).summary_frame().index)
-    ['drug', 'age']
+    >>> lbsurv.pool(fits).summary_frame()["time_ratio"].round(2).to_dict()
+    {'drug': 1.37, 'age': 1.0}
     """
     results = list(fits) if isinstance(fits, Iterable) else []
     if len(results) < 2 or not all(isinstance(result, Results | Average) for result in results):

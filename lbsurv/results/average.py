@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from typing import ClassVar
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv import storage
+from lbsurv.argument_types import FilePath
 from lbsurv.families.wrappers import TIME
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.inference.tail_areas import normal_quantile
@@ -75,13 +75,13 @@ class Average(
 
     @property
     def weights(self) -> pd.Series:
-        """Each member's weight, from the heaviest down."""
+        """Each member's weight, by name and from the heaviest down. The weights sum to 1."""
         weights = pd.Series(dict(self._fit.weights), name="weight")
         return weights.sort_values(ascending=False, kind="stable")
 
     @property
     def fits(self) -> dict[str, Results]:
-        """Each member's own result, by name."""
+        """Each member's own result, by name and from the heaviest down."""
         return {name: self._members[name] for name in self.weights.index}
 
     @property
@@ -91,15 +91,26 @@ class Average(
 
     @property
     def nobs(self) -> int:
-        """Subjects used, or units under frequency weights."""
+        """The number of subjects used, or of units if the weights are counts."""
         return self._fit.nobs
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each covariate's hazard ratio, averaged over follow-up, with its limits and p-value.
+        """Return each covariate's hazard ratio, averaged over follow-up.
 
-        The columns are `hazard_ratio`, `hazard_ratio_lower`, `hazard_ratio_upper` and `p`.
-        With a life-stress term there are also `coef`, `ci_lower` and `ci_upper`: the coefficients
-        of log life, such as an activation energy.
+        The members' coefficients are on different scales, so this is one that all share: the ratio
+        of cumulative hazards for one unit of a column, with the others at their means.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each plain column of the formula, with `hazard_ratio`, `hazard_ratio_lower`,
+            `hazard_ratio_upper` and `p`. With a life-stress term there are also `coef`, `ci_lower`
+            and `ci_upper`: the coefficients of log life, such as an activation energy.
         """
         ratios = average_hazard_ratios(self._fit, alpha)
         if not self._has_stress_law:
@@ -138,9 +149,28 @@ class Average(
         return check_of_members(self._fit)
 
     def summary(self, alpha: float = 0.05) -> FitSummary:
-        """The effects and the weights. Print it, or call its `as_html`, `as_latex` or `as_csv`."""
+        """Summarise the covariates' effects, and the members with their weights.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+
+        Returns
+        -------
+        FitSummary
+            Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+        """
         return summarise_average(self._fit, self.summary_frame(alpha), alpha)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the members, and once the rows that they used, as JSON for `lbsurv.load`."""
+    def save(self, path: FilePath) -> None:
+        """Write the average as JSON, for `lbsurv.load`.
+
+        The file holds the rows and columns that were fitted, so treat it as you treat the data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. An existing one is replaced.
+        """
         storage.save(self._fit, path)

@@ -22,14 +22,28 @@ class ClusterMethods:
 
     @property
     def frailties(self) -> pd.DataFrame:
-        """By cluster, the posterior `mean` of the multiplier, its 95% limits, and `n_events`.
+        """Each cluster's estimated frailty, for a model that was fitted with `frailty=`.
 
-        If it multiplies time, a value above 1 is a longer life. An average gives hazard ratios.
+        The frame has the posterior `mean` of the multiplier, its 95% limits `ci_lower` and
+        `ci_upper`, and the cluster's `n_events`. If the frailty multiplies time, a value above 1 is
+        a longer life. An average gives hazard ratios.
         """
         return self._predictor.frailty_table(alpha=0.05)
 
     def plot_frailties(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-        """The clusters in order of their frailties, with intervals."""
+        """Plot the clusters in order of their frailties, with intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from lbsurv.plots.inference import plot_frailties
 
         table = self._predictor.frailty_table(alpha)
@@ -37,15 +51,41 @@ class ClusterMethods:
         return plot_frailties(table, frailty.scale if frailty else "hazard", alpha, ax)
 
     def plot_mcf(self, by: str | None = None, ax: Axes | None = None) -> Axes:
-        """The expected count of repeated events over their observed mean cumulative function, in
-        groups of the covariate `by`."""
+        """Plot the expected count of repeated events over their mean cumulative function.
+
+        The model must have been fitted with `recurrent=True`.
+
+        Parameters
+        ----------
+        by : str, optional
+            The covariate whose values, or ranges of values, form the groups. The default is the
+            first covariate with few values, and otherwise thirds of the predicted risk.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from lbsurv.reporting.figures import plot_mcf
 
         return plot_mcf(self._fit, by, ax)
 
     def test_trend(self) -> pd.DataFrame:
-        """Laplace's and MIL-HDBK-189's tests that each unit's events come at a constant rate.
+        """Test whether each unit's repeated events come at a constant rate.
 
-        They use no family, and hold however the units' rates differ. `rate` is the direction.
+        Laplace's test and that of MIL-HDBK-189 compare the events' places in each unit's follow-up
+        with an even spread. They use no family, and hold however the units' rates differ.
+
+        Returns
+        -------
+        DataFrame
+            The rows "laplace" and "mil_hdbk_189", with `statistic`, `df`, the two-sided `pvalue`,
+            and `rate`, which is "rising" or "falling".
+
+        Raises
+        ------
+        InputError
+            If the model was not fitted with `recurrent=True`.
         """
         return trend_tests(self._fit)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
+from lbsurv.argument_types import Data, FilePath, Time
 from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.scores import SCORES
 from lbsurv.errors import InputError
@@ -29,8 +29,12 @@ if TYPE_CHECKING:
 # The cap on the fits whose curves share a plot, beside lifelines'.
 _MOST_CURVES = 4
 
+# These stand for `Results` and `Average`, which import this module and so cannot be named here.
+_Result = TypeVar("_Result", bound=Any)
+_Average = TypeVar("_Average")
 
-class Comparison(ExplainsAbsence):
+
+class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
     """What `compare` returns.
 
     Attributes
@@ -44,7 +48,7 @@ class Comparison(ExplainsAbsence):
     fits : dict
         lbsurv's results, by name.
     coefficients : DataFrame
-        Their estimates side by side.
+        Their estimates side by side, with the columns `coef` and `se` under each model's name.
     lifelines : WeibullAFTFitter
         It predicts from frames with your own columns.
     """
@@ -62,8 +66,8 @@ class Comparison(ExplainsAbsence):
     def __init__(
         self,
         ranking: Ranking,
-        results: Mapping[str, Any],
-        as_average: Callable[[AveragedFit], Any] | None,
+        results: Mapping[str, _Result],
+        as_average: Callable[[AveragedFit], _Average] | None,
     ) -> None:
         self.table = ranking.table
         self.coefficients = ranking.coefficients
@@ -103,8 +107,19 @@ class Comparison(ExplainsAbsence):
             raise InputError("No family could be fitted; see table['note'].")
         return fits
 
-    def average(self) -> Any:
-        """The regular fits as an average, with the weights that `lbsurv.average` would give."""
+    def average(self) -> _Average:
+        """Mix the regular fits, with the weights that `lbsurv.average` would give them.
+
+        Returns
+        -------
+        Average
+            The mixture of these fits.
+
+        Raises
+        ------
+        InputError
+            If no family could be fitted, or the comparison came from `compare_lifelines`.
+        """
         if self._as_average is None:
             raise InputError("There is only one fit here; use lbsurv.average or lbsurv.compare.")
         fits = self._usable()
@@ -115,21 +130,51 @@ class Comparison(ExplainsAbsence):
         }
         return self._as_average(averaged(self._ranking.design, fits, failed))
 
-    def extrapolation(self, horizon: Any = None, newdata: Any = None) -> pd.DataFrame:
-        """Each fit's restricted mean within follow-up and up to `horizon`, and survival there."""
+    def extrapolation(
+        self, horizon: Time | None = None, newdata: Data | None = None
+    ) -> pd.DataFrame:
+        """Return each fit's restricted mean and survival beyond the end of follow-up.
+
+        Parameters
+        ----------
+        horizon : float or duration, optional
+            The time to extrapolate to. The default is three times the follow-up.
+        newdata : DataFrame or dict, optional
+            The population to average over. By default it is the fitted subjects.
+
+        Returns
+        -------
+        DataFrame
+            A row for each fit that did not fail, with `rmst_in_follow_up`, and with `rmst` and
+            `survival` at the horizon.
+        """
         return extrapolate(self._usable(), horizon, newdata).table
 
     def plot_extrapolation(
-        self, horizon: Any = None, newdata: Any = None, *, ax: Axes | None = None
+        self, horizon: Time | None = None, newdata: Data | None = None, *, ax: Axes | None = None
     ) -> Axes:
-        """Every fit's survival past the end of follow-up, with its restricted mean."""
+        """Plot every fit's survival past the end of follow-up, with its restricted mean.
+
+        Parameters
+        ----------
+        horizon : float or duration, optional
+            The time to extrapolate to. The default is three times the follow-up.
+        newdata : DataFrame or dict, optional
+            The population to average over. By default it is the fitted subjects.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from lbsurv.reporting.figures import plot_extrapolation
 
         return plot_extrapolation(self._usable(), horizon, newdata, ax)
 
     def report(
         self,
-        path: str | os.PathLike[str],
+        path: FilePath,
         *,
         title: str | None = None,
         n_sim: int = 99,
@@ -137,7 +182,15 @@ class Comparison(ExplainsAbsence):
         time_unit: str | None = None,
         term: str | None = None,
     ) -> None:
-        """Write the ranking, and the report of the first fit in it, as one HTML file."""
+        """Write the ranking, and the report of the first fit in it, as one HTML file.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. An existing one is replaced.
+        title, n_sim, labels, time_unit, term
+            As in the `report` of a single fit.
+        """
         from lbsurv.reporting.fit_report import ranking_section, write_report
 
         best = next(iter(self._usable()))
@@ -158,17 +211,44 @@ class Comparison(ExplainsAbsence):
         write_report(path, self.fits[best], title, n_sim, names, ranking, call)
 
     def plot_probability(self, paper: str = "weibull", *, ax: Axes | None = None) -> Axes:
-        """All rows on probability paper, with every fit's curve."""
+        """Plot all rows on probability paper, with every fit's curve.
+
+        Parameters
+        ----------
+        paper : {"weibull", "lognormal", "loglogistic", "exponential"}, default "weibull"
+            The family whose distributions are straight lines on the plot.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         return plot_fits_on_paper(self._usable(), paper, ax)
 
     def plot(self) -> Figure:
-        """The ranking, and the survival and hazard of the best four fits and of lifelines'."""
+        """Plot the ranking, and the survival and hazard of the best four fits and of lifelines'.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
         from lbsurv.reporting.figures import plot_comparison
 
         return plot_comparison(self.table, self._best())
 
     def plot_density(self, ax: Axes | None = None) -> Axes:
-        """A histogram of the times with the densities of the same fits."""
+        """Plot a histogram of the times, with the densities of the best four fits and lifelines'.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from lbsurv.reporting.figures import plot_density
 
         if not self._best():

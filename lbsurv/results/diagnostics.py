@@ -16,7 +16,17 @@ class Envelope(EnvelopeValues):
     __doc__ = EnvelopeValues.__doc__
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The sorted residuals in their simulated band."""
+        """Plot the sorted residuals in their simulated band.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from lbsurv.reporting.figures import plot_envelope
 
         return plot_envelope(self, ax)
@@ -26,7 +36,12 @@ class Influence(InfluenceValues):
     __doc__ = InfluenceValues.__doc__
 
     def plot(self) -> Figure:
-        """Each row's displacement and dfbetas, with the largest labelled."""
+        """Plot each row's displacement and dfbetas, with the largest labelled.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
         from lbsurv.plots.inference import plot_influence
 
         return plot_influence(self.dfbetas, self.displacement)

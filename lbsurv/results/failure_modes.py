@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Column, Data, Labels, Numbers, Time, Times
 from lbsurv.arguments import flat_points, read_times
 from lbsurv.design.frames import as_frame
 from lbsurv.diagnostics.groups import times_between
@@ -69,7 +70,17 @@ def _never_rising(reliability: Estimates, alpha: float) -> Array:
 
 
 class FailureModes(StateMethods):
-    """What `fit_modes` returns. `fits` has a result for each cause; the system is their series."""
+    """What `fit_modes` returns: a system that fails of the first of several causes.
+
+    It is also a multi-state model, whose states are "(running)" and the causes, and which has a
+    transition from the first to each of the others. So `predict`, `get_prediction` and
+    `standardize` give the chance of still running, and each cause's cumulative incidence.
+
+    Attributes
+    ----------
+    fits : dict
+        Each cause's own result, by its label.
+    """
 
     _called = "A system of failure modes"
     _instead = "Each cause has its own, so ask one of its .fits."
@@ -112,21 +123,73 @@ class FailureModes(StateMethods):
         parts = [predictor.estimates(question, Method()) for predictor in self._model.predictors]
         return of_independent(parts, partial(_of_totals, combine, is_removed))
 
-    def reliability(self, times: Any, newdata: Any = None, *, without: Any = None) -> Prediction:
-        """The chance of surviving every cause, or all but those in `without`, with intervals."""
+    def reliability(
+        self, times: Times, newdata: Data | None = None, *, without: Labels | None = None
+    ) -> Prediction:
+        """Predict the chance of surviving every cause: the product of their survival functions.
+
+        Parameters
+        ----------
+        times : float or list
+            The times.
+        newdata : DataFrame or dict, optional
+            The covariates. By default they are the fitted rows', and a model without any has the
+            one row "system".
+        without : label or list, optional
+            Causes to remove. This assumes that the causes are independent.
+
+        Returns
+        -------
+        Prediction
+            The reliability of each row at each time, with intervals.
+        """
         estimates = self._combined(_log_total_of_kept, times, newdata, without)
         estimates = replace(estimates, label="reliability", ends=partial(_never_rising, estimates))
         return Prediction(estimates, self._model.time_name)
 
-    def gain(self, without: Any, times: Any, newdata: Any = None) -> Prediction:
-        """How much reliability rises if a cause is removed and the others stay as they are."""
+    def gain(self, without: Labels, times: Times, newdata: Data | None = None) -> Prediction:
+        """Predict how much reliability rises if a cause is removed and the others stay as they are.
+
+        Parameters
+        ----------
+        without : label or list
+            The causes to remove. This assumes that the causes are independent.
+        times : float or list
+            The times.
+        newdata : DataFrame or dict, optional
+            The covariates. By default they are the fitted rows', and a model without any has the
+            one row "system".
+
+        Returns
+        -------
+        Prediction
+            The reliability without those causes less that with all, with intervals.
+        """
         estimates = self._combined(_cloglog_of_gain, times, newdata, without)
         estimates = replace(estimates, scale=CDF_SCALE, label="gain in reliability")
         return Prediction(estimates, self._model.time_name)
 
-    def b_life(self, q: Any = 0.1, newdata: Any = None, *, without: Any = None) -> Prediction:
-        """The time by which a share `q` of systems has failed, of any cause but those in
-        `without`, with intervals. The default is B10."""
+    def b_life(
+        self, q: Numbers = 0.1, newdata: Data | None = None, *, without: Labels | None = None
+    ) -> Prediction:
+        """Predict the time by which a share of the systems has failed.
+
+        Parameters
+        ----------
+        q : float or list, default 0.1
+            The share. The default gives the B10 life.
+        newdata : DataFrame or dict, optional
+            The covariates. By default they are the fitted rows', and a model without any has the
+            one row "system".
+        without : label or list, optional
+            Causes to remove. This assumes that the causes are independent.
+
+        Returns
+        -------
+        Prediction
+            The time for each row and share. Its limits are those at which the band of `reliability`
+            reaches 1 - q.
+        """
         kept = list(compress(self._model.predictors, ~self._removed(without)))
         if not kept:
             raise InputError("Without any cause nothing fails; keep one.")
@@ -138,21 +201,38 @@ class FailureModes(StateMethods):
     @gives_advice
     def forecast(
         self,
-        horizon: Any,
-        newdata: Any = None,
+        horizon: Times,
+        newdata: Data | None = None,
         *,
-        age: Any = None,
-        count: Any = None,
-        shipments: Any = None,
-        warranty: Any = None,
+        age: Column | None = None,
+        count: Column | None = None,
+        shipments: Data | None = None,
+        warranty: Time | None = None,
         by_period: bool = False,
     ) -> Prediction:
-        """How many of the units still running will fail, of any cause, within each further
-        `horizon`. Its interval is for the count itself.
+        """Forecast how many of the units still running will fail, of any cause.
 
-        By default the fleet is the fitted units that had not failed. Otherwise it is `newdata`,
-        with each row's `age` and `count` as a column's name or as values. The other arguments are
-        those of a fit's `forecast`.
+        Parameters
+        ----------
+        horizon : float or list
+            Lengths of time from now.
+        newdata : DataFrame or dict, optional
+            The fleet, with only units that are still running. By default it is the fitted units
+            that had not failed.
+        age : str, array or float, optional
+            Each row's age, which `newdata` needs.
+        count, shipments, warranty, by_period
+            As in the `forecast` of a single fit.
+
+        Returns
+        -------
+        Prediction
+            The number of failures within each horizon. Its interval is for the count itself.
+
+        Raises
+        ------
+        InputError
+            If a cause has a frailty. Ask each of the `fits` for its own forecast then.
         """
         fits = self._model.fits
         if any(fit.problem.has_frailty for fit in fits):
@@ -180,8 +260,29 @@ class FailureModes(StateMethods):
         )
         return Prediction(fleet.counts(share, moments), f"further {self._model.time_name}")
 
-    def incidence(self, times: Any, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The share of all units that each cause has taken by each time."""
+    def incidence(
+        self, times: Times, newdata: Data | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return each cause's cumulative incidence: the share of all units that it has taken.
+
+        That is the integral, up to each time, of the cause's hazard times the system's reliability.
+
+        Parameters
+        ----------
+        times : float or list
+            The times, which must be finite.
+        newdata : DataFrame or dict, optional
+            The covariates. By default the result is the mean over the fitted units.
+        alpha : float, default 0.05
+            With `newdata`, the intervals have the confidence level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            By default it is indexed by `cause` and `time`, and has the `fitted` share beside the
+            nonparametric `aalen_johansen` estimate. With `newdata` it is indexed by row, `cause`
+            and `time`, and has `fitted`, `se`, `ci_lower` and `ci_upper`.
+        """
         points = flat_points("times", read_times("times", times))
         if np.isinf(points).any():
             raise InputError("times must be finite.")
@@ -206,8 +307,18 @@ class FailureModes(StateMethods):
         return pd.DataFrame(columns, paired(rows, index).rename([rows.name, "cause", "time"]))
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Each cause's fitted cumulative incidence over its Aalen-Johansen steps."""
-        from lbsurv.plots.curves import Labels, plot_groups
+        """Plot each cause's fitted cumulative incidence over its Aalen-Johansen steps.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from lbsurv.plots import curves
 
         first, last = self._model.observed.span
         times = times_between(first, last, _TIMES_IN_PLOT)
@@ -217,12 +328,25 @@ class FailureModes(StateMethods):
         for cause in self.fits:
             fitted[cause] = times, table.loc[cause]["fitted"].to_numpy()
             observed[cause] = times, table.loc[cause]["aalen_johansen"].to_numpy()
-        labels = Labels("Cumulative incidence", self._model.time_name, "Share failed", "cause")
-        return plot_groups(fitted, observed, "Aalen-Johansen", labels, ax)
+        labels = curves.Labels(
+            "Cumulative incidence", self._model.time_name, "Share failed", "cause"
+        )
+        return curves.plot_groups(fitted, observed, "Aalen-Johansen", labels, ax)
 
     def plot_probability(self, paper: str = "weibull", *, ax: Axes | None = None) -> Axes:
-        """Each mode as if it were alone, and the system, on "weibull", "lognormal", "loglogistic"
-        or "exponential" paper, with their B10 lives."""
+        """Plot each mode as if it were alone, and the system, on probability paper with B10 lives.
+
+        Parameters
+        ----------
+        paper : {"weibull", "lognormal", "loglogistic", "exponential"}, default "weibull"
+            The family whose distributions are straight lines on the plot.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
         check_choice("paper", paper, PAPERS)

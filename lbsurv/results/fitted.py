@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Never
 
 import pandas as pd
 
 from lbsurv import storage
+from lbsurv.argument_types import FilePath, Numbers
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.diagnostics.influence import influence
 from lbsurv.errors import InputError, check_fraction, gives_advice, listed
@@ -83,40 +83,75 @@ class Results(
 
     @property
     def family(self) -> str:
-        """The family's name."""
+        """The name of the family that was fitted."""
         return self._fit.problem.family.name
 
     @property
     def status(self) -> str:
-        """ "interior", "boundary", "degenerate" or "failed"."""
+        """What the search found: "interior", "boundary", "degenerate" or "failed".
+
+        - "interior": a proper maximum, where ordinary inference applies.
+        - "boundary": the likelihood still rises, or is flat, at an edge of the parameter space. The
+          fit is usable, with the intervals that the summary shows.
+        - "degenerate": the density builds a spike or a wall on observed times. Do not trust the
+          estimates or the AIC. There are no tests or intervals.
+        - "failed": no stationary point was reached. Do not use the fit.
+        """
         return self._fit.estimate.status
 
     @property
     def at_limit(self) -> list[str]:
-        """The parameters that are at a limit of the search, or that the data do not determine."""
+        """The names of the parameters that are on a boundary, or that the data do not determine."""
         return tables.reported_at_boundary(self._fit, self._fit.estimate.modes[0])
 
     @property
     def modes(self) -> pd.DataFrame:
-        """The distinct maxima found, with the fit first and the others from the highest down."""
+        """The distinct maxima found, with the fit first and the others from the highest down.
+
+        The frame has `status`, `llf`, `at_limit`, `fragile` and a column for each parameter. A
+        maximum is fragile if some feature of its hazard rests on very few events.
+        """
         return tables.modes_table(self._fit)
 
     @property
     def llf_log_time(self) -> float:
-        """The log-likelihood of log T."""
+        """The log-likelihood of log T, which is `llf` plus the log of each exact failure time.
+
+        Unlike `llf`, it does not change with the unit of time.
+        """
         return self._fit.estimate.llf_log_time
 
     @property
     def published_params(self) -> pd.DataFrame:
-        """The paper's parameters at covariates 0, as `estimate` and `se`."""
+        """The parameters as the family's paper has them, at covariates 0.
+
+        The frame has a row for each, such as a Weibull's shape and scale, with `estimate` and `se`.
+        """
         return tables.published_table(self._covariance)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each parameter with its error, test and interval, and each covariate's ratio.
+        """Return each parameter with its error, test and interval, and each covariate's ratio.
 
-        The columns are `coef`, `se`, `z`, `p`, `ci_lower`, `ci_upper`, `time_ratio`,
-        `time_ratio_lower` and `time_ratio_upper`. The last three start with `hazard_` or `odds_`
-        under those effects.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `params`, with `coef`, `se`, `z`, `p`, `ci_lower`, `ci_upper`,
+            `time_ratio`, `time_ratio_lower` and `time_ratio_upper`. The last three are exp(coef)
+            and its limits, or NaN where that is not one constant ratio. They start with `hazard_`
+            or `odds_` under those effects, and are absent on a spline's normal scale.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> trial = lbsurv.datasets.load("breast_cancer")
+        >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull")
+        >>> res.summary_frame().loc["drug", ["coef", "se", "time_ratio"]].round(2).to_dict()
+        {'coef': 0.31, 'se': 0.1, 'time_ratio': 1.36}
         """
         return tables.parameter_table(
             self._fit, self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
@@ -130,9 +165,26 @@ class Results(
         xname: Sequence[str] | None = None,
         title: str | None = None,
     ) -> FitSummary:
-        """Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+        """Summarise the fit: its criteria, its estimates, and notes on how far to trust them.
 
-        As in statsmodels, `xname` renames the parameters and `title` or `yname` heads the table.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+        yname : str, optional
+            As in statsmodels, a heading to use if there is no `title`.
+        xname : list of str, optional
+            A name to show for each parameter.
+        title : str, optional
+            The heading. The default is the formula.
+
+        Returns
+        -------
+        FitSummary
+            Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Notes
+        -----
         The LaTeX needs no package, and shows a character that the standard fonts lack by its code
         point. In the CSV, a label that a spreadsheet would take for a formula starts with an
         apostrophe.
@@ -182,47 +234,166 @@ class Results(
     def _check_of_maximum(self) -> Verdict:
         return check_of_fit(self._fit)
 
-    def profile(self, name: str, values: Any = None) -> pd.DataFrame:
-        """The profile log-likelihood `llf` of a parameter at each `value`, by default around
-        its interval."""
+    def profile(self, name: str, values: Numbers | None = None) -> pd.DataFrame:
+        """Return a parameter's profile log-likelihood: the maximum over all other parameters.
+
+        Parameters
+        ----------
+        name : str
+            The parameter, as it is named in `params`.
+        values : float or list, optional
+            The values at which to hold it. By default 41 are spread over its 95% interval and a
+            little beyond.
+
+        Returns
+        -------
+        DataFrame
+            The columns `value` and `llf`.
+
+        See Also
+        --------
+        plot_profile : Draw it.
+        conf_int : With `method="profile"`, the interval that it gives.
+        """
         return tables.profile_table(self._intervals, name, values, alpha=0.05)
 
     def influence(self) -> Influence:
-        """Each row's dfbetas and likelihood displacement; with a frailty, each cluster's."""
+        """Estimate how much the fit would change without each row.
+
+        The changes are one-step approximations, so nothing is refitted. With `id=` they are for
+        whole subjects, and with a frailty for whole clusters.
+
+        Returns
+        -------
+        Influence
+            It has the frames `dfbeta` and `dfbetas`, the likelihood `displacement`, and `plot()`.
+        """
         return Influence(**vars(influence(self._covariance)))
 
     def test_effect(self) -> pd.DataFrame:
-        """For each term, a chi-square test of its constant ratio against one that varies with
-        time. With `effect="hazard"` this is a test of proportional hazards."""
+        """Test each term's constant ratio against one that varies with time.
+
+        The alternative lets the term also change the steepness of the curve. With `effect="hazard"`
+        this is a test of proportional hazards. It is a likelihood-ratio test, or a Wald test under
+        robust errors and sampling weights.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with the chi-square `statistic`, `df` and `pvalue`. If there are
+            several terms, the row "(all terms)" tests them together.
+
+        Raises
+        ------
+        InputError
+            If there are no covariates, or the fit is shrunk, degenerate or failed.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> trial = lbsurv.datasets.load("breast_cancer")
+        >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull")
+        >>> res.test_effect().round(2).loc["drug"].to_dict()
+        {'statistic': 0.02, 'df': 1.0, 'pvalue': 0.89}
+        """
         return effect_tests(self._fit)
 
     @gives_advice
     def test_common_shape(self, by: str | None = None) -> LRTest:
-        """Test one shape for all levels of stress against a shape for each, under the fitted
-        life-stress law. The levels are those of the covariate `by`, or of all covariates."""
+        """Test one shape for all levels of stress against a shape for each.
+
+        The fitted life-stress law is taken as given. Shapes that differ suggest that the stress
+        changes the mechanism of failure.
+
+        Parameters
+        ----------
+        by : str, optional
+            The covariate whose values are the levels. By default each combination of all the
+            covariates is one.
+
+        Returns
+        -------
+        LRTest
+            With `statistic`, `df`, `pvalue` and `method`.
+
+        Raises
+        ------
+        InputError
+            If there are over 30 levels, or fewer than two that have at least two failures.
+        """
         return common_shape(self._fit, by)
 
     def power_law(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A Weibull fit of repeated events as the Crow-AMSAA model, with intervals.
+        """Express a Weibull fit of repeated events as the power-law (Crow-AMSAA) process.
 
-        At covariates 0 the expected count is `lambda` times t to the power `beta`, and
-        `growth_rate` is 1 - `beta`. Without covariates there are also the mean times between
-        failures at the last age seen.
+        At covariates 0, the expected count of events by the time t is lambda t^beta.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `ci_lower` and `ci_upper`, for `beta`, `lambda` and
+            `growth_rate`, which is 1 - beta. Without covariates there are also the mean times
+            between failures at the last age seen, `cumulative_mtbf` and `instantaneous_mtbf`.
+
+        Raises
+        ------
+        InputError
+            Unless the fit has `recurrent=True` and is a Weibull with one shape, no cure, and an
+            effect on time or on the hazard.
         """
         return power_law(self._covariance, alpha)
 
-    def compare_lifelines(self) -> Comparison:
-        """This fit beside lifelines' WeibullAFTFitter on the same rows and design."""
+    def compare_lifelines(self) -> Comparison[Results, Never]:
+        """Set this fit beside lifelines' WeibullAFTFitter, on the same rows and design.
+
+        Returns
+        -------
+        Comparison
+            Its `table` ranks the two, and its `lifelines` is the fitter.
+        """
         return Comparison(beside_lifelines(self._fit), {self.family: self}, as_average=None)
 
-    def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
-        """Write the fit, with the rows and columns that it used, as JSON for `lbsurv.load`."""
+    def save(self, path: FilePath, remove_data: bool = False) -> None:
+        """Write the fit as JSON, for `lbsurv.load`.
+
+        The file holds the rows and columns that were fitted, so treat it as you treat the data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. An existing one is replaced.
+        remove_data : bool, default False
+            statsmodels' argument. True raises `NotImplementedError`, since intervals and
+            diagnostics need the data.
+        """
         if remove_data:
             self.remove_data()
         storage.save(self._fit, path)
 
     def plot_forest(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-        """The time, hazard or odds ratios with their intervals."""
+        """Plot the time, hazard or odds ratios with their intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Raises
+        ------
+        InputError
+            If no covariate has one constant ratio. Plot a `hazard_ratio` then.
+        """
         from lbsurv.plots.inference import plot_forest
 
         columns = tables.ratio_columns(self._fit)
@@ -236,7 +407,21 @@ class Results(
         )
 
     def plot_profile(self, name: str, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-        """A parameter's profile log-likelihood, with the level that bounds its interval."""
+        """Plot a parameter's profile log-likelihood, with the level that bounds its interval.
+
+        Parameters
+        ----------
+        name : str
+            The parameter, as it is named in `params`.
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from lbsurv.plots.inference import plot_profile
 
         check_fraction("alpha", alpha)

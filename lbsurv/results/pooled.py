@@ -47,7 +47,11 @@ def boundary_note(results: Sequence[Results | Average]) -> Note | None:
 
 
 class Pooled(ExplainsAbsence, PredictionMethods):
-    """What `pool` returns."""
+    """What `pool` returns: the fits to several imputations, combined by Rubin's rules.
+
+    A prediction is pooled on the scale on which its interval is worked out, such as the log
+    cumulative hazard for survival.
+    """
 
     _called = "A pool"
     _instead = "Each imputation has its own, so ask one of its .fits."
@@ -71,8 +75,23 @@ class Pooled(ExplainsAbsence, PredictionMethods):
         return list(self._results)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each plain covariate's coefficient and ratio. `missing_information` is the share of its
-        variance that the gaps cause. For averages, a coefficient is a log hazard ratio."""
+        """Return each plain covariate's pooled coefficient and ratio.
+
+        Smooth and shrunk terms are pooled only in predictions. For averages, a coefficient is a log
+        hazard ratio.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            The columns are `coef`, `se`, Rubin's degrees of freedom `df`, `p`, `ci_lower`,
+            `ci_upper` and `missing_information`, which is the share of the variance that the gaps
+            cause. The ratio and its limits follow, named as in each fit's `summary_frame`.
+        """
         check_fraction("alpha", alpha)
         tables = [result._to_pool() for result in self._results]
         values = np.array([table["coef"] for table in tables])
@@ -94,7 +113,18 @@ class Pooled(ExplainsAbsence, PredictionMethods):
         return table
 
     def summary(self, alpha: float = 0.05) -> FitSummary:
-        """Print it, or call its `as_html`, `as_latex` or `as_csv`."""
+        """Summarise the pooled coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+
+        Returns
+        -------
+        FitSummary
+            Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+        """
         table = self.summary_frame(alpha)
         limits = limit_headings(alpha)
         header = ["", "coef", "std err", "df", "p", *limits, "missing"]

@@ -18,7 +18,7 @@ BAND_COLUMNS = ("predicted", "se", "ci_lower", "ci_upper")
 
 
 class Prediction:
-    """Predicted values with intervals. `predicted` is shaped as `predict` returns it."""
+    """Predicted values with their standard errors and pointwise intervals."""
 
     def __init__(self, estimates: Estimates, time_name: str) -> None:
         self._estimates = estimates
@@ -30,8 +30,19 @@ class Prediction:
         return self._estimates.predicted
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each input row and time (or q), with `predicted`, `se`, `ci_lower`,
-        `ci_upper`."""
+        """Return the predictions with their errors and confidence limits.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each input row and each `time` or `q`, with `predicted`, `se`, `ci_lower` and
+            `ci_upper`. A model of several states also has a row for each `state`.
+        """
         request = self._estimates.request
         index = self._estimates.index
         columns = {}
@@ -42,7 +53,19 @@ class Prediction:
         return pd.DataFrame(columns, index=index.repeat(len(request.points)))
 
     def plot(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-        """A curve with its band for each row; for a median or mean, a point with its interval."""
+        """Plot a curve with its band for each row; for a median or mean, a point and its interval.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from lbsurv.plots.inference import plot_prediction
 
         estimates = self._estimates

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Column, Data, Numbers, Time, Times
 from lbsurv.errors import check_choice, gives_advice, plain_number
 from lbsurv.families.distribution import Distribution
 from lbsurv.fitting.fit import FittedModel
@@ -47,60 +48,114 @@ class ReliabilityMethods(PredictionMethods):
     _fit: FittedModel
     _predictor: ModelPredictor
 
-    def distribution(self, row: Any = None) -> Distribution:
-        """The fitted distribution for one row (a dict, Series or one-row frame), or at
-        covariates 0."""
+    def distribution(self, row: Data | None = None) -> Distribution:
+        """Return the fitted distribution of the lifetime for one row of covariates.
+
+        Parameters
+        ----------
+        row : dict, Series or DataFrame, optional
+            One row, with no covariate missing. By default all columns of the design but the
+            intercept are 0.
+
+        Returns
+        -------
+        Distribution
+            It has `pdf`, `sf`, `ppf`, `rvs`, `mean` and others, as SciPy's distributions do.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> trial = lbsurv.datasets.load("breast_cancer")
+        >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull")
+        >>> round(float(res.distribution({"drug": 1}).sf(1000)), 2)
+        0.76
+        """
         return fitted_distribution(self._fit, row)
 
     @gives_advice
     def forecast(
         self,
-        horizon: Any,
-        newdata: Any = None,
+        horizon: Times,
+        newdata: Data | None = None,
         *,
-        age: Any = None,
-        count: Any = None,
-        shipments: Any = None,
-        warranty: Any = None,
+        age: Column | None = None,
+        count: Column | None = None,
+        shipments: Data | None = None,
+        warranty: Time | None = None,
         by_period: bool = False,
     ) -> Prediction:
-        """How many of the units still running will fail within each further `horizon`.
+        """Forecast how many of the units still running will fail within each further `horizon`.
 
-        For repeated events it is the number of further events, from the end of each unit's rows.
-        A unit in a fitted cluster has that cluster's frailty, as far as the fit knows it.
+        A unit of age a fails within a further time h with the chance 1 - S(a + h) / S(a), and the
+        forecast is the sum of those chances. It is a total for as many units as the weights stand
+        for as they were given, also if they are sampling weights.
+
+        For repeated events it is the number of further events, from the end of each unit's rows. A
+        unit in a fitted cluster has that cluster's frailty, as far as the fit knows it.
 
         Parameters
         ----------
         horizon : float or list
             Lengths of time from now.
-        newdata : DataFrame, optional
+        newdata : DataFrame or dict, optional
             The fleet; by default the fitted rows that were censored. If it has the fit's outcome
             columns, they give the ages, and rows that failed are left out.
-        age, count : str or array, optional
-            Each row's age and number of units, if the fit's columns do not give them.
+        age : str, array or float, optional
+            The age of each row of `newdata`, if the fit's outcome columns do not give it.
+        count : str, array or float, optional
+            The number of units in each row of `newdata`. The default is the fit's column of
+            weights, or else 1.
         shipments : dict, Series or DataFrame, optional
             Units that enter service later, by the time from now, as in `{1: 3000, 2: 3500}`. A
             frame has those times as its index, and the columns `count` and any covariates.
         warranty : float, optional
             The age after which failures do not count. Rows from `read_warranty` bring their own
             warranty and planned shipments.
-        by_period : bool
+        by_period : bool, default False
             Whether to count from each horizon to the next, instead of from now.
 
         Returns
         -------
         Prediction
             Its interval is for the count itself: it holds both chance and the fit's uncertainty.
+
+        Raises
+        ------
+        InputError
+            If the fit has `background=`, and so is of excess deaths only.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> res = lbsurv.fit("Surv(time, cens) ~ 1", lbsurv.datasets.load("meeker"), "weibull")
+        >>> res.forecast(100).summary_frame().round(1)
+                time  predicted   se  ci_lower  ci_upper
+        fleet  100.0        2.5  1.5       0.0       6.0
         """
         fleet = Fleet.of(self._fit, horizon, newdata, age, count, shipments, warranty, by_period)
         share = self._predictor.bands(fleet.expected_share(self._fit))
         counts = fleet.counts(share, fleet.moments(self._fit))
         return Prediction(counts, f"further {self._fit.design.time_name}")
 
-    def acceleration_factor(self, test: Any, use: Any, *, q: float = 0.1) -> Prediction:
-        """The life at the `use` condition over that at each row of `test`, with intervals.
+    def acceleration_factor(self, test: Data, use: Data, *, q: float = 0.1) -> Prediction:
+        """Predict the life at the condition of use over that at each test condition.
 
-        Life is the quantile `q`, which matters only if the stress does more than scale time.
+        That is the time in use for which one unit of time on test stands.
+
+        Parameters
+        ----------
+        test : DataFrame or dict
+            The covariates of each test condition, such as `{"celsius": [125, 150]}`.
+        use : DataFrame or dict
+            Those in use: one row, or one for each row of `test`.
+        q : float, default 0.1
+            The quantile that stands for life. It matters only if the stress does more than scale
+            time.
+
+        Returns
+        -------
+        Prediction
+            The factor for each row of `test`, with intervals.
         """
         factor = self._predictor.bands(acceleration(self._fit, test, use, q))
         return Prediction(factor, self._predictor.time_name)
@@ -113,10 +168,27 @@ class ReliabilityMethods(PredictionMethods):
         alpha: float = 0.05,
         ax: Axes | None = None,
     ) -> Axes:
-        """The data and the fit on "weibull", "lognormal", "loglogistic" or "exponential" paper,
-        in groups of the covariate `by`, with pointwise bands, the B10 life and the parameters.
+        """Plot the data and the fit on probability paper, with bands, B10 life and parameters.
 
-        A step-stress test is drawn in equivalent time at the stress that had most failures.
+        Exact failures are plotted at Johnson's adjusted ranks with Bernard's median, and
+        inspections at Turnbull's estimate. A step-stress test is drawn in equivalent time at the
+        stress that had most failures.
+
+        Parameters
+        ----------
+        paper : {"weibull", "lognormal", "loglogistic", "exponential"}, default "weibull"
+            The family whose distributions are straight lines on the plot.
+        by : str, optional
+            The covariate whose values form the groups. By default each tested condition is one, if
+            there are few.
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
         """
         from lbsurv.plots.engineering import PAPERS, Band, plot_probability
 
@@ -145,16 +217,32 @@ class ReliabilityMethods(PredictionMethods):
     def plot_life_stress(
         self,
         stress: str | None = None,
-        use: Any = None,
+        use: float | Mapping[str, Any] | pd.Series | None = None,
         *,
-        q: Sequence[float] = (0.1, 0.5, 0.9),
+        q: Numbers = (0.1, 0.5, 0.9),
         alpha: float = 0.05,
         ax: Axes | None = None,
     ) -> Axes:
-        """Quantiles of life against a stress, out to its `use` level; the first has a band.
+        """Plot quantiles of life against a stress, out to its level in use.
 
-        With other covariates, `use` is a dict. They are held at its values, or else at the
-        commonest tested ones, and the units' times are converted to those by the fit.
+        Parameters
+        ----------
+        stress : str, optional
+            The covariate. The default is the first numeric one.
+        use : float or dict, optional
+            The stress in use, or a dict of it and other covariates. Those are held at its values,
+            or else at the commonest tested ones, and the units' times are converted to them by the
+            fit.
+        q : list of float, default (0.1, 0.5, 0.9)
+            The shares failed, each of which gets a line. The first also gets a band.
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
         """
         from lbsurv.plots.engineering import Band, plot_life_stress
 

@@ -1,9 +1,11 @@
 """The report that a fit and an average both offer."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
+from lbsurv.argument_types import FilePath
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.subjects import Reportable
 
@@ -13,7 +15,7 @@ class ReportMethod:
 
     def report(
         self: Reportable,
-        path: str | os.PathLike[str],
+        path: FilePath,
         *,
         title: str | None = None,
         n_sim: int = 99,
@@ -21,7 +23,7 @@ class ReportMethod:
         time_unit: str | None = None,
         term: str | None = None,
     ) -> None:
-        """Write one HTML file that opens without Python or a network.
+        """Write a report as one HTML file, which opens without Python or a network.
 
         It opens with the finding in a few sentences and a forest plot. The checks, curves, tables
         and diagnostics follow, and last come advice for the analyst and the call. It holds no row
@@ -30,16 +32,16 @@ class ReportMethod:
         Parameters
         ----------
         path : str or path
-            The file to write.
+            The file to write. An existing one is replaced.
         title : str, optional
             The heading.
-        n_sim : int
-            Samples for the simulated envelope.
+        n_sim : int, default 99
+            The number of samples for the simulated envelope.
         labels : dict, optional
             Words for columns and their levels, as in `{"drug": "therapy", ("drug", 0): "none"}`.
             The label of the event's column names the event.
         time_unit : str, optional
-            Such as "days".
+            The unit of the times, such as "days".
         term : str, optional
             The covariate of interest, whose absolute effect is given too. By default it is the only
             covariate, if there is just one.

@@ -53,8 +53,19 @@ class StatePrediction(Prediction):
         return self._table(self._estimates.scale.back(self._estimates.working))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each input row, `time` and `state`, with `predicted`, `se`, `ci_lower`,
-        `ci_upper`."""
+        """Return the predictions with their errors and confidence limits.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each input row, `time` and `state`, with `predicted`, `se`, `ci_lower` and
+            `ci_upper`.
+        """
         times = self._estimates.request.points
         states = self._states
         n_rows = len(self._index)

@@ -1,15 +1,19 @@
 """The part of a result that statsmodels defines: each inherited method is right or switched off."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
+from lbsurv.argument_types import Hypotheses, Labels, Numbers
 from lbsurv.arguments import aligned, by_parameter
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
@@ -33,9 +37,11 @@ SWITCHED_OFF_PROPERTIES = ("covjac", "bsejac", "covjhj", "bsejhj")
 _RANK_TOLERANCE = 1e-14
 
 
-def newdata_from_options(newdata: Any, options: dict[str, Any]) -> Any:
-    """statsmodels calls the new data `exog`, and can skip the formula or average the rows."""
-    exog = options.pop("exog", None)
+def newdata_from_options(newdata: Any, exog: Any, options: dict[str, object]) -> Any:
+    """Return the new data, which statsmodels calls `exog`, after checking its other options.
+
+    Those can skip the formula or average the rows, so only their defaults are accepted.
+    """
     if exog is not None and newdata is not None:
         raise InputError("Give the new data once: as newdata or as exog.")
     defaults = {"transform": True, "average": False, "row_labels": None, "agg_weights": None}
@@ -89,61 +95,78 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients and the family's parameters, on their natural scales."""
+        """The estimated coefficients and the family's parameters, by name.
+
+        Each is on its natural scale, so `sigma` is not its log. After `fit_distribution` they are
+        the published parameters.
+        """
         return self._series(self._fit.reported.params(self._fit.estimate.theta))
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors; NaN for a parameter that is fixed or at a limit, and for a fit without a
-        proper maximum."""
+        """The standard errors of `params`.
+
+        They are NaN for a parameter that is fixed or on a boundary, and for a fit without a proper
+        maximum.
+        """
         return self._series(self._covariance.errors(self._fit.reported))
 
     @property
     def tvalues(self) -> pd.Series:
-        """The normal quantile at which each coefficient's default interval reaches 0. For a Wald
-        interval that is `params / bse`. A family's parameters are not tested against 0."""
+        """The z statistics: the normal quantile at which each default interval reaches 0.
+
+        For a Wald interval that is `params / bse`. A family's parameters are not tested against 0,
+        and have NaN.
+        """
         return self._series(self._intervals.z_values.copy())
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of `tvalues`."""
+        """The two-sided p-values of `tvalues`, from the normal distribution."""
         return self._series(2 * special.ndtr(-np.abs(self._intervals.z_values)))
 
     @property
     def cov_type(self) -> str:
-        """The kind of covariance. It is "auto" where the default is not the plain "nonrobust"."""
+        """The kind of covariance that was used: "nonrobust", "robust", "cluster" or "auto".
+
+        It is "auto" where the default averages a flexible family's slopes over models. The plain
+        sandwich, "HC0", is reported as "robust", or with groups as "cluster".
+        """
         if self._fit.is_adjusted and self._covariance.average:
             return self._fit.requested_cov_type
         return self._fit.cov_type
 
     @property
     def llf(self) -> float:
-        """The log-likelihood of T, without any penalty."""
+        """The log-likelihood of T at the estimates, without any penalty.
+
+        Sampling weights enter it scaled to a mean of 1.
+        """
         return self._fit.llf
 
     @property
     def nobs(self) -> int:
-        """Rows used, or units under frequency weights."""
+        """The number of rows used, or of subjects with `id=`, or of units if weights are counts."""
         return self._fit.nobs
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion."""
+        """Akaike's information criterion, -2 llf + 2 k, where k is `df_modelwc`."""
         return self._criterion("aic")
 
     @property
     def aicc(self) -> float:
-        """AIC with the small-sample correction."""
+        """AIC with the small-sample correction 2 k (k + 1) / (n - k - 1), where n is `nobs`."""
         return self._criterion("aicc")
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion."""
+        """Schwarz's Bayesian information criterion, -2 llf + k log n, where n is `nobs`."""
         return self._criterion("bic")
 
     @property
     def hqic(self) -> float:
-        """Hannan and Quinn's criterion."""
+        """Hannan and Quinn's information criterion, -2 llf + 2 k log log n, where n is `nobs`."""
         return self._criterion("hqic")
 
     @property
@@ -158,7 +181,11 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     @property
     def df_modelwc(self) -> float:
-        """The number of free parameters."""
+        """The number of free parameters, which is the k of all the information criteria.
+
+        A parameter on a boundary counts, and a penalised one counts with its effective degrees of
+        freedom.
+        """
         return self._fit.n_parameters
 
     @property
@@ -191,15 +218,49 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         """The covariance of `params`, as an array."""
         return self.cov_params().to_numpy()
 
+    @overload
+    def cov_params(self) -> pd.DataFrame: ...
+
+    @overload
     def cov_params(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
+        r_matrix: Numbers | None = None,
+        column: ArrayLike | None = None,
         scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """The covariance of `params`, of some columns, or of the combinations in `r_matrix`."""
+        cov_p: Numbers | None = None,
+        other: Numbers | None = None,
+    ) -> pd.DataFrame | Array | float: ...
+
+    def cov_params(
+        self,
+        r_matrix: Numbers | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: Numbers | None = None,
+        other: Numbers | None = None,
+    ) -> pd.DataFrame | Array | float:
+        """Return the covariance of `params`, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix : array, optional
+            A matrix R with a column for each parameter. The result is then R V R', where V is the
+            covariance. A Series or frame is aligned with `params` by its labels.
+        column : str, int or list, optional
+            Without `r_matrix`, the parameters to keep, by name or by position.
+        scale : float, optional
+            A factor for the fit's covariance.
+        cov_p : array, optional
+            A covariance to use in place of the fit's.
+        other : array, optional
+            A second matrix Q like `r_matrix`. The result is then R V Q'.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            A labelled frame; an array for `r_matrix`; or the variance of a single `column`. An
+            entry is NaN if it involves a parameter that has no standard error.
+        """
         names = self._fit.reported.names
         r_matrix, cov_p = self._in_order(r_matrix, cov_p)
         other = by_parameter("other", other, names)
@@ -249,20 +310,61 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         alpha: float = 0.05,
         method: str = "auto",
         *,
-        cols: Sequence[str] | str | None = None,
+        cols: Labels | None = None,
         resample: str = "cases",
         n_boot: int = 999,
         seed: int = 0,
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
-        """Lower (column 0) and upper (column 1) limits for the parameters, or for those in `cols`.
+        """Return confidence intervals for the parameters.
 
-        "wald" works on the log scale for positive parameters. "profile" inverts the likelihood
-        ratio; an end that never closes is infinite (0 for a positive parameter). "bootstrap" takes
-        percentiles, with `resample` "cases" or "parametric". These two take the family's slopes
-        as it estimates them. "auto" is what the summary shows: model-averaged for the slopes of a
-        flexible family, profile for its own parameters and for the other coefficients of a boundary
-        fit, and otherwise Wald. A degenerate or failed fit has no intervals.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 - alpha.
+        method : {"auto", "wald", "profile", "bootstrap"}, default "auto"
+            How the limits are found.
+
+            - "auto": as the summary shows them. They are model-averaged for the slopes of a
+              flexible family; from the profile for its own parameters, unless those are well
+              determined, and for the other coefficients of a boundary fit; and otherwise Wald.
+            - "wald": the estimate plus and minus a multiple of its standard error, on the log scale
+              for a positive parameter.
+            - "profile": the values that a likelihood-ratio test does not reject. An end that never
+              closes is infinite, or 0 for a positive parameter.
+            - "bootstrap": percentiles over refitted resamples.
+        cols : str, int or list, optional
+            The parameters, by name or by position. The default is all.
+        resample : {"cases", "parametric"}, default "cases"
+            For the bootstrap, whether to resample subjects (or whole clusters), or to simulate from
+            the fit.
+        n_boot : int, default 999
+            The number of resamples.
+        seed : int, default 0
+            The seed of those resamples.
+        n_jobs : int, optional
+            The number of workers, as in joblib. The result does not depend on it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the lower limit in column 0 and the upper in column 1. A
+            degenerate or failed fit has NaN.
+
+        Warns
+        -----
+        FitWarning
+            If a slope's profile or bootstrap interval is much shorter than its default one. Those
+            two methods take the family's slopes as it estimates them.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> trial = lbsurv.datasets.load("breast_cancer")
+        >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull")
+        >>> res.conf_int(method="profile", cols="drug").round(2)
+                 0    1
+        drug  0.12  0.5
         """
         check_fraction("alpha", alpha)
         check_choice("method", method, ("auto", "wald", "profile", "bootstrap"))
@@ -288,9 +390,40 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         resample: str = "cases",
         seed: int = 0,
         n_jobs: int | None = None,
-        **options: Any,
+        **options: object,
     ) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
-        """The mean, the standard deviation and all the draws of `params` over `nrep` resamples."""
+        """Refit the model to resamples of the data.
+
+        Each refit starts from this fit and its closest rival maxima, and is not a full search.
+
+        Parameters
+        ----------
+        nrep : int, default 100
+            The number of resamples.
+        resample : {"cases", "parametric"}, default "cases"
+            Whether to resample subjects (or whole clusters), or to simulate from the fit.
+        seed : int, default 0
+            The seed of the random numbers.
+        n_jobs : int, optional
+            The number of workers, as in joblib. The result does not depend on it.
+        **options
+            statsmodels' `disp` and `store` are ignored. Its `method` and `rng` raise
+            `NotImplementedError`.
+
+        Returns
+        -------
+        mean : Series
+            The mean of `params` over the resamples.
+        std : Series
+            Their standard deviation.
+        draws : DataFrame
+            A row of `params` for each resample that could be refitted.
+
+        Warns
+        -----
+        FitWarning
+            If refits fail.
+        """
         instead = "It has one search of its own, and takes seed= for its random numbers."
         check_options(
             "bootstrap",
@@ -318,10 +451,37 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         return plain
 
     def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+        self, r_matrix: Hypotheses, cov_p: Numbers | None = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Wald z tests of linear hypotheses, such as "drug = 0.5", as in statsmodels. Those about
-        a flexible family's slopes are model-averaged, as in the summary."""
+        """Test linear hypotheses one at a time by Wald z tests, as in statsmodels.
+
+        Those about a flexible family's slopes are model-averaged, as in the summary, unless `cov_p`
+        or `use_t` is given.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            The hypotheses: text such as "drug = 0.5, age = 0"; a matrix R with a column for each
+            parameter, for R params = 0; or a pair (R, q), for R params = q.
+        cov_p : array, optional
+            A covariance of `params` to use in place of the fit's.
+        use_t : bool, optional
+            Whether to use Student's t with `df_resid` degrees of freedom, and not the normal.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' result, with `effect`, `sd`, `statistic`, `pvalue`, `conf_int()` and
+            `summary_frame()`.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> trial = lbsurv.datasets.load("breast_cancer")
+        >>> res = lbsurv.fit("Surv(time, cens) ~ drug", trial, "weibull")
+        >>> round(float(res.t_test("drug = 0.5").pvalue), 3)
+        0.046
+        """
         plain = self._for_statsmodels()
         r_matrix, cov_p = self._in_order(r_matrix, cov_p)
         test = plain.t_test(r_matrix, cov_p, use_t)
@@ -332,14 +492,45 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: Hypotheses,
+        cov_p: Numbers | None = None,
+        invcov: Numbers | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """A joint Wald test of linear hypotheses, as in statsmodels."""
+        """Test linear hypotheses jointly by a Wald chi-square test, as in statsmodels.
+
+        The statistic is d' (R V R')^-1 d, where d = R params - q and V is the covariance. A test of
+        a flexible family's slopes is model-averaged, unless `cov_p`, `invcov` or `df_constraints`
+        is given.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            The hypotheses: text such as "drug = 0.5, age = 0"; a matrix R with a column for each
+            parameter, for R params = 0; or a pair (R, q), for R params = q.
+        cov_p : array, optional
+            A covariance of `params` to use in place of the fit's.
+        invcov : array, optional
+            The inverse of R V R', to use in place of the computed one.
+        use_f : bool, optional
+            Whether to refer the statistic, over its degrees of freedom, to the F distribution.
+        df_constraints : int, optional
+            The degrees of freedom. The default is the number of independent hypotheses.
+        scalar : bool, default True
+            Whether the statistic is a number, and not a 1 by 1 array.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' result, with `statistic` and `pvalue`.
+
+        Raises
+        ------
+        InputError
+            If a hypothesis involves a parameter that is fixed or on a boundary. Use `lr_test` then.
+        """
         plain = self._for_statsmodels()
         r_matrix, cov_p = self._in_order(r_matrix, cov_p)
         separate = plain.t_test(r_matrix, cov_p)
@@ -370,8 +561,21 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
                 df_constraints = int(np.linalg.matrix_rank(correlation, _RANK_TOLERANCE))
         return plain.wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
-        """`wald_test` referred to the F distribution."""
+    def f_test(
+        self, r_matrix: Hypotheses, cov_p: Numbers | None = None, invcov: Numbers | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly as `wald_test` does, but by the F distribution.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, invcov
+            As in `wald_test`.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' result, with `fvalue`, `pvalue`, `df_num` and `df_denom`.
+        """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def wald_test_terms(
@@ -379,13 +583,26 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         skip_single: bool = False,
         scalar: bool = True,
         *,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
         combine_terms: Sequence[str] | None = None,
     ) -> WaldTestResults:
-        """A chi-square test for each term, with a factor's or a spline's columns together.
+        """Test each term by a Wald chi-square, with a factor's or a spline's columns together.
 
-        Each of `combine_terms` adds a joint test of the terms whose names contain it, and each
-        (name, hypotheses) of `extra_constraints` adds its own.
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Whether to leave out the terms that have one column.
+        scalar : bool, default True
+            statsmodels' argument. It has no effect, since the table always holds numbers.
+        extra_constraints : list of (str, hypotheses), optional
+            More rows, each with a name and with hypotheses as `wald_test` takes them.
+        combine_terms : list of str, optional
+            Each adds a joint test of the terms whose names contain it.
+
+        Returns
+        -------
+        WaldTestResults
+            statsmodels' result. Its `table` has `statistic`, `pvalue` and `df_constraint`.
         """
         if isinstance(scalar, list | tuple):
             raise InputError("Pass extra_constraints= by name.")
@@ -405,7 +622,26 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
         alpha: float = 0.05,
         factor_labels: Sequence[str] | None = None,
     ) -> wald.PairwiseTests:
-        """All differences between the levels of a factor, with p-values adjusted by `method`."""
+        """Test all differences between the levels of a factor, with adjusted p-values.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor's term in the main formula, such as "C(site)".
+        method : str or list of str, default "hs"
+            The correction for multiple tests, as statsmodels' `multipletests` names it. The default
+            is Holm-Sidak.
+        alpha : float, default 0.05
+            The level of the tests. The intervals have the level 1 - alpha, and are not adjusted.
+        factor_labels : list of str, optional
+            A name to show for each level.
+
+        Returns
+        -------
+        PairwiseTests
+            It has `result_frame`, `contrasts` and `contrast_labels`. The frame has the columns of a
+            `t_test`, and for each method two more, such as `pvalue-hs` and `reject-hs`.
+        """
         contrasts, labels = wald.pairwise_contrasts(self._fit, term_name, factor_labels)
         tests = self.t_test(contrasts)
         frame = tests.summary_frame(xname=labels, alpha=alpha)

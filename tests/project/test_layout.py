@@ -10,8 +10,8 @@ from helpers import ROOT
 # Each may import only from those before it.
 LAYERS = (
     "caching notes errors files policy kernel numerics row_errors arguments parallel plots "
-    "datasets families formula design model search fitting simulation inference prediction "
-    "diagnostics storage selection states reliability reporting results api sklearn"
+    "datasets families argument_types formula design model search fitting simulation inference "
+    "prediction diagnostics storage selection states reliability reporting results api sklearn"
 )
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
