@@ -36,7 +36,7 @@ class ReportMethod:
         title : str, optional
             The heading.
         n_sim : int, default 99
-            The number of samples for the simulated envelope.
+            The number of samples for the simulated envelope, at least 20.
         labels : dict, optional
             Words for columns and their levels, as in `{"drug": "therapy", ("drug", 0): "none"}`.
             The label of the event's column names the event.
