@@ -42,54 +42,76 @@ class _Units:
     copies: Array
 
     def _expected(self, theta: Array, rows: Array, effects: Array, horizons: Array) -> Array:
-        """(rows, nodes, horizons): one unit's chance to fail, or its mean count of events."""
+        """Return a unit's chance to fail, or its mean count of events (rows, nodes, horizons).
+
+        `effects` (rows, nodes) are the logs of the frailties that it may have.
+        """
         location, shapes = self.problem.predictors(theta, self.covariates.take(rows))
         shapes = {key: value[:, None, None] for key, value in shapes.items()}
+        shapes[KNOWN_FRAILTY] = effects[..., None]
         schedule = self.schedule.take(rows)
 
-        def totals(ages: Array) -> Array:
-            log_t = np.log(np.c_[schedule.age, ages])[:, None]
-            centred = np.clip(log_t, -1e5, 1e15) - location[:, None, None] + 0 * effects[..., None]
-            law = self.problem.family.law(centred, shapes | {KNOWN_FRAILTY: effects[..., None]})
-            found = np.where(log_t > -np.inf, -law.log_sf, 0.0)
-            return np.maximum(found[..., 1:] - found[..., :1], 0.0).swapaxes(0, 1)
+        def hazard_since_age(ages: Array) -> Array:
+            log_time = np.log(np.c_[schedule.age, ages])[:, None]
+            centred = np.clip(log_time, -1e5, 1e15) - location[:, None, None]
+            for_each_node = centred + np.zeros_like(effects[..., None])
+            law = self.problem.family.law(for_each_node, shapes)
+            cumhazard = np.where(log_time > -np.inf, -law.log_sf, 0.0)
+            return np.maximum(cumhazard[..., 1:] - cumhazard[..., :1], 0.0).swapaxes(0, 1)
 
-        return schedule.chances(horizons, totals, self.problem.repeating_unit is not None).swapaxes(
-            0, 1
-        )
+        repeats = self.problem.repeating_unit is not None
+        return schedule.chances(horizons, hazard_since_age, repeats).swapaxes(0, 1)
+
+    def _add_moments(
+        self, moments: Array, theta: Array, grid: Grid, integral_of_row: Array, horizons: Array
+    ) -> None:
+        """Add the part of the clusters on one grid, by the law of total variance."""
+        integrals, effects, shares = grid
+        rows = np.flatnonzero(np.isin(integral_of_row, integrals))
+        place = np.searchsorted(integrals, integral_of_row[rows])
+        copies = np.zeros(len(integrals))
+        copies[place] = self.copies[rows]
+        # Each cluster's expected count, given each value of its frailty.
+        given_frailty = np.zeros((*shares.shape, len(horizons)))
+        for part in slices(len(rows), _CELLS_AT_ONCE // given_frailty[0].size):
+            some_rows = rows[part]
+            clusters = place[part]
+            expected = self._expected(theta, some_rows, effects[clusters], horizons)
+            expected = np.where(shares[clusters, :, None] > 0, expected, 0.0)
+            np.add.at(given_frailty, clusters, self.members[some_rows, None, None] * expected)
+            if self.problem.repeating_unit is None:
+                # A unit fails at most once, so its variance is p - p^2, where Poisson's would be p.
+                units = self.members[some_rows] * self.copies[some_rows]
+                moments[1] -= np.einsum("r,rq,rqh->h", units, shares[clusters], expected * expected)
+        mean = np.einsum("cq,cqh->ch", shares, given_frailty)
+        variance = np.einsum("cq,cqh->ch", shares, (given_frailty - mean[:, None]) ** 2)
+        moments += copies @ np.array([mean, variance])
 
     def moments(self, theta: Array, horizons: Array) -> Array:
-        """(2, horizons): the count's mean, and its variance less that mean."""
-        integral, found = np.arange(len(self.cluster)), np.zeros((2, len(horizons)))
-        grids = [Grid(integral, np.zeros((len(integral), 1)), np.ones((len(integral), 1)))]
+        """Return the count's mean, and its variance less that mean (2, horizons)."""
         if self.likelihood:
             posterior = FrailtyPosterior(self.problem, self.likelihood, theta)
             grids = [
-                g._replace(points=posterior.effect(g.points)) for g in posterior.quadrature.grids
+                grid._replace(points=posterior.effect(grid.points))
+                for grid in posterior.quadrature.grids
             ]
-            integral = np.searchsorted(self.likelihood.integrals.codes, self.cluster)
-            found += 0 * posterior.quadrature.log_integrals[integral].sum()
-        for integrals, effects, shares in grids:
-            rows = np.flatnonzero(np.isin(integral, integrals))
-            place, copies = np.searchsorted(integrals, integral[rows]), np.zeros(len(integrals))
-            sums, copies[place] = np.zeros((*shares.shape, len(horizons))), self.copies[rows]
-            for part in slices(len(rows), _CELLS_AT_ONCE // sums[0].size):
-                own, at = rows[part], place[part]
-                each = self._expected(theta, own, effects[at], horizons)
-                each = np.where(shares[at, :, None] > 0, each, 0.0)
-                np.add.at(sums, at, self.members[own, None, None] * each)
-                if self.problem.repeating_unit is None:
-                    units = self.members[own] * self.copies[own]
-                    found[1] -= np.einsum("r,rq,rqh->h", units, shares[at], each * each)
-            mean = np.einsum("cq,cqh->ch", shares, sums)
-            spread = np.einsum("cq,cqh->ch", shares, (sums - mean[:, None]) ** 2)
-            found += copies @ np.array([mean, spread])
-        return found
+            integral_of_row = np.searchsorted(self.likelihood.integrals.codes, self.cluster)
+            if not np.isfinite(posterior.quadrature.log_integrals[integral_of_row].sum()):
+                return np.full((2, len(horizons)), np.nan)
+        else:
+            # Without a frailty, each row is a cluster whose effect is certain to be 0.
+            n_rows = len(self.cluster)
+            integral_of_row = np.arange(n_rows)
+            grids = [Grid(integral_of_row, np.zeros((n_rows, 1)), np.ones((n_rows, 1)))]
+        moments = np.zeros((2, len(horizons)))
+        for grid in grids:
+            self._add_moments(moments, theta, grid, integral_of_row, horizons)
+        return moments
 
 
 @dataclass(frozen=True)
 class ClusteredFleet:
-    """Under each member of a fit, with its weight and its place in theta."""
+    """A fleet's units under each member of a model, with its weight and its place in theta."""
 
     parts: list[tuple[float, slice, _Units]]
     horizons: Array
@@ -105,47 +127,70 @@ class ClusteredFleet:
         horizons: Array,
     ) -> Self:
         """A fitted cluster has its posterior. Another is known only to have lived so far."""
-        specification, ones, age = fit.design.specification, np.ones(len(frame)), schedule.age
-        fitted, new = np.full(len(frame), -1), np.arange(len(frame))
+        specification = fit.design.specification
+        ones = np.ones(len(frame))
+        # Without a column of clusters, every unit is a new cluster.
+        fitted_cluster = np.full(len(frame), -1)
+        new_cluster = np.arange(len(frame))
         members, copies = ones, count
-        if (name := specification.frailty) in frame:
+        name = specification.frailty
+        if name in frame:
             labels = columns.normalise(column_of(frame, str(name)), str(name))
             remedy = "Fill it in, or leave that column out to make each unit a new cluster."
             refuse(
                 frame.index, columns.is_missing(labels), f"The cluster {name!r} is missing", remedy
             )
-            fitted, new = clusters_among(fit, labels), pd.factorize(labels)[0]
-            if not (specification.recurrent and new.max() + 1 == len(frame)):
+            fitted_cluster = clusters_among(fit, labels)
+            new_cluster = pd.factorize(labels)[0]
+            counts_clusters = specification.recurrent and new_cluster.max() + 1 == len(frame)
+            if not counts_clusters:
                 members, copies = count, ones
 
-        survived = Lifetimes.from_times(np.maximum(age, 1e-300), np.inf * ones, 0 * ones, members)
-        within = members * (age > 0) * (not specification.recurrent)
-        survived = replace(survived, cluster=new, within=within, continues=ones > 0)
+        survivors = _survivors(schedule.age, new_cluster, members, specification.recurrent)
+        is_fitted = fitted_cluster >= 0
         parts = []
         for member_name, member in fit.fits.items():
-            weight, problem = fit.weights[member_name], member.problem
-            where, own = fit.of_member(member_name, covariates)
-            for rows, cluster in ((fitted >= 0, fitted), (fitted < 0, new)):
+            problem = member.problem
+            where, its_covariates = fit.of_member(member_name, covariates)
+            for rows, cluster in ((is_fitted, fitted_cluster), (~is_fitted, new_cluster)):
                 if not rows.any():
                     continue
-                source = problem
-                if cluster is new:
-                    source = replace(
-                        problem, lifetimes=survived.take(rows), covariates=own.take(rows)
-                    )
-                likelihood = frailty_likelihood_of(source) if problem.has_frailty else None
-                values = schedule.take(rows), cluster[rows], members[rows], copies[rows]
-                parts.append((weight, where, _Units(problem, likelihood, own.take(rows), *values)))
+                of_rows = its_covariates.take(rows)
+                evidence = problem
+                if cluster is new_cluster:
+                    evidence = replace(problem, lifetimes=survivors.take(rows), covariates=of_rows)
+                units = _Units(
+                    problem,
+                    frailty_likelihood_of(evidence) if problem.has_frailty else None,
+                    of_rows,
+                    schedule.take(rows),
+                    cluster[rows],
+                    members[rows],
+                    copies[rows],
+                )
+                parts.append((fit.weights[member_name], where, units))
         return cls(parts, horizons)
+
+    def _moments_at(self, theta: Array) -> Array:
+        total = np.zeros((2, len(self.horizons)))
+        for weight, where, units in self.parts:
+            total += weight * units.moments(theta[where], self.horizons)
+        return total
 
     @np.errstate(all="ignore")
     def moments(self, theta: Array) -> Array:
-        """(..., 2, horizons) for theta (..., k)."""
-        found = [
-            sum(
-                weight * units.moments(each[where], self.horizons)
-                for weight, where, units in self.parts
-            )
-            for each in theta.reshape(-1, theta.shape[-1])
-        ]
-        return np.reshape(np.array(found), (*theta.shape[:-1], 2, len(self.horizons)))
+        """Return the moments (..., 2, horizons) for a batch of thetas (..., k)."""
+        moments = np.array([self._moments_at(one) for one in theta.reshape(-1, theta.shape[-1])])
+        return moments.reshape(*theta.shape[:-1], 2, len(self.horizons))
+
+
+def _survivors(age: Array, cluster: Array, members: Array, repeats: bool) -> Lifetimes:
+    """Return the fleet as rows censored at their ages, which is what is known of a new cluster.
+
+    A new unit says nothing of its frailty, and nor does the mere age of one whose events repeat.
+    """
+    n_rows = len(age)
+    never = np.full(n_rows, np.inf)
+    rows = Lifetimes.from_times(np.maximum(age, 1e-300), never, np.zeros(n_rows), members)
+    within = np.zeros(n_rows) if repeats else np.where(age > 0, members, 0.0)
+    return replace(rows, cluster=cluster, within=within, continues=np.ones(n_rows, bool))

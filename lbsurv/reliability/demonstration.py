@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
+from lbsurv.argument_types import Numbers, Time, Times
 from lbsurv.arguments import one_per_row, read_numbers, read_positive, read_times
 from lbsurv.errors import InputError, check_count, check_fraction
 from lbsurv.families.distribution import Distribution, distribution
@@ -15,7 +15,8 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
 
-def _beside(index: pd.Index, name: str, given: Any, default: float) -> Array:
+def _for_each_time(index: pd.Index, name: str, given: Numbers | None, default: float) -> Array:
+    """Read an argument that has one value for each time, or one for all."""
     values = read_numbers(name, default if given is None else one_per_row(f"{name}=", given, index))
     if values.shape not in ((), (len(index),)):
         raise InputError(f"{name} must have one value for each of the {len(index)} times.")
@@ -23,9 +24,17 @@ def _beside(index: pd.Index, name: str, given: Any, default: float) -> Array:
 
 
 def weibayes(
-    time: Any, event: Any = None, *, shape: float, level: float = 0.9, weights: Any = None
+    time: Times,
+    event: Numbers | None = None,
+    *,
+    shape: float,
+    level: float = 0.9,
+    weights: Numbers | None = None,
 ) -> Distribution:
-    """The Weibull law of a known shape, at the lower confidence limit of its scale.
+    """Return the Weibull law of a known shape, at the lower confidence limit of its scale.
+
+    With shape b and r failures, that limit is (2 sum(t^b) / c)^(1 / b), where c is the `level`
+    quantile of the chi-square law with 2 r + 2 degrees of freedom. It holds with no failures too.
 
     Parameters
     ----------
@@ -36,9 +45,19 @@ def weibayes(
     shape : float
         The Weibull shape, from earlier data or from the physics of the failure.
     level : float
-        The one-sided confidence, from the chi-square law with 2 r + 2 degrees for r failures.
+        The one-sided confidence.
     weights : array, optional
         The number of units in each row.
+
+    Returns
+    -------
+    Distribution
+        Its quantiles and reliabilities are lower confidence limits too.
+
+    References
+    ----------
+    Nelson, W. (1985). Weibull analysis of reliability data with few or no failures. Journal of
+    Quality Technology 17, 140-146.
 
     Examples
     --------
@@ -51,23 +70,34 @@ def weibayes(
     if times.ndim != 1:
         raise InputError("time must be a flat array of running times.")
     index = time.index if isinstance(time, pd.Series) else pd.RangeIndex(len(times))
-    failed, counts = _beside(index, "event", event, 0), _beside(index, "weights", weights, 1)
+    failed = _for_each_time(index, "event", event, 0)
+    counts = _for_each_time(index, "weights", weights, 1)
     for name, values in (("time", times), ("weight", counts)):
         wrong = ~((values >= 0) & (values < np.inf))
         refuse(index, wrong, f"The {name} is missing, negative or infinite", "Correct it.")
     refuse(index, ~np.isin(failed, (0, 1)), "The event is neither 0 nor 1", "Use 1 for a failure.")
     if not counts @ times > 0:
         raise InputError("No unit has run yet, so nothing is shown.")
+    # Times count in units of the longest, so that their powers cannot overflow.
     exposure = counts @ (times / times.max()) ** shape
-    scale = times.max() * (exposure / special.gammaincinv(counts @ failed + 1, level)) ** (
-        1 / shape
-    )
+    half_chi_square = special.gammaincinv(counts @ failed + 1, level)
+    scale = times.max() * (exposure / half_chi_square) ** (1 / shape)
     return distribution("weibull", shape=shape, scale=float(scale))
 
 
 @dataclass(frozen=True)
 class Demonstration:
-    """The test is passed if at most `failures` of the `units` fail within the `duration`."""
+    """The plan of a demonstration test.
+
+    Attributes
+    ----------
+    units : int
+        How many units are tested.
+    duration : float
+        How long each is run.
+    failures : int
+        The test is passed if at most so many of them fail.
+    """
 
     units: int
     duration: float
@@ -76,15 +106,19 @@ class Demonstration:
 
 def demonstration_test(
     reliability: float,
-    mission: Any,
+    mission: Time,
     *,
     shape: float,
     units: int | None = None,
-    duration: Any = None,
+    duration: Time | None = None,
     failures: int = 0,
     level: float = 0.9,
 ) -> Demonstration:
-    """The units, or the time, that it takes to show a reliability over a mission.
+    """Find the units, or the time, that it takes to show a reliability over a mission.
+
+    If the reliability over the mission m were just R, a unit would survive a test of length d with
+    the chance R^((d / m)^shape). The plan is the smallest that such units would pass with a
+    binomial chance of at most 1 - `level`.
 
     Parameters
     ----------
@@ -99,6 +133,15 @@ def demonstration_test(
     level : float
         The confidence with which a pass shows the claim.
 
+    Returns
+    -------
+    Demonstration
+
+    References
+    ----------
+    Meeker, W. Q. and Escobar, L. A. (1998). Statistical Methods for Reliability Data, chapter 10.
+    Wiley.
+
     Examples
     --------
     >>> demonstration_test(0.9, 1000, shape=2).units
@@ -107,19 +150,22 @@ def demonstration_test(
     check_fraction("reliability", reliability)
     check_fraction("level", level)
     check_count("failures", failures, least=0)
-    mission, shape = read_positive("mission", mission, is_time=True), read_positive("shape", shape)
+    length = read_positive("mission", mission, is_time=True)
+    shape = read_positive("shape", shape)
     if units is not None:
         if duration is not None:
             raise InputError("Give units= or duration=, and the other is worked out.")
         check_count("units", units, least=failures + 1)
+        # This is Clopper and Pearson's lower limit for the share that survives the test.
         alive = stats.beta.ppf(1 - level, units - failures, failures + 1)
         factor = (np.log(alive) / np.log(reliability)) ** (1 / shape)
-        return Demonstration(units, float(mission * factor), failures)
-    duration = mission if duration is None else read_positive("duration", duration, is_time=True)
-    chance = -np.expm1(np.log(reliability) * (duration / mission) ** shape)
+        return Demonstration(units, float(length * factor), failures)
+    tested = length if duration is None else read_positive("duration", duration, is_time=True)
+    chance = -np.expm1(np.log(reliability) * (tested / length) ** shape)
 
     def excess(log_survivors: float) -> float:
+        """Return the chance of failing the test, less the level."""
         return float(special.betainc(failures + 1, np.exp(log_survivors), chance) - level)
 
     survivors = 1.0 if excess(0.0) >= 0 else np.exp(optimize.brentq(excess, 0.0, 700.0))
-    return Demonstration(failures + math.ceil(survivors - 1e-9), duration, failures)
+    return Demonstration(failures + math.ceil(survivors - 1e-9), tested, failures)

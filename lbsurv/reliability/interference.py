@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -12,45 +12,90 @@ from lbsurv.families.distribution import Distribution
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quadrature import log_integral
 
+# An integral is cut at these logits of a cdf, so that no tail is passed over.
 _TAIL_LOGITS = np.array([0.0, 2, 5, 10, 20, 35, 60, 100, 160, 250, 400, 700])
 
 
+class FrozenLaw(Protocol):
+    """A continuous distribution of scipy.stats, with its parameters given."""
+
+    def logcdf(self, x: Any, /) -> Any: ...
+
+    def logsf(self, x: Any, /) -> Any: ...
+
+    def ppf(self, q: Any, /) -> Any: ...
+
+    def isf(self, q: Any, /) -> Any: ...
+
+
+def _check_frozen(law: Distribution | FrozenLaw) -> None:
+    if not all(hasattr(law, method) for method in ("pdf", "logcdf", "logsf", "ppf", "isf")):
+        raise InputError(f"{law!r} is not a frozen continuous distribution.")
+    try:
+        median = law.ppf(0.5)
+    except TypeError as error:
+        raise InputError(f"Give {law!r} its parameters, as in stats.gamma(2).") from error
+    if np.ndim(median) or np.isnan(median):
+        raise InputError(
+            "A distribution's parameters are not valid, or are not single numbers "
+            f"({getattr(law, 'args', ())}, {getattr(law, 'kwds', {})}). Check its scale."
+        )
+
+
 @np.errstate(all="ignore")
-def stress_strength(strength: Any, stress: Any) -> float:
-    """P(stress < strength), for independent lbsurv or frozen continuous scipy distributions."""
-    for given in (strength, stress):
-        if not all(hasattr(given, method) for method in ("pdf", "logcdf", "logsf", "ppf", "isf")):
-            raise InputError(f"{given!r} is not a frozen continuous distribution.")
-        try:
-            median = given.ppf(0.5)
-        except TypeError as error:
-            raise InputError(f"Give {given!r} its parameters, as in stats.gamma(2).") from error
-        if np.ndim(median) or np.isnan(median):
-            raise InputError(
-                "A distribution's parameters are not valid, or are not single numbers "
-                f"({getattr(given, 'args', ())}, {getattr(given, 'kwds', {})}). Check its scale."
-            )
+def stress_strength(strength: Distribution | FrozenLaw, stress: Distribution | FrozenLaw) -> float:
+    """Return the chance that a random strength withstands an independent random stress.
+
+    That is P(stress < strength), the integral of the stress's cdf over the strength's density.
+
+    Parameters
+    ----------
+    strength, stress : Distribution, or a frozen continuous distribution of scipy.stats
+        The two laws. A cured share counts as infinite strength, or as infinite stress.
+
+    Returns
+    -------
+    float
+
+    References
+    ----------
+    Kotz, S., Lumelskii, Y. and Pensky, M. (2003). The Stress-Strength Model and its
+    Generalizations. World Scientific.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> round(stress_strength(stats.norm(50, 4), stats.norm(40, 3)), 4)
+    0.9772
+    """
+    _check_frozen(strength)
+    _check_frozen(stress)
     if isinstance(strength, Distribution) and isinstance(stress, Distribution):
-        endless = strength._never * (1 - stress._never)
-        return endless + strength._expectation(stress._read("log_cdf"), stress._edges)
-    for ours, other, tail in ((strength, stress, "logcdf"), (stress, strength, "logsf")):
-        if isinstance(ours, Distribution):
-            tails = np.r_[0, special.expit(-np.r_[np.arange(0, 21, 2), _TAIL_LOGITS[5:]])]
-            cuts = np.log(np.r_[other.ppf(tails), other.isf(tails)])
-            log_tail = partial(_at_log_time, getattr(other, tail))
-            endless = ours._never * (ours is strength)
-            return endless + ours._expectation(log_tail, cuts[np.isfinite(cuts)])
+        unbreakable = strength._never * (1 - stress._never)
+        return unbreakable + strength._expectation(stress._read("log_cdf"), stress._edges)
+    if isinstance(strength, Distribution):
+        return strength._never + _mean_of_tail(strength, stress, stress.logcdf)
+    if isinstance(stress, Distribution):
+        return _mean_of_tail(stress, strength, strength.logsf)
     holds = _chance_below(stress, strength)
     # The smaller of the two chances is the one that can be had to many digits.
     return holds if holds < 0.5 else 1 - _chance_below(strength, stress)
+
+
+def _mean_of_tail(law: Distribution, other: FrozenLaw, log_tail: Callable[[Array], Array]) -> float:
+    """Return the mean of one of the other's tail probabilities, at the finite values of a law."""
+    tails = np.r_[0, special.expit(-np.r_[np.arange(0, 21, 2), _TAIL_LOGITS[5:]])]
+    cuts = np.log(np.r_[other.ppf(tails), other.isf(tails)])
+    return law._expectation(partial(_at_log_time, log_tail), cuts[np.isfinite(cuts)])
 
 
 def _at_log_time(function: Callable[[Array], Array], log_t: Array) -> Array:
     return function(np.exp(log_t))
 
 
-def _chance_below(first: Any, second: Any) -> float:
-    """P(first < second) for scipy laws, as an integral over the logit of the second's cdf."""
+def _chance_below(first: FrozenLaw, second: FrozenLaw) -> float:
+    """Return P(first < second) for scipy laws, as an integral over the logit of the second's
+    cdf."""
 
     def log_integrand(logit: Array) -> Array:
         tail = special.expit(-np.abs(logit))

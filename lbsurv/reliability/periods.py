@@ -7,7 +7,7 @@ once, and one counts only if it makes the columns consecutive from the first shi
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -54,40 +54,56 @@ class _Label(NamedTuple):
 
 
 def _month_named(word: str) -> int | None:
-    found = [
-        i for i, names in enumerate(_MONTHS, 1) if any(n.startswith(word) for n in names.split())
+    """Return the number of the one month whose name begins with this word."""
+    months = [
+        number
+        for number, names in enumerate(_MONTHS, 1)
+        if any(name.startswith(word) for name in names.split())
     ]
-    return found[0] if len(word) >= 3 and len(found) == 1 else None
+    return months[0] if len(word) >= 3 and len(months) == 1 else None
+
+
+def _digits_of_mark(tokens: list[str], unit: str) -> str:
+    """Return the digits that number a week, a month or a quarter.
+
+    They follow the mark of the unit, as in Q1, except in "1Q25" and "1st quarter 2025".
+    """
+    mark = next(i for i, token in enumerate(tokens) if token in _MARKS)
+    before = [token for token in tokens[:mark] if token.isdigit()]
+    after = [token for token in tokens[mark:] if token.isdigit()]
+    longest_number = 1 if unit == QUARTER else 2
+    if before and (not after or len(after[0]) > longest_number):
+        return before[-1]
+    return after[0]
 
 
 def _parsed(label: str) -> _Label | None:
+    """Return what a label's spelling says, or None if it cannot be a period."""
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", label)).lower()
     # A time of day, the end of a pandas week, and the zeros of a whole number say nothing.
     text = re.sub(r"[ t]\d\d?:\d\d.*|(?<=\d{4}-\d\d-\d\d)/.*|(?<=\d)\.0$", "", text)
     tokens = re.findall(r"[0-9]+|[a-z]+", text)
-    words, digits = [t for t in tokens if t.isalpha()], [t for t in tokens if t.isdigit()]
+    words = [token for token in tokens if token.isalpha()]
+    digits = [token for token in tokens if token.isdigit()]
     months = list(filter(None, map(_month_named, words)))
     if len(months) > 1 or len(digits) > 3 or not (digits or len(months) == len(words) == 1):
         return None
     known = {"m": months[0]} if months else {}
     unit = next((_MARKS[word] for word in words if word in _MARKS), None)
-    if len(digits) == 1 and len(packed := digits[0]) in (6, 8):
-        digits = [packed[:4], *re.findall("..", packed[4:])]
+    if len(digits) == 1 and len(digits[0]) in (6, 8):
+        # This is a date without separators, such as 202503.
+        digits = [digits[0][:4], *re.findall("..", digits[0][4:])]
     if unit and not months and len(digits) < 3:
-        mark = next(i for i, token in enumerate(tokens) if token in _MARKS)
-        # The number follows its mark, as in Q1, except in "1Q25" and "1st quarter 2025".
-        before, after = (
-            [t for t in side if t.isdigit()] for side in (tokens[:mark], tokens[mark:])
-        )
-        is_before = before and (not after or len(after[0]) > (1 if unit == QUARTER else 2))
-        if (own := before[-1] if is_before else after[0]) in digits:
-            known["m"] = int(own)
-            digits.remove(own)
-    if len(digits) + len(known) > 1 and (year := next((d for d in digits if len(d) == 4), None)):
+        number = _digits_of_mark(tokens, unit)
+        if number in digits:
+            known["m"] = int(number)
+            digits.remove(number)
+    year = next((group for group in digits if len(group) == 4), None)
+    if year and len(digits) + len(known) > 1:
         known["y"] = int(year)
         if digits[0] == year and len(digits) == 3:
             known |= {"m": int(digits[1]), "d": int(digits[2])}
-        digits = [] if "d" in known else [d for d in digits if d is not year]
+        digits = [] if "d" in known else [group for group in digits if group is not year]
     return _Label(known, digits, unit)
 
 
@@ -96,15 +112,23 @@ def may_be_period(label: str) -> bool:
 
 
 def _fields(label: _Label, unit: str, order: str) -> dict[str, int] | None:
-    """The year, the month (or week, or quarter) and the day, as far as the label has them."""
-    known, numbers = label.known, [int(digits) for digits in label.digits]
+    """Read a label in one unit and one order of fields, or return None if that is impossible.
+
+    The keys are "y" for the year, "m" for the month, week or quarter, and "d" for the day, as far
+    as the label has them.
+    """
+    known = label.known
+    numbers = [int(digits) for digits in label.digits]
     size = len(known) + len(numbers)
     if size == 1 and numbers and unit != NUMBER:
         if numbers[0] in _EXCEL_DAYS:
             date = _EXCEL_EPOCH + datetime.timedelta(numbers[0])
             return {"y": date.year, "m": date.month, "d": date.day}
         if len(label.digits[0]) == 4:
-            numbers, size, order = list(divmod(numbers[0], 100)), 2, "ymd"
+            # This is a year and a month without a separator, such as 2503.
+            numbers = list(divmod(numbers[0], 100))
+            size = 2
+            order = "ymd"
     is_date = unit == DAY or (unit == WEEK and "y" not in known and not label.unit)
     wanted = {1: "m", 2: "md" if is_date else "ym"}.get(size, "ymd")
     open_fields = [key for key in order[:3] if key in wanted and key not in known]
@@ -118,88 +142,124 @@ def _fields(label: _Label, unit: str, order: str) -> dict[str, int] | None:
     return fields
 
 
-def _step(fields: dict[str, int], own_unit: str | None, unit: str, long_years: set[int]) -> int:
-    """Raises ValueError if there is no such period."""
+def _step(fields: dict[str, int], label_unit: str | None, unit: str, long_years: set[int]) -> int:
+    """Return a period's place on the calendar, counted in the `unit`.
+
+    `label_unit` is the unit that the label itself names, and `long_years` have 53 weeks. If there
+    is no such period, this raises ValueError.
+    """
     year, number = fields["y"], fields["m"]
     if "d" in fields:
         date = datetime.date(year, number, fields["d"])
         if unit in (DAY, WEEK):
             return date.toordinal() if unit == DAY else (date.toordinal() - 1) // 7
-        own_unit = MONTH
-    if unit == WEEK and own_unit in (None, WEEK) and 1 <= number <= 53:
+        label_unit = MONTH
+    if unit == WEEK and label_unit in (None, WEEK) and 1 <= number <= 53:
         # Calendars disagree on which years have a week 53, so the labels decide.
         first = min(long_years)
         weeks = 52 * (year - first) + sum(first < other < year for other in long_years)
         return (datetime.date(first + 1, 1, 4).toordinal() - 1) // 7 + weeks - 53 + number
-    if unit == QUARTER and own_unit in (None, QUARTER) and 1 <= number <= 4:
+    if unit == QUARTER and label_unit in (None, QUARTER) and 1 <= number <= 4:
         return 4 * year + number - 1
-    if unit in (MONTH, QUARTER, YEAR) and own_unit in (None, MONTH) and 1 <= number <= 12:
+    if unit in (MONTH, QUARTER, YEAR) and label_unit in (None, MONTH) and 1 <= number <= 12:
         return (12 * year + number - 1) // {MONTH: 1, QUARTER: 3, YEAR: 12}[unit]
     raise ValueError
 
 
-def _with_years(fields: list[dict[str, int]], year: int, unit: str) -> list[dict[str, int]]:
-    """A label without a year has the one that puts it nearest to the label before it."""
-    found: list[dict[str, int]] = []
-    for own in fields:
-        if found:
-            half = 26 if unit == WEEK and "d" not in own else 2 if unit == QUARTER else 6
-            change = own["m"] - found[-1]["m"]
-            is_last_quarter = unit == QUARTER and change == 3
-            year = found[-1]["y"] + (change <= -half) - (change > half or is_last_quarter)
-        found.append({"y": year} | own)
-    return found
+def _with_years(labels: list[dict[str, int]], year: int, unit: str) -> list[dict[str, int]]:
+    """Give a label without a year the one that puts it nearest to the label before it."""
+    dated: list[dict[str, int]] = []
+    for fields in labels:
+        if dated:
+            half_year = 2 if unit == QUARTER else 6
+            if unit == WEEK and "d" not in fields:
+                half_year = 26
+            year = dated[-1]["y"]
+            change = fields["m"] - dated[-1]["m"]
+            if change <= -half_year:
+                year += 1
+            elif change > half_year:
+                year -= 1
+        dated.append({"y": year} | fields)
+    return dated
 
 
-def _readings(labels: list[_Label], unit: str, years: Sequence[int]) -> Iterator[list[dict]]:
+def _readings(labels: list[_Label], unit: str, years: Sequence[int]) -> list[list[dict[str, int]]]:
+    """Return the distinct ways to read all these labels alike. `years` are tried if they lack
+    one."""
+    readings = {}
     for order in (*_ORDERS, _DAY_IS_YEAR):
-        fields = [own for label in labels if (own := _fields(label, unit, order))]
-        if len(fields) == len(labels):
-            for year in years[:1] if unit == NUMBER or "y" in fields[0] else years:
-                yield _with_years(fields, year, unit)
+        of_labels = [fields for label in labels if (fields := _fields(label, unit, order))]
+        if len(of_labels) < len(labels):
+            continue
+        needs_year = unit != NUMBER and "y" not in of_labels[0]
+        for year in years if needs_year else years[:1]:
+            reading = _with_years(of_labels, year, unit)
+            readings[str(reading)] = reading
+    return list(readings.values())
+
+
+def _years_to_try(labels: list[_Label], unit: str) -> Sequence[int]:
+    """Return the years that some label may name, and their neighbours."""
+    years = set()
+    for label, order in product(labels, _ORDERS):
+        fields = _fields(label, unit, order)
+        if fields and "y" in fields:
+            years |= {fields["y"] - 1, fields["y"], fields["y"] + 1}
+    return sorted(years) or _ANY_YEARS
+
+
+def _unit_named_by(label: _Label) -> str | None:
+    names_a_month = not label.unit and "m" in label.known and "d" not in label.known
+    return MONTH if names_a_month else label.unit
 
 
 def _steps(labels: list[_Label], n_rows: int, unit: str) -> set[tuple[int, ...]]:
-    """The rows' steps followed by the columns', under each way to read them in this unit."""
-    sides = labels[:n_rows], labels[n_rows:]
-    named = {own["y"] for a in labels for o in _ORDERS if "y" in (own := _fields(a, unit, o) or {})}
-    years = sorted({year + change for year in named for change in (-1, 0, 1)}) or _ANY_YEARS
-    distinct = ({str(r): r for r in _readings(side, unit, years)}.values() for side in sides)
-    units = [a.unit if a.unit or "m" not in a.known or "d" in a.known else MONTH for a in labels]
-    found = set()
-    for rows, columns in product(*distinct):
-        both = rows + columns
-        if unit == NUMBER:
-            if not any("m" in a.known and not a.unit for a in labels):
-                found.add(tuple(own["m"] for own in both))
-            continue
-        long_years = {min(own["y"] for own in both) - 1, *(f["y"] for f in both if f["m"] == 53)}
+    """Return the rows' steps followed by the columns', under each way to read them in this unit."""
+    years = _years_to_try(labels, unit)
+    of_rows = _readings(labels[:n_rows], unit, years)
+    of_columns = _readings(labels[n_rows:], unit, years)
+    readings = [rows + columns for rows, columns in product(of_rows, of_columns)]
+    if unit == NUMBER:
+        if any("m" in label.known and not label.unit for label in labels):
+            return set()
+        return {tuple(fields["m"] for fields in reading) for reading in readings}
+
+    label_units = list(map(_unit_named_by, labels))
+    steps = set()
+    for reading in readings:
+        # The year before the first stands among the long ones, as the origin of the weeks.
+        long_years = {min(fields["y"] for fields in reading) - 1}
+        long_years |= {fields["y"] for fields in reading if fields["m"] == 53}
+        pairs = zip(reading, label_units, strict=True)
         try:
-            found.add(tuple(_step(*a, unit, long_years) for a in zip(both, units, strict=True)))
+            steps.add(tuple(_step(fields, named, unit, long_years) for fields, named in pairs))
         except (ValueError, OverflowError):
             continue
-    return found
+    return steps
 
 
 def steps_of(shipments: Sequence[str], returns: Sequence[str]) -> tuple[Array, Array]:
-    """Each row's and each column's number of periods since the first shipment."""
-    labels = [own for text in (*shipments, *returns) if (own := _parsed(text))]
-    found: dict[tuple[int, ...], tuple[int, ...]] = {}
+    """Return each row's and each column's number of periods since the first shipment."""
+    labels = [label for text in (*shipments, *returns) if (label := _parsed(text))]
+    # The calendars that fit, each with its rank. The least rank wins.
+    ranks: dict[tuple[int, ...], tuple[int, ...]] = {}
     for unit in (NUMBER, MONTH, QUARTER, WEEK, DAY, YEAR):
         for steps in sorted(_steps(labels, len(shipments), unit)):
             sent, back = np.split(np.array(steps) - min(steps[: len(shipments)]), [len(shipments)])
-            if set(np.diff(back)) in ({1}, {-1}, set()) and back.min() <= 1 and back.max() >= 0:
+            are_consecutive = set(np.diff(back)) in ({1}, {-1}, set())
+            if are_consecutive and back.min() <= 1 and back.max() >= 0:
                 # Of two calendars that fit, the truer one tells more rows apart in fewer steps.
-                merit = -len(set(sent)), back.min() < 0, sent.max(), -min(back.min(), 0)
-                found.setdefault((*sent, *back), merit)
-    if not found:
+                rank = -len(set(sent)), back.min() < 0, sent.max(), -min(back.min(), 0)
+                ranks.setdefault((*sent, *back), rank)
+    if not ranks:
         raise InputError(
             "The columns of returns must be consecutive months, weeks or quarters of the calendar, "
             "from that of the first shipment or the next, and the rows the periods of shipment. "
             f"Here the rows are {listed(shipments)} and the columns {listed(returns, 60)}. Add "
             "any period that is left out, and spell them alike, as in 2025-03, 2025-W09 or 2025Q1."
         )
-    best = np.array([steps for steps, merit in found.items() if merit == min(found.values())])
+    best = np.array([steps for steps, rank in ranks.items() if rank == min(ranks.values())])
     if (unclear := np.ptp(best[:, : len(shipments)], 0) > 0).any():
         raise InputError(
             f"The label {shipments[unclear.argmax()]!r} can be read in more than one way. Write "

@@ -24,11 +24,12 @@ from lbsurv.prediction.rows import Scenario
 B10 = 0.1
 # B10 is drawn if it lies within this factor of the observed times.
 _FARTHEST_B10 = 30.0
+# With more tested conditions than this, a plot groups the rows as other plots do.
 _MOST_CELLS = 12
 
 
 def plotting_positions(data: Lifetimes, units: Array) -> tuple[Array, Array]:
-    """Failure times and the share failed: Johnson's adjusted ranks with Bernard's median.
+    """Return failure times and the share failed, by Johnson's ranks and Bernard's median.
 
     Tied failures get one point, at their last rank. With late entry or sampling weights the share
     is the middle of the Kaplan-Meier's step, and for inspections it is Turnbull's at each visit.
@@ -52,35 +53,40 @@ def plotting_positions(data: Lifetimes, units: Array) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def at_last_covariates(fit: FittedModel, shift: Array | float = 0.0) -> Lifetimes:
-    """Under cumulative exposure, the times that would have worn each row as much had its covariates
-    always held, with `shift` added to their logs. They are the heaviest member's."""
-    data, own = fit.problem.lifetimes, fit.heaviest
-    location, shapes = own.problem.predictors(own.theta)
+    """Return the times that would have worn each row as much, had its covariates always held.
+
+    They differ from the data only under cumulative exposure, and are the heaviest member's. `shift`
+    is added to their logs.
+    """
+    data = fit.problem.lifetimes
+    member = fit.heaviest
+    location, shapes = member.problem.predictors(member.theta)
     if CARRIED not in shapes:
         return data
-    lower, upper = (
-        np.where(np.isinf(end), end, exposure_at(end - location, shapes[START], shapes[CARRIED])[0])
-        + location
-        + shift
-        for end in (data.log_lower, data.log_upper)
-    )
+
+    def converted(log_time: Array) -> Array:
+        log_exposure = exposure_at(log_time - location, shapes[START], shapes[CARRIED])[0]
+        return np.where(np.isinf(log_time), log_time, log_exposure) + location + shift
+
+    lower, upper = converted(data.log_lower), converted(data.log_upper)
     ends = {"log_lower": lower, "log_upper": upper, "log_width": upper - lower}
     return replace(data, **ends, log_entry=np.full(len(data), -np.inf), resolution=None)
 
 
 def at_one_stress(fit: FittedModel) -> FittedModel:
-    """A fit with histories as if every subject had always had the covariates with most failures."""
-    design, problem, own = fit.design, fit.problem, fit.heaviest
+    """Restate a fit with histories, as if all had always had the covariates with most failures."""
+    design = fit.design
+    problem = fit.problem
     if not history_of(problem.covariates):
         return fit
     cell = group_equal_rows(replace(problem.covariates, extra_shapes=None).stacked())
-    row = np.argmax(np.bincount(cell, problem.lifetimes.weight * problem.lifetimes.event)[cell])
-    location = own.problem.linear_predictor(own.theta)
+    failures = np.bincount(cell, problem.lifetimes.weight * problem.lifetimes.event)
+    row = np.argmax(failures[cell])
+    location = fit.heaviest.problem.linear_predictor(fit.heaviest.theta)
     data = at_last_covariates(fit, location[row] - location).take(problem.is_last)
     rows = np.full(len(data), row)
-    covariates, arranged = (
-        replace(c, extra_shapes=None).take(rows) for c in (design.covariates, problem.covariates)
-    )
+    covariates = replace(design.covariates, extra_shapes=None).take(rows)
+    arranged = replace(problem.covariates, extra_shapes=None).take(rows)
     frame = design.fitted_frame.iloc[rows].reset_index(drop=True)
     name = "equivalent time"
     design = replace(
@@ -94,18 +100,19 @@ def at_one_stress(fit: FittedModel) -> FittedModel:
 
 
 def levels_of(fit: FittedModel, by: str | None) -> tuple[str | None, dict[str, Array]]:
-    """A title and the rows of each line: by default one for each tested condition, if few."""
+    """Return a title and the rows of each line. Each tested condition has a line, if few."""
     names = fit.design.covariate_names if by is None else [by]
     if not names or not set(names) <= set(fit.design.covariate_names):
         return group_rows(fit, by)
     cells = fit.design.fitted_frame.groupby(names, observed=True, dropna=False).indices
     if len(cells) > _MOST_CELLS:
         return group_rows(fit, by)
-    every = np.arange(len(fit.problem.lifetimes))
-    return " / ".join(names), {
-        " / ".join(map(level_name, key if isinstance(key, tuple) else [key])): np.isin(every, rows)
-        for key, rows in cells.items()
-    }
+    all_rows = np.arange(len(fit.problem.lifetimes))
+    groups = {}
+    for key, rows in cells.items():
+        levels = key if isinstance(key, tuple) else [key]
+        groups[" / ".join(map(level_name, levels))] = np.isin(all_rows, rows)
+    return " / ".join(names), groups
 
 
 def level_name(level: object) -> str:
@@ -114,38 +121,43 @@ def level_name(level: object) -> str:
 
 @np.errstate(all="ignore")
 def _span(fit: FittedModel, rows: Array) -> Array:
-    """The log times of a group's first failure, its last observation, and its B10 if near."""
-    data, covariates = fit.problem.lifetimes.take(rows), fit.problem.covariates.take(rows)
+    """Return the log times of a group's first failure, its last observation, and any near B10."""
+    data = fit.problem.lifetimes.take(rows)
+    covariates = fit.problem.covariates.take(rows)
+    # About fifty rows show well enough where the group's B10 lives lie.
     some = covariates.take(slice(None, None, 1 + len(covariates) // 50))
-    laws, start = (
-        RowLaws.fitted(fit.problem, some, fit.theta),
-        np.exp(data.log_entry.min()),
-    )
-    lives = working_values(laws, Request.checked("quantile", None, B10), np.full((1, 1), start))
-    seen, reach = (
-        data.log_time[data.event] if data.event.any() else data.log_time,
-        np.log(_FARTHEST_B10),
-    )
-    lives = lives[(lives > seen.min() - reach) & (lives < data.log_time.max() + reach)]
-    return np.r_[seen.min(), data.log_time.max(), lives]
+    laws = RowLaws.fitted(fit.problem, some, fit.theta)
+    first_entry = np.full((1, 1), np.exp(data.log_entry.min()))
+    lives = working_values(laws, Request.checked("quantile", None, B10), first_entry)
+    first = data.log_time[data.event].min() if data.event.any() else data.log_time.min()
+    last = data.log_time.max()
+    reach = np.log(_FARTHEST_B10)
+    is_near = (lives > first - reach) & (lives < last + reach)
+    return np.r_[first, last, lives[is_near]]
 
 
 def times_to_draw(fit: FittedModel, groups: Sequence[Array]) -> list[Array]:
-    """For each group, times across the whole paper, as far as they follow its first entry."""
-    spans, entries = [_span(fit, rows) for rows in groups], fit.problem.lifetimes.log_entry
+    """Return each group's times across the whole paper, as far as they follow its first entry."""
+    spans = [_span(fit, rows) for rows in groups]
     ends = np.concatenate(spans)
-    low, high = np.exp([ends.min(), ends.max()] + np.array([-1, 1]) * (0.05 * np.ptp(ends) + 0.1))
-    starts = np.exp([entries[rows].min() for rows in groups])
-    firsts = np.where(starts > 0, (starts + np.exp([own.min() for own in spans])) / 2, 0.0)
-    return [np.geomspace(max(low, first), high, 80) for first in firsts]
+    margin = 0.05 * np.ptp(ends) + 0.1
+    low, high = np.exp([ends.min() - margin, ends.max() + margin])
+    entries = np.exp([fit.problem.lifetimes.log_entry[rows].min() for rows in groups])
+    earliest = np.exp([span.min() for span in spans])
+    # At the first entry itself the share is 0, which is off the paper.
+    starts = np.where(entries > 0, (entries + earliest) / 2, 0.0)
+    return [np.geomspace(max(low, start), high, 80) for start in starts]
 
 
 def share_failed(rows: Array, times: Array, fit: FittedModel) -> Estimand:
-    """Of a group as a whole, from its first entry."""
-    data, frame = fit.problem.lifetimes.take(rows), fit.design.fitted_frame[rows]
+    """Return the cdf of a group as a whole, from its first entry."""
+    data = fit.problem.lifetimes.take(rows)
+    frame = fit.design.fitted_frame[rows]
     scenario = Scenario(given=np.exp(data.log_entry.min()))
     # Each episode is a row of its own here, so the subjects' column must not thin them.
-    names = [*fit.design.covariate_names, *filter(None, [fit.design.specification.weights])]
+    names = list(fit.design.covariate_names)
+    if fit.design.specification.weights:
+        names.append(fit.design.specification.weights)
     frame = frame[list(dict.fromkeys(names))]
     request = Request.checked("cdf", times, None)
     return replace(standardised(fit, request, frame, scenario), rows=None)

@@ -29,7 +29,10 @@ class Schedule:
         return replace(self, age=self.age[rows], now=self.now[rows], warranty=self.warranty[rows])
 
     def merged(self, place: Array, count: Array) -> tuple[Array, Self, Array]:
-        """The places, schedule and counts, with rows as one if they are alike in the first two."""
+        """Return the places, the schedule and the counts, with like rows joined into one.
+
+        A row's place is the number of its covariates among the distinct ones.
+        """
         kind = group_equal_rows(np.c_[place, self.now, np.minimum(self.warranty, 1e300)])
         first = np.unique(kind, return_index=True)[1]
         return place[first], self.take(first), np.bincount(kind, count)
@@ -37,12 +40,14 @@ class Schedule:
     def chances(
         self, horizons: Array, cumhazard: Callable[[Array], Array], repeats: bool = False
     ) -> Array:
-        """(..., rows, horizons): a unit's chance to fail, or if it `repeats` its mean count.
+        """Return a unit's chance to fail (..., rows, horizons), or its mean count if it `repeats`.
 
         `cumhazard` takes ages (rows, any) to the hazard (..., rows, any) since `age`.
         """
-        first, last = self.age[:, None], np.maximum(self.age, self.warranty)[:, None]
+        first = self.age[:, None]
+        last = np.maximum(self.age, self.warranty)[:, None]
         ages = np.clip(self.now[:, None] + np.r_[0.0, horizons], first, last)
+        # A hazard that is NaN lies where no unit survives, so it counts as infinite.
         totals = np.where(ages > first, np.fmin(cumhazard(ages), np.inf), 0.0)
         before = totals[..., :-1] if self.by_period else totals[..., :1]
         added = np.where(totals[..., 1:] > before, totals[..., 1:] - before, 0.0)
@@ -52,7 +57,7 @@ class Schedule:
 def planned_rows(
     shipments: Any, fleet: pd.DataFrame, covariates: list[str]
 ) -> tuple[pd.DataFrame, Array, Array]:
-    """The shipments' covariates, their times from now and their counts."""
+    """Return the shipments' covariates, their times from now and their counts."""
     if isinstance(shipments, Mapping | pd.Series):
         shipments = pd.Series(shipments, dtype=object).to_frame("count")
     if not isinstance(shipments, pd.DataFrame):
@@ -66,7 +71,11 @@ def planned_rows(
     what = "The time or the count of a shipment is missing, negative or infinite"
     refuse(shipments.index, wrong, what, "Correct it.")
     absent = [name for name in covariates if name not in shipments]
-    if varying := [n for n in absent if n not in fleet or fleet[n].nunique(dropna=False) != 1]:
+    # A covariate may be left out if the whole fleet has one value of it.
+    varying = [
+        name for name in absent if name not in fleet or fleet[name].nunique(dropna=False) != 1
+    ]
+    if varying:
         raise InputError(
             f"The shipments need their {listed(varying)}. Pass a frame with the times as its "
             "index, and with `count` and those columns."

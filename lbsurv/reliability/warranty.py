@@ -1,10 +1,11 @@
 """A table of shipments by period of return, as rows to fit."""
 
-from typing import Any
+import io
 
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Data, FilePath, Numbers
 from lbsurv.arguments import read_numbers
 from lbsurv.design.design import IN_SERVICE, WARRANTY
 from lbsurv.errors import DataWarning, InputError, warn
@@ -18,7 +19,7 @@ _NOT_KNOWN = r"(?i:#?n[./]?a\.?|nan|null|none|[x.?*/])"
 _TOO_MANY_TO_MISS = 7.0
 
 
-def read_warranty_length(warranty: Any) -> float:
+def read_warranty_length(warranty: Numbers) -> float:
     length = read_numbers("warranty", warranty)
     if isinstance(warranty, str | bool) or length.shape != () or not length > 0:
         raise InputError(f"warranty must be a positive length of time or np.inf, not {warranty!r}.")
@@ -26,32 +27,51 @@ def read_warranty_length(warranty: Any) -> float:
 
 
 def _matches(chart: Chart, pattern: str) -> Array:
+    """Return a mask of the cells whose whole text has this pattern."""
     return chart.texts.apply(lambda column: column.str.fullmatch(pattern)).to_numpy(bool)
 
 
 def _ages(chart: Chart) -> Array:
-    """The age at the end of each cell's period, which is 1 in the first that has returns."""
-    lag, is_dash = chart.back - chart.sent[:, None], _matches(chart, _DASHES)[:, 1:]
-    is_given = np.isfinite(chart.numbers[:, 1:]) | (is_dash & ~is_dash[lag < 0].any())
-    return lag + (chart.back[0] <= 0 and is_given[lag == 0].any())
+    """Return the age at the end of each cell's period, which is 1 in the first that has returns."""
+    lag = chart.back - chart.sent[:, None]
+    is_dash = _matches(chart, _DASHES)[:, 1:]
+    is_given = np.isfinite(chart.numbers[:, 1:])
+    # A dash means no returns, unless dashes also fill the cells before shipment.
+    if not is_dash[lag < 0].any():
+        is_given |= is_dash
+    has_returns_at_once = chart.back[0] <= 0 and is_given[lag == 0].any()
+    return lag + 1 if has_returns_at_once else lag
 
 
-def _missed(counts: Array, at_risk: Array, level: Array, is_seen: Array) -> tuple[int, bool]:
-    """The last level of age or of time with any returns, and whether the later cells should have
-    had many, at the rate of the three levels up to it."""
+def _periods(age: Array) -> Array:
+    """Return the number of each cell's column."""
+    return np.broadcast_to(np.arange(age.shape[1]), age.shape)
+
+
+def _stop_in_returns(
+    counts: Array, at_risk: Array, level: Array, is_seen: Array
+) -> tuple[int, bool]:
+    """Return the last level of age or of time with any returns, and whether that stop is suspect.
+
+    It is if the later cells should have had many, at the rate of the three levels up to it.
+    """
     last = level[is_seen & (counts > 0)].max(initial=0)
-    recent, later = is_seen & (level > last - 3) & (level <= last), is_seen & (level > last)
-    returned, exposed = counts[recent].sum(), at_risk[recent].sum()
-    # The chance that all of these returns fall in the recent cells is below exp(-7).
-    return last, returned * np.log1p(at_risk[later].sum() / max(exposed, 1)) > _TOO_MANY_TO_MISS
+    is_recent = is_seen & (level > last - 3) & (level <= last)
+    is_later = is_seen & (level > last)
+    later_exposure = at_risk[is_later].sum() / max(at_risk[is_recent].sum(), 1)
+    # This is minus the log of the chance that all these returns fall in the recent cells.
+    surprise = counts[is_recent].sum() * np.log1p(later_exposure)
+    return last, surprise > _TOO_MANY_TO_MISS
 
 
 def _observed(
     chart: Chart, age: Array, warranty: float | None, blank_is_zero: bool
 ) -> tuple[Array, float]:
-    """Which cells of returns were observed, and the length of the warranty."""
-    counts, period = chart.numbers[:, 1:], np.broadcast_to(np.arange(age.shape[1]), age.shape)
-    is_given, is_dash = np.isfinite(counts) & (age > 0), _matches(chart, _DASHES)[:, 1:]
+    """Return which cells of returns were observed, and the length of the warranty."""
+    counts = chart.numbers[:, 1:]
+    period = _periods(age)
+    is_given = np.isfinite(counts) & (age > 0)
+    is_dash = _matches(chart, _DASHES)[:, 1:]
     is_due = (age > 0) & (period <= period[is_given].max(initial=-1))
     length = float(age[is_given].max(initial=0)) if warranty is None else warranty
     is_gap = is_due & (age <= length) & ~is_given
@@ -82,19 +102,21 @@ def _observed(
     return is_due & (age <= length), length
 
 
-def _doubt_zeros(chart: Chart, age: Array, is_seen: Array, counts: Array, is_told: bool) -> None:
-    """Formulas, and .fillna(0), put zeros where nothing was observed."""
+def _doubt_zeros(
+    chart: Chart, age: Array, is_seen: Array, counts: Array, has_stated_warranty: bool
+) -> None:
+    """Warn of zeros where nothing can have been observed, as formulas and .fillna(0) put."""
     at_risk = chart.numbers[:, :1] - counts.cumsum(1) + counts
-    period = np.broadcast_to(np.arange(age.shape[1]), age.shape)
-    last, is_odd = _missed(counts, at_risk, period, is_seen)
-    if is_odd:
+    period = _periods(age)
+    last, is_suspect = _stop_in_returns(counts, at_risk, period, is_seen)
+    if is_suspect:
         warn(
             f"Returns stop altogether after {chart.texts.columns[last + 1]}. If the later periods "
             "are still to come, leave their cells blank: zeros there make lives look longer.",
             DataWarning,
         )
-    last, is_odd = _missed(counts, at_risk, age, is_seen & (period <= last))
-    if is_odd and not is_told:
+    last, is_suspect = _stop_in_returns(counts, at_risk, age, is_seen & (period <= last))
+    if is_suspect and not has_stated_warranty:
         warn(
             f"Returns stop altogether after {last} periods in service. If the warranty ends there, "
             f"pass warranty={last}, and otherwise warranty=np.inf: zeros make lives look longer.",
@@ -102,8 +124,52 @@ def _doubt_zeros(chart: Chart, age: Array, is_seen: Array, counts: Array, is_tol
         )
 
 
+def _counts_in(chart: Chart) -> tuple[Array, Array]:
+    """Return the units shipped and the table of returns, with 0 in the empty cells."""
+    values = chart.numbers
+    is_empty = _matches(chart, f"|{_DASHES}|{_NOT_KNOWN}")
+    is_count = (values >= 0) & (values == values.round()) & (values < 2**53)
+    chart.refuse(
+        ~is_count & ~is_empty, "A count is not a whole number of at least 0", "Correct it."
+    )
+    is_shipped = np.arange(values.shape[1]) == 0
+    is_missing = is_shipped & np.isnan(values) & ~_matches(chart, _DASHES)
+    chart.refuse(is_missing, "The number shipped is missing", "Fill it in.")
+    return np.nan_to_num(values[:, 0]), np.nan_to_num(values[:, 1:])
+
+
+def _check_returns(chart: Chart, units: Array, counts: Array, age: Array) -> None:
+    remedy = "Check that the rows and columns line up."
+    chart.refuse((age < 1) & (counts > 0), "Units return before they are shipped", remedy)
+    remedy = "Give each period's own returns, not the running total."
+    is_excess = counts.cumsum(1) > units[:, None]
+    chart.refuse(is_excess, "More units have returned than were shipped", remedy)
+    if not np.isfinite(chart.numbers[:, 1:][age > 0]).any():
+        raise InputError("The table has no counts of returns. Write 0 where there were none.")
+
+
+def _as_rows(chart: Chart, units: Array, counts: Array, age: Array, length: float) -> pd.DataFrame:
+    """Return a row for each cell with returns, and one for each shipment's survivors."""
+    is_reported = (np.isfinite(chart.numbers[:, 1:]) & (age > 0)).any(0)
+    present_age = age[:, is_reported][:, -1]
+    rows_of_shipment = age.shape[1] + 1
+    rows = pd.DataFrame(
+        {
+            "shipment": chart.shipments.repeat(rows_of_shipment),
+            "lower": np.c_[age - 1, np.clip(present_age, 0, length)].ravel().astype(float),
+            "upper": np.c_[age, np.full(len(age), np.inf)].ravel(),
+            "count": np.c_[counts, units - counts.sum(1)].ravel().astype(int),
+        }
+    )
+    has_planned_shipments = (present_age[units > 0] < 0).any()
+    if length < np.inf or has_planned_shipments:
+        rows[IN_SERVICE] = present_age.repeat(rows_of_shipment).astype(float)
+        rows[WARRANTY] = length
+    return rows[rows["count"] > 0].reset_index(drop=True)
+
+
 def read_warranty(
-    table: Any,
+    table: Data | FilePath | io.IOBase,
     shipped: str = SHIPPED,
     *,
     warranty: float | None = None,
@@ -150,34 +216,10 @@ def read_warranty(
     if length is not None and length < np.inf and length % 1:
         raise InputError(f"warranty must be a whole number of the table's periods, not {length}.")
     chart = Chart.on_one_of(grids_of(table, sheet, encoding), str(shipped))
-    values, is_empty = chart.numbers, _matches(chart, f"|{_DASHES}|{_NOT_KNOWN}")
-    is_count = (values >= 0) & (values == values.round()) & (values < 2**53)
-    chart.refuse(
-        ~is_count & ~is_empty, "A count is not a whole number of at least 0", "Correct it."
-    )
-    is_missing = np.isnan(values) & ~_matches(chart, _DASHES) & (np.arange(values.shape[1]) == 0)
-    chart.refuse(is_missing, "The number shipped is missing", "Fill it in.")
-    units, counts = np.nan_to_num(values[:, 0]), np.nan_to_num(values[:, 1:])
+    units, counts = _counts_in(chart)
     age = _ages(chart)
-    remedy = "Check that the rows and columns line up."
-    chart.refuse((age < 1) & (counts > 0), "Units return before they are shipped", remedy)
-    remedy = "Give each period's own returns, not the running total."
-    is_excess = counts.cumsum(1) > units[:, None]
-    chart.refuse(is_excess, "More units have returned than were shipped", remedy)
-    if not np.isfinite(values[:, 1:][age > 0]).any():
-        raise InputError("The table has no counts of returns. Write 0 where there were none.")
+    _check_returns(chart, units, counts, age)
     is_seen, length = _observed(chart, age, length, blank_is_zero)
-    counts = counts * is_seen
+    counts = np.where(is_seen, counts, 0.0)
     _doubt_zeros(chart, age, is_seen, counts, warranty is not None)
-    now = age[:, np.isfinite(np.where(age > 0, values[:, 1:], np.nan)).any(0)][:, -1]
-    rows = pd.DataFrame(
-        {
-            "shipment": chart.shipments.repeat(age.shape[1] + 1),
-            "lower": np.c_[age - 1, np.clip(now, 0, length)].ravel().astype(float),
-            "upper": np.c_[age, np.full(len(age), np.inf)].ravel(),
-            "count": np.c_[counts, units - counts.sum(1)].ravel().astype(int),
-        }
-    )
-    if length < np.inf or (now[units > 0] < 0).any():
-        rows[IN_SERVICE], rows[WARRANTY] = now.repeat(age.shape[1] + 1).astype(float), length
-    return rows[rows["count"] > 0].reset_index(drop=True)
+    return _as_rows(chart, units, counts, age, length)
