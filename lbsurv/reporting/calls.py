@@ -12,11 +12,14 @@ from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.fit import Fit, FittedModel
-from lbsurv.fitting.options import COLUMN_ARGUMENTS
+from lbsurv.fitting.options import COLUMN_ARGUMENTS, ROBUST
 from lbsurv.inference.intervals import has_adjustments
+from lbsurv.model.problem import Problem
 
 
 class _Code(str):
+    """Text that is printed as it stands, without quotes."""
+
     def __repr__(self) -> str:
         return str(self)
 
@@ -30,7 +33,7 @@ def _family(family: Family) -> str:
 
 
 def _column(fit: FittedModel, argument: str) -> Any:
-    """A column's name; or, where values were passed, their one number or a variable for them."""
+    """Return a column's name. If values were passed, return their one number or a variable."""
     name = getattr(fit.design.specification, argument)
     if name is None or not is_from_argument(name):
         return name
@@ -38,47 +41,70 @@ def _column(fit: FittedModel, argument: str) -> Any:
     return _Code(argument) if value is None else _Code(repr(float(read_times(argument, value))))
 
 
-def model_options(fit: Fit) -> dict[str, Any]:
-    problem, family = fit.problem, fit.problem.family
-    formulas, usual = (
-        dict(fit.design.specification.ancillary),
-        family.spline.scale if family.spline else TIME,
-    )
-    cure = formulas.pop(CURE) if family.cure_type else None
-    limits: dict[str, dict[str, Any]] = {"fixed": {}, "bounds": {}}
+def _as_code(bound: float | None) -> float | _Code | None:
+    return _Code(f"float('{bound}')") if bound in (-np.inf, np.inf) else bound
+
+
+def _fixed_and_bounds(problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the arguments `fixed=` and `bounds=`, on the parameters' own scales."""
+    fixed = {}
+    bounds = {}
     for name, ends in problem.bounds.items():
         link = problem.links[problem.names.index(name)]
-        low, high = (None if np.isnan(e) else float(f"{link.invert(e):.12g}") for e in ends)
-        shown = tuple(_Code(f"float('{e}')") if e in (-np.inf, np.inf) else e for e in (low, high))
-        limits["fixed" if low == high else "bounds"][name] = low if low == high else shown
-    options = {
-        "family": _family(family),
-        "effect": family.effect != usual and family.effect,
-        "cure": cure == "1" or cure,
-        "cure_type": family.cure_type != MIXTURE and family.cure_type,
-        "frailty_type": family.frailty and family.frailty.kind,
+        low, high = (None if np.isnan(end) else float(f"{link.invert(end):.12g}") for end in ends)
+        if low == high:
+            fixed[name] = low
+        else:
+            bounds[name] = _as_code(low), _as_code(high)
+    return fixed, bounds
+
+
+def model_options(fit: Fit) -> dict[str, Any]:
+    """Return the arguments that describe a fit's model, without those at their defaults."""
+    family = fit.problem.family
+    options: dict[str, Any] = {"family": _family(family)}
+    if family.effect != (family.spline.scale if family.spline else TIME):
+        options["effect"] = family.effect
+    formulas = dict(fit.design.specification.ancillary)
+    if family.cure_type:
+        cure = formulas.pop(CURE)
+        options["cure"] = True if cure == "1" else cure
+        if family.cure_type != MIXTURE:
+            options["cure_type"] = family.cure_type
+    if family.frailty:
+        options["frailty_type"] = family.frailty.kind
+    fixed, bounds = _fixed_and_bounds(fit.problem)
+    if_given = {
         "ancillary": formulas,
-        **limits,
+        "fixed": fixed,
+        "bounds": bounds,
         "shrink": fit.strength,
-        "penalty": problem.penalty,
+        "penalty": fit.problem.penalty,
     }
-    lacks_frailty = fit.design.specification.frailty and not family.frailty
-    return {name: value for name, value in options.items() if value} | (
-        {"frailty": None} if lacks_frailty else {}
-    )
+    options |= {name: value for name, value in if_given.items() if value}
+    if fit.design.specification.frailty and not family.frailty:
+        options["frailty"] = None
+    return options
+
+
+def _cov_type(fit: FittedModel) -> str | None:
+    """Return the `cov_type=` that gives a model's errors, or None if the default does."""
+    if any(has_adjustments(member) and not member.is_adjusted for _, member in fit.members):
+        return fit.heaviest.requested_cov_type
+    if fit.heaviest.cov_type == ROBUST and not fit.design.weights.are_counts:
+        return ROBUST
+    return None
 
 
 def call_text(function: str, fit: FittedModel, options: Mapping[str, Any]) -> str:
+    """Return the call of a function that takes a formula, with one argument on each line."""
     specification = fit.design.specification
     shared = {name: _column(fit, name) for name in COLUMN_ARGUMENTS}
     shared["recurrent"] = specification.recurrent
     shared["exposure"] = specification.exposure
     shared["resolution"] = specification.resolution
-    is_plain = any(has_adjustments(own) and not own.is_adjusted for _, own in fit.members)
-    if is_plain:
-        shared["cov_type"] = fit.heaviest.requested_cov_type
-    elif fit.heaviest.cov_type == "robust" and not fit.design.weights.are_counts:
-        shared["cov_type"] = fit.heaviest.cov_type
+    shared["cov_type"] = _cov_type(fit)
+    # A model without the shared frailty overrides that argument.
     given = {**shared, **options} if "frailty" in options else {**options, **shared}
     given |= {"seed": fit.heaviest.seed}
     lines = [repr(specification.formula), "data"]
@@ -98,7 +124,9 @@ def call_of_fit(fit: Fit) -> str:
     if not fit.published:
         return call_text("fit", fit, options)
     specification = fit.design.specification
-    given = {"family": options["family"], "method": "lse" * fit.by_least_squares}
+    given = {"family": options["family"]}
+    if fit.by_least_squares:
+        given["method"] = "lse"
     given |= {name: _Code(name) for name in ("weights", "entry") if getattr(specification, name)}
     given |= {
         "resolution": specification.resolution,
@@ -107,5 +135,7 @@ def call_of_fit(fit: Fit) -> str:
     }
     samples = ["time", "event"] if "event" in specification.response.parts else ["time"]
     arguments = [*samples, *(f"{name}={value!r}" for name, value in given.items() if value)]
-    limits = f"  # with limits on {', '.join(fit.problem.bounds)}" * bool(fit.problem.bounds)
-    return f"lbsurv.fit_distribution({', '.join(arguments)}){limits}"
+    call = f"lbsurv.fit_distribution({', '.join(arguments)})"
+    if fit.problem.bounds:
+        call += f"  # with limits on {', '.join(fit.problem.bounds)}"
+    return call

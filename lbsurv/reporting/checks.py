@@ -16,13 +16,18 @@ from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.linearity import linearity_tests
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.notes import Note, Paragraph
+from lbsurv.reporting.formats import p_in_words
 from lbsurv.reporting.interval_notes import rejected_sigma
 from lbsurv.reporting.names import Names
 
-PASSED, FAILED, NOT_RUN = "passed", "failed", "not run"
+PASSED = "passed"
+FAILED = "failed"
+NOT_RUN = "not run"
 
 
 class Check(NamedTuple):
+    """One line of a report's table of checks."""
+
     name: str
     outcome: str
     detail: Paragraph
@@ -35,10 +40,6 @@ Verdict = tuple[str, Paragraph]
 
 def _verdict(outcome: str, text: str) -> Verdict:
     return outcome, [Note("check", text)]
-
-
-def _p(pvalue: float) -> str:
-    return "p < 0.001" if pvalue < 1e-3 else f"p = {pvalue:.2g}"
 
 
 def check_of_fit(fit: Fit) -> Verdict:
@@ -55,24 +56,27 @@ def check_of_members(average: AveragedFit) -> Verdict:
     return _verdict(PASSED, "No doubtful member has much weight.")
 
 
-def _agreement(envelope: EnvelopeValues | InputError) -> Verdict:
+def _check_of_envelope(envelope: EnvelopeValues | InputError) -> Verdict:
     if isinstance(envelope, InputError):
         return NOT_RUN, [note_of(envelope)]
-    p = _p(envelope.pvalue)
+    p = p_in_words(envelope.pvalue)
     if envelope.pvalue <= policy.CHECK_LEVEL:
         text = f"The data depart from the model by more than chance explains ({p})."
         return _verdict(FAILED, text)
     return _verdict(PASSED, f"The data look like samples from the model ({p}).")
 
 
-def _constancy(fit: FittedModel) -> Verdict:
+def _check_of_constant_effects(fit: FittedModel) -> Verdict:
     if not fit.design.covariate_names:
         return _verdict(NOT_RUN, "There are no covariates.")
     tested = fit.heaviest
     if not fit.has_own_parameters:
         # An average shows hazard ratios, so those are what should be constant.
-        members = fit.for_limits.members
-        members = [m for m in members if m[1].problem.family.effect == HAZARD and not m[1].pseudo]
+        members = [
+            (weight, member)
+            for weight, member in fit.for_limits.members
+            if member.problem.family.effect == HAZARD and not member.pseudo
+        ]
         if not members:
             return _verdict(NOT_RUN, "The test needs an unshrunk member with proportional hazards.")
         tested = max(members, key=lambda member: member[0])[1]
@@ -83,15 +87,15 @@ def _constancy(fit: FittedModel) -> Verdict:
     if np.isnan(pvalue):
         text = "The model lets them change already, or the test's own fit failed."
         return _verdict(NOT_RUN, text)
-    p = _p(pvalue)
+    p = p_in_words(pvalue)
     if pvalue < policy.CHECK_LEVEL:
         text = f"The effects seem to change with time ({p}), so a ratio is only an average."
         return _verdict(FAILED, text)
     return _verdict(PASSED, f"There is no sign that the effects change with time ({p}).")
 
 
-def _straightness(fit: FittedModel, names: Names) -> Verdict:
-    """Only the terms that the model holds straight, with Bonferroni's correction."""
+def _check_of_linearity(fit: FittedModel, names: Names) -> Verdict:
+    """Test the terms that the model holds straight, with Bonferroni's correction."""
     try:
         pvalues = linearity_tests(fit, only_straight=True)["pvalue"].dropna()
     except InputError as error:
@@ -105,15 +109,15 @@ def _straightness(fit: FittedModel, names: Names) -> Verdict:
     return FAILED, [
         Note(
             "curved_effect",
-            f"The effect of {names.column(name)} seems to be curved ({_p(pvalue)}), but the model "
-            "holds it straight.",
+            f"The effect of {names.column(name)} seems to be curved ({p_in_words(pvalue)}), but "
+            "the model holds it straight.",
             remedy=f"The term s({name}) would let it bend.",
         )
         for name, pvalue in curved.items()
     ]
 
 
-def _events(fit: FittedModel) -> Verdict:
+def _check_of_events(fit: FittedModel) -> Verdict:
     if doubts := too_few_events(fit.design):
         return FAILED, doubts
     events = f"{fit.n_events:,} events"
@@ -123,7 +127,7 @@ def _events(fit: FittedModel) -> Verdict:
     return _verdict(PASSED, f"There are {events} for {parameters}.")
 
 
-def _completeness(fit: FittedModel) -> Verdict:
+def _check_of_dropped_rows(fit: FittedModel) -> Verdict:
     dropped = fit.design.n_dropped
     total = dropped + len(fit.design.frame)
     if not dropped:
@@ -139,9 +143,9 @@ def checks_of(
 ) -> list[Check]:
     return [
         Check("A sound maximum", *maximum),
-        Check("Fit to the data", *_agreement(envelope)),
-        Check("Effects constant in time", *_constancy(fit)),
-        Check("Straight effects", *_straightness(fit, names)),
-        Check("Enough events", *_events(fit)),
-        Check("Few rows lost", *_completeness(fit)),
+        Check("Fit to the data", *_check_of_envelope(envelope)),
+        Check("Effects constant in time", *_check_of_constant_effects(fit)),
+        Check("Straight effects", *_check_of_linearity(fit, names)),
+        Check("Enough events", *_check_of_events(fit)),
+        Check("Few rows lost", *_check_of_dropped_rows(fit)),
     ]

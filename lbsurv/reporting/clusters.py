@@ -4,7 +4,7 @@ import numpy as np
 
 from lbsurv import policy
 from lbsurv.families.frailty import GAMMA, VARIANCE
-from lbsurv.families.wrappers import NORMAL, TIME
+from lbsurv.families.wrappers import MIXTURE, NORMAL, TIME
 from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.repeated_events import entering_rows
@@ -12,7 +12,10 @@ from lbsurv.notes import Note
 from lbsurv.reliability.repairable import is_power_law, power_law
 from lbsurv.reporting.formats import Table, limit_headings
 
-WITHIN = ", within a cluster"
+
+def within_a_cluster(heading: str, fit: FittedModel) -> str:
+    """Under a frailty the effects are conditional on it, and their table's heading says so."""
+    return f"{heading}, within a cluster" if fit.problem.has_frailty else heading
 
 
 def count_units(fit: FittedModel) -> int:
@@ -20,10 +23,13 @@ def count_units(fit: FittedModel) -> int:
 
 
 def _meaning(fit: FittedModel) -> str:
-    if not (frailty := fit.problem.family.frailty):
+    """Say what the frailty's law is, and what it multiplies."""
+    frailty = fit.problem.family.frailty
+    if not frailty:
         return "Each member has its own kind."
     what = "time" if frailty.scale == TIME else f"the {frailty.scale}"
-    what += " of the uncured" * (fit.problem.family.cure_type == "mixture")
+    if fit.problem.family.cure_type == MIXTURE:
+        what += " of the uncured"
     if frailty.kind == GAMMA:
         return f"It is gamma with mean 1 and variance {VARIANCE}, and multiplies {what}."
     if frailty.scale == NORMAL:
@@ -50,7 +56,8 @@ def _notes_on_repeated_events(fit: FittedModel) -> list[Note]:
 
 
 def _notes_on_frailty(fit: FittedModel) -> list[Note]:
-    problem, data = fit.problem, fit.problem.lifetimes
+    problem = fit.problem
+    data = problem.lifetimes
     assert data.cluster is not None and data.continues is not None
     sizes = np.bincount(data.cluster, problem.is_first).astype(int)
     span = f"{sizes.min()} to {sizes.max()}" if sizes.min() < sizes.max() else str(sizes.max())
@@ -89,8 +96,9 @@ def cluster_notes(fit: FittedModel) -> list[Note]:
 def power_law_tables(fit: Fit, alpha: float) -> list[Table]:
     if not is_power_law(fit):
         return []
-    found = power_law(Covariance(fit), alpha)
-    rows = [[str(name), *(f"{value:.4g}" for value in row)] for name, row in found.iterrows()]
+    table = power_law(Covariance(fit), alpha)
+    rows = [[str(name), *(f"{value:.4g}" for value in row)] for name, row in table.iterrows()]
     title = "Power-law process: lambda t^beta events"
-    title += ", at covariates 0" * fit.design.covariates.has_main_effects
+    if fit.design.covariates.has_main_effects:
+        title += ", at covariates 0"
     return [Table(rows, ["", "estimate", *limit_headings(alpha)], title, "lrrr")]

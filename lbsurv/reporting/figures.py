@@ -30,7 +30,8 @@ from lbsurv.plots import comparison, curves, residuals, style, validation
 
 
 def plot_residuals(fit: FittedModel, kind: str, ax: Axes | None) -> Axes:
-    values, unit = observed_residuals(fit, kind), "subject" if fit.design.episodes else "row"
+    values = observed_residuals(fit, kind)
+    unit = "subject" if fit.design.episodes else "row"
     return residuals.plot_residuals(values, fit.problem.by_subject.event, kind, unit, ax)
 
 
@@ -43,7 +44,8 @@ def plot_envelope(envelope: EnvelopeValues, ax: Axes | None) -> Axes:
 
 
 def plot_martingale(fit: FittedModel, ax: Axes | None) -> Axes:
-    values, subjects = observed_residuals(fit, "martingale"), fit.problem.by_subject
+    values = observed_residuals(fit, "martingale")
+    subjects = fit.problem.by_subject
     # A subject's last covariates depend on its having lived to get them; its first do not.
     predictor = risk_order(fit)[fit.problem.is_first]
     trend = points.smooth(predictor, values, subjects.weight)
@@ -70,8 +72,9 @@ def plot_density(fits: Mapping[str, FittedModel], ax: Axes | None) -> Axes:
 def plot_mcf(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
     fit.require_repeated_events("The mean cumulative function")
     title, groups = group_rows(fit, by)
-    found = {label: points.mean_counts(fit, rows) for label, rows in groups.items()}
-    observed, fitted = ({label: pair[i] for label, pair in found.items()} for i in (0, 1))
+    observed, fitted = {}, {}
+    for label, rows in groups.items():
+        observed[label], fitted[label] = points.mean_counts(fit, rows)
     heading = "Expected count over the mean cumulative function"
     labels = curves.Labels(heading, fit.design.time_name, "Events for each unit", title)
     ax = curves.plot_groups(fitted, observed, "observed", labels, ax)
@@ -80,22 +83,34 @@ def plot_mcf(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
 
 
 def plot_main_curve(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
-    return (plot_survival if fit.problem.repeating_unit is None else plot_mcf)(fit, by, ax)
+    if fit.problem.repeating_unit is None:
+        return plot_survival(fit, by, ax)
+    return plot_mcf(fit, by, ax)
 
 
 def plot_survival(fit: FittedModel, by: str | None, ax: Axes | None, at_risk: bool = False) -> Axes:
     fit = fit.first_events
-    (title, groups), data = group_rows(fit, by), fit.problem.lifetimes
-    found = {label: points.survival_curves(fit, rows) for label, rows in groups.items()}
-    steps = {label: curve for label, (curve, _, _) in found.items() if curve}
-    observed = {label: (curve.times, curve.survival) for label, curve in steps.items()}
-    fitted = {label: (times, survival) for label, (_, times, survival) in found.items()}
-    estimator = next((curve.name for curve in steps.values()), "")
-    name = "Survival" if steps else "Relative survival"
-    name += " to the first event" * (fit.problem.repeating_unit is not None)
-    name += " from first entry" * any(times[0] > 0 for times, _ in fitted.values())
-    name += " of the rows on record" * (data.log_right_truncation is not None)
-    heading = f"Fitted survival over {estimator.split(' (')[0]}" if steps else "Fitted survival"
+    title, groups = group_rows(fit, by)
+    observed, fitted = {}, {}
+    estimator = ""
+    for label, rows in groups.items():
+        steps, times, survival = points.survival_curves(fit, rows)
+        fitted[label] = times, survival
+        # Relative survival has no observed curve.
+        if steps:
+            observed[label] = steps.times, steps.survival
+            estimator = estimator or steps.name
+
+    name = "Survival" if observed else "Relative survival"
+    if fit.problem.repeating_unit is not None:
+        name += " to the first event"
+    if any(times[0] > 0 for times, _ in fitted.values()):
+        name += " from first entry"
+    if fit.problem.lifetimes.log_right_truncation is not None:
+        name += " of the rows on record"
+    heading = "Fitted survival"
+    if observed:
+        heading += f" over {estimator.split(' (')[0]}"
     labels = curves.Labels(heading, fit.design.time_name, name, title)
     ax = curves.plot_survival(fitted, observed, estimator, labels, ax)
     if at_risk:
@@ -109,8 +124,9 @@ def plot_survival(fit: FittedModel, by: str | None, ax: Axes | None, at_risk: bo
 def plot_log_cumhazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
     fit = fit.first_events
     title, groups = group_rows(fit, by)
-    found = {label: points.log_cumhazard_curves(fit, rows) for label, rows in groups.items()}
-    observed, fitted = ({label: pair[i] for label, pair in found.items()} for i in (0, 1))
+    observed, fitted = {}, {}
+    for label, rows in groups.items():
+        observed[label], fitted[label] = points.log_cumhazard_curves(fit, rows)
     labels = curves.Labels(
         "Parallel steps mean proportional hazards",
         fit.design.time_name,
@@ -123,18 +139,20 @@ def plot_log_cumhazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axe
 
 
 def plot_hazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
-    (title, groups), times = group_rows(fit, by), time_grid(fit)
+    title, groups = group_rows(fit, by)
+    times = time_grid(fit)
     # A mixed group's hazard falls as its frail members leave, whatever each member's does.
     mixed = any(
         np.ptp(fit.problem.covariates.take(rows).stacked(), axis=0).any()
         for rows in groups.values()
     )
     name = "hazard" if fit.problem.lifetimes.background is None else "excess hazard"
-    name, fit = (
-        "rate of events" if fit.problem.repeating_unit is not None else name,
-        with_rates(fit),
-    )
-    heading = f"Fitted {name}" + " among those at risk" * (mixed or fit.problem.has_frailty)
+    if fit.problem.repeating_unit is not None:
+        name = "rate of events"
+    fit = with_rates(fit)
+    heading = f"Fitted {name}"
+    if mixed or fit.problem.has_frailty:
+        heading += " among those at risk"
     fitted = {
         label: (times, average_curve(fit, "hazard", rows, times)) for label, rows in groups.items()
     }
@@ -148,7 +166,8 @@ def plot_hazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
 def plot_diagnostics(
     fit: FittedModel, draw_envelope: Callable[[Axes], Axes], by: str | None
 ) -> Figure:
-    """A panel that is not defined for these data says why."""
+    """Draw six panels. One that is not defined for these data says why."""
+    # A wrong by= is to raise its error here, and not to be explained inside a panel.
     group_rows(fit, by)
     figure, axes = style.panels(2, 3)
     drawings: list[Callable[[Axes], Axes]] = [
@@ -179,7 +198,8 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, FittedModel]) -> Fig
         return figure
     fits = {name: fit.first_events for name, fit in fits.items()}
     first = next(iter(fits.values()))
-    data, times = first.problem.lifetimes, time_grid(first)
+    data = first.problem.lifetimes
+    times = time_grid(first)
     try:
         require_whole_law(data, "An observed curve")
         curve = observed_survival(data)
@@ -212,12 +232,14 @@ def plot_calibration(
 def plot_extrapolation(
     fits: Mapping[str, FittedModel], horizon: Any, newdata: Any, ax: Axes | None
 ) -> Axes:
-    found, first = extrapolate(fits, horizon, newdata), next(iter(fits.values()))
-    data, observed = first.first_events.problem.lifetimes, None
+    beyond = extrapolate(fits, horizon, newdata)
+    first = next(iter(fits.values()))
+    data = first.first_events.problem.lifetimes
+    observed = None
     if newdata is None and data.is_plain and not data.late.any():
         curve = observed_survival(data)
         observed = curve.times, curve.survival, curve.name
-    means, time_name = found.table["rmst"], first.design.time_name
+    means = beyond.table["rmst"]
     return validation.plot_extrapolation(
-        found.times, found.curves, means, observed, found.end, time_name, ax
+        beyond.times, beyond.curves, means, observed, beyond.end, first.design.time_name, ax
     )

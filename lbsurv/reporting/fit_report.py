@@ -1,7 +1,7 @@
 """The report of a fit, an average or a comparison. Importing this loads Jinja and matplotlib."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 
 import pandas as pd
@@ -29,35 +29,35 @@ from lbsurv.reporting.page import Section, Table, picture, write_page
 from lbsurv.reporting.subjects import Reportable
 from lbsurv.selection.ranking import Ranking, beside_lifelines
 
-_HEADINGS = {"llf": "log-likelihood", "k": "parameters", "aic": "AIC", "log_score": "log score"}
-_HEADINGS |= {"brier": "Brier score", "concordance": "concordance", "status": "status"}
+# The columns of a ranking that a report shows, with its headings for them.
+_HEADINGS = {
+    "llf": "log-likelihood",
+    "k": "parameters",
+    "aic": "AIC",
+    "log_score": "log score",
+    "brier": "Brier score",
+    "concordance": "concordance",
+    "status": "status",
+}
+
+
+def _ranking_cell(column: Hashable, value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    if pd.isna(value):
+        return "-"
+    return f"{round(value, 1):g}" if column == "k" else number(value, 3)
 
 
 def ranking_section(heading: str, text: str, ranking: Ranking) -> Section:
     shown = ranking.table.filter(_HEADINGS)
+    header = ["", *(_HEADINGS[column] for column in shown)]
     rows = [
-        [
-            str(name),
-            *(
-                v
-                if isinstance(v, str)
-                else "-"
-                if pd.isna(v)
-                else f"{round(v, 1):g}"
-                if c == "k"
-                else number(v, 3)
-                for c, v in row.items()
-            ),
-        ]
+        [str(name), *(_ranking_cell(column, value) for column, value in row.items())]
         for name, row in shown.astype(object).iterrows()
     ]
     notes = [opened_with(name, ranking.notes[name]) for name in shown.index if ranking.notes[name]]
-    return Section(
-        heading,
-        [Note("ranking", text)],
-        [Table("", ["", *map(_HEADINGS.__getitem__, shown)], rows)],
-        notes=notes,
-    )
+    return Section(heading, [Note("ranking", text)], [Table("", header, rows)], notes=notes)
 
 
 def _data_section(fit: FittedModel) -> Section:
@@ -73,7 +73,7 @@ def _data_section(fit: FittedModel) -> Section:
 
 
 def _lifelines_section(fit: FittedModel) -> Section:
-    heading, is_average = "Beside lifelines", not fit.has_own_parameters
+    heading = "Beside lifelines"
     try:
         ranking = beside_lifelines(fit.heaviest)
     except InputError as error:
@@ -81,13 +81,13 @@ def _lifelines_section(fit: FittedModel) -> Section:
     if ranking.lifelines_failure:
         text = "lifelines cannot fit this model, so there is no comparison."
         return Section(heading, [Note("lifelines", text)], notes=[[ranking.lifelines_failure]])
-    whose = "The average's heaviest member" if is_average else "This model"
+    whose = "This model" if fit.has_own_parameters else "The average's heaviest member"
     text = f"{whose} and lifelines' Weibull regression of the same rows. A lower AIC is better."
     return ranking_section(heading, text, ranking)
 
 
 def envelope_of(result: Reportable, n_sim: int) -> EnvelopeValues | InputError:
-    """Or the error that says why there is none."""
+    """Return the envelope of deviance residuals, or the error that says why there is none."""
     try:
         return simulate_envelope(result._predictor.model, "deviance", n_sim, 0.95, True, 0, None)
     except InputError as error:
@@ -98,47 +98,50 @@ def estimates_section(result: Reportable, heading: str, with_data_notes: bool = 
     summary = result.summary()
     shown_elsewhere = [] if with_data_notes else result._predictor.model.design.notes
     notes = [paragraph for paragraph in summary.paragraphs if paragraph[0] not in shown_elsewhere]
-    first, *others = (Table(*table.cells) for table in summary.tables)
-    return Section(heading, tables=[first, *others], notes=notes)
+    return Section(heading, tables=[Table(*table.cells) for table in summary.tables], notes=notes)
+
+
+def _words_for_groups(fit: FittedModel, by: str | None, names: Names) -> dict[str, str]:
+    """Return the user's words for the grouping covariate and its levels, by a plot's own text."""
+    covariate = group_rows(fit, by)[0]
+    if covariate not in fit.design.covariate_names:
+        return {}
+    words = {}
+    for level in fit.design.fitted_frame[covariate].dropna().unique()[:100]:
+        text = f"{level:g}" if isinstance(level, float) else str(level)
+        words[text] = names.labels.get((covariate, level))
+    words[covariate] = names.column(covariate)
+    return {style.literal(old): style.literal(new) for old, new in words.items() if new is not None}
 
 
 def _relabelled(
     draw: Callable[..., Axes], fit: FittedModel, by: str | None, names: Names, ax: Axes
 ) -> None:
-    """A plot in groups, with the user's words for time, the covariate and its levels."""
-    title = group_rows(fit, by)[0]
-    words = {}
-    if title in fit.design.covariate_names:
-        levels = fit.design.fitted_frame[title].dropna().unique()[:100]
-        words = {
-            f"{v:g}" if isinstance(v, float) else str(v): names.labels.get((title, v))
-            for v in levels
-        }
-        words[title] = names.column(title)
-    shown = {
-        style.literal(old): style.literal(new) for old, new in words.items() if new is not None
-    }
+    """Draw a plot in groups, with the user's words for time, the covariate and its levels."""
+    words = _words_for_groups(fit, by, names)
     draw(fit, by, ax).set_xlabel(style.literal(names.axis(fit.design.time_name)))
-    legend = ax.get_legend()
-    texts = [*legend.get_texts(), legend.get_title()] if legend else []
-    for text in texts + [text for text in ax.texts if text.get_horizontalalignment() == "right"]:
-        text.set_text(shown.get(text.get_text(), text.get_text()))
+    # The texts that are aligned right name the groups beside their numbers at risk.
+    texts = [text for text in ax.texts if text.get_horizontalalignment() == "right"]
+    if legend := ax.get_legend():
+        texts += [*legend.get_texts(), legend.get_title()]
+    for text in texts:
+        text.set_text(words.get(text.get_text(), text.get_text()))
 
 
 def curves_section(result: Reportable, names: Names, heading: str) -> Section:
-    fit, by = (
-        result._predictor.model,
-        names.term if names.term in result._predictor.model.design.covariate_names else None,
-    )
+    fit = result._predictor.model
+    by = names.term if names.term in fit.design.covariate_names else None
     try:
         n_groups = len(group_rows(fit, by)[1])
     except InputError:
-        by, n_groups = None, len(group_rows(fit, None)[1])
+        by = None
+        n_groups = len(group_rows(fit, None)[1])
     main = (
         partial(figures.plot_survival, at_risk=True)
         if fit.problem.repeating_unit is None
         else figures.plot_mcf
     )
+    # Each group adds a line of numbers at risk.
     height = 3.8 + 0.18 * n_groups
     return Section(
         heading,
@@ -164,7 +167,7 @@ def _curved_effects(fit: FittedModel, names: Names) -> list[Section]:
         return []
     text = "Each curve compares a value with the average subject, and has a 95% band."
     labels = [names.column(effect.covariate) for effect in effects]
-    found = [
+    pictures = [
         picture(
             partial(plot_term, effect._replace(name="", covariate=label)),
             f"The effect of {label}.",
@@ -172,7 +175,7 @@ def _curved_effects(fit: FittedModel, names: Names) -> list[Section]:
         )
         for effect, label in zip(effects, labels, strict=True)
     ]
-    return [Section("Curved effects", [Note("curved_effects", text)], figures=found)]
+    return [Section("Curved effects", [Note("curved_effects", text)], figures=pictures)]
 
 
 def diagnostics_section(
@@ -184,7 +187,7 @@ def diagnostics_section(
         figures.plot_envelope(envelope, ax)
 
     fit = result._predictor.model
-    found = [
+    pictures = [
         picture(
             draw_envelope,
             "Sorted residuals should mostly lie in the band simulated from the model.",
@@ -200,10 +203,10 @@ def diagnostics_section(
         draw = partial(
             plot_frailties, result._predictor.frailty_table(0.05), scale, 0.05, labelled=False
         )
-        found.append(
+        pictures.append(
             picture(draw, "A cluster whose interval leaves out 1 stands apart from the rest.")
         )
-    return Section(heading, figures=found)
+    return Section(heading, figures=pictures)
 
 
 def write_report(
@@ -215,25 +218,30 @@ def write_report(
     ranking: Section | None = None,
     call: str | None = None,
 ) -> None:
-    """A comparison passes its best fit as `result`, with its `ranking` and `call`."""
+    """Write the report. A comparison passes its best fit as `result`, with its `ranking` and
+    `call`."""
     check_count("n_sim", n_sim, least=20)
-    target, fit = target_of(path), result._predictor.model
-    envelope, (paragraphs, forests) = envelope_of(result, n_sim), finding(result._predictor, names)
-    sections = [
-        curves_section(
-            result, names, "Survival" if fit.problem.repeating_unit is None else "Events over time"
-        ),
-        *(_curved_effects(fit, names) if forests else []),
-        _data_section(fit),
-        *filter(None, [ranking]),
-        estimates_section(result, "Estimates"),
-        diagnostics_section(result, envelope, "Diagnostics"),
-        *([] if ranking else [_lifelines_section(fit)]),
-    ]
+    target = target_of(path)
+    fit = result._predictor.model
+    envelope = envelope_of(result, n_sim)
+    paragraphs, forests = finding(result._predictor, names)
+
+    heading = "Survival" if fit.problem.repeating_unit is None else "Events over time"
+    sections = [curves_section(result, names, heading)]
+    if forests:
+        sections += _curved_effects(fit, names)
+    sections.append(_data_section(fit))
+    if ranking:
+        paragraphs.append(text_of(ranking.text))
+        sections.append(ranking)
+    sections.append(estimates_section(result, "Estimates"))
+    sections.append(diagnostics_section(result, envelope, "Diagnostics"))
+    if not ranking:
+        sections.append(_lifelines_section(fit))
     write_page(
         target,
         "Survival analysis" if title is None else title,
-        [*paragraphs, *([text_of(ranking.text)] if ranking else [])],
+        paragraphs,
         forests,
         checks_of(fit, result._check_of_maximum(), envelope, names),
         sections,

@@ -33,7 +33,7 @@ def _csv_lines(rows: Sequence[Sequence[str]]) -> str:
 
 
 class Table(SimpleTable):
-    """The first column is aligned left, and the others as `align` says."""
+    """A table of text. `align` has "l" or "r" for each column."""
 
     def __init__(
         self, rows: Sequence[Sequence[str]], header: Sequence[str] | None, title: str, align: str
@@ -44,7 +44,10 @@ class Table(SimpleTable):
             [row[0] for row in rows],
             title,
         )
-        self._rows, self._header, self._title, self._align = rows, header, title, align
+        self._rows = rows
+        self._header = header
+        self._title = title
+        self._align = align
 
     @property
     def cells(self) -> tuple[str, Sequence[str] | None, Sequence[Sequence[str]]]:
@@ -87,10 +90,13 @@ class Table(SimpleTable):
         return latex.table(self._title, self._rows, self._header, self._align, blocks, center)
 
     def as_csv(self, **options: Any) -> str:
-        return _csv_lines([[self._title], *filter(None, [self._header]), *self._rows])
+        header = [self._header] if self._header else []
+        return _csv_lines([[self._title], *header, *self._rows])
 
 
 class FitSummary(Summary):
+    """Tables and notes, which print as text and have `as_html`, `as_latex` and `as_csv`."""
+
     def __init__(self, tables: list[Table], paragraphs: Sequence[Paragraph]) -> None:
         super().__init__()
         self.tables = tables
@@ -126,7 +132,7 @@ class FitSummary(Summary):
 
 
 def apart(notes: Iterable[Note]) -> list[Paragraph]:
-    """Each note as a paragraph of its own."""
+    """Return each note as a paragraph of its own."""
     return [[note] for note in notes]
 
 
@@ -135,12 +141,21 @@ def limit_headings(alpha: float) -> tuple[str, str]:
 
 
 def number(value: float, decimals: int = 4) -> str:
+    """Write a number with so many decimals, unless it is too small or too large for that."""
     if np.isnan(value):
         return "-"
     if 1e5 <= abs(value) < 1e10:
         return f"{value:.0f}"
-    return (
-        f"{value:.{decimals}f}"
-        if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e5
-        else f"{value:.3g}"
-    )
+    if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e5:
+        return f"{value:.{decimals}f}"
+    return f"{value:.3g}"
+
+
+def p_in_table(pvalue: float) -> str:
+    if np.isnan(pvalue):
+        return "-"
+    return "<0.0001" if pvalue < 1e-4 else f"{pvalue:.4f}"
+
+
+def p_in_words(pvalue: float) -> str:
+    return "p < 0.001" if pvalue < 1e-3 else f"p = {pvalue:.2g}"

@@ -11,20 +11,21 @@ from lbsurv.inference.fixed_sigma import fixed_sigma, sigma_test
 from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.likelihood_ratio import excess_share
 from lbsurv.notes import Note
+from lbsurv.reporting.formats import p_in_words
 
 _LEAST_WEIGHT_NAMED = 0.005
 _FREE_SIGMA = "ancillary={'sigma': '1'}"
 
 
 def rejected_sigma(fit: Fit) -> list[Note]:
-    """A note if the data reject the sigma that the family fixes."""
+    """Return a note if the data reject the sigma that the family fixes."""
     sigma = fixed_sigma(fit)
     if sigma is None:
         return []
     test = sigma_test(fit, sigma)
     if not test.pvalue < policy.CHECK_LEVEL:
         return []
-    pvalue = "p < 0.001" if test.pvalue < 1e-3 else f"p = {test.pvalue:.2g}"
+    pvalue = p_in_words(test.pvalue)
     harm = "That can bias the coefficients, and even reverse their signs."
     if test.reversed_slopes:
         harm = f"With sigma free, the sign of {listed(test.reversed_slopes)} is reversed."
@@ -42,7 +43,8 @@ def sigma_notes(fit: Fit) -> list[Note]:
 
 
 def _averaging_notes(intervals: Intervals) -> list[Note]:
-    fit, average = intervals.covariance.fit, intervals.covariance.average
+    fit = intervals.covariance.fit
+    average = intervals.covariance.average
     assert average is not None
     weights = [
         f"{component.name} {component.weight:.0%}"
@@ -60,7 +62,8 @@ def _averaging_notes(intervals: Intervals) -> list[Note]:
         )
     ]
     names = np.array(fit.reported.names)
-    if (is_opposed := intervals.z_values == 0).any():
+    is_opposed = intervals.z_values == 0
+    if is_opposed.any():
         text = (
             f"For {listed(names[is_opposed])}, p is 1 because the estimate and the average lie on "
             "opposite sides of 0."
@@ -74,7 +77,7 @@ def _averaging_notes(intervals: Intervals) -> list[Note]:
 
 
 def _plain_notes(intervals: Intervals) -> list[Note]:
-    """On coefficients whose errors are not averaged over models."""
+    """Return the notes on coefficients whose errors are not averaged over models."""
     fit = intervals.covariance.fit
     if intervals.profiled.any():
         scaled = (
@@ -104,7 +107,7 @@ def _plain_notes(intervals: Intervals) -> list[Note]:
 
 
 def _unadjusted_notes(fit: Fit) -> list[Note]:
-    """For cov_type='nonrobust' or 'HC0', and for a fit that an earlier release saved."""
+    """Say what errors lack under cov_type='nonrobust' or 'HC0', or in an older file."""
     remedy = "Refit with cov_type=None, the default, to allow for that."
     if fit.has_robust_errors:
         remedy = f"Refit with cov_type={fit.cov_type!r} to allow for that."
@@ -121,7 +124,7 @@ def _unadjusted_notes(fit: Fit) -> list[Note]:
 
 
 def _shapes_notes(intervals: Intervals) -> list[Note]:
-    """On the intervals of the family's own parameters."""
+    """Return the notes on the intervals of the family's own parameters."""
     fit = intervals.covariance.fit
     if intervals.posterior:
         text = (

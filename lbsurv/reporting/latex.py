@@ -34,6 +34,7 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+# These capitals have commands, and the others look like Latin ones. Unicode spells lambda so.
 _GREEK_CAPITALS = (
     "GAMMA",
     "DELTA",
@@ -51,30 +52,35 @@ _LIKE_LATIN = {"ETA": "H", "RHO": "P", "CHI": "X"}
 # After this many characters with no space, a line may break at a bracket or sign.
 _LONGEST_WORD = 12
 # At LaTeX's \small in a standard article: characters across the page, and lines down it.
-_PAGE_WIDTH, _PAGE_LINES = 70, 36
+_PAGE_WIDTH = 70
+_PAGE_LINES = 36
 
 
 def _greek(character: str) -> str | None:
-    found = re.fullmatch(
+    """Return the command for a Greek letter, or None for any other character."""
+    match = re.fullmatch(
         r"GREEK (SMALL|CAPITAL) LETTER (FINAL )?(\w+)", unicodedata.name(character, "")
     )
-    if not found or not ("\u0391" <= character <= "\u03c9"):
+    if not match or not ("\u0391" <= character <= "\u03c9"):
         return None
-    name = found[3].replace("LAMDA", "LAMBDA")
-    if found[1] == "SMALL":
-        return "o" if name == "OMICRON" else rf"$\{'var' * bool(found[2])}{name.lower()}$"
-    return rf"$\{name.title()}$" if found[3] in _GREEK_CAPITALS else _LIKE_LATIN.get(name, name[0])
+    case, is_final, unicode_name = match.groups()
+    name = unicode_name.replace("LAMDA", "LAMBDA")
+    if case == "CAPITAL":
+        if unicode_name in _GREEK_CAPITALS:
+            return rf"$\{name.title()}$"
+        return _LIKE_LATIN.get(name, name[0])
+    if name == "OMICRON":
+        return "o"
+    return rf"$\var{name.lower()}$" if is_final else rf"$\{name.lower()}$"
 
 
 def _character(character: str) -> str:
     if character.isspace():
         return " "
-    if (
-        character in _SPECIAL
-        or (character.isascii() and character.isprintable())
-        or character in _AS_IS
-    ):
-        return _SPECIAL.get(character, character)
+    if character in _SPECIAL:
+        return _SPECIAL[character]
+    if (character.isascii() and character.isprintable()) or character in _AS_IS:
+        return character
     if character in _LETTERS:
         return rf"\{_LETTERS[character]}{{}}"
     if character in _MATHS:
@@ -86,28 +92,34 @@ def _character(character: str) -> str:
         for mark in marks:
             base = rf"\{_ACCENTS[mark]}{{{base}}}"
         return base
-    if not marks and (plain := unicodedata.normalize("NFKC", character)) != character:
-        text, position = "".join(map(_character, plain)), unicodedata.decomposition(character)
-        return (
-            rf"\text{position[1 : position.index('>')]}script{{{text}}}"
-            if position.startswith("<su")
-            else text
-        )
+    plain = unicodedata.normalize("NFKC", character)
+    if not marks and plain != character:
+        # This is another form of some plain characters, such as a ligature or a raised digit.
+        text = "".join(map(_character, plain))
+        form = unicodedata.decomposition(character)
+        if form.startswith("<super>"):
+            return rf"\textsuperscript{{{text}}}"
+        return rf"\textsubscript{{{text}}}" if form.startswith("<sub>") else text
     # The standard fonts lack other scripts, so the character is named.
     return f"(U+{ord(character):04X})"
 
 
 def as_text(text: str) -> str:
-    """The text as it reads, with nothing in it taken for a command."""
+    """Return the text as it reads, with nothing in it taken for a command."""
     pieces: list[str] = []
     run = 0
     for character in unicodedata.normalize("NFC", text):
         piece = _character(character)
         if run >= 3 * _LONGEST_WORD or (run >= _LONGEST_WORD and character in "[:(+"):
-            pieces, run = [*pieces, r"\allowbreak{}"], 0
+            pieces.append(r"\allowbreak{}")
+            run = 0
         # Two hyphens would be joined into a dash.
-        pieces.append("{}-" if character == "-" and pieces[-1:] in (["-"], ["{}-"]) else piece)
-        run = 0 if piece == " " else run + (len(piece) if piece.startswith("(U+") else 1)
+        follows_hyphen = bool(pieces) and pieces[-1] in ("-", "{}-")
+        pieces.append("{}-" if character == "-" and follows_hyphen else piece)
+        if piece == " ":
+            run = 0
+        else:
+            run += len(piece) if piece.startswith("(U+") else 1
     return "".join(pieces)
 
 
@@ -115,37 +127,37 @@ def paragraph(text: str) -> str:
     return rf"{{\raggedright\noindent {as_text(text)}\par}}"
 
 
+def _width_of_character(character: str) -> float:
+    if _character(character).startswith("(U+"):
+        return 8
+    if character.isupper() or character in "mw%@&<>=+" or not character.isascii():
+        return 1.5
+    return 1
+
+
 def _width(text: str) -> int:
-    """In digits. Capitals and signs are wider, and a named character much wider."""
-    return round(
-        sum(
-            8
-            if _character(c).startswith("(U+")
-            else 1.5
-            if c.isupper() or c in "mw%@&<>=+" or not c.isascii()
-            else 1
-            for c in text
-        )
-    )
+    """Return the width in digits. Capitals and signs are wider, and a named character much so."""
+    return round(sum(map(_width_of_character, text)))
 
 
 def _wrapped(text: str, width: int) -> str:
-    """A cell with a possible break wherever a word would not fit its column."""
-    parts, word = [""], 0
+    """Return a cell with a possible break wherever a word would not fit its column."""
+    parts = [""]
+    word = 0
     for character in unicodedata.normalize("NFC", text):
         size = 0 if character.isspace() else _width(character)
         word = 0 if character.isspace() else word + size
         if word > 0.85 * width:
-            parts, word = [*parts, ""], size
+            parts.append("")
+            word = size
         parts[-1] += character
     return r"\raggedright " + r"\allowbreak{}".join(map(as_text, parts))
 
 
 def _tabulars(rows: Sequence[Sequence[str]], header: Sequence[str] | None, align: str) -> list[str]:
-    """Columns too wide for the page wrap, and rows too many for it go into further tables."""
-    widths = [
-        max(map(_width, column)) + 2 for column in zip(*rows, *filter(None, [header]), strict=True)
-    ]
+    """Return a tabular for each page of rows. The widest column of text wraps if it must."""
+    all_rows = [*rows, header] if header else rows
+    widths = [max(map(_width, column)) + 2 for column in zip(*all_rows, strict=True)]
     widest = max((j for j, side in enumerate(align) if side == "l"), key=widths.__getitem__)
     room = max(_PAGE_WIDTH - sum(widths) + widths[widest], 14) - 2
     wraps = widths[widest] - 2 > room
@@ -162,13 +174,17 @@ def _tabulars(rows: Sequence[Sequence[str]], header: Sequence[str] | None, align
     pages: list[list[str]] = [[]]
     used = 0
     for row in rows:
-        height = 1 + wraps * int(_width(row[widest]) / (0.7 * room))
+        height = 1
+        if wraps:
+            height += int(_width(row[widest]) / (0.7 * room))
         if pages[-1] and used + height > _PAGE_LINES:
-            pages, used = [*pages, []], 0
+            pages.append([])
+            used = 0
         pages[-1].append(line(row))
         used += height
     opening = [rf"\begin{{tabular}}{{{''.join(columns)}}}", r"\hline"]
-    opening += [line(header), r"\hline"] if header else []
+    if header:
+        opening += [line(header), r"\hline"]
     return ["\n".join([*opening, *page, r"\hline", r"\end{tabular}"]) for page in pages]
 
 
@@ -180,7 +196,7 @@ def table(
     blocks: Sequence[Sequence[int]],
     center: bool,
 ) -> str:
-    """`blocks` are the sets of columns that go into one tabular each."""
+    """Return a titled table. `blocks` are the sets of columns that go into one tabular each."""
     parts = []
     for block in blocks:
         chosen = [[row[j] for j in block] for row in rows]

@@ -21,8 +21,9 @@ ON_PRIORS = Note(
 
 
 def data_notes(fit: FittedModel) -> list[Note]:
-    """The notes from reading the data, and then those on the kinds of rows and their weights."""
-    problem, data = fit.problem, fit.problem.by_subject
+    """Return the notes from reading the data, and those on the kinds of rows and of weights."""
+    problem = fit.problem
+    data = problem.by_subject
     rows_are = "subjects" if fit.design.episodes else "rows"
     notes = list(fit.design.notes)
     if data.resolution:
@@ -57,8 +58,9 @@ def data_notes(fit: FittedModel) -> list[Note]:
 
 
 def penalty_notes(fit: Fit) -> list[Note]:
-    """On all that pulls the estimates away from the plain maximum of the likelihood."""
-    problem, notes = fit.problem, []
+    """Return notes on all that pulls the estimates away from the likelihood's maximum."""
+    problem = fit.problem
+    notes = []
     if pseudo := fit.pseudo:
         weight = pseudo.lifetimes.weight[pseudo.origin == Origin.SHRINKING].sum()
         text = (
@@ -89,8 +91,9 @@ def penalty_notes(fit: Fit) -> list[Note]:
 
 
 def model_notes(fit: FittedModel) -> list[Note]:
-    """On how one fit's parameters are to be read."""
-    family, notes = fit.problem.family, []
+    """Return notes on how one fit's parameters are to be read."""
+    family = fit.problem.family
+    notes = []
     if spline := family.spline:
         times = ", ".join(f"{time:.4g}" for time in np.exp(spline.knots))
         text = f"The knots, with the two boundary knots, are at {times}."
@@ -114,7 +117,7 @@ def model_notes(fit: FittedModel) -> list[Note]:
 
 
 def stress_notes(fit: FittedModel) -> list[Note]:
-    """The physical meaning of each life-stress term's coefficient."""
+    """Return the physical meaning of each life-stress term's coefficient."""
     return [
         Note("stress_constant", f"The coefficient of {name} is the {constant}.")
         for name, constant in stress_constants(fit.design).items()
@@ -122,8 +125,9 @@ def stress_notes(fit: FittedModel) -> list[Note]:
 
 
 def observation_notes(fit: FittedModel) -> list[Note]:
-    """On a background hazard, cumulative exposure and right truncation."""
-    problem, notes = fit.problem, []
+    """Return notes on a background hazard, cumulative exposure and right truncation."""
+    problem = fit.problem
+    notes = []
     if problem.lifetimes.background is not None:
         text = (
             "The model is of the excess hazard, so predictions are of relative survival unless "

@@ -10,7 +10,11 @@ from lbsurv.fitting.fit import FittedModel
 
 @dataclass(frozen=True)
 class Names:
-    """`labels` go by a column's name, or by that and a level. `term` is the one of interest."""
+    """The user's words for a report.
+
+    The keys of `labels` are a column's name, or that and one of its levels. `term` is the covariate
+    of interest.
+    """
 
     labels: Mapping[Any, Any]
     time_unit: str | None
@@ -22,7 +26,9 @@ class Names:
             raise InputError(
                 "labels= must be a dict, as in {'drug': 'Therapy', ('drug', 0): 'none'}."
             )
-        covariates = list(dict.fromkeys(n for fit in fits for n in fit.design.covariate_names))
+        covariates = list(
+            dict.fromkeys(name for fit in fits for name in fit.design.covariate_names)
+        )
         if term is not None and term not in covariates:
             raise unknown("covariate for term=", term, covariates)
 
@@ -31,11 +37,13 @@ class Names:
             frame = fit.design.frame
             return name in frame.columns and (not level or frame[name].isin(level).any())
 
-        if stray := [key for key in labels or () if not any(is_known(key, fit) for fit in fits)]:
+        stray = [key for key in labels or () if not any(is_known(key, fit) for fit in fits)]
+        if stray:
             warn(
                 f"The fit has no {listed(map(repr, stray))}, so that label is unused.", DataWarning
             )
-        term = covariates[0] if term is None and len(covariates) == 1 else term
+        if term is None and len(covariates) == 1:
+            term = covariates[0]
         return cls(labels or {}, None if time_unit is None else str(time_unit), term)
 
     def column(self, name: str) -> str:
@@ -43,7 +51,8 @@ class Names:
 
     def level(self, name: str, value: Any, in_full: bool = False) -> str:
         plain = plain_number(value, 8) if isinstance(value, float) else value
-        plain = f"{self.column(name)} {plain}" if in_full else plain
+        if in_full:
+            plain = f"{self.column(name)} {plain}"
         return str(self.labels.get((name, value), plain))
 
     def event(self, fit: FittedModel) -> str:
@@ -56,8 +65,5 @@ class Names:
         return f"{name} ({self.time_unit})" if self.time_unit else str(name)
 
     def moment(self, time: float) -> str:
-        return (
-            f"{plain_number(time, 6)} {self.time_unit}"
-            if self.time_unit
-            else f"time {plain_number(time, 6)}"
-        )
+        number = plain_number(time, 6)
+        return f"{number} {self.time_unit}" if self.time_unit else f"time {number}"

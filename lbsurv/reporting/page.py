@@ -17,7 +17,7 @@ from lbsurv.errors import InputError, note_of
 from lbsurv.files import write_atomically
 from lbsurv.notes import Note, Paragraph, sentences
 from lbsurv.reporting.checks import FAILED, NOT_RUN, Check
-from lbsurv.reporting.findings import Forest
+from lbsurv.reporting.forest import Forest
 
 _PACKAGES = ("lbsurv", "numpy", "scipy", "pandas", "formulaic", "statsmodels", "lifelines")
 _FOR_THE_ANALYST = "The section for the analyst says why."
@@ -38,7 +38,7 @@ class Picture(NamedTuple):
 
 @dataclass(frozen=True)
 class Section:
-    """Among the `figures`, a note says why one could not be drawn."""
+    """A part of a report. Among the `figures`, a note says why one could not be drawn."""
 
     heading: str
     text: Sequence[Note] = ()
@@ -54,7 +54,8 @@ def picture(draw: Callable[[Axes], Any], caption: str, height: float = 3.7) -> P
         draw(figure.subplots())
     except InputError as error:
         return note_of(error)
-    figure.savefig(image := io.BytesIO(), format="png", dpi=140, pil_kwargs={"compress_level": 3})
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=140, pil_kwargs={"compress_level": 3})
     return Picture(base64.b64encode(image.getvalue()).decode(), caption)
 
 
@@ -89,7 +90,7 @@ class _Audiences:
         return [text for text in texts if text]
 
     def section(self, section: Section) -> dict[str, Any]:
-        """What the template shows of a section."""
+        """Return what the template shows of a section."""
         absent = [[figure] for figure in section.figures if isinstance(figure, Note)]
         return {
             "heading": section.heading,
@@ -101,13 +102,15 @@ class _Audiences:
 
 
 def _verdict(checks: Sequence[Check]) -> str:
-    failed, skipped = (sum(c.outcome == outcome for c in checks) for outcome in (FAILED, NOT_RUN))
+    outcomes = [check.outcome for check in checks]
+    failed = outcomes.count(FAILED)
+    skipped = outcomes.count(NOT_RUN)
     if failed:
         return f"Use these results with care: {failed} of {len(checks) - skipped} checks failed."
-    return (
-        "No check speaks against this model."
-        + f" Of the {len(checks)} checks, {skipped} did not run." * bool(skipped)
-    )
+    text = "No check speaks against this model."
+    if skipped:
+        text += f" Of the {len(checks)} checks, {skipped} did not run."
+    return text
 
 
 def _version(package: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -32,16 +33,15 @@ WITHOUT_ESTIMATE = (
 
 
 def transitions_table(model: StateModel) -> pd.DataFrame:
+    """Return the counts of moves from each live state, and of the stays that ended in none."""
     graph = model.graph
     counts = np.zeros((len(graph.states), len(graph.states) + 1), int)
     for fit, origin, destination in zip(model.fits, graph.origins, graph.destinations, strict=True):
         counts[origin, destination] = fit.n_events
         counts[origin, -1] = max(counts[origin, -1], fit.nobs)
     counts[:, -1] = np.maximum(counts[:, -1] - counts[:, :-1].sum(1), 0)
-    index, columns = (
-        pd.Index(graph.states, name="from"),
-        pd.Index([*graph.states, _NO_MOVE], name="to"),
-    )
+    index = pd.Index(graph.states, name="from")
+    columns = pd.Index([*graph.states, _NO_MOVE], name="to")
     return pd.DataFrame(counts, index, columns).iloc[graph.is_live, np.r_[graph.is_entered, True]]
 
 
@@ -65,7 +65,7 @@ def _overview_of_causes(model: StateModel) -> tuple[Table, list[Note]]:
 
 
 def overview(model: StateModel) -> tuple[Table, list[Note]]:
-    """The observed transitions, and what the model assumes."""
+    """Return the observed transitions, and what the model assumes."""
     if model.is_system:
         return _overview_of_causes(model)
     table = transitions_table(model)
@@ -84,9 +84,10 @@ def overview(model: StateModel) -> tuple[Table, list[Note]]:
 
 
 def summarise_states(model: StateModel, summaries: Sequence[FitSummary]) -> FitSummary:
-    """A note that holds for every transition stands once."""
+    """Join the transitions' summaries. A note that holds for all of them stands once."""
     first, notes = overview(model)
-    tables, paragraphs = [first], apart(notes)
+    tables = [first]
+    paragraphs = apart(notes)
     transitions_with: dict[Paragraph, list[str]] = {}
     for name, summary in zip(model.transition_names, summaries, strict=True):
         tables += [table.headed(name) for table in summary.tables]
@@ -108,7 +109,8 @@ def plot_stacked(
     if newdata is None and start is None:
         if last <= first:
             raise InputError(f"The horizon must lie after the first entry, at {first:g}.")
-        shares = model.fitted_shares(model.observed, times := times_between(first, last))
+        times = times_between(first, last)
+        shares = model.fitted_shares(model.observed, times)
     else:
         times = times_between(0.0, last)
         question = read_question(model.graph, PROBABILITY, times, start, None, None, 0.0)
@@ -118,44 +120,47 @@ def plot_stacked(
 
 
 def _groups(model: StateModel, by: str | None) -> tuple[str | None, dict[str, Observed]]:
+    """Return a covariate, by default the first with few values, and the stays in each group."""
     tables = model.observed.tables
-    both = pd.concat(tables, ignore_index=True)
+    stays = pd.concat(tables, ignore_index=True)
     if by is None:
-        shared = [name for name in model.covariates if all(name in own for own in tables)]
-        by = next((name for name in shared if both[name].nunique() <= MOST_GROUPS), None)
+        shared = [name for name in model.covariates if all(name in table for table in tables)]
+        by = next((name for name in shared if stays[name].nunique() <= MOST_GROUPS), None)
     if by is None:
         return None, {"fitted": model.observed}
     if by not in model.covariates:
         raise unknown("covariate", by, model.covariates)
-    if not all(by in own for own in tables):
+    if not all(by in table for table in tables):
         raise InputError(
             f"Some transitions' fits lack {by!r}, so their rows cannot be grouped by it."
         )
-    weight, cuts = both[WEIGHT].to_numpy(float), np.cumsum(list(map(len, tables)))[:-1]
-    groups = groups_by_value(both[by], by, weight, model.fits[0].problem.weights)
+    weight = stays[WEIGHT].to_numpy(float)
+    cuts = np.cumsum([len(table) for table in tables])[:-1]
+    groups = groups_by_value(stays[by], by, weight, model.fits[0].problem.weights)
     return by, {
         label: model.observed.where(np.split(rows, cuts))
         for label, rows in groups.items()
-        if (rows & both[FIRST].to_numpy(bool) & both[by].notna()).any()
+        if (rows & stays[FIRST].to_numpy(bool) & stays[by].notna()).any()
     }
 
 
 def state_drawings(model: StateModel, by: str | None) -> list[Callable[[Axes], Any]]:
-    """One for each state."""
+    """Return a function for each state, which draws its fitted and observed probabilities."""
     from lbsurv.plots.curves import Labels, plot_groups
 
-    (title, groups), fitted, observed = _groups(model, by), {}, {}
-    for label, own in groups.items():
-        times, fine = times_between(*own.span), np.linspace(*own.span, 1000)
-        fitted[label] = times, model.fitted_shares(own, times)
-        if own.whole:
-            observed[label] = fine, own.aalen_johansen(fine)
+    title, groups = _groups(model, by)
+    fitted, observed = {}, {}
+    for label, group in groups.items():
+        times = times_between(*group.span)
+        fitted[label] = times, model.fitted_shares(group, times)
+        if group.whole:
+            fine_times = np.linspace(*group.span, 1000)
+            observed[label] = fine_times, group.aalen_johansen(fine_times)
 
     def drawing(place: int, state: Any) -> Callable[[Axes], Any]:
         def draw(ax: Axes) -> None:
-            lines, steps = (
-                {k: (t, v[place]) for k, (t, v) in own.items()} for own in (fitted, observed)
-            )
+            lines = {label: (times, shares[place]) for label, (times, shares) in fitted.items()}
+            steps = {label: (times, shares[place]) for label, (times, shares) in observed.items()}
             heading = f"In state {state}"
             if model.is_system:
                 heading = "Still running" if model.graph.is_live[place] else f"Failed of {state}"
@@ -165,7 +170,7 @@ def state_drawings(model: StateModel, by: str | None) -> list[Callable[[Axes], A
 
         return draw
 
-    return [drawing(*pair) for pair in enumerate(model.graph.states)]
+    return [drawing(place, state) for place, state in enumerate(model.graph.states)]
 
 
 def plot_states(model: StateModel, by: str | None) -> Figure:
@@ -173,7 +178,7 @@ def plot_states(model: StateModel, by: str | None) -> Figure:
 
     drawings = state_drawings(model, by)
     n_columns = 2 if len(drawings) == 4 else min(len(drawings), 3)
-    figure, axes = style.panels(-(-len(drawings) // n_columns), n_columns, 3.8, 3.4)
+    figure, axes = style.panels(math.ceil(len(drawings) / n_columns), n_columns, 3.8, 3.4)
     for draw, ax in zip(drawings, axes, strict=False):
         draw(ax)
     for ax in axes[len(drawings) :]:

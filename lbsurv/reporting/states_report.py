@@ -14,16 +14,18 @@ from lbsurv.prediction.contrasts import setting_of
 from lbsurv.prediction.rows import Scenario
 from lbsurv.reporting import states
 from lbsurv.reporting.checks import checks_of
-from lbsurv.reporting.findings import effects_of, forest_of, joined, with_interval
+from lbsurv.reporting.findings import effects_of
 from lbsurv.reporting.fit_report import (
     curves_section,
     diagnostics_section,
     envelope_of,
     estimates_section,
 )
+from lbsurv.reporting.forest import forest_of
 from lbsurv.reporting.formats import apart, number
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.page import Section, Table, picture, write_page
+from lbsurv.reporting.phrases import joined, with_interval
 from lbsurv.reporting.subjects import Reportable
 from lbsurv.states.model import StateModel
 from lbsurv.states.outcomes import Outcomes, read_question
@@ -32,8 +34,10 @@ from lbsurv.states.outcomes import Outcomes, read_question
 def _standardised(
     model: StateModel, which: str, time: float, term: str | None = None, values: Any = None
 ) -> Array:
-    """(answers, states, 3): each estimate and its limits for the fitted subjects, from their first
-    entry. With a term, the answers are the differences from its first value."""
+    """Return estimates and limits (answers, states, 3) for the fitted subjects, from first entry.
+
+    With a term, the answers are the differences from its first value.
+    """
     question = read_question(model.graph, which, time, None, model.observed.span[0], None, 0.0)
     outcomes = Outcomes.of(model.graph, None, is_difference=term is not None)
     cases = model.populations(None, question.start, Scenario(), term, values)
@@ -42,7 +46,7 @@ def _standardised(
 
 
 def _rows_by_state(model: StateModel, columns: Array) -> list[list[str]]:
-    """From estimates with their limits (columns, states, 3)."""
+    """Return a table's rows, from estimates with their limits (columns, states, 3)."""
 
     def cell(band: Array) -> str:
         value, low, high = (number(each, 3) for each in band)
@@ -53,7 +57,7 @@ def _rows_by_state(model: StateModel, columns: Array) -> list[list[str]]:
 
 
 def _effect_of_term(model: StateModel, time: float, names: Names) -> tuple[str, list[Table]]:
-    """The time that each of the term's values gains in each state."""
+    """Describe the time that each of the term's values gains in each state."""
     term = names.term
     fit = next((fit for fit in model.fits if term in fit.design.covariate_names), None)
     setting = setting_of(fit, term) if fit and term else None
@@ -79,7 +83,8 @@ def _effect_of_term(model: StateModel, time: float, names: Names) -> tuple[str, 
 
 def _where_they_are(model: StateModel, moment: str, probabilities: Array) -> str:
     shares = [f"{100 * probability:.1f}%" for probability in probabilities]
-    start, states = model.graph.number_of(None), model.graph.states
+    start = model.graph.number_of(None)
+    states = model.graph.states
     if model.is_system:
         failed = [f'{shares[i]} failed of "{states[i]}"' for i in model.graph.destinations]
         parts = joined([*failed, f"{shares[start]} still running"], 12)
@@ -92,7 +97,7 @@ def _where_they_are(model: StateModel, moment: str, probabilities: Array) -> str
 
 
 def _call(model: StateModel, results: Sequence[Reportable]) -> str:
-    """The calls of the fits, as Python text without the data."""
+    """Return the calls of the fits, as Python text without the data."""
 
     def entries(keys: Sequence[Any]) -> str:
         return "".join(
@@ -113,10 +118,11 @@ def _call(model: StateModel, results: Sequence[Reportable]) -> str:
 
 
 def _findings(model: StateModel, names: Names) -> tuple[list[str], list[Table]]:
-    """Where the subjects are, and have been, near the end of follow-up."""
+    """Say where the subjects are, and have been, near the end of follow-up."""
     first, last = model.observed.span
     time = float(f"{first + 0.8 * (last - first):.2g}")
-    time = time if first < time <= last else last
+    if not first < time <= last:
+        time = last
     columns = np.vstack(
         [_standardised(model, which, time) for which in ("probability", "time_in_state")]
     )
@@ -138,11 +144,13 @@ def _states_section(model: StateModel, tables: list[Table]) -> Section:
     try:
         drawings = states.state_drawings(model, None)
     except InputError as error:
-        drawings, notes = [], [*notes, note_of(error)]
+        drawings = []
+        notes = [*notes, note_of(error)]
     caption = (
         "The fitted curves should follow the steps, which are noisy where few subjects remain."
     )
-    caption = caption if model.observed.whole else states.WITHOUT_ESTIMATE
+    if not model.observed.whole:
+        caption = states.WITHOUT_ESTIMATE
     figures += [picture(draw, caption) for draw in drawings]
     shown = [Table(*counts.cells), *tables]
     return Section("Causes" if model.is_system else "States", [], shown, figures, apart(notes))
@@ -157,27 +165,30 @@ def write_states_report(
     names: Names,
 ) -> None:
     check_count("n_sim", n_sim, least=20)
-    target, forests, checks = target_of(path), [], []
+    target = target_of(path)
+    forests = []
+    checks = []
     try:
         finding, tables = _findings(model, names)
     except InputError as error:
-        finding, tables = [str(note_of(error).without_rows())], []
+        finding = [str(note_of(error).without_rows())]
+        tables = []
     sections = [_states_section(model, tables)]
-    for name, own in zip(model.transition_names, results, strict=True):
-        envelope = envelope_of(own, n_sim)
-        fit = own._predictor.model
-        effects, contrasts = effects_of(own._predictor, names) if fit.is_regular else ([], [])
+    for name, result in zip(model.transition_names, results, strict=True):
+        envelope = envelope_of(result, n_sim)
+        fit = result._predictor.model
+        effects, contrasts = effects_of(result._predictor, names) if fit.is_regular else ([], [])
         if contrasts:
             finding.append(f"{name}: {sentences(*effects)}")
             forests.append(forest_of(fit, contrasts, names, f"{name}: "))
         checks += [
-            c._replace(transition=name)
-            for c in checks_of(fit, own._check_of_maximum(), envelope, names)
+            check._replace(transition=name)
+            for check in checks_of(fit, result._check_of_maximum(), envelope, names)
         ]
         sections += [
-            estimates_section(own, f"Estimates for {name}", with_data_notes=True),
-            curves_section(own, names, f"Curves for {name}"),
-            diagnostics_section(own, envelope, f"Diagnostics for {name}"),
+            estimates_section(result, f"Estimates for {name}", with_data_notes=True),
+            curves_section(result, names, f"Curves for {name}"),
+            diagnostics_section(result, envelope, f"Diagnostics for {name}"),
         ]
     if title is None:
         title = "Failure modes" if model.is_system else "Multi-state analysis"

@@ -26,6 +26,7 @@ _PROFILE_POINTS = 41
 
 
 def reported_at_boundary(fit: Fit, mode: Mode) -> list[str]:
+    """Return the parameters that lie at a boundary, by the names that the user sees."""
     reported = fit.reported
     at_boundary = [name for name in reported.names if reported.source(name) in mode.at_boundary]
     if fit.published and mode is fit.estimate.modes[0]:
@@ -50,10 +51,8 @@ def modes_table(fit: Fit) -> pd.DataFrame:
 
 
 def published_table(covariance: Covariance) -> pd.DataFrame:
-    reported, theta = (
-        Reported(covariance.fit.problem, published=True),
-        covariance.fit.theta,
-    )
+    reported = Reported(covariance.fit.problem, published=True)
+    theta = covariance.fit.theta
     if extreme := reported.out_of_range(theta):
         warn(text_of(extreme))
     return pd.DataFrame(
@@ -63,10 +62,14 @@ def published_table(covariance: Covariance) -> pd.DataFrame:
 
 @np.errstate(all="ignore")
 def published_limits(intervals: Intervals, alpha: float) -> pd.DataFrame:
-    """Each published parameter's value and limits. One that is a function of a single parameter of
-    the regression has that one's interval, and any other the limits of a prediction."""
+    """Return each published parameter's value and limits.
+
+    One that is a function of a single parameter of the regression has that one's interval, and any
+    other has the limits of a prediction.
+    """
     covariance = intervals.covariance
-    fit, theta = covariance.fit, covariance.fit.theta
+    fit = covariance.fit
+    theta = fit.theta
     reported = Reported(fit.problem, published=True)
     centre, jacobian = reported.linked(theta)
     if fit.published or intervals.posterior:
@@ -75,23 +78,23 @@ def published_limits(intervals: Intervals, alpha: float) -> pd.DataFrame:
         else:
             ends = intervals.default(range(len(centre)), alpha)
         return pd.DataFrame(np.c_[reported.natural(centre), ends], reported.names)
-    moves = (np.abs(jacobian) > 1e-12) & ~fit.problem.is_fixed
+    depends_on = (np.abs(jacobian) > 1e-12) & ~fit.problem.is_fixed
     ends = np.full((2, len(centre)), np.nan)
 
     def linked(thetas: Array) -> Array:
         return reported.linked(thetas)[0]
 
-    if (several := moves.sum(1) > 1).any() and fit.is_regular:
-        ends[:, several] = (
-            covariance.wald_ends(alpha, linked, centre)
-            if intervals.is_nearly_quadratic
-            else covariance.widened(
-                alpha, linked, centre, intervals.region(alpha).limits(linked, centre)
-            )
-        ).reshape(2, -1)[:, several]
-    for i, j in zip(*np.nonzero(moves & ~several[:, None]), strict=True):
-        own = fit.problem.links[j].apply(intervals.default([j], alpha)[j])
-        ends[:, i] = np.sort(centre[i] + jacobian[i, j] * (own - theta[j]))
+    has_several_sources = depends_on.sum(1) > 1
+    if has_several_sources.any() and fit.is_regular:
+        if intervals.is_nearly_quadratic:
+            of_all = covariance.wald_ends(alpha, linked, centre)
+        else:
+            on_region = intervals.region(alpha).limits(linked, centre)
+            of_all = covariance.widened(alpha, linked, centre, on_region)
+        ends[:, has_several_sources] = of_all.reshape(2, -1)[:, has_several_sources]
+    for i, j in zip(*np.nonzero(depends_on & ~has_several_sources[:, None]), strict=True):
+        of_source = fit.problem.links[j].apply(intervals.default([j], alpha)[j])
+        ends[:, i] = np.sort(centre[i] + jacobian[i, j] * (of_source - theta[j]))
     return pd.DataFrame(reported.natural(np.vstack([centre, ends])).T, reported.names)
 
 
@@ -107,40 +110,45 @@ def parameter_table(
     sources = problem.covariates.columns[problem.main_key]
     # Only a whole straight line has one ratio.
     parts = fit.design.encoders[LOCATION].parts
-    varying = time_varying_columns(fit) + [c for p in parts if p.curve_columns for c in p.columns]
-    ratios = [n for n, c in zip(main, sources, strict=False) if c not in (INTERCEPT, *varying)]
+    curved = [column for part in parts if part.curve_columns for column in part.columns]
+    no_ratio = {INTERCEPT, *time_varying_columns(fit), *curved}
+    ratios = [name for name, column in zip(main, sources, strict=False) if column not in no_ratio]
     for ratio, source in zip(ratio_columns(fit), ("coef", "ci_lower", "ci_upper"), strict=False):
         table[ratio] = np.exp(table[source].where(table.index.isin(ratios)))
     return table
 
 
 def varying_parameters(fit: FittedModel) -> list[str]:
-    """The published ones that differ between rows."""
-    family, reported = fit.problem.family, Reported(fit.problem, published=True)
+    """Return the published parameters that differ between rows."""
+    if not fit.design.covariate_names:
+        return []
+    family = fit.problem.family
+    reported = Reported(fit.problem, published=True)
     return [
         name
-        for name in reported.names * bool(fit.design.covariate_names)
+        for name in reported.names
         if reported.key(name) in fit.problem.covariates.columns
         or isinstance(family.parameter(name), Timed)
     ]
 
 
 def ratio_columns(fit: FittedModel) -> list[str]:
-    """A shift on the normal scale is no ratio."""
+    """Return the headings of a ratio and its limits. A shift on the normal scale has none."""
     effect = fit.problem.family.effect
     return [] if effect == NORMAL else [f"{effect}_ratio{end}" for end in ("", "_lower", "_upper")]
 
 
 def time_varying_columns(fit: FittedModel) -> list[str]:
-    """The main formula's columns that have no one ratio, as their covariates also shape a curve."""
-    problem, design = fit.problem, fit.design
+    """Return the main columns that have no one ratio, since their covariates also set a shape."""
+    problem = fit.problem
+    design = fit.design
     if problem.offsets_time and not problem.family.spline:
         return []
 
     def used(factors: Iterable[Expression]) -> set[str]:
         return set(design.scope.uses(factors, design.frame.columns))
 
-    others = [e for key, e in design.encoders.items() if key not in (LOCATION, CURE)]
+    others = [encoder for key, encoder in design.encoders.items() if key not in (LOCATION, CURE)]
     shaping = used(factor for encoder in others for factor in encoder.terms.expressions)
     main = design.encoders[LOCATION]
     return [
@@ -152,7 +160,8 @@ def time_varying_columns(fit: FittedModel) -> list[str]:
 
 
 def profile_table(intervals: Intervals, name: str, values: Any, alpha: float) -> pd.DataFrame:
-    profile, reported = intervals.profile(name), intervals.covariance.fit.reported
+    profile = intervals.profile(name)
+    reported = intervals.covariance.fit.reported
     link = reported.links[reported.names.index(name)]
     if values is None:
         low, high = profile.span(alpha)
