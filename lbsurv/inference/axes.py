@@ -2,7 +2,7 @@
 
 Each axis moves one coordinate to the region's edge, with the looser coordinates held and the others
 refitted. If the likelihood is quadratic, these are the columns of a Cholesky factor of the
-covariance. Otherwise they follow ridges, and stop at limits.
+covariance. Otherwise they follow ridges, and stop at boundaries.
 """
 
 from typing import NamedTuple
@@ -14,25 +14,32 @@ from lbsurv.inference.contour import Contour
 from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
-from lbsurv.search.coordinates import Role
+from lbsurv.search.coordinates import Coordinates, Role
 from lbsurv.search.local_maximum import is_flat
 from lbsurv.search.objective import Objective
 from lbsurv.search.starts import with_terms_restored
 
 # A vanished term sets out from this far below the others, on the log scale.
 _FAINT = 15.0
-_AT_EDGE = 1e-7
+# For that purpose, the other terms count as no smaller than this.
+_LEAST_LOG_TERM = -3.0
+# A coordinate this close to its boundary is on it.
+_AT_BOUNDARY = 1e-7
 # An axis that ends short of this share of z is open.
 _OPEN = 0.9
 
 
 class Axes(NamedTuple):
-    """`ends` is (axes, 2, k), in theta. Under robust errors each axis has a z of its own, of which
-    `level` is the median, and they have a `correlation`."""
+    """The axes of a confidence region.
+
+    `ends` is (axes, 2, k), in theta. Under robust errors each axis has a z of its own, of which
+    `level` is the median, and the axes have a `correlation`.
+    """
 
     ends: Array
     level: float
     correlation: Array | None
+    # Whether each axis ends before it reaches its level.
     is_open: Array
     # Whether it moves a coefficient of the main formula.
     is_main: Array
@@ -40,15 +47,24 @@ class Axes(NamedTuple):
     is_slope: Array
 
 
+def faint_log_terms(coordinates: Coordinates, x: Array) -> Array:
+    """Return (k,) the values from which terms that have vanished at x can grow again."""
+    return np.maximum(with_terms_restored(coordinates, x), _LEAST_LOG_TERM) - _FAINT
+
+
 def _main_slice(objective: Objective) -> slice:
     return objective.coordinates.slices[objective.problem.main_key]
 
 
-def _order(objective: Objective, top: Points) -> tuple[Array, Array]:
-    """The free coordinates: those at a limit, the loosest shapes, and last the main formula's.
-    Also which of them are at a limit."""
-    coordinates, x, information = objective.coordinates, top.x[0], -top.hessian[0]
-    at_boundary = (x - coordinates.lower < _AT_EDGE) | (coordinates.upper - x < _AT_EDGE)
+def _order(objective: Objective, maximum: Points) -> tuple[Array, Array]:
+    """Return the unfixed coordinates in the order of their axes, and which are at a boundary.
+
+    Those at a boundary come first, then the shapes from the loosest, and last the main formula's.
+    """
+    coordinates = objective.coordinates
+    x = maximum.x[0]
+    information = -maximum.hessian[0]
+    at_boundary = (x - coordinates.lower < _AT_BOUNDARY) | (coordinates.upper - x < _AT_BOUNDARY)
     at_boundary |= x <= LOG_ZERO / 2
     inside = np.ix_(~at_boundary, ~at_boundary)
     values, vectors = np.linalg.eigh(information[inside])
@@ -65,73 +81,105 @@ def _order(objective: Objective, top: Points) -> tuple[Array, Array]:
     return order, at_boundary[order]
 
 
-def _conjugate(information: Array) -> tuple[Array, Array]:
-    """Row i moves coordinate i by 1 and refits the later ones. Also the information along each."""
-    directions, curvature = np.eye(len(information)), np.zeros(len(information))
+def _conjugate_directions(information: Array) -> tuple[Array, Array]:
+    """Return conjugate directions, by Gram-Schmidt, and the information along each.
+
+    Row i moves coordinate i by 1 and refits the later ones.
+    """
+    directions = np.eye(len(information))
+    curvature = np.zeros(len(information))
     for i in reversed(range(len(information))):
-        later = directions[(used := curvature > 0)]
-        directions[i] -= (later @ information[i] / curvature[used]) @ later
+        is_curved = curvature > 0
+        later = directions[is_curved]
+        directions[i] -= (later @ information[i] / curvature[is_curved]) @ later
         curvature[i] = directions[i] @ information @ directions[i]
         curvature[is_flat(curvature)] = 0.0
     return directions, curvature
 
 
-def _robust_shares(covariance: Covariance, objective: Objective, x: Array, axes: Array) -> Array:
-    """The robust covariance along axes whose model-based variance is 1, or that are 0."""
+def _sandwich_along(covariance: Covariance, objective: Objective, x: Array, axes: Array) -> Array:
+    """Return the sandwich covariance along axes whose model-based variance is 1.
+
+    An axis of length 0 gets the median variance of the others.
+    """
     jacobian = objective.transform @ objective.coordinates.map.with_derivatives(x[None])[1][0]
-    steps, cov_factor = jacobian @ axes.T, covariance.cov_factor
+    steps = jacobian @ axes.T
     size = np.maximum(np.abs(steps).max(1, keepdims=True), 1e-300)
-    whitened = np.linalg.lstsq(steps / size, cov_factor / size)[0]
-    shares, known = whitened @ whitened.T, axes.any(1)
-    return shares + np.diag(~known * (np.median(np.diag(shares)[known]) if known.any() else 1.0))
+    whitened = np.linalg.lstsq(steps / size, covariance.cov_factor / size)[0]
+    sandwich = whitened @ whitened.T
+    has_length = axes.any(1)
+    typical_variance = np.median(np.diag(sandwich)[has_length]) if has_length.any() else 1.0
+    return sandwich + np.diag(np.where(has_length, 0.0, typical_variance))
 
 
 def _walked_ends(
     contour: Contour, x: Array, order: Array, axes: Array, levels: Array, strides: Array
 ) -> Array:
-    """(axes, 2, coordinates), where `axes` are places in the `order`."""
-    walks, rank = np.repeat(axes, 2), np.full(len(x), -1)
+    """Return the ends (axes, 2, coordinates) of curved axes, which are places in the `order`."""
+    axis_of_walk = np.repeat(axes, 2)
+    sides = np.tile([-1.0, 1.0], len(axes))
+    drivers = order[axis_of_walk]
+    rank = np.full(len(x), -1)
     rank[order] = np.arange(len(order))
-    starts, drivers = np.tile(x, (len(walks), 1)), order[walks]
-    sides, held = np.tile([-1.0, 1.0], len(axes)), rank <= walks[:, None]
-    gone = np.flatnonzero((x[drivers] <= LOG_ZERO / 2) & (sides > 0))
-    faint = np.maximum(with_terms_restored(contour.objective.coordinates, x), -3.0) - _FAINT
-    starts[gone, drivers[gone]] = faint[drivers[gone]]
-    if len(walks):
-        starts = contour.reached(starts, drivers, sides, held, *np.repeat([levels, strides], 2, 1))
-    return starts.reshape(-1, 2, len(x))
+    held = rank <= axis_of_walk[:, None]
+
+    points = np.tile(x, (len(axis_of_walk), 1))
+    from_zero = np.flatnonzero((x[drivers] <= LOG_ZERO / 2) & (sides > 0))
+    faint = faint_log_terms(contour.objective.coordinates, x)
+    points[from_zero, drivers[from_zero]] = faint[drivers[from_zero]]
+    if len(axes):
+        points = contour.reached(
+            points, drivers, sides, held, np.repeat(levels, 2), np.repeat(strides, 2)
+        )
+    return points.reshape(-1, 2, len(x))
 
 
 @np.errstate(all="ignore")
 def axes_of(covariance: Covariance, level: float, only_unknown: bool) -> Axes:
-    """With `only_unknown`, just the axes that the covariance leaves out: at a limit, or flat."""
+    """Return the axes of the region in which the root deviance is below `level`.
+
+    With `only_unknown`, return just those that the covariance leaves out, because they are at a
+    boundary or flat.
+    """
     fit = covariance.fit
-    objective, theta = fit.objective, fit.theta
-    top = objective.maximise(objective.from_theta(theta[None]), max_steps=0)
-    x, (order, at_boundary) = top.x[0], _order(objective, top)
-    directions, curvature = _conjugate(-top.hessian[0][np.ix_(order, order)])
+    objective = fit.objective
+    maximum = objective.maximise(objective.from_theta(fit.theta[None]), max_steps=0)
+    x = maximum.x[0]
+    order, at_boundary = _order(objective, maximum)
+    directions, curvature = _conjugate_directions(-maximum.hessian[0][np.ix_(order, order)])
     errors = 1 / np.sqrt(curvature * objective.value_scale)
     steps = np.nan_to_num(errors, posinf=0.0)[:, None] * directions @ np.eye(len(x))[order]
-    levels, correlation = np.full(len(order), level), None
+
+    levels = np.full(len(order), level)
+    correlation = None
     if fit.has_robust_errors and len(order):
-        shares = _robust_shares(covariance, objective, x, steps)
-        scale = np.sqrt(np.maximum(np.diag(shares), 1e-12 * np.diag(shares).max()))
-        levels, correlation = level * scale, shares / np.outer(scale, scale)
+        sandwich = _sandwich_along(covariance, objective, x, steps)
+        scale = np.sqrt(np.maximum(np.diag(sandwich), 1e-12 * np.diag(sandwich).max()))
+        levels = level * scale
+        correlation = sandwich / np.outer(scale, scale)
         level = float(np.median(levels))
 
-    chosen = np.flatnonzero(at_boundary | (curvature == 0) | (not only_unknown))
-    contour, levels = Contour(objective, top.value[0]), levels[chosen]
-    ends, is_bent = contour.straight_ends(x, levels[:, None] * steps[chosen], levels)
-    strides, is_open = np.minimum(levels * errors[chosen], 1.0)[is_bent], is_bent.copy()
-    ends[is_bent] = _walked_ends(contour, x, order, chosen[is_bent], levels[is_bent], strides)
-    depths = contour.depth(ends[is_bent].reshape(-1, len(x))).reshape(-1, 2)
-    is_open[is_bent] = depths.min(1) < _OPEN * levels[is_bent]
+    if only_unknown:
+        chosen = np.flatnonzero(at_boundary | (curvature == 0))
+        correlation = None
+    else:
+        chosen = np.arange(len(order))
+    levels = levels[chosen]
+
+    contour = Contour(objective, maximum.value[0])
+    ends, is_curved = contour.straight_ends(x, levels[:, None] * steps[chosen], levels)
+    strides = np.minimum(levels * errors[chosen], 1.0)[is_curved]
+    ends[is_curved] = _walked_ends(contour, x, order, chosen[is_curved], levels[is_curved], strides)
+    root_deviances = contour.root_deviance(ends[is_curved].reshape(-1, len(x))).reshape(-1, 2)
+    is_open = is_curved.copy()
+    is_open[is_curved] = root_deviances.min(1) < _OPEN * levels[is_curved]
+
     intercepts = [objective.coordinates.level_index(key) for key in objective.coordinates.slices]
     return Axes(
-        objective.to_theta(ends.reshape(-1, len(x))).reshape(-1, 2, len(theta)),
-        level,
-        None if only_unknown else correlation,
-        is_open,
-        np.isin(order[chosen], np.arange(len(x))[_main_slice(objective)]),
-        np.array([place not in intercepts for place in order[chosen]], bool),
+        ends=objective.to_theta(ends.reshape(-1, len(x))).reshape(-1, 2, len(fit.theta)),
+        level=level,
+        correlation=correlation,
+        is_open=is_open,
+        is_main=np.isin(order[chosen], np.arange(len(x))[_main_slice(objective)]),
+        is_slope=np.array([place not in intercepts for place in order[chosen]], bool),
     )

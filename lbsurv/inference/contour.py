@@ -11,55 +11,69 @@ from lbsurv.numerics.newton import Points
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
 
-# A walk ends within this share of its level, or else this far out in log units.
-_SLACK, _FARTHEST = 4e-3, 300.0
-_MOST_ROUNDS, _MOST_STEPS = 25, 25
-# A straight line will do if the depths at its ends, and their mean, are within these shares.
-_EACH_END, _BOTH_ENDS = 0.12, 0.02
+# A walk ends within this share of its level.
+_SLACK = 4e-3
+# Or else it ends this far out, in log units.
+_FARTHEST = 300.0
+# A walk tries at most so many points, and takes so many Newton steps to refit each.
+_MOST_ROUNDS = 25
+_MOST_STEPS = 25
+# A straight line will do if the root deviance at each end is within this share of the level,
+_SLACK_AT_EACH_END = 0.12
+# and their mean is within this share.
+_SLACK_OF_MEAN = 0.02
 
 
 def along_ridge(
     objective: Objective, points: Points, drivers: Array, held: Array, change: Array
 ) -> Array:
-    """Starts with each driver changed: along the ridge's tangent where that is the better guess."""
+    """Return starts in which each point's driver, the coordinate that is profiled, has changed.
+
+    The other coordinates follow the tangent of the profile trace, if that gives the higher
+    likelihood, and otherwise stay.
+    """
     lower, upper = objective.coordinates.lower, objective.coordinates.upper
-    rows, plain = np.arange(len(points)), points.x.copy()
-    plain[rows, drivers] += change
+    rows = np.arange(len(points))
+    straight = points.x.copy()
+    straight[rows, drivers] += change
     free = (points.x > lower) & (points.x < upper) & ~held
     hessian = np.nan_to_num(points.hessian, posinf=0, neginf=0)
     information = np.where(free[:, :, None] & free[:, None, :], -hessian, 0.0)
-    pull = (hessian[rows, drivers] * free)[:, :, None]
-    tangent = (np.linalg.pinv(information, 1e-10, hermitian=True) @ pull)[:, :, 0]
-    along = np.clip(plain + tangent * change[:, None], lower, upper)
-    values = objective.value(np.vstack([plain, along])).reshape(2, -1)
-    return np.where((values[1] > values[0])[:, None], along, plain)
+    cross_derivatives = (hessian[rows, drivers] * free)[:, :, None]
+    tangent = (np.linalg.pinv(information, 1e-10, hermitian=True) @ cross_derivatives)[:, :, 0]
+    along = np.clip(straight + tangent * change[:, None], lower, upper)
+    values = objective.value(np.vstack([straight, along])).reshape(2, -1)
+    return np.where((values[1] > values[0])[:, None], along, straight)
 
 
 @dataclass(frozen=True)
 class Contour:
-    """`top` is the objective's value at the fit."""
+    """Finds the points at which the deviance from a maximum reaches given levels."""
 
     objective: Objective
-    top: float
+    maximum_value: float
 
-    def _depth(self, value: Array) -> Array:
-        return np.sqrt(2 * self.objective.value_scale * np.maximum(self.top - value, 0.0))
+    def _root_deviance_of(self, value: Array) -> Array:
+        return np.sqrt(2 * self.objective.value_scale * np.maximum(self.maximum_value - value, 0.0))
 
-    def depth(self, x: Array) -> Array:
-        """The square root of the deviance."""
-        return self._depth(self.objective.value(x))
+    def root_deviance(self, x: Array) -> Array:
+        """Return the square root of the deviance at a batch of points."""
+        return self._root_deviance_of(self.objective.value(x))
 
     @np.errstate(all="ignore")
     def straight_ends(self, x: Array, steps: Array, levels: Array) -> tuple[Array, Array]:
-        """The points (steps, 2, coordinates) on either side of x, if each step about reaches its
-        level of depth; and which steps do not."""
-        box, steps = self.objective.coordinates, steps[:, None] * [[-1], [1]]
-        shares = self.depth(x + steps.reshape(-1, len(x))).reshape(-1, 2) / levels[:, None]
+        """Return the ends (steps, 2, coordinates) of lines through x, and which lines will not do.
+
+        A line will do if its step about reaches its level on both sides, inside the box.
+        """
+        box = self.objective.coordinates
+        steps = steps[:, None] * [[-1], [1]]
+        shares = self.root_deviance(x + steps.reshape(-1, len(x))).reshape(-1, 2) / levels[:, None]
         ends = x + steps / shares[:, :, None]
-        is_near = (np.abs(shares - 1) < _EACH_END).all(1) & (
-            np.abs(shares.mean(1) - 1) < _BOTH_ENDS
-        )
-        return ends, ~(is_near & ((ends >= box.lower) & (ends <= box.upper)).all((1, 2)))
+        ends_are_near = (np.abs(shares - 1) < _SLACK_AT_EACH_END).all(1)
+        mean_is_near = np.abs(shares.mean(1) - 1) < _SLACK_OF_MEAN
+        is_in_box = ((ends >= box.lower) & (ends <= box.upper)).all((1, 2))
+        return ends, ~(ends_are_near & mean_is_near & is_in_box)
 
     @np.errstate(all="ignore")
     def reached(
@@ -71,29 +85,36 @@ class Contour:
         levels: Array,
         strides: Array,
     ) -> Array:
-        """Each walk moves its driver to one side, and refits the coordinates that are not held.
-        It ends at its level of depth, at the box, or before a spike or a wall."""
-        objective, coordinates = self.objective, self.objective.coordinates
+        """Return the points at which a batch of walks end.
+
+        Each walk moves its driver to one side, and refits the coordinates that are not held. It
+        ends at its level of root deviance, at the boundary, or before a spike or a wall.
+        """
+        objective = self.objective
+        coordinates = objective.coordinates
         inner = objective.maximise(starts, max_steps=0)
         origin = inner.x[np.arange(len(starts)), drivers]
         edge = np.where(sides > 0, coordinates.upper[drivers], coordinates.lower[drivers])
-        room = np.minimum(sides * (edge - origin), _FARTHEST) * (origin > LOG_ZERO / 2)
-        walks, going = Walks(strides, room, _SLACK), np.flatnonzero(room > 1e-6)
+        room = np.minimum(sides * (edge - origin), _FARTHEST)
+        # A term that is 0 has nowhere to go.
+        room = np.where(origin > LOG_ZERO / 2, room, 0.0)
+        walks = Walks(strides, room, _SLACK)
+        active = np.flatnonzero(room > 1e-6)
         for _ in range(_MOST_ROUNDS):
-            if not len(going):
+            if not len(active):
                 break
-            change = (sides * (walks.at - walks.inside))[going]
-            trial = along_ridge(objective, inner[going], drivers[going], held[going], change)
-            tops = objective.maximise(trial, held[going], objective.tolerance(1e-4), _MOST_STEPS)
-            share = self._depth(tops.value) / levels[going]
-            share[is_degenerate(coordinates, tops)] = np.inf
-            fall = -sides[going] * tops.gradient[np.arange(len(going)), drivers[going]]
-            slope = fall * objective.value_scale / (share * levels[going] ** 2)
+            change = (sides * (walks.at - walks.inside))[active]
+            trial = along_ridge(objective, inner[active], drivers[active], held[active], change)
+            refits = objective.maximise(trial, held[active], objective.tolerance(1e-4), _MOST_STEPS)
+            share = self._root_deviance_of(refits.value) / levels[active]
+            share[is_degenerate(coordinates, refits)] = np.inf
+            fall = -sides[active] * refits.gradient[np.arange(len(active)), drivers[active]]
+            slope = fall * objective.value_scale / (share * levels[active] ** 2)
             is_inside, is_open = walks.advance(
-                going, share, slope, 3 * walks.at[going] + strides[going]
+                active, share, slope, 3 * walks.at[active] + strides[active]
             )
-            inner[going[is_inside]] = tops[is_inside]
+            inner[active[is_inside]] = refits[is_inside]
             # Where the deviance jumps past the level, only the bracket closes.
-            low, high = walks.inside[going], walks.outside[going]
-            going = going[is_open & (high - low > 1e-2 * np.minimum(low + 1e-3, 1.0))]
+            low, high = walks.inside[active], walks.outside[active]
+            active = active[is_open & (high - low > 1e-2 * np.minimum(low + 1e-3, 1.0))]
         return inner.x

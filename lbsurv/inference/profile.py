@@ -9,7 +9,9 @@ from lbsurv import policy
 from lbsurv.errors import InputError, unknown
 from lbsurv.families.parameters import LOG_ZERO, Timed
 from lbsurv.fitting.estimate import FAILED
+from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.options import NONROBUST
+from lbsurv.inference.axes import faint_log_terms
 from lbsurv.inference.contour import along_ridge
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.tail_areas import normal_quantile
@@ -20,10 +22,16 @@ from lbsurv.search.candidates import StoppingRule
 from lbsurv.search.global_search import jump_from
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
-from lbsurv.search.starts import with_terms_restored
 from lbsurv.search.thinning import merge_ties
 
+# A profile follows at most so many local maxima, which are called its tracks.
 _MOST_TRACKS = 3
+# Tracks whose log-likelihoods are this close have merged.
+_SAME_TRACK = 1e-3
+# The first step from the estimate, if there is no standard error to go by.
+_DEFAULT_STRIDE = 0.25
+# Beyond this root deviance a p-value is too small for another maximum to matter.
+_DECISIVE_ROOT = 5
 # An end is found to within this much of the root deviance, or else of a standard error.
 _SLACK = 2e-3
 _MOST_SECTIONS = 50
@@ -39,7 +47,10 @@ _MOST_CELLS_TO_JUMP = 6000
 
 @dataclass(frozen=True)
 class _Section:
-    """The maxima with the parameter held at `at`. `root` is the square root of the deviance."""
+    """One point of the profile: the maxima with the parameter held at `at`.
+
+    `root` is the square root of the deviance, and `slope` is its derivative in `at`.
+    """
 
     at: float
     root: float
@@ -47,12 +58,70 @@ class _Section:
     tracks: Points
 
 
+def _as_coordinate(fit: Fit, name: str, key: str) -> tuple[Objective, int, float]:
+    """Return an objective that has a reported parameter as one of its coordinates.
+
+    Also return that coordinate's index, and the change in the parameter for each unit of it.
+    """
+    problem = fit.maximised
+    family = problem.family
+    source = fit.reported.source(name)
+    is_timed = (
+        fit.published and isinstance(family.parameter(name), Timed) and not family.has_added_scale
+    )
+    if is_timed:
+        objective = replace(Objective.of(problem, fit.estimate.anchor), published=key)
+    else:
+        # A parameter with bounds, even open ones, is kept as a coordinate of its own.
+        bounds = {**problem.bounds, source: problem.bounds.get(source, (np.nan, np.nan))}
+        bounded = replace(problem, bounds=bounds)
+        objective = Objective.of(bounded, fit.estimate.anchor, not problem.is_concave)
+    if not problem.is_concave:
+        objective = merge_ties(objective)
+
+    index = objective.coordinates.slices[key].start
+    unit = 1.0
+    if key in objective.bases and not is_timed:
+        basis = objective.bases[key]
+        column = problem.names.index(source) - problem.slices[key].start
+        index += basis.kept[column]
+        unit = float(basis.transform[column, basis.kept[column]])
+    elif fit.published:
+        unit = family.shape_link(name, 1.0)
+    return objective, index, unit
+
+
+def _with_faint_term(fit: Fit, key: str) -> Array:
+    """Return theta (1, k) with a vanished term just above 0, from where it can grow."""
+    objective = fit.objective
+    if not objective.straighten:
+        objective = Objective.of(fit.maximised, fit.estimate.anchor)
+    point = objective.from_theta(fit.theta[None])
+    index = objective.coordinates.slices[key].start
+    point[0, index] = faint_log_terms(objective.coordinates, point[0])[index]
+    return objective.to_theta(point)
+
+
+def _error_and_inflation(covariance: Covariance, name: str) -> tuple[float, float]:
+    """Return a parameter's model-based error, and the ratio of its plain variance to that one's."""
+    reported = covariance.fit.reported
+    place = reported.names.index(name)
+    model_based = Covariance(replace(covariance.fit, cov_type=NONROBUST), is_plain=True)
+    model_error = model_based.linked_errors(reported)[place]
+    return model_error, (covariance.plain.linked_errors(reported)[place] / model_error) ** 2
+
+
 class Profile:
-    """The profile of one reported parameter. Values go in and come out on its link scale."""
+    """The profile likelihood of one reported parameter.
+
+    Values go in and come out on its link scale.
+    """
 
     def __init__(self, covariance: Covariance, name: str) -> None:
         fit = covariance.fit
-        reported, problem, estimate = fit.reported, fit.maximised, fit.estimate
+        reported = fit.reported
+        problem = fit.maximised
+        estimate = fit.estimate
         fit.require_likelihood("A profile")
         if name not in reported.names:
             raise unknown("parameter", name, reported.names)
@@ -63,71 +132,37 @@ class Profile:
         key = next(
             key for key, where in problem.slices.items() if where.start <= place < where.stop
         )
-        family = problem.family
-        timed = (
-            fit.published
-            and isinstance(family.parameter(name), Timed)
-            and not family.has_added_scale
-        )
-        self._user_bounds = problem.bounds.get(source, (np.nan, np.nan))
-        if timed:
-            objective = replace(Objective.of(problem, estimate.anchor), published=key)
-        else:
-            kept = replace(problem, bounds={**problem.bounds, source: self._user_bounds})
-            objective = Objective.of(kept, estimate.anchor, not problem.is_concave)
-        self._objective = objective = objective if problem.is_concave else merge_ties(objective)
-        self._index, self._unit = objective.coordinates.slices[key].start, 1.0
-        if key in objective.bases and not timed:
-            column = place - problem.slices[key].start
-            self._index += objective.bases[key].kept[column]
-            self._unit = float(
-                objective.bases[key].transform[column, objective.bases[key].kept[column]]
-            )
-        elif fit.published:
-            self._unit = family.shape_link(name, 1.0)
 
-        rivals = estimate.rivals(policy.PROFILE_GAP)
-        starts = objective.from_theta(
-            np.array([m.theta for m in [estimate.modes[0], *rivals][:_MOST_TRACKS]])
-        )
-        self._top = float(objective.value(starts[:1])[0])
+        self._user_bounds = problem.bounds.get(source, (np.nan, np.nan))
+        objective, self._index, self._unit = _as_coordinate(fit, name, key)
+        self._objective = objective
+
+        modes = [estimate.modes[0], *estimate.rivals(policy.PROFILE_GAP)][:_MOST_TRACKS]
+        starts = objective.from_theta(np.array([mode.theta for mode in modes]))
+        self._maximum_value = float(objective.value(starts[:1])[0])
         self._log_jacobian = fit.log_jacobian
         if fit.pseudo:
-            self._log_jacobian = self._top * objective.value_scale - fit.llf
+            self._log_jacobian = self._maximum_value * objective.value_scale - fit.llf
         self._at_zero = starts[0, self._index] <= LOG_ZERO / 2
         if self._at_zero:
-            faint = (
-                fit.objective
-                if fit.objective.straighten
-                else Objective.of(problem, estimate.anchor)
-            )
-            point = faint.from_theta(estimate.theta[None])
-            level = faint.coordinates.slices[key].start
-            point[0, level] = (
-                max(with_terms_restored(faint.coordinates, point[0])[level], -3.0) - 15
-            )
-            starts[0] = objective.from_theta(faint.to_theta(point))[0]
+            starts[0] = objective.from_theta(_with_faint_term(fit, key))[0]
         self._modes = objective.maximise(starts, max_steps=0)
         self._held = np.arange(starts.shape[1]) == self._index
-        shown = reported.names.index(name)
-        model_error = Covariance(replace(fit, cov_type=NONROBUST)).plain.linked_errors(reported)[
-            shown
-        ]
-        inflation = (covariance.plain.linked_errors(reported)[shown] / model_error) ** 2
+        self._centre = _Section(float(starts[0, self._index]), 0.0, 0.0, self._modes)
+
         # Under robust errors the deviance is scaled by their ratio to the model's.
-        fallback = objective.weight_per_event if fit.has_robust_errors else 1.0
-        self._scale = (
-            2 * objective.value_scale / (inflation if np.isfinite(inflation) else fallback)
-        )
-        self._stride = (
-            model_error / abs(self._unit) * np.sqrt(inflation) if np.isfinite(inflation) else 0.25
-        )
-        self._stride = min(self._stride, 1.0)
-        self._jumps = (
+        model_error, inflation = _error_and_inflation(covariance, name)
+        if np.isfinite(inflation):
+            self._stride = min(model_error / abs(self._unit) * np.sqrt(inflation), 1.0)
+        else:
+            self._stride = _DEFAULT_STRIDE
+            inflation = objective.weight_per_event if fit.has_robust_errors else 1.0
+        self._scale = 2 * objective.value_scale / inflation
+
+        self._tries_jumps = (
             not (problem.without_frailty.has_one_maximum or objective.likelihood.is_by_quadrature)
             and len(objective.lifetimes) * len(problem.names) <= _MOST_CELLS_TO_JUMP
         )
-        self._centre = _Section(float(starts[0, self._index]), 0.0, 0.0, self._modes)
 
     @property
     def estimate(self) -> float:
@@ -135,49 +170,56 @@ class Profile:
 
     def llf(self, deviance: Array | float) -> Any:
         """The log-likelihood of T, less any penalty, at a deviance."""
-        return (
-            self._top - deviance / self._scale
-        ) * self._objective.value_scale - self._log_jacobian
+        value = self._maximum_value - deviance / self._scale
+        return value * self._objective.value_scale - self._log_jacobian
 
     def _moved(self, tracks: Points, at: float) -> Array:
-        drivers, change = np.full(len(tracks), self._index), at - tracks.x[:, self._index]
+        """Return a start for each track, with the parameter moved to `at`."""
+        drivers = np.full(len(tracks), self._index)
+        change = at - tracks.x[:, self._index]
         starts = along_ridge(self._objective, tracks, drivers, self._held, change)
         starts[:, self._index] = at
         return starts
 
-    def _summarise(self, at: float, found: Points) -> _Section:
-        usable = np.isfinite(found.value)
-        regular = usable & ~is_degenerate(self._objective.coordinates, found)
+    def _summarise(self, at: float, maxima: Points) -> _Section:
+        """Return the section made of the best distinct maxima, which are regular ones if any is."""
+        usable = np.isfinite(maxima.value)
+        regular = usable & ~is_degenerate(self._objective.coordinates, maxima)
         rows = np.flatnonzero(regular if regular.any() else usable)
         if not len(rows):
             return _Section(at, np.inf, 0.0, self._modes)
-        rows = rows[np.argsort(-found.value[rows])]
-        rows = rows[np.diff(found.value[rows], prepend=np.inf) < -1e-3][:_MOST_TRACKS]
-        rows = rows[found.value[rows] >= found.value[rows[0]] - policy.PROFILE_GAP]
-        root = float(np.sqrt(max(self._top - found.value[rows[0]], 0.0) * self._scale))
-        slope = (
-            -found.gradient[rows[0], self._index] * self._scale / (2 * root) if root > 0.01 else 0.0
-        )
-        return _Section(at, root, float(slope), found[rows])
+        rows = rows[np.argsort(-maxima.value[rows])]
+        rows = rows[np.diff(maxima.value[rows], prepend=np.inf) < -_SAME_TRACK][:_MOST_TRACKS]
+        best = rows[0]
+        rows = rows[maxima.value[rows] >= maxima.value[best] - policy.PROFILE_GAP]
+        root = float(np.sqrt(max(self._maximum_value - maxima.value[best], 0.0) * self._scale))
+        # Next to the estimate, the slope would be 0 / 0.
+        slope = 0.0
+        if root > 0.01:
+            slope = -maxima.gradient[best, self._index] * self._scale / (2 * root)
+        return _Section(at, root, float(slope), maxima[rows])
 
     def _section(self, at: float, *neighbours: _Section) -> _Section:
+        """Maximise over the other parameters, starting from the tracks of nearby sections."""
         starts = np.vstack([self._moved(neighbour.tracks, at) for neighbour in neighbours])
         stopping_rule = StoppingRule(self._objective.coordinates, len(starts))
         tolerance = self._objective.tolerance(1e-5)
-        found = self._objective.maximise(starts, self._held, tolerance, 60, abandon=stopping_rule)
-        return self._summarise(at, found)
+        maxima = self._objective.maximise(starts, self._held, tolerance, 60, abandon=stopping_rule)
+        return self._summarise(at, maxima)
 
     def _checked(self, section: _Section) -> _Section:
         """The section, raised if a jump finds a higher maximum with the parameter still held."""
-        if not self._jumps or section.root == np.inf:
+        if not self._tries_jumps or section.root == np.inf:
             return section
-        found = jump_from(self._objective, section.tracks[[0]], self._held)
-        return self._summarise(section.at, section.tracks + found)
+        other_maxima = jump_from(self._objective, section.tracks[[0]], self._held)
+        return self._summarise(section.at, section.tracks + other_maxima)
 
     def _farthest_mode(self, side: float, level: float) -> _Section:
-        """A rival maximum above the cut extends the interval, even across a gap."""
+        """Return the section to walk out from. A rival maximum whose root deviance is below the
+        level extends the interval, even across a gap."""
         section = self._centre
-        for row in np.flatnonzero((self._top - self._modes.value) * self._scale < level**2):
+        deviances = (self._maximum_value - self._modes.value) * self._scale
+        for row in np.flatnonzero(deviances < level**2):
             at = float(self._modes.x[row, self._index])
             if side * (at - section.at) > 0:
                 section = _Section(at, 0.0, 0.0, self._modes)
@@ -186,9 +228,12 @@ class Profile:
     def _walk_out(
         self, inner: _Section, side: float, level: float, stride: float
     ) -> _Section | None:
-        """The section at which the root deviance reaches the level, or jumps past it. None if it is
-        still below the level at the boundary."""
-        coordinates, origin = self._objective.coordinates, inner.at
+        """Return the section at which the root deviance reaches the level, or jumps past it.
+
+        Return None if it is still below the level at the boundary.
+        """
+        coordinates = self._objective.coordinates
+        origin = inner.at
         lower, upper = coordinates.lower[self._index], coordinates.upper[self._index]
         edge = np.clip(self._centre.at + side * _FARTHEST, lower, upper)
         room = side * (edge - origin)
@@ -214,7 +259,10 @@ class Profile:
                 return latest
             if not is_open:
                 return None
-            inner, outer = (latest, outer) if is_inside else (inner, latest)
+            if is_inside:
+                inner = latest
+            else:
+                outer = latest
             if walk.outside[0] - walk.inside[0] < _SLACK * self._stride:
                 break
         return latest if outer else None
@@ -238,19 +286,20 @@ class Profile:
         return last.at + (level - last.root) / last.slope
 
     def interval(self, alpha: float) -> Array:
-        """An end that never closes is infinite, or is the user's own bound."""
+        """Return the profile-likelihood limits, at which the deviance is z^2.
+
+        A limit that is never reached is infinite, or is the user's own bound.
+        """
         level = normal_quantile(alpha)
         ends = np.array([self._end(-1.0, level), self._end(1.0, level)]) * self._unit
-        return np.sort(
-            np.where(
-                np.isinf(ends) & np.isfinite(self._user_bounds),
-                np.multiply(self._user_bounds, np.sign(self._unit) if self._unit < 0 else 1),
-                ends,
-            )
-        )
+        bounds = np.array(self._user_bounds)
+        if self._unit < 0:
+            bounds = -bounds
+        return np.sort(np.where(np.isinf(ends) & np.isfinite(bounds), bounds, ends))
 
     @property
     def box(self) -> Array:
+        """The least and the greatest value that the search allows the parameter."""
         coordinates = self._objective.coordinates
         return np.sort(
             np.array([coordinates.lower[self._index], coordinates.upper[self._index]]) * self._unit
@@ -264,7 +313,8 @@ class Profile:
 
     def deviance(self, values: Array) -> Array:
         """Twice the fall in log-likelihood at each value; NaN outside the box."""
-        coordinates, places = self._objective.coordinates, np.asarray(values, float) / self._unit
+        coordinates = self._objective.coordinates
+        places = np.asarray(values, float) / self._unit
         inside = (places >= coordinates.lower[self._index] - 1e-9) & (
             places <= coordinates.upper[self._index] + 1e-9
         )
@@ -283,13 +333,20 @@ class Profile:
         if closed.all():
             return np.clip(ends + np.array([-0.2, 0.2]) * np.ptp(ends), *self.box)
         middle = ends[closed][0] if closed.any() else self.estimate
-        limits = np.where(np.isfinite(self.box), self.box, middle + np.array([-reach, reach]))
-        return np.clip(np.where(closed, ends + np.array([-0.05, 0.05]) * reach, limits), *self.box)
+        open_ends = np.where(np.isfinite(self.box), self.box, middle + np.array([-reach, reach]))
+        return np.clip(
+            np.where(closed, ends + np.array([-0.05, 0.05]) * reach, open_ends), *self.box
+        )
 
     def signed_root(self) -> float:
-        """Of the likelihood-ratio statistic for the parameter being 0."""
+        """Return the signed root of the likelihood-ratio statistic for the parameter being 0.
+
+        That is sign(estimate) * sqrt(deviance at 0), which is about standard normal.
+        """
         if not self.box[0] <= 0 <= self.box[1]:
             return np.nan
         steps = int(np.clip(abs(self._centre.at) / self._stride / 1.5, 1, 5))
         last = self._walk(np.linspace(self._centre.at, 0, steps + 1)[1:])[-1]
-        return float(np.sign(self.estimate) * (self._checked(last) if last.root < 5 else last).root)
+        if last.root < _DECISIVE_ROOT:
+            last = self._checked(last)
+        return float(np.sign(self.estimate) * last.root)

@@ -17,7 +17,12 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.search.objective import Objective
 from lbsurv.search.rising import extreme_rows
 
-_ROUNDS, _STEPS, _SLACK = 10, 60, 0.02
+# The weight is adjusted so many times, with so many Newton steps for each.
+_ROUNDS = 10
+_STEPS = 60
+# A deviance within this share of the one wanted will do.
+_SLACK = 0.02
+# Each row costs a refit, so no more than these are pulled on.
 _MOST_ROWS = 40
 # A risk is faint if it would give fewer events than this among all the units.
 _FAINT_COUNT = 0.1
@@ -27,8 +32,9 @@ _OUT_OF_SIGHT = 1e3
 
 @np.errstate(all="ignore")
 def _pulled(fit: Fit, rows: Array, log_times: Array, fails: Array | bool, level: float) -> Array:
-    """Theta for each row of the problem and its time, at this root deviance or below."""
-    count, n_real = len(rows), len(fit.maximised.lifetimes)
+    """Return theta pulled by a made-up unit at each row and time, to this root deviance or less."""
+    count = len(rows)
+    n_real = len(fit.maximised.lifetimes)
     units = ExtraRows.of(
         Origin.PULL,
         np.where(fails, -np.inf, log_times),
@@ -37,28 +43,36 @@ def _pulled(fit: Fit, rows: Array, log_times: Array, fails: Array | bool, level:
         rows,
     )
     problem = units.added_to(fit.maximised)
-    data, is_added = problem.lifetimes, problem.origin_of_row == Origin.PULL
+    data = problem.lifetimes
+    real_weight = np.where(problem.origin_of_row == Origin.PULL, 0.0, data.weight)
     objective = Objective.of(problem, fit.estimate.anchor, fit.objective.straighten)
 
     def with_pulls(pulls: Array) -> Objective:
         weight = np.hstack([np.tile(data.weight[:n_real], (len(pulls), 1)), pulls])
         return replace(objective, lifetimes=replace(data, weight=weight))
 
-    real = replace(objective, lifetimes=replace(data, weight=data.weight * ~is_added))
+    real = replace(objective, lifetimes=replace(data, weight=real_weight))
     x = np.tile(objective.from_theta(fit.theta[None]), (count, 1))
-    top, kept, pull = real.value(x[:1])[0], x.copy(), np.full(count, level**2 / 2)
-    best, going = np.zeros(count), np.arange(count)
+    maximum_value = real.value(x[:1])[0]
+    pull = np.full(count, level**2 / 2)
+    best_x = x.copy()
+    best_share = np.zeros(count)
+    active = np.arange(count)
     for _ in range(_ROUNDS):
-        pulled = with_pulls(np.diag(pull)[going])
+        pulled = with_pulls(np.diag(pull)[active])
         tolerance = 1e-4 * level**2 / objective.value_scale
-        x[going] = pulled.maximise(x[going], None, tolerance, _STEPS, np.arange(len(going))).x
-        share = 2 * objective.value_scale * np.maximum(top - real.value(x), 0.0) / level**2
-        better = (share < 1 + _SLACK) & (share > best)
-        kept[better], best[better] = x[better], share[better]
-        if not len(going := np.flatnonzero(best < 1 - _SLACK)):
+        x[active] = pulled.maximise(x[active], None, tolerance, _STEPS, np.arange(len(active))).x
+        share = (
+            2 * objective.value_scale * np.maximum(maximum_value - real.value(x), 0.0) / level**2
+        )
+        better = (share < 1 + _SLACK) & (share > best_share)
+        best_x[better] = x[better]
+        best_share[better] = share[better]
+        active = np.flatnonzero(best_share < 1 - _SLACK)
+        if not len(active):
             break
         pull /= np.clip(share, 0.01, 100) ** 0.7
-    return objective.to_theta(kept)
+    return objective.to_theta(best_x)
 
 
 def typical_extremes(fit: Fit, level: float) -> Array:
@@ -68,8 +82,9 @@ def typical_extremes(fit: Fit, level: float) -> Array:
 
 
 def _groups_without_events(fit: Fit, separated: Array) -> Array:
-    """The longest followed row of each."""
-    problem, rows = fit.maximised, np.flatnonzero(separated)
+    """Return the row with the longest follow-up in each group that has no events."""
+    problem = fit.maximised
+    rows = np.flatnonzero(separated)
     matrix = problem.covariates.matrices[problem.main_key][rows]
     unseen = matrix @ fit.objective.bases[problem.main_key].null_space
     order = np.lexsort((*matrix.T, -problem.lifetimes.log_time[rows]))
@@ -79,8 +94,9 @@ def _groups_without_events(fit: Fit, separated: Array) -> Array:
 
 @np.errstate(all="ignore")
 def _least_at_risk(fit: Fit, only_faint: bool) -> tuple[Array, Array]:
-    """Pairs of a row and a log time."""
-    problem, times = fit.problem, fit.problem.event_quantiles([0.05, 0.3, 0.6, 1])
+    """Return the rows and log times, in pairs, at which the cumulative hazard is least."""
+    problem = fit.problem
+    times = problem.event_quantiles([0.05, 0.3, 0.6, 1])
     rows = extreme_rows(problem.covariates.stacked())
     law_at = problem.law_at(fit.theta, problem.covariates)
     totals = np.array([law_at(np.full(len(rows), t), rows).log_cumhazard for t in times]).T
@@ -91,18 +107,27 @@ def _least_at_risk(fit: Fit, only_faint: bool) -> tuple[Array, Array]:
 
 
 def highest_risks(fit: Fit, level: float, may_vanish: bool) -> tuple[Array, bool]:
-    """Points (count, k) at this root deviance, and whether they cover every group without events.
-    With `may_vanish`, the rows of least risk get some too."""
-    problem, theta, separation = fit.maximised, fit.theta, fit.objective.separation
-    data, points, is_covered = problem.lifetimes, [np.zeros((0, len(theta)))], True
+    """Return the points (count, k) of highest risk at this root deviance, and whether they cover
+    every group without events.
+
+    With `may_vanish`, the rows of least risk get some points too.
+    """
+    problem = fit.maximised
+    data = problem.lifetimes
+    theta = fit.theta
+    separation = fit.objective.separation
+    points = [np.zeros((0, len(theta)))]
+    is_covered = True
     if separation is not None:
         outwards = theta.copy()
         outwards[problem.slices[problem.main_key]] += _OUT_OF_SIGHT * separation.direction
         rows = _groups_without_events(fit, separation.rows)
-        if is_covered := len(rows) <= _MOST_ROWS and not data.left[separation.rows].any():
+        is_covered = len(rows) <= _MOST_ROWS and not data.left[separation.rows].any()
+        if is_covered:
             points += [outwards[None], _pulled(fit, rows, data.log_time[rows], True, level)]
     # An excess hazard can also vanish over a stretch of time, which leaves every axis closed.
     if may_vanish or (data.background is not None and fit.estimate.status != INTERIOR):
         rows, times = _least_at_risk(fit, only_faint=not may_vanish)
-        points += [_pulled(fit, rows, times, True, level)] if len(rows) else []
+        if len(rows):
+            points.append(_pulled(fit, rows, times, True, level))
     return np.vstack(points), is_covered

@@ -16,7 +16,7 @@ from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import evaluate_in_batches
 
-# Beyond this many rows times parameters, ridges are followed only on request, or from a limit.
+# Beyond this many rows times parameters, ridges are followed only on request, or from a boundary.
 MOST_CELLS_TO_PROFILE = 250_000
 
 
@@ -42,23 +42,26 @@ class Region:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, covariance: Covariance, alpha: float) -> Self:
-        """It takes the family as true, so the `covariance` is a plain one."""
-        fit, level = covariance.fit, normal_quantile(alpha)
-        estimate, problem = fit.estimate, fit.problem
+        """Return the region of level 1 - alpha. It takes the family as true, so the `covariance`
+        is a plain one."""
+        fit = covariance.fit
+        estimate = fit.estimate
+        problem = fit.problem
+        level = normal_quantile(alpha)
         has_ridges = not (problem.family.concave or problem.family.spline)
         is_large = has_ridges and len(problem.lifetimes) * problem.n_free > MOST_CELLS_TO_PROFILE
-        found = axes_of(covariance, level, is_large)
-        may_vanish = bool((found.is_open & found.is_main).any())
-        others, bounds_all = highest_risks(fit, found.level, may_vanish)
-        others = np.vstack([others, *(m.theta for m in estimate.rivals(found.level**2 / 2))])
-        on_ridge = has_ridges and found.is_open.any() and not (may_vanish or is_large)
+        axes = axes_of(covariance, level, is_large)
+        may_vanish = bool((axes.is_open & axes.is_main).any())
+        others, bounds_all = highest_risks(fit, axes.level, may_vanish)
+        others = np.vstack([others, *(mode.theta for mode in estimate.rivals(axes.level**2 / 2))])
+        on_ridge = has_ridges and axes.is_open.any() and not (may_vanish or is_large)
         return cls(
             estimate.theta,
-            found.ends,
-            found.correlation,
+            axes.ends,
+            axes.correlation,
             others,
-            typical_extremes(fit, found.level) if on_ridge else others[:0],
-            found.is_slope,
+            typical_extremes(fit, axes.level) if on_ridge else others[:0],
+            axes.is_slope,
             may_vanish,
             bounds_all,
             partial(covariance.wald_ends, alpha) if is_large else None,
@@ -70,7 +73,8 @@ class Region:
         return hull_of([centre, *evaluate_in_batches(function, points, centre.size)])
 
     def limits(self, function: Callable[[Array], Array], centre: Array) -> Array:
-        """Of a function of a batch of thetas, whose value at the estimate is `centre`."""
+        """Return limits (2, ...) for a function of a batch of thetas, which is `centre` at the
+        estimate."""
         slopes = self.axes[self.is_slope] if len(self.typical) else self.axes[:0]
         points = np.vstack([*self.axes, self.others, self.typical, *slopes])
         values = evaluate_in_batches(function, points, centre.size)
@@ -79,9 +83,11 @@ class Region:
             return ((next(values), next(values)) for _ in axes)
 
         linear = [self.by_delta(function, centre)] if self.by_delta else []
-        found = list(added_in_squares(centre, chain(pairs(self.axes), linear), self.correlation))
-        found += islice(values, len(self.others))
+        candidates = list(
+            added_in_squares(centre, chain(pairs(self.axes), linear), self.correlation)
+        )
+        candidates += islice(values, len(self.others))
         if len(self.typical):
             typical = hull_of(list(islice(values, len(self.typical))))
-            found += list(added_in_squares(centre, chain([typical], pairs(slopes))))
-        return hull_of(found)
+            candidates += list(added_in_squares(centre, chain([typical], pairs(slopes))))
+        return hull_of(candidates)

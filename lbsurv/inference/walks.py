@@ -34,7 +34,6 @@ class Walks:
     """
 
     def __init__(self, strides: Array, room: Array, slack: float) -> None:
-
         self._room = room
         self._slack = slack
         self.at = np.minimum(strides, room)
