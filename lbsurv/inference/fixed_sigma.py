@@ -15,7 +15,7 @@ _STEPS = 30
 
 
 class SigmaTest(NamedTuple):
-    """`reversed_slopes` are those that change sign when sigma is freed."""
+    """The p-value of a fixed sigma, and the slopes that change sign when it is freed."""
 
     pvalue: float
     reversed_slopes: list[str]
@@ -30,17 +30,21 @@ def fixed_sigma(fit: Fit) -> float | None:
 
 
 def sigma_test(fit: Fit, sigma: float) -> SigmaTest:
-    """Against the nearest maximum with a free sigma. The p-value is NaN if there is no test."""
-    old = fit.problem
+    """Test the fixed sigma against the nearest maximum with a free one.
+
+    The p-value is NaN if there is no test.
+    """
+    null_problem = fit.problem
     if fit.pseudo or not fit.is_regular:
         return SigmaTest(np.nan, [])
-    problem = old.with_columns({}, old.family.with_free_sigma())
-    theta, place = problem.theta_from(old, fit.theta), problem.slices[SIGMA].start
+    problem = null_problem.with_columns({}, null_problem.family.with_free_sigma())
+    theta = problem.theta_from(null_problem, fit.theta)
+    place = problem.slices[SIGMA].start
     theta[place] = np.log(sigma)
     statistic, maximum = extension_test(fit, problem, theta, np.array([place]), _STEPS)
     if np.isnan(statistic):
-        # What an unfinished climb has gained is the least that the maximum gains.
-        gain = (maximum.llf - fit.estimate.llf_log_time) / old.weight_per_unit
+        # What an unfinished search has gained is the least that the maximum gains.
+        gain = (maximum.llf - fit.estimate.llf_log_time) / null_problem.weight_per_unit
         statistic = max(2 * gain, 0.0)
     freed = maximum.objective.to_theta(maximum.point.x)[0]
     reversed_slopes = [

@@ -44,19 +44,22 @@ def _with_slope(problem: Problem) -> tuple[Problem, str]:
 
 def _extended(fit: Fit, columns: Array) -> tuple[Problem, Array, Array]:
     """The problem where these columns act on the slope, the fit's theta, and their places."""
-    old = fit.problem
-    problem, key = _with_slope(old)
-    given, n_rows = problem.covariates, len(columns)
-    matrix = given.matrices.get(key, np.ones((n_rows, int(key in old.slices))))
+    null_problem = fit.problem
+    problem, key = _with_slope(null_problem)
+    given = problem.covariates
+    n_rows = len(columns)
+    matrix = given.matrices.get(key, np.ones((n_rows, int(key in null_problem.slices))))
     names = given.columns.get(key, [INTERCEPT] * matrix.shape[1])
     # Centred columns leave the slope of a unit at the mean covariates as it is.
-    both = np.hstack([matrix, columns - np.average(columns, 0, old.lifetimes.weight)])
-    is_new = orthogonalise(both.T @ both)[1][len(names) :]
+    all_columns = np.hstack(
+        [matrix, columns - np.average(columns, 0, null_problem.lifetimes.weight)]
+    )
+    is_new = orthogonalise(all_columns.T @ all_columns)[1][len(names) :]
     added = [f"({j})" for j in range(is_new.sum())]
-    kept = both[:, np.r_[np.ones(len(names), bool), is_new]]
-    problem = old.with_columns({key: (kept, [*names, *added])}, problem.family)
+    kept = all_columns[:, np.r_[np.ones(len(names), bool), is_new]]
+    problem = null_problem.with_columns({key: (kept, [*names, *added])}, problem.family)
     places = np.array([problem.places[key, name] for name in added], int)
-    return problem, problem.theta_from(old, fit.theta), places
+    return problem, problem.theta_from(null_problem, fit.theta), places
 
 
 def with_maximum(fit: Fit, maximum: LocalMaximum) -> Fit:
@@ -73,7 +76,10 @@ def with_maximum(fit: Fit, maximum: LocalMaximum) -> Fit:
 
 
 def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
-    """The chi-square statistic, and its degrees of freedom."""
+    """Test whether these columns change the steepness of the curve on the effect's scale.
+
+    Return the chi-square statistic and its degrees of freedom.
+    """
     fit.require_likelihood("This test")
     if fit.pseudo or not fit.is_regular:
         raise InputError("This test needs an interior or boundary fit, without shrink=.")
@@ -86,20 +92,22 @@ def slope_test(fit: Fit, columns: Array) -> tuple[float, int]:
 def extension_test(
     fit: Fit, problem: Problem, theta: Array, added: Array, max_steps: int = 300
 ) -> tuple[float, LocalMaximum]:
-    """A chi-square statistic for the parameters that a larger problem has `added`, and the maximum
-    nearest to `theta`, which is the fit's. The statistic is twice the gain; or, if that is not
-    chi-square, Wald's. It is NaN if no maximum was reached."""
+    """Test the parameters that a larger problem has `added`, starting from the fit's `theta`.
+
+    Return a chi-square statistic and the nearest maximum. The statistic is the likelihood ratio's
+    or, under robust errors or sampling weights, Wald's. It is NaN if no maximum was reached.
+    """
     objective = Objective.of(problem, fit.estimate.anchor, not problem.is_concave)
     start = objective.from_theta(theta[None])
     tolerance = objective.tolerance(1e-8)
-    found = finish_stalled(
+    point = finish_stalled(
         objective, objective.maximise(start, None, tolerance, max_steps), tolerance
     )
-    maximum = LocalMaximum.from_run(objective, found, thorough=False)
-    if not found.converged[0]:
+    maximum = LocalMaximum.from_run(objective, point, thorough=False)
+    if not point.converged[0]:
         return np.nan, maximum
     if not fit.has_robust_errors and problem.weights.are_counts:
-        gain = (found.value[0] - objective.value(start)[0]) * objective.value_scale
+        gain = (point.value[0] - objective.value(start)[0]) * objective.value_scale
         return max(2 * gain, 0.0), maximum
     extended = with_maximum(fit, maximum)
     cov_factor = Covariance(extended).cov_factor[added]
@@ -107,8 +115,12 @@ def extension_test(
 
 
 def effect_tests(fit: Fit) -> pd.DataFrame:
-    """A penalised term is tested by its fitted effect, as one column."""
-    matrix, terms = fit.design.covariates.matrices[LOCATION], {}
+    """Test each term's constant effect, such as proportional hazards, and then all together.
+
+    A penalised term is tested by its fitted effect, as one column.
+    """
+    matrix = fit.design.covariates.matrices[LOCATION]
+    terms = {}
     for term in fitted_terms(fit):
         if term.formula == LOCATION and term.name != INTERCEPT and term.columns:
             terms[term.name] = matrix[:, term.columns]
