@@ -27,7 +27,11 @@ OfThetas = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Covariance:
-    """If it `is_plain`, it is the observed information's or the sandwich, with no adjustment."""
+    """The covariance of theta, and the delta method for functions of it.
+
+    If it `is_plain`, it is the inverse observed information or the sandwich estimator. Otherwise
+    the slopes' part may be averaged over models.
+    """
 
     fit: Fit
     is_plain: bool = False
@@ -51,7 +55,8 @@ class Covariance:
     @cached_property
     def cov_factor(self) -> Array:
         """A factor of the covariance of theta."""
-        fit, cov_factor = self.fit, self.fit.estimate.cov_factor
+        fit = self.fit
+        cov_factor = fit.estimate.cov_factor
         if self.is_plain:
             is_sandwich = fit.has_robust_errors and not np.isnan(cov_factor).any()
             return fit.maximum.sandwich_factor if is_sandwich else cov_factor
@@ -61,22 +66,24 @@ class Covariance:
         return self.average.factor_about(fit.theta) if self.average else self.plain.cov_factor
 
     def without_error(self, reported: Reported) -> Array:
-        """Which reported parameters are fixed, at a limit, or not determined."""
-        problem, estimate = self.fit.problem, self.fit.estimate
+        """Return which reported parameters are fixed, at a boundary, or not determined."""
+        problem = self.fit.problem
+        estimate = self.fit.estimate
         at_boundary = np.isin(problem.names, estimate.at_boundary)
-        own = [problem.names.index(reported.source(name)) for name in reported.names]
         if not reported.published:
             return at_boundary | problem.is_fixed
+
         # A term that stays keeps its published weight, whatever becomes of the location.
-        jacobian, loose = reported.linked(estimate.theta)[1], estimate.unsettled
-        drifts = np.abs(jacobian @ loose) > 1e-6 * (
-            np.abs(jacobian) @ np.abs(loose) + np.abs(loose).max(0)
-        )
-        at_edge = (at_boundary & ~loose.any(1)) | (
-            problem.is_fixed & (np.arange(len(at_boundary)) > 0)
-        )
-        unmoved = ~(jacobian @ np.nan_to_num(estimate.cov_factor, nan=1.0)).any(1)
-        return drifts.any(1) | at_edge[own] | unmoved | (estimate.theta[own] <= LOG_ZERO / 2)
+        sources = [problem.names.index(reported.source(name)) for name in reported.names]
+        jacobian = reported.linked(estimate.theta)[1]
+        undetermined = estimate.unsettled
+        scale = np.abs(jacobian) @ np.abs(undetermined) + np.abs(undetermined).max(0)
+        drifts = (np.abs(jacobian @ undetermined) > 1e-6 * scale).any(1)
+        is_after_location = np.arange(len(at_boundary)) > 0
+        is_held = (at_boundary & ~undetermined.any(1)) | (problem.is_fixed & is_after_location)
+        has_no_variance = ~(jacobian @ np.nan_to_num(estimate.cov_factor, nan=1.0)).any(1)
+        is_zero = estimate.theta[sources] <= LOG_ZERO / 2
+        return drifts | is_held[sources] | has_no_variance | is_zero
 
     def linked_errors(self, reported: Reported) -> Array:
         """Standard errors on the link scales."""
@@ -85,7 +92,7 @@ class Covariance:
 
     @np.errstate(all="ignore")
     def matrix(self, reported: Reported) -> Array:
-        """On the natural scale, with NaN for a parameter that has no error."""
+        """Return the covariance on the natural scale, with NaN for a parameter without an error."""
         if self.fit.draws is not None:
             matrix = np.atleast_2d(np.cov(reported.params(self.fit.draws).T))
         else:
@@ -97,14 +104,17 @@ class Covariance:
 
     @np.errstate(all="ignore")
     def errors(self, reported: Reported) -> Array:
-        """On the natural scale. Unlike a variance, one of 1e-200 does not underflow."""
+        """Return the standard errors on the natural scale.
+
+        They are not taken from the variances, which would underflow for an error of 1e-200.
+        """
         if self.fit.draws is not None:
             return np.sqrt(np.diag(self.matrix(reported)))
-        return reported.link_slopes(reported.linked(self.fit.theta)[0])[0] * self.linked_errors(
-            reported
-        )
+        linked = reported.linked(self.fit.theta)[0]
+        return reported.link_slopes(linked)[0] * self.linked_errors(reported)
 
     def wald_intervals(self, alpha: float) -> Array:
+        """Return Wald limits (parameters, 2), which are symmetric on the link scales."""
         reported = self.fit.reported
         linked = reported.linked(self.fit.theta)[0]
         errors = self.linked_errors(reported)
@@ -118,7 +128,7 @@ class Covariance:
     def _by_component(
         self, matrix: Array, average: SlopeAverage
     ) -> tuple[Array, Array, Array, Array]:
-        """Of `matrix @ theta`: the value and its plain error, then those of every component."""
+        """Return `matrix @ theta` and its plain error, and then the same for every component."""
         return (
             matrix @ self.fit.theta,
             np.linalg.norm(matrix @ self.plain.cov_factor, axis=1),
@@ -142,7 +152,8 @@ class Covariance:
 
     @np.errstate(all="ignore")
     def linear_z(self, matrix: Array, null: Array | float = 0.0) -> Array:
-        """For each row's hypothesis `matrix @ theta = null`. It agrees with the limits."""
+        """Return the z statistic of each row of `matrix @ theta = null`, in step with the
+        limits."""
         if self.average:
             value, plain_error, values, errors = self._by_component(matrix, self.average)
             return self.average.z_values(value - null, plain_error, values - null, errors)
@@ -182,8 +193,8 @@ class Covariance:
         )
 
     def error_of(self, function: OfThetas, value: Array) -> Array:
-        """The standard errors of a smooth function of a batch of thetas. `value` is its own at the
-        estimate."""
+        """Return the delta method's standard errors for a smooth function of a batch of thetas,
+        whose `value` at the estimate is given."""
         return self._delta_error(function, value.shape, self.fit.theta, self.cov_factor)
 
     @np.errstate(all="ignore")
@@ -195,7 +206,8 @@ class Covariance:
         plain_error: Array,
         cov_factors: list[Array],
     ) -> Array:
-        """`cov_factors` has a covariance factor for each component."""
+        """Return model-averaged limits. `cov_factors` has a covariance factor for each
+        component."""
         assert self.average is not None
         thetas = np.array([each.theta for each in self.average.components])
         values = np.array(list(evaluate_in_batches(function, thetas, value.size)))
@@ -219,11 +231,15 @@ class Covariance:
 
     @np.errstate(all="ignore")
     def widened(self, alpha: float, function: OfThetas, value: Array, ends: Array) -> Array:
-        """Limits (2, rows, points) that took the family as true, with what averaging adds to the
-        slopes' part in them. The two are added in squares, on each side."""
+        """Widen limits (2, rows, points) that took the family as true.
+
+        What averaging over models adds to the slopes' part in them is added in squares, on each
+        side.
+        """
         if not self.average:
             return ends
-        theta, average = self.fit.theta, self.average
+        theta = self.fit.theta
+        average = self.average
         plain_error = self._delta_error(function, value.shape, theta, average.plain_slope_factor)
         cov_factors = [each.slope_factor for each in average.components]
         averaged = self._averaged_ends(alpha, function, value, plain_error, cov_factors)
@@ -235,6 +251,7 @@ class Covariance:
     def depends_on_slopes_only(self, function: OfThetas, value: Array) -> Array:
         """Which of a function's values have their whole error from the averaged slopes."""
         assert self.average is not None
-        theta, slopes = self.fit.theta, self.average.plain_slope_factor
+        theta = self.fit.theta
+        slopes = self.average.plain_slope_factor
         others = self._delta_error(function, value.shape, theta, self.plain.cov_factor - slopes)
         return others <= _NEGLIGIBLE * self._delta_error(function, value.shape, theta, slopes)

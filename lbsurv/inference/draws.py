@@ -12,15 +12,19 @@ from lbsurv.inference.intervals import Intervals
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.tiles import slices
 
-_MOST_ROUNDS, _CELLS_AT_ONCE = 20, 200_000
+# Rejection sampling gives up after so many times the draws that were asked for.
+_MOST_ROUNDS = 20
+# Draws times rows that are checked at once, to bound the memory.
+_CELLS_AT_ONCE = 200_000
 
 
 def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array:
-    """A spline's draws that would have a negative hazard are drawn again."""
-    covariance, kept = Covariance(fit), []
+    """Draw theta from its asymptotic normal law, rejecting splines with a negative hazard."""
+    covariance = Covariance(fit)
     cov_factor = covariance.cov_factor if fit.is_regular else covariance.plain.cov_factor
     shaping = fit.problem.covariates.matrices.keys() - {fit.problem.main_key}
     covariates = fit.problem.covariates.take(slice(None) if len(shaping) > 1 else slice(1))
+    kept = []
     for _ in range(_MOST_ROUNDS):
         draws = fit.theta + generator.normal(size=(count, cov_factor.shape[1])) @ cov_factor.T
         for part in slices(count, _CELLS_AT_ONCE // len(covariates)):
@@ -34,6 +38,7 @@ def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array
 
 
 def theta_draws(fit: Fit, count: int, seed: int, method: str = "auto") -> Array:
+    """Return theta (count, k), from the normal law if that suits the fit or else the bootstrap."""
     check_count("n", count)
     check_count("seed", seed, least=0)
     check_choice("method", method, ("auto", "normal", "bootstrap"))
@@ -44,11 +49,10 @@ def theta_draws(fit: Fit, count: int, seed: int, method: str = "auto") -> Array:
         )
     if method == "auto":
         is_quadratic = fit.estimate.status == INTERIOR and not fit.by_least_squares
-        method = (
-            "normal"
-            if is_quadratic and not Intervals(Covariance(fit)).has_loose_shape
-            else "bootstrap"
-        )
+        if is_quadratic and not Intervals(Covariance(fit)).has_loose_shape:
+            method = "normal"
+        else:
+            method = "bootstrap"
     generator = np.random.default_rng(seed)
     if method == "normal":
         return _normal_draws(fit, count, generator)

@@ -38,8 +38,12 @@ _MOST_COEFFICIENTS = 8
 # Where most units are cut off at fixed times, failures come as a Poisson process. Jeffreys' prior
 # then has the expected failures to the power 1/2, and each coefficient over sigma flat. These
 # powers go part of the way there, which in simulations balances the two tails best.
-_EXPECTED_POWER, _SIGMA_POWER = 0.25, 0.75
-_POINTS, _POINTS_TO_ADAPT, _ROUNDS = 4096, 512, 5
+_EXPECTED_POWER = 0.25
+_SIGMA_POWER = 0.75
+# The proposal is adapted in a few small rounds, and a last large one gives the limits.
+_ROUNDS = 5
+_POINTS_TO_ADAPT = 512
+_POINTS = 4096
 # The points follow a multivariate t, whose tails must be heavier than the posterior's.
 _T_DEGREES = 5.0
 # With a smaller effective number of points, the limits would be too rough to use.
@@ -50,7 +54,9 @@ _VALUES_AT_ONCE = 2_000_000
 
 def has_few_failures(fit: Fit) -> bool:
     """Whether this correction applies to a fit's model and data."""
-    problem, family, data = fit.problem, fit.problem.family, fit.problem.lifetimes
+    problem = fit.problem
+    family = problem.family
+    data = problem.lifetimes
     is_location_scale = (
         (family.concave or len(family.thresholds) == 1)
         and family.shapes.keys() - {EFFECT, *family.thresholds} == {SIGMA}
@@ -86,21 +92,24 @@ def has_few_failures(fit: Fit) -> bool:
 
 @dataclass(frozen=True)
 class _Coordinates:
-    """Those in which the posterior is nearly elliptical: the standardised level and slopes at the
-    typical failure, the log spread there, and the logit of the threshold as a share of the first
-    failure."""
+    """The coordinates in which the posterior is nearly elliptical.
+
+    They are the standardised level and slopes at the typical failure, the log spread there, and the
+    logit of the threshold as a share of the first failure.
+    """
 
     problem: Problem
 
     @cached_property
     def _slopes(self) -> Array:
-        """Their places in theta, where they follow the intercept."""
+        """The slopes' places in theta, where they follow the intercept."""
         return np.arange(1, self.problem.is_coefficient.sum())
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
         """The failures' covariates, centred, and their means."""
-        problem, data = self.problem, self.problem.lifetimes
+        problem = self.problem
+        data = problem.lifetimes
         matrix = problem.covariates.matrices[problem.main_key][data.event]
         matrix = matrix[:, matrix.shape[1] - len(self._slopes) :]
         means = data.weight[data.event] @ matrix / data.weight[data.event].sum()
@@ -108,26 +117,28 @@ class _Coordinates:
 
     @cached_property
     def _log_times(self) -> Array:
-        """Of the failures. A rounded one may have come as late as its interval's end."""
-        problem, data = self.problem, self.problem.lifetimes
+        """The failures' log times. A rounded one may have come as late as its interval's end."""
+        problem = self.problem
+        data = problem.lifetimes
         offset = problem.covariates.offset if problem.offsets_time else 0.0
         return (data.log_upper - offset)[data.event]
 
     @cached_property
     def _typical(self) -> float:
+        """The mean log time of the failures."""
         data = self.problem.lifetimes
         return float(np.average(self._log_times, weights=data.weight[data.event]))
 
     @cached_property
     def _share_cut_off(self) -> float:
-        """Of the units, those that were censored at a time when none failed."""
+        """The share of the units that were censored at a time when none failed."""
         data = self.problem.lifetimes
         at_a_failure = np.isin(data.log_time.round(9), data.log_time[data.event].round(9))
         return float(np.average(data.right & ~at_a_failure, weights=data.weight))
 
     @cached_property
     def _all_censored(self) -> FamilyLikelihood:
-        """Its value is minus the expected number of failures."""
+        """The likelihood with every row censored, whose log is minus the expected failures."""
         data = self.problem.lifetimes
         never = np.full(len(data), np.inf)
         censored = replace(data, log_lower=data.log_time, log_upper=never, log_width=never)
@@ -135,12 +146,14 @@ class _Coordinates:
 
     @np.errstate(all="ignore")
     def theta(self, points: Array) -> tuple[Array, Array]:
-        """And the log of the prior's density in these coordinates."""
-        problem, slopes = self.problem, self._slopes
-        (columns, means), size = self._columns, len(slopes) + 1
-        theta, log_spread = np.zeros(points.shape), points[:, size]
+        """Return theta at a batch of points, and the log prior density in these coordinates."""
+        problem = self.problem
+        slopes = self._slopes
+        columns, means = self._columns
+        log_spread = points[:, len(slopes) + 1]
         time_slopes = points[:, slopes] * np.exp(log_spread)[:, None]
-        log_age, log_prior = np.full(len(points), self._typical), np.zeros(len(points))
+        log_age = np.full(len(points), self._typical)
+        log_prior = np.zeros(len(points))
         if problem.family.thresholds:
             log_first = (self._log_times - time_slopes @ columns.T).min(1)
             log_threshold = log_first + special.log_expit(points[:, -1])
@@ -148,10 +161,9 @@ class _Coordinates:
             log_prior = log_threshold + special.log_expit(-points[:, -1])
         log_sigma = log_spread + self._typical - log_age
         location = log_age + np.exp(log_sigma) * points[:, 0]
-        theta[:, 0], theta[:, problem.slices[SIGMA].start] = (
-            location - time_slopes @ means,
-            log_sigma,
-        )
+        theta = np.zeros(points.shape)
+        theta[:, 0] = location - time_slopes @ means
+        theta[:, problem.slices[SIGMA].start] = log_sigma
         # A hazard or odds ratio of the family's own is the same model as a time ratio.
         theta[:, slopes] = time_slopes if problem.offsets_time else -points[:, slopes]
         for key in problem.family.thresholds:
@@ -164,24 +176,30 @@ class _Coordinates:
         return theta, log_prior
 
     def start(self, theta: Array) -> Array:
-        """The estimate's point, or a point near it if its threshold is 0."""
-        problem, slopes, (columns, means) = self.problem, self._slopes, self._columns
+        """Return the estimate's point, or a point near it if its threshold is 0."""
+        problem = self.problem
+        slopes = self._slopes
+        columns, means = self._columns
         log_sigma = theta[problem.slices[SIGMA].start]
         time_slopes = theta[slopes] * (1.0 if problem.offsets_time else -np.exp(log_sigma))
-        location, log_age, last = theta[0] + time_slopes @ means, self._typical, []
+        location = theta[0] + time_slopes @ means
+        log_age = self._typical
+        threshold_logit = []
         for key in problem.family.thresholds:
             log_threshold = location + theta[problem.slices[key].start]
             share = np.exp(log_threshold - (self._log_times - columns @ time_slopes).min())
             log_age += np.log(-np.expm1(log_threshold - self._typical))
-            last = [special.logit(np.clip(share, 0.2, 1 - 1e-9))]
+            threshold_logit = [special.logit(np.clip(share, 0.2, 1 - 1e-9))]
         log_spread = log_sigma + log_age - self._typical
         level = (location - log_age) / np.exp(log_sigma)
-        return np.r_[level, time_slopes / np.exp(log_spread), log_spread, last]
+        return np.r_[level, time_slopes / np.exp(log_spread), log_spread, threshold_logit]
 
     def first_factor(self) -> Array:
-        """A rough factor of the covariance, from the number of failures and their covariates."""
-        data, columns = self.problem.lifetimes, self._columns[0]
-        weight, size = data.weight[data.event], len(self._slopes) + 1
+        """Return a rough factor of the covariance, from the failures and their covariates."""
+        data = self.problem.lifetimes
+        columns = self._columns[0]
+        weight = data.weight[data.event]
+        size = len(self._slopes) + 1
         information = np.eye(len(self.problem.names))
         information[0, 0] = information[size, size] = weight.sum()
         information[1:size, 1:size] = (columns.T * weight) @ columns
@@ -194,7 +212,7 @@ class _Coordinates:
 
 
 def _with_like_rows_merged(problem: Problem) -> Problem:
-    """A fleet's many survivors often have few distinct ages."""
+    """Merge equal rows, since a fleet's many survivors often have few distinct ages."""
     data = problem.lifetimes
     group = group_equal_rows(np.c_[problem.covariates.stacked(), data.log_lower, data.log_upper])
     return problem.take(np.unique(group, return_index=True)[1], np.bincount(group, data.weight))
@@ -202,7 +220,7 @@ def _with_like_rows_merged(problem: Problem) -> Problem:
 
 @cache
 def _t_points(count: int, size: int) -> tuple[Array, Array]:
-    """Quasi-random points of a standard multivariate t, and its log density there."""
+    """Return Sobol points of a standard multivariate t, and its log density there."""
     uniform = qmc.Sobol(size + 1, rng=0).random(count)
     scales = np.sqrt(stats.chi2.ppf(uniform[:, -1:], _T_DEGREES) / _T_DEGREES)
     points = special.ndtri(uniform[:, :-1]) / scales
@@ -210,20 +228,21 @@ def _t_points(count: int, size: int) -> tuple[Array, Array]:
 
 
 def _weighted_quantiles(values: Array, weights: Array, shares: Array) -> Array:
-    """(shares, cells), for values (cells, points)."""
+    """Return interpolated quantiles (shares, cells) of weighted values (cells, points)."""
     order = np.argsort(values, 1)
     ordered = weights[order]
-    reached = np.cumsum(ordered, 1) - ordered / 2
-    cells, found = np.arange(len(values)), []
+    cumulative = np.cumsum(ordered, 1) - ordered / 2
+    cells = np.arange(len(values))
+    quantiles = []
     for share in shares:
-        after = np.clip((reached < share).sum(1), 1, len(weights) - 1)
+        after = np.clip((cumulative < share).sum(1), 1, len(weights) - 1)
         low, high = (values[cells, order[cells, place]] for place in (after - 1, after))
-        step = (share - reached[cells, after - 1]) / (
-            reached[cells, after] - reached[cells, after - 1]
+        step = (share - cumulative[cells, after - 1]) / (
+            cumulative[cells, after] - cumulative[cells, after - 1]
         )
         between = low + np.clip(step, 0, 1) * (high - low)
-        found.append(np.where(np.isfinite(high - low), between, low if share < 0.5 else high))
-    return np.array(found)
+        quantiles.append(np.where(np.isfinite(high - low), between, low if share < 0.5 else high))
+    return np.array(quantiles)
 
 
 @dataclass(frozen=True)
@@ -236,10 +255,12 @@ class Posterior:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, fit: Fit) -> Self | None:
-        """None if the points could not be made to follow the posterior."""
+        """Return the posterior by adaptive importance sampling, or None if that fails."""
         problem = _with_like_rows_merged(fit.problem)
-        coordinates, likelihood = _Coordinates(problem), likelihood_of(problem)
-        centre, cov_factor = coordinates.start(fit.theta), coordinates.first_factor()
+        coordinates = _Coordinates(problem)
+        likelihood = likelihood_of(problem)
+        centre = coordinates.start(fit.theta)
+        cov_factor = coordinates.first_factor()
         for count in [_POINTS_TO_ADAPT] * _ROUNDS + [_POINTS]:
             standard, log_density = _t_points(count, len(centre))
             points = centre + standard @ cov_factor.T
@@ -249,21 +270,23 @@ class Posterior:
             if np.isnan(weights).any():
                 return None
             # The next round takes this one's mean and covariance, as far as its points show them.
-            effective = 1 / (weights**2).sum()
-            trust, mean = effective / (effective + len(centre)), weights @ points
-            spread = ((points - mean).T * weights) @ (points - mean)
-            centre, cov_factor = (
-                mean,
-                np.linalg.cholesky(trust * spread + (1 - trust) * cov_factor @ cov_factor.T),
+            effective_size = 1 / (weights**2).sum()
+            trust = effective_size / (effective_size + len(centre))
+            centre = weights @ points
+            spread = ((points - centre).T * weights) @ (points - centre)
+            cov_factor = np.linalg.cholesky(
+                trust * spread + (1 - trust) * cov_factor @ cov_factor.T
             )
         kept = weights > _NEGLIGIBLE_WEIGHT
         posterior = cls(theta[kept], weights[kept] / weights[kept].sum())
-        return posterior if effective > _LEAST_EFFECTIVE else None
+        return posterior if effective_size > _LEAST_EFFECTIVE else None
 
     @np.errstate(all="ignore")
     def limits(self, function: Callable[[Array], Array], value: Array, alpha: float) -> Array:
-        """Limits (2, ...) of a function of a batch of thetas. They always hold its `value` at the
-        estimate."""
+        """Return equal-tailed limits (2, ...) for a function of a batch of thetas.
+
+        They always hold its `value` at the estimate.
+        """
         batches = slices(len(self.theta), _VALUES_AT_ONCE // (10 * value.size))
         values = np.vstack([function(self.theta[b]).reshape(-1, value.size) for b in batches]).T
         shares = np.array([alpha / 2, 1 - alpha / 2])

@@ -17,7 +17,7 @@ _ADDITIVE = 5.0
 
 
 def hull_of(values: Sequence[Array]) -> Array:
-    """The least and the greatest (2, ...), ignoring NaN."""
+    """Return the least and the greatest (2, ...) of some values, ignoring NaN."""
     return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
 
 
@@ -28,9 +28,9 @@ def added_in_squares(
     correlation: Array | None = None,
     is_linear: bool = False,
 ) -> Array:
-    """Limits (2, ...) from the quantity's values at both limits of each source, with the others at
-    their estimates. A value of NaN adds nothing.
+    """Return limits (2, ...) from the quantity's values at the two limits of each source.
 
+    Each pair of values has the other sources at their estimates, and a value of NaN adds nothing.
     The losses are added in squares, and so are the gains, so a linear function gets the delta
     method's limits. If the quantity `is_linear`, that also holds for changes of any size.
     """
@@ -57,6 +57,6 @@ def added_in_squares(
 
 
 def add_limits(centre: Array, limits: Array, is_linear: bool = False) -> Array:
-    """As `added_in_squares` for limits (sources, 2, ...), of which none may be unknown."""
+    """Add limits (sources, 2, ...) in squares. The result is NaN where any of them is."""
     added = added_in_squares(centre, limits, is_linear=is_linear)
     return np.where(np.isnan(limits).any((0, 1)), np.nan, added)

@@ -28,7 +28,10 @@ def has_adjustments(fit: Fit) -> bool:
 
 @dataclass(frozen=True)
 class Intervals:
-    """Keeps the profiles and regions that it has computed."""
+    """Chooses and computes each parameter's interval: Wald, profile, posterior or percentile.
+
+    It keeps the profiles and regions that it has computed.
+    """
 
     covariance: Covariance
     _profiles: dict[str, Profile] = field(default_factory=dict)
@@ -42,21 +45,23 @@ class Intervals:
 
     @property
     def is_fixed(self) -> Array:
-        problem, reported = self.covariance.fit.problem, self.covariance.fit.reported
+        problem = self.covariance.fit.problem
+        reported = self.covariance.fit.reported
         return problem.is_fixed[
             [problem.names.index(reported.source(name)) for name in reported.names]
         ]
 
     @property
     def is_on_ridge(self) -> bool:
-        """A variance of 0 leaves the other parameters an ordinary maximum."""
+        """Whether the fit is at a boundary, other than a frailty variance of 0, which leaves the
+        other parameters an ordinary maximum."""
         estimate = self.covariance.fit.estimate
         only_variance = estimate.at_boundary == (VARIANCE,) and estimate.theta[-1] < NO_VARIANCE
         return estimate.status == BOUNDARY and not only_variance
 
     @property
     def is_variance(self) -> Array:
-        """Marks a frailty's, if it is free."""
+        """Which reported parameter is the variance of a frailty, if that is free."""
         fit = self.covariance.fit
         is_last = np.arange(len(fit.reported.names)) == len(fit.reported.names) - 1
         return is_last & ~self.is_fixed & fit.problem.has_frailty
@@ -90,7 +95,9 @@ class Intervals:
         chosen = ~fit.reported.is_coefficient & ~self.is_fixed & ~self.is_variance
         if fit.problem.family.spline:
             return chosen & (np.array(fit.reported.names) == CURE)
-        return chosen & (not fit.problem.without_frailty.has_one_maximum)
+        if fit.problem.without_frailty.has_one_maximum:
+            return np.zeros(len(chosen), bool)
+        return chosen
 
     @property
     def _linked_errors(self) -> Array:
@@ -107,11 +114,15 @@ class Intervals:
 
     @property
     def profiled_shapes(self) -> Array:
+        """The shapes and the variance whose default interval comes from their profile."""
         fit = self.covariance.fit
+        if not fit.is_regular or fit.by_least_squares:
+            return np.zeros(len(fit.reported.names), bool)
+        chosen = self.is_variance & ~(self._linked_errors < policy.LOOSE_ERROR / 2)
         affordable = len(fit.problem.lifetimes) * self._shapes.sum() <= MOST_CELLS_TO_PROFILE
-        is_regular = fit.is_regular and not fit.by_least_squares
-        variance = self.is_variance & ~(self._linked_errors < policy.LOOSE_ERROR / 2)
-        return (self._shapes & (affordable and self._has_loose_family) | variance) & is_regular
+        if affordable and self._has_loose_family:
+            chosen |= self._shapes
+        return chosen
 
     @cached_property
     def is_nearly_quadratic(self) -> bool:
@@ -128,20 +139,21 @@ class Intervals:
 
     @np.errstate(all="ignore")
     def by_posterior(self, reported: Reported, alpha: float) -> Array:
-        """Limits (parameters, 2) on the natural scale."""
-        fit, posterior = self.covariance.fit, self.posterior
+        """Return the posterior's small-sample limits (parameters, 2), on the natural scale."""
+        fit = self.covariance.fit
+        posterior = self.posterior
         assert posterior is not None
         centre = reported.linked(fit.theta)[0]
         ends = posterior.limits(lambda theta: reported.linked(theta)[0], centre, alpha)
         for key in fit.problem.family.thresholds:
             # The posterior has no mass at a threshold of 0, so the likelihood ratio decides on it.
             source = fit.problem.names_by_key[key][0]
-            own, shown = (
+            place, reported_place = (
                 [each.source(name) for name in each.names].index(source)
                 for each in (fit.reported, reported)
             )
-            if self.by_profile([own], alpha)[own, 0] == 0:
-                ends[0, shown] = -np.inf
+            if self.by_profile([place], alpha)[place, 0] == 0:
+                ends[0, reported_place] = -np.inf
         return reported.natural(ends).T
 
     def region(self, alpha: float) -> Region:
@@ -150,6 +162,7 @@ class Intervals:
         return self._regions[alpha]
 
     def by_profile(self, places: Sequence[int], alpha: float) -> Array:
+        """Return profile-likelihood limits (parameters, 2), with NaN except at these places."""
         reported = self.covariance.fit.reported
         ends = np.full((len(reported.names), 2), np.nan)
         for i in places:
@@ -161,13 +174,15 @@ class Intervals:
         return ends
 
     def by_percentiles(self, draws: Array, alpha: float) -> Array:
+        """Return the percentile limits (parameters, 2) of bootstrap draws of theta."""
         fit = self.covariance.fit
         ends = percentiles(fit.reported.params(draws), alpha).T
         is_withheld = self.covariance.without_error(fit.reported) | (not fit.is_regular)
         return np.where(is_withheld[:, None], np.nan, ends)
 
     def _by_delta_method(self, alpha: float) -> Array:
-        covariance, reported = self.covariance, self.covariance.fit.reported
+        covariance = self.covariance
+        reported = covariance.fit.reported
         ends = covariance.wald_intervals(alpha)
         if covariance.average:
             chosen = reported.is_coefficient & ~covariance.without_error(reported)
@@ -175,10 +190,15 @@ class Intervals:
         return ends
 
     def default(self, places: Sequence[int], alpha: float) -> Array:
+        """Return limits (parameters, 2) by the method that suits each parameter.
+
+        Only the rows at these `places` are to be read.
+        """
         fit = self.covariance.fit
         if fit.draws is not None:
             return self.by_percentiles(fit.draws, alpha)
-        ends, profiled = self._by_delta_method(alpha), self.profiled | self.profiled_shapes
+        ends = self._by_delta_method(alpha)
+        profiled = self.profiled | self.profiled_shapes
         # A regression's coefficients keep Wald's intervals, but a lone intercept is just a scale.
         is_corrected = ~fit.reported.is_coefficient | (fit.reported.is_coefficient.sum() == 1)
         if is_corrected[list(places)].any() and self.posterior:
@@ -187,8 +207,9 @@ class Intervals:
         by_profile = self.by_profile([i for i in places if profiled[i]], alpha)
         if self.covariance.average:
             # A profile follows the ridge, but it takes the family as true.
-            both = np.array([ends, by_profile])
-            hull = np.c_[np.fmin.reduce(both[:, :, 0]), np.fmax.reduce(both[:, :, 1])]
+            lower = np.fmin(ends[:, 0], by_profile[:, 0])
+            upper = np.fmax(ends[:, 1], by_profile[:, 1])
+            hull = np.c_[lower, upper]
             by_profile[self.profiled] = hull[self.profiled]
         return np.where(profiled[:, None], by_profile, ends)
 
@@ -196,7 +217,8 @@ class Intervals:
     def z_values(self) -> Array:
         """The normal quantiles at which the default intervals reach 0. For a profile that is the
         signed root of the likelihood ratio. Only coefficients are tested."""
-        covariance, fit = self.covariance, self.covariance.fit
+        covariance = self.covariance
+        fit = covariance.fit
         z = np.full(len(fit.reported.names), np.nan)
         chosen = fit.reported.is_coefficient & ~covariance.without_error(fit.reported)
         if chosen.any():
@@ -213,10 +235,11 @@ class Intervals:
         return self._has_loose_family and not (self.profiled_shapes & self._shapes).any()
 
     def warn_if_too_narrow(self, ends: Array, places: Sequence[int], alpha: float) -> None:
-        """For limits by a method that follows the family's own likelihood."""
+        """Warn if limits that take the family as true are far narrower than the averaged ones."""
         if not (average := self.covariance.average):
             return
-        names, default = self.covariance.fit.reported.names, self._by_delta_method(alpha)
+        names = self.covariance.fit.reported.names
+        default = self._by_delta_method(alpha)
         is_narrow = np.diff(ends)[:, 0] < policy.FAR_NARROWER * np.diff(default)[:, 0]
         if narrow := [names[i] for i in places if average.is_slope[i] and is_narrow[i]]:
             warn(

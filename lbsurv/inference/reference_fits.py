@@ -33,8 +33,10 @@ def _shared_bounds(fit: Fit) -> dict[str, tuple[float, float]]:
 
 
 def _reference_fit(fit: Fit, name: str) -> Fit:
-    """With the fit's own rows, covariates, effect, cure, frailty and shrinking."""
-    family, reference = fit.problem.family, catalogue.get(name)
+    """Fit a standard family with the fit's rows, covariates, effect, cure, frailty and
+    shrinking."""
+    family = fit.problem.family
+    reference = catalogue.get(name)
     keeps_sigma = SIGMA in fit.problem.covariates.matrices and not reference.spline
     formulas = {
         key: text
@@ -50,7 +52,7 @@ def _reference_fit(fit: Fit, name: str) -> Fit:
 
 
 def reference_fits(fit: Fit) -> dict[str, Fit]:
-    """By name, those that have a regular maximum."""
+    """Return, by name, the reference fits that have a regular maximum."""
     fits = {}
     for name in _REFERENCE_FAMILIES[fit.problem.family.effect]:
         try:

@@ -8,8 +8,14 @@ from lbsurv.numerics.autodiff import Array
 
 @np.errstate(all="ignore")
 def combined(values: Array, errors: Array) -> tuple[Array, Array, Array]:
-    """The mean, its error and its degrees of freedom, for arrays (imputations, ...)."""
-    count, is_same = len(values), (values == values[0]).all(0)
+    """Return the pooled estimate, its error and its degrees of freedom, by Rubin's rules.
+
+    The arrays are (m imputations, ...). With W the mean variance within imputations and B the
+    variance between them, the total variance is T = W + (1 + 1/m) B, on (m - 1) (T / (T - W))^2
+    degrees of freedom.
+    """
+    count = len(values)
+    is_same = (values == values[0]).all(0)
     between = np.where(is_same, 0.0, (1 + 1 / count) * values.var(0, ddof=1))
     total = (errors**2).mean(0) + between
     df = np.where(between > 0, (count - 1) * (total / between) ** 2, np.inf)
@@ -18,11 +24,16 @@ def combined(values: Array, errors: Array) -> tuple[Array, Array, Array]:
 
 @np.errstate(all="ignore")
 def combined_ends(values: Array, ends: Array, alpha: float) -> Array:
-    """From each imputation's own limits (imputations, 2, ...), which need not be symmetric."""
-    found = []
-    for sign, own in zip((-1, 1), np.moveaxis(ends, 1, 0), strict=True):
-        errors = np.where(own == values, 0.0, np.abs(own - values)) / stats.norm.isf(alpha / 2)
+    """Pool the imputations' limits (imputations, 2, ...), which need not be symmetric.
+
+    Rubin's rules are applied to each side, with the errors that the limits on that side imply.
+    """
+    pooled = []
+    for sign, limits in zip((-1, 1), np.moveaxis(ends, 1, 0), strict=True):
+        errors = np.where(limits == values, 0.0, np.abs(limits - values)) / stats.norm.isf(
+            alpha / 2
+        )
         mean, error, df = combined(values, errors)
         end = mean + sign * stats.t.isf(alpha / 2, df) * error
-        found.append(np.where(np.isnan(end), sign * (sign * own).max(0), end))
-    return np.array(found)
+        pooled.append(np.where(np.isnan(end), sign * (sign * limits).max(0), end))
+    return np.array(pooled)

@@ -32,9 +32,11 @@ _MOST_LEVERAGE = 0.999
 
 
 class Component(NamedTuple):
-    """One model's normal law for the slopes, as a theta of the fit's own family. `cov_factor`
-    factors
-    the covariance of theta, and `slope_root` is the part of it that moves the slopes."""
+    """One model's normal law for the slopes, as a theta of the fit's own family.
+
+    `cov_factor` factors the covariance of theta, and `slope_factor` is the part of it that moves
+    the slopes.
+    """
 
     name: str
     weight: float
@@ -45,10 +47,12 @@ class Component(NamedTuple):
 
 @dataclass(frozen=True)
 class SlopeAverage:
-    """`plain_slope_root` is the slopes' part of the fit's plain covariance factor.
+    """A mixture of normal laws for the slopes, with one component for each model.
 
-    `is_slope` marks the coefficients whose errors this replaces entirely. `is_own` marks the
-    component of the fit's own family, which is absent if it has no weight.
+    `plain_slope_factor` is the slopes' part of the fit's plain covariance factor. `is_slope` marks
+    the coefficients whose errors this replaces entirely. `is_own` marks the component of the fit's
+    own family, which is absent if it has no weight. No interval is shorter than `least_share` of
+    the plain one.
     """
 
     components: list[Component]
@@ -62,7 +66,8 @@ class SlopeAverage:
         return np.array([component.weight for component in self.components])
 
     def factor_about(self, theta: Array) -> Array:
-        """A factor of the mean squared error of the estimate: Buckland's unconditional variance."""
+        """Return a factor of the estimate's mean squared error, Buckland's unconditional
+        variance."""
         columns = [
             np.sqrt(each.weight) * np.column_stack([each.cov_factor, each.theta - theta])
             for each in self.components
@@ -73,8 +78,11 @@ class SlopeAverage:
     def limits(
         self, value: Array, plain_error: Array, values: Array, errors: Array, alpha: float
     ) -> Array:
-        """Limits (2, ...) of a quantity. `values` and `errors` have a first axis for the
-        components, and the other two are the fit's own."""
+        """Return model-averaged tail-area limits (2, ...) of a quantity.
+
+        `values` and `errors` have a first axis for the components, and the other two are the fit's
+        own.
+        """
         level = normal_quantile(alpha)
         # Measured from the estimate in typical errors, the limits do not depend on any unit.
         unit = np.fmax.reduce([plain_error, *errors])
@@ -84,12 +92,12 @@ class SlopeAverage:
         ends = np.array([shifts - margins, shifts + margins])
         lower, upper = unit * mixture_ends(self.weights, shifts, ends, alpha)
         least = self.least_share * level * plain_error
-        found = value + np.array([np.minimum(lower, -least), np.maximum(upper, least)])
-        return np.where(np.isinf(value), value, found)
+        limits = value + np.array([np.minimum(lower, -least), np.maximum(upper, least)])
+        return np.where(np.isinf(value), value, limits)
 
     @np.errstate(all="ignore")
     def z_values(self, value: Array, plain_error: Array, values: Array, errors: Array) -> Array:
-        """The normal quantiles at which those limits reach 0."""
+        """Return the normal quantiles at which those limits reach 0."""
         sign = np.sign(value)
         log_tails = special.log_ndtr(-sign * values / errors)
         log_tail = special.logsumexp(log_tails + np.log(self.weights)[:, None], axis=0)
@@ -97,7 +105,7 @@ class SlopeAverage:
         return sign * np.clip(-special.ndtri_exp(np.minimum(log_tail, 0.0)), 0.0, most) + 0.0
 
     def joint_pvalue(self, plain_statistic: float, statistics: Array, df: int) -> float:
-        """From the fit's own chi-square statistic for several slopes, and each component's."""
+        """Return the p-value of several slopes, from the fit's chi-square and each component's."""
         least = stats.chi2.sf(plain_statistic / self.least_share**2, df)
         return float(np.maximum(self.weights @ stats.chi2.sf(statistics, df), least))
 
@@ -113,8 +121,11 @@ def _directions(fit: Fit, projection: Array) -> Array:
 
 
 def _factor_and_units(fit: Fit, projection: Array) -> tuple[Array, float]:
-    """A factor of the covariance of a model's theta that does not take the model as true, and the
-    effective number of the units behind its slopes."""
+    """Return a covariance factor that does not take a model as true, and its effective units.
+
+    The covariance is a blend of the inverse information and the sandwich estimator, with more of
+    the sandwich the more units lie behind the slopes.
+    """
     maximum = fit.maximum
     if not np.isfinite(maximum.unit_scores).all():
         # A row lies so far up a wall that its score overflows.
@@ -128,7 +139,7 @@ def _factor_and_units(fit: Fit, projection: Array) -> tuple[Array, float]:
 
 
 def _log_likelihood(fit: Fit) -> float:
-    """Sampling weights have no scale of their own."""
+    """Return the log-likelihood, per unit of weight if the weights have no scale of their own."""
     return fit.llf / fit.problem.weight_per_unit if fit.has_robust_errors else fit.llf
 
 
@@ -143,9 +154,12 @@ class _Model(NamedTuple):
 
 
 def _own_model(fit: Fit, projection: Array) -> _Model:
-    """Its weight follows Hurvich and Tsai's AICc, with the effective number of units for the size
-    of the sample. A slope counts twice there, since it can also line a unit up under a steep
-    stretch of the density."""
+    """Return the model of the fit's own family.
+
+    Its weight follows Hurvich and Tsai's AICc, with the effective number of units for the size of
+    the sample. A slope counts twice there, since it can also line a unit up under a steep stretch
+    of the density.
+    """
     cov_factor, units = _factor_and_units(fit, projection)
     n_slopes = float(np.diag(projection) @ fit.edf)
     leverage = min((fit.n_parameters + n_slopes) / max(units, 1.0), _MOST_LEVERAGE)
@@ -161,21 +175,26 @@ def _own_model(fit: Fit, projection: Array) -> _Model:
 
 
 def _reference_model(
-    fit: Fit, name: str, reference: Fit, projections: dict[str, Array], own: _Model
+    fit: Fit, name: str, reference: Fit, projections: dict[str, Array], fitted_model: _Model
 ) -> _Model | None:
-    """For a formula that it lacks or cannot estimate, it takes the family's own slopes."""
-    problem, other = fit.problem, reference.problem
+    """Return the model of a reference fit, or None if it estimates none of the slopes.
+
+    For a formula that it lacks or cannot estimate, it takes the slopes of the fitted family.
+    """
+    problem = fit.problem
+    other = reference.problem
     shared = np.zeros((len(problem.names), len(other.names)))
-    shift, cov_factors = np.zeros(len(problem.names)), []
+    shift = np.zeros(len(problem.names))
+    cov_factors = []
     for key, projection in projections.items():
-        its_key = other.main_key if key == problem.main_key else key
-        is_estimated = its_key in other.covariates.columns and (
-            slopes_at_boundary(reference, its_key) <= slopes_at_boundary(fit, key)
+        reference_key = other.main_key if key == problem.main_key else key
+        is_estimated = reference_key in other.covariates.columns and (
+            slopes_at_boundary(reference, reference_key) <= slopes_at_boundary(fit, key)
         )
         if not is_estimated:
-            cov_factors.append(projection @ own.cov_factor)
+            cov_factors.append(projection @ fitted_model.cov_factor)
             continue
-        places = [other.places[its_key, column] for column in problem.covariates.columns[key]]
+        places = [other.places[reference_key, column] for column in problem.covariates.columns[key]]
         selection = projection[:, problem.slices[key]] @ np.eye(len(other.names))[places]
         shift += selection @ reference.estimate.theta - projection @ fit.theta
         shared += selection
@@ -203,19 +222,21 @@ def _aligned(cov_factor: Array, plain: Array) -> Array:
 
 
 def slope_average(fit: Fit, plain_factor: Array) -> SlopeAverage | None:
-    """None if no slope is free. `plain_factor` factors the covariance that the fit would have
-    had."""
+    """Average the slopes over models with Akaike weights, or return None if no slope is free.
+
+    `plain_factor` factors the covariance that the fit would have had.
+    """
     projections = {key: slope_projection(fit, key) for key in compared_keys(fit)}
     projection = sum(projections.values(), np.zeros((len(plain_factor),) * 2))
     plain_slopes = projection @ plain_factor
     if not (plain_slopes.any() and np.isfinite(plain_slopes).all()):
         return None
-    own = _own_model(fit, projection)
+    fitted_model = _own_model(fit, projection)
     references = (
-        _reference_model(fit, name, reference, projections, own)
+        _reference_model(fit, name, reference, projections, fitted_model)
         for name, reference in reference_fits(fit).items()
     )
-    models = [own, *filter(None, references)]
+    models = [fitted_model, *filter(None, references)]
     weights = special.softmax([model.log_weight for model in models])
     kept = np.flatnonzero(weights >= _LEAST_WEIGHT)
     components = []
@@ -242,7 +263,7 @@ def slope_average(fit: Fit, plain_factor: Array) -> SlopeAverage | None:
 
 
 def as_saved(fit: Fit, plain_factor: Array, variance_inflation: Array) -> SlopeAverage:
-    """Earlier releases added a covariance to some slopes'. Their files keep those errors."""
+    """Return the errors of a file of version 7 or older, which adds a covariance to the slopes'."""
     cov_factor = np.hstack([plain_factor, variance_inflation])
     component = Component(fit.problem.family.name, 1.0, fit.theta, cov_factor, variance_inflation)
     return SlopeAverage(

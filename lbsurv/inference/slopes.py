@@ -11,8 +11,9 @@ from lbsurv.search.basis import basis_for
 
 
 def _steepness(fit: Fit) -> float:
-    """The slope of the log cumulative hazard in log time, on average over the rows."""
-    problem, data = fit.problem, fit.problem.lifetimes
+    """Return the slope of the log cumulative hazard in log time, on average over the events."""
+    problem = fit.problem
+    data = problem.lifetimes
     law_at = problem.law_at(fit.theta, problem.covariates)
     with np.errstate(all="ignore"):
         law = law_at(data.log_time, np.arange(len(data)))
@@ -22,12 +23,17 @@ def _steepness(fit: Fit) -> float:
 
 
 def slope_projection(fit: Fit, key: str) -> Array:
-    """A matrix that takes a change in theta to the change in one formula's slopes, with the level
-    at the mean covariates held. A location means something else in each family, but a slope does
-    not."""
-    problem, where = fit.problem, fit.problem.slices[key]
-    matrix, weight = problem.covariates.matrices[key], problem.lifetimes.weight
-    means, size = np.average(matrix, 0, weight), matrix.shape[1]
+    """Return a matrix that takes a change in theta to the change in one formula's slopes.
+
+    The level at the mean covariates is held. A location means something else in each family, but a
+    slope does not.
+    """
+    problem = fit.problem
+    where = problem.slices[key]
+    matrix = problem.covariates.matrices[key]
+    weight = problem.lifetimes.weight
+    means = np.average(matrix, 0, weight)
+    size = matrix.shape[1]
     projection = np.zeros((len(problem.names),) * 2)
     # A group without events leaves some combinations of the coefficients arbitrary.
     arbitrary = np.linalg.qr(fit.objective.bases[key].null_space)[0]

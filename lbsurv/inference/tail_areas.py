@@ -19,6 +19,7 @@ _FROM_NONE = 2.0
 
 
 def normal_quantile(alpha: float) -> float:
+    """Return z for a two-sided interval of level 1 - alpha."""
     return float(special.ndtri(1 - alpha / 2))
 
 
@@ -26,7 +27,10 @@ def normal_quantile(alpha: float) -> float:
 def share_above(
     weights: Array, values: Array, error_down: Array, error_up: Array, x: Array | float
 ) -> Array:
-    """Of normal laws with one error on each side. Arrays have a first axis for the members."""
+    """Return the chance above x in a mixture of normal laws that have one error on each side.
+
+    The arrays have a first axis for the members.
+    """
     z = (values - x) / np.where(x < values, error_down, error_up)
     tails = special.ndtr(np.where(x == values, 0.0, z))
     known = np.tensordot(weights, ~np.isnan(tails), 1)
@@ -35,7 +39,10 @@ def share_above(
 
 
 def _upper_end(weights: Array, values: Array, lower: Array, upper: Array, alpha: float) -> Array:
-    """For arrays (members, cells). It lies between the members' least and greatest."""
+    """Return the mixture's upper limits, for arrays (members, cells).
+
+    Each lies between the least and the greatest of the members' upper limits.
+    """
     level = normal_quantile(alpha)
     values = np.where(values == -np.inf, upper - _FROM_NONE, values)
     values = np.where(values == np.inf, lower + _FROM_NONE, values)
@@ -54,8 +61,15 @@ def _upper_end(weights: Array, values: Array, lower: Array, upper: Array, alpha:
 
 @np.errstate(all="ignore")
 def mixture_ends(weights: Array, values: Array, ends: Array, alpha: float) -> Array:
-    """From the members' values (members, ...) and their own `ends` (2, members, ...)."""
+    """Return model-averaged tail-area limits (2, ...), from the members' values (members, ...) and
+    their limits (2, members, ...)."""
     flat, lower, upper = (array.reshape(len(weights), -1) for array in (values, *ends))
-    both = np.hstack([-flat, flat]), np.hstack([-upper, lower]), np.hstack([-lower, upper])
-    found = _upper_end(weights, *both, alpha).reshape(2, *values.shape[1:])
-    return np.array([-found[0], found[1]])
+    # A lower limit is minus the upper limit of minus the quantity, so one search finds the two.
+    upper_ends = _upper_end(
+        weights,
+        np.hstack([-flat, flat]),
+        np.hstack([-upper, lower]),
+        np.hstack([-lower, upper]),
+        alpha,
+    ).reshape(2, *values.shape[1:])
+    return np.array([-upper_ends[0], upper_ends[1]])
