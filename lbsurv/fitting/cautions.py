@@ -18,26 +18,28 @@ from lbsurv.families.wrappers import CURE, EFFECT
 from lbsurv.fitting.estimate import BOUNDARY, INTERIOR
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.cluster_sums import TOLERANCE
-from lbsurv.model.family_likelihood import (
-    frailty_likelihood_of,
-)
+from lbsurv.model.family_likelihood import frailty_likelihood_of
 from lbsurv.notes import Note, sentences
 from lbsurv.search.initial_fit import maximise_concave
 from lbsurv.search.pilot import Pilot
 
+# A smaller error in the log-likelihood would change no conclusion.
 _NOTABLE_ERROR = 1e-2
+# A logit that makes a share 1, but does not overflow.
+_CERTAIN_LOGIT = 700.0
 
 
 @np.errstate(all="ignore")
 def short_follow_up(fit: Fit) -> Note | None:
     """Whether the data end before the fitted survival has levelled off."""
-    problem, theta = fit.problem, fit.theta
+    problem = fit.problem
     if not problem.family.cure_type or problem.is_fixed[problem.slices[CURE]].all():
         return None
-    subjects, counts = problem.by_subject, problem.units[problem.is_first]
+    subjects = problem.by_subject
+    counts = problem.units[problem.is_first]
     share = 1 - min(policy.LAST_UNITS / counts.sum(), policy.LAST_SHARE)
     log_end = np.quantile(subjects.log_time, share, weights=counts, method="inverted_cdf")
-    location, shapes = problem.predictors(theta, problem.covariates.take(problem.is_first))
+    location, shapes = problem.predictors(fit.theta, problem.covariates.take(problem.is_first))
     alive = np.average(
         np.exp(problem.family.law(log_end - location, shapes).log_sf), weights=subjects.weight
     )
@@ -64,7 +66,8 @@ def short_follow_up(fit: Fit) -> Note | None:
 
 def lone_rows(fit: Fit) -> Note | None:
     """Whether a frailty's variance cannot rest on how alike the members of a cluster are."""
-    problem, data = fit.problem, fit.problem.lifetimes
+    problem = fit.problem
+    data = problem.lifetimes
     if not problem.has_frailty or problem.repeating_unit is not None or VARIANCE in problem.bounds:
         return None
     assert data.cluster is not None
@@ -80,25 +83,31 @@ def lone_rows(fit: Fit) -> Note | None:
     )
 
 
+def _failures_in_smaller_part(fit: Fit, key: str) -> float:
+    """Return how many failures the smaller part of a mixture holds, by posterior probability."""
+    problem = fit.problem
+    rows = np.flatnonzero(problem.lifetimes.event)
+    location, shapes = problem.predictors(fit.theta, problem.covariates.take(rows))
+    centred = problem.lifetimes.log_time[rows] - location
+    mixture = replace(problem.family.without_cure(), wrappers=(), frailty=None)
+    log_first = mixture.law(centred, shapes | {key: _CERTAIN_LOGIT}).log_density
+    log_second = mixture.law(centred, shapes | {key: -_CERTAIN_LOGIT}).log_density
+    in_first = problem.units[rows] @ special.expit(shapes[key] + log_first - log_second)
+    return min(in_first, problem.units[rows].sum() - in_first)
+
+
 @np.errstate(all="ignore")
 def small_subpopulation(fit: Fit) -> Note | None:
     """Whether one part of a mixture accounts for only a handful of the failures."""
-    problem, theta = fit.problem, fit.theta
-    rows, family = np.flatnonzero(problem.lifetimes.event), problem.family.without_cure()
-    for key, parameter in family.shapes.items():
+    problem = fit.problem
+    for key, parameter in problem.family.without_cure().shapes.items():
         if not isinstance(parameter, MixingShare) or problem.is_fixed[problem.slices[key]].all():
             continue
-        location, shapes = problem.predictors(theta, problem.covariates.take(rows))
-        x, plain = (
-            problem.lifetimes.log_time[rows] - location,
-            replace(family, wrappers=(), frailty=None),
-        )
-        first, second = (plain.law(x, shapes | {key: end}).log_density for end in (700.0, -700.0))
-        own = problem.units[rows] @ special.expit(shapes[key] + first - second)
-        if 0.5 < (fewer := min(own, problem.units[rows].sum() - own)) < policy.SMALL_SUBPOPULATION:
+        n_failures = _failures_in_smaller_part(fit, key)
+        if 0.5 < n_failures < policy.SMALL_SUBPOPULATION:
             return Note(
                 "small_subpopulation",
-                f"One subpopulation holds only about {fewer:.0f} of the failures.",
+                f"One subpopulation holds only about {n_failures:.0f} of the failures.",
                 "So few often lie close together by chance.",
                 "Trust it only if those units have a cause in common.",
                 audience="readers",
@@ -107,22 +116,22 @@ def small_subpopulation(fit: Fit) -> Note | None:
 
 
 def irregular_threshold(fit: Fit) -> Note | None:
-    """Whether the density rises so abruptly after a threshold that no estimate is normal."""
+    """Whether the density rises so abruptly after a threshold that no estimate is normal.
+
+    This is Smith's (1985) non-regular case, in which the CDF starts as a power below 2.
+    """
     if fit.estimate.status != INTERIOR:
         return None
-    problem, theta = fit.problem, fit.theta
+    problem = fit.problem
     for key in problem.family.thresholds:
-        shapes = problem.predictors(
-            theta, replace(problem.covariates.take(slice(1)), extra_shapes=None)
-        )[1]
+        first_row = replace(problem.covariates.take(slice(1)), extra_shapes=None)
+        shapes = problem.predictors(fit.theta, first_row)[1]
         start = np.ravel(shapes[key])[0]
         if start > LOG_ZERO / 2 and problem.lifetimes.exact.any():
+            # The power shows in the rise of the log CDF over a tenfold distance.
+            log_times = start + np.array([1e-8, 1e-7])
             with np.errstate(all="ignore"):
-                near, far = (
-                    problem.family.without_frailty()
-                    .law(start + np.array([1e-8, 1e-7]), shapes)
-                    .log_cdf
-                )
+                near, far = problem.family.without_frailty().law(log_times, shapes).log_cdf
             if far - near < 2 * np.log(10):
                 return Note(
                     "irregular_threshold",
@@ -135,13 +144,13 @@ def irregular_threshold(fit: Fit) -> Note | None:
 
 def rough_integrals(fit: Fit) -> Note | None:
     """Whether even the finest grids over the frailties leave a notable error."""
-    problem, theta = fit.problem, fit.theta
+    problem = fit.problem
     if not problem.has_frailty:
         return None
     likelihood = frailty_likelihood_of(problem)
     if not likelihood.is_by_quadrature:
         return None
-    errors = likelihood.posteriors(theta).errors
+    errors = likelihood.posteriors(fit.theta).errors
     error = float(np.abs(likelihood.integrals.weight[0]) @ np.where(errors > TOLERANCE, errors, 0))
     if not error > _NOTABLE_ERROR * problem.weight_per_unit:
         return None
@@ -156,11 +165,14 @@ def rough_integrals(fit: Fit) -> Note | None:
 
 def distant_baseline(fit: Fit) -> Note | None:
     """Whether the family is imposed at covariates that no row comes near."""
-    problem, family = fit.problem, fit.problem.family
+    problem = fit.problem
+    family = problem.family
     if EFFECT not in family.shapes or family.equivalent_effect == family.effect:
         return None
-    matrix, names = problem.covariates.matrices[EFFECT], problem.covariates.columns[EFFECT]
+    matrix = problem.covariates.matrices[EFFECT]
+    names = problem.covariates.columns[EFFECT]
     low, high = matrix.min(0, initial=np.inf), matrix.max(0, initial=-np.inf)
+    # A covariate is far from 0 if the gap is more than a quarter of its range.
     far = np.maximum(low, -high) > (high - low) / 4
     distant = [name for name, is_far in zip(names, far, strict=True) if is_far]
     if not distant:
@@ -175,7 +187,7 @@ def distant_baseline(fit: Fit) -> Note | None:
 
 def harmful_shrinking(fit: Fit) -> Note | None:
     """Whether the family's tails are so thin that the pseudo-rows have spoilt its fit."""
-    problem, llf_log_time = fit.problem, fit.estimate.llf_log_time
+    problem = fit.problem
     if (
         not fit.pseudo
         or problem.family.concave
@@ -185,8 +197,8 @@ def harmful_shrinking(fit: Fit) -> Note | None:
     ):
         return None
     objective = Pilot(problem, fit.design.covariates).objective
-    unit = objective.weight_per_event
-    gap = (maximise_concave(objective, 1e-3).value[0] * objective.value_scale - llf_log_time) / unit
+    pilot_llf = maximise_concave(objective, 1e-3).value[0] * objective.value_scale
+    gap = (pilot_llf - fit.estimate.llf_log_time) / objective.weight_per_event
     if not gap > policy.HARMFUL_SHRINKING:
         return None
     return Note(

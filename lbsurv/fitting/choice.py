@@ -4,10 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from lbsurv.errors import InputError
-from lbsurv.fitting.boundaries import boundaries_of, covariance_factor, status_of, unsettled
+from lbsurv.fitting.boundaries import (
+    boundaries_of,
+    covariance_factor,
+    status_of,
+    undetermined_directions,
+)
 from lbsurv.fitting.drift import slope_drift
 from lbsurv.fitting.estimate import DEGENERATE, REGULAR, Boundary, Estimate, Mode
-from lbsurv.fitting.explanation import explain, notes_on
+from lbsurv.fitting.explanation import SubModels, explain, notes_on
 from lbsurv.fitting.fragility import events_behind_feature
 from lbsurv.model.problem import Problem
 from lbsurv.model.reported import Reported
@@ -27,7 +32,8 @@ from lbsurv.search.twin_terms import with_terms_ordered
 
 
 def _describe(maximum: LocalMaximum, boundaries: list[Boundary]) -> Mode:
-    objective, status = maximum.objective, status_of(maximum, boundaries)
+    objective = maximum.objective
+    status = status_of(maximum, boundaries)
     return Mode(
         objective.to_theta(maximum.point.x)[0],
         maximum.llf,
@@ -37,11 +43,10 @@ def _describe(maximum: LocalMaximum, boundaries: list[Boundary]) -> Mode:
     )
 
 
-def _estimate(
-    maxima: list[LocalMaximum], sub_models: Mapping[str, tuple[float, int]], published: bool
-) -> Estimate:
-    """The first maximum is the fit."""
-    best, problem = maxima[0], maxima[0].objective.problem
+def _estimate(maxima: list[LocalMaximum], sub_models: SubModels, published: bool) -> Estimate:
+    """Describe the maxima, of which the first is the fit."""
+    best = maxima[0]
+    problem = best.objective.problem
     boundaries = [boundaries_of(maximum) for maximum in maxima]
     modes = [_describe(*pair) for pair in zip(maxima, boundaries, strict=True)]
     cov_factor = covariance_factor(best)
@@ -52,7 +57,7 @@ def _estimate(
     return Estimate(
         modes,
         cov_factor,
-        unsettled(best),
+        undetermined_directions(best),
         best.objective.anchor,
         explanation,
         notes_on(problem, modes),
@@ -60,9 +65,19 @@ def _estimate(
     )
 
 
+def _preference(candidate: tuple[LocalMaximum, bool]) -> tuple[bool, bool, float]:
+    """Return a key that is greatest for the maximum that should be the fit."""
+    maximum, is_regular_fit = candidate
+    is_degenerate = status_of(maximum, boundaries_of(maximum)) == DEGENERATE
+    return is_regular_fit, is_degenerate, maximum.value
+
+
 def _choose(result: SearchResult) -> list[LocalMaximum]:
-    """The highest regular maximum that no sub-model beats; else a degenerate one, else the top;
-    followed by the other distinct maxima."""
+    """Return the maximum that is the fit, followed by the other distinct maxima.
+
+    The fit is the highest regular maximum that no sub-model beats. Failing that it is a degenerate
+    one, and failing that the highest point.
+    """
     candidates = list(result.maxima())
     if not candidates:
         raise InputError(
@@ -70,12 +85,9 @@ def _choose(result: SearchResult) -> list[LocalMaximum]:
             "any start. Check any offset, fixed value or bound; for a family of your own, run "
             "families.check."
         )
-    best, _ = max(
-        candidates,
-        key=lambda c: (c[1], status_of(c[0], boundaries_of(c[0])) == DEGENERATE, c[0].value),
-    )
+    best, _ = max(candidates, key=_preference)
     others: list[LocalMaximum] = []
-    for maximum, _ in sorted(candidates, key=lambda c: -c[0].value):
+    for maximum, _ in sorted(candidates, key=lambda candidate: -candidate[0].value):
         is_new = all(abs(maximum.value - seen.value) > SAME_MAXIMUM for seen in (best, *others))
         if is_new and (maximum.point.converged[0] or maximum.value > best.value):
             others.append(maximum)
@@ -90,7 +102,10 @@ def _search(
     short: bool,
     searches: Searches | None,
 ) -> tuple[list[LocalMaximum], dict[str, tuple[float, int]]]:
-    """The maxima, and each sub-model's height and constraints."""
+    """Run the search that suits the family.
+
+    Return the maxima and, by name, each sub-model's log-likelihood and number of constraints.
+    """
 
     def maxima_of(simpler: Problem) -> list[LocalMaximum]:
         return _search(simpler, None, seed, effort, short, searches)[0]
@@ -113,17 +128,20 @@ def _search(
     objective = Objective.of(problem, CONCAVE_ANCHOR, straighten=False)
     if maximum := concave_maximum(objective):
         return [maximum], {}
-    searches = {} if searches is None or short else searches
+    if searches is None or short:
+        searches = {}
     # Users rely on a standard family to give one answer, whatever else a seed is set for.
-    own_seed = 0 if problem.family.concave else seed
-    if (identity := identity_of(problem)) not in searches:
+    search_seed = 0 if problem.family.concave else seed
+    identity = identity_of(problem)
+    if identity not in searches:
         searches[identity] = NestedSearch(
-            Subsamples.of(objective, effort), own_seed, effort, searches, short
+            Subsamples.of(objective, effort), search_seed, effort, searches, short
         )
     search = searches[identity]
     result = search.run(start) if start else search.result
     sub_models = {
-        sub.name: (top.llf, problem.n_free - sub.problem.n_free) for sub, top in result.sub_models
+        sub_model.name: (sub_maximum.llf, problem.n_free - sub_model.problem.n_free)
+        for sub_model, sub_maximum in result.sub_models
     }
     return chosen(result), sub_models
 
@@ -139,9 +157,12 @@ def find_penalised_maximum(
     coefficients in a simpler model."""
     reduced = Reduced.of(problem, pilot)
     start = {name: value for name, value in (start or {}).items() if name in reduced.problem.names}
-    found = reduced.maximise_original(_search(reduced.problem, start, seed, 1.0, short, None)[0])
-    maxima = _choose(with_positive_variance_tried(found))
-    return _estimate(maxima, {}, False), maxima[0].objective.problem.precisions
+    reduced_maxima, _ = _search(
+        reduced.problem, start, seed, effort=1.0, short=short, searches=None
+    )
+    result = reduced.maximise_original(reduced_maxima)
+    maxima = _choose(with_positive_variance_tried(result))
+    return _estimate(maxima, {}, published=False), maxima[0].objective.problem.precisions
 
 
 def find_maximum(
@@ -153,8 +174,12 @@ def find_maximum(
     short: bool = False,
     searches: Searches | None = None,
 ) -> Estimate:
-    """`start` adds a start, on the link scales; `effort` multiplies the number of starts.
-    With `published`, the explanation uses the paper's names. A `short` search finds a good
-    maximum quickly, but perhaps not the highest. Fits to the same rows with the same seed can
-    share their `searches`."""
-    return _estimate(*_search(problem, start, seed, effort, short, searches), published)
+    """Return the maximum-likelihood estimate of a problem.
+
+    `start` adds a start, on the link scales, and `effort` multiplies the number of starts. With
+    `published`, the explanation uses the paper's names. A `short` search finds a good maximum
+    quickly, but perhaps not the highest. Fits to the same rows with the same seed can share their
+    `searches`.
+    """
+    maxima, sub_models = _search(problem, start, seed, effort, short, searches)
+    return _estimate(maxima, sub_models, published)

@@ -13,9 +13,11 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import LocalMaximum
 from lbsurv.search.objective import Objective
 
-# The limits are moved out by this factor, on the log scale.
+# The boundaries are moved out by this factor, on the log scale.
 _FURTHER = float(np.log(1000.0))
-_STEPS, _TOLERANCE = 40, 1e-3
+# A rough maximum is enough to show a drift.
+_STEPS = 40
+_TOLERANCE = 1e-3
 
 
 class Drift(NamedTuple):
@@ -31,8 +33,10 @@ class Drift(NamedTuple):
 def _wider_bounds(
     objective: Objective, boundaries: list[Boundary]
 ) -> dict[str, tuple[float, float]]:
-    """For the positive shapes that stand at an end of the default box, or beyond it."""
-    problem, coordinates, bounds = objective.problem, objective.coordinates, {}
+    """Return wider bounds for the positive shapes at an end of the default box, or beyond it."""
+    problem = objective.problem
+    coordinates = objective.coordinates
+    bounds = {}
     for boundary in boundaries:
         if boundary.kind not in ("upper", "lower") or boundary.key in objective.bases:
             continue
@@ -51,25 +55,28 @@ def _wider_bounds(
 def slope_drift(
     maximum: LocalMaximum, mode: Mode, boundaries: list[Boundary], cov_factor: Array
 ) -> Drift | None:
-    """Of the main formula's slope that moves most. `cov_factor` factors the covariance of theta."""
-    objective, problem = maximum.objective, maximum.objective.problem
+    """Refit in a wider box, and return the drift of the slope that moves most, if it is notable.
+
+    `cov_factor` factors the covariance of theta, so that moves are measured in standard errors.
+    """
+    objective = maximum.objective
+    problem = objective.problem
     slopes = [
         place
         for (key, column), place in problem.places.items()
         if key == problem.main_key and column != INTERCEPT
         if problem.names[place] not in (*mode.at_boundary, *problem.bounds, *problem.priors)
     ]
-    if (
-        mode.status != BOUNDARY
-        or not slopes
-        or not (bounds := _wider_bounds(objective, boundaries))
-    ):
+    if mode.status != BOUNDARY or not slopes:
+        return None
+    bounds = _wider_bounds(objective, boundaries)
+    if not bounds:
         return None
     wider = replace(objective, problem=replace(problem, bounds={**problem.bounds, **bounds}))
-    found = wider.maximise(
+    refit = wider.maximise(
         maximum.point.x, maximum.vanished[None], wider.tolerance(_TOLERANCE), _STEPS
     )
-    theta = wider.to_theta(found.x)[0]
+    theta = wider.to_theta(refit.x)[0]
     errors = np.linalg.norm(cov_factor[slopes], axis=1) * np.sqrt(problem.weight_per_unit)
     moves = np.abs(theta - mode.theta)[slopes] / errors
     if not moves.max() > policy.NOTABLE_DRIFT:

@@ -6,7 +6,11 @@ from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.coordinates import Anchor
 
-INTERIOR, BOUNDARY, DEGENERATE, FAILED = STATUSES = ("interior", "boundary", "degenerate", "failed")
+INTERIOR = "interior"
+BOUNDARY = "boundary"
+DEGENERATE = "degenerate"
+FAILED = "failed"
+STATUSES = (INTERIOR, BOUNDARY, DEGENERATE, FAILED)
 REGULAR = (INTERIOR, BOUNDARY)
 
 
@@ -14,8 +18,16 @@ REGULAR = (INTERIOR, BOUNDARY)
 class Boundary:
     """Why some parameters have no ordinary estimate.
 
-    `kind` is "upper", "lower", "wall", "zero", "faded", "idle", "flat", "separated", or "level"
-    for a spline that is kept from falling. `key` is the family's parameter that it concerns.
+    `key` is the family's parameter that it concerns, and `kind` is one of these:
+
+    - "upper", "lower": a parameter is at an end of the search's box, or at the user's bound.
+    - "wall": the density builds a spike or a sheer drop on observed times.
+    - "zero": a term of the hazard, a cured share, a threshold or a variance is 0.
+    - "faded": a term that cannot be exactly 0 has become negligible.
+    - "idle": a parameter belongs to a vanished term, and so has no effect.
+    - "flat": the likelihood is flat along a combination of parameters.
+    - "separated": a group has no events, so a coefficient has no finite estimate.
+    - "level": a spline is kept from falling.
     """
 
     kind: str
@@ -36,9 +48,12 @@ class Mode:
 
 @dataclass(frozen=True)
 class Estimate:
-    """`modes[0]` is the fit. `cov_factor @ cov_factor.T` is the inverse information of theta, with
-    the parameters at a limit held there. The columns of `unsettled` are directions of theta that
-    the data do not determine."""
+    """The maxima of a likelihood, of which `modes[0]` is the fit.
+
+    `cov_factor @ cov_factor.T` is the inverse information of theta, with the parameters at a
+    boundary held there. The columns of `unsettled` are directions of theta that the data do not
+    determine.
+    """
 
     modes: list[Mode]
     cov_factor: Array

@@ -21,49 +21,68 @@ from lbsurv.notes import Note, sentences
 _CHI_SQUARE_95 = (3.84, 5.99, 7.81, 9.49, 11.07)
 # By name, each one's log-likelihood and how many parameters fewer it has.
 SubModels = Mapping[str, tuple[float, int]]
-_HOW_LARGE = "its interval says how large it could be"
+# A point must be higher than the fit by this much in log-likelihood to be mentioned.
+_NOTABLY_HIGHER = 0.01
+_HIGHER_POINTS = {
+    DEGENERATE: (
+        "A degenerate point, a spike or wall on observed times, has a higher likelihood and "
+        "was set aside"
+    ),
+    FAILED: "One climb passed this maximum without settling, so there may be a higher one",
+}
+
+
+def _describe_separation(boundary: Boundary, problem: Problem, names: str) -> str:
+    if boundary.key != problem.main_key:
+        return f"no events bear on {names}"
+    slopes = [name for name in boundary.names if name not in (INTERCEPT, boundary.key)]
+    covariates = listed(slopes) if slopes else INTERCEPT
+    lack = "no events"
+    if problem.lifetimes.left.any():
+        lack += " (or only left-censored ones)"
+    effect = "effect" if problem.family.effect == NORMAL else f"{problem.family.effect} ratio"
+    return f"a group defined by {covariates} has {lack}, so its {effect} has no finite estimate"
+
+
+def _describe_cure(boundary: Boundary, problem: Problem, names: str) -> str | None:
+    """Return the clause for a boundary of the cured share, or None for any other."""
+    is_at_zero = boundary.key == CURE and boundary.kind in ("zero", "lower")
+    if is_at_zero and boundary.names[0] not in problem.bounds:
+        share = "0" if boundary.kind == "zero" else "all but 0"
+        return f"the cured share is {share} ({names})"
+    is_flat = boundary.kind == "flat" and problem.family.cure_type
+    if is_flat and set(boundary.names) <= set(problem.names_by_key[CURE]):
+        return f"the cured share is 0 or 1 in a group, so {names} cannot be estimated"
+    return None
+
+
+def _describe_zero(boundary: Boundary, problem: Problem, names: str) -> str:
+    if boundary.key == VARIANCE:
+        return f"{VARIANCE} is 0, as the clusters differ no more than chance explains"
+    if boundary.key in problem.family.thresholds:
+        return f"{names} is 0"
+    return f"{names} is 0, so its term has dropped out of the hazard"
 
 
 def _describe(boundary: Boundary, reported: Reported, mode: Mode) -> str:
-    problem, family = reported.problem, reported.problem.family
+    """Return a clause that tells the user what has happened at a boundary."""
+    problem = reported.problem
+    family = problem.family
     shown = [name for name in reported.names if reported.source(name) in boundary.names]
     names = listed(shown)
-    published = (
-        family.location_parameter if boundary.key == LOCATION else family.shapes[boundary.key].name
-    )
+    if boundary.key == LOCATION:
+        published = family.location_parameter
+    else:
+        published = family.shapes[boundary.key].name
+
     if boundary.kind == "level":
         return "the spline would give a negative hazard between the events, and is held at 0 there"
     if boundary.kind == "separated":
-        if boundary.key != problem.main_key:
-            return f"no events bear on {names}"
-        covariates = (
-            listed(n for n in boundary.names if n not in (INTERCEPT, boundary.key)) or INTERCEPT
-        )
-        side = (
-            "no events (or only left-censored ones)"
-            if problem.lifetimes.left.any()
-            else "no events"
-        )
-        effect = "effect" if family.effect == NORMAL else f"{family.effect} ratio"
-        return f"a group defined by {covariates} has {side}, so its {effect} has no finite estimate"
-    if (
-        boundary.key == CURE
-        and boundary.kind in ("zero", "lower")
-        and boundary.names[0] not in problem.bounds
-    ):
-        return f"the cured share is {'0' if boundary.kind == 'zero' else 'all but 0'} ({names})"
-    if (
-        boundary.kind == "flat"
-        and family.cure_type
-        and set(boundary.names) <= set(problem.names_by_key[CURE])
-    ):
-        return f"the cured share is 0 or 1 in a group, so {names} cannot be estimated"
-    if boundary.kind == "zero" and boundary.key == VARIANCE:
-        return f"{VARIANCE} is 0, as the clusters differ no more than chance explains"
-    if boundary.key in family.thresholds and boundary.kind == "zero":
-        return f"{names} is 0"
+        return _describe_separation(boundary, problem, names)
+    if clause := _describe_cure(boundary, problem, names):
+        return clause
     if boundary.kind == "zero":
-        return f"{names} is 0, so its term has dropped out of the hazard"
+        return _describe_zero(boundary, problem, names)
     if boundary.kind == "faded":
         lost = "" if reported.published else f", which leaves {names} undetermined"
         return f"the term with {published} vanishes{lost}"
@@ -71,15 +90,17 @@ def _describe(boundary: Boundary, reported: Reported, mode: Mode) -> str:
         return f"{names} then has no effect"
     if boundary.kind == "flat":
         return f"the likelihood is flat along a combination of {names}"
-    value = reported.params(mode.theta)[reported.names.index(shown[0])]
     if boundary.kind == "wall":
-        return f"{names} is at the limit of sharpness" + (
-            f" (through {published})" if published not in shown else ""
-        )
+        through = "" if published in shown else f" (through {published})"
+        return f"{names} is at the limit of sharpness{through}"
     if boundary.key in problem.covariates.columns and boundary.names[0] not in problem.bounds:
         return f"{names} is at the {boundary.kind} limit of the search"
-    inverted = reported.published and family.shape_link(published, 1.0) < 0
-    side = "upper" if (boundary.kind == "upper") != inverted else "lower"
+
+    side = boundary.kind
+    if reported.published and family.shape_link(published, 1.0) < 0:
+        # The paper's parameter falls as ours rises.
+        side = "lower" if side == "upper" else "upper"
+    value = reported.params(mode.theta)[reported.names.index(shown[0])]
     return f"{names} is at its {side} limit, {value:.4g}"
 
 
@@ -99,28 +120,31 @@ def _regular_family(problem: Problem, sub_models: SubModels) -> str:
 
 
 def _simpler_family(problem: Problem, llf: float, sub_models: SubModels) -> tuple[str, str]:
-    """The sub-model of best AIC among those that a likelihood-ratio test would keep, and how far it
-    falls short."""
-    close = {
-        name: (2 * (llf - value), fewer)
-        for name, (value, fewer) in sub_models.items()
-        if fewer and 2 * (llf - value) < _CHI_SQUARE_95[min(fewer, 5) - 1]
-    }
-    if not close:
+    """Name the sub-model of best AIC among those that a likelihood-ratio test would keep.
+
+    Also say how far it falls short. The two texts are empty if there is no such model.
+    """
+    deviances = {}
+    for name, (sub_llf, fewer) in sub_models.items():
+        deviance = 2 * (llf - sub_llf)
+        if fewer and deviance < _CHI_SQUARE_95[min(fewer, len(_CHI_SQUARE_95)) - 1]:
+            deviances[name] = deviance
+    if not deviances:
         return "", ""
-    name = min(close, key=lambda n: close[n][0] - 2 * close[n][1])
-    gap, fewer = close[name]
+    best = min(deviances, key=lambda name: deviances[name] - 2 * sub_models[name][1])
+    fewer = sub_models[best][1]
+    parameters = "parameters" if fewer > 1 else "parameter"
     return (
-        f"The simpler {_as_argument(problem, name)} does about as well",
-        f"-2 log L higher by {max(gap, 0):.2f}, with {fewer} parameter{'s' * (fewer > 1)} fewer",
+        f"The simpler {_as_argument(problem, best)} does about as well",
+        f"-2 log L higher by {max(deviances[best], 0):.2f}, with {fewer} {parameters} fewer",
     )
 
 
 def _resolution_remedy(problem: Problem) -> list[str]:
     step = likely_resolution(problem, policy.HEAVY_TIES)
-    return (
-        [f"pass resolution={step:.6g} if the many tied times were rounded to that"] if step else []
-    )
+    if not step:
+        return []
+    return [f"pass resolution={step:.6g} if the many tied times were rounded to that"]
 
 
 class Explanation(NamedTuple):
@@ -167,7 +191,9 @@ def _plain_case(
         if kinds == [("zero", key)]:
             headline = f"The maximum lies at a limit: {causes}."
             reading = f"The estimates are those without a {what}"
-            note = Note("status", headline, f"{reading}, and {_HOW_LARGE}.")
+            note = Note(
+                "status", headline, f"{reading}, and its interval says how large it could be."
+            )
             return Explanation(note, _warning(problem, mode, causes, f"{reading}."))
     return None
 
@@ -179,34 +205,39 @@ def _are_users_bounds(problem: Problem, boundaries: list[Boundary]) -> bool:
 def _remedies(
     problem: Problem, mode: Mode, boundaries: list[Boundary], sub_models: SubModels
 ) -> list[str]:
-    """From the best down."""
-    kinds, shapes, is_degenerate = (
-        {boundary.kind for boundary in boundaries},
-        problem.family.generator_shapes,
-        mode.status == DEGENERATE,
-    )
+    """Return the remedies for a fit's boundaries, from the best down."""
+    kinds = {boundary.kind for boundary in boundaries}
+    is_degenerate = mode.status == DEGENERATE
     is_stopped = bool(kinds & {"upper", "lower", "wall", "flat"})
-    is_users = _are_users_bounds(problem, boundaries)
-    rounding = _resolution_remedy(problem) * bool(kinds - {"separated"})
-    found = {
-        "merge or remove that group": "separated" in kinds,
-        "quote the one-sided limit from conf_int(method='profile')": "separated" in kinds,
-        "widen your bounds, unless you meant them": is_stopped and is_users,
-        **dict.fromkeys(rounding * is_degenerate, True),
-        _regular_family(problem, sub_models): is_degenerate,
-        "use fewer knots": "level" in kinds,
-        "leave out cure=": any(a.key == CURE and a.kind in ("zero", "lower") for a in boundaries),
-        "raise penalty="
-        if problem.penalty
-        else "pass penalty=0.25 to pull the generator's shapes in": (
-            any(boundary.key in shapes for boundary in boundaries) or bool(is_degenerate and shapes)
-        ),
-        "set the parameter yourself with fixed= or bounds=": is_stopped and not is_users,
-    }
-    remedies = [text for text, applies in found.items() if applies] or [
-        "choose a family without that term"
-    ]
-    return list(dict.fromkeys(remedies + rounding))
+    are_users_bounds = _are_users_bounds(problem, boundaries)
+    rounding = _resolution_remedy(problem) if kinds - {"separated"} else []
+    shapes = problem.family.generator_shapes
+
+    remedies = []
+    if "separated" in kinds:
+        remedies.append("merge or remove that group")
+        remedies.append("quote the one-sided limit from conf_int(method='profile')")
+    if is_stopped and are_users_bounds:
+        remedies.append("widen your bounds, unless you meant them")
+    if is_degenerate:
+        remedies += rounding
+        remedies.append(_regular_family(problem, sub_models))
+    if "level" in kinds:
+        remedies.append("use fewer knots")
+    if any(each.key == CURE and each.kind in ("zero", "lower") for each in boundaries):
+        remedies.append("leave out cure=")
+    if any(boundary.key in shapes for boundary in boundaries) or (is_degenerate and shapes):
+        if problem.penalty:
+            remedies.append("raise penalty=")
+        else:
+            remedies.append("pass penalty=0.25 to pull the generator's shapes in")
+    if is_stopped and not are_users_bounds:
+        remedies.append("set the parameter yourself with fixed= or bounds=")
+    if not remedies:
+        remedies.append("choose a family without that term")
+    if not is_degenerate:
+        remedies += rounding
+    return remedies
 
 
 def _drift_story(drift: Drift) -> str:
@@ -276,8 +307,9 @@ def explain(
     # Along the ridge, the density piles up ever more sharply on the tied times.
     rounding = _resolution_remedy(problem) if drift else []
     remedies = list(dict.fromkeys(rounding + _remedies(problem, mode, boundaries, sub_models)))
-    on_a_ridge = mode.status != DEGENERATE and kinds - {"separated"}
-    simpler, gap = _simpler_family(problem, mode.llf_log_time, sub_models if on_a_ridge else {})
+    simpler, gap = "", ""
+    if mode.status != DEGENERATE and kinds - {"separated"}:
+        simpler, gap = _simpler_family(problem, mode.llf_log_time, sub_models)
     all_remedies = f"Remedies: {'; or '.join(remedies)}."
     note = replace(note, remedy=f"{simpler} ({gap}). {all_remedies}" if simpler else all_remedies)
 
@@ -296,15 +328,19 @@ def explain(
 
 
 def _thin_groups(problem: Problem) -> list[str]:
-    """Two-valued covariates with one or two events on a side."""
-    matrix, events = problem.covariates.matrices[problem.main_key], problem.lifetimes.event
+    """Return the two-valued covariates that have one or two events on a side."""
+    matrix = problem.covariates.matrices[problem.main_key]
+    events = problem.lifetimes.event
     names = []
     for name, column in zip(problem.names_by_key[problem.main_key], matrix.T, strict=True):
-        if name != INTERCEPT and len(set(column[:8].tolist())) <= 2 and name not in problem.bounds:
-            low, high = column == column.min(), column == column.max()
-            fewest = min(problem.units[events & low].sum(), problem.units[events & high].sum())
-            if (low != high).all() and 0 < fewest <= policy.FRAGILE_EVENTS:
-                names.append(name)
+        # The first few rows rule out most continuous covariates cheaply.
+        if name == INTERCEPT or name in problem.bounds or len(set(column[:8].tolist())) > 2:
+            continue
+        low, high = column == column.min(), column == column.max()
+        is_two_valued = (low != high).all()
+        fewest = min(problem.units[events & low].sum(), problem.units[events & high].sum())
+        if is_two_valued and 0 < fewest <= policy.FRAGILE_EVENTS:
+            names.append(name)
     return names
 
 
@@ -312,51 +348,51 @@ def _events(count: int) -> str:
     return {1: "one event", 2: "two events"}.get(count, f"{count} events")
 
 
+def _compared_with_fit(modes: list[Mode], row: int) -> str:
+    gap = 2 * (modes[0].llf_log_time - modes[row].llf_log_time)
+    direction = "higher" if gap > 0 else "lower"
+    return f"row {row} of modes, -2 log L {direction} by {abs(gap):.2f}"
+
+
+def _note_on_fragile_feature(modes: list[Mode]) -> Note:
+    note = Note(
+        "fragile_feature",
+        f"A steep feature of the hazard rests on about {_events(modes[0].rests_on)}, "
+        "so predictions near and beyond the extreme times are fragile.",
+    )
+    for row, mode in enumerate(modes):
+        if mode.status in REGULAR and not mode.rests_on:
+            remedy = f"The best smoother maximum is {_compared_with_fit(modes, row)}."
+            return replace(note, remedy=remedy)
+    return replace(note, detail="No smoother maximum was found; consider a simpler family.")
+
+
+def _notes_on_higher_points(modes: list[Mode]) -> list[Note]:
+    """Mention the first degenerate point, and the first unfinished run, above the fit."""
+    floor = modes[0].llf_log_time + _NOTABLY_HIGHER
+    notes = []
+    for status, description in _HIGHER_POINTS.items():
+        for row, mode in enumerate(modes):
+            if mode.status == status and mode.llf_log_time > floor:
+                text = f"{description} ({_compared_with_fit(modes, row)})."
+                notes.append(Note("higher_point", text, audience="analyst"))
+                break
+    return notes
+
+
 def notes_on(problem: Problem, modes: list[Mode]) -> list[Note]:
-    """What else a reader of the summary should know about this maximum and the others."""
-    fit, notes = modes[0], []
-
-    def compared(number: int) -> str:
-        gap = 2 * (fit.llf_log_time - modes[number].llf_log_time)
-        return (
-            f"row {number} of modes, -2 log L {'higher' if gap > 0 else 'lower'} by {abs(gap):.2f}"
-        )
-
+    """Return what else a reader of the summary should know about this maximum and the others."""
+    is_by_likelihood = problem.lifetimes.position is None
     n_events = problem.units[problem.lifetimes.event].sum()
+    notes = []
     if n_events <= policy.FRAGILE_EVENTS:
         notes.append(Note("few_events", f"The whole fit rests on {_events(int(n_events))}."))
-    elif fit.rests_on and problem.lifetimes.position is None:
-        smoother = [
-            i for i, mode in enumerate(modes) if mode.status in REGULAR and not mode.rests_on
-        ]
-        note = Note(
-            "fragile_feature",
-            f"A steep feature of the hazard rests on about {_events(fit.rests_on)}, "
-            "so predictions near and beyond the extreme times are fragile.",
-        )
-        if smoother:
-            note = replace(note, remedy=f"The best smoother maximum is {compared(smoother[0])}.")
-        else:
-            note = replace(note, detail="No smoother maximum was found; consider a simpler family.")
-        notes.append(note)
-    if n_events > policy.FRAGILE_EVENTS and (names := _thin_groups(problem)):
-        text = f"The estimate for {listed(names)} rests on one or two events in a group."
-        notes.append(Note("thin_group", text))
-    for status, story in (
-        (
-            DEGENERATE,
-            "A degenerate point, a spike or wall on observed times, has a higher likelihood and "
-            "was set aside",
-        ),
-        (FAILED, "One climb passed this maximum without settling, so there may be a higher one"),
-    ):
-        higher = [
-            i
-            for i, m in enumerate(modes)
-            if m.status == status and m.llf_log_time > fit.llf_log_time + 0.01
-        ]
-        if higher and problem.lifetimes.position is None:
-            notes.append(
-                Note("higher_point", f"{story} ({compared(higher[0])}).", audience="analyst")
-            )
+    else:
+        if modes[0].rests_on and is_by_likelihood:
+            notes.append(_note_on_fragile_feature(modes))
+        if names := _thin_groups(problem):
+            text = f"The estimate for {listed(names)} rests on one or two events in a group."
+            notes.append(Note("thin_group", text))
+    if is_by_likelihood:
+        notes += _notes_on_higher_points(modes)
     return notes
