@@ -29,9 +29,14 @@ from lbsurv.numerics.tiles import slices
 from lbsurv.search.refits import PARAMETER_TOLERANCE, Refits
 
 AVERAGE = "average"
-_LEAST_WEIGHT, _LEAST_WEIGHT_REFITTED = 1e-12, 0.02
+_LEAST_WEIGHT = 1e-12
+# A lighter member keeps its estimate when the average is refitted.
+_LEAST_WEIGHT_REFITTED = 0.02
+# The doubts of a lighter member are not passed on.
+_LEAST_WEIGHT_FOR_DOUBTS = 0.01
 # A member lighter than this cannot move a limit by much, and is not worth its evaluations.
 _LEAST_WEIGHT_FOR_LIMITS = 1e-3
+# The tolerance of a refit is loosened no further for members lighter than this.
 _LIGHT = 0.05
 _ROWS_AT_ONCE = 20_000
 
@@ -39,21 +44,28 @@ _ROWS_AT_ONCE = 20_000
 def member_weights(
     fits: Mapping[str, Fit], priors: Mapping[str, float]
 ) -> tuple[dict[str, float], bool]:
-    """And whether tied times made it necessary to correct the likelihoods."""
+    """Return Akaike weights, and whether the likelihoods had to be corrected for tied times.
+
+    A member's weight is proportional to prior * exp(-AIC / policy.AIC_SCALE).
+    """
     unit = next(iter(fits.values())).problem.weight_per_unit
-    criteria = np.array([2 * (fit.n_parameters - fit.llf / unit) for fit in fits.values()])
+    aic = np.array([2 * (fit.n_parameters - fit.llf / unit) for fit in fits.values()])
     gains = np.array([gain_from_ties(f.problem, f.estimate.theta) for f in fits.values()]) / unit
-    if has_ties := bool(np.ptp(np.r_[gains, 0.0]) > policy.MATERIAL_GAIN_FROM_TIES):
-        criteria += 2 * gains
-    merits = np.log([priors.get(name, 1.0) for name in fits]) - criteria / policy.AIC_SCALE
+    has_ties = bool(np.ptp(np.r_[gains, 0.0]) > policy.MATERIAL_GAIN_FROM_TIES)
+    if has_ties:
+        aic += 2 * gains
+    log_weights = np.log([priors.get(name, 1.0) for name in fits]) - aic / policy.AIC_SCALE
     # A member with next to no weight still keeps an outcome from being ruled out.
-    weights = np.maximum(special.softmax(merits), _LEAST_WEIGHT)
+    weights = np.maximum(special.softmax(log_weights), _LEAST_WEIGHT)
     return dict(zip(fits, (weights / weights.sum()).tolist(), strict=True)), has_ties
 
 
 @dataclass(frozen=True)
 class _MemberRefitter:
-    """The weights stay, as does a member of little weight or one whose refit fails."""
+    """Refits an average to a batch of samples.
+
+    The weights stay, as does the estimate of a member of little weight or of one whose refit fails.
+    """
 
     theta: Array
     refitters: Sequence[tuple[Member, Refit]]
@@ -62,21 +74,23 @@ class _MemberRefitter:
         self, samples: Lifetimes, rows: Array, tolerance: float = PARAMETER_TOLERANCE
     ) -> Refits:
         count = len(samples.log_lower)
-        theta, kept = np.tile(self.theta, (count, 1)), np.zeros(count)
+        theta = np.tile(self.theta, (count, 1))
+        failed_weight = np.zeros(count)
         for member, refitter in self.refitters:
             # What a member leaves ungained moves the mixture only in proportion to its weight.
             refits = refitter(samples, rows, tolerance / max(member.weight, _LIGHT))
             usable = refits.converged & ~refits.degenerate
             theta[usable, member.where] = refits.theta[usable]
-            kept += member.weight * ~usable
-        return Refits(theta, kept < 0.5, np.zeros(count, bool))
+            failed_weight[~usable] += member.weight
+        return Refits(theta, converged=failed_weight < 0.5, degenerate=np.zeros(count, bool))
 
 
 @dataclass(frozen=True)
 class AveragedFit(FittedModel):
-    """The members' parameters stand end to end in its theta, and its law is their mixture.
+    """A model average, whose law is the mixture of its members' laws.
 
-    `design` has every member's formulas. `left_out` says why some models take no part.
+    The members' parameters stand end to end in its theta. `design` has every member's formulas.
+    `left_out` says why some models take no part.
     """
 
     problem: MixtureProblem
@@ -97,16 +111,12 @@ class AveragedFit(FittedModel):
     ) -> Self:
         places = slices_of({name: len(fit.problem.names) for name, fit in fits.items()})
         key_of = {text: key for key, text in design.specification.ancillary.items()}
-        members = tuple(
-            Member(
-                weights[name],
-                fit.problem,
-                {LOCATION: LOCATION}
-                | {own: key_of[text] for own, text in fit.design.specification.ancillary.items()},
-                places[name],
-            )
-            for name, fit in fits.items()
-        )
+        members = []
+        for name, fit in fits.items():
+            keys = {LOCATION: LOCATION}
+            for key, text in fit.design.specification.ancillary.items():
+                keys[key] = key_of[text]
+            members.append(Member(weights[name], fit.problem, keys, places[name]))
         first = next(iter(fits.values()))
         # Only a mixture's law is ever read, so any formula will do.
         family = MixtureFamily(
@@ -125,7 +135,7 @@ class AveragedFit(FittedModel):
             weights=design.weights,
             subject=first.problem.subject,
             repeating_unit=design.repeating_units,
-            members=members,
+            members=tuple(members),
         )
         return cls(design, problem, fits, left_out)
 
@@ -160,37 +170,46 @@ class AveragedFit(FittedModel):
         return member.where, member.covariates(covariates)
 
     def undetermined(self, covariates: Covariates) -> Array:
-        """A group without events makes every member shrunk, and so determined."""
+        """Return no rows, since a group without events makes every member shrunk."""
         return np.zeros(len(covariates), bool)
 
     @cached_property
     def llf(self) -> float:
-        """The mixture's. It takes a pass of every member over the rows, so it waits until asked."""
-        problem, total = self.problem, 0.0
+        """The mixture's log-likelihood, which takes a pass of every member over the rows."""
+        problem = self.problem
+        total = 0.0
         at_once = len(problem.lifetimes) if problem.has_frailty else _ROWS_AT_ONCE
         for rows in slices(len(problem.lifetimes), at_once):
-            own, data = problem.covariates.take(rows), problem.lifetimes.take(rows)
-            total += float(data.weight @ row_log_likelihoods(problem, self.theta, own, data))
+            covariates = problem.covariates.take(rows)
+            data = problem.lifetimes.take(rows)
+            total += float(data.weight @ row_log_likelihoods(problem, self.theta, covariates, data))
         return total - self.log_jacobian
 
     @cached_property
     def for_limits(self) -> "AveragedFit":
-        """Without that shrinking. It makes a better guess of what lies beyond the data, but it is
-        no evidence, and so must not narrow an interval."""
+        """The average without the shrinking of its `steadied` members.
+
+        That shrinking makes a better guess of what lies beyond the data, but it is no evidence, and
+        so must not narrow an interval.
+        """
         if not self.steadied:
             return self
         fits = dict(self.fits)
         for name in self.steadied:
-            own = fits[name]
-            strength = 1.0 * bool(own.pseudo and own.pseudo.has_half_events)
-            options = replace(own.options, shrink=strength, short_search=True)
-            plain = solve(own.design, own.problem, options)
-            fits[name] = plain if plain.is_regular else own
+            shrunk = fits[name]
+            # A group without events still needs its pseudo-rows to have an estimate.
+            strength = 1.0 if shrunk.pseudo and shrunk.pseudo.has_half_events else 0.0
+            options = replace(shrunk.options, shrink=strength, short_search=True)
+            plain = solve(shrunk.design, shrunk.problem, options)
+            fits[name] = plain if plain.is_regular else shrunk
         return AveragedFit.of(self.design, fits, member_weights(fits, {})[0], self.left_out)
 
     def abridged(self, count: int) -> "AveragedFit":
-        """At most so many members that stand for all: those at even steps through the weight, from
-        the fewest parameters to the most."""
+        """Return an average of at most so many members that stand for all.
+
+        They are a systematic sample: those at even steps through the weight, from the fewest
+        parameters to the most.
+        """
         names = sorted(self.fits, key=lambda name: (self.fits[name].n_parameters, name))
         weights = np.array([self.weights[name] for name in names])
         if len(names) <= count:
@@ -202,12 +221,11 @@ class AveragedFit(FittedModel):
     @property
     def _layouts(self) -> dict[str, Member]:
         """Where each member's parameters and covariates are among the mixture's."""
-
         return dict(zip(self.fits, self.problem.members, strict=True))
 
     @property
     def n_parameters(self) -> float:
-        mean = sum(weight * own.n_parameters for weight, own in self.members)
+        mean = sum(weight * member.n_parameters for weight, member in self.members)
         return mean if self.design.has_penalised_terms else round(mean)
 
     def refitter(self) -> Refit:
@@ -217,7 +235,7 @@ class AveragedFit(FittedModel):
 
 
 def heavy_members(fit: FittedModel) -> tuple[Array, list[str]]:
-    """Their weights, which add up to 1, and their names."""
+    """Return the weights, scaled to add up to 1, and names of the members that can move a limit."""
     names = [name for name, weight in fit.weights.items() if weight >= _LEAST_WEIGHT_FOR_LIMITS]
     weights = np.array([fit.weights[name] for name in names])
     return weights / weights.sum(), names
@@ -231,7 +249,7 @@ def shared_doubt(
     doubts = {
         name: doubt
         for name in heaviest
-        if fit.weights[name] > 0.01 and (doubt := doubt_of(fit.fits[name]))
+        if fit.weights[name] > _LEAST_WEIGHT_FOR_DOUBTS and (doubt := doubt_of(fit.fits[name]))
     }
     weight = sum(fit.weights[name] for name in doubts)
     if weight < least_weight:
@@ -244,7 +262,7 @@ def shared_doubt(
 
 
 def _status_of(member: Fit) -> Note | None:
-    """Without its remedy, since the user did not ask for this fit by itself."""
+    """Return the note on a member's status, without a remedy, since the user did not choose it."""
     if member.estimate.status == INTERIOR:
         return None
     return replace(member.estimate.explanation, remedy="")
@@ -258,6 +276,7 @@ def members_cautions(fit: AveragedFit, least_weight: float) -> list[Note]:
     """What the members would have said by themselves, the gravest first. A boundary harms no
     prediction, unless it leaves something undetermined or nearly all members share it."""
     status = shared_doubt(fit, _status_if_undetermined, least_weight)
-    status = status or shared_doubt(fit, _status_of, policy.NEARLY_ALL_WEIGHT)
+    if status is None:
+        status = shared_doubt(fit, _status_of, policy.NEARLY_ALL_WEIGHT)
     cautions = [shared_doubt(fit, check, least_weight) for check in GRAVE_CHECKS]
     return [note for note in (status, *cautions) if note]

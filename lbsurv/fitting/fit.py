@@ -34,8 +34,8 @@ from lbsurv.search.refits import PARAMETER_TOLERANCE, Refits, Refitter
 
 # Refits set out from at most so many other maxima.
 _MOST_RIVALS = 2
-
-
+# Bartlett's correction must leave something of a statistic.
+_MOST_BARTLETT_SHARE = 0.9
 _CELLS_AT_ONCE = 1_000_000
 _Value = TypeVar("_Value")
 
@@ -108,7 +108,8 @@ class FittedModel(ABC):
         """Which rows' predictions hang on a coefficient with no finite estimate."""
 
     @abstractmethod
-    def refitter(self) -> Refit: ...
+    def refitter(self) -> Refit:
+        """Return a function that refits the model to samples, as the bootstrap needs."""
 
     def abridged(self, count: int) -> FittedModel:
         """A like model with at most so many members."""
@@ -149,6 +150,7 @@ class FittedModel(ABC):
         return falls
 
     def computed_once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        """Return the value kept under this key, and compute it if there is none yet."""
         if key not in self._computed:
             self._computed[key] = compute()
         return self._computed[key]
@@ -159,6 +161,7 @@ class FittedModel(ABC):
         return self.problem.arranged(covariates), complete, index
 
     def require_all_causes(self, what: str) -> None:
+        """Refuse a model of excess hazard, which does not describe deaths from other causes."""
         if self.problem.lifetimes.background is not None:
             raise InputError(
                 f"{what} is not defined with background=: it would need each row's expected hazard "
@@ -172,12 +175,16 @@ class FittedModel(ABC):
 
     @cached_property
     def first_events(self) -> Self:
-        """For curves of lifetimes: of repeated events, the rows up to each unit's first."""
+        """The model for curves of lifetimes, which keeps each unit's rows up to its first event."""
         if self.problem.repeating_unit is None:
             return self
-        rows, design = until_first_event(self.problem), self.design
-        own = design.frame[rows], design.lifetimes.take(rows), design.covariates.take(rows)
-        design = replace(design, frame=own[0], lifetimes=own[1], covariates=own[2])
+        rows = until_first_event(self.problem)
+        design = replace(
+            self.design,
+            frame=self.design.frame[rows],
+            lifetimes=self.design.lifetimes.take(rows),
+            covariates=self.design.covariates.take(rows),
+        )
         return replace(self, design=design, problem=self.problem.take(rows))
 
     @cached_property
@@ -196,6 +203,7 @@ class FittedModel(ABC):
 
 
 def _spline_falls(problem: Problem, covariates: Covariates, theta: Array) -> Array:
+    """Return which rows have a spline that falls somewhere, and so a negative hazard."""
     spline = problem.family.spline
     assert spline is not None
     shapes = problem.predictors(theta, covariates)[1]
@@ -238,7 +246,7 @@ class Fit(FittedModel):
 
     @property
     def options(self) -> Options:
-        """Those with which `solve` treats another problem as it treated this one."""
+        """The options with which `solve` treats another problem as it treated this one."""
         return Options(
             shrink=self.strength,
             cov_type=self.requested_cov_type,
@@ -276,15 +284,15 @@ class Fit(FittedModel):
 
     def undetermined(self, covariates: Covariates) -> Array:
         rows = np.zeros(len(covariates), bool)
-        at_boundary = self.estimate.at_boundary
-        if (
-            at_boundary
-            and np.isin(self.problem.names, at_boundary)[self.problem.is_coefficient].any()
-        ):
-            for key, basis in self.objective.bases.items():
-                matrix, null = covariates.matrices[key], basis.null_space
-                size = np.abs(self.problem.covariates.matrices[key]).max(0) @ np.abs(null)
-                rows |= (np.abs(matrix @ null) > 1e-7 * size).any(1)
+        if not self.estimate.at_boundary:
+            return rows
+        at_boundary = np.isin(self.problem.names, self.estimate.at_boundary)
+        if not at_boundary[self.problem.is_coefficient].any():
+            return rows
+        # A row is estimable if it is orthogonal to the null space, but for rounding.
+        for key, basis in self.objective.bases.items():
+            size = np.abs(self.problem.covariates.matrices[key]).max(0) @ np.abs(basis.null_space)
+            rows |= (np.abs(covariates.matrices[key] @ basis.null_space) > 1e-7 * size).any(1)
         return rows
 
     @property
@@ -295,7 +303,8 @@ class Fit(FittedModel):
     def has_flexible_slopes(self) -> bool:
         """Whether it has covariates, and a family whose own information cannot be relied on for
         them: any but a spline, a Weibull, a lognormal or a log-logistic."""
-        family, columns = self.problem.family, self.problem.covariates.columns
+        family = self.problem.family
+        columns = self.problem.covariates.columns
         is_standard = bool(family.spline) or (family.concave and SIGMA in family.shapes)
         return not is_standard and any(set(names) - {INTERCEPT} for names in columns.values())
 
@@ -315,7 +324,8 @@ class Fit(FittedModel):
     @cached_property
     def maximum(self) -> Maximum:
         """The likelihood of the real rows at the estimate, with its independent units."""
-        problem, unit_of_row = self.problem, self.design.clusters
+        problem = self.problem
+        unit_of_row = self.design.clusters
         if unit_of_row is None:
             unit_of_row = problem.subject_of_row
             counts = problem.lifetimes.weight[problem.is_first]
@@ -334,12 +344,11 @@ class Fit(FittedModel):
         )
 
     def at(self, theta: Array, cov_factor: Array | None = None) -> Self:
-        """As if this theta had been the maximum, perhaps with another covariance factor."""
+        """Return the fit as if this theta were the maximum, perhaps with another covariance."""
         estimate = replace(self.estimate, modes=[replace(self.estimate.modes[0], theta=theta)])
-        return replace(
-            self,
-            estimate=estimate if cov_factor is None else replace(estimate, cov_factor=cov_factor),
-        )
+        if cov_factor is not None:
+            estimate = replace(estimate, cov_factor=cov_factor)
+        return replace(self, estimate=estimate)
 
     def refitter(self) -> Refitter:
         modes = [self.estimate.modes[0], *self.estimate.rivals(policy.RIVAL_GAP)[:_MOST_RIVALS]]
@@ -354,22 +363,23 @@ class Fit(FittedModel):
     def edf(self) -> Array:
         """Each parameter's effective degrees of freedom: the share of its information that comes
         from the data and not from its prior."""
-        problem, variance = self.problem, (self.estimate.cov_factor**2).sum(1)
+        problem = self.problem
+        variance = (self.estimate.cov_factor**2).sum(1)
         shrunk = np.clip(1 - problem.precision * variance, 0, 1)
         return np.where(problem.is_penalised, shrunk, ~problem.is_fixed)
 
     @property
     def n_parameters(self) -> float:
-        """The free ones, of which a penalised one counts with its effective degrees of freedom."""
+        """The number of free parameters, in which penalised ones count by their `edf`."""
         return float(self.edf.sum()) if self.problem.priors else self.problem.n_free
 
     def bartlett_share(self, n_parameters: float) -> float:
-        """By what share a chi-square statistic is too large, or a variance too small.
+        """Return the share by which a chi-square statistic is too large, or a variance too small.
 
         For complete normal data Bartlett's correction is the mean number of parameters of the two
         models over the number of units. A censored unit counts for less than a failed one.
         """
-        return float(min(n_parameters / np.sqrt(self.nobs * self.n_events), 0.9))
+        return float(min(n_parameters / np.sqrt(self.nobs * self.n_events), _MOST_BARTLETT_SHARE))
 
     @property
     def by_least_squares(self) -> bool:
@@ -381,6 +391,7 @@ class Fit(FittedModel):
 
 
 def information_criteria(llf: float, k: float, n: int) -> dict[str, float]:
+    """Return AIC, AICc, BIC and Hannan and Quinn's criterion, for k parameters and n units."""
     return {
         "aic": eval_measures.aic(llf, n, k),
         "aicc": eval_measures.aicc(llf, n, k) if n > k + 1 else np.inf,

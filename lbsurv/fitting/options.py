@@ -42,7 +42,7 @@ MODEL_ARGUMENTS = (
 
 
 def check_cov_type(cov_type: str | None, has_groups: bool) -> str:
-    """With groups, every kind of covariance is a sandwich over them."""
+    """Return the kind of covariance that was asked for. With groups, it is a sandwich over them."""
     cov_type = AUTO if cov_type is None else cov_type
     check_choice("cov_type", cov_type, (AUTO, NONROBUST, ROBUST, PLAIN_SANDWICH, CLUSTER))
     if cov_type == CLUSTER and not has_groups:
@@ -55,7 +55,7 @@ def check_cov_type(cov_type: str | None, has_groups: bool) -> str:
 
 
 def declared_weights(cov_type: str) -> Declared:
-    """A sandwich is asked for to allow for sampling weights."""
+    """Return what a kind of covariance says of the weights: a sandwich implies sampling weights."""
     if cov_type == AUTO:
         return "undeclared"
     return "frequencies" if cov_type == NONROBUST else "sampling"
@@ -100,12 +100,12 @@ class Options:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """From those of a public function's `locals()` that are fields here."""
+        """Return the options among a public function's `locals()`."""
         names = {field.name for field in fields(cls)}
         return cls(**{name: value for name, value in arguments.items() if name in names})
 
     def changed(self, arguments: Mapping[str, Any], allowed: tuple[str, ...]) -> Self:
-        """With the arguments that a user gave for one of several models."""
+        """Return the options with the arguments that a user gave for one of several models."""
         for name in arguments:
             if name not in allowed:
                 raise unknown("option for one of the models", name, allowed)
@@ -114,6 +114,7 @@ class Options:
     def checked(self) -> Self:
         """Refuse what is wrong whatever the data, before they are read."""
         check_count("seed", self.seed, least=0)
+        # Reading these properties runs their checks.
         _ = self.requested_cov_type, self.formulas, self.variant, self.strength
         return self
 
@@ -141,7 +142,7 @@ class Options:
 
     @cached_property
     def formulas(self) -> dict[str, str]:
-        """Those beside the main one, by the parameter that each acts on."""
+        """The formulas beside the main one, by the parameter that each acts on."""
         prefix = f"{catalogue.get(self.family).name}."
         given = as_mapping("ancillary", self.ancillary)
         formulas = {str(key).removeprefix(prefix): text for key, text in given.items()}

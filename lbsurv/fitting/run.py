@@ -66,7 +66,8 @@ def solve(
 ) -> Fit:
     """Maximise a problem that is built already, so the options that describe a model are not read.
     `start` is on the link scales."""
-    seed, is_short = options.seed, options.short_search
+    seed = options.seed
+    is_short = options.short_search
     pilot = Pilot(problem, design.covariates)
     pseudo = pseudo_rows(pilot, options.strength) if options.strength else None
     maximised = pseudo.added_to(problem) if pseudo else problem
@@ -102,5 +103,6 @@ def solve(
 
 
 def refit_from(fit: Fit, start: Mapping[str, float] | None) -> Fit:
+    """Fit the same problem again with an added start, as statsmodels' `model.fit` asks."""
     fit.require_likelihood("model.fit")
     return announce(solve(fit.design, fit.problem, replace(fit.options, seed=0), start=start))

@@ -16,12 +16,17 @@ from lbsurv.families.wrappers import finite_log_density
 from lbsurv.model.problem import Problem
 from lbsurv.numerics.autodiff import Array, Value, Variable, logaddexp
 
-_WEIGHT, _LEAST_SHARE = "(weight)", 1e-290
+_WEIGHT = "(weight)"
+# A smaller probability is about to underflow, and must be summed on the log scale.
+_LEAST_SHARE = 1e-290
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MixtureFamily(Family):
-    """Its shapes are each member's location, log weight and shapes, under the member's number."""
+    """A finite mixture of families.
+
+    Its shapes are each member's location, log weight and shapes, under the member's number.
+    """
 
     members: tuple[Family, ...] = ()
     # For repeated events it is the members' rates that are averaged.
@@ -33,35 +38,40 @@ class MixtureFamily(Family):
         return "averaged" if all(member.cure_type for member in self.members) else None
 
     def _parts(self, shapes: Shapes) -> list[Part]:
-        return [
-            (
-                shapes[f"{i} {_WEIGHT}"],
-                shapes[f"{i} {LOCATION}"],
-                family,
-                {
-                    key: shapes[f"{i} {key}"]
-                    for key in (*family.shapes, KNOWN_FRAILTY, MEAN_HAZARD, START, CARRIED)
-                    if f"{i} {key}" in shapes
-                },
+        """Return each member's log weight, location, family and shapes."""
+        parts: list[Part] = []
+        for i, family in enumerate(self.members):
+            keys = (*family.shapes, KNOWN_FRAILTY, MEAN_HAZARD, START, CARRIED)
+            member_shapes = {key: shapes[f"{i} {key}"] for key in keys if f"{i} {key}" in shapes}
+            parts.append(
+                (shapes[f"{i} {_WEIGHT}"], shapes[f"{i} {LOCATION}"], family, member_shapes)
             )
-            for i, family in enumerate(self.members)
-        ]
+        return parts
 
     def parts(self, shapes: Shapes) -> list[Part]:
         return [] if self.mixes_hazards else self._parts(shapes)
 
     def kinks(self, shapes: Shapes) -> Array:
-        """Those that all rows share. The others each belong to one member, and so are slight."""
-        shared = [f.kinks(own) + at for _, at, f, own in self._parts(shapes) if np.size(at) == 1]
-        shared = [own for own in shared if len(own) == 1]
-        return np.unique(np.hstack([np.zeros((1, 0)), *shared]).round(12))[None]
+        """Return the kinks that all rows share. Any other belongs to one member, and is slight."""
+        shared = [np.zeros((1, 0))]
+        for _, location, family, member_shapes in self._parts(shapes):
+            if np.size(location) == 1:
+                member_kinks = family.kinks(member_shapes) + location
+                if len(member_kinks) == 1:
+                    shared.append(member_kinks)
+        return np.unique(np.hstack(shared).round(12))[None]
 
     def law(self, centred_log_t: Value, shapes: Shapes) -> Law:
         parts = self._parts(shapes)
-        laws = [family.law(centred_log_t - at, own) for _, at, family, own in parts]
+        laws = [
+            family.law(centred_log_t - location, member_shapes)
+            for _, location, family, member_shapes in parts
+        ]
 
         def mixed(values: Iterable[Value]) -> Value:
-            return reduce(logaddexp, (v + part[0] for v, part in zip(values, parts, strict=True)))
+            return reduce(
+                logaddexp, (value + part[0] for value, part in zip(values, parts, strict=True))
+            )
 
         if self.mixes_hazards:
             return Law(
@@ -71,20 +81,25 @@ class MixtureFamily(Family):
 
         def logit() -> Value:
             if not isinstance(centred_log_t, Variable):
+                # Without derivatives, plain sums are faster than sums on the log scale.
                 failed = alive = np.zeros(())
                 for (log_weight, *_), law in zip(parts, laws, strict=True):
-                    weight, (cdf, sf) = np.exp(log_weight), law._cdf_and_sf()
+                    weight = np.exp(log_weight)
+                    cdf, sf = law._cdf_and_sf()
                     failed, alive = failed + weight * cdf, alive + weight * sf
                 if np.all(np.minimum(failed, alive) > _LEAST_SHARE):
                     return np.log(failed / alive)
-            return mixed(w.log_cdf for w in laws) - mixed(w.log_sf for w in laws)
+            return mixed(law.log_cdf for law in laws) - mixed(law.log_sf for law in laws)
 
         return Law(logit=logit, log_density=lambda: mixed(map(finite_log_density, laws)))
 
 
 @dataclass(frozen=True)
 class Member:
-    """`keys` says which of the mixture's formulas each of its own is."""
+    """One model of a mixture.
+
+    `keys` takes each of its formulas' keys to the mixture's, and `where` is its part of theta.
+    """
 
     weight: float
     problem: Problem
@@ -94,8 +109,8 @@ class Member:
     def covariates(self, shared: Covariates) -> Covariates:
         return self.problem.arranged(
             Covariates(
-                {own: shared.matrices[key] for own, key in self.keys.items()},
-                {own: shared.columns[key] for own, key in self.keys.items()},
+                {member_key: shared.matrices[key] for member_key, key in self.keys.items()},
+                {member_key: shared.columns[key] for member_key, key in self.keys.items()},
                 shared.offset,
                 extra_shapes=shared.extra_shapes,
             )
@@ -104,7 +119,8 @@ class Member:
 
 @dataclass(frozen=True)
 class MixtureProblem(Problem):
-    """Its theta is the members', end to end. It is evaluated, but never maximised."""
+    """A mixture's problem, which is evaluated but never maximised. Its theta is the members',
+    end to end."""
 
     members: tuple[Member, ...] = ()
 
@@ -123,21 +139,25 @@ class MixtureProblem(Problem):
     def predictors(
         self, theta: Array, covariates: Covariates | None = None
     ) -> tuple[Array, dict[str, Value]]:
-        covariates = self.covariates if covariates is None else covariates
-        start, weights = self.lifetimes.log_entry.min(), []
-        start = -np.inf if self.repeating_unit is not None else start
+        if covariates is None:
+            covariates = self.covariates
+        first_entry = self.lifetimes.log_entry.min() if self.repeating_unit is None else -np.inf
         shapes: dict[str, Value] = {}
+        log_weights = []
         for i, member in enumerate(self.members):
             problem = member.problem
-            location, own = problem.predictors(
+            location, member_shapes = problem.predictors(
                 theta[..., member.where], member.covariates(covariates)
             )
-            shapes |= {f"{i} {key}": value for key, value in (own | {LOCATION: location}).items()}
+            for key, value in (member_shapes | {LOCATION: location}).items():
+                shapes[f"{i} {key}"] = value
             # Before the first entry the data say nothing, so the weights hold from then on.
-            alive = (
-                problem.family.law(start - location, own).log_sf if start > -np.inf else np.zeros(1)
-            )
-            weights.append(np.log(member.weight) - alive)
-        total = reduce(logaddexp, weights)
-        shapes |= {f"{i} {_WEIGHT}": weight - total for i, weight in enumerate(weights)}
+            if first_entry > -np.inf:
+                log_sf = problem.family.law(first_entry - location, member_shapes).log_sf
+            else:
+                log_sf = np.zeros(1)
+            log_weights.append(np.log(member.weight) - log_sf)
+        log_total = reduce(logaddexp, log_weights)
+        for i, log_weight in enumerate(log_weights):
+            shapes[f"{i} {_WEIGHT}"] = log_weight - log_total
         return np.zeros((*theta.shape[:-1], len(covariates))), shapes
