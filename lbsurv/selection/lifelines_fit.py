@@ -22,9 +22,7 @@ from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.options import Options
 from lbsurv.fitting.run import solve
 from lbsurv.model.build import build_problem
-from lbsurv.model.family_likelihood import (
-    likelihood_of,
-)
+from lbsurv.model.family_likelihood import likelihood_of
 from lbsurv.model.problem import Problem
 from lbsurv.notes import Note
 
@@ -48,7 +46,7 @@ class LifelinesFit:
 
 
 def _weibull_design(design: Design) -> Design:
-    """lifelines' model has a location and a shape; formulas for other parameters fall away."""
+    """Keep the formulas of the location and the shape, which are all that lifelines' model has."""
     if design.has_penalised_terms:
         raise InputError("lifelines has no s(), ridge() or auto(), so it cannot fit this formula.")
     keys = [key for key in design.encoders if key in (LOCATION, SIGMA)]
@@ -84,15 +82,19 @@ class _Regressors:
         return pd.DataFrame(matrix, index, self.params.index)
 
 
-def _run_lifelines(problem: Problem) -> tuple[Any, list[tuple[str, str]]]:
-    """The fitter, on private names for the design's columns, and its label for each parameter."""
-    from lifelines import WeibullAFTFitter
+def _lifelines_table(
+    problem: Problem,
+) -> tuple[pd.DataFrame, dict[str, str], list[tuple[str, str]]]:
+    """Return the table for lifelines, its formulas by key, and its label for each parameter.
 
-    data, covariates = problem.lifetimes, problem.covariates
+    The design's columns get plain names, which lifelines' formulas are sure to read.
+    """
+    data = problem.lifetimes
+    covariates = problem.covariates
     # Dividing the times by exp(offset) is the same model.
     ends = {"lower": data.log_lower, "upper": data.log_upper, "entry": data.log_entry}
-    frame = {name: np.exp(values - covariates.offset) for name, values in ends.items()}
-    frame |= {"event": data.exact, "weight": data.weight}
+    columns = {name: np.exp(values - covariates.offset) for name, values in ends.items()}
+    columns |= {"event": data.exact, "weight": data.weight}
     formulas = {}
     labels: list[tuple[str, str]] = []
     for key, parameter in _PARAMETERS.items():
@@ -105,15 +107,25 @@ def _run_lifelines(problem: Problem) -> tuple[Any, list[tuple[str, str]]]:
             name: column for name, column in zip(names, matrix.T, strict=True) if name != INTERCEPT
         }
         formulas[key] = " + ".join(["1" if INTERCEPT in names else "0", *slopes])
-        frame, labels = frame | slopes, [*labels, *((parameter, name) for name in names)]
+        columns |= slopes
+        labels += [(parameter, name) for name in names]
+    return pd.DataFrame(columns), formulas, labels
+
+
+def _run_lifelines(problem: Problem) -> tuple[Any, list[tuple[str, str]]]:
+    """Return the fitted WeibullAFTFitter, and its label for each parameter."""
+    from lifelines import WeibullAFTFitter
+
+    data = problem.lifetimes
+    table, formulas, labels = _lifelines_table(problem)
     options = {
         "formula": formulas[LOCATION],
-        "ancillary": formulas[SIGMA] if SIGMA in covariates.matrices else None,
+        "ancillary": formulas[SIGMA] if SIGMA in problem.covariates.matrices else None,
         "weights_col": "weight",
         "entry_col": "entry" if data.late.any() else None,
     }
     # Left on, fit_intercept would add an intercept to a formula that has none.
-    fitter, table = WeibullAFTFitter(fit_intercept=False), pd.DataFrame(frame)
+    fitter = WeibullAFTFitter(fit_intercept=False)
     with _LOCKS[os.getpid()], warnings.catch_warnings(), np.errstate(all="ignore"):
         # Its answer is checked against the maximum, which says more than its warnings do.
         warnings.filterwarnings("ignore", module=r"(lifelines|autograd|scipy|pandas|numpy)\b")
@@ -125,9 +137,12 @@ def _run_lifelines(problem: Problem) -> tuple[Any, list[tuple[str, str]]]:
 
 
 def _give_users_names(fitter: Any, labels: list[tuple[str, str]], design: Design) -> None:
+    """Put the user's names into the fitter, so that its methods work on the user's frames."""
     names = design.covariates.columns
-    own = [*names[LOCATION], *(names[SIGMA] if SIGMA in design.encoders else [INTERCEPT])]
-    index = pd.MultiIndex.from_arrays([[p for p, _ in labels], own], names=["param", "covariate"])
+    users_names = [*names[LOCATION], *(names[SIGMA] if SIGMA in design.encoders else [INTERCEPT])]
+    index = pd.MultiIndex.from_arrays(
+        [[parameter for parameter, _ in labels], users_names], names=["param", "covariate"]
+    )
     for attribute in ("params_", "standard_errors_", "confidence_intervals_", "_norm_std"):
         setattr(fitter, attribute, getattr(fitter, attribute).loc[labels].set_axis(index))
     fitter.variance_matrix_ = pd.DataFrame(
@@ -137,8 +152,8 @@ def _give_users_names(fitter: Any, labels: list[tuple[str, str]], design: Design
     frame = design.fitted_frame[design.covariate_names]
     fitter._central_values = pd.DataFrame(
         {
-            name: [c.median() if kind_of(c) in "if" else c.mode().iloc[0]]
-            for name, c in frame.items()
+            name: [column.median() if kind_of(column) in "if" else column.mode().iloc[0]]
+            for name, column in frame.items()
         },
         ["baseline"],
     )
@@ -150,14 +165,17 @@ def _give_users_names(fitter: Any, labels: list[tuple[str, str]], design: Design
 
 
 def fit_lifelines(design: Design, cov_type: str) -> LifelinesFit:
+    """Fit lifelines' Weibull AFT model, and check it against our own Weibull maximum."""
     if design.covariates.extra_shapes:
         raise InputError(Note("lifelines", "lifelines has no model of cumulative exposure."))
     design = _weibull_design(design)
     ours = solve(design, build_problem(design, weibull), Options(cov_type=cov_type))
     fitter, labels = _run_lifelines(ours.problem)
     _give_users_names(fitter, labels, design)
+    # lifelines' shape rho is 1 / sigma, so its coefficients change sign.
     theta = fitter.params_.to_numpy() * [-1 if name == "rho_" else 1 for name, _ in labels]
-    errors, notes = fitter.standard_errors_.to_numpy() * ours.reported.link_slopes(theta)[0], []
+    errors = fitter.standard_errors_.to_numpy() * ours.reported.link_slopes(theta)[0]
+    notes = []
     if design.specification.frailty:
         notes.append(Note("lifelines", "It has no frailty, and takes the rows as independent."))
     if ours.has_robust_errors:

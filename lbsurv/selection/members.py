@@ -48,8 +48,16 @@ _SPARED = {
 }
 
 
+# Where many units outlive the last failure, these multiply a member's weight,
+_PRIOR_OF_STANDARD_FAMILY = 2.0
+_PRIOR_OF_EXPONENTIAL_GROWTH = 0.05
+# and a flexible member is shrunk by so many events, according to its tail.
+_SHRINKING_OF_HEAVY_TAIL = 4.0
+_SHRINKING_OF_THIN_TAIL = 2.0
+
+
 def usual_members(shared: Options) -> dict[str, dict[str, Any]]:
-    """Options that the user gave for all members replace their own."""
+    """Return the default members' arguments, less those that the user gave for all members."""
     skips_cure = shared.right_truncation is not None or shared.cure
     given = {"effect": shared.effect, "cure": shared.cure, "shrink": shared.strength}
     return {
@@ -61,7 +69,8 @@ def usual_members(shared: Options) -> dict[str, dict[str, Any]]:
 
 def is_cut_short(design: Design) -> bool:
     """Whether many units are still running at the last failure, where the data end for a curve."""
-    data, episodes = design.lifetimes, design.episodes
+    data = design.lifetimes
+    episodes = design.episodes
     if design.specification.recurrent:
         return False
     is_last = np.diff(episodes.subject, append=-1) != 0 if episodes else np.ones(len(data), bool)
@@ -70,39 +79,43 @@ def is_cut_short(design: Design) -> bool:
 
 
 def for_short_follow_up(model: Options) -> Options:
-    """A flexible member bends on the last few failures, and carries that bend on to all who are
-    left. So it is shrunk, and less if its tail is thin, since pseudo-rows then pull harder. The
-    families with two parameters get more weight."""
+    """Adapt a member to data in which many units outlive the last failure.
+
+    A flexible member bends on the last few failures, and carries that bend on to all who are left.
+    So it is shrunk, and less if its tail is thin, since pseudo-rows then pull harder. The families
+    with two parameters get more weight.
+    """
     family = model.variant.family
     if model.strength or model.variant.cure_type:
         return model
     if family.concave:
-        return replace(model, prior=2.0)
+        return replace(model, prior=_PRIOR_OF_STANDARD_FAMILY)
     if family.proper:
         # A hazard that grows exponentially cannot follow the pseudo-rows.
-        return replace(model, prior=0.05)
-    return replace(model, shrink=4.0 if family.effect in (ODDS, NORMAL) else 2.0)
+        return replace(model, prior=_PRIOR_OF_EXPONENTIAL_GROWTH)
+    if family.effect in (ODDS, NORMAL):
+        return replace(model, shrink=_SHRINKING_OF_HEAVY_TAIL)
+    return replace(model, shrink=_SHRINKING_OF_THIN_TAIL)
 
 
 def without_repeats(design: Design, models: Mapping[str, Options]) -> dict[str, Options]:
-    """Members that differ only in their effect are one model if there are no covariates. With
-    penalised terms, fewer members do as well."""
-    acts = design.covariates.has_main_effects
-    first: dict[Any, str] = {}
-    for name, each in models.items():
+    """Keep the first of any members that are the same model on this design.
+
+    Members that differ only in their effect are one model if there are no covariates and no
+    frailty. With penalised terms, fewer members do as well.
+    """
+    has_covariates = design.covariates.has_main_effects
+    first_names: dict[tuple[str, str | None, str | None, float], str] = {}
+    for name, model in models.items():
         if design.has_penalised_terms and name in _SPARED:
             continue
-        family, effect = each.variant.family, each.variant.effect or each.variant.family.effect
-        first.setdefault(
-            (
-                family.name,
-                (acts or bool(each.variant.frailty_type)) and effect,
-                each.variant.cure_type,
-                each.strength,
-            ),
-            name,
-        )
-    return {name: models[name] for name in first.values()}
+        variant = model.variant
+        effect = None
+        if has_covariates or variant.frailty_type:
+            effect = variant.effect or variant.family.effect
+        identity = (variant.family.name, effect, variant.cure_type, model.strength)
+        first_names.setdefault(identity, name)
+    return {name: models[name] for name in first_names.values()}
 
 
 def _note_on_ties(problem: Problem) -> Note:
@@ -121,6 +134,7 @@ def averaged(
     left_out: Mapping[str, Note],
     priors: Mapping[str, float] | None = None,
 ) -> AveragedFit:
+    """Return the average of the fits that have a regular maximum, and warn of its doubts."""
     left_out = dict(left_out)
     for name, fit in fits.items():
         if not fit.is_regular:
@@ -129,15 +143,15 @@ def averaged(
     if not fits:
         reasons = listed([f"{name}: {reason}" for name, reason in left_out.items()], 3)
         raise InputError(f"No model could be fitted, so there is nothing to average. {reasons}")
-    by_name, has_ties = member_weights(fits, priors or {})
+    weights, has_ties = member_weights(fits, priors or {})
     if has_ties:
         note = _note_on_ties(next(iter(fits.values())).problem)
         warn(note.brief, DataWarning)
         design = replace(design, notes=[*design.notes, note])
-    found = AveragedFit.of(design, fits, by_name, left_out)
-    if cautions := members_cautions(found, policy.MUCH_WEIGHT):
+    average = AveragedFit.of(design, fits, weights, left_out)
+    if cautions := members_cautions(average, policy.MUCH_WEIGHT):
         warn(f"{cautions[0].headline} The summary says more.")
-    return found
+    return average
 
 
 def _attempt(design: Design, model: Options) -> Fit | Note:
@@ -152,11 +166,15 @@ def fit_average(
     models: Mapping[str, Options],
     n_jobs: int | None,
 ) -> AveragedFit:
+    """Fit every model that can be fitted, and average them."""
     matrix = design.covariates.matrices[LOCATION][:, ~design.encoders[LOCATION].is_penalised]
-    least = 1.0 * has_group_without_events(design.lifetimes, matrix)
-    tasks = [(replace(c, shrink=max(c.strength, least)),) for c in models.values()]
-    found = run_all(partial(_attempt, design), tasks, "average", n_jobs)
-    outcomes = list(zip(models, found, strict=True))
+    # A group without events has no finite estimate unless every member is shrunk.
+    least_strength = 1.0 if has_group_without_events(design.lifetimes, matrix) else 0.0
+    tasks = [
+        (replace(model, shrink=max(model.strength, least_strength)),) for model in models.values()
+    ]
+    attempts = run_all(partial(_attempt, design), tasks, "average", n_jobs)
+    outcomes = list(zip(models, attempts, strict=True))
     fit = averaged(
         design,
         {name: each for name, each in outcomes if isinstance(each, Fit)},

@@ -36,8 +36,11 @@ _COLUMNS = ["llf", "minus2_llf", "k", "aic", "delta_aic", "aicc", "bic", "hqic",
 
 @dataclass(frozen=True)
 class Ranking:
-    """`fits` includes lifelines' estimates, in our terms; `lifelines` is its fitter. `notes` are
-    the remarks on each model, which the table shows as text."""
+    """A comparison's table, and the fits behind it.
+
+    `fits` includes lifelines' estimates, in our terms, and `lifelines` is its fitter. `notes` are
+    the remarks on each model, which the table shows as text.
+    """
 
     table: pd.DataFrame
     fits: dict[str, Fit]
@@ -60,7 +63,8 @@ def _failure(error: Exception) -> dict[str, Any]:
 
 
 def _remarks_on(fit: Fit) -> list[Note]:
-    estimate, notes = fit.estimate, []
+    estimate = fit.estimate
+    notes = []
     if estimate.status != INTERIOR and estimate.at_boundary:
         notes.append(Note("status", f"At a limit: {listed(estimate.at_boundary)}."))
     notes += [replace(note, detail="", remedy="") for note in cautions_of(fit, GRAVE_CHECKS)]
@@ -75,7 +79,9 @@ def _remarks_on(fit: Fit) -> list[Note]:
 
 
 def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]:
-    estimate, k = fit.estimate, fit.n_parameters
+    """Return a fit's row of the table: its criteria, status, goodness of fit and notes."""
+    estimate = fit.estimate
+    k = fit.n_parameters
     notes = _remarks_on(fit)
     row = {
         "llf": llf,
@@ -112,6 +118,34 @@ def _fit_candidate(
         return None, _failure(error)
 
 
+def _coefficients(fit: Fit) -> pd.DataFrame:
+    reported = fit.reported
+    columns = {"coef": reported.params(fit.theta), "se": Covariance(fit).errors(reported)}
+    return pd.DataFrame(columns, reported.names)
+
+
+def _ranked_table(
+    design: Design,
+    fits: Mapping[str, Fit],
+    rows: dict[str, dict[str, Any]],
+    notes: Mapping[str, Sequence[Note]],
+) -> pd.DataFrame:
+    """Return the rows in order of AIC: the regular fits, then the degenerate, then the failed."""
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("family")
+    other_columns = [column for column in table if column not in _COLUMNS]
+    table["note"] = [text_of(notes[name]) for name in table.index]
+    table = table.reindex(columns=[*_COLUMNS, *other_columns, "note"])
+    effects = {name: fit.problem.family.effect for name, fit in fits.items()}
+    if set(effects.values()) - {TIME}:
+        table.insert(len(_COLUMNS), "effect", pd.Series(effects))
+    regular = table["status"].isin(REGULAR)
+    table["delta_aic"] = (table["aic"] - table["aic"][regular].min()).where(regular)
+    tier = np.select([regular, table["status"] == DEGENERATE], [0, 1], default=2)
+    # Rounding keeps equivalent models in the order in which they were given.
+    table = table.iloc[np.lexsort((table["aic"].round(4), tier))]
+    return table.astype({"k": float if design.has_penalised_terms else "Int64"})
+
+
 def _assemble(
     design: Design,
     cov_type: str,
@@ -120,62 +154,43 @@ def _assemble(
     n_boot: int = 0,
     seed: int = 0,
 ) -> Ranking:
-    coefficients = {
-        name: pd.DataFrame(
-            {
-                "coef": fit.reported.params(fit.theta),
-                "se": Covariance(fit).errors(fit.reported),
-            },
-            fit.reported.names,
-        )
-        for name, fit in fits.items()
-    }
+    """Add lifelines' Weibull fit to the fits and their rows, and rank them all."""
+    coefficients = {name: _coefficients(fit) for name, fit in fits.items()}
     fits = dict(fits)
-    theirs: LifelinesFit | None = None
+    lifelines: LifelinesFit | None = None
     lifelines_failure = None
     try:
         if design.lifetimes.is_plain:
-            theirs = fit_lifelines(design, cov_type)
-            rows[LIFELINES] = _row(theirs.fit, theirs.llf, n_boot, seed) | (
-                {"notes": theirs.notes} if theirs.notes else {}
-            )
-            coefficients[LIFELINES], fits[LIFELINES] = theirs.coefficients, theirs.fit
+            lifelines = fit_lifelines(design, cov_type)
+            rows[LIFELINES] = _row(lifelines.fit, lifelines.llf, n_boot, seed)
+            if lifelines.notes:
+                rows[LIFELINES]["notes"] = lifelines.notes
+            coefficients[LIFELINES] = lifelines.coefficients
+            fits[LIFELINES] = lifelines.fit
     except Exception as error:
         pass_on_interruption(error)
         rows[LIFELINES] = _failure(error)
         lifelines_failure = note_of(error)
 
     notes = {name: row.pop("notes") for name, row in rows.items()}
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("family")
-    table["note"] = [text_of(notes[name]) for name in table.index]
-    table = table.reindex(
-        columns=[*_COLUMNS, *(c for c in table if c not in (*_COLUMNS, "note")), "note"]
-    )
-    effects = {name: fit.problem.family.effect for name, fit in fits.items()}
-    if set(effects.values()) - {TIME}:
-        table.insert(len(_COLUMNS), "effect", pd.Series(effects))
-    regular = table["status"].isin(REGULAR)
-    table["delta_aic"] = (table["aic"] - table["aic"][regular].min()).where(regular)
-    tier = np.where(regular, 0, np.where(table["status"] == DEGENERATE, 1, 2))
-    table = table.iloc[np.lexsort((table["aic"].round(4), tier))]
-    table = table.astype({"k": float if design.has_penalised_terms else "Int64"})
+    table = _ranked_table(design, fits, rows, notes)
     shared = design.covariates.columns[LOCATION]
     ranked = {
         name: coefficients[name].reindex(shared) for name in table.index if name in coefficients
     }
-    side_by_side = pd.concat(ranked, axis=1) if ranked else pd.DataFrame()
     return Ranking(
-        table,
-        {name: fits[name] for name in table.index if name in fits},
-        side_by_side,
-        theirs and theirs.fitter,
-        design,
-        notes,
-        lifelines_failure,
+        table=table,
+        fits={name: fits[name] for name in table.index if name in fits},
+        coefficients=pd.concat(ranked, axis=1) if ranked else pd.DataFrame(),
+        lifelines=lifelines.fitter if lifelines else None,
+        design=design,
+        notes=notes,
+        lifelines_failure=lifelines_failure,
     )
 
 
 def beside_lifelines(fit: Fit) -> Ranking:
+    """Rank one fit beside lifelines' Weibull AFT model."""
     if not fit.problem.lifetimes.is_plain:
         raise InputError(
             Note(
@@ -189,11 +204,12 @@ def beside_lifelines(fit: Fit) -> Ranking:
 
 
 def rank(design: Design, models: Mapping[str, Options], shared: Options, n_boot: int) -> Ranking:
+    """Fit every model, and rank them by AIC."""
     # One after another, families can share the searches of their sub-models.
     searches: Searches | None = {} if is_sequential(shared.n_jobs) else None
     task = partial(_fit_candidate, design, n_boot, searches)
-    found = run_all(task, [(each,) for each in models.values()], "compare", shared.n_jobs)
-    outcomes = dict(zip(models, found, strict=True))
+    attempts = run_all(task, [(each,) for each in models.values()], "compare", shared.n_jobs)
+    outcomes = dict(zip(models, attempts, strict=True))
     fits = {name: fit for name, (fit, _) in outcomes.items() if fit is not None}
     rows = {name: row for name, (_, row) in outcomes.items()}
     plain = with_formulas(design, as_mapping("ancillary", shared.ancillary))
@@ -202,7 +218,7 @@ def rank(design: Design, models: Mapping[str, Options], shared: Options, n_boot:
 
 
 def by_scores(ranking: Ranking, scores: pd.DataFrame) -> Ranking:
-    """With these columns added, and ranked by the first of them."""
+    """Return the ranking with columns of scores added, in the order of the first of them."""
     notes = dict(ranking.notes)
     for name in scores.index[scores.iloc[:, 0].isna()]:
         notes[name] = [*notes[name], Note("unscored", "It could not be fitted to every fold.")]
