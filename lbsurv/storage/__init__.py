@@ -28,6 +28,7 @@ from lbsurv.storage.state_models import StateRecord, read_states, write_states
 FORMAT = "lbsurv-fit"
 VERSION = 9
 # The first version that holds each feature.
+_OLDEST_WRITTEN = 2
 _WITH_CLUSTERS = 5
 _WITH_STATES = 6
 _WITH_WEAR = 7
@@ -45,11 +46,16 @@ def _with_floats(value: Any) -> Any:
         if set(map(type, value)) <= {int, float}:
             return [item + 0.0 for item in value]
         return [_with_floats(item) for item in value]
-    return value + 0.0 if isinstance(value, int | float) and not isinstance(value, bool) else value
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value + 0.0
+    return value
 
 
 def _checksum(document: dict[str, Any]) -> str:
-    """Of the content, not of its layout: a JSON tool may reindent, reorder, or write 1.0 as 1."""
+    """Return the SHA-256 of the content, whatever its layout.
+
+    A JSON tool may reindent, reorder, or write 1.0 as 1.
+    """
     plain = _with_floats({name: document[name] for name in _SECTIONS})
     return hashlib.sha256(
         json.dumps(plain, sort_keys=True, separators=(",", ":")).encode()
@@ -69,7 +75,7 @@ def _read(
 
 
 def _needs_version_7(fit: FittedModel) -> bool:
-    has_threshold = any(own.problem.family.thresholds for _, own in fit.members)
+    has_threshold = any(member.problem.family.thresholds for _, member in fit.members)
     has_service = fit.design.frame.columns.isin(SERVICE_COLUMNS).any()
     return bool(
         has_threshold
@@ -88,27 +94,71 @@ def _notes_in(saved: FittedModel | StateRecord) -> list[Note]:
     return notes
 
 
-def save(found: FittedModel | StateRecord, path: str | os.PathLike[str]) -> None:
-    """In the oldest version that holds it."""
-    fits = found.fits if isinstance(found, StateRecord) else [found]
-    if isinstance(found, StateRecord):
-        document, version = write_states(found, _write), _WITH_STATES
-    elif "recurrent" in (document := _write(found))["model"]:
-        version = _WITH_CLUSTERS
-    else:
-        version = max(document["model"]["formula_rules"], 2)
-    version = _WITH_WEAR if any(map(_needs_version_7, fits)) else version
-    if any(own.is_adjusted and has_adjustments(own) for fit in fits for _, own in fit.members):
-        version = _WITH_ADJUSTMENTS
-    if not all(map(is_plain, _notes_in(found))):
-        version = _WITH_NOTES_IN_PARTS
-    if any(kind_of_weights(member) for fit in fits for _, member in fit.members):
-        version = _WITH_KIND_OF_WEIGHTS
-    text = json.dumps(
-        {"format": FORMAT, "version": version, "sha256": _checksum(document), **document},
-        allow_nan=False,
-    )
+def _oldest_version(saved: FittedModel | StateRecord, document: Mapping[str, Any]) -> int:
+    """Return the oldest version of the format that holds everything in the document."""
+    fits = saved.fits if isinstance(saved, StateRecord) else [saved]
+    members = [member for fit in fits for _, member in fit.members]
+    if any(kind_of_weights(member) for member in members):
+        return _WITH_KIND_OF_WEIGHTS
+    if not all(is_plain(note) for note in _notes_in(saved)):
+        return _WITH_NOTES_IN_PARTS
+    if any(member.is_adjusted and has_adjustments(member) for member in members):
+        return _WITH_ADJUSTMENTS
+    if any(_needs_version_7(fit) for fit in fits):
+        return _WITH_WEAR
+    if isinstance(saved, StateRecord):
+        return _WITH_STATES
+    if "recurrent" in document["model"]:
+        return _WITH_CLUSTERS
+    return max(document["model"]["formula_rules"], _OLDEST_WRITTEN)
+
+
+def save(saved: FittedModel | StateRecord, path: str | os.PathLike[str]) -> None:
+    """Write a model in the oldest version that holds it, so that earlier releases can open it."""
+    document = write_states(saved, _write) if isinstance(saved, StateRecord) else _write(saved)
+    version = _oldest_version(saved, document)
+    header = {"format": FORMAT, "version": version, "sha256": _checksum(document)}
+    text = json.dumps(header | document, allow_nan=False)
     write_atomically(path, text + "\n")
+
+
+def _damaged(path: str | os.PathLike[str], reason: object) -> InputError:
+    return InputError(f"{os.fspath(path)} is damaged, or is not a fit saved by lbsurv: {reason}")
+
+
+def _parse(content: bytes, path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return a file's document, if it is of our format and of a version that we read."""
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise _damaged(path, f"it is not complete JSON ({error}).") from error
+    version = None
+    if isinstance(document, dict) and document.get("format") == FORMAT:
+        version = document.get("version")
+    if not (isinstance(version, int | float) and version >= 1 and version % 1 == 0):
+        raise _damaged(path, "it has no format and version.")
+    if version > VERSION:
+        raise InputError(
+            f"{os.fspath(path)} has format version {version}, newer than this lbsurv reads "
+            f"({VERSION}). Upgrade lbsurv."
+        )
+    return document
+
+
+def _read_content(
+    families: Sequence[Family], surroundings: Mapping[str, Any] | None, document: Mapping[str, Any]
+) -> FittedModel | StateRecord:
+    """Return the fit, the average or the multi-state model that a document holds."""
+    if "transitions" not in document["model"]:
+        return _read(families, surroundings, document)
+
+    def read_transition(stored: Mapping[str, Any]) -> FittedModel:
+        # An average names no family, and may use any of those given.
+        name = stored["model"].get("family")
+        matching = [family for family in families if name in (None, family.name)]
+        return _read(matching, surroundings, stored)
+
+    return read_states(document, read_transition)
 
 
 def load(
@@ -117,46 +167,22 @@ def load(
     family: Family | Sequence[Family] | None,
     build: Callable[[FittedModel | StateRecord], Any],
 ) -> Any:
-    """What `build` makes of the content. Its errors are the file's too."""
+    """Return what `build` makes of a file's content. Its errors count as the file's too."""
     given: Any = family if isinstance(family, list | tuple) else [family]
     families = [catalogue.get(each) for each in given if each is not None]
     content = Path(path).expanduser().read_bytes()
-    damaged = f"{os.fspath(path)} is damaged, or is not a fit saved by lbsurv"
-    try:
-        document = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{damaged}: it is not complete JSON ({error}).") from error
-    version = (
-        document.get("version")
-        if isinstance(document, dict) and document.get("format") == FORMAT
-        else None
-    )
-    if not (isinstance(version, int | float) and version >= 1 and version % 1 == 0):
-        raise InputError(f"{damaged}: it has no format and version.")
-    if version > VERSION:
-        raise InputError(
-            f"{os.fspath(path)} has format version {version}, newer than this lbsurv reads "
-            f"({VERSION}). Upgrade lbsurv."
-        )
+    document = _parse(content, path)
     try:
         if _checksum(document) != document["sha256"]:
             raise InputError("its content does not match its checksum. Restore it, or refit.")
         surroundings = callers_variables() if trusted else None
         with nullcontext() if trusted else capped_by(len(content)):
-            if "transitions" not in document["model"]:
-                return build(_read(families, surroundings, document))
-
-            def read(own: Mapping[str, Any]) -> FittedModel:
-                name = own["model"].get("family")
-                known = [each for each in families if name in (None, each.name)]
-                return _read(known, surroundings, own)
-
-            return build(read_states(document, read))
+            return build(_read_content(families, surroundings, document))
     except (NeedsTrust, NeedsArgument):
         raise
     except InputError as error:
-        raise InputError(f"{damaged}: {error}") from error
+        raise _damaged(path, error) from error
     except Exception as error:  # Whatever a reader trips over, the fault is the file's.
         pass_on_interruption(error)
         fault = shortened(f"{type(error).__name__}: {error}")
-        raise InputError(f"{damaged}: a field is missing or wrong ({fault}).") from error
+        raise _damaged(path, f"a field is missing or wrong ({fault}).") from error

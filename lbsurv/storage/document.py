@@ -1,7 +1,7 @@
 """A fit as a JSON document, and back. docs/saving.md describes the fields."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -68,8 +68,9 @@ class NeedsArgument(InputError):
 
 
 def _write_scope(scope: Scope) -> dict[str, Any]:
-    """The caller's variables that are data are stored. The rest are only named."""
-    constants, callers = {}, list(scope.functions)
+    """Store the caller's variables that are data, and only name the rest."""
+    constants = {}
+    callers = list(scope.functions)
     for name, value in scope.variables.items():
         try:
             constants[name] = values.write_value(value)
@@ -79,45 +80,53 @@ def _write_scope(scope: Scope) -> dict[str, Any]:
 
 
 def _oldest_rules(design: Design) -> int:
-    """That read the formulas as the fit did, so that earlier releases open what they can."""
+    """Return the oldest version of the formula rules that reads the formulas as the fit did.
+
+    Earlier releases can then open as many files as possible.
+    """
     if design.has_penalised_terms:
         return _WITH_PRIORS
-    scope, earlier = design.scope, replace(design.scope, rules=min(design.scope.rules, 2))
+    # Versions 2 and 3 differ only in how they read Eyring terms.
+    scope = design.scope
+    earlier = replace(scope, rules=min(scope.rules, 2))
     sides = design.specification.sides.values()
     is_same = all(terms.eyring_calls(scope) == terms.eyring_calls(earlier) for terms in sides)
     return earlier.rules if is_same else 3
 
 
 def write_design(design: Design) -> dict[str, Any]:
+    """Return the formulas and the data, which the members of an average share."""
     specification = design.specification
-    clusters = {"frailty": specification.frailty, "recurrent": specification.recurrent}
-    return {
-        "model": {
-            "formula": specification.formula,
-            "ancillary": specification.ancillary,
-            **{name: getattr(specification, name) for name in _COLUMN_FIELDS},
-            **(clusters if any(clusters.values()) else {}),
-            **({"exposure": specification.exposure} if specification.exposure else {}),
-            "resolution": specification.resolution,
-            **_write_scope(design.scope),
-            "formula_rules": _oldest_rules(design),
-        },
-        "data": {
-            "columns": {name: values.write_column(design.frame[name]) for name in design.frame},
-            "index": values.write_index(design.frame.index),
-            "dot": design.specification.dot,
-            "n_dropped": design.n_dropped,
-            "notes": [write_note(note) for note in design.notes],
-        },
+    model: dict[str, Any] = {"formula": specification.formula, "ancillary": specification.ancillary}
+    for name in _COLUMN_FIELDS:
+        model[name] = getattr(specification, name)
+    if specification.frailty or specification.recurrent:
+        model["frailty"] = specification.frailty
+        model["recurrent"] = specification.recurrent
+    if specification.exposure:
+        model["exposure"] = specification.exposure
+    model["resolution"] = specification.resolution
+    model |= _write_scope(design.scope)
+    model["formula_rules"] = _oldest_rules(design)
+    data = {
+        "columns": {name: values.write_column(design.frame[name]) for name in design.frame},
+        "index": values.write_index(design.frame.index),
+        "dot": specification.dot,
+        "n_dropped": design.n_dropped,
+        "notes": [write_note(note) for note in design.notes],
     }
+    return {"model": model, "data": data}
 
 
 def _llf_by_rows(problem: Problem, theta: Array) -> float:
-    """At a frailty of 1, since integrals would make the cost of opening a file hard to bound."""
-    data, covariates = problem.lifetimes, problem.covariates
-    covariates = (
-        with_effects(covariates, np.zeros(len(data))) if problem.has_frailty else covariates
-    )
+    """Return the log-likelihood by which a file is checked.
+
+    Any frailty is set to 1, since integrals would make the cost of opening a file hard to bound.
+    """
+    data = problem.lifetimes
+    covariates = problem.covariates
+    if problem.has_frailty:
+        covariates = with_effects(covariates, np.zeros(len(data)))
     return float(data.weight @ log_likelihoods(problem.law_at(theta, covariates), data))
 
 
@@ -147,67 +156,84 @@ def read_declared(model: Mapping[str, Any]) -> Declared:
     return "frequencies" if model["cov_type"] == NONROBUST else "undivided sampling"
 
 
-def write_fit(fit: Fit) -> dict[str, Any]:
-    """All but the design."""
-    problem, estimate = fit.problem, fit.estimate
-    frailty, by_rows = problem.family.frailty, {}
-    if frailty:
-        by_rows["llf_at_frailty_1"] = values.write_floats(_llf_by_rows(problem, estimate.theta))
+def _write_model(fit: Fit) -> dict[str, Any]:
+    problem = fit.problem
+    family = problem.family
+    model: dict[str, Any] = {
+        "family": family.name,
+        "own_family": catalogue.entry_of(family) is None and not family.spline,
+        "effect": family.effect,
+        "cure_type": family.cure_type,
+        "spline": asdict(family.spline) if family.spline else None,
+        "falls_to_zero": family.proper is None,
+        "method": "lse" if fit.by_least_squares else "mle",
+        "published": fit.published,
+        "bounds": {name: values.write_floats(ends) for name, ends in problem.bounds.items()},
+        "seed": int(fit.seed),
+        "penalty": problem.penalty,
+        "cov_type": fit.cov_type,
+    }
+    if fit.is_adjusted and has_adjustments(fit):
+        model["adjusted"] = True
+    if kind := kind_of_weights(fit):
+        model["weights_are"] = kind
+    model["shrink"] = _write_pseudo_rows(fit)
+    if problem.priors:
+        model["precisions"] = dict(problem.precisions)
+    if family.frailty:
+        model["frailty_type"] = family.frailty.kind
+    return model
+
+
+def _write_mode(mode: Mode) -> dict[str, Any]:
     return {
-        "model": {
-            "family": problem.family.name,
-            "own_family": catalogue.entry_of(problem.family) is None and not problem.family.spline,
-            "effect": problem.family.effect,
-            "cure_type": problem.family.cure_type,
-            "spline": problem.family.spline and asdict(problem.family.spline),
-            "falls_to_zero": problem.family.proper is None,
-            "method": "lse" if fit.by_least_squares else "mle",
-            "published": fit.published,
-            "bounds": {name: values.write_floats(ends) for name, ends in problem.bounds.items()},
-            "seed": int(fit.seed),
-            "penalty": problem.penalty,
-            "cov_type": fit.cov_type,
-            **({"adjusted": True} if fit.is_adjusted and has_adjustments(fit) else {}),
-            **({"weights_are": kind} if (kind := kind_of_weights(fit)) else {}),
-            "shrink": _write_pseudo_rows(fit),
-            **({"precisions": dict(problem.precisions)} if problem.priors else {}),
-            **({"frailty_type": frailty.kind} if frailty else {}),
-        },
-        "estimate": {
-            "names": problem.names,
-            "modes": [
-                {
-                    "linked": values.write_floats(mode.theta),
-                    "llf_log_time": values.write_floats(mode.llf_log_time),
-                    "status": mode.status,
-                    "at_limit": list(mode.at_boundary),
-                    "rests_on": mode.rests_on,
-                }
-                for mode in estimate.modes
-            ],
-            "covariance_factor": values.write_floats(estimate.cov_factor),
-            "widening": values.write_floats(
-                estimate.cov_factor[:, :0]
-                if fit.saved_variance_inflation is None
-                else fit.saved_variance_inflation
-            ),
-            "undetermined": values.write_floats(estimate.unsettled),
-            "box": {"log_time": estimate.anchor.log_time, "log_shape": estimate.anchor.log_shape},
-            "draws": None if fit.draws is None else values.write_floats(fit.draws),
-            "explanation": write_note(estimate.explanation),
-            "notes": [write_note(note) for note in summary_notes(fit)],
-            **by_rows,
-        },
+        "linked": values.write_floats(mode.theta),
+        "llf_log_time": values.write_floats(mode.llf_log_time),
+        "status": mode.status,
+        "at_limit": list(mode.at_boundary),
+        "rests_on": mode.rests_on,
     }
 
 
+def _write_estimate(fit: Fit) -> dict[str, Any]:
+    estimate = fit.estimate
+    variance_inflation = fit.saved_variance_inflation
+    if variance_inflation is None:
+        variance_inflation = estimate.cov_factor[:, :0]
+    stored = {
+        "names": fit.problem.names,
+        "modes": [_write_mode(mode) for mode in estimate.modes],
+        "covariance_factor": values.write_floats(estimate.cov_factor),
+        "widening": values.write_floats(variance_inflation),
+        "undetermined": values.write_floats(estimate.unsettled),
+        "box": {"log_time": estimate.anchor.log_time, "log_shape": estimate.anchor.log_shape},
+        "draws": None if fit.draws is None else values.write_floats(fit.draws),
+        "explanation": write_note(estimate.explanation),
+        "notes": [write_note(note) for note in summary_notes(fit)],
+    }
+    if fit.problem.family.frailty:
+        stored["llf_at_frailty_1"] = values.write_floats(_llf_by_rows(fit.problem, estimate.theta))
+    return stored
+
+
+def write_fit(fit: Fit) -> dict[str, Any]:
+    """Return all of a fit but its design."""
+    return {"model": _write_model(fit), "estimate": _write_estimate(fit)}
+
+
 def to_document(fit: Fit) -> dict[str, Any]:
-    shared, own = write_design(fit.design), write_fit(fit)
-    return shared | own | {"model": shared["model"] | own["model"]}
+    of_design = write_design(fit.design)
+    of_fit = write_fit(fit)
+    return {
+        "model": of_design["model"] | of_fit["model"],
+        "data": of_design["data"],
+        "estimate": of_fit["estimate"],
+    }
 
 
 def _read_specification(model: Mapping[str, Any], dot: Any) -> Specification:
-    resolution, has_priors = model["resolution"], model["formula_rules"] >= _WITH_PRIORS
+    resolution = model["resolution"]
+    has_priors = model["formula_rules"] >= _WITH_PRIORS
     return Specification(
         checked(model["formula"], str),
         {key: checked(text, str) for key, text in model["ancillary"].items()},
@@ -224,20 +250,24 @@ def _read_specification(model: Mapping[str, Any], dot: Any) -> Specification:
 def _read_scope(
     model: Mapping[str, Any],
     specification: Specification,
-    column_names: Any,
+    column_names: Collection[str],
     surroundings: Mapping[str, Any] | None,
 ) -> Scope:
-    """With no `surroundings` the file is not trusted, and must keep to the grammar."""
+    """Return the names that the formulas may use.
+
+    With no `surroundings` the file is not trusted, and must keep to the grammar.
+    """
     expressions = specification.expressions
     references = [reference for expression in expressions for reference in expression.references]
     used = {reference.name for reference in references}
-    constants = {n: values.read_value(v) for n, v in model["constants"].items()}
+    constants = {name: values.read_value(stored) for name, stored in model["constants"].items()}
     if model["callers"] is None:
+        # Version 1 did not list the caller's names, so they are those that nothing else explains.
         callers = [
-            r.name
-            for r in references
-            if r.use != "term" and r.name not in _VERSION_1_NAMES and r.name not in constants
-            if r.use == "function" or column_for(r.name, column_names) is None
+            ref.name
+            for ref in references
+            if ref.use != "term" and ref.name not in _VERSION_1_NAMES and ref.name not in constants
+            if ref.use == "function" or column_for(ref.name, column_names) is None
         ]
     else:
         callers = [name for name in set(values.read_texts(model["callers"])) if name in used]
@@ -245,7 +275,7 @@ def _read_scope(
     if surroundings is None:
         for expression in expressions:
             check_grammar(expression)
-        if needed := [r.name for r in references if r.name in callers]:
+        if needed := [ref.name for ref in references if ref.name in callers]:
             raise budget.unsafe_formula_error(needed[0])
         return scope.resolved(expressions, column_names, constants)
     supplied = {name: surroundings[name] for name in callers if name in surroundings}
@@ -264,29 +294,34 @@ def read_design(
     fixed: Iterable[str],
     weights: Declared,
 ) -> Design:
+    """Rebuild the design from a file's formulas and data, within any budget for an untrusted
+    file."""
     specification = replace(
         _read_specification(model, data["dot"]),
         fixed=frozenset(fixed),
         weights_declared=weights,
     )
     scope = _read_scope(model, specification, data["columns"].keys(), surroundings)
-    if limit := budget.current():
+    if allowance := budget.current():
         costs = list(map(values.cost_of_a_pass, data["columns"].values()))
         n_rows = len(data["index"]["levels"][0])
-        of_constants = (values.cost_of_a_use(c, n_rows) for c in model["constants"].values())
-        limit.per_operation = max(costs) + max(of_constants, default=0.0)
-        limit.spend(5 * sum(costs), "data")
-    read = {
-        name: columns.normalise(values.read_column(c), name) for name, c in data["columns"].items()
+        of_constants = (
+            values.cost_of_a_use(stored, n_rows) for stored in model["constants"].values()
+        )
+        allowance.per_operation = max(costs) + max(of_constants, default=0.0)
+        allowance.spend(5 * sum(costs), "data")
+    data_columns = {
+        name: columns.normalise(values.read_column(stored), name)
+        for name, stored in data["columns"].items()
     }
     design = design_of(
-        specification, columns.frame_of(read, values.read_index(data["index"])), scope
+        specification, columns.frame_of(data_columns, values.read_index(data["index"])), scope
     )[0]
-    if not (design.lifetimes.weight > 0).all() or design.frame[
-        specification.named_columns
-    ].isna().any(axis=None):
+    has_missing = design.frame[specification.named_columns].isna().any(axis=None)
+    if has_missing or not (design.lifetimes.weight > 0).all():
         raise InputError("a weight, a group or an id is missing.")
-    notes, n_dropped = read_notes(data["notes"]), values.read_count(data["n_dropped"])
+    notes = read_notes(data["notes"])
+    n_dropped = values.read_count(data["n_dropped"])
     return replace(design, notes=notes, n_dropped=n_dropped)
 
 
@@ -343,7 +378,10 @@ def _is_known_pair(name: Any) -> bool:
 def read_variant(
     model: Mapping[str, Any], formulas: Iterable[str], family: Family | None
 ) -> Variant:
-    """With the names of the parameters that have `formulas` checked, before those are built."""
+    """Return the saved family with its effect, cure and frailty. The caller may give the `family`.
+
+    The names of the parameters that have `formulas` are checked here, before those are built.
+    """
     if (
         family is None
         and checked(model["own_family"], bool)
@@ -353,15 +391,20 @@ def read_variant(
             f"The fit uses the family {model['family']!r}, which is not in the catalogue."
             + (advice("family", "Pass it as family=.") or " None of those given has that name.")
         )
-    name, cure_type, fault = checked(model["family"], str), model["cure_type"], family is not None
-    family = (
-        _read_spline(model["spline"], name) if model["spline"] else catalogue.get(family or name)
-    )
-    family = family.proper or family if checked(model["falls_to_zero"], bool) else family
-    family = family.as_published() if checked(model["published"], bool) else family
+    name = checked(model["family"], str)
+    cure_type = model["cure_type"]
+    is_callers = family is not None
+    if model["spline"]:
+        family = _read_spline(model["spline"], name)
+    else:
+        family = catalogue.get(name if family is None else family)
+    if checked(model["falls_to_zero"], bool) and family.proper:
+        family = family.proper
+    if checked(model["published"], bool):
+        family = family.as_published()
     if stray := set(formulas) - {*family.shapes, SIGMA, CURE}:
         message = f"The saved fit has formulas for {listed(sorted(stray))}, which {name} lacks."
-        raise NeedsArgument(message) if fault else InputError(message)
+        raise NeedsArgument(message) if is_callers else InputError(message)
     if (frailty_type := model.get("frailty_type")) is not None:
         check_choice("frailty_type", frailty_type, FRAILTY_TYPES)
     return Variant.checked(
@@ -399,17 +442,21 @@ def _shared_transform_state(design: Design) -> bool:
 def from_document(
     document: Mapping[str, Any], family: Family | None, surroundings: Mapping[str, Any] | None
 ) -> Fit:
-    """`surroundings` are the caller's variables, or None if the file is not trusted."""
-    model = _VERSION_1_MODEL | document["model"] if document["version"] == 1 else document["model"]
+    """Return the saved fit. `surroundings` are the caller's variables, or None if not trusted."""
+    is_version_1 = document["version"] == 1
+    model = document["model"]
+    if is_version_1:
+        model = _VERSION_1_MODEL | model
     variant = read_variant(model, model["ancillary"], family)
     design = read_design(
         model, document["data"], surroundings, model["bounds"], read_declared(model)
     )
-    may_refit = document["version"] == 1 and _shared_transform_state(design)
+    may_refit = is_version_1 and _shared_transform_state(design)
     return read_fit(model, document["estimate"], design, variant, family is not None, may_refit)
 
 
 def _read_pseudo_rows(stored: Mapping[str, Any], n_rows: int) -> ExtraRows:
+    # A row of -1 stands for the mean covariates.
     rows = np.array([values.read_count(row + 1) - 1 for row in stored["rows"]])
     log_time, weight = (
         values.read_floats(stored[n]).reshape(len(rows)) for n in ("log_time", "weight")
@@ -420,17 +467,42 @@ def _read_pseudo_rows(stored: Mapping[str, Any], n_rows: int) -> ExtraRows:
 
 
 def _spend_on_likelihood(problem: Problem, design: Design, passes: float) -> None:
-    own = [
+    """Charge an untrusted file's budget for a problem's matrices and some passes over its rows."""
+    copied_sizes = [
         matrix.size
         for matrix in problem.covariates.matrices.values()
-        if not any(np.may_share_memory(matrix, m) for m in design.covariates.matrices.values())
+        if not any(
+            np.may_share_memory(matrix, shared) for shared in design.covariates.matrices.values()
+        )
     ]
     steps = 10 * budget.PANDAS_CALL + len(design.lifetimes) * (
         _STEPS_FOR_A_LAW + 2 * len(problem.names)
     )
     if history := history_of(problem.covariates):
         steps += len(history[0].turns) * budget.PANDAS_CALL
-    budget.spend(sum(own) * budget.STORED_CELL + passes * steps, "model")
+    budget.spend(sum(copied_sizes) * budget.STORED_CELL + passes * steps, "model")
+
+
+def _has_saved_likelihood(
+    problem: Problem, estimate: Estimate, stored: Mapping[str, Any], is_callers: bool
+) -> bool:
+    """Return whether the saved estimates give the saved log-likelihood in the rebuilt problem."""
+    llf = _llf_by_rows(problem, estimate.theta)
+    saved = float(stored["llf_at_frailty_1"]) if problem.has_frailty else estimate.llf_log_time
+    # Where a threshold touches a failure, the likelihood hangs on the last bit of their distance.
+    if problem.family.thresholds and estimate.status == DEGENERATE and not is_callers:
+        return True
+    return bool(np.isclose(llf, saved, rtol=1e-7, atol=1e-5 * problem.lifetimes.weight.mean()))
+
+
+def _refit_version_1(problem: Problem, design: Design, cov_type: str) -> Fit:
+    """Refit a model whose saved estimates rest on transforms that shared their state."""
+    _spend_on_likelihood(problem, design, _PASSES_TO_REFIT * 4 ** len(problem.family.shapes))
+    warn(
+        "When this fit was saved, transforms of columns whose names differ only in signs "
+        "shared their means or knots. It has been refitted with each column's own."
+    )
+    return solve(design, problem, Options(cov_type=cov_type))
 
 
 def read_fit(
@@ -441,45 +513,47 @@ def read_fit(
     is_callers: bool,
     may_refit: bool = False,
 ) -> Fit:
-    """`is_callers` says that the caller gave the family."""
-    estimate, problem = _read_estimate(stored), _read_problem(model, design, variant)
+    """Rebuild a fit on its design, and check it against its saved log-likelihood.
+
+    `is_callers` says that the caller gave the family, so that a mismatch may not be the file's.
+    """
+    estimate = _read_estimate(stored)
+    problem = _read_problem(model, design, variant)
     _spend_on_likelihood(problem, design, 1)
-    fault = NeedsArgument if is_callers or design.scope.functions else InputError
+    error_type = NeedsArgument if is_callers or design.scope.functions else InputError
     if problem.names != stored["names"]:
-        raise fault(
+        raise error_type(
             f"The saved parameters ({listed(stored['names'])}) are not those of this model "
             f"({listed(problem.names)})."
         )
-    llf = _llf_by_rows(problem, estimate.theta)
-    saved = float(stored["llf_at_frailty_1"]) if problem.has_frailty else estimate.llf_log_time
-    slack = 1e-5 * problem.lifetimes.weight.mean()
-    # Where a threshold touches a failure, the likelihood hangs on the last bit of their distance.
-    is_touching = problem.family.thresholds and estimate.status == DEGENERATE and not is_callers
-    if not (is_touching or np.isclose(llf, saved, rtol=1e-7, atol=slack)):
-        if not may_refit:
-            raise fault(
-                "The saved estimates do not give the saved log-likelihood. The family, or a "
-                "function in the formula, is not the one that was fitted."
-            )
-        _spend_on_likelihood(problem, design, _PASSES_TO_REFIT * 4 ** len(problem.family.shapes))
-        warn(
-            "When this fit was saved, transforms of columns whose names differ only in signs "
-            "shared their means or knots. It has been refitted with each column's own."
+    if not _has_saved_likelihood(problem, estimate, stored, is_callers):
+        if may_refit:
+            return _refit_version_1(problem, design, model["cov_type"])
+        raise error_type(
+            "The saved estimates do not give the saved log-likelihood. The family, or a "
+            "function in the formula, is not the one that was fitted."
         )
-        return solve(design, problem, Options(cov_type=model["cov_type"]))
     if design.scope.version_1 and any("exp10" in e.calls for e in design.specification.expressions):
         warn("In this saved fit exp10(x) is x ** 10, as when it was made. Refit for 10 ** x.")
+
     check_choice("method", model["method"], ("mle", "lse"))
     draws = None
     if model["method"] == "lse":
         problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
         draws = values.read_floats(stored["draws"]).reshape(-1, len(problem.names))
-    shrink, seed = model.get("shrink"), values.read_count(model.get("seed", 0))
+    seed = values.read_count(model.get("seed", 0))
+    shrink = model.get("shrink")
     pseudo = None if shrink is None else _read_pseudo_rows(shrink, len(design.lifetimes))
-    fit = Fit(design, problem, estimate, model["cov_type"], model["published"], draws, pseudo, seed)
     variance_inflation = values.read_floats(stored["widening"]).reshape(len(problem.names), -1)
-    return replace(
-        fit,
+    return Fit(
+        design,
+        problem,
+        estimate,
+        cov_type=model["cov_type"],
+        published=model["published"],
+        draws=draws,
+        pseudo=pseudo,
+        seed=seed,
         is_adjusted=checked(model.get("adjusted", False), bool),
         strength=0.0 if shrink is None else read_positive("shrink", shrink["strength"]),
         saved_variance_inflation=variance_inflation if variance_inflation.size else None,

@@ -25,7 +25,7 @@ def write_note(note: Note) -> str | dict[str, str]:
 
 
 def _from_text(text: str) -> Note:
-    """So that a report of an older file also leaves out the rows' labels."""
+    """Split a note's text into its parts, so that a report can leave out the rows' labels."""
     if match := _START_OF_ROWS.search(text):
         start = match.start()
         end = next((text.rindex(mark) for mark in _ENDS_OF_ROWS if mark in text[start:]), len(text))

@@ -23,24 +23,27 @@ from lbsurv.storage.values import checked, read_texts
 
 
 def write_average(fit: AveragedFit) -> dict[str, Any]:
-    members = [
-        {"name": name, "weight": fit.weights[name], "ancillary": own.design.specification.ancillary}
-        | write_fit(own)
-        for name, own in fit.fits.items()
-    ]
+    members = []
+    for name, member in fit.fits.items():
+        ancillary = member.design.specification.ancillary
+        heading = {"name": name, "weight": fit.weights[name], "ancillary": ancillary}
+        members.append(heading | write_fit(member))
     left_out = {name: write_note(note) for name, note in fit.left_out.items()}
-    estimate = {"members": members, "left_out": left_out, "shared": fit.shared}
-    steadied = {"steadied": list(fit.steadied)} if fit.steadied else {}
-    return write_design(fit.design) | {"estimate": estimate | steadied}
+    estimate: dict[str, Any] = {"members": members, "left_out": left_out, "shared": fit.shared}
+    if fit.steadied:
+        estimate["steadied"] = list(fit.steadied)
+    return write_design(fit.design) | {"estimate": estimate}
 
 
 def read_average(
     document: Mapping[str, Any], families: Sequence[Family], surroundings: Mapping[str, Any] | None
 ) -> AveragedFit:
-    members, by_name = document["estimate"]["members"], {own.name: own for own in families}
+    members = document["estimate"]["members"]
+    by_name = {family.name: family for family in families}
     given = [by_name.get(member["model"]["family"]) for member in members]
     variants = [
-        read_variant(m["model"], m["ancillary"], own) for m, own in zip(members, given, strict=True)
+        read_variant(member["model"], member["ancillary"], family)
+        for member, family in zip(members, given, strict=True)
     ]
     # Only the design's formulas are checked against the grammar.
     texts = set(document["model"]["ancillary"].values())
@@ -50,10 +53,14 @@ def read_average(
     design = read_design(
         document["model"], document["data"], surroundings, fixed, read_declared(members[0]["model"])
     )
-    fits, weights = {}, {}
+    fits = {}
+    weights = {}
     for member, variant, family in zip(members, variants, given, strict=True):
-        name, own = checked(member["name"], str), with_formulas(design, member["ancillary"])
-        fits[name] = read_fit(member["model"], member["estimate"], own, variant, family is not None)
+        name = checked(member["name"], str)
+        member_design = with_formulas(design, member["ancillary"])
+        fits[name] = read_fit(
+            member["model"], member["estimate"], member_design, variant, family is not None
+        )
         weights[name] = float(member["weight"])
     if not (min(weights.values()) > 0 and np.isclose(sum(weights.values()), 1)):
         raise InputError("the members' weights are not positive, or do not add up to 1.")

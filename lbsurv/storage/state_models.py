@@ -32,21 +32,22 @@ class StateRecord:
 
 
 def _write_table(table: pd.DataFrame) -> dict[str, Any]:
-    own = {name: values.write_column(columns.normalise(table[name], name)) for name in table}
-    return {"columns": own, "index": values.write_index(table.index)}
+    stored = {name: values.write_column(columns.normalise(table[name], name)) for name in table}
+    return {"columns": stored, "index": values.write_index(table.index)}
 
 
 def _read_table(stored: Mapping[str, Any]) -> pd.DataFrame:
     budget.spend(5 * sum(map(values.cost_of_a_pass, stored["columns"].values())), "data")
     read = {name: values.read_column(column) for name, column in stored["columns"].items()}
     index = values.read_index(stored["index"])
-    return pd.DataFrame({n: columns.normalise(own, n).array for n, own in read.items()}, index)
+    arrays = {name: columns.normalise(column, name).array for name, column in read.items()}
+    return pd.DataFrame(arrays, index)
 
 
 def write_states(
     record: StateRecord, write: Callable[[FittedModel], dict[str, Any]]
 ) -> dict[str, Any]:
-    """A fit that serves several transitions is written once."""
+    """Return the document of a record. A fit that serves several transitions is written once."""
     distinct = {id(fit): fit for fit in record.fits}
     transitions = [
         {"states": list(map(values.write_value, pair)), "fit": list(distinct).index(id(fit))}
@@ -65,14 +66,17 @@ def write_states(
 
 
 def read_states(document: Mapping[str, Any], read: Callable[[Any], FittedModel]) -> StateRecord:
-    model, data = document["model"], document["data"]
+    model = document["model"]
+    data = document["data"]
     transitions = model["transitions"]
     if not 0 < len(transitions) == len(data["stays"]) <= _MOST_TRANSITIONS:
         raise InputError("its transitions do not match its stays.")
-    fits = [read(own | {"version": document["version"]}) for own in document["estimate"]["fits"]]
+    fits = [
+        read(stored | {"version": document["version"]}) for stored in document["estimate"]["fits"]
+    ]
     return StateRecord(
-        [tuple(values.read_values(own["states"])) for own in transitions],
-        [fits[values.read_count(own["fit"])] for own in transitions],
+        [tuple(values.read_values(transition["states"])) for transition in transitions],
+        [fits[values.read_count(transition["fit"])] for transition in transitions],
         list(map(_read_table, data["stays"])),
         values.checked(model["clock"], str),
         values.checked(data["whole"], bool),

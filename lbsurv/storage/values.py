@@ -16,13 +16,13 @@ from lbsurv.numerics.autodiff import Array
 
 # A zone's name may be a path to some libraries; only plain names are looked up.
 _PLAIN_ZONE = re.compile(r"(?!dateutil|tzlocal)[A-Za-z][\w+-]*(/[\w+-]+)*", re.ASCII)
-_FLOATS, _WHOLE = (
-    ("float64", "float32"),
-    {"int64": int, "Int64": int, "bool": bool, "boolean": bool},
-)
+_FLOATS = ("float64", "float32")
+_WHOLE = {"int64": int, "Int64": int, "bool": bool, "boolean": bool}
 _LONGEST_TEXT_IN_ARRAY = 1_000
-# Of an untrusted date, duration or decimal as it is written; and of a decimal's exponent.
-_LONGEST_SCALAR, _LARGEST_EXPONENT = 100, 400
+# An untrusted date, duration or decimal may be written in at most so many characters.
+_LONGEST_SCALAR = 100
+# Arithmetic on a decimal with a larger exponent could take very long.
+_LARGEST_EXPONENT = 400
 _SEQUENCES: dict[str, Any] = {"list": list | range, "tuple": tuple, "array": np.ndarray, "set": set}
 
 
@@ -59,12 +59,14 @@ def write_value(value: Any) -> Any:
     """A label or a constant; what JSON lacks becomes {"type": ..., "value": ...}."""
     if isinstance(value, np.datetime64 | datetime.datetime) and not pd.isna(value):
         stamp = pd.Timestamp(value)
-        return {"type": "timestamp", "value": [stamp.isoformat(), stamp.tz and str(stamp.tz)]}
+        zone = None if stamp.tz is None else str(stamp.tz)
+        return {"type": "timestamp", "value": [stamp.isoformat(), zone]}
     if value is pd.NaT or value is pd.NA:
         return {"type": "missing", "value": str(value)}
     if isinstance(value, np.timedelta64 | datetime.timedelta):
         return {"type": "duration", "value": pd.Timedelta(value).isoformat()}
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "float", "value": str(value)}
     if value is None or isinstance(value, str | int | float):
@@ -113,7 +115,7 @@ def _read_zone(stored: Any) -> Any:
 
 
 def _read_array(items: list[Any]) -> Array:
-    """Text of fixed width would take the room of the longest item for each."""
+    """Return an array, of objects if it has a long text, whose room every item would take."""
     array = np.array(items, dtype=object)
     longest = max((len(item) for item in array.flat if isinstance(item, str)), default=1)
     if longest > _LONGEST_TEXT_IN_ARRAY:
@@ -141,6 +143,7 @@ _READERS: dict[str, Any] = {
 
 
 def _check_small(kind: str, value: Any) -> None:
+    """Refuse an untrusted scalar that would be costly to read or to compute with."""
     if not budget.current():
         return
     is_large = len(str(value)) > _LONGEST_SCALAR
@@ -151,7 +154,7 @@ def _check_small(kind: str, value: Any) -> None:
 
 
 def read_values(stored: Any, are_keys: bool = False) -> list[Any]:
-    """With `are_keys`, they are pairs, of which the first will be looked up."""
+    """Return a list of values. With `are_keys` they are pairs, whose first will be looked up."""
     items = [read_value(item) for item in checked(stored, list)]
     if len(items) > 1 and budget.current():
         keys = (item[0] for item in items) if are_keys else items
@@ -193,7 +196,8 @@ def write_column(column: pd.Series) -> dict[str, Any]:
     if dtype.kind in "mM":
         stored = {"type": "duration" if dtype.kind == "m" else "timestamp", "unit": column.dt.unit}
         if isinstance(dtype, pd.DatetimeTZDtype):
-            stored["zone"], column = _write_zone(dtype.tz), column.dt.tz_convert(None)
+            stored["zone"] = _write_zone(dtype.tz)
+            column = column.dt.tz_convert(None)
         return stored | {"values": column.to_numpy().view("int64").tolist()}
     if dtype.kind == "f":
         return {"type": str(dtype), "values": write_floats(column)}
@@ -201,7 +205,8 @@ def write_column(column: pd.Series) -> dict[str, Any]:
 
 
 def read_column(stored: dict[str, Any]) -> pd.Series:
-    kind, values = stored["type"], checked(stored["values"], list)
+    kind = stored["type"]
+    values = checked(stored["values"], list)
     if kind in ("category", "object"):
         labels = read_values(stored["labels"])
         coded = pd.Categorical.from_codes(
@@ -235,7 +240,10 @@ def cost_of_a_pass(stored: dict[str, Any]) -> float:
 def cost_of_a_use(constant: Any, n_rows: int) -> float:
     """The steps that a stored constant adds to an operation. Python compares a decimal itself."""
     text = str(constant)
-    return len(text) * 30 + ("'decimal'" in text) * n_rows * budget.PYTHON_STEP / 2
+    steps = len(text) * 30.0
+    if "'decimal'" in text:
+        steps += n_rows * budget.PYTHON_STEP / 2
+    return steps
 
 
 def write_index(index: pd.Index) -> dict[str, Any]:
@@ -250,8 +258,6 @@ def read_index(stored: dict[str, Any]) -> pd.Index:
     names = [read_value(name) for name in stored["names"]]
     budget.spend(len(stored["levels"]) * 3 * budget.PANDAS_CALL, "index")
     levels = [pd.Index(read_values(level), tupleize_cols=False) for level in stored["levels"]]
-    return (
-        pd.MultiIndex.from_arrays(levels, names=names)
-        if len(levels) > 1
-        else levels[0].rename(names[0])
-    )
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return levels[0].rename(names[0])
