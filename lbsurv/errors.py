@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from statsmodels.tools import sm_exceptions
@@ -38,11 +38,21 @@ _put_users_filters_first()
 
 
 class InputError(ValueError):
-    """Data, a formula, a file or an argument cannot be used; the message gives the remedy."""
+    """Data, a formula, a file or an argument cannot be used.
+
+    This is a `ValueError`. Its message says what is wrong and gives the remedy.
+
+    See Also
+    --------
+    DataWarning : For data that can be used, but may not mean what they seem to.
+    """
 
     def __init__(self, *args: object) -> None:
-        self._note = args[0] if args and isinstance(args[0], Note) else None
-        super().__init__(*(args if self._note is None else [str(self._note)]))
+        self._note: Note | None = None
+        if args and isinstance(args[0], Note):
+            self._note = args[0]
+            args = (str(self._note),)
+        super().__init__(*args)
 
 
 def note_of(error: Exception) -> Note:
@@ -54,29 +64,51 @@ def note_of(error: Exception) -> Note:
 
 
 class FitWarning(sm_exceptions.ConvergenceWarning):
-    """A fit is not an ordinary interior maximum, or some refits failed."""
+    """A fit is not an ordinary interior maximum, or some refits failed.
+
+    This is a statsmodels `ConvergenceWarning`. The result is still returned, and its summary says
+    what can be trusted.
+
+    See Also
+    --------
+    DataWarning : For doubts about the data or the formula.
+    """
 
 
 class DataWarning(UserWarning):
-    """Rows were left out, or the data or the formula may not mean what they seem to."""
+    """Rows were left out, or the data or the formula may not mean what they seem to.
+
+    This is a `UserWarning`.
+
+    See Also
+    --------
+    InputError : For data that cannot be used at all.
+    FitWarning : For doubts about the maximum.
+    """
 
 
 def outside_caller() -> tuple[FrameType | None, int]:
     """The first frame outside the package, and its stack level as the calling function sees it."""
-    frame, level = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    level = 0
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     return frame, level
 
 
 def warn(message: Note | str, category: type[Warning] = FitWarning) -> None:
+    """Issue a warning that points at the user's own line of code."""
     if (opening := _OPENING.get()) is not None:
         warnings.warn(f"{opening}{message}", category, stacklevel=outside_caller()[1])
 
 
 @contextmanager
 def warnings_opening_with(words: str | None) -> Iterator[None]:
-    """With None there are no warnings. Unlike `catch_warnings`, it leaves other threads alone."""
+    """Put these words before each of our warnings, or with None give no warnings.
+
+    Unlike `catch_warnings`, this leaves other threads alone.
+    """
     token = _OPENING.set(None if _OPENING.get() is None else words)
     try:
         yield
@@ -85,17 +117,29 @@ def warnings_opening_with(words: str | None) -> Iterator[None]:
 
 
 def _package_frames(frame: FrameType | None) -> list[FrameType]:
-    """Among this frame and its callers, from the inside out."""
+    """Return the package's frames among this frame and its callers, from the inside out."""
     stack = [] if frame is None else traceback.walk_stack(frame)
-    return [own for own, _ in stack if own.f_code.co_filename.startswith(_PACKAGE)]
+    return [caller for caller, _ in stack if caller.f_code.co_filename.startswith(_PACKAGE)]
+
+
+def _signal_handlers_code() -> set[CodeType | None]:
+    """Return the code of each signal handler, be it a function, a partial or a callable object."""
+    codes = set()
+    for number in signal.valid_signals():
+        handler = signal.getsignal(number)
+        if callable(handler):
+            function = getattr(handler, "func", handler)
+            code_of_call = getattr(type(function).__call__, "__code__", None)
+            codes.add(getattr(function, "__code__", code_of_call))
+    return codes
 
 
 def pass_on_interruption(error: BaseException) -> None:
-    """For code that catches every error: raise a timeout, or what a signal handler raised, even if
-    a library has wrapped it since."""
-    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
-    handlers = [getattr(handler, "func", handler) for handler in handlers if callable(handler)]
-    codes = {getattr(h, "__code__", getattr(type(h).__call__, "__code__", None)) for h in handlers}
+    """Raise a timeout, or what a signal handler raised, even if a library has wrapped it since.
+
+    Code that catches every error calls this first.
+    """
+    codes = _signal_handlers_code()
     cause: BaseException | None = error
     while cause is not None:
         frames = [frame for frame, _ in traceback.walk_tb(cause.__traceback__)]
@@ -158,7 +202,7 @@ def listed(items: Iterable[object], most: int = 8) -> str:
 
 
 def plain_number(value: float, digits: int = 3) -> str:
-    """As people write it: 0.0004, 12,500 or 35 million."""
+    """Return a number as people write it: 0.0004, 12,500 or 35 million."""
     value = float(f"{value:.{digits}g}")
     if not math.isfinite(value) or not value:
         return f"{value:g}".replace("inf", "\u221e")

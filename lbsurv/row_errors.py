@@ -7,12 +7,16 @@ from lbsurv.errors import InputError, listed
 from lbsurv.notes import ROWS, Note
 from lbsurv.numerics.autodiff import Array
 
+_MOST_ROWS_NAMED = 8
+
 
 def rows_text(index: pd.Index, rows: Array) -> str:
-    """'row 3' or 'rows 3, 7', by the labels of the user's index."""
+    """Return 'row 3' or 'rows 3, 7', by the labels of the user's index."""
     chosen = np.flatnonzero(rows)
-    shown = listed(index[chosen[:8]]) + (f" and {len(chosen) - 8} more" if len(chosen) > 8 else "")
-    return f"row {shown}" if len(chosen) == 1 else f"rows {shown}"
+    labels = listed(index[chosen[:_MOST_ROWS_NAMED]], _MOST_ROWS_NAMED)
+    if len(chosen) > _MOST_ROWS_NAMED:
+        labels += f" and {len(chosen) - _MOST_ROWS_NAMED} more"
+    return f"row {labels}" if len(chosen) == 1 else f"rows {labels}"
 
 
 def refuse(index: pd.Index, rows: Array, what: str, remedy: str) -> None:
