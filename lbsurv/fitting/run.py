@@ -37,7 +37,7 @@ def fit_model(design: Design, options: Options, searches: Searches | None = None
     return solve(design, problem, options, start=start, searches=searches)
 
 
-def _needs_sandwich(design: Design, problem: Problem) -> bool:
+def needs_sandwich(design: Design, problem: Problem) -> bool:
     """Whether the likelihood treats as independent units what the data say are not."""
     if not design.weights.are_counts:
         return True
@@ -50,7 +50,7 @@ def _needs_sandwich(design: Design, problem: Problem) -> bool:
 def _plain_cov_type(design: Design, problem: Problem, requested: str) -> str:
     """The covariance that any adjustments start from."""
     if requested == AUTO:
-        return ROBUST if _needs_sandwich(design, problem) else NONROBUST
+        return ROBUST if needs_sandwich(design, problem) else NONROBUST
     if requested == PLAIN_SANDWICH:
         return ROBUST if design.groups is None else CLUSTER
     return requested

@@ -12,7 +12,8 @@ from lbsurv.families.family import Family
 from lbsurv.families.wrappers import CURE, MIXTURE, TIME
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.fit import Fit, FittedModel
-from lbsurv.fitting.options import COLUMN_ARGUMENTS, ROBUST
+from lbsurv.fitting.options import COLUMN_ARGUMENTS, NONROBUST, ROBUST
+from lbsurv.fitting.run import needs_sandwich
 from lbsurv.inference.intervals import has_adjustments
 from lbsurv.model.problem import Problem
 
@@ -93,6 +94,8 @@ def _cov_type(fit: FittedModel) -> str | None:
         return fit.heaviest.requested_cov_type
     if fit.heaviest.cov_type == ROBUST and not fit.design.weights.are_counts:
         return ROBUST
+    if not fit.heaviest.has_robust_errors and needs_sandwich(fit.design, fit.problem):
+        return NONROBUST
     return None
 
 
@@ -131,6 +134,7 @@ def call_of_fit(fit: Fit) -> str:
     given |= {
         "resolution": specification.resolution,
         "penalty": fit.problem.penalty,
+        "cov_type": None if fit.by_least_squares else _cov_type(fit),
         "seed": fit.seed,
     }
     samples = ["time", "event"] if "event" in specification.response.parts else ["time"]

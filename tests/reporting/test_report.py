@@ -50,11 +50,13 @@ def test_users_text_stays_text_and_no_row_is_named(tmp_path):
         ),
         lambda d: lbsurv.average(DRUG, d, MODELS),
         lambda d: lbsurv.compare(DRUG, d, MODELS, cv=2),
+        lambda d: fit(DRUG, d, "weibull", weights="w"),
+        lambda d: fit(DRUG, d, "weibull", weights="w", cov_type="nonrobust"),
     ],
-    ids=["fit", "average", "comparison"],
+    ids=["fit", "average", "comparison", "sampling weights", "fractional frequencies"],
 )
 def test_the_printed_call_gives_the_same_result(make, tmp_path):
-    frame = simulate()
+    frame = simulate().eval("w = 0.5 + abs(x)")
     result = make(frame)
     call = html.unescape(re.search(r"<pre>(.*)</pre>", written(result, tmp_path), re.DOTALL)[1])
     again = quiet(eval, call, {"lbsurv": lbsurv, "data": frame})
