@@ -18,7 +18,7 @@ from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import Timed
 from lbsurv.fitting.cautions import announce
-from lbsurv.fitting.options import Options
+from lbsurv.fitting.options import CLUSTER, Options
 from lbsurv.fitting.run import solve
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.model.build import as_mapping, build_problem, is_fixed_at_zero
@@ -158,6 +158,8 @@ def fit_distribution(
     """
     options = Options.among(locals())
     check_choice("method", method, ("mle", "lse"))
+    if cov_type == CLUSTER:
+        raise InputError("A sample has no clusters; use lbsurv.fit with '~ 1' and groups=.")
     design = sample_design(time, event, options.checked())
     problem = printed_problem(design, catalogue.get(family), fixed, bounds, penalty)
     # A spline's regression parameters are its published ones already.

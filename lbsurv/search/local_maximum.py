@@ -84,8 +84,8 @@ def _without_term(coordinates: Coordinates, x: Array, index: int) -> Array:
 
 @dataclass
 class LocalMaximum:
-    """One finished run. `point` is a batch of one, and `gone` (k,) marks the terms of the hazard
-    that have vanished."""
+    """One finished run. `point` is a batch of one, and `vanished` (k,) marks the terms of the
+    hazard that have vanished."""
 
     objective: Objective
     point: Points

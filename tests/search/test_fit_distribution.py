@@ -102,3 +102,8 @@ def test_least_squares_searches_globally():
         return ((res.distribution().cdf(time) - np.arange(1, 41) / 41) ** 2).sum()
 
     assert squares("bemw") <= squares("emw") + 1e-8 <= squares("mw") + 2e-8
+
+
+def test_cluster_errors_are_referred_to_the_function_that_has_groups():
+    with pytest.raises(lbsurv.InputError, match=r"lbsurv\.fit with '~ 1' and groups="):
+        lbsurv.fit_distribution([1, 2, 4, 7], family="weibull", cov_type="cluster")
