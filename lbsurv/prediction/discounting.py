@@ -22,6 +22,7 @@ def read_discount(discount: Any) -> float:
 
 
 def check_discount_unit(rate: float, follow_up: float, time_name: str) -> None:
+    """Warn of a rate so high that it is probably for another unit of time."""
     if rate * follow_up > policy.MOST_DISCOUNT:
         warn(
             f"discount={rate:g} is a rate for each unit of {time_name}, and leaves almost nothing "
@@ -31,12 +32,12 @@ def check_discount_unit(rate: float, follow_up: float, time_name: str) -> None:
 
 
 def discounted_length(length: Array, rate: float) -> Array:
-    """The value of a stretch of time at its start: the integral of exp(-rate t) over it."""
+    """Return the present value of a stretch of time: the integral of exp(-rate t) over it."""
     return -np.expm1(-rate * length) / rate if rate else length
 
 
 def discounted(laws: RowLaws, rate: float) -> RowLaws:
-    """The laws whose survival is S(t) exp(-rate t). A discount acts as one more constant hazard."""
+    """Return the laws with survival S(t) exp(-rate t): a discount is one more hazard."""
     log_rate = float(np.log(rate))
 
     def law_at(log_t: Value, rows: Array) -> Law:

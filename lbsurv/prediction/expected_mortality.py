@@ -15,8 +15,11 @@ from lbsurv.prediction.row_laws import RowLaws
 
 @dataclass(frozen=True)
 class ExpectedMortality:
-    """Row i is of the birth cohort `cohort[i]`, whose hazard changes at the ages in `edges`, and
-    has added up to `totals` by then."""
+    """The general population's hazard for each of some rows, from a life table.
+
+    Row i is of the birth cohort `cohort[i]`. That cohort's hazard changes at the ages in `edges`,
+    and `totals` is its cumulative hazard at those ages.
+    """
 
     table: LifeTable
     places: Array
@@ -26,7 +29,7 @@ class ExpectedMortality:
 
     @classmethod
     def of(cls, table: LifeTable, places: Array) -> Self:
-        """For rows that `table.locate` gave these places."""
+        """Tabulate the cohorts of the rows to which `table.locate` gave these places."""
         cohorts, cohort = np.unique(places[:, :2], axis=0, return_inverse=True)
         stratum, birth = cohorts[:, :1].astype(int), cohorts[:, 1:]
         edges = np.sort(np.hstack([table.ages + 0 * birth, table.years[1:] - birth]))
@@ -39,7 +42,7 @@ class ExpectedMortality:
         return replace(self, places=self.places[rows], cohort=self.cohort[rows])
 
     def _at(self, age: Array, rows: Array) -> tuple[Array, Array, Array]:
-        """The stretch that an age is in, the hazard there, and its total so far."""
+        """Return the piece that an age is in, and the hazard and cumulative hazard there."""
         band, period = self.table.bands(age, self.places[rows, 1])
         hazard = self.table.hazards[self.places[rows, 0].astype(int), band, period]
         place = self.cohort[rows], band + period
@@ -47,13 +50,13 @@ class ExpectedMortality:
         return place[1], hazard, self.totals[place] + since
 
     def totals_at(self, times: Array) -> Array:
-        """Each row's cumulative hazard from birth (rows, ...), at some times since its start."""
+        """Return each row's cumulative hazard from birth (rows, ...), at times since its start."""
         rows = np.arange(len(self.places)).reshape(-1, *(1,) * times.ndim)
         return self._at(self.places[rows, 2] + times, rows)[2]
 
     @np.errstate(all="ignore")
     def added_to(self, laws: RowLaws) -> RowLaws:
-        """The laws of death from any cause."""
+        """Return the laws of death from any cause: the excess hazard plus the expected one."""
 
         def law_at(log_t: Value, rows: Array) -> Law:
             start = self.places[rows, 2]

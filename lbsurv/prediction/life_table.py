@@ -22,21 +22,25 @@ _FORM = (
 _CALENDAR = re.compile(r"(?!.*(birth|born|cohort)).*(year|period|date|(?<![a-z])yr)", re.IGNORECASE)
 _OF_BIRTH = re.compile("birth|born|cohort|[yd]ob", re.IGNORECASE)
 # Ages are in years, months, weeks or days: the first in which nobody is older than this.
-_PER_YEAR, _OLDEST = (1.0, 12.0, 365.25 / 7, 365.25), 150
+_OLDEST = 150
+_PER_YEAR = (1.0, 12.0, 365.25 / 7, 365.25)
 
 
 def _years(column: pd.Series, name: str) -> Array:
-    """A whole number is the start of that year."""
+    """Read dates or numbers as calendar years. A whole number is the start of that year."""
     if kind_of(column) != "M":
         return read_numbers(name, column)
     return (column.dt.year + (column.dt.dayofyear - 1) / 365.25).to_numpy(float, na_value=np.nan)
 
 
 def _calendar_column(keys: pd.DataFrame) -> str | None:
-    found = [name for name in keys if _CALENDAR.match(name)]
-    if len(found) > 1:
-        raise InputError(f"The life table has several calendar columns, {listed(found)}; keep one.")
-    for name in keys.columns.difference(found):
+    """Return the name of the table's column of calendar time, if it has one."""
+    calendars = [name for name in keys if _CALENDAR.match(name)]
+    if len(calendars) > 1:
+        raise InputError(
+            f"The life table has several calendar columns, {listed(calendars)}; keep one."
+        )
+    for name in keys.columns.difference(calendars):
         is_years = kind_of(keys[name]) in "if" and keys[name].between(1800, 2200).all()
         if is_years and not _OF_BIRTH.search(name):
             warn(
@@ -44,13 +48,30 @@ def _calendar_column(keys: pd.DataFrame) -> str | None:
                 "call it 'year'; if it is the year of birth, 'cohort'.",
                 DataWarning,
             )
-    return next(iter(found), None)
+    return next(iter(calendars), None)
+
+
+def _carry_forward(hazards: Array) -> None:
+    """Fill gaps in place: a rate holds until the next one, in age and then in calendar time."""
+    for along in (hazards.swapaxes(0, 1), hazards.swapaxes(0, 2)):
+        for j in range(1, len(along)):
+            along[j] = np.where(np.isnan(along[j]), along[j - 1], along[j])
+
+
+def _age_units_per_year(oldest_age: float) -> float:
+    for per_year in _PER_YEAR:
+        if oldest_age <= _OLDEST * per_year:
+            return per_year
+    return _PER_YEAR[-1]
 
 
 @dataclass(frozen=True)
 class LifeTable:
-    """`hazards[s, j, y]` holds for stratum s from `ages[j]` and the calendar time `years[y]`, until
-    the next of either. All are in the fit's unit of time, in which `unit` is one unit of age."""
+    """The general population's hazards by stratum, age and calendar time.
+
+    `hazards[s, j, y]` holds for stratum s from `ages[j]` and the calendar time `years[y]`, until
+    the next of either. All are in the fit's unit of time, in which `unit` is one unit of age.
+    """
 
     ages: Array
     years: Array
@@ -70,16 +91,21 @@ class LifeTable:
         age, hazard = (
             read_numbers(f"The life table's {n}", column_of(table, n)) for n in ("age", "hazard")
         )
-        keys, year = table.drop(columns=["age", "hazard"]), np.zeros(len(table))
+        keys = table.drop(columns=["age", "hazard"])
+        year = np.zeros(len(table))
         if calendar := _calendar_column(keys):
             year = _years(keys.pop(calendar), f"The life table's {calendar}")
-        sound = (age >= 0) & (hazard >= 0) & np.isfinite(age + hazard + year)
+        is_valid = (age >= 0) & (hazard >= 0) & np.isfinite(age + hazard + year)
         what = "The life table's age, year or hazard is missing, negative or infinite"
         refuse(
-            table.index, ~sound, what, "For a probability q of dying in a year, give -log(1 - q)."
+            table.index,
+            ~is_valid,
+            what,
+            "For a probability q of dying in a year, give -log(1 - q).",
         )
         unit = read_positive("age_unit", age_unit, is_time=True)
-        (ages, band), (years, period) = (np.unique(v, return_inverse=True) for v in (age, year))
+        ages, band = np.unique(age, return_inverse=True)
+        years, period = np.unique(year, return_inverse=True)
         stratum = np.zeros(len(table), int)
         if len(keys.columns):
             groups = keys.groupby(list(keys), sort=False, dropna=False, observed=True)
@@ -88,27 +114,30 @@ class LifeTable:
         refuse(table.index, repeated, "The life table has one age twice", _FORM)
         hazards = np.full((stratum.max() + 1, len(ages), len(years)), np.nan)
         hazards[stratum, band, period] = hazard / unit
-        # A rate holds until the next that is given: in age, and then in calendar time.
-        for along in (hazards.swapaxes(0, 1), hazards.swapaxes(0, 2)):
-            for j in range(1, len(along)):
-                along[j] = np.where(np.isnan(along[j]), along[j - 1], along[j])
-        length = unit * next((n for n in _PER_YEAR if ages[-1] <= _OLDEST * n), _PER_YEAR[-1])
+        _carry_forward(hazards)
+        year_length = unit * _age_units_per_year(ages[-1])
         strata = keys.iloc[np.unique(stratum, return_index=True)[1]]
-        return cls(ages * unit, years * length, hazards, strata, calendar, unit, length)
+        return cls(ages * unit, years * year_length, hazards, strata, calendar, unit, year_length)
 
     def bands(self, age: Array, birth: Array) -> tuple[Array, Array]:
-        """The places in `ages` and `years` at an age, for those born at this calendar time."""
+        """Return the places in `ages` and `years` at an age, for those born at `birth`."""
         return (
             np.searchsorted(self.ages, age, "right") - 1,
             np.searchsorted(self.years, age + birth + 1e-9 * self.year_length, "right") - 1,
         )
 
     def locate(self, table: pd.DataFrame, age: Any) -> Array:
-        """(rows, 3): each row's stratum, its birth in calendar time, and its age at time 0. NaN
-        where any is missing."""
+        """Return (rows, 3): each row's stratum, calendar time of birth, and age at time 0.
+
+        A row is NaN if any of them is missing.
+        """
         if age is None:
             raise InputError("life_table= needs age=: the column, or the values, of age at time 0.")
-        needed = [*self.strata, *filter(None, [self.calendar]), *[age] * isinstance(age, str)]
+        needed = list(self.strata)
+        if self.calendar:
+            needed.append(self.calendar)
+        if isinstance(age, str):
+            needed.append(age)
         if absent := [name for name in needed if name not in table]:
             raise InputError(f"The life table needs {listed(absent)} among the rows' columns.")
         given = table[age] if isinstance(age, str) else age
@@ -128,6 +157,7 @@ class LifeTable:
             refuse(table.index, known & (stratum < 0), what, "Spell the labels alike in both.")
         band, period = self.bands(ages, birth)
         outside = (band < 0) | (period < 0) | np.isnan(self.hazards[stratum, band, period])
-        what = "The age" + " or year" * bool(self.calendar) + " is outside the life table"
+        subject = "The age or year" if self.calendar else "The age"
+        what = f"{subject} is outside the life table"
         refuse(table.index, known & (outside | np.isinf(ages)), what, "Extend the table.")
         return np.where(known[:, None], np.column_stack([stratum, birth, ages]), np.nan)

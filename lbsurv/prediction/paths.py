@@ -19,11 +19,11 @@ from lbsurv.row_errors import refuse
 
 
 def column_or_values(name: str, given: Any, table: pd.DataFrame) -> Array:
-    """A time for each row, from a column's name, one value, or a value for each row."""
+    """Read a time for each row, from a column's name, one value, or a value for each row."""
     values = column_of(table, given) if isinstance(given, str) else given
-    times = read_times(
-        name, one_per_row(f"{name}=", values, table.index) if np.size(values) > 1 else values
-    )
+    if np.size(values) > 1:
+        values = one_per_row(f"{name}=", values, table.index)
+    times = read_times(name, values)
     if times.size != 1 and times.shape != (len(table),):
         raise InputError(
             f"{name}= must name a column, or give a value for each of the {len(table)} rows."
@@ -58,11 +58,9 @@ class Paths:
         step = np.arange(len(order)) - np.searchsorted(subject[order], subject[order])
         rows = np.zeros((len(index), step.max() + 1), int)
         log_starts = np.full(rows.shape, np.inf)
+        rows[subject[order], step] = order
         with np.errstate(divide="ignore"):
-            rows[subject[order], step], log_starts[subject[order], step] = (
-                order,
-                np.log(starts[order]),
-            )
+            log_starts[subject[order], step] = np.log(starts[order])
         return cls(rows, log_starts, index)
 
     @property
@@ -75,9 +73,13 @@ class Paths:
 
 @np.errstate(all="ignore")
 def along(laws: RowLaws, log_starts: Array) -> RowLaws:
-    """`laws` has a row for each of the starts (subjects, steps). At each time the hazard is that of
-    the row then in force; before the first it is 0."""
-    count, rows = len(log_starts), np.arange(len(laws)).reshape(log_starts.shape)
+    """Return each subject's law along a path of time-varying covariates.
+
+    `laws` has a row for each of the starts (subjects, steps). At each time the hazard is that of
+    the row then in force; before the first it is 0.
+    """
+    count = len(log_starts)
+    rows = np.arange(len(laws)).reshape(log_starts.shape)
     log_ends = np.hstack([log_starts[:, 1:], np.full((count, 1), np.inf)])
     at_start, at_end = (
         laws.cumhazard(ends.reshape(-1, 1)).reshape(rows.shape) for ends in (log_starts, log_ends)
@@ -94,35 +96,38 @@ def along(laws: RowLaws, log_starts: Array) -> RowLaws:
             log_hazard=lambda: where(begun > 0, law.log_hazard, -np.inf),
         )
 
-    own = laws.kinks
-    return RowLaws.of(
-        law_at, count, side_by_side(log_starts, own if len(own) == 1 else own.reshape(count, -1))
-    )
+    kinks = laws.kinks
+    if len(kinks) != 1:
+        kinks = kinks.reshape(count, -1)
+    return RowLaws.of(law_at, count, side_by_side(log_starts, kinks))
 
 
 @np.errstate(all="ignore")
 def along_in_population(laws: RowLaws, log_starts: Array, frailty: Frailty) -> RowLaws:
-    """As `along`, for an unknown frailty. Who is left depends on the whole path, so the frailty is
-    averaged last. The first row is taken to have held from time 0."""
-    (count, n_steps), rows = log_starts.shape, np.arange(len(laws)).reshape(log_starts.shape)
+    """Return the marginal laws along paths, for an unknown frailty.
+
+    Who is left depends on the whole path, so the frailty is averaged last. The first row is taken
+    to have held from time 0.
+    """
+    count, n_steps = log_starts.shape
+    rows = np.arange(len(laws)).reshape(log_starts.shape)
     edges = np.c_[np.full(count, -np.inf), log_starts[:, 1:], np.full(count, np.inf)]
     log_variance = np.broadcast_to(laws.curves.shapes[VARIANCE], (len(laws), 1))[rows[:, 0], 0]
 
-    def given(log_t: Value, shapes: Shapes) -> Law:
-        subjects, at, effect = (
-            np.asarray(shapes["row"], int),
-            value_of(log_t),
-            {KNOWN_FRAILTY: shapes[KNOWN_FRAILTY]},
-        )
+    def given_frailty(log_t: Value, shapes: Shapes) -> Law:
+        subjects = np.asarray(shapes["row"], int)
+        at = value_of(log_t)
+        effect = {KNOWN_FRAILTY: shapes[KNOWN_FRAILTY]}
         log_total = log_hazard = np.full(
             np.broadcast(subjects, at, shapes[KNOWN_FRAILTY]).shape, -np.inf
         )
         for step in range(n_steps):
-            start, end, own = edges[subjects, step], edges[subjects, step + 1], rows[subjects, step]
-            law = laws.at(np.minimum(at, end), own, effect)
+            start, end = edges[subjects, step], edges[subjects, step + 1]
+            row = rows[subjects, step]
+            law = laws.at(np.minimum(at, end), row, effect)
             added = law.log_cumhazard
             if step:
-                before = laws.at(np.minimum(at, start), own, effect).log_cumhazard
+                before = laws.at(np.minimum(at, start), row, effect).log_cumhazard
                 added = added + np.log(-np.expm1(np.fmin(before - added, 0.0)))
             log_total = np.where(
                 at > start, np.logaddexp(log_total, np.fmax(added, -np.inf)), log_total
@@ -133,7 +138,7 @@ def along_in_population(laws: RowLaws, log_starts: Array, frailty: Frailty) -> R
 
     def law_at(log_t: Value, subjects: Array) -> Law:
         return frailty.population(
-            given, log_t, {"row": subjects, VARIANCE: log_variance[subjects]}, False
+            given_frailty, log_t, {"row": subjects, VARIANCE: log_variance[subjects]}, False
         )
 
     return RowLaws.of(law_at, count, log_starts)

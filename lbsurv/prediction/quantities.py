@@ -25,15 +25,20 @@ PER_ROW = ("median", "mean", "linear", "cure")
 QUANTILES = ("median", "quantile")
 # Those that are read off the survival curve.
 OF_THE_CURVE = ("survival", "cdf", "cumhazard", COUNT, "cure", *QUANTILES)
-# Log times that stand for 0 and for infinity where only a limit is defined.
+# Log times that stand for 0 and for infinity, where a law cannot be evaluated.
 _FAR = 1e5
 # A smaller share of the time lost is the integral's rounding error.
 _ROUNDING = 1e-13
+# An integral takes about this many values of a law.
+COST_OF_INTEGRAL = 100
 
 
 @dataclass(frozen=True)
 class Scale:
-    """From the working scale back to the quantity, and the size of that map's slope."""
+    """A working scale: `back` maps it to the quantity, and `slope` is |d back / dx|.
+
+    The slope carries a standard error back by the delta method.
+    """
 
     back: Callable[[Array], Array]
     slope: Callable[[Array], Array]
@@ -85,9 +90,11 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """`points` are the times or probabilities asked for, as `axis` says. A restricted mean counts
-    the time alive `since` then, with a `discount` from time 0, and its integral has the
-    `tolerance`."""
+    """What to predict, once the arguments have been checked.
+
+    `points` are the times or probabilities asked for, as `axis` says. A restricted mean counts the
+    time alive from `since` on, with a `discount` from time 0, and its integral has the `tolerance`.
+    """
 
     which: str
     points: Array
@@ -107,7 +114,11 @@ class Request:
     @classmethod
     def _with_points(cls, which: str, times: Any, q: Any) -> "Request":
         check_choice("value for which", which, (*AT_TIMES, "quantile", *PER_ROW))
-        needed = "times" if which in AT_TIMES else "q" if which == "quantile" else None
+        needed = None
+        if which in AT_TIMES:
+            needed = "times"
+        elif which == "quantile":
+            needed = "q"
         for name, given in (("times", times), ("q", q)):
             if (given is None) == (name == needed):
                 uses = "needs" if given is None else "does not take"
@@ -123,7 +134,7 @@ class Request:
         return cls(which, points, "q")
 
     def time_until(self, ends: Array) -> Array:
-        """The restricted mean of one who lives to these times."""
+        """Return the restricted mean of one who lives to these times."""
         return np.exp(-self.discount * self.since) * discounted_length(
             ends - self.since, self.discount
         )
@@ -140,18 +151,26 @@ class Request:
     @property
     def cost(self) -> int:
         """About how many values of a row's law it takes at once."""
-        return self.points.shape[-1] + 100 * (self.which in ("rmst", "mean"))
+        n_points = self.points.shape[-1]
+        if self.which in ("rmst", "mean"):
+            return n_points + COST_OF_INTEGRAL
+        return n_points
 
 
 def working_values(laws: RowLaws, request: Request, given: Array) -> Array:
-    """(rows, points) on the request's scale, conditional on survival to `given` (rows or 1, 1)."""
-    given = given[:1] if (given == given[:1]).all() else given
-    values, shape = _values(laws, request, given), (len(laws), request.points.shape[-1])
+    """Return (rows, points) on the request's scale, given survival to `given` (rows or 1, 1)."""
+    if (given == given[:1]).all():
+        given = given[:1]
+    values = _values(laws, request, given)
+    shape = (len(laws), request.points.shape[-1])
     return values if values.shape == shape else np.broadcast_to(values, shape).copy()
 
 
 def _restricted_means(laws: RowLaws, request: Request, given: Array) -> Array:
-    """The logit of their share of the most that they could be, or the log if that is infinite."""
+    """Return restricted mean survival times, the integrals of S(t), on the working scale.
+
+    That is the logit of their share of the most that they could be, or the log if that is infinite.
+    """
     if request.discount:
         laws = discounted(laws, request.discount)
     location, times = laws.location, request.points
@@ -173,7 +192,8 @@ def _restricted_means(laws: RowLaws, request: Request, given: Array) -> Array:
 
 @np.errstate(all="ignore")
 def _values(laws: RowLaws, request: Request, given: Array) -> Array:
-    location, curves, which = laws.location, laws.curves, request.which
+    location, curves = laws.location, laws.curves
+    which = request.which
     if which in ("mean", "rmst"):
         return _restricted_means(laws, request, given)
     # Without a condition all rows start together, and can share their roots.
@@ -198,8 +218,7 @@ def _values(laws: RowLaws, request: Request, given: Array) -> Array:
     if which in OF_THE_CURVE:
         return log_since
     log_hazard = np.where(times < given, -np.inf, curves.log_hazard(log_t - location) - log_t)
-    return (
-        log_hazard
-        if which == "hazard"
-        else np.where(log_since > 700, -np.inf, log_hazard - np.exp(log_since))
-    )
+    if which == "hazard":
+        return log_hazard
+    # The density is h exp(-H), which is 0 where H overflows.
+    return np.where(log_since > 700, -np.inf, log_hazard - np.exp(log_since))

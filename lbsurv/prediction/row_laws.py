@@ -19,13 +19,10 @@ Table = Callable[[Array, Array], Array]
 
 
 def _by_row(values: Array, shape: tuple[int, ...]) -> Array:
-    """A column of all rows under each theta in turn, or one number if they are all alike."""
-    is_shared = values.size and (values == values.flat[0]).all()
-    return (
-        np.full((1, 1), values.flat[0])
-        if is_shared
-        else np.broadcast_to(values, shape).reshape(-1, 1)
-    )
+    """Return a column of all rows under each theta in turn, or one number if they are all alike."""
+    if values.size and (values == values.flat[0]).all():
+        return np.full((1, 1), values.flat[0])
+    return np.broadcast_to(values, shape).reshape(-1, 1)
 
 
 def _of_rows(values: Array, rows: Array) -> Array:
@@ -45,7 +42,7 @@ class RowLaws:
 
     @classmethod
     def fitted(cls, problem: Problem, covariates: Covariates, theta: Array) -> Self:
-        """With a batch of thetas, all rows under the first, then all under the next."""
+        """Make the rows' laws. Of a batch of thetas, all rows under the first come first."""
         location, shapes = problem.predictors(theta, covariates)
         by_row = {key: _by_row(value, location.shape) for key, value in shapes.items()}
         return cls(
@@ -54,7 +51,7 @@ class RowLaws:
 
     @classmethod
     def of(cls, law_at: Callable[[Value, Array], Law], n_rows: int, kinks: Array) -> Self:
-        """From a function of log times and of the rows that they belong to, which broadcast."""
+        """Make laws from a function of log times and of their rows, which broadcast together."""
 
         def law_with(log_t: Value, shapes: Shapes) -> Law:
             return law_at(log_t, shapes["row"].astype(int))
@@ -67,7 +64,7 @@ class RowLaws:
 
     @classmethod
     def of_hazards(cls, log_cumhazard: Table, log_hazard: Table, n_rows: int, kinks: Array) -> Self:
-        """From functions of plain numbers, of which the second gives log(t h)."""
+        """Make laws from functions of plain numbers that give log H and log(t h)."""
 
         def law_at(log_t: Value, rows: Array) -> Law:
             at = value_of(log_t)
@@ -97,9 +94,9 @@ class RowLaws:
 
     @property
     def kinks(self) -> Array:
-        """In log time, (rows or 1, any)."""
-        own = self.curves.kinks
-        return own + self.location if own.size else np.zeros((1, 0))
+        """Return the log times (rows or 1, any) at which the hazard is not smooth."""
+        centred = self.curves.kinks
+        return centred + self.location if centred.size else np.zeros((1, 0))
 
     def take(self, rows: Array) -> Self:
         location = self.location[rows] if len(self.location) > 1 else self.location
@@ -111,20 +108,20 @@ class RowLaws:
         return self.curves.law_with(log_t - _of_rows(self.location, rows), shapes)
 
     def read(self, attribute: str, log_t: Array) -> Array:
-        """For log times (rows or 1, points). If all rows are alike, the result has one."""
+        """Evaluate at log times (rows or 1, points). Rows that are all alike give one row."""
         return self.curves.read(attribute, log_t - self.location)
 
     def log_hazard(self, log_t: Array) -> Array:
         return self.curves.log_hazard(log_t - self.location)
 
     def cumhazard(self, log_t: Array) -> Array:
-        """Also at times 0 and infinity."""
+        """Return the cumulative hazard, also at times 0 and infinity."""
         finite = np.isfinite(log_t)
         return np.where(finite, -self.read("log_sf", np.where(finite, log_t, 0.0)), np.exp(log_t))
 
 
 def shifted(log_cumhazard: Value, change: Array) -> Value:
-    """log(H + change), where the change may be negative."""
+    """Return log(H + change), where the change may be negative."""
     old = value_of(log_cumhazard)
     new = np.where(
         change > 0,
@@ -132,4 +129,9 @@ def shifted(log_cumhazard: Value, change: Array) -> Value:
         old + np.log1p(-np.fmin(np.exp(np.log(-change) - old), 1.0)),
     )
     new = np.where(change == 0, old, new)
-    return chain(log_cumhazard, new, lambda: (slope := np.exp(old - new), slope * (1 - slope)))
+
+    def derivatives() -> tuple[Array, Array]:
+        slope = np.exp(old - new)
+        return slope, slope * (1 - slope)
+
+    return chain(log_cumhazard, new, derivatives)

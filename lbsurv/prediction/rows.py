@@ -1,7 +1,7 @@
 """The rows to predict for, under the conditions that a user sets on them."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from lbsurv.prediction.expected_mortality import ExpectedMortality
 from lbsurv.prediction.frailties import read_known_frailties, with_mean_hazard
 from lbsurv.prediction.life_table import LifeTable
 from lbsurv.prediction.paths import Paths, along, along_in_population
-from lbsurv.prediction.quantities import Request, working_values
+from lbsurv.prediction.quantities import COST_OF_INTEGRAL, Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.unit_checks import check_units
 from lbsurv.prediction.waning import read_period, waned
@@ -49,6 +49,14 @@ class Scenario:
     # Under cumulative exposure: rows of earlier covariates, their subjects, the logs of their start
     # times, and which of them each row to predict for is.
     past: tuple[pd.DataFrame, Array, Array, Array] | None = None
+
+
+class Waning(NamedTuple):
+    """Between `start` and `end`, each row's hazard moves to that of its `reference` covariates."""
+
+    reference: Covariates
+    start: float
+    end: float
 
 
 def warn_of_negative_hazard(index: pd.Index, rows: Array) -> None:
@@ -87,7 +95,7 @@ def _place_in_life_table(
 def _read_reference(
     fit: FittedModel, newdata: Any, scenario: Scenario, rows: Array
 ) -> Covariates | None:
-    """The covariates that the chosen rows wane to."""
+    """Return the covariates that the chosen rows wane to."""
     changes = scenario.reference
     if scenario.waning is None and changes is None:
         return None
@@ -108,7 +116,7 @@ def _read_reference(
     return covariates
 
 
-def _after(
+def _with_history(
     fit: FittedModel,
     covariates: Covariates,
     table: pd.DataFrame,
@@ -116,7 +124,7 @@ def _after(
     log_start: Array,
     steps: Array,
 ) -> Covariates:
-    """The covariates, as those of some steps of the histories in a table."""
+    """Attach the histories in a table to covariates that are some steps of them."""
     past, complete, index = fit.encode(table)
     refuse(index, ~complete, "An earlier covariate is missing", "Fill it in.")
     return replace(
@@ -124,9 +132,46 @@ def _after(
     )
 
 
+def _without_negative_hazard(
+    fit: FittedModel, covariates: Covariates, complete: Array, index: pd.Index
+) -> tuple[Covariates, Array]:
+    """Treat as incomplete, with a warning, the rows that give a spline a negative hazard."""
+    is_negative = np.zeros(len(index), bool)
+    is_negative[complete] = fit.has_negative_hazard(covariates)
+    if not is_negative.any():
+        return covariates, complete
+    warn_of_negative_hazard(index, is_negative)
+    return covariates.take(~is_negative[complete]), complete & ~is_negative
+
+
+def _with_frailties(
+    fit: FittedModel,
+    covariates: Covariates,
+    complete: Array,
+    table: pd.DataFrame,
+    scenario: Scenario,
+) -> Covariates:
+    """Attach what the scenario says about the rows' frailties."""
+    if scenario.frailty is not None or scenario.cluster is not None:
+        known = read_known_frailties(fit, table, scenario.frailty, scenario.cluster)
+        return replace(covariates, extra_shapes=known._replace(values=known.values[complete]))
+    if scenario.counts_events:
+        return with_mean_hazard(covariates)
+    return covariates
+
+
+def _check_path(fit: FittedModel, covariates: Covariates, complete: Array, index: pd.Index) -> None:
+    if not fit.has_own_parameters and fit.problem.has_frailty and not covariates.extra_shapes:
+        raise InputError(
+            "Along a path, the frail leave each member's population in its own way, so the "
+            "average has no one curve. Pass cluster=, or ask one of its fits."
+        )
+    refuse(index, ~complete, "A path has no prediction", "Fill in or correct its covariates.")
+
+
 @dataclass(frozen=True)
 class Rows:
-    """Each distinct row is computed once; with `paths`, each subject."""
+    """The rows to predict for. Each distinct row is computed once; with `paths`, each subject."""
 
     fit: FittedModel
     covariates: Covariates
@@ -136,86 +181,75 @@ class Rows:
     index: pd.Index
     paths: Paths | None = None
     expected: ExpectedMortality | None = None
-    # The covariates that each wanes to, and the period.
-    waning: tuple[Covariates, float, float] | None = None
+    waning: Waning | None = None
 
     @classmethod
     def of(cls, fit: FittedModel, newdata: Any, scenario: Scenario | None = None) -> Self:
+        """Read `newdata`, or else the fitted rows, under a scenario."""
         scenario = scenario or Scenario()
         covariates, complete, index = fit.encode(newdata)
         if scenario.past and fit.design.specification.exposure:
-            covariates = _after(fit, covariates, *scenario.past[:3], scenario.past[3][complete])
+            past, subject, log_start, steps = scenario.past
+            covariates = _with_history(fit, covariates, past, subject, log_start, steps[complete])
         if scenario.life_table is None and scenario.age is not None:
             raise InputError("age= goes with life_table=.")
-        falling = np.zeros(len(index), bool)
-        falling[complete] = fit.has_negative_hazard(covariates)
-        if falling.any():
-            warn_of_negative_hazard(index, falling)
-            covariates, complete = covariates.take(~falling[complete]), complete & ~falling
-        life_table, places = None, np.zeros((len(index), 0))
+        covariates, complete = _without_negative_hazard(fit, covariates, complete, index)
+
         table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")
+        life_table, places = None, np.zeros((len(index), 0))
         if scenario.life_table is not None:
             life_table, places = _place_in_life_table(fit, table, scenario)
         located = np.isnan(places).sum(1) == 0
-        covariates, complete = covariates.take(located[complete]), complete & located
+        covariates = covariates.take(located[complete])
+        complete = complete & located
+
         reference = _read_reference(fit, newdata, scenario, complete)
-        if scenario.frailty is not None or scenario.cluster is not None:
-            known = read_known_frailties(fit, table, scenario.frailty, scenario.cluster)
-            covariates = replace(
-                covariates, extra_shapes=known._replace(values=known.values[complete])
-            )
-        elif scenario.counts_events:
-            covariates = with_mean_hazard(covariates)
+        covariates = _with_frailties(fit, covariates, complete, table, scenario)
         if reference is not None:
             reference = replace(reference, extra_shapes=covariates.extra_shapes)
         if scenario.path is not None:
-            if (
-                not fit.has_own_parameters
-                and fit.problem.has_frailty
-                and not covariates.extra_shapes
-            ):
-                raise InputError(
-                    "Along a path, the frail leave each member's population in its own way, so the "
-                    "average has no one curve. Pass cluster=, or ask one of its fits."
-                )
-            refuse(
-                index, ~complete, "A path has no prediction", "Fill in or correct its covariates."
-            )
-            paths = Paths.read(table, scenario.path, fit.design.specification.subject)
-            if fit.design.specification.exposure:
-                covariates = _after(fit, covariates, table, *paths.by_row, np.arange(len(table)))
-            # A path that begins late is for a subject who was alive then.
-            given = np.maximum(
-                _read_given(scenario.given, paths.index), np.exp(paths.log_starts[:, 0])
-            )
-            return cls(
-                fit,
-                covariates,
-                given[:, None],
-                np.arange(len(given)),
-                paths.index,
-                paths,
-                ExpectedMortality.of(life_table, places[paths.rows[:, 0]]) if life_table else None,
-            )
-        given, places = _read_given(scenario.given, index)[complete], places[complete]
-        both = [each.stacked() for each in (covariates, reference) if each is not None]
-        group = group_equal_rows(np.column_stack([*both, given, places]))
+            _check_path(fit, covariates, complete, index)
+            return cls._along_paths(fit, covariates, table, scenario, life_table, places)
+
+        given = _read_given(scenario.given, index)[complete]
+        places = places[complete]
+        matrices = [each.stacked() for each in (covariates, reference) if each is not None]
+        group = group_equal_rows(np.column_stack([*matrices, given, places]))
         first = np.unique(group, return_index=True)[1]
         place = np.full(len(index), -1)
         place[complete] = group
+        expected = ExpectedMortality.of(life_table, places[first]) if life_table else None
+        waning = None
+        if reference is not None:
+            waning = Waning(reference.take(first), *read_period(scenario.waning))
         return cls(
-            fit,
-            covariates.take(first),
-            given[first, None],
-            place,
-            index,
-            None,
-            ExpectedMortality.of(life_table, places[first]) if life_table else None,
-            None if reference is None else (reference.take(first), *read_period(scenario.waning)),
+            fit, covariates.take(first), given[first, None], place, index, None, expected, waning
         )
 
+    @classmethod
+    def _along_paths(
+        cls,
+        fit: FittedModel,
+        covariates: Covariates,
+        table: pd.DataFrame,
+        scenario: Scenario,
+        life_table: LifeTable | None,
+        places: Array,
+    ) -> Self:
+        """Join the table's rows into a path for each subject."""
+        paths = Paths.read(table, scenario.path, fit.design.specification.subject)
+        if fit.design.specification.exposure:
+            covariates = _with_history(fit, covariates, table, *paths.by_row, np.arange(len(table)))
+        # A path that begins late is for a subject who was alive then.
+        given = np.maximum(_read_given(scenario.given, paths.index), np.exp(paths.log_starts[:, 0]))
+        expected = None
+        if life_table:
+            expected = ExpectedMortality.of(life_table, places[paths.rows[:, 0]])
+        place = np.arange(len(given))
+        return cls(fit, covariates, given[:, None], place, paths.index, paths, expected)
+
     def take(self, some: Array) -> Self:
-        """Some of the rows computed, as rows of their own. They have no paths."""
+        """Return some of the rows computed, as rows of their own. They have no paths."""
         return replace(
             self,
             covariates=self.covariates.take(some),
@@ -223,19 +257,19 @@ class Rows:
             place=np.arange(len(some)),
             index=pd.RangeIndex(len(some)),
             expected=self.expected and self.expected.take(some),
-            waning=self.waning and (self.waning[0].take(some), *self.waning[1:]),
+            waning=self.waning and self.waning._replace(reference=self.waning.reference.take(some)),
         )
 
     def for_member(self, name: str) -> Self:
-        """The same rows under one of the model's members."""
+        """Return the same rows under one of the model's members."""
         waning = self.waning
         if waning:
-            waning = (self.fit.of_member(name, waning[0])[1], *waning[1:])
+            waning = waning._replace(reference=self.fit.of_member(name, waning.reference)[1])
         covariates = self.fit.of_member(name, self.covariates)[1]
         return replace(self, fit=self.fit.fits[name], covariates=covariates, waning=waning)
 
     def at_quantile(self, normal_score: float) -> Self:
-        """Rows of known clusters, with a quantile of each frailty in place of its mean."""
+        """Put a quantile of each known cluster's frailty in place of its mean."""
 
         def moved(covariates: Covariates) -> Covariates:
             assert covariates.extra_shapes is not None
@@ -244,50 +278,58 @@ class Rows:
                 covariates, extra_shapes=in_clusters(clusters, data, slice(None), normal_score)
             )
 
-        waning = self.waning and (moved(self.waning[0]), *self.waning[1:])
+        waning = self.waning and self.waning._replace(reference=moved(self.waning.reference))
         return replace(self, covariates=moved(self.covariates), waning=waning)
 
     def laws(
         self, theta: Array, some: Array | None = None, tolerance: float = TOLERANCE
     ) -> RowLaws:
-        """Of the rows computed, or of some of them; under each of a batch of thetas in turn."""
-        some = np.arange(len(self.given)) if some is None else some
-        problem, repeated = self.fit.problem, np.tile(some, theta.size // theta.shape[-1])
-        own = self.covariates.take(self.paths.rows[some].ravel() if self.paths else some)
-        laws = RowLaws.fitted(problem, own, theta)
-        if self.waning and not np.array_equal(
-            own.stacked(), (reference := self.waning[0].take(some)).stacked()
-        ):
-            laws = waned(
-                laws, RowLaws.fitted(problem, reference, theta), *self.waning[1:], tolerance
-            )
-        if self.paths and problem.family.frailty and not own.extra_shapes:
-            laws = along_in_population(
-                laws, self.paths.log_starts[repeated], problem.family.frailty
-            )
-        elif self.paths:
-            laws = along(laws, self.paths.log_starts[repeated])
-        return self.expected.take(repeated).added_to(laws) if self.expected else laws
+        """Return the laws of the rows computed, or of some, under each of the thetas in turn."""
+        if some is None:
+            some = np.arange(len(self.given))
+        problem = self.fit.problem
+        repeated = np.tile(some, theta.size // theta.shape[-1])
+        covariates = self.covariates.take(self.paths.rows[some].ravel() if self.paths else some)
+        laws = RowLaws.fitted(problem, covariates, theta)
+        if self.waning:
+            reference = self.waning.reference.take(some)
+            if not np.array_equal(covariates.stacked(), reference.stacked()):
+                reference_laws = RowLaws.fitted(problem, reference, theta)
+                laws = waned(laws, reference_laws, self.waning.start, self.waning.end, tolerance)
+        if self.paths:
+            log_starts = self.paths.log_starts[repeated]
+            if problem.family.frailty and not covariates.extra_shapes:
+                laws = along_in_population(laws, log_starts, problem.family.frailty)
+            else:
+                laws = along(laws, log_starts)
+        if self.expected:
+            laws = self.expected.take(repeated).added_to(laws)
+        return laws
 
     def computed(self, request: Request, theta: Array, some: Array | None = None) -> Array:
-        """(..., rows, points) on the working scale for theta (..., k), of the rows computed or of
-        some of them. The request may have a row of points for each."""
+        """Return working values (..., rows, points) of the rows computed, or of some of them.
+
+        Theta is (..., k). The request may have a row of points for each row.
+        """
         some = np.arange(len(self.given)) if some is None else some
         thetas, points = np.atleast_2d(theta), request.points
         values = np.empty((len(thetas), len(some), points.shape[-1]))
-        most = _CELLS_AT_ONCE // (request.cost + 100 * bool(self.waning)) + 1
+        cost = request.cost
+        if self.waning:
+            cost += COST_OF_INTEGRAL
+        most = _CELLS_AT_ONCE // cost + 1
         for batch, part in tiles(values.shape[:2], most):
             count, rows = len(thetas[batch]), some[part]
-            own = request
+            tile_request = request
             if points.ndim > 1:
-                own = replace(request, points=np.tile(points[part], (count, 1)))
+                tile_request = replace(request, points=np.tile(points[part], (count, 1)))
             laws = self.laws(thetas[batch], rows, request.tolerance)
-            found = working_values(laws, own, np.tile(self.given[rows], (count, 1)))
-            values[batch, part] = found.reshape(count, len(rows), -1)
+            tile_values = working_values(laws, tile_request, np.tile(self.given[rows], (count, 1)))
+            values[batch, part] = tile_values.reshape(count, len(rows), -1)
         return values.reshape(*theta.shape[:-1], *values.shape[1:])
 
     def values(self, request: Request, theta: Array, chosen: Array | None = None) -> Array:
-        """As `computed`, for the rows of the answer or for some complete ones."""
+        """Return working values for the rows of the answer, or for some complete ones."""
         if chosen is not None:
             return self.computed(request, theta, self.place[chosen])
         if request.which != "linear":
@@ -296,6 +338,7 @@ class Rows:
             raise InputError("A path, a waning effect and an average have no linear predictor.")
         else:
             values = self.fit.problem.linear_predictor(theta, self.covariates)[..., None]
+        # Place -1 picks the added row of NaN.
         return np.insert(values, len(self.given), np.nan, -2)[..., self.place, :]
 
     def marked(self, marks: Array) -> Array:

@@ -10,46 +10,53 @@ from lbsurv.prediction.life_table import LifeTable
 from lbsurv.row_errors import refuse
 
 # No age, and no follow-up, is so many times the table's oldest age; unless that is no old age.
-_BEYOND_OLDEST, _OLD_AGE = 1.5, 80
+_BEYOND_OLDEST = 1.5
+_OLD_AGE = 80
 # How many of one usual unit of time go into another; and rates per 1,000 or 100,000.
 _FACTORS = np.array(
     [4, 7, 12, 24, 30, 30.4375, 52, 365.25 / 7, 365, 365.24, 365.2425, 365.25, 1e3, 1e5]
 )
-_FEWEST_RATES, _MOST_RATES = 4, 200
+# Fewer distinct rates could match by chance, and more add nothing.
+_FEWEST_RATES = 4
+_MOST_RATES = 200
+# A factor is accepted if it makes this share of the log rates match so closely.
+_MATCHING_SHARE = 0.8
+_SAME_LOG_RATE = 1e-7
 # The expected hazards of the rows asked for may lie this far outside the middle of the fitted ones.
-_USUAL_RANGE, _MARGIN = (0.05, 0.95), 2.5
+_MARGIN = 2.5
+_USUAL_RANGE = (0.05, 0.95)
 
 
 def _remedy(table: LifeTable) -> str:
-    return (
-        "The table's hazards must be per unit of its ages, and the rows' ages in that unit too."
-        + (
-            advice(
-                "age_unit", "If times are in days and ages in years, pass age_unit=365.25.", True
-            )
-            if table.unit == 1
-            else f" One such unit is taken to last {table.unit:g} of the fit's units of time."
-        )
-    )
+    rule = "The table's hazards must be per unit of its ages, and the rows' ages in that unit too."
+    if table.unit == 1:
+        example = "If times are in days and ages in years, pass age_unit=365.25."
+        return rule + advice("age_unit", example, True)
+    return f"{rule} One such unit is taken to last {table.unit:g} of the fit's units of time."
 
 
 def _factor_between(table: LifeTable, background: Array) -> float | None:
-    """If the fit's expected hazards are the table's own times a usual factor, that factor."""
-    known = np.log(np.unique(table.hazards[table.hazards > 0]))
-    own = np.log(np.unique(background[background > 0]))
-    if min(len(own), len(known)) < _FEWEST_RATES:
+    """Return the factor, if the fit's expected hazards are the table's times a usual one."""
+    tabulated = np.log(np.unique(table.hazards[table.hazards > 0]))
+    fitted = np.log(np.unique(background[background > 0]))
+    if min(len(fitted), len(tabulated)) < _FEWEST_RATES:
         return None
-    own = own[:: 1 + len(own) // _MOST_RATES]
+    fitted = fitted[:: 1 + len(fitted) // _MOST_RATES]
     for factor in (1.0, *_FACTORS, *(1 / _FACTORS)):
-        sought = own - np.log(factor)
-        nearest = known[np.minimum(np.searchsorted(known, sought - 1e-7), len(known) - 1)]
-        if np.mean(np.abs(nearest - sought) < 1e-7) > 0.8:
+        sought = fitted - np.log(factor)
+        nearest = tabulated[
+            np.minimum(np.searchsorted(tabulated, sought - _SAME_LOG_RATE), len(tabulated) - 1)
+        ]
+        if np.mean(np.abs(nearest - sought) < _SAME_LOG_RATE) > _MATCHING_SHARE:
             return float(factor)
     return None
 
 
 def check_units(table: LifeTable, places: Array, index: pd.Index, data: Lifetimes) -> None:
-    """`places` are those of the rows asked for, and `data` is what was fitted."""
+    """Refuse, or warn of, units that seem to differ between the table, the rows and the fit.
+
+    `places` are those of the rows asked for, and `data` is what was fitted.
+    """
     assert data.background is not None
     follow_up, oldest = np.exp(data.log_time), table.ages[-1]
     if len(table.ages) > 1 and follow_up.max() > _BEYOND_OLDEST * oldest:

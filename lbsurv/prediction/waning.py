@@ -1,4 +1,4 @@
-"""An effect that fades: over a stated period, each row's hazard moves to that of a reference."""
+"""Treatment-effect waning: over a stated period, each row's hazard moves to a reference's."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def read_period(waning: Any) -> tuple[float, float]:
 
 
 def _mean_cumhazard(laws: RowLaws, start: float, end: float, tolerance: float) -> Table:
-    """The mean of the cumulative hazard over the times from `start` to each later one."""
+    """Return the mean of the cumulative hazard from `start` to t, as a function of log t."""
     if start == end:
         return lambda log_t, rows: laws.take(rows).cumhazard(log_t)
     high = np.log(end)
@@ -38,17 +38,17 @@ def _mean_cumhazard(laws: RowLaws, start: float, end: float, tolerance: float) -
         return x + np.log(np.minimum(-laws.read("log_sf", x), np.exp(_LOG_MOST)))
 
     edges = np.fmin(np.maximum(edges, low), high)
-    found = Integrals.of(log_integrand, edges, edges[:, :1], tolerance, high + _LOG_LEAST)
+    integrals = Integrals.of(log_integrand, edges, edges[:, :1], tolerance, high + _LOG_LEAST)
 
     def mean(log_t: Array, rows: Array) -> Array:
-        own = rows[:, None] if len(found.log_totals) > 1 else np.zeros((1, 1), int)
-        return np.exp(found.log_up_to(log_t, own) - low) / np.expm1(log_t - low)
+        integral_rows = rows[:, None] if len(integrals.log_totals) > 1 else np.zeros((1, 1), int)
+        return np.exp(integrals.log_up_to(log_t, integral_rows) - low) / np.expm1(log_t - low)
 
     return mean
 
 
 def _where_needed(needed: Array, table: Table, log_t: Array, rows: Array, fill: float) -> Array:
-    """A table's values in the columns that some row needs."""
+    """Evaluate a table only in the columns that some row needs."""
     values, columns = np.full((len(rows), log_t.shape[1]), fill), needed.any(0)
     if columns.any():
         values[:, columns] = np.where(needed[:, columns], table(log_t[:, columns], rows), fill)
@@ -56,14 +56,21 @@ def _where_needed(needed: Array, table: Table, log_t: Array, rows: Array, fill: 
 
 
 @np.errstate(all="ignore")
-def waned(own: RowLaws, reference: RowLaws, start: float, end: float, tolerance: float) -> RowLaws:
-    """The hazard ratio goes to 1 along a straight line between `start` and `end`."""
-    own_mean, reference_mean = (_mean_cumhazard(w, start, end, tolerance) for w in (own, reference))
+def waned(
+    treated: RowLaws, reference: RowLaws, start: float, end: float, tolerance: float
+) -> RowLaws:
+    """Return the laws with hazard (1 - w) h_treated + w h_reference.
+
+    The weight w rises linearly from 0 at `start` to 1 at `end`, so the hazard ratio goes to 1.
+    """
+    treated_mean, reference_mean = (
+        _mean_cumhazard(w, start, end, tolerance) for w in (treated, reference)
+    )
     log_start, log_end = np.log([start, end])
-    everyone, at_end = np.arange(len(own)), np.full((1, 1), log_end)
+    everyone, at_end = np.arange(len(treated)), np.full((1, 1), log_end)
     means = [
-        np.broadcast_to(mean(at_end, everyone), (len(own), 1))
-        for mean in (own_mean, reference_mean)
+        np.broadcast_to(mean(at_end, everyone), (len(treated), 1))
+        for mean in (treated_mean, reference_mean)
     ]
 
     def share_at(log_t: Array) -> Array:
@@ -75,12 +82,14 @@ def waned(own: RowLaws, reference: RowLaws, start: float, end: float, tolerance:
         return np.where(total == np.inf, np.inf, np.fmax(total - mean, 0.0))
 
     def before(log_t: Array, rows: Array) -> Array:
-        return own.take(rows).read("log_cumhazard", log_t)
+        return treated.take(rows).read("log_cumhazard", log_t)
 
     def during(log_t: Array, rows: Array) -> Array:
         """By parts, the mixed hazard's integral needs only those of the cumulative hazards."""
-        first, last = (laws.take(rows).cumhazard(log_t) for laws in (own, reference))
-        added = np.fmin(own_mean(log_t, rows), first) + gained(last, reference_mean(log_t, rows))
+        first, last = (laws.take(rows).cumhazard(log_t) for laws in (treated, reference))
+        added = np.fmin(treated_mean(log_t, rows), first) + gained(
+            last, reference_mean(log_t, rows)
+        )
         return np.log((1 - share_at(log_t)) * first + share_at(log_t) * added)
 
     def after(log_t: Array, rows: Array) -> Array:
@@ -99,9 +108,9 @@ def waned(own: RowLaws, reference: RowLaws, start: float, end: float, tolerance:
 
             return np.log(share) + _where_needed(share > 0, table, log_t, rows, -np.inf)
 
-        return logaddexp(term(own, 1 - share_at(log_t)), term(reference, share_at(log_t)))
+        return logaddexp(term(treated, 1 - share_at(log_t)), term(reference, share_at(log_t)))
 
     # Each law's kinks count only while it holds.
-    kinks = np.minimum(own.kinks, log_end), np.maximum(reference.kinks, log_start)
+    kinks = np.minimum(treated.kinks, log_end), np.maximum(reference.kinks, log_start)
     period = np.array([[log_start, log_end]])
-    return RowLaws.of_hazards(log_cumhazard, log_hazard, len(own), side_by_side(period, *kinks))
+    return RowLaws.of_hazards(log_cumhazard, log_hazard, len(treated), side_by_side(period, *kinks))
