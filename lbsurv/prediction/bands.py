@@ -21,11 +21,14 @@ from lbsurv.prediction.profile_limits import profile_ends
 from lbsurv.prediction.quantities import Request, Scale
 
 _METHODS = ("delta", "profile", "bootstrap")
+# The step of central differences on a working scale.
 _STEP = 1e-5
 
 
 @dataclass(frozen=True)
 class Method:
+    """How to compute confidence limits. The other fields concern the bootstrap only."""
+
     name: str = "delta"
     n_boot: int = 499
     seed: int = 0
@@ -34,8 +37,11 @@ class Method:
 
 @dataclass(frozen=True)
 class Estimates:
-    """Predictions (rows, points) on a working scale, with their errors there. `ends` gives the
-    two limits on that scale for an alpha. With no `error`, it is read off the 95% interval."""
+    """Predictions (rows, points) on a working scale, with their standard errors there.
+
+    `ends(alpha)` gives the two confidence limits on that scale. If `error` is None, the standard
+    error is read off the width of the 95% interval.
+    """
 
     working: Array
     error: Array | None
@@ -51,7 +57,7 @@ class Estimates:
 
     @np.errstate(all="ignore")
     def bands(self, alpha: float) -> tuple[Array, Array, Array, Array]:
-        """The values, their errors, and the lower and upper ends, each (rows, points)."""
+        """Return the values, standard errors, lower and upper limits, each (rows, points)."""
         check_fraction("alpha", alpha)
         working, back = self.working, self.scale.back
         ends = np.where(np.isnan(working), np.nan, back(self.ends(alpha)))
@@ -70,6 +76,7 @@ class Estimates:
 def labelled(
     scale: Scale, working: Array, request: Request, index: pd.Index
 ) -> pd.DataFrame | pd.Series:
+    """Transform working values back to the quantity, and label their rows and columns."""
     values = scale.back(working)
     if request.axis is None:
         return pd.Series(values[:, 0], index, name=request.which)
@@ -77,54 +84,59 @@ def labelled(
 
 
 @dataclass(frozen=True)
-class _Kept:
-    """Limits, computed once for each alpha. Unlike `functools.cache`, it can be pickled."""
+class _CachedLimits:
+    """Computes limits once for each alpha. Unlike `functools.cache`, it can be pickled."""
 
     compute: Callable[[float], Array]
-    found: dict[float, Array] = field(default_factory=dict)
+    by_alpha: dict[float, Array] = field(default_factory=dict)
 
     def __call__(self, alpha: float) -> Array:
-        if alpha not in self.found:
-            self.found[alpha] = self.compute(alpha)
-        return self.found[alpha]
+        if alpha not in self.by_alpha:
+            self.by_alpha[alpha] = self.compute(alpha)
+        return self.by_alpha[alpha]
 
 
 def _estimates(
     estimand: Estimand, working: Array, error: Array | None, ends: Callable[[float], Array]
 ) -> Estimates:
     labels = estimand.scale, estimand.request, estimand.index, estimand.label
-    return Estimates(working, error, *labels, _Kept(ends))
+    return Estimates(working, error, *labels, _CachedLimits(ends))
 
 
 def _by_profile(limits: Limits, working: Array, error: Array, alpha: float) -> Array:
-    """Where the climb to a limit fails, the default limit stands in."""
+    """Return profile-likelihood limits. Where one is not found, the default stands in."""
     ((intervals, estimand),) = limits.members
     covariance = intervals.covariance
     if covariance.average:
         error = covariance.plain.error_of(estimand.rough or estimand.function, working)
-    found = profile_ends(covariance.plain, estimand, working, error, alpha)
-    found = covariance.widened(alpha, estimand.function, working, found)
-    if np.isnan(found).any():
-        found = np.where(np.isnan(found), limits(alpha), found)
+    ends = profile_ends(covariance.plain, estimand, working, error, alpha)
+    ends = covariance.widened(alpha, estimand.function, working, ends)
+    if np.isnan(ends).any():
+        ends = np.where(np.isnan(ends), limits(alpha), ends)
     if not covariance.fit.has_robust_errors:
         least, most = intervals.region(alpha).extremes(estimand.function, working)
-        found = np.array([np.minimum(found[0], least), np.maximum(found[1], most)])
-    return never_falling(estimand, found)
+        ends = np.array([np.minimum(ends[0], least), np.maximum(ends[1], most)])
+    return never_falling(estimand, ends)
 
 
 def _by_resamples(limits: Limits, values: Array, alpha: float) -> Array:
-    """Resamples cannot show a risk of which the data have no case, so the default limits stand in
-    where the estimate is at the end of its range."""
+    """Return the bootstrap's percentile limits.
+
+    Resamples cannot show a risk of which the data have no case, so the default limits stand in
+    where the estimate is at the end of its range.
+    """
     ((intervals, estimand),) = limits.members
-    found, region = percentiles(values, alpha), intervals.region(alpha)
-    is_stuck = (found[0] == found[1]) | estimand.undetermined[:, None] | region.may_vanish
-    return never_falling(
-        estimand, np.where(is_stuck, limits(alpha), found) if is_stuck.any() else found
-    )
+    ends = percentiles(values, alpha)
+    region = intervals.region(alpha)
+    needs_default = (ends[0] == ends[1]) | estimand.undetermined[:, None] | region.may_vanish
+    if needs_default.any():
+        ends = np.where(needs_default, limits(alpha), ends)
+    return never_falling(estimand, ends)
 
 
 @np.errstate(all="ignore")
 def with_bands(intervals: Intervals, estimand: Estimand, method: Method) -> Estimates:
+    """Estimate under one fit, with limits by the default method, profile or bootstrap."""
     check_choice("method", method.name, _METHODS)
     fit = intervals.covariance.fit
     working = estimand.function(fit.theta)
@@ -133,14 +145,18 @@ def with_bands(intervals: Intervals, estimand: Estimand, method: Method) -> Esti
     if method.name == "profile":
         fit.require_likelihood("A profile")
     if not fit.is_regular:
-        error, ends = np.full(working.shape, np.nan), limits
+        error = np.full(working.shape, np.nan)
+        ends = limits
     elif method.name == "bootstrap" or fit.draws is not None:
         draws = fit.draws
         if method.name == "bootstrap" or draws is None:
             draws = bootstrap_draws(fit, "cases", method.n_boot, method.seed, method.n_jobs)
         values = estimand.function(draws)
-        error, ends = values.std(0, ddof=1), partial(_by_resamples, limits, values)
-        ends = partial(percentiles, values) if fit.by_least_squares else ends
+        error = values.std(0, ddof=1)
+        if fit.by_least_squares:
+            ends = partial(percentiles, values)
+        else:
+            ends = partial(_by_resamples, limits, values)
     else:
         error = intervals.covariance.error_of(estimand.rough or estimand.function, working)
         ends = partial(_by_profile, limits, working, error) if method.name == "profile" else limits
@@ -150,6 +166,7 @@ def with_bands(intervals: Intervals, estimand: Estimand, method: Method) -> Esti
 
 
 def check_method(method: Method) -> None:
+    """Refuse a method that an average cannot use."""
     check_choice("method", method.name, _METHODS)
     if method.name != "delta":
         raise InputError(
@@ -165,7 +182,7 @@ def averaged_bands(
     weights: Array,
     members: Sequence[tuple[Intervals, Estimand]],
 ) -> Estimates:
-    """`estimand` is that of the average, `fit`."""
+    """Estimate under the average `fit`, with model-averaged tail-area limits."""
     working = estimand.function(fit.theta)
     return _estimates(estimand, working, None, Limits(estimand, fit, working, weights, members))
 
@@ -186,13 +203,13 @@ class _OfIndependent:
         return self.function(self._values)
 
     def _with(self, place: int, values: Array) -> Array:
-        """The function with one part at other values."""
+        """Evaluate the function with one part at other values."""
         is_moved = np.arange(len(self.parts))[:, None, None] == place
         return self.function(np.where(is_moved, values, self._values))
 
     @cached_property
     def slopes(self) -> Array:
-        """By each part, from central differences."""
+        """Return the derivative by each part, from central differences."""
         slopes = []
         for place, values in enumerate(self._values):
             change = self._with(place, values + _STEP) - self._with(place, values - _STEP)
@@ -213,8 +230,10 @@ class _OfIndependent:
 
 @np.errstate(all="ignore")
 def of_independent(parts: Sequence[Estimates], function: Callable[[Array], Array]) -> Estimates:
-    """The estimates of a function of the working values (parts, rows, points) of independent
-    ones."""
+    """Estimate a function of the working values (parts, rows, points) of independent estimates.
+
+    The standard error is by the delta method.
+    """
     combined = _OfIndependent(parts, function)
     errors = [part.error for part in parts if part.error is not None]
     error = None

@@ -1,7 +1,7 @@
 """The default limits of a prediction, from the confidence regions of a fit or of its members.
 
-The band of a survival curve is made never to rise, and a quantile's interval is that band read
-sideways.
+The band of a survival curve is made never to rise. A quantile's interval is found by inverting that
+band, as in the method of Brookmeyer and Crowley.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,20 +20,23 @@ from lbsurv.numerics.roots import root_between
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import QUANTILES
 
-# In half ranges of the log event times, from their middle.
-_LADDER = 0.7 * np.sinh(np.linspace(-3, 3, 21))
+# A grid of log times, in half ranges of the log event times, from their middle.
+_GRID = 0.7 * np.sinh(np.linspace(-3, 3, 21))
 # In log time. A quantile's limit beyond the last is 0 or infinite.
 _BEYOND = np.array([5.0, 20.0, 100.0])
 _CELLS_AT_ONCE = 100_000
 # Of more distinct rows than this, those whose limits are so close keep their pointwise ones.
-_MANY_ROWS, _NARROW = 1000, 0.3
+_MANY_ROWS = 1000
+_NARROW = 0.3
 # Each takes thousands of evaluations, all of which are held at once.
 _MOST_VALUES_CORRECTED = 5000
 
 
 def tightened(times: Array, ends: Array) -> Array:
-    """Limits (2, rows, times) of something that never falls. An upper limit holds for all earlier
-    times too, and a lower one for all later times."""
+    """Make monotone the limits (2, rows, times) of something that never falls.
+
+    An upper limit holds for all earlier times too, and a lower one for all later times.
+    """
     order, tight = np.argsort(times, kind="stable"), np.empty(ends.shape)
     tight[0][:, order] = np.fmax.accumulate(ends[0][:, order], 1)
     tight[1][:, order[::-1]] = np.fmin.accumulate(ends[1][:, order[::-1]], 1)
@@ -41,15 +44,15 @@ def tightened(times: Array, ends: Array) -> Array:
 
 
 def never_falling(estimand: Estimand, ends: Array) -> Array:
-    """For a cumulative hazard by time, or a quantile by q. Other limits stay as they are."""
+    """Tighten the limits of a cumulative hazard or of quantiles, and leave any others."""
     return tightened(estimand.request.points, ends) if estimand.curve else ends
 
 
 @np.errstate(all="ignore")
 def linear_if_narrow(value: Array, linear: Array, curved: Callable[[], Array]) -> Array:
-    """The `linear` limits where they are narrow, giving way to the `curved` ones as they widen."""
-    reach = np.abs(linear - value).max(0)
-    share = np.clip(np.nan_to_num(reach / policy.LINEAR_HALF_WIDTH - 1, nan=1.0), 0, 1)
+    """Return the `linear` limits where they are narrow, and `curved` ones as they widen."""
+    half_width = np.abs(linear - value).max(0)
+    share = np.clip(np.nan_to_num(half_width / policy.LINEAR_HALF_WIDTH - 1, nan=1.0), 0, 1)
     if not share[~np.isnan(value)].any():
         return linear
     ends = curved()
@@ -58,44 +61,58 @@ def linear_if_narrow(value: Array, linear: Array, curved: Callable[[], Array]) -
 
 
 def ladder_of(fit: FittedModel) -> Array:
-    """Log times that depend on the fit alone, so that no band depends on what else is asked."""
+    """Return a grid of log times for a band.
+
+    It depends on the fit alone, so that no band depends on what else is asked.
+    """
     data = fit.problem.lifetimes
     first, last = data.log_time[data.event].min(), data.log_time.max()
-    inner = (first + last) / 2 + max(last - first, 0.2) / 2 * _LADDER
-    rungs = np.r_[inner[0] - _BEYOND[::-1], inner, inner[-1] + _BEYOND]
-    return np.clip(rungs, -700, 700)
+    inner = (first + last) / 2 + max(last - first, 0.2) / 2 * _GRID
+    grid = np.r_[inner[0] - _BEYOND[::-1], inner, inner[-1] + _BEYOND]
+    return np.clip(grid, -700, 700)
 
 
 @np.errstate(all="ignore")
 def invert_band(
-    band: Callable[[Array, Array], Array], rungs: Array, shares: Array, rows: Array
+    band: Callable[[Array, Array], Array], grid: Array, shares: Array, rows: Array
 ) -> Array:
-    """The log times (2, rows, shares) at which a band's upper and lower limit reach each share
-    failed. `band(times, rows)` gives limits of the log cumulative hazard, at the same times for all
-    the rows or at a row of times for each. The search starts from the log times in `rungs`."""
-    targets, raw = np.log(-np.log1p(-shares)), band(np.exp(rungs), rows)
+    """Return the log times (2, rows, shares) at which a band's limits reach each share failed.
+
+    `band(times, rows)` gives limits of the log cumulative hazard, at the same times for all the
+    rows or at a row of times for each. Its upper limit gives the quantile's lower one. The roots
+    are bracketed by the log times in `grid`.
+    """
+    targets = np.log(-np.log1p(-shares))
+    on_grid = band(np.exp(grid), rows)
     shape = (2, len(rows), len(targets))
-    side, row, column = (grid.ravel() for grid in np.indices(shape))
+    side, row, column = (indices.ravel() for indices in np.indices(shape))
+    band_side = 1 - side
     target = targets[column]
-    passed = (tightened(rungs, raw)[1 - side, row] < target[:, None]).sum(1)
-    found = np.where(passed == 0, -np.inf, np.inf)
-    inside = np.flatnonzero((passed > 0) & (passed < len(rungs)))
-    side, row, target, after = 1 - side[inside], row[inside], target[inside], passed[inside]
+    n_below = (tightened(grid, on_grid)[band_side, row] < target[:, None]).sum(1)
+    log_times = np.where(n_below == 0, -np.inf, np.inf)
+
+    bracketed = np.flatnonzero((n_below > 0) & (n_below < len(grid)))
+    band_side = band_side[bracketed]
+    row = row[bracketed]
+    target = target[bracketed]
+    after = n_below[bracketed]
 
     def gap(log_t: Array, cells: Array) -> Array:
         ends = band(np.exp(log_t)[:, None], rows[row[cells]])
-        return ends[side[cells], np.arange(len(cells)), 0] - target[cells]
+        return ends[band_side[cells], np.arange(len(cells)), 0] - target[cells]
 
-    gaps = raw[side, row, after - 1] - target, raw[side, row, after] - target
-    found[inside] = root_between(gap, rungs[after - 1], rungs[after], gaps)
-    return np.where(np.isnan(raw[::-1]).all(2, keepdims=True), np.nan, found.reshape(shape))
+    gaps = on_grid[band_side, row, after - 1] - target, on_grid[band_side, row, after] - target
+    log_times[bracketed] = root_between(gap, grid[after - 1], grid[after], gaps)
+    has_no_band = np.isnan(on_grid[::-1]).all(2, keepdims=True)
+    return np.where(has_no_band, np.nan, log_times.reshape(shape))
 
 
-def _of_member(
+def _member_limits(
     intervals: Intervals, estimand: Estimand, alpha: float, is_alone: bool
 ) -> tuple[Array, Array]:
-    """Its value and limits. Among an average's members, a rough value will do."""
-    covariance, function = intervals.covariance, estimand.rough or estimand.function
+    """Return one fit's value and limits. Among an average's members, a rough value will do."""
+    covariance = intervals.covariance
+    function = estimand.rough or estimand.function
     estimate = covariance.fit.estimate
     centre = function(estimate.theta)
     value = estimand.function(estimate.theta) if estimand.rough and is_alone else centre
@@ -115,7 +132,8 @@ def _of_member(
         # On a ridge, only what the slopes alone decide can do without the region.
         is_of_slopes = covariance.depends_on_slopes_only(function, centre)
         ends = covariance.wald_ends(alpha, function, centre)
-        ends = ends if is_of_slopes.all() else np.where(is_of_slopes, ends, by_region())
+        if not is_of_slopes.all():
+            ends = np.where(is_of_slopes, ends, by_region())
     elif intervals.is_nearly_quadratic:
         ends = linear_if_narrow(centre, covariance.wald_ends(alpha, function, centre), by_region)
     else:
@@ -124,15 +142,17 @@ def _of_member(
     return value, np.where(np.isnan(value), np.nan, ends + shift)
 
 
-def _curve(estimand: Estimand, *where: Array) -> Estimand:
+def _log_cumhazard_of(estimand: Estimand, *where: Array) -> Estimand:
     assert estimand.curve is not None
     return estimand.curve(*where)
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Called with an alpha, it gives limits (2, rows, points) for `estimand`, whose value under the
-    `fit` is `working`. A single fit is its own one member."""
+    """Called with an alpha, it gives the default limits (2, rows, points) of `estimand`.
+
+    `working` is the estimand's value under the `fit`. A single fit is its own one member.
+    """
 
     estimand: Estimand
     fit: FittedModel
@@ -141,13 +161,16 @@ class Limits:
     members: Sequence[tuple[Intervals, Estimand]]
 
     def _by_posterior(self, alpha: float) -> Array | None:
-        """The small-sample limits, if the fit has them. Being quantiles of the same curves,
-        they are monotone and agree with each other as they are."""
+        """Return the small-sample limits, if the fit has them.
+
+        Being quantiles of the same curves, they are monotone and agree with each other as they are.
+        """
         intervals, estimand = self.members[0]
         is_covered = estimand.curve or estimand.is_of_rows
         if estimand is not self.estimand or not is_covered or not intervals.posterior:
             return None
-        function, copies = estimand.rough or estimand.function, np.arange(len(self.working))
+        function = estimand.rough or estimand.function
+        copies = np.arange(len(self.working))
         if estimand.rows and not estimand.rough:
             place = estimand.rows.place
             _, first, copies = np.unique(place, return_index=True, return_inverse=True)
@@ -166,55 +189,69 @@ class Limits:
         return ends + np.where(np.isfinite(shift), shift, 0.0)
 
     def _pointwise(self, alpha: float, *where: Array) -> Array:
-        """Of the estimand, or of its curve `where` that is asked for."""
+        """Return pointwise limits of the estimand, or of its curve at the times and rows `where`.
+
+        Those of an average are model-averaged tail-area limits, widened to hold its estimate.
+        """
         is_alone = self.members[0][1] is self.estimand
-        found = [
-            _of_member(intervals, _curve(own, *where) if where else own, alpha, is_alone)
-            for intervals, own in self.members
-        ]
+        by_member = []
+        for intervals, estimand in self.members:
+            if where:
+                estimand = _log_cumhazard_of(estimand, *where)
+            by_member.append(_member_limits(intervals, estimand, alpha, is_alone))
         if is_alone:
-            return found[0][1]
-        values, ends = map(np.array, zip(*found, strict=True))
+            return by_member[0][1]
+        values, ends = map(np.array, zip(*by_member, strict=True))
         lower, upper = mixture_ends(self.weights, values, ends.swapaxes(0, 1), alpha)
-        own = self.working
+        estimate = self.working
         if where:
-            own = _curve(self.estimand, *where).function(self.fit.theta)
-        return np.array([np.minimum(lower, own), np.maximum(upper, own)])
+            estimate = _log_cumhazard_of(self.estimand, *where).function(self.fit.theta)
+        return np.array([np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
     def _of_curve(self, alpha: float, *rows: Array) -> Array:
-        """Of all rows, or of some."""
+        """Return the monotone band of all rows, or of some."""
         times = self.estimand.request.points
-        both = np.r_[times, np.exp(ladder_of(self.fit)[len(_BEYOND) : -len(_BEYOND)])]
-        return tightened(both, self._pointwise(alpha, both, *rows))[:, :, : len(times)]
+        with_grid = np.r_[times, np.exp(ladder_of(self.fit)[len(_BEYOND) : -len(_BEYOND)])]
+        return tightened(with_grid, self._pointwise(alpha, with_grid, *rows))[:, :, : len(times)]
 
     def _of_quantiles(self, alpha: float, rows: Array) -> Array:
         band = partial(self._pointwise, alpha)
         return invert_band(band, ladder_of(self.fit), self.estimand.request.points, rows)
 
-    @np.errstate(all="ignore")
-    def __call__(self, alpha: float) -> Array:
-        estimand, points = self.estimand, self.estimand.request.points
-        is_quantile, few = estimand.request.which in QUANTILES, len(estimand.index) <= _MANY_ROWS
-        if (corrected := self._by_posterior(alpha)) is not None:
-            return corrected
-        if not estimand.curve:
-            return self._pointwise(alpha)
-        if few and not is_quantile:
-            return self._of_curve(alpha)
-        place, ends = np.arange(len(estimand.index)), np.full((2, *self.working.shape), np.nan)
+    def _by_distinct_row(self, alpha: float, is_quantile: bool) -> Array:
+        """Return the limits of a curve or its quantiles, a block of distinct rows at a time."""
+        estimand = self.estimand
+        points = estimand.request.points
         if estimand.rows and not estimand.rough:
             place = estimand.rows.place
+        else:
+            place = np.arange(len(estimand.index))
         rows = np.unique(place, return_index=True)[1]
         rows = rows[place[rows] >= 0]
+        ends = np.full((2, *self.working.shape), np.nan)
         if len(rows) > _MANY_ROWS:
             ends = never_falling(estimand, self._pointwise(alpha))
             is_narrow = (ends[1] - ends[0] < _NARROW) | (ends[1] == -np.inf)
             rows = rows[~is_narrow[rows].all(1)]
-        step = _CELLS_AT_ONCE // (len(_LADDER) + 2 * len(points)) + 1
+
+        limits_of = self._of_quantiles if is_quantile else self._of_curve
+        block_size = _CELLS_AT_ONCE // (len(_GRID) + 2 * len(points)) + 1
+        # The spare last row is for place -1, which marks a missing covariate.
         exact = np.full((2, place.max(initial=0) + 2, len(points)), np.nan)
-        for part in (rows[i : i + step] for i in range(0, len(rows), step)):
-            exact[:, place[part]] = (self._of_quantiles if is_quantile else self._of_curve)(
-                alpha, part
-            )
+        for start in range(0, len(rows), block_size):
+            block = rows[start : start + block_size]
+            exact[:, place[block]] = limits_of(alpha, block)
         ends = np.where(np.isin(place, place[rows])[:, None], exact[:, place], ends)
         return np.where(np.isin(points, (0, 1)) & is_quantile, self.working, ends)
+
+    @np.errstate(all="ignore")
+    def __call__(self, alpha: float) -> Array:
+        corrected = self._by_posterior(alpha)
+        if corrected is not None:
+            return corrected
+        if not self.estimand.curve:
+            return self._pointwise(alpha)
+        is_quantile = self.estimand.request.which in QUANTILES
+        if len(self.estimand.index) <= _MANY_ROWS and not is_quantile:
+            return self._of_curve(alpha)
+        return self._by_distinct_row(alpha, is_quantile)

@@ -10,29 +10,35 @@ from lbsurv.fitting.estimate import DEGENERATE, REGULAR
 from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.model.posterior import with_effects
 from lbsurv.notes import Note
+from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import COUNT, LOG_SCALE, Request, working_values
 
-_MOST_RIVALS, _MOST_SKEW = 4, 1e3
+# A prediction is compared with those under this many other maxima of the likelihood.
+_MOST_RIVALS = 4
+# A population's count that is this many times a typical unit's is as good as infinite.
+_MOST_SKEW = 1e3
+# On the working scale, these values map to the ends of a bounded quantity's range.
+_ENDS_OF_RANGE = np.array([[-50.0], [50.0]])
 
 
 def _reaches_wall(fit: FittedModel, estimand: Estimand) -> bool:
     """Whether some time asked for has a higher cumulative hazard than any row in the data."""
-    rows, request, theta = estimand.rows, estimand.request, fit.theta
-    times = np.array([np.finfo(float).max]) if request.which == "mean" else request.points
-    if (
-        rows is None
-        or not len(rows.given)
-        or not (request.axis == "time" or request.which == "mean")
-    ):
+    rows, request = estimand.rows, estimand.request
+    if rows is None or not len(rows.given):
         return False
-    last = Request("cumhazard", times[np.isfinite(times)].max(initial=0.0)[None], "time")
+    if request.which == "mean":
+        times = np.array([np.finfo(float).max])
+    elif request.axis == "time":
+        times = request.points
+    else:
+        return False
+    at_last_time = Request("cumhazard", times[np.isfinite(times)].max(initial=0.0)[None], "time")
     data = fit.problem.lifetimes
-    seen = fit.problem.law_at(theta, fit.problem.covariates)(data.log_time, np.arange(len(data)))
-    return bool(
-        working_values(rows.laws(theta), last, 0 * rows.given).max()
-        > seen.log_cumhazard.max() + 1e-6
-    )
+    law_at = fit.problem.law_at(fit.theta, fit.problem.covariates)
+    fitted = law_at(data.log_time, np.arange(len(data)))
+    asked = working_values(rows.laws(fit.theta), at_last_time, 0 * rows.given)
+    return bool(asked.max() > fitted.log_cumhazard.max() + 1e-6)
 
 
 def _has_endless_count(fit: FittedModel, estimand: Estimand) -> bool:
@@ -43,8 +49,8 @@ def _has_endless_count(fit: FittedModel, estimand: Estimand) -> bool:
     typical = replace(
         rows, covariates=with_effects(rows.covariates, np.zeros(len(rows.covariates)))
     )
-    counts = [own.computed(estimand.request, theta) for own in (rows, typical)]
-    return bool((counts[0] - counts[1] > np.log(_MOST_SKEW)).any())
+    log_counts = [each.computed(estimand.request, theta) for each in (rows, typical)]
+    return bool((log_counts[0] - log_counts[1] > np.log(_MOST_SKEW)).any())
 
 
 @np.errstate(all="ignore")
@@ -94,8 +100,18 @@ def doubt_about_average(average: AveragedFit, estimand: Estimand) -> Note | None
     return shared_doubt(average, doubt_of, policy.MUCH_WEIGHT)
 
 
+def _are_far_apart(estimand: Estimand, first: Array, second: Array) -> Array:
+    """Compare working values: by ratio on the log scale, and otherwise as shares of the range."""
+    if estimand.scale is LOG_SCALE:
+        return np.abs(first - second) > np.log(policy.FACTOR_APART)
+    back = estimand.scale.back
+    greatest = np.maximum(*back(_ENDS_OF_RANGE))
+    return np.abs(back(first) - back(second)) > policy.PROBABILITIES_APART * greatest
+
+
 def _doubt_about_one(fit: Fit, estimand: Estimand) -> Note | None:
-    estimate, name = fit.estimate, fit.problem.family.name
+    estimate = fit.estimate
+    name = fit.problem.family.name
     is_fragile = bool(estimate.modes[0].rests_on) or estimate.status == DEGENERATE
     if is_fragile and _reaches_wall(fit, estimand):
         return Note(
@@ -103,21 +119,20 @@ def _doubt_about_one(fit: Fit, estimand: Estimand) -> Note | None:
             f"This prediction lies beyond the data, where the {name} fit's hazard has a steep rise "
             "that rests on very few events.",
         )
-    smooth = [mode for mode in estimate.modes[1:] if mode.status in REGULAR and not mode.rests_on]
-    rivals = [*smooth[: int(is_fragile)], *estimate.rivals(policy.PLAUSIBLE_GAP)][:_MOST_RIVALS]
+    rivals = list(estimate.rivals(policy.PLAUSIBLE_GAP))
+    if is_fragile:
+        smooth = [m for m in estimate.modes[1:] if m.status in REGULAR and not m.rests_on]
+        rivals = smooth[:1] + rivals
     if not rivals or estimand.request.which == "linear":
         return None
-    function, back = estimand.rough or estimand.function, estimand.scale.back
-    own = function(estimate.theta)
-    for other in (function(mode.theta) for mode in rivals):
-        if estimand.scale is LOG_SCALE:
-            apart = np.abs(own - other) > np.log(policy.FACTOR_APART)
-        else:
-            apart = np.abs(back(own) - back(other)) > policy.PROBABILITIES_APART * np.maximum(
-                *back(np.array([[-50.0], [50.0]]))
-            )
+    function = estimand.rough or estimand.function
+    at_estimate = function(estimate.theta)
+    for mode in rivals[:_MOST_RIVALS]:
+        at_rival = function(mode.theta)
+        apart = _are_far_apart(estimand, at_estimate, at_rival)
         if apart.any():
-            first, second = back(own)[apart][0], back(other)[apart][0]
+            first = estimand.scale.back(at_estimate)[apart][0]
+            second = estimand.scale.back(at_rival)[apart][0]
             return Note(
                 "rival_prediction",
                 f"Another plausible maximum of the {name} likelihood predicts {second:.3g} where "

@@ -37,12 +37,12 @@ def cluster_labels(fit: FittedModel) -> pd.Index:
 
 
 def clusters_among(fit: FittedModel, given: pd.Series) -> Array:
-    """The fitted cluster that has each label, or -1."""
+    """Return the number of the fitted cluster that has each label, or -1."""
     labels = cluster_labels(fit)
     given = columns.normalise(given, str(labels.name)).astype(object)
-    found = labels.astype(object).get_indexer(given)
+    cluster = labels.astype(object).get_indexer(given)
     # Labels of mixed types were kept as text.
-    return np.where(found < 0, labels.astype(object).get_indexer(given.map(str)), found)
+    return np.where(cluster < 0, labels.astype(object).get_indexer(given.map(str)), cluster)
 
 
 def _per_row(name: str, given: Any, index: pd.Index) -> pd.Series:
@@ -57,10 +57,10 @@ def _per_row(name: str, given: Any, index: pd.Index) -> pd.Series:
 def read_known_frailties(
     fit: FittedModel, table: pd.DataFrame, frailty: Any, cluster: Any
 ) -> ExtraShapes:
-    """From `predict`'s arguments, of which one is given."""
+    """Read `predict`'s `frailty=` or `cluster=`, of which one is given."""
     require_frailty(fit, "frailty=" if cluster is None else "cluster=")
     if cluster is None:
-        if len({own.problem.family.frailty for _, own in fit.members}) > 1:
+        if len({member.problem.family.frailty for _, member in fit.members}) > 1:
             raise InputError(
                 "The members' frailties are not of one kind, so one number cannot stand for all. "
                 "Pass cluster=, or average with frailty_type='gamma'."
@@ -73,10 +73,10 @@ def read_known_frailties(
         raise InputError("Give frailty= or cluster=, one at a time.")
     name = str(fit.design.specification.frailty)
     given = column_of(table, name) if cluster is True else _per_row("cluster", cluster, table.index)
-    found = clusters_among(fit, given)
-    what = f"The fit has no cluster {name!r} = {listed(given[found < 0].unique(), 3)}"
-    refuse(table.index, found < 0, what, "For a new cluster, leave out cluster=.")
-    return in_clusters(found, fit.problem.lifetimes, slice(None))
+    numbers = clusters_among(fit, given)
+    what = f"The fit has no cluster {name!r} = {listed(given[numbers < 0].unique(), 3)}"
+    refuse(table.index, numbers < 0, what, "For a new cluster, leave out cluster=.")
+    return in_clusters(numbers, fit.problem.lifetimes, slice(None))
 
 
 def _mean_hazard(problem: Problem, theta: Array, values: Array) -> dict[str, Array]:
@@ -84,51 +84,53 @@ def _mean_hazard(problem: Problem, theta: Array, values: Array) -> dict[str, Arr
 
 
 def with_mean_hazard(covariates: Covariates) -> Covariates:
-    """So that the cumulative hazard is the expected count of repeated events."""
+    """Average the hazard over the frailty, so that its integral is the expected count."""
     return replace(covariates, extra_shapes=ExtraShapes(np.zeros(len(covariates)), _mean_hazard))
 
 
 @np.errstate(all="ignore")
 def effect_limits(intervals: Intervals, alpha: float) -> Array:
-    """(3, clusters): the log of each posterior mean, and its two limits.
+    """Return (3, clusters): the log of each frailty's posterior mean, and its two limits.
 
-    The posterior's own reach is averaged over the variance's interval, and then added in squares to
-    what the parameters' errors do to the mean.
+    These are empirical Bayes limits. The posterior's half-widths are averaged over the variance's
+    interval, and then added in squares to the delta method's half-widths for the mean.
     """
-    covariance, level = intervals.covariance, normal_quantile(alpha)
+    covariance = intervals.covariance
+    z = normal_quantile(alpha)
     problem, theta = covariance.fit.problem, covariance.fit.theta
-    likelihood, place = frailty_likelihood_of(problem), problem.slices[VARIANCE].start
+    likelihood = frailty_likelihood_of(problem)
+    variance_place = problem.slices[VARIANCE].start
 
     def log_means(thetas: Array) -> Array:
         return np.array(
             [FrailtyPosterior(problem, likelihood, each).log_means() for each in thetas]
         )
 
-    def squared_reach(theta: Array) -> Array:
+    def squared_half_widths(theta: Array) -> Array:
         posterior = FrailtyPosterior(problem, likelihood, theta)
-        ends = np.array([posterior.quantiles(side * level) for side in (-1, 1)])
+        ends = np.array([posterior.quantiles(side * z) for side in (-1, 1)])
         return np.maximum((ends - posterior.log_means()) * [[-1], [1]], 0.0) ** 2
 
     (centre,) = log_means(theta[None])
     if not covariance.fit.is_regular:
         return np.array([centre, centre + np.nan, centre + np.nan])
     points = np.vstack([theta, *intervals.region(alpha).axes])
-    least, most = (points[pick(points[:, place])] for pick in (np.argmin, np.argmax))
-    share = min(1 / (2 * level**2), 1 / 3)
-    squares = (1 - 2 * share) * squared_reach(theta) + share * (
-        squared_reach(least) + squared_reach(most)
-    )
+    least = points[np.argmin(points[:, variance_place])]
+    most = points[np.argmax(points[:, variance_place])]
+    # With this weight at each of -z and z, three points have the standard normal's variance.
+    share = min(1 / (2 * z**2), 1 / 3)
+    at_estimate = squared_half_widths(theta)
+    at_ends = squared_half_widths(least) + squared_half_widths(most)
+    squares = (1 - 2 * share) * at_estimate + share * at_ends
     of_posterior = centre + np.sqrt(squares) * [[-1], [1]]
-    of_parameters = centre + level * covariance.error_of(log_means, centre) * [[-1], [1]]
+    of_parameters = centre + z * covariance.error_of(log_means, centre) * [[-1], [1]]
     limits = add_limits(centre, np.array([of_posterior, of_parameters]), is_linear=True)
     return np.array([centre, *limits])
 
 
 def frailty_table(fit: FittedModel, log_values: Sequence[Array] | Array) -> pd.DataFrame:
-    data, table = (
-        fit.problem.lifetimes,
-        dict(zip(("mean", "ci_lower", "ci_upper"), np.exp(log_values), strict=True)),
-    )
+    data = fit.problem.lifetimes
+    table = dict(zip(("mean", "ci_lower", "ci_upper"), np.exp(log_values), strict=True))
     assert data.cluster is not None
     events = np.bincount(
         data.cluster,
@@ -141,6 +143,9 @@ def frailty_table(fit: FittedModel, log_values: Sequence[Array] | Array) -> pd.D
 def with_spread_of_frailty(
     working: Array, ends: Callable[[float], Array], at_score: Callable[[float], Array], alpha: float
 ) -> Array:
-    """Limits for a known cluster's own curve. `at_score` gives it at a quantile of the frailty."""
+    """Widen the limits of a known cluster's curve for the uncertainty of its frailty.
+
+    `at_score` gives the curve at a quantile of the frailty.
+    """
     of_frailty = [at_score(side * normal_quantile(alpha)) for side in (-1, 1)]
     return add_limits(working, np.array([ends(alpha), of_frailty]), is_linear=True)

@@ -57,16 +57,16 @@ class Predictor(Protocol):
     def time_name(self) -> str: ...
 
     def values(self, question: Question) -> pd.DataFrame | pd.Series:
-        """The answer alone, labelled."""
+        """Return the point predictions, labelled."""
 
     def estimates(self, question: Question, method: Method) -> Estimates:
-        """The answer with its errors and limits."""
+        """Return the predictions with their standard errors and limits."""
 
     def sample_params(self, n: int, seed: int, method: str) -> pd.DataFrame:
-        """Random parameters that carry the uncertainty."""
+        """Draw parameters that carry the uncertainty."""
 
     def draws(self, params: Any) -> list[Draws]:
-        """Such a frame of parameters, or one row of it, as the fits that they belong to."""
+        """Read a frame of such draws, or one row of it, and sort them by their fits."""
 
 
 class ModelPredictor(ABC):
@@ -86,7 +86,7 @@ class ModelPredictor(ABC):
 
     @abstractmethod
     def intervals_of(self, member: Fit) -> Intervals:
-        """Those of the parameters of one of the model's members."""
+        """Return the intervals of the parameters of one of the model's members."""
 
     @abstractmethod
     def log_frailties(self, alpha: float) -> Array:
@@ -181,8 +181,10 @@ def _sample_among(
     method: str,
     seed_step: int = 1,
 ) -> pd.DataFrame:
-    """Each draw picks one of the predictors, whose name goes in the `column`, and then its
-    parameters."""
+    """Draw from a mixture: each draw picks a predictor, and then its parameters.
+
+    The predictor's name goes in the `column`.
+    """
     check_count("n", n)
     check_count("seed", seed, least=0)
     picked = np.random.default_rng(seed).choice(pd.Index(list(predictors)), n, p=chances)
@@ -198,7 +200,7 @@ def _sample_among(
 def _split_draws(
     params: Any, column: str, names: Sequence[Any], whose: str
 ) -> list[tuple[Any, pd.DataFrame, Array]]:
-    """For each name in the column: that name, its draws, and their places among all."""
+    """Return, for each name in the column: that name, its draws, and their places among all."""
     remedy = f"params must be this {whose}'s sample_params(), or one row of it."
     if not isinstance(params, Mapping | pd.Series | pd.DataFrame) or column not in params:
         raise InputError(remedy)
