@@ -1,6 +1,7 @@
 """Each covariate's effect as a reader wants it: a level against the reference, or the upper
 quartile against the lower, whatever columns the formula makes of it."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,10 @@ from lbsurv.prediction.predictors import (
 )
 from lbsurv.prediction.shared_effects import averaged_log_ratios
 
-_MOST_LEVELS, _ROWS_AVERAGED = 12, 300
+# A factor with more levels would fill the table with its contrasts.
+_MOST_LEVELS = 12
+# The effect of a covariate that interacts is averaged over this many fitted rows.
+_ROWS_AVERAGED = 300
 QUARTILES, RANGE = "quartiles", "range"
 
 
@@ -43,48 +47,67 @@ class Contrast(NamedTuple):
     band: Array
 
 
-def _used(design: Design, factors: Any) -> dict[str, set[str]]:
+def _columns_used(design: Design, factors: Iterable[Any]) -> dict[str, set[str]]:
     return design.scope.uses(factors, design.frame.columns)
 
 
 def interacting(design: Design) -> set[str]:
-    """The covariates that share a term of the main formula with another."""
-    terms = (_used(design, factors_of(term)) for term in design.encoders[LOCATION].terms.terms)
+    """Return the covariates that share a term of the main formula with another."""
+    terms = (
+        _columns_used(design, factors_of(term)) for term in design.encoders[LOCATION].terms.terms
+    )
     return {name for names in terms if len(names) > 1 for name in names}
 
 
 def _under_each(fit: FittedModel, name: str, values: list[Any]) -> Covariates:
-    """A row of the design for each value, averaged over the other covariates."""
-    design, weight = fit.design, np.cumsum(fit.problem.lifetimes.weight)
+    """Return a row of the design for each value, averaged over the other covariates."""
+    design = fit.design
     count = _ROWS_AVERAGED if name in interacting(design) else 1
-    some = design.fitted_frame.iloc[
-        np.searchsorted(weight, (np.arange(count) + 0.5) / count * weight[-1])
-    ]
+    # This is a systematic sample by weight.
+    cumulative_weight = np.cumsum(fit.problem.lifetimes.weight)
+    targets = (np.arange(count) + 0.5) / count * cumulative_weight[-1]
+    sample = design.fitted_frame.iloc[np.searchsorted(cumulative_weight, targets)]
     with warnings_opening_with(None):
-        found, complete, _ = design.encode(pd.concat([some.assign(**{name: v}) for v in values]))
+        frame = pd.concat([sample.assign(**{name: value}) for value in values])
+        encoded, complete, _ = design.encode(frame)
     if not complete.all():
         raise InputError(f"The formula has no value at some settings of {name!r}.")
-    matrices = {k: m.reshape(len(values), count, -1).mean(1) for k, m in found.matrices.items()}
-    return Covariates(matrices, found.columns, found.offset.reshape(-1, count).mean(1))
+    matrices = {
+        key: matrix.reshape(len(values), count, -1).mean(1)
+        for key, matrix in encoded.matrices.items()
+    }
+    return Covariates(matrices, encoded.columns, encoded.offset.reshape(-1, count).mean(1))
+
+
+def _numeric_setting(fit: FittedModel, name: str, column: pd.Series, is_known: Array) -> Setting:
+    """Compare the quartiles or, if they are equal, the least and the greatest value."""
+    numbers = column[is_known].to_numpy(float)
+    weight = fit.problem.lifetimes.weight[is_known]
+    quartiles = fit.problem.weights.quantiles(numbers, weight, [0.25, 0.75])
+    if (numbers == numbers.round()).all():
+        quartiles = quartiles.round()
+    if quartiles[0] == quartiles[1]:
+        return Setting(name, [numbers.min(), numbers.max()], RANGE)
+    # The rounded values are the ones compared, so that the text is exact.
+    digits = 3 + max(int(np.log10(np.abs(quartiles).max() / np.ptp(quartiles))), 0)
+    return Setting(name, [float(f"{value:.{digits}g}") for value in quartiles], QUARTILES)
 
 
 def setting_of(fit: FittedModel, name: str) -> Setting | None:
-    """None for a factor of very many levels, and for a covariate that does not vary."""
-    design, column = fit.design, fit.design.fitted_frame[name]
-    is_known, main = ~columns.is_missing(column), design.encoders[LOCATION]
+    """Choose the values of a covariate to compare.
+
+    Return None for a factor of very many levels, and for a covariate that does not vary.
+    """
+    design = fit.design
+    column = design.fitted_frame[name]
+    is_known = ~columns.is_missing(column)
+    main = design.encoders[LOCATION]
     # Codes are a factor if each is a level, which they are not in C(age // 10).
     codings = [f for f in main.levels if len(main.examples.get(f.text, ())) == column.nunique()]
     codings += [part.covariate for part in main.parts if isinstance(part, Factor)]
-    is_factor = name in _used(design, codings)
+    is_factor = name in _columns_used(design, codings)
     if columns.kind_of(column) in "if" and column.nunique() > 2 and not is_factor:
-        numbers, weight = column[is_known].to_numpy(float), fit.problem.lifetimes.weight[is_known]
-        ends = fit.problem.weights.quantiles(numbers, weight, [0.25, 0.75])
-        ends = ends.round() if (numbers == numbers.round()).all() else ends
-        if ends[0] == ends[1]:
-            return Setting(name, [numbers.min(), numbers.max()], RANGE)
-        # The rounded values are the ones compared, so that the text is exact.
-        digits = 3 + max(int(np.log10(np.abs(ends).max() / np.ptp(ends))), 0)
-        return Setting(name, [float(f"{end:.{digits}g}") for end in ends], QUARTILES)
+        return _numeric_setting(fit, name, column, is_known)
     levels = columns.as_labels(column[is_known], name).cat.categories.tolist()
     if not 2 <= len(levels) <= _MOST_LEVELS:
         return None
@@ -106,7 +129,7 @@ def may_curve(fit: FittedModel, setting: Setting) -> bool:
 
 
 def ratio_scale(fit: FittedModel) -> tuple[str, bool]:
-    """What the contrasts multiply, and whether they are averaged over follow-up."""
+    """Return what the contrasts multiply, and whether they are averaged over follow-up."""
     design, family = fit.design, fit.problem.family
     shaping = [e for key, e in design.encoders.items() if key not in (LOCATION, CURE)]
     is_varying = any(encoder.terms.expressions for encoder in shaping)
@@ -115,7 +138,7 @@ def ratio_scale(fit: FittedModel) -> tuple[str, bool]:
 
 
 def _of_coefficients(intervals: Intervals, rows: Covariates, alpha: float) -> Array:
-    """(values after the first, 3): each log ratio with its limits."""
+    """Return (values after the first, 3): each log ratio with its limits."""
     fit = intervals.covariance.fit
     problem = fit.problem
     changes = rows.matrices[LOCATION][1:] - rows.matrices[LOCATION][0]
@@ -129,50 +152,59 @@ def _of_coefficients(intervals: Intervals, rows: Covariates, alpha: float) -> Ar
         if len(places) == 1 and not problem.is_fixed[places].any():
             # As in the summary, which may use the profile.
             band[1:] = np.sort(combination[places] * intervals.default(places, alpha)[places[0]])
-    is_open = (np.abs(matrix @ fit.estimate.unsettled) > 1e-9).any(1)
-    return bands + np.where(is_open, np.nan, rows.offset[1:] - rows.offset[0])[:, None]
+    is_undetermined = (np.abs(matrix @ fit.estimate.unsettled) > 1e-9).any(1)
+    return bands + np.where(is_undetermined, np.nan, rows.offset[1:] - rows.offset[0])[:, None]
+
+
+def _varying_columns(rows: Covariates) -> pd.DataFrame:
+    """Return the columns, of any formula, in which these rows differ."""
+    varying = {}
+    for key, matrix in rows.matrices.items():
+        for name, column in pd.DataFrame(matrix, columns=rows.columns[key]).items():
+            if np.ptp(column):
+                varying[name] = column
+    return pd.DataFrame(varying, range(len(rows)))
 
 
 def _over_follow_up(fit: FittedModel, all_rows: list[Covariates], alpha: float) -> Array:
-    changes = []
-    for rows in all_rows:
-        tables = (pd.DataFrame(m, columns=rows.columns[key]) for key, m in rows.matrices.items())
-        changes.append(
-            pd.DataFrame(
-                {n: c for t in tables for n, c in t.items() if np.ptp(c)}, range(len(rows))
-            )
-        )
+    """Return (contrasts, 3): each log hazard ratio, averaged over follow-up, with its limits."""
+    changes = [_varying_columns(rows) for rows in all_rows]
     sizes = np.array([len(rows) for rows in all_rows])
+    # Each covariate's first row is the reference for its other rows.
     reference = np.repeat(np.cumsum(sizes) - sizes, sizes)
     others = np.flatnonzero(reference != np.arange(len(reference)))
     offsets = np.concatenate([rows.offset for rows in all_rows])
-    return averaged_log_ratios(
-        fit,
-        changes,
-        lambda totals: totals[..., others] - totals[..., reference[others]],
-        alpha,
-        offsets,
-    ).with_limits.T
+
+    def contrast(log_cumhazards: Array) -> Array:
+        return log_cumhazards[..., others] - log_cumhazards[..., reference[others]]
+
+    return averaged_log_ratios(fit, changes, contrast, alpha, offsets).with_limits.T
 
 
 @np.errstate(over="ignore")
 def contrasts_of(predictor: ModelPredictor, alpha: float) -> list[Contrast]:
-    """Of the main formula's covariates, in its order."""
+    """Return the contrasts of the main formula's covariates, in its order."""
     fit = predictor.model
-    main, found = fit.design.encoders[LOCATION], []
-    for name in _used(fit.design, main.covariates):
+    settings = []
+    all_rows = []
+    for name in _columns_used(fit.design, fit.design.encoders[LOCATION].covariates):
         try:
-            if setting := setting_of(fit, name):
-                rows = _under_each(fit, name, setting.values)
-                found += [(setting, rows)] * bool(np.ptp(rows.matrices[LOCATION], 0).any())
+            setting = setting_of(fit, name)
+            if setting is None:
+                continue
+            rows = _under_each(fit, name, setting.values)
         except InputError:
             continue
-    if not found:
+        if np.ptp(rows.matrices[LOCATION], 0).any():
+            settings.append(setting)
+            all_rows.append(rows)
+    if not settings:
         return []
-    if ratio_scale(fit)[1]:
-        bands = _over_follow_up(fit, [rows for _, rows in found], alpha)
+    _, is_averaged = ratio_scale(fit)
+    if is_averaged:
+        bands = _over_follow_up(fit, all_rows, alpha)
     else:
         intervals = predictor.intervals_of(fit.heaviest)
-        bands = np.vstack([_of_coefficients(intervals, rows, alpha) for _, rows in found])
-    pairs = ((setting, value) for setting, _ in found for value in setting.values[1:])
+        bands = np.vstack([_of_coefficients(intervals, rows, alpha) for rows in all_rows])
+    pairs = ((setting, value) for setting in settings for value in setting.values[1:])
     return [Contrast(*pair, band) for pair, band in zip(pairs, np.exp(bands), strict=True)]

@@ -29,12 +29,12 @@ class EffectBands(NamedTuple):
 
     @property
     def with_limits(self) -> Array:
-        """(3, effects)."""
+        """Return (3, effects): the values, the lower limits and the upper limits."""
         return np.array([self.value, self.lower, self.upper])
 
 
 def effects(function: Callable[[Array], Array], count: int) -> Estimand:
-    """From a function that takes theta (..., k) to so many effects (..., count)."""
+    """Make an estimand of a function that takes theta (..., k) to effects (..., count)."""
     return Estimand(
         lambda theta: function(theta)[..., None],
         np.zeros(count, bool),
@@ -47,7 +47,7 @@ def effects(function: Callable[[Array], Array], count: int) -> Estimand:
 
 
 def linear_effects(matrix: Array) -> Estimand:
-    """The rows of `matrix @ theta`."""
+    """Make an estimand of the linear combinations `matrix @ theta`."""
     return effects(lambda theta: theta @ matrix.T, len(matrix))
 
 
@@ -60,8 +60,10 @@ def _of_one_fit(covariance: Covariance, estimand: Estimand, alpha: float) -> Eff
 def effect_bands(
     model: FittedModel, effect_of: Callable[[Fit], Estimand], alpha: float
 ) -> EffectBands:
-    """For an average: the weighted mean of its members' effects, and their model-averaged tail
-    areas."""
+    """Return effects with their Wald limits.
+
+    An average has the weighted mean of its members' effects, and model-averaged tail-area limits.
+    """
     if model.has_own_parameters:
         return _of_one_fit(Covariance(model.heaviest), effect_of(model.heaviest), alpha)
     weights, names = heavy_members(model)

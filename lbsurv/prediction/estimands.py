@@ -27,9 +27,11 @@ from lbsurv.prediction.rows import Rows, Scenario
 
 @dataclass(frozen=True)
 class Estimand:
-    """`function` takes theta (..., k) to (..., rows, points) on the working scale. `rough`, if
-    given, is a quicker one that is exact enough for errors. `rows` are those that the values come
-    from.
+    """A quantity to estimate, as a function of the parameters.
+
+    `function` takes theta (..., k) to (..., rows, points) on the working scale. `rough`, if given,
+    is a quicker one that is exact enough for standard errors. `undetermined` marks the rows that
+    depend on a coefficient with no finite estimate. `rows` are those that the values come from.
 
     A survival curve, or a quantile of one, has `curve(times, chosen)`: the estimand of its log
     cumulative hazard, for all rows at some times or for the chosen rows at a row of times each.
@@ -55,23 +57,24 @@ class Estimand:
 
     @classmethod
     def made_by(cls, build: Callable[..., Estimand], *rows: Rows) -> Estimand:
+        """Call `build` on the rows, and record both so that it can be built again."""
         return replace(build(*rows), source=(build, rows))
 
     def for_member(self, name: str) -> Estimand:
-        """The same under one member of an average, without reading the rows again."""
+        """Return the same under one member of an average, without reading the rows again."""
         assert self.source is not None
         build, rows = self.source
-        found = build(*(own.for_member(name) for own in rows))
-        return found if self.rows else replace(found, rows=None)
+        estimand = build(*(each.for_member(name) for each in rows))
+        return estimand if self.rows else replace(estimand, rows=None)
 
     def at_quantile(self, normal_score: float) -> Array:
-        """The estimate for known clusters, at a quantile of their frailties."""
+        """Return the estimate for known clusters, at a quantile of their frailties."""
         assert self.source is not None
         build, (rows,) = self.source
         return build(rows.at_quantile(normal_score)).function(rows.fit.theta)
 
     def falls_under(self, thetas: Array) -> Array:
-        """(draws, rows): the answers that rest on a spline with a negative hazard under a draw."""
+        """Mark (draws, rows) the answers for which a draw gives a spline a negative hazard."""
         assert self.source is not None
         sources = self.source[1]
         falls = [rows.fit.has_negative_hazard(rows.covariates, thetas) for rows in sources]
@@ -83,6 +86,7 @@ class Estimand:
 
 
 def checked_request(fit: FittedModel, quantity: Quantity, scenario: Scenario) -> Request:
+    """Read what to predict, and refuse what this model cannot give."""
     family, which = fit.problem.family, quantity.which
     if which == "cure" and not (family.cure_type or family.proper):
         raise InputError("This model has no cured share; fit it with cure=True.")
@@ -105,10 +109,11 @@ def for_rows(fit: FittedModel, newdata: Any, quantity: Quantity, scenario: Scena
 
 
 def _of_rows(request: Request, rows: Rows) -> Estimand:
-    function, which = partial(rows.values, request), request.which
-    found = Estimand(function, rows.undetermined, request.scale, request, rows.index, which, rows)
-    curve = partial(_curve_of, found) if which in OF_THE_CURVE else None
-    return replace(found, curve=curve, is_contrast=which == "linear", is_of_rows=which != "linear")
+    which = request.which
+    function = partial(rows.values, request)
+    plain = Estimand(function, rows.undetermined, request.scale, request, rows.index, which, rows)
+    curve = partial(_curve_of, plain) if which in OF_THE_CURVE else None
+    return replace(plain, curve=curve, is_contrast=which == "linear", is_of_rows=which != "linear")
 
 
 def _curve_of(whole: Estimand, times: Array, chosen: Array | None = None) -> Estimand:
@@ -123,6 +128,7 @@ def _curve_of(whole: Estimand, times: Array, chosen: Array | None = None) -> Est
 
 
 def fitted_distribution(fit: FittedModel, row: Any) -> Distribution:
+    """Return the lifetime distribution of one row, or the baseline if `row` is None."""
     problem, covariates = fit.problem, fit.design.covariates
     if row is None:
         zeros = {
@@ -157,7 +163,7 @@ def ratio(
     sign: int = 1,
     shown: Request | None = None,
 ) -> Estimand:
-    """A positive quantity for each row over that for the reference, to the power `sign`."""
+    """Make an estimand of a positive quantity over the reference's, to the power `sign`."""
     rows = Rows.of(fit, newdata)
     if isinstance(reference, pd.DataFrame) and min(len(reference), len(rows.index)) > 1:
         reference = aligned("reference", reference, rows.index, or_in_order=True)

@@ -1,4 +1,8 @@
-"""Predictions for a whole population, and contrasts between two settings of a covariate in it."""
+"""Regression standardisation (the g-formula): predictions averaged over a population.
+
+With a covariate set to x for everyone, the standardised survival is the mean of S(t | x, z_i) over
+the subjects' other covariates z_i. Two settings are contrasted by a difference or a ratio.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -56,7 +60,11 @@ def population_request(
 def read_contrast(difference: bool, ratio: bool) -> str | None:
     if difference and ratio:
         raise InputError("Ask for difference=True or for ratio=True, one at a time.")
-    return DIFFERENCE if difference else RATIO if ratio else None
+    if difference:
+        return DIFFERENCE
+    if ratio:
+        return RATIO
+    return None
 
 
 def levels_of(
@@ -66,15 +74,17 @@ def levels_of(
     values: Sequence[Any] | None,
     scenario: Scenario,
 ) -> tuple[list[pd.DataFrame], pd.Index, Scenario]:
-    """The frame with the variable set to each value in turn; those values; and the conditions with
-    the first as what the others wane to."""
+    """Return the frame with the variable set to each value, those values, and the scenario.
+
+    Under waning, the scenario gets the first value as the reference that the others wane to.
+    """
     if variable is None:
         if scenario.waning is not None:
             raise InputError("waning= needs a variable, whose first value the others wane to.")
         return [frame], pd.Index(["all"]), scenario
-    design = next((own for own in designs if variable in own.covariate_names), None)
+    design = next((each for each in designs if variable in each.covariate_names), None)
     if design is None:
-        raise unknown("covariate", variable, (n for own in designs for n in own.covariate_names))
+        raise unknown("covariate", variable, (n for each in designs for n in each.covariate_names))
     if values is None:
         column = design.frame[variable]
         values = as_labels(column, variable, not design.scope.version_1).cat.categories.tolist()
@@ -98,8 +108,10 @@ def _populations(
     newdata: Any,
     scenario: Scenario,
 ) -> tuple[list[Rows], pd.Index, Array]:
-    """The subjects as they were on entry, with the variable set to each value in turn; those
-    values; and the subjects' weights."""
+    """Return the subjects with the variable set to each value, those values, and the weights.
+
+    The subjects are taken as they were on entry.
+    """
     design = fit.design
     if newdata is None:
         frame = design.fitted_frame[entering_rows(fit.problem)]
@@ -120,14 +132,14 @@ def _populations(
 def _values(
     populations: Sequence[Population], request: Request, chosen: Array | None, theta: Array
 ) -> Array:
-    """Of all the populations, or of the chosen ones, which may each have a row of points."""
+    """Evaluate all the populations, or the chosen ones, which may each have a row of points."""
     places = range(len(populations)) if chosen is None else chosen
     points = np.broadcast_to(request.points, (len(places), request.points.shape[-1]))
-    found = [
-        populations[i].values(replace(request, points=own), theta)
-        for i, own in zip(places, points, strict=True)
+    values = [
+        populations[i].values(replace(request, points=its_points), theta)
+        for i, its_points in zip(places, points, strict=True)
     ]
-    return np.stack(found, -2)
+    return np.stack(values, -2)
 
 
 def _curve_of(
@@ -144,7 +156,7 @@ def _curve_of(
 
 
 def _span_of(request: Request) -> Array | None:
-    """The greatest value that the quantity can have, if there is one."""
+    """Return the greatest value that the quantity can have, if there is one."""
     if request.scale is LOG_SCALE:
         return None
     return request.time_until(request.points) if request.which == "rmst" else np.ones(1)
@@ -154,11 +166,20 @@ def _span_of(request: Request) -> Array | None:
 def _contrasts(
     kind: str, request: Request, function: Callable[[Array], Array], theta: Array
 ) -> Array:
-    values, scale, span = function(theta), request.scale, _span_of(request)
+    """Contrast each setting with the first, on a scale on which limits stay in range.
+
+    That is the log for a ratio, and the arctanh of its share of the span for a bounded difference.
+    """
+    values = function(theta)
+    scale = request.scale
+    span = _span_of(request)
     if kind == DIFFERENCE:
         values = scale.back(values)
+    elif scale is SURVIVAL_SCALE:
+        # This is log S, without the underflow of S.
+        values = -np.exp(values)
     elif scale is not LOG_SCALE:
-        values = -np.exp(values) if scale is SURVIVAL_SCALE else np.log(scale.back(values))
+        values = np.log(scale.back(values))
     gaps = values[..., 1:, :] - values[..., :1, :]
     if kind == RATIO or span is None:
         return gaps
@@ -166,19 +187,21 @@ def _contrasts(
 
 
 def _contrast_of(whole: Estimand, kind: str) -> Estimand:
-    request, index, scale = whole.request, whole.index, LOG_SCALE
-    if kind == DIFFERENCE and (span := _span_of(request)) is not None:
-        scale = TANH_SCALE.times(span)
-    elif kind == DIFFERENCE:
-        scale = PLAIN_SCALE
-    sign, word = ("-", "in") if kind == DIFFERENCE else ("/", "of")
+    request = whole.request
+    if kind == DIFFERENCE:
+        span = _span_of(request)
+        scale = PLAIN_SCALE if span is None else TANH_SCALE.times(span)
+        sign, word = "-", "in"
+    else:
+        scale = LOG_SCALE
+        sign, word = "/", "of"
     return replace(
         whole,
         function=partial(_contrasts, kind, request, whole.function),
         rough=whole.rough and partial(_contrasts, kind, request, whole.rough),
         undetermined=whole.undetermined[1:] | whole.undetermined[0],
         scale=scale,
-        index=contrast_labels(index, sign),
+        index=contrast_labels(whole.index, sign),
         label=f"{kind} {word} {request.which}",
     )
 
@@ -206,7 +229,7 @@ def _of_populations(
 def _rough_values(
     fine: Sequence[Population], request: Request, chosen: Array | None, theta: Array
 ) -> Array:
-    return _values([own.rough for own in fine], request, chosen, theta)
+    return _values([population.rough for population in fine], request, chosen, theta)
 
 
 def standardised(
@@ -218,7 +241,10 @@ def standardised(
     values: Sequence[Any] | None = None,
     contrast: str | None = None,
 ) -> Estimand:
-    """A `given` in the conditions is one time for all, to which each subject is known to live."""
+    """Make the estimand of a standardised quantity, or of its contrasts between settings.
+
+    A `given` in the scenario is one time for all, to which each subject is known to live.
+    """
     scenario = replace(scenario, counts_events=request.which == COUNT)
     settings, index, weight = _populations(fit, variable, values, newdata, scenario)
     if contrast and len(index) < 2:

@@ -21,7 +21,7 @@ from lbsurv.prediction.row_laws import RowLaws
 
 
 def effect_period(fit: FittedModel) -> tuple[float, float]:
-    """From the first entry until most of the events have happened."""
+    """Return the period from the first entry until most of the events have happened."""
     data = fit.problem.lifetimes
     times, weight = data.log_time[data.event], data.weight[data.event]
     end = np.quantile(times, policy.EFFECT_PERIOD_SHARE, weights=weight, method="inverted_cdf")
@@ -31,10 +31,13 @@ def effect_period(fit: FittedModel) -> tuple[float, float]:
 def _varied(
     fit: FittedModel, changes: Sequence[pd.DataFrame], offset: Array | None = None
 ) -> Covariates:
-    """A row at the fitted means for each row of the changes, which set some columns in whichever
-    formula has them."""
+    """Return a row at the fitted means for each row of the changes.
+
+    A change sets some columns, in whichever formula has them.
+    """
     given, weight = fit.design.covariates, fit.problem.lifetimes.weight
-    count, start = sum(map(len, changes)), 0
+    count = sum(map(len, changes))
+    start = 0
     matrices = {k: np.tile(np.average(m, 0, weight), (count, 1)) for k, m in given.matrices.items()}
     for change in changes:
         for key, names in given.columns.items():
@@ -42,7 +45,8 @@ def _varied(
             places = [names.index(name) for name in shared]
             matrices[key][start : start + len(change), places] = change[shared]
         start += len(change)
-    offset = np.full(count, np.average(given.offset, weights=weight)) if offset is None else offset
+    if offset is None:
+        offset = np.full(count, np.average(given.offset, weights=weight))
     varied = fit.problem.arranged(replace(given, matrices=matrices, offset=offset))
     # As in a fit's own table, a ratio is that within a cluster.
     return with_effects(varied, np.zeros(count))
@@ -55,7 +59,7 @@ def averaged_log_ratios(
     alpha: float,
     offset: Array | None = None,
 ) -> EffectBands:
-    """Contrasts between the log cumulative hazards, over `effect_period`, of the changed rows."""
+    """Contrast the changed rows' log cumulative hazards over `effect_period`."""
     start, end = effect_period(fit)
     request = Request.checked("cumhazard", end, None)
     count = len(contrast(np.zeros(sum(map(len, changes)))))
@@ -75,9 +79,12 @@ def averaged_log_ratios(
 
 @np.errstate(all="ignore")
 def averaged_frailties(fit: AveragedFit, limits_of: Callable[[str], Array], alpha: float) -> Array:
-    """The log of each cluster's ratio to one of frailty 1, and its limits. `limits_of` gives those
-    of a member's effects."""
-    (start, end), (weights, names) = effect_period(fit), heavy_members(fit)
+    """Return the log of each cluster's hazard ratio to one of frailty 1, and its limits.
+
+    `limits_of` gives a member's log frailties with their limits.
+    """
+    start, end = effect_period(fit)
+    weights, names = heavy_members(fit)
 
     def of_member(name: str) -> Array:
         member = fit.fits[name]
@@ -97,6 +104,7 @@ def averaged_frailties(fit: AveragedFit, limits_of: Callable[[str], Array], alph
 
 
 def _typical_pair(column: Array, weight: Array) -> list[float]:
+    """Return 0 and 1 for an indicator, and otherwise two values one SD apart."""
     if np.isin(column, (0, 1)).all():
         return [0.0, 1.0]
     mean = np.average(column, weights=weight)
@@ -106,7 +114,7 @@ def _typical_pair(column: Array, weight: Array) -> list[float]:
 
 @np.errstate(over="ignore")
 def average_hazard_ratios(fit: AveragedFit, alpha: float) -> pd.DataFrame:
-    """The ratio of cumulative hazards over `effect_period`, for one unit of each column."""
+    """Tabulate the ratio of cumulative hazards over `effect_period`, per unit of a column."""
     check_fraction("alpha", alpha)
     plain, matrix = fit.design.encoders[LOCATION].plain_columns, fit.design.covariates.matrices
     pairs = {
@@ -127,7 +135,7 @@ def average_hazard_ratios(fit: AveragedFit, alpha: float) -> pd.DataFrame:
 
 
 def average_coefficients(fit: AveragedFit, columns: Sequence[str], alpha: float) -> pd.DataFrame:
-    """Of log time, for an average in all of whose members covariates multiply time."""
+    """Tabulate the coefficients of log time, if every member is an accelerated-time model."""
 
     def effect_of(member: Fit) -> Estimand:
         places = [member.problem.places[LOCATION, column] for column in columns]

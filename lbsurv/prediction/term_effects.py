@@ -16,7 +16,10 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.effects import effect_bands, linear_effects
 from lbsurv.prediction.shared_effects import averaged_log_ratios
 
-_MOST_TERMS, _MOST_POINTS = 12, 120
+# By default only this many terms are drawn, the largest ones.
+_MOST_TERMS = 12
+# This many evenly spaced points make a curve look smooth.
+_MOST_POINTS = 120
 
 
 class TermEffect(NamedTuple):
@@ -31,7 +34,7 @@ class TermEffect(NamedTuple):
 
 
 def _covariate(fit: FittedModel, term: FittedTerm) -> pd.Series | None:
-    """What the term is drawn against: None if it reads several columns."""
+    """Return what the term is drawn against, or None if it reads several columns."""
     design, encoder = fit.design, fit.design.encoders[term.formula]
     if term.part:
         return encoder.read(term.part, Evaluator(design.fitted_frame, design.scope)).rename(
@@ -49,9 +52,10 @@ def _covariate(fit: FittedModel, term: FittedTerm) -> pd.Series | None:
 
 
 def _rows_to_draw(column: pd.Series) -> tuple[Array, pd.Index, bool]:
-    """A fitted row for each point, the points, and whether they are levels."""
+    """Return a fitted row for each point, the points, and whether they are levels."""
     codes, values = pd.factorize(column.mask(columns.is_missing(column)), sort=True)
-    first = np.unique(codes, return_index=True)[1][int((codes < 0).any()) :]
+    distinct_codes, first = np.unique(codes, return_index=True)
+    first = first[distinct_codes >= 0]
     if columns.kind_of(column) in "Ob" or len(values) <= 2:
         return first, pd.Index(values), True
     place = np.asarray(values.view("i8") if values.dtype.kind in "mM" else values, float)
@@ -90,31 +94,46 @@ def _scale_of(fit: FittedModel, term: FittedTerm) -> str:
     return "Shift of the probit" if effect == NORMAL else f"Log {effect} ratio"
 
 
+def _drawable_terms(fit: FittedModel, only_curves: bool) -> dict[str, tuple[FittedTerm, pd.Series]]:
+    """Return, by name, each term that is a function of one covariate, with that covariate."""
+    terms = {}
+    for term in fitted_terms(fit.heaviest, by_covariate=True):
+        if not term.columns or term.name.endswith(INTERCEPT):
+            continue
+        # An average's members share only the main formula.
+        if term.formula != LOCATION and not fit.has_own_parameters:
+            continue
+        column = _covariate(fit.heaviest, term)
+        if column is None:
+            continue
+        if only_curves and (len(term.columns) == 1 or _rows_to_draw(column)[2]):
+            continue
+        terms[term.name] = term, column
+    return terms
+
+
+def _sum_of_squares(fit: Fit, term: FittedTerm) -> float:
+    effect = _centred(fit, term, slice(None)) @ fit.theta[term.places]
+    return float(fit.problem.lifetimes.weight @ effect**2)
+
+
 def term_effects(
     fit: FittedModel, chosen: Any, alpha: float, only_curves: bool = False
 ) -> list[TermEffect]:
+    """Return the partial effects of the `chosen` terms, or else of the largest ones."""
     check_fraction("alpha", alpha)
-    own, is_average = fit.heaviest, not fit.has_own_parameters
-    terms = {
-        term.name: (term, column)
-        for term in fitted_terms(own, by_covariate=True)
-        if term.columns and not term.name.endswith(INTERCEPT)
-        if (term.formula == LOCATION or not is_average)
-        and (column := _covariate(own, term)) is not None
-        if not only_curves or (len(term.columns) > 1 and not _rows_to_draw(column)[2])
-    }
+    heaviest = fit.heaviest
+    is_average = not fit.has_own_parameters
+    terms = _drawable_terms(fit, only_curves)
     if not terms:
         raise InputError(
             "No term of this model is a function of one covariate, so none can be drawn."
         )
-
-    def size(name: str) -> float:
-        term = terms[name][0]
-        effect = _centred(own, term, slice(None)) @ own.theta[term.places]
-        return float(own.problem.lifetimes.weight @ effect**2)
-
-    largest = sorted(terms, key=size)[-_MOST_TERMS:]
-    names = [n for n in terms if n in largest] if chosen is None else np.atleast_1d(chosen).tolist()
+    if chosen is None:
+        by_size = sorted(terms, key=lambda name: _sum_of_squares(heaviest, terms[name][0]))
+        names = [name for name in terms if name in by_size[-_MOST_TERMS:]]
+    else:
+        names = np.atleast_1d(chosen).tolist()
     for name in set(names) - terms.keys():
         raise unknown("term", name, terms)
     points = [_rows_to_draw(terms[name][1]) for name in names]
@@ -122,15 +141,11 @@ def term_effects(
     if is_average:
         bands = _averaged(fit, drawn, alpha)
     else:
-        bands = [_of_one_fit(own, term, rows, alpha) for term, rows in drawn]
-    return [
-        TermEffect(
-            term.name,
-            str(terms[term.name][1].name),
-            "Log hazard ratio" if is_average else _scale_of(fit, term),
-            values,
-            are_levels,
-            band,
-        )
-        for (term, _), (_, values, are_levels), band in zip(drawn, points, bands, strict=True)
-    ]
+        bands = [_of_one_fit(heaviest, term, rows, alpha) for term, rows in drawn]
+
+    effects = []
+    for name, (_, values, are_levels), band in zip(names, points, bands, strict=True):
+        term, column = terms[name]
+        scale = "Log hazard ratio" if is_average else _scale_of(fit, term)
+        effects.append(TermEffect(term.name, str(column.name), scale, values, are_levels, band))
+    return effects

@@ -26,6 +26,7 @@ class Draws(NamedTuple):
 
 
 def read_draws(table: pd.DataFrame, reported: Reported) -> Array:
+    """Turn a frame of reported parameters into thetas (draws, k)."""
     if sorted(map(str, table.columns)) != sorted(reported.names):
         raise InputError(
             f"params needs one column for each of {listed(reported.names, 30)}, as sample_params() "
@@ -39,7 +40,7 @@ def read_draws(table: pd.DataFrame, reported: Reported) -> Array:
 
 
 def read_params(params: Any, reported: Reported) -> Array:
-    """One value for each reported parameter, by name or in their order."""
+    """Read one value for each reported parameter, by name or in their order."""
     values = read_numbers("params", by_parameter("params", params, reported.names))
     if values.shape != (len(reported.names),):
         raise InputError(f"params needs one value for each of {listed(reported.names, 30)}.")
@@ -47,7 +48,7 @@ def read_params(params: Any, reported: Reported) -> Array:
 
 
 def paired(draws: pd.Index, rows: pd.Index) -> pd.MultiIndex:
-    """Each draw's label beside each row's."""
+    """Return an index with each draw's label beside each row's."""
     outer, inner = np.indices((len(draws), len(rows))).reshape(2, -1)
     levels = [rows.get_level_values(level)[inner] for level in range(rows.nlevels)]
     return pd.MultiIndex.from_arrays([draws.to_flat_index()[outer].rename("draw"), *levels])
@@ -56,16 +57,17 @@ def paired(draws: pd.Index, rows: pd.Index) -> pd.MultiIndex:
 def predicted_under(
     draws: list[Draws], estimand_of: Callable[[Fit], Estimand], labels: pd.Index | None
 ) -> pd.DataFrame | pd.Series:
-    """With `labels` for the draws, a row for each draw and subject. Without, there is one draw."""
-    parts, has_fallen = [], np.zeros(1, bool)
+    """Predict a row for each draw and subject. Without `labels`, there is just one draw."""
+    parts = []
+    has_negative_hazard = np.zeros(1, bool)
     for fit, thetas, _ in draws:
         estimand = estimand_of(fit)
-        falls = estimand.falls_under(thetas)
-        parts.append(np.where(falls[..., None], np.nan, estimand.function(thetas)))
-        has_fallen = has_fallen | falls.any(0)
-    if has_fallen.any():
-        warn_of_negative_hazard(estimand.index, has_fallen)
-    values = np.concatenate(parts)[np.argsort(np.concatenate([own.places for own in draws]))]
+        is_negative = estimand.falls_under(thetas)
+        parts.append(np.where(is_negative[..., None], np.nan, estimand.function(thetas)))
+        has_negative_hazard = has_negative_hazard | is_negative.any(0)
+    if has_negative_hazard.any():
+        warn_of_negative_hazard(estimand.index, has_negative_hazard)
+    values = np.concatenate(parts)[np.argsort(np.concatenate([each.places for each in draws]))]
     index = estimand.index if labels is None else paired(labels, estimand.index)
     return labelled(
         estimand.scale, values.reshape(len(index), values.shape[2]), estimand.request, index
