@@ -15,12 +15,19 @@ from lbsurv.errors import InputError, check_count
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 
-_BINS, _FEWEST_EVENTS, _FEWEST_AT_RISK = 200, 10, 20
+# The hazard is smoothed over so many bins of time.
+_BINS = 200
+# It is too noisy to show with fewer events in all, or where fewer units are at risk.
+_FEWEST_EVENTS = 10
+_FEWEST_AT_RISK = 20
 
 
 @np.errstate(all="ignore")
 def _observed_risk(data: Lifetimes, time: float) -> list[float]:
-    """With Greenwood's 95% limits on the log-log scale, where rows have failure times."""
+    """Return the observed risk by a time, and Greenwood's 95% limits on the log-log scale.
+
+    The limits are NaN unless the rows have failure times.
+    """
     curve = observed_survival(data)
     alive = curve.survival[np.searchsorted(curve.times, time * (1 + 1e-12), "right") - 1]
     if time > curve.times[-1] * (1 + 1e-12) and alive > 0:
@@ -36,14 +43,17 @@ def _observed_risk(data: Lifetimes, time: float) -> list[float]:
 def calibration(
     fit: FittedModel, time: Any, newdata: Any, n_groups: int
 ) -> tuple[pd.DataFrame, float]:
-    """Groups of rows by their predicted risk of failure by a time, and that time."""
+    """Tabulate predicted and observed risk by a time, in groups of predicted risk.
+
+    Return that time too. By default it is the median time of the events.
+    """
     check_count("groups", n_groups)
     covariates, data, _ = rows_with_outcomes(fit.first_events, newdata)
     require_whole_law(data, "Calibration")
     if data.late.any():
         raise InputError("Calibration needs rows that are followed from time 0; use score().")
     if time is None:
-        seen = data.event | (not data.event.any())
+        seen = data.event if data.event.any() else np.ones(len(data), bool)
         weights = fit.design.weights.for_new_rows(data.weight)
         time = np.exp(weights.quantiles(data.log_time[seen], data.weight[seen], 0.5))
     time = read_positive("time", time, is_time=True)
@@ -52,16 +62,20 @@ def calibration(
     group = np.searchsorted(
         np.quantile(risk, shares, weights=data.weight, method="inverted_cdf"), risk
     )
-    rows = [
-        [np.average(risk[own], weights=data.weight[own]), *_observed_risk(data.take(own), time)]
-        for own in (group == number for number in np.unique(group))
-    ]
+    rows = []
+    for number in np.unique(group):
+        in_group = group == number
+        predicted = np.average(risk[in_group], weights=data.weight[in_group])
+        rows.append([predicted, *_observed_risk(data.take(in_group), time)])
     return pd.DataFrame(rows, columns=["predicted", "observed", "lower", "upper"]), time
 
 
 @np.errstate(all="ignore")
 def smoothed_hazard(data: Lifetimes) -> tuple[Array, Array] | None:
-    """Failures over time at risk, both under a Gaussian kernel; None if that cannot be had."""
+    """Return times and a kernel estimate of the hazard, or None if the data allow none.
+
+    It is the failures over the time at risk, both smoothed by a Gaussian kernel.
+    """
     if not (data.has_times and data.is_plain) or data.weight @ data.event < _FEWEST_EVENTS:
         return None
     time, entry = np.exp(data.log_time), np.exp(data.log_entry)
@@ -74,6 +88,7 @@ def smoothed_hazard(data: Lifetimes) -> tuple[Array, Array] | None:
     exposure = np.diff(total_time_before_edges(time) - total_time_before_edges(entry), prepend=0.0)
     events = np.histogram(time, edges, weights=data.weight * data.event)[0]
     spread = np.diff(np.searchsorted(np.cumsum(events), np.array([0.25, 0.75]) * events.sum()))[0]
+    # The bandwidth, in bins, is like Silverman's: a multiple of the interquartile range and n^-1/5.
     width = max(0.6 * spread * min(events.sum(), 1e4) ** -0.2, 1.0)
     failed, at_risk = (
         ndimage.gaussian_filter1d(v, width, mode="constant") for v in (events, exposure)

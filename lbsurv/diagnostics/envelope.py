@@ -27,19 +27,49 @@ from lbsurv.simulation.simulator import samples_per_batch
 
 # Counted units get a row of the table each, up to this many or to the number of the data's rows.
 _MOST_RANKS = 5_000
-# Of more subjects than the first number, a random part is simulated: at least so many subjects,
-# with at least so many events.
-_MANY_SUBJECTS, _PART_SUBJECTS, _PART_EVENTS = 5_000, 2_000, 500
-_PART_CLUSTERS, _MEMBERS_SIMULATED = 30, 5
+# Of more subjects than this, only a random part is simulated, to save time.
+_MANY_SUBJECTS = 5_000
+# That part has at least so many subjects, events and clusters.
+_PART_SUBJECTS = 2_000
+_PART_EVENTS = 500
+_PART_CLUSTERS = 30
+# Samples from an average are drawn from this many of its members.
+_MEMBERS_SIMULATED = 5
 
 
 @dataclass(frozen=True, repr=False)
 class EnvelopeValues:
-    """`table` has a row for each sorted residual, under the label of its row or subject.
+    """A simulated envelope for sorted residuals, with a global test of fit.
 
     The band is pointwise, so some points leave it by chance; `pvalue` tests the whole curve.
-    `n_failed` of the `n_sim` refits failed and are left out; `n_degenerate` ended at a wall.
-    `note` says what was approximated on large data.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each sorted residual, under the label of its row or subject. `observed` is the
+        residual, and `theoretical` is the normal quantile of its rank, or the exponential one for
+        Cox-Snell residuals. `lower`, `median` and `upper` are quantiles of the simulated residuals
+        of that rank.
+    pvalue : float
+        The Monte Carlo p-value of the Anderson-Darling statistic. Under left or interval censoring
+        it is that of a chi-square of observed against expected failures.
+    kind : str
+        The kind of residual.
+    level : float
+        The pointwise coverage of the band.
+    n_sim : int
+        The number of samples simulated.
+    n_failed : int
+        How many of their refits failed. They are left out.
+    n_degenerate : int
+        How many refits were degenerate. They are kept.
+    note : str
+        What was approximated, as on large data. It is empty if nothing was.
+
+    References
+    ----------
+    Atkinson, A. C. (1981). Two graphical displays for outlying and influential observations in
+    regression. Biometrika, 68, 13-20.
     """
 
     table: pd.DataFrame
@@ -54,10 +84,11 @@ class EnvelopeValues:
     _is_of_a_part: bool = False
 
     def __repr__(self) -> str:
-        return (
+        text = (
             f"Envelope of {self.kind} residuals: global p = {self.pvalue:.3g} from {self.n_sim} "
             f"samples ({self.n_failed} failed refits, {self.n_degenerate} degenerate)"
-        ) + f". {self.note}" * bool(self.note)
+        )
+        return f"{text}. {self.note}" if self.note else text
 
 
 def _misfit(
@@ -76,8 +107,12 @@ def _misfit(
 
 
 def _ranks(problem: Problem) -> Array:
-    """From 1. Of many units, those evenly spaced on the normal scale, so that the tails show."""
-    n, most = problem.n_units, max(_MOST_RANKS, int(problem.is_first.sum()))
+    """Return the ranks to show, from 1.
+
+    Of many units, they are evenly spaced on the normal scale, so that the tails show.
+    """
+    n = problem.n_units
+    most = max(_MOST_RANKS, int(problem.is_first.sum()))
     if n <= most:
         return np.arange(1, n + 1)
     shares = special.ndtr(np.linspace(1, -1, most) * special.ndtri(0.5 / n))
@@ -87,14 +122,15 @@ def _ranks(problem: Problem) -> Array:
 def _ranked_residuals(
     problem: Problem, theta: Array, sample: Sample | None, kind: str, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """For theta (samples, k): the residual at each rank, and the row that it stands on."""
+    """Return the residual at each rank, and the row that it is of, for theta (samples, k)."""
     n_ranks = len(_ranks(problem))
     problem, sample = prepared(problem, sample, generator if kind == "quantile" else None)
     if kind == "quantile":
         # These are drawn, so the units of one row should not all share theirs.
         sample = sample.with_counts_split(max(4 * _MOST_RANKS // len(sample.rows), 4))
     values = residuals(problem, theta, sample, kind, generator)
-    counts, ranks = np.broadcast_to(sample.counts, values.shape), _ranks(problem)
+    counts = np.broadcast_to(sample.counts, values.shape)
+    ranks = _ranks(problem)
     order = np.argsort(values, kind="stable")
     if (counts != 1).any():
         running = np.cumsum(np.take_along_axis(counts, order, 1), 1)
@@ -111,16 +147,17 @@ def _simulate(
     count: int,
     generator: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
-    """For the samples whose refit converged: sorted residuals, distances, and which are
-    degenerate."""
-    sample, problem = simulator(count, generator), simulator.problem
-    refits = (
-        refitter(sample.lifetimes, sample.rows)
-        if refitter
-        else Refits(
-            np.tile(simulator.theta, (count, 1)), np.ones(count, bool), np.zeros(count, bool)
-        )
-    )
+    """Simulate and refit some samples.
+
+    Return, for those that converged, the sorted residuals, the misfits, and which are degenerate.
+    """
+    sample = simulator(count, generator)
+    problem = simulator.problem
+    if refitter:
+        refits = refitter(sample.lifetimes, sample.rows)
+    else:
+        thetas = np.tile(simulator.theta, (count, 1))
+        refits = Refits(thetas, np.ones(count, bool), np.zeros(count, bool))
     values = _ranked_residuals(problem, refits.theta, sample, kind, generator)[0]
     usable = refits.converged & np.isfinite(values).all(1)
     distances = _misfit(problem, refits.theta, sample, generator)
@@ -128,18 +165,20 @@ def _simulate(
 
 
 def _random_part(problem: Problem, seed: int) -> Array | None:
-    """The rows of some subjects, if there are so many that a part of them will do."""
+    """Return the rows of some subjects, if there are so many that a part of them will do."""
     subjects = problem.by_subject
     size = round(max(_PART_SUBJECTS, _PART_EVENTS / subjects.event.mean()))
     if len(subjects) <= _MANY_SUBJECTS or 2 * size > len(subjects) or (problem.units != 1).any():
         return None
-    sets = problem.lifetimes.cluster, problem.repeating_unit, problem.subject_of_row
-    member = next(own for own in sets if own is not None)
-    if (size := size * (member.max() + 1) // len(subjects)) < _PART_CLUSTERS:
+    # Rows that depend on each other are drawn together.
+    groupings = problem.lifetimes.cluster, problem.repeating_unit, problem.subject_of_row
+    cluster = next(grouping for grouping in groupings if grouping is not None)
+    n_clusters = cluster.max() + 1
+    n_drawn = size * n_clusters // len(subjects)
+    if n_drawn < _PART_CLUSTERS:
         return None
-    return np.flatnonzero(
-        (np.random.default_rng(seed).permutation(member.max() + 1) < size)[member]
-    )
+    is_drawn = np.random.default_rng(seed).permutation(n_clusters) < n_drawn
+    return np.flatnonzero(is_drawn[cluster])
 
 
 def _on_part(
@@ -149,7 +188,7 @@ def _on_part(
 
 
 def _restricted(fit: FittedModel, part: Array | None, refit: bool) -> tuple[Problem, Array, Any]:
-    """The problem on a part of its rows, or on all; its theta there; and how to refit it."""
+    """Return the problem on a part of its rows or on all, its theta, and its refitter."""
     problem, theta = fit.problem, fit.theta
     refitter: Any = partial(fit.refitter(), tolerance=RESIDUAL_TOLERANCE) if refit else None
     if part is None:
@@ -157,10 +196,41 @@ def _restricted(fit: FittedModel, part: Array | None, refit: bool) -> tuple[Prob
     subject = None if problem.subject is None else problem.subject[part]
     problem = replace(problem.take(part), subject=subject)
     if refitter:
-        refitter, data = partial(_on_part, refitter, part), problem.lifetimes
+        refitter = partial(_on_part, refitter, part)
+        data = problem.lifetimes
         batch = {n: getattr(data, n)[None] for n in ("log_lower", "log_upper", "log_width")}
         (theta,) = refitter(replace(data, **batch), np.arange(len(part))).theta
     return problem, theta, refitter
+
+
+def _band_table(
+    problem: Problem,
+    theta: Array,
+    kind: str,
+    simulated: Array,
+    level: float,
+    labels: pd.Index,
+    seed: int,
+) -> pd.DataFrame:
+    """Set the observed sorted residuals beside quantiles of the simulated ones."""
+    generator = np.random.default_rng(seed)
+    (observed,), (rows,) = _ranked_residuals(problem, theta[None], None, kind, generator)
+    # These are Blom's plotting positions.
+    positions = (_ranks(problem) - 0.375) / (problem.n_units + 0.25)
+    theoretical = -np.log1p(-positions) if kind == "cox_snell" else special.ndtri(positions)
+    lower, median, upper = np.quantile(
+        simulated, [(1 - level) / 2, 0.5, (1 + level) / 2], 0, method="weibull"
+    )
+    return pd.DataFrame(
+        {
+            "theoretical": theoretical,
+            "observed": observed,
+            "lower": lower,
+            "median": median,
+            "upper": upper,
+        },
+        index=labels[np.searchsorted(Sample.observed(problem).rows, rows)],
+    )
 
 
 def envelope(
@@ -172,58 +242,46 @@ def envelope(
     seed: int,
     n_jobs: int | None,
 ) -> EnvelopeValues:
+    """Compute Atkinson's envelope, and its global test, by a parametric bootstrap."""
     check_kind(kind, fit)
     check_count("n_sim", n_sim, least=2)
     check_fraction("level", level)
     check_count("seed", seed, least=0)
-    note = "It is that of the heaviest member. " * (for_simulation(fit) is not fit)
-    fit, labels = for_simulation(fit), fit.design.subject_index
-    (misfit,) = _misfit(fit.problem, fit.theta[None], None, np.random.default_rng(seed))
-    if (part := _random_part(fit.problem, seed)) is not None:
+    labels = fit.design.subject_index
+    tested = for_simulation(fit)
+    notes = []
+    if tested is not fit:
+        notes.append("It is that of the heaviest member.")
+    (misfit,) = _misfit(tested.problem, tested.theta[None], None, np.random.default_rng(seed))
+    part = _random_part(tested.problem, seed)
+    if part is not None:
         # On so many rows the statistic's law no longer depends on their number.
-        labels = labels[np.unique((fit.problem.subject_of_row)[part])]
-        note += (
+        labels = labels[np.unique(tested.problem.subject_of_row[part])]
+        notes.append(
             f"The band and the points are those of {len(labels)} random subjects. The p-value sets "
             "the misfit of all subjects against samples of that size."
         )
+
     # Residuals from a model's own samples hardly depend on which model it is.
-    source = fit.abridged(_MEMBERS_SIMULATED)
+    source = tested.abridged(_MEMBERS_SIMULATED)
     problem, theta, refitter = _restricted(source, part, refit)
     task = partial(_simulate, simulator_of(problem, theta), refitter, kind)
-    if source is not fit:
+    if source is not tested:
         # The points are the whole average's, which needs a refit only on a part of the rows.
-        problem, theta, _ = _restricted(fit, part, refit and part is not None)
+        problem, theta, _ = _restricted(tested, part, refit and part is not None)
     pieces = run_seeded(task, n_sim, samples_per_batch(problem), seed, "envelope", n_jobs)
     simulated, distances, degenerate = map(np.concatenate, zip(*pieces, strict=True))
-    report_failures(n_sim - len(simulated), n_sim, "envelope")
+    n_failed = n_sim - len(simulated)
+    report_failures(n_failed, n_sim, "envelope")
 
-    sample, generator = Sample.observed(problem), np.random.default_rng(seed)
-    (observed,), (rows,) = _ranked_residuals(problem, theta[None], None, kind, generator)
-    positions = (_ranks(problem) - 0.375) / (problem.n_units + 0.25)
-    lower, median, upper = np.quantile(
-        simulated, [(1 - level) / 2, 0.5, (1 + level) / 2], 0, method="weibull"
-    )
-    table = pd.DataFrame(
-        {
-            "theoretical": -np.log1p(-positions)
-            if kind == "cox_snell"
-            else special.ndtri(positions),
-            "observed": observed,
-            "lower": lower,
-            "median": median,
-            "upper": upper,
-        },
-        index=labels[np.searchsorted(sample.rows, rows)],
-    )
-    pvalue = float((1 + np.sum(distances >= misfit)) / (1 + len(distances)))
     return EnvelopeValues(
-        table,
-        pvalue,
-        kind,
-        level,
-        n_sim,
-        n_sim - len(simulated),
-        int(degenerate.sum()),
-        note.strip(),
-        part is not None,
+        table=_band_table(problem, theta, kind, simulated, level, labels, seed),
+        pvalue=float((1 + np.sum(distances >= misfit)) / (1 + len(distances))),
+        kind=kind,
+        level=level,
+        n_sim=n_sim,
+        n_failed=n_failed,
+        n_degenerate=int(degenerate.sum()),
+        note=" ".join(notes),
+        _is_of_a_part=part is not None,
     )

@@ -14,10 +14,13 @@ from lbsurv.prediction.populations import standardised
 from lbsurv.prediction.quantities import Request
 from lbsurv.prediction.rows import Scenario
 
+# The default horizon is this many times the length of follow-up.
 _USUAL_REACH = 3.0
 
 
 class Extrapolation(NamedTuple):
+    """Each model's survival curve at the `times`. Follow-up stops at `end`."""
+
     end: float
     times: Array
     curves: dict[str, Array]
@@ -26,7 +29,7 @@ class Extrapolation(NamedTuple):
 
 @np.errstate(all="ignore")
 def extrapolate(fits: Mapping[str, FittedModel], horizon: Any, newdata: Any) -> Extrapolation:
-    """Survival averaged over the fitted subjects or `newdata`, and the area under it."""
+    """Return each model's standardised survival, and its restricted mean survival time."""
     end = float(time_grid(next(iter(fits.values())))[-1])
     horizon = read_positive("horizon", _USUAL_REACH * end if horizon is None else horizon, True)
     times = horizon * np.linspace(0, 1, 121) ** 1.5

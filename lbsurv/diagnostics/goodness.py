@@ -23,16 +23,38 @@ from lbsurv.simulation.sample import Sample
 from lbsurv.simulation.simulator import samples_per_batch
 
 STATISTICS = ("ks", "cvm", "ad")
-# From this size on, the law of the Cramer-von Mises statistic is at its limit.
+# From this size on, the Cramer-von Mises statistic has its asymptotic law.
 _LARGE_SAMPLE = 20_000
+# The chi-square statistic has this many bins.
 _BINS = 5
+# Outside this range of the Anderson-Darling statistic, its tail is as good as 1 or 0.
+_LEAST_AD, _GREATEST_AD = 0.03, 700
 
 
 @dataclass(frozen=True, repr=False)
 class GoodnessOfFit:
-    """`table` has a row for each of ks, cvm and ad, with `statistic`, `p_plain` and
-    `p_bootstrap`. `criteria` has the information criteria. Of the `n_boot` samples, `n_failed`
-    could not be refitted.
+    """Tests of the distance between the fitted and the empirical distribution.
+
+    Attributes
+    ----------
+    criteria : Series
+        Minus twice the log-likelihood, as `minus2_llf`, and the information criteria.
+    table : DataFrame
+        The rows `ks`, `cvm` and `ad` are the Kolmogorov-Smirnov, Cramer-von Mises and
+        Anderson-Darling tests. The columns are `statistic`, `p_plain` and `p_bootstrap`. `p_plain`
+        treats the parameters as known, so it is too large; it is NaN unless the data are complete.
+        `p_bootstrap` is from a parametric bootstrap, and allows for estimation and censoring.
+    n_boot : int
+        The number of bootstrap samples.
+    n_failed : int
+        How many of them could not be refitted. They are left out.
+
+    References
+    ----------
+    D'Agostino, R. B. and Stephens, M. A. (1986). Goodness-of-Fit Techniques. Marcel Dekker.
+
+    Stute, W., Gonzalez Manteiga, W. and Presedo Quindimil, M. (1993). Bootstrap based
+    goodness-of-fit-tests. Metrika, 40, 243-256.
     """
 
     criteria: pd.Series
@@ -63,17 +85,13 @@ def _distances(log_cumhazard: Array, event: Array, weight: Array, size: float) -
     rising = np.where(height > 0, height**2 * np.diff(log_u), 0.0)
     falling = np.where(height < 1, (1 - height) ** 2 * np.diff(log_rest), 0.0)
     kolmogorov = max(np.abs(below).max(), np.abs(above).max())
-    return np.array(
-        [
-            kolmogorov,
-            size * (above**3 - below**3).sum() / 3,
-            size * (rising - falling - (above - below)).sum(),
-        ]
-    )
+    cramer_von_mises = size * (above**3 - below**3).sum() / 3
+    anderson_darling = size * (rising - falling - (above - below)).sum()
+    return np.array([kolmogorov, cramer_von_mises, anderson_darling])
 
 
 def cdf_distances(problem: Problem, theta: Array, sample: Sample) -> Array:
-    """(samples, 3) for theta (samples, k)."""
+    """Return the three `STATISTICS` (samples, 3), for theta (samples, k)."""
     data = sample.lifetimes
     (log_cumhazard,) = cumulative_hazards(problem, theta, sample.rows, data.log_time)
     batch = zip(*np.broadcast_arrays(log_cumhazard, data.event, data.weight), strict=True)
@@ -83,7 +101,10 @@ def cdf_distances(problem: Problem, theta: Array, sample: Sample) -> Array:
 
 
 def _chi_square(lower: Array, upper: Array, event: Array, weight: Array) -> float:
-    """For Cox-Snell residuals that lie in (lower, upper], in bins with equally many failures."""
+    """Return Pearson's statistic for Cox-Snell residuals that lie in (lower, upper].
+
+    The bins have equally many failures.
+    """
     failed = np.flatnonzero(event & (weight > 0))
     middles = np.minimum((lower + upper) / 2, lower + 1)[failed]
     if not len(failed):
@@ -91,7 +112,8 @@ def _chi_square(lower: Array, upper: Array, event: Array, weight: Array) -> floa
     shares = np.arange(1, _BINS) / _BINS
     cuts = np.quantile(middles, shares, weights=weight[failed], method="inverted_cdf")
     edges = np.r_[0.0, np.unique(cuts), np.inf][:, None]
-    inside, is_span = np.clip(edges, lower, upper), event & (upper > lower)
+    inside = np.clip(edges, lower, upper)
+    is_span = event & (upper > lower)
     # A failure within an interval is spread over it by the exponential law.
     spread = np.diff(np.expm1(lower - inside), axis=0) / np.expm1(lower - upper)
     at_a_point = event & (edges[:-1] < lower) & (lower <= edges[1:])
@@ -112,7 +134,7 @@ def excess_failures(problem: Problem, theta: Array, sample: Sample) -> Array:
 
 
 def _cramer_von_mises_tail(statistic: float, n: int) -> float:
-    """scipy's p-value, which it gives only for a sample: here one made to have this statistic."""
+    """Return SciPy's p-value. It takes only a sample, so one is made with this statistic."""
     n = min(n, _LARGE_SAMPLE)
     even = (np.arange(n) + 0.5) / n
     shrinkage = np.sqrt(max(statistic - 1 / (12 * n), 0.0) / (even @ even))
@@ -120,7 +142,10 @@ def _cramer_von_mises_tail(statistic: float, n: int) -> float:
 
 
 def _anderson_darling_tail(statistic: float) -> float:
-    """Smirnov's series for the limit law, a sum of chi-squares weighted by 1 / (j (j + 1))."""
+    """Return the asymptotic p-value, by Smirnov's series.
+
+    The asymptotic law is that of a sum of chi-squares weighted by 1 / (j (j + 1)).
+    """
 
     def integrand(angle: float, j: int) -> float:
         # The substitution removes the singularities at the two neighbouring eigenvalues.
@@ -129,8 +154,8 @@ def _anderson_darling_tail(statistic: float) -> float:
         determinant = abs(np.cos(np.pi * root)) / (np.pi * u)
         return float(np.exp(-statistic * u / 2) / (u * np.sqrt(determinant)) * root * np.sin(angle))
 
-    if not 0.03 < statistic < 700:
-        return float(statistic <= 0.03)
+    if not _LEAST_AD < statistic < _GREATEST_AD:
+        return 1.0 if statistic <= _LEAST_AD else 0.0
     terms = [
         (-1) ** k * integrate.fixed_quad(np.vectorize(integrand), 0, np.pi, (2 * k + 1,), 48)[0]
         for k in range(int(6 / np.sqrt(statistic)) + 1)
@@ -139,8 +164,10 @@ def _anderson_darling_tail(statistic: float) -> float:
 
 
 def _plain_pvalues(fit: FittedModel, observed: Array) -> Array:
-    """As if the parameters were known. As in R and the papers, KS is exact below 100 untied
-    rows."""
+    """Return the p-values that hold if the parameters are known.
+
+    As in R and the papers, the Kolmogorov-Smirnov test is exact below 100 untied rows.
+    """
     problem, n = fit.problem, fit.nobs
     sample = Sample.observed(problem)
     data = sample.lifetimes
@@ -148,16 +175,9 @@ def _plain_pvalues(fit: FittedModel, observed: Array) -> Array:
         return np.full(3, np.nan)
     (log_cumhazard,) = cumulative_hazards(problem, fit.theta, sample.rows, data.log_time)
     exact = n < 100 and len(np.unique(log_cumhazard.round(12))) == n
-    kolmogorov = (
-        stats.kstwo.sf(observed[0], n) if exact else special.kolmogorov(np.sqrt(n) * observed[0])
-    )
-    return np.array(
-        [
-            kolmogorov,
-            _cramer_von_mises_tail(observed[1], n),
-            _anderson_darling_tail(observed[2]),
-        ]
-    )
+    ks, cvm, ad = observed
+    ks_pvalue = stats.kstwo.sf(ks, n) if exact else special.kolmogorov(np.sqrt(n) * ks)
+    return np.array([ks_pvalue, _cramer_von_mises_tail(cvm, n), _anderson_darling_tail(ad)])
 
 
 def for_simulation(fit: FittedModel) -> FittedModel:
@@ -168,27 +188,26 @@ def for_simulation(fit: FittedModel) -> FittedModel:
 def _simulate(
     simulator: AnySimulator, refitter: Refit, count: int, generator: np.random.Generator
 ) -> Array:
-    sample, problem = simulator(count, generator), simulator.problem
+    sample = simulator(count, generator)
     refits = refitter(sample.lifetimes, sample.rows)
-    problem, sample = prepared(problem, sample, generator)
+    problem, sample = prepared(simulator.problem, sample, generator)
     return cdf_distances(problem, refits.theta, sample)[refits.converged]
 
 
 def goodness_of_fit(
     fit: FittedModel, n_boot: int, seed: int, n_jobs: int | None, announce: bool = True
 ) -> GoodnessOfFit:
-    """Without `announce`, failed refits are only counted."""
+    """Test the fit by a parametric bootstrap. Without `announce`, failed refits give no warning."""
     fit.require_all_causes("A distance between cdfs")
     require_times(fit.problem.lifetimes, "A distance between cdfs")
     check_count("n_boot", n_boot, least=0)
     check_count("seed", seed, least=0)
     tested = for_simulation(fit)
-    theta, (problem, sample) = (
-        tested.theta,
-        prepared(tested.problem, None, np.random.default_rng(seed)),
-    )
+    theta = tested.theta
+    problem, sample = prepared(tested.problem, None, np.random.default_rng(seed))
     observed = cdf_distances(problem, theta[None], sample)[0]
-    bootstrap, failed = np.full(3, np.nan), 0
+    bootstrap = np.full(3, np.nan)
+    failed = 0
     if n_boot:
         problem = tested.problem
         task = partial(_simulate, simulator_of(problem, theta), tested.refitter())

@@ -18,8 +18,11 @@ from lbsurv.prediction.quantities import Request, working_values
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.rows import Rows
 
+# More curves than this are hard to tell apart in one plot.
 MOST_GROUPS = 6
-_MOST_ROWS_AVERAGED, _MOST_PATTERNS = 200, 1000
+# For speed, a group's curve is averaged over at most so many rows or covariate patterns.
+_MOST_ROWS_AVERAGED = 200
+_MOST_PATTERNS = 1000
 
 
 def _thirds(values: Array, weight: Array, weights: Weights) -> dict[str, Array]:
@@ -36,6 +39,7 @@ def _thirds(values: Array, weight: Array, weights: Weights) -> dict[str, Array]:
 def groups_by_value(
     column: pd.Series, by: str, weight: Array, weights: Weights
 ) -> dict[str, Array]:
+    """Mark the rows of each level, or of each third of a column of many numbers."""
     codes, labels = pd.factorize(column, sort=True)
     if len(labels) > MOST_GROUPS and kind_of(column) in "if":
         groups = _thirds(column.to_numpy(float, na_value=np.nan), weight, weights)
@@ -46,12 +50,17 @@ def groups_by_value(
     else:
         names = [f"{label:g}" if isinstance(label, float) else str(label) for label in labels]
         groups = {name: codes == i for i, name in enumerate(names)}
-    return groups | ({"(missing)": codes < 0} if (codes < 0).any() else {})
+    if (codes < 0).any():
+        groups["(missing)"] = codes < 0
+    return groups
 
 
 def group_rows(fit: FittedModel, by: str | None) -> tuple[str | None, dict[str, Array]]:
-    """A title and the rows of each group: by a column, else by the first covariate with few
-    values, else by thirds of the linear predictor."""
+    """Return a title and the rows of each group.
+
+    The groups are by the column `by`, else by the first covariate with few values, else by thirds
+    of the linear predictor.
+    """
     frame, names = fit.design.fitted_frame, fit.design.covariate_names
     weights = fit.problem.lifetimes.weight, fit.problem.weights
     if by is None:
@@ -67,13 +76,10 @@ def group_rows(fit: FittedModel, by: str | None) -> tuple[str | None, dict[str, 
     return by, groups_by_value(frame[by], by, *weights)
 
 
-def _laws_of(fit: FittedModel, members: Array) -> RowLaws:
-    return RowLaws.fitted(fit.problem, fit.problem.covariates.take(members), fit.theta)
-
-
 def _curves_of(fit: FittedModel, members: Array, times: Array, given: float) -> list[Array]:
-    """The cumulative hazard since `given`, and the hazard, each (members, times)."""
-    laws, since = _laws_of(fit, members), np.full((1, 1), given)
+    """Return the cumulative hazard since `given`, and the hazard, each (members, times)."""
+    laws = RowLaws.fitted(fit.problem, fit.problem.covariates.take(members), fit.theta)
+    since = np.full((1, 1), given)
     return [
         np.exp(working_values(laws, Request(which, times, "time"), since))
         for which in ("cumhazard", "hazard")
@@ -95,7 +101,7 @@ def risk_name(fit: FittedModel) -> str:
 
 @np.errstate(all="ignore")
 def risk_order(fit: FittedModel) -> Array:
-    """One number for each row that tells high risks from low, as `risk_name` describes."""
+    """Return a number for each row that tells high risks from low, as `risk_name` says."""
     problem = fit.problem
     if _one_predictor(fit):
         return problem.linear_predictor(fit.theta)
@@ -104,7 +110,7 @@ def risk_order(fit: FittedModel) -> Array:
 
 
 def _evenly_by_risk(fit: FittedModel, members: Array) -> tuple[Array, Array]:
-    """At most a few hundred rows that stand for the members, and their weights."""
+    """Return at most a few hundred rows that stand for the members, and their weights."""
     data = fit.problem.lifetimes
     ends = [] if data.log_right_truncation is None else [data.log_entry, data.log_right_truncation]
     pattern = group_equal_rows(np.column_stack([fit.problem.covariates.stacked(), *ends])[members])
@@ -120,7 +126,7 @@ def _evenly_by_risk(fit: FittedModel, members: Array) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def survival_on_record(fit: FittedModel, rows: Array, times: Array) -> Array:
-    """Under right truncation, what a plain survival curve of these rows estimates."""
+    """Return what the Kaplan-Meier curve of these rows estimates under right truncation."""
     members, weight = _evenly_by_risk(fit, np.flatnonzero(rows))
     location, curves = fit.problem.truncated_curves(fit.theta, members)
     entry = fit.problem.lifetimes.log_entry[members]
@@ -130,9 +136,11 @@ def survival_on_record(fit: FittedModel, rows: Array, times: Array) -> Array:
 
 
 def _representatives(fit: FittedModel, members: Array) -> tuple[Array, Array]:
-    """Rows that stand for the members, and which one stands for each."""
+    """Return rows that stand for the members, and which one stands for each."""
     covariates = fit.problem.covariates.take(members)
-    _, first, group = np.unique(covariates.stacked(), True, True, axis=0)
+    _, first, group = np.unique(
+        covariates.stacked(), return_index=True, return_inverse=True, axis=0
+    )
     if len(first) <= _MOST_PATTERNS:
         return members[first], group.ravel()
     order = np.argsort(risk_order(fit)[members])
@@ -152,8 +160,10 @@ def with_rates(fit: FittedModel) -> FittedModel:
 def among_those_at_risk(
     fit: FittedModel, members: Array, times: Array, given: float
 ) -> tuple[Array, Array]:
-    """What the Kaplan-Meier estimates: the integral of the mean hazard of the rows at risk, and
-    that hazard."""
+    """Return the integral of the mean hazard of the rows at risk, and that hazard.
+
+    This is what the Kaplan-Meier curve estimates under late entry.
+    """
     data = fit.problem.lifetimes.take(members)
     patterns, group = _representatives(fit, members)
     # Past the end of follow-up, the last rows at risk carry the curve on.
@@ -177,27 +187,27 @@ def among_those_at_risk(
 def average_curve(
     fit: FittedModel, which: str, rows: Array, times: Array, given: float = 0.0
 ) -> Array:
-    """The "survival", "hazard" or "pdf" of a group as a whole, given survival to `given`."""
-    data, members = fit.problem.lifetimes, np.flatnonzero(rows)
-    if (
-        data.late.any() or fit.problem.covariates.extra_shapes
-    ) and data.log_right_truncation is None:
+    """Return the marginal "survival", "hazard" or "pdf" of a group, given survival to `given`."""
+    data = fit.problem.lifetimes
+    members = np.flatnonzero(rows)
+    needs_risk_sets = data.late.any() or fit.problem.covariates.extra_shapes
+    if needs_risk_sets and data.log_right_truncation is None:
         cumhazard, hazard = among_those_at_risk(fit, members, times, given)
         survival = np.exp(-cumhazard)
         return {"survival": survival, "hazard": hazard, "pdf": survival * hazard}[which]
     covariates = fit.problem.covariates.take(members)
     place = group_equal_rows(covariates.stacked())
     first = np.unique(place, return_index=True)[1]
-    own = Rows(
+    distinct = Rows(
         fit, covariates.take(first), np.full((len(first), 1), given), place, pd.Index(members)
     )
-    population = Population.of(own, np.bincount(place, data.weight[members])).rough
+    population = Population.of(distinct, np.bincount(place, data.weight[members])).rough
     request = Request(which, times, "time")
     return request.scale.back(population.values(request, fit.theta))
 
 
 def times_between(first: float, last: float, count: int = 151) -> Array:
-    """Closer together near the start."""
+    """Return a grid of times that are closer together near the start."""
     return first + (last - first) * np.linspace(0, 1, count) ** 1.5
 
 

@@ -10,7 +10,9 @@ from lbsurv.errors import InputError
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 
-_MOST_TURNBULL_ENDS, _MOST_STEPS = 200, 3000
+# Turnbull's estimate is slow to converge, so it has at most so many cells and iterations.
+_MOST_TURNBULL_ENDS = 200
+_MOST_STEPS = 3000
 
 
 @dataclass(frozen=True)
@@ -31,35 +33,45 @@ def kaplan_meier(data: Lifetimes) -> StepCurve:
 def _self_consistent(
     entered: Array, survived: Array, failed_by: Array, weight: Array, size: int
 ) -> Array:
-    """The survival after each of `size` cells. A unit was watched after `entered` of them, outlived
-    `survived`, and failed within `failed_by`, which is more than `size` if it did not."""
+    """Return the survival after each of `size` cells, by Turnbull's self-consistency (EM).
 
-    def within(start: Array, stop: Array, values: Array) -> Array:
+    A unit was watched after `entered` cells, outlived `survived`, and failed within `failed_by`,
+    which is more than `size` if it did not.
+    """
+
+    def sum_by_cell(start: Array, stop: Array, values: Array) -> Array:
         return np.cumsum(
             np.bincount(start, values, size + 2) - np.bincount(stop, values, size + 2)
         )[:size]
 
-    outlived, fails = within(entered, survived, weight), failed_by <= size
+    outlived = sum_by_cell(entered, survived, weight)
+    fails = failed_by <= size
     start, stop, weight = survived[fails], failed_by[fails], weight[fails]
-    total = np.arange(size + 1) / size
+    cumhazard = np.arange(size + 1) / size
     for _ in range(_MOST_STEPS):
         # Hazards, unlike probabilities, need no guess at the units that failed before entry.
-        alive, last = np.exp(-total), total
+        previous = cumhazard
+        alive = np.exp(-cumhazard)
         shares = weight / (alive[start] - alive[stop])
-        failures = np.maximum(within(start, stop, shares), 0.0) * -np.diff(alive)
+        failures = np.maximum(sum_by_cell(start, stop, shares), 0.0) * -np.diff(alive)
         later = np.cumsum(failures[::-1])[::-1] - failures
-        passed = np.maximum(later - within(0 * start, start, weight), 0.0) + outlived
+        passed = np.maximum(later - sum_by_cell(0 * start, start, weight), 0.0) + outlived
         hazard = failures / np.maximum(failures + passed, 1e-300)
-        total = np.r_[0.0, np.cumsum(-np.log1p(-np.minimum(hazard, 1 - 1e-9)))]
-        if np.abs(np.exp(-total) - np.exp(-last)).max() < 1e-7 * -np.expm1(-total[-1]):
+        cumhazard = np.r_[0.0, np.cumsum(-np.log1p(-np.minimum(hazard, 1 - 1e-9)))]
+        change = np.abs(np.exp(-cumhazard) - np.exp(-previous)).max()
+        if change < 1e-7 * -np.expm1(-cumhazard[-1]):
             break
-    return np.exp(-total[1:])
+    return np.exp(-cumhazard[1:])
 
 
 def turnbull(data: Lifetimes) -> StepCurve:
-    """lifelines has none under late entry, and is slow for more than a few dozen distinct ends."""
+    """Return Turnbull's nonparametric maximum-likelihood estimate for interval censoring.
+
+    lifelines has none under late entry, and is slow for more than a few dozen distinct ends.
+    """
     ends = np.r_[data.log_lower, data.log_upper, data.log_entry]
-    start, name = data.log_entry.min(), "Turnbull"
+    start = data.log_entry.min()
+    name = "Turnbull"
     marks = np.unique(ends[(ends > start) & (ends < np.inf)])
     if len(marks) > _MOST_TURNBULL_ENDS:
         marks = np.quantile(marks, np.linspace(0, 1, _MOST_TURNBULL_ENDS), method="nearest")
@@ -75,7 +87,10 @@ def turnbull(data: Lifetimes) -> StepCurve:
 
 
 def observed_survival(data: Lifetimes) -> StepCurve:
-    """Under right truncation, of the times on record as they stand."""
+    """Return the Kaplan-Meier curve, or Turnbull's if some rows have no failure time.
+
+    Under right truncation it is of the times on record as they stand.
+    """
     if data.background is not None:
         raise InputError(
             "With background= the fit is of relative survival, and the data show deaths of all "
@@ -112,7 +127,7 @@ def require_times(data: Lifetimes, what: str) -> None:
 
 
 def scaled_ttt(data: Lifetimes) -> tuple[Array, Array]:
-    """The share failed, and the scaled total time on test, at each failure time."""
+    """Return the share failed, and the scaled total time on test, at each failure time."""
     require_times(data, "Total time on test")
     require_whole_law(data, "Total time on test")
     curve = kaplan_meier(data)

@@ -26,6 +26,7 @@ from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.estimands import fitted_distribution
 
+# Lowess is slow on more points than the first number, and says little on fewer than the second.
 _MOST_POINTS_SMOOTHED = 20_000
 _FEWEST_POINTS_SMOOTHED = 10
 
@@ -38,7 +39,7 @@ class Histogram(NamedTuple):
 
 
 def smooth(x: Array, y: Array, weight: Array) -> tuple[Array, Array, bool]:
-    """A lowess curve; or, with True, the mean at each of a few distinct x."""
+    """Return a lowess curve and False, or the mean at each of a few distinct x and True."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
     distinct, group = np.unique(x, return_inverse=True)
@@ -58,15 +59,14 @@ def smooth(x: Array, y: Array, weight: Array) -> tuple[Array, Array, bool]:
 
 @np.errstate(all="ignore")
 def cox_snell_curve(fit: FittedModel) -> tuple[Array, Array, str]:
-    """The residuals, their estimated cumulative hazard, and the estimator's name."""
+    """Return the Cox-Snell residuals, their cumulative hazard, and its estimator's name."""
     fit.require_all_causes("A residual")
     problem, sample = prepared(fit.problem, None, np.random.default_rng(0))
     data = sample.lifetimes
-    ends = (
-        (data.log_time, np.where(data.event, data.log_time, np.inf))
-        if data.has_times
-        else (data.log_lower, data.log_upper)
-    )
+    if data.has_times:
+        ends = data.log_time, np.where(data.event, data.log_time, np.inf)
+    else:
+        ends = data.log_lower, data.log_upper
     lower, upper = cumulative_hazards(problem, fit.theta, sample.rows, *ends)
     upper = np.where(ends[0] == ends[1], lower, np.maximum(lower, upper))
     # Counted from each row's entry, the residuals are a sample with no late entry.
@@ -78,7 +78,7 @@ def cox_snell_curve(fit: FittedModel) -> tuple[Array, Array, str]:
 
 
 def survival_curves(fit: FittedModel, rows: Array) -> tuple[StepCurve | None, Array, Array]:
-    """A group's observed curve, if there is one, and times with the fitted survival."""
+    """Return a group's observed curve, if there is one, and times with the fitted survival."""
     data, grid = fit.problem.lifetimes.take(rows), time_grid(fit)
     observed = None if data.background is not None else observed_survival(data)
     start = observed.times[0] if observed else float(np.exp(data.log_entry.min()))
@@ -89,8 +89,10 @@ def survival_curves(fit: FittedModel, rows: Array) -> tuple[StepCurve | None, Ar
 
 
 def numbers_at_risk(fit: FittedModel, rows: Array, times: Array) -> Array:
-    """The units of a group that had entered, and were known not to have failed or left before."""
-    data, units, at = fit.problem.lifetimes.take(rows), fit.problem.units[rows], times[:, None]
+    """Count the units of a group that had entered, and were known not to have failed or left."""
+    data = fit.problem.lifetimes.take(rows)
+    units = fit.problem.units[rows]
+    at = times[:, None]
     entry, until = np.exp([data.log_entry, data.log_time if data.has_times else data.log_lower])
     # A row holds from just after its entry, except at time 0.
     has_entered = (entry < at * (1 - 1e-12)) | ((entry == 0) & (at == 0))
@@ -99,7 +101,7 @@ def numbers_at_risk(fit: FittedModel, rows: Array, times: Array) -> Array:
 
 @np.errstate(all="ignore")
 def log_cumhazard_curves(fit: FittedModel, rows: Array) -> list[tuple[Array, Array]]:
-    """Times and log H for a group, as observed and as fitted."""
+    """Return times and log H for a group, as observed and as fitted."""
     data = fit.problem.lifetimes.take(rows)
     require_whole_law(data, "The observed cumulative hazard")
     observed = observed_survival(data)
@@ -114,7 +116,7 @@ def log_cumhazard_curves(fit: FittedModel, rows: Array) -> list[tuple[Array, Arr
 
 
 def mean_counts(fit: FittedModel, rows: Array) -> list[tuple[Array, Array]]:
-    """Times and a group's mean cumulative function of events, observed and as fitted."""
+    """Return times and a group's mean cumulative function, by Nelson-Aalen and as fitted."""
     data, grid = fit.problem.lifetimes.take(rows), time_grid(fit)
     require_times(data, "The mean cumulative function")
     table = RiskTable.of_lifetimes(data)
@@ -147,33 +149,26 @@ def histogram(fits: Mapping[str, FittedModel]) -> Histogram:
 def probability_points(
     fit: FittedModel, quantiles: bool
 ) -> tuple[Array, Array, tuple[str, str, str]]:
-    """A P-P plot's points and labels, or a Q-Q plot's: of times for one sample, else of Cox-Snell
-    residuals."""
+    """Return the points and labels of a P-P plot or, with `quantiles`, of a Q-Q plot.
+
+    The Q-Q plot is of the times for one sample, and otherwise of the Cox-Snell residuals.
+    """
     problem, sample = prepared(fit.problem, None, np.random.default_rng(0))
     data = sample.lifetimes
-    fit.require_all_causes("A Q-Q plot" if quantiles else "A P-P plot")
-    require_times(data, "A Q-Q plot" if quantiles else "A P-P plot")
+    what = "A Q-Q plot" if quantiles else "A P-P plot"
+    fit.require_all_causes(what)
+    require_times(data, what)
     (log_cumhazard,) = cumulative_hazards(problem, fit.theta, sample.rows, data.log_time)
     table = RiskTable.of(log_cumhazard, data.event, data.weight)
     cumhazard = np.exp(table.times)
     empirical = 1 - (table.survival[1:] + table.survival[:-1]) / 2
     if not quantiles:
-        return (
-            empirical,
-            -np.expm1(-cumhazard),
-            ("P-P plot", "Empirical probability", "Fitted probability"),
-        )
-    if (
-        fit.design.covariate_names
-        or problem.has_frailty
-        or data.late.any()
-        or data.right_truncated.any()
-    ):
-        return (
-            -np.log1p(-empirical),
-            cumhazard,
-            ("Q-Q plot", "Exponential quantile", "Cox-Snell residual"),
-        )
+        labels = ("P-P plot", "Empirical probability", "Fitted probability")
+        return empirical, -np.expm1(-cumhazard), labels
+    is_truncated = data.late.any() or data.right_truncated.any()
+    if fit.design.covariate_names or problem.has_frailty or is_truncated:
+        labels = ("Q-Q plot", "Exponential quantile", "Cox-Snell residual")
+        return -np.log1p(-empirical), cumhazard, labels
     fitted = fitted_distribution(fit, {})
     labels = ("Q-Q plot", "Fitted quantile", f"Observed {fit.design.time_name}")
     return fitted.ppf(empirical), fitted.isf(np.exp(-cumhazard)), labels

@@ -17,7 +17,7 @@ from lbsurv.simulation.sample import Sample
 KINDS = ("martingale", "deviance", "cox_snell", "quantile", "standardized")
 # A failure at its truncation time would have an infinite residual, so it is put this much earlier
 # in log time.
-_BEFORE_LIMIT = 1e-3
+_BEFORE_TRUNCATION = 1e-3
 
 
 def check_kind(kind: str, fit: FittedModel) -> None:
@@ -30,8 +30,7 @@ def check_kind(kind: str, fit: FittedModel) -> None:
         raise InputError(
             "Standardized residuals belong to log T = x'coef + sigma Z, which a spline, a cured "
             "share, another effect, a gamma frailty, an average or right truncation departs from. "
-            "Use "
-            "kind='quantile'."
+            "Use kind='quantile'."
         )
     if kind == "standardized" and not lifetimes.has_times:
         raise InputError(
@@ -43,7 +42,7 @@ def check_kind(kind: str, fit: FittedModel) -> None:
 def prepared(
     problem: Problem, sample: Sample | None, generator: np.random.Generator | None
 ) -> tuple[Problem, Sample]:
-    """What the residuals of a simulated sample, or else of the data, are computed from.
+    """Return what the residuals of a simulated sample, or else of the data, are computed from.
 
     They are given each cluster's posterior mean frailty. With a `generator` it is drawn from the
     posterior instead, which gives them the very law that they have without a frailty.
@@ -60,35 +59,40 @@ def prepared(
     return problem, sample.final_episodes(problem) if sample else Sample.observed(problem)
 
 
-def _log_hazards_since_entry(
+def _log_cumhazards_since_entry(
     problem: Problem, theta: Array, rows: Array | slice, *ends: Array
 ) -> list[Array]:
+    """Return the log cumulative hazard from each row's own entry to each of its log times."""
     location, curves = problem.truncated_curves(theta, rows)
-    if (limit := problem.lifetimes.log_right_truncation) is not None:
-        ends = (np.where(ends[0] < limit[rows], ends[0], limit[rows] - _BEFORE_LIMIT), *ends[1:])
+    if problem.lifetimes.log_right_truncation is not None:
+        truncation = problem.lifetimes.log_right_truncation[rows]
+        first = np.where(ends[0] < truncation, ends[0], truncation - _BEFORE_TRUNCATION)
+        ends = (first, *ends[1:])
 
-    def log_total(log_t: Array) -> Array:
+    def log_cumhazard(log_t: Array) -> Array:
         finite = np.isfinite(log_t)
         if not finite.any():
+            # The zeros give the result the shape of a batch.
             return log_t + 0 * location
         return np.where(
             finite, curves.read("log_cumhazard", np.where(finite, log_t - location, 0.0)), log_t
         )
 
-    totals, late = [log_total(end) for end in ends], problem.lifetimes.late[rows]
+    totals = [log_cumhazard(end) for end in ends]
+    late = problem.lifetimes.late[rows]
     if not late.any():
         return totals
-    before = log_total(problem.lifetimes.log_entry[rows])
+    before = log_cumhazard(problem.lifetimes.log_entry[rows])
     return [np.where(late, t + np.log(-np.expm1(np.fmin(before - t, 0.0))), t) for t in totals]
 
 
 @np.errstate(all="ignore")
 def cumulative_hazards(problem: Problem, theta: Array, rows: Array, *ends: Array) -> list[Array]:
-    """The log cumulative hazard from the subject's entry to log times on these rows."""
-    totals = _log_hazards_since_entry(problem, theta, rows, *ends)
+    """Return the log cumulative hazard from the subject's entry to log times on these rows."""
+    totals = _log_cumhazards_since_entry(problem, theta, rows, *ends)
     if problem.subject is None:
         return totals
-    (whole,) = _log_hazards_since_entry(problem, theta, slice(None), problem.lifetimes.log_lower)
+    (whole,) = _log_cumhazards_since_entry(problem, theta, slice(None), problem.lifetimes.log_lower)
     earlier = np.full(whole.shape, -np.inf)
     episodes = np.flatnonzero(problem.is_first & ~problem.is_last)
     while len(episodes):
@@ -97,50 +101,71 @@ def cumulative_hazards(problem: Problem, theta: Array, rows: Array, *ends: Array
     return [np.logaddexp(total, earlier[..., rows]) for total in totals]
 
 
-@np.errstate(all="ignore")
-def residuals(
-    problem: Problem, theta: Array, sample: Sample, kind: str, generator: np.random.Generator
-) -> Array:
-    data = sample.lifetimes
-    if kind == "standardized":
-        location, shapes = problem.predictors(theta, problem.covariates.take(sample.rows))
-        return (data.log_time - location - shapes.get(KNOWN_FRAILTY, 0.0)) * np.exp(
-            -problem.family.log_sigma(shapes)
-        )
-    spans = data.left | data.interval
-    log_lower, log_upper = cumulative_hazards(
-        problem, theta, sample.rows, data.log_lower, np.where(spans, data.log_upper, np.inf)
-    )
-    lower = np.exp(log_lower)
-    width = np.where(data.exact, 0.0, np.fmax(np.exp(log_upper) - lower, 0.0))
-    if kind == "quantile":
-        # A censored row gets a draw from the fitted law within its interval.
-        extra = -np.log1p(generator.random(lower.shape) * np.expm1(-width))
-        log_hazard = np.logaddexp(log_lower, np.log(extra))
-        return np.where(
-            log_hazard < -30, special.ndtri_exp(log_hazard), -special.ndtri_exp(-np.exp(log_hazard))
-        )
+def _standardized(problem: Problem, theta: Array, sample: Sample) -> Array:
+    """Return (log t - location) / sigma, less any known frailty."""
+    location, shapes = problem.predictors(theta, problem.covariates.take(sample.rows))
+    centred = sample.lifetimes.log_time - location - shapes.get(KNOWN_FRAILTY, 0.0)
+    return centred * np.exp(-problem.family.log_sigma(shapes))
 
-    # For a failure within an interval, the cumulative hazard is its expectation there.
-    extra = np.where(
+
+def _randomised_quantile(log_lower: Array, width: Array, generator: np.random.Generator) -> Array:
+    """Return Dunn and Smyth's residuals, for cumulative hazards in intervals of this width."""
+    # A censored row gets a draw from the fitted law within its interval.
+    extra = -np.log1p(generator.random(log_lower.shape) * np.expm1(-width))
+    log_cumhazard = np.logaddexp(log_lower, np.log(extra))
+    # Far in the lower tail the cdf equals the cumulative hazard, which keeps its digits.
+    return np.where(
+        log_cumhazard < -30,
+        special.ndtri_exp(log_cumhazard),
+        -special.ndtri_exp(-np.exp(log_cumhazard)),
+    )
+
+
+def _truncated_exponential_mean(width: Array) -> Array:
+    """Return the mean of a unit exponential, given that it is below `width`."""
+    # The series avoids cancellation at small widths, and the last term would overflow at large.
+    return np.where(
         width < 1e-4,
         width / 2 - width**2 / 12,
         1 - np.where(width < 700, width / np.expm1(width), 0.0),
     )
-    log_hazard = np.where(spans, np.logaddexp(log_lower, np.log(extra)), log_lower)
-    hazard = np.exp(log_hazard)
+
+
+@np.errstate(all="ignore")
+def residuals(
+    problem: Problem, theta: Array, sample: Sample, kind: str, generator: np.random.Generator
+) -> Array:
+    """Return the residuals of one of the `KINDS`.
+
+    With d the event indicator, the Cox-Snell residual is the cumulative hazard H, the martingale
+    residual is m = d - H, and the deviance residual is sign(m) sqrt(-2 (m + d log H)).
+    """
+    if kind == "standardized":
+        return _standardized(problem, theta, sample)
+    data = sample.lifetimes
+    in_interval = data.left | data.interval
+    log_lower, log_upper = cumulative_hazards(
+        problem, theta, sample.rows, data.log_lower, np.where(in_interval, data.log_upper, np.inf)
+    )
+    width = np.where(data.exact, 0.0, np.fmax(np.exp(log_upper) - np.exp(log_lower), 0.0))
+    if kind == "quantile":
+        return _randomised_quantile(log_lower, width, generator)
+
+    # For a failure within an interval, the cumulative hazard is its expectation there.
+    log_expected = np.logaddexp(log_lower, np.log(_truncated_exponential_mean(width)))
+    log_cumhazard = np.where(in_interval, log_expected, log_lower)
+    cox_snell = np.exp(log_cumhazard)
     if kind == "cox_snell":
-        return hazard
-    martingale = data.event - hazard
+        return cox_snell
+    martingale = data.event - cox_snell
     if kind == "martingale":
         return martingale
-    return np.sign(martingale) * np.sqrt(
-        np.maximum(-2 * (martingale + np.where(data.event, log_hazard, 0.0)), 0.0)
-    )
+    deviance = -2 * (martingale + np.where(data.event, log_cumhazard, 0.0))
+    return np.sign(martingale) * np.sqrt(np.maximum(deviance, 0.0))
 
 
 def observed_residuals(fit: FittedModel, kind: str, seed: int = 0) -> Array:
-    """One for each subject."""
+    """Return a residual for each fitted subject."""
     check_kind(kind, fit)
     generator = np.random.default_rng(seed)
     problem, sample = prepared(fit.problem, None, generator if kind == "quantile" else None)

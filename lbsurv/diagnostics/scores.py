@@ -22,11 +22,15 @@ from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.row_errors import refuse, rows_text
 
 SCORES = ["log_score", "brier", "concordance"]
-_TIMES, _LAST_SHARE, _ROWS_AT_ONCE = 20, 0.9, 6000
+# The Brier score is averaged over this many times.
+_TIMES = 20
+# They end at this quantile of the observed times, after which the censoring weights are unstable.
+_LAST_SHARE = 0.9
+_ROWS_AT_ONCE = 6000
 
 
 def scoring_times(data: Lifetimes) -> Array:
-    """The middles of equal steps up to the 90% quantile of the observed times."""
+    """Return the middles of equal steps up to the 90% quantile of the observed times."""
     last = np.quantile(data.log_time, _LAST_SHARE, weights=data.weight, method="inverted_cdf")
     return np.exp(last) * (np.arange(_TIMES) + 0.5) / _TIMES
 
@@ -35,29 +39,35 @@ def scoring_times(data: Lifetimes) -> Array:
 def held_out_values(
     fit: FittedModel, covariates: Covariates, data: Lifetimes, times: Array
 ) -> Array:
-    """For each row, its log-likelihood and then its log cumulative hazard at each time."""
-    problem, theta, table = fit.problem, fit.theta, np.empty((len(data), 1 + len(times)))
+    """Return, for each row, its log-likelihood and then its log cumulative hazard at each time."""
+    problem, theta = fit.problem, fit.theta
+    table = np.empty((len(data), 1 + len(times)))
     request = Request("cumhazard", times, "time")
-    data = data if problem.weights.are_counts else data.with_sampling_weights()
+    if not problem.weights.are_counts:
+        data = data.with_sampling_weights()
     if problem.has_frailty:
         table[:, 0] = row_log_likelihoods(problem, theta, covariates, data)
 
     def fill(rows: slice) -> None:
-        own = covariates.take(rows)
+        block = covariates.take(rows)
         if not problem.has_frailty:
-            table[rows, 0] = row_log_likelihoods(problem, theta, own, data.take(rows))
-        table[rows, 0][fit.has_negative_hazard(own)] = -np.inf
-        laws = RowLaws.fitted(problem, own, theta)
+            table[rows, 0] = row_log_likelihoods(problem, theta, block, data.take(rows))
+        table[rows, 0][fit.has_negative_hazard(block)] = -np.inf
+        laws = RowLaws.fitted(problem, block, theta)
         table[rows, 1:] = working_values(laws, request, np.zeros((1, 1)))
 
     over_blocks(fill, slices(len(data), _ROWS_AT_ONCE), len(data))
+    # The Jacobian turns the density of log time into that of time.
     table[:, 0] -= np.where(data.exact, data.log_lower, 0.0)
     return table
 
 
 @np.errstate(all="ignore")
 def _brier(survival: Array, data: Lifetimes, times: Array) -> float:
-    """Graf's, with weights from the censoring Kaplan-Meier curve, averaged over the times."""
+    """Return the integrated Brier score of Graf et al. (1999), as a mean over the times.
+
+    The inverse probability of censoring weights come from the censoring Kaplan-Meier curve.
+    """
     time, log_times = data.log_time, np.log(times)
     censoring = RiskTable.of(time, data.right, data.weight, data.log_entry, ties_leave_first=True)
     uncensored = censoring.survival
@@ -70,7 +80,7 @@ def _brier(survival: Array, data: Lifetimes, times: Array) -> float:
 
 @np.errstate(all="ignore")
 def scored(values: Array, data: Lifetimes, times: Array, subject: Array | None) -> list[float]:
-    """The three scores, with NaN for one that these data do not define."""
+    """Return the three `SCORES`, with NaN for one that these data do not define."""
     first = slice(None) if subject is None else np.unique(subject, return_index=True)[1]
     log_score = float(data.weight @ values[:, 0] / data.weight[first].sum())
     if not data.is_plain or np.isnan(log_score):
@@ -86,10 +96,11 @@ def scored(values: Array, data: Lifetimes, times: Array, subject: Array | None) 
 def rows_with_outcomes(
     fit: FittedModel, newdata: Any
 ) -> tuple[Covariates, Lifetimes, Array | None]:
-    """The covariates, the lifetimes and the subjects of new data, or else of the fitted rows."""
+    """Return the covariates, lifetimes and subjects of new data, or else of the fitted rows."""
     if newdata is None:
         return fit.problem.covariates, fit.problem.lifetimes, fit.problem.subject
-    table, name = counted_rows(fit.design, newdata), fit.design.specification.id
+    table = counted_rows(fit.design, newdata)
+    name = fit.design.specification.id
     covariates, complete, index = fit.encode(table)
     refuse(index, ~complete, "A covariate is missing", "Drop or fill those rows.")
     if not len(index):
