@@ -22,7 +22,7 @@ _CUTS = np.linspace(0, 1, 41) ** 3
 
 
 def read_causes(design: Design, given: pd.Series, name: str) -> dict[Any, Array]:
-    """For each cause, which of the design's rows failed of it. `given` has those rows."""
+    """Mark, for each cause, the design's rows that failed of it. `given` has those rows."""
     data = design.lifetimes
     labels = columns.as_labels(columns.normalise(given, name), name)
     columns.check_labels_differ(labels, name, ignore_case=True)
@@ -53,34 +53,38 @@ class Inspected:
     def __init__(
         self, frame: pd.DataFrame, lower: Array, upper: Array, cause: Array, weight: Array
     ) -> None:
-        self._frame, self._ends, self._cause, self._weight = frame, (lower, upper), cause, weight
+        self._frame = frame
+        self._ends = lower, upper
+        self._cause = cause
+        self._weight = weight
 
     def _distinct(self, fits: Sequence[FittedModel]) -> tuple[list[Rows], Array, Array, Array]:
-        """Each fit's rows for the distinct units, their times and causes, and each unit's place."""
+        """Return each fit's rows for the distinct units, their times and causes, and the places."""
         lower, upper = self._ends
-        each = [Rows.of(fit, self._frame, Scenario(given=lower)) for fit in fits]
+        by_fit = [Rows.of(fit, self._frame, Scenario(given=lower)) for fit in fits]
         place = group_equal_rows(
-            np.column_stack([*(own.place for own in each), upper, self._cause])
+            np.column_stack([*(rows.place for rows in by_fit), upper, self._cause])
         )
         first = np.unique(place, return_index=True)[1]
         times = lower[first, None] + (upper - lower)[first, None] * _CUTS
-        return [own.take(own.place[first]) for own in each], times, self._cause[first], place
+        return [rows.take(rows.place[first]) for rows in by_fit], times, self._cause[first], place
 
     @staticmethod
     def _totals(rows: Rows, times: Array, theta: Array) -> Array:
+        """Return the cumulative hazards since the intervals began, capped where none survive."""
         return np.exp(np.minimum(rows.computed(Request("cumhazard", times, "time"), theta), 30.0))
 
     @staticmethod
     def _failing(totals: Array, cause: Array) -> Array:
-        """The chance of each unit's own failure in each piece of its interval."""
+        """Return the chance that each unit fails of its cause in each piece of its interval."""
         failed = one_stay(np.maximum(np.diff(totals), 0.0), _CUTS, 0.0).chances[1:]
         return np.diff(failed[cause, np.arange(len(cause))]) + 1e-300
 
     @np.errstate(all="ignore")
     def censoring_times(self, fits: Sequence[FittedModel]) -> Array:
-        """(causes, units)."""
+        """Return (causes, units): when each unit has had its expected hazard of each cause."""
         rows, times, cause, place = self._distinct(fits)
-        totals = np.array([self._totals(own, times, own.fit.theta) for own in rows])
+        totals = np.array([self._totals(each, times, each.fit.theta) for each in rows])
         chances = self._failing(totals, cause)
         expected = ((totals[..., 1:] + totals[..., :-1]) / 2 * chances).sum(-1) / chances.sum(-1)
         passed = np.clip((expected[..., None] - totals[..., :-1]) / np.diff(totals), 0, 1)
@@ -88,19 +92,22 @@ class Inspected:
 
     @np.errstate(all="ignore")
     def shortfall(self, fits: Sequence[Fit], k: int, censored_at: Array) -> float:
-        """How many standard errors the fit of cause k lies from the joint likelihood's maximum."""
+        """Return how many standard errors the fit of cause k lies from the joint maximum."""
         rows, times, cause, place = self._distinct(fits)
-        totals = np.array([self._totals(own, times, own.fit.theta) for own in rows])
+        totals = np.array([self._totals(each, times, each.fit.theta) for each in rows])
         weight = np.bincount(place, fits[k].design.weights.divided(self._weight))
         ends = np.c_[times, censored_at[np.unique(place, return_index=True)[1]]]
 
         def left_out(theta: Array) -> float:
-            own = self._totals(rows[k], ends, theta)
-            both = np.where(np.arange(len(rows))[:, None, None] == k, own[:, :-1], totals)
-            fitted = np.where(cause == k, np.log(-np.expm1(-own[:, -2])), -own[:, -1])
-            return float(weight @ (np.log(self._failing(both, cause).sum(-1)) - fitted))
+            """Return the joint log-likelihood of these units, less the one that was fitted."""
+            of_cause = self._totals(rows[k], ends, theta)
+            of_all = np.where(np.arange(len(rows))[:, None, None] == k, of_cause[:, :-1], totals)
+            fitted = np.where(cause == k, np.log(-np.expm1(-of_cause[:, -2])), -of_cause[:, -1])
+            return float(weight @ (np.log(self._failing(of_all, cause).sum(-1)) - fitted))
 
         def in_batches(thetas: Array) -> Array:
             return np.array(list(map(left_out, thetas)))
 
+        # With g the score left out, the delta method's error sqrt(g' V g) is the length of
+        # Newton's step in standard errors.
         return float(Covariance(fits[k]).plain.error_of(in_batches, np.zeros(())))

@@ -52,10 +52,12 @@ class Graph:
 
     @property
     def is_live(self) -> Array:
+        """Mark the transient states, which some transition leaves."""
         return np.isin(np.arange(len(self.states)), self.origins)
 
     @property
     def is_entered(self) -> Array:
+        """Mark the states that some transition leads to."""
         return np.isin(np.arange(len(self.states)), self.destinations)
 
     @property
@@ -64,13 +66,17 @@ class Graph:
         return self.clock == FORWARD or not self.is_entered[self.origins].any()
 
     def exits(self, state: int) -> list[int]:
-        """The transitions out of it."""
+        """Return the numbers of the transitions out of a state."""
         return [j for j, origin in enumerate(self.origins) if origin == state]
 
     def number_of(self, state: Any) -> int:
-        """By default, of the first state that nothing leads to, or else of the first live one."""
+        """Return a state's number.
+
+        None means the first state that nothing leads to, or else the first live one.
+        """
         if state is None:
-            return int(np.argmax(self.is_live * (2 - self.is_entered)))
+            is_initial = self.is_live & ~self.is_entered
+            return int(np.argmax(is_initial if is_initial.any() else self.is_live))
         if np.ndim(state) or state not in self.states:
             raise unknown("state", state, map(repr, self.states))
         return self.states.index(state)

@@ -24,7 +24,7 @@ _GREATEST_SHIFT = 0.3
 
 
 def sharing(predictors: Sequence[ModelPredictor]) -> list[list[int]]:
-    """The places of each distinct result. One that is used twice errs alike in both."""
+    """Return the places of each distinct result. One that is used twice errs alike in both."""
     places: dict[int, list[int]] = {}
     for place, predictor in enumerate(predictors):
         places.setdefault(id(predictor.model), []).append(place)
@@ -69,21 +69,25 @@ def jointly(
     exact: Array | None = None,
     **labels: Any,
 ) -> Estimates:
-    """Each fit's own limits, with the others held at their estimates, are added in squares.
+    """Estimate a function of several fits, by the method of variance estimates recovery.
+
+    Each fit's limits, with the others held at their estimates, are added in squares.
 
     With an `exact` value, the `function` need only be right about how it changes. `undetermined`
     has each fit's marks for the answers, and `labels` are an estimand's other fields.
     """
-    held = [Rate.of(own, keep=True) for own in rows]
+    held = [Rate.of(each, keep=True) for each in rows]
     centre = function(held)[0]
     working = centre if exact is None else exact
-    shift, parts = np.nan_to_num(working - centre).clip(-_GREATEST_SHIFT, _GREATEST_SHIFT), []
+    shift = np.nan_to_num(working - centre).clip(-_GREATEST_SHIFT, _GREATEST_SHIFT)
+    parts = []
     for places in sharing(predictors):
         j = places[0]
-        own, labelled = rows[j], partial(Estimand, undetermined=undetermined[j], **labels)
-        known = {own.fit.theta.tobytes(): centre + shift}
-        build = partial(_estimand, _OneMoved(function, held, places, own, shift, known), labelled)
-        parts.append(predictors[j].bands(Estimand.made_by(build, own)))
+        labelled = partial(Estimand, undetermined=undetermined[j], **labels)
+        at_estimate = {rows[j].fit.theta.tobytes(): centre + shift}
+        moved = _OneMoved(function, held, places, rows[j], shift, at_estimate)
+        estimand = Estimand.made_by(partial(_estimand, moved, labelled), rows[j])
+        parts.append(predictors[j].bands(estimand))
     errors = [part.error for part in parts if part.error is not None]
     has_error = len(errors) == len(parts) and not np.any(undetermined)
     error = np.hypot.reduce(errors, initial=0.0) if has_error else None

@@ -35,7 +35,9 @@ from lbsurv.states.rates import Rate
 from lbsurv.states.steps import Steps
 from lbsurv.storage.state_models import StateRecord
 
-_GREATEST_ERROR, _DRAWS_AT_ONCE = 1e-4, 200
+# A greater error in solving the equations could show in printed probabilities.
+_GREATEST_ERROR = 1e-4
+_DRAWS_AT_ONCE = 200
 
 
 def _check_accuracy(steps: Steps) -> None:
@@ -47,13 +49,13 @@ def _check_accuracy(steps: Steps) -> None:
 
 
 def _under(rows: Rows, fit: FittedModel) -> Rows:
-    """For a fit that is a member of the rows' model."""
+    """Return the rows under a fit that is a member of their model."""
     return rows.for_member(next(name for name, member in rows.fit.fits.items() if member is fit))
 
 
 @dataclass(frozen=True)
 class StateModel:
-    """There is a predictor for each transition of the graph."""
+    """A multi-state model: a graph, with a predictor for each of its transitions."""
 
     graph: Graph
     predictors: Sequence[ModelPredictor]
@@ -75,7 +77,7 @@ class StateModel:
 
     @classmethod
     def of_record(cls, record: StateRecord, predictors: Sequence[ModelPredictor]) -> Self:
-        """With a predictor for each of the record's fits."""
+        """Rebuild a saved model, given a predictor for each of the record's fits."""
         graph = Graph.of(record.pairs, record.clock)
         observed = Observed(graph, record.tables, record.whole).checked()
         return cls(
@@ -84,8 +86,16 @@ class StateModel:
 
     def record(self) -> StateRecord:
         graph, observed = self.graph, self.observed
-        words = graph.clock, observed.whole, self.time_name, self.notes
-        return StateRecord(graph.pairs, self.fits, observed.tables, *words, self.is_system)
+        return StateRecord(
+            graph.pairs,
+            self.fits,
+            observed.tables,
+            graph.clock,
+            observed.whole,
+            self.time_name,
+            self.notes,
+            self.is_system,
+        )
 
     @property
     def fits(self) -> list[FittedModel]:
@@ -97,19 +107,19 @@ class StateModel:
 
     @property
     def transition_names(self) -> list[str]:
-        """For a reader. Those of failure modes are the causes."""
+        """Return names for a reader. Those of failure modes are the causes."""
         return [str(to) for _, to in self.graph.pairs] if self.is_system else self.graph.names
 
     def subjects(self, state: int) -> pd.DataFrame:
-        """The fitted subjects who began in a state, and have all the covariates."""
+        """Return the fitted subjects who began in a state, and have all the covariates."""
         table = self.observed.entrants(state)
         if not self.covariates:
             return pd.DataFrame({WEIGHT: 1.0}, index=[0])
         if absent := [name for name in self.covariates if name not in table]:
             raise InputError(f"The first stays' fits lack {listed(absent)}; pass newdata.")
-        table = (
-            table[np.all([fit.encode(table)[1] for fit in self.fits], 0)] if len(table) else table
-        )
+        if len(table):
+            is_complete = np.all([fit.encode(table)[1] for fit in self.fits], 0)
+            table = table[is_complete]
         if table.empty:
             raise InputError(
                 f"Nobody with all the covariates began in {self.graph.states[state]!r}; "
@@ -118,7 +128,7 @@ class StateModel:
         return table
 
     def _default_subjects(self, start: int) -> pd.DataFrame:
-        """For a state in which nobody began, those of the first state."""
+        """Return those who began in a state or, if nobody did, those of the first state."""
         state = start if len(self.observed.entrants(start)) else self.graph.number_of(None)
         if self.covariates and self.graph.is_entered[state] and not self.observed.whole:
             warn(
@@ -135,7 +145,7 @@ class StateModel:
     def populations(
         self, newdata: Any, start: int, scenario: Scenario, variable: Any, values: Any
     ) -> Cases:
-        """The subjects with the variable set to each value in turn."""
+        """Return the subjects with the variable set to each value in turn."""
         design = self.fits[np.argmax(self.graph.origins == start)].design
         if newdata is None:
             frame = self._default_subjects(start)
@@ -158,43 +168,47 @@ class StateModel:
         return outcomes.working(cases.answers(occupancy(self.graph, rates, question, steps)))
 
     def occupancy(self, cases: Cases, question: StateQuestion) -> Array:
-        """(answers, states, times) at the estimates."""
+        """Return the state occupation (answers, states, times) at the estimates."""
         check_discount_unit(question.discount, self.observed.span[1], self.time_name)
 
         def solved(cases: Cases, steps: Steps) -> Array:
             rates = list(map(Rate.of, cases.rows))
             return cases.answers(occupancy(self.graph, rates, question, steps))[0]
 
-        found = solved(few := cases.fewer, steps := Steps())
+        few = cases.fewer
+        steps = Steps()
+        values = solved(few, steps)
         _check_accuracy(steps)
         if few is cases:
-            return found
+            return values
         # A rough solution is enough to show what merging the subjects has changed.
         rough = Steps(is_rough=True)
-        return np.maximum(found - solved(few, rough) + solved(cases, rough), 0.0)
+        return np.maximum(values - solved(few, rough) + solved(cases, rough), 0.0)
 
     def fitted_shares(self, observed: Observed, times: Array, to_draw: bool = True) -> Array:
-        """(states, times) for some of the fitted subjects, from the first entry."""
-        own, total = StateModel(self.graph, self.predictors, observed, self.time_name), 0.0
-        began, shares = observed.span[0], observed.first_shares
+        """Return (states, times): the fitted shares of some subjects, from the first entry."""
+        of_subjects = StateModel(self.graph, self.predictors, observed, self.time_name)
+        began = observed.span[0]
+        shares = observed.first_shares
+        total = 0.0
         for state in np.flatnonzero(shares).tolist():
-            frame = own.subjects(state)
+            frame = of_subjects.subjects(state)
             cases = Cases.of_populations(
                 self.fits, [frame], frame[WEIGHT].to_numpy(float), pd.Index([0]), Scenario()
             )
-            question = StateQuestion(
-                PROBABILITY, times, state, began, began * self.graph.is_entered[state]
-            )
-            total = (
-                total
-                + shares[state] * self.occupancy(cases.fewer if to_draw else cases, question)[0]
-            )
+            if to_draw:
+                cases = cases.fewer
+            entered = began if self.graph.is_entered[state] else 0.0
+            question = StateQuestion(PROBABILITY, times, state, began, entered)
+            total = total + shares[state] * self.occupancy(cases, question)[0]
         return np.asarray(total)
 
     def estimates(
         self, cases: Cases, question: StateQuestion, outcomes: Outcomes, label: str
     ) -> Estimates:
-        exact, few = outcomes.working(self.occupancy(cases, question)[None])[0], cases.fewer
+        """Return the exact values, with limits from a rough solution for fewer cases."""
+        exact = outcomes.working(self.occupancy(cases, question)[None])[0]
+        few = cases.fewer
         return jointly(
             self.predictors,
             few.rows,
@@ -210,41 +224,49 @@ class StateModel:
     def sample_params(self, n: int, seed: int, method: str) -> pd.DataFrame:
         tables: dict[int, pd.DataFrame] = {}
         for places in sharing(self.predictors):
-            own_seed = int(np.random.SeedSequence([seed, places[0]]).generate_state(1)[0])
-            draws = self.predictors[places[0]].sample_params(n, own_seed, method)
+            fit_seed = int(np.random.SeedSequence([seed, places[0]]).generate_state(1)[0])
+            draws = self.predictors[places[0]].sample_params(n, fit_seed, method)
             tables |= dict.fromkeys(places, draws)
         by_name = {name: tables[j] for j, name in enumerate(self.graph.names)}
         return pd.concat(by_name, axis=1, names=["transition", "parameter"], join="inner")
 
+    def _rates_under(self, cases: Cases, params: pd.DataFrame) -> tuple[list[Rate], Array]:
+        """Return each transition's rate under some draws, and mark the (draws, answers) for which a
+        spline has a negative hazard."""
+        rates = []
+        n_negative = np.zeros((len(params), len(cases.rows[0].given)))
+        for predictor, rows, name in zip(
+            self.predictors, cases.rows, self.graph.names, strict=True
+        ):
+            draws = predictor.draws(params[name])
+            batches = [(_under(rows, each.fit), each.thetas) for each in draws]
+            order = np.argsort(np.concatenate([each.places for each in draws]))
+            rates.append(Rate(batches, order))
+            marks = [r.fit.has_negative_hazard(r.covariates, thetas) for r, thetas in batches]
+            n_negative += np.concatenate(marks)[order]
+        return rates, cases.answers(n_negative) > 0
+
     def under_draws(self, cases: Cases, question: StateQuestion, params: pd.DataFrame) -> Array:
-        """(draws, answers, states, times)."""
-        names, steps, found = self.graph.names, Steps(), []
+        """Return the state occupation (draws, answers, states, times) under given parameters."""
         is_frame = isinstance(params, pd.DataFrame) and not params.empty
-        if not is_frame or set(params.columns.get_level_values(0)) != set(names):
+        if not is_frame or set(params.columns.get_level_values(0)) != set(self.graph.names):
             raise InputError("params must be this model's sample_params(), or some rows of it.")
-        has_fallen = np.zeros(len(cases.index), bool)
+        steps = Steps()
+        blocks = []
+        has_negative_hazard = np.zeros(len(cases.index), bool)
         for part in slices(len(params), _DRAWS_AT_ONCE):
-            tables, rates = [params.iloc[part][name] for name in names], []
-            falls = np.zeros((len(tables[0]), len(cases.rows[0].given)))
-            for predictor, rows, table in zip(self.predictors, cases.rows, tables, strict=True):
-                draws = predictor.draws(table)
-                batches = [(_under(rows, own.fit), own.thetas) for own in draws]
-                order = np.argsort(np.concatenate([own.places for own in draws]))
-                rates.append(Rate(batches, order))
-                marks = [r.fit.has_negative_hazard(r.covariates, thetas) for r, thetas in batches]
-                falls += np.concatenate(marks)[order]
-            is_void = cases.answers(falls) > 0
+            rates, is_negative = self._rates_under(cases, params.iloc[part])
             values = cases.answers(occupancy(self.graph, rates, question, steps))
-            found.append(np.where(is_void[..., None, None], np.nan, values))
-            has_fallen |= is_void.any(0)
-        if has_fallen.any():
-            warn_of_negative_hazard(cases.index, has_fallen)
+            blocks.append(np.where(is_negative[..., None, None], np.nan, values))
+            has_negative_hazard |= is_negative.any(0)
+        if has_negative_hazard.any():
+            warn_of_negative_hazard(cases.index, has_negative_hazard)
         _check_accuracy(steps)
-        return np.concatenate(found)
+        return np.concatenate(blocks)
 
 
 def joined(predictors: Mapping[Any, ModelPredictor], clock: str) -> StateModel:
-    """From the predictor of each pair of states."""
+    """Make a multi-state model from the predictor of each pair of states."""
     graph = Graph.of(predictors, clock)
     fits = [predictor.model for predictor in predictors.values()]
     names = {fit.design.time_name for fit in fits}

@@ -20,12 +20,14 @@ ENTRY, EXIT, MOVED, WEIGHT, FIRST = COLUMNS = "(entry)", "(exit)", "(moved)", "(
 
 
 def _table_of(fit: FittedModel, data: Lifetimes) -> pd.DataFrame:
-    """A move between inspections counts at the later one."""
+    """Tabulate a fit's stays. A move between inspections counts at the later one."""
     covariates = fit.design.fitted_frame[fit.design.covariate_names]
-    log_exit = np.where(data.event & (not data.has_times), data.log_upper, data.log_time)
+    log_exit = data.log_time
+    if not data.has_times:
+        log_exit = np.where(data.event, data.log_upper, log_exit)
     ends = np.exp(data.log_entry), np.exp(log_exit)
-    own = *ends, fit.problem.lifetimes.event, data.weight, entering_rows(fit.problem)
-    return covariates.assign(**dict(zip(COLUMNS, own, strict=True)))
+    values = *ends, fit.problem.lifetimes.event, data.weight, entering_rows(fit.problem)
+    return covariates.assign(**dict(zip(COLUMNS, values, strict=True)))
 
 
 def _with_columns_of(table: pd.DataFrame, others: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -54,7 +56,8 @@ class Observed:
     ) -> Self:
         """If all fits have the same rows, `data` may give those rows' times."""
         tables = [_table_of(fit, data or fit.problem.lifetimes) for fit in fits]
-        began, start = min(table[ENTRY].min() for table in tables), graph.number_of(None)
+        began = min(table[ENTRY].min() for table in tables)
+        start = graph.number_of(None)
         for j, origin in enumerate(graph.origins):
             siblings = [tables[k] for k in graph.exits(origin)]
             tables[j] = _with_columns_of(tables[j], siblings)
@@ -64,7 +67,7 @@ class Observed:
         return cls(graph, tables, graph.has_one_clock)
 
     def checked(self) -> Self:
-        """Of tables from a file."""
+        """Refuse tables from a file that have impossible times or weights."""
         for table in self.tables:
             numbers = table[list(COLUMNS)].to_numpy(float)
             if not (len(table) and np.isfinite(numbers).all() and numbers.min() >= 0):
@@ -73,30 +76,38 @@ class Observed:
 
     def where(self, rows: Sequence[Array]) -> Self:
         return replace(
-            self, tables=[own[some] for own, some in zip(self.tables, rows, strict=True)]
+            self, tables=[table[some] for table, some in zip(self.tables, rows, strict=True)]
         )
 
     def entrants(self, state: int) -> pd.DataFrame:
-        """The first stays of the subjects who began in a state."""
+        """Return the first stays of the subjects who began in a state."""
         tables = [self.tables[j] for j in self.graph.exits(state)]
-        table = max(tables, key=lambda own: own.shape[::-1], default=self.tables[0].iloc[:0])
+        # The table with the most columns, and then with the most rows, says the most.
+        table = max(tables, key=lambda each: each.shape[::-1], default=self.tables[0].iloc[:0])
         return table[table[FIRST].to_numpy(bool)]
 
     @property
     def span(self) -> tuple[float, float]:
         """The first entry and the last exit."""
-        both = pd.concat([table[[ENTRY, EXIT, FIRST]] for table in self.tables])
-        return float(both.loc[both[FIRST].to_numpy(bool), ENTRY].min()), float(both[EXIT].max())
+        stays = pd.concat([table[[ENTRY, EXIT, FIRST]] for table in self.tables])
+        return float(stays.loc[stays[FIRST].to_numpy(bool), ENTRY].min()), float(stays[EXIT].max())
 
     @property
     def first_shares(self) -> Array:
-        """Of the states, among those who entered first."""
-        began, tables = self.span[0], map(self.entrants, range(len(self.graph.states)))
-        weights = np.array([own.loc[own[ENTRY] == began, WEIGHT].sum() for own in tables], float)
+        """Return each state's share of those who entered first."""
+        began = self.span[0]
+        tables = map(self.entrants, range(len(self.graph.states)))
+        weights = np.array(
+            [table.loc[table[ENTRY] == began, WEIGHT].sum() for table in tables], float
+        )
         return weights / weights.sum()
 
     def aalen_johansen(self, times: Array) -> Array:
-        """(states, times). NaN past the data, unless nobody is left in a live state."""
+        """Return the Aalen-Johansen estimate (states, times) of the occupation probabilities.
+
+        It is the first shares times the product of I + dA over the times of moves, where dA holds
+        the Nelson-Aalen increments. It is NaN past the data, unless nobody is left in a live state.
+        """
         graph = self.graph
         risk_tables = [
             RiskTable.of(
@@ -117,6 +128,6 @@ class Observed:
         for matrix in moves:
             shares.append(shares[-1] @ matrix)
         # Times pass through their logs, which may move them by a rounding error.
-        found = np.array(shares)[np.searchsorted(moments, times * (1 + 1e-13), "right")].T
+        at_times = np.array(shares)[np.searchsorted(moments, times * (1 + 1e-13), "right")].T
         is_past = times * (1 - 1e-13) > self.span[1]
-        return np.where(is_past & (shares[-1][graph.is_live].sum() > 1e-12), np.nan, found)
+        return np.where(is_past & (shares[-1][graph.is_live].sum() > 1e-12), np.nan, at_times)

@@ -1,5 +1,6 @@
 """The chance of being in each state, or the time spent there, under given hazards."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,17 +16,18 @@ from lbsurv.prediction.discounting import (
 from lbsurv.prediction.rows import Rows
 from lbsurv.states.graph import FORWARD, Graph
 from lbsurv.states.rates import Rate, settled_at
-from lbsurv.states.renewal import solve_renewal
-from lbsurv.states.steps import Solution, Steps, chain, one_stay
+from lbsurv.states.renewal import COARSEST, solve_renewal
+from lbsurv.states.steps import Solution, Steps, markov_chain, one_stay
 
 PROBABILITY, TIME_IN_STATE = QUANTITIES = "probability", "time_in_state"
 # Rows times thetas, each with some hundred steps and perhaps as many cohorts.
-_CASES_AT_ONCE, _CASES_WITH_COHORTS = 200, 4
+_CASES_AT_ONCE = 200
+_CASES_WITH_COHORTS = 4
 
 
 @dataclass(frozen=True)
 class StateQuestion:
-    """About one who is in state number `start` at the time `given`, and came at `entered`."""
+    """A question about one who is in state number `start` at `given`, and came at `entered`."""
 
     which: str
     times: Array
@@ -54,7 +56,7 @@ def _has_cohorts(graph: Graph, rows: Sequence[Rows]) -> bool:
 
 @dataclass(frozen=True)
 class _Equations:
-    """For some of the rows. Their cases are all those rows under each theta in turn."""
+    """The equations for some of the rows. The cases are those rows under each theta in turn."""
 
     graph: Graph
     rates: Sequence[Rate]
@@ -67,43 +69,55 @@ class _Equations:
         return max(rate.n_thetas for rate in self.rates), len(self.some)
 
     def _rises(self, transitions: Iterable[int], edges: Array, entered: Array) -> Array:
-        """(transitions, cases times cohorts, steps)."""
+        """Return the cumulative hazards' increments (transitions, cases times cohorts, steps)."""
         tables = [self.rates[j].rises(self.some, edges, entered) for j in transitions]
         shape = np.broadcast_shapes((*self.shape, 1, len(edges) - 1), *map(np.shape, tables))
         rises = np.array([np.broadcast_to(table, shape) for table in tables])
         return rises.reshape(len(tables), np.prod(shape[:3]), shape[3])
 
     def _stay(self, state: int, times: Array, entries: Array | None) -> tuple[Array, Array]:
-        """See `StaySolver`."""
-        question, exits = self.question, self.graph.exits(state)
+        """Solve one stay in a state, as `renewal.StaySolver` describes."""
+        question = self.question
+        exits = self.graph.exits(state)
         began = question.entered if self.graph.clock != FORWARD else 0.0
-        clock = question.given - began if entries is None else 0.0
-        cohorts = np.array([began]) if entries is None else question.given + entries
+        if entries is None:
+            clock = question.given - began
+            cohorts = np.array([began])
+        else:
+            clock = 0.0
+            cohorts = question.given + entries
         # The last cohort stands for all later ones, on the coarser lattices too.
         settled = max((settled_at(self.rates[j].rows) for j in exits), default=0.0)
-        cohorts = cohorts[: 1 + 4 * -(-np.count_nonzero(cohorts < settled) // 4)]
+        n_unsettled = np.count_nonzero(cohorts < settled)
+        cohorts = cohorts[: 1 + COARSEST * math.ceil(n_unsettled / COARSEST)]
 
         def stepper(entered: Array, edges: Array) -> Solution:
             return one_stay(self._rises(exits, clock + edges, entered), edges, question.discount)
 
-        key, guide = (state, entries is None, times.tobytes()), partial(stepper, cohorts[:1])
-        found = self.steps.solve(
-            key, partial(stepper, cohorts), times, guide if len(cohorts) > 1 else None
-        )
-        chances, areas = (own.reshape(len(own), -1, len(cohorts), len(times)) for own in found)
-        return chances, areas
+        key = (state, entries is None, times.tobytes())
+        guide = partial(stepper, cohorts[:1]) if len(cohorts) > 1 else None
+        chances, areas = self.steps.solve(key, partial(stepper, cohorts), times, guide)
+        shape = (len(chances), -1, len(cohorts), len(times))
+        return chances.reshape(shape), areas.reshape(shape)
 
     def solve(self, times: Array) -> tuple[Array, Array]:
-        """The chances (states, cases, times) and the areas from 0, at rising, positive times."""
+        """Return the chances (states, cases, times) and the areas from 0, at rising times.
+
+        Competing risks need one stay only. Otherwise a reset clock (a semi-Markov model) needs the
+        renewal equations, and a forward clock (a Markov model) Kolmogorov's forward equations.
+        """
         graph, question = self.graph, self.question
         exits = graph.destinations[graph.origins == question.start]
         if not (graph.is_live[exits].any() or question.discount):
             tables = np.zeros((2, len(graph.states), np.prod(self.shape), len(times)))
-            found = np.array(self._stay(question.start, times, None))
-            tables[:, np.r_[question.start, exits]] = found[:, :, :, 0]
+            first_stay = np.array(self._stay(question.start, times, None))
+            tables[:, np.r_[question.start, exits]] = first_stay[:, :, :, 0]
             return tables[0], tables[1].cumsum(-1)
         if graph.clock != FORWARD:
-            ends = [end for rate in self.rates for end in (rate.rows.waning or ())[1:]]
+            ends = []
+            for rate in self.rates:
+                if rate.rows.waning:
+                    ends += [rate.rows.waning.start, rate.rows.waning.end]
             breaks = np.array(ends) - question.given
             return solve_renewal(
                 graph, question.start, self._stay, times, breaks, self.steps, question.discount
@@ -112,7 +126,7 @@ class _Equations:
         def stepper(edges: Array) -> Solution:
             rises = self._rises(range(len(self.rates)), question.given + edges, np.zeros(1))
             moves = graph.origins, graph.destinations
-            return chain(rises, edges, question.discount, *moves, question.start)
+            return markov_chain(rises, edges, question.discount, *moves, question.start)
 
         chances, areas = self.steps.solve("all", stepper, times)
         return chances, areas.cumsum(-1)
@@ -120,8 +134,12 @@ class _Equations:
 
 @np.errstate(all="ignore")
 def occupancy(graph: Graph, rates: Sequence[Rate], question: StateQuestion, steps: Steps) -> Array:
-    """(thetas, rows, states, times). A rate has all the thetas, or one."""
-    n_thetas, n_rows = max(rate.n_thetas for rate in rates), len(rates[0].rows.given)
+    """Return occupation probabilities, or expected times in state (thetas, rows, states, times).
+
+    Each rate has all the thetas, or just one.
+    """
+    n_thetas = max(rate.n_thetas for rate in rates)
+    n_rows = len(rates[0].rows.given)
     values = np.zeros((n_thetas, n_rows, len(graph.states), len(question.times)))
     values[:, :, question.start] = question.totals
     is_later = question.elapsed > 0
@@ -136,7 +154,8 @@ def occupancy(graph: Graph, rates: Sequence[Rate], question: StateQuestion, step
         _Equations(graph, rates, question, steps, some[: max(most // n_thetas, 1)]).solve(times)
     for part in parts:
         equations = _Equations(graph, rates, question, steps, np.arange(n_rows)[part])
-        found = equations.solve(times)[question.which == TIME_IN_STATE]
-        found = found.reshape(len(found), *equations.shape, -1).transpose(1, 2, 0, 3)
-        values[:, part][..., is_later] = found[..., places]
+        chances, areas = equations.solve(times)
+        table = areas if question.which == TIME_IN_STATE else chances
+        table = table.reshape(len(table), *equations.shape, -1).transpose(1, 2, 0, 3)
+        values[:, part][..., is_later] = table[..., places]
     return values

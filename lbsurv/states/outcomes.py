@@ -1,6 +1,6 @@
 """What is reported of the states: each one's own number, or their sum with a value for each."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -38,7 +38,8 @@ def read_question(
     points = flat_points("times", read_times("times", times))
     if np.isinf(points).any():
         raise InputError("times must be finite; for a lifetime, take one that nobody outlives.")
-    state, now = graph.number_of(start), 0.0 if given is None else _one_time("given", given)
+    state = graph.number_of(start)
+    now = 0.0 if given is None else _one_time("given", given)
     if (points < now).any():
         raise InputError(
             f"times count from 0, so {points.min():g} lies before given={now:g}. Add given to them."
@@ -55,14 +56,17 @@ def read_question(
     return StateQuestion(which, points, state, now, since, rate)
 
 
-def _raised(by: Array, function: Any, x: Array) -> Array:
+def _raised(by: Array, function: Callable[[Array], Array], x: Array) -> Array:
     return by + function(x)
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Each has a row of `values`, one for each state. With `is_difference`, the first answer is
-    taken from the others."""
+    """The weighted sums of the states that are reported, such as quality-adjusted life years.
+
+    Each has a row of `values`, one for each state. With `is_difference`, the first answer is taken
+    from the others.
+    """
 
     labels: list[Any]
     values: Array
@@ -83,24 +87,28 @@ class Outcomes:
 
     @np.errstate(all="ignore")
     def working(self, occupancy: Array) -> Array:
-        """From (thetas, answers, states, times) to (thetas, answers and outcomes, times): the logit
-        of each one's place between its least and its greatest."""
+        """Map (thetas, answers, states, times) to (thetas, answers and outcomes, times).
+
+        The working scale is the logit of an outcome's place between its least and its greatest
+        value.
+        """
         above = (self.values - self.values.min(1, keepdims=True)) @ occupancy
         below = (self.values.max(1, keepdims=True) - self.values) @ occupancy
-        found = np.where(above + below == 0, 0.0, np.log(above) - np.log(below))
+        on_scale = np.where(above + below == 0, 0.0, np.log(above) - np.log(below))
         if self.is_difference:
-            found = np.arctanh(special.expit(found[:, 1:]) - special.expit(found[:, :1]))
-        return found.reshape(len(found), -1, found.shape[-1])
+            on_scale = np.arctanh(special.expit(on_scale[:, 1:]) - special.expit(on_scale[:, :1]))
+        return on_scale.reshape(len(on_scale), -1, on_scale.shape[-1])
 
     def scale(self, question: StateQuestion) -> Scale:
-        least, span = self.values.min() * question.totals, np.ptp(self.values) * question.totals
+        least = self.values.min() * question.totals
+        span = np.ptp(self.values) * question.totals
         if self.is_difference:
             return TANH_SCALE.times(span)
         scale = EXPIT_SCALE.times(span)
         return Scale(partial(_raised, least, scale.back), scale.slope)
 
     def marked(self, answers: Array) -> Array:
-        """Which outcomes rest on any of some answers."""
-        return np.repeat(
-            answers[1:] | answers[0] if self.is_difference else answers, len(self.labels)
-        )
+        """Mark the outcomes that rest on any of the marked answers."""
+        if self.is_difference:
+            answers = answers[1:] | answers[0]
+        return np.repeat(answers, len(self.labels))

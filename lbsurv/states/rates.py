@@ -1,4 +1,4 @@
-"""A transition's hazard, as what it adds up to over each of some steps in time."""
+"""A transition's intensity, as the increments ("rises") of its cumulative hazard over steps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +11,10 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.rows import Rows
 
-_LOG_MOST, _FAR = 600.0, 1e5
+# The log cumulative hazard is capped here, so that sums of rises do not overflow.
+_LOG_MOST = 600.0
+# Minus this log time stands for time 0.
+_FAR = 1e5
 
 
 def _fitted_rises(rows: Rows, covariates: Covariates, thetas: Array, edges: Array) -> Array:
@@ -26,7 +29,7 @@ def _fitted_rises(rows: Rows, covariates: Covariates, thetas: Array, edges: Arra
 
 
 def _waned_shares(times: Array, start: float, end: float) -> Array:
-    """The mean share of the reference's hazard in each step."""
+    """Return the mean share of the reference's hazard in each step."""
     first, last = times[..., :-1], times[..., 1:]
     low, high = np.clip(first, start, end), np.clip(last, start, end)
     during = (high - low) * ((low + high) / 2 - start) / (end - start) if end > start else 0.0
@@ -36,18 +39,24 @@ def _waned_shares(times: Array, start: float, end: float) -> Array:
 
 @np.errstate(all="ignore")
 def _rises(rows: Rows, thetas: Array, edges: Array, entered: Array) -> Array:
-    rises, times = _fitted_rises(rows, rows.covariates, thetas, edges), entered[:, None] + edges
+    rises = _fitted_rises(rows, rows.covariates, thetas, edges)
+    times = entered[:, None] + edges
     if rows.waning:
-        share = _waned_shares(times, *rows.waning[1:])
-        rises = (1 - share) * rises + share * _fitted_rises(rows, rows.waning[0], thetas, edges)
+        share = _waned_shares(times, rows.waning.start, rows.waning.end)
+        reference_rises = _fitted_rises(rows, rows.waning.reference, thetas, edges)
+        rises = (1 - share) * rises + share * reference_rises
     if rows.expected:
         rises = rises + np.maximum(np.diff(rows.expected.totals_at(times)), 0.0)
     return rises
 
 
 def settled_at(rows: Rows) -> float:
-    """The time since the start from which the hazard depends only on its own clock."""
-    return np.inf if rows.expected else rows.waning[2] if rows.waning else 0.0
+    """Return the time since the start from which the hazard depends only on its own clock."""
+    if rows.expected:
+        return np.inf
+    if rows.waning:
+        return rows.waning.end
+    return 0.0
 
 
 @dataclass(frozen=True)
@@ -74,11 +83,16 @@ class Rate:
         return sum(len(thetas) for _, thetas in self.batches)
 
     def rises(self, some: Array, edges: Array, entered: Array) -> Array:
-        """(thetas, some rows, cohorts or 1, steps), for `edges` on the transition's own clock,
-        which each cohort started at its time in `entered`."""
+        """Return the cumulative hazard's increments (thetas, some rows, cohorts or 1, steps).
+
+        `edges` are on the transition's own clock, which each cohort started at its time in
+        `entered`.
+        """
         key = b"|".join(values.tobytes() for values in (some, edges, entered))
         kept = {} if self.kept is None else self.kept
         if key not in kept:
-            parts = [_rises(rows.take(some), own, edges, entered) for rows, own in self.batches]
+            parts = [
+                _rises(rows.take(some), thetas, edges, entered) for rows, thetas in self.batches
+            ]
             kept[key] = np.concatenate(parts)[self.order]
         return kept[key]

@@ -22,7 +22,8 @@ _SAME_TIME = 1e-9
 
 def _subjects_text(subjects: Array) -> str:
     names = list(dict.fromkeys(subjects))
-    return f"subject{'s' * (len(names) > 1)} {listed(names)}"
+    noun = "subjects" if len(names) > 1 else "subject"
+    return f"{noun} {listed(names)}"
 
 
 def _present(table: pd.DataFrame, name: str) -> pd.Series:
@@ -39,16 +40,18 @@ def _times(table: pd.DataFrame, name: str) -> Array:
 
 
 def _labels(column: pd.Series) -> Array:
-    """With None for what is missing, and whole numbers as such."""
+    """Return the labels, with None for what is missing and whole numbers as integers."""
     codes, distinct = pd.factorize(column.mask(columns.is_missing(column)))
-    own = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
-    return np.fromiter([*own, None], object)[codes]
+    labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
+    return np.fromiter([*labels, None], object)[codes]
 
 
 @dataclass(frozen=True)
 class Stays:
-    """Sorted by subject and time. `row` is each one's place in the data, and a `destination` of
-    None is no move."""
+    """The stays of subjects in states, sorted by subject and time once they are `checked`.
+
+    `row` is each one's place in the data, and a `destination` of None is no move.
+    """
 
     row: Array
     subject: Array
@@ -59,7 +62,7 @@ class Stays:
     notes: Sequence[Note] = ()
 
     def take(self, rows: Array) -> Self:
-        arrays = {name: own[rows] for name, own in vars(self).items() if name != "notes"}
+        arrays = {name: values[rows] for name, values in vars(self).items() if name != "notes"}
         return replace(self, **arrays)
 
     def _refuse(self, rows: Array, what: str, remedy: str) -> None:
@@ -80,20 +83,22 @@ class Stays:
 
     @property
     def _gap(self) -> Array:
-        """Since the subject's last stay."""
+        """Return the time since the end of the subject's last stay."""
         gap = np.where(self.is_first, 0.0, self.entry - np.roll(self.exit, 1))
         return np.where(np.abs(gap) <= _SAME_TIME * self.exit.max(), 0.0, gap)
 
     @property
     def number(self) -> Array:
-        """Of each row's stay, since a row may merely continue the one before."""
+        """Number each row's stay, since a row may merely continue the one before."""
         return np.cumsum(self.is_first | np.roll(self.moved, 1) | (self._gap > 0)) - 1
 
     @property
     def began(self) -> Array:
         """When each one's state was entered. One that nothing leads to was entered at 0."""
-        entry = self.entry * pd.Series(self.origin).isin(self.destination[self.moved]).to_numpy()
-        return entry[np.searchsorted(number := self.number, number)]
+        is_entered = pd.Series(self.origin).isin(self.destination[self.moved]).to_numpy()
+        entry = np.where(is_entered, self.entry, 0.0)
+        number = self.number
+        return entry[np.searchsorted(number, number)]
 
     def _absorbing(self) -> list[Any]:
         """The states after which most subjects have no further row."""
@@ -101,53 +106,69 @@ class Stays:
         shares = is_last.groupby(self.destination[self.moved], sort=False).mean()
         return shares.index[shares > 0.5].tolist()
 
-    def checked(self, absorbing: Any, allows_gaps: bool) -> Self:
-        """Sorted, and without the stays that have no length."""
+    def _check_lengths(self) -> None:
         self._refuse(self.exit < self.entry, "A stay ends before it begins", "Correct its times.")
-        is_empty = self.exit == self.entry
         self._refuse(
-            is_empty & self.moved,
+            (self.exit == self.entry) & self.moved,
             "A stay has no length but ends in a move",
             "Give it the length that the times' rounding hides, such as half a day.",
         )
         if not self.moved.any():
             raise InputError("No stay ends in a move, so there is no transition to fit.")
-        own = self._noting(is_empty, "Censored stays of no length are left out.")
-        own = own.take(np.lexsort((own.exit, own.entry, pd.factorize(own.subject)[0])))
-        known = list(dict.fromkeys([*own.origin, *own.destination[own.moved]]))
+
+    def _read_absorbing(self, absorbing: Any) -> list[Any] | Array:
+        """Return the absorbing states that the user named, or else those that the data suggest."""
+        known = list(dict.fromkeys([*self.origin, *self.destination[self.moved]]))
         columns.check_labels_differ(pd.Series(map(str, known), dtype="category"), "state", True)
-        ends = own._absorbing() if absorbing is None else np.array(absorbing, object, ndmin=1)
-        for state in set(ends) - set(known):
+        states = self._absorbing() if absorbing is None else np.array(absorbing, object, ndmin=1)
+        for state in set(states) - set(known):
             raise unknown("absorbing state", state, known)
-        own = own.take(own.exit > own.entry)
-        is_over = pd.Series(own.origin).isin(ends).to_numpy()
-        has_ended = np.roll(pd.Series(own.destination).isin(ends).to_numpy(), 1) & ~own.is_first
-        own._refuse(
-            (is_over & own.moved) | (has_ended & ~is_over),
-            f"A stay comes after an absorbing state ({listed(ends)})",
-            "Correct it, or say with absorbing= which states cannot be left.",
-        )
+        return states
+
+    def _check_sequence(self, allows_gaps: bool) -> None:
+        """Refuse stays that do not follow on from the one before."""
         remedy = "If a stay has a row for each possible transition, name its column with status=."
-        own._refuse(own._gap < 0, "Stays overlap", f"Correct their times. {remedy}")
-        reached = np.roll(np.where(own.moved, own.destination, own.origin), 1)
-        own._refuse(
-            ~own.is_first & (own._gap == 0) & (own.origin != reached),
+        self._refuse(self._gap < 0, "Stays overlap", f"Correct their times. {remedy}")
+        reached = np.roll(np.where(self.moved, self.destination, self.origin), 1)
+        self._refuse(
+            ~self.is_first & (self._gap == 0) & (self.origin != reached),
             "A stay is not in the state that the one before it ended in",
             "Add the move between them, or correct the state.",
         )
         if not allows_gaps:
             remedy = "A reset clock needs to know when each state was entered; close the gap."
-            own._refuse(own._gap > 0, "There is a gap between stays", remedy)
-        own = own._noting(own._gap > 0, "In a gap between stays, nobody counts as at risk.")
-        return own.take(~is_over)
+            self._refuse(self._gap > 0, "There is a gap between stays", remedy)
+
+    def checked(self, absorbing: Any, allows_gaps: bool) -> Self:
+        """Return the stays sorted, and without those of no length or in an absorbing state."""
+        self._check_lengths()
+        stays = self._noting(self.exit == self.entry, "Censored stays of no length are left out.")
+        stays = stays.take(np.lexsort((stays.exit, stays.entry, pd.factorize(stays.subject)[0])))
+        absorbing_states = stays._read_absorbing(absorbing)
+        stays = stays.take(stays.exit > stays.entry)
+
+        is_absorbed = pd.Series(stays.origin).isin(absorbing_states).to_numpy()
+        ends_absorbed = pd.Series(stays.destination).isin(absorbing_states).to_numpy()
+        follows_absorption = np.roll(ends_absorbed, 1) & ~stays.is_first
+        stays._refuse(
+            (is_absorbed & stays.moved) | (follows_absorption & ~is_absorbed),
+            f"A stay comes after an absorbing state ({listed(absorbing_states)})",
+            "Correct it, or say with absorbing= which states cannot be left.",
+        )
+        stays._check_sequence(allows_gaps)
+        stays = stays._noting(stays._gap > 0, "In a gap between stays, nobody counts as at risk.")
+        return stays.take(~is_absorbed)
 
     @classmethod
     def of_rows(cls, table: pd.DataFrame, names: Sequence[str], status: str | None) -> Self:
-        """`names` are the columns of the subject, origin, destination, entry and exit."""
+        """Read a row for each stay, from the columns of subject, origin, destination, entry and
+        exit.
+        """
         subject, origin = (_labels(_present(table, name)) for name in names[:2])
         destination = _labels(columns.normalise(column_of(table, names[2]), names[2]))
         entry, exit = (_times(table, name) for name in names[3:])
-        moved, notes = pd.notna(destination) & (destination != origin), list[Note]()
+        moved = pd.notna(destination) & (destination != origin)
+        notes: list[Note] = []
         kept = np.ones(len(table), bool)
         if status is not None:
             ended = read_events(_present(table, status), status, table.index, notes)
@@ -168,38 +189,41 @@ class Stays:
                 )
             )
         destination[~moved] = None
-        return cls(np.arange(len(table)), subject, origin, destination, entry, exit, notes).take(
-            kept
-        )
+        stays = cls(np.arange(len(table)), subject, origin, destination, entry, exit, notes)
+        return stays.take(kept)
 
     @classmethod
     def of_trial(
         cls, table: pd.DataFrame, subject: str | None, progression: Any, death: Any
     ) -> Self:
-        """Each pair names a column of times and one of events."""
+        """Read the illness-death model from progression-free and overall survival.
+
+        `progression` and `death` each name a column of times and one of events.
+        """
         for pair in (progression, death):
             if not (isinstance(pair, tuple | list) and list(map(type, pair)) == [str, str]):
                 raise InputError(
                     "progression= and death= each name two columns, as in ('os', 'died')."
                 )
         notes: list[Note] = []
-        (first, last), (progressed, died) = zip(
-            *(
-                (_times(table, t), read_events(_present(table, e), e, table.index, notes))
-                for t, e in (progression, death)
-            ),
-            strict=True,
-        )
+
+        def read_endpoint(time: str, event: str) -> tuple[Array, Array]:
+            times = _times(table, time)
+            return times, read_events(_present(table, event), event, table.index, notes)
+
+        first, progressed = read_endpoint(*progression)
+        last, died = read_endpoint(*death)
         ids = _labels(
             table.index.to_flat_index().to_series() if subject is None else _present(table, subject)
         )
         first = np.where(np.abs(first - last) <= _SAME_TIME * last.max(initial=0), last, first)
         just_died = died & (first == last)
         progressed = progressed & ~just_died
-        rows, names = np.arange(len(table)), np.array([None, *TRIAL_STATES], object)
-        well, ill = names[np.ones_like(rows)], names[np.full_like(rows, 2)]
-        ends = names[3 * just_died + 2 * progressed]
-        before = cls(rows, ids, well, ends, 0 * first, first, notes)
+        rows = np.arange(len(table))
+        well, ill, dead = (np.full(len(table), state, object) for state in TRIAL_STATES)
+        censored = np.full(len(table), None)
+        destination = np.select([just_died, progressed], [dead, ill], censored)
+        before = cls(rows, ids, well, destination, np.zeros_like(first), first, notes)
         before._refuse(
             pd.Series(ids).duplicated().to_numpy(), "There are several rows", "Keep one."
         )
@@ -210,7 +234,7 @@ class Stays:
             f"Whoever is censored in {progression[0]!r} before {death[0]!r} ends counts as "
             "censored then, since their state is unknown afterwards.",
         )
-        after = cls(rows, ids, ill, names[3 * died], first, last)
+        after = cls(rows, ids, ill, np.where(died, dead, censored), first, last)
         after = after.take(progressed)
         arrays = (name for name in vars(before) if name != "notes")
         return replace(before, **{n: np.r_[getattr(before, n), getattr(after, n)] for n in arrays})

@@ -15,10 +15,17 @@ from lbsurv.numerics.autodiff import Array
 
 # A state's hazards are scaled down to this total in a step, which nobody outlasts.
 _MOST_HAZARD = 1e7
-_TAYLOR_REACH, _TAYLOR_TERMS = 0.125, 7
-_MOST_ROUNDS, _MOST_STEPS, _MOST_PIECES = 14, 6000, 8
+# A matrix is halved to this size, at which so many terms of its exponential's series are enough.
+_TAYLOR_REACH = 0.125
+_TAYLOR_TERMS = 7
+# A grid is refined at most so many times, and no further once it has so many steps.
+_MOST_ROUNDS = 14
+_MOST_STEPS = 6000
+# Each round cuts a step into at most this many pieces.
+_MOST_PIECES = 8
 # Steps are cut to the tolerance, but none is cut while all are within this many times that.
 _SLACK = 4.0
+# More cuts of the first step, as shares of it, since a hazard may be infinite at 0.
 _TOWARDS_ZERO = 4.0 ** -np.arange(2, 22)
 
 
@@ -32,13 +39,23 @@ class Solution(NamedTuple):
 
 
 def one_stay(rises: Array, edges: Array, discount: float) -> Solution:
-    """For rises (exits, batch, steps): the state itself, and then each exit as a state."""
-    widths, hazards = np.diff(edges), np.zeros((1 + len(rises), *rises.shape[1:]))
-    total = hazards[0] = rises.sum(0) + discount * widths
+    """Solve a competing-risks model, given the hazards' increments (exits, batch, steps).
+
+    The first state of the solution is the one stayed in. The others have each exit's cumulative
+    incidence.
+    """
+    widths = np.diff(edges)
+    total = rises.sum(0) + discount * widths
+    hazards = np.zeros((1 + len(rises), *rises.shape[1:]))
+    hazards[0] = total
     chances = np.zeros((*hazards.shape[:-1], len(edges)))
-    chances[0, :, 0], chances[0, :, 1:] = 1.0, np.exp(-np.cumsum(total, -1))
-    mean, flows = exprel(-total), chances[0, :, :-1] * rises
+    chances[0, :, 0] = 1.0
+    chances[0, :, 1:] = np.exp(-np.cumsum(total, -1))
+    # This is the mean survival within a step, (1 - exp(-total)) / total.
+    mean = exprel(-total)
+    flows = chances[0, :, :-1] * rises
     chances[1:, :, 1:] = np.cumsum(flows * mean, -1)
+    # The series avoids cancellation where the total is small.
     mean_gone = np.where(total > 1e-5, (1 - mean) / np.maximum(total, 1e-5), 0.5 - total / 6)
     means = [chances[:1, :, :-1] * mean, chances[1:, :, :-1] + flows * mean_gone]
     return Solution(chances, np.concatenate(means) * widths, hazards)
@@ -49,9 +66,10 @@ def _product(first: Array, second: Array) -> Array:
 
 
 def _exponentials(generators: Array) -> tuple[Array, Array]:
-    """For A (states, states, any), exp(A) and the mean of exp(u A) over u from 0 to 1.
+    """Return exp(A), and the mean of exp(u A) over u from 0 to 1, for A (states, states, any).
 
-    SciPy's expm takes its matrices one at a time, and does not keep small entries' digits.
+    The method is scaling and squaring. SciPy's expm takes its matrices one at a time, and does not
+    keep small entries' digits.
     """
     identity = np.eye(len(generators))[..., None]
     size = -np.diagonal(generators).min(1)
@@ -69,11 +87,16 @@ def _exponentials(generators: Array) -> tuple[Array, Array]:
     return whole, mean
 
 
-def chain(
+def markov_chain(
     rises: Array, edges: Array, discount: float, origins: Array, destinations: Array, start: int
 ) -> Solution:
-    """For rises (transitions, batch, steps). A discount is a hazard of vanishing from any state."""
-    n_states, widths = max(origins.max(), destinations.max()) + 1, np.diff(edges)
+    """Solve dP/dt = P Q(t), given the hazards' increments (transitions, batch, steps).
+
+    Each step multiplies P by a matrix exponential. A discount is a hazard of vanishing from any
+    state.
+    """
+    n_states = max(origins.max(), destinations.max()) + 1
+    widths = np.diff(edges)
     generators = np.zeros((n_states, n_states, *rises.shape[:0:-1]))
     generators[origins, destinations] = rises.swapaxes(1, 2)
     generators /= np.fmax(generators.sum(1, keepdims=True) / _MOST_HAZARD, 1.0)
@@ -90,7 +113,10 @@ def chain(
 
 
 def extrapolated(coarse: Array, fine: Array) -> Array:
-    """Richardson's, for errors that fall with the square of the step. It is never negative."""
+    """Return Richardson's extrapolation, for errors that fall with the square of the step.
+
+    Where that would be negative, the fine solution is kept.
+    """
     better = fine + (fine - coarse) / 3
     return np.where(better >= 0, better, fine)
 
@@ -104,8 +130,9 @@ def _in_pairs(table: Array) -> Array:
 
 
 def _step_errors(coarse: Solution, fine: Solution, edges: Array) -> Array:
-    """What each step adds to the error of a probability, or to the relative one of a time."""
-    gaps, is_live = fine.chances[..., ::2] - coarse.chances, coarse.hazards.any((1, 2))
+    """Return what each step adds to the error of a probability, or the relative one of a time."""
+    gaps = fine.chances[..., ::2] - coarse.chances
+    is_live = coarse.hazards.any((1, 2))
     added = np.abs(gaps[..., 1:] - gaps[..., :-1] * np.exp(-coarse.hazards))
     areas = _in_pairs(fine.areas)
     inherited = gaps[..., :-1] * exprel(-coarse.hazards) * np.diff(edges)
@@ -114,15 +141,18 @@ def _step_errors(coarse: Solution, fine: Solution, edges: Array) -> Array:
 
 
 def _cut(edges: Array, excess: Array) -> Array:
-    """Each step in as many pieces as bring its error down by `excess`."""
+    """Cut each step into as many pieces as bring its error down by the factor `excess`."""
     pieces = np.where(excess > 1, np.minimum(np.ceil(np.cbrt(2 * excess)), _MOST_PIECES), 1)
     step = np.repeat(np.arange(len(pieces)), pieces.astype(int))
     shares = (np.arange(len(step)) - np.searchsorted(step, step)) / pieces[step]
-    first = edges[1] * _TOWARDS_ZERO * (excess[0] > 1)
-    return np.unique(np.r_[edges[step] + shares * np.diff(edges)[step], edges[-1], first])
+    cuts = np.r_[edges[step] + shares * np.diff(edges)[step], edges[-1]]
+    if excess[0] > 1:
+        cuts = np.r_[cuts, edges[1] * _TOWARDS_ZERO]
+    return np.unique(cuts)
 
 
 def _first_edges(times: Array) -> Array:
+    """Return the grid to start from: 0, the times, and a geometric sequence up to the last."""
     low, high = np.log2(times[times > 0].min()) - 8, np.log2(times.max())
     return np.unique(np.r_[0.0, times, 2 ** np.arange(low, high - 0.1, 0.5)])
 
@@ -132,9 +162,10 @@ Stepper = Callable[[Array], Solution]
 
 @dataclass
 class Steps:
-    """It remembers the grids that it has found, and the greatest `error` that it had to leave.
+    """An adaptive solver, which remembers its grids and the greatest `error` that it had to leave.
 
-    If it is rough it never changes them, so that its answers are smooth in the parameters.
+    If it is rough it never changes a grid once found, so that its answers are smooth in the
+    parameters.
     """
 
     is_rough: bool = False
@@ -148,7 +179,8 @@ class Steps:
     def _refined(self, key: object, stepper: Stepper, times: Array) -> tuple[Solution, Solution]:
         edges = self.grids[key] if key in self.grids else _first_edges(times)
         for _ in range(_MOST_ROUNDS):
-            self.grids[key], coarse, fine = edges, stepper(edges), stepper(_halved(edges))
+            coarse, fine = stepper(edges), stepper(_halved(edges))
+            self.grids[key] = edges
             errors = _step_errors(coarse, fine, edges)
             if errors.max() <= _SLACK * self.tolerance or len(edges) > _MOST_STEPS + len(times):
                 break
@@ -170,7 +202,8 @@ class Steps:
         if self.is_rough:
             chances, areas, _ = stepper(edges)
         else:
-            coarse, fine = (stepper(edges), stepper(_halved(edges))) if guide else (coarse, fine)
+            if guide:
+                coarse, fine = stepper(edges), stepper(_halved(edges))
             chances = extrapolated(coarse.chances, fine.chances[..., ::2])
             areas = extrapolated(coarse.areas, _in_pairs(fine.areas))
         places = np.searchsorted(edges, times)

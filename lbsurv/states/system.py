@@ -31,29 +31,35 @@ _CASES_AT_ONCE = 100
 
 
 def lifetimes_of(fits: Sequence[FittedModel]) -> Lifetimes:
-    """Each row as the fit of the mode that it failed of has it."""
+    """Return the system's lifetimes: each row as the fit of its mode of failure has it."""
     modes = [fit.problem.lifetimes for fit in fits]
-    own = np.argmax([data.event for data in modes], 0), np.arange(len(modes[0]))
+    of_mode = np.argmax([data.event for data in modes], 0), np.arange(len(modes[0]))
     names = "log_lower", "log_upper", "log_width"
     return replace(
-        modes[0], **{n: np.array([getattr(data, n) for data in modes])[own] for n in names}
+        modes[0], **{n: np.array([getattr(data, n) for data in modes])[of_mode] for n in names}
     )
 
 
-def shared_out(data: Lifetimes, times: Array, failed: Array, is_own: Array) -> tuple[Array, Array]:
-    """From the system's share `failed` at some inspections, that of one mode if it were alone. It
-    has the part of each interval's hazard that its failures have."""
+def shared_out(
+    data: Lifetimes, times: Array, failed: Array, is_of_mode: Array
+) -> tuple[Array, Array]:
+    """Return times and the share that one mode would fail if it were alone.
+
+    `failed` is the system's share at some inspections. The mode has the part of each interval's
+    hazard that its failures have.
+    """
     interval = np.searchsorted(np.log(times), data.log_time)
-    own, total = (
+    of_mode, total = (
         np.bincount(interval, data.weight * rows, len(times) + 1)[:-1]
-        for rows in (is_own, data.event)
+        for rows in (is_of_mode, data.event)
     )
-    rises = np.diff(-np.log1p(-failed), prepend=0.0) * own / np.where(own > 0, total, 1.0)
-    return times[own > 0], -np.expm1(-rises.cumsum())[own > 0]
+    rises = np.diff(-np.log1p(-failed), prepend=0.0) * of_mode / np.where(of_mode > 0, total, 1.0)
+    return times[of_mode > 0], -np.expm1(-rises.cumsum())[of_mode > 0]
 
 
 def _quantiles(request: Request, cases: Cases, rates: Sequence[Rate]) -> Array:
-    n_thetas, n_rows = max(rate.n_thetas for rate in rates), len(cases.rows[0].given)
+    n_thetas = max(rate.n_thetas for rate in rates)
+    n_rows = len(cases.rows[0].given)
     modes = [
         rows.laws(np.broadcast_to(thetas, (n_thetas, thetas.shape[1])))
         for rate in rates
@@ -61,15 +67,15 @@ def _quantiles(request: Request, cases: Cases, rates: Sequence[Rate]) -> Array:
     ]
 
     def law_at(log_t: Value, rows: Array) -> Law:
-        return reduce(competing, [own.at(log_t, rows) for own in modes])
+        return reduce(competing, [mode.at(log_t, rows) for mode in modes])
 
-    system = RowLaws.of(law_at, n_thetas * n_rows, side_by_side(*(own.kinks for own in modes)))
+    system = RowLaws.of(law_at, n_thetas * n_rows, side_by_side(*(mode.kinks for mode in modes)))
     values = working_values(system, request, np.zeros((1, 1)))
     return cases.answers(values.reshape(n_thetas, n_rows, len(request.points)))
 
 
 def _log_cumhazard(times: Array, chosen: Array, rows: Rows) -> Estimand:
-    """Of the chosen cases, at the same times or at a row of times each."""
+    """Make the estimand for the chosen cases, at the same times or at a row of times each."""
     request = Request("cumhazard", times, "time")
     return Estimand(
         partial(_at_cases, rows, request, chosen),
@@ -89,7 +95,7 @@ def _at_cases(rows: Rows, request: Request, chosen: Array, theta: Array) -> Arra
 def _b_life_limits(
     predictors: Sequence[ModelPredictor], cases: Cases, shares: Array, alpha: float
 ) -> Array:
-    """The system's band of reliability, read sideways."""
+    """Return the limits of the B-life, by inverting the band of the system's reliability."""
 
     def band(times: Array, chosen: Array) -> Array:
         build = partial(_log_cumhazard, times, chosen)
@@ -99,20 +105,22 @@ def _b_life_limits(
         ]
         return of_independent(modes, partial(np.logaddexp.reduce, axis=0)).ends(alpha)
 
-    rungs, count = ladder_of(cases.rows[0].fit), len(cases.rows[0].given)
+    grid = ladder_of(cases.rows[0].fit)
+    count = len(cases.rows[0].given)
     parts = (np.arange(count)[part] for part in slices(count, _CASES_AT_ONCE))
     ends = np.hstack(
-        [np.zeros((2, 0, len(shares))), *(invert_band(band, rungs, shares, p) for p in parts)]
+        [np.zeros((2, 0, len(shares))), *(invert_band(band, grid, shares, p) for p in parts)]
     )
     return cases.answers(np.where(shares == 0, -np.inf, np.where(shares == 1, np.inf, ends)))
 
 
 def b_life(predictors: Sequence[ModelPredictor], cases: Cases, q: Any) -> Estimates:
+    """Estimate the B-life: the time by which a share q of systems has failed of any mode."""
     request = Request.checked("quantile", None, q)
     labels = {"scale": request.scale, "request": request, "index": cases.index, "label": "life"}
     function = partial(_quantiles, request, cases)
-    found = jointly(predictors, cases.rows, function, cases.undetermined, None, **labels)
-    return replace(found, ends=partial(_b_life_limits, predictors, cases, request.points))
+    estimates = jointly(predictors, cases.rows, function, cases.undetermined, None, **labels)
+    return replace(estimates, ends=partial(_b_life_limits, predictors, cases, request.points))
 
 
 @dataclass(frozen=True)
@@ -148,8 +156,10 @@ def failing_share(
     horizons: Array,
     chances_from: Callable[[Callable[[Array], Array]], Array],
 ) -> tuple[Estimates, Array]:
-    """The share of a `_Fleet` that fails within each horizon; and the mean of that count, above its
-    variance less the mean."""
+    """Estimate the share of a `_Fleet` that fails within each horizon.
+
+    Also return (2, horizons): the mean of the number that fail, and its variance less that mean.
+    """
     fleet = _Fleet(place, count, chances_from)
     with np.errstate(all="ignore"):
         (chances,) = fleet.chances(list(map(Rate.of, cases.rows)))
