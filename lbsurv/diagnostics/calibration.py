@@ -1,11 +1,10 @@
 """Predicted against observed risk, and the hazard that the data show without a model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
+from lbsurv.argument_types import Data, Time
 from lbsurv.arguments import read_positive
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.risk_table import RiskTable
@@ -41,7 +40,7 @@ def _observed_risk(data: Lifetimes, time: float) -> list[float]:
 
 
 def calibration(
-    fit: FittedModel, time: Any, newdata: Any, n_groups: int
+    fit: FittedModel, time: Time | None, newdata: Data | None, n_groups: int
 ) -> tuple[pd.DataFrame, float]:
     """Tabulate predicted and observed risk by a time, in groups of predicted risk.
 

@@ -1,11 +1,12 @@
 """What several models say beyond the end of follow-up."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Data, Time
 from lbsurv.arguments import read_positive
 from lbsurv.diagnostics.groups import time_grid
 from lbsurv.fitting.fit import FittedModel
@@ -28,7 +29,9 @@ class Extrapolation(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def extrapolate(fits: Mapping[str, FittedModel], horizon: Any, newdata: Any) -> Extrapolation:
+def extrapolate(
+    fits: Mapping[str, FittedModel], horizon: Time | None, newdata: Data | None
+) -> Extrapolation:
     """Return each model's standardised survival, and its restricted mean survival time."""
     end = float(time_grid(next(iter(fits.values())))[-1])
     horizon = read_positive("horizon", _USUAL_REACH * end if horizon is None else horizon, True)

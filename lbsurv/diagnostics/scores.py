@@ -1,10 +1,9 @@
 """How well a fit predicts some rows: log score, Brier score and concordance."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Data
 from lbsurv.design.covariates import Covariates
 from lbsurv.design.histories import doubts_on_histories, with_history
 from lbsurv.design.lifetimes import Lifetimes
@@ -94,7 +93,7 @@ def scored(values: Array, data: Lifetimes, times: Array, subject: Array | None) 
 
 
 def rows_with_outcomes(
-    fit: FittedModel, newdata: Any
+    fit: FittedModel, newdata: Data | None
 ) -> tuple[Covariates, Lifetimes, Array | None]:
     """Return the covariates, lifetimes and subjects of new data, or else of the fitted rows."""
     if newdata is None:
@@ -124,7 +123,7 @@ def rows_with_outcomes(
     return covariates, data, subject
 
 
-def score(fit: FittedModel, newdata: Any) -> pd.Series:
+def score(fit: FittedModel, newdata: Data | None) -> pd.Series:
     covariates, data, subject = rows_with_outcomes(fit, newdata)
     times = scoring_times(data)
     values = held_out_values(fit, covariates, data, times)

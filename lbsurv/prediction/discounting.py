@@ -1,7 +1,5 @@
 """Discounting time that lies in the future, at a continuous rate."""
 
-from typing import Any
-
 import numpy as np
 
 from lbsurv import policy
@@ -14,7 +12,7 @@ from lbsurv.numerics.tiles import side_by_side
 from lbsurv.prediction.row_laws import RowLaws
 
 
-def read_discount(discount: Any) -> float:
+def read_discount(discount: float) -> float:
     rate = read_numbers("discount", discount)
     if rate.shape or not 0 <= rate < np.inf:
         raise InputError(f"discount must be a rate of 0 or more, not {discount!r}.")

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Data, Times
 from lbsurv.arguments import aligned
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import InputError
@@ -101,7 +101,9 @@ def checked_request(fit: FittedModel, quantity: Quantity, scenario: Scenario) ->
     return request
 
 
-def for_rows(fit: FittedModel, newdata: Any, quantity: Quantity, scenario: Scenario) -> Estimand:
+def for_rows(
+    fit: FittedModel, newdata: Data | None, quantity: Quantity, scenario: Scenario
+) -> Estimand:
     request = checked_request(fit, quantity, scenario)
     scenario = replace(scenario, counts_events=request.which == COUNT)
     estimand = Estimand.made_by(partial(_of_rows, request), Rows.of(fit, newdata, scenario))
@@ -127,7 +129,7 @@ def _curve_of(whole: Estimand, times: Array, chosen: Array | None = None) -> Est
     )
 
 
-def fitted_distribution(fit: FittedModel, row: Any) -> Distribution:
+def fitted_distribution(fit: FittedModel, row: Data | None) -> Distribution:
     """Return the lifetime distribution of one row, or the baseline if `row` is None."""
     problem, covariates = fit.problem, fit.design.covariates
     if row is None:
@@ -157,8 +159,8 @@ def fitted_distribution(fit: FittedModel, row: Any) -> Distribution:
 def ratio(
     fit: FittedModel,
     request: Request,
-    newdata: Any,
-    reference: Any,
+    newdata: Data | None,
+    reference: Data | None,
     label: str,
     sign: int = 1,
     shown: Request | None = None,
@@ -187,5 +189,7 @@ def _ratio_of(
     return Estimand(function, undetermined, LOG_SCALE, shown, rows.index, label, is_contrast=True)
 
 
-def hazard_ratio(fit: FittedModel, newdata: Any, reference: Any, times: Any) -> Estimand:
+def hazard_ratio(
+    fit: FittedModel, newdata: Data | None, reference: Data | None, times: Times | None
+) -> Estimand:
     return ratio(fit, Request.checked("hazard", times, None), newdata, reference, "hazard ratio")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Labels, Numbers
 from lbsurv.arguments import one_per_row, read_numbers
 from lbsurv.design import columns
 from lbsurv.design.clusters import sorted_codes
@@ -55,7 +56,7 @@ def _per_row(name: str, given: Any, index: pd.Index) -> pd.Series:
 
 
 def read_known_frailties(
-    fit: FittedModel, table: pd.DataFrame, frailty: Any, cluster: Any
+    fit: FittedModel, table: pd.DataFrame, frailty: Numbers | None, cluster: Labels | None
 ) -> ExtraShapes:
     """Read `predict`'s `frailty=` or `cluster=`, of which one is given."""
     require_frailty(fit, "frailty=" if cluster is None else "cluster=")

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Column, Time
 from lbsurv.arguments import read_numbers, read_positive
 from lbsurv.design.columns import kind_of
 from lbsurv.design.frames import as_frame, column_of
@@ -82,7 +83,7 @@ class LifeTable:
     year_length: float
 
     @classmethod
-    def read(cls, given: Any, age_unit: Any) -> Self:
+    def read(cls, given: Any, age_unit: Time) -> Self:
         if isinstance(given, pd.Series):
             given = pd.DataFrame({"age": given.index, "hazard": given.to_numpy()})
         table = as_frame(given, "life_table")
@@ -126,7 +127,7 @@ class LifeTable:
             np.searchsorted(self.years, age + birth + 1e-9 * self.year_length, "right") - 1,
         )
 
-    def locate(self, table: pd.DataFrame, age: Any) -> Array:
+    def locate(self, table: pd.DataFrame, age: Column | None) -> Array:
         """Return (rows, 3): each row's stratum, calendar time of birth, and age at time 0.
 
         A row is NaN if any of them is missing.

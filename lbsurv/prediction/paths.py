@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Column
 from lbsurv.arguments import one_per_row, read_times
 from lbsurv.design.frames import column_of
 from lbsurv.errors import InputError
@@ -40,7 +41,7 @@ class Paths:
     index: pd.Index
 
     @classmethod
-    def read(cls, table: pd.DataFrame, path: Any, id_name: str | None) -> Self:
+    def read(cls, table: pd.DataFrame, path: Column | None, id_name: str | None) -> Self:
         starts = column_or_values("path", path, table)
         what = "The time in path= is missing, negative or infinite"
         refuse(table.index, ~((starts >= 0) & (starts < np.inf)), what, "Give each row's start.")

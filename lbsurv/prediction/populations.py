@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Data, Time
 from lbsurv.arguments import read_times
 from lbsurv.design.columns import as_labels
 from lbsurv.design.design import Design
@@ -40,7 +41,7 @@ _MOST_DEFAULT_LEVELS = 10
 
 
 def population_request(
-    fit: FittedModel, quantity: Quantity, since: Any, scenario: Scenario
+    fit: FittedModel, quantity: Quantity, since: Time | None, scenario: Scenario
 ) -> Request:
     if quantity.which == "linear":
         raise InputError("A population has no linear predictor; choose another value for which.")
@@ -105,7 +106,7 @@ def _populations(
     fit: FittedModel,
     variable: str | None,
     values: Sequence[Any] | None,
-    newdata: Any,
+    newdata: Data | None,
     scenario: Scenario,
 ) -> tuple[list[Rows], pd.Index, Array]:
     """Return the subjects with the variable set to each value, those values, and the weights.
@@ -235,7 +236,7 @@ def _rough_values(
 def standardised(
     fit: FittedModel,
     request: Request,
-    newdata: Any,
+    newdata: Data | None,
     scenario: Scenario,
     variable: str | None = None,
     values: Sequence[Any] | None = None,

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from lbsurv.argument_types import Numbers, Times
 from lbsurv.arguments import flat_points, read_numbers, read_times
 from lbsurv.errors import InputError, check_choice
 from lbsurv.numerics.autodiff import Array
@@ -83,9 +84,9 @@ class Quantity(NamedTuple):
     """The arguments of `predict` that say what to predict, as they were given."""
 
     which: str
-    times: Any = None
-    q: Any = None
-    discount: Any = 0.0
+    times: Times | None = None
+    q: Numbers | None = None
+    discount: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,9 @@ class Request:
     discount: float = 0.0
 
     @classmethod
-    def checked(cls, which: str, times: Any, q: Any, discount: Any = 0.0) -> "Request":
+    def checked(
+        cls, which: str, times: Times | None, q: Numbers | None, discount: float = 0.0
+    ) -> "Request":
         request = cls._with_points(which, times, q)
         rate = read_discount(discount)
         if rate and which not in ("rmst", "mean"):
@@ -112,7 +115,7 @@ class Request:
         return replace(request, discount=rate)
 
     @classmethod
-    def _with_points(cls, which: str, times: Any, q: Any) -> "Request":
+    def _with_points(cls, which: str, times: Times | None, q: Numbers | None) -> "Request":
         check_choice("value for which", which, (*AT_TIMES, "quantile", *PER_ROW))
         needed = None
         if which in AT_TIMES:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from lbsurv.argument_types import Data, Time, Times
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.prediction import estimands
 from lbsurv.prediction.estimands import Estimand
@@ -22,7 +23,7 @@ class AboutRows:
     """A quantity for each row of `newdata`, or else for each fitted row."""
 
     quantity: Quantity
-    newdata: Any
+    newdata: Data | None
     scenario: Scenario
 
     def estimand(self, model: FittedModel) -> Estimand:
@@ -34,12 +35,12 @@ class AboutPopulation:
     """A quantity for a population, with a `variable` set to each of some `values`."""
 
     quantity: Quantity
-    newdata: Any
+    newdata: Data | None
     scenario: Scenario
     variable: str | None = None
     values: Sequence[Any] | None = None
     contrast: str | None = None
-    since: Any = None
+    since: Time | None = None
 
     def estimand(self, model: FittedModel) -> Estimand:
         request = population_request(model, self.quantity, self.since, self.scenario)
@@ -50,9 +51,9 @@ class AboutPopulation:
 
 @dataclass(frozen=True)
 class HazardRatio:
-    newdata: Any
-    reference: Any
-    times: Any
+    newdata: Data | None
+    reference: Data | None
+    times: Times | None
 
     def estimand(self, model: FittedModel) -> Estimand:
         return estimands.hazard_ratio(model, self.newdata, self.reference, self.times)

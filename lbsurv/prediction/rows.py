@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Column, Data, Labels, Numbers, Time, Times
 from lbsurv.arguments import flat_points, one_per_row, read_times
 from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.frames import as_frame
@@ -36,14 +37,14 @@ class Scenario:
     """The arguments of `predict` that say more about the rows than their covariates."""
 
     given: Any = None
-    path: Any = None
-    life_table: Any = None
+    path: Column | None = None
+    life_table: Data | None = None
     age: Any = None
-    age_unit: Any = 1.0
-    waning: Any = None
-    reference: Any = None
-    frailty: Any = None
-    cluster: Any = None
+    age_unit: Time = 1.0
+    waning: Times | None = None
+    reference: Data | None = None
+    frailty: Numbers | None = None
+    cluster: Labels | None = None
     # Whether the hazard is to be the rate of repeated events, and not that of the first.
     counts_events: bool = False
     # Under cumulative exposure: rows of earlier covariates, their subjects, the logs of their start
@@ -93,7 +94,7 @@ def _place_in_life_table(
 
 
 def _read_reference(
-    fit: FittedModel, newdata: Any, scenario: Scenario, rows: Array
+    fit: FittedModel, newdata: Data | None, scenario: Scenario, rows: Array
 ) -> Covariates | None:
     """Return the covariates that the chosen rows wane to."""
     changes = scenario.reference
@@ -184,7 +185,7 @@ class Rows:
     waning: Waning | None = None
 
     @classmethod
-    def of(cls, fit: FittedModel, newdata: Any, scenario: Scenario | None = None) -> Self:
+    def of(cls, fit: FittedModel, newdata: Data | None, scenario: Scenario | None = None) -> Self:
         """Read `newdata`, or else the fitted rows, under a scenario."""
         scenario = scenario or Scenario()
         covariates, complete, index = fit.encode(newdata)

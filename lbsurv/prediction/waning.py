@@ -1,9 +1,8 @@
 """Treatment-effect waning: over a stated period, each row's hazard moves to a reference's."""
 
-from typing import Any
-
 import numpy as np
 
+from lbsurv.argument_types import Times
 from lbsurv.arguments import read_times
 from lbsurv.errors import InputError
 from lbsurv.numerics.autodiff import Array, logaddexp
@@ -17,7 +16,7 @@ _STEPS_DOWN = np.array([2.0, 5.0, 10.0, 18.0, 30.0])
 _LOG_LEAST, _LOG_MOST = -46.0, 690.0
 
 
-def read_period(waning: Any) -> tuple[float, float]:
+def read_period(waning: Times | None) -> tuple[float, float]:
     ends = np.atleast_1d(read_times("waning", waning))
     if ends.shape not in ((1,), (2,)) or not 0 <= ends[0] <= ends[-1] < np.inf:
         raise InputError(

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Data
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import DataWarning, InputError, listed, warn
@@ -138,12 +139,12 @@ class StateModel:
             )
         return self.subjects(state)
 
-    def rows(self, newdata: Any, start: int, scenario: Scenario) -> Cases:
+    def rows(self, newdata: Data | None, start: int, scenario: Scenario) -> Cases:
         frame = self._default_subjects(start) if newdata is None else as_frame(newdata, "newdata")
         return Cases.of(self.fits, frame, scenario)
 
     def populations(
-        self, newdata: Any, start: int, scenario: Scenario, variable: Any, values: Any
+        self, newdata: Data | None, start: int, scenario: Scenario, variable: Any, values: Any
     ) -> Cases:
         """Return the subjects with the variable set to each value in turn."""
         design = self.fits[np.argmax(self.graph.origins == start)].design

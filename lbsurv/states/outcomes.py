@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from lbsurv.argument_types import Time, Times
 from lbsurv.arguments import flat_points, read_numbers, read_times
 from lbsurv.errors import InputError, check_choice, listed
 from lbsurv.numerics.autodiff import Array
@@ -30,7 +31,13 @@ def _one_time(name: str, value: Any) -> float:
 
 
 def read_question(
-    graph: Graph, which: str, times: Any, start: Any, given: Any, entered: Any, discount: Any
+    graph: Graph,
+    which: str,
+    times: Times | None,
+    start: Any,
+    given: Any,
+    entered: Time | None,
+    discount: float,
 ) -> StateQuestion:
     check_choice("value for which", which, QUANTITIES)
     if times is None:
@@ -73,7 +80,12 @@ class Outcomes:
     is_difference: bool = False
 
     @classmethod
-    def of(cls, graph: Graph, state_values: Any, is_difference: bool = False) -> Self:
+    def of(
+        cls,
+        graph: Graph,
+        state_values: Mapping[Any, float] | pd.Series | None,
+        is_difference: bool = False,
+    ) -> Self:
         if state_values is None:
             return cls(graph.states, np.eye(len(graph.states)), is_difference)
         if not isinstance(state_values, Mapping | pd.Series):

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Labels
 from lbsurv.design import columns
 from lbsurv.design.frames import column_of
 from lbsurv.design.response import read_events
@@ -116,7 +117,7 @@ class Stays:
         if not self.moved.any():
             raise InputError("No stay ends in a move, so there is no transition to fit.")
 
-    def _read_absorbing(self, absorbing: Any) -> list[Any] | Array:
+    def _read_absorbing(self, absorbing: Labels | None) -> list[Any] | Array:
         """Return the absorbing states that the user named, or else those that the data suggest."""
         known = list(dict.fromkeys([*self.origin, *self.destination[self.moved]]))
         columns.check_labels_differ(pd.Series(map(str, known), dtype="category"), "state", True)
@@ -139,7 +140,7 @@ class Stays:
             remedy = "A reset clock needs to know when each state was entered; close the gap."
             self._refuse(self._gap > 0, "There is a gap between stays", remedy)
 
-    def checked(self, absorbing: Any, allows_gaps: bool) -> Self:
+    def checked(self, absorbing: Labels | None, allows_gaps: bool) -> Self:
         """Return the stays sorted, and without those of no length or in an absorbing state."""
         self._check_lengths()
         stays = self._noting(self.exit == self.entry, "Censored stays of no length are left out.")

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lbsurv.argument_types import Numbers
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.compose import competing
 from lbsurv.families.law import Law
@@ -114,7 +114,7 @@ def _b_life_limits(
     return cases.answers(np.where(shares == 0, -np.inf, np.where(shares == 1, np.inf, ends)))
 
 
-def b_life(predictors: Sequence[ModelPredictor], cases: Cases, q: Any) -> Estimates:
+def b_life(predictors: Sequence[ModelPredictor], cases: Cases, q: Numbers | None) -> Estimates:
     """Estimate the B-life: the time by which a share q of systems has failed of any mode."""
     request = Request.checked("quantile", None, q)
     labels = {"scale": request.scale, "request": request, "index": cases.index, "label": "life"}
