@@ -168,7 +168,8 @@ def _plain_pvalues(fit: FittedModel, observed: Array) -> Array:
 
     As in R and the papers, the Kolmogorov-Smirnov test is exact below 100 untied rows.
     """
-    problem, n = fit.problem, fit.nobs
+    problem = fit.problem
+    n = fit.nobs
     sample = Sample.observed(problem)
     data = sample.lifetimes
     if not data.event.all() or problem.has_frailty or not problem.weights.are_counts or n == 1:

@@ -61,7 +61,8 @@ def group_rows(fit: FittedModel, by: str | None) -> tuple[str | None, dict[str, 
     The groups are by the column `by`, else by the first covariate with few values, else by thirds
     of the linear predictor.
     """
-    frame, names = fit.design.fitted_frame, fit.design.covariate_names
+    frame = fit.design.fitted_frame
+    names = fit.design.covariate_names
     weights = fit.problem.lifetimes.weight, fit.problem.weights
     if by is None:
         by = next((name for name in names if frame[name].nunique() <= MOST_GROUPS), None)

@@ -46,7 +46,9 @@ def _self_consistent(
 
     outlived = sum_by_cell(entered, survived, weight)
     fails = failed_by <= size
-    start, stop, weight = survived[fails], failed_by[fails], weight[fails]
+    start = survived[fails]
+    stop = failed_by[fails]
+    weight = weight[fails]
     cumhazard = np.arange(size + 1) / size
     for _ in range(_MOST_STEPS):
         # Hazards, unlike probabilities, need no guess at the units that failed before entry.

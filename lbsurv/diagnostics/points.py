@@ -79,7 +79,8 @@ def cox_snell_curve(fit: FittedModel) -> tuple[Array, Array, str]:
 
 def survival_curves(fit: FittedModel, rows: Array) -> tuple[StepCurve | None, Array, Array]:
     """Return a group's observed curve, if there is one, and times with the fitted survival."""
-    data, grid = fit.problem.lifetimes.take(rows), time_grid(fit)
+    data = fit.problem.lifetimes.take(rows)
+    grid = time_grid(fit)
     observed = None if data.background is not None else observed_survival(data)
     start = observed.times[0] if observed else float(np.exp(data.log_entry.min()))
     times = np.r_[start, grid[grid > start]]
@@ -117,7 +118,8 @@ def log_cumhazard_curves(fit: FittedModel, rows: Array) -> list[tuple[Array, Arr
 
 def mean_counts(fit: FittedModel, rows: Array) -> list[tuple[Array, Array]]:
     """Return times and a group's mean cumulative function, by Nelson-Aalen and as fitted."""
-    data, grid = fit.problem.lifetimes.take(rows), time_grid(fit)
+    data = fit.problem.lifetimes.take(rows)
+    grid = time_grid(fit)
     require_times(data, "The mean cumulative function")
     table = RiskTable.of_lifetimes(data)
     observed = np.r_[table.cumulative_hazard, table.cumulative_hazard[-1]]
@@ -134,7 +136,8 @@ def histogram(fits: Mapping[str, FittedModel]) -> Histogram:
     data = first.problem.lifetimes
     require_times(data, "A histogram")
     require_whole_law(data, "A histogram")
-    curve, times = kaplan_meier(data), time_grid(first)
+    curve = kaplan_meier(data)
+    times = time_grid(first)
     n_bars = int(np.clip(1.5 * np.sqrt(first.n_events), 5, 40))
     edges = np.linspace(curve.times[0], curve.times[-1], n_bars + 1)
     masses = np.histogram(curve.times[1:], edges, weights=-np.diff(curve.survival))[0]

@@ -23,7 +23,8 @@ _BEFORE_TRUNCATION = 1e-3
 def check_kind(kind: str, fit: FittedModel) -> None:
     check_choice("kind of residual", kind, KINDS)
     fit.require_all_causes("A residual")
-    family, lifetimes = fit.problem.family, fit.problem.lifetimes
+    family = fit.problem.family
+    lifetimes = fit.problem.lifetimes
     departs = bool(family.wrappers or family.spline) or not fit.has_own_parameters
     departs |= family.frailty is not None and family.frailty.scale != TIME
     if kind == "standardized" and (departs or not lifetimes.is_plain):

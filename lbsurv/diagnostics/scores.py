@@ -67,7 +67,8 @@ def _brier(survival: Array, data: Lifetimes, times: Array) -> float:
 
     The inverse probability of censoring weights come from the censoring Kaplan-Meier curve.
     """
-    time, log_times = data.log_time, np.log(times)
+    time = data.log_time
+    log_times = np.log(times)
     censoring = RiskTable.of(time, data.right, data.weight, data.log_entry, ties_leave_first=True)
     uncensored = censoring.survival
     failed = data.event[:, None] * survival**2 / uncensored[censoring.steps_before(time), None]

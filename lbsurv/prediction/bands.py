@@ -59,7 +59,8 @@ class Estimates:
     def bands(self, alpha: float) -> tuple[Array, Array, Array, Array]:
         """Return the values, standard errors, lower and upper limits, each (rows, points)."""
         check_fraction("alpha", alpha)
-        working, back = self.working, self.scale.back
+        working = self.working
+        back = self.scale.back
         ends = np.where(np.isnan(working), np.nan, back(self.ends(alpha)))
         if self.error is None:
             width = np.abs(np.subtract(*back(self.ends(0.05))))

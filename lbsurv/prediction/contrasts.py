@@ -130,7 +130,8 @@ def may_curve(fit: FittedModel, setting: Setting) -> bool:
 
 def ratio_scale(fit: FittedModel) -> tuple[str, bool]:
     """Return what the contrasts multiply, and whether they are averaged over follow-up."""
-    design, family = fit.design, fit.problem.family
+    design = fit.design
+    family = fit.problem.family
     shaping = [e for key, e in design.encoders.items() if key not in (LOCATION, CURE)]
     is_varying = any(encoder.terms.expressions for encoder in shaping)
     is_averaged = not fit.has_own_parameters or family.effect == NORMAL or is_varying

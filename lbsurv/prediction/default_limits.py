@@ -37,7 +37,8 @@ def tightened(times: Array, ends: Array) -> Array:
 
     An upper limit holds for all earlier times too, and a lower one for all later times.
     """
-    order, tight = np.argsort(times, kind="stable"), np.empty(ends.shape)
+    order = np.argsort(times, kind="stable")
+    tight = np.empty(ends.shape)
     tight[0][:, order] = np.fmax.accumulate(ends[0][:, order], 1)
     tight[1][:, order[::-1]] = np.fmin.accumulate(ends[1][:, order[::-1]], 1)
     return np.where(np.isnan(ends), np.nan, tight)

@@ -24,7 +24,8 @@ _ENDS_OF_RANGE = np.array([[-50.0], [50.0]])
 
 def _reaches_wall(fit: FittedModel, estimand: Estimand) -> bool:
     """Whether some time asked for has a higher cumulative hazard than any row in the data."""
-    rows, request = estimand.rows, estimand.request
+    rows = estimand.rows
+    request = estimand.request
     if rows is None or not len(rows.given):
         return False
     if request.which == "mean":
@@ -43,7 +44,8 @@ def _reaches_wall(fit: FittedModel, estimand: Estimand) -> bool:
 
 def _has_endless_count(fit: FittedModel, estimand: Estimand) -> bool:
     """Whether the population's count is out of all proportion to that of a typical unit."""
-    rows, theta = estimand.rows, fit.theta
+    rows = estimand.rows
+    theta = fit.theta
     if rows is None or not fit.problem.has_frailty:
         return False
     typical = replace(

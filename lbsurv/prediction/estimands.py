@@ -87,7 +87,8 @@ class Estimand:
 
 def checked_request(fit: FittedModel, quantity: Quantity, scenario: Scenario) -> Request:
     """Read what to predict, and refuse what this model cannot give."""
-    family, which = fit.problem.family, quantity.which
+    family = fit.problem.family
+    which = quantity.which
     if which == "cure" and not (family.cure_type or family.proper):
         raise InputError("This model has no cured share; fit it with cure=True.")
     if which == "cure" and scenario.life_table is not None:
@@ -131,7 +132,8 @@ def _curve_of(whole: Estimand, times: Array, chosen: Array | None = None) -> Est
 
 def fitted_distribution(fit: FittedModel, row: Data | None) -> Distribution:
     """Return the lifetime distribution of one row, or the baseline if `row` is None."""
-    problem, covariates = fit.problem, fit.design.covariates
+    problem = fit.problem
+    covariates = fit.design.covariates
     if row is None:
         zeros = {
             key: 1.0 * (np.array([names]) == INTERCEPT) for key, names in covariates.columns.items()

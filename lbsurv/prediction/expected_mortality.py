@@ -31,7 +31,8 @@ class ExpectedMortality:
     def of(cls, table: LifeTable, places: Array) -> Self:
         """Tabulate the cohorts of the rows to which `table.locate` gave these places."""
         cohorts, cohort = np.unique(places[:, :2], axis=0, return_inverse=True)
-        stratum, birth = cohorts[:, :1].astype(int), cohorts[:, 1:]
+        stratum = cohorts[:, :1].astype(int)
+        birth = cohorts[:, 1:]
         edges = np.sort(np.hstack([table.ages + 0 * birth, table.years[1:] - birth]))
         band, period = table.bands((edges[:, 1:] + edges[:, :-1]) / 2, birth)
         hazards = table.hazards[stratum, np.maximum(band, 0), np.maximum(period, 0)]

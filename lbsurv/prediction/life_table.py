@@ -144,7 +144,8 @@ class LifeTable:
         given = table[age] if isinstance(age, str) else age
         is_duration = np.asarray(given).dtype.kind == "m" or isinstance(given, pd.Timedelta)
         ages = column_or_values("age", age, table) * (1.0 if is_duration else self.unit)
-        birth, stratum = np.zeros(len(table)), np.zeros(len(table), int)
+        birth = np.zeros(len(table))
+        stratum = np.zeros(len(table), int)
         if self.calendar:
             birth = _years(column_of(table, self.calendar), self.calendar) * self.year_length - ages
         known = ~np.isnan(ages + birth)

@@ -45,7 +45,8 @@ class Paths:
         starts = column_or_values("path", path, table)
         what = "The time in path= is missing, negative or infinite"
         refuse(table.index, ~((starts >= 0) & (starts < np.inf)), what, "Give each row's start.")
-        subject, index = np.zeros(len(table), int), pd.Index(["path"])
+        subject = np.zeros(len(table), int)
+        index = pd.Index(["path"])
         if id_name in table.columns:
             subject, labels = pd.factorize(column_of(table, str(id_name)), sort=True)
             refuse(table.index, subject < 0, f"The id {id_name!r} is missing", "Fill it in.")

@@ -125,7 +125,8 @@ def _as_one_law(parts: Sequence[_Part], n_thetas: int, is_rough: bool) -> RowLaw
 
 def _steepest(fit: FittedModel) -> float:
     """Return the greatest slope of log H in log time at the end of a row with some risk."""
-    problem, log_t = fit.problem, fit.problem.lifetimes.log_time
+    problem = fit.problem
+    log_t = fit.problem.lifetimes.log_time
     law = problem.law_at(fit.theta, problem.covariates)(log_t, np.arange(len(log_t)))
     slopes = np.exp(law.log_hazard - law.log_cumhazard)
     return float(np.fmax.reduce(slopes[law.log_cumhazard > _LOG_SOME_RISK], initial=0.0))
@@ -210,7 +211,8 @@ class Population:
 
     @classmethod
     def of(cls, rows: Rows, weight: Array) -> Self:
-        problem, shares = rows.fit.problem, weight / weight.sum()
+        problem = rows.fit.problem
+        shares = weight / weight.sum()
         has_one_predictor = rows.covariates.matrices.keys() <= {LOCATION, problem.main_key}
         if len(shares) > _FINE_ROWS and has_one_predictor and rows.fit.has_own_parameters:
             return cls(*_merged(rows, shares, _FINE_SPREAD))

@@ -176,7 +176,8 @@ def _restricted_means(laws: RowLaws, request: Request, given: Array) -> Array:
     """
     if request.discount:
         laws = discounted(laws, request.discount)
-    location, times = laws.location, request.points
+    location = laws.location
+    times = request.points
     # Up to here one is known to be alive, or no time counts.
     begin = np.maximum(given, np.full((1, 1), request.since))
     start = np.log(begin) - (location if begin.any() else 0.0)

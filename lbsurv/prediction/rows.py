@@ -197,7 +197,8 @@ class Rows:
         covariates, complete = _without_negative_hazard(fit, covariates, complete, index)
 
         table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")
-        life_table, places = None, np.zeros((len(index), 0))
+        life_table = None
+        places = np.zeros((len(index), 0))
         if scenario.life_table is not None:
             life_table, places = _place_in_life_table(fit, table, scenario)
         located = np.isnan(places).sum(1) == 0
@@ -274,7 +275,8 @@ class Rows:
 
         def moved(covariates: Covariates) -> Covariates:
             assert covariates.extra_shapes is not None
-            clusters, data = covariates.extra_shapes.values, self.fit.problem.lifetimes
+            clusters = covariates.extra_shapes.values
+            data = self.fit.problem.lifetimes
             return replace(
                 covariates, extra_shapes=in_clusters(clusters, data, slice(None), normal_score)
             )
@@ -313,14 +315,16 @@ class Rows:
         Theta is (..., k). The request may have a row of points for each row.
         """
         some = np.arange(len(self.given)) if some is None else some
-        thetas, points = np.atleast_2d(theta), request.points
+        thetas = np.atleast_2d(theta)
+        points = request.points
         values = np.empty((len(thetas), len(some), points.shape[-1]))
         cost = request.cost
         if self.waning:
             cost += COST_OF_INTEGRAL
         most = _CELLS_AT_ONCE // cost + 1
         for batch, part in tiles(values.shape[:2], most):
-            count, rows = len(thetas[batch]), some[part]
+            count = len(thetas[batch])
+            rows = some[part]
             tile_request = request
             if points.ndim > 1:
                 tile_request = replace(request, points=np.tile(points[part], (count, 1)))

@@ -35,7 +35,8 @@ def _varied(
 
     A change sets some columns, in whichever formula has them.
     """
-    given, weight = fit.design.covariates, fit.problem.lifetimes.weight
+    given = fit.design.covariates
+    weight = fit.problem.lifetimes.weight
     count = sum(map(len, changes))
     start = 0
     matrices = {k: np.tile(np.average(m, 0, weight), (count, 1)) for k, m in given.matrices.items()}
@@ -116,7 +117,8 @@ def _typical_pair(column: Array, weight: Array) -> list[float]:
 def average_hazard_ratios(fit: AveragedFit, alpha: float) -> pd.DataFrame:
     """Tabulate the ratio of cumulative hazards over `effect_period`, per unit of a column."""
     check_fraction("alpha", alpha)
-    plain, matrix = fit.design.encoders[LOCATION].plain_columns, fit.design.covariates.matrices
+    plain = fit.design.encoders[LOCATION].plain_columns
+    matrix = fit.design.covariates.matrices
     pairs = {
         name: _typical_pair(matrix[LOCATION][:, j], fit.problem.lifetimes.weight)
         for j, name in enumerate(plain)

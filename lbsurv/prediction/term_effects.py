@@ -35,7 +35,8 @@ class TermEffect(NamedTuple):
 
 def _covariate(fit: FittedModel, term: FittedTerm) -> pd.Series | None:
     """Return what the term is drawn against, or None if it reads several columns."""
-    design, encoder = fit.design, fit.design.encoders[term.formula]
+    design = fit.design
+    encoder = fit.design.encoders[term.formula]
     if term.part:
         return encoder.read(term.part, Evaluator(design.fitted_frame, design.scope)).rename(
             term.part.covariate.text

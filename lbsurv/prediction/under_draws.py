@@ -34,7 +34,8 @@ def read_draws(table: pd.DataFrame, reported: Reported) -> Array:
         )
     values = np.array([read_numbers(f"{name} in params", table[name]) for name in reported.names])
     thetas = reported.theta(values)
-    what, remedy = "A value in params is missing or out of range", "Drop or correct those draws."
+    what = "A value in params is missing or out of range"
+    remedy = "Drop or correct those draws."
     refuse(table.index, np.isnan(thetas).sum(0) > 0, what, remedy)
     return thetas.T
 

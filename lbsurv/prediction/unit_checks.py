@@ -58,7 +58,8 @@ def check_units(table: LifeTable, places: Array, index: pd.Index, data: Lifetime
     `places` are those of the rows asked for, and `data` is what was fitted.
     """
     assert data.background is not None
-    follow_up, oldest = np.exp(data.log_time), table.ages[-1]
+    follow_up = np.exp(data.log_time)
+    oldest = table.ages[-1]
     if len(table.ages) > 1 and follow_up.max() > _BEYOND_OLDEST * oldest:
         raise InputError(
             f"Follow-up runs to {follow_up.max():g}, but the life table's ages end at "

@@ -48,7 +48,8 @@ def _mean_cumhazard(laws: RowLaws, start: float, end: float, tolerance: float) -
 
 def _where_needed(needed: Array, table: Table, log_t: Array, rows: Array, fill: float) -> Array:
     """Evaluate a table only in the columns that some row needs."""
-    values, columns = np.full((len(rows), log_t.shape[1]), fill), needed.any(0)
+    values = np.full((len(rows), log_t.shape[1]), fill)
+    columns = needed.any(0)
     if columns.any():
         values[:, columns] = np.where(needed[:, columns], table(log_t[:, columns], rows), fill)
     return values
@@ -66,7 +67,8 @@ def waned(
         _mean_cumhazard(w, start, end, tolerance) for w in (treated, reference)
     )
     log_start, log_end = np.log([start, end])
-    everyone, at_end = np.arange(len(treated)), np.full((1, 1), log_end)
+    everyone = np.arange(len(treated))
+    at_end = np.full((1, 1), log_end)
     means = [
         np.broadcast_to(mean(at_end, everyone), (len(treated), 1))
         for mean in (treated_mean, reference_mean)

@@ -86,7 +86,8 @@ class StateModel:
         )
 
     def record(self) -> StateRecord:
-        graph, observed = self.graph, self.observed
+        graph = self.graph
+        observed = self.observed
         return StateRecord(
             graph.pairs,
             self.fits,

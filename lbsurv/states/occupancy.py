@@ -106,7 +106,8 @@ class _Equations:
         Competing risks need one stay only. Otherwise a reset clock (a semi-Markov model) needs the
         renewal equations, and a forward clock (a Markov model) Kolmogorov's forward equations.
         """
-        graph, question = self.graph, self.question
+        graph = self.graph
+        question = self.question
         exits = graph.destinations[graph.origins == question.start]
         if not (graph.is_live[exits].any() or question.discount):
             tables = np.zeros((2, len(graph.states), np.prod(self.shape), len(times)))
