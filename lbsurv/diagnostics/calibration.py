@@ -8,7 +8,7 @@ from lbsurv.argument_types import Data, Time
 from lbsurv.arguments import read_positive
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.risk_table import RiskTable
-from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
+from lbsurv.diagnostics.nonparametric import observed_survival, require_plain_lifetimes
 from lbsurv.diagnostics.scores import held_out_values, rows_with_outcomes
 from lbsurv.errors import InputError, check_count
 from lbsurv.fitting.fit import FittedModel
@@ -48,7 +48,7 @@ def calibration(
     """
     check_count("groups", n_groups)
     covariates, data, _ = rows_with_outcomes(fit.first_events, newdata)
-    require_whole_law(data, "Calibration")
+    require_plain_lifetimes(data, "Calibration")
     if data.late.any():
         raise InputError("Calibration needs rows that are followed from time 0; use score().")
     if time is None:

@@ -61,7 +61,7 @@ def concordance(data: Lifetimes, predicted: Array) -> float:
     return float(sums[1] / sums[0])
 
 
-def longevity(fit: FittedModel) -> Array:
+def predicted_life_order(fit: FittedModel) -> Array:
     """Return, for each row, a number that rises with its predicted life."""
     problem, theta = fit.problem, fit.theta
     if not problem.lifetimes.is_plain:

@@ -103,7 +103,7 @@ def observed_survival(data: Lifetimes) -> StepCurve:
     return kaplan_meier(data) if data.has_times else turnbull(data)
 
 
-def require_whole_law(data: Lifetimes, what: str) -> None:
+def require_plain_lifetimes(data: Lifetimes, what: str) -> None:
     if not data.is_plain:
         raise InputError(
             Note(
@@ -131,7 +131,7 @@ def require_times(data: Lifetimes, what: str) -> None:
 def scaled_ttt(data: Lifetimes) -> tuple[Array, Array]:
     """Return the share failed, and the scaled total time on test, at each failure time."""
     require_times(data, "Total time on test")
-    require_whole_law(data, "Total time on test")
+    require_plain_lifetimes(data, "Total time on test")
     curve = kaplan_meier(data)
     area = np.r_[0.0, np.cumsum(np.diff(curve.times) * curve.survival[:-1])][:-1]
     failed = 1 - curve.survival[:-1]

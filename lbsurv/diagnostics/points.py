@@ -18,8 +18,8 @@ from lbsurv.diagnostics.nonparametric import (
     StepCurve,
     kaplan_meier,
     observed_survival,
+    require_plain_lifetimes,
     require_times,
-    require_whole_law,
 )
 from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
 from lbsurv.fitting.fit import FittedModel
@@ -104,7 +104,7 @@ def numbers_at_risk(fit: FittedModel, rows: Array, times: Array) -> Array:
 def log_cumhazard_curves(fit: FittedModel, rows: Array) -> list[tuple[Array, Array]]:
     """Return times and log H for a group, as observed and as fitted."""
     data = fit.problem.lifetimes.take(rows)
-    require_whole_law(data, "The observed cumulative hazard")
+    require_plain_lifetimes(data, "The observed cumulative hazard")
     observed = observed_survival(data)
     seen = (observed.survival > 1e-9) & (observed.survival < 1 - 1e-9)
     span = observed.times[seen] if seen.any() else time_grid(fit)
@@ -135,7 +135,7 @@ def histogram(fits: Mapping[str, FittedModel]) -> Histogram:
     first = next(iter(fits.values()))
     data = first.problem.lifetimes
     require_times(data, "A histogram")
-    require_whole_law(data, "A histogram")
+    require_plain_lifetimes(data, "A histogram")
     curve = kaplan_meier(data)
     times = time_grid(first)
     n_bars = int(np.clip(1.5 * np.sqrt(first.n_events), 5, 40))

@@ -79,7 +79,7 @@ def _brier(survival: Array, data: Lifetimes, times: Array) -> float:
 
 
 @np.errstate(all="ignore")
-def scored(values: Array, data: Lifetimes, times: Array, subject: Array | None) -> list[float]:
+def scores_from(values: Array, data: Lifetimes, times: Array, subject: Array | None) -> list[float]:
     """Return the three `SCORES`, with NaN for one that these data do not define."""
     first = slice(None) if subject is None else np.unique(subject, return_index=True)[1]
     log_score = float(data.weight @ values[:, 0] / data.weight[first].sum())
@@ -128,4 +128,4 @@ def score(fit: FittedModel, newdata: Data | None) -> pd.Series:
     covariates, data, subject = rows_with_outcomes(fit, newdata)
     times = scoring_times(data)
     values = held_out_values(fit, covariates, data, times)
-    return pd.Series(scored(values, data, times, subject), SCORES)
+    return pd.Series(scores_from(values, data, times, subject), SCORES)

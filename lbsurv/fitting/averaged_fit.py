@@ -269,7 +269,7 @@ def _status_of(member: Fit) -> Note | None:
 
 
 def _status_if_undetermined(member: Fit) -> Note | None:
-    return _status_of(member) if member.estimate.unsettled.size else None
+    return _status_of(member) if member.estimate.undetermined_directions.size else None
 
 
 def members_cautions(fit: AveragedFit, least_weight: float) -> list[Note]:

@@ -211,7 +211,7 @@ def harmful_shrinking(fit: Fit) -> Note | None:
 
 
 def fragile_feature(fit: Fit) -> Note | None:
-    if not fit.estimate.modes[0].rests_on:
+    if not fit.estimate.modes[0].n_events_behind_feature:
         return None
     return Note("fragile_feature", "A steep feature of the hazard rests on very few events.")
 

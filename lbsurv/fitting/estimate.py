@@ -37,13 +37,14 @@ class Boundary:
 
 @dataclass(frozen=True)
 class Mode:
-    """A local maximum. `rests_on` counts the events behind its most fragile feature, if few."""
+    """A local maximum. `n_events_behind_feature` counts the events behind its most fragile feature,
+    if few."""
 
     theta: Array
     llf_log_time: float
     status: str
     at_boundary: tuple[str, ...]
-    rests_on: int = 0
+    n_events_behind_feature: int = 0
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,13 @@ class Estimate:
     """The maxima of a likelihood, of which `modes[0]` is the fit.
 
     `cov_factor @ cov_factor.T` is the inverse information of theta, with the parameters at a
-    boundary held there. The columns of `unsettled` are directions of theta that the data do not
-    determine.
+    boundary held there. The columns of `undetermined_directions` are those of theta that the data
+    do not determine.
     """
 
     modes: list[Mode]
     cov_factor: Array
-    unsettled: Array
+    undetermined_directions: Array
     anchor: Anchor
     # What the status means, and what else there is to know about the maxima.
     explanation: Note

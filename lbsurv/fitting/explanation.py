@@ -355,13 +355,14 @@ def _compared_with_fit(modes: list[Mode], row: int) -> str:
 
 
 def _note_on_fragile_feature(modes: list[Mode]) -> Note:
+    events = _events(modes[0].n_events_behind_feature)
     note = Note(
         "fragile_feature",
-        f"A steep feature of the hazard rests on about {_events(modes[0].rests_on)}, "
+        f"A steep feature of the hazard rests on about {events}, "
         "so predictions near and beyond the extreme times are fragile.",
     )
     for row, mode in enumerate(modes):
-        if mode.status in REGULAR and not mode.rests_on:
+        if mode.status in REGULAR and not mode.n_events_behind_feature:
             remedy = f"The best smoother maximum is {_compared_with_fit(modes, row)}."
             return replace(note, remedy=remedy)
     return replace(note, detail="No smoother maximum was found; consider a simpler family.")
@@ -388,7 +389,7 @@ def notes_on(problem: Problem, modes: list[Mode]) -> list[Note]:
     if n_events <= policy.FRAGILE_EVENTS:
         notes.append(Note("few_events", f"The whole fit rests on {_events(int(n_events))}."))
     else:
-        if modes[0].rests_on and is_by_likelihood:
+        if modes[0].n_events_behind_feature and is_by_likelihood:
             notes.append(_note_on_fragile_feature(modes))
         if names := _thin_groups(problem):
             text = f"The estimate for {listed(names)} rests on one or two events in a group."

@@ -76,7 +76,7 @@ class Covariance:
         # A term that stays keeps its published weight, whatever becomes of the location.
         sources = [problem.names.index(reported.source(name)) for name in reported.names]
         jacobian = reported.linked(estimate.theta)[1]
-        undetermined = estimate.unsettled
+        undetermined = estimate.undetermined_directions
         scale = np.abs(jacobian) @ np.abs(undetermined) + np.abs(undetermined).max(0)
         drifts = (np.abs(jacobian @ undetermined) > 1e-6 * scale).any(1)
         is_after_location = np.arange(len(at_boundary)) > 0
@@ -143,7 +143,7 @@ class Covariance:
             return np.full(len(matrix), np.nan)
         return np.linalg.norm(matrix @ self.cov_factor, axis=1)
 
-    def linear_ends(self, matrix: Array, alpha: float) -> Array:
+    def linear_limits(self, matrix: Array, alpha: float) -> Array:
         """The limits (2, rows) of `matrix @ theta`."""
         if self.average:
             return self.average.limits(*self._by_component(matrix, self.average), alpha)
@@ -219,7 +219,7 @@ class Covariance:
         # A value that no parameter moves, such as a row's ratio to itself, is certain.
         return np.where(np.abs(ends - value) < _ROUNDING, value, ends)
 
-    def wald_ends(self, alpha: float, function: OfThetas, value: Array) -> Array:
+    def wald_limits(self, alpha: float, function: OfThetas, value: Array) -> Array:
         """Limits (2, rows, points) by the delta method. A `value` (points,) is one row."""
         if self.average:
             cov_factors = [each.cov_factor for each in self.average.components]
@@ -230,7 +230,9 @@ class Covariance:
         return value + np.where(np.isinf(value), 0.0, margin) * _SIDES[:, None]
 
     @np.errstate(all="ignore")
-    def widened(self, alpha: float, function: OfThetas, value: Array, ends: Array) -> Array:
+    def with_model_uncertainty(
+        self, alpha: float, function: OfThetas, value: Array, ends: Array
+    ) -> Array:
         """Widen limits (2, rows, points) that took the family as true.
 
         What averaging over models adds to the slopes' part in them is added in squares, on each

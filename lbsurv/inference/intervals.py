@@ -186,7 +186,7 @@ class Intervals:
         ends = covariance.wald_intervals(alpha)
         if covariance.average:
             chosen = reported.is_coefficient & ~covariance.without_error(reported)
-            ends[chosen] = covariance.linear_ends(np.eye(len(ends))[chosen], alpha).T
+            ends[chosen] = covariance.linear_limits(np.eye(len(ends))[chosen], alpha).T
         return ends
 
     def default(self, places: Sequence[int], alpha: float) -> Array:

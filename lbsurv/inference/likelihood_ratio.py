@@ -83,7 +83,7 @@ class LRTest:
     n_failed: int = 0
 
 
-def excess_share(fit: Fit, n_parameters: float) -> float:
+def notable_bartlett_share(fit: Fit, n_parameters: float) -> float:
     """Return Bartlett's share by which a chi-square statistic is too large, or 0 if it is
     slight."""
     share = fit.bartlett_share(n_parameters)
@@ -92,7 +92,7 @@ def excess_share(fit: Fit, n_parameters: float) -> float:
 
 def chi_square_test(null: Fit, statistic: float, df: int) -> LRTest:
     """Refer a statistic to the chi-square law, with Bartlett's correction if that matters."""
-    share = excess_share(null, null.problem.n_free + df / 2)
+    share = notable_bartlett_share(null, null.problem.n_free + df / 2)
     pvalue = float(stats.chi2.sf(statistic * (1 - share), df))
     return LRTest(statistic, df, pvalue, "corrected chi-square" if share else "chi-square")
 

@@ -12,7 +12,7 @@ from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.formula.expressions import Expression
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.time_varying import with_maximum
-from lbsurv.inference.wald import FittedTerm, combination_test, fitted_terms
+from lbsurv.inference.wald import FittedTerm, fitted_terms, variance_component_test
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.local_maximum import LocalMaximum
@@ -89,9 +89,9 @@ def linearity_tests(model: FittedModel, only_straight: bool = False) -> pd.DataF
             continue
         n_curves = len(term.part.curve_columns) if term.part else 0
         if n_curves:
-            rows[term.name] = combination_test(covariance, term.places[1 : 1 + n_curves])
+            rows[term.name] = variance_component_test(covariance, term.places[1 : 1 + n_curves])
         elif extension := _with_slight_curves(fit, term):
             curved, places = extension
-            rows[term.name] = combination_test(Covariance(curved), places)
+            rows[term.name] = variance_component_test(Covariance(curved), places)
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "pvalue", "df"], float)
     return table[["statistic", "df", "pvalue"]]

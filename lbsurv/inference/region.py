@@ -64,7 +64,7 @@ class Region:
             axes.is_slope,
             may_vanish,
             bounds_all,
-            partial(covariance.wald_ends, alpha) if is_large else None,
+            partial(covariance.wald_limits, alpha) if is_large else None,
         )
 
     def extremes(self, function: Callable[[Array], Array], centre: Array) -> Array:

@@ -7,7 +7,7 @@ from lbsurv.numerics.autodiff import Array
 
 
 @np.errstate(all="ignore")
-def combined(values: Array, errors: Array) -> tuple[Array, Array, Array]:
+def pooled_estimates(values: Array, errors: Array) -> tuple[Array, Array, Array]:
     """Return the pooled estimate, its error and its degrees of freedom, by Rubin's rules.
 
     The arrays are (m imputations, ...). With W the mean variance within imputations and B the
@@ -23,7 +23,7 @@ def combined(values: Array, errors: Array) -> tuple[Array, Array, Array]:
 
 
 @np.errstate(all="ignore")
-def combined_ends(values: Array, ends: Array, alpha: float) -> Array:
+def pooled_limits(values: Array, ends: Array, alpha: float) -> Array:
     """Pool the imputations' limits (imputations, 2, ...), which need not be symmetric.
 
     Rubin's rules are applied to each side, with the errors that the limits on that side imply.
@@ -33,7 +33,7 @@ def combined_ends(values: Array, ends: Array, alpha: float) -> Array:
         errors = np.where(limits == values, 0.0, np.abs(limits - values)) / stats.norm.isf(
             alpha / 2
         )
-        mean, error, df = combined(values, errors)
+        mean, error, df = pooled_estimates(values, errors)
         end = mean + sign * stats.t.isf(alpha / 2, df) * error
         pooled.append(np.where(np.isnan(end), sign * (sign * limits).max(0), end))
     return np.array(pooled)

@@ -22,7 +22,7 @@ from lbsurv.inference.slopes import (
     slope_projection,
     slopes_at_boundary,
 )
-from lbsurv.inference.tail_areas import mixture_ends, normal_quantile
+from lbsurv.inference.tail_areas import mixture_limits, normal_quantile
 from lbsurv.numerics.autodiff import Array
 
 # A lighter model is left out.
@@ -90,7 +90,7 @@ class SlopeAverage:
         shifts = (values - value) / unit
         margins = np.where(np.isinf(shifts), 0.0, level * errors / unit)
         ends = np.array([shifts - margins, shifts + margins])
-        lower, upper = unit * mixture_ends(self.weights, shifts, ends, alpha)
+        lower, upper = unit * mixture_limits(self.weights, shifts, ends, alpha)
         least = self.least_share * level * plain_error
         limits = value + np.array([np.minimum(lower, -least), np.maximum(upper, least)])
         return np.where(np.isinf(value), value, limits)

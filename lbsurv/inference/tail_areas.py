@@ -60,7 +60,7 @@ def _upper_end(weights: Array, values: Array, lower: Array, upper: Array, alpha:
 
 
 @np.errstate(all="ignore")
-def mixture_ends(weights: Array, values: Array, ends: Array, alpha: float) -> Array:
+def mixture_limits(weights: Array, values: Array, ends: Array, alpha: float) -> Array:
     """Return model-averaged tail-area limits (2, ...), from the members' values (members, ...) and
     their limits (2, members, ...)."""
     flat, lower, upper = (array.reshape(len(weights), -1) for array in (values, *ends))

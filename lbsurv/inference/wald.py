@@ -76,7 +76,9 @@ def _score_weights(information: Array, prior_scales: Array) -> Array | None:
     return np.linalg.inv((information + np.diag(penalty)) / scaling) / scaling
 
 
-def combination_test(covariance: Covariance, places: list[int]) -> tuple[float, float, float]:
+def variance_component_test(
+    covariance: Covariance, places: list[int]
+) -> tuple[float, float, float]:
     """Test that coefficients, of which some are shrunk, are all 0: statistic, p-value and df.
 
     This is a variance-component score test. The score is weighted by a prior that does not depend
@@ -149,7 +151,7 @@ def joint_test(covariance: Covariance, places: list[int]) -> tuple[float, float,
     if not fit.is_regular:
         return np.nan, np.nan, df
     if fit.problem.is_penalised[places].any():
-        return combination_test(covariance, places)
+        return variance_component_test(covariance, places)
     if covariance.average:
         pvalue = averaged_pvalue(covariance, np.eye(len(fit.problem.names))[places], np.zeros(df))
         return chi_square_at(pvalue, df), pvalue, df

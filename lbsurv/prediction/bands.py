@@ -18,7 +18,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.default_limits import Limits, linear_if_narrow, never_falling
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.profile_limits import profile_ends
-from lbsurv.prediction.quantities import Request, Scale
+from lbsurv.prediction.quantities import Request, WorkingScale
 
 _METHODS = ("delta", "profile", "bootstrap")
 # The step of central differences on a working scale.
@@ -26,7 +26,7 @@ _STEP = 1e-5
 
 
 @dataclass(frozen=True)
-class Method:
+class IntervalMethod:
     """How to compute confidence limits. The other fields concern the bootstrap only."""
 
     name: str = "delta"
@@ -45,7 +45,7 @@ class Estimates:
 
     working: Array
     error: Array | None
-    scale: Scale
+    scale: WorkingScale
     request: Request
     index: pd.Index
     label: str
@@ -75,7 +75,7 @@ class Estimates:
 
 @np.errstate(all="ignore")
 def labelled(
-    scale: Scale, working: Array, request: Request, index: pd.Index
+    scale: WorkingScale, working: Array, request: Request, index: pd.Index
 ) -> pd.DataFrame | pd.Series:
     """Transform working values back to the quantity, and label their rows and columns."""
     values = scale.back(working)
@@ -111,7 +111,7 @@ def _by_profile(limits: Limits, working: Array, error: Array, alpha: float) -> A
     if covariance.average:
         error = covariance.plain.error_of(estimand.rough or estimand.function, working)
     ends = profile_ends(covariance.plain, estimand, working, error, alpha)
-    ends = covariance.widened(alpha, estimand.function, working, ends)
+    ends = covariance.with_model_uncertainty(alpha, estimand.function, working, ends)
     if np.isnan(ends).any():
         ends = np.where(np.isnan(ends), limits(alpha), ends)
     if not covariance.fit.has_robust_errors:
@@ -136,7 +136,7 @@ def _by_resamples(limits: Limits, values: Array, alpha: float) -> Array:
 
 
 @np.errstate(all="ignore")
-def with_bands(intervals: Intervals, estimand: Estimand, method: Method) -> Estimates:
+def with_bands(intervals: Intervals, estimand: Estimand, method: IntervalMethod) -> Estimates:
     """Estimate under one fit, with limits by the default method, profile or bootstrap."""
     check_choice("method", method.name, _METHODS)
     fit = intervals.covariance.fit
@@ -166,7 +166,7 @@ def with_bands(intervals: Intervals, estimand: Estimand, method: Method) -> Esti
     )
 
 
-def check_method(method: Method) -> None:
+def check_method(method: IntervalMethod) -> None:
     """Refuse a method that an average cannot use."""
     check_choice("method", method.name, _METHODS)
     if method.name != "delta":

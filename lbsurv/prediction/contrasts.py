@@ -153,7 +153,7 @@ def _of_coefficients(intervals: Intervals, rows: Covariates, alpha: float) -> Ar
         if len(places) == 1 and not problem.is_fixed[places].any():
             # As in the summary, which may use the profile.
             band[1:] = np.sort(combination[places] * intervals.default(places, alpha)[places[0]])
-    is_undetermined = (np.abs(matrix @ fit.estimate.unsettled) > 1e-9).any(1)
+    is_undetermined = (np.abs(matrix @ fit.estimate.undetermined_directions) > 1e-9).any(1)
     return bands + np.where(is_undetermined, np.nan, rows.offset[1:] - rows.offset[0])[:, None]
 
 

@@ -14,7 +14,7 @@ from lbsurv import policy
 from lbsurv.errors import warn
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.inference.intervals import Intervals
-from lbsurv.inference.tail_areas import mixture_ends
+from lbsurv.inference.tail_areas import mixture_limits
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.roots import root_between
 from lbsurv.prediction.estimands import Estimand
@@ -32,7 +32,7 @@ _NARROW = 0.3
 _MOST_VALUES_CORRECTED = 5000
 
 
-def tightened(times: Array, ends: Array) -> Array:
+def monotone_limits(times: Array, ends: Array) -> Array:
     """Make monotone the limits (2, rows, times) of something that never falls.
 
     An upper limit holds for all earlier times too, and a lower one for all later times.
@@ -46,7 +46,7 @@ def tightened(times: Array, ends: Array) -> Array:
 
 def never_falling(estimand: Estimand, ends: Array) -> Array:
     """Tighten the limits of a cumulative hazard or of quantiles, and leave any others."""
-    return tightened(estimand.request.points, ends) if estimand.curve else ends
+    return monotone_limits(estimand.request.points, ends) if estimand.curve else ends
 
 
 @np.errstate(all="ignore")
@@ -61,7 +61,7 @@ def linear_if_narrow(value: Array, linear: Array, curved: Callable[[], Array]) -
     return np.where(share == 1, ends, between)
 
 
-def ladder_of(fit: FittedModel) -> Array:
+def log_time_grid(fit: FittedModel) -> Array:
     """Return a grid of log times for a band.
 
     It depends on the fit alone, so that no band depends on what else is asked.
@@ -89,7 +89,7 @@ def invert_band(
     side, row, column = (indices.ravel() for indices in np.indices(shape))
     band_side = 1 - side
     target = targets[column]
-    n_below = (tightened(grid, on_grid)[band_side, row] < target[:, None]).sum(1)
+    n_below = (monotone_limits(grid, on_grid)[band_side, row] < target[:, None]).sum(1)
     log_times = np.where(n_below == 0, -np.inf, np.inf)
 
     bracketed = np.flatnonzero((n_below > 0) & (n_below < len(grid)))
@@ -123,20 +123,22 @@ def _member_limits(
     def by_region() -> Array:
         region = intervals.region(alpha)
         is_unknown = estimand.undetermined[:, None] & (not region.bounds_all_groups)
-        ends = covariance.widened(alpha, function, centre, region.limits(function, centre))
+        ends = covariance.with_model_uncertainty(
+            alpha, function, centre, region.limits(function, centre)
+        )
         return np.where(is_unknown, np.nan, ends)
 
     is_determined_contrast = estimand.is_contrast and not estimand.undetermined.any()
     if is_determined_contrast and not intervals.profiled.any():
-        ends = covariance.wald_ends(alpha, function, centre)
+        ends = covariance.wald_limits(alpha, function, centre)
     elif is_determined_contrast and intervals.has_averaged_slopes_on_ridge:
         # On a ridge, only what the slopes alone decide can do without the region.
         is_of_slopes = covariance.depends_on_slopes_only(function, centre)
-        ends = covariance.wald_ends(alpha, function, centre)
+        ends = covariance.wald_limits(alpha, function, centre)
         if not is_of_slopes.all():
             ends = np.where(is_of_slopes, ends, by_region())
     elif intervals.is_nearly_quadratic:
-        ends = linear_if_narrow(centre, covariance.wald_ends(alpha, function, centre), by_region)
+        ends = linear_if_narrow(centre, covariance.wald_limits(alpha, function, centre), by_region)
     else:
         ends = by_region()
     shift = np.where(np.isfinite(value - centre), value - centre, 0.0)
@@ -203,7 +205,7 @@ class Limits:
         if is_alone:
             return by_member[0][1]
         values, ends = map(np.array, zip(*by_member, strict=True))
-        lower, upper = mixture_ends(self.weights, values, ends.swapaxes(0, 1), alpha)
+        lower, upper = mixture_limits(self.weights, values, ends.swapaxes(0, 1), alpha)
         estimate = self.working
         if where:
             estimate = _log_cumhazard_of(self.estimand, *where).function(self.fit.theta)
@@ -212,12 +214,14 @@ class Limits:
     def _of_curve(self, alpha: float, *rows: Array) -> Array:
         """Return the monotone band of all rows, or of some."""
         times = self.estimand.request.points
-        with_grid = np.r_[times, np.exp(ladder_of(self.fit)[len(_BEYOND) : -len(_BEYOND)])]
-        return tightened(with_grid, self._pointwise(alpha, with_grid, *rows))[:, :, : len(times)]
+        with_grid = np.r_[times, np.exp(log_time_grid(self.fit)[len(_BEYOND) : -len(_BEYOND)])]
+        return monotone_limits(with_grid, self._pointwise(alpha, with_grid, *rows))[
+            :, :, : len(times)
+        ]
 
     def _of_quantiles(self, alpha: float, rows: Array) -> Array:
         band = partial(self._pointwise, alpha)
-        return invert_band(band, ladder_of(self.fit), self.estimand.request.points, rows)
+        return invert_band(band, log_time_grid(self.fit), self.estimand.request.points, rows)
 
     def _by_distinct_row(self, alpha: float, is_quantile: bool) -> Array:
         """Return the limits of a curve or its quantiles, a block of distinct rows at a time."""

@@ -89,7 +89,8 @@ def doubt_about_average(average: AveragedFit, estimand: Estimand) -> Note | None
     suspects = {
         id(member): name
         for name, member in average.fits.items()
-        if member.estimate.modes[0].rests_on or member.estimate.rivals(policy.PLAUSIBLE_GAP)
+        if member.estimate.modes[0].n_events_behind_feature
+        or member.estimate.rivals(policy.PLAUSIBLE_GAP)
     }
     if sum(average.weights[name] for name in suspects.values()) < policy.MUCH_WEIGHT:
         return None
@@ -114,7 +115,7 @@ def _are_far_apart(estimand: Estimand, first: Array, second: Array) -> Array:
 def _doubt_about_one(fit: Fit, estimand: Estimand) -> Note | None:
     estimate = fit.estimate
     name = fit.problem.family.name
-    is_fragile = bool(estimate.modes[0].rests_on) or estimate.status == DEGENERATE
+    is_fragile = bool(estimate.modes[0].n_events_behind_feature) or estimate.status == DEGENERATE
     if is_fragile and _reaches_wall(fit, estimand):
         return Note(
             "beyond_wall",
@@ -123,7 +124,9 @@ def _doubt_about_one(fit: Fit, estimand: Estimand) -> Note | None:
         )
     rivals = list(estimate.rivals(policy.PLAUSIBLE_GAP))
     if is_fragile:
-        smooth = [m for m in estimate.modes[1:] if m.status in REGULAR and not m.rests_on]
+        smooth = [
+            m for m in estimate.modes[1:] if m.status in REGULAR and not m.n_events_behind_feature
+        ]
         rivals = smooth[:1] + rivals
     if not rivals or estimand.request.which == "linear":
         return None

@@ -13,7 +13,7 @@ import pandas as pd
 from lbsurv.fitting.averaged_fit import heavy_members
 from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.covariance import Covariance
-from lbsurv.inference.tail_areas import mixture_ends, normal_quantile, share_above
+from lbsurv.inference.tail_areas import mixture_limits, normal_quantile, share_above
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import PLAIN_SCALE, Request
@@ -53,7 +53,7 @@ def linear_effects(matrix: Array) -> Estimand:
 
 def _of_one_fit(covariance: Covariance, estimand: Estimand, alpha: float) -> EffectBands:
     value = estimand.function(covariance.fit.theta)
-    lower, upper = covariance.wald_ends(alpha, estimand.function, value)
+    lower, upper = covariance.wald_limits(alpha, estimand.function, value)
     return EffectBands(value[:, 0], lower[:, 0], upper[:, 0])
 
 
@@ -74,6 +74,6 @@ def effect_bands(
         by_member.append((value[:, 0], Covariance(member).error_of(function, value)[:, 0]))
     values, errors = np.swapaxes(by_member, 0, 1)
     ends = values + normal_quantile(alpha) * np.array([-errors, errors])
-    lower, upper = mixture_ends(weights, values, ends, alpha)
+    lower, upper = mixture_limits(weights, values, ends, alpha)
     tails = [share_above(weights, sign * values, errors, errors, 0.0) for sign in (1, -1)]
     return EffectBands(weights @ values, lower, upper, 2 * np.minimum(*tails))

@@ -21,7 +21,14 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.discounting import (
     check_discount_unit,
 )
-from lbsurv.prediction.quantities import COUNT, LOG_SCALE, OF_THE_CURVE, Quantity, Request, Scale
+from lbsurv.prediction.quantities import (
+    COUNT,
+    LOG_SCALE,
+    OF_THE_CURVE,
+    Quantity,
+    Request,
+    WorkingScale,
+)
 from lbsurv.prediction.rows import Rows, Scenario
 
 
@@ -40,7 +47,7 @@ class Estimand:
 
     function: Callable[[Array], Array]
     undetermined: Array
-    scale: Scale
+    scale: WorkingScale
     request: Request
     index: pd.Index
     label: str

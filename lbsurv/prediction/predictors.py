@@ -19,12 +19,12 @@ from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.draws import sample_params
 from lbsurv.inference.intervals import Intervals
-from lbsurv.inference.rubin import combined_ends
+from lbsurv.inference.rubin import pooled_limits
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import (
     Estimates,
-    Method,
+    IntervalMethod,
     averaged_bands,
     check_method,
     labelled,
@@ -59,7 +59,7 @@ class Predictor(Protocol):
     def values(self, question: Question) -> pd.DataFrame | pd.Series:
         """Return the point predictions, labelled."""
 
-    def estimates(self, question: Question, method: Method) -> Estimates:
+    def estimates(self, question: Question, method: IntervalMethod) -> Estimates:
         """Return the predictions with their standard errors and limits."""
 
     def sample_params(self, n: int, seed: int, method: str) -> pd.DataFrame:
@@ -79,7 +79,7 @@ class ModelPredictor(ABC):
         self._frailty_tables: dict[float, pd.DataFrame] = {}
 
     @abstractmethod
-    def _bands(self, estimand: Estimand, method: Method) -> Estimates: ...
+    def _bands(self, estimand: Estimand, method: IntervalMethod) -> Estimates: ...
 
     @abstractmethod
     def _doubt_about(self, estimand: Estimand) -> Note | None: ...
@@ -102,7 +102,7 @@ class ModelPredictor(ABC):
     def time_name(self) -> str:
         return self.model.design.time_name
 
-    def checked(self, estimand: Estimand) -> Estimand:
+    def warn_if_doubtful(self, estimand: Estimand) -> Estimand:
         """Warn of the first prediction that is in doubt."""
         if not self._has_warned:
             doubt = doubt_about_count(self.model, estimand) or self._doubt_about(estimand)
@@ -112,14 +112,14 @@ class ModelPredictor(ABC):
         return estimand
 
     def values(self, question: Question) -> pd.DataFrame | pd.Series:
-        estimand = self.checked(question.estimand(self.model))
+        estimand = self.warn_if_doubtful(question.estimand(self.model))
         working = estimand.function(self.model.theta)
         return labelled(estimand.scale, working, estimand.request, estimand.index)
 
-    def bands(self, estimand: Estimand, method: Method | None = None) -> Estimates:
-        return self._bands(estimand, method or Method())
+    def bands(self, estimand: Estimand, method: IntervalMethod | None = None) -> Estimates:
+        return self._bands(estimand, method or IntervalMethod())
 
-    def estimates(self, question: Question, method: Method) -> Estimates:
+    def estimates(self, question: Question, method: IntervalMethod) -> Estimates:
         estimand = question.estimand(self.model)
         estimates = self.bands(estimand, method)
         if not estimand.is_of_clusters:
@@ -148,8 +148,8 @@ class FitPredictor(ModelPredictor):
     def __reduce__(self) -> tuple[type, tuple[Fit]]:
         return type(self), (self.model,)
 
-    def _bands(self, estimand: Estimand, method: Method) -> Estimates:
-        return with_bands(self.intervals, self.checked(estimand), method)
+    def _bands(self, estimand: Estimand, method: IntervalMethod) -> Estimates:
+        return with_bands(self.intervals, self.warn_if_doubtful(estimand), method)
 
     def _doubt_about(self, estimand: Estimand) -> Note | None:
         return doubt_about_fit(self.model, estimand)
@@ -228,7 +228,7 @@ class AveragePredictor(ModelPredictor):
     def _for_limits(self) -> "AveragePredictor":
         return AveragePredictor(self.model.for_limits) if self.model.steadied else self
 
-    def _bands(self, estimand: Estimand, method: Method) -> Estimates:
+    def _bands(self, estimand: Estimand, method: IntervalMethod) -> Estimates:
         check_method(method)
         weights, names = heavy_members(self.model.for_limits)
         if len(self.members) == 1:
@@ -236,7 +236,7 @@ class AveragePredictor(ModelPredictor):
         members = [
             (self._for_limits.members[name].intervals, estimand.for_member(name)) for name in names
         ]
-        return averaged_bands(self.checked(estimand), self.model, weights, members)
+        return averaged_bands(self.warn_if_doubtful(estimand), self.model, weights, members)
 
     def _doubt_about(self, estimand: Estimand) -> Note | None:
         return doubt_about_average(self.model, estimand)
@@ -268,7 +268,7 @@ class AveragePredictor(ModelPredictor):
 
 def _pooled_ends(parts: Sequence[Estimates], alpha: float) -> Array:
     values = np.array([part.working for part in parts])
-    return combined_ends(values, np.array([part.ends(alpha) for part in parts]), alpha)
+    return pooled_limits(values, np.array([part.ends(alpha) for part in parts]), alpha)
 
 
 class PoolPredictor:
@@ -284,11 +284,11 @@ class PoolPredictor:
     def values(self, question: Question) -> pd.DataFrame | pd.Series:
         values = []
         for predictor in self.imputations:
-            estimand = predictor.checked(question.estimand(predictor.model))
+            estimand = predictor.warn_if_doubtful(question.estimand(predictor.model))
             values.append(estimand.function(predictor.model.theta))
         return labelled(estimand.scale, np.mean(values, 0), estimand.request, estimand.index)
 
-    def estimates(self, question: Question, method: Method) -> Estimates:
+    def estimates(self, question: Question, method: IntervalMethod) -> Estimates:
         parts = [predictor.estimates(question, method) for predictor in self.imputations]
         working = np.mean([part.working for part in parts], 0)
         return replace(parts[0], working=working, error=None, ends=partial(_pooled_ends, parts))

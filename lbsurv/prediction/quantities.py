@@ -35,7 +35,7 @@ COST_OF_INTEGRAL = 100
 
 
 @dataclass(frozen=True)
-class Scale:
+class WorkingScale:
     """A working scale: `back` maps it to the quantity, and `slope` is |d back / dx|.
 
     The slope carries a standard error back by the delta method.
@@ -44,8 +44,10 @@ class Scale:
     back: Callable[[Array], Array]
     slope: Callable[[Array], Array]
 
-    def times(self, factor: Array) -> "Scale":
-        return Scale(partial(_scaled, factor, self.back), partial(_scaled, factor, self.slope))
+    def times(self, factor: Array) -> "WorkingScale":
+        return WorkingScale(
+            partial(_scaled, factor, self.back), partial(_scaled, factor, self.slope)
+        )
 
 
 def _scaled(factor: Array, function: Callable[[Array], Array], x: Array) -> Array:
@@ -72,12 +74,12 @@ def _cdf(x: Array) -> Array:
     return -np.expm1(-np.exp(x))
 
 
-PLAIN_SCALE = Scale(np.positive, np.ones_like)
-EXPIT_SCALE = Scale(special.expit, _expit_slope)
-TANH_SCALE = Scale(np.tanh, _tanh_slope)
-LOG_SCALE = Scale(np.exp, np.exp)
-SURVIVAL_SCALE = Scale(_survival, _cloglog_slope)
-CDF_SCALE = Scale(_cdf, _cloglog_slope)
+PLAIN_SCALE = WorkingScale(np.positive, np.ones_like)
+EXPIT_SCALE = WorkingScale(special.expit, _expit_slope)
+TANH_SCALE = WorkingScale(np.tanh, _tanh_slope)
+LOG_SCALE = WorkingScale(np.exp, np.exp)
+SURVIVAL_SCALE = WorkingScale(_survival, _cloglog_slope)
+CDF_SCALE = WorkingScale(_cdf, _cloglog_slope)
 
 
 class Quantity(NamedTuple):
@@ -143,7 +145,7 @@ class Request:
         )
 
     @property
-    def scale(self) -> Scale:
+    def scale(self) -> WorkingScale:
         if self.which == "linear":
             return PLAIN_SCALE
         if self.which == "rmst" and np.isfinite(self.points).all():

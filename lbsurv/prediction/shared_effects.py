@@ -11,7 +11,7 @@ from lbsurv.design.covariates import INTERCEPT, LOCATION, Covariates
 from lbsurv.errors import check_fraction
 from lbsurv.fitting.averaged_fit import AveragedFit, heavy_members
 from lbsurv.fitting.fit import Fit, FittedModel
-from lbsurv.inference.tail_areas import mixture_ends
+from lbsurv.inference.tail_areas import mixture_limits
 from lbsurv.model.posterior import with_effects
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.effects import EffectBands, effect_bands, effects, linear_effects
@@ -101,7 +101,7 @@ def averaged_frailties(fit: AveragedFit, limits_of: Callable[[str], Array], alph
         return np.array([centre, *np.sort(ends, 0)])
 
     values, *ends = np.stack(np.broadcast_arrays(*map(of_member, names)), 1)
-    return np.array([weights @ values, *mixture_ends(weights, values, np.array(ends), alpha)])
+    return np.array([weights @ values, *mixture_limits(weights, values, np.array(ends), alpha)])
 
 
 def _typical_pair(column: Array, weight: Array) -> list[float]:

@@ -83,7 +83,7 @@ def _averaged(fit: FittedModel, drawn: list[tuple[FittedTerm, Array]], alpha: fl
 def _of_one_fit(fit: Fit, term: FittedTerm, rows: Array, alpha: float) -> Array:
     matrix = _centred(fit, term, rows) @ np.eye(len(fit.theta))[term.places]
     bands = effect_bands(fit, lambda _: linear_effects(matrix), alpha).with_limits
-    if fit.estimate.unsettled[term.places].any():
+    if fit.estimate.undetermined_directions[term.places].any():
         bands[1:] = [[-np.inf], [np.inf]]
     return bands
 

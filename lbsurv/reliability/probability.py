@@ -9,7 +9,7 @@ from lbsurv.design.histories import history_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.groups import group_rows
-from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law
+from lbsurv.diagnostics.nonparametric import observed_survival, require_plain_lifetimes
 from lbsurv.errors import plain_number
 from lbsurv.families.exposure import CARRIED, START, exposure_at
 from lbsurv.fitting.fit import FittedModel
@@ -34,7 +34,7 @@ def plotting_positions(data: Lifetimes, units: Array) -> tuple[Array, Array]:
     Tied failures get one point, at their last rank. With late entry or sampling weights the share
     is the middle of the Kaplan-Meier's step, and for inspections it is Turnbull's at each visit.
     """
-    require_whole_law(data, "A probability plot")
+    require_plain_lifetimes(data, "A probability plot")
     if not data.event.any():
         return np.zeros(0), np.zeros(0)
     if data.has_times and not data.late.any() and np.array_equal(units, data.weight):

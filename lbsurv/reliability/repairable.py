@@ -95,7 +95,7 @@ def power_law(covariance: Covariance, alpha: float) -> pd.DataFrame:
         return np.stack([log_beta, log_lambda, log_mtbf, log_mtbf - log_beta], -2)
 
     centre = logs(fit.theta)
-    bands = np.exp(np.hstack([centre, *covariance.wald_ends(alpha, logs, centre)]))
+    bands = np.exp(np.hstack([centre, *covariance.wald_limits(alpha, logs, centre)]))
     beta, rate, cumulative_mtbf, instantaneous_mtbf = bands
     # The growth rate falls as beta rises, so its limits change places.
     rows = {"beta": beta, "lambda": rate, "growth_rate": 1 - beta[[0, 2, 1]]}

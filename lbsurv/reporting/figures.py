@@ -21,7 +21,7 @@ from lbsurv.diagnostics.groups import (
     time_grid,
     with_rates,
 )
-from lbsurv.diagnostics.nonparametric import observed_survival, require_whole_law, scaled_ttt
+from lbsurv.diagnostics.nonparametric import observed_survival, require_plain_lifetimes, scaled_ttt
 from lbsurv.diagnostics.residuals import observed_residuals
 from lbsurv.errors import InputError
 from lbsurv.fitting.estimate import INTERIOR, REGULAR
@@ -201,7 +201,7 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, FittedModel]) -> Fig
     data = first.problem.lifetimes
     times = time_grid(first)
     try:
-        require_whole_law(data, "An observed curve")
+        require_plain_lifetimes(data, "An observed curve")
         curve = observed_survival(data)
         observed = curve.times, curve.survival, curve.name
     except InputError:

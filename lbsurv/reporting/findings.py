@@ -10,7 +10,7 @@ from lbsurv.families.frailty import VARIANCE
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.notes import sentences
 from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.bands import Method
+from lbsurv.prediction.bands import IntervalMethod
 from lbsurv.prediction.contrasts import (
     Contrast,
     contrasts_of,
@@ -138,7 +138,7 @@ def _absolute_effect(predictor: ModelPredictor, names: Names) -> str:
             question = replace(
                 question, variable=setting.covariate, values=setting.values, contrast=contrast
             )
-        value, _, lower, upper = predictor.estimates(question, Method()).bands(_ALPHA)
+        value, _, lower, upper = predictor.estimates(question, IntervalMethod()).bands(_ALPHA)
         bands = np.hstack([value, lower, upper])
         return bands if is_count else 100 * bands
 

@@ -9,7 +9,7 @@ from lbsurv.fitting.fit import Fit
 from lbsurv.inference.few_failures import has_few_failures
 from lbsurv.inference.fixed_sigma import fixed_sigma, sigma_test
 from lbsurv.inference.intervals import Intervals
-from lbsurv.inference.likelihood_ratio import excess_share
+from lbsurv.inference.likelihood_ratio import notable_bartlett_share
 from lbsurv.notes import Note
 from lbsurv.reporting.formats import p_in_words
 
@@ -97,7 +97,7 @@ def _plain_notes(intervals: Intervals) -> list[Note]:
             "narrow; conf_int(method='profile') allows for the ridge."
         )
         return [Note("unprofiled_ridge", text, audience="analyst")]
-    if fit.design.covariate_names and excess_share(fit, fit.problem.n_free - 0.5):
+    if fit.design.covariate_names and notable_bartlett_share(fit, fit.problem.n_free - 0.5):
         text = (
             "The sample is small for so many parameters, so the coefficients' intervals are too "
             "narrow and their p-values too small."

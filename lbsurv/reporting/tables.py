@@ -42,7 +42,7 @@ def modes_table(fit: Fit) -> pd.DataFrame:
             "status": [mode.status for mode in modes],
             "llf": [mode.llf_log_time - fit.log_jacobian for mode in modes],
             "at_limit": [", ".join(reported_at_boundary(fit, mode)) for mode in modes],
-            "fragile": [mode.rests_on > 0 for mode in modes],
+            "fragile": [mode.n_events_behind_feature > 0 for mode in modes],
         }
     )
     names = [f"params.{name}" if name in described else name for name in fit.reported.names]
@@ -87,10 +87,10 @@ def published_limits(intervals: Intervals, alpha: float) -> pd.DataFrame:
     has_several_sources = depends_on.sum(1) > 1
     if has_several_sources.any() and fit.is_regular:
         if intervals.is_nearly_quadratic:
-            of_all = covariance.wald_ends(alpha, linked, centre)
+            of_all = covariance.wald_limits(alpha, linked, centre)
         else:
             on_region = intervals.region(alpha).limits(linked, centre)
-            of_all = covariance.widened(alpha, linked, centre, on_region)
+            of_all = covariance.with_model_uncertainty(alpha, linked, centre, on_region)
         ends[:, has_several_sources] = of_all.reshape(2, -1)[:, has_several_sources]
     for i, j in zip(*np.nonzero(depends_on & ~has_several_sources[:, None]), strict=True):
         of_source = fit.problem.links[j].apply(intervals.default([j], alpha)[j])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from lbsurv.argument_types import Data, Time
-from lbsurv.diagnostics.concordance import concordance, longevity
+from lbsurv.diagnostics.concordance import concordance, predicted_life_order
 from lbsurv.diagnostics.envelope import envelope
 from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
@@ -179,7 +179,7 @@ class DiagnosticMethods:
         --------
         score : The same measure, and others, for new rows.
         """
-        return concordance(self._fit.problem.lifetimes, longevity(self._fit))
+        return concordance(self._fit.problem.lifetimes, predicted_life_order(self._fit))
 
     def score(self, newdata: Data | None = None) -> pd.Series:
         """Measure how well the model predicts some rows.

@@ -17,8 +17,8 @@ from lbsurv.design.frames import as_frame
 from lbsurv.diagnostics.groups import times_between
 from lbsurv.errors import InputError, check_choice, gives_advice, listed, unknown
 from lbsurv.numerics.autodiff import Array
-from lbsurv.prediction.bands import Estimates, Method, of_independent
-from lbsurv.prediction.default_limits import tightened
+from lbsurv.prediction.bands import Estimates, IntervalMethod, of_independent
+from lbsurv.prediction.default_limits import monotone_limits
 from lbsurv.prediction.quantities import CDF_SCALE, Quantity
 from lbsurv.prediction.questions import AboutRows
 from lbsurv.prediction.rows import Scenario
@@ -66,7 +66,7 @@ def _cloglog_of_gain(kept: Array, removed: Array) -> Array:
 
 def _never_rising(reliability: Estimates, alpha: float) -> Array:
     """Return the limits of a reliability, tightened so that they do not rise with time."""
-    return tightened(reliability.request.points, reliability.ends(alpha))
+    return monotone_limits(reliability.request.points, reliability.ends(alpha))
 
 
 class FailureModes(StateMethods):
@@ -120,7 +120,9 @@ class FailureModes(StateMethods):
         """Return a function of the causes' cumulative hazards, whose fits are independent."""
         is_removed = self._removed(without)
         question = AboutRows(Quantity("survival", times), self._rows(newdata), Scenario())
-        parts = [predictor.estimates(question, Method()) for predictor in self._model.predictors]
+        parts = [
+            predictor.estimates(question, IntervalMethod()) for predictor in self._model.predictors
+        ]
         return of_independent(parts, partial(_of_totals, combine, is_removed))
 
     def reliability(
@@ -366,7 +368,9 @@ class FailureModes(StateMethods):
             if system_lifetimes.has_times:
                 points[name] = probability.plotting_positions(lifetimes, units)
             else:
-                points[name] = system.shared_out(system_lifetimes, *system_points, lifetimes.event)
+                points[name] = system.mode_share_failed(
+                    system_lifetimes, *system_points, lifetimes.event
+                )
             curves[name] = Band(times, probability.fitted_share(fit, all_rows, times))
 
         # A cause may itself be called "system".

@@ -220,7 +220,9 @@ class Results(
             if not term.part and not term.name.endswith(INTERCEPT)
         ]
         # Of a coefficient that the data do not determine, the fit has only an arbitrary value.
-        is_arbitrary = fit.estimate.unsettled.any(axis=1) & self.params.index.isin(self.at_limit)
+        is_arbitrary = fit.estimate.undetermined_directions.any(axis=1) & self.params.index.isin(
+            self.at_limit
+        )
         table = pd.DataFrame({"coef": self.params.mask(is_arbitrary), "se": self.bse})
         return table.iloc[[place for term in terms for place in term.places]]
 

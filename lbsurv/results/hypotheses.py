@@ -55,7 +55,7 @@ class AveragedContrasts(ContrastResults):
         """Return each contrast's limits, which are model-averaged where its test is."""
         ends = super().conf_int(alpha)
         if self._is_averaged.any():
-            ends[self._is_averaged] = self._covariance.linear_ends(self._matrix, alpha).T
+            ends[self._is_averaged] = self._covariance.linear_limits(self._matrix, alpha).T
         return ends
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from lbsurv.errors import check_fraction, listed
 from lbsurv.fitting.estimate import BOUNDARY
-from lbsurv.inference.rubin import combined
+from lbsurv.inference.rubin import pooled_estimates
 from lbsurv.notes import Note
 from lbsurv.prediction.predictors import PoolPredictor
 from lbsurv.reporting.formats import FitSummary, Table, apart, limit_headings, number
@@ -96,7 +96,7 @@ class Pooled(ExplainsAbsence, PredictionMethods):
         tables = [result._to_pool() for result in self._results]
         values = np.array([table["coef"] for table in tables])
         errors = np.array([table["se"] for table in tables])
-        coef, error, df = combined(values, errors)
+        coef, error, df = pooled_estimates(values, errors)
         margin = stats.t.isf(alpha / 2, df) * error
         table = pd.DataFrame({"coef": coef, "se": error, "df": df}, tables[0].index)
         table["p"] = 2 * stats.t.sf(np.abs(coef / error), df)

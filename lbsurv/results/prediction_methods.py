@@ -9,7 +9,7 @@ import pandas as pd
 
 from lbsurv.argument_types import Column, Data, Draws, Labels, Numbers, Time, Times
 from lbsurv.errors import InputError, gives_advice
-from lbsurv.prediction.bands import Method
+from lbsurv.prediction.bands import IntervalMethod
 from lbsurv.prediction.populations import read_contrast
 from lbsurv.prediction.predictors import Predictor
 from lbsurv.prediction.quantities import Quantity
@@ -25,7 +25,7 @@ class PredictionMethods:
 
     _predictor: Predictor
 
-    def _prediction(self, question: Question, method: Method) -> Prediction:
+    def _prediction(self, question: Question, method: IntervalMethod) -> Prediction:
         return Prediction(self._predictor.estimates(question, method), self._predictor.time_name)
 
     def _under_draws(self, question: Question, params: Any) -> pd.DataFrame | pd.Series:
@@ -278,7 +278,7 @@ class PredictionMethods:
             given, path, life_table, age, age_unit, waning, reference, frailty, cluster
         )
         question = AboutRows(Quantity(which, times, q, discount), newdata, scenario)
-        return self._prediction(question, Method(method, n_boot, seed, n_jobs))
+        return self._prediction(question, IntervalMethod(method, n_boot, seed, n_jobs))
 
     @overload
     def standardize(
@@ -411,7 +411,7 @@ class PredictionMethods:
         )
         if params is not None:
             return self._under_draws(question, params)
-        return self._prediction(question, Method())
+        return self._prediction(question, IntervalMethod())
 
     def hazard_ratio(self, newdata: Data, reference: Data, *, times: Times) -> Prediction:
         """Predict the hazard of each row over that of a reference, through time.
@@ -441,4 +441,4 @@ class PredictionMethods:
              time  predicted    se  ci_lower  ci_upper
         0  1000.0       0.67  0.08      0.53      0.86
         """
-        return self._prediction(HazardRatio(newdata, reference, times), Method())
+        return self._prediction(HazardRatio(newdata, reference, times), IntervalMethod())

@@ -11,7 +11,7 @@ from lbsurv.design.build import learn_covariates, with_formulas
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import Design
 from lbsurv.design.histories import with_history
-from lbsurv.diagnostics.scores import SCORES, held_out_values, scored, scoring_times
+from lbsurv.diagnostics.scores import SCORES, held_out_values, scores_from, scoring_times
 from lbsurv.errors import InputError, check_count
 from lbsurv.fitting.options import NONROBUST, Options
 from lbsurv.fitting.run import fit_model
@@ -141,7 +141,7 @@ def cross_validate(
     data = design.lifetimes.take(row, tests[fold, row])
     subject = design.episodes.subject[row] * count + fold if design.episodes else None
     scores = [
-        scored(np.vstack(parts[start : start + count]), data, times, subject)
+        scores_from(np.vstack(parts[start : start + count]), data, times, subject)
         for start in range(0, len(parts), count)
     ]
     return pd.DataFrame(scores, list(models), SCORES)

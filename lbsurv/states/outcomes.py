@@ -16,7 +16,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.discounting import (
     read_discount,
 )
-from lbsurv.prediction.quantities import EXPIT_SCALE, TANH_SCALE, Scale
+from lbsurv.prediction.quantities import EXPIT_SCALE, TANH_SCALE, WorkingScale
 from lbsurv.states.graph import FORWARD, Graph
 from lbsurv.states.occupancy import PROBABILITY, QUANTITIES, StateQuestion
 
@@ -111,13 +111,13 @@ class Outcomes:
             on_scale = np.arctanh(special.expit(on_scale[:, 1:]) - special.expit(on_scale[:, :1]))
         return on_scale.reshape(len(on_scale), -1, on_scale.shape[-1])
 
-    def scale(self, question: StateQuestion) -> Scale:
+    def scale(self, question: StateQuestion) -> WorkingScale:
         least = self.values.min() * question.totals
         span = np.ptp(self.values) * question.totals
         if self.is_difference:
             return TANH_SCALE.times(span)
         scale = EXPIT_SCALE.times(span)
-        return Scale(partial(_raised, least, scale.back), scale.slope)
+        return WorkingScale(partial(_raised, least, scale.back), scale.slope)
 
     def marked(self, answers: Array) -> Array:
         """Mark the outcomes that rest on any of the marked answers."""

@@ -15,7 +15,7 @@ from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.tiles import side_by_side, slices
 from lbsurv.prediction.bands import Estimates, of_independent
-from lbsurv.prediction.default_limits import invert_band, ladder_of
+from lbsurv.prediction.default_limits import invert_band, log_time_grid
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.predictors import (
     ModelPredictor,
@@ -40,7 +40,7 @@ def lifetimes_of(fits: Sequence[FittedModel]) -> Lifetimes:
     )
 
 
-def shared_out(
+def mode_share_failed(
     data: Lifetimes, times: Array, failed: Array, is_of_mode: Array
 ) -> tuple[Array, Array]:
     """Return times and the share that one mode would fail if it were alone.
@@ -105,7 +105,7 @@ def _b_life_limits(
         ]
         return of_independent(modes, partial(np.logaddexp.reduce, axis=0)).ends(alpha)
 
-    grid = ladder_of(cases.rows[0].fit)
+    grid = log_time_grid(cases.rows[0].fit)
     count = len(cases.rows[0].given)
     parts = (np.arange(count)[part] for part in slices(count, _CASES_AT_ONCE))
     ends = np.hstack(

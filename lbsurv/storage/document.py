@@ -191,7 +191,7 @@ def _write_mode(mode: Mode) -> dict[str, Any]:
         "llf_log_time": values.write_floats(mode.llf_log_time),
         "status": mode.status,
         "at_limit": list(mode.at_boundary),
-        "rests_on": mode.rests_on,
+        "rests_on": mode.n_events_behind_feature,
     }
 
 
@@ -205,7 +205,7 @@ def _write_estimate(fit: Fit) -> dict[str, Any]:
         "modes": [_write_mode(mode) for mode in estimate.modes],
         "covariance_factor": values.write_floats(estimate.cov_factor),
         "widening": values.write_floats(variance_inflation),
-        "undetermined": values.write_floats(estimate.unsettled),
+        "undetermined": values.write_floats(estimate.undetermined_directions),
         "box": {"log_time": estimate.anchor.log_time, "log_shape": estimate.anchor.log_shape},
         "draws": None if fit.draws is None else values.write_floats(fit.draws),
         "explanation": write_note(estimate.explanation),
@@ -341,7 +341,7 @@ def _read_mode(stored: Mapping[str, Any], names: list[str]) -> Mode:
 
 def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
     names = values.read_texts(stored["names"])
-    cov_factor, unsettled = (
+    cov_factor, undetermined_directions = (
         values.read_floats(stored[name]).reshape(len(names), -1)
         for name in ("covariance_factor", "undetermined")
     )
@@ -351,7 +351,7 @@ def _read_estimate(stored: Mapping[str, Any]) -> Estimate:
     return Estimate(
         [_read_mode(mode, names) for mode in stored["modes"]],
         cov_factor,
-        unsettled,
+        undetermined_directions,
         anchor,
         read_note(stored["explanation"]),
         read_notes(stored["notes"]),
