@@ -28,7 +28,7 @@ _HIGHER_POINTS = {
         "A degenerate point, a spike or wall on observed times, has a higher likelihood and "
         "was set aside"
     ),
-    FAILED: "One climb passed this maximum without settling, so there may be a higher one",
+    FAILED: "One run of the search passed this maximum without settling, so a higher one may exist",
 }
 
 
