@@ -31,6 +31,8 @@ class Weights:
     are_whole: bool = True
     # What the user's column was divided by, if it was.
     divisor: float | None = None
+    # Whether the user said to take them at their face value, even if they are not counts.
+    are_frequencies: bool = False
 
     @classmethod
     def of(cls, weight: Array, episodes: Episodes | None, declared: Declared) -> Self:
@@ -42,7 +44,8 @@ class Weights:
         is_divided = (
             not are_counts and declared in ("undeclared", "sampling") and (weight != 1).any()
         )
-        return cls(are_counts, are_whole, float(weight.mean()) if is_divided else None)
+        divisor = float(weight.mean()) if is_divided else None
+        return cls(are_counts, are_whole, divisor, declared == "frequencies" and not are_counts)
 
     def divided(self, weight: Array) -> Array:
         """The user's numbers as the likelihood takes them."""
@@ -61,7 +64,7 @@ class Weights:
 
     def per_unit(self, weight: Array) -> float:
         """The weight of a typical unit among these rows."""
-        return 1.0 if self.are_counts else float(weight.mean())
+        return 1.0 if self.are_counts or self.are_frequencies else float(weight.mean())
 
     def quantiles(self, values: Array, weight: Array, shares: ArrayLike) -> Array:
         return quantiles(values, weight, self.are_counts, shares)

@@ -102,3 +102,12 @@ def test_a_likelihood_ratio_test_warns_that_it_ignores_the_sandwich():
     )
     with pytest.warns(lbsurv.FitWarning, match="repeated events as independent"):
         lbsurv.lr_test(small, large)
+
+
+def test_an_average_weighs_its_members_by_frequencies_as_it_does_by_counts():
+    members = ["weibull", "loglogistic"]
+    counted = lbsurv.average(DRUG, WEIGHTED.assign(w=5), members, weights="w")
+    nearly = lbsurv.average(
+        DRUG, WEIGHTED.assign(w=5.000001), members, weights="w", cov_type="nonrobust"
+    )
+    pd.testing.assert_series_equal(nearly.weights, counted.weights, rtol=1e-4)
