@@ -199,7 +199,7 @@ def _design_of_all_causes(formula: str, table: pd.DataFrame, options: Options) -
         resolution=options.resolution,
         missing=options.missing,
     )
-    return design_for(formula, table, by_row)
+    return design_for(formula, table, by_row, joins_rows_later=options.id is not None)
 
 
 def _as_system(
@@ -211,6 +211,8 @@ def _as_system(
     observed = Observed.of_fits(graph, fits, lifetimes_of(fits))
     predictors = [result._predictor for result in results]
     model = StateModel(graph, predictors, observed, time_name, is_system=True)
+    if model.doubt_about_clusters:
+        warn(model.doubt_about_clusters)
     return FailureModes(model, results)
 
 
@@ -291,7 +293,8 @@ def fit_modes(
     -----
     FitWarning
         If intervals are so long that a cause's fit lies over half a standard error from the maximum
-        of the exact likelihood. The warnings of each fit are passed on, with its cause.
+        of the exact likelihood. With `groups`, that the system's intervals take the causes' errors
+        as independent. The warnings of each fit are passed on, with its cause.
 
     See Also
     --------

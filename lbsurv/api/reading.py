@@ -46,6 +46,7 @@ def design_for(
     options: Options,
     models: Collection[Options] | None = None,
     more_formulas: Mapping[str, str] | None = None,
+    joins_rows_later: bool = False,
 ) -> Design:
     """Build the design for the model of these options, or for several `models` on the same rows."""
     if not isinstance(options.recurrent, bool | np.bool_):
@@ -71,6 +72,7 @@ def design_for(
         fixed=_fixed_in_all(models),
         penalised=penalised_names(surroundings),
         weights_declared=declared_weights(options.requested_cov_type),
+        joins_rows_later=joins_rows_later,
         **column_names,
     )
     return build_design(specification, table, surroundings, options.missing)

@@ -274,7 +274,7 @@ def _doubts_on_unjoined_rows(
         raise InputError(
             "With exposure=, rows that start after time 0 need id= to join them into histories."
         )
-    if specification.recurrent:
+    if specification.recurrent or specification.joins_rows_later:
         return []
     count = count_chained(times, frame.get(specification.frailty or specification.groups))
     if not count:

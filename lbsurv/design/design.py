@@ -62,6 +62,8 @@ class Specification:
     # Those of s, ridge and auto that are terms here, and not functions of the caller's.
     penalised: frozenset[str] = frozenset()
     weights_declared: Declared = "undeclared"
+    # Whether this design only screens rows, which later ones will join by their id.
+    joins_rows_later: bool = False
 
     @cached_property
     def response(self) -> Response:

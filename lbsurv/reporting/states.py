@@ -61,7 +61,7 @@ def _overview_of_causes(model: StateModel) -> tuple[Table, list[Note]]:
     table = Table(
         [*rows, ["still running", str(running)]], ["", "units"], "Failures by cause", "lr"
     )
-    return table, notes
+    return table, [*notes, *model.doubts]
 
 
 def overview(model: StateModel) -> tuple[Table, list[Note]]:
@@ -80,7 +80,11 @@ def overview(model: StateModel) -> tuple[Table, list[Note]]:
         Note("total_llf", f"The transitions' log-likelihoods add up to {llf:.3f}."),
     ]
     header = ["from \\ to", *map(str, table.columns)]
-    return Table(rows, header, "Transitions", "l" + "r" * table.shape[1]), [*notes, *model.notes]
+    return Table(rows, header, "Transitions", "l" + "r" * table.shape[1]), [
+        *notes,
+        *model.notes,
+        *model.doubts,
+    ]
 
 
 def summarise_states(model: StateModel, summaries: Sequence[FitSummary]) -> FitSummary:

@@ -274,7 +274,8 @@ class FailureModes(StateMethods):
         times : float or list
             The times, which must be finite.
         newdata : DataFrame or dict, optional
-            The covariates. By default the result is the mean over the fitted units.
+            The covariates. By default the result is the mean over the fitted units, each at the
+            covariates of its first row.
         alpha : float, default 0.05
             With `newdata`, the intervals have the confidence level 1 - alpha.
 

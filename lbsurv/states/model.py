@@ -112,8 +112,40 @@ class StateModel:
         """Return names for a reader. Those of failure modes are the causes."""
         return [str(to) for _, to in self.graph.pairs] if self.is_system else self.graph.names
 
+    @property
+    def doubt_about_clusters(self) -> Note | None:
+        """The fits' errors are added as independent, which those of clustered data are not."""
+        if len(self.fits) < 2 or all(fit.design.groups is None for fit in self.fits):
+            return None
+        part = "cause" if self.is_system else "transition"
+        return Note(
+            "correlated_fits",
+            f"The errors allow for the groups within each {part}, but not between them. If a group "
+            f"that is prone to one {part} is prone to others, intervals that join several are too "
+            "short.",
+            remedy="For survival from all of them, use fit() with any of them as the event.",
+        )
+
+    @property
+    def doubt_about_covariates(self) -> Note | None:
+        """A fitted subject is predicted for from its first row alone."""
+        if not any(fit.problem.subject is not None for fit in self.fits) or not self.covariates:
+            return None
+        return Note(
+            "first_covariates",
+            "The fitted subjects are predicted for as if they had kept their first covariates. "
+            "Some did not, so the results need not match what was observed.",
+            remedy="Pass the covariates that you mean as newdata.",
+        )
+
+    @property
+    def doubts(self) -> list[Note]:
+        return [note for note in (self.doubt_about_clusters, self.doubt_about_covariates) if note]
+
     def subjects(self, state: int) -> pd.DataFrame:
         """Return the fitted subjects who began in a state, and have all the covariates."""
+        if self.doubt_about_covariates:
+            warn(self.doubt_about_covariates, DataWarning)
         table = self.observed.entrants(state)
         if not self.covariates:
             return pd.DataFrame({WEIGHT: 1.0}, index=[0])

@@ -1,9 +1,11 @@
 """A system's life and forecast, and failure modes seen at inspections."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quiet
+from helpers import quiet, simulate
 from scipy import optimize, stats
 
 import lbsurv
@@ -119,3 +121,30 @@ def test_the_limits_of_a_b_life_are_the_band_of_reliability_read_sideways(n, wit
     for side in ("ci_lower", "ci_upper"):
         band = modes.reliability(lives[side].to_numpy()[:2], {"x": 1}, without=without)
         assert band.summary_frame(0.1)[side].to_numpy() == pytest.approx([0.9, 0.7], abs=1e-4)
+
+
+def units_with_a_change_of_load():
+    frame = simulate(n=120).rename_axis("unit").reset_index()
+    frame["cause"] = np.where(frame["cens"], np.where(frame["unit"] % 3, "wear", "shock"), None)
+    first = frame.assign(start=0.0, time=frame["time"] / 2, cens=0, cause=None)
+    later = frame.assign(start=frame["time"] / 2, x=frame["x"] + 1)
+    return pd.concat([first, later], ignore_index=True)
+
+
+def test_rows_with_an_id_are_not_doubted_but_predictions_from_first_covariates_are():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        modes = lbsurv.fit_modes(
+            "Surv(start, time, cens) ~ x", units_with_a_change_of_load(), "cause", id="unit"
+        )
+        modes.incidence(5, {"x": 0})
+    with pytest.warns(lbsurv.DataWarning, match="kept their first covariates"):
+        modes.incidence(5)
+    assert "kept their first covariates" in modes.summary().extra_txt
+
+
+def test_errors_by_group_are_not_passed_off_as_joint():
+    frame = units_with_a_change_of_load().query("start > 0").eval("batch = unit // 3")
+    with pytest.warns(lbsurv.FitWarning, match="within each cause, but not between them"):
+        modes = lbsurv.fit_modes("Surv(time, cens) ~ 1", frame, "cause", groups="batch")
+    assert "not between them" in modes.summary().extra_txt
