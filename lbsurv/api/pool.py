@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from lbsurv.errors import InputError, warn
+from lbsurv.fitting.options import COLUMN_ARGUMENTS
+from lbsurv.reporting.calls import model_options
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.pooled import Pooled, boundary_note
@@ -13,10 +15,14 @@ def _model_of(result: Results | Average) -> dict[str, Any]:
     """Return what all the fits of a pool must share, under the words that an error uses."""
     design = result._fit.design
     family = result._fit.problem.family
+    columns = {f"{name}=": getattr(design.specification, name) for name in COLUMN_ARGUMENTS}
+    options = model_options(result._fit) if isinstance(result, Results) else {}
     return {
         "formula": "".join(design.specification.formula.split()),
         "family, effect or cure": (family.name, family.effect, family.cure_type),
         "frailty": (family.frailty, design.specification.frailty, design.specification.recurrent),
+        **columns,
+        **{f"{name}=": options.get(name) for name in ("fixed", "bounds", "shrink", "penalty")},
         "coefficients": {key: encoder.plain_columns for key, encoder in design.encoders.items()},
         "rows": design.frame.index.tolist(),
     }
@@ -42,7 +48,7 @@ def pool(fits: Iterable[Results | Average]) -> Pooled:
     Raises
     ------
     InputError
-        If the fits differ in their model or their rows, or one is degenerate or failed.
+        If the fits differ in their model or their rows' labels, or one is degenerate or failed.
 
     Warns
     -----
