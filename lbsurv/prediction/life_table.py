@@ -140,7 +140,10 @@ class LifeTable:
         if isinstance(age, str):
             needed.append(age)
         if absent := [name for name in needed if name not in table]:
-            raise InputError(f"The life table needs {listed(absent)} among the rows' columns.")
+            raise InputError(
+                f"The life table needs {listed(absent)} among the rows' columns. A fit keeps only "
+                "the columns that it uses, so pass the rows as newdata."
+            )
         given = table[age] if isinstance(age, str) else age
         is_duration = np.asarray(given).dtype.kind == "m" or isinstance(given, pd.Timedelta)
         ages = column_or_values("age", age, table) * (1.0 if is_duration else self.unit)

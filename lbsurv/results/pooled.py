@@ -56,7 +56,10 @@ class Pooled(ExplainsAbsence, PredictionMethods):
     _called = "A pool"
     _instead = "Each imputation has its own, so ask one of its .fits."
     _reasons: ClassVar[dict[str, str]] = {
-        **for_each("params bse pvalues conf_int", "The pooled ones are in summary_frame()."),
+        **for_each(
+            "params bse tvalues pvalues conf_int cov_params table coefficients",
+            "The pooled ones are in summary_frame().",
+        ),
         "save": "Save each of its .fits, and pool them again when they are loaded.",
     }
 

@@ -185,6 +185,7 @@ class StateMethods(ExplainsAbsence):
         which: str = "probability",
         newdata: Data | None = None,
         difference: bool = False,
+        ratio: bool = False,
         start: Hashable | None = None,
         given: Time | None = None,
         entered: Time | None = None,
@@ -207,6 +208,7 @@ class StateMethods(ExplainsAbsence):
         which: str = "probability",
         newdata: Data | None = None,
         difference: bool = False,
+        ratio: bool = False,
         start: Hashable | None = None,
         given: Time | None = None,
         entered: Time | None = None,
@@ -229,6 +231,7 @@ class StateMethods(ExplainsAbsence):
         which: str = "probability",
         newdata: Data | None = None,
         difference: bool = False,
+        ratio: bool = False,
         start: Hashable | None = None,
         given: Time | None = None,
         entered: Time | None = None,
@@ -255,6 +258,8 @@ class StateMethods(ExplainsAbsence):
             did, in the first state.
         difference : bool, default False
             Whether to give each value's result less the first value's.
+        ratio : bool, default False
+            A single fit has this. Here it raises an error that says what to do instead.
         waning : (float, float) or float, optional
             A period (start, end), over which each value's hazards move to the first's.
         params : DataFrame or Series, optional
@@ -268,6 +273,11 @@ class StateMethods(ExplainsAbsence):
         """
         model = self._model
         question = read_question(model.graph, which, times, start, given, entered, discount)
+        if ratio:
+            raise InputError(
+                "The intervals of states are worked out for shares and their differences only. "
+                "Use difference=True, or divide the results under params=model.sample_params()."
+            )
         outcomes = Outcomes.of(model.graph, state_values, is_difference=bool(difference))
         scenario = Scenario(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
         cases = model.populations(newdata, question.start, scenario, variable, values)

@@ -1,6 +1,6 @@
 """Saying why one kind of result lacks what another kind has."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, ClassVar, NoReturn
 
 # The public members of every kind of result, which each class enters when it is defined.
@@ -26,6 +26,16 @@ class ExplainsAbsence:
         """Return the properties that would raise an error here, which `dir` leaves out."""
         return ()
 
+    def _reason_for_absence(self, name: str) -> str:
+        if name in self._reasons:
+            return self._reasons[name]
+        # Do not send the user to the fits inside for something that they lack too.
+        fits = self.fits if "fits" in dir(self) else []  # type: ignore[attr-defined]
+        for part in fits.values() if isinstance(fits, Mapping) else fits:
+            if name not in dir(part) and not hasattr(type(part), name):
+                return f"Nor have its .fits. {part._reason_for_absence(name)}"
+        return self._instead
+
     def __dir__(self) -> list[str]:
         return sorted(set(super().__dir__()) - set(self._unreadable()))
 
@@ -34,7 +44,7 @@ class ExplainsAbsence:
 
         def __getattr__(self, name: str) -> NoReturn:
             if name in _KNOWN and not hasattr(type(self), name):
-                reason = self._reasons.get(name, self._instead)
+                reason = self._reason_for_absence(name)
                 raise AttributeError(f"{self._called} has no {name!r}. {reason}")
             # This raises the usual error, also for one that arose inside a property.
             return object.__getattribute__(self, name)

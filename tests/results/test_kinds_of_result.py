@@ -179,3 +179,32 @@ def test_every_argument_is_named_and_reaches_the_record_of_options(name):
     arguments = set(inspect.signature(getattr(lbsurv, name)).parameters)
     others = {"formula", "data", "time", "event", "cause", "families", "method", "cv", "n_boot"}
     assert arguments - others <= set(USERS_ARGUMENTS)
+
+
+@pytest.mark.parametrize(
+    "option", [{"weights": "ward"}, {"groups": "ward"}, {"fixed": {"sigma": 1}}, {"shrink": True}]
+)
+def test_a_pool_refuses_fits_whose_options_differ(option):
+    frame = FRAME.eval("ward = ward + 1")
+    fits = [lbsurv.fit(FORMULA, frame, "weibull", **given) for given in ({}, option)]
+    with pytest.raises(
+        lbsurv.InputError, match=f"differs from fits.0. in its {next(iter(option))}"
+    ):
+        lbsurv.pool(fits)
+
+
+@pytest.mark.parametrize("kind", ["pool", "comparison", "modes", "states", "average"])
+def test_a_user_is_sent_to_the_fits_only_for_what_they_have(kind):
+    result = made(kind)
+    fits = list(result.fits.values() if isinstance(result.fits, dict) else result.fits)
+    for name in set().union(*(public(made(other)) for other in KINDS)) - public(result):
+        with pytest.raises((AttributeError, lbsurv.InputError)) as refusal:
+            getattr(result, name)
+        if "ask one of its .fits" in str(refusal.value):
+            assert hasattr(type(fits[0]), name) or hasattr(fits[0], name), name
+
+
+@pytest.mark.parametrize("kind", ["modes", "states"])
+def test_states_say_why_they_have_no_ratio(kind):
+    with pytest.raises(lbsurv.InputError, match="Use difference=True"):
+        made(kind).standardize("drug", times=TIMES, ratio=True)
