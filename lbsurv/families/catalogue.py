@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from lbsurv.errors import unknown
+from lbsurv.errors import InputError, unknown
 from lbsurv.families import baselines as base
 from lbsurv.families.compose import in_mixture, in_series
 from lbsurv.families.family import Family
@@ -386,6 +386,14 @@ def get(family: str | Family) -> Family:
     if name not in ENTRIES:
         raise unknown("family", family, [*ENTRIES, *ALIASES])
     return ENTRIES[name].family
+
+
+def is_named_pair(name: str) -> bool:
+    """Return whether a name is that of a series or a mixture of two of the catalogue's families."""
+    try:
+        return "(" in name and get(name).name == name
+    except InputError:
+        return False
 
 
 def series(first: str | Family, second: str | Family) -> Family:

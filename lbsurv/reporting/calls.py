@@ -30,7 +30,9 @@ def _family(family: Family) -> str:
         wanted = family.spline.wanted
         knots = wanted if isinstance(wanted, int) else list(wanted)
         return _Code(f"lbsurv.families.spline({family.spline.scale!r}, {knots})")
-    return family.name if catalogue.entry_of(family) else _Code("your_own_family")
+    if catalogue.entry_of(family) or catalogue.is_named_pair(family.name):
+        return family.name
+    return _Code("your_own_family")
 
 
 def _column(fit: FittedModel, argument: str) -> Any:

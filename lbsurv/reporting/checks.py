@@ -56,13 +56,16 @@ def check_of_members(average: AveragedFit) -> Verdict:
     return _verdict(PASSED, "No doubtful member has much weight.")
 
 
-def _check_of_envelope(envelope: EnvelopeValues | InputError) -> Verdict:
+def _check_of_envelope(fit: FittedModel, envelope: EnvelopeValues | InputError) -> Verdict:
     if isinstance(envelope, InputError):
         return NOT_RUN, [note_of(envelope)]
     p = p_in_words(envelope.pvalue)
     if envelope.pvalue <= policy.CHECK_LEVEL:
         text = f"The data depart from the model by more than chance explains ({p})."
-        return _verdict(FAILED, text)
+        if fit.problem.repeating_unit is None or fit.problem.has_frailty:
+            return _verdict(FAILED, text)
+        detail = "That is expected if like units differ in their rates, which robust errors allow."
+        return FAILED, [Note("check", text, detail, "To model such differences, use frailty=.")]
     return _verdict(PASSED, f"The data look like samples from the model ({p}).")
 
 
@@ -143,7 +146,7 @@ def checks_of(
 ) -> list[Check]:
     return [
         Check("A sound maximum", *maximum),
-        Check("Fit to the data", *_check_of_envelope(envelope)),
+        Check("Fit to the data", *_check_of_envelope(fit, envelope)),
         Check("Effects constant in time", *_check_of_constant_effects(fit)),
         Check("Straight effects", *_check_of_linearity(fit, names)),
         Check("Enough events", *_check_of_events(fit)),

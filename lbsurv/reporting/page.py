@@ -128,6 +128,7 @@ def write_page(
     checks: Sequence[Check],
     sections: Sequence[Section],
     call: str,
+    about_call: str = "This call reproduces the analysis.",
 ) -> None:
     loader = jinja2.PackageLoader("lbsurv.reporting")
     audiences = _Audiences()
@@ -145,6 +146,7 @@ def write_page(
         sections=[audiences.section(section) for section in sections],
         advice=audiences.for_analyst,
         call=call,
+        about_call=about_call,
         versions=", ".join([f"Python {platform.python_version()}", *map(_version, _PACKAGES)]),
     )
     write_atomically(path, page)

@@ -130,7 +130,8 @@ def _findings(model: StateModel, names: Names) -> tuple[list[str], list[Table]]:
     header = ["", f"probability at {time:g}", f"time in the state until {time:g}"]
     table = Table("With 95% intervals", header, _rows_by_state(model, columns))
     effect, effect_tables = _effect_of_term(model, time, names)
-    return [sentences(sentence, effect)], [table, *effect_tables]
+    doubts = [note.headline for note in model.doubts]
+    return [sentences(sentence, effect, *doubts)], [table, *effect_tables]
 
 
 def _states_section(model: StateModel, tables: list[Table]) -> Section:
@@ -192,4 +193,8 @@ def write_states_report(
         ]
     if title is None:
         title = "Failure modes" if model.is_system else "Multi-state analysis"
-    write_page(target, title, finding, forests, checks, sections, _call(model, results))
+    about_call = (
+        "These are the models of its parts. Each was fitted to a table that lbsurv derived from "
+        "the data, so they do not run on the data as they stand."
+    )
+    write_page(target, title, finding, forests, checks, sections, _call(model, results), about_call)

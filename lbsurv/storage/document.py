@@ -367,14 +367,6 @@ def _read_spline(stored: Mapping[str, Any], name: str) -> Family:
     return family_of(replace(law, knots=tuple(knots.tolist()), note=note), name)
 
 
-def _is_known_pair(name: Any) -> bool:
-    """Whether it is a series or a mixture of two of the catalogue's families."""
-    try:
-        return "(" in checked(name, str) and catalogue.get(name).name == name
-    except InputError:
-        return False
-
-
 def read_variant(
     model: Mapping[str, Any], formulas: Iterable[str], family: Family | None
 ) -> Variant:
@@ -385,7 +377,7 @@ def read_variant(
     if (
         family is None
         and checked(model["own_family"], bool)
-        and not _is_known_pair(model["family"])
+        and not catalogue.is_named_pair(checked(model["family"], str))
     ):
         raise NeedsArgument(
             f"The fit uses the family {model['family']!r}, which is not in the catalogue."

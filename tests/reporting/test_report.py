@@ -52,8 +52,9 @@ def test_users_text_stays_text_and_no_row_is_named(tmp_path):
         lambda d: lbsurv.compare(DRUG, d, MODELS, cv=2),
         lambda d: fit(DRUG, d, "weibull", weights="w"),
         lambda d: fit(DRUG, d, "weibull", weights="w", cov_type="nonrobust"),
+        lambda d: fit(DRUG, d, lbsurv.families.mixture("weibull", "lognormal")),
     ],
-    ids=["fit", "average", "comparison", "sampling weights", "fractional frequencies"],
+    ids=["fit", "average", "comparison", "sampling weights", "fractional frequencies", "mixture"],
 )
 def test_the_printed_call_gives_the_same_result(make, tmp_path):
     frame = simulate().eval("w = 0.5 + abs(x)")
