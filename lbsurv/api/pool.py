@@ -15,14 +15,16 @@ def _model_of(result: Results | Average) -> dict[str, Any]:
     """Return what all the fits of a pool must share, under the words that an error uses."""
     design = result._fit.design
     family = result._fit.problem.family
-    columns = {f"{name}=": getattr(design.specification, name) for name in COLUMN_ARGUMENTS}
+    columns = {name: getattr(design.specification, name) for name in COLUMN_ARGUMENTS}
     options = model_options(result._fit) if isinstance(result, Results) else {}
     return {
         "formula": "".join(design.specification.formula.split()),
         "family, effect or cure": (family.name, family.effect, family.cure_type),
-        "frailty": (family.frailty, design.specification.frailty, design.specification.recurrent),
+        "kind of frailty": family.frailty,
+        "recurrent": design.specification.recurrent,
+        "exposure": design.specification.exposure,
         **columns,
-        **{f"{name}=": options.get(name) for name in ("fixed", "bounds", "shrink", "penalty")},
+        **{name: options.get(name) for name in ("fixed", "bounds", "shrink", "penalty")},
         "coefficients": {key: encoder.plain_columns for key, encoder in design.encoders.items()},
         "rows": design.frame.index.tolist(),
     }
