@@ -28,11 +28,13 @@ def work_alone():
     return long_work(1)
 
 
+@pytest.mark.slow
 def test_any_number_of_workers_gives_the_same_numbers():
     for alone, shared in zip(work_alone(), long_work(2), strict=True):
         pd.testing.assert_frame_equal(alone, shared, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_takes_the_work():
     distributed = pytest.importorskip("distributed")
     options = {
@@ -63,6 +65,7 @@ def test_the_bar_shows_only_on_a_terminal(terminal, monkeypatch):
 
 
 @pytest.mark.parametrize("censoring", [case(0, slow=True), 0.5])
+@pytest.mark.slow
 def test_monte_carlo_matches_the_exponential_s_theory(censoring):
     table = lbsurv.monte_carlo("exponential", {"scale": 2}, [100, 400], 300, censoring=censoring)
     assert table.index.tolist() == [(100, "scale"), (400, "scale")]

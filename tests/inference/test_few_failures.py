@@ -76,6 +76,7 @@ def test_a_threshold_that_the_data_do_not_show_may_be_0():
 
 
 @pytest.mark.parametrize("family", ["weibull", "lognormal"])
+@pytest.mark.slow
 def test_the_bound_holds_when_a_test_ends_at_a_fixed_time(family):
     law = {"weibull": stats.weibull_min(2), "lognormal": stats.lognorm(0.6)}[family]
     rng, end, fails = np.random.default_rng(0), law.ppf(0.01), []

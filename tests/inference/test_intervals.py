@@ -143,6 +143,7 @@ def test_likelihood_ratio_tests():
             lbsurv.lr_test(other, large)
 
 
+@pytest.mark.slow
 def test_a_null_on_the_boundary_gets_a_bootstrap_p_value():
     time = lbsurv.distribution("gompertz", beta=1, lam=0.3).rvs(100, 1)
     rising = lbsurv.families.get("gompertz").proper

@@ -30,6 +30,7 @@ def pinned():
     return fit(NOISE, noise(300, 1), "bemw")
 
 
+@pytest.mark.slow
 def test_intervals_hold_under_a_wrong_family_where_plain_ones_do_not():
     covered, plain, widths = [], [], []
     for seed in range(50):

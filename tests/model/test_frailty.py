@@ -348,6 +348,7 @@ def test_rows_that_follow_on_from_events_are_pointed_out_but_late_entries_are_no
         fit(FORMULA, years, "weibull", frailty="site", entry="entry")
 
 
+@pytest.mark.slow
 def test_slopes_that_line_up_a_few_rows_at_a_sharp_edge_are_not_taken_for_precise():
     rng, cluster = np.random.default_rng(133), np.repeat(np.arange(30), 5)
     frame = pd.DataFrame({"cluster": cluster, "drug": cluster % 2, "x": rng.normal(size=150)})

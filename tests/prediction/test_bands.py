@@ -83,6 +83,7 @@ def test_a_limit_does_not_depend_on_the_other_times_asked_for(name):
 
 @pytest.mark.parametrize("given", [None, 2.0])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_a_quantile_s_interval_is_the_band_read_sideways(name, given):
     (res, row), shares = model(name), np.array([0.001, 0.01, 0.1, 0.5, 0.9])
     lives = limits(res.get_prediction(row, "quantile", q=shares, given=given), 0.1)
@@ -197,6 +198,7 @@ def test_statistic_p_value_and_interval_tell_one_story(name):
     assert ((table["p"] < 0.05) == (table["ci_lower"] * table["ci_upper"] > 0)).all()
 
 
+@pytest.mark.slow
 def test_chi_square_tests_keep_their_level_on_fifteen_units():
     rng, stress, pvalues = np.random.default_rng(0), np.repeat([0, 1, 2], 5), []
     for _ in range(300):

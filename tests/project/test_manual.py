@@ -82,6 +82,7 @@ def test_the_api_page_lists_what_is_public():
         ("paper_biiimw", "148.772", "biiimw_devices.png"),
     ],
 )
+@pytest.mark.slow
 def test_example(name, printed, figure, tmp_path, monkeypatch, capsys):
     if name == "hiv_regression":
         dataset("hiv")

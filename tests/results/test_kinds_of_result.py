@@ -132,6 +132,7 @@ def test_a_discount_is_refused_where_it_means_nothing_and_doubted_in_another_uni
 
 
 @pytest.mark.parametrize("kind", [*ONE_LAW, "modes", "states"])
+@pytest.mark.slow
 def test_standardised_draws_spread_as_the_interval_does(kind):
     result, options = made(kind), {"times": 4, "difference": True}
     draws = result.sample_params(300, method="normal")

@@ -102,6 +102,7 @@ def test_hiv():
 
 
 @pytest.mark.parametrize("family", ["weibull", *MAIN])
+@pytest.mark.slow
 def test_units_and_row_order_change_only_what_they_must(family):
     frame = simulate(family, 120, seed=1)
     base = fit(BOTH, frame, family)

@@ -119,6 +119,7 @@ def test_the_search_holds_each_sub_model_s_own_fit(family, n):
 
 
 @pytest.mark.parametrize("family", MAIN)
+@pytest.mark.slow
 def test_a_regular_fit_is_not_below_its_sub_models(family):
     frame = simulate("bpm", 80, seed=2)
     res = fit(DRUG, frame, family)

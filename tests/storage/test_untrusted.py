@@ -134,6 +134,7 @@ def test_a_function_that_replaces_a_transform_is_asked_for(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps need Linux")
+@pytest.mark.slow
 def test_mutated_files_give_a_result_or_an_input_error_and_nothing_else(tmp_path):
     start = pd.Timestamp("2020", tz="Europe/Paris") + pd.to_timedelta(FRAME["age"], "D")
     formula = "Surv(time, cens) ~ bs(x, df=4) + site + pd.qcut(age, 2) + I(start.dt.month)"
