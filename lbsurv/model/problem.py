@@ -164,12 +164,6 @@ class Problem:
         data = self.lifetimes
         return self.weights.quantiles(data.log_time[data.event], data.weight[data.event], shares)
 
-    def sum_by_subject(self, values: Array) -> Array:
-        """Return each subject's sum (subjects, ...) of values (rows, ...)."""
-        if self.subject is None:
-            return values
-        return np.add.reduceat(values, np.flatnonzero(self.is_first))
-
     @cached_property
     def names_by_key(self) -> dict[str, list[str]]:
         """The names of each key's entries of theta, as users see them in `params`."""
