@@ -211,9 +211,7 @@ def _as_system(
     observed = Observed.of_fits(graph, fits, lifetimes_of(fits))
     predictors = [result._predictor for result in results]
     model = StateModel(graph, predictors, observed, time_name, is_system=True)
-    if model.doubt_about_clusters:
-        warn(model.doubt_about_clusters)
-    return FailureModes(model, results)
+    return FailureModes(model.announced(), results)
 
 
 @gives_advice

@@ -113,13 +113,7 @@ def multistate(
             raise InputError(f"The transition {pair!r} needs what fit() or average() returns.")
     model = joined({pair: result._predictor for pair, result in fits.items()}, clock)
     _warn_if_on_other_clock(model, clock)
-    return _as_result(model, list(fits.values()))
-
-
-def _as_result(model: StateModel, results: Sequence[Results | Average]) -> MultiState:
-    if model.doubt_about_clusters:
-        warn(model.doubt_about_clusters)
-    return MultiState(model, results)
+    return MultiState(model.announced(), list(fits.values()))
 
 
 def _right_side(formula: Any) -> str:
@@ -209,7 +203,7 @@ def _as_model(
     kept = [*covariates_of([result._fit for result in results]), *observed.COLUMNS]
     seen = observed.Observed(graph, [frame[kept] for frame in observed_stays])
     predictors = [result._predictor for result in results]
-    return _as_result(StateModel(graph, predictors, seen, "time", notes), results)
+    return MultiState(StateModel(graph, predictors, seen, "time", notes).announced(), results)
 
 
 @gives_advice

@@ -80,11 +80,8 @@ def overview(model: StateModel) -> tuple[Table, list[Note]]:
         Note("total_llf", f"The transitions' log-likelihoods add up to {llf:.3f}."),
     ]
     header = ["from \\ to", *map(str, table.columns)]
-    return Table(rows, header, "Transitions", "l" + "r" * table.shape[1]), [
-        *notes,
-        *model.notes,
-        *model.doubts,
-    ]
+    notes += [*model.notes, *model.doubts]
+    return Table(rows, header, "Transitions", "l" + "r" * table.shape[1]), notes
 
 
 def summarise_states(model: StateModel, summaries: Sequence[FitSummary]) -> FitSummary:

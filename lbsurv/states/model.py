@@ -142,6 +142,12 @@ class StateModel:
     def doubts(self) -> list[Note]:
         return [note for note in (self.doubt_about_clusters, self.doubt_about_covariates) if note]
 
+    def announced(self) -> Self:
+        """Warn of what is in doubt about a model that has just been made."""
+        if note := self.doubt_about_clusters:
+            warn(note)
+        return self
+
     def subjects(self, state: int) -> pd.DataFrame:
         """Return the fitted subjects who began in a state, and have all the covariates."""
         if self.doubt_about_covariates:
