@@ -26,7 +26,7 @@ from lbsurv.results.fitted import Results
 from lbsurv.results.plot_methods import PlotMethods
 from lbsurv.results.reliability_methods import ReliabilityMethods
 from lbsurv.results.report_method import ReportMethod
-from lbsurv.results.unavailable import ExplainsAbsence, for_each
+from lbsurv.results.unavailable import REASONS_OF_ONE_LAW, ExplainsAbsence, for_each
 
 
 class Average(
@@ -42,16 +42,9 @@ class Average(
     _called = "An average"
     _instead = "Its members differ in their parameters, so ask one of its .fits."
     _reasons: ClassVar[dict[str, str]] = {
-        **for_each(
-            "clock states transitions plot_states",
-            "It has one kind of event; see fit_multistate().",
-        ),
-        **for_each("gain incidence", "It has one kind of event; see fit_modes()."),
+        **REASONS_OF_ONE_LAW,
         **for_each("aic aicc bic hqic", "It maximises no one likelihood. Judge it by score()."),
         **for_each("table coefficients", "Use summary_frame() and .weights."),
-        "reliability": "Use get_prediction(newdata, 'survival', times).",
-        "b_life": "Use get_prediction(newdata, 'quantile', q=0.1).",
-        "plot": "Use plot_diagnostics(), plot_survival() or another of its plots.",
         "average": "It is one already.",
     }
 

@@ -34,7 +34,7 @@ from lbsurv.results.plot_methods import PlotMethods
 from lbsurv.results.reliability_methods import ReliabilityMethods
 from lbsurv.results.report_method import ReportMethod
 from lbsurv.results.statsmodels_front import SWITCHED_OFF_PROPERTIES, StatsmodelsFront
-from lbsurv.results.unavailable import ExplainsAbsence, for_each
+from lbsurv.results.unavailable import REASONS_OF_ONE_LAW, ExplainsAbsence, for_each
 from lbsurv.selection.ranking import beside_lifelines
 
 if TYPE_CHECKING:
@@ -55,14 +55,7 @@ class Results(
     _called = "A single fit"
     _instead = "That belongs to several fits together, as from compare() or average()."
     _reasons: ClassVar[dict[str, str]] = {
-        **for_each(
-            "clock states transitions plot_states",
-            "It has one kind of event; see fit_multistate().",
-        ),
-        **for_each("gain incidence", "It has one kind of event; see fit_modes()."),
-        "reliability": "Use get_prediction(newdata, 'survival', times).",
-        "b_life": "Use get_prediction(newdata, 'quantile', q=0.1).",
-        "plot": "Use plot_diagnostics(), plot_survival() or another of its plots.",
+        **REASONS_OF_ONE_LAW,
         "lifelines": "Use compare_lifelines().",
         **for_each("table coefficients", "Use summary_frame()."),
     }

@@ -53,3 +53,15 @@ class ExplainsAbsence:
 def for_each(names: str, reason: str) -> dict[str, str]:
     """Return the same reason for each of some names, which are separated by spaces."""
     return dict.fromkeys(names.split(), reason)
+
+
+# What a fit and an average both lack, since each is one law for one kind of event.
+REASONS_OF_ONE_LAW = {
+    **for_each(
+        "clock states transitions plot_states", "It has one kind of event; see fit_multistate()."
+    ),
+    **for_each("gain incidence", "It has one kind of event; see fit_modes()."),
+    "reliability": "Use get_prediction(newdata, 'survival', times).",
+    "b_life": "Use get_prediction(newdata, 'quantile', q=0.1).",
+    "plot": "Use plot_diagnostics(), plot_survival() or another of its plots.",
+}
