@@ -13,7 +13,7 @@ from lbsurv.design.frames import as_frame, with_arrays_as_columns
 from lbsurv.errors import InputError
 from lbsurv.families.family import Family
 from lbsurv.fitting.options import MODEL_ARGUMENTS, Options, declared_weights
-from lbsurv.formula.scope import callers_variables, penalised_names
+from lbsurv.formula.scope import callers_variables, reading_for
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.model.build import as_mapping
 from lbsurv.selection.ranking import LIFELINES
@@ -70,7 +70,7 @@ def design_for(
         exposure=options.exposure,
         dot=list(table.columns) if uses_dot else [],
         fixed=_fixed_in_all(models),
-        penalised=penalised_names(surroundings),
+        reading=reading_for(table.columns, surroundings),
         weights_declared=declared_weights(options.requested_cov_type),
         joins_rows_later=joins_rows_later,
         **column_names,

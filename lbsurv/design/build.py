@@ -21,6 +21,7 @@ from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.design.design import SERVICE_COLUMNS, Design, Specification
 from lbsurv.design.encoder import Encoder
 from lbsurv.design.evaluation import Evaluator
+from lbsurv.design.events import doubts_on_codes
 from lbsurv.design.frames import column_of
 from lbsurv.design.histories import doubts_on_histories, with_history
 from lbsurv.design.lifetimes import Lifetimes
@@ -154,7 +155,10 @@ def _find_gaps(specification: Specification, frame: pd.DataFrame, scope: Scope) 
     gaps.add_columns(specification.named_columns)
     if ends:
         blank = both_ends_missing(response, Evaluator(frame, scope))
-        gaps.add(f"both {ends[0].text} and {ends[1].text}", blank)
+        if "event" in response.parts:
+            gaps.add(f"{ends[0].text} or {ends[1].text}", blank & ~gaps.rows)
+        else:
+            gaps.add(f"both {ends[0].text} and {ends[1].text}", blank)
     return gaps
 
 
@@ -330,6 +334,8 @@ def design_of(
     budget.spend(len(frame) * 10 * budget.STORED_CELL + 20 * budget.PANDAS_CALL, "data")
 
     times = read_response(response, Evaluator(frame, scope), specification.resolution, notes)
+    if event := response.parts.get("event"):
+        doubts += doubts_on_codes(notes, event.text, event.code)
     _check_clusters(specification, frame, times)
     episodes = _episodes(specification, frame, scope, times)
     if episodes:

@@ -20,6 +20,7 @@ from lbsurv.design.subjects import Episodes
 from lbsurv.design.weights import Declared, Weights
 from lbsurv.errors import DataWarning, InputError, warn
 from lbsurv.formula.expressions import Expression
+from lbsurv.formula.reading import Reading
 from lbsurv.formula.scope import Scope, column_for
 from lbsurv.formula.terms import Terms
 from lbsurv.formula.tokens import split_formula
@@ -59,8 +60,7 @@ class Specification:
     dot: list[str] = field(default_factory=list)
     # The parameters whose values are given, so that their columns need not tell anything apart.
     fixed: frozenset[str] = frozenset()
-    # Those of s, ridge and auto that are terms here, and not functions of the caller's.
-    penalised: frozenset[str] = frozenset()
+    reading: Reading = field(default_factory=Reading)
     weights_declared: Declared = "undeclared"
     # Whether this design only screens rows, which later ones will join by their id.
     joins_rows_later: bool = False
@@ -68,7 +68,7 @@ class Specification:
     @cached_property
     def response(self) -> Response:
         """The parsed left side of the formula, with any entry= column as one of its parts."""
-        response = Response.parse(split_formula(self.formula)[0])
+        response = Response.parse(split_formula(self.formula)[0], self.reading)
         if self.entry is None:
             return response
         if "entry" in response.parts:
@@ -98,7 +98,7 @@ class Specification:
         taken = {*Scope().uses(self.response.parts.values(), set(self.dot)), *self.named_columns}
         others = [name for name in self.dot if name not in taken]
         texts = {LOCATION: split_formula(self.formula)[1], **self.ancillary}
-        return {key: Terms.parse(text, others, self.penalised) for key, text in texts.items()}
+        return {key: Terms.parse(text, others, self.reading) for key, text in texts.items()}
 
     @property
     def factors(self) -> list[Expression]:

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbsurv.design import columns
+from lbsurv.design import columns, logic
 from lbsurv.errors import InputError, pass_on_interruption, shortened
 from lbsurv.formula import budget
 from lbsurv.formula.expressions import Expression, is_module_member
 from lbsurv.formula.grammar import Allowance, check_grammar
+from lbsurv.formula.reading import WITH_R_SYNTAX
 from lbsurv.formula.scope import Scope, column_for
 from lbsurv.formula.snapshots import ModuleByName
 from lbsurv.formula.transforms import KNOWN_NAMES, State, TransformCalls, is_among
@@ -73,6 +74,11 @@ class _Routing(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         name = ast.Constant(_OPERATORS[type(node.op)])
         return _hook("operate", name, self.visit(node.left), self.visit(node.right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Invert):
+            return _hook("invert", self.visit(node.operand))
+        return self.generic_visit(node)
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         left, *rest = (self.visit(side) for side in (node.left, *node.comparators))
@@ -170,15 +176,20 @@ class _Hooks:
 
     def operate(self, name: str, left: Any, right: Any) -> Any:
         """Apply the binary operator of this name."""
-        if name == "xor" and type(right) in (int, float) and not self._evaluator.scope.version_1:
-            raise InputError(
-                f"In {self._term!r}, '^' is Python's exclusive or. For a power, write "
-                f"{self._term.replace(' ^ ', ' ** ')}."
-            )
         if self._allowance:
             self._allowance.check_operator(self._term, name, [left, right])
         operands = [_widened(left), _widened(right)]
+        if name == "xor" and self._evaluator.scope.rules >= WITH_R_SYNTAX:
+            logic.check_not_a_power(self._term, operands)
+        elif name in ("and_", "or_") and self._evaluator.scope.rules >= WITH_R_SYNTAX:
+            operands = logic.as_conditions(self._term, operands)
         return _without_overflow(getattr(operator, name), operands, is_user_function=False)
+
+    def invert(self, value: Any) -> Any:
+        """Apply ~, which for 0s and 1s means 'not'."""
+        if self._evaluator.scope.rules >= WITH_R_SYNTAX and logic.is_indicator(value):
+            value = logic.as_truth(value)
+        return ~value
 
     def first_compared(self, value: Any) -> Any:
         """Remember an operand of a comparison, and return it."""

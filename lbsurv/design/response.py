@@ -3,23 +3,25 @@
 import ast
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lbsurv.design import columns
 from lbsurv.design.columns import as_numbers
 from lbsurv.design.evaluation import Evaluator
-from lbsurv.errors import InputError, advice, check_choice, listed, shortened
+from lbsurv.design.events import read_events
+from lbsurv.errors import InputError, advice, check_choice, shortened
 from lbsurv.formula.expressions import Expression
+from lbsurv.formula.reading import Reading
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
 _FORMS = (
     "Write Surv(time), Surv(time, event), Surv(entry, time, event), "
-    "Surv(time, event, type='left') or Surv(lower, upper, type='interval2')."
+    "Surv(time, event, type='left'), Surv(lower, upper, type='interval2') or "
+    "Surv(time, time2, code, type='interval')."
 )
 # What each argument of Surv() means, by the type of censoring and the number of arguments.
 _ROLES = {
@@ -29,6 +31,7 @@ _ROLES = {
     ("left", 2): ("time", "event"),
     ("counting", 3): ("entry", "time", "event"),
     ("interval2", 2): ("lower", "upper"),
+    ("interval", 3): ("lower", "upper", "event"),
 }
 
 
@@ -42,22 +45,26 @@ class Times(NamedTuple):
 
 @dataclass(frozen=True)
 class Response:
-    """A parsed Surv(...): its type, and its arguments by role, such as "time" or "event"."""
+    """A parsed Surv(...): its type, and its arguments by role, such as "time" or "event".
+
+    R's type "interval" is held as "interval2" with an "event", whose codes say what the ends mean.
+    """
 
     kind: str
     parts: dict[str, Expression]
 
     @classmethod
     @lru_cache(maxsize=32)
-    def parse(cls, text: str) -> "Response":
+    def parse(cls, text: str, reading: Reading) -> "Response":
         """Parse a formula's left side, matching its arguments as R does."""
-        left_side = Expression.parse(text if text.strip() else "None")
+        left_side = Expression.parse(text if text.strip() else "None", reading)
         call = left_side.tree
         if left_side.called != "Surv" or not isinstance(call, ast.Call):
             raise InputError(
                 f"The left side {shortened(text.strip())!r} is not a Surv(...). {_FORMS}"
             )
         named = {keyword.arg: keyword.value for keyword in call.keywords}
+        _check_no_origin(left_side, named)
         for name in named:
             check_choice("argument of Surv", name, ("time", "time2", "event", "type"))
         positional = list(call.args)
@@ -70,47 +77,33 @@ class Response:
         kind = "counting" if len(arguments) == 3 else "right"
         if "type" in named:
             kind = str(getattr(named["type"], "value", ast.unparse(named["type"])))
-            check_choice("Surv type", kind, ("right", "left", "interval2", "counting"))
+            if kind == "mstate":
+                raise InputError(
+                    "Surv() has no type 'mstate' here. For competing causes leave it out, and pass "
+                    "the column of causes to lbsurv.fit_modes. For states that can be passed "
+                    "through, use lbsurv.fit_multistate."
+                )
+            check_choice("Surv type", kind, dict.fromkeys(kind for kind, _ in _ROLES))
+            if kind == "interval" and not reading.takes_r_syntax:
+                raise InputError("type='interval' needs a later version of the file format.")
         roles = _ROLES.get((kind, len(arguments) + len(positional)))
         if roles is None:
             raise InputError(f"{left_side.text} has the wrong number of arguments. {_FORMS}")
         parts = {role: left_side.part(node) for role, node in zip(roles, arguments, strict=True)}
-        return cls(kind, parts)
+        return cls("interval2" if kind == "interval" else kind, parts)
 
 
-def read_events(values: Any, name: str, index: pd.Index, notes: list[Note]) -> Array:
-    """Return a mask of the failures, from booleans or from the codes 0/1 or, as in R, 1/2."""
-    column = columns.as_column(values, name, index)
-    kind = columns.kind_of(column)
-    if columns.is_categorical(column):
-        kind = columns.kind_of(columns.normalise(column.astype(object), name))
-    if kind == "O":
-        labels = list(columns.as_labels(column, name).cat.categories)
-        refuse(
-            index,
-            np.ones(len(index), bool),
-            f"The event {name!r} holds text ({listed(map(repr, labels))})",
-            f"Say which label is a failure, as in Surv(time, {name} == {labels[-1]!r}).",
+def _check_no_origin(left_side: Expression, named: dict[str | None, ast.expr]) -> None:
+    if "origin" in named:
+        origin = left_side.part(named["origin"]).code
+        raise InputError(
+            f"Surv() has no origin= here. Subtract it from each time, as in Surv(time - {origin}, "
+            "event)."
         )
-    codes, _ = as_numbers(values, name, index)
-    zeros = codes == 0
-    ones = codes == 1
-    twos = codes == 2
-    if (ones | zeros).all():
-        return ones
-    if (ones | twos).all():
-        notes.append(Note("event_codes", f"{name} is read as in R: 1 = censored, 2 = event."))
-        return twos
-    seems_coded_as_in_r = twos.any() and not zeros.any()
-    odd = ~(ones | twos) if seems_coded_as_in_r else ~(ones | zeros)
-    refuse(
-        index,
-        odd,
-        f"The event {name!r} has the unknown code "
-        f"{listed(f'{c:g}' for c in np.unique(codes[odd]))}",
-        f"Use 0/1, 1/2 or booleans, or say which code is a failure, as in Surv(time, {name} == 1).",
-    )
-    raise AssertionError("some code was odd")
+
+
+def _read_failures(event: Expression, evaluator: Evaluator, notes: list[Note]) -> Array:
+    return read_events(evaluator(event), event.text, evaluator.frame.index, notes, event.code)
 
 
 def _read_times(part: Expression, evaluator: Evaluator, notes: list[Note]) -> Array:
@@ -121,11 +114,34 @@ def _read_times(part: Expression, evaluator: Evaluator, notes: list[Note]) -> Ar
     return times
 
 
-def read_ends(response: Response, evaluator: Evaluator, notes: list[Note]) -> tuple[Array, Array]:
-    """Return the lower and upper ends of interval2 rows, with open ends as 0 and inf."""
-    lower, upper = (
+def _ends_as_given(
+    response: Response, evaluator: Evaluator, notes: list[Note]
+) -> tuple[Array, Array]:
+    """Return the two ends of each row's interval. One NaN is an open end, and two are a gap."""
+    first, second = (
         _read_times(response.parts[end], evaluator, notes) for end in ("lower", "upper")
     )
+    if "event" not in response.parts:
+        return first, second
+    index = evaluator.frame.index
+    event = response.parts["event"]
+    codes, _ = as_numbers(evaluator(event), event.text, index)
+    remedy = (
+        "With type='interval', 0 is right-censored at the first time, 1 a failure at that time, 2 "
+        "a failure before it, and 3 a failure between the two times."
+    )
+    is_unknown = ~np.isin(codes, range(4)) & ~np.isnan(codes)
+    refuse(index, is_unknown, f"The event {event.text!r} has an unknown code", remedy)
+    # As in R, the second time is read only under the code 3, which needs both.
+    is_between = (codes == 3) & ~np.isnan(first) & ~np.isnan(second)
+    lower = np.where(np.isin(codes, (0, 1)) | is_between, first, np.nan)
+    upper = np.select([np.isin(codes, (1, 2)), is_between], [first, second], np.nan)
+    return lower, upper
+
+
+def read_ends(response: Response, evaluator: Evaluator, notes: list[Note]) -> tuple[Array, Array]:
+    """Return the lower and upper ends of interval2 rows, with open ends as 0 and inf."""
+    lower, upper = _ends_as_given(response, evaluator, notes)
     is_open = np.isnan(lower) | (lower == -np.inf)
     return np.where(is_open, 0.0, lower), np.where(np.isnan(upper), np.inf, upper)
 
@@ -135,7 +151,7 @@ def both_ends_missing(response: Response, evaluator: Evaluator) -> Array:
 
     A lower end of 0 is not missing: that unit is new.
     """
-    lower, upper = (_read_times(response.parts[end], evaluator, []) for end in ("lower", "upper"))
+    lower, upper = _ends_as_given(response, evaluator, [])
     return ~(lower > -np.inf) & ~(upper < np.inf)
 
 
@@ -152,7 +168,7 @@ def outcomes(response: Response, evaluator: Evaluator, unknown: Array) -> Array:
         if "event" in response.parts:
             known = Evaluator(evaluator.frame[~unknown], evaluator.scope)
             event = response.parts["event"]
-            codes[~unknown] = read_events(known(event), event.text, known.frame.index, [])
+            codes[~unknown] = _read_failures(event, known, [])
             return codes
     except InputError:
         return codes
@@ -174,8 +190,7 @@ def never_observed(response: Response, evaluator: Evaluator) -> tuple[Array, Arr
         return np.zeros(n_rows, bool), entry
     is_empty = _read_times(parts["time"], evaluator, []) == entry
     if is_empty.any():
-        event = parts["event"]
-        is_empty &= ~read_events(evaluator(event), event.text, evaluator.frame.index, [])
+        is_empty &= ~_read_failures(parts["event"], evaluator, [])
     return is_empty, entry
 
 
@@ -202,7 +217,7 @@ def _read_times_and_events(
     time = _read_times(parts["time"], evaluator, notes)
     exact = np.ones(len(index), bool)
     if "event" in parts:
-        exact = read_events(evaluator(parts["event"]), parts["event"].text, index, notes)
+        exact = _read_failures(parts["event"], evaluator, notes)
     what = f"The time {parts['time'].text!r} is infinite or undefined"
     remedy = "Give a unit that did not fail its last time of observation, and mark it censored."
     refuse(index, ~np.isfinite(time), what, remedy)

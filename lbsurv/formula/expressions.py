@@ -1,10 +1,11 @@
 """The Python expressions inside a formula, and how each uses its names. Nothing is evaluated."""
 
 import ast
+import contextlib
 import itertools
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,14 +13,15 @@ from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, shortened
 from lbsurv.formula import budget
 from lbsurv.formula.caps import MOST_DEPTH, MOST_NAMES, too_deep
-from lbsurv.formula.tokens import QUOTED, is_in_name
+from lbsurv.formula.r_syntax import as_python_text, as_python_tree, has_power
+from lbsurv.formula.reading import Reading
+from lbsurv.formula.tokens import QUOTATIONS, is_in_name, written
 from lbsurv.formula.transforms import KNOWN_NAMES, MODULES
 
 # What `Reference.within` holds besides the names of calls.
 COMPARISON = "(comparison)"
 CONDITION = "(condition)"  # the first argument of where, mask or select
 BLANK_TEST = "(blank test)"  # a comparison with empty or blank text
-_QUOTATIONS = re.compile(f"({QUOTED})", re.DOTALL)
 
 
 class Reference(NamedTuple):
@@ -44,14 +46,16 @@ def python_name(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def _depth(tree: ast.AST) -> int:
-    """Count the levels of a syntax tree, without recursion."""
+def _checked_depth(tree: ast.expr) -> ast.expr:
+    """Return a syntax tree, unless it has too many levels. They are counted without recursion."""
     depth = 0
-    level = [tree]
+    level: list[ast.AST] = [tree]
     while level:
         depth += 1
         level = [child for node in level for child in ast.iter_child_nodes(node)]
-    return depth
+    if depth > MOST_DEPTH:
+        raise too_deep()
+    return tree
 
 
 @lru_cache(maxsize=256)
@@ -113,7 +117,7 @@ def _without_backticks(text: str) -> tuple[str, dict[str, str]]:
     A name that Python's parser folds has its folded form as its alias.
     """
     # The pieces are code and quotations in turn.
-    pieces = _QUOTATIONS.split(text)
+    pieces = QUOTATIONS.split(text)
     aliases = _spellings(" ".join(pieces[::2]))
     # With more underscores in a row than the text has, an alias cannot clash with a real name.
     most_underscores = max(map(len, re.findall("_+", python_name(text))), default=0)
@@ -133,7 +137,7 @@ class Expression:
     """One factor of a term: a column, or a Python expression of columns.
 
     `text` names it for users. `source` is valid Python, in which the `aliases` stand for names that
-    were in backticks or that Python folds.
+    were in backticks, that have dots, or that Python folds.
     """
 
     text: str
@@ -141,14 +145,12 @@ class Expression:
     aliases: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def parse(cls, text: str) -> "Expression":
-        """Read an expression as the user wrote it, in which names may be in backticks."""
-        source, aliases = _without_backticks(text)
+    def parse(cls, text: str, reading: Reading) -> "Expression":
+        """Read an expression as the user wrote it, in Python or in R."""
         try:
-            tree = ast.parse(source, mode="eval").body
-            if _depth(tree) > MOST_DEPTH:
-                raise too_deep()
-            return cls("", "", aliases).part(tree)
+            if reading.takes_r_syntax:
+                return cls._translated(text, reading)
+            return cls._of_python(text)
         except (RecursionError, MemoryError) as error:
             raise too_deep() from error
         except InputError:
@@ -159,6 +161,28 @@ class Expression:
                 "commas, and put a column name with spaces or signs in backticks, as in "
                 "`follow up`."
             ) from error
+
+    @classmethod
+    def _of_python(cls, text: str) -> "Expression":
+        """Read Python, in which names may be in backticks."""
+        source, aliases = _without_backticks(text)
+        return cls("", "", aliases).part(_checked_depth(ast.parse(source, mode="eval").body))
+
+    @classmethod
+    def _translated(cls, text: str, reading: Reading) -> "Expression":
+        """Read Python with R in it. The expression keeps the name under which it was written."""
+        source, aliases = _without_backticks(as_python_text(text, reading.columns))
+        tree = _checked_depth(ast.parse(source, mode="eval").body)
+        tree = _checked_depth(as_python_tree(tree, text.strip(), aliases, reading))
+        expression = cls("", "", aliases).part(tree)
+        if expression.is_column:
+            return expression
+        name = " ".join(text.split())
+        if not has_power(text):
+            # What is valid Python is named in Python's standard layout.
+            with contextlib.suppress(SyntaxError):
+                name = cls._of_python(text).text
+        return replace(expression, text=name)
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
@@ -202,6 +226,11 @@ class Expression:
     @property
     def is_column(self) -> bool:
         return self.source in self.aliases
+
+    @property
+    def code(self) -> str:
+        """The expression as it is written inside another."""
+        return written(self.text) if self.is_column else self.text
 
     @property
     def called(self) -> str | None:

@@ -33,7 +33,7 @@ _NODES = (
 _TAKES_TEXT = ("where", "isin", "isna", "notna")
 # The calls whose arguments are not broadcast against each other.
 _NOT_BROADCAST = (*_METHODS, "C", "I", "Q", "lag", "offset", "cut", "qcut")
-_SPLINES = ("bs", "cr", "cc", "cs")
+_SPLINES = ("bs", "cr", "cc", "cs", "ns")
 # The keywords for which a numeric function may be given text.
 _TEXT_KEYWORDS = ("extrapolation", "constraints", "dtype")
 # The cap on Python's integers, whose arithmetic slows as they grow.

@@ -3,7 +3,7 @@
 The operators are Wilkinson and Rogers's, and are parsed by recursive descent with precedences.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from lbsurv.errors import InputError, shortened
 from lbsurv.formula import budget
 from lbsurv.formula.caps import MOST_DEPTH, MOST_EXPANSION_STEPS, MOST_TERMS, too_deep
 from lbsurv.formula.expressions import Expression
+from lbsurv.formula.peer_terms import check_not_random_effect
+from lbsurv.formula.reading import Reading
 from lbsurv.formula.tokens import Token, split_call, tokens_of, unreadable
 
 # A term is a product of expressions and of numbers, which are kept as they were written.
@@ -89,10 +91,10 @@ def _with_intercept(tokens: Iterable[Token]) -> list[Token]:
 class _Parser:
     """Expands one formula's operators as it reads them, and notes any that look like arithmetic."""
 
-    def __init__(self, text: str, other_columns: Sequence[str], unread: Collection[str]) -> None:
+    def __init__(self, text: str, other_columns: Sequence[str], reading: Reading) -> None:
         self._text = text
         self._other_columns = other_columns
-        self._unread = unread
+        self._reading = reading
         # The tokens still to read, with the next one last.
         self._pending = _with_intercept(tokens_of(text))[::-1]
         self._steps = 0
@@ -139,9 +141,14 @@ class _Parser:
         if kind == "name":
             return Expression.of_column(text)
         if kind == "python":
-            if text.partition("(")[0] in self._unread and split_call(text):
+            if text.partition("(")[0] in self._reading.penalised and split_call(text):
                 return UnreadCall(text, "")
-            return Expression.parse(text)
+            return Expression.parse(text, self._reading)
+        if kind == "condition":
+            if not self._reading.takes_r_syntax:
+                raise unreadable(self._text, "a computation goes in I().")
+            check_not_random_effect(text)
+            return Expression.parse(text, self._reading)
         return text
 
     def _operation(self, least_precedence: int, left: _Operand | None = None) -> _Operand:
@@ -252,13 +259,13 @@ class _Parser:
 
 
 def expand(
-    text: str, other_columns: Sequence[str], unread: Collection[str] = ()
+    text: str, other_columns: Sequence[str], reading: Reading
 ) -> tuple[list[Term], list[Ambiguity]]:
     """Return the terms in order of degree, and the operators that may be meant as arithmetic.
 
-    A '.' stands for the `other_columns`. Calls of the names in `unread` are kept as text.
+    A '.' stands for the `other_columns`. Calls of s(), ridge() and auto() are kept as text.
     """
-    parser = _Parser(text, other_columns, unread)
+    parser = _Parser(text, other_columns, reading)
     terms = list(parser.parse().values())
     without_numbers = {tuple(factors_of(term)) for term in terms}
     differ_only_in_numbers = len(without_numbers) < len(terms)

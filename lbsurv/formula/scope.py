@@ -1,6 +1,7 @@
 """What each name in a formula refers to: a column, something of the caller's, or a transform."""
 
 import builtins
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
@@ -10,10 +11,14 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from lbsurv.errors import InputError, advice, outside_caller, shortened, unknown
+from lbsurv.errors import InputError, outside_caller, shortened, unknown
 from lbsurv.formula import budget
 from lbsurv.formula.expressions import Expression, Reference, python_name
+from lbsurv.formula.peer_terms import REWRITES, not_a_term
+from lbsurv.formula.r_syntax import R_CONSTANTS, R_FUNCTIONS
+from lbsurv.formula.reading import WITH_R_SYNTAX, Reading
 from lbsurv.formula.snapshots import snapshot
+from lbsurv.formula.tokens import closed_at
 from lbsurv.formula.transforms import KNOWN_NAMES, RESERVED
 
 SMOOTH = "s"
@@ -24,22 +29,6 @@ PENALISED = (SMOOTH, RIDGE, AUTO)
 _TYPES = ("float", "int", "str", "bool", "object", "len")
 # `from math import log` or `from pylab import *` is no wish to replace the transform of that name.
 _NAMESAKES = ("math", "cmath", "numpy", "mpmath", "sympy", "patsy", "formulaic")
-_NATURAL_SPLINE = "For a natural cubic spline write cr(x, df=4, constraints='center')."
-# Terms of R's formulas that do not exist here, and what to do instead.
-_R_TERMS = {
-    "strata": "Leave it out.",
-    "cluster": "Leave it out.",
-    "factor": "Write C(x).",
-    "ns": _NATURAL_SPLINE,
-    "rcs": _NATURAL_SPLINE,
-    "pspline": "Write s(x).",
-    "cut": "Write pd.cut(x, bins).",
-}
-# For those that an argument replaces: its name, and advice for the calls that have it.
-_R_ARGUMENTS = {
-    "strata": ("ancillary", "For a scale by stratum pass ancillary={'sigma': 'group'}."),
-    "cluster": ("groups", "For clusters pass groups='id'."),
-}
 
 
 def callers_variables() -> dict[str, Any]:
@@ -82,37 +71,62 @@ def not_on_its_own(name: str, term: str) -> InputError:
     )
 
 
-def penalised_names(surroundings: Mapping[str, Any]) -> frozenset[str]:
-    """Return those of s, ridge and auto that no function of the caller's replaces."""
+def _replaces_term(name: str, surroundings: Mapping[str, Any]) -> bool:
+    """Return whether the caller has a function that takes the place of this term."""
+    value = surroundings.get(name)
+    if name in KNOWN_NAMES:
+        return name in surroundings and _replaces_transform(name, value)
+    # Importing enum.auto or pygam.s is no wish to replace the term.
+    return callable(value) and _library_of(value) not in ("enum", "pygam")
 
-    def is_replaced(value: Any) -> bool:
-        # Importing enum.auto or pygam.s is no wish to replace the term.
-        return callable(value) and _library_of(value) not in ("enum", "pygam")
 
-    return frozenset(name for name in PENALISED if not is_replaced(surroundings.get(name)))
+def reading_for(columns: Iterable[str], surroundings: Mapping[str, Any]) -> Reading:
+    """Return how formulas are read for data with these columns, among the caller's variables."""
+    return Reading(
+        columns=frozenset(columns),
+        functions=frozenset(name for name in R_FUNCTIONS if _replaces_term(name, surroundings)),
+        variables=frozenset(name for name in R_CONSTANTS if name in surroundings),
+        penalised=frozenset(name for name in PENALISED if not _replaces_term(name, surroundings)),
+    )
+
+
+def _call_as_written(name: str, text: str) -> str:
+    """Return the first call of this function in the text."""
+    match = re.search(rf"\b{name}\s*\(", text)
+    if match is None:
+        return name
+    return name + text[match.end() - 1 : closed_at(text, match.end() - 1)]
+
+
+def _is_attribute_of_column(name: str, columns: Collection[str]) -> bool:
+    """Return whether a name is like start.dt.year, for a column called start."""
+    column, _, attributes = name.partition(".")
+    return column in columns and hasattr(pd.Series, attributes.partition(".")[0])
 
 
 def _takes_callers_function(
-    reference: Reference, term: str, surroundings: Mapping[str, Any]
+    reference: Reference, term: Expression, surroundings: Mapping[str, Any]
 ) -> bool:
     """Return whether a called name is the caller's function. An unknown name is an error."""
     name = reference.name
     if name in PENALISED and not (reference.local or callable(surroundings.get(name))):
-        raise not_on_its_own(name, term)
+        raise not_on_its_own(name, term.text)
     if name in surroundings and (
         name not in KNOWN_NAMES or _replaces_transform(name, surroundings[name])
     ):
         return True
-    if name in _R_TERMS:
-        instead = advice(*_R_ARGUMENTS[name]) if name in _R_ARGUMENTS else ""
-        raise InputError(f"{name}() is not a term here. {_R_TERMS[name]}{instead}")
+    if name in REWRITES:
+        raise not_a_term(name, _call_as_written(name, term.text))
     if not (reference.local or name in KNOWN_NAMES or hasattr(builtins, name)):
         raise unknown("function", name, KNOWN_NAMES)
     return False
 
 
 def _takes_callers_variable(
-    reference: Reference, columns: Collection[str], surroundings: Mapping[str, Any]
+    reference: Reference,
+    term: Expression,
+    columns: Collection[str],
+    surroundings: Mapping[str, Any],
 ) -> bool:
     """Return whether a name is the caller's variable. A column comes first.
 
@@ -121,14 +135,16 @@ def _takes_callers_variable(
     name = reference.name
     if column_for(name, columns) is not None:
         return False
-    if reference.use == "term" and name.partition(".")[0] in columns:
+    if reference.use == "term" and _is_attribute_of_column(name, columns):
         raise InputError(f"There is no column {name!r}. To compute it, write I({name}).")
     if reference.use == "term" or not reference.identifier:
         raise unknown("column", name, columns)
     if name in surroundings:
         return name not in KNOWN_NAMES or surroundings[name] is not KNOWN_NAMES[name]
     if not (reference.local or name in KNOWN_NAMES or name in _TYPES):
-        raise unknown("column", name, columns)
+        # In log(ph.ecgo) the mistake is in all of ph.ecgo, and not in ph.
+        dotted = re.search(rf"(?<![\w.]){re.escape(name)}(\.\w+\b(?!\s*\())+", term.text)
+        raise unknown("column", dotted.group() if dotted else name, columns)
     return False
 
 
@@ -139,13 +155,14 @@ class Scope:
     `variables` and `functions` are copies of those of the caller's that the formulas use. A
     `restricted` scope serves a file that is not trusted. `rules` is the version of the file format
     whose reading of formulas holds. In 1, blank text is a label, and exp10(x) is x to the tenth. In
-    1 and 2, eyring() inside another transform is arrhenius().
+    1 and 2, eyring() inside another transform is arrhenius(). Before 10, no R is read, and & | ~ ^
+    are Python's operators on bits.
     """
 
     variables: dict[str, Any] = field(default_factory=dict)
     functions: dict[str, Any] = field(default_factory=dict)
     restricted: bool = False
-    rules: int = 4
+    rules: int = WITH_R_SYNTAX
 
     @property
     def version_1(self) -> bool:
@@ -210,9 +227,9 @@ class Scope:
             for reference in expression.references:
                 name = reference.name
                 if reference.use == "function":
-                    if _takes_callers_function(reference, expression.text, surroundings):
+                    if _takes_callers_function(reference, expression, surroundings):
                         functions[name] = surroundings[name]
-                elif _takes_callers_variable(reference, columns, surroundings):
+                elif _takes_callers_variable(reference, expression, columns, surroundings):
                     variables[name] = surroundings[name]
         return replace(
             self,

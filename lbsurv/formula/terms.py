@@ -1,9 +1,8 @@
 """The right side of a formula, as a list of terms."""
 
 import itertools
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from lbsurv.caching import cached_property
@@ -11,12 +10,23 @@ from lbsurv.errors import InputError, shortened
 from lbsurv.formula.caps import check_design_size
 from lbsurv.formula.expressions import Expression
 from lbsurv.formula.operators import Ambiguity, Term, UnreadCall, expand, factors_of
+from lbsurv.formula.reading import Reading
 from lbsurv.formula.scope import AUTO, SMOOTH, Scope, not_on_its_own
-from lbsurv.formula.tokens import split_call, tokens_of
+from lbsurv.formula.tokens import is_option, split_call, tokens_of
 
 
 def is_offset(term: Term) -> bool:
     return any(factor.called == "offset" for factor in factors_of(term))
+
+
+def _without_options(kind: str, arguments: list[str]) -> str:
+    """Return a sentence with the nearest call of s(), ridge() or auto() that can be read."""
+    covariates = [argument for argument in arguments if not is_option(argument)]
+    if not covariates or (covariates == ["."] and kind == SMOOTH):
+        return ""
+    if kind == SMOOTH:
+        return f" Write {' + '.join(f's({x})' for x in covariates if not x.isdigit())}."
+    return f" Write {kind}({', '.join(covariates)})."
 
 
 @dataclass(frozen=True)
@@ -30,21 +40,23 @@ class PenalisedTerm:
     removed: tuple[str, ...] = ()
 
     @classmethod
-    def parse(cls, text: str, other_columns: Sequence[str]) -> "PenalisedTerm":
+    def parse(cls, text: str, other_columns: Sequence[str], reading: Reading) -> "PenalisedTerm":
         """Read the text of one such call, in which a '.' stands for the `other_columns`."""
         call = split_call(text)
         kind, arguments = call if call is not None else ("", [])
-        has_option = any(re.match(r"\w+\s*=(?!=)", argument) for argument in arguments)
+        has_option = any(map(is_option, arguments))
         smooths_several = (kind == SMOOTH and len(arguments) > 1) or text == "s(.)"
         if has_option or not arguments or smooths_several:
             takes = "one covariate, as in s(age)" if kind == SMOOTH else "covariates, or '.'"
             raise InputError(
                 f"Cannot read {shortened(text)!r}: {kind}() takes {takes}. It has no options, "
-                "since the data choose the penalty."
+                f"since the data choose the penalty.{_without_options(kind, arguments)}"
             )
         if kind == SMOOTH:
-            return cls(text, kind, [Expression.parse(arguments[0])])
-        terms = Terms.parse(" + ".join(arguments), other_columns)
+            return cls(text, kind, [Expression.parse(arguments[0], reading)])
+        terms = Terms.parse(
+            " + ".join(arguments), other_columns, replace(reading, penalised=frozenset())
+        )
         if any(len(term) > 1 or is_offset(term) for term in terms.terms) or terms.ambiguities:
             raise InputError(
                 f"{shortened(text)!r} takes single covariates, with no interaction or offset. "
@@ -58,7 +70,7 @@ class PenalisedTerm:
 
 
 def _penalised_terms(
-    calls: list[str], plain: list[Expression], other_columns: Sequence[str]
+    calls: list[str], plain: list[Expression], other_columns: Sequence[str], reading: Reading
 ) -> list[PenalisedTerm]:
     """Read the penalised calls. A '.' in one stands for the columns that nothing else reads.
 
@@ -66,12 +78,16 @@ def _penalised_terms(
     """
     if not calls:
         return []
-    named = [covariate for text in calls for covariate in PenalisedTerm.parse(text, ()).covariates]
+    named = [
+        covariate
+        for text in calls
+        for covariate in PenalisedTerm.parse(text, (), reading).covariates
+    ]
     taken = Scope().uses([*plain, *named], set(other_columns))
     terms = []
     for text in calls:
         free_columns = [column for column in other_columns if column not in taken]
-        term = PenalisedTerm.parse(text, free_columns)
+        term = PenalisedTerm.parse(text, free_columns, reading)
         terms.append(term)
         taken |= Scope().uses(term.covariates, set(other_columns))
     return terms
@@ -121,29 +137,22 @@ class Terms:
     penalised: list[PenalisedTerm]
 
     @classmethod
-    def parse(
-        cls, text: str, other_columns: Sequence[str] = (), penalised: frozenset[str] = frozenset()
-    ) -> "Terms":
-        """Read the text, in which a '.' stands for the `other_columns`.
-
-        `penalised` holds the names whose calls are penalised terms, such as "s".
-        """
+    def parse(cls, text: str, other_columns: Sequence[str], reading: Reading) -> "Terms":
+        """Read the text, in which a '.' stands for the `other_columns`."""
         if not isinstance(text, str) or not text.strip().strip("~"):
             raise InputError(f"The terms {text!r} are not a formula; write '1' for no covariates.")
-        return cls._parse(text.strip().removeprefix("~").strip(), tuple(other_columns), penalised)
+        return cls._parse(text.strip().removeprefix("~").strip(), tuple(other_columns), reading)
 
     @classmethod
     @lru_cache(maxsize=32)
-    def _parse(
-        cls, text: str, other_columns: tuple[str, ...], penalised: frozenset[str]
-    ) -> "Terms":
+    def _parse(cls, text: str, other_columns: tuple[str, ...], reading: Reading) -> "Terms":
         """Do the work of `parse`, with hashable arguments so that the result can be cached."""
-        terms, ambiguities = expand(text, other_columns, penalised)
+        terms, ambiguities = expand(text, other_columns, reading)
         check_design_size(1, len(terms), shortened(text))
         plain_terms, calls = _split_off_penalised(terms)
         _check_offsets(plain_terms, text)
         plain_factors = [factor for term in plain_terms for factor in factors_of(term)]
-        penalised_terms = _penalised_terms(calls, plain_factors, other_columns)
+        penalised_terms = _penalised_terms(calls, plain_factors, other_columns, reading)
         return cls(text, plain_terms, ambiguities, penalised_terms)
 
     @cached_property

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
 from pandas.api.types import is_numeric_dtype
 
 from lbsurv.errors import InputError, listed
@@ -32,12 +33,34 @@ def exp10(values: Any) -> Any:
     return np.power(10.0, values)
 
 
+@stateful_transform
+def ns(
+    x: Any, df: int | None = None, knots: Any = None, Boundary_knots: Any = None, _state: Any = None
+) -> Any:
+    """Return a natural cubic spline that spans the same curves as R's ns(), with an intercept.
+
+    It is cr() with R's knots, which are quantiles of all the values and not of the distinct ones.
+    """
+    if not _state:
+        ends = np.sort([np.min(x), np.max(x)] if Boundary_knots is None else Boundary_knots)
+        if knots is None:
+            inside = x[(x >= ends[0]) & (x <= ends[1])]
+            knots = np.quantile(inside, np.linspace(0, 1, (df or 1) + 1)[1:-1])
+        knots = np.atleast_1d(knots)
+        if len(np.unique([*ends, *knots])) < len(knots) + 2:
+            raise ValueError("two of its knots coincide. Lower df, or give knots=")
+        _state["options"] = {"knots": knots, "lower_bound": ends[0], "upper_bound": ends[1]}
+        _state["basis"] = {}
+    return TRANSFORMS["cr"](x, **_state["options"], constraints="center", _state=_state["basis"])
+
+
 KNOWN_NAMES: dict[str, Any] = {
     **TRANSFORMS,
     **STRESS_TERMS,
     "offset": offset,
     "sqrt": np.sqrt,
     "exp10": exp10,
+    "ns": ns,
     "pd": pd,
 }
 MODULES = ("np", "pd", "contr")
@@ -53,6 +76,7 @@ _SIGNATURES: list[tuple[Any, str]] = [
     (TRANSFORMS["bs"], "x df knots degree"),
     (TRANSFORMS["cr"], "x df knots lower_bound upper_bound constraints"),
     (TRANSFORMS["cc"], "x df knots lower_bound upper_bound constraints"),
+    (ns, "x df knots"),
     (TRANSFORMS["poly"], "x degree"),
     (TRANSFORMS["hashed"], "data levels contrasts"),
     (TRANSFORMS["C"], "data contrasts"),
@@ -63,7 +87,7 @@ _SIGNATURES: list[tuple[Any, str]] = [
 _SIZES = ("df", "knots", "degree", "constraints", "levels", "contrasts", "bins", "q")
 # The transforms that learn from a numeric column.
 _NUMERIC = [
-    TRANSFORMS[name] for name in ("bs", "cr", "cc", "poly", "center", "scale", "standardize")
+    KNOWN_NAMES[name] for name in ("bs", "cr", "cc", "ns", "poly", "center", "scale", "standardize")
 ]
 
 

@@ -50,7 +50,7 @@ def _read_outcomes(fit: FittedModel, table: pd.DataFrame) -> tuple[Array, Array]
         if design.specification.recurrent:
             return np.ones(len(table), bool), np.exp(data.log_time)
         return data.right, np.exp(data.log_lower)
-    outcome_columns = columns_of.get("event", columns_of.get("upper", set()))
+    outcome_columns = columns_of.get("event", set()) | columns_of.get("upper", set())
     age = parts.get("time", parts.get("lower"))
     if outcome_columns & set(table.columns) or age is None or age.text not in table.columns:
         raise InputError(

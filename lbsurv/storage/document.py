@@ -32,6 +32,7 @@ from lbsurv.fitting.options import (
 from lbsurv.fitting.run import solve
 from lbsurv.formula import budget
 from lbsurv.formula.grammar import check_grammar
+from lbsurv.formula.reading import Reading
 from lbsurv.formula.scope import PENALISED, Scope, column_for
 from lbsurv.formula.stresses import STRESS_TERMS
 from lbsurv.formula.transforms import KNOWN_NAMES
@@ -46,6 +47,7 @@ from lbsurv.model.variants import Variant
 from lbsurv.numerics.autodiff import Array
 from lbsurv.search.coordinates import Anchor
 from lbsurv.storage import values
+from lbsurv.storage.formula_rules import WITH_PRIORS, oldest_rules, warn_of_old_readings
 from lbsurv.storage.saved_notes import read_note, read_notes, write_note
 from lbsurv.storage.values import checked
 
@@ -54,13 +56,11 @@ _COLUMN_FIELDS = ("weights", "entry", "groups", "id", "background", "right_trunc
 _VERSION_1_MODEL = {"formula_rules": 1, "falls_to_zero": True} | dict.fromkeys(
     ["id", "callers", "background", "right_truncation", "effect", "cure_type", "spline"]
 )
-_VERSION_1_NAMES = {*KNOWN_NAMES, "abs"} - STRESS_TERMS.keys()
+_VERSION_1_NAMES = {*KNOWN_NAMES, "abs"} - {*STRESS_TERMS, "ns"}
 # For a row of the dearest law, with the arrays that an average holds for each member.
 _STEPS_FOR_A_LAW = 400
 # For a search with no shapes. Each shape brings more starts and sub-models.
 _PASSES_TO_REFIT = 2
-# The format version from which s, ridge and auto are terms.
-_WITH_PRIORS = 4
 
 
 class NeedsArgument(InputError):
@@ -79,21 +79,6 @@ def _write_scope(scope: Scope) -> dict[str, Any]:
     return {"constants": constants, "callers": callers}
 
 
-def _oldest_rules(design: Design) -> int:
-    """Return the oldest version of the formula rules that reads the formulas as the fit did.
-
-    Earlier releases can then open as many files as possible.
-    """
-    if design.has_penalised_terms:
-        return _WITH_PRIORS
-    # Versions 2 and 3 differ only in how they read Eyring terms.
-    scope = design.scope
-    earlier = replace(scope, rules=min(scope.rules, 2))
-    sides = design.specification.sides.values()
-    is_same = all(terms.eyring_calls(scope) == terms.eyring_calls(earlier) for terms in sides)
-    return earlier.rules if is_same else 3
-
-
 def write_design(design: Design) -> dict[str, Any]:
     """Return the formulas and the data, which the members of an average share."""
     specification = design.specification
@@ -107,7 +92,7 @@ def write_design(design: Design) -> dict[str, Any]:
         model["exposure"] = specification.exposure
     model["resolution"] = specification.resolution
     model |= _write_scope(design.scope)
-    model["formula_rules"] = _oldest_rules(design)
+    model["formula_rules"] = oldest_rules(design)
     data = {
         "columns": {name: values.write_column(design.frame[name]) for name in design.frame},
         "index": values.write_index(design.frame.index),
@@ -231,9 +216,21 @@ def to_document(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _read_specification(model: Mapping[str, Any], dot: Any) -> Specification:
+def _read_reading(model: Mapping[str, Any], column_names: Iterable[str]) -> Reading:
+    rules = values.read_count(model["formula_rules"])
+    callers = frozenset(values.read_texts(model["callers"] or []))
+    return Reading(
+        columns=frozenset(column_names),
+        functions=callers,
+        variables=callers.union(model["constants"]),
+        penalised=frozenset(PENALISED) - callers if rules >= WITH_PRIORS else frozenset(),
+        rules=rules,
+    )
+
+
+def _read_specification(model: Mapping[str, Any], data: Mapping[str, Any]) -> Specification:
     resolution = model["resolution"]
-    has_priors = model["formula_rules"] >= _WITH_PRIORS
+
     return Specification(
         checked(model["formula"], str),
         {key: checked(text, str) for key, text in model["ancillary"].items()},
@@ -242,8 +239,8 @@ def _read_specification(model: Mapping[str, Any], dot: Any) -> Specification:
         recurrent=checked(model.get("recurrent", False), bool),
         exposure=checked(model.get("exposure"), str | None),
         resolution=resolution if resolution is None else read_positive("resolution", resolution),
-        dot=values.read_texts(dot),
-        penalised=frozenset(PENALISED) - set(model["callers"]) if has_priors else frozenset(),
+        dot=values.read_texts(data["dot"]),
+        reading=_read_reading(model, data["columns"]),
     )
 
 
@@ -297,7 +294,7 @@ def read_design(
     """Rebuild the design from a file's formulas and data, within any budget for an untrusted
     file."""
     specification = replace(
-        _read_specification(model, data["dot"]),
+        _read_specification(model, data),
         fixed=frozenset(fixed),
         weights_declared=weights,
     )
@@ -320,6 +317,7 @@ def read_design(
     has_missing = design.frame[specification.named_columns].isna().any(axis=None)
     if has_missing or not (design.lifetimes.weight > 0).all():
         raise InputError("a weight, a group or an id is missing.")
+    warn_of_old_readings(design.specification)
     notes = read_notes(data["notes"])
     n_dropped = values.read_count(data["n_dropped"])
     return replace(design, notes=notes, n_dropped=n_dropped)
@@ -525,8 +523,6 @@ def read_fit(
             "The saved estimates do not give the saved log-likelihood. The family, or a "
             "function in the formula, is not the one that was fitted."
         )
-    if design.scope.version_1 and any("exp10" in e.calls for e in design.specification.expressions):
-        warn("In this saved fit exp10(x) is x ** 10, as when it was made. Refit for 10 ** x.")
 
     check_choice("method", model["method"], ("mle", "lse"))
     draws = None

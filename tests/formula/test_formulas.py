@@ -13,6 +13,7 @@ import pytest
 from helpers import simulate
 
 import lbsurv
+from lbsurv.formula.reading import Reading
 from lbsurv.formula.terms import Terms
 
 FRAME = simulate(n=90).assign(age=np.random.default_rng(1).integers(30, 80, 90))
@@ -46,7 +47,9 @@ def test_operators_expand_as_in_formulaic():
             theirs = [[f.expr for f in term.factors] for term in formulaic.Formula(text)]
         except Exception:
             continue
-        ours = [[getattr(f, "text", f) for f in term] for term in Terms.parse(text).terms]
+        ours = [
+            [getattr(f, "text", f) for f in term] for term in Terms.parse(text, (), Reading()).terms
+        ]
         assert ours == theirs, text
         compared += 1
     assert compared > 500
