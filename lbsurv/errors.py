@@ -16,7 +16,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from statsmodels.tools import sm_exceptions
 
-from lbsurv.notes import Note
+from lbsurv.notes import Note, sentences
+from lbsurv.peer_arguments import instead_of
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -53,6 +54,10 @@ class InputError(ValueError):
             self._note = args[0]
             args = (str(self._note),)
         super().__init__(*args)
+
+
+class UnknownArgument(InputError, TypeError):
+    """A call has an argument that the function lacks, for which Python would raise a TypeError."""
 
 
 def note_of(error: Exception) -> Note:
@@ -164,10 +169,14 @@ _Result = TypeVar("_Result")
 
 def gives_advice(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Mark a public function whose arguments `advice` may suggest. If one such function calls
-    another, the outer one is the user's."""
+    another, the outer one is the user's. An argument of another library's is answered with ours."""
+    accepted = inspect.signature(function).parameters
 
     @functools.wraps(function)
     def recorded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if strange := [f"{name}=" for name in kwargs if name not in accepted]:
+            problem = f"{function.__name__}() has no argument {listed(strange)}."
+            raise UnknownArgument(sentences(problem, instead_of(kwargs, accepted)))
         token = _USERS_CALL.set(_USERS_CALL.get() or _Call(function, args, kwargs))
         try:
             return function(*args, **kwargs)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from lbsurv.api.peer_formulas import with_parameter_terms
 from lbsurv.api.reading import design_for, read_models
 from lbsurv.argument_types import Column, Data, Formulas, Models, Time
 from lbsurv.errors import gives_advice
@@ -134,6 +135,9 @@ def _given_for_all(options: Options) -> dict[str, Any]:
 def average_with(formula: str, data: Any, families: Any, options: Options) -> Average:
     """Do the work of `average`, whose other arguments are in the `options`."""
     has_usual_members = families is None
+    formula, options = with_parameter_terms(
+        formula, data, options, [] if has_usual_members else families
+    )
     if has_usual_members:
         families = usual_members(options)
         options = replace(options, short_search=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from lbsurv.api.peer_formulas import with_parameter_terms
 from lbsurv.api.reading import design_for, read_models
 from lbsurv.argument_types import Column, Data, Formulas, Models, Time
 from lbsurv.errors import check_count, gives_advice
@@ -106,9 +107,11 @@ def compare(
     {'weibull': 486.0, 'lognormal': 509.6}
     """
     options = Options.among(locals())
-    models = read_models(_DEFAULT_FAMILIES if families is None else families, options)
+    families = _DEFAULT_FAMILIES if families is None else families
+    formula, options = with_parameter_terms(formula, data, options, families)
+    models = read_models(families, options)
     check_count("n_boot", n_boot, least=0)
-    shared_formulas = as_mapping("ancillary", ancillary)
+    shared_formulas = as_mapping("ancillary", options.ancillary)
     design = design_for(formula, data, options, models.values(), shared_formulas)
     ranking = rank(design, models, options, n_boot)
     if cv is not None:

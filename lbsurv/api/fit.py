@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from lbsurv.api.peer_formulas import with_parameter_terms
 from lbsurv.api.reading import design_for
 from lbsurv.argument_types import (
     Bounds,
@@ -219,6 +220,7 @@ def fit(
 
 def fit_with(formula: str, data: Any, options: Options) -> Results:
     """Do the work of `fit`, whose other arguments are in the `options`."""
+    formula, options = with_parameter_terms(formula, data, options)
     variant = options.checked().variant
     if options.cure_type != MIXTURE and not variant.cure_type:
         raise InputError("cure_type= needs cure=: True, or a formula for the cured share.")

@@ -157,6 +157,11 @@ def fit_distribution(
     {'shape': 0.95, 'scale': 44.91}
     """
     options = Options.among(locals())
+    if isinstance(event, str):
+        raise InputError(
+            f"The second argument marks the failures, so it cannot be {event!r}. For a family, "
+            f"write family={event!r}; for a column, pass its values."
+        )
     check_choice("method", method, ("mle", "lse"))
     if cov_type == CLUSTER:
         raise InputError("A sample has no clusters; use lbsurv.fit with '~ 1' and groups=.")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv import policy
+from lbsurv.api.peer_formulas import with_parameter_terms
 from lbsurv.api.reading import design_for
 from lbsurv.api.transitions import by_key, fit_one
 from lbsurv.argument_types import (
@@ -317,6 +318,7 @@ def fit_modes(
     """
     options = Options.among(locals())
     _check_separable(options)
+    formula, options = with_parameter_terms(formula, data, options, [family, families])
     _, right_side = split_formula(formula)
     if has_dot(right_side):
         raise InputError("Name the covariates, since a '.' would take in the cause.")

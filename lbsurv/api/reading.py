@@ -12,6 +12,7 @@ from lbsurv.design.design import Design, Specification
 from lbsurv.design.frames import as_frame, with_arrays_as_columns
 from lbsurv.errors import InputError
 from lbsurv.families.family import Family
+from lbsurv.families.peer_names import WEIBULL_PH, plain_name
 from lbsurv.fitting.options import MODEL_ARGUMENTS, Options, declared_weights
 from lbsurv.formula.scope import callers_variables, reading_for
 from lbsurv.formula.tokens import has_dot, split_formula
@@ -122,6 +123,8 @@ def read_models(families: Any, shared: Options) -> dict[str, Options]:
     for name, family in named:
         arguments = dict(family) if isinstance(family, Mapping) else {"family": family}
         model = _read_model(arguments, shared)
+        if plain_name(arguments["family"]) == WEIBULL_PH:
+            arguments["effect"] = model.effect
         name = _label(model.variant.family.name, arguments) if name is None else str(name)
         namesake = models.setdefault(name, model)
         if _meaning(namesake) != _meaning(model) or name == LIFELINES:

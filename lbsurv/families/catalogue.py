@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from lbsurv.errors import InputError, unknown
+from lbsurv.errors import InputError
 from lbsurv.families import baselines as base
 from lbsurv.families.compose import in_mixture, in_series
 from lbsurv.families.family import Family
@@ -19,6 +19,7 @@ from lbsurv.families.generators import (
     odd_power_cauchy,
     transmuted,
 )
+from lbsurv.families.peer_names import SAME_LAW, plain_name, unknown_family
 from lbsurv.families.splines import spline
 from lbsurv.families.wrappers import CURE, MIXTURE
 
@@ -346,6 +347,12 @@ _add_biiimw_and_its_sub_models()
 _add_rivals()
 _nest_rivals_and_standard_families()
 _add_splines()
+_BY_PLAIN_NAME = {
+    **{plain_name(entry.full_name): name for name, entry in ENTRIES.items()},
+    **{plain_name(name): name for name in ENTRIES},
+    **ALIASES,
+    **SAME_LAW,
+}
 
 
 def get(family: str | Family) -> Family:
@@ -354,7 +361,8 @@ def get(family: str | Family) -> Family:
     Parameters
     ----------
     family : str or Family
-        A name or an alias from `lbsurv.list_families()`, in any letter case. Two names may be
+        A name or an alias from `lbsurv.list_families()`, in any letter case. A full name will do,
+        as will another library's name for the same law, such as "llogis". Two names may be
         combined, as in "mixture(weibull, lognormal)" or "series(weibull, weibull)". A `Family` is
         returned as it is.
 
@@ -382,9 +390,10 @@ def get(family: str | Family) -> Family:
         kind, first, second = pair.groups()
         combine = series if kind == "series" else mixture
         return combine(first, second)
-    name = ALIASES.get(name, name)
     if name not in ENTRIES:
-        raise unknown("family", family, [*ENTRIES, *ALIASES])
+        name = _BY_PLAIN_NAME.get(plain_name(name), name)
+    if name not in ENTRIES:
+        raise unknown_family(family, ENTRIES)
     return ENTRIES[name].family
 
 

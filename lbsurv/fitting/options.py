@@ -10,8 +10,9 @@ from lbsurv.caching import cached_property
 from lbsurv.design.weights import Declared
 from lbsurv.errors import InputError, advice, check_choice, check_count, unknown
 from lbsurv.families import catalogue
-from lbsurv.families.family import Family
-from lbsurv.families.wrappers import CURE, MIXTURE
+from lbsurv.families.family import SIGMA, Family
+from lbsurv.families.peer_names import WEIBULL_PH, plain_name
+from lbsurv.families.wrappers import CURE, HAZARD, MIXTURE
 from lbsurv.model.build import as_mapping
 from lbsurv.model.variants import USUAL_FRAILTY, Variant
 from lbsurv.search.shrinking import read_strength
@@ -61,6 +62,15 @@ def declared_weights(cov_type: str) -> Declared:
     return "frequencies" if cov_type == NONROBUST else "sampling"
 
 
+def _key_of_formula(family: Family, name: str) -> str:
+    """Return the regression's name for a parameter that is to have a formula.
+
+    A Weibull's shape is 1 / sigma, so a formula for the log of either is the same model.
+    """
+    is_sigma = name == family.sigma_source or (name, family.name) == ("sdlog", "lognormal")
+    return SIGMA if is_sigma and name not in family.shapes and SIGMA in family.shapes else name
+
+
 @dataclass(frozen=True)
 class Options:
     """The fields up to `n_jobs` are the arguments of `lbsurv.fit` and its like, as they were given.
@@ -97,6 +107,17 @@ class Options:
     short_search: bool = False
     # What multiplies the model's weight in an average.
     prior: float = 1.0
+
+    def __post_init__(self) -> None:
+        # flexsurv's one name stands for two of our arguments.
+        if isinstance(self.family, str) and plain_name(self.family) == WEIBULL_PH:
+            if self.effect not in (None, HAZARD):
+                raise InputError(
+                    f"{self.family!r} means effect='hazard'. For effect={self.effect!r}, write "
+                    "family='weibull'."
+                )
+            object.__setattr__(self, "family", "weibull")
+            object.__setattr__(self, "effect", HAZARD)
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -143,9 +164,13 @@ class Options:
     @cached_property
     def formulas(self) -> dict[str, str]:
         """The formulas beside the main one, by the parameter that each acts on."""
-        prefix = f"{catalogue.get(self.family).name}."
-        given = as_mapping("ancillary", self.ancillary)
-        formulas = {str(key).removeprefix(prefix): text for key, text in given.items()}
+        family = catalogue.get(self.family)
+        formulas = {}
+        for name, text in as_mapping("ancillary", self.ancillary).items():
+            key = _key_of_formula(family, str(name).removeprefix(f"{family.name}."))
+            if key in formulas:
+                raise InputError(f"{key} has two formulas, one under the name {name!r}; keep one.")
+            formulas[key] = text
         if not self._has_cure:
             return formulas
         if CURE in formulas:

@@ -9,9 +9,10 @@ from helpers import ROOT
 
 # Each may import only from those before it.
 LAYERS = (
-    "caching notes errors files policy kernel numerics row_errors arguments parallel plots "
-    "datasets families argument_types formula design model search fitting simulation inference "
-    "prediction diagnostics storage selection states reliability reporting results api sklearn"
+    "caching notes peer_arguments errors files policy kernel numerics row_errors arguments "
+    "parallel plots datasets families argument_types formula design model search fitting "
+    "simulation inference prediction diagnostics storage selection states reliability "
+    "reporting results api sklearn"
 )
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
