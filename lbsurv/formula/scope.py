@@ -104,6 +104,15 @@ def _is_attribute_of_column(name: str, columns: Collection[str]) -> bool:
     return column in columns and hasattr(pd.Series, attributes.partition(".")[0])
 
 
+def _with_attributes(reference: Reference, term: Expression) -> str:
+    """Return a name with the attributes that follow it, such as start.dt.year, but no method."""
+    if reference.use != "receiver" or reference.local or reference.identifier != reference.name:
+        return reference.name
+    pattern = rf"(?<![\w.]){re.escape(reference.name)}(\.\w+\b(?!\())+"
+    match = re.search(pattern, term.source)
+    return match.group() if match else reference.name
+
+
 def _takes_callers_function(
     reference: Reference, term: Expression, surroundings: Mapping[str, Any]
 ) -> bool:
@@ -133,7 +142,11 @@ def _takes_callers_variable(
     A name that is a whole term, or is in Q(), must be a column. An unknown name is an error.
     """
     name = reference.name
+    # In log(ph.ecgo) the mistake is in all of ph.ecgo, whether or not ph is a column.
+    dotted = _with_attributes(reference, term)
     if column_for(name, columns) is not None:
+        if dotted != name and not hasattr(pd.Series, dotted.split(".")[1]):
+            raise unknown("column", dotted, columns)
         return False
     if reference.use == "term" and _is_attribute_of_column(name, columns):
         raise InputError(f"There is no column {name!r}. To compute it, write I({name}).")
@@ -142,9 +155,7 @@ def _takes_callers_variable(
     if name in surroundings:
         return name not in KNOWN_NAMES or surroundings[name] is not KNOWN_NAMES[name]
     if not (reference.local or name in KNOWN_NAMES or name in _TYPES):
-        # In log(ph.ecgo) the mistake is in all of ph.ecgo, and not in ph.
-        dotted = re.search(rf"(?<![\w.]){re.escape(name)}(\.\w+\b(?!\s*\())+", term.text)
-        raise unknown("column", dotted.group() if dotted else name, columns)
+        raise unknown("column", dotted, columns)
     return False
 
 

@@ -49,8 +49,8 @@ class PenalisedTerm:
         if has_option or not arguments or smooths_several:
             takes = "one covariate, as in s(age)" if kind == SMOOTH else "covariates, or '.'"
             raise InputError(
-                f"Cannot read {shortened(text)!r}: {kind}() takes {takes}. It has no options, "
-                f"since the data choose the penalty.{_without_options(kind, arguments)}"
+                f"Cannot read {shortened(text)!r}: {kind}() takes {takes}. It has no options: "
+                f"the data choose the penalty, and no term takes a set one.{_without_options(kind, arguments)}"
             )
         if kind == SMOOTH:
             return cls(text, kind, [Expression.parse(arguments[0], reading)])

@@ -51,6 +51,8 @@ def ns(
             raise ValueError("two of its knots coincide. Lower df, or give knots=")
         _state["options"] = {"knots": knots, "lower_bound": ends[0], "upper_bound": ends[1]}
         _state["basis"] = {}
+    if not len(_state["options"]["knots"]):
+        return x  # With no inner knot the spline is a line, which cr() cannot make.
     return TRANSFORMS["cr"](x, **_state["options"], constraints="center", _state=_state["basis"])
 
 

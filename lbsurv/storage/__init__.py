@@ -17,16 +17,18 @@ from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.cautions import summary_notes
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.formula.budget import NeedsTrust, capped_by
+from lbsurv.formula.reading import WITH_R_SYNTAX
 from lbsurv.formula.scope import callers_variables
 from lbsurv.inference.intervals import has_adjustments
 from lbsurv.notes import Note
 from lbsurv.storage.document import NeedsArgument, from_document, kind_of_weights, to_document
+from lbsurv.storage.formula_rules import oldest_rules
 from lbsurv.storage.saved_notes import is_plain
 from lbsurv.storage.several_fits import read_average, write_average
 from lbsurv.storage.state_models import StateRecord, read_states, write_states
 
 FORMAT = "lbsurv-fit"
-VERSION = 9
+VERSION = 10
 # The first version that holds each feature.
 _OLDEST_WRITTEN = 2
 _WITH_CLUSTERS = 5
@@ -98,6 +100,8 @@ def _oldest_version(saved: FittedModel | StateRecord, document: Mapping[str, Any
     """Return the oldest version of the format that holds everything in the document."""
     fits = saved.fits if isinstance(saved, StateRecord) else [saved]
     members = [member for fit in fits for _, member in fit.members]
+    if any(oldest_rules(fit.design) == WITH_R_SYNTAX for fit in fits):
+        return WITH_R_SYNTAX
     if any(kind_of_weights(member) for member in members):
         return _WITH_KIND_OF_WEIGHTS
     if not all(is_plain(note) for note in _notes_in(saved)):

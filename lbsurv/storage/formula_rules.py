@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from lbsurv.design.design import Design, Specification
 from lbsurv.errors import InputError, shortened, warn
-from lbsurv.formula.expressions import Expression
+from lbsurv.formula.expressions import Expression, call_name
 from lbsurv.formula.reading import WITH_R_SYNTAX
 
 # The format version from which s, ridge and auto are terms.
@@ -22,10 +22,29 @@ def _under_rules(specification: Specification, rules: int) -> list[Expression] |
         return None
 
 
+def _operands_of_logic(node: ast.AST) -> list[ast.expr]:
+    """Return the operands if the node is an &, a | or a ~, and otherwise none."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+        return [node.left, node.right]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+        return [node.operand]
+    return []
+
+
 def _has_logic(expression: Expression) -> bool:
-    """Return whether it has an operator that acts on numbers as logic, and once did as bits."""
-    operators = ast.BitAnd | ast.BitOr | ast.Invert
-    return any(isinstance(node, operators) for node in ast.walk(expression.tree))
+    return any(map(_operands_of_logic, ast.walk(expression.tree)))
+
+
+def _is_true_or_false(node: ast.expr) -> bool:
+    if isinstance(node, ast.Call):
+        return call_name(node) in ("isin", "between", "isna", "notna", "isnull", "notnull")
+    return isinstance(node, ast.Compare) or bool(_operands_of_logic(node))
+
+
+def _may_have_logic_on_numbers(expression: Expression) -> bool:
+    """Earlier rules apply &, | and ~ to the bits of a number."""
+    operands = (each for node in ast.walk(expression.tree) for each in _operands_of_logic(node))
+    return not all(map(_is_true_or_false, operands))
 
 
 def _needs_r_syntax(specification: Specification) -> bool:
@@ -35,7 +54,7 @@ def _needs_r_syntax(specification: Specification) -> bool:
     earlier = _under_rules(specification, WITH_R_SYNTAX - 1) or []
     if [each.source for each in earlier] != [each.source for each in expressions]:
         return True
-    return any(_has_logic(each) or "ns" in each.calls for each in expressions)
+    return any(_may_have_logic_on_numbers(each) or "ns" in each.calls for each in expressions)
 
 
 def oldest_rules(design: Design) -> int:
