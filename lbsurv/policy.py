@@ -132,6 +132,10 @@ EFFECT_PERIOD_SHARE = 0.9
 
 # A covariate of auto() gives the outcome away if its adjusted R squared is above this.
 OUTCOME_GIVEN_AWAY = 0.9
+# Temperatures that all lie above this, which in kelvin is -40 Celsius, may well be in kelvin.
+LEAST_LIKELY_KELVIN = 233.0
+# A new temperature that lies so many degrees outside the fitted ones may be in the other unit.
+FAR_TEMPERATURE = 100.0
 # A background hazard that explains a smaller share of the deaths is likely in another unit.
 LEAST_EXPECTED_SHARE = 0.01
 # A discount by more than e to this power over the data's span is likely in another unit.

@@ -24,11 +24,14 @@ from lbsurv.argument_types import (
     ParameterValues,
     Time,
 )
+from lbsurv.design.columns import kind_of, normalise
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, column_of, unused_name, with_arrays_as_columns
 from lbsurv.design.outcomes import weights_in
-from lbsurv.errors import InputError, gives_advice, warn, warnings_opening_with
+from lbsurv.design.response import Response
+from lbsurv.errors import DataWarning, InputError, gives_advice, listed, warn, warnings_opening_with
 from lbsurv.fitting.options import Options
+from lbsurv.formula.scope import callers_variables, reading_for
 from lbsurv.formula.tokens import has_dot, split_formula
 from lbsurv.numerics.autodiff import Array
 from lbsurv.results import Results
@@ -187,6 +190,48 @@ def _check_separable(options: Options) -> None:
         )
 
 
+def _with_causes_as_events(formula: str, table: pd.DataFrame, cause_name: str) -> str:
+    """Return the formula with `status != 0` for an event that holds the causes' own codes.
+
+    There 0 is censoring, and 1 and 2 are two causes, not R's codes for censoring and failure.
+    """
+    left, right = split_formula(formula)
+    response = Response.parse(left, reading_for(table.columns, callers_variables()))
+    event = response.parts.get("event")
+    if event is None or response.kind == "interval2" or event.text not in table.columns:
+        return formula
+    codes = normalise(column_of(table, event.text).astype(object), event.text)
+    causes = normalise(column_of(table, cause_name).astype(object), cause_name)
+    if kind_of(codes) not in "if" or kind_of(causes) not in "if":
+        return formula
+    is_failure = (codes > 0).fillna(False)
+    is_the_cause = (codes == causes).fillna(False)[is_failure].all()
+    if not is_the_cause or codes[is_failure].nunique() < 2 or codes.min() < 0:
+        return formula
+    if codes.min() > 0:
+        warn(
+            f"{event.text} holds the causes {listed(np.unique(codes.dropna()))} and no 0, so every "
+            f"unit is taken to have failed. If one code is censoring, write the event as "
+            f"{event.code} != ..., with that code; if none is, {event.code} > 0 says so.",
+            DataWarning,
+        )
+    codes_of_parts = {role: part.code for role, part in response.parts.items()}
+    return f"{response.written(codes_of_parts | {'event': f'{event.code} != 0'})} ~{right}"
+
+
+def _warn_of_one_cause(design: Design, causes: Mapping[Any, Array], given: pd.Series) -> None:
+    """Warn if reading 1 as R's code for censoring has left one of two causes."""
+    is_read_as_in_r = any(note.code == "event_codes" for note in design.notes)
+    if is_read_as_in_r and len(causes) == 1 and given.nunique() == 2:
+        event = design.specification.response.parts["event"]
+        warn(
+            f"The 1s of {event.text} are taken as censored, as in R, which leaves the one cause "
+            f"{next(iter(causes))!r}. If they are failures too, write the event as "
+            f"{event.code} > 0.",
+            DataWarning,
+        )
+
+
 def _design_of_all_causes(formula: str, table: pd.DataFrame, options: Options) -> Design:
     """Return the design for a failure of any cause, which settles the rows that all fits use."""
     # Without an id, so that each row keeps its place. As clusters, the ids still excuse late entry.
@@ -256,7 +301,8 @@ def fit_modes(
     Parameters
     ----------
     formula, data
-        As in `fit`. The event marks a failure of any cause. Times may be rounded, or be intervals.
+        As in `fit`. The event marks a failure of any cause; it may be the column of causes itself,
+        with 0 for censoring. Times may be rounded, or be intervals.
         The covariates must be named, since a `.` would take in the cause.
     cause : str or array
         The column with each failure's cause. For other units it is missing, or has its own label.
@@ -328,9 +374,15 @@ def fit_modes(
     options = replace(options, **column_names)
     if not table.index.is_unique:
         table = table.reset_index(drop=True)
+    formula = _with_causes_as_events(formula, table, cause_name)
     design = _design_of_all_causes(formula, table, options)
     table = table.loc[design.frame.index]
     causes = read_causes(design, column_of(table, cause_name), cause_name)
+
+    _warn_of_one_cause(design, causes, column_of(table, cause_name))
+    if design.specification.response.kind not in ("right", "counting"):
+        # The causes' data will hold intervals, in which the rounding has been done.
+        options = replace(options, resolution=None)
 
     family_of_cause = by_key("family", family, causes, "cause")
     fit_causes = partial(_fit_causes, right_side, family_of_cause, families, options)

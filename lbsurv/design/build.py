@@ -22,12 +22,13 @@ from lbsurv.design.design import SERVICE_COLUMNS, Design, Specification
 from lbsurv.design.encoder import Encoder
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.events import doubts_on_codes
-from lbsurv.design.frames import column_of
 from lbsurv.design.histories import doubts_on_histories, with_history
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps, rows_to_keep, selective_loss
 from lbsurv.design.response import Times, both_ends_missing, never_observed, outcomes, read_response
 from lbsurv.design.subjects import Episodes, count_chained
+from lbsurv.design.temperatures import doubts_on_fitted
+from lbsurv.design.used_columns import read_frame
 from lbsurv.design.weights import Weights
 from lbsurv.errors import DataWarning, InputError, advice, check_choice, unknown, warn
 from lbsurv.families.exposure import CUMULATIVE
@@ -41,58 +42,6 @@ from lbsurv.row_errors import refuse
 
 # The uses of a column in a formula that treat its values as labels.
 _AS_LABELS = {"factor", "compared", "receiver"}
-
-
-def _check_text(column: pd.Series, name: str, uses: set[str], in_response: bool) -> list[Note]:
-    """Refuse text that a term would silently misread. Methods and functions may still mend it."""
-    if columns.kind_of(column) != "O" or not uses & {"term", "factor", "compared", "value"}:
-        return []
-    labels = columns.as_labels(column, name)
-    columns.check_labels_differ(labels, name, ignore_case=in_response)
-    as_number = uses & {"term", "value"} and column.dtype == object and not in_response
-    as_factor = "value" not in uses
-    if as_number and columns.check_not_numbers_as_text(labels, name, as_factor=as_factor):
-        return [Note("digits_as_text", f"{name} holds digits as text and is taken as a factor.")]
-    return []
-
-
-def _identifiers(column: pd.Series, name: str, keep_labels: bool) -> pd.Series:
-    """Return a column of subjects, clusters or groups, which may hold any hashable labels.
-
-    Without `keep_labels`, the labels are replaced by numeric codes.
-    """
-    column = columns.normalise(column, name)
-    absent = columns.is_missing(column)
-    if not keep_labels:
-        return pd.Series(np.where(absent, np.nan, pd.factorize(column)[0]), column.index)
-    if column.dtype == object:
-        return column.map(str).mask(absent).astype(object)
-    return column
-
-
-def _read_frame(
-    specification: Specification, table: pd.DataFrame, scope: Scope
-) -> tuple[pd.DataFrame, list[Note]]:
-    """Return the columns that the model uses, normalised and checked, and notes on their text."""
-    uses = scope.uses(specification.expressions, table.columns)
-    in_response = scope.uses(specification.response.parts.values(), table.columns)
-    numeric = [specification.weights, specification.background, specification.right_truncation]
-    names = [*uses, *filter(None, numeric), *(n for n in SERVICE_COLUMNS if n in table)]
-    read = {name: columns.normalise(column_of(table, name), name) for name in names}
-    notes = []
-    for name in uses:
-        notes += _check_text(read[name], name, uses[name], in_response=name in in_response)
-
-    frailty = specification.frailty
-    labelled = (specification.id, frailty)
-    for key in (*labelled, specification.groups):
-        if key is not None and key not in read:
-            read[key] = _identifiers(column_of(table, key), key, keep_labels=key in labelled)
-    if frailty is not None:
-        what = f"The cluster {frailty!r} is missing"
-        remedy = "Drop those rows, or give each a cluster of its own."
-        refuse(table.index, columns.is_missing(read[frailty]), what, remedy)
-    return columns.frame_of(read, table.index), notes
 
 
 def read_weights(frame: pd.DataFrame, name: str | None) -> Array:
@@ -334,6 +283,9 @@ def design_of(
     budget.spend(len(frame) * 10 * budget.STORED_CELL + 20 * budget.PANDAS_CALL, "data")
 
     times = read_response(response, Evaluator(frame, scope), specification.resolution, notes)
+    if specification.resolution is not None and not (times.lower == times.upper).any():
+        idle = "resolution= has no effect, since no failure has an exact time."
+        doubts.append(Note("idle_argument", idle, remedy="Leave it out.", audience="analyst"))
     if event := response.parts.get("event"):
         doubts += doubts_on_codes(notes, event.text, event.code)
     _check_clusters(specification, frame, times)
@@ -374,6 +326,7 @@ def design_of(
     for encoder in encoders.values():
         notes += encoder.notes
         doubts += _doubts_on_operators(encoder)
+        doubts += doubts_on_fitted(encoder.temperatures)
     doubts += doubts_on_background(lifetimes, specification.background)
 
     design = Design(
@@ -416,7 +369,7 @@ def build_design(
     scope = Scope().resolved(specification.expressions, table.columns, surroundings)
     scope.check_no_rows(len(table))
     _check_removed_columns(specification, table)
-    frame, notes = _read_frame(specification, table, scope)
+    frame, notes, column_doubts = read_frame(specification, table, scope)
     gaps = _find_gaps(specification, frame, scope)
     kept, left_out = _choose_rows(specification, gaps, missing)
     try:
@@ -425,7 +378,7 @@ def build_design(
         if not gaps.by_source:
             raise
         raise InputError(sentences(str(error), text_of(left_out))) from error
-    warnings = [*left_out, *gaps.doubts, *doubts, *doubts_on_covariates(design)]
+    warnings = [*left_out, *column_doubts, *gaps.doubts, *doubts, *doubts_on_covariates(design)]
     for message in warnings:
         warn(message, DataWarning)
     notes += [

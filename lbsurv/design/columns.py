@@ -14,6 +14,7 @@ import pandas as pd
 from pandas.api import types
 
 from lbsurv.errors import InputError, listed
+from lbsurv.formula.tokens import written
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
 
@@ -23,6 +24,8 @@ _CODE = re.compile(r"\d+")
 _MOST_CODES = 12
 # Text of this many characters is not matched against the patterns for numbers.
 _LONGEST_NUMBER = 60
+# From here on, floats no longer hold every whole number.
+_EXACT_IN_FLOATS = 2**53
 # The types that need no normalising. They are compared by identity, which is fast.
 _PLAIN_TYPES = {id(np.dtype(kind)) for kind in (np.float64, np.int64, bool)}
 
@@ -94,6 +97,24 @@ def _from_numbers(column: pd.Series) -> pd.Series:
     return pd.Series(values, column.index, copy=False)
 
 
+def _is_whole(value: Any) -> bool:
+    """Return whether it is an integer, or a decimal that equals one and is not absurdly large."""
+    if isinstance(value, decimal.Decimal):
+        is_moderate = value.is_finite() and value.adjusted() < _LONGEST_NUMBER
+        return is_moderate and value == value.to_integral_value()
+    return isinstance(value, numbers.Integral)
+
+
+def _from_object_numbers(column: pd.Series, distinct: Array) -> pd.Series:
+    """Return Python's numbers as floats, or as int64 if only that holds them exactly."""
+    if len(distinct) and all(map(_is_whole, distinct)):
+        largest = max(abs(int(value)) for value in distinct)
+        if _EXACT_IN_FLOATS <= largest < 2**63:
+            exact = [None if pd.isna(value) else int(value) for value in column]
+            return _from_numbers(pd.Series(pd.array(exact, "Int64"), column.index))
+    return column.astype(float)
+
+
 def _from_objects(column: pd.Series, name: str) -> pd.Series:
     """Return a column of Python objects in the type that its values share, or else as objects."""
     codes, distinct = _distinct(column, name)
@@ -108,7 +129,7 @@ def _from_objects(column: pd.Series, name: str) -> pd.Series:
         if inferred in ("boolean", "integer") and all(abs(value) < 2**63 for value in filled):
             return _from_numbers(present.astype("boolean" if inferred == "boolean" else "Int64"))
         if all(map(_is_number, filled)):
-            return present.astype(float)
+            return _from_object_numbers(present, filled)
         if inferred in ("timedelta", "timedelta64"):
             return pd.to_timedelta(present)
         if inferred in ("datetime", "datetime64", "date"):
@@ -146,6 +167,38 @@ def normalise(column: pd.Series, name: str) -> pd.Series:
     if kind in "mM" and not isinstance(dtype, pd.SparseDtype):
         return column.copy()
     return _from_objects(column, name)
+
+
+def _is_lost_in_float(value: Any) -> bool:
+    """Return whether the float of this number may also be that of another label."""
+    if _is_whole(value):
+        return bool(abs(value) >= _EXACT_IN_FLOATS)
+    return isinstance(value, decimal.Decimal) and decimal.Decimal(repr(float(value))) != value
+
+
+def normalise_labels(column: pd.Series, name: str) -> pd.Series:
+    """Act as `normalise`, for a column that names things, such as subjects, clusters or causes.
+
+    Numbers that floats would round, such as ids of 20 digits, stay exact, as categories.
+    """
+    normalised = normalise(column, name)
+    if kind_of(normalised) != "f" or kind_of(column) == "f":
+        return normalised
+    given = column.astype(object).where(normalised.notna().to_numpy(), None)
+    codes, distinct = _distinct(given, name)
+    if not any(map(_is_lost_in_float, distinct)):
+        return normalised
+    exact = np.array([int(value) if _is_whole(value) else value for value in distinct], object)
+    labels = pd.Categorical.from_codes(codes, pd.Index(exact, dtype=object))
+    return pd.Series(labels.reorder_categories(pd.Index(sorted(exact), dtype=object)), column.index)
+
+
+def are_rounded_labels(column: pd.Series) -> bool:
+    """Return whether these are floats so large that neighbouring whole numbers have merged."""
+    if kind_of(column) != "f":
+        return False
+    values = column.to_numpy()
+    return bool((np.spacing(np.abs(values[np.isfinite(values)])) > 1).any())
 
 
 def in_general_type(column: pd.Series) -> pd.Series:
@@ -217,7 +270,7 @@ def check_not_numbers_as_text(labels: pd.Series, name: str, as_factor: bool) -> 
         rows,
         f"Column {name!r} holds numbers written as text, such as {texts[codes[rows][0]]!r}",
         "Convert it with pd.to_numeric, after removing stray spaces and replacing decimal commas "
-        f"(read_csv takes decimal=','). If it is a factor, write C({name}).",
+        f"(read_csv takes decimal=','). If it is a factor, write C({written(name)}).",
     )
     return False
 
@@ -290,10 +343,10 @@ def _like_fitted_numbers(new: pd.Series, fitted: pd.Series, name: str) -> pd.Ser
 
 def like_fitted(column: pd.Series, fitted: pd.Series, name: str) -> pd.Series:
     """Return a column of new data in the type that the fit saw, so that terms mean the same."""
+    if is_categorical(fitted):
+        return in_categories(normalise_labels(column, name), fitted.dtype, f"Column {name!r}")
     new = normalise(column, name)
     kind = kind_of(fitted)
-    if is_categorical(fitted):
-        return in_categories(new, fitted.dtype, f"Column {name!r}")
     if is_categorical(new):
         new = normalise(new.astype(object), name)
     if new.isna().all():

@@ -75,7 +75,7 @@ def _leaked_outcome(part: Part, matrix: Array, outcomes: Array, weight: Array) -
             "leaked_outcome",
             f"{part.label!r} all but gives away {what}.",
             remedy="If it was not known at the start of follow-up, leave it out, as "
-            f"in auto(. - {part.label}).",
+            f"in auto(. - {part.covariate.code}).",
             audience="readers",
         )
         return [note]

@@ -248,7 +248,7 @@ class Design:
             known = list(fitted.dropna().unique())
             columns.check_seen(columns.normalise(new, name), known, f"Column {name!r}")
         if columns.is_categorical(fitted) and name in self._takes_new_levels:
-            return columns.normalise(new, name)
+            return columns.normalise_labels(new, name)
         return columns.like_fitted(new, fitted, name)
 
     def encode(self, newdata: Any) -> tuple[Covariates, Array, pd.Index]:

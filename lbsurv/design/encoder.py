@@ -23,6 +23,7 @@ from lbsurv.design.evaluation import Evaluator, States
 from lbsurv.design.factors import ComputedFactor, value_of, with_float_labels
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.parts import Factor, Part, learn_part, read_covariate
+from lbsurv.design.temperatures import Ranges, doubts_on_new, temperature_ranges
 from lbsurv.design.weights import Weights
 from lbsurv.errors import InputError, listed, pass_on_interruption, shortened
 from lbsurv.formula import budget
@@ -127,6 +128,7 @@ class Encoder:
     columns: list[str] = field(default_factory=list)
     term_columns: dict[str, list[int]] = field(default_factory=dict)
     parts: list[Part] = field(default_factory=list)
+    temperatures: Ranges = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -157,6 +159,7 @@ class Encoder:
         _check_size(terms, values, len(frame))
         encoder, matrix, offset = encoder._build(values, evaluator)
         encoder = encoder._learn_parts(evaluator, lifetimes, weights)
+        encoder = replace(encoder, temperatures=temperature_ranges(terms, evaluator))
         return encoder, encoder._with_parts(matrix, evaluator), offset
 
     def _record_levels(
@@ -237,11 +240,13 @@ class Encoder:
         return np.vstack([plain.T, *(matrix.T for matrix in matrices)]).T
 
     def doubts_about(self, frame: pd.DataFrame, scope: Scope) -> list[Note]:
-        """Return notes on new rows that have an unseen level of a penalised factor."""
+        """Return notes on new rows with an unseen level of a penalised factor, or a far
+        temperature."""
         evaluator = Evaluator(frame, scope)
         factors = [part for part in self.parts if isinstance(part, Factor)]
         doubts = [part.doubt_about(self.read(part, evaluator)) for part in factors]
-        return [doubt for doubt in doubts if doubt]
+        ranges = temperature_ranges(self.terms, evaluator)
+        return [*filter(None, doubts), *doubts_on_new(ranges, self.temperatures)]
 
     def read(self, part: Part, evaluator: Evaluator) -> pd.Series:
         """Return a part's covariate on the evaluator's rows, with transforms as they were

@@ -32,7 +32,16 @@ def _from_foreign(column: nw.Series[Any]) -> Any:
 
 def _whole_numbers(arrow_type: Any) -> Any:
     """Return pandas's nullable integer type for an Arrow integer, and None for other types."""
+    if str(arrow_type) == "uint64":
+        return pd.UInt64Dtype()
     return pd.Int64Dtype() if str(arrow_type).removeprefix("u").startswith("int") else None
+
+
+def _without_rounding(values: Any) -> Any:
+    """Return a list with long whole numbers as objects. Beside a gap, pandas would round them."""
+    if any(type(value) is int and abs(value) >= 2**53 for value in values):
+        return np.array(values, object)
+    return values
 
 
 def as_series(values: Any) -> pd.Series:
@@ -44,9 +53,16 @@ def as_series(values: Any) -> pd.Series:
     foreign = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(foreign, nw.Series):
         return pd.Series(_from_foreign(foreign))
-    if isinstance(values, list) or hasattr(values, "dtype"):
-        return pd.Series(values)
-    return pd.Series(np.asarray(values))
+    if isinstance(values, list | tuple):
+        return pd.Series(_without_rounding(values))
+    return pd.Series(values if hasattr(values, "dtype") else np.asarray(values))
+
+
+def _as_column(values: Any) -> Any:
+    """Return an entry of a dict of columns in a form from which pandas loses nothing."""
+    if isinstance(values, np.ma.MaskedArray):
+        return as_series(values).array
+    return _without_rounding(values) if isinstance(values, list | tuple) else values
 
 
 def _as_pandas(data: Any, what: str) -> pd.DataFrame:
@@ -70,10 +86,7 @@ def _as_pandas(data: Any, what: str) -> pd.DataFrame:
         )
     try:
         scalars = all(np.ndim(column) == 0 for column in data.values())
-        flat = {
-            name: as_series(column).array if isinstance(column, np.ma.MaskedArray) else column
-            for name, column in data.items()
-        }
+        flat = {name: _as_column(column) for name, column in data.items()}
         return pd.DataFrame(flat, index=[0] if scalars else None)
     except (ValueError, TypeError) as error:
         sizes = listed(f"{name}: {len(v)}" for name, v in data.items() if hasattr(v, "__len__"))

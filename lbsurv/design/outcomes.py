@@ -118,7 +118,7 @@ def with_clusters_in(design: Design, table: pd.DataFrame, data: Lifetimes) -> Li
     def codes(name: str | None, otherwise: Array) -> Array:
         if name is None or name not in table.columns:
             return otherwise
-        labels = columns.normalise(column_of(table, name), name)
+        labels = columns.normalise_labels(column_of(table, name), name)
         refuse(table.index, columns.is_missing(labels), f"{name!r} is missing", "Fill it in.")
         return pd.factorize(labels)[0]
 

@@ -373,7 +373,7 @@ def learn_part(
     part = None if is_factor else smooth_part(term.text, covariate, _numbers(column, name), weight)
     if part is None:
         raise InputError(
-            f"{term.text} needs a number with at least three distinct values. Write {name} as a "
-            f"plain term, or as {RIDGE}({name}) to shrink its effect."
+            f"{term.text} needs a number with at least three distinct values. Write "
+            f"{covariate.code} as a plain term, or as {RIDGE}({covariate.code}) to shrink it."
         )
     return part

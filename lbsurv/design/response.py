@@ -1,6 +1,7 @@
 """The left side of a formula: `Surv(...)` as in R, checked and turned into lifetimes."""
 
 import ast
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -91,6 +92,15 @@ class Response:
             raise InputError(f"{left_side.text} has the wrong number of arguments. {_FORMS}")
         parts = {role: left_side.part(node) for role, node in zip(roles, arguments, strict=True)}
         return cls("interval2" if kind == "interval" else kind, parts)
+
+    def written(self, codes: Mapping[str, str]) -> str:
+        """Return a Surv(...) of this type, with the code given for each role."""
+        arguments = [codes[role] for role in self.parts]
+        if self.kind == "interval2" and "event" in self.parts:
+            arguments.append("type='interval'")
+        elif self.kind in ("left", "interval2"):
+            arguments.append(f"type={self.kind!r}")
+        return f"Surv({', '.join(arguments)})"
 
 
 def _check_no_origin(left_side: Expression, named: dict[str | None, ast.expr]) -> None:

@@ -8,7 +8,9 @@ import pandas as pd
 
 from lbsurv.design import columns
 from lbsurv.design.design import Design
+from lbsurv.design.frames import is_from_argument
 from lbsurv.fitting.fit import Fit, FittedModel
+from lbsurv.formula.tokens import written
 from lbsurv.inference.covariance import Covariance
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import group_equal_rows
@@ -24,9 +26,11 @@ _CUTS = np.linspace(0, 1, 41) ** 3
 def read_causes(design: Design, given: pd.Series, name: str) -> dict[Any, Array]:
     """Mark, for each cause, the design's rows that failed of it. `given` has those rows."""
     data = design.lifetimes
-    labels = columns.as_labels(columns.normalise(given, name), name)
+    labels = columns.as_labels(columns.normalise_labels(given, name), name)
     columns.check_labels_differ(labels, name, ignore_case=True)
-    remedy = f"Give every failure a cause, if only 'other'; or write Surv(time, {name}.notna())."
+    remedy = "Give every failure a cause, if only 'other'."
+    if not is_from_argument(name):
+        remedy += f" If those units did not fail, write the event as {written(name)}.notna()."
     refuse(
         given.index,
         data.event & labels.isna().to_numpy(),
