@@ -22,6 +22,7 @@ from lbsurv.peer_arguments import instead_of
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OPENING: ContextVar[str | None] = ContextVar("opening", default="")
+_REWORDING: ContextVar[Callable[[str], str]] = ContextVar("rewording", default=str)
 
 
 def _put_users_filters_first() -> None:
@@ -105,7 +106,8 @@ def outside_caller() -> tuple[FrameType | None, int]:
 def warn(message: Note | str, category: type[Warning] = FitWarning) -> None:
     """Issue a warning that points at the user's own line of code."""
     if (opening := _OPENING.get()) is not None:
-        warnings.warn(f"{opening}{message}", category, stacklevel=outside_caller()[1])
+        text = _REWORDING.get()(f"{opening}{message}")
+        warnings.warn(text, category, stacklevel=outside_caller()[1])
 
 
 @contextmanager
@@ -119,6 +121,19 @@ def warnings_opening_with(words: str | None) -> Iterator[None]:
         yield
     finally:
         _OPENING.reset(token)
+
+
+@contextmanager
+def messages_reworded(reword: Callable[[str], str]) -> Iterator[None]:
+    """Pass our warnings and input errors through a function, for a caller with other names."""
+    token = _REWORDING.set(reword)
+    try:
+        yield
+    except InputError as error:
+        error.args = (reword(str(error)),)
+        raise
+    finally:
+        _REWORDING.reset(token)
 
 
 def _package_frames(frame: FrameType | None) -> list[FrameType]:

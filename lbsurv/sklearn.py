@@ -3,13 +3,16 @@
 This module needs scikit-learn: `pip install "lbsurv[sklearn]"`.
 """
 
+import copy
+import re
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from lbsurv.errors import gives_advice
+from lbsurv.errors import gives_advice, messages_reworded
 
 try:
     from sklearn.base import BaseEstimator
@@ -69,8 +72,10 @@ class _Curves:
     Callers ask each row in turn for the same times, so a run of rows is predicted at once.
     """
 
-    def __init__(self, model: Any, frame: pd.DataFrame, which: str) -> None:
-        self._model = model
+    def __init__(
+        self, predict: Callable[[pd.DataFrame, str, Array], Array], frame: pd.DataFrame, which: str
+    ) -> None:
+        self._predict = predict
         self._frame = frame
         self._which = which
         # The times, rows and values of the last run, in one tuple so that they change together.
@@ -87,7 +92,7 @@ class _Curves:
             cap = _MOST_CELLS // max(len(times), 1)
             count = max(min(count, cap), 1)
             rows = range(row, row + count)
-            table = self._model.predict(self._frame[row : rows.stop], self._which, times).to_numpy()
+            table = self._predict(self._frame[row : rows.stop], self._which, times)
             self._last = times.copy(), rows, table
         return table[row - rows.start].copy()
 
@@ -208,6 +213,16 @@ class SurvivalRegressor(BaseEstimator):
         numbered = frame.reset_index(drop=True).set_axis(range(frame.shape[1]), axis=1)
         return numbered.add_prefix("x")
 
+    def _in_users_names(self, message: str) -> str:
+        """Return a message with the names of X's columns in place of x0, x1, and so on."""
+        names = getattr(self, "feature_names_in_", ())
+        by_number = {f"x{place}": name for place, name in enumerate(names)}
+        return re.sub(r"\bx\d+\b", lambda match: by_number.get(match[0], match[0]), message)
+
+    def _predicted(self, frame: pd.DataFrame, which: str, times: Array | float) -> Array:
+        with messages_reworded(self._in_users_names):
+            return self.result_.predict(frame, which, times).to_numpy(copy=True)
+
     def _independent_columns(self, frame: pd.DataFrame) -> list[str]:
         """Return the columns that are not collinear with earlier ones, and warn of the rest."""
         # Subtracting the first row makes a constant column exactly 0, which its mean might not.
@@ -231,9 +246,10 @@ class SurvivalRegressor(BaseEstimator):
             "seed": self.seed,
             "weights": weights,
         }
-        if self.family == "average":
-            return average(formula, frame, **options)
-        return fit(formula, frame, self.family, **options)
+        with messages_reworded(self._in_users_names):
+            if self.family == "average":
+                return average(formula, frame, **options)
+            return fit(formula, frame, self.family, **options)
 
     @gives_advice
     def fit(
@@ -302,7 +318,7 @@ class SurvivalRegressor(BaseEstimator):
         """
         frame = self._frame(X)
         with np.errstate(divide="ignore"):
-            cumhazard = self.result_.predict(frame, "cumhazard", self._late).to_numpy()[:, 0]
+            cumhazard = self._predicted(frame, "cumhazard", self._late)[:, 0]
             risk = np.log(cumhazard)
         # scikit-survival's metrics take only finite scores.
         return np.nan_to_num(risk, nan=np.nan)
@@ -310,10 +326,11 @@ class SurvivalRegressor(BaseEstimator):
     def _curves(self, X: Any, which: str, return_array: bool) -> Array:
         """Return each row's curve as a function, or as its values at `unique_times_`."""
         frame = self._frame(X)
-        values = self.result_.predict(frame, which, self.unique_times_).to_numpy(copy=True)
+        values = self._predicted(frame, which, self.unique_times_)
         if return_array:
             return values
-        shared = _Curves(self.result_, frame, which)
+        # A copy, so that the curves stay those of this fit if the estimator is fitted again.
+        shared = _Curves(copy.copy(self)._predicted, frame, which)
         curves = np.empty(len(frame), object)
         curves[:] = [_Curve(shared, i, self.unique_times_, row) for i, row in enumerate(values)]
         return curves
