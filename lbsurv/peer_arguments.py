@@ -125,6 +125,8 @@ def instead_of(given: Mapping[str, Any], accepted: Collection[str]) -> str:
             sentences.append(f"Did you mean {near[0]}= for {name}=?")
     if codes:
         sentences.insert(0, f"Write {', '.join(dict.fromkeys(codes))}.")
+    if _code(given.get("dist")) == "'gamma'" and "formula" in accepted:
+        sentences.append("Its covariates act on time, so their signs are opposite to flexsurv's.")
     if "knots" in given and "family" in accepted:
         sentences.append("Knots are times here, and not their logs.")
     return " ".join(sentences)

@@ -75,6 +75,8 @@ def fit(
     - `Surv(time, event, type="left")`: rows without the event failed at some time before `time`.
     - `Surv(lower, upper, type="interval2")`: the failure lies in (lower, upper]. Equal ends are an
       exact time. A lower end of 0 or NaN, or an upper end of inf or NaN, is open.
+    - `Surv(time, time2, code, type="interval")`: the same in R's codes. 0 is running at `time`, 1 a
+      failure at it, 2 one before it, and 3 one between the two times.
 
     An event is coded True or 1 for a failure, and False or 0 for censoring. R's coding is read too:
     in a column of 1s and 2s, 2 is a failure. For any other, write an expression such as
@@ -85,7 +87,8 @@ def fit(
     formula : str
         Such as "Surv(time, cens) ~ drug + C(site) + offset(z)". The right side has formulaic's
         operators and transforms. Besides, `s(x)` is a smooth effect, `ridge(a, b)` shrinks effects,
-        and `auto(.)` does both for all other columns as they come.
+        and `auto(.)` does both for all other columns as they come. Most of R's syntax is read too,
+        such as `factor(x)`, `%in%` and flexsurv's `sigma(drug)`.
     data : DataFrame or dict
         A pandas or polars frame, an Arrow table, or a dict of columns.
     family : str or Family, default "bpm"

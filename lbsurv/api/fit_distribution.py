@@ -13,7 +13,7 @@ from lbsurv.argument_types import Bounds, FamilyLike, NamedValues, Numbers, Time
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_series, with_arrays_as_columns
-from lbsurv.errors import InputError, check_choice, gives_advice, unknown
+from lbsurv.errors import DataWarning, InputError, check_choice, gives_advice, unknown, warn
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import Timed
@@ -25,6 +25,8 @@ from lbsurv.model.build import as_mapping, build_problem, is_fixed_at_zero
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.problem import Problem, keys_by_name
 from lbsurv.results import Results
+
+_USUAL_N_BOOT = 199
 
 
 def _checked(family: Family, argument: str, by_name: Any) -> dict[str, Any]:
@@ -93,7 +95,7 @@ def fit_distribution(
     bounds: Bounds | None = None,
     penalty: float = 0.0,
     cov_type: str | None = None,
-    n_boot: int = 199,
+    n_boot: int = _USUAL_N_BOOT,
     seed: int = 0,
     n_jobs: int | None = None,
 ) -> Results:
@@ -170,6 +172,12 @@ def fit_distribution(
     # A spline's regression parameters are its published ones already.
     options = replace(options, published=not problem.family.spline)
     if method == "mle":
+        if n_boot != _USUAL_N_BOOT:
+            warn(
+                "n_boot= has no effect, since only method='lse' takes its errors from a bootstrap. "
+                f"Ask the result for conf_int(method='bootstrap', n_boot={n_boot}).",
+                DataWarning,
+            )
         return Results._of(announce(solve(design, problem, options)))
     if entry is not None or resolution is not None or penalty or not problem.weights.are_counts:
         raise InputError(

@@ -37,8 +37,15 @@ def _called(token: Token, surroundings: Mapping[str, Any]) -> str:
     """Return the name that a token calls, unless it is a transform or the caller's own function."""
     name = token.text.partition("(")[0]
     is_call = token.kind == "python" and split_call(token.text.replace(".", "_")) is not None
-    is_taken = name in KNOWN_NAMES or callable(surroundings.get(name))
-    return name if is_call and not is_taken else ""
+    if not is_call or callable(surroundings.get(name)):
+        return ""
+    if name == "Q":
+        # Q('a b') quotes a column's name, and Q(g) is the generalised gamma's parameter.
+        argument = "".join(_arguments(token)[:1])
+        is_column = re.fullmatch(r"[\w.]+|`.*`|(C|factor)\(.*|[\w.]+( ?[+*:] ?[\w.]+)+", argument)
+        first_name = re.split(r"\W", argument)[0]
+        return name if is_column and not isinstance(surroundings.get(first_name), str) else ""
+    return "" if name in KNOWN_NAMES else name
 
 
 def _arguments(token: Token) -> list[str]:
@@ -115,6 +122,11 @@ def _refuse_argument_terms(left: str, right: str, surroundings: Mapping[str, Any
     opening = f"{' and '.join(terms)} cannot be in the formula here."
     if not all(advice(argument, "It is there.", even_if_given=True) for argument, _, _ in rewrites):
         raise InputError(f"{opening} Leave that out, or use lbsurv.fit.")
+    if given := [argument for argument, _, _ in rewrites if not advice(argument, "It is unset.")]:
+        raise InputError(
+            f"The call has {given[0]}=, and {opening} Leave the term out, or make that argument "
+            "say the same."
+        )
     call = ", ".join([repr(f"{left.strip()} ~ {rest}"), *(code for _, code, _ in rewrites)])
     raise InputError(f"{opening} Write {call}. {' '.join(caveat for _, _, caveat in rewrites)}")
 
@@ -134,17 +146,11 @@ def _refuse_law_on_whole_line(formula: str, data: Any, family: Any) -> None:
     largest = values[np.isfinite(values)].max(initial=_LARGEST_EXPONENT)
     divisor = 10 ** math.ceil(math.log10(largest / _LARGEST_EXPONENT))
 
-    arguments = []
-    for role, part in response.parts.items():
-        code = part.code
-        if role in times and divisor > 1:
-            code = f"{code} / {divisor}" if part.is_column else f"({code}) / {divisor}"
-        arguments.append(f"exp({code})" if role in times else code)
-    if response.kind == "interval2" and "event" in response.parts:
-        arguments.append("type='interval'")
-    elif response.kind in ("left", "interval2"):
-        arguments.append(f"type={response.kind!r}")
-    rewritten = f"Surv({', '.join(arguments)}) ~ {right.strip()}"
+    codes = {role: part.code for role, part in response.parts.items()}
+    for role, part in times.items():
+        code = part.code if part.is_column or divisor == 1 else f"({part.code})"
+        codes[role] = f"exp({code} / {divisor})" if divisor > 1 else f"exp({code})"
+    rewritten = f"{response.written(codes)} ~ {right.strip()}"
     times_divisor = f", times {divisor}," if divisor > 1 else ""
     raise InputError(
         f"There is no family {family!r} here, since lifetimes are positive. For the same model, "

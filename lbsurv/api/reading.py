@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lbsurv.api.idle_arguments import warn_of_idle_arguments
 from lbsurv.arguments import read_positive
 from lbsurv.design.build import build_design
 from lbsurv.design.design import Design, Specification
@@ -76,7 +77,9 @@ def design_for(
         joins_rows_later=joins_rows_later,
         **column_names,
     )
-    return build_design(specification, table, surroundings, options.missing)
+    design = build_design(specification, table, surroundings, options.missing)
+    warn_of_idle_arguments(options, models)
+    return design
 
 
 def _label(name: str, arguments: Mapping[str, Any]) -> str:

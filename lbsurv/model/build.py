@@ -259,7 +259,7 @@ def build_problem(
         family,
         design.lifetimes,
         covariates,
-        penalty=float(penalty),
+        penalty=float(penalty) if family.generator_shapes else 0.0,
         weights=design.weights,
         subject=subject,
         means=means,
