@@ -50,7 +50,8 @@ class PenalisedTerm:
             takes = "one covariate, as in s(age)" if kind == SMOOTH else "covariates, or '.'"
             raise InputError(
                 f"Cannot read {shortened(text)!r}: {kind}() takes {takes}. It has no options: "
-                f"the data choose the penalty, and no term takes a set one.{_without_options(kind, arguments)}"
+                "the data choose the penalty, and no term takes a set one."
+                + _without_options(kind, arguments)
             )
         if kind == SMOOTH:
             return cls(text, kind, [Expression.parse(arguments[0], reading)])
