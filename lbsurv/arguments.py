@@ -1,16 +1,65 @@
-"""One reader for each kind of argument: numbers, times, and values that go with labelled rows."""
+"""One reader for each kind of argument: numbers, times, sizes, and values for labelled rows."""
 
 import datetime
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lbsurv.errors import DataWarning, InputError, listed, warn
+from lbsurv.errors import DataWarning, InputError, check_count, listed, warn
 from lbsurv.numerics.autodiff import Array
 
 _DAY = pd.Timedelta(days=1)
+
+
+class Cap(NamedTuple):
+    """The most of something that one call may ask for, and what to do about a call beyond it."""
+
+    most: int
+    counted: str
+    remedy: str
+
+    def check(self, sizes: dict[str, int]) -> None:
+        """Refuse a request whose sizes, by their names, multiply to more than the cap."""
+        # Python's integers do not overflow, as NumPy's would.
+        if math.prod(map(int, sizes.values())) <= self.most:
+            return
+        asked = " by ".join(f"{size:,} {name}" for name, size in sizes.items() if size != 1)
+        raise InputError(
+            f"This asks for {asked}, and the limit is {self.most:,} {self.counted}. {self.remedy}"
+        )
+
+    def check_count(self, name: str, value: int, least: int = 1) -> None:
+        """Refuse an argument that is not a whole number from `least` to the cap."""
+        check_count(name, value, least)
+        self.check({f"{self.counted} ({name})": value})
+
+
+# Each cap is checked before the memory is taken. A plain value takes about 25 bytes while it is
+# computed, one of a multi-state model 120, and one with an interval from 200 to 1,300.
+_IN_PARTS = "Ask for fewer, or make several calls with a part of them each."
+CELLS = Cap(250_000_000, "values in one call", _IN_PARTS)
+STATE_CELLS = Cap(50_000_000, "values of states in one call", _IN_PARTS)
+INTERVAL_CELLS = Cap(20_000_000, "values with intervals in one call", _IN_PARTS)
+# A population is summed in blocks, so this one bounds the time and not the memory.
+POPULATION_CELLS = Cap(10_000_000_000, "values to average in one call", _IN_PARTS)
+POINTS = Cap(1_000_000, "points in one call", _IN_PARTS)
+STATE_POINTS = Cap(100_000, "times for a model of several states", _IN_PARTS)
+SETTINGS = Cap(10_000, "settings or groups", "Ask for fewer.")
+DRAWS = Cap(10_000_000, "draws", "Ask for fewer.")
+REFITS = Cap(1_000_000, "refits", "Ask for fewer; some thousands are usually enough.")
+
+
+def size_of(values: Any) -> int:
+    """Return the number of values in an argument, without making an array of them."""
+    if isinstance(values, range):
+        # len() fails for a very long range.
+        return max(-((values.start - values.stop) // values.step), 0)
+    if isinstance(values, list | tuple):
+        return len(values) * size_of(values[0]) if values else 0
+    return math.prod(getattr(values, "shape", ()))
 
 
 def _number(value: Any, durations: bool) -> float:
@@ -52,6 +101,7 @@ def read_numbers(name: str, values: Any) -> Array:
 
     Here and in the other readers, `name` is the argument's name, for the error message.
     """
+    CELLS.check({f"values of {name}": size_of(values)})
     try:
         return _floats(values, durations=False)
     except (TypeError, ValueError) as error:
@@ -62,6 +112,7 @@ def read_numbers(name: str, values: Any) -> Array:
 
 def read_times(name: str, values: Any) -> Array:
     """Act as `read_numbers`, but also accept durations, which are counted in days."""
+    CELLS.check({f"values of {name}": size_of(values)})
     try:
         return _floats(values, durations=True)
     except (TypeError, ValueError) as error:
@@ -84,6 +135,12 @@ def flat_points(name: str, numbers: Array) -> Array:
             f"{name} must be one number or a flat list of numbers, none negative or missing."
         )
     return points
+
+
+def read_points(name: str, values: Any, is_time: bool = True, cap: Cap = POINTS) -> Array:
+    """Return the times, or else the probabilities, at which to predict, as a flat array."""
+    cap.check({f"values of {name}": size_of(values)})
+    return flat_points(name, read_times(name, values) if is_time else read_numbers(name, values))
 
 
 def read_positive(name: str, value: Any, is_time: bool = False) -> float:

@@ -1,5 +1,6 @@
 """The likelihood-ratio test between two results."""
 
+from lbsurv.arguments import REFITS
 from lbsurv.errors import InputError
 from lbsurv.inference.likelihood_ratio import LRTest, likelihood_ratio
 from lbsurv.results import Results
@@ -56,4 +57,6 @@ def lr_test(
     """
     if not (isinstance(first, Results) and isinstance(second, Results)):
         raise InputError("lr_test takes two results of lbsurv.fit or lbsurv.fit_distribution.")
+    if n_boot is not None:
+        REFITS.check_count("n_boot", n_boot, least=0)
     return likelihood_ratio(first._fit, second._fit, n_boot, seed, n_jobs)

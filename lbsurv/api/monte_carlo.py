@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from lbsurv.api.fit_distribution import printed_problem, sample_design
 from lbsurv.argument_types import FamilyLike, NamedValues
+from lbsurv.arguments import DRAWS, REFITS, size_of
 from lbsurv.errors import InputError, check_count, check_fraction
 from lbsurv.families import catalogue
 from lbsurv.families.distribution import Distribution, distribution
@@ -57,10 +58,11 @@ def _check_plan(
 ) -> None:
     """Refuse a study that cannot be run."""
     check_count("n_rep", n_rep)
+    REFITS.check({"sizes": len(sizes), "samples (n_rep)": n_rep})
     check_count("seed", seed, least=0)
     check_fraction("level", level)
     for size in sizes:
-        check_count("Each size", size, least=n_parameters)
+        DRAWS.check_count("Each size", size, least=n_parameters)
     if censoring != 0:
         check_fraction("censoring", censoring)
 
@@ -155,6 +157,7 @@ def monte_carlo(
     extra = [name for name in params if name not in names]
     if extra:
         raise InputError(f"{family.name} is fitted as printed, without {extra[0]!r}; leave it out.")
+    REFITS.check({"sizes": size_of(sizes)})
     distinct_sizes = list(dict.fromkeys(np.atleast_1d(sizes).tolist()))
     _check_plan(distinct_sizes, len(names), n_rep, censoring, level, seed)
 

@@ -5,12 +5,12 @@ import pandas as pd
 from scipy import ndimage, special
 
 from lbsurv.argument_types import Data, Time
-from lbsurv.arguments import read_positive
+from lbsurv.arguments import SETTINGS, read_positive
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.nonparametric import observed_survival, require_plain_lifetimes
 from lbsurv.diagnostics.scores import held_out_values, rows_with_outcomes
-from lbsurv.errors import InputError, check_count
+from lbsurv.errors import InputError
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 
@@ -46,7 +46,7 @@ def calibration(
 
     Return that time too. By default it is the median time of the events.
     """
-    check_count("groups", n_groups)
+    SETTINGS.check_count("groups", n_groups)
     covariates, data, _ = rows_with_outcomes(fit.first_events, newdata)
     require_plain_lifetimes(data, "Calibration")
     if data.late.any():

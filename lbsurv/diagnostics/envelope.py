@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from lbsurv.arguments import CELLS, REFITS
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.diagnostics.goodness import STATISTICS, cdf_distances, excess_failures, for_simulation
 from lbsurv.diagnostics.residuals import check_kind, prepared, residuals
@@ -244,7 +245,7 @@ def envelope(
 ) -> EnvelopeValues:
     """Compute Atkinson's envelope, and its global test, by a parametric bootstrap."""
     check_kind(kind, fit)
-    check_count("n_sim", n_sim, least=2)
+    REFITS.check_count("n_sim", n_sim, least=2)
     check_fraction("level", level)
     check_count("seed", seed, least=0)
     labels = fit.design.subject_index
@@ -261,6 +262,8 @@ def envelope(
             f"The band and the points are those of {len(labels)} random subjects. The p-value sets "
             "the misfit of all subjects against samples of that size."
         )
+
+    CELLS.check({"samples (n_sim)": n_sim, "residuals": min(fit.nobs, _MOST_RANKS)})
 
     # Residuals from a model's own samples hardly depend on which model it is.
     source = tested.abridged(_MEMBERS_SIMULATED)

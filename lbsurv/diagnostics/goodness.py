@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, special, stats
 
+from lbsurv.arguments import REFITS
 from lbsurv.design.risk_table import RiskTable
 from lbsurv.diagnostics.nonparametric import require_times
 from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
@@ -201,7 +202,7 @@ def goodness_of_fit(
     """Test the fit by a parametric bootstrap. Without `announce`, failed refits give no warning."""
     fit.require_all_causes("A distance between cdfs")
     require_times(fit.problem.lifetimes, "A distance between cdfs")
-    check_count("n_boot", n_boot, least=0)
+    REFITS.check_count("n_boot", n_boot, least=0)
     check_count("seed", seed, least=0)
     tested = for_simulation(fit)
     theta = tested.theta

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from lbsurv.arguments import read_numbers, read_times
+from lbsurv.arguments import CELLS, POINTS, read_numbers, read_times, size_of
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, check_choice, check_count
 from lbsurv.families import catalogue
@@ -23,6 +24,7 @@ from lbsurv.families.law import Law
 from lbsurv.families.wrappers import EFFECT
 from lbsurv.numerics.autodiff import Array, Value
 from lbsurv.numerics.quadrature import log_integral
+from lbsurv.numerics.tiles import slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,6 +41,9 @@ _TAIL_LOGITS = np.array(
 )
 # Turning points are sought between the quantiles 1e-10 and 1 - 1e-10.
 _SEARCHED_LOGIT = 23.0
+# A root takes about 200 bytes while it is sought, and an integral 30,000.
+_ROOTS_AT_ONCE = 1_000_000
+_INTEGRALS_AT_ONCE = 5000
 # The curves that can be plotted, and their titles.
 _CURVES = {"pdf": "Density", "survival": "Survival", "hazard": "Hazard"}
 # A hazard's shape, by its successive directions: -1 where it falls and 1 where it rises.
@@ -69,8 +74,18 @@ class _OrderStatistic:
         )
 
 
+def _in_blocks(function: Callable[[Array], Array], values: Array, at_once: int) -> Array:
+    """Apply a function of an array to so many values at a time, which bounds its memory."""
+    if values.size <= at_once:
+        return function(values)
+    flat = values.ravel()
+    blocks = [function(flat[part]) for part in slices(len(flat), at_once)]
+    return np.concatenate(blocks).reshape(values.shape)
+
+
 def _elementwise(function: Callable[[float], float], array: Array) -> FloatOrArray:
     """Apply a function of one number to each element. NaN stays NaN, and a scalar a scalar."""
+    POINTS.check({"integrals": array.size})
     results = [np.nan if np.isnan(value) else function(value) for value in array.ravel()]
     return np.reshape(results, array.shape)[()]
 
@@ -438,7 +453,8 @@ class Distribution:
 
     def _log_quantile(self, logit: ArrayLike) -> Array:
         """Return the log times at which the log odds of failure take these values."""
-        return self._curves.solve("logit", np.asarray(logit)) + self._location
+        solve = partial(self._curves.solve, "logit")
+        return _in_blocks(solve, np.asarray(logit), _ROOTS_AT_ONCE) + self._location
 
     @np.errstate(all="ignore")
     def _log_quantile_of_failures(self, logit: Array) -> Array:
@@ -544,6 +560,11 @@ class Distribution:
         generator: Any = np.random if random_state is None else random_state
         if not hasattr(generator, "logistic"):
             generator = np.random.default_rng(random_state)
+        if size is not None:
+            shape = np.array(size, object, ndmin=1).tolist()
+            for length in shape:
+                check_count("size", length, least=0)
+            CELLS.check({"draws (size)": math.prod(map(int, shape))})
         return np.exp(self._log_quantile(generator.logistic(size=size)))[()]
 
     def support(self) -> tuple[float, float]:
@@ -861,10 +882,11 @@ class Distribution:
             log_area = self._curves.log_survival_integral(start, np.full((1, 1), np.inf))[:, 0]
             return np.exp(log_area + self._location)
 
+        POINTS.check({"times": size_of(t)})
         t = read_times("t", t)
         life = self._evaluate(
             np.maximum(t, 0),
-            residual_life,
+            partial(_in_blocks, residual_life, at_once=_INTEGRALS_AT_ONCE),
             negative=np.nan,
             zero=self.mean,
             infinity=lambda: np.exp(-self._log_hazard_limit(upper=True)),

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from lbsurv.errors import InputError, check_choice, check_count, warn
+from lbsurv.arguments import REFITS
+from lbsurv.errors import InputError, check_choice, warn
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.problem import Problem
 from lbsurv.notes import Note
@@ -86,7 +87,7 @@ def bootstrap_draws(
     Cases are subjects, or whole clusters if the fit has any. Failed refits are left out.
     """
     check_choice("value for resample", resample, ("cases", "parametric"))
-    check_count("n_boot", n_boot, least=2)
+    REFITS.check_count("n_boot", n_boot, least=2)
     problem = fit.problem
     refitter = fit.refitter()
     if resample == "cases":

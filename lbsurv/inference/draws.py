@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from lbsurv.arguments import CELLS, DRAWS, REFITS
 from lbsurv.errors import InputError, advice, check_choice, check_count, warn
 from lbsurv.fitting.estimate import INTERIOR
 from lbsurv.fitting.fit import Fit
@@ -39,7 +40,8 @@ def _normal_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array
 
 def theta_draws(fit: Fit, count: int, seed: int, method: str = "auto") -> Array:
     """Return theta (count, k), from the normal law if that suits the fit or else the bootstrap."""
-    check_count("n", count)
+    DRAWS.check_count("n", count)
+    CELLS.check({"draws": count, "parameters": len(fit.theta)})
     check_count("seed", seed, least=0)
     check_choice("method", method, ("auto", "normal", "bootstrap"))
     if not fit.is_regular:
@@ -57,7 +59,9 @@ def theta_draws(fit: Fit, count: int, seed: int, method: str = "auto") -> Array:
     if method == "normal":
         return _normal_draws(fit, count, generator)
     # A few more than are needed, since a refit may fail.
-    draws = bootstrap_draws(fit, "cases", count + count // 10 + 5, seed, None, announce=False)
+    REFITS.check_count("n, for draws by the bootstrap", count)
+    n_boot = min(count + count // 10 + 5, REFITS.most)
+    draws = bootstrap_draws(fit, "cases", n_boot, seed, None, announce=False)
     return draws[np.arange(count) % len(draws)]
 
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from lbsurv.arguments import CELLS, REFITS
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, check_choice, check_fraction
 from lbsurv.fitting.fit import FittedModel
@@ -140,6 +141,11 @@ def with_bands(intervals: Intervals, estimand: Estimand, method: IntervalMethod)
     """Estimate under one fit, with limits by the default method, profile or bootstrap."""
     check_choice("method", method.name, _METHODS)
     fit = intervals.covariance.fit
+    if method.name == "bootstrap":
+        REFITS.check_count("n_boot", method.n_boot, least=2)
+        CELLS.check({"resamples": method.n_boot, **estimand.sizes})
+    elif fit.draws is not None:
+        CELLS.check({"resamples": len(fit.draws), **estimand.sizes})
     working = estimand.function(fit.theta)
     limits = Limits(estimand, fit, working, np.ones(1), [(intervals, estimand)])
     ends: Callable[[float], Array]

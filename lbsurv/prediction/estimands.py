@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.argument_types import Data, Times
-from lbsurv.arguments import aligned
+from lbsurv.arguments import CELLS, aligned
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.errors import InputError
 from lbsurv.families.curves import Curves
@@ -65,7 +65,13 @@ class Estimand:
     @classmethod
     def made_by(cls, build: Callable[..., Estimand], *rows: Rows) -> Estimand:
         """Call `build` on the rows, and record both so that it can be built again."""
-        return replace(build(*rows), source=(build, rows))
+        estimand = replace(build(*rows), source=(build, rows))
+        CELLS.check(estimand.sizes)
+        return estimand
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return self.request.sizes(len(self.index))
 
     def for_member(self, name: str) -> Estimand:
         """Return the same under one member of an average, without reading the rows again."""

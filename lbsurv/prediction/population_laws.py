@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 from scipy.special import logsumexp
 
+from lbsurv.arguments import CELLS
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION, Covariates
 from lbsurv.fitting.fit import FittedModel
@@ -244,6 +245,7 @@ class Population:
         values = []
         request = replace(request, tolerance=self.tolerance)
         if request.which == COUNT:
+            CELLS.check({"draws": len(thetas), **request.sizes(len(everyone))})
             return logsumexp(self.rows.computed(request, theta), -2, self.shares[:, None])
         for batch in slices(len(thetas), _ROWS_AT_ONCE // len(everyone)):
             parts = [

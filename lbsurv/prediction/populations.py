@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.argument_types import Data, Time
-from lbsurv.arguments import read_times
+from lbsurv.arguments import CELLS, POPULATION_CELLS, SETTINGS, read_times, size_of
 from lbsurv.design.columns import as_labels
 from lbsurv.design.design import Design
 from lbsurv.design.outcomes import counted_rows, weights_in
@@ -92,7 +92,10 @@ def levels_of(
         values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
         if len(values) > _MOST_DEFAULT_LEVELS:
             raise InputError(f"{variable!r} has {len(values)} values; choose some with values=.")
+    SETTINGS.check({f"values of {variable!r}": size_of(values)})
     index = pd.Index(list(values) if pd.api.types.is_list_like(values) else [values], name=variable)
+    n_covariates = len(design.covariate_names)
+    CELLS.check({"populations": len(index), "rows": len(frame), "covariates": n_covariates})
     if scenario.waning is not None:
         scenario = replace(scenario, reference={variable: index[0]})
     return [frame.assign(**{variable: value}) for value in index], index, scenario
@@ -211,6 +214,7 @@ def _of_populations(
     request: Request, index: pd.Index, weight: Array, contrast: str | None, *settings: Rows
 ) -> Estimand:
     fine = [Population.of(rows, np.bincount(rows.place, weight)) for rows in settings]
+    POPULATION_CELLS.check(request.sizes(sum(len(each.shares) for each in fine)))
     whole = Estimand(
         partial(_values, fine, request, None),
         np.array([rows.undetermined.any() for rows in settings]),

@@ -12,8 +12,9 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from lbsurv.arguments import CELLS, DRAWS, INTERVAL_CELLS
 from lbsurv.caching import cached_property
-from lbsurv.errors import InputError, check_count, check_fraction, warn
+from lbsurv.errors import InputError, check_count, check_fraction, warn, warnings_opening_with
 from lbsurv.fitting.averaged_fit import AveragedFit, heavy_members
 from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.covariance import Covariance
@@ -117,6 +118,7 @@ class ModelPredictor(ABC):
         return labelled(estimand.scale, working, estimand.request, estimand.index)
 
     def bands(self, estimand: Estimand, method: IntervalMethod | None = None) -> Estimates:
+        INTERVAL_CELLS.check(estimand.sizes)
         return self._bands(estimand, method or IntervalMethod())
 
     def estimates(self, question: Question, method: IntervalMethod) -> Estimates:
@@ -185,7 +187,11 @@ def _sample_among(
 
     The predictor's name goes in the `column`.
     """
-    check_count("n", n)
+    DRAWS.check_count("n", n)
+    n_parameters = max(
+        len(fit.theta) for each in predictors.values() for fit in each.model.fits.values()
+    )
+    CELLS.check({"draws": n, "parameters": n_parameters})
     check_count("seed", seed, least=0)
     picked = np.random.default_rng(seed).choice(pd.Index(list(predictors)), n, p=chances)
     parts = []
@@ -282,13 +288,18 @@ class PoolPredictor:
         return self.imputations[0].time_name
 
     def values(self, question: Question) -> pd.DataFrame | pd.Series:
-        values = []
+        total: Array | float = 0.0
         for predictor in self.imputations:
             estimand = predictor.warn_if_doubtful(question.estimand(predictor.model))
-            values.append(estimand.function(predictor.model.theta))
-        return labelled(estimand.scale, np.mean(values, 0), estimand.request, estimand.index)
+            total = total + estimand.function(predictor.model.theta)
+        mean = np.asarray(total) / len(self.imputations)
+        return labelled(estimand.scale, mean, estimand.request, estimand.index)
 
     def estimates(self, question: Question, method: IntervalMethod) -> Estimates:
+        # Every imputation's answer is kept, for limits at any level. Only its size is read here.
+        with warnings_opening_with(None):
+            sizes = question.estimand(self.imputations[0].model).sizes
+        INTERVAL_CELLS.check({"imputations": len(self.imputations), **sizes})
         parts = [predictor.estimates(question, method) for predictor in self.imputations]
         working = np.mean([part.working for part in parts], 0)
         return replace(parts[0], working=working, error=None, ends=partial(_pooled_ends, parts))

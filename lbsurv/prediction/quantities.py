@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from lbsurv.argument_types import Numbers, Times
-from lbsurv.arguments import flat_points, read_numbers, read_times
+from lbsurv.arguments import read_points
 from lbsurv.errors import InputError, check_choice
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quadrature import TOLERANCE
@@ -130,10 +130,10 @@ class Request:
                 others = "'quantile'" if name == "q" else ", ".join(map(repr, AT_TIMES))
                 raise InputError(f"which={which!r} {uses} {name}=, which goes with {others}.")
         if needed == "times":
-            return cls(which, flat_points("times", read_times("times", times)), "time")
+            return cls(which, read_points("times", times), "time")
         if needed is None:
             return cls(which, np.array([0.5 if which == "median" else np.inf]), None)
-        points = flat_points("q", read_numbers("q", q))
+        points = read_points("q", q, is_time=False)
         if (points > 1).any():
             raise InputError(f"q must lie in [0, 1], unlike {points[points > 1][0]:g}.")
         return cls(which, points, "q")
@@ -152,6 +152,11 @@ class Request:
             return EXPIT_SCALE.times(self.time_until(self.points))
         scales = {"survival": SURVIVAL_SCALE, "cdf": CDF_SCALE, "cure": SURVIVAL_SCALE}
         return scales.get(self.which, LOG_SCALE)
+
+    def sizes(self, n_rows: int) -> dict[str, int]:
+        """Return the sizes of the answer for so many rows, by the names that an error uses."""
+        name = "values of q" if self.axis == "q" else "times"
+        return {"rows": n_rows, name: self.points.shape[-1]}
 
     @property
     def cost(self) -> int:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lbsurv.arguments import by_parameter, read_numbers
+from lbsurv.arguments import CELLS, POPULATION_CELLS, by_parameter, read_numbers
 from lbsurv.errors import InputError, listed
 from lbsurv.fitting.fit import Fit
 from lbsurv.model.reported import Reported
@@ -59,10 +59,15 @@ def predicted_under(
     draws: list[Draws], estimand_of: Callable[[Fit], Estimand], labels: pd.Index | None
 ) -> pd.DataFrame | pd.Series:
     """Predict a row for each draw and subject. Without `labels`, there is just one draw."""
+    n_draws = sum(len(each.places) for each in draws)
     parts = []
     has_negative_hazard = np.zeros(1, bool)
     for fit, thetas, _ in draws:
         estimand = estimand_of(fit)
+        CELLS.check({"draws": n_draws, **estimand.sizes})
+        if estimand.rows is not None:
+            averaged = estimand.request.sizes(len(estimand.rows.given))
+            POPULATION_CELLS.check({"draws": n_draws, **averaged})
         is_negative = estimand.falls_under(thetas)
         parts.append(np.where(is_negative[..., None], np.nan, estimand.function(thetas)))
         has_negative_hazard = has_negative_hazard | is_negative.any(0)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from lbsurv.arguments import flat_points, read_times
+from lbsurv.arguments import INTERVAL_CELLS, read_points, read_times
 from lbsurv.design.design import IN_SERVICE, WARRANTY
 from lbsurv.design.frames import as_frame
 from lbsurv.design.histories import NO_HISTORY
@@ -70,7 +70,7 @@ class Fleet:
         """
         if fit.problem.lifetimes.background is not None:
             raise InputError("With background= the fit is of excess deaths only; refit without it.")
-        horizons = flat_points("horizon", read_times("horizon", horizon))
+        horizons = read_points("horizon", horizon)
         if by_period and (np.diff(horizons) <= 0).any():
             raise InputError("With by_period=True the horizons end the periods, so they must rise.")
         if newdata is not None:
@@ -124,11 +124,13 @@ class Fleet:
         They are its mean, and its variance less that mean.
         """
         if rows.fit.problem.has_frailty or rows.fit.problem.repeating_unit is not None:
+            INTERVAL_CELLS.check({"rows": len(rows.place), "horizons": len(horizons)})
             covariates = rows.covariates.take(rows.place)
             return ClusteredFleet.of(
                 rows.fit, self.frame, covariates, self.schedule, self.count, horizons
             ).moments
         place, schedule, count = self.schedule.merged(rows.place, self.count)
+        INTERVAL_CELLS.check({"distinct rows": len(place), "horizons": len(horizons)})
 
         def of_independent_units(theta: Array) -> Array:
             def log_cumhazard(ages: Array) -> Array:

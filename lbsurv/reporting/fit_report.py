@@ -7,10 +7,11 @@ from functools import partial
 import pandas as pd
 from matplotlib.axes import Axes
 
+from lbsurv.arguments import REFITS
 from lbsurv.diagnostics.envelope import EnvelopeValues
 from lbsurv.diagnostics.envelope import envelope as simulate_envelope
 from lbsurv.diagnostics.groups import group_rows
-from lbsurv.errors import InputError, check_count, note_of
+from lbsurv.errors import InputError, note_of
 from lbsurv.families.wrappers import HAZARD
 from lbsurv.files import target_of
 from lbsurv.fitting.fit import FittedModel
@@ -220,7 +221,7 @@ def write_report(
 ) -> None:
     """Write the report. A comparison passes its best fit as `result`, with its `ranking` and
     `call`."""
-    check_count("n_sim", n_sim, least=20)
+    REFITS.check_count("n_sim", n_sim, least=20)
     target = target_of(path)
     fit = result._predictor.model
     envelope = envelope_of(result, n_sim)

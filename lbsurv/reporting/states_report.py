@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lbsurv.errors import InputError, check_count, note_of
+from lbsurv.arguments import REFITS
+from lbsurv.errors import InputError, note_of
 from lbsurv.files import target_of
 from lbsurv.notes import sentences
 from lbsurv.numerics.autodiff import Array
@@ -165,7 +166,7 @@ def write_states_report(
     n_sim: int,
     names: Names,
 ) -> None:
-    check_count("n_sim", n_sim, least=20)
+    REFITS.check_count("n_sim", n_sim, least=20)
     target = target_of(path)
     forests = []
     checks = []

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.argument_types import Column, Data, Labels, Numbers, Time, Times
-from lbsurv.arguments import flat_points, read_times
+from lbsurv.arguments import STATE_POINTS, read_points
 from lbsurv.design.frames import as_frame
 from lbsurv.diagnostics.groups import times_between
 from lbsurv.errors import InputError, check_choice, gives_advice, listed, unknown
@@ -286,7 +286,7 @@ class FailureModes(StateMethods):
             nonparametric `aalen_johansen` estimate. With `newdata` it is indexed by row, `cause`
             and `time`, and has `fitted`, `se`, `ci_lower` and `ci_upper`.
         """
-        points = flat_points("times", read_times("times", times))
+        points = read_points("times", times, cap=STATE_POINTS)
         if np.isinf(points).any():
             raise InputError("times must be finite.")
         model = self._model

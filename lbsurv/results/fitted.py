@@ -9,6 +9,7 @@ import pandas as pd
 
 from lbsurv import storage
 from lbsurv.argument_types import FilePath, Numbers
+from lbsurv.arguments import SETTINGS, size_of
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.diagnostics.influence import influence
 from lbsurv.errors import InputError, check_fraction, gives_advice, listed
@@ -250,6 +251,7 @@ class Results(
         plot_profile : Draw it.
         conf_int : With `method="profile"`, the interval that it gives.
         """
+        SETTINGS.check({"values": size_of(values)})
         return tables.profile_table(self._intervals, name, values, alpha=0.05)
 
     def influence(self) -> Influence:

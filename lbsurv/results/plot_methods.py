@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from lbsurv.argument_types import Data, Labels, Time
+from lbsurv.arguments import REFITS
 from lbsurv.diagnostics.envelope import envelope
-from lbsurv.errors import check_count
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.prediction.term_effects import term_effects
 from lbsurv.results.diagnostics import Envelope
@@ -44,7 +44,7 @@ class PlotMethods:
         """
         from lbsurv.reporting.figures import plot_diagnostics
 
-        check_count("n_sim", n_sim, least=2)
+        REFITS.check_count("n_sim", n_sim, least=2)
 
         def draw_envelope(ax: Axes) -> Axes:
             values = envelope(

@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from lbsurv.argument_types import Hypotheses, Labels, Numbers
-from lbsurv.arguments import aligned, by_parameter
+from lbsurv.arguments import REFITS, aligned, by_parameter
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
@@ -433,6 +433,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
             instead=instead,
         )
         reported = self._fit.reported
+        REFITS.check_count("nrep", nrep, least=2)
         thetas = bootstrap_draws(self._fit, resample, nrep, seed, n_jobs)
         draws = pd.DataFrame(reported.params(thetas), columns=reported.names)
         return draws.mean(), draws.std(), draws

@@ -1,5 +1,6 @@
 """A fit for each transition, and the predictions that they make together."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.argument_types import Data
+from lbsurv.arguments import CELLS, DRAWS, INTERVAL_CELLS, POPULATION_CELLS, STATE_CELLS
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import DataWarning, InputError, listed, warn
@@ -197,6 +199,11 @@ class StateModel:
         frames, index, scenario = levels_of(designs, frame, variable, values, scenario)
         return Cases.of_populations(self.fits, frames, weight, index, scenario)
 
+    def _sizes(self, cases: Cases, question: StateQuestion) -> dict[str, int]:
+        """Return the sizes of the largest table that the answer to a question takes."""
+        n_states = len(self.graph.states)
+        return {"rows": cases.place.size, "states": n_states, "times": len(question.times)}
+
     def _working(
         self,
         cases: Cases,
@@ -209,6 +216,7 @@ class StateModel:
 
     def occupancy(self, cases: Cases, question: StateQuestion) -> Array:
         """Return the state occupation (answers, states, times) at the estimates."""
+        STATE_CELLS.check(self._sizes(cases, question))
         check_discount_unit(question.discount, self.observed.span[1], self.time_name)
 
         def solved(cases: Cases, steps: Steps) -> Array:
@@ -247,8 +255,9 @@ class StateModel:
         self, cases: Cases, question: StateQuestion, outcomes: Outcomes, label: str
     ) -> Estimates:
         """Return the exact values, with limits from a rough solution for fewer cases."""
-        exact = outcomes.working(self.occupancy(cases, question)[None])[0]
         few = cases.fewer
+        INTERVAL_CELLS.check(self._sizes(few, question))
+        exact = outcomes.working(self.occupancy(cases, question)[None])[0]
         return jointly(
             self.predictors,
             few.rows,
@@ -262,6 +271,8 @@ class StateModel:
         )
 
     def sample_params(self, n: int, seed: int, method: str) -> pd.DataFrame:
+        DRAWS.check_count("n", n)
+        CELLS.check({"draws": n, "parameters": sum(len(fit.heaviest.theta) for fit in self.fits)})
         tables: dict[int, pd.DataFrame] = {}
         for places in sharing(self.predictors):
             fit_seed = int(np.random.SeedSequence([seed, places[0]]).generate_state(1)[0])
@@ -291,10 +302,15 @@ class StateModel:
         is_frame = isinstance(params, pd.DataFrame) and not params.empty
         if not is_frame or set(params.columns.get_level_values(0)) != set(self.graph.names):
             raise InputError("params must be this model's sample_params(), or some rows of it.")
+        sizes = self._sizes(cases, question)
+        CELLS.check({"draws": len(params), **sizes, "rows": len(cases.index)})
+        POPULATION_CELLS.check({"draws": len(params), **sizes})
+        STATE_CELLS.check(sizes)
+        at_once = min(_DRAWS_AT_ONCE, STATE_CELLS.most // max(math.prod(sizes.values()), 1))
         steps = Steps()
         blocks = []
         has_negative_hazard = np.zeros(len(cases.index), bool)
-        for part in slices(len(params), _DRAWS_AT_ONCE):
+        for part in slices(len(params), at_once):
             rates, is_negative = self._rates_under(cases, params.iloc[part])
             values = cases.answers(occupancy(self.graph, rates, question, steps))
             blocks.append(np.where(is_negative[..., None, None], np.nan, values))

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from lbsurv.argument_types import Time, Times
-from lbsurv.arguments import flat_points, read_numbers, read_times
+from lbsurv.arguments import STATE_POINTS, read_numbers, read_points, read_times
 from lbsurv.errors import InputError, check_choice, listed
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.discounting import (
@@ -42,7 +42,7 @@ def read_question(
     check_choice("value for which", which, QUANTITIES)
     if times is None:
         raise InputError(f"which={which!r} needs times=.")
-    points = flat_points("times", read_times("times", times))
+    points = read_points("times", times, cap=STATE_POINTS)
     if np.isinf(points).any():
         raise InputError("times must be finite; for a lifetime, take one that nobody outlives.")
     state = graph.number_of(start)

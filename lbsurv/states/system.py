@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.argument_types import Numbers
+from lbsurv.arguments import INTERVAL_CELLS
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.families.compose import competing
 from lbsurv.families.law import Law
@@ -117,6 +118,7 @@ def _b_life_limits(
 def b_life(predictors: Sequence[ModelPredictor], cases: Cases, q: Numbers | None) -> Estimates:
     """Estimate the B-life: the time by which a share q of systems has failed of any mode."""
     request = Request.checked("quantile", None, q)
+    INTERVAL_CELLS.check(request.sizes(len(cases.index)))
     labels = {"scale": request.scale, "request": request, "index": cases.index, "label": "life"}
     function = partial(_quantiles, request, cases)
     estimates = jointly(predictors, cases.rows, function, cases.undetermined, None, **labels)
@@ -160,6 +162,7 @@ def failing_share(
 
     Also return (2, horizons): the mean of the number that fail, and its variance less that mean.
     """
+    INTERVAL_CELLS.check({"distinct rows": len(place), "horizons": len(horizons)})
     fleet = _Fleet(place, count, chances_from)
     with np.errstate(all="ignore"):
         (chances,) = fleet.chances(list(map(Rate.of, cases.rows)))
