@@ -1,33 +1,12 @@
 """Combining fits to multiply imputed data."""
 
 from collections.abc import Iterable
-from typing import Any
 
+from lbsurv.api.imputations import check_imputations
 from lbsurv.errors import InputError, warn
-from lbsurv.fitting.options import COLUMN_ARGUMENTS
-from lbsurv.reporting.calls import model_options
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.pooled import Pooled, boundary_note
-
-
-def _model_of(result: Results | Average) -> dict[str, Any]:
-    """Return what all the fits of a pool must share, under the words that an error uses."""
-    design = result._fit.design
-    family = result._fit.problem.family
-    columns = {name: getattr(design.specification, name) for name in COLUMN_ARGUMENTS}
-    options = model_options(result._fit) if isinstance(result, Results) else {}
-    return {
-        "formula": "".join(design.specification.formula.split()),
-        "family, effect or cure": (family.name, family.effect, family.cure_type),
-        "kind of frailty": family.frailty,
-        "recurrent": design.specification.recurrent,
-        "exposure": design.specification.exposure,
-        **columns,
-        **{name: options.get(name) for name in ("fixed", "bounds", "shrink", "penalty")},
-        "coefficients": {key: encoder.plain_columns for key, encoder in design.encoders.items()},
-        "rows": design.frame.index.tolist(),
-    }
 
 
 def pool(fits: Iterable[Results | Average]) -> Pooled:
@@ -50,12 +29,16 @@ def pool(fits: Iterable[Results | Average]) -> Pooled:
     Raises
     ------
     InputError
-        If the fits differ in their model or their rows' labels, or one is degenerate or failed.
+        If the fits differ in their formula, in any option but `start`, `seed`, `n_jobs` and
+        `missing`, or in their rows' labels; if their data are in different units or of different
+        outcomes; or if one is degenerate or failed.
 
     Warns
     -----
     FitWarning
         If some fits have the status "boundary".
+    DataWarning
+        If the outcomes of two fits differ in some rows, nearly all in one direction.
 
     References
     ----------
@@ -73,14 +56,8 @@ def pool(fits: Iterable[Results | Average]) -> Pooled:
     results = list(fits) if isinstance(fits, Iterable) else []
     if len(results) < 2 or not all(isinstance(result, Results | Average) for result in results):
         raise InputError("pool needs a list of at least two fits, one for each imputed frame.")
-    first = _model_of(results[0])
+    check_imputations([result._fit for result in results])
     for place, result in enumerate(results):
-        differing = [name for name, value in _model_of(result).items() if value != first[name]]
-        if differing:
-            raise InputError(
-                f"fits[{place}] differs from fits[0] in its {differing[0]}. Fit the same model to "
-                "each imputed frame, with every gap filled."
-            )
         if not result._fit.is_regular:
             status = result._fit.heaviest.estimate.status
             raise InputError(
