@@ -13,6 +13,7 @@ from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.populations import standardised
 from lbsurv.prediction.quantities import Request
+from lbsurv.prediction.relative_survival import RELATIVE_SURVIVAL, headed, is_of_excess_hazard
 from lbsurv.prediction.rows import Scenario
 
 # The default horizon is this many times the length of follow-up.
@@ -47,4 +48,6 @@ def extrapolate(
         for name, fit in fits.items()
     ]
     table = pd.DataFrame(rows, list(fits), ["rmst_in_follow_up", "rmst", "survival"])
+    if any(map(is_of_excess_hazard, fits.values())):
+        table = headed(table, RELATIVE_SURVIVAL)
     return Extrapolation(end, times, curves, table)

@@ -46,6 +46,11 @@ _ROOTS_AT_ONCE = 1_000_000
 _INTEGRALS_AT_ONCE = 5000
 # The curves that can be plotted, and their titles.
 _CURVES = {"pdf": "Density", "survival": "Survival", "hazard": "Hazard"}
+_RELATIVE_CURVES = {
+    "pdf": "Density of excess deaths",
+    "survival": "Relative survival",
+    "hazard": "Excess hazard",
+}
 # A hazard's shape, by its successive directions: -1 where it falls and 1 where it rises.
 _SHAPE_NAMES = {(): "constant", (-1, 1): "bathtub", (1, -1): "unimodal"}
 
@@ -118,6 +123,9 @@ class Distribution:
     8.862
     """
 
+    # Whether it comes from a fit with background=, and so leaves out the expected deaths.
+    _is_relative = False
+
     def __init__(
         self, name: str, params: Mapping[str, float], curves: Curves, location: float
     ) -> None:
@@ -128,7 +136,7 @@ class Distribution:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
-        return f"{self.name}({values})"
+        return f"{self.name}({values})" + (" of relative survival" if self._is_relative else "")
 
     @np.errstate(all="ignore")
     def _evaluate(
@@ -928,9 +936,10 @@ class Distribution:
         check_count("n", n, least=i)
         parent = self._curves
         curves = Curves(_OrderStatistic(parent.law_with, i, n), parent.shapes, parent.kinks_with)
-        return Distribution(
-            f"order statistic {i} of {n} from {self.name}", self.params, curves, self._location
-        )
+        name = f"order statistic {i} of {n} from {self.name}"
+        law = Distribution(name, self.params, curves, self._location)
+        law._is_relative = self._is_relative
+        return law
 
     @cached_property
     def _grid(self) -> Array:
@@ -1052,7 +1061,8 @@ class Distribution:
         times = min(last, 5 * late) * np.linspace(0, 1, 501)[1:]
         method = self.sf if which == "survival" else getattr(self, which)
         least_height = float(self.pdf(median)) if which == "pdf" else 0.0
-        return curves.plot_curve(times, method(times), _CURVES[which], repr(self), least_height, ax)
+        name = (_RELATIVE_CURVES if self._is_relative else _CURVES)[which]
+        return curves.plot_curve(times, method(times), name, repr(self), least_height, ax)
 
 
 def freeze(family: Family, location: float, shapes: Mapping[str, float]) -> Distribution:

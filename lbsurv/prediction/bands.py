@@ -20,6 +20,7 @@ from lbsurv.prediction.default_limits import Limits, linear_if_narrow, never_fal
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.profile_limits import profile_ends
 from lbsurv.prediction.quantities import Request, WorkingScale
+from lbsurv.prediction.relative_survival import headed
 
 _METHODS = ("delta", "profile", "bootstrap")
 # The step of central differences on a working scale.
@@ -51,10 +52,12 @@ class Estimates:
     index: pd.Index
     label: str
     ends: Callable[[float], Array]
+    # What tables and plots call the values, if they leave out the expected deaths.
+    heading: str | None = None
 
     @property
     def predicted(self) -> pd.DataFrame | pd.Series:
-        return labelled(self.scale, self.working, self.request, self.index)
+        return labelled(self, self.working, self.index)
 
     @np.errstate(all="ignore")
     def bands(self, alpha: float) -> tuple[Array, Array, Array, Array]:
@@ -75,14 +78,14 @@ class Estimates:
 
 
 @np.errstate(all="ignore")
-def labelled(
-    scale: WorkingScale, working: Array, request: Request, index: pd.Index
-) -> pd.DataFrame | pd.Series:
+def labelled(of: Estimand | Estimates, working: Array, index: pd.Index) -> pd.DataFrame | pd.Series:
     """Transform working values back to the quantity, and label their rows and columns."""
-    values = scale.back(working)
+    values = of.scale.back(working)
+    request = of.request
     if request.axis is None:
-        return pd.Series(values[:, 0], index, name=request.which)
-    return pd.DataFrame(values, index, pd.Index(request.points, name=request.axis))
+        return headed(pd.Series(values[:, 0], index, name=request.which), of.heading)
+    columns = pd.Index(request.points, name=request.axis)
+    return headed(pd.DataFrame(values, index, columns), of.heading)
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,7 @@ def _estimates(
     estimand: Estimand, working: Array, error: Array | None, ends: Callable[[float], Array]
 ) -> Estimates:
     labels = estimand.scale, estimand.request, estimand.index, estimand.label
-    return Estimates(working, error, *labels, _CachedLimits(ends))
+    return Estimates(working, error, *labels, _CachedLimits(ends), estimand.heading)
 
 
 def _by_profile(limits: Limits, working: Array, error: Array, alpha: float) -> Array:

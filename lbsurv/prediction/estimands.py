@@ -29,6 +29,7 @@ from lbsurv.prediction.quantities import (
     Request,
     WorkingScale,
 )
+from lbsurv.prediction.relative_survival import is_of_excess_hazard, relative_name
 from lbsurv.prediction.rows import Rows, Scenario
 
 
@@ -72,6 +73,12 @@ class Estimand:
     @property
     def sizes(self) -> dict[str, int]:
         return self.request.sizes(len(self.index))
+
+    @property
+    def heading(self) -> str | None:
+        """The quantity's name if it leaves out the expected deaths, which a table must then say."""
+        is_relative = self.source is not None and self.source[1][0].is_relative
+        return relative_name(self.label) if is_relative else None
 
     def for_member(self, name: str) -> Estimand:
         """Return the same under one member of an average, without reading the rows again."""
@@ -164,11 +171,13 @@ def fitted_distribution(fit: FittedModel, row: Data | None) -> Distribution:
             "the fitted range of the covariates whose effects vary with time."
         )
     location, shapes = problem.predictors(fit.theta, covariates)
-    if not fit.has_own_parameters:
-        return Distribution(AVERAGE, {}, Curves.of(problem.family, shapes), 0.0)
-    return freeze(
-        problem.family, float(location[0]), {key: float(value[0]) for key, value in shapes.items()}
-    )
+    if fit.has_own_parameters:
+        values = {key: float(value[0]) for key, value in shapes.items()}
+        law = freeze(problem.family, float(location[0]), values)
+    else:
+        law = Distribution(AVERAGE, {}, Curves.of(problem.family, shapes), 0.0)
+    law._is_relative = is_of_excess_hazard(fit)
+    return law
 
 
 def ratio(

@@ -115,7 +115,7 @@ class ModelPredictor(ABC):
     def values(self, question: Question) -> pd.DataFrame | pd.Series:
         estimand = self.warn_if_doubtful(question.estimand(self.model))
         working = estimand.function(self.model.theta)
-        return labelled(estimand.scale, working, estimand.request, estimand.index)
+        return labelled(estimand, working, estimand.index)
 
     def bands(self, estimand: Estimand, method: IntervalMethod | None = None) -> Estimates:
         INTERVAL_CELLS.check(estimand.sizes)
@@ -293,7 +293,7 @@ class PoolPredictor:
             estimand = predictor.warn_if_doubtful(question.estimand(predictor.model))
             total = total + estimand.function(predictor.model.theta)
         mean = np.asarray(total) / len(self.imputations)
-        return labelled(estimand.scale, mean, estimand.request, estimand.index)
+        return labelled(estimand, mean, estimand.index)
 
     def estimates(self, question: Question, method: IntervalMethod) -> Estimates:
         # Every imputation's answer is kept, for limits at any level. Only its size is read here.

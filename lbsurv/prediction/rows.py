@@ -23,6 +23,7 @@ from lbsurv.prediction.frailties import read_known_frailties, with_mean_hazard
 from lbsurv.prediction.life_table import LifeTable
 from lbsurv.prediction.paths import Paths, along, along_in_population
 from lbsurv.prediction.quantities import COST_OF_INTEGRAL, Request, working_values
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.prediction.row_laws import RowLaws
 from lbsurv.prediction.unit_checks import check_units
 from lbsurv.prediction.waning import read_period, waned
@@ -82,7 +83,7 @@ def _read_given(given: Any, index: pd.Index) -> Array:
 def _place_in_life_table(
     fit: FittedModel, table: pd.DataFrame, scenario: Scenario
 ) -> tuple[LifeTable, Array]:
-    if fit.problem.lifetimes.background is None:
+    if not is_of_excess_hazard(fit):
         raise InputError(
             "This fit is of all causes already, so a life table would count deaths twice. Fit "
             "with background= to model the excess hazard."
@@ -351,6 +352,11 @@ class Rows:
         if self.paths:
             return (marks[..., self.paths.rows] & (self.paths.log_starts < np.inf)).sum(-1) > 0
         return np.insert(marks, len(self.given), False, -1)[..., self.place]
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether the rows' laws are of relative survival, for want of a life table."""
+        return is_of_excess_hazard(self.fit) and self.expected is None
 
     @property
     def undetermined(self) -> Array:

@@ -9,11 +9,12 @@ from lbsurv.design import columns
 from lbsurv.design.covariates import INTERCEPT, LOCATION
 from lbsurv.design.evaluation import Evaluator
 from lbsurv.errors import InputError, check_fraction, unknown
-from lbsurv.families.wrappers import CURE, NORMAL
+from lbsurv.families.wrappers import CURE, HAZARD, NORMAL
 from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.inference.wald import FittedTerm, fitted_terms
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.effects import effect_bands, linear_effects
+from lbsurv.prediction.relative_survival import ratio_name
 from lbsurv.prediction.shared_effects import averaged_log_ratios
 
 # By default only this many terms are drawn, the largest ones.
@@ -92,7 +93,7 @@ def _scale_of(fit: FittedModel, term: FittedTerm) -> str:
     if term.formula != LOCATION:
         return "Log odds of cure" if term.formula == CURE else f"Effect on {term.formula}"
     effect = fit.problem.family.effect
-    return "Shift of the probit" if effect == NORMAL else f"Log {effect} ratio"
+    return "Shift of the probit" if effect == NORMAL else f"Log {ratio_name(fit, effect)}"
 
 
 def _drawable_terms(fit: FittedModel, only_curves: bool) -> dict[str, tuple[FittedTerm, pd.Series]]:
@@ -147,6 +148,6 @@ def term_effects(
     effects = []
     for name, (_, values, are_levels), band in zip(names, points, bands, strict=True):
         term, column = terms[name]
-        scale = "Log hazard ratio" if is_average else _scale_of(fit, term)
+        scale = f"Log {ratio_name(fit, HAZARD)}" if is_average else _scale_of(fit, term)
         effects.append(TermEffect(term.name, str(column.name), scale, values, are_levels, band))
     return effects

@@ -75,6 +75,4 @@ def predicted_under(
         warn_of_negative_hazard(estimand.index, has_negative_hazard)
     values = np.concatenate(parts)[np.argsort(np.concatenate([each.places for each in draws]))]
     index = estimand.index if labels is None else paired(labels, estimand.index)
-    return labelled(
-        estimand.scale, values.reshape(len(index), values.shape[2]), estimand.request, index
-    )
+    return labelled(estimand, values.reshape(len(index), values.shape[2]), index)

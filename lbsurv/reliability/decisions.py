@@ -17,6 +17,7 @@ from lbsurv.inference.bootstrap import percentiles
 from lbsurv.inference.draws import theta_draws
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.estimands import fitted_distribution
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 
 # A gain smaller than this share is rounding error.
 _NO_GAIN = 1e-9
@@ -92,6 +93,8 @@ def _optimum_with_interval(
     fit = getattr(result, "_fit", None)
     if not isinstance(fit, FittedModel):
         raise InputError("Pass a fit, or a distribution from lbsurv.distribution(...).")
+    if is_of_excess_hazard(fit):
+        raise InputError("With background= the fit is of excess failures only; refit without it.")
     if row is None and fit.design.covariate_names:
         raise InputError(f"Give the unit's {listed(fit.design.covariate_names)} as row=.")
     check_fraction("alpha", alpha)

@@ -27,6 +27,8 @@ from lbsurv.errors import InputError
 from lbsurv.fitting.estimate import INTERIOR, REGULAR
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.plots import comparison, curves, residuals, style, validation
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
+from lbsurv.reporting.relative_plots import marked_if_relative
 
 
 def plot_residuals(fit: FittedModel, kind: str, ax: Axes | None) -> Axes:
@@ -108,7 +110,7 @@ def plot_survival(fit: FittedModel, by: str | None, ax: Axes | None, at_risk: bo
         name += " from first entry"
     if fit.problem.lifetimes.log_right_truncation is not None:
         name += " of the rows on record"
-    heading = "Fitted survival"
+    heading = "Fitted survival" if observed else "Fitted relative survival"
     if observed:
         heading += f" over {estimator.split(' (')[0]}"
     labels = curves.Labels(heading, fit.design.time_name, name, title)
@@ -146,7 +148,7 @@ def plot_hazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
         np.ptp(fit.problem.covariates.take(rows).stacked(), axis=0).any()
         for rows in groups.values()
     )
-    name = "hazard" if fit.problem.lifetimes.background is None else "excess hazard"
+    name = "excess hazard" if is_of_excess_hazard(fit) else "hazard"
     if fit.problem.repeating_unit is not None:
         name = "rate of events"
     fit = with_rates(fit)
@@ -216,6 +218,8 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, FittedModel]) -> Fig
         for label, fit in fits.items()
     }
     comparison.plot_candidates(times, fitted, observed, first.design.time_name, middle, right)
+    marked_if_relative(middle, first, "Relative survival")
+    marked_if_relative(right, first, "Excess hazard")
     if smoothed := smoothed_hazard(data):
         style.legend(right, [(style.pale_line(right, smoothed, style.GREY), curves.SMOOTHED)])
     return figure
@@ -240,6 +244,7 @@ def plot_extrapolation(
         curve = observed_survival(data)
         observed = curve.times, curve.survival, curve.name
     means = beyond.table["rmst"]
-    return validation.plot_extrapolation(
+    ax = validation.plot_extrapolation(
         beyond.times, beyond.curves, means, observed, beyond.end, first.design.time_name, ax
     )
+    return marked_if_relative(ax, first, "Relative survival")

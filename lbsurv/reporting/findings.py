@@ -24,6 +24,7 @@ from lbsurv.prediction.predictors import (
 )
 from lbsurv.prediction.quantities import COUNT, Quantity
 from lbsurv.prediction.questions import AboutPopulation
+from lbsurv.prediction.relative_survival import RELATIVE_SURVIVAL, is_of_excess_hazard, ratio_name
 from lbsurv.prediction.rows import Scenario
 from lbsurv.prediction.shared_effects import effect_period
 from lbsurv.reporting.clusters import count_units
@@ -78,7 +79,7 @@ def _about_the_term(fit: FittedModel, contrasts: list[Contrast], names: Names) -
         numbers = with_interval(contrast.band) if contrast.band[0] >= 0 else "not determined"
         ratios.append(f"{numbers} for {versus(contrast, names)}")
     effect, _ = ratio_scale(fit)
-    return f"{opening}: the {effect} ratio{scope_of_ratios(fit)} is {joined(ratios)}."
+    return f"{opening}: the {ratio_name(fit, effect)}{scope_of_ratios(fit)} is {joined(ratios)}."
 
 
 def _about_the_others(fit: FittedModel, contrasts: list[Contrast], names: Names) -> str:
@@ -150,8 +151,8 @@ def _absolute_effect(predictor: ModelPredictor, names: Names) -> str:
         what = f"the share free of {names.event(fit)}"
         unit, unit_of_gap = "%", " percentage points"
         decimals = 1
-    if fit.problem.lifetimes.background is not None:
-        what += " (counting excess deaths only)"
+    if is_of_excess_hazard(fit):
+        what = f"{RELATIVE_SURVIVAL} (counting excess deaths only)"
     opening = f"At {names.moment(time)}, the model puts {what} at"
     bands = estimates()
     if not setting:

@@ -19,6 +19,7 @@ from lbsurv.notes import Note, opened_with, text_of
 from lbsurv.plots import style
 from lbsurv.plots.inference import plot_frailties
 from lbsurv.plots.terms import plot_term
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.prediction.term_effects import term_effects
 from lbsurv.reporting import figures
 from lbsurv.reporting.checks import checks_of
@@ -142,6 +143,11 @@ def curves_section(result: Reportable, names: Names, heading: str) -> Section:
         if fit.problem.repeating_unit is None
         else figures.plot_mcf
     )
+    caption = "The fitted curves should follow the observed steps."
+    about_hazard = "The pale curves are smoothed from the data, and are noisy towards the end."
+    if is_of_excess_hazard(fit):
+        about_hazard = "The excess hazard is that beyond the expected deaths."
+        caption = "Relative survival leaves out the expected deaths, so it has no observed steps."
     # Each group adds a line of numbers at risk.
     height = 3.8 + 0.18 * n_groups
     return Section(
@@ -149,12 +155,12 @@ def curves_section(result: Reportable, names: Names, heading: str) -> Section:
         figures=[
             picture(
                 partial(_relabelled, main, fit, by, names),
-                "The fitted curves should follow the observed steps. The groups are not adjusted.",
+                f"{caption} The groups are not adjusted.",
                 height,
             ),
             picture(
                 partial(_relabelled, figures.plot_hazard, fit, by, names),
-                "The pale curves are smoothed from the data, and are noisy towards the end.",
+                about_hazard,
                 height,
             ),
         ],
@@ -228,6 +234,8 @@ def write_report(
     paragraphs, forests = finding(result._predictor, names)
 
     heading = "Survival" if fit.problem.repeating_unit is None else "Events over time"
+    if is_of_excess_hazard(fit):
+        heading = "Relative survival"
     sections = [curves_section(result, names, heading)]
     if forests:
         sections += _curved_effects(fit, names)

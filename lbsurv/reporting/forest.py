@@ -10,6 +10,7 @@ from lbsurv.fitting.fit import FittedModel
 from lbsurv.notes import sentences
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.contrasts import QUARTILES, Contrast, interacting, ratio_scale
+from lbsurv.prediction.relative_survival import ratio_name
 from lbsurv.prediction.shared_effects import effect_period
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.phrases import (
@@ -128,7 +129,7 @@ def forest_of(
             rows.append(ForestRow(label, versus(contrast, names), numbers, places, is_term))
     effect, _ = ratio_scale(fit)
     return Forest(
-        f"{heading}{effect.capitalize()} ratio (95% CI)",
+        f"{heading}{ratio_name(fit, effect).capitalize()} (95% CI)",
         rows,
         {plain_number(tick): float(axis.percent(tick)) for tick in axis.ticks()},
         _caption(fit, shown, len(shown) == len(contrasts), names),

@@ -9,6 +9,7 @@ from lbsurv.families.wrappers import MIXTURE, NORMAL, TIME
 from lbsurv.fitting.fit import Fit, FittedModel
 from lbsurv.model.problem import Origin
 from lbsurv.notes import Note
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.reliability.accelerated import stress_constants
 from lbsurv.reporting.clusters import cluster_notes
 from lbsurv.reporting.tables import time_varying_columns
@@ -124,17 +125,21 @@ def stress_notes(fit: FittedModel) -> list[Note]:
     ]
 
 
+def excess_hazard_notes(fit: FittedModel) -> list[Note]:
+    """Return a note if the model leaves out the expected deaths."""
+    if not is_of_excess_hazard(fit):
+        return []
+    text = (
+        "The model is of the excess hazard, so predictions are of relative survival unless "
+        "they are given a life table."
+    )
+    return [Note("excess_hazard", text, "The log-likelihood leaves out the expected survival.")]
+
+
 def observation_notes(fit: FittedModel) -> list[Note]:
     """Return notes on a background hazard, cumulative exposure and right truncation."""
     problem = fit.problem
-    notes = []
-    if problem.lifetimes.background is not None:
-        text = (
-            "The model is of the excess hazard, so predictions are of relative survival unless "
-            "they are given a life table."
-        )
-        detail = "The log-likelihood leaves out the expected survival."
-        notes.append(Note("excess_hazard", text, detail))
+    notes = excess_hazard_notes(fit)
     if fit.design.specification.exposure:
         text = "Exposure is cumulative: a subject keeps the wear from its earlier covariates."
         notes.append(Note("cumulative_exposure", text))

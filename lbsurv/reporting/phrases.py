@@ -10,6 +10,7 @@ from lbsurv.families.wrappers import HAZARD, ODDS, TIME
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.contrasts import Contrast, ratio_scale
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.reporting.names import Names
 
 _MOST_DECIMALS = 6
@@ -40,7 +41,10 @@ _READINGS = {
 def reading_of(fit: FittedModel, names: Names) -> Reading:
     effect, _ = ratio_scale(fit)
     reading = _READINGS[effect]
-    return reading._replace(what=f"{reading.what} {names.event(fit)}")
+    what = f"{reading.what} {names.event(fit)}"
+    if is_of_excess_hazard(fit):
+        what = f"excess {what}" if effect == HAZARD else f"{what} (counting excess deaths only)"
+    return reading._replace(what=what)
 
 
 def scope_of_ratios(fit: FittedModel) -> str:

@@ -26,10 +26,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NO_MOVE = "no move"
-WITHOUT_ESTIMATE = (
+_NET_PROBABILITY = "Probability with excess deaths only"
+_WITHOUT_TIMES = (
     "These fits lack the times since the start, which the Aalen-Johansen estimate needs. "
     "fit_multistate keeps them."
 )
+_WITHOUT_EXPECTED = (
+    "As in relative survival, the curves leave out the expected deaths. The data do not, so there "
+    "are no observed steps."
+)
+
+
+def why_no_steps(model: StateModel) -> str | None:
+    """Say why the curves have no Aalen-Johansen estimate beside them, if they have none."""
+    if model.doubt_about_expected_deaths:
+        return _WITHOUT_EXPECTED
+    return None if model.observed.whole else _WITHOUT_TIMES
 
 
 def transitions_table(model: StateModel) -> pd.DataFrame:
@@ -117,7 +129,10 @@ def plot_stacked(
         question = read_question(model.graph, PROBABILITY, times, start, None, None, 0.0)
         cases = model.populations(newdata, question.start, Scenario(), None, None)
         shares = model.occupancy(cases.fewer, question)[0]
-    return states.plot_stacked(times, shares, model.graph.states, model.time_name, ax)
+    ax = states.plot_stacked(times, shares, model.graph.states, model.time_name, ax)
+    if model.doubt_about_expected_deaths:
+        ax.set_ylabel(_NET_PROBABILITY)
+    return ax
 
 
 def _groups(model: StateModel, by: str | None) -> tuple[str | None, dict[str, Observed]]:
@@ -154,7 +169,7 @@ def state_drawings(model: StateModel, by: str | None) -> list[Callable[[Axes], A
     for label, group in groups.items():
         times = times_between(*group.span)
         fitted[label] = times, model.fitted_shares(group, times)
-        if group.whole:
+        if not why_no_steps(model):
             fine_times = np.linspace(*group.span, 1000)
             observed[label] = fine_times, group.aalen_johansen(fine_times)
 
@@ -165,7 +180,8 @@ def state_drawings(model: StateModel, by: str | None) -> list[Callable[[Axes], A
             heading = f"In state {state}"
             if model.is_system:
                 heading = "Still running" if model.graph.is_live[place] else f"Failed of {state}"
-            labels = Labels(heading, model.time_name, "Probability", title)
+            name = _NET_PROBABILITY if model.doubt_about_expected_deaths else "Probability"
+            labels = Labels(heading, model.time_name, name, title)
             plot_groups(lines, steps, "Aalen-Johansen", labels, ax)
             ax.set(xlim=(model.observed.span[0], None), ylim=(0, None))
 
@@ -184,6 +200,6 @@ def plot_states(model: StateModel, by: str | None) -> Figure:
         draw(ax)
     for ax in axes[len(drawings) :]:
         ax.remove()
-    if not model.observed.whole:
-        figure.supxlabel(WITHOUT_ESTIMATE, fontsize="small", color=style.GREY)
+    if reason := why_no_steps(model):
+        figure.supxlabel(reason, fontsize="small", color=style.GREY)
     return figure

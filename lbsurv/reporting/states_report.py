@@ -57,6 +57,11 @@ def _rows_by_state(model: StateModel, columns: Array) -> list[list[str]]:
     return [[str(state), *map(cell, columns[:, place])] for place, state in states]
 
 
+def _scope(model: StateModel) -> str:
+    """Return the end of a table's caption, if its numbers leave out the expected deaths."""
+    return ", with excess deaths only" if model.doubt_about_expected_deaths else ""
+
+
 def _effect_of_term(model: StateModel, time: float, names: Names) -> tuple[str, list[Table]]:
     """Describe the time that each of the term's values gains in each state."""
     term = names.term
@@ -78,7 +83,7 @@ def _effect_of_term(model: StateModel, time: float, names: Names) -> tuple[str, 
         f"Until then, the time spent {spent} differs with {names.column(term)} by "
         f"{joined(in_first_state, 12)}."
     )
-    caption = f"{names.column(term)}: time gained until {time:g}"
+    caption = f"{names.column(term)}: time gained until {time:g}{_scope(model)}"
     return sentence, [Table(caption, ["", *comparisons], _rows_by_state(model, gains))]
 
 
@@ -129,7 +134,7 @@ def _findings(model: StateModel, names: Names) -> tuple[list[str], list[Table]]:
     )
     sentence = _where_they_are(model, names.moment(time), columns[0, :, 0])
     header = ["", f"probability at {time:g}", f"time in the state until {time:g}"]
-    table = Table("With 95% intervals", header, _rows_by_state(model, columns))
+    table = Table(f"With 95% intervals{_scope(model)}", header, _rows_by_state(model, columns))
     effect, effect_tables = _effect_of_term(model, time, names)
     doubts = [note.headline for note in model.doubts]
     return [sentences(sentence, effect, *doubts)], [table, *effect_tables]
@@ -148,11 +153,9 @@ def _states_section(model: StateModel, tables: list[Table]) -> Section:
     except InputError as error:
         drawings = []
         notes = [*notes, note_of(error)]
-    caption = (
+    caption = states.why_no_steps(model) or (
         "The fitted curves should follow the steps, which are noisy where few subjects remain."
     )
-    if not model.observed.whole:
-        caption = states.WITHOUT_ESTIMATE
     figures += [picture(draw, caption) for draw in drawings]
     shown = [Table(*counts.cells), *tables]
     return Section("Causes" if model.is_system else "States", [], shown, figures, apart(notes))

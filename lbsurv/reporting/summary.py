@@ -16,6 +16,7 @@ from lbsurv.inference.intervals import Intervals
 from lbsurv.inference.terms import penalised_terms
 from lbsurv.inference.wald import fitted_terms
 from lbsurv.notes import Note
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.prediction.shared_effects import effect_period
 from lbsurv.reliability.repairable import is_power_law
 from lbsurv.reporting.clusters import cluster_notes, power_law_tables, within_a_cluster
@@ -161,6 +162,13 @@ def _parameter_rows(fit: Fit, frame: pd.DataFrame, intervals: Intervals) -> _Par
     return rows
 
 
+def _heading_of_effects(heading: str, fit: FittedModel) -> str:
+    """Return the heading of a table of effects, with what they act on if that is not plain."""
+    if is_of_excess_hazard(fit):
+        heading += " (excess hazard)"
+    return within_a_cluster(heading, fit)
+
+
 def _coefficient_table(rows: list[list[str]], title: str, effect: str, alpha: float) -> Table:
     limits = limit_headings(alpha)
     header = ["", "coef", "std err", "z", "p", *limits, f"{effect} ratio", *limits]
@@ -176,7 +184,7 @@ def summarise(
     rows = _parameter_rows(fit, frame, intervals)
     tables = [_overview(intervals, title)]
     if rows.coefficients:
-        heading = within_a_cluster("Coefficients", fit)
+        heading = _heading_of_effects("Coefficients", fit)
         effect = fit.problem.family.effect
         tables.append(_coefficient_table(rows.coefficients, heading, effect, alpha))
     if rows.of_cure:
@@ -213,7 +221,7 @@ def _averaged_ratios(fit: AveragedFit, effects: pd.DataFrame, alpha: float) -> T
         for name, row in effects.iterrows()
     ]
     header = ["", "hazard ratio", *limit_headings(alpha), "p"]
-    return Table(rows, header, within_a_cluster("Effects", fit), "lrrrr")
+    return Table(rows, header, _heading_of_effects("Effects", fit), "lrrrr")
 
 
 def _members_table(fit: AveragedFit) -> Table:

@@ -14,6 +14,7 @@ from lbsurv.families.wrappers import TIME
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.prediction.predictors import AveragePredictor
+from lbsurv.prediction.relative_survival import effects_headed
 from lbsurv.prediction.shared_effects import average_coefficients, average_hazard_ratios
 from lbsurv.reliability.accelerated import has_stress_terms, stress_constants
 from lbsurv.reporting.calls import call_of_average
@@ -105,11 +106,11 @@ class Average(
             `hazard_ratio_upper` and `p`. With a life-stress term there are also `coef`, `ci_lower`
             and `ci_upper`: the coefficients of log life, such as an activation energy.
         """
-        ratios = average_hazard_ratios(self._fit, alpha)
-        if not self._has_stress_law:
-            return ratios
-        coefficients = average_coefficients(self._fit, list(ratios.index), alpha)
-        return pd.concat([ratios, coefficients], axis=1)
+        table = average_hazard_ratios(self._fit, alpha)
+        if self._has_stress_law:
+            coefficients = average_coefficients(self._fit, list(table.index), alpha)
+            table = pd.concat([table, coefficients], axis=1)
+        return effects_headed(table, self._fit)
 
     @property
     def _has_stress_law(self) -> bool:

@@ -16,6 +16,7 @@ from lbsurv.fitting.estimate import FAILED
 from lbsurv.fitting.fit import Fit
 from lbsurv.notes import Note, merged
 from lbsurv.reporting.calls import call_text, model_options
+from lbsurv.reporting.model_notes import excess_hazard_notes
 from lbsurv.reporting.names import Names
 from lbsurv.results.reliability_methods import plot_fits_on_paper
 from lbsurv.results.unavailable import ExplainsAbsence, for_each
@@ -83,6 +84,8 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
             stacked = self.coefficients.stack(0, future_stack=True).dropna(how="all")
             sections.append(stacked.to_string(float_format="{:.4g}".format))
         notes = [f"{name}: {note}" for name, note in self.table["note"].items() if note]
+        for fit in list(self._ranking.fits.values())[:1]:
+            notes += map(str, excess_hazard_notes(fit))
         if notes:
             sections.append("\n".join(notes))
         return "\n\n".join(sections)

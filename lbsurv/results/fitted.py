@@ -20,12 +20,14 @@ from lbsurv.inference.tail_areas import normal_quantile
 from lbsurv.inference.time_varying import effect_tests
 from lbsurv.inference.wald import fitted_terms
 from lbsurv.prediction.predictors import FitPredictor
+from lbsurv.prediction.relative_survival import effects_headed
 from lbsurv.reliability.accelerated import common_shape, stress_constants
 from lbsurv.reliability.repairable import power_law
 from lbsurv.reporting import tables
 from lbsurv.reporting.calls import call_of_fit
 from lbsurv.reporting.checks import Verdict, check_of_fit
 from lbsurv.reporting.formats import FitSummary
+from lbsurv.reporting.relative_plots import marked_if_relative
 from lbsurv.reporting.summary import summarise
 from lbsurv.results.cluster_methods import ClusterMethods
 from lbsurv.results.comparison import Comparison
@@ -147,9 +149,10 @@ class Results(
         >>> res.summary_frame().loc["drug", ["coef", "se", "time_ratio"]].round(2).to_dict()
         {'coef': 0.31, 'se': 0.1, 'time_ratio': 1.36}
         """
-        return tables.parameter_table(
+        table = tables.parameter_table(
             self._fit, self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
         )
+        return effects_headed(table, self._fit)
 
     def summary(
         self,
@@ -399,9 +402,9 @@ class Results(
             raise InputError(
                 "No covariate of this model has one constant ratio. Use hazard_ratio(...).plot()."
             )
-        return plot_forest(
-            ratios, self._fit.problem.family.effect, alpha, ax, self._fit.problem.has_frailty
-        )
+        problem = self._fit.problem
+        ax = plot_forest(ratios, problem.family.effect, alpha, ax, problem.has_frailty)
+        return marked_if_relative(ax, self._fit)
 
     def plot_profile(self, name: str, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Plot a parameter's profile log-likelihood, with the level that bounds its interval.

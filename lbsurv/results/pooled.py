@@ -12,7 +12,9 @@ from lbsurv.fitting.estimate import BOUNDARY
 from lbsurv.inference.rubin import pooled_estimates
 from lbsurv.notes import Note
 from lbsurv.prediction.predictors import PoolPredictor
+from lbsurv.prediction.relative_survival import effects_headed
 from lbsurv.reporting.formats import FitSummary, Table, apart, limit_headings, number
+from lbsurv.reporting.model_notes import excess_hazard_notes
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
 from lbsurv.results.prediction_methods import PredictionMethods
@@ -113,7 +115,7 @@ class Pooled(ExplainsAbsence, PredictionMethods):
             has_ratio = first_table[ratios[0]].notna()
             for ratio, source in zip(ratios, ("coef", "ci_lower", "ci_upper"), strict=True):
                 table[ratio] = np.exp(table[source]).where(has_ratio)
-        return table
+        return effects_headed(table, self._fit)
 
     def summary(self, alpha: float = 0.05) -> FitSummary:
         """Summarise the pooled coefficients.
@@ -142,6 +144,7 @@ class Pooled(ExplainsAbsence, PredictionMethods):
                 "'missing' is the share of each variance that the gaps cause.",
             )
         ]
+        notes += excess_hazard_notes(self._fit)
         if self._fit.design.has_penalised_terms:
             text = "Smooth and shrunk terms are pooled only in predictions."
             notes.append(Note("pooled_terms", text))

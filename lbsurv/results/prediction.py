@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.prediction.bands import Estimates
+from lbsurv.prediction.relative_survival import headed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +51,8 @@ class Prediction:
             columns[request.axis] = np.tile(request.points, len(index))
         for name, band in zip(BAND_COLUMNS, self._estimates.bands(alpha), strict=True):
             columns[name] = band.ravel()
-        return pd.DataFrame(columns, index=index.repeat(len(request.points)))
+        table = pd.DataFrame(columns, index=index.repeat(len(request.points)))
+        return headed(table, self._estimates.heading)
 
     def plot(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Plot a curve with its band for each row; for a median or mean, a point and its interval.
@@ -73,4 +75,5 @@ class Prediction:
         value, _, lower, upper = estimates.bands(alpha)
         axis = self._time_name if request.axis == "time" else request.axis
         bands = value, lower, upper
-        return plot_prediction(estimates.index, request.points, axis, bands, estimates.label, ax)
+        label = estimates.heading or estimates.label
+        return plot_prediction(estimates.index, request.points, axis, bands, label, ax)

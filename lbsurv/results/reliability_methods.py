@@ -17,6 +17,7 @@ from lbsurv.prediction.predictors import ModelPredictor
 from lbsurv.reliability import probability
 from lbsurv.reliability.accelerated import acceleration, stress_constants, stress_grid, tested_units
 from lbsurv.reliability.forecast import Fleet
+from lbsurv.reporting.relative_plots import marked_if_relative
 from lbsurv.results.prediction import Prediction
 from lbsurv.results.prediction_methods import PredictionMethods
 
@@ -262,7 +263,8 @@ class ReliabilityMethods(PredictionMethods):
             notes.append("times converted by the fit")
         notes += self._constants(alpha, with_shapes=False)
         names = grid.stress, self._fit.design.time_name
-        return plot_life_stress(lines, units, grid.use, grid.scale, names, notes, ax)
+        ax = plot_life_stress(lines, units, grid.use, grid.scale, names, notes, ax)
+        return marked_if_relative(ax, fit)
 
     def _parameters(self, alpha: float, with_shapes: bool) -> pd.DataFrame:
         """Return the parameters to print on a plot, each as a row of its value and two limits."""

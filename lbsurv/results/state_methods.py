@@ -98,6 +98,9 @@ class StateMethods(ExplainsAbsence):
         -----
         FitWarning
             If the equations could not be solved to an error of 1e-4.
+        DataWarning
+            If a transition was fitted with `background=` and there is no life table, so that the
+            expected deaths are left out.
         """
         model = self._model
         question = read_question(model.graph, which, times, start, given, entered, discount)
@@ -106,10 +109,11 @@ class StateMethods(ExplainsAbsence):
             life_table=life_table, age=age, age_unit=age_unit, waning=waning, reference=reference
         )
         cases = model.rows(newdata, question.start, scenario)
+        model.warn_if_relative(cases)
         if params is not None:
             return self._under_draws(cases, question, outcomes, cases.index, params)
         values = outcomes.values @ model.occupancy(cases, question)
-        return by_state(values, cases.index, outcomes.labels, question.times)
+        return by_state(values, cases.index, outcomes.labels, question.times, cases.heading(which))
 
     def _under_draws(
         self,
@@ -128,7 +132,8 @@ class StateMethods(ExplainsAbsence):
         if not is_one_draw:
             index = paired(draws.index, index)
         values = values.reshape(len(index), *values.shape[2:])
-        return by_state(values, index, outcomes.labels, question.times)
+        heading = cases.heading(question.which)
+        return by_state(values, index, outcomes.labels, question.times, heading)
 
     @gives_advice
     def get_prediction(
@@ -172,6 +177,7 @@ class StateMethods(ExplainsAbsence):
             life_table=life_table, age=age, age_unit=age_unit, waning=waning, reference=reference
         )
         cases = model.rows(newdata, question.start, scenario)
+        model.warn_if_relative(cases)
         estimates = model.estimates(cases, question, outcomes, which)
         return StatePrediction(estimates, model.time_name, cases.index, outcomes.labels)
 
@@ -283,6 +289,7 @@ class StateMethods(ExplainsAbsence):
         cases = model.populations(newdata, question.start, scenario, variable, values)
         if difference and len(cases.index) < 2:
             raise InputError("difference=True needs a variable with at least two values.")
+        model.warn_if_relative(cases)
         index = contrast_labels(cases.index, "-") if difference else cases.index
         if params is not None:
             return self._under_draws(cases, question, outcomes, index, params)

@@ -10,10 +10,13 @@ import pandas as pd
 
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
+from lbsurv.prediction.relative_survival import headed
 from lbsurv.results.prediction import BAND_COLUMNS, Prediction
 
 
-def by_state(values: Array, index: pd.Index, states: list[Any], times: Array) -> pd.DataFrame:
+def by_state(
+    values: Array, index: pd.Index, states: list[Any], times: Array, heading: str | None = None
+) -> pd.DataFrame:
     """Return a frame with a row for each input row and time, and a column for each state.
 
     `values` has the shape (rows, states, times).
@@ -22,7 +25,8 @@ def by_state(values: Array, index: pd.Index, states: list[Any], times: Array) ->
     levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
     labels = pd.MultiIndex.from_arrays([*levels, pd.Index(np.tile(times, len(index)), name="time")])
     flat = values.swapaxes(1, 2).reshape(len(labels), len(states))
-    return pd.DataFrame(flat, labels, pd.Index(states, name="state", tupleize_cols=False))
+    columns = pd.Index(states, name="state", tupleize_cols=False)
+    return headed(pd.DataFrame(flat, labels, columns), heading)
 
 
 class StatePrediction(Prediction):
@@ -45,7 +49,7 @@ class StatePrediction(Prediction):
         """Return values of the shape (rows and states, times) as `predict` lays them out."""
         times = self._estimates.request.points
         shaped = values.reshape(len(self._index), len(self._states), len(times))
-        return by_state(shaped, self._index, self._states, times)
+        return by_state(shaped, self._index, self._states, times, self._estimates.heading)
 
     @property
     def predicted(self) -> pd.DataFrame:
@@ -75,4 +79,5 @@ class StatePrediction(Prediction):
         }
         for name, band in zip(BAND_COLUMNS, self._estimates.bands(alpha), strict=True):
             columns[name] = self._table(band).to_numpy().ravel()
-        return pd.DataFrame(columns, self._index.repeat(len(times) * len(states)))
+        table = pd.DataFrame(columns, self._index.repeat(len(times) * len(states)))
+        return headed(table, self._estimates.heading)

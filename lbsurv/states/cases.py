@@ -15,6 +15,7 @@ from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.distinct import group_equal_rows, group_near_rows
 from lbsurv.prediction.population_laws import in_pairs, risks_of
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.prediction.rows import Rows, Scenario
 from lbsurv.prediction.waning import read_period
 from lbsurv.row_errors import refuse
@@ -32,7 +33,7 @@ def covariates_of(fits: Sequence[FittedModel]) -> list[str]:
 
 def _scenario_by_fit(fits: Sequence[FittedModel], scenario: Scenario) -> list[Scenario]:
     """Give a life table to the fits of an excess hazard, and waning to those with the covariate."""
-    has_background = [fit.problem.lifetimes.background is not None for fit in fits]
+    has_background = [is_of_excess_hazard(fit) for fit in fits]
     if scenario.life_table is not None and not any(has_background):
         raise InputError(
             "No transition was fitted with background=, so a life table would count deaths twice."
@@ -119,6 +120,15 @@ class Cases:
         """Average values (thetas, cases, ...) into (thetas, answers, ...)."""
         padded = np.insert(values, values.shape[1], np.nan, 1)
         return np.einsum("tas...,s->ta...", padded[:, self.place], self.shares)
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether some transition leaves out the expected deaths, for want of a life table."""
+        return any(rows.is_relative for rows in self.rows)
+
+    def heading(self, label: str) -> str | None:
+        """Return what a table calls a quantity, if that leaves out the expected deaths."""
+        return f"{label} with excess deaths only" if self.is_relative else None
 
     @property
     def undetermined(self) -> list[Array]:

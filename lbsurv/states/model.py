@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -27,6 +27,7 @@ from lbsurv.prediction.predictors import (
     ModelPredictor,
 )
 from lbsurv.prediction.quantities import Request
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.prediction.rows import Rows, Scenario, warn_of_negative_hazard
 from lbsurv.states.cases import Cases, covariates_of
 from lbsurv.states.graph import Graph
@@ -141,8 +142,33 @@ class StateModel:
         )
 
     @property
+    def doubt_about_expected_deaths(self) -> Note | None:
+        """A transition of excess hazard lacks the expected deaths, until a life table adds them."""
+        pairs = zip(self.graph.names, self.fits, strict=True)
+        names = [name for name, fit in pairs if is_of_excess_hazard(fit)]
+        if not names:
+            return None
+        return Note(
+            "expected_deaths",
+            "Without a life table, the chances of the states and the times in them leave out the "
+            "expected deaths, as relative survival does.",
+            f"That is because only the excess hazard was fitted for {listed(names)}. Real subjects "
+            "spend less time alive.",
+            "For deaths of all causes, pass life_table= and age= to predict or standardize.",
+        )
+
+    @property
     def doubts(self) -> list[Note]:
-        return [note for note in (self.doubt_about_clusters, self.doubt_about_covariates) if note]
+        notes = (
+            self.doubt_about_clusters,
+            self.doubt_about_covariates,
+            self.doubt_about_expected_deaths,
+        )
+        return [note for note in notes if note]
+
+    def warn_if_relative(self, cases: Cases) -> None:
+        if cases.is_relative and self.doubt_about_expected_deaths:
+            warn(self.doubt_about_expected_deaths, DataWarning)
 
     def announced(self) -> Self:
         """Warn of what is in doubt about a model that has just been made."""
@@ -258,7 +284,7 @@ class StateModel:
         few = cases.fewer
         INTERVAL_CELLS.check(self._sizes(few, question))
         exact = outcomes.working(self.occupancy(cases, question)[None])[0]
-        return jointly(
+        estimates = jointly(
             self.predictors,
             few.rows,
             partial(self._working, few, question, outcomes, Steps(is_rough=True)),
@@ -269,6 +295,7 @@ class StateModel:
             index=pd.RangeIndex(len(exact)),
             label=label,
         )
+        return replace(estimates, heading=cases.heading(label))
 
     def sample_params(self, n: int, seed: int, method: str) -> pd.DataFrame:
         DRAWS.check_count("n", n)
