@@ -34,6 +34,7 @@ from lbsurv.results.multistate import MultiState
 from lbsurv.states import observed
 from lbsurv.states.cases import covariates_of
 from lbsurv.states.graph import CLOCKS, FORWARD, Graph, transition_name
+from lbsurv.states.links import first_positions
 from lbsurv.states.model import StateModel, joined
 from lbsurv.states.stays import TRIAL_STATES, Stays
 
@@ -190,7 +191,8 @@ def _observed_stays(
     moved = at_risk.destination == pair[1]
     values = at_risk.entry, at_risk.exit, moved, weight, stays.is_first[rows]
     columns = dict(zip(observed.COLUMNS, values, strict=True))
-    return frame.assign(**columns)[weight > 0]
+    labels = table.index[stays.row[first_positions(stays.is_first)][rows]]
+    return frame.assign(**columns).set_axis(labels)[weight > 0]
 
 
 def _as_model(
@@ -250,7 +252,8 @@ def fit_multistate(
 
     Each transition is fitted to the stays in the state that it leaves, and a stay that ends in any
     other way is censored. A hazard depends on its own clock and the covariates, and on nothing else
-    in a subject's history.
+    in a subject's history. If a covariate changes between stays, the transitions are fitted with
+    it, but the states are predicted only for values that you hold fixed.
 
     Parameters
     ----------

@@ -127,7 +127,7 @@ def plot_stacked(
     else:
         times = times_between(0.0, last)
         question = read_question(model.graph, PROBABILITY, times, start, None, None, 0.0)
-        cases = model.populations(newdata, question.start, Scenario(), None, None)
+        cases = model.populations(newdata, question, Scenario(), None, None)
         shares = model.occupancy(cases.fewer, question)[0]
     ax = states.plot_stacked(times, shares, model.graph.states, model.time_name, ax)
     if model.doubt_about_expected_deaths:
@@ -164,6 +164,7 @@ def state_drawings(model: StateModel, by: str | None) -> list[Callable[[Axes], A
     """Return a function for each state, which draws its fitted and observed probabilities."""
     from lbsurv.plots.curves import Labels, plot_groups
 
+    model.require_constant_covariates()
     title, groups = _groups(model, by)
     fitted, observed = {}, {}
     for label, group in groups.items():

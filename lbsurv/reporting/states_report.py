@@ -41,7 +41,7 @@ def _standardised(
     """
     question = read_question(model.graph, which, time, None, model.observed.span[0], None, 0.0)
     outcomes = Outcomes.of(model.graph, None, is_difference=term is not None)
-    cases = model.populations(None, question.start, Scenario(), term, values)
+    cases = model.populations(None, question, Scenario(), term, values)
     value, _, lower, upper = model.estimates(cases, question, outcomes, which).bands(0.05)
     return np.hstack([value, lower, upper]).reshape(-1, len(model.graph.states), 3)
 
@@ -125,6 +125,7 @@ def _call(model: StateModel, results: Sequence[Reportable]) -> str:
 
 def _findings(model: StateModel, names: Names) -> tuple[list[str], list[Table]]:
     """Say where the subjects are, and have been, near the end of follow-up."""
+    model.require_constant_covariates()
     first, last = model.observed.span
     time = float(f"{first + 0.8 * (last - first):.2g}")
     if not first < time <= last:
@@ -142,6 +143,11 @@ def _findings(model: StateModel, names: Names) -> tuple[list[str], list[Table]]:
 
 def _states_section(model: StateModel, tables: list[Table]) -> Section:
     counts, notes = states.overview(model)
+    shown = [Table(*counts.cells), *tables]
+    heading = "Causes" if model.is_system else "States"
+    if model.changes:
+        # The notes say why there are no curves.
+        return Section(heading, [], shown, [], apart(notes))
     figures = [
         picture(
             lambda ax: states.plot_stacked(model, None, None, None, ax),
@@ -157,8 +163,7 @@ def _states_section(model: StateModel, tables: list[Table]) -> Section:
         "The fitted curves should follow the steps, which are noisy where few subjects remain."
     )
     figures += [picture(draw, caption) for draw in drawings]
-    shown = [Table(*counts.cells), *tables]
-    return Section("Causes" if model.is_system else "States", [], shown, figures, apart(notes))
+    return Section(heading, [], shown, figures, apart(notes))
 
 
 def write_states_report(
@@ -176,7 +181,8 @@ def write_states_report(
     try:
         finding, tables = _findings(model, names)
     except InputError as error:
-        finding = [str(note_of(error).without_rows())]
+        note = note_of(error).without_rows()
+        finding = [sentences(note.headline, note.detail)]
         tables = []
     sections = [_states_section(model, tables)]
     for name, result in zip(model.transition_names, results, strict=True):

@@ -274,8 +274,8 @@ class FailureModes(StateMethods):
         times : float or list
             The times, which must be finite.
         newdata : DataFrame or dict, optional
-            The covariates. By default the result is the mean over the fitted units, each at the
-            covariates of its first row.
+            The covariates. By default the result is the mean over the fitted units, which is
+            refused if their covariates changed.
         alpha : float, default 0.05
             With `newdata`, the intervals have the confidence level 1 - alpha.
 
@@ -354,6 +354,7 @@ class FailureModes(StateMethods):
 
         check_choice("paper", paper, PAPERS)
         model = self._model
+        model.require_constant_covariates()
         all_rows = np.ones(len(model.fits[0].problem.lifetimes), bool)
         grids = np.array([probability.times_to_draw(fit, [all_rows]) for fit in model.fits])
         times = np.geomspace(grids.min(), grids.max(), _TIMES_ON_PAPER)

@@ -94,6 +94,12 @@ class StateMethods(ExplainsAbsence):
             A row for each input row and time, and a column for each state. With a frame of
             `params`, the draw is the first level of the index.
 
+        Raises
+        ------
+        InputError
+            If a covariate changed during the fitted subjects' histories and there is no `newdata`
+            to hold it fixed, or if it is the time of entry into a state that lies ahead.
+
         Warns
         -----
         FitWarning
@@ -108,7 +114,7 @@ class StateMethods(ExplainsAbsence):
         scenario = Scenario(
             life_table=life_table, age=age, age_unit=age_unit, waning=waning, reference=reference
         )
-        cases = model.rows(newdata, question.start, scenario)
+        cases = model.rows(newdata, question, scenario)
         model.warn_if_relative(cases)
         if params is not None:
             return self._under_draws(cases, question, outcomes, cases.index, params)
@@ -176,7 +182,7 @@ class StateMethods(ExplainsAbsence):
         scenario = Scenario(
             life_table=life_table, age=age, age_unit=age_unit, waning=waning, reference=reference
         )
-        cases = model.rows(newdata, question.start, scenario)
+        cases = model.rows(newdata, question, scenario)
         model.warn_if_relative(cases)
         estimates = model.estimates(cases, question, outcomes, which)
         return StatePrediction(estimates, model.time_name, cases.index, outcomes.labels)
@@ -286,7 +292,7 @@ class StateMethods(ExplainsAbsence):
             )
         outcomes = Outcomes.of(model.graph, state_values, is_difference=bool(difference))
         scenario = Scenario(life_table=life_table, age=age, age_unit=age_unit, waning=waning)
-        cases = model.populations(newdata, question.start, scenario, variable, values)
+        cases = model.populations(newdata, question, scenario, variable, values)
         if difference and len(cases.index) < 2:
             raise InputError("difference=True needs a variable with at least two values.")
         model.warn_if_relative(cases)

@@ -61,6 +61,15 @@ class Graph:
         return np.isin(np.arange(len(self.states)), self.destinations)
 
     @property
+    def leads_to(self) -> Array:
+        """Mark (from, to) the states that can be reached from each, by one move or more."""
+        reached = np.zeros((len(self.states), len(self.states)), bool)
+        reached[self.origins, self.destinations] = True
+        for between in range(len(self.states)):
+            reached |= np.outer(reached[:, between], reached[between])
+        return reached
+
+    @property
     def has_one_clock(self) -> bool:
         """Whether every transition's clock is the time since the start."""
         return self.clock == FORWARD or not self.is_entered[self.origins].any()

@@ -11,6 +11,7 @@ import pandas as pd
 
 from lbsurv.argument_types import Data
 from lbsurv.arguments import CELLS, DRAWS, INTERVAL_CELLS, POPULATION_CELLS, STATE_CELLS
+from lbsurv.caching import cached_property
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import DataWarning, InputError, listed, warn
@@ -30,6 +31,7 @@ from lbsurv.prediction.quantities import Request
 from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.prediction.rows import Rows, Scenario, warn_of_negative_hazard
 from lbsurv.states.cases import Cases, covariates_of
+from lbsurv.states.changing_covariates import Change, changes_in, check_changes
 from lbsurv.states.graph import Graph
 from lbsurv.states.joint_limits import jointly, sharing
 from lbsurv.states.observed import WEIGHT, Observed
@@ -84,6 +86,9 @@ class StateModel:
         """Rebuild a saved model, given a predictor for each of the record's fits."""
         graph = Graph.of(record.pairs, record.clock)
         observed = Observed(graph, record.tables, record.whole).checked()
+        if record.failure_modes:
+            # Earlier releases did not record which rows were one unit's.
+            observed = observed.with_rows_joined(record.fits)
         return cls(
             graph, predictors, observed, record.time_name, record.notes, record.failure_modes
         )
@@ -129,17 +134,15 @@ class StateModel:
             remedy="For survival from all of them, use fit() with any of them as the event.",
         )
 
-    @property
-    def doubt_about_covariates(self) -> Note | None:
-        """A fitted subject is predicted for from its first row alone."""
-        if not any(fit.problem.subject is not None for fit in self.fits) or not self.covariates:
-            return None
-        return Note(
-            "first_covariates",
-            "The fitted subjects are predicted for as if they had kept their first covariates. "
-            "Some did not, so the results need not match what was observed.",
-            remedy="Pass the covariates that you mean as newdata.",
-        )
+    @cached_property
+    def changes(self) -> list[Change]:
+        """The covariates that change during the fitted subjects' histories."""
+        return changes_in(self.observed, self.fits)
+
+    def require_constant_covariates(self) -> None:
+        """Refuse to describe the fitted subjects' course, if their covariates changed in it."""
+        if self.changes:
+            raise InputError(self.changes[0].note(self.graph))
 
     @property
     def doubt_about_expected_deaths(self) -> Note | None:
@@ -161,7 +164,7 @@ class StateModel:
     def doubts(self) -> list[Note]:
         notes = (
             self.doubt_about_clusters,
-            self.doubt_about_covariates,
+            *(change.note(self.graph) for change in self.changes),
             self.doubt_about_expected_deaths,
         )
         return [note for note in notes if note]
@@ -178,8 +181,6 @@ class StateModel:
 
     def subjects(self, state: int) -> pd.DataFrame:
         """Return the fitted subjects who began in a state, and have all the covariates."""
-        if self.doubt_about_covariates:
-            warn(self.doubt_about_covariates, DataWarning)
         table = self.observed.entrants(state)
         if not self.covariates:
             return pd.DataFrame({WEIGHT: 1.0}, index=[0])
@@ -206,20 +207,39 @@ class StateModel:
             )
         return self.subjects(state)
 
-    def rows(self, newdata: Data | None, start: int, scenario: Scenario) -> Cases:
-        frame = self._default_subjects(start) if newdata is None else as_frame(newdata, "newdata")
+    def rows(self, newdata: Data | None, question: StateQuestion, scenario: Scenario) -> Cases:
+        if newdata is None:
+            check_changes(self.changes, self.graph, question, {})
+            frame = self._default_subjects(question.start)
+        else:
+            frame = as_frame(newdata, "newdata")
+            check_changes(self.changes, self.graph, question, self._held_in(frame))
         return Cases.of(self.fits, frame, scenario)
 
+    def _held_in(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """Return the values in new data of the covariates that change, or None if absent."""
+        return {change.name: frame.get(change.name) for change in self.changes}
+
     def populations(
-        self, newdata: Data | None, start: int, scenario: Scenario, variable: Any, values: Any
+        self,
+        newdata: Data | None,
+        question: StateQuestion,
+        scenario: Scenario,
+        variable: Any,
+        values: Any,
     ) -> Cases:
         """Return the subjects with the variable set to each value in turn."""
-        design = self.fits[np.argmax(self.graph.origins == start)].design
+        design = self.fits[np.argmax(self.graph.origins == question.start)].design
+        held = {variable: values} if isinstance(variable, str) else {}
         if newdata is None:
-            frame = self._default_subjects(start)
+            check_changes(self.changes, self.graph, question, held)
+            frame = self._default_subjects(question.start)
             weight = frame[WEIGHT].to_numpy(float)
         else:
-            frame = design.one_row_per_subject(counted_rows(design, newdata))
+            given = counted_rows(design, newdata)
+            frame = design.one_row_per_subject(given)
+            held = self._held_in(frame) | held
+            check_changes(self.changes, self.graph, question, held, len(frame) < len(given))
             weight = weights_in(design, frame)
         designs = [fit.design for fit in self.fits]
         frames, index, scenario = levels_of(designs, frame, variable, values, scenario)
@@ -261,6 +281,7 @@ class StateModel:
 
     def fitted_shares(self, observed: Observed, times: Array, to_draw: bool = True) -> Array:
         """Return (states, times): the fitted shares of some subjects, from the first entry."""
+        self.require_constant_covariates()
         of_subjects = StateModel(self.graph, self.predictors, observed, self.time_name)
         began = observed.span[0]
         shares = observed.first_shares

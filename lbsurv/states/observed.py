@@ -13,6 +13,7 @@ from lbsurv.errors import InputError
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.model.repeated_events import entering_rows
 from lbsurv.numerics.autodiff import Array
+from lbsurv.states import links
 from lbsurv.states.graph import Graph
 
 # No covariate can be called so without backticks.
@@ -30,10 +31,14 @@ def _table_of(fit: FittedModel, data: Lifetimes) -> pd.DataFrame:
     return covariates.assign(**dict(zip(COLUMNS, values, strict=True)))
 
 
+def _have_same_stays(table: pd.DataFrame, other: pd.DataFrame) -> bool:
+    return np.array_equal(table[[ENTRY, EXIT]], other[[ENTRY, EXIT]])
+
+
 def _with_columns_of(table: pd.DataFrame, others: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Transitions out of one state may have the same rows with other covariates."""
     for other in others:
-        if np.array_equal(table[[ENTRY, EXIT]], other[[ENTRY, EXIT]]):
+        if _have_same_stays(table, other):
             table = table.assign(**{n: other[n].array for n in other if n not in table})
     return table
 
@@ -42,8 +47,9 @@ def _with_columns_of(table: pd.DataFrame, others: Sequence[pd.DataFrame]) -> pd.
 class Observed:
     """For each transition, the stays at risk of it, with their covariates and the `COLUMNS`.
 
-    Fits on a reset clock do not say when a stay began, or whose first it was. Then the tables are
-    not `whole`.
+    A subject's later stays have the label of its first, where the subjects are known. Fits on a
+    reset clock do not say when a stay began, or whose first it was. Then the tables are not
+    `whole`.
     """
 
     graph: Graph
@@ -64,7 +70,48 @@ class Observed:
             if graph.is_entered[origin]:
                 is_first = tables[j][ENTRY] == began if graph.has_one_clock else origin == start
                 tables[j] = tables[j].assign(**{FIRST: tables[j][FIRST] & is_first})
-        return cls(graph, tables, graph.has_one_clock)
+        return cls(graph, tables, graph.has_one_clock).with_rows_joined(fits)
+
+    def with_rows_joined(self, fits: Sequence[FittedModel]) -> Self:
+        """Show which of the fits' start-stop rows are one subject's, with or without an id."""
+        tables = list(self.tables)
+        for j, (table, fit) in enumerate(zip(self.tables, fits, strict=True)):
+            if fit.design.specification.id and len(table) == len(fit.problem.is_first):
+                tables[j] = table.set_axis(table.index[links.first_positions(fit.problem.is_first)])
+            elif table[ENTRY].any():
+                tables[j] = table.assign(**{FIRST: table[FIRST] & ~self._continues(j)})
+        return replace(self, tables=tables)
+
+    def _continues(self, transition: int) -> Array:
+        """Mark a transition's rows that begin just as another is censored."""
+        table = self.tables[transition]
+        entry = table[ENTRY].to_numpy(float)
+        values = np.zeros(len(table), int)
+        if covariates := [name for name in table if name not in COLUMNS]:
+            values = table.groupby(covariates, dropna=False, observed=True).ngroup().to_numpy()
+        previous = links.by_times(
+            entry,
+            table[EXIT].to_numpy(float),
+            may_follow=entry > 0,
+            may_go_on=~self._moves(table, self.graph.exits(self.graph.origins[transition])),
+            clock=np.zeros(len(table), int),
+            values=values,
+        )
+        return previous != links.NO_ROW
+
+    def _moves(self, table: pd.DataFrame, transitions: Sequence[int]) -> Array:
+        """Mark the stays in a table that end in one of some transitions out of their state."""
+        moved = np.zeros(len(table), bool)
+        for j in transitions:
+            if _have_same_stays(table, self.tables[j]):
+                moved |= self.tables[j][MOVED].to_numpy(bool)
+        return moved
+
+    def ends_for_good(self, state: int) -> Array:
+        """Mark the stays in a state that end in an absorbing one."""
+        graph = self.graph
+        final = [j for j in graph.exits(state) if not graph.is_live[graph.destinations[j]]]
+        return self._moves(self.stays_in(state), final)
 
     def checked(self) -> Self:
         """Refuse tables from a file that have impossible times or weights."""
@@ -79,11 +126,14 @@ class Observed:
             self, tables=[table[some] for table, some in zip(self.tables, rows, strict=True)]
         )
 
-    def entrants(self, state: int) -> pd.DataFrame:
-        """Return the first stays of the subjects who began in a state."""
+    def stays_in(self, state: int) -> pd.DataFrame:
         tables = [self.tables[j] for j in self.graph.exits(state)]
         # The table with the most columns, and then with the most rows, says the most.
-        table = max(tables, key=lambda each: each.shape[::-1], default=self.tables[0].iloc[:0])
+        return max(tables, key=lambda each: each.shape[::-1], default=self.tables[0].iloc[:0])
+
+    def entrants(self, state: int) -> pd.DataFrame:
+        """Return the first stays of the subjects who began in a state."""
+        table = self.stays_in(state)
         return table[table[FIRST].to_numpy(bool)]
 
     @property

@@ -15,10 +15,9 @@ from lbsurv.errors import InputError, listed, unknown
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
 from lbsurv.row_errors import refuse
+from lbsurv.states.links import SAME_TIME
 
 TRIAL_STATES = "progression-free", "progressed", "dead"
-# Times that differ by less than this share of the last are one.
-_SAME_TIME = 1e-9
 
 
 def _subjects_text(subjects: Array) -> str:
@@ -86,7 +85,7 @@ class Stays:
     def _gap(self) -> Array:
         """Return the time since the end of the subject's last stay."""
         gap = np.where(self.is_first, 0.0, self.entry - np.roll(self.exit, 1))
-        return np.where(np.abs(gap) <= _SAME_TIME * self.exit.max(), 0.0, gap)
+        return np.where(np.abs(gap) <= SAME_TIME * self.exit.max(), 0.0, gap)
 
     @property
     def number(self) -> Array:
@@ -217,7 +216,7 @@ class Stays:
         ids = _labels(
             table.index.to_flat_index().to_series() if subject is None else _present(table, subject)
         )
-        first = np.where(np.abs(first - last) <= _SAME_TIME * last.max(initial=0), last, first)
+        first = np.where(np.abs(first - last) <= SAME_TIME * last.max(initial=0), last, first)
         just_died = died & (first == last)
         progressed = progressed & ~just_died
         rows = np.arange(len(table))

@@ -131,16 +131,16 @@ def units_with_a_change_of_load():
     return pd.concat([first, later], ignore_index=True)
 
 
-def test_rows_with_an_id_are_not_doubted_but_predictions_from_first_covariates_are():
+def test_rows_with_an_id_are_not_doubted_but_predictions_from_first_covariates_are_refused():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         modes = lbsurv.fit_modes(
             "Surv(start, time, cens) ~ x", units_with_a_change_of_load(), "cause", id="unit"
         )
         modes.incidence(5, {"x": 0})
-    with pytest.warns(lbsurv.DataWarning, match="kept their first covariates"):
+    with pytest.raises(lbsurv.InputError, match="'x' changes during"):
         modes.incidence(5)
-    assert "kept their first covariates" in modes.summary().extra_txt
+    assert "'x' changes during" in modes.summary().extra_txt
 
 
 def test_errors_by_group_are_not_passed_off_as_joint():
