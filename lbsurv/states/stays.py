@@ -46,6 +46,27 @@ def _labels(column: pd.Series) -> Array:
     return np.fromiter([*labels, None], object)[codes]
 
 
+def _note_on_early_censoring(is_cut_short: Array, died: Array, first: str, last: str) -> Note:
+    """Say what is lost where the time of progression, `first`, is censored before the `last`."""
+    rule = (
+        f"Whoever is censored in {first!r} before {last!r} ends counts as censored then, since "
+        "their state is unknown afterwards."
+    )
+    extent = f"That concerns {is_cut_short.sum()} of the rows"
+    n_set_aside = (is_cut_short & died).sum()
+    if not n_set_aside:
+        return Note("early_censoring", rule, f"{extent}, none of which ends in a death.")
+    return Note(
+        "deaths_set_aside",
+        f"{n_set_aside} of the {died.sum()} deaths in the rows are set aside. {rule}",
+        f"{extent}. If the sicker subjects were the ones who stopped being assessed, the hazards "
+        "are too low, and the model overstates survival and the time free of progression.",
+        f"To count them as deaths without progression, set {first!r} to {last!r} in every row "
+        "that has no progression, and compare the two models. For overall survival alone, fit "
+        f"{last!r} with fit(), which uses every death.",
+    )
+
+
 @dataclass(frozen=True)
 class Stays:
     """The stays of subjects in states, sorted by subject and time once they are `checked`.
@@ -229,11 +250,10 @@ class Stays:
         )
         what = f"{progression[0]!r} is later than {death[0]!r}"
         before._refuse(first > last, what, "Correct the times.")
-        before = before._noting(
-            ~progressed & (first < last),
-            f"Whoever is censored in {progression[0]!r} before {death[0]!r} ends counts as "
-            "censored then, since their state is unknown afterwards.",
-        )
+        is_cut_short = ~progressed & (first < last)
+        if is_cut_short.any():
+            note = _note_on_early_censoring(is_cut_short, died, progression[0], death[0])
+            before = replace(before, notes=[*before.notes, note])
         after = cls(rows, ids, ill, np.where(died, dead, censored), first, last)
         after = after.take(progressed)
         arrays = (name for name in vars(before) if name != "notes")

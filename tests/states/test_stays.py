@@ -129,3 +129,19 @@ def test_a_warning_names_its_transition():
     with pytest.warns(lbsurv.DataWarning) as caught:
         lbsurv.fit_multistate("age", frame, **COLUMNS)
     assert str(caught[0].message).startswith(f"For the transition {WELL} -> {ILL}: Dropped 1")
+
+
+def test_deaths_that_are_set_aside_are_counted_and_can_be_brought_back():
+    frame = trial().eval("progressed = pfs < os")
+    is_lost = frame["progressed"] & (frame.index < 40)
+    frame.loc[is_lost, "progressed"] = False
+    n_deaths = frame["died"].sum()
+    n_lost = frame.loc[is_lost, "died"].sum()
+    message = f"{n_lost} of the {n_deaths} deaths .* overstates survival .* set 'pfs' to 'os'"
+    with pytest.warns(lbsurv.DataWarning, match=message):
+        model = fit(frame, **COLUMNS)
+    assert model.transitions[DEAD].sum() == n_deaths - n_lost
+    assert f"{n_lost} of the {n_deaths} deaths" in model.summary().extra_txt
+    mended = fit(frame.assign(pfs=frame["pfs"].where(frame["progressed"], frame["os"])), **COLUMNS)
+    assert mended.transitions[DEAD].sum() == n_deaths
+    assert "set aside" not in mended.summary().extra_txt
