@@ -156,11 +156,12 @@ def _check_shared(options: Options) -> None:
 
 
 def _transition_data(
-    table: pd.DataFrame, stays: Stays, pair: tuple[Any, Any], clock: str
+    table: pd.DataFrame, stays: Stays, pair: tuple[Any, Any], clock: str, has_exposure: bool
 ) -> tuple[str, pd.DataFrame, str | None]:
     """Return the response and the rows with which to fit one transition, on the model's clock.
 
-    The third value names the column that identifies a stay, if any stay has several rows.
+    The third value names the column that identifies a stay, if any stay has several rows or if
+    cumulative exposure needs each stay as a history.
     """
     rows = stays.origin == pair[0]
     at_risk = stays.take(rows)
@@ -177,7 +178,11 @@ def _transition_data(
     has_late_entry = added[start].any()
     response = f"Surv({start}, {time}, {moved})" if has_late_entry else f"Surv({time}, {moved})"
     is_split = (np.diff(added[stay]) == 0).any()
-    return response, table.iloc[stays.row[rows]].assign(**added), stay if is_split else None
+    return (
+        response,
+        table.iloc[stays.row[rows]].assign(**added),
+        stay if is_split or has_exposure else None,
+    )
 
 
 def _observed_stays(
@@ -290,8 +295,10 @@ def fit_multistate(
         With `family="average"`, the members, as in `average`.
     effect, cure, cure_type, weights, ancillary, fixed, bounds, shrink, penalty, cov_type, groups
         As in `fit`, for every transition.
-    exposure, missing, start, seed
+    missing, start, seed
         As in `fit`, for every transition.
+    exposure : {"cumulative"}, optional
+        As in `fit`, with each stay as one history. No wear is carried from one state to the next.
     frailty, frailty_type
         As in `fit`, but refused if a transition leaves a state that can be entered, since its
         hazard would then depend on the subject's history. Use `groups` there.
@@ -367,7 +374,9 @@ def fit_multistate(
     results = []
     observed_stays = []
     for pair in pairs:
-        response, frame, stay_column = _transition_data(table, stays, pair, clock)
+        arguments = family_of[pair] if isinstance(family_of[pair], Mapping) else {}
+        has_exposure = arguments.get("exposure", options.exposure) is not None
+        response, frame, stay_column = _transition_data(table, stays, pair, clock, has_exposure)
         result = fit_one(
             f"the transition {transition_name(pair)}",
             f"{response} ~ {_right_side(formula_of[pair])}",

@@ -145,3 +145,16 @@ def test_deaths_that_are_set_aside_are_counted_and_can_be_brought_back():
     mended = fit(frame.assign(pfs=frame["pfs"].where(frame["progressed"], frame["os"])), **COLUMNS)
     assert mended.transitions[DEAD].sum() == n_deaths
     assert "set aside" not in mended.summary().extra_txt
+
+
+@pytest.mark.filterwarnings("ignore:.*A history begins after time 0")
+@pytest.mark.parametrize("family", [None, {"family": "weibull", "exposure": "cumulative"}])
+def test_cumulative_exposure_changes_nothing_while_covariates_stay(family):
+    frame = trial().rename_axis("patient").reset_index()
+    plain = lbsurv.fit_multistate("drug", frame, **COLUMNS)
+    options = (
+        {"family": dict.fromkeys(plain.fits, family)} if family else {"exposure": "cumulative"}
+    )
+    worn = lbsurv.fit_multistate("drug", frame, id="patient", **options, **COLUMNS)
+    assert worn.llf == pytest.approx(plain.llf)
+    np.testing.assert_allclose(*(m.standardize(times=3).predicted for m in (worn, plain)), 1e-5)
