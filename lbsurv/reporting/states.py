@@ -11,7 +11,7 @@ import pandas as pd
 
 from lbsurv.arguments import read_positive
 from lbsurv.diagnostics.groups import MOST_GROUPS, groups_by_value, times_between
-from lbsurv.errors import InputError, unknown
+from lbsurv.errors import DataWarning, InputError, note_of, unknown, warn
 from lbsurv.notes import Note, Paragraph, opened_with
 from lbsurv.prediction.rows import Scenario
 from lbsurv.reporting.formats import FitSummary, Table, apart
@@ -167,12 +167,22 @@ def state_drawings(model: StateModel, by: str | None) -> list[Callable[[Axes], A
     model.require_constant_covariates()
     title, groups = _groups(model, by)
     fitted, observed = {}, {}
+    refusals = {}
     for label, group in groups.items():
         times = times_between(*group.span)
-        fitted[label] = times, model.fitted_shares(group, times)
+        try:
+            fitted[label] = times, model.fitted_shares(group, times)
+        except InputError as error:
+            # As when nobody of this level reached a later state, whose fit then lacks it.
+            refusals[label] = error
+            continue
         if not why_no_steps(model):
             fine_times = np.linspace(*group.span, 1000)
             observed[label] = fine_times, group.aalen_johansen(fine_times)
+    for label, refusal in refusals.items():
+        if not fitted:
+            raise refusal
+        warn(note_of(refusal).opening_with(f"The group {label} is not drawn. "), DataWarning)
 
     def drawing(place: int, state: Any) -> Callable[[Axes], Any]:
         def draw(ax: Axes) -> None:

@@ -1,7 +1,8 @@
 """A fit for each transition, and the predictions that they make together."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -14,7 +15,7 @@ from lbsurv.arguments import CELLS, DRAWS, INTERVAL_CELLS, POPULATION_CELLS, STA
 from lbsurv.caching import cached_property
 from lbsurv.design.frames import as_frame
 from lbsurv.design.outcomes import counted_rows, weights_in
-from lbsurv.errors import DataWarning, InputError, listed, warn
+from lbsurv.errors import DataWarning, InputError, listed, note_of, warn, warnings_opening_with
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
@@ -57,6 +58,17 @@ def _check_accuracy(steps: Steps) -> None:
 def _under(rows: Rows, fit: FittedModel) -> Rows:
     """Return the rows under a fit that is a member of their model."""
     return rows.for_member(next(name for name, member in rows.fit.fits.items() if member is fit))
+
+
+def _why_unreadable(fit: FittedModel, frames: Sequence[pd.DataFrame]) -> Note | None:
+    """Return the reason why a fit cannot encode some rows, or None if it can."""
+    try:
+        with warnings_opening_with(None):
+            for frame in frames:
+                fit.encode(frame)
+    except InputError as error:
+        return note_of(error)
+    return None
 
 
 @dataclass(frozen=True)
@@ -179,6 +191,26 @@ class StateModel:
             warn(note)
         return self
 
+    @contextmanager
+    def _naming_transition(self, frames: Sequence[pd.DataFrame]) -> Iterator[None]:
+        """If reading some rows fails because only some fits cannot take them, say which."""
+        try:
+            yield
+        except InputError as error:
+            notes = [_why_unreadable(fit, frames) for fit in self.fits]
+            if all(notes) or not any(notes):
+                raise
+            name, note = next(pair for pair in zip(self.graph.names, notes, strict=True) if pair[1])
+            assert note is not None
+            remedy = note.remedy
+            if note.rows:
+                remedy += (
+                    " If none of its stays had such a level, merge that level with another, or "
+                    "give this transition a formula without that covariate."
+                )
+            note = replace(note, remedy=remedy).opening_with(f"For the transition {name}: ")
+            raise InputError(note) from error
+
     def subjects(self, state: int) -> pd.DataFrame:
         """Return the fitted subjects who began in a state, and have all the covariates."""
         table = self.observed.entrants(state)
@@ -187,7 +219,8 @@ class StateModel:
         if absent := [name for name in self.covariates if name not in table]:
             raise InputError(f"The first stays' fits lack {listed(absent)}; pass newdata.")
         if len(table):
-            is_complete = np.all([fit.encode(table)[1] for fit in self.fits], 0)
+            with self._naming_transition([table]):
+                is_complete = np.all([fit.encode(table)[1] for fit in self.fits], 0)
             table = table[is_complete]
         if table.empty:
             raise InputError(
@@ -214,7 +247,8 @@ class StateModel:
         else:
             frame = as_frame(newdata, "newdata")
             check_changes(self.changes, self.graph, question, self._held_in(frame))
-        return Cases.of(self.fits, frame, scenario)
+        with self._naming_transition([frame]):
+            return Cases.of(self.fits, frame, scenario)
 
     def _held_in(self, frame: pd.DataFrame) -> dict[str, Any]:
         """Return the values in new data of the covariates that change, or None if absent."""
@@ -243,7 +277,8 @@ class StateModel:
             weight = weights_in(design, frame)
         designs = [fit.design for fit in self.fits]
         frames, index, scenario = levels_of(designs, frame, variable, values, scenario)
-        return Cases.of_populations(self.fits, frames, weight, index, scenario)
+        with self._naming_transition(frames):
+            return Cases.of_populations(self.fits, frames, weight, index, scenario)
 
     def _sizes(self, cases: Cases, question: StateQuestion) -> dict[str, int]:
         """Return the sizes of the largest table that the answer to a question takes."""

@@ -158,3 +158,25 @@ def test_cumulative_exposure_changes_nothing_while_covariates_stay(family):
     worn = lbsurv.fit_multistate("drug", frame, id="patient", **options, **COLUMNS)
     assert worn.llf == pytest.approx(plain.llf)
     np.testing.assert_allclose(*(m.standardize(times=3).predicted for m in (worn, plain)), 1e-5)
+
+
+def test_a_level_that_never_reaches_a_later_state_names_the_transition():
+    frame = trial().assign(site=lambda d: np.where(d["drug"], "north", "south"))
+    frame.loc[frame.index[frame["pfs"] == frame["os"]][:6], "site"] = "east"
+
+    def fit_sites(formula, frame):
+        return quiet(lbsurv.fit_multistate, formula, frame, "exponential", **COLUMNS)
+
+    model = fit_sites("site", frame)
+    message = f"{ILL} -> {DEAD}: .*'east'.* merge that level"
+    with pytest.warns(lbsurv.DataWarning, match=f"east is not drawn.*{message}"):
+        assert len(model.plot_states().axes[0].lines) == 4
+    for newdata in (None, {"site": "east"}):
+        for method in (model.predict, model.standardize):
+            with pytest.raises(lbsurv.InputError, match=message):
+                method(newdata=newdata, times=2)
+    merged = fit_sites("site", frame.replace({"site": {"east": "north"}}))
+    simpler = fit_sites(dict.fromkeys(model.fits, "site") | {(ILL, DEAD): "1"}, frame)
+    for mended in (merged, simpler):
+        share = mended.standardize(times=3).predicted[WELL].item()
+        assert share == pytest.approx((frame["pfs"] > 3).mean(), abs=0.05)
