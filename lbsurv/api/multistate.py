@@ -23,11 +23,13 @@ from lbsurv.argument_types import (
 )
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame, unused_name, with_arrays_as_columns
+from lbsurv.design.other_columns import OtherColumns
 from lbsurv.design.outcomes import weights_in
 from lbsurv.errors import DataWarning, InputError, check_choice, gives_advice, listed, warn
 from lbsurv.fitting.options import Options
 from lbsurv.formula.tokens import has_dot
 from lbsurv.notes import Note
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.results.average import Average
 from lbsurv.results.fitted import Results
 from lbsurv.results.multistate import MultiState
@@ -210,7 +212,11 @@ def _as_model(
     kept = [*covariates_of([result._fit for result in results]), *observed.COLUMNS]
     seen = observed.Observed(graph, [frame[kept] for frame in observed_stays])
     predictors = [result._predictor for result in results]
-    return MultiState(StateModel(graph, predictors, seen, "time", notes).announced(), results)
+    others = []
+    if any(is_of_excess_hazard(result._fit) for result in results):
+        others = [OtherColumns.of(frame) for frame in observed_stays]
+    model = StateModel(graph, predictors, seen, "time", notes, other_columns=others)
+    return MultiState(model.announced(), results)
 
 
 @gives_advice

@@ -15,6 +15,7 @@ from lbsurv.design.evaluation import Evaluator
 from lbsurv.design.frames import as_frame, column_of
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps
+from lbsurv.design.other_columns import OtherColumns
 from lbsurv.design.response import Response
 from lbsurv.design.subjects import Episodes
 from lbsurv.design.weights import Declared, Weights
@@ -130,11 +131,20 @@ class Design:
     time_name: str
     notes: list[Note]
     n_dropped: int = 0
+    # With background=, the rest of the frame's rows, in which a life table finds their ages.
+    other_columns: OtherColumns = field(default_factory=OtherColumns)
 
     @cached_property
     def fitted_frame(self) -> pd.DataFrame:
         """A row of the frame for each of the lifetimes."""
         return self.frame if self.episodes is None else self.frame.iloc[self.episodes.first]
+
+    @property
+    def other_fitted_columns(self) -> OtherColumns:
+        """A row of the `other_columns` for each of the lifetimes."""
+        if self.episodes is None:
+            return self.other_columns
+        return self.other_columns.take(self.episodes.first)
 
     @property
     def subject_index(self) -> pd.Index:

@@ -141,8 +141,9 @@ class LifeTable:
             needed.append(age)
         if absent := [name for name in needed if name not in table]:
             raise InputError(
-                f"The life table needs {listed(absent)} among the rows' columns. A fit keeps only "
-                "the columns that it uses, so pass the rows as newdata."
+                f"The life table needs {listed(absent)} among the rows' columns. Pass rows that "
+                "have them as newdata. A fit that was saved or pickled keeps only the columns that "
+                "it uses."
             )
         given = table[age] if isinstance(age, str) else age
         is_duration = np.asarray(given).dtype.kind == "m" or isinstance(given, pd.Timedelta)

@@ -118,7 +118,10 @@ def _populations(
     """
     design = fit.design
     if newdata is None:
-        frame = design.fitted_frame[entering_rows(fit.problem)]
+        frame = design.fitted_frame
+        if scenario.life_table is not None:
+            frame = design.other_fitted_columns.added_to(frame)
+        frame = frame[entering_rows(fit.problem)]
     else:
         frame = design.one_row_per_subject(counted_rows(design, newdata))
     frames, index, scenario = levels_of([design], frame, variable, values, scenario)

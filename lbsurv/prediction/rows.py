@@ -52,6 +52,16 @@ class Scenario:
     # times, and which of them each row to predict for is.
     past: tuple[pd.DataFrame, Array, Array, Array] | None = None
 
+    @property
+    def tells_rows_apart(self) -> bool:
+        """Whether a life table reads anything of each row: its age, or columns such as its sex."""
+        if self.life_table is None:
+            return False
+        if isinstance(self.age, str) or np.size(self.age) > 1:
+            return True
+        is_by_age = isinstance(self.life_table, pd.Series)
+        return not is_by_age and len(as_frame(self.life_table, "life_table").columns) > 2
+
 
 class Waning(NamedTuple):
     """Between `start` and `end`, each row's hazard moves to that of its `reference` covariates."""
@@ -201,6 +211,8 @@ class Rows:
         life_table = None
         places = np.zeros((len(index), 0))
         if scenario.life_table is not None:
+            if newdata is None:
+                table = fit.design.other_columns.added_to(table)
             life_table, places = _place_in_life_table(fit, table, scenario)
         located = np.isnan(places).sum(1) == 0
         covariates = covariates.take(located[complete])

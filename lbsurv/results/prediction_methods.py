@@ -135,7 +135,8 @@ class PredictionMethods:
         life_table : Series or DataFrame, optional
             For a fit with `background=`, expected hazards that turn relative survival into survival
             from all causes. It is a Series by age, or a frame with `age`, `hazard` and columns such
-            as sex and `year`, which the rows must have too.
+            as sex and `year`, which the rows must have too. The fitted rows have all the columns
+            of their frame, unless the fit was loaded.
         age : str, array or float, optional
             With `life_table`, each row's age at time 0.
         age_unit : float or duration, default 1.0

@@ -14,6 +14,7 @@ from lbsurv.argument_types import Data
 from lbsurv.arguments import CELLS, DRAWS, INTERVAL_CELLS, POPULATION_CELLS, STATE_CELLS
 from lbsurv.caching import cached_property
 from lbsurv.design.frames import as_frame
+from lbsurv.design.other_columns import OtherColumns
 from lbsurv.design.outcomes import counted_rows, weights_in
 from lbsurv.errors import DataWarning, InputError, listed, note_of, warn, warnings_opening_with
 from lbsurv.fitting.fit import FittedModel
@@ -82,6 +83,8 @@ class StateModel:
     notes: Sequence[Note] = ()
     # Whether it is a system's failure modes: one running state, and one for each cause.
     is_system: bool = False
+    # For each of the observed tables, or for none: the columns in which a life table finds ages.
+    other_columns: Sequence[OtherColumns] = ()
 
     def __post_init__(self) -> None:
         for name, origin, fit in zip(self.graph.names, self.graph.origins, self.fits, strict=True):
@@ -211,13 +214,15 @@ class StateModel:
             note = replace(note, remedy=remedy).opening_with(f"For the transition {name}: ")
             raise InputError(note) from error
 
-    def subjects(self, state: int) -> pd.DataFrame:
+    def subjects(self, state: int, for_life_table: bool = False) -> pd.DataFrame:
         """Return the fitted subjects who began in a state, and have all the covariates."""
         table = self.observed.entrants(state)
-        if not self.covariates:
+        if not self.covariates and not for_life_table:
             return pd.DataFrame({WEIGHT: 1.0}, index=[0])
         if absent := [name for name in self.covariates if name not in table]:
             raise InputError(f"The first stays' fits lack {listed(absent)}; pass newdata.")
+        if for_life_table:
+            table = self.observed.with_columns(self.other_columns).entrants(state)
         if len(table):
             with self._naming_transition([table]):
                 is_complete = np.all([fit.encode(table)[1] for fit in self.fits], 0)
@@ -229,7 +234,7 @@ class StateModel:
             )
         return table
 
-    def _default_subjects(self, start: int) -> pd.DataFrame:
+    def _default_subjects(self, start: int, scenario: Scenario) -> pd.DataFrame:
         """Return those who began in a state or, if nobody did, those of the first state."""
         state = start if len(self.observed.entrants(start)) else self.graph.number_of(None)
         if self.covariates and self.graph.is_entered[state] and not self.observed.whole:
@@ -238,12 +243,12 @@ class StateModel:
                 f"{self.graph.states[state]!r} count. Pass the subjects as newdata.",
                 DataWarning,
             )
-        return self.subjects(state)
+        return self.subjects(state, scenario.tells_rows_apart)
 
     def rows(self, newdata: Data | None, question: StateQuestion, scenario: Scenario) -> Cases:
         if newdata is None:
             check_changes(self.changes, self.graph, question, {})
-            frame = self._default_subjects(question.start)
+            frame = self._default_subjects(question.start, scenario)
         else:
             frame = as_frame(newdata, "newdata")
             check_changes(self.changes, self.graph, question, self._held_in(frame))
@@ -267,7 +272,7 @@ class StateModel:
         held = {variable: values} if isinstance(variable, str) else {}
         if newdata is None:
             check_changes(self.changes, self.graph, question, held)
-            frame = self._default_subjects(question.start)
+            frame = self._default_subjects(question.start, scenario)
             weight = frame[WEIGHT].to_numpy(float)
         else:
             given = counted_rows(design, newdata)
@@ -410,4 +415,6 @@ def joined(predictors: Mapping[Any, ModelPredictor], clock: str) -> StateModel:
     fits = [predictor.model for predictor in predictors.values()]
     names = {fit.design.time_name for fit in fits}
     name = names.pop() if len(names) == 1 and graph.has_one_clock else "time"
-    return StateModel(graph, list(predictors.values()), Observed.of_fits(graph, fits), name)
+    observed = Observed.of_fits(graph, fits)
+    others = [fit.design.other_fitted_columns for fit in fits]
+    return StateModel(graph, list(predictors.values()), observed, name, other_columns=others)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.design.lifetimes import Lifetimes
+from lbsurv.design.other_columns import OtherColumns
 from lbsurv.design.risk_table import RiskTable
 from lbsurv.errors import InputError
 from lbsurv.fitting.fit import FittedModel
@@ -120,6 +121,17 @@ class Observed:
             if not (len(table) and np.isfinite(numbers).all() and numbers.min() >= 0):
                 raise InputError("a stay has a time or a weight that is not valid.")
         return self
+
+    def with_columns(self, others: Sequence[OtherColumns]) -> Self:
+        """Return the tables with more columns, which are given for each transition or for none."""
+        if not others:
+            return self
+        wide = [other.added_to(table) for other, table in zip(others, self.tables, strict=True)]
+        tables = [
+            _with_columns_of(table, [wide[k] for k in self.graph.exits(origin)])
+            for table, origin in zip(wide, self.graph.origins, strict=True)
+        ]
+        return replace(self, tables=tables)
 
     def where(self, rows: Sequence[Array]) -> Self:
         return replace(

@@ -125,3 +125,20 @@ def test_a_reports_finding_says_so(kind, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert ("with excess deaths only" if kind == "states" else "puts relative survival") in page
     assert "should follow the steps" not in page and "no observed steps" in page
+
+
+def test_the_states_find_a_life_tables_columns_among_the_fitted_subjects(tmp_path):
+    model = made("states")
+    table = pd.DataFrame({"age": [0, 60] * 2, "drug": [0, 0, 1, 1]})
+    table["hazard"] = [0.02, 0.02, 0.04, 0.04]
+    asked = {"times": 10, "life_table": table, "age": "age"}
+    rate = sum(np.exp(-model.fits[WELL, to].params.item()) for to in (ILL, DEAD))
+    exact = np.exp(-10 * (rate + 0.02 + 0.02 * TRIAL["drug"]))
+    np.testing.assert_allclose(model.predict(**asked)[WELL], exact, 1e-5)
+    assert model.standardize(**asked).predicted[WELL].item() == pytest.approx(exact.mean(), 1e-4)
+    model.save(tmp_path / "model.json")
+    assert "drug" not in (tmp_path / "model.json").read_text()
+    loaded = lbsurv.load(tmp_path / "model.json")
+    with pytest.raises(lbsurv.InputError, match=r"needs drug, age .* as newdata"):
+        loaded.standardize(**asked)
+    np.testing.assert_allclose(loaded.predict(TRIAL, **asked)[WELL], exact, 1e-5)
