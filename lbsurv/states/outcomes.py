@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -89,7 +90,8 @@ class Outcomes:
         if state_values is None:
             return cls(graph.states, np.eye(len(graph.states)), is_difference)
         if not isinstance(state_values, Mapping | pd.Series):
-            raise InputError(f"state_values must be a dict, as in {{{graph.states[0]!r}: 0.8}}.")
+            example = dict.fromkeys(compress(graph.states, graph.is_live), 0.8)
+            raise InputError(f"state_values must be a dict, as in {example}.")
         values = np.where(graph.is_live, np.nan, 0.0)
         for state, value in state_values.items():
             values[graph.number_of(state)] = read_numbers("A state's value", value).sum()

@@ -118,7 +118,6 @@ def test_the_states_plots_say_so_and_have_no_steps_of_all_causes():
         assert says_so(ax.get_ylabel()) and len(ax.lines) == 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fit", "average", "compare", "states"])
 def test_a_reports_finding_says_so(kind, tmp_path):
     quiet(made(kind).report, tmp_path / "report.html", n_sim=20)
