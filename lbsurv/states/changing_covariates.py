@@ -202,11 +202,14 @@ class _Column:
 
     def is_function_of_entry(self, rows: Array) -> bool:
         """Whether each value has its own range of entry times, as their log or their bands do."""
-        table = pd.DataFrame({"entry": self.entry[rows], "number": self.numbers[rows]})
-        levels = table.groupby(self.codes[rows]).agg(
-            first=("entry", "min"),
-            last=("entry", "max"),
-            size=("entry", "size"),
+        stays = self.histories.stays.loc[rows, [ENTRY, EXIT]]
+        # A copy of a row is no further evidence.
+        table = stays.assign(code=self.codes[rows], number=self.numbers[rows]).drop_duplicates()
+        levels = table.groupby("code").agg(
+            first=(ENTRY, "min"),
+            last=(ENTRY, "max"),
+            n_stays=(ENTRY, "size"),
+            n_times=(ENTRY, "nunique"),
             number=("number", "first"),
         )
         levels = levels.sort_values("first")
@@ -214,9 +217,14 @@ class _Column:
         if len(levels) < 2 or overlap.any():
             return False
         steps = np.diff(levels["number"])
-        is_monotone = (steps > 0).all() or (steps < 0).all()
-        log_orders = np.log(2) if is_monotone else special.gammaln(len(levels) + 1)
-        log_shuffles = special.gammaln(rows.sum() + 1) - special.gammaln(levels["size"] + 1).sum()
+        if (steps > 0).all() or (steps < 0).all():
+            log_orders = np.log(2)
+            sizes = levels["n_stays"]
+        else:
+            # Those who move together may well share a value, so each time counts once.
+            log_orders = special.gammaln(len(levels) + 1)
+            sizes = levels["n_times"]
+        log_shuffles = special.gammaln(sizes.sum() + 1) - special.gammaln(sizes + 1).sum()
         return bool(log_orders - log_shuffles < np.log(_BY_CHANCE))
 
     @np.errstate(all="ignore")

@@ -80,6 +80,7 @@ def fitted_share_ill(model, time):
 OF_ENTRY = {
     "entry": ("entry", lambda: fit(stays(), "entry", clock="reset")),
     "tied": ("entry", lambda: fit(stays(1), "log(entry) + arm")),
+    "tied, squared": ("s", lambda: fit(stays(1, s=lambda d: d["entry"] ** 2), "s")),
     "in all rows": ("ill", lambda: fit(stays(), "ill")),
     "months": ("m", lambda: fit(stays(m=lambda d: (12 * d["entry"]).round()), "m")),
     "age": ("age", lambda: fit(stays(age=lambda d: d["age"] + d["entry"]), "age", "age")),
