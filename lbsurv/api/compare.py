@@ -7,7 +7,8 @@ from dataclasses import replace
 from lbsurv.api.peer_formulas import with_parameter_terms
 from lbsurv.api.reading import design_for, read_models
 from lbsurv.argument_types import Column, Data, Formulas, Models, Time
-from lbsurv.errors import check_count, gives_advice
+from lbsurv.arguments import REFITS
+from lbsurv.errors import gives_advice
 from lbsurv.fitting.options import Options
 from lbsurv.model.build import as_mapping
 from lbsurv.results import Results
@@ -110,7 +111,7 @@ def compare(
     families = _DEFAULT_FAMILIES if families is None else families
     formula, options = with_parameter_terms(formula, data, options, families)
     models = read_models(families, options)
-    check_count("n_boot", n_boot, least=0)
+    REFITS.check_count("n_boot", n_boot, least=0)
     shared_formulas = as_mapping("ancillary", options.ancillary)
     design = design_for(formula, data, options, models.values(), shared_formulas)
     ranking = rank(design, models, options, n_boot)

@@ -25,6 +25,7 @@ from lbsurv.design.events import doubts_on_codes
 from lbsurv.design.histories import doubts_on_histories, with_history
 from lbsurv.design.lifetimes import Lifetimes
 from lbsurv.design.missing import Gaps, rows_to_keep, selective_loss
+from lbsurv.design.other_columns import OtherColumns
 from lbsurv.design.response import Times, both_ends_missing, never_observed, outcomes, read_response
 from lbsurv.design.subjects import Episodes, count_chained
 from lbsurv.design.temperatures import doubts_on_fitted
@@ -386,6 +387,8 @@ def build_design(
         for name in scope.functions
         if name in (*KNOWN_NAMES, *PENALISED)
     ]
+    if specification.background is not None:
+        design = replace(design, other_columns=OtherColumns.of(table, kept))
     return replace(
         design,
         notes=[*warnings, *notes, *gaps.notes, *design.notes],
@@ -411,5 +414,7 @@ def with_formulas(design: Design, ancillary: Mapping[str, str]) -> Design:
     }
     frame = design.frame[[name for name in design.frame if name in used]]
     rebuilt = design_of(specification, frame, design.scope)[0]
-    rebuilt = replace(rebuilt, notes=design.notes, n_dropped=design.n_dropped)
+    rebuilt = replace(
+        rebuilt, notes=design.notes, n_dropped=design.n_dropped, other_columns=design.other_columns
+    )
     return design.with_other_formulas.setdefault(formulas, rebuilt)

@@ -123,12 +123,12 @@ def plot_prediction(
     curves = _curves_with_bands(ax, points, bands)
     if len(index) > 1 or index.name:
         style.legend(ax, list(zip(curves, index, strict=True)), index.name)
-    if label == "hazard ratio":
+    if label.endswith("hazard ratio"):
         style.reference_line(ax, 1.0)
         style.plain_log_axis(ax, "y")
     elif label.startswith("difference"):
         style.reference_line(ax, 0.0)
-    elif label in ("hazard", "pdf"):
+    elif label in ("hazard", "pdf", "excess hazard", "density of excess deaths"):
         style.cap_height(ax, list(upper))
     return ax
 

@@ -1,5 +1,6 @@
 """A model of excess hazard says that it leaves out the expected deaths."""
 
+import pickle
 import warnings
 from functools import cache
 
@@ -141,3 +142,43 @@ def test_the_states_find_a_life_tables_columns_among_the_fitted_subjects(tmp_pat
     with pytest.raises(lbsurv.InputError, match=r"needs drug, age .* as newdata"):
         loaded.standardize(**asked)
     np.testing.assert_allclose(loaded.predict(TRIAL, **asked)[WELL], exact, 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["fit", "average", "pool"])
+def test_a_life_tables_columns_are_found_among_the_fitted_rows(kind):
+    frame = TRIAL.assign(sex=np.where(TRIAL.index % 3, "f", "m"), year=2000)
+    frame = frame.assign(drug=frame["drug"].mask(frame.index == 1)).set_axis([7] * len(frame))
+    table = pd.DataFrame({"age": 0, "year": 2000, "sex": ["f", "m"], "hazard": [0.02, 0.04]})
+    options = {"background": "expected"}
+    with pytest.warns(lbsurv.DataWarning, match="Dropped 1"):
+        result = lbsurv.fit(FORMULA, frame, "exponential", **options)
+        if kind == "average":
+            members = {
+                "a": "exponential",
+                "b": {"family": "weibull", "ancillary": {"sigma": "age"}},
+            }
+            result = lbsurv.average(FORMULA, frame, members, **options)
+    if kind == "pool":
+        result = lbsurv.pool([result] * 2)
+    expected = np.exp(-10 * frame.dropna()["sex"].map({"f": 0.02, "m": 0.04}).to_numpy())
+    # The fit has its own copy.
+    frame["sex"] = "m"
+    asked = {"which": "survival", "times": 10, "life_table": table, "age": "age"}
+    whole = result.predict(which="survival", times=10)[10].to_numpy() * expected
+    np.testing.assert_allclose(result.predict(**asked)[10], whole)
+    assert result.standardize(**asked).predicted.iloc[0, 0] == pytest.approx(whole.mean())
+    draws = result.sample_params(20, method="normal")
+    assert result.standardize(params=draws, **asked).notna().all(axis=None)
+
+
+def test_files_and_pickles_lack_the_columns_that_only_a_life_table_uses(tmp_path):
+    result = lbsurv.fit(FORMULA, TRIAL.assign(name="secret"), "exponential", background="expected")
+    result.save(tmp_path / "fit.json")
+    assert b"secret" not in (tmp_path / "fit.json").read_bytes() + pickle.dumps(result)
+    asked = {"times": 10, "life_table": LIFE_TABLE["life_table"], "age": "age"}
+    loaded = lbsurv.load(tmp_path / "fit.json")
+    with pytest.raises(lbsurv.InputError, match="as newdata"):
+        loaded.standardize(**asked)
+    pd.testing.assert_frame_equal(
+        loaded.standardize(newdata=TRIAL, **asked).predicted, result.standardize(**asked).predicted
+    )
