@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 from statsmodels.tools import sm_exceptions
 
 from lbsurv.notes import Note, sentences
-from lbsurv.peer_arguments import instead_of
+from lbsurv.peer_arguments import instead_of, is_peers
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -186,10 +186,14 @@ def gives_advice(function: Callable[_Arguments, _Result]) -> Callable[_Arguments
     """Mark a public function whose arguments `advice` may suggest. If one such function calls
     another, the outer one is the user's. An argument of another library's is answered with ours."""
     accepted = inspect.signature(function).parameters
+    # A function with **options judges for itself the names that are no peer's.
+    has_options = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
 
     @functools.wraps(function)
     def recorded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        if strange := [f"{name}=" for name in kwargs if name not in accepted]:
+        unknown_names = [name for name in kwargs if name not in accepted]
+        if unknown_names and (not has_options or any(map(is_peers, unknown_names))):
+            strange = [f"{name}=" for name in unknown_names]
             problem = f"{function.__name__}() has no argument {listed(strange)}."
             raise UnknownArgument(sentences(problem, instead_of(kwargs, accepted)))
         token = _USERS_CALL.set(_USERS_CALL.get() or _Call(function, args, kwargs))

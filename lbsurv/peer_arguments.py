@@ -103,6 +103,10 @@ def _as_ours(name: str, given: Mapping[str, Any]) -> tuple[str, str] | None:
     return None
 
 
+def is_peers(name: str) -> bool:
+    return _as_ours(name, {name: None}) is not None or re.sub(r"\W", "_", name) in _SENTENCES
+
+
 def instead_of(given: Mapping[str, Any], accepted: Collection[str]) -> str:
     """Say what replaces those of the `given` keyword arguments that are not `accepted`."""
     with_formula = {**given, "formula": None} if "formula" in accepted else given

@@ -40,10 +40,12 @@ def cluster_labels(fit: FittedModel) -> pd.Index:
 def clusters_among(fit: FittedModel, given: pd.Series) -> Array:
     """Return the number of the fitted cluster that has each label, or -1."""
     labels = cluster_labels(fit)
-    given = columns.normalise(given, str(labels.name)).astype(object)
-    cluster = labels.astype(object).get_indexer(given)
+    # A dict compares the labels themselves. An index would first bring them to one type.
+    numbers = {label: number for number, label in enumerate(labels)}
+    codes, distinct = pd.factorize(columns.normalise_labels(given, str(labels.name)))
     # Labels of mixed types were kept as text.
-    return np.where(cluster < 0, labels.astype(object).get_indexer(given.map(str)), cluster)
+    clusters = [numbers.get(label, numbers.get(str(label), -1)) for label in distinct]
+    return np.array([*clusters, -1])[codes]
 
 
 def _per_row(name: str, given: Any, index: pd.Index) -> pd.Series:

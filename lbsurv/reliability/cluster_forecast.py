@@ -135,7 +135,7 @@ class ClusteredFleet:
         members, copies = ones, count
         name = specification.frailty
         if name in frame:
-            labels = columns.normalise(column_of(frame, str(name)), str(name))
+            labels = columns.normalise_labels(column_of(frame, str(name)), str(name))
             remedy = "Fill it in, or leave that column out to make each unit a new cluster."
             refuse(
                 frame.index, columns.is_missing(labels), f"The cluster {name!r} is missing", remedy

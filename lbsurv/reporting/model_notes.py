@@ -82,10 +82,7 @@ def penalty_notes(fit: Fit) -> list[Note]:
             notes.append(Note("shrunk_threshold", text, remedy=remedy))
     if problem.priors:
         notes.append(ON_PRIORS)
-    if problem.penalty and not problem.family.generator_shapes:
-        text = "The penalty has no effect, since the family has no generator shapes."
-        notes.append(Note("idle_penalty", text))
-    elif problem.penalty:
+    if problem.penalty:
         text = "The log-likelihood and criteria are unpenalised; the errors include the penalty."
         notes.append(Note("penalty", text))
     return notes

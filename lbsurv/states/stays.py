@@ -9,8 +9,8 @@ import pandas as pd
 
 from lbsurv.argument_types import Labels
 from lbsurv.design import columns
+from lbsurv.design.events import read_events
 from lbsurv.design.frames import column_of
-from lbsurv.design.response import read_events
 from lbsurv.errors import InputError, listed, unknown
 from lbsurv.notes import Note
 from lbsurv.numerics.autodiff import Array
@@ -26,14 +26,15 @@ def _subjects_text(subjects: Array) -> str:
     return f"{noun} {listed(names)}"
 
 
-def _present(table: pd.DataFrame, name: str) -> pd.Series:
-    column = columns.normalise(column_of(table, name), name)
+def _present(table: pd.DataFrame, name: str, are_labels: bool = True) -> pd.Series:
+    read = columns.normalise_labels if are_labels else columns.normalise
+    column = read(column_of(table, name), name)
     refuse(table.index, columns.is_missing(column), f"{name!r} is missing", "Fill it in.")
     return column
 
 
 def _times(table: pd.DataFrame, name: str) -> Array:
-    times = columns.as_numbers(_present(table, name), name, table.index)[0]
+    times = columns.as_numbers(_present(table, name, are_labels=False), name, table.index)[0]
     what = f"{name!r} is negative or infinite"
     refuse(table.index, ~((times >= 0) & (times < np.inf)), what, "Count from the start.")
     return times
@@ -186,7 +187,7 @@ class Stays:
         exit.
         """
         subject, origin = (_labels(_present(table, name)) for name in names[:2])
-        destination = _labels(columns.normalise(column_of(table, names[2]), names[2]))
+        destination = _labels(columns.normalise_labels(column_of(table, names[2]), names[2]))
         entry, exit = (_times(table, name) for name in names[3:])
         moved = pd.notna(destination) & (destination != origin)
         notes: list[Note] = []
