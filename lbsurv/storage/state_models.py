@@ -14,7 +14,8 @@ from lbsurv.notes import Note
 from lbsurv.storage import values
 from lbsurv.storage.saved_notes import read_notes, write_note
 
-_MOST_TRANSITIONS = 1000
+# Numbering the states compares each transition's two with all the others.
+_STEPS_FOR_A_PAIR_OF_TRANSITIONS = 200
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,9 @@ def read_states(document: Mapping[str, Any], read: Callable[[Any], FittedModel])
     model = document["model"]
     data = document["data"]
     transitions = model["transitions"]
-    if not 0 < len(transitions) == len(data["stays"]) <= _MOST_TRANSITIONS:
+    if not 0 < len(transitions) == len(data["stays"]):
         raise InputError("its transitions do not match its stays.")
+    budget.spend(len(transitions) ** 2 * _STEPS_FOR_A_PAIR_OF_TRANSITIONS, "list of transitions")
     fits = [
         read(stored | {"version": document["version"]}) for stored in document["estimate"]["fits"]
     ]
