@@ -63,7 +63,7 @@ def load(
     Raises
     ------
     InputError
-        If the file is damaged, has a newer format, or needs `trusted` or `family`.
+        If the file is damaged or too large, has a newer format, or needs `trusted` or `family`.
 
     Examples
     --------

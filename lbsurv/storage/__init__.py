@@ -2,21 +2,23 @@
 
 import hashlib
 import json
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 from lbsurv.design.design import SERVICE_COLUMNS
-from lbsurv.errors import InputError, pass_on_interruption, shortened
+from lbsurv.errors import InputError, pass_on_interruption, shortened, warnings_opening_with
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
-from lbsurv.files import write_atomically
+from lbsurv.families.wrappers import TIME
+from lbsurv.files import TooLarge, pieces_of, write_atomically
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.cautions import summary_notes
-from lbsurv.fitting.fit import FittedModel
-from lbsurv.formula.budget import NeedsTrust, capped_by
+from lbsurv.fitting.fit import Fit, FittedModel
+from lbsurv.formula import budget
 from lbsurv.formula.reading import WITH_R_SYNTAX
 from lbsurv.formula.scope import callers_variables
 from lbsurv.inference.intervals import has_adjustments
@@ -38,6 +40,10 @@ _WITH_ADJUSTMENTS = 8
 _WITH_NOTES_IN_PARTS = 9
 _WITH_KIND_OF_WEIGHTS = 9
 _SECTIONS = ("model", "data", "estimate")
+# A number takes up to 20 bytes, so this holds 10 million rows of 10 columns.
+MOST_BYTES = 2 * 10**9
+# Spaces, and the byte-order marks and zero bytes of the encodings that JSON may have.
+_BEFORE_JSON = b" \t\r\n\x00\xef\xbb\xbf\xfe\xff"
 
 
 def _with_floats(value: Any) -> Any:
@@ -62,6 +68,11 @@ def _checksum(document: dict[str, Any]) -> str:
     return hashlib.sha256(
         json.dumps(plain, sort_keys=True, separators=(",", ":")).encode()
     ).hexdigest()
+
+
+def _verify_checksum(document: dict[str, Any]) -> None:
+    if _checksum(document) != document["sha256"]:
+        raise InputError("its content does not match its checksum. Restore it, or refit.")
 
 
 def _write(fit: FittedModel) -> dict[str, Any]:
@@ -96,10 +107,15 @@ def _notes_in(saved: FittedModel | StateRecord) -> list[Note]:
     return notes
 
 
+def _members_of(saved: FittedModel | StateRecord) -> list[Fit]:
+    fits = saved.fits if isinstance(saved, StateRecord) else [saved]
+    return [member for fit in fits for _, member in fit.members]
+
+
 def _oldest_version(saved: FittedModel | StateRecord, document: Mapping[str, Any]) -> int:
     """Return the oldest version of the format that holds everything in the document."""
     fits = saved.fits if isinstance(saved, StateRecord) else [saved]
-    members = [member for fit in fits for _, member in fit.members]
+    members = _members_of(saved)
     if any(oldest_rules(fit.design) == WITH_R_SYNTAX for fit in fits):
         return WITH_R_SYNTAX
     if any(kind_of_weights(member) for member in members):
@@ -117,17 +133,99 @@ def _oldest_version(saved: FittedModel | StateRecord, document: Mapping[str, Any
     return max(document["model"]["formula_rules"], _OLDEST_WRITTEN)
 
 
-def save(saved: FittedModel | StateRecord, path: str | os.PathLike[str]) -> None:
-    """Write a model in the oldest version that holds it, so that earlier releases can open it."""
+def _users_families(members: Sequence[Fit]) -> list[Family]:
+    """Return the families that `load` must be given, without what a fit has put around them."""
+    return [
+        replace(family, effect=TIME, wrappers=(), frailty=None)
+        for family in (member.problem.family for member in members)
+        if catalogue.entry_of(family) is None
+        and not family.spline
+        and not catalogue.is_named_pair(family.name)
+    ]
+
+
+def _rehearse_load(text: str, members: Sequence[Fit]) -> int:
+    """Read a file's text as `load` will, and return the size that the file needs for its budget.
+
+    So every check in the readers, now or in future, is made before anything is written.
+    """
+    document = json.loads(text)
+    _verify_checksum(document)
+    families = _users_families(members)
+    try:
+        with budget.capped_by(MOST_BYTES):
+            allowance = budget.current()
+            assert allowance is not None
+            at_start = allowance.left
+            _read_content(families, None, document)
+    except budget.NeedsTrust:
+        # Such a file is loaded with trusted=True, among the user's functions and with no budget.
+        surroundings: dict[str, Any] = {}
+        for member in members:
+            surroundings |= member.design.scope.variables | member.design.scope.functions
+        _read_content(families, surroundings, document)
+        return 0
+    # Another process spends more than this one, which has the parsed formulas in its caches.
+    steps = 2 * (at_start - allowance.left)
+    return min(math.ceil((steps - budget.FOR_ANY_FILE) / budget.FOR_EACH_BYTE), MOST_BYTES - 2)
+
+
+def _text_of(saved: FittedModel | StateRecord) -> str:
+    """Return a model in the oldest version that holds it, so that earlier releases can open it."""
     document = write_states(saved, _write) if isinstance(saved, StateRecord) else _write(saved)
     version = _oldest_version(saved, document)
     header = {"format": FORMAT, "version": version, "sha256": _checksum(document)}
-    text = json.dumps(header | document, allow_nan=False)
-    write_atomically(path, text + "\n")
+    return json.dumps(header | document, allow_nan=False)
+
+
+def save(saved: FittedModel | StateRecord, path: str | os.PathLike[str]) -> None:
+    """Write a model, unless `load` would refuse the file."""
+    text = _text_of(saved)
+    # The line's end takes two bytes on Windows.
+    if len(text) + 2 > MOST_BYTES:
+        raise InputError(
+            f"Nothing was saved, since the file would be larger than the {MOST_BYTES / 1e9:g} GB "
+            "that load reads. Keep the result with pickle instead."
+        )
+    try:
+        with warnings_opening_with(None):
+            bytes_needed = _rehearse_load(text, _members_of(saved))
+    except Exception as error:
+        pass_on_interruption(error)
+        raise InputError(
+            f"Nothing was saved, since load would refuse the file: {_fault_in(error)} Refit the "
+            "model without that, or keep the result with pickle."
+        ) from error
+    # A model that takes much work for its few bytes earns its budget with spaces at the end.
+    write_atomically(path, text.ljust(bytes_needed) + "\n")
+
+
+def _fault_in(error: Exception) -> str:
+    """Return in words what a reader tripped over."""
+    if isinstance(error, InputError):
+        return str(error)
+    fault = shortened(f"{type(error).__name__}: {error}")
+    return f"a field is missing or wrong ({fault})."
 
 
 def _damaged(path: str | os.PathLike[str], reason: object) -> InputError:
     return InputError(f"{os.fspath(path)} is damaged, or is not a fit saved by lbsurv: {reason}")
+
+
+def _content_of(path: str | os.PathLike[str]) -> bytes:
+    """Return a file's bytes. One that is too large or of another kind is not read to its end."""
+    pieces: list[bytes] = []
+    try:
+        for piece in pieces_of(path, MOST_BYTES):
+            if not pieces and not piece.lstrip(_BEFORE_JSON).startswith(b"{"):
+                raise _damaged(path, "it has no format and version.")
+            pieces.append(piece)
+    except TooLarge:
+        raise InputError(
+            f"{os.fspath(path)} is larger than {MOST_BYTES / 1e9:g} GB, which is the most that "
+            "save writes and load reads. Check that it is the right file."
+        ) from None
+    return b"".join(pieces)
 
 
 def _parse(content: bytes, path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -174,19 +272,15 @@ def load(
     """Return what `build` makes of a file's content. Its errors count as the file's too."""
     given: Any = family if isinstance(family, list | tuple) else [family]
     families = [catalogue.get(each) for each in given if each is not None]
-    content = Path(path).expanduser().read_bytes()
+    content = _content_of(path)
     document = _parse(content, path)
     try:
-        if _checksum(document) != document["sha256"]:
-            raise InputError("its content does not match its checksum. Restore it, or refit.")
+        _verify_checksum(document)
         surroundings = callers_variables() if trusted else None
-        with nullcontext() if trusted else capped_by(len(content)):
+        with nullcontext() if trusted else budget.capped_by(len(content)):
             return build(_read_content(families, surroundings, document))
-    except (NeedsTrust, NeedsArgument):
+    except (budget.NeedsTrust, NeedsArgument):
         raise
-    except InputError as error:
-        raise _damaged(path, error) from error
     except Exception as error:  # Whatever a reader trips over, the fault is the file's.
         pass_on_interruption(error)
-        fault = shortened(f"{type(error).__name__}: {error}")
-        raise _damaged(path, f"a field is missing or wrong ({fault}).") from error
+        raise _damaged(path, _fault_in(error)) from error
