@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
 import joblib
 import numpy as np
@@ -13,17 +13,35 @@ from lbsurv.errors import InputError, check_count
 Result = TypeVar("Result")
 
 
-def _check_jobs(n_jobs: int | None) -> None:
+def _is_open(stream: TextIO | None) -> bool:
+    """A windowed program has no sys.stdout or sys.stderr, and a service may have closed them."""
+    return stream is not None and not getattr(stream, "closed", False)
+
+
+def _usable_jobs(n_jobs: int | None) -> int | None:
+    """Check `n_jobs`, and return it, or 1 if joblib could not start its workers."""
     if n_jobs is not None and (not hasattr(n_jobs, "__index__") or n_jobs == 0):
         raise InputError(
             f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
         )
+    # joblib's default backend flushes both streams, and its workers need a sys.stderr of their own.
+    needs_streams = isinstance(joblib.parallel.get_active_backend()[0], joblib.parallel.LokyBackend)
+    if needs_streams and not (_is_open(sys.stdout) and _is_open(sys.stderr)):
+        return 1
+    return n_jobs
 
 
 def is_sequential(n_jobs: int | None) -> bool:
     """Return whether `n_jobs` comes to a single worker, so that tasks run one after another."""
-    _check_jobs(n_jobs)
-    return joblib.effective_n_jobs(n_jobs) == 1
+    return joblib.effective_n_jobs(_usable_jobs(n_jobs)) == 1
+
+
+def _is_watched() -> bool:
+    """Return whether a progress bar would be seen, on a terminal or in a notebook."""
+    # tqdm flushes sys.stdout too, if there is one.
+    if not _is_open(sys.stderr) or getattr(sys.stdout, "closed", False):
+        return False
+    return "ipykernel" in sys.modules or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
 def run_all(
@@ -34,12 +52,9 @@ def run_all(
     sizes: Sequence[int] | None = None,
 ) -> list[Result]:
     """Return `function(*task)` for each task, in order. `sizes` is each one's share of the bar."""
-    _check_jobs(n_jobs)
+    n_jobs = _usable_jobs(n_jobs)
     if not sizes:
         sizes = [1] * len(tasks)
-    # With None, tqdm hides the bar unless it writes to a terminal, which a notebook is not.
-    in_notebook = "ipykernel" in sys.modules
-    hide_bar = False if in_notebook else None
     # Some backends, such as "multiprocessing", hand their results over only at the end.
     backend = joblib.parallel.get_active_backend()[0]
     return_as = "generator" if backend.supports_return_generator else "list"
@@ -47,7 +62,7 @@ def run_all(
         joblib.delayed(function)(*task) for task in tasks
     )
     results = []
-    with tqdm(total=sum(sizes), desc=label, leave=False, disable=hide_bar) as bar:
+    with tqdm(total=sum(sizes), desc=label, leave=False, disable=not _is_watched()) as bar:
         for result, size in zip(finished, sizes, strict=True):
             results.append(result)
             bar.update(size)

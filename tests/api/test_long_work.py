@@ -75,3 +75,21 @@ def test_monte_carlo_matches_the_exponential_s_theory(censoring):
     assert table["coverage"].between(0.91, 0.985).all()
     assert (table["bias"].abs() < table["rmse"] / 4).all()
     assert (table["interior"] == 1).all()
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("is_closed", [False, True])
+@pytest.mark.parametrize("name", ["stdout", "stderr"])
+def test_no_stream_is_needed(name, is_closed, n_jobs, monkeypatch):
+    arguments = DRUG, simulate(), ["weibull", "lognormal"]
+    expected = lbsurv.compare(*arguments).table
+    stream = None
+    if is_closed:
+        stream = io.TextIOWrapper(io.BytesIO())
+        stream.close()
+    with monkeypatch.context() as patch:
+        # A notebook shows the bar although it is no terminal.
+        patch.setitem(sys.modules, "ipykernel", None)
+        patch.setattr(sys, name, stream)
+        table = lbsurv.compare(*arguments, n_jobs=n_jobs).table
+    pd.testing.assert_frame_equal(table, expected)
