@@ -24,8 +24,14 @@ def plot_ranking(gaps: pd.Series, remarks: pd.Series, ax: Axes) -> None:
         else:
             text = f"{gap:.1f}"
         place = (np.nan_to_num(gap), height)
-        ax.annotate(
-            text, place, xytext=(3, 0), textcoords="offset points", va="center", fontsize="small"
+        style.annotate(
+            ax,
+            text,
+            place,
+            xytext=(3, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize="small",
         )
     ax.set_yticks(heights, [style.literal(name) for name in gaps.index])
     ax.set(xlim=(0, 1.35 * max([1.0, *gaps[ranked]])), ylim=(0.4 - len(gaps), 0.6))

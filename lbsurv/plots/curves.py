@@ -123,7 +123,7 @@ def add_numbers_at_risk(ax: Axes, groups: Mapping[str, Callable[[Array], Array]]
     ticks = np.array(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
     times = ticks[(ticks >= low) & (ticks <= high)]
     ax.set_xticks(times)
-    write = partial(ax.annotate, textcoords="offset points", va="top", fontsize="small")
+    write = partial(style.annotate, ax, textcoords="offset points", va="top", fontsize="small")
     write("Number at risk", (0, 0), (0, -_TABLE_OFFSET), xycoords="axes fraction", weight="bold")
     for number, (group, count_at_risk) in enumerate(groups.items()):
         y_offset = -_TABLE_OFFSET - _LINE_SPACING * (number + 1)
@@ -131,8 +131,7 @@ def add_numbers_at_risk(ax: Axes, groups: Mapping[str, Callable[[Array], Array]]
         texts = [f"{count:,.0f}" for count in count_at_risk(times)]
         # The group's name keeps clear of the first count, which is centred on its tick.
         name_offset = (-12 - 3 * len(texts[0]), y_offset)
-        name = style.literal(group)
-        write(name, (0, 0), name_offset, xycoords="axes fraction", ha="right", color=colour)
+        write(group, (0, 0), name_offset, xycoords="axes fraction", ha="right", color=colour)
         for time, text in zip(times, texts, strict=True):
             write(text, (time, 0), (0, y_offset), xycoords=("data", "axes fraction"), ha="center")
     if not ax.figure.get_layout_engine():

@@ -240,8 +240,9 @@ def _index_plot(ax: Axes, values: pd.Series) -> None:
     ax.margins(y=0.12)
     for row in np.argsort(-np.abs(heights))[:2]:
         side = "bottom" if heights[row] > 0 else "top"
-        ax.annotate(
-            style.literal(values.index[row]),
+        style.annotate(
+            ax,
+            values.index[row],
             (row + 1, heights[row]),
             ha="center",
             va=side,

@@ -13,6 +13,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from lbsurv.errors import plain_number
@@ -41,10 +42,32 @@ _EXTREMES = 50
 # The artist that stands for something in a legend, and its label.
 LegendEntry = tuple[Artist, object]
 
+# The properties of all our texts, whatever the user's settings. LaTeX would end a label at its "%"
+# and stop at an "&" or at many a letter. Without parse_math, `literal`'s escapes would be shown.
+_AS_TEXT: dict[str, Any] = {"usetex": False, "parse_math": True}
+
+
+class _Figure(Figure):
+    """A figure whose own title and labels stay text too. matplotlib makes them through `text`."""
+
+    def text(self, *args: Any, **options: Any) -> Text:
+        return super().text(*args, **(_AS_TEXT | options))
+
 
 def literal(text: object) -> str:
     """Return the text escaped, so that matplotlib will not read it as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def _keep_as_text(*parts: Axis | Legend) -> None:
+    """Keep LaTeX from the texts of these parts. An axis's later ticks copy its first one."""
+    for part in parts:
+        texts = part.findobj(Text)
+        if isinstance(part, Axis):
+            # A search finds only the ticks in use, and a linear axis uses no minor ones.
+            texts += [*part.majorTicks[0].findobj(Text), *part.minorTicks[0].findobj(Text)]
+        for text in texts:
+            text.set(**_AS_TEXT)
 
 
 def line_style(number: int) -> dict[str, Any]:
@@ -61,8 +84,15 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """Return a new figure and its axes, row by row. Each panel's size is in inches."""
     figure, axes = plt.subplots(
-        rows, columns, figsize=(width * columns, height * rows), layout="constrained", squeeze=False
+        rows,
+        columns,
+        figsize=(width * columns, height * rows),
+        layout="constrained",
+        squeeze=False,
+        FigureClass=_Figure,
     )
+    for ax in axes.flat:
+        _keep_as_text(ax.xaxis, ax.yaxis)
     return figure, list(axes.ravel())
 
 
@@ -76,7 +106,8 @@ def labelled_axes(ax: Axes | None, title: str, x: object, y: object, width: floa
     """Give the axes a title and two labels. Without axes, a figure of this width is made."""
     if not ax:
         ax = single_panel(width, 4.2)
-    ax.set_title(literal(title), fontsize="medium")
+    ax.set_title(literal(title), fontsize="medium", **_AS_TEXT)
+    _keep_as_text(ax.xaxis, ax.yaxis)
     ax.set(xlabel=literal(x), ylabel=literal(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -113,6 +144,7 @@ def legend(
     # Set afterwards, since matplotlib hides labels that start with an underscore.
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set_text(literal(label))
+    _keep_as_text(box)
     if beside and not ax.figure.get_layout_engine():
         # Nothing else will make room for it.
         _narrow_for_legend(ax, box)
@@ -123,6 +155,11 @@ def _narrow_for_legend(ax: Axes, box: Legend) -> None:
     share = box.get_window_extent().width / ax.bbox.width
     width = position.width * max(1 - share, 0.4)
     ax.set_position((position.x0, position.y0, width, position.height))
+
+
+def annotate(ax: Axes, text: object, *args: Any, **options: Any) -> None:
+    """Write the text as it is. The other arguments are those of `Axes.annotate`."""
+    ax.annotate(literal(text), *args, **(_AS_TEXT | options))
 
 
 def dots(ax: Axes, x: Array, y: Array, hollow: bool = False) -> Artist:
@@ -200,6 +237,7 @@ def explain_absence(ax: Axes, reason: str) -> None:
         va="center",
         color=GREY,
         transform=ax.transAxes,
+        **_AS_TEXT,
     )
 
 
