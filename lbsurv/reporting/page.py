@@ -4,12 +4,14 @@ import base64
 import io
 import os
 import platform
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any, NamedTuple
 
 import jinja2
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -21,6 +23,12 @@ from lbsurv.reporting.forest import Forest
 
 _PACKAGES = ("lbsurv", "numpy", "scipy", "pandas", "formulaic", "statsmodels", "lifelines")
 _FOR_THE_ANALYST = "The section for the analyst says why."
+# The user's font is kept, since the labels may be in a script that the default one lacks.
+_FONT_SETTINGS = [
+    f"font.{name}" for name in ("family", "serif", "sans-serif", "cursive", "fantasy", "monospace")
+]
+# matplotlib's settings belong to the whole process, so two reports must not swap them at once.
+_SETTINGS_LOCK = threading.Lock()
 
 
 class Table(NamedTuple):
@@ -47,15 +55,22 @@ class Section:
     notes: Sequence[Paragraph] = ()
 
 
+def _users_fonts() -> dict[str, Any]:
+    settings: Any = matplotlib.rcParams
+    return {name: settings[name] for name in _FONT_SETTINGS}
+
+
 def picture(draw: Callable[[Axes], Any], caption: str, height: float = 3.7) -> Picture | Note:
-    # Without pyplot, so that no window is made and any thread will do.
-    figure = Figure((4.9, height), layout="constrained")
-    try:
-        draw(figure.subplots())
-    except InputError as error:
-        return note_of(error)
+    """Draw in matplotlib's default style, which suits the white page, whatever the user's is."""
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=140, pil_kwargs={"compress_level": 3})
+    with _SETTINGS_LOCK, matplotlib.style.context(["default", _users_fonts()]):
+        # Without pyplot, so that no window is made and any thread will do.
+        figure = Figure((4.9, height), layout="constrained")
+        try:
+            draw(figure.subplots())
+        except InputError as error:
+            return note_of(error)
+        figure.savefig(image, format="png", dpi=140, pil_kwargs={"compress_level": 3})
     return Picture(base64.b64encode(image.getvalue()).decode(), caption)
 
 
