@@ -1,130 +1,159 @@
-"""A frame, a CSV file or a workbook as grids of text, and the counts that their cells spell."""
+"""A frame, a CSV file or a workbook as the grids of the sheets that the user wants read."""
 
-import codecs
-import io
 import os
-import re
-import zipfile
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from lbsurv.design.frames import as_frame
-from lbsurv.errors import InputError, unknown
-from lbsurv.numerics.autodiff import Array
+from lbsurv.errors import (
+    DataWarning,
+    InputError,
+    listed,
+    pass_on_interruption,
+    shortened,
+    unknown,
+    warn,
+)
+from lbsurv.files import Readable, TooLarge, pieces_of
+from lbsurv.reliability import ods
+from lbsurv.reliability.delimited import grid_of_text
+from lbsurv.reliability.grid import MOST_BYTES, BeyondCap, Grid, check_cells
+from lbsurv.reliability.xls import XlsBook
+from lbsurv.reliability.zipped_xml import Archive
 
-# The first bytes of an .xlsx file and of an .xls file.
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# A whole number whose thousands are set apart, as in 1,200 or the Indian 1,20,000.
-_GROUPED = r"[1-9]\d{{0,2}}(?:{0}\d{{2,3}})*{0}\d{{3}}"
+# The first bytes of an .xlsx or .ods file, and of an .xls file.
+_ZIP = b"PK\x03\x04"
+_XLS = b"\xd0\xcf\x11\xe0"
+# The cap on the sheets that are searched for a table.
+_MOST_SHEETS = 1000
 
 
-def text_of(cell: Any) -> str:
-    """Return a cell as text, without invisible characters. An empty cell gives no text."""
-    if isinstance(cell, tuple):
-        return " ".join(filter(None, map(text_of, cell)))
-    if pd.api.types.is_scalar(cell) and pd.isna(cell):
-        return ""
-    if isinstance(cell, float | np.floating):
-        # A label such as 2024.10 has lost its zero, and a count of 1.234 must not pass for 1234.
-        if cell % 1 == 0:
-            return f"{cell:.0f}"
-        return f"{cell:.2f}" if round(cell, 2) == cell else f"{cell:e}"
-    text = " ".join(re.sub("[\u200b\ufeff\x1a]", "", str(cell)).split()).lstrip("'")
-    return "" if text.startswith("Unnamed: ") else text
+class _Book(Protocol):
+    """A workbook in any format. `is_hidden` has each sheet's name, in order."""
+
+    is_hidden: dict[str, bool]
+
+    def grid(self, name: str) -> Grid: ...
 
 
-def _decoded(content: bytes, encoding: str | None) -> str:
-    if encoding is not None:
-        try:
-            return content.decode(encoding)
-        except (UnicodeError, LookupError) as error:
-            raise InputError(f"The file is not in the encoding {encoding!r}: {error}.") from error
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32", "replace")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if content.count(0) > len(content) / 4:
-        # UTF-16 without a byte-order mark has a zero byte beside each ASCII character.
-        is_big = content[::2].count(0) > content[1::2].count(0)
-        return content.decode("utf-16-be" if is_big else "utf-16-le", "replace")
+class Sheets(NamedTuple):
+    """The grids by their sheets' names, and the names of the hidden sheets that were not read."""
+
+    grids: dict[str, Grid]
+    hidden: list[str]
+
+
+@contextmanager
+def _blaming_the_workbook() -> Iterator[None]:
+    """Whatever a reader trips over, in the zip, the XML or a field, is the file's fault."""
     try:
-        return content.decode("utf-8-sig")
-    except UnicodeError:
-        # Digits are the same in all code pages, so a wrong guess can only make a label unknown.
-        return content.decode("cp1252", "replace")
-
-
-def _split(text: str) -> pd.DataFrame:
-    """Cut text into cells, by the separator that gives the most."""
-    text = "\n".join(re.split("\r*\n|\r", text))
-    tables = []
-    for separator in ",;\t|":
-        width = 1 + max(line.count(separator) for line in text.split("\n"))
-        options = {"sep": separator, "names": range(2 * width), "skipinitialspace": True}
-        try:
-            tables.append(pd.read_csv(io.StringIO(text), dtype=str, na_filter=False, **options))
-        except (pd.errors.ParserError, pd.errors.EmptyDataError):
-            continue
-    if not tables:
-        raise InputError("The file is not a table of text. Check it for a quote that never closes.")
-    return max(tables, key=lambda cells: (cells != "").sum().sum())
-
-
-def _sheets(content: bytes, sheet: str | int | None) -> dict[str, pd.DataFrame]:
-    try:
-        sheets = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False
-        )
-    except (ImportError, ValueError, OSError, KeyError, zipfile.BadZipFile) as error:
+        yield
+    except BeyondCap:
+        raise
+    except Exception as error:
+        pass_on_interruption(error)
+        fault = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
         raise InputError(
-            f"The workbook cannot be read: {error} Save it as .xlsx or CSV."
+            f"The workbook is damaged or cannot be read: {shortened(fault).rstrip('.')}. Open it "
+            "in a spreadsheet, and save it again as .xlsx or CSV."
         ) from error
+
+
+def _open_book(content: bytes) -> _Book:
+    if content.startswith(_XLS):
+        return XlsBook(content)
+    archive = Archive(content)
+    if archive.has(ods.CONTENT):
+        return ods.OdsBook(archive)
+    from lbsurv.reliability.xlsx import XlsxBook
+
+    return XlsxBook(archive)
+
+
+def _name_of_sheet(sheet: object, is_hidden: dict[str, bool]) -> str:
+    """Return the name of the sheet that the user chose by its name or its number."""
+    names = list(is_hidden)
+    if isinstance(sheet, str) and sheet in names:
+        return sheet
+    if not (isinstance(sheet, Integral) and 0 <= int(sheet) < len(names)):
+        raise unknown("sheet", sheet, names)
+    name = names[int(sheet)]
+    if counted := [each for each in names[: int(sheet) + 1] if is_hidden[each]]:
+        warn(
+            f"Sheet number {sheet} is {name!r}, since hidden sheets count too ({listed(counted)}). "
+            f"Pass sheet={name!r} to confirm that.",
+            DataWarning,
+        )
+    return name
+
+
+def _sheets_of_workbook(content: bytes, sheet: str | int | None) -> Sheets:
+    with _blaming_the_workbook():
+        book = _open_book(content)
     if sheet is None:
-        return sheets
-    names = {**dict(enumerate(sheets)), **{name: name for name in sheets}}
-    if sheet not in names:
-        raise unknown("sheet", sheet, sheets)
-    return {names[sheet]: sheets[names[sheet]]}
-
-
-def grids_of(table: Any, sheet: str | int | None, encoding: str | None) -> dict[str, Array]:
-    """Return the cells of each sheet. A frame's names and index are its first row and column."""
-    if isinstance(table, str | os.PathLike):
-        content = Path(table).expanduser().read_bytes()
-    elif isinstance(table, io.IOBase):
-        content = table.read()
+        wanted = [name for name, is_hidden in book.is_hidden.items() if not is_hidden]
+        hidden = [name for name, is_hidden in book.is_hidden.items() if is_hidden]
     else:
-        frame = table if isinstance(table, pd.DataFrame) else as_frame(table, "table")
-        cells = np.empty((len(frame) + 1, frame.shape[1] + 1), object)
-        cells[0, 0] = frame.index.name
-        cells[0, 1:] = frame.columns.to_numpy(object)
-        cells[1:, 0] = frame.index.to_numpy(object)
-        cells[1:, 1:] = frame.to_numpy(object)
-        return {"": cells}
-    if isinstance(content, bytes) and content.startswith(_WORKBOOKS):
-        return {name: cells.to_numpy(object) for name, cells in _sheets(content, sheet).items()}
-    text = _decoded(content, encoding) if isinstance(content, bytes) else content
-    return {"": _split(text).to_numpy(object)}
+        wanted = [_name_of_sheet(sheet, book.is_hidden)]
+        hidden = []
+    if len(wanted) > _MOST_SHEETS:
+        raise BeyondCap(f"the workbook has more than {_MOST_SHEETS:,} sheets")
+    grids = {}
+    n_cells = 0
+    for name in wanted:
+        with _blaming_the_workbook():
+            grids[name] = book.grid(name)
+        n_cells += grids[name].cells.size
+        check_cells(n_cells)
+    return Sheets(grids, hidden)
 
 
-def numbers_in(texts: Array) -> Array:
-    """Return the number in each cell, or NaN if it holds none.
+def _grid_of_frame(table: Any) -> Grid:
+    """Return a frame's cells, with its names and its index as the first row and column."""
+    frame = table if isinstance(table, pd.DataFrame) else as_frame(table, "table")
+    check_cells(frame.size)
+    n_rows = len(frame) + 1
+    n_columns = frame.shape[1] + 1
+    cells = np.empty((n_rows, n_columns), object)
+    cells[0, 0] = frame.index.name
+    cells[0, 1:] = frame.columns.to_numpy(object)
+    cells[1:, 0] = frame.index.to_numpy(object)
+    cells[1:, 1:] = frame.to_numpy(object)
+    is_merged = np.zeros(cells.shape, bool)
+    return Grid(cells, np.arange(n_rows), np.arange(n_columns), is_merged, is_frame=True)
 
-    Counts are whole, so 1.200 and 1,200 are both 1200, unless another cell, such as 0.000, shows
-    that the mark is the decimal one.
-    """
-    shown = "\n".join(texts.ravel())
-    decimal = [m for m in ".," if re.search(rf"^(0|\d{{4,}})[{m}]000$", shown, re.MULTILINE)]
-    marks = "".join(mark for mark in ",. '\u2019_" if mark not in decimal)
-    grouped = re.compile(rf"({_GROUPED.format(f'[{marks}]')})(?:[.,]0+)?")
 
-    def number(text: str) -> float:
-        if match := grouped.fullmatch(text):
-            return float(re.sub(r"\D", "", match[1]))
-        is_number = re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?", text)
-        return float(text.replace(",", ".")) if is_number else np.nan
+def _content_of(file: str | os.PathLike[str] | Readable) -> bytes | str:
+    try:
+        pieces = list(pieces_of(file, MOST_BYTES))
+    except TooLarge:
+        raise BeyondCap(f"the file has more than {MOST_BYTES // 10**6} MB") from None
+    except Exception as error:
+        pass_on_interruption(error)
+        if isinstance(file, str | os.PathLike):
+            raise
+        # An open file may be decoding or unpacking a damaged one as it goes.
+        raise InputError(
+            f"The open file cannot be read: {shortened(str(error))}. Pass its path, or open it "
+            "with the mode 'rb'."
+        ) from error
+    if not any(pieces):
+        raise InputError("The file is empty. If it is open and has been read, call its seek(0).")
+    return "".join(pieces) if isinstance(pieces[0], str) else b"".join(pieces)
 
-    return np.vectorize(number, otypes=[float])(texts)
+
+def sheets_of(table: Any, sheet: str | int | None, encoding: str | None) -> Sheets:
+    """Return the sheet that the user chose, or else all that are not hidden."""
+    # A frame with a column called "read" has that attribute too.
+    is_file = isinstance(table, str | os.PathLike) or callable(getattr(table, "read", None))
+    if not is_file:
+        return Sheets({"": _grid_of_frame(table)}, [])
+    content = _content_of(table)
+    if isinstance(content, bytes) and content.startswith((_ZIP, _XLS)):
+        return _sheets_of_workbook(content, sheet)
+    return Sheets({"": grid_of_text(content, encoding)}, [])

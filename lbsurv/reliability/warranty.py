@@ -1,6 +1,6 @@
 """A table of shipments by period of return, as rows to fit."""
 
-import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,12 @@ import pandas as pd
 from lbsurv.argument_types import Data, FilePath, Numbers
 from lbsurv.arguments import read_numbers
 from lbsurv.design.design import IN_SERVICE, WARRANTY
-from lbsurv.errors import DataWarning, InputError, warn
+from lbsurv.errors import DataWarning, InputError, listed, warn
+from lbsurv.files import Readable
 from lbsurv.numerics.autodiff import Array
-from lbsurv.reliability.chart import SHIPPED, Chart
-from lbsurv.reliability.sheets import grids_of
+from lbsurv.reliability.cells import for_each_text
+from lbsurv.reliability.chart import NOT_AVAILABLE, SHIPPED, Chart
+from lbsurv.reliability.sheets import sheets_of
 
 _DASHES = r"[-\u2010-\u2015\u2212]+"
 _NOT_KNOWN = r"(?i:#?n[./]?a\.?|nan|null|none|[x.?*/])"
@@ -28,7 +30,9 @@ def read_warranty_length(warranty: Numbers) -> float:
 
 def _matches(chart: Chart, pattern: str) -> Array:
     """Return a mask of the cells whose whole text has this pattern."""
-    return chart.texts.apply(lambda column: column.str.fullmatch(pattern)).to_numpy(bool)
+    # pandas may hand its own matching to Arrow, whose patterns are not Python's.
+    texts = chart.texts.to_numpy(object)
+    return for_each_text(lambda text: re.fullmatch(pattern, text) is not None, texts, bool)
 
 
 def _ages(chart: Chart) -> Array:
@@ -64,6 +68,18 @@ def _stop_in_returns(
     return last, surprise > _TOO_MANY_TO_MISS
 
 
+def _doubt_failed_look_ups(chart: Chart, is_to_come: Array) -> None:
+    """Warn of last periods that have only #N/A, since their returns may exist and be lost."""
+    has_failed = (_matches(chart, NOT_AVAILABLE)[:, 1:] & is_to_come).any(0)
+    if has_failed.any():
+        warn(
+            f"The column {listed(chart.texts.columns[1:][has_failed])} has {NOT_AVAILABLE} and no "
+            "counts, so it is taken as a period to come. Leave its cells blank to confirm that, "
+            "or fill them in.",
+            DataWarning,
+        )
+
+
 def _observed(
     chart: Chart, age: Array, warranty: float | None, blank_is_zero: bool
 ) -> tuple[Array, float]:
@@ -83,6 +99,7 @@ def _observed(
         "Fill it in, or pass blank_is_zero=True if such cells mean that there were none. Cells "
         "past the warranty's end, or in periods to come, are to stay blank.",
     )
+    _doubt_failed_look_ups(chart, (age > 0) & (age <= length) & ~is_due)
     later = is_due & (age > length)
     if warranty is not None:
         if total := np.nansum(counts[later]):
@@ -135,6 +152,15 @@ def _counts_in(chart: Chart) -> tuple[Array, Array]:
     is_shipped = np.arange(values.shape[1]) == 0
     is_missing = is_shipped & np.isnan(values) & ~_matches(chart, _DASHES)
     chart.refuse(is_missing, "The number shipped is missing", "Fill it in.")
+    # A database may print each count with three decimals, and nothing else need show that it has.
+    has_returns = (values > 0) & ~is_shipped
+    is_round = _matches(chart, r"\d{1,3}[.,]000") & (values >= 1000)
+    if is_round[has_returns].all():
+        chart.refuse(
+            has_returns,
+            "Every count of returns ends in three zeros that may be decimals or thousands, as",
+            "Write the counts as plain digits.",
+        )
     return np.nan_to_num(values[:, 0]), np.nan_to_num(values[:, 1:])
 
 
@@ -169,7 +195,7 @@ def _as_rows(chart: Chart, units: Array, counts: Array, age: Array, length: floa
 
 
 def read_warranty(
-    table: Data | FilePath | io.IOBase,
+    table: Data | FilePath | Readable,
     shipped: str = SHIPPED,
     *,
     warranty: float | None = None,
@@ -181,7 +207,7 @@ def read_warranty(
 
     Parameters
     ----------
-    table : DataFrame, or the path of a CSV or Excel file
+    table : DataFrame, or a CSV file or a workbook, by its path or open
         Each row is labelled with its period of shipment. One column has the units `shipped`, and
         others the returns in each period. Periods are numbers, months, weeks or quarters. If the
         returns start in the period of the first shipment, units count as shipped at the start of
@@ -195,7 +221,8 @@ def read_warranty(
     blank_is_zero : bool
         Whether a blank cell among the observed ones means no returns, as a dash does.
     sheet : str or int, optional
-        The sheet's name or number, if several have such a table.
+        The sheet's name, or its number from 0. By default it is the one sheet that has such a table
+        and is not hidden.
     encoding : str, optional
         That of a CSV file, if it is neither Unicode nor Western European.
 
@@ -206,6 +233,12 @@ def read_warranty(
         were still running at `lower` if `upper` is inf. With planned shipments or a warranty's
         end, `periods_in_service` and `periods_of_warranty` tell `forecast` of them.
 
+    Raises
+    ------
+    InputError
+        If the file is damaged or too large, or a count or a label cannot be read, as with #REF! or
+        a formula that was never calculated.
+
     Examples
     --------
     >>> chart = pd.DataFrame({"shipped": [100, 80], 2: [1, None], 3: [4, 2]}, index=[1, 2])
@@ -215,7 +248,7 @@ def read_warranty(
     length = None if warranty is None else read_warranty_length(warranty)
     if length is not None and length < np.inf and length % 1:
         raise InputError(f"warranty must be a whole number of the table's periods, not {length}.")
-    chart = Chart.on_one_of(grids_of(table, sheet, encoding), str(shipped))
+    chart = Chart.on_one_of(sheets_of(table, sheet, encoding), str(shipped))
     units, counts = _counts_in(chart)
     age = _ages(chart)
     _check_returns(chart, units, counts, age)
