@@ -1,5 +1,6 @@
 """Saving and loading fits: the file around a document, its version and its checksum."""
 
+import sys
 import hashlib
 import json
 import math
@@ -212,18 +213,19 @@ def _damaged(path: str | os.PathLike[str], reason: object) -> InputError:
     return InputError(f"{os.fspath(path)} is damaged, or is not a fit saved by lbsurv: {reason}")
 
 
-def _content_of(path: str | os.PathLike[str]) -> bytes:
+def _content_of(path: str | os.PathLike[str], trusted: bool) -> bytes:
     """Return a file's bytes. One that is too large or of another kind is not read to its end."""
     pieces: list[bytes] = []
     try:
-        for piece in pieces_of(path, MOST_BYTES):
+        # Earlier releases wrote files of any size, and those must still open.
+        for piece in pieces_of(path, sys.maxsize if trusted else MOST_BYTES):
             if not pieces and not piece.lstrip(_BEFORE_JSON).startswith(b"{"):
                 raise _damaged(path, "it has no format and version.")
             pieces.append(piece)
     except TooLarge:
         raise InputError(
             f"{os.fspath(path)} is larger than {MOST_BYTES / 1e9:g} GB, which is the most that "
-            "save writes and load reads. Check that it is the right file."
+            "save writes. If it is the right file, from an earlier release, pass trusted=True."
         ) from None
     return b"".join(pieces)
 
@@ -272,7 +274,7 @@ def load(
     """Return what `build` makes of a file's content. Its errors count as the file's too."""
     given: Any = family if isinstance(family, list | tuple) else [family]
     families = [catalogue.get(each) for each in given if each is not None]
-    content = _content_of(path)
+    content = _content_of(path, trusted)
     document = _parse(content, path)
     try:
         _verify_checksum(document)

@@ -1,5 +1,6 @@
 """A fit as a JSON document, and back. docs/saving.md describes the fields."""
 
+import math
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, replace
@@ -529,7 +530,7 @@ def read_fit(
     if model["method"] == "lse":
         problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
         draws = values.read_floats(stored["draws"]).reshape(-1, len(problem.names))
-    seed = values.read_count(model.get("seed", 0))
+    seed = values.read_count(model.get("seed", 0), below=math.inf)
     shrink = model.get("shrink")
     pseudo = None if shrink is None else _read_pseudo_rows(shrink, len(design.lifetimes))
     variance_inflation = values.read_floats(stored["widening"]).reshape(len(problem.names), -1)

@@ -37,8 +37,8 @@ def read_texts(stored: Any) -> list[str]:
     return [checked(text, str) for text in checked(stored, list)]
 
 
-def read_count(stored: Any) -> int:
-    if not 0 <= checked(stored, int | float) < 2**63 or stored != int(stored):
+def read_count(stored: Any, below: float = 2**63) -> int:
+    if not 0 <= checked(stored, int | float) < below or stored != int(stored):
         raise ValueError(f"{stored} is not a count")
     return int(stored)
 

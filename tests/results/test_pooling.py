@@ -37,7 +37,7 @@ DIFFERENCES = {
     "fixed": ({"fixed": {"sigma": 1}}, {"sigma": 0.9}),
     "bounds": ({}, {"sigma": (0.1, 5)}),
     "shrink": ({"shrink": 1}, 2),
-    "penalty": ({"family": "gengamma"}, 0.5),
+    "penalty": ({"family": "ew"}, 0.5),
     "weights": ({}, "ward"),
     "entry": ({}, "first"),
     "groups": ({}, "ward"),

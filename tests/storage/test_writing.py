@@ -152,3 +152,18 @@ def test_a_family_of_the_user_s_is_saved(options, tmp_path):
     res = fit(DRUG, FRAME, family, **options)
     res.save(tmp_path / "fit.json")
     assert lbsurv.load(tmp_path / "fit.json", family=family).params.equals(res.params)
+
+
+def test_a_seed_of_any_size_is_kept(tmp_path):
+    res = lbsurv.fit("Surv(t) ~ 1", {"t": [1.0, 2.0, 3.5, 4.0, 7.0]}, "weibull", seed=2**70)
+    res.save(tmp_path / "fit.json")
+    assert lbsurv.load(tmp_path / "fit.json")._fit.seed == 2**70
+
+
+def test_a_trusted_file_may_pass_the_limit(tmp_path, monkeypatch):
+    res = lbsurv.fit("Surv(t) ~ 1", {"t": [1.0, 2.0, 3.5, 4.0, 7.0]}, "weibull")
+    res.save(tmp_path / "fit.json")
+    monkeypatch.setattr(lbsurv.storage, "MOST_BYTES", 100)
+    with pytest.raises(lbsurv.InputError, match="trusted=True"):
+        lbsurv.load(tmp_path / "fit.json")
+    assert lbsurv.load(tmp_path / "fit.json", trusted=True).params.equals(res.params)
