@@ -1,10 +1,10 @@
 """Saving and loading fits: the file around a document, its version and its checksum."""
 
-import sys
 import hashlib
 import json
 import math
 import os
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
