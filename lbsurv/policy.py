@@ -17,6 +17,9 @@ LEAST_BARTLETT_SHARE = 0.1
 
 # --- Other maxima of the likelihood, by their gap in log-likelihood ---
 
+# A run of one of statsmodels' optimisers has reached a maximum if it ends this close below it. That
+# is a twentieth of a standard error away.
+CONVERGED_GAP = 1e-3
 # A maximum this close lies within a 95% profile interval and may win in a resample. So refits start
 # from it too, and the delta method is not trusted.
 RIVAL_GAP = 2.0

@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.api.reading import design_for
-from lbsurv.argument_types import Bounds, FamilyLike, NamedValues, Numbers, Time, Times
+from lbsurv.argument_types import (
+    Bounds,
+    FamilyLike,
+    NamedValues,
+    Numbers,
+    ParameterValues,
+    Time,
+    Times,
+)
 from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.design import Design
 from lbsurv.design.frames import as_series, with_arrays_as_columns
@@ -18,12 +26,20 @@ from lbsurv.families import catalogue
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import Timed
 from lbsurv.fitting.cautions import announce
+from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.options import CLUSTER, Options
 from lbsurv.fitting.run import solve
 from lbsurv.inference.bootstrap import bootstrap_draws
-from lbsurv.model.build import as_mapping, build_problem, is_fixed_at_zero
+from lbsurv.model.build import (
+    as_mapping,
+    build_problem,
+    is_fixed_at_zero,
+    linked_start,
+    start_by_name,
+)
 from lbsurv.model.least_squares import with_positions
 from lbsurv.model.problem import Problem, keys_by_name
+from lbsurv.model.reported import Reported
 from lbsurv.results import Results
 
 _USUAL_N_BOOT = 199
@@ -81,6 +97,25 @@ def sample_design(time: Any, event: Any, options: Options) -> Design:
     return design_for(formula, table, replace(options, fixed=None))
 
 
+def _solved(design: Design, problem: Problem, options: Options) -> Fit:
+    """Return the fit, with any `start` in the published parameters as one more start."""
+    if options.start is None or not options.published:
+        return solve(design, problem, options, start=linked_start(problem, options.start))
+    reported = Reported(problem, published=True)
+    start = start_by_name(options.start, reported.names)
+    for name, value in start.items():
+        if name not in reported.names:
+            raise unknown("parameter in start=", name, reported.names)
+        parameter = problem.family.parameter(name)
+        parameter.checked_link(value, problem.family.can_vanish(parameter))
+    if len(start) < len(reported.names):
+        # One with a time unit makes no start alone, so the others come from a first search.
+        estimates = reported.params(solve(design, problem, options).theta)
+        start = dict(zip(reported.names, estimates, strict=True)) | start
+    theta = reported.theta(np.array([start[name] for name in reported.names], float))
+    return solve(design, problem, options, start=dict(zip(problem.names, theta, strict=True)))
+
+
 @gives_advice
 def fit_distribution(
     time: Times,
@@ -95,6 +130,7 @@ def fit_distribution(
     bounds: Bounds | None = None,
     penalty: float = 0.0,
     cov_type: str | None = None,
+    start: ParameterValues | None = None,
     n_boot: int = _USUAL_N_BOOT,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -123,6 +159,10 @@ def fit_distribution(
         As in `fit`, for the published parameters that carry no time unit.
     cov_type : {"auto", "nonrobust", "robust", "HC0"}, optional
         As in `fit`. "nonrobust" is the plain observed information, as the papers report it.
+    start : dict or array, optional
+        One more starting point for the search: values for some published parameters by name, or
+        for all of them in order. To run one optimiser from there alone, use the result's
+        `model.fit(start, method="bfgs")`.
     n_boot : int, default 199
         The number of resamples that give a least-squares fit its errors.
     seed : int, default 0
@@ -178,13 +218,13 @@ def fit_distribution(
                 f"Ask the result for conf_int(method='bootstrap', n_boot={n_boot}).",
                 DataWarning,
             )
-        return Results._of(announce(solve(design, problem, options)))
+        return Results._of(announce(_solved(design, problem, options)))
     if entry is not None or resolution is not None or penalty or not problem.weights.are_counts:
         raise InputError(
             "Least squares takes no entry=, resolution=, penalty=, robust errors or fractional "
             "weights; use method='mle'."
         )
     problem = replace(problem, lifetimes=with_positions(problem.lifetimes))
-    fit = announce(solve(design, problem, options))
+    fit = announce(_solved(design, problem, options))
     draws = bootstrap_draws(fit, "cases", n_boot, seed, n_jobs)
     return Results._of(replace(fit, draws=draws))

@@ -261,7 +261,7 @@ def announce(fit: Fit) -> Fit:
     """Give one warning, with all that is amiss and the remedy for the gravest of it."""
     notes = cautions_of(fit, (check for check in CHECKS if check.warns))
     if status := fit.estimate.warning:
-        if notes and fit.estimate.status == BOUNDARY:
+        if notes and fit.estimate.status == BOUNDARY and status.code != "lower_maximum":
             status = replace(status, remedy=notes[0].remedy)
         notes.insert(0, status)
     if notes:

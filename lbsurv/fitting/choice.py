@@ -65,6 +65,11 @@ def _estimate(maxima: list[LocalMaximum], sub_models: SubModels, published: bool
     )
 
 
+def estimate_at(maximum: LocalMaximum, published: bool) -> Estimate:
+    """Describe the end of one run as the fit, with no search."""
+    return _estimate([maximum], {}, published)
+
+
 def _preference(candidate: tuple[LocalMaximum, bool]) -> tuple[bool, bool, float]:
     """Return a key that is greatest for the maximum that should be the fit."""
     maximum, is_regular_fit = candidate

@@ -8,6 +8,7 @@ from lbsurv.design.build import with_formulas
 from lbsurv.design.design import Design
 from lbsurv.fitting.cautions import announce
 from lbsurv.fitting.choice import find_maximum, find_penalised_maximum
+from lbsurv.fitting.estimate import Estimate
 from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.options import (
     AUTO,
@@ -56,6 +57,16 @@ def _plain_cov_type(design: Design, problem: Problem, requested: str) -> str:
     return requested
 
 
+def with_real_likelihood(estimate: Estimate, problem: Problem) -> Estimate:
+    """Return the estimate with the likelihood of the real rows, if something else was maximised."""
+    likelihood = likelihood_of(problem)
+    modes = [
+        replace(mode, llf_log_time=float(likelihood.value(mode.theta[None])[0]))
+        for mode in estimate.modes
+    ]
+    return replace(estimate, modes=modes)
+
+
 def solve(
     design: Design,
     problem: Problem,
@@ -81,13 +92,7 @@ def solve(
             maximised, start, seed, published=options.published, short=is_short, searches=searches
         )
     if pseudo or problem.lifetimes.position is not None:
-        # What was maximised is not the likelihood of the real rows, which is what is reported.
-        likelihood = likelihood_of(problem)
-        modes = [
-            replace(mode, llf_log_time=float(likelihood.value(mode.theta[None])[0]))
-            for mode in estimate.modes
-        ]
-        estimate = replace(estimate, modes=modes)
+        estimate = with_real_likelihood(estimate, problem)
     requested = check_cov_type(options.cov_type, design.groups is not None)
     return Fit(
         design,

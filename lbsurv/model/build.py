@@ -285,13 +285,16 @@ def build_problem(
     return problem
 
 
+def start_by_name(start: Any, names: list[str]) -> dict[str, Any]:
+    """Return a user's starting values as a dict, if they were given in the order of the names."""
+    if not isinstance(start, list | tuple | np.ndarray):
+        return as_mapping("start", start)
+    if np.shape(start) != (len(names),):
+        raise InputError(f"start= needs a dict, or one value for each of {listed(names, 30)}.")
+    return dict(zip(names, start, strict=True))
+
+
 def linked_start(problem: Problem, start: Any) -> dict[str, float]:
     """Return a user's starting values by parameter name, checked and on their link scales."""
-    if isinstance(start, list | tuple | np.ndarray):
-        if np.shape(start) != (len(problem.names),):
-            raise InputError(
-                f"start= needs a dict, or one value for each of {listed(problem.names, 30)}."
-            )
-        start = dict(zip(problem.names, start, strict=True))
-    values = _by_regression_names(problem, "start", start)
+    values = _by_regression_names(problem, "start", start_by_name(start, problem.names))
     return {name: linked_value(problem, "start", name, value) for name, value in values.items()}

@@ -16,10 +16,8 @@ from statsmodels.stats.multitest import multipletests
 from lbsurv.argument_types import Hypotheses, Labels, Numbers
 from lbsurv.arguments import REFITS, aligned, by_parameter
 from lbsurv.caching import cached_property
-from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import InputError, check_choice, check_fraction, unknown
 from lbsurv.fitting.fit import Fit, information_criteria
-from lbsurv.fitting.run import refit_from
 from lbsurv.inference import wald
 from lbsurv.inference.bootstrap import bootstrap_draws
 from lbsurv.numerics.autodiff import Array
@@ -76,22 +74,15 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     def _criterion(self, name: str) -> float:
         return information_criteria(self.llf, self._fit.n_parameters, self.nobs)[name]
 
-    def _refit(self, start: dict[str, float] | None) -> Any:
-        """Return the result of searching again, with one more start on the link scales."""
-        return self._of(refit_from(self._fit, start))
-
     @cached_property
     def model(self) -> LifetimeModel:
         """A statsmodels `GenericLikelihoodModel`, in the coordinates of `params`.
 
         It has `loglike`, `loglikeobs`, `score`, `score_obs`, `hessian`, `information` and `fit`.
-        Derivatives by a weight of exactly 0 are NaN.
+        Derivatives by a weight of exactly 0 are NaN. `fit(start_params, method="bfgs")` runs one of
+        statsmodels' optimisers, and returns a result like this one.
         """
-        design = self._fit.design
-        matrix = design.covariates.matrices[LOCATION]
-        return LifetimeModel(
-            self._fit.reported, self._refit, design.time_name, matrix, self._fit.n_parameters
-        )
+        return LifetimeModel(self._fit, self._of)
 
     @property
     def params(self) -> pd.Series:

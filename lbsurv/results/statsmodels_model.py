@@ -9,10 +9,17 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
+from lbsurv.errors import check_count
+from lbsurv.fitting.fit import Fit
+from lbsurv.fitting.run import refit_from
+from lbsurv.fitting.single_run import fit_by_optimiser
 from lbsurv.model.family_likelihood import FamilyLikelihood, likelihood_of
-from lbsurv.model.reported import Reported
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.under_draws import read_params
+
+_USUAL_MAXITER = 1000
+# statsmodels' options that would change the model or its errors, or that speak of coordinates.
+_NOT_OPTIONS = ("cov_type", "cov_kwds", "use_t", "fargs", "bounds", "constraints")
 
 
 def switched_off(name: str, instead: str) -> Callable[..., NoReturn]:
@@ -47,31 +54,24 @@ def check_options(
 class LifetimeModel(GenericLikelihoodModel):
     """The unpenalised, weighted log-likelihood of T, as a function of a result's `params`."""
 
-    def __init__(
-        self,
-        reported: Reported,
-        refit: Callable[[Any], Any],
-        time_name: str = "time",
-        design: Array | None = None,
-        n_parameters: float | None = None,
-    ) -> None:
+    def __init__(self, fit: Fit, as_result: Callable[[Fit], Any]) -> None:
+        reported = fit.reported
+        self._fit = fit
         self._reported = reported
-        self._refit = refit
+        self._as_result = as_result
         problem = reported.problem
         data = problem.lifetimes
-        design = problem.covariates.matrices[LOCATION] if design is None else design
+        design = fit.design.covariates.matrices[LOCATION]
         # hasconst spares statsmodels a pass over the design; the true value is set below.
         super().__init__(np.exp(data.log_time), design.copy(), hasconst=False)
         has_intercept = INTERCEPT in problem.names or "gamma0" in problem.names
         self.k_constant = int(has_intercept)
         self.data.k_constant = self.k_constant
         self.data.xnames = list(reported.names)
-        self.data.ynames = time_name
+        self.data.ynames = fit.design.time_name
         self.nparams = len(reported.names)
-        if n_parameters is None:
-            n_parameters = problem.n_free
-        self.df_model = n_parameters - self.k_constant
-        self.df_resid = problem.n_units - n_parameters
+        self.df_model = fit.n_parameters - self.k_constant
+        self.df_resid = problem.n_units - fit.n_parameters
 
     def initialize(self) -> None:
         """Nothing to prepare: the design was checked when it was built."""
@@ -118,22 +118,80 @@ class LifetimeModel(GenericLikelihoodModel):
         """Return the observed information, which is minus the Hessian."""
         return -self.hessian(params)
 
-    def fit(self, start_params: Any = None, method: str | None = None, **options: Any) -> Any:
-        """Run lbsurv's search again, with `start_params` as one more start."""
+    def fit(
+        self,
+        start_params: ArrayLike | None = None,
+        method: str | None = None,
+        maxiter: int = _USUAL_MAXITER,
+        **options: Any,
+    ) -> Any:
+        """Maximise the likelihood again, by lbsurv's search or by an optimiser of statsmodels'.
+
+        Parameters
+        ----------
+        start_params : array or Series, optional
+            A value for each of `params`. For the search it is one more start. An optimiser starts
+            there, and by default at the estimates.
+        method : str, optional
+            None for the global search, or "bfgs", "lbfgs", "newton", "nm", "powell", "cg", "ncg",
+            "basinhopping" or "minimize". These get exact derivatives, in coordinates that keep the
+            parameters in range. Any penalty, bound or fixed value of the fit holds.
+        maxiter : int, default 1000
+            The most iterations of an optimiser.
+        **options
+            statsmodels' options for the optimiser, such as `gtol` and `disp`. A `callback` is given
+            `params` after each iteration, and `retall` keeps them in `mle_retvals["allvecs"]`.
+
+        Returns
+        -------
+        Results
+            A new result. A run that ends within 0.001 of a maximum in log-likelihood is finished by
+            Newton's method, and any other has the status "failed". After an optimiser,
+            `mle_retvals` has `converged` by that rule, and the optimiser's counts.
+
+        Warns
+        -----
+        FitWarning
+            If the run ends at no maximum, or at one below the best that is known.
+        """
+        for name in ("full_output", "skip_hessian", "warn_convergence"):
+            options.pop(name, None)
+        if refused := [name for name in _NOT_OPTIONS if name in options]:
+            raise NotImplementedError(
+                f"model.fit does not take {refused[0]}= in lbsurv. Pass cov_type=, bounds= or "
+                "fixed= to lbsurv.fit, and the new result keeps them."
+            )
+        theta = None if start_params is None else self._reported.theta(self._checked(start_params))
         if method is not None:
-            options["method"] = method
-        ignored = ("disp", "full_output", "retall", "skip_hessian", "warn_convergence")
-        check_options(
-            "model.fit",
-            options,
-            ignored,
-            refused=set(options) - set(ignored),
-            instead="It has one search of its own; for other errors pass cov_type= to lbsurv.fit.",
-        )
-        if start_params is not None:
-            theta = self._reported.theta(self._checked(start_params))
-            start_params = dict(zip(self._reported.problem.names, theta, strict=True))
-        return self._refit(start_params)
+            check_count("maxiter", maxiter, least=0)
+            return self._run_optimiser(theta, method, {"disp": False, "maxiter": maxiter} | options)
+        unused = set(options) - {"disp", "retall"}
+        if unused or maxiter != _USUAL_MAXITER:
+            raise NotImplementedError(
+                f"lbsurv's own search does not take {min(unused, default='maxiter')}=. For an "
+                "optimiser that does, pass method='bfgs' too."
+            )
+        names = self._reported.problem.names
+        start = None if theta is None else dict(zip(names, theta, strict=True))
+        return self._as_result(refit_from(self._fit, start))
+
+    def _run_optimiser(self, theta: Array | None, method: str, options: dict[str, Any]) -> Any:
+        callback = options.pop("callback", None)
+        keeps_steps = options.pop("retall", False)
+        steps = []
+
+        def on_step(theta: Array) -> None:
+            params = self._reported.params(theta)
+            if keeps_steps:
+                steps.append(params)
+            if callback is not None:
+                callback(params)
+
+        fit, returned = fit_by_optimiser(self._fit, theta, method, options, on_step)
+        result = self._as_result(fit)
+        result.mle_retvals = returned | {"allvecs": steps} if keeps_steps else returned
+        result.mle_settings = {"optimizer": method, **options}
+        return result
 
     from_formula = staticmethod(switched_off("from_formula", "Use lbsurv.fit(formula, data)."))
     predict = switched_off("predict", "Use the result's predict.")

@@ -79,7 +79,7 @@ def test_statsmodels_arguments():
     summary.add_base(RES)
     assert f"{RES.aic:.4f}" in summary.as_text()
     for refused in (
-        lambda: RES.model.fit(method="bfgs"),
+        lambda: RES.model.fit(cov_type="HC0"),
         lambda: RES.predict(RES.model.exog, transform=False),
         lambda: RES.get_prediction(average=True),
         lambda: RES.save("never.json", remove_data=True),

@@ -10,8 +10,8 @@ from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodMode
 import lbsurv
 from lbsurv.api.fit_distribution import printed_problem
 from lbsurv.api.reading import design_for
+from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.options import Options
-from lbsurv.model.reported import Reported
 from lbsurv.results.statsmodels_model import LifetimeModel
 
 INTERVAL = "Surv(lower, upper, type='interval2')"
@@ -19,9 +19,9 @@ INTERVAL = "Surv(lower, upper, type='interval2')"
 
 def published_model(family, frame):
     design = design_for(f"{INTERVAL} ~ 1", frame, Options(entry="entry", weights="w"))
-    return LifetimeModel(
-        Reported(printed_problem(design, lbsurv.families.get(family)), published=True), None
-    )
+    problem = printed_problem(design, lbsurv.families.get(family))
+    # The likelihood and its derivatives need no estimate.
+    return LifetimeModel(Fit(design, problem, None, published=True), None)
 
 
 @pytest.mark.parametrize("family", textbook.SURVIVAL)
