@@ -105,6 +105,9 @@ class Variable:
     def __rpow__(self, base: Value) -> Variable:
         return np.exp(self * np.log(base))
 
+    def __abs__(self) -> Variable:
+        return np.absolute(self)  # type: ignore[call-overload]
+
     __radd__ = __add__
     __rmul__ = __mul__
 
@@ -121,11 +124,12 @@ class Variable:
                 if first is self:
                     return getattr(self, f"__{_OPERATORS[name]}__")(second)
                 return getattr(self, f"__r{_OPERATORS[name]}__")(first)
-            if name == "logaddexp":
-                return logaddexp(*inputs)
-        supported = ", ".join([*_UNARY, "logaddexp"])
+            if name in COMPOSED:
+                return COMPOSED[name](*inputs)
+        supported = ", ".join([*_UNARY, *COMPOSED])
         raise TypeError(
-            f"lbsurv cannot differentiate {name}; use arithmetic and NumPy's {supported}"
+            f"lbsurv cannot differentiate {name}; use arithmetic and these of NumPy and "
+            f"scipy.special: {supported}"
         )
 
 
@@ -150,6 +154,13 @@ _UNARY: dict[str, Callable[[Array, Array], tuple[Any, Any]]] = {
     "cosh": lambda x, y: (np.sinh(x), y),
     "tanh": lambda x, y: (np.cosh(x) ** -2, -2 * y * np.cosh(x) ** -2),
     "arcsinh": lambda x, y: (1 / np.cosh(y), -np.tanh(y) / np.cosh(y) ** 2),
+    "arctanh": lambda x, y: (1 / (1 - x * x), 2 * x / (1 - x * x) ** 2),
+    "absolute": lambda x, y: (np.sign(x), 0.0),
+    "sin": lambda x, y: (np.cos(x), -y),
+    "cos": lambda x, y: (-np.sin(x), -y),
+    "tan": lambda x, y: (1 + y * y, 2 * y * (1 + y * y)),
+    "arcsin": lambda x, y: (1 / np.cos(y), x / np.cos(y) ** 3),
+    "arccos": lambda x, y: (-1 / np.sin(y), -x / np.sin(y) ** 3),
     "arctan": lambda x, y: (1 / (1 + x * x), -2 * x / (1 + x * x) ** 2),
 }
 
@@ -217,6 +228,15 @@ def logaddexp(a: Value, b: Value) -> Value:
         return (by_x, by_y), ((0, 0, curvature), (1, 1, curvature), (0, 1, -curvature))
 
     return combine((a, b), np.maximum(x, y) + np.log1p(ratio), partials)
+
+
+# Functions that are built from others, by their ufuncs' names. `special_functions` adds SciPy's.
+COMPOSED: dict[str, Callable[..., Value]] = {
+    "logaddexp": logaddexp,
+    "log2": lambda x: np.log(x) / np.log(2),
+    "log10": lambda x: np.log(x) / np.log(10),
+    "reciprocal": lambda x: 1 / x,
+}
 
 
 def _product(a: Array, b: Any) -> Array:
