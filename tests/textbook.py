@@ -50,6 +50,10 @@ SURVIVAL = {
     "loglogistic": lambda t, shape, scale: 1 / (1 + (t / scale) ** shape),
     "gamma": lambda t, shape, scale: mp.gammainc(shape, t / scale, mp.inf, regularized=True),
     "gengamma": _gengamma,
+    "birnbaum_saunders": lambda t, alpha, beta: mp.ncdf((beta - t) / mp.sqrt(t * beta) / alpha),
+    "lindley": lambda t, theta, scale=1: (
+        (1 + theta * t / scale / (1 + theta)) * mp.exp(-theta * t / scale)
+    ),
     "gompertz": lambda t, beta, lam: mp.exp(-beta / lam * mp.expm1(lam * t)),
     "pm": lambda t, beta, gamma: mp.exp(-_muth(t, beta, gamma)),
     "epm": lambda t, beta, gamma, a: _generated(_muth(t, beta, gamma), a, 1),

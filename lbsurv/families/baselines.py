@@ -193,6 +193,26 @@ def _lognormal(log_t: Value, mu: Value, log_sigma: Value) -> Law:
     return ProbitLaw(z, lambda: z**2 * -0.5 - (log_sigma + LOG_SQRT_2PI))
 
 
+def _birnbaum_saunders(log_t: Value, log_alpha: Value, log_beta: Value) -> Law:
+    """Return the Birnbaum-Saunders law, F = Phi((sqrt(t / beta) - sqrt(beta / t)) / alpha)."""
+    w = (log_t - log_beta) * 0.5
+    z = np.sinh(w) * np.exp(LOG_2 - log_alpha)
+    return ProbitLaw(
+        z, lambda: logaddexp(w, -w) + z**2 * -0.5 - (log_alpha + (LOG_2 + LOG_SQRT_2PI))
+    )
+
+
+def _lindley(log_t: Value, log_theta: Value, log_scale: Value) -> Law:
+    """Return the Lindley law of t / scale, S = (1 + x) e^(-theta t), x = theta t / (1 + theta)."""
+    log_t = log_t - log_scale
+    log_x = log_t - softplus(-log_theta)
+    return Law(
+        # H = theta x + (x - log(1 + x)), of which both parts are positive.
+        log_cumhazard=logaddexp(log_theta + log_x, log_exp_remainder(log_softplus(log_x))),
+        log_hazard=lambda: log_t + log_theta - softplus(-(log_theta + softplus(log_t))),
+    )
+
+
 def _shifted(log_threshold: Value, law_at: Callable[[Value], Law], log_t: Value) -> Law:
     """Return the law of threshold + T, where `law_at` gives the law of T at a log time."""
     if _is_fixed_at_zero(log_threshold):
@@ -301,6 +321,14 @@ loglogistic = replace(
 
 weibull3 = baseline("weibull3", _weibull3, *weibull.parameters, Threshold("threshold"))
 lognormal3 = baseline("lognormal3", _lognormal3, *lognormal.parameters, Threshold("threshold"))
+
+birnbaum_saunders = baseline("birnbaum_saunders", _birnbaum_saunders, Shape("alpha"), Scale("beta"))
+lindley = baseline(
+    "lindley",
+    _lindley,
+    ScalingShape("theta", box=(1e-4, 1e4), unit=-1.0),
+    Scale("scale", added=True),
+)
 
 power_muth = baseline("pm", _power_muth, Scale("beta", "gamma"), Power("gamma"))
 reduced_modified_weibull = baseline(

@@ -153,6 +153,13 @@ def _add_standard_families() -> None:
     _add("gompertz", base.gompertz, "Gompertz", _STANDARD)
     _add("weibull3", base.weibull3, "three-parameter Weibull", _STANDARD)
     _add("lognormal3", base.lognormal3, "three-parameter lognormal", _STANDARD)
+    _add(
+        "birnbaum_saunders",
+        base.birnbaum_saunders,
+        "Birnbaum-Saunders",
+        "Birnbaum and Saunders (1969)",
+    )
+    _add("lindley", base.lindley, "Lindley", "Lindley (1958)")
     _inherit("weibull3", "weibull", {"threshold": 0})
     _inherit("lognormal3", "lognormal", {"threshold": 0})
 

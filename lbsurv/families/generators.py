@@ -12,7 +12,9 @@ from lbsurv.families.parameters import Shape, SignedShape
 from lbsurv.families.wrappers import log_logit_slope, proportional_hazards, proportional_odds
 from lbsurv.numerics.autodiff import Value, logaddexp
 from lbsurv.numerics.incomplete_beta import logit_betainc
+from lbsurv.numerics.incomplete_gamma import log_gamma_density
 from lbsurv.numerics.logspace import LOG_2, log_arctan_exp, log_beta, log_exprel, softplus
+from lbsurv.numerics.special_functions import logit_gammainc
 
 
 def _exponentiated(base: Law, log_a: Value) -> Law:
@@ -30,6 +32,19 @@ def beta_law(base: Law, log_a: Value, log_b: Value) -> Law:
         logit=lambda: logit_betainc(base.logit, a, b),
         log_density=lambda: (
             base.log_hazard + base.log_cdf * (a - 1) + base.log_sf * b - log_beta(a, b)
+        ),
+    )
+
+
+def _gamma_generated(base: Law, log_a: Value) -> Law:
+    """Return the gamma-generated law, F = P(a, H), the regularised incomplete gamma function."""
+    # H has a gamma law, so w has Prentice's log-gamma law.
+    q = np.exp(log_a * -0.5)
+    w = (base.log_cumhazard - log_a) / q
+    return Law(
+        logit=lambda: logit_gammainc(log_a, base.log_cumhazard),
+        log_density=lambda: (
+            log_gamma_density(w, q) + (base.log_hazard - base.log_cumhazard) + log_a * 0.5
         ),
     )
 
@@ -154,6 +169,36 @@ Examples
 >>> from lbsurv import families
 >>> families.beta(families.get("pm"))
 Family(beta(pm): beta, gamma, a, b)
+"""
+
+gamma = Generator("gamma", _gamma_generated, Shape("a", neutral=1))
+gamma.__doc__ = """Return the gamma-generated family of a base, F = P(a, -log(1 - G)).
+
+P is the regularised lower incomplete gamma function. The shape a is positive, and a = 1 gives the
+base. For a whole number a, this is the law of the a-th record among such lifetimes.
+
+Parameters
+----------
+base : Family
+    The family to transform, whose cdf is G.
+*names : str
+    A new name for the shape. By default it is "a".
+
+Returns
+-------
+Family
+    A family with the base's parameters, followed by the new shape.
+
+References
+----------
+Zografos, K. and Balakrishnan, N. (2009). On families of beta- and generalized gamma-generated
+distributions and associated inference. Statistical Methodology, 6, 344-362.
+
+Examples
+--------
+>>> from lbsurv import families
+>>> families.gamma(families.get("loglogistic"))
+Family(gamma(loglogistic): shape, scale, a)
 """
 
 kumaraswamy = Generator("kumaraswamy", _kumaraswamy, Shape("a", neutral=1), Shape("b", neutral=1))
@@ -336,6 +381,7 @@ __test__ = {
     for generator in (
         exponentiated,
         beta,
+        gamma,
         kumaraswamy,
         marshall_olkin,
         transmuted,

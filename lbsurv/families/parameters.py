@@ -211,9 +211,13 @@ class MixingShare(Share):
 
 @dataclass(frozen=True)
 class ScalingShape(Shape):
-    """A shape that acts as a scale when it is large, as k does in (1 + t^-c)^-k."""
+    """A shape that acts as a scale when it is large, as k does in (1 + t^-c)^-k.
+
+    It then changes like time to the power `unit`. By default that is the family's own power.
+    """
 
     box: tuple[float, float] = (1e-3, 1e6)
+    unit: float | None = None
 
 
 @dataclass(frozen=True)

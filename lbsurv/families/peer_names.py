@@ -21,6 +21,7 @@ SAME_LAW = {
     "fisk": "loglogistic",
     "generalizedgamma": "gengamma",
     "generalizedf": "genf",
+    "fatiguelife": "birnbaum_saunders",
     "expoweibull": "ew",
     "exponweib": "ew",
 }
