@@ -133,6 +133,9 @@ EFFECT_PERIOD_SHARE = 0.9
 
 # --- Doubts about the input ---
 
+# A user's family is warned of if a tail loses its accuracy before this probability. Real data,
+# and the search's visits to poor fits, can reach that far.
+LEAST_SAFE_TAIL = 1e-20
 # A covariate of auto() gives the outcome away if its adjusted R squared is above this.
 OUTCOME_GIVEN_AWAY = 0.9
 # Temperatures that all lie above this, which in kelvin is -40 Celsius, may well be in kelvin.

@@ -11,6 +11,7 @@ from lbsurv.families.generators import (
     alpha_power,
     beta,
     exponentiated,
+    gamma,
     kumaraswamy,
     marshall_olkin,
     odd_log_logistic,
@@ -19,6 +20,7 @@ from lbsurv.families.generators import (
 )
 from lbsurv.families.law import Law
 from lbsurv.families.parameters import Growth, Power, Rate, Scale, Shape, Weight
+from lbsurv.families.printed import from_cdf, from_survival
 from lbsurv.families.splines import spline
 
 __all__ = [
@@ -36,6 +38,9 @@ __all__ = [
     "beta",
     "check",
     "exponentiated",
+    "from_cdf",
+    "from_survival",
+    "gamma",
     "get",
     "kumaraswamy",
     "marshall_olkin",

@@ -93,7 +93,7 @@ def baseline(
         )
     power = timed[location_parameter].power
     sigma_source = power if isinstance(power, str) else None
-    if sigma_source != SIGMA and any(p.name == SIGMA for p in parameters):
+    if sigma_source != SIGMA and any(p.name == SIGMA and not p.label for p in parameters):
         raise InputError(f"{name}: the name 'sigma' is kept for the location's power; use another.")
     formula = Formula(function, tuple(p.name for p in parameters))
     return Family(name, formula, parameters, location_parameter, sigma_source)

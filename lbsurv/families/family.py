@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from inspect import isfunction
 
 import numpy as np
 
@@ -88,6 +89,13 @@ class Formula:
     def core(self) -> Formula:
         """The formula inside all the generators."""
         return self.parts[0].core if len(self.parts) == 1 else self
+
+
+def is_built_in(function: object) -> bool:
+    """Return whether this is a function of lbsurv itself that closes over no variables."""
+    if not isfunction(function) or function.__closure__:
+        return False
+    return str(function.__globals__.get("__name__")).startswith("lbsurv.")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -371,7 +379,9 @@ class Family:
             return self
         power = self.sigma_source if self.sigma_source else 1.0
         parameters = tuple(
-            InverseWeight(p.name, power, label=p.name) if isinstance(p, ScalingShape) else p
+            InverseWeight(p.name, p.unit or power, label=p.name)
+            if isinstance(p, ScalingShape)
+            else p
             for p in self.parameters
         )
         return replace(self, parameters=parameters, concave=False)

@@ -12,6 +12,9 @@ from scipy import special
 
 from lbsurv import policy
 from lbsurv.errors import listed, warn
+from lbsurv.families.checker import is_accurate
+from lbsurv.families.curves import Curves
+from lbsurv.families.family import is_built_in
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.parameters import LOG_ZERO, MixingShare
 from lbsurv.families.wrappers import CURE, EFFECT
@@ -27,6 +30,8 @@ from lbsurv.search.pilot import Pilot
 _NOTABLE_ERROR = 1e-2
 # A logit that makes a share 1, but does not overflow.
 _CERTAIN_LOGIT = 700.0
+# Beyond these log odds, a finite difference is too rough to judge a formula.
+_FARTHEST_CHECKED = 1e6
 
 
 @np.errstate(all="ignore")
@@ -163,6 +168,33 @@ def rough_integrals(fit: Fit) -> Note | None:
     )
 
 
+@np.errstate(all="ignore")
+def inaccurate_formula(fit: Fit) -> Note | None:
+    """Whether a user's formula has lost its accuracy at the estimate, where the data lie."""
+    problem = fit.problem
+    family = replace(problem.family, wrappers=(), frailty=None)
+    if all(map(is_built_in, family.formula.functions)) or family.thresholds:
+        return None
+    data = problem.lifetimes
+    location, shapes = problem.predictors(fit.theta)
+    curves = Curves(family.law, shapes)
+    x = data.log_time - location
+    logit = curves.read("logit", x)
+    # Early in life, a survivor's term is 0 however rough the cdf is.
+    matters = ~(data.right & (logit < 0)) & ~(np.abs(logit) > _FARTHEST_CHECKED)
+    matters |= data.exact & np.isinf(logit)
+    count = int((matters & ~is_accurate(curves, x)).sum())
+    if not count:
+        return None
+    return Note(
+        "inaccurate_formula",
+        f"At this estimate the family's formula is not accurate for {count} of the rows, so the "
+        "likelihood may be wrong.",
+        remedy="Write it without a difference of nearly equal numbers, or keep the parameters "
+        "moderate with bounds=.",
+    )
+
+
 def distant_baseline(fit: Fit) -> Note | None:
     """Whether the family is imposed at covariates that no row comes near."""
     problem = fit.problem
@@ -233,6 +265,7 @@ class Check:
 # The gravest come first, since a warning gives only the first one's remedy.
 CHECKS = (
     Check(harmful_shrinking),
+    Check(inaccurate_formula),
     Check(rough_integrals),
     # The summary has a fuller note on it, and a prediction warns if it reaches the feature.
     Check(fragile_feature, warns=False, in_summary=False),

@@ -106,13 +106,13 @@ class Reported:
             if link.low == 0 and 700 < abs(value) < -LOG_ZERO / 2
         ]
 
-    def _to_links(self, params: Array) -> Array:
+    def to_links(self, params: Array) -> Array:
         return np.array([link.apply(value) for link, value in zip(self.links, params, strict=True)])
 
     @np.errstate(all="ignore")
     def theta(self, params: Array) -> Array:
         """Return the theta for params (m,), or a column for each draw of params (m, draws)."""
-        linked = self._to_links(params)
+        linked = self.to_links(params)
         if not self.published:
             return linked
         return np.array(np.broadcast_arrays(*self._unpublish(list(linked))))
@@ -128,7 +128,7 @@ class Reported:
         If a Hessian is given, return the Hessian by `params` instead. Derivatives by a weight of
         exactly 0 cannot be had from the log scale, and are NaN.
         """
-        linked = self._to_links(params)
+        linked = self.to_links(params)
         if self.published:
             _, (jacobian,), (second_derivatives,) = differentiate_map(
                 self._unpublish, linked[None], score.shape[-1]

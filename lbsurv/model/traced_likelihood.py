@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from inspect import isfunction
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import LOCATION
 from lbsurv.errors import pass_on_interruption
-from lbsurv.families.family import Family
+from lbsurv.families.family import Family, is_built_in
 from lbsurv.families.frailty import KNOWN_FRAILTY
 from lbsurv.kernel.program import Columns, Program, ProgramStore, program_for
 from lbsurv.kernel.tracing import Trace
@@ -31,20 +30,13 @@ _MOST_COEFFICIENTS = 40
 _STEPS_FOR_A_THREAD = 400_000
 
 
-def _is_built_in(function: object) -> bool:
-    """Return whether this is a function of lbsurv itself that closes over no variables."""
-    if not isfunction(function) or function.__closure__:
-        return False
-    return str(function.__globals__.get("__name__")).startswith("lbsurv.")
-
-
 def arithmetic_of(family: Family) -> Hashable:
     """Return a key that two families share only if their laws are computed alike.
 
     It is None if that cannot be told, because the law cannot be traced.
     """
     functions = [*family.formula.functions, *(wrapper.function for wrapper in family.wrappers)]
-    if all(map(_is_built_in, functions)):
+    if all(map(is_built_in, functions)):
         return family.formula, family.wrappers, family.frailty
     # A user's function may read a global that has changed since it was last traced.
     trace = Trace()

@@ -9,7 +9,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from lbsurv.caching import cached_property
 from lbsurv.design.covariates import INTERCEPT, LOCATION
-from lbsurv.errors import check_count
+from lbsurv.errors import InputError, check_count, listed
 from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.run import refit_from
 from lbsurv.fitting.single_run import fit_by_optimiser
@@ -82,6 +82,15 @@ class LifetimeModel(GenericLikelihoodModel):
 
     def _checked(self, params: ArrayLike) -> Array:
         return read_params(params, self._reported)
+
+    def _start(self, start_params: ArrayLike) -> Array:
+        """Return the theta for a user's start, which must lie in the parameters' ranges."""
+        values = self._checked(start_params)
+        is_outside = np.isnan(self._reported.to_links(values))
+        if is_outside.any():
+            names = listed(np.array(self._reported.names)[is_outside])
+            raise InputError(f"start_params is missing or out of range for {names}.")
+        return self._reported.theta(values)
 
     def loglikeobs(self, params: ArrayLike) -> Array:
         """Return each row's weighted log-likelihood, with -inf where it is undefined."""
@@ -161,7 +170,7 @@ class LifetimeModel(GenericLikelihoodModel):
                 f"model.fit does not take {refused[0]}= in lbsurv. Pass cov_type=, bounds= or "
                 "fixed= to lbsurv.fit, and the new result keeps them."
             )
-        theta = None if start_params is None else self._reported.theta(self._checked(start_params))
+        theta = None if start_params is None else self._start(start_params)
         if method is not None:
             check_count("maxiter", maxiter, least=0)
             return self._run_optimiser(theta, method, {"disp": False, "maxiter": maxiter} | options)

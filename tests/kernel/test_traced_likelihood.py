@@ -100,7 +100,8 @@ def test_an_old_likelihood_does_not_file_a_changed_formula_under_the_old_one():
         total = (log_t - log_scale) * power
         return families.Law(log_cumhazard=total, log_hazard=total + np.log(power))
 
-    problem, power = problem_of(families.baseline("own", law, families.Scale("scale"))), 1.25
+    power = 1.25
+    problem = problem_of(families.baseline("own", law, families.Scale("scale")))
     old, theta = likelihood_of(problem), np.zeros((1, 3))
     expected, power = old.derivatives(theta)[0], 3.0
     old.value(theta)
