@@ -8,6 +8,7 @@ import decimal
 import numbers
 import re
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -220,7 +221,9 @@ def check_one_kind(column: pd.Series, name: str) -> None:
         return
     codes, distinct = _distinct(column, name)
     text = np.array([*(isinstance(value, str) for value in distinct), False])
-    if not text[:-1].all():
+    # Hashes and the like are labels as they stand.
+    are_labels = any(all(isinstance(v, kind) for v in distinct) for kind in (bytes, tuple, UUID))
+    if not (text[:-1].all() or are_labels):
         is_text = text[codes]
         text_is_rarer = 0 < is_text.sum() <= len(is_text) / 2
         odd = is_text if text_is_rarer else ~is_text & (codes >= 0)

@@ -4,7 +4,7 @@ import ast
 import copy
 import operator
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import CodeType
 from typing import Any
 
@@ -78,6 +78,8 @@ class _Routing(ast.NodeTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.Invert):
             return _hook("invert", self.visit(node.operand))
+        if isinstance(node.op, ast.USub):
+            return _hook("negate", self.visit(node.operand))
         return self.generic_visit(node)
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
@@ -181,15 +183,29 @@ class _Hooks:
         operands = [_widened(left), _widened(right)]
         if name == "xor" and self._evaluator.scope.rules >= WITH_R_SYNTAX:
             logic.check_not_a_power(self._term, operands)
-        elif name in ("and_", "or_") and self._evaluator.scope.rules >= WITH_R_SYNTAX:
-            operands = logic.as_conditions(self._term, operands)
+        elif name in ("and_", "or_"):
+            operands = self._converted(partial(logic.as_conditions, self._term), operands)
+        elif name in ("add", "sub"):
+            operands = self._converted(logic.as_counts, operands)
         return _without_overflow(getattr(operator, name), operands, is_user_function=False)
+
+    def _converted(
+        self, convert: Callable[[list[Any]], list[Any]], operands: list[Any]
+    ) -> list[Any]:
+        """Turn conditions into numbers or the reverse, unless the formula has the earlier rules."""
+        if self._evaluator.scope.rules < WITH_R_SYNTAX:
+            return operands
+        converted = convert(operands)
+        if any(new is not old for new, old in zip(converted, operands, strict=True)):
+            self._evaluator.has_converted = True
+        return converted
 
     def invert(self, value: Any) -> Any:
         """Apply ~, which for 0s and 1s means 'not'."""
-        if self._evaluator.scope.rules >= WITH_R_SYNTAX and logic.is_indicator(value):
-            value = logic.as_truth(value)
-        return ~value
+        return ~self._converted(logic.indicators_as_conditions, [value])[0]
+
+    def negate(self, value: Any) -> Any:
+        return -self._converted(logic.as_counts, [value])[0]
 
     def first_compared(self, value: Any) -> Any:
         """Remember an operand of a comparison, and return it."""
@@ -245,6 +261,8 @@ class Evaluator:
         self.frame, self.scope = frame, scope
         self.transforms = TransformCalls(frame.index)
         self.allowance = Allowance(len(frame)) if scope.restricted else None
+        # Whether a condition has been used as a number, or a number as a condition.
+        self.has_converted = False
         # On a second try, the categories that the expression has learned for its text columns.
         self._categories: State | None = None
 

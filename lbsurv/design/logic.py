@@ -43,6 +43,10 @@ def as_truth(value: Any) -> Any:
     return np.asarray(value) == 1
 
 
+def indicators_as_conditions(operands: list[Any]) -> list[Any]:
+    return [as_truth(operand) if is_indicator(operand) else operand for operand in operands]
+
+
 def _check_condition(term: str, value: Any) -> None:
     """Refuse numbers other than 0 and 1, which R takes for true, and pandas by their last bit."""
     is_odd = _is_neither_0_nor_1(value)
@@ -71,6 +75,13 @@ def as_conditions(term: str, operands: list[Any]) -> list[Any]:
             operand = as_truth(operand)
         conditions.append(operand)
     return conditions
+
+
+def as_counts(operands: list[Any]) -> list[Any]:
+    """Return conditions as 0s and 1s. Among booleans, NumPy's + means 'or' and pandas's - 'not'."""
+    if any(_kind(operand) != "b" for operand in operands):
+        return operands
+    return [operand * 1 for operand in operands]
 
 
 def check_not_a_power(term: str, operands: list[Any]) -> None:

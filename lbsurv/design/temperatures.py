@@ -58,6 +58,10 @@ def doubts_on_fitted(ranges: Ranges) -> list[Note]:
     for call, (lowest, highest) in ranges.items():
         temperature = _temperature_in(call)
         unit = _unit_in_name(temperature)
+        if "- 273" in temperature.source and highest + zero_Celsius < policy.LEAST_LIKELY_KELVIN:
+            problem = f"{call.text} reads {lowest:.5g} to {highest:.5g} as degrees Celsius."
+            remedy = "If the column is in Celsius already, subtract nothing."
+            notes.append(Note("temperature_unit", problem, remedy=remedy))
         if unit == "celsius" or (unit is None and lowest < policy.LEAST_LIKELY_KELVIN):
             continue
         if unit == "fahrenheit":

@@ -29,10 +29,29 @@ def _value_of(argument: str) -> str:
 def _relevel(arguments: list[str]) -> str:
     (covariate,) = covariates_in(arguments[:1])
     level = _value_of(arguments[-1])
-    sentence = f"Write C({covariate}, contr.treatment({level}))."
-    if re.fullmatch(r"""["']?[-\d.]+["']?""", level):
-        sentence += " That takes the reference level itself, and without quotes if it is a number."
-    return sentence
+    if level.isdigit():
+        return (
+            f"Write C({covariate}, contr.treatment(...)), with the reference level itself. R's "
+            f"ref={level} is a position among the sorted levels."
+        )
+    if re.fullmatch(r"""["']-?[\d.]+["']""", level):
+        return (
+            f"Write C({covariate}, contr.treatment({level[1:-1]})). If it is text, keep the quotes."
+        )
+    return f"Write C({covariate}, contr.treatment({level}))."
+
+
+def _statistic(method: str) -> Callable[[list[str]], str]:
+    """Return the rewrite for a summary of a column, such as its median."""
+
+    def rewrite(arguments: list[str]) -> str:
+        column, *options = covariates_in(arguments)
+        return (
+            f"Write ({column}).{method}({', '.join(options)}). To predict for new data, put that "
+            "number itself in its place."
+        )
+
+    return rewrite
 
 
 def _restricted_spline(arguments: list[str]) -> str:
@@ -78,6 +97,11 @@ REWRITES: dict[str, Callable[[list[str]], str]] = {
     "ordered": _ordered,
     "interaction": lambda arguments: f"Write {crossed(arguments)}.",
     "tt": _time_transform,
+    "mean": _statistic("mean"),
+    "median": _statistic("median"),
+    "sd": _statistic("std"),
+    "quantile": _statistic("quantile"),
+    "seq": lambda _: "List the values, as in c(40, 50, 60).",
     "strata": _is_an_argument,
     "cluster": _is_an_argument,
     "frailty": _is_an_argument,

@@ -6,6 +6,7 @@ There are two steps. `as_python_text` makes text that Python parses with R's pre
 
 import ast
 import functools
+import itertools
 import keyword
 import re
 from collections.abc import Callable, Mapping
@@ -17,6 +18,7 @@ from lbsurv.formula.tokens import QUOTATIONS, is_in_name
 # These stand in the text as operands, to mark the operators that Python's own have replaced.
 _LOGICAL = "_r_logical_"
 _IN = "_r_in_"
+_SPECIAL = {_IN: None, "_r_modulo_": ast.Mod(), "_r_quotient_": ast.FloorDiv()}
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)"
 # A power is a caret beside a number. Between two columns it may be Python's exclusive or.
 _POWER = re.compile(rf"\^(?=[\s(+-]*{_NUMBER})|(?<![\w.])({_NUMBER}\s*)\^")
@@ -26,15 +28,19 @@ _OPERATORS = [
     (r"\|\|?", f" or {_LOGICAL} or "),
     (r"!(?!=)", " not "),
     (r"%in%\s*(\d+)\s*:\s*(\d+)", r"%in% _r_sequence_(\1, \2)"),
+    # R's %...% operators bind more tightly than * and /, as in Python only ** does.
     (r"%in%", f" ** {_IN} ** "),
-    (r"%/%", "//"),
-    (r"%%", "%"),
+    (r"%/%", " ** _r_quotient_ ** "),
+    (r"%%", " ** _r_modulo_ ** "),
+    (r"(?<![\w.])(\d+)L\b", r"\1"),
     (r"\b(?:survival|splines|stats|base|flexsurv)::", ""),
 ]
+# An argument such as 1:3. In square or curly brackets that would be a slice or a dict's item.
+_SEQUENCE = re.compile(r"(?<=[(,=])\s*(\d+)\s*:\s*(\d+)\s*(?=[,)])")
 # Of Python's keywords, only these can be part of an expression.
 _KEYWORDS_IN_USE = "and or not if else for in is lambda None True False"
 _KEYWORDS_UNUSED = set(keyword.kwlist) - set(_KEYWORDS_IN_USE.split())
-_DOTTED_FUNCTIONS = ("as.factor", "as.numeric", "is.na")
+_DOTTED_FUNCTIONS = ("as.factor", "as.numeric", "as.integer", "is.na")
 _CONSTANTS = {"TRUE": "True", "FALSE": "False", "NA": "np.nan", "Inf": "np.inf"}
 _LONGEST_SEQUENCE = 1_000
 
@@ -78,10 +84,13 @@ def as_python_text(text: str, columns: frozenset[str]) -> str:
     """Return the text with Python's operators, and with columns such as ph.ecog in backticks."""
     # The pieces are code and quotations in turn.
     pieces = QUOTATIONS.split(f" {text}")
+    has_pythons_colons = any("[" in code or "{" in code for code in pieces[::2])
     for place in range(0, len(pieces), 2):
         code = _POWER.sub(lambda match: f"{match[1] or ''}**", pieces[place])
         for pattern, replacement in _OPERATORS:
             code = re.sub(pattern, replacement, code)
+        if not has_pythons_colons:
+            code = _SEQUENCE.sub(r"_r_sequence_(\1, \2)", code)
         runs = _runs_of_names(code)
         for k in range(1, len(runs), 2):
             runs[k] = _dotted_name(runs[k], runs[k - 1], runs[k + 1], columns)
@@ -112,6 +121,33 @@ def _as_list(node: ast.expr) -> ast.expr:
     return ast.List([node], ast.Load()) if isinstance(node, ast.Constant | ast.UnaryOp) else node
 
 
+def _ends_with(whole: ast.expr, part: ast.expr) -> bool:
+    """Return whether the part is the end of the whole, with no closing bracket after it."""
+    return (whole.end_lineno, whole.end_col_offset) == (part.end_lineno, part.end_col_offset)
+
+
+def _chain_of_powers(node: ast.expr) -> list[ast.expr]:
+    """Return the operands of a ** b ** c. What is in brackets is one operand."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow)):
+        return [node]
+    rest = _chain_of_powers(node.right) if _ends_with(node, node.right) else [node.right]
+    return [node.left, *rest]
+
+
+def _tower(operands: list[ast.expr]) -> ast.expr:
+    """Return the first operand to the power of the others."""
+    first, *others = operands
+    return ast.BinOp(first, ast.Pow(), _tower(others)) if others else first
+
+
+def _is_special(node: ast.expr) -> bool:
+    return isinstance(node, ast.Name) and node.id in _SPECIAL
+
+
+def _has_special(chain: list[ast.expr]) -> bool:
+    return any(map(_is_special, chain))
+
+
 # R's functions. Each takes the trees of its arguments, under R's names for them.
 
 
@@ -120,10 +156,11 @@ def _vector(*items: ast.expr) -> ast.expr:
 
 
 def _sequence(first: ast.Constant, last: ast.Constant) -> ast.expr:
-    low, high = sorted(int(ast.unparse(end)) for end in (first, last))
+    start, stop = (int(ast.unparse(end)) for end in (first, last))
+    low, high = sorted((start, stop))
     if high - low >= _LONGEST_SEQUENCE:
         raise InputError(f"{low}:{high} is too long a list. Write x.between({low}, {high}).")
-    return _code(str(list(range(low, high + 1))))
+    return _code(str(sorted(range(low, high + 1), reverse=start > stop)))
 
 
 def _factor(
@@ -148,7 +185,10 @@ def _cut(
     is_closed_left = isinstance(right, ast.Constant) and not right.value
     if is_closed_left and include_lowest is not None:
         raise TypeError("with right=FALSE, raise the last break in place of include.lowest")
-    return _call("pd.cut", x, breaks, labels=labels, include_lowest=include_lowest, right=right)
+    binned = _call("pd.cut", x, breaks, labels=labels, include_lowest=include_lowest, right=right)
+    gives_codes = isinstance(labels, ast.Constant) and labels.value is False
+    # R counts the bins from 1.
+    return ast.BinOp(binned, ast.Add(), ast.Constant(1)) if gives_codes else binned
 
 
 def _ifelse(test: ast.expr, yes: ast.expr, no: ast.expr) -> ast.expr:
@@ -179,6 +219,7 @@ _FUNCTIONS: dict[str, Callable[..., ast.expr]] = {
     "factor": _factor,
     "as_factor": lambda x: _call("C", x),
     "as_numeric": lambda x: ast.BinOp(x, ast.Mult(), ast.Constant(1.0)),
+    "as_integer": lambda x: _call("np.trunc", ast.BinOp(x, ast.Mult(), ast.Constant(1.0))),
     "is_na": lambda x: _call("pd.isna", x),
     "ifelse": _ifelse,
     "cut": _cut,
@@ -250,19 +291,34 @@ class _Translation(ast.NodeTransformer):
             ) from error
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        chain = _chain_of_powers(node.operand)
+        if isinstance(node.op, ast.USub) and _ends_with(node, node.operand) and _has_special(chain):
+            return self._special_operators(chain, node.op)
         self.generic_visit(node)
         if isinstance(node.op, ast.Not) and self._has_column(node.operand):
             return _call("np.logical_not", node.operand)
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        right = node.right
-        if isinstance(right, ast.BinOp) and _is_name(right.left, _IN):
-            # In R a missing value is in no set, so its row stays. fillna() says that here.
-            is_in = _method(node.left, "isin", _as_list(right.right))
-            return _method(is_in, "fillna", ast.Constant(False))
-        return node
+        chain = _chain_of_powers(node)
+        return self._special_operators(chain) if _has_special(chain) else self.generic_visit(node)
+
+    def _special_operators(
+        self, chain: list[ast.expr], sign: ast.unaryop | None = None
+    ) -> ast.expr:
+        """Apply %in%, %% and %/% from left to right, after any powers and a leading `sign`."""
+        groups = [list(group) for _, group in itertools.groupby(chain, _is_special)]
+        operands = [_tower([self.visit(each) for each in group]) for group in groups[::2]]
+        result: ast.expr = operands[0] if sign is None else ast.UnaryOp(sign, operands[0])
+        for (marker,), right in zip(groups[1::2], operands[1:], strict=True):
+            operator = _SPECIAL[ast.unparse(marker)]
+            if operator is not None:
+                result = ast.BinOp(result, operator, right)
+            else:
+                # In R a missing value is in no set, so its row stays. fillna() says that here.
+                is_in = _method(result, "isin", _as_list(right))
+                result = _method(is_in, "fillna", ast.Constant(False))
+        return result
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
         self.generic_visit(node)

@@ -37,9 +37,10 @@ def exp10(values: Any) -> Any:
 def ns(
     x: Any, df: int | None = None, knots: Any = None, Boundary_knots: Any = None, _state: Any = None
 ) -> Any:
-    """Return a natural cubic spline that spans the same curves as R's ns(), with an intercept.
+    """Return a natural cubic spline that spans the same curves as R's ns().
 
     It is cr() with R's knots, which are quantiles of all the values and not of the distinct ones.
+    As in R, every curve is 0 at the first knot.
     """
     if not _state:
         ends = np.sort([np.min(x), np.max(x)] if Boundary_knots is None else Boundary_knots)
@@ -51,9 +52,13 @@ def ns(
             raise ValueError("two of its knots coincide. Lower df, or give knots=")
         _state["options"] = {"knots": knots, "lower_bound": ends[0], "upper_bound": ends[1]}
         _state["basis"] = {}
-    if not len(_state["options"]["knots"]):
-        return x  # With no inner knot the spline is a line, which cr() cannot make.
-    return TRANSFORMS["cr"](x, **_state["options"], constraints="center", _state=_state["basis"])
+    options = _state["options"]
+    if not len(options["knots"]):
+        # With no inner knot the spline is a line, which cr() cannot make.
+        return (x - options["lower_bound"]) / (options["upper_bound"] - options["lower_bound"])
+    # Each of cr()'s columns is 1 at one knot and 0 at the others.
+    _, *columns = TRANSFORMS["cr"](x, **options, _state=_state["basis"]).values()
+    return dict(enumerate(columns, start=1))
 
 
 KNOWN_NAMES: dict[str, Any] = {
@@ -70,7 +75,7 @@ MODULES = ("np", "pd", "contr")
 RESERVED = ("offset", "Q")
 _ELEMENTWISE = (
     "abs absolute ceil clip cos exp expm1 floor isin log log10 log1p log2 logical_and logical_not "
-    "logical_or maximum minimum power round sign sin sqrt square tan tanh"
+    "logical_or maximum minimum power round sign sin sqrt square tan tanh trunc"
 )
 ELEMENTWISE_NUMPY = frozenset(_ELEMENTWISE.split())
 # The leading arguments of each transform that can give many columns.

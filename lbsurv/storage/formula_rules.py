@@ -5,8 +5,9 @@ import ast
 from dataclasses import replace
 
 from lbsurv.design.design import Design, Specification
+from lbsurv.design.evaluation import Evaluator
 from lbsurv.errors import InputError, shortened, warn
-from lbsurv.formula.expressions import Expression, call_name
+from lbsurv.formula.expressions import Expression
 from lbsurv.formula.reading import WITH_R_SYNTAX
 
 # The format version from which s, ridge and auto are terms.
@@ -22,39 +23,32 @@ def _under_rules(specification: Specification, rules: int) -> list[Expression] |
         return None
 
 
-def _operands_of_logic(node: ast.AST) -> list[ast.expr]:
-    """Return the operands if the node is an &, a | or a ~, and otherwise none."""
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
-        return [node.left, node.right]
-    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
-        return [node.operand]
-    return []
+def _has(expression: Expression, *operators: type) -> bool:
+    return any(isinstance(node, operators) for node in ast.walk(expression.tree))
 
 
 def _has_logic(expression: Expression) -> bool:
-    return any(map(_operands_of_logic, ast.walk(expression.tree)))
+    return _has(expression, ast.BitAnd, ast.BitOr)
 
 
-def _is_true_or_false(node: ast.expr) -> bool:
-    if isinstance(node, ast.Call):
-        return call_name(node) in ("isin", "between", "isna", "notna", "isnull", "notnull")
-    return isinstance(node, ast.Compare) or bool(_operands_of_logic(node))
+def _mixes_logic_and_numbers(design: Design) -> bool:
+    """Return whether a term adds conditions up, or takes numbers for conditions."""
+    evaluator = Evaluator(design.frame, design.scope)
+    for expression in design.specification.expressions:
+        if _has(expression, ast.BitAnd, ast.BitOr, ast.Invert, ast.Add, ast.Sub, ast.USub):
+            evaluator(expression)
+    return evaluator.has_converted
 
 
-def _may_have_logic_on_numbers(expression: Expression) -> bool:
-    """Earlier rules apply &, | and ~ to the bits of a number."""
-    operands = (each for node in ast.walk(expression.tree) for each in _operands_of_logic(node))
-    return not all(map(_is_true_or_false, operands))
-
-
-def _needs_r_syntax(specification: Specification) -> bool:
+def _needs_r_syntax(design: Design) -> bool:
+    specification = design.specification
     if not specification.reading.takes_r_syntax:
         return False
     expressions = specification.expressions
     earlier = _under_rules(specification, WITH_R_SYNTAX - 1) or []
     if [each.source for each in earlier] != [each.source for each in expressions]:
         return True
-    return any(_may_have_logic_on_numbers(each) or "ns" in each.calls for each in expressions)
+    return any("ns" in each.calls for each in expressions) or _mixes_logic_and_numbers(design)
 
 
 def oldest_rules(design: Design) -> int:
@@ -62,7 +56,7 @@ def oldest_rules(design: Design) -> int:
 
     Earlier releases can then open as many files as possible.
     """
-    if _needs_r_syntax(design.specification):
+    if _needs_r_syntax(design):
         return WITH_R_SYNTAX
     if design.has_penalised_terms:
         return WITH_PRIORS

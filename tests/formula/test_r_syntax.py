@@ -249,6 +249,8 @@ def test_an_unknown_argument_is_still_a_type_error():
         ("(age > 60)", 10),
         ("log(wt.loss)", 10),
         ("wt.loss", 2),
+        ("I(age + male - 1)", 2),
+        ("I((age > 60) + (male == 1))", 10),
     ],
 )
 def test_a_file_needs_version_10_only_if_earlier_rules_read_it_otherwise(terms, version, tmp_path):
@@ -265,3 +267,20 @@ def test_a_saved_file_keeps_the_reading_that_it_was_fitted_with(tmp_path):
     assert warnings_of(lbsurv.load, tmp_path / "again.json")[0].n_events == old.n_events
     new = lbsurv.load(REFERENCE / "fit_v10.json")
     assert new.n_events == ((rows["status"] == 1) & (rows["male"] == 1)).sum()
+
+
+def test_a_peers_family_is_a_list_of_one_in_a_comparison():
+    _, options = arguments_in(
+        code_after("Write", refusal(lbsurv.compare, LEFT + "age", DATA, dist="gompertz"))
+    )
+    (res,) = lbsurv.compare(LEFT + "age", DATA, **options).fits.values()
+    assert res.llf == pytest.approx(fit(LEFT + "age", DATA, "gompertz", effect="hazard").llf)
+    assert "flexsurv's model" in refusal(lbsurv.compare, LEFT + "shape(male)", DATA, ["weibullPH"])
+
+
+def test_other_arguments_of_splines_are_rewritten_or_said_to_be_lacking():
+    res, _ = fit_as_advised(LEFT + "age", DATA, df=3)
+    assert res.llf == fit(LEFT + "age", DATA, lbsurv.families.spline("hazard", 2)).llf
+    assert "Nothing here stands for timescale=" in refusal(
+        fit, LEFT + "1", DATA, k=1, timescale="identity"
+    )

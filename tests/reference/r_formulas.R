@@ -47,13 +47,18 @@ calls <- rbind(
     "I(age %% 2) + I(age %/% 10)", "as.numeric(arm == 'b')", "cut(age, c(-Inf, 55, 65, Inf))",
     "cut(age, breaks = c(0, 60, 100), right = FALSE)", "poly(age, 2, raw = T)", "ns(age, df = 3)",
     "splines::ns(wt.loss, 1)", "ns(age, knots = c(55, 62), Boundary.knots = c(45, 75))",
-    "bs(wt.loss, df = 4)", "arm + age %in% arm", "relevel(factor(arm), ref = 'b')",
+    "age + ns(age, 3):male", "ns(age, 3) - 1", "ns(age, 1):male", "I((age > 60) + (male == 1) + (ph > 0.5))",
+    "I((age > 60) - (male == 1))", "I(-(age > 60) * age)", "I(2 * age %/% 10)", "I(male * age %% 10)",
+    "I(-age %% 7 + age^2 %% 5 %% 3)", "I(age %% (class %% 2 + 2))", "I(age %/% 10 %in% c(5, 7))",
+    "factor(class, 3:1, c('x', 'y', 'z'))", "I(as.integer(wt.loss / 2L))", 
+    "0 + cut(age, c(0, 55, 65, 100), labels = FALSE)", "strata(male) + strata(age > 60)",
+    "relevel(factor(class), ref = '2')", "bs(wt.loss, df = 4)", "arm + age %in% arm", "relevel(factor(arm), ref = 'b')",
     "interaction(male, arm)", "ordered(ph.ecog)", "age + strata(class)", "strata(male, arm) + age",
     "age + cluster(inst)", "cluster(inst) + age + strata(male)"
   )),
   on_terms("age", c(
     "dist='loggaussian'", "dist='loglogistic', robust=TRUE", "dist='weibull', scale=0.7",
-    "dist='weibull', scale=0", "dist='rayleigh'"
+    "scale=0.5", "dist='weibull', scale=0", "dist='rayleigh'"
   )),
   on_terms("age", sprintf("dist='%s'", c(
     "exp", "llogis", "lnorm", "weibullPH", "gompertz", "gamma", "gengamma"
@@ -62,7 +67,7 @@ calls <- rbind(
   on_terms("age + shape(male) + shape(ph.ecog)", "dist='weibull'", "flexsurvreg"),
   on_terms("sdlog(factor(class))", "dist='lnorm'", "flexsurvreg"),
   on_terms("age + sigma(male) + Q(male)", "dist='gengamma'", "flexsurvreg"),
-  on_terms("male + shape(male)", "dist='weibullPH'", "flexsurvreg"),
+  on_terms("age + shape(male)", "dist='weibullPH'", "flexsurvreg"),
   on_terms("age", c("k=1, scale='odds'", "knots=c(1, 2)", "k=2, scale='normal'"), "flexsurvspline"),
   on_terms("male + gamma1(male)", "k=1", "flexsurvspline"),
   on_response("Surv(y, y > 0, type = 'left')", "dist='gaussian'"),
