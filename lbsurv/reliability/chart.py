@@ -25,6 +25,7 @@ _LIKE_SHIPPED = re.compile(
 )
 _SOME_TOTAL = re.compile(r"total|\bsum(me|a)?\b|gesamt|\ball\b|ytd|\u03c3|\u2211")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)( return(s|ed))?:?")
+_SERIAL = re.compile(r"(s[lr]?\.? ?)?(no|nr|num|number)\.?|#|id|index|item|line|row|(lot|batch).*")
 # The cap on the rows of counts, and on the columns, whose labels are tried on every calendar.
 _MOST_LINES = 20_000
 
@@ -64,6 +65,11 @@ class _Sheet(NamedTuple):
 
 def _is_total(label: str) -> bool:
     return _SOME_TOTAL.search(label.casefold()) is not None
+
+
+def _is_serial(heading: str) -> bool:
+    """Return whether a column with this heading, or with none, may only number the rows."""
+    return not heading or _SERIAL.fullmatch(heading.casefold()) is not None
 
 
 def _is_period(label: str) -> bool:
@@ -293,14 +299,20 @@ def _dated(
     texts = body.texts
     numbers = body.numbers
     errors = []
-    # A frame's plain index is the last resort, and a column of totals is none.
-    for i in sorted(others, key=lambda i: not headings[i] and np.isfinite(numbers[:, i]).all()):
-        rows = for_each_text(_is_period, texts[:, i], bool)
-        if rows.any() and not _is_total(headings[i]):
-            try:
-                return i, rows, steps_of(list(texts[rows, i]), list(headings[returns]))
-            except InputError as error:
-                errors.append(error)
+    is_period = {i: for_each_text(_is_period, texts[:, i], bool) for i in others}
+    candidates = [i for i in others if is_period[i].any() and not _is_total(headings[i])]
+    is_numeric: Array = np.asarray(np.isfinite(numbers).all(0))
+    # Serial numbers, or a frame's plain index, are the last resort, and none beside dates as text.
+    serials = [i for i in candidates if is_numeric[i] and _is_serial(headings[i])]
+    candidates = [i for i in candidates if i not in serials]
+    if is_numeric[candidates].all():
+        candidates += serials
+    for i in sorted(candidates, key=lambda i: is_numeric[i]):
+        rows = is_period[i]
+        try:
+            return i, rows, steps_of(list(texts[rows, i]), list(headings[returns]))
+        except InputError as error:
+            errors.append(error)
     # The labels stand before the counts, and an unreadable one may be why no calendar fits.
     body.refuse_unreadable(np.arange(len(headings)) < min(returns, default=0))
     if errors:
@@ -370,7 +382,8 @@ def _check_other_columns(
             )
         # A column of formulas with no values adds up to anything.
         is_unknown = body.is_unreadable[:, i].all() and not _is_total(headings[i])
-        if is_unknown or (not is_total and (headings[i] or not _is_numbering(column))):
+        is_serial = _is_serial(headings[i]) and _is_numbering(column)
+        if is_unknown or not (is_total or is_serial):
             where = body.grid.address(int(np.isfinite(column).argmax()), i)
             left_out.append(repr(headings[i]) if headings[i] else f"with {where}")
     if left_out:

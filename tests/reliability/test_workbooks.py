@@ -372,3 +372,17 @@ def test_an_xls_workbook():
     sheet.row(1).set_cell_error(3, "#REF!")
     with pytest.raises(InputError, match="#REF! in cell D2"):
         counts(bytes_of(book), blank_is_zero=True)
+
+
+@pytest.mark.parametrize("heading", ["No.", "#", "Lot"])
+@pytest.mark.filterwarnings("error")
+def test_serial_numbers_do_not_date_the_shipments(heading):
+    rows = [
+        "Month,Shipped,Feb 2024,Mar 2024,Apr 2024,May 2024",
+        "Jan 2024,100,1,2,3,4",
+        "Feb 2024,110,,1,2,3",
+        "Apr 2024,120,,,,1",
+    ]
+    numbered = [f"{number or heading},{row}" for number, row in enumerate(rows)]
+    plain, with_numbers = (read_warranty(io.StringIO("\n".join(each))) for each in (rows, numbered))
+    assert with_numbers.equals(plain)
