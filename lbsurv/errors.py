@@ -195,7 +195,11 @@ def gives_advice(function: Callable[_Arguments, _Result]) -> Callable[_Arguments
         if unknown_names and (not has_options or any(map(is_peers, unknown_names))):
             strange = [f"{name}=" for name in unknown_names]
             problem = f"{function.__name__}() has no argument {listed(strange)}."
-            raise UnknownArgument(sentences(problem, instead_of(kwargs, accepted)))
+            raise UnknownArgument(
+                sentences(
+                    problem, instead_of(dict(zip(accepted, args, strict=False)) | kwargs, accepted)
+                )
+            )
         token = _USERS_CALL.set(_USERS_CALL.get() or _Call(function, args, kwargs))
         try:
             return function(*args, **kwargs)

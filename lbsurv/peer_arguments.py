@@ -52,6 +52,7 @@ _SENTENCES = {
     "ci": ("which", "get_prediction(...).summary_frame() has errors and intervals."),
     "conditional_after": ("given", "Write given=, and count the times from 0, not from then."),
     "bknots": ("family", "A spline's outer knots are always the first and last event times."),
+    "tvc": ("ancillary", "With a spline, the term gamma1(x) lets x's effect change with time."),
     "parms": ("family", "There is no t law here."),
     "alpha": ("seed", _LEVEL),
     "cl": ("seed", _LEVEL),
@@ -74,7 +75,8 @@ def _code(value: Any) -> str:
 def _spline(given: Mapping[str, Any]) -> str:
     """Return the family for the arguments of flexsurvspline, whose knots are logs of times."""
     scale = given.get("scale", "hazard")
-    knots: Any = given.get("k", 0)
+    # rstpm2 counts degrees of freedom, of which the line takes one.
+    knots: Any = given["df"] - 1 if isinstance(given.get("df"), int) else given.get("k", 0)
     if "knots" in given:
         try:
             knots = [float(f"{math.exp(knot):.10g}") for knot in given["knots"]]
@@ -83,17 +85,30 @@ def _spline(given: Mapping[str, Any]) -> str:
     return f"family=lbsurv.families.spline({scale!r}, {'...' if knots is ... else knots})"
 
 
-def _as_ours(name: str, given: Mapping[str, Any]) -> tuple[str, str] | None:
+def _as_ours(
+    name: str, given: Mapping[str, Any], accepted: Collection[str]
+) -> tuple[str, str] | None:
     """Return our argument for one of the `given`, and the code to write, which may be empty."""
     value = given[name]
     is_text = isinstance(value, str)
+    if name == "df" and isinstance(value, int):
+        return "family", _spline(given)
+    if name == "timescale" and _code(value) == "'log'":
+        return "family", ""
+    if name in ("dist", "family") and "family" not in accepted:
+        is_on_rate = name == "dist" and is_text and value in _ON_THE_RATE
+        member = {"family": _ON_THE_RATE[value], "effect": "hazard"} if is_on_rate else value
+        return "families", f"families=[{_code(member)}]"
     if name in ("k", "knots") or (name == "scale" and is_text and value in _SPLINE_SCALES):
         return "family", _spline(given)
-    if name == "dist" and is_text and value in _ON_THE_RATE and "formula" in given:
+    if name == "dist" and is_text and value in _ON_THE_RATE and "formula" in accepted:
         return "effect", f"family={_ON_THE_RATE[value]!r}, effect='hazard'"
     if name == "scale":
-        is_free = isinstance(value, int | float) and value == 0
-        return "fixed", "" if is_free else f"fixed={{'sigma': {_code(value)}}}"
+        # As in survreg, a law whose scale is fixed already takes no other.
+        law = _code(given.get("dist", given.get("family")))
+        if _code(value) in ("0", "0.0") or law in ("'exponential'", "'rayleigh'"):
+            return "fixed", ""
+        return "fixed", f"fixed={{'sigma': {_code(value)}}}"
     if name == "robust":
         return "cov_type", "cov_type='robust'" if value else ""
     if name == "mixture":
@@ -104,29 +119,38 @@ def _as_ours(name: str, given: Mapping[str, Any]) -> tuple[str, str] | None:
 
 
 def is_peers(name: str) -> bool:
-    return _as_ours(name, {name: None}) is not None or re.sub(r"\W", "_", name) in _SENTENCES
+    return (
+        _as_ours(name, {name: None}, ["family"]) is not None
+        or re.sub(r"\W", "_", name) in _SENTENCES
+    )
 
 
 def instead_of(given: Mapping[str, Any], accepted: Collection[str]) -> str:
-    """Say what replaces those of the `given` keyword arguments that are not `accepted`."""
-    with_formula = {**given, "formula": None} if "formula" in accepted else given
+    """Say what replaces those of the `given` arguments that are not `accepted`."""
+
     codes = []
     sentences = []
     for name in given:
         if name in accepted:
             continue
-        argument, code = _as_ours(name, with_formula) or ("", "")
+        argument, code = _as_ours(name, given, accepted) or ("", "")
         needed, sentence = _SENTENCES.get(re.sub(r"\W", "_", name), ("", ""))
         if argument in accepted and code:
             codes.append(code)
         elif argument in accepted:
-            sentences.append(f"Leave out {name}=, which asks for the default.")
+            sentences.append(f"Leave out {name}=, which changes nothing.")
         elif needed in accepted:
             sentences.append(f"As for {name}=: {sentence[0].lower()}{sentence[1:]}")
         elif argument or needed:
             sentences.append(f"Nothing in this call stands for {name}=; see lbsurv.fit.")
         elif near := difflib.get_close_matches(name, accepted, n=1, cutoff=0.7):
             sentences.append(f"Did you mean {near[0]}= for {name}=?")
+        else:
+            sentences.append(f"Nothing here stands for {name}=.")
+    names_a_family = "family" in given or any(code.startswith("family=") for code in codes)
+    if codes and "family" in accepted and "cause" not in accepted and not names_a_family:
+        # That is survreg's default, and not ours.
+        codes.insert(0, "family='weibull'")
     if codes:
         sentences.insert(0, f"Write {', '.join(dict.fromkeys(codes))}.")
     if _code(given.get("dist")) == "'gamma'" and "formula" in accepted:

@@ -47,9 +47,12 @@ def fit_as_advised(formula, data, **options):
             names = re.findall(r"(\w+)=", absent[1])
             options = {name: value for name, value in options.items() if name not in names}
         code = code_after("[Ww]rite", message)
-        if term := re.match(r"(\w+)\(\) (?:is not a term|would not be)", message):
+        if term := re.match(r"(\w+)\(\) is not a term", message):
             formula = re.sub(rf"{term[1]}\((?:[^()]|\([^()]*\))*\)", lambda _, c=code: c, formula)
         else:
+            if "in place of the formula for shape" in message:
+                formula = re.sub(r" \+ shape\(\w+\)", "", formula)
+                code = code.removesuffix(", in place of the formula for shape")
             args, more = arguments_in(code)
             formula = args[0] if args else formula
             options |= more

@@ -15,9 +15,8 @@ from lbsurv.design.frames import as_frame
 from lbsurv.design.response import Response
 from lbsurv.errors import InputError, advice, shortened
 from lbsurv.families import catalogue
-from lbsurv.families.family import SIGMA, Family
+from lbsurv.families.family import Family
 from lbsurv.families.peer_names import LAW_OF_EXPONENTIAL, plain_name
-from lbsurv.families.wrappers import HAZARD
 from lbsurv.fitting.options import Options
 from lbsurv.formula.peer_terms import covariates_in, crossed, random_effect, without_summands
 from lbsurv.formula.scope import Scope, callers_variables, reading_for
@@ -75,7 +74,7 @@ def _as_argument(token: Token) -> tuple[str, str, str] | None:
         kind = token.text.partition("(")[0]
         covariates = covariates_in(_arguments(token))
     if kind == "strata" and covariates:
-        caveat = "That gives each stratum its own scale, as survreg does."
+        caveat = "That gives each stratum its own scale, as in survreg. A spline takes gamma1."
         return "ancillary", f"ancillary={{'sigma': {crossed(covariates)!r}}}", caveat
     if not kind or len(covariates) != 1 or not re.fullmatch(r"[\w.]+|`[^`]+`", covariates[0]):
         return None
@@ -96,6 +95,16 @@ def _as_argument(token: Token) -> tuple[str, str, str] | None:
     return "frailty", f"frailty={column!r}, frailty_type={law!r}", caveat
 
 
+def _with_strata_joined(tokens: list[Token]) -> list[Token]:
+    """Return the tokens with strata(a) and strata(b) as strata(a, b), which is R's reading."""
+    strata = [token for token in tokens if token.text.startswith("strata(")]
+    if len(strata) < 2:
+        return tokens
+    arguments = ", ".join(argument for token in strata for argument in _arguments(token))
+    joined = strata[0]._replace(text=f"strata({arguments})")
+    return [joined, *(token for token in tokens if token not in strata)]
+
+
 def _refuse_argument_terms(left: str, right: str, surroundings: Mapping[str, Any]) -> None:
     """Refuse cluster(), strata(), frailty() and (1 | g), with the call that fits that model."""
 
@@ -109,7 +118,8 @@ def _refuse_argument_terms(left: str, right: str, surroundings: Mapping[str, Any
         return
     terms = [shortened(right[token.start : token.end]) for token in tokens]
     rewrites: list[tuple[str, str, str]] = []
-    for term, token in zip(terms, tokens, strict=True):
+    for token in _with_strata_joined(tokens):
+        term = shortened(right[token.start : token.end])
         rewrite = _as_argument(token)
         if rewrite is None or rewrite[0] in (argument for argument, _, _ in rewrites):
             remedy = f" If the bar means 'or', write I{term}." if "|" in term else ""
@@ -183,13 +193,6 @@ def with_parameter_terms(
     terms: dict[str, list[str]] = {}
     for token in tokens:
         terms.setdefault(_called(token, surroundings), []).extend(_arguments(token))
-    if "shape" in terms and "shape" not in shapes and options.effect == HAZARD:
-        raise InputError(
-            "shape() would not be flexsurv's model under a hazard effect: here the curves of two "
-            "shapes meet at the baseline's scale, and there at time 1. For a factor that is also a "
-            f"main term that makes no difference, so write {SIGMA}({' + '.join(terms['shape'])}). "
-            "Its main effect is then the hazards' ratio at that scale."
-        )
     ancillary = as_mapping("ancillary", options.ancillary)
     if twice := terms.keys() & ancillary.keys():
         raise InputError(f"{min(twice)} has covariates in the formula and in ancillary=; keep one.")

@@ -72,6 +72,23 @@ def _key_of_formula(family: Family, name: str) -> str:
     return SIGMA if is_sigma and name not in family.shapes and SIGMA in family.shapes else name
 
 
+def _check_flexsurvs_shape(family: Family, effect: str | None, terms: str) -> None:
+    """Refuse a formula for "shape" where our nearest model is not the one of flexsurv's."""
+    if family.name == "gompertz":
+        raise InputError(
+            "A Gompertz's shape is lam_rel here. Its formula acts on the log, so that the hazard "
+            "rises in every row; flexsurv's, which may fall in some, has no counterpart."
+        )
+    if family.name == "weibull" and effect == HAZARD:
+        raise InputError(
+            "A formula for shape would not be flexsurv's model under a hazard effect: here the "
+            "curves of two shapes meet at the baseline's scale, and there at time 1. If its terms "
+            "are factors, flexsurv's model is a spline with no inner knots. Write "
+            f"family=lbsurv.families.spline('hazard', 0), ancillary={{'gamma1': {terms!r}}}, in "
+            "place of the formula for shape."
+        )
+
+
 @dataclass(frozen=True)
 class Options:
     """The fields up to `n_jobs` are the arguments of `lbsurv.fit` and its like, as they were given.
@@ -169,6 +186,8 @@ class Options:
         formulas = {}
         for name, text in as_mapping("ancillary", self.ancillary).items():
             key = _key_of_formula(family, str(name).removeprefix(f"{family.name}."))
+            if name == "shape" and "shape" not in family.shapes:
+                _check_flexsurvs_shape(family, self.effect, text)
             if key in formulas:
                 raise InputError(f"{key} has two formulas, one under the name {name!r}; keep one.")
             formulas[key] = text

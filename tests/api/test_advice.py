@@ -90,7 +90,7 @@ def test_several_codes_for_failure_can_all_count():
             "Write",
             "cr(age, knots=[60], lower_bound=45, upper_bound=75, constraints='center')",
         ),
-        ("relevel(factor(class), ref=2)", "Write", "C(`class`)"),
+        ("relevel(factor(class), ref='2')", "Write", "C(`class`)"),
     ],
 )
 def test_a_rewritten_term_is_the_one_that_was_meant(terms, words, meant):
@@ -125,6 +125,12 @@ def test_an_origin_can_be_subtracted():
     assert llf(response + " ~ 1", frame) == pytest.approx(llf(LEFT + "1"))
 
 
+@pytest.mark.parametrize(("call", "value"), [("median(age)", 0.5), ("quantile(age, 0.8)", 0.8)])
+def test_a_summary_of_a_column_has_a_rewrite(call, value):
+    code = code_after("Write", refusal(fit, LEFT + f"I(age > {call})", DATA))
+    assert llf(LEFT + f"I(age > {code})") == llf(LEFT + f"I(age > {DATA['age'].quantile(value)})")
+
+
 @pytest.mark.parametrize(
     ("typed", "meant"),
     [
@@ -139,7 +145,9 @@ def test_an_origin_can_be_subtracted():
 )
 def test_a_peers_argument_leads_to_ours(typed, meant):
     _, options = arguments_in(code_after("Write", refusal(fit, LEFT + "age", DATA, **typed)))
-    res, expected = (fit(LEFT + "age", DATA, "weibull", **each) for each in (options, meant))
+    res, expected = (
+        fit(LEFT + "age", DATA, **each) for each in (options, {"family": "weibull", **meant})
+    )
     assert res.summary_frame().equals(expected.summary_frame())
 
 
