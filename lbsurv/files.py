@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
-from lbsurv.errors import InputError
+from lbsurv.errors import DataWarning, InputError, warn
 
 _BYTES_AT_ONCE = 2**20
 
@@ -63,13 +63,30 @@ def target_of(path: str | os.PathLike[str]) -> Path:
     if _is_stream(given):
         # The links that lead to a shell's pipe end in no path, so they cannot be resolved.
         return given.absolute()
-    target = given.resolve()
+    if os.fspath(path).endswith(("/", os.sep)):
+        raise IsADirectoryError(f"Cannot write {given}: that names a folder. Add a file's name.")
+    try:
+        target = given.resolve()
+    except RuntimeError as error:
+        raise OSError(f"Cannot write {given}: its links lead in a circle.") from error
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: the folder does not exist.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {target}: it is a folder. Add a file's name.")
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {target}: it is a disk or a socket. Give a file's path.")
+    return target
+
+
+def target_of_report(path: str | os.PathLike[str]) -> Path:
+    """Act as `target_of`, and warn if the name promises another format than HTML."""
+    target = target_of(path)
+    if target.suffix.lower() in (".pdf", ".docx", ".doc", ".tex", ".md", ".txt", ".xlsx"):
+        warn(
+            f"A report is HTML, although {target.name} is named otherwise. For a PDF, name it "
+            ".html and print it from a browser.",
+            DataWarning,
+        )
     return target
 
 

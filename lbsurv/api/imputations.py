@@ -119,6 +119,15 @@ def _common_factor(first: Array, other: Array) -> float | None:
     return factor if is_common and factor > 0 and abs(factor - 1) > 2e-3 else None
 
 
+def _is_recoded(first: Array, other: Array) -> bool:
+    """Return whether the others are a transform of the first values, such as their logs."""
+    differs = ~np.isclose(first, other, rtol=2e-3, atol=0, equal_nan=True)
+    if differs.sum() < _FEWEST_DIFFERING or differs.mean() <= _NEARLY_ALL:
+        return False
+    correlation = pd.DataFrame({"first": first, "other": other}).corr(method="spearman")
+    return bool(abs(correlation.to_numpy()[0, 1]) > 1 - 1e-12)
+
+
 def _check_units(first: FittedModel, other: FittedModel, place: int) -> None:
     """Refuse a fit whose times, covariates or expected hazards are in another unit."""
     design = first.design
@@ -136,6 +145,11 @@ def _check_units(first: FittedModel, other: FittedModel, place: int) -> None:
                     f"The {what} in fits[{place}] are {factor:.4g} times those in fits[0].",
                     remedy="Use one unit in all the frames.",
                 )
+            )
+        if _is_recoded(*values):
+            raise InputError(
+                f"Nearly all the {what} in fits[{place}] differ from those in fits[0], but keep or "
+                "reverse their order. Code them alike in all the frames."
             )
 
 
@@ -184,13 +198,11 @@ def check_imputations(fits: list[FittedModel]) -> None:
                 continue
             earlier, expected = settled.setdefault(name, (place, value))
             if value != expected:
-                raise InputError(
-                    Note(
-                        "pooled_models",
-                        f"fits[{place}] differs from fits[{earlier}] in its {name}.",
-                        remedy="Fit the same model to each imputed frame, with every gap filled.",
-                    )
-                )
+                remedy = "Fit the same model to each imputed frame, with every gap filled."
+                if name == "coefficients":
+                    remedy += " Each needs the same levels, so give pd.cut a list of edges."
+                problem = f"fits[{place}] differs from fits[{earlier}] in its {name}."
+                raise InputError(Note("pooled_models", problem, remedy=remedy))
         if place:
             _check_units(fits[0], fit, place)
             _check_outcomes(fits[0], fit, place)

@@ -19,20 +19,22 @@ from lbsurv.numerics.autodiff import Array
 
 
 def _check_same_rows(small: Lifetimes, large: Lifetimes) -> None:
-    columns = (
-        "log_lower",
-        "log_upper",
-        "log_entry",
-        "weight",
-        "background",
-        "log_right_truncation",
-    )
-    if not all(np.array_equal(getattr(small, name), getattr(large, name)) for name in columns):
+    def differs(name: str) -> bool:
+        return not np.array_equal(getattr(small, name), getattr(large, name))
+
+    if any(map(differs, ("log_lower", "log_upper", "log_entry", "weight"))):
         raise InputError(
             f"The fits are on different rows ({len(small)} and {len(large)}), or their times, "
             "events, weights or order differ. Drop rows with missing values first, and fit both "
             "to one frame."
         )
+    for name in ("background", "log_right_truncation"):
+        if differs(name):
+            argument = name.removeprefix("log_")
+            raise InputError(
+                f"The fits differ in {argument}=, so neither is nested in the other. Give both the "
+                "same."
+            )
 
 
 def on_episodes_of(large: Fit, small: Fit) -> Problem | None:

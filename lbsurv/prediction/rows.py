@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lbsurv.argument_types import Column, Data, Labels, Numbers, Time, Times
-from lbsurv.arguments import flat_points, one_per_row, read_times
+from lbsurv.arguments import flat_points, one_per_row, read_positive, read_times
 from lbsurv.design.covariates import Covariates, ExtraShapes
 from lbsurv.design.frames import as_frame
 from lbsurv.design.histories import History
-from lbsurv.errors import InputError, unknown, warn
+from lbsurv.errors import DataWarning, InputError, unknown, warn
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.model.posterior import in_clusters
 from lbsurv.numerics.autodiff import Array
@@ -205,6 +205,8 @@ class Rows:
             covariates = _with_history(fit, covariates, past, subject, log_start, steps[complete])
         if scenario.life_table is None and scenario.age is not None:
             raise InputError("age= goes with life_table=.")
+        if scenario.life_table is None and read_positive("age_unit", scenario.age_unit, True) != 1:
+            warn("age_unit= has no effect without life_table=.", DataWarning)
         covariates, complete = _without_negative_hazard(fit, covariates, complete, index)
 
         table = fit.design.frame if newdata is None else as_frame(newdata, "newdata")

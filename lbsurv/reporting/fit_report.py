@@ -13,7 +13,7 @@ from lbsurv.diagnostics.envelope import envelope as simulate_envelope
 from lbsurv.diagnostics.groups import group_rows
 from lbsurv.errors import InputError, note_of
 from lbsurv.families.wrappers import HAZARD
-from lbsurv.files import target_of
+from lbsurv.files import target_of_report
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.notes import Note, opened_with, text_of
 from lbsurv.plots import style
@@ -228,7 +228,7 @@ def write_report(
     """Write the report. A comparison passes its best fit as `result`, with its `ranking` and
     `call`."""
     REFITS.check_count("n_sim", n_sim, least=20)
-    target = target_of(path)
+    target = target_of_report(path)
     fit = result._predictor.model
     envelope = envelope_of(result, n_sim)
     paragraphs, forests = finding(result._predictor, names)

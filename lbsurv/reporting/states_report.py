@@ -8,7 +8,7 @@ import numpy as np
 
 from lbsurv.arguments import REFITS
 from lbsurv.errors import InputError, note_of
-from lbsurv.files import target_of
+from lbsurv.files import target_of_report
 from lbsurv.notes import sentences
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.contrasts import setting_of
@@ -175,7 +175,7 @@ def write_states_report(
     names: Names,
 ) -> None:
     REFITS.check_count("n_sim", n_sim, least=20)
-    target = target_of(path)
+    target = target_of_report(path)
     forests = []
     checks = []
     try:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from lbsurv.argument_types import Column, Data, Labels, Numbers, Time, Times
 from lbsurv.arguments import STATE_POINTS, read_points
+from lbsurv.design.columns import normalise_labels
 from lbsurv.design.frames import as_frame
 from lbsurv.diagnostics.groups import times_between
 from lbsurv.errors import InputError, check_choice, gives_advice, listed, unknown
@@ -69,6 +70,10 @@ def _never_rising(reliability: Estimates, alpha: float) -> Array:
     return monotone_limits(reliability.request.points, reliability.ends(alpha))
 
 
+def _as_label(cause: Any) -> Any:
+    return normalise_labels(pd.Series([cause], dtype=object), "cause").tolist()[0]
+
+
 class FailureModes(StateMethods):
     """What `fit_modes` returns: a system that fails of the first of several causes.
 
@@ -106,6 +111,8 @@ class FailureModes(StateMethods):
             removed = list(without)
         else:
             removed = [without]
+        # The causes were brought to a standard type, as from dates to timestamps.
+        removed = [cause if cause in self.fits else _as_label(cause) for cause in removed]
         if unknown_causes := [cause for cause in removed if cause not in self.fits]:
             raise unknown("cause", unknown_causes[0], self.fits)
         return np.array([cause in removed for cause in self.fits])

@@ -1,5 +1,6 @@
 """Labels stay distinct however long they are, and codes and units are not taken for others."""
 
+import datetime
 import hashlib
 import uuid
 from decimal import Decimal
@@ -198,3 +199,29 @@ def test_labels_and_a_number_cannot_share_a_long_column():
     assert "column of its own" in refusal(
         fit, "Surv(t) ~ unit", relabelled(LABELS["20 digits"]), groups="unit"
     )
+
+
+@pytest.mark.parametrize("label", [LABELS["hashes"], LABELS["uuids"], lambda i: ("ward", i)])
+def test_hashes_and_tuples_are_levels_and_causes(label):
+    frame = relabelled(label, "g")
+    assert fit("Surv(t) ~ C(g)", frame, "weibull").llf == pytest.approx(
+        fit("Surv(t) ~ C(g)", DATA, "weibull").llf
+    )
+    assert set(lbsurv.fit_modes("Surv(t) ~ 1", frame, "g").fits) == set(frame["g"])
+
+
+def test_celsius_that_is_converted_as_if_it_were_kelvin_is_warned_of():
+    test = {"hours": HOURS, "temp": CELSIUS}
+    assert (
+        "subtract nothing"
+        in warnings_of(fit, "Surv(hours) ~ arrhenius(temp - 273.15)", test, "weibull")[1]
+    )
+
+
+@pytest.mark.parametrize(
+    "label", [lambda i: Decimal(i) / 10, lambda i: datetime.date(2025, 1, 1 + i)]
+)
+def test_a_cause_can_be_named_by_the_value_that_was_given(label):
+    modes = lbsurv.fit_modes("Surv(t) ~ 1", relabelled(label, "g"), "g")
+    expected = lbsurv.fit_modes("Surv(t) ~ 1", DATA, "g").gain(1, 0.5).summary_frame()
+    np.testing.assert_allclose(modes.gain(label(1), 0.5).summary_frame(), expected)

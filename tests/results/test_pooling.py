@@ -131,3 +131,14 @@ def test_the_usual_members_pool_although_the_data_shrink_some(tmp_path):
     assert len(lbsurv.pool([first, second, lbsurv.load(tmp_path / "average.json")]).fits) == 3
     with pytest.raises(lbsurv.InputError, match="effect"):
         lbsurv.pool([first, average(None, early, effect="hazard")])
+
+
+@pytest.mark.parametrize("recode", [np.log, lambda x: 3 - x])
+def test_a_recoded_covariate_is_no_imputation(recode):
+    rng = np.random.default_rng(1)
+    frame = {"t": rng.weibull(2, 80), "x": rng.integers(1, 3, 80) * 1.0}
+    fits = [
+        lbsurv.fit("Surv(t) ~ x", f, "weibull") for f in (frame, frame | {"x": recode(frame["x"])})
+    ]
+    with pytest.raises(lbsurv.InputError, match="Code them alike"):
+        lbsurv.pool(fits)

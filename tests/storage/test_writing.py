@@ -167,3 +167,13 @@ def test_a_trusted_file_may_pass_the_limit(tmp_path, monkeypatch):
     with pytest.raises(lbsurv.InputError, match="trusted=True"):
         lbsurv.load(tmp_path / "fit.json")
     assert lbsurv.load(tmp_path / "fit.json", trusted=True).params.equals(res.params)
+
+
+def test_a_name_that_promises_something_else_is_not_passed_over(tmp_path):
+    res = lbsurv.fit("Surv(t) ~ 1", {"t": [1.0, 2.0, 3.5, 4.0, 7.0]}, "weibull")
+    with pytest.raises(IsADirectoryError):
+        res.save(f"{tmp_path}/new/")
+    with pytest.warns(lbsurv.DataWarning, match="A report is HTML"):
+        res.report(tmp_path / "report.pdf", n_sim=20)
+    with pytest.warns(lbsurv.DataWarning, match="age_unit= has no effect"):
+        res.predict(None, "survival", 1, age_unit=365)
