@@ -2,17 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
 
+from lbsurv.caching import cached_property
+from lbsurv.families import catalogue, tails
 from lbsurv.families.family import Family, Part, Shapes
 from lbsurv.families.frailty import KNOWN_FRAILTY, VARIANCE
 from lbsurv.families.law import Law
-from lbsurv.families.survival_integrals import log_integrals
+from lbsurv.families.survival_integrals import log_integrals, log_integrals_past_reach
+from lbsurv.families.tails import Ladder, Tail
+from lbsurv.families.wrappers import CURE
 from lbsurv.numerics.autodiff import Array, Derivatives, Value, Variable, value_of, where
-from lbsurv.numerics.logspace import log1mexp
+from lbsurv.numerics.logspace import log1mexp, log_softplus
 from lbsurv.numerics.quadrature import TOLERANCE
 from lbsurv.numerics.roots import invert_increasing
 from lbsurv.numerics.tiles import side_by_side
@@ -26,6 +30,8 @@ _LOG_ENDLESS = 60.0
 _ALL_BUT_DEAD = 1e8
 # The shape that holds the x by which a row had to fail.
 _RIGHT_TRUNCATION = "(right truncation)"
+# Changes in a log hazard that shrink no faster than this, from rung to rung, add up without end.
+_NOT_SHRINKING = 0.98
 
 
 def _right_truncated_law(law_with: Callable[[Value, Shapes], Law], x: Value, shapes: Shapes) -> Law:
@@ -48,19 +54,38 @@ def _no_kinks(shapes: Shapes) -> Array:
     return np.zeros((1, 0))
 
 
+@cache
+def _catalogue_functions() -> list[Callable[..., Law]]:
+    """Return the baselines and generators of the catalogue, which the tests hold to mpmath."""
+    formulas = [entry.family.formula for entry in catalogue.ENTRIES.values()]
+    formulas.append(catalogue.mixture("weibull", "weibull").formula)
+    return list({id(each): each for formula in formulas for each in formula.functions}.values())
+
+
+def _has_exact_tails(family: Family, shapes: Shapes) -> bool:
+    """Return whether a family is made only of formulas that are known to keep both tails exact."""
+    if parts := family.parts(shapes):
+        return all(_has_exact_tails(member, its_shapes) for _, _, member, its_shapes in parts)
+    if family.spline:
+        return True
+    return all(function in _catalogue_functions() for function in family.formula.functions)
+
+
 @dataclass(frozen=True)
 class Curves:
     """The law of x = log t - location at some shapes, with the functions that follow from it.
 
     `law_with` returns the law at an x and shapes. `shapes` are numbers, or arrays that broadcast
     with x. `kinks_with` returns the x at which the law is not smooth, as far as they are known, in
-    an array with one row or with one for each row of the shapes.
+    an array with one row or with one for each row of the shapes. Unless the law
+    `has_exact_tails`, they are followed to see how far its formula can be trusted.
     """
 
     law_with: Callable[[Value, Shapes], Law]
     shapes: Shapes
     kinks_with: Callable[[Shapes], Array] = _no_kinks
     family: Family | None = None
+    has_exact_tails: bool = True
 
     @classmethod
     def of(cls, family: Family, shapes: Shapes) -> Self:
@@ -69,7 +94,7 @@ class Curves:
             key: np.reshape(value, ())[()] if np.size(value) == 1 else value
             for key, value in shapes.items()
         }
-        return cls(family.law, squeezed, family.kinks, family)
+        return cls(family.law, squeezed, family.kinks, family, _has_exact_tails(family, shapes))
 
     @property
     def kinks(self) -> Array:
@@ -149,31 +174,110 @@ class Curves:
 
     def solve(self, attribute: str, target: Array) -> Array:
         """Return the x at which the attribute, "logit" or "log_cumhazard", takes these values."""
-        return invert_increasing(
-            lambda x, *varying: getattr(self.law(x, *varying), attribute),
-            target,
-            *self._varying.values(),
+
+        def rising(x: Array, *varying: Array) -> Array:
+            values = getattr(self.law(x, *varying), attribute)
+            if self.has_exact_tails:
+                return values
+            # The search for a bracket may overshoot into a tail where the formula gives NaN.
+            return np.where(np.isnan(values), x * np.inf, values)
+
+        return invert_increasing(rising, target, *self._varying.values())
+
+    def _by_row(self, values: Array) -> Array:
+        """Return a column with a value for each row, or one for all, in the shape of the shapes."""
+        shape = np.broadcast_shapes(*map(np.shape, self._varying.values()))
+        return np.broadcast_to(values, (np.prod(shape, dtype=int), 1)).reshape(shape)
+
+    def _ladder(self, upper: bool, rising: Callable[[Law], Array]) -> Ladder:
+        """Return the ladder for a function of the law that rises towards one of its tails."""
+        # This is the median, or if many are cured, a time among the failures.
+        start = self.solve("log_cumhazard", np.minimum(self._log_plateau - 1, np.log(np.log(2))))
+        arrays = np.broadcast_arrays(start, *self._varying.values())
+        start, *columns = (array.reshape(-1, 1) for array in arrays)
+        return Ladder(
+            lambda x, *varying: rising(self.law(x, *varying)),
+            start,
+            1.0 if upper else -1.0,
+            columns,
+            self.kinks,
         )
+
+    @cached_property
+    def _followed(self) -> dict[tuple[str, bool], Tail]:
+        """The tails that have been followed, by what was followed and by side."""
+        return {}
+
+    def probability_tail(self, upper: bool) -> Tail:
+        """Return how far S can be trusted if `upper`, and otherwise how far F can."""
+        if ("logit", upper) not in self._followed:
+            direction = 1.0 if upper else -1.0
+            tail = tails.whole_tail(direction)
+            # Beside a cured share, the error in the survival of the others does not show.
+            if not (self.has_exact_tails or (upper and self._has_cured_share)):
+                ladder = self._ladder(upper, lambda law: direction * law.logit)
+                if not ladder.is_accurate():
+                    tail = ladder.tail()
+            self._followed["logit", upper] = tail
+        return self._followed["logit", upper]
+
+    def density_tail(self, upper: bool) -> Tail:
+        """Return the last rungs of a tail of the density, which often reaches further than S."""
+        if ("density", upper) not in self._followed:
+            ladder = self._ladder(upper, lambda law: -law.log_density)
+            self._followed["density", upper] = ladder.tail()
+        return self._followed["density", upper]
+
+    def _last_rungs(self, upper: bool) -> tuple[Array, Array, Array]:
+        """Return the rungs of the density, or those of the probability where they lie further out.
+
+        With them come the logs of that function there, and which rows have the density's.
+        """
+        of_probability = self.probability_tail(upper)
+        of_density = self.density_tail(upper)
+        is_density = of_density.distances[:, -1:] > of_probability.distances[:, -1:]
+        points = np.where(is_density, of_density.points, of_probability.points)
+        columns = [each.reshape(-1, 1) for each in np.broadcast_arrays(*self._varying.values())]
+        law = self.law(points, *columns)
+        log_probability = law.log_sf if upper else law.log_cdf
+        log_values = np.asarray(np.where(is_density, law.log_density, log_probability))
+        return points, log_values, is_density
 
     @np.errstate(all="ignore")
     def tail_index(self, upper: bool) -> Array:
         """Return the tail index: the c for which S falls like t^-c, or near 0, F like t^c.
 
-        `upper` chooses the first. The index is huge or inf for a tail lighter than any power.
+        `upper` chooses the first. The index is huge or inf for a tail lighter than any power. If
+        the formula fails before the tail has settled, this is the greatest that it can be. A moment
+        of a lower order may then still be infinite, and its integral says that it cannot tell.
         """
         far = 1e15
         if upper:
             log_total = self.read("log_cumhazard", np.array(far))
+            if not self.has_exact_tails:
+                log_total = np.where(np.isnan(log_total), self.log_total_hazard(), log_total)
         else:
             log_total = self.read("log_reversed_cumhazard", np.array(-far))
-        return np.nan_to_num(np.exp(log_total) / far, nan=np.inf, posinf=np.inf)
+        index = np.nan_to_num(np.exp(log_total) / far, nan=np.inf, posinf=np.inf)
+        tail = self.probability_tail(upper)
+        if not tail.is_cut.any():
+            return index
+        points, log_values, _ = self._last_rungs(upper)
+        _, _, greatest = tails.rates_of_fall(tail.direction * points, log_values)
+        greatest = np.where(np.isnan(greatest), np.inf, greatest)
+        return np.where(self._by_row(tail.is_cut), self._by_row(greatest), index)
 
+    @cached_property
     @np.errstate(all="ignore")
-    def log_total_hazard(self) -> Array:
-        """Return log H at infinity, which is finite if some units never fail."""
+    def _log_plateau(self) -> Array:
+        """The log of the value at which the formula's H levels off, or inf if it does not."""
         near = self.read("log_cumhazard", np.array(1e12))
         far = self.read("log_cumhazard", np.array(1e15))
         total = np.where((far == near) & (far < _LOG_ENDLESS), far, np.inf)
+        if CURE in self.shapes and self.family and self.family.cure_type:
+            # The share is known even if the formula for the others gives NaN so far out.
+            declared = log_softplus(-self.shapes[CURE])
+            total = np.where(np.isnan(far) & (declared < _LOG_ENDLESS), declared, total)
         if not (self.family and self.family.cure_type and (total == np.inf).any()):
             return total
         # A frailty can slow the fall to the cured share beyond any float, but does not end it.
@@ -183,32 +287,80 @@ class Curves:
         at_typical_frailty = Curves(self.law_with, {**typical, **self.shapes}).log_total_hazard()
         return np.where(total == np.inf, at_typical_frailty, total)
 
+    @property
+    def _has_cured_share(self) -> bool:
+        """Whether the model, or a member of an average, has a cured share in all rows."""
+        is_declared = any(key.split()[-1] == CURE for key in self.shapes)
+        return is_declared and bool((self._log_plateau < np.inf).all())
+
+    def log_total_hazard(self) -> Array:
+        """Return log H at infinity, which is finite if some units never fail."""
+        total = self._log_plateau
+        if self.has_exact_tails or (total == np.inf).all():
+            return total
+        # Where 1 - F sticks at its rounding error, nobody is cured.
+        return np.where(self._by_row(self.probability_tail(upper=True).is_cut), np.inf, total)
+
     def has_moment(self, order: float) -> Array:
-        """Return whether E[T^order] is finite, judging by the tail index."""
+        """Return whether E[T^order] may be finite, judging by the tail index."""
         return self.tail_index(order > 0) > abs(order) * (1 + 1e-9)
 
     @np.errstate(all="ignore")
-    def limiting_hazard(self, upper: bool) -> float:
-        """Return the limit of H / e^x, and so of the hazard, at t = inf if `upper`, or at t = 0."""
+    def limiting_hazard(self, upper: bool) -> tuple[float, float]:
+        """Return the least and the greatest that the hazard's limit can be, at t = inf or at t = 0.
+
+        `upper` chooses the first. The two are equal unless the formula fails on the way there.
+        """
+        if self.probability_tail(upper).is_cut.any():
+            return self._extrapolated_hazard(upper)
         direction = 1.0 if upper else -1.0
         # Each row is three equally spaced points, and the farthest row comes first.
         x = direction * np.array([1e5, 1e4, 600.0, 200.0])[:, None] * [1 / 3, 2 / 3, 1]
+        # H / t has the same limit as the hazard.
         log_ratios = self.read("log_cumhazard", x) - x
         finite_rows = log_ratios[np.isfinite(log_ratios).all(1)]
         if len(finite_rows) == 0:
-            return np.inf if upper else 0.0
+            is_flat = upper and self.log_total_hazard() < np.inf
+            limit = np.inf if upper and not is_flat else 0.0
+            return limit, limit
         # The farthest three points at which nothing has overflowed.
         near, middle, far = finite_rows[0]
+        limit = np.inf if far > middle else 0.0
         is_converging = abs(far - middle) < max(1e-8, 0.5 * abs(middle - near))
         if is_converging:
-            return float(np.exp(far))
-        return np.inf if far > middle else 0.0
+            limit = float(np.exp(far))
+        return limit, limit
+
+    def _extrapolated_hazard(self, upper: bool) -> tuple[float, float]:
+        """Return `limiting_hazard` from the last rungs of a tail."""
+        points, log_values, is_density = self._last_rungs(upper)
+        if upper:
+            # The slopes of -log f and of -log S by t both tend to the hazard's limit.
+            falls = -np.diff(log_values - is_density * points)
+            log_spans = points[:, 1:] + log1mexp(-np.diff(points))
+            log_hazards = np.log(falls) - log_spans
+        else:
+            # Near 0, both f and F / t do.
+            log_hazards = (log_values - points)[:, 1:]
+        least, greatest = (end.item() for end in tails.bounds_of_limit(log_hazards, noise=1e-6))
+        earlier, later = np.diff(log_hazards)[0]
+        if greatest > least and later / earlier > _NOT_SHRINKING:
+            least = greatest = np.inf * later
+        return float(np.exp(least)), float(np.exp(greatest))
+
+    def _log_sf(self, x: Array) -> Array:
+        """Return log S, which is 0 and not NaN where F is too small for the formula."""
+        log_sf = self.read("log_sf", x)
+        if self.has_exact_tails or not np.isnan(log_sf).any():
+            return log_sf
+        is_too_early = x < self.probability_tail(upper=False).reach
+        return np.where(np.isnan(log_sf) & is_too_early, 0.0, log_sf)
 
     def _log_sf_at(self, start: Array) -> Array:
         """Return log S at each start, which may be -inf."""
         if (start == -np.inf).all():
             return np.zeros((1, 1))
-        return np.where(start == -np.inf, 0.0, self.read("log_sf", start))
+        return np.where(start == -np.inf, 0.0, self._log_sf(start))
 
     @np.errstate(all="ignore")
     def log_survival_integral(
@@ -236,7 +388,8 @@ class Curves:
         if (ends == np.inf).any():
             diverges = (ends == np.inf) & ~self.has_moment(1.0)
 
-        is_all_but_dead = log_sf_start < -_ALL_BUT_DEAD
+        tail = self.probability_tail(upper=True)
+        is_all_but_dead = (log_sf_start < -_ALL_BUT_DEAD) & ~(start > tail.reach)
         at_constant_hazard: Value = np.nan
         starts_in_tail = log_sf_start < -1
         if starts_in_tail.any():
@@ -250,14 +403,16 @@ class Curves:
         is_skipped = diverges | is_all_but_dead
         if np.any(is_skipped):
             ends = np.where(is_skipped, start, ends)
-        log_areas = log_integrals(
-            lambda x: self.read("log_sf", x) - log_sf_start,
-            start,
-            ends,
-            cuts,
-            # A difference of two large cumulative hazards is mostly rounding error.
-            np.fmax(tolerance, -1e-13 * log_sf_start),
-        )
+
+        def log_sf(x: Array) -> Array:
+            return self._log_sf(x) - log_sf_start
+
+        # A difference of two large cumulative hazards is mostly rounding error.
+        tolerances = np.fmax(tolerance, -1e-13 * log_sf_start)
+        if tail.is_cut.any():
+            log_areas = log_integrals_past_reach(log_sf, start, ends, cuts, tolerances, tail)
+        else:
+            log_areas = log_integrals(log_sf, start, ends, cuts, tolerances)
         log_areas = np.where(is_all_but_dead, at_constant_hazard, log_areas)
         return np.where(diverges, np.inf, log_areas)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
@@ -15,15 +15,16 @@ from scipy import optimize, special
 from lbsurv.arguments import CELLS, POINTS, read_numbers, read_times, size_of
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, check_choice, check_count
-from lbsurv.families import catalogue
+from lbsurv.families import catalogue, properties
 from lbsurv.families.curves import Curves
+from lbsurv.families.expectations import Expectations, logits_among_all
 from lbsurv.families.family import Family, Shapes
 from lbsurv.families.frailty import VARIANCE
 from lbsurv.families.generators import beta_law
 from lbsurv.families.law import Law
+from lbsurv.families.tails import Tail, warn_of_reach
 from lbsurv.families.wrappers import EFFECT
 from lbsurv.numerics.autodiff import Array, Value
-from lbsurv.numerics.quadrature import log_integral
 from lbsurv.numerics.tiles import slices
 
 if TYPE_CHECKING:
@@ -35,10 +36,10 @@ FloatOrArray = float | Array
 # A seed, or a source of random numbers.
 RandomState = int | np.random.Generator | np.random.RandomState | None
 
-# Integrals are cut at the quantiles that have these log odds, in either tail.
-_TAIL_LOGITS = np.array(
-    [1, 2, 3.5, 5, 8, 12, 20, 35, 60, 120, 300, 700, 2e3, 1e4, 1e5, 1e6, 1e8, 1e11]
-)
+# A tail that is accurate to this depth leaves less than 1e-7 of the probability in doubt.
+_DEEP_ENOUGH = 16.0
+# A quantile is withheld if the formula misses its log odds by more than this.
+_QUANTILE_TOLERANCE = 1e-4
 # Turning points are sought between the quantiles 1e-10 and 1 - 1e-10.
 _SEARCHED_LOGIT = 23.0
 # A root takes about 200 bytes while it is sought, and an integral 30,000.
@@ -88,11 +89,12 @@ def _in_blocks(function: Callable[[Array], Array], values: Array, at_once: int) 
     return np.concatenate(blocks).reshape(values.shape)
 
 
-def _elementwise(function: Callable[[float], float], array: Array) -> FloatOrArray:
-    """Apply a function of one number to each element. NaN stays NaN, and a scalar a scalar."""
-    POINTS.check({"integrals": array.size})
-    results = [np.nan if np.isnan(value) else function(value) for value in array.ravel()]
-    return np.reshape(results, array.shape)[()]
+def _elementwise(function: Callable[..., float], *arguments: Array) -> FloatOrArray:
+    """Apply a function of numbers to each element. NaN stays NaN, and a scalar a scalar."""
+    elements = np.broadcast(*arguments)
+    POINTS.check({"integrals": elements.size})
+    results = [np.nan if np.isnan(values).any() else function(*values) for values in elements]
+    return np.reshape(results, elements.shape)[()]
 
 
 class Distribution:
@@ -112,6 +114,12 @@ class Distribution:
     See Also
     --------
     lbsurv.distribution : Make one from a family's name and parameters.
+
+    Notes
+    -----
+    The formula of a family of your own may fail in a far tail, as 1 - F does below 1e-16. Integrals
+    then extrapolate that tail. A value that is left in doubt comes with a `FitWarning`, and is NaN
+    if it may be off by more than 0.1%.
 
     Examples
     --------
@@ -161,18 +169,62 @@ class Distribution:
             result[is_inside] = of_log_time(np.log(t[is_inside]))
         return result[()]
 
-    def _read(self, attribute: str) -> Callable[[Array], Array]:
-        """Return the function of log time that gives one of the law's attributes."""
-        return lambda log_t: self._curves.read(attribute, log_t - self._location)
+    def _withheld(self, values: Array, log_t: Array, tails: list[Tail]) -> Array:
+        """Return the values, with NaN and a warning for those beyond the reach of some tails."""
+        is_beyond = np.any([tail.is_beyond(log_t - self._location) for tail in tails], axis=0)
+        if not is_beyond.any():
+            return values
+        warn_of_reach("A value so far into the tail")
+        return np.where(is_beyond, np.nan, values)
 
-    def _log_density(self, log_t: Array) -> Array:
-        """Return the log density of log T."""
-        return self._curves.log_density(log_t - self._location)
+    def _probability(self, upper: bool, is_relative: bool) -> Callable[[Array], Array]:
+        """Return the function of log time that gives log S if `upper`, and otherwise log F.
+
+        If it `is_relative`, even a tiny probability must have its digits.
+        """
+
+        def log_probability(log_t: Array) -> Array:
+            x = log_t - self._location
+            values = self._curves.read("log_sf" if upper else "log_cdf", x)
+            if self._curves.has_exact_tails:
+                return values
+            needed = []
+            for side in (False, True):
+                tail = self._curves.probability_tail(side)
+                if tail.depth_reached < _DEEP_ENOUGH or (is_relative and side == upper):
+                    needed.append(tail)
+                else:
+                    limit = -np.inf if side == upper else 0.0
+                    values = np.where(np.isnan(values) & tail.is_beyond(x), limit, values)
+            return self._withheld(values, log_t, needed)
+
+        return log_probability
+
+    def _log_cdf(self, log_t: Array) -> Array:
+        return self._probability(upper=False, is_relative=False)(log_t)
+
+    def _log_pdf(self, log_t: Array, is_relative: bool = True) -> Array:
+        """Return log f. Unless it `is_relative`, a density that underflows may be 0."""
+        values = self._curves.log_density(log_t - self._location) - log_t
+        if self._curves.has_exact_tails:
+            return values
+        tails = [self._curves.density_tail(upper) for upper in (False, True)]
+        needed = [tail for tail in tails if is_relative or tail.depth_reached < _DEEP_ENOUGH]
+        return self._withheld(values, log_t, needed)
+
+    def _log_rate(self, log_t: Array, reverse: bool = False) -> Array:
+        """Return the log of the hazard, or with `reverse` that of the reversed hazard."""
+        values = self._curves.log_hazard(log_t - self._location, reverse) - log_t
+        return self._withheld(values, log_t, [self._curves.probability_tail(upper=not reverse)])
 
     @np.errstate(all="ignore")
     def _log_hazard_limit(self, upper: bool) -> float:
         """Return the log of the hazard's limit at t = inf if `upper`, and otherwise at t = 0."""
-        return float(np.log(self._curves.limiting_hazard(upper)) - self._location)
+        least, greatest = self._curves.limiting_hazard(upper)
+        if not least >= greatest * (1 - 1e-5):
+            warn_of_reach("The hazard's limit")
+            return np.nan
+        return float(np.log((least + greatest) / 2) - self._location)
 
     @cached_property
     def _never(self) -> float:
@@ -204,7 +256,7 @@ class Distribution:
         """
         return self._evaluate(
             t,
-            lambda log_t: self._log_density(log_t) - log_t,
+            self._log_pdf,
             negative=-np.inf,
             zero=partial(self._log_hazard_limit, upper=False),
             infinity=-np.inf,
@@ -235,7 +287,7 @@ class Distribution:
         """
         return self._evaluate(
             t,
-            self._read("log_cdf"),
+            self._probability(upper=False, is_relative=True),
             negative=-np.inf,
             zero=-np.inf,
             infinity=lambda: np.log1p(-self._never),
@@ -272,7 +324,11 @@ class Distribution:
         0.0 -10000.0
         """
         return self._evaluate(
-            t, self._read("log_sf"), negative=0.0, zero=0.0, infinity=lambda: np.log(self._never)
+            t,
+            self._probability(upper=True, is_relative=True),
+            negative=0.0,
+            zero=0.0,
+            infinity=lambda: np.log(self._never),
         )
 
     @overload
@@ -304,7 +360,14 @@ class Distribution:
         >>> law.pdf([5, 10]).round(4)
         array([0.0779, 0.0736])
         """
-        return np.exp(self.logpdf(t))
+        log_density = self._evaluate(
+            t,
+            partial(self._log_pdf, is_relative=False),
+            negative=-np.inf,
+            zero=partial(self._log_hazard_limit, upper=False),
+            infinity=-np.inf,
+        )
+        return np.exp(log_density)
 
     @overload
     def cdf(self, t: float) -> float: ...
@@ -335,7 +398,13 @@ class Distribution:
         >>> law.cdf([5, 10]).round(4)
         array([0.2212, 0.6321])
         """
-        return np.exp(self.logcdf(t))
+        return self._evaluate(
+            t,
+            lambda log_t: np.exp(self._log_cdf(log_t)),
+            negative=0.0,
+            zero=0.0,
+            infinity=lambda: 1 - self._never,
+        )
 
     @overload
     def sf(self, t: float) -> float: ...
@@ -366,7 +435,14 @@ class Distribution:
         >>> law.sf([5, 10]).round(4)
         array([0.7788, 0.3679])
         """
-        return np.exp(self.logsf(t))
+        log_sf = self._probability(upper=True, is_relative=False)
+        return self._evaluate(
+            t,
+            lambda log_t: np.exp(log_sf(log_t)),
+            negative=1.0,
+            zero=1.0,
+            infinity=lambda: self._never,
+        )
 
     @overload
     def cumhazard(self, t: float) -> float: ...
@@ -426,7 +502,7 @@ class Distribution:
         """
         log_hazard = self._evaluate(
             t,
-            lambda log_t: self._curves.log_hazard(log_t - self._location) - log_t,
+            self._log_rate,
             negative=-np.inf,
             zero=partial(self._log_hazard_limit, upper=False),
             infinity=partial(self._log_hazard_limit, upper=True),
@@ -453,10 +529,7 @@ class Distribution:
         float or ndarray
             The reversed hazard, in the shape of `t`.
         """
-
-        def log_rate(log_t: Array) -> Array:
-            return self._curves.log_hazard(log_t - self._location, reverse=True) - log_t
-
+        log_rate = partial(self._log_rate, reverse=True)
         return np.exp(self._evaluate(t, log_rate, negative=-np.inf, zero=np.inf, infinity=-np.inf))
 
     def _log_quantile(self, logit: ArrayLike) -> Array:
@@ -464,15 +537,22 @@ class Distribution:
         solve = partial(self._curves.solve, "logit")
         return _in_blocks(solve, np.asarray(logit), _ROOTS_AT_ONCE) + self._location
 
-    @np.errstate(all="ignore")
+    def _quantile(self, logit: Array) -> Array:
+        """Return the times at these log odds, or NaN where the formula has lost its digits."""
+        log_t = self._log_quantile(logit)
+        if self._curves.has_exact_tails:
+            return np.exp(log_t)
+        x = log_t - self._location
+        is_beyond = [self._curves.probability_tail(upper).is_beyond(x) for upper in (False, True)]
+        is_met = np.abs(self._curves.read("logit", x) - logit) < _QUANTILE_TOLERANCE
+        is_unknown = np.any(is_beyond, axis=0) & np.isfinite(logit) & ~is_met
+        if is_unknown.any():
+            warn_of_reach("A quantile so far into the tail")
+        return np.where(is_unknown, np.nan, np.exp(log_t))
+
     def _log_quantile_of_failures(self, logit: Array) -> Array:
         """Return `_log_quantile` among the units that do fail, leaving out any cured share."""
-        if not self._never:
-            return self._log_quantile(logit)
-        # A cured share hides their far upper tail.
-        logit = np.minimum(logit, 30.0)
-        alive = np.logaddexp(special.logit(self._never), special.log_expit(-logit))
-        return self._log_quantile(special.log_expit(logit) - alive)
+        return self._log_quantile(logits_among_all(self._curves, logit))
 
     @overload
     def ppf(self, q: float) -> float: ...
@@ -504,7 +584,7 @@ class Distribution:
         >>> law.ppf([0.1, 0.5]).round(3)
         array([3.246, 8.326])
         """
-        times = np.exp(self._log_quantile(special.logit(read_numbers("q", q))))
+        times = self._quantile(special.logit(read_numbers("q", q)))
         return np.maximum(times, self.support()[0])[()]
 
     @overload
@@ -532,7 +612,7 @@ class Distribution:
         --------
         ppf : The same, from the probability of failure.
         """
-        times = np.exp(self._log_quantile(-special.logit(read_numbers("q", q))))
+        times = self._quantile(-special.logit(read_numbers("q", q)))
         return np.maximum(times, self.support()[0])[()]
 
     @overload
@@ -573,7 +653,7 @@ class Distribution:
             for length in shape:
                 check_count("size", length, least=0)
             CELLS.check({"draws (size)": math.prod(map(int, shape))})
-        return np.exp(self._log_quantile(generator.logistic(size=size)))[()]
+        return self._quantile(generator.logistic(size=size))[()]
 
     def support(self) -> tuple[float, float]:
         """Return the range of possible lifetimes.
@@ -590,7 +670,7 @@ class Distribution:
             return 0.0, np.inf
         start = float(np.exp(np.nanmin(self._curves.kinks) + self._location))
         # Another risk or subpopulation may fail before the threshold.
-        if self.logcdf(start * (1 - 1e-9)) == -np.inf:
+        if self._log_cdf(np.log([start]) - 1e-9) == -np.inf:
             return start, np.inf
         return 0.0, np.inf
 
@@ -637,35 +717,14 @@ class Distribution:
         return self.ppf((1 - level) / 2), self.isf((1 - level) / 2)
 
     @cached_property
-    def _edges(self) -> Array:
-        """Log times that cut the line into pieces on which the density is easy to integrate."""
-        edges = self._log_quantile_of_failures(np.r_[-_TAIL_LOGITS[::-1], 0.0, _TAIL_LOGITS])
-        return edges[np.isfinite(edges)]
-
-    @np.errstate(all="ignore")
-    def _expectation(
-        self,
-        log_function: Callable[[Array], Array],
-        cuts: ArrayLike = (),
-        low: float = -np.inf,
-        high: float = np.inf,
-    ) -> float:
-        """Return E[exp(log_function(log T))], counting only the log times from `low` to `high`.
-
-        `cuts` are further log times at which to split the integral.
-        """
-        kinks = self._curves.kinks[0] + self._location
-        edges = np.r_[self._edges, kinks, cuts].clip(low, high)
-
-        def log_integrand(log_t: Array) -> Array:
-            return self._log_density(log_t) + log_function(log_t)
-
-        return float(np.exp(log_integral(log_integrand, edges)))
+    def _expectations(self) -> Expectations:
+        return Expectations.of(self._curves, self._location)
 
     @overload
     def moment(self, order: float) -> float: ...
     @overload
     def moment(self, order: ArrayLike) -> Array: ...
+    @np.errstate(all="ignore")
     def moment(self, order: ArrayLike) -> FloatOrArray:
         """Return the raw moment E[T^order], by numerical integration.
 
@@ -690,15 +749,8 @@ class Distribution:
         >>> law.moment([1, 2]).round(3).tolist()
         [8.862, 100.0]
         """
-
-        def raw_moment(r: float) -> float:
-            if r == 0:
-                return 1.0
-            if not self._curves.has_moment(r):
-                return np.inf
-            return self._expectation(lambda log_t: r * log_t)
-
-        return _elementwise(raw_moment, read_numbers("order", order))
+        log_moment = partial(properties.log_moment, self._expectations)
+        return np.exp(_elementwise(log_moment, read_numbers("order", order)))
 
     def mean(self) -> float:
         """Return the mean lifetime, E[T], which is the mean time to failure.
@@ -710,21 +762,6 @@ class Distribution:
         """
         return float(self.moment(1))
 
-    @np.errstate(all="ignore")
-    def _relative_central_moment(self, order: int) -> float:
-        """Return E[(T / mean - 1)^order], integrated as such, since raw moments would cancel."""
-        if not self._curves.has_moment(order):
-            return np.inf
-        log_mean = np.log(self.mean())
-
-        def log_distance(log_t: Array) -> Array:
-            gap = log_t - log_mean
-            return order * (np.maximum(gap, 0) + np.log(-np.expm1(-np.abs(gap))))
-
-        below = self._expectation(log_distance, [log_mean], high=log_mean)
-        above = self._expectation(log_distance, [log_mean], low=log_mean)
-        return (-1.0) ** order * below + above
-
     def var(self) -> float:
         """Return the variance of the lifetime, E[(T - E[T])^2].
 
@@ -733,7 +770,8 @@ class Distribution:
         float
             The variance. It is inf if it does not exist.
         """
-        return self.std() * self.std()
+        std = self.std()
+        return std * std
 
     def std(self) -> float:
         """Return the standard deviation of the lifetime, the square root of `var`.
@@ -743,7 +781,10 @@ class Distribution:
         float
             The standard deviation. It is inf if it does not exist.
         """
-        return self.mean() * float(np.sqrt(self._relative_central_moment(2)))
+        relative_variance = properties.relative_central_moment(self._expectations, 2)
+        if not np.isfinite(relative_variance):
+            return relative_variance
+        return self.mean() * float(np.sqrt(relative_variance))
 
     @np.errstate(all="ignore")
     def stats(self, moments: str = "mv") -> float | tuple[float, ...]:
@@ -781,10 +822,11 @@ class Distribution:
             raise InputError(f"moments must be made of the letters m, v, s and k, not {moments!r}.")
 
         def standardised(order: int) -> float:
-            central = self._relative_central_moment(order)
-            if central == np.inf:
+            central = properties.relative_central_moment(self._expectations, order)
+            if not np.isfinite(central):
                 return central
-            return central / self._relative_central_moment(2) ** (order / 2)
+            variance = properties.relative_central_moment(self._expectations, 2)
+            return central / variance ** (order / 2)
 
         statistics = {
             "m": self.mean,
@@ -799,6 +841,7 @@ class Distribution:
     def mgf(self, s: float) -> float: ...
     @overload
     def mgf(self, s: ArrayLike) -> Array: ...
+    @np.errstate(all="ignore")
     def mgf(self, s: ArrayLike) -> FloatOrArray:
         """Return the moment generating function, E[exp(s T)], by numerical integration.
 
@@ -819,17 +862,7 @@ class Distribution:
         >>> law.mgf([-1, 0.5, 2]).round(4).tolist()
         [0.5, 2.0, inf]
         """
-        # The expectation is finite only for an s below the limit of the hazard.
-        final_hazard = np.exp(self._log_hazard_limit(upper=True))
-
-        def mgf_at(value: float) -> float:
-            if value == 0:
-                return 1.0
-            if value >= final_hazard * (1 - 1e-10):
-                return np.inf
-            return self._expectation(lambda log_t: value * np.exp(log_t), [-np.log(abs(value))])
-
-        return _elementwise(mgf_at, read_numbers("s", s))
+        return _elementwise(partial(properties.mgf, self._expectations), read_numbers("s", s))
 
     def bowley_skewness(self) -> float:
         """Return Bowley's quartile skewness, (Q3 - 2 Q2 + Q1) / (Q3 - Q1).
@@ -935,7 +968,7 @@ class Distribution:
         check_count("i", i)
         check_count("n", n, least=i)
         parent = self._curves
-        curves = Curves(_OrderStatistic(parent.law_with, i, n), parent.shapes, parent.kinks_with)
+        curves = replace(parent, law_with=_OrderStatistic(parent.law_with, i, n), family=None)
         name = f"order statistic {i} of {n} from {self.name}"
         law = Distribution(name, self.params, curves, self._location)
         law._is_relative = self._is_relative
@@ -947,6 +980,9 @@ class Distribution:
         logits = np.sinh(np.linspace(-1, 1, 601) * np.arcsinh(_SEARCHED_LOGIT))
         quantiles = self._log_quantile_of_failures(logits)
         quantiles = quantiles[np.isfinite(quantiles)]
+        for upper in (False, True):
+            tail = self._curves.probability_tail(upper)
+            quantiles = quantiles[~tail.is_beyond(quantiles - self._location)]
         evenly_spaced = np.linspace(quantiles[0], quantiles[-1], 400)[1:-1]
         return np.unique(np.r_[quantiles, evenly_spaced])
 
@@ -965,6 +1001,14 @@ class Distribution:
         # A mean over a frailty has the error of its integral.
         is_marginal = any(VARIANCE in key for key in self._curves.shapes)
         noise = 1e-4 if is_marginal else 1e-9
+        x = self._grid - self._location
+        logits = self._curves.read("logit", x)
+        for upper in (False, True):
+            tail = self._curves.probability_tail(upper)
+            if tail.is_cut.any():
+                # The slope is a difference of terms as large as that of the log odds.
+                error = tail.noise_at(tail.direction * logits)[0]
+                noise = noise + 10 * error * np.abs(self._curves.slope("logit", x))
         is_clear = np.abs(slopes) > noise
         grid = self._grid[is_clear]
         signs = np.sign(slopes[is_clear]).astype(int)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lbsurv.families.tails import Tail, checked, log_remainder
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.quadrature import Integrals
 from lbsurv.numerics.tiles import side_by_side
@@ -16,6 +17,8 @@ _STEPS_UP = 3.0 ** np.arange(33)
 _LEFT_OUT_BELOW = 25.0
 # What lies above the last edge is less than the area by at least this, in logs.
 _LEFT_OUT_ABOVE = 36.0
+# Near its reach a formula is noisy, and no halving of pieces would meet a finer tolerance.
+_TOLERANCE_NEAR_REACH = 1e-6
 
 
 def _finite(values: Array) -> Array:
@@ -103,3 +106,26 @@ def log_integrals(
     # The rule reads NaN as an underflow. If that is all there is, the law itself is undefined.
     is_undefined = (log_areas == -np.inf) & (ends > start)
     return np.where(is_undefined | np.isnan(ends) | np.isnan(start), np.nan, log_areas)
+
+
+def log_integrals_past_reach(
+    log_sf: Callable[[Array], Array],
+    start: Array,
+    ends: Array,
+    cuts: Array,
+    tolerance: Array,
+    tail: Tail,
+) -> Array:
+    """Act as `log_integrals` for a survival function that is accurate only up to a tail's reach.
+
+    The area beyond is extrapolated. Where that leaves the whole in doubt, there is a warning.
+    """
+    reach = tail.reach
+    tolerance = np.fmax(tolerance, _TOLERANCE_NEAR_REACH)
+    inner_cuts = side_by_side(cuts, np.where(tail.is_cut, tail.points, np.nan))
+    log_inside = log_integrals(log_sf, start, np.minimum(ends, reach), inner_cuts, tolerance)
+    length = np.where(ends > np.maximum(reach, start), ends - reach, 0.0)
+    log_beyond, log_error = log_remainder(tail.points, tail.points + log_sf(tail.points), length)
+    log_areas = np.logaddexp(log_inside, log_beyond)
+    errors = np.where((start > reach) & (ends > start), np.inf, np.exp(log_error - log_areas))
+    return checked(log_areas, errors, "A mean of the remaining life")

@@ -180,7 +180,12 @@ class Integrals:
         return np.where(covers_piece, self.log_totals[rows, piece + 1], log_total)
 
 
-def log_integral(log_integrand: Callable[[Array], Array], edges: Array) -> float:
-    """Return the log of one function's integral over the span of the edges, to about 12 digits."""
-    integrals = Integrals.of(log_integrand, edges[None], edges.max(), TOLERANCE / 1e3)
+def log_integral(
+    log_integrand: Callable[[Array], Array], edges: Array, tolerance: float = TOLERANCE / 1e3
+) -> float:
+    """Return the log of one function's integral over the span of the edges.
+
+    The default tolerance gives about 12 digits.
+    """
+    integrals = Integrals.of(log_integrand, edges[None], edges.max(), tolerance)
     return float(integrals.log_totals[0, -1])

@@ -309,6 +309,7 @@ class Rows:
         repeated = np.tile(some, theta.size // theta.shape[-1])
         covariates = self.covariates.take(self.paths.rows[some].ravel() if self.paths else some)
         laws = RowLaws.fitted(problem, covariates, theta)
+        has_exact_tails = laws.curves.has_exact_tails
         if self.waning:
             reference = self.waning.reference.take(some)
             if not np.array_equal(covariates.stacked(), reference.stacked()):
@@ -321,7 +322,10 @@ class Rows:
             else:
                 laws = along(laws, log_starts)
         if self.expected:
-            laws = self.expected.take(repeated).added_to(laws)
+            return self.expected.take(repeated).added_to(laws)
+        if not has_exact_tails:
+            # A path or a waning effect keeps the family's tail, and so its faults too.
+            laws = replace(laws, curves=replace(laws.curves, has_exact_tails=False))
         return laws
 
     def computed(self, request: Request, theta: Array, some: Array | None = None) -> Array:

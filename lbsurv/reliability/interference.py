@@ -72,7 +72,8 @@ def stress_strength(strength: Distribution | FrozenLaw, stress: Distribution | F
     _check_frozen(stress)
     if isinstance(strength, Distribution) and isinstance(stress, Distribution):
         unbreakable = strength._never * (1 - stress._never)
-        return unbreakable + strength._expectation(stress._read("log_cdf"), stress._edges)
+        cuts = stress._expectations.log_time(stress._expectations.edges)
+        return unbreakable + _mean_of(strength, stress._log_cdf, cuts)
     if isinstance(strength, Distribution):
         return strength._never + _mean_of_tail(strength, stress, stress.logcdf)
     if isinstance(stress, Distribution):
@@ -82,11 +83,17 @@ def stress_strength(strength: Distribution | FrozenLaw, stress: Distribution | F
     return holds if holds < 0.5 else 1 - _chance_below(strength, stress)
 
 
+def _mean_of(law: Distribution, log_function: Callable[[Array], Array], cuts: Array) -> float:
+    """Return the mean of exp(log_function(log T)), with the integral cut at some log times."""
+    mean = law._expectations.mean_of(log_function, cuts)
+    return float(np.exp(mean.checked_log("The chance")))
+
+
 def _mean_of_tail(law: Distribution, other: FrozenLaw, log_tail: Callable[[Array], Array]) -> float:
     """Return the mean of one of the other's tail probabilities, at the finite values of a law."""
     tails = np.r_[0, special.expit(-np.r_[np.arange(0, 21, 2), _TAIL_LOGITS[5:]])]
     cuts = np.log(np.r_[other.ppf(tails), other.isf(tails)])
-    return law._expectation(partial(_at_log_time, log_tail), cuts[np.isfinite(cuts)])
+    return _mean_of(law, partial(_at_log_time, log_tail), cuts)
 
 
 def _at_log_time(function: Callable[[Array], Array], log_t: Array) -> Array:
