@@ -752,6 +752,153 @@ class Distribution:
         log_moment = partial(properties.log_moment, self._expectations)
         return np.exp(_elementwise(log_moment, read_numbers("order", order)))
 
+    @overload
+    def incomplete_moment(self, r: float, t: float) -> float: ...
+    @overload
+    def incomplete_moment(self, r: ArrayLike, t: ArrayLike) -> Array: ...
+    @np.errstate(all="ignore")
+    def incomplete_moment(self, r: ArrayLike, t: ArrayLike) -> FloatOrArray:
+        """Return the incomplete moment, the integral of x^r f(x) from 0 to t.
+
+        Parameters
+        ----------
+        r : float or array-like
+            Any real order, which may be negative or fractional. Order 0 gives the cdf.
+        t : float or array-like
+            The upper ends. Durations are counted in days. At inf the result is `moment(r)`, except
+            that units that never fail add nothing to it.
+
+        Returns
+        -------
+        float or ndarray
+            The integral, in the shape to which `r` and `t` broadcast. It is inf if it diverges, as
+            it can at 0 for a negative order.
+
+        Raises
+        ------
+        InputError
+            If an order is infinite, or the shapes of `r` and `t` do not broadcast.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=2, scale=10)
+        >>> law.incomplete_moment(1, [5, 10]).round(4)
+        array([0.7188, 3.7894])
+        """
+        orders = read_numbers("r", r)
+        log_t = np.log(np.maximum(read_times("t", t), 0.0))
+        if np.isinf(orders).any():
+            raise InputError("r must be finite.")
+        try:
+            np.broadcast_shapes(orders.shape, log_t.shape)
+        except ValueError as error:
+            raise InputError(
+                f"r has the shape {orders.shape} and t the shape {log_t.shape}. For each order at "
+                "each time, pass np.array(r)[:, None]."
+            ) from error
+        log_integral = partial(properties.log_incomplete_moment, self._expectations)
+        return np.exp(_elementwise(log_integral, orders, log_t))
+
+    def mean_deviation(self, about: str = "mean") -> float:
+        """Return the mean absolute deviation, E|T - c|, about the mean or the median.
+
+        Parameters
+        ----------
+        about : {"mean", "median"}, default "mean"
+            The centre c.
+
+        Returns
+        -------
+        float
+            The mean deviation. Both kinds are inf if the mean is.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("exponential", scale=1)
+        >>> round(law.mean_deviation(), 4), round(law.mean_deviation("median"), 4)
+        (0.7358, 0.6931)
+        """
+        check_choice("value for about", about, ("mean", "median"))
+        return properties.mean_deviation(self._expectations, about)
+
+    @overload
+    def lorenz(self, p: float) -> float: ...
+    @overload
+    def lorenz(self, p: ArrayLike) -> Array: ...
+    def lorenz(self, p: ArrayLike) -> FloatOrArray:
+        """Return the Lorenz curve: the share of the mean that the shortest lifetimes make up.
+
+        It is L(p) = `incomplete_moment(1, ppf(p)) / mean()`. The Bonferroni curve is L(p) / p.
+
+        Parameters
+        ----------
+        p : float or array-like
+            Shares of the units. One outside [0, 1] gives NaN.
+
+        Returns
+        -------
+        float or ndarray
+            The curve, in the shape of `p`.
+
+        Warns
+        -----
+        FitWarning
+            If the mean is infinite. The curve is then not defined, and is NaN.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("exponential", scale=1)
+        >>> law.lorenz([0.5, 0.9]).round(4)
+        array([0.1534, 0.6697])
+        """
+        shares = read_numbers("p", p)
+        log_mean = properties.log_mean_for_lorenz(self._expectations)
+        return _elementwise(partial(properties.lorenz, self._expectations, log_mean), shares)
+
+    @overload
+    def entropy(self, order: float = 1) -> float: ...
+    @overload
+    def entropy(self, order: ArrayLike) -> Array: ...
+    def entropy(self, order: ArrayLike = 1) -> FloatOrArray:
+        """Return Shannon's differential entropy, or Renyi's of another order, in nats.
+
+        Shannon's is E[-log f(T)]. Renyi's is the log of the integral of f^order, divided by
+        1 - order, and tends to Shannon's as the order tends to 1. Both rise by log c when all times
+        are multiplied by c.
+
+        Parameters
+        ----------
+        order : float or array-like, default 1
+            A positive, finite order.
+
+        Returns
+        -------
+        float or ndarray
+            The entropy, in the shape of `order`. Where the integral diverges, it is inf below
+            order 1, from a heavy tail, and -inf above, from a pole of the density. A cured share
+            counts as an endless tail: it makes the entropy inf up to order 1, and adds nothing to
+            the integral of a higher order.
+
+        Raises
+        ------
+        InputError
+            If an order is not positive and finite.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> law = lbsurv.distribution("weibull", shape=0.5, scale=1)
+        >>> law.entropy([0.5, 1, 2]).round(4).tolist()
+        [2.531, 1.1159, -inf]
+        """
+        orders = read_numbers("order", order)
+        if ((orders <= 0) | (orders == np.inf)).any():
+            raise InputError("order must be positive and finite. Shannon's entropy has order 1.")
+        return _elementwise(partial(properties.entropy, self._expectations), orders)
+
     def mean(self) -> float:
         """Return the mean lifetime, E[T], which is the mean time to failure.
 

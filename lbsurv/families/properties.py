@@ -1,10 +1,12 @@
-"""Moments, mean deviations and entropies of one law, as integrals of its density.
+"""Moments, mean deviations, the Lorenz curve and entropies of one law, from its density.
 
 Results stay in logs as long as they can, so that no unit of time is too large or too small.
 """
 
 import numpy as np
+from scipy import special
 
+from lbsurv.errors import warn
 from lbsurv.families.expectations import Expectations, Integral
 from lbsurv.families.tails import checked, warn_of_reach
 from lbsurv.numerics.autodiff import Array
@@ -78,6 +80,35 @@ def mean_deviation(law: Expectations, about: str) -> float:
     log_centre = log_mean if about == "mean" else float(law.log_time(law.log_age_at(0.0)))
     deviation = Integral.sum_of(_distances_from(law, log_centre, 1))
     return float(np.exp(log_centre + deviation.checked_log("The mean deviation")))
+
+
+@np.errstate(all="ignore")
+def lorenz(law: Expectations, log_mean: float, share: float) -> float:
+    """Return the part of a finite mean that comes from the shortest `share` of the lifetimes."""
+    if np.isnan(log_mean):
+        return np.nan
+    if not 0 < share < 1:
+        return share if share in (0, 1) else np.nan
+    log_age = float(law.log_age_at(special.logit(share)))
+
+    def log_integrand(y: Array) -> Array:
+        return law.curves.log_density(y) + law.log_time(y) - log_mean
+
+    part = law.integral(log_integrand, high=log_age).checked_log("The Lorenz curve")
+    # The curve lies below the diagonal, which rounding must not cross.
+    return float(np.minimum(np.exp(part), share))
+
+
+def log_mean_for_lorenz(law: Expectations) -> float:
+    """Return the log of the mean, or NaN with a warning if there is none."""
+    log_mean = log_moment(law, 1)
+    if log_mean < np.inf or np.isnan(log_mean):
+        return log_mean
+    warn(
+        "The Lorenz curve is a share of the mean, which is infinite here, so it is NaN. Its "
+        "numerator is incomplete_moment(1, ppf(p))."
+    )
+    return np.nan
 
 
 @np.errstate(all="ignore")
