@@ -1,5 +1,5 @@
-"""Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling statistics, with two kinds of
-p-value."""
+"""Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling statistics, and Chen and
+Balakrishnan's W* and A*, with two kinds of p-value."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +10,9 @@ from scipy import integrate, special, stats
 
 from lbsurv.arguments import REFITS
 from lbsurv.design.risk_table import RiskTable
+from lbsurv.diagnostics import normal_scores
 from lbsurv.diagnostics.nonparametric import require_times
+from lbsurv.diagnostics.normal_scores import NORMAL_SCORE_STATISTICS
 from lbsurv.diagnostics.residuals import cumulative_hazards, prepared
 from lbsurv.errors import check_count
 from lbsurv.fitting.fit import FittedModel, Refit, information_criteria
@@ -45,6 +47,11 @@ class GoodnessOfFit:
         Anderson-Darling tests. The columns are `statistic`, `p_plain` and `p_bootstrap`. `p_plain`
         treats the parameters as known, so it is too large; it is NaN unless the data are complete.
         `p_bootstrap` is from a parametric bootstrap, and allows for estimation and censoring.
+
+        Complete data also have the rows `w_star` and `a_star`. These are Chen and Balakrishnan's
+        W* and A*: the last two statistics of the standardised normal scores of the fitted
+        probabilities. Their `p_plain` is Stephens's for a normal sample, which allows roughly for
+        an estimated location and scale, but not for further shapes or for covariates.
     n_boot : int
         The number of bootstrap samples.
     n_failed : int
@@ -52,6 +59,9 @@ class GoodnessOfFit:
 
     References
     ----------
+    Chen, G. and Balakrishnan, N. (1995). A general purpose approximate goodness-of-fit test.
+    Journal of Quality Technology, 27, 154-161.
+
     D'Agostino, R. B. and Stephens, M. A. (1986). Goodness-of-Fit Techniques. Marcel Dekker.
 
     Stute, W., Gonzalez Manteiga, W. and Presedo Quindimil, M. (1993). Bootstrap based
@@ -64,11 +74,14 @@ class GoodnessOfFit:
     n_failed: int
 
     def __repr__(self) -> str:
+        on_scores = ""
+        if "w_star" in self.table.index:
+            on_scores = "\nFor w_star and a_star, p_plain allows for a location and a scale."
         return (
             f"{self.criteria.to_frame().T.to_string(index=False)}\n\n{self.table.to_string()}\n\n"
             "p_plain treats the parameters as known, so it is too large; it needs complete "
             f"data.\np_bootstrap allows for estimation and censoring ({self.n_boot} samples, "
-            f"{self.n_failed} failed refits)."
+            f"{self.n_failed} failed refits).{on_scores}"
         )
 
 
@@ -91,14 +104,31 @@ def _distances(log_cumhazard: Array, event: Array, weight: Array, size: float) -
     return np.array([kolmogorov, cramer_von_mises, anderson_darling])
 
 
-def cdf_distances(problem: Problem, theta: Array, sample: Sample) -> Array:
-    """Return the three `STATISTICS` (samples, 3), for theta (samples, k)."""
+def _normal_score_distances(
+    log_cumhazard: Array, event: Array, weight: Array, size: float
+) -> Array:
+    """Return W* and A*. They are NaN under censoring, or if all the probabilities are the same."""
+    if not (event.all() and np.ptp(log_cumhazard) > 0):
+        return np.full(2, np.nan)
+    of_scores = normal_scores.standardised(log_cumhazard, weight, size)
+    return _distances(of_scores, event, weight, size)[1:] * normal_scores.corrections(size)
+
+
+def cdf_distances(
+    problem: Problem, theta: Array, sample: Sample, with_normal_scores: bool = False
+) -> Array:
+    """Return the three `STATISTICS` (samples, 3), for theta (samples, k).
+
+    `with_normal_scores` adds two columns, for the `NORMAL_SCORE_STATISTICS`.
+    """
     data = sample.lifetimes
     (log_cumhazard,) = cumulative_hazards(problem, theta, sample.rows, data.log_time)
     batch = zip(*np.broadcast_arrays(log_cumhazard, data.event, data.weight), strict=True)
-    return np.array(
-        [_distances(h[w > 0], e[w > 0], w[w > 0], problem.n_units) for h, e, w in batch]
-    )
+    samples = [(h[w > 0], e[w > 0], w[w > 0], problem.n_units) for h, e, w in batch]
+    distances = np.array([_distances(*each) for each in samples])
+    if not with_normal_scores:
+        return distances
+    return np.c_[distances, [_normal_score_distances(*each) for each in samples]]
 
 
 def _chi_square(lower: Array, upper: Array, event: Array, weight: Array) -> float:
@@ -174,12 +204,14 @@ def _plain_pvalues(fit: FittedModel, observed: Array) -> Array:
     sample = Sample.observed(problem)
     data = sample.lifetimes
     if not data.event.all() or problem.has_frailty or not problem.weights.are_counts or n == 1:
-        return np.full(3, np.nan)
+        return np.full(len(observed), np.nan)
     (log_cumhazard,) = cumulative_hazards(problem, fit.theta, sample.rows, data.log_time)
     exact = n < 100 and len(np.unique(log_cumhazard.round(12))) == n
-    ks, cvm, ad = observed
+    ks, cvm, ad, *of_scores = observed
     ks_pvalue = stats.kstwo.sf(ks, n) if exact else special.kolmogorov(np.sqrt(n) * ks)
-    return np.array([ks_pvalue, _cramer_von_mises_tail(cvm, n), _anderson_darling_tail(ad)])
+    pvalues = [ks_pvalue, _cramer_von_mises_tail(cvm, n), _anderson_darling_tail(ad)]
+    pvalues += map(normal_scores.stephens_pvalue, NORMAL_SCORE_STATISTICS, of_scores)
+    return np.array(pvalues)
 
 
 def for_simulation(fit: FittedModel) -> FittedModel:
@@ -188,12 +220,16 @@ def for_simulation(fit: FittedModel) -> FittedModel:
 
 
 def _simulate(
-    simulator: AnySimulator, refitter: Refit, count: int, generator: np.random.Generator
+    simulator: AnySimulator,
+    refitter: Refit,
+    is_complete: bool,
+    count: int,
+    generator: np.random.Generator,
 ) -> Array:
     sample = simulator(count, generator)
     refits = refitter(sample.lifetimes, sample.rows)
     problem, sample = prepared(simulator.problem, sample, generator)
-    return cdf_distances(problem, refits.theta, sample)[refits.converged]
+    return cdf_distances(problem, refits.theta, sample, is_complete)[refits.converged]
 
 
 def goodness_of_fit(
@@ -207,18 +243,23 @@ def goodness_of_fit(
     tested = for_simulation(fit)
     theta = tested.theta
     problem, sample = prepared(tested.problem, None, np.random.default_rng(seed))
-    observed = cdf_distances(problem, theta[None], sample)[0]
-    bootstrap = np.full(3, np.nan)
+    is_complete = bool(sample.lifetimes.event.all()) and fit.nobs >= normal_scores.FEWEST_UNITS
+    names = [*STATISTICS, *NORMAL_SCORE_STATISTICS] if is_complete else list(STATISTICS)
+    observed = cdf_distances(problem, theta[None], sample, is_complete)[0]
+    bootstrap = np.full(len(names), np.nan)
     failed = 0
     if n_boot:
         problem = tested.problem
-        task = partial(_simulate, simulator_of(problem, theta), tested.refitter())
+        task = partial(_simulate, simulator_of(problem, theta), tested.refitter(), is_complete)
         simulated = np.concatenate(
             run_seeded(task, n_boot, samples_per_batch(problem), seed, "goodness of fit", n_jobs)
         )
         failed = n_boot - len(simulated)
         report_failures(failed, n_boot, "bootstrap p-values", announce)
-        bootstrap = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
+        # A cure model can simulate a censored sample, which has no W* and no A*.
+        n_defined = (~np.isnan(simulated)).sum(0)
+        bootstrap = (1 + (simulated >= observed).sum(0)) / (1 + n_defined)
+        bootstrap = np.where(np.isnan(observed), np.nan, bootstrap)
     criteria = {
         "minus2_llf": -2 * fit.llf,
         **information_criteria(fit.llf, fit.n_parameters, fit.nobs),
@@ -228,6 +269,4 @@ def goodness_of_fit(
         "p_plain": _plain_pvalues(fit, observed),
         "p_bootstrap": bootstrap,
     }
-    return GoodnessOfFit(
-        pd.Series(criteria), pd.DataFrame(columns, index=list(STATISTICS)), n_boot, failed
-    )
+    return GoodnessOfFit(pd.Series(criteria), pd.DataFrame(columns, index=names), n_boot, failed)

@@ -44,8 +44,8 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
         The families, ranked by AIC or else by a cross-validated log score, with degenerate and
         failed fits last. It has `llf`, `minus2_llf`, `k`, `aic`, `delta_aic`, `aicc`, `bic`,
         `hqic`, `status` and `note`; and `effect`, if some model does not multiply time. Where they
-        are defined there are `ks`, `cvm` and `ad`, each with `_p_plain` and, given `n_boot`,
-        `_p_bootstrap`. With `cv` there are `log_score`, `brier` and `concordance`.
+        are defined there are `ks`, `cvm`, `ad`, `w_star` and `a_star`, each with `_p_plain` and,
+        given `n_boot`, `_p_bootstrap`. With `cv` there are `log_score`, `brier` and `concordance`.
     fits : dict
         lbsurv's results, by name.
     coefficients : DataFrame

@@ -141,7 +141,8 @@ class DiagnosticMethods:
 
         The Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling statistics compare the fitted
         probabilities with the uniform distribution, through their Kaplan-Meier curve under
-        censoring.
+        censoring. Complete data also get Chen and Balakrishnan's W* and A*, in the rows `w_star`
+        and `a_star`.
 
         Parameters
         ----------

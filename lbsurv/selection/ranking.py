@@ -14,7 +14,7 @@ from lbsurv import policy
 from lbsurv.design.build import with_formulas
 from lbsurv.design.covariates import LOCATION
 from lbsurv.design.design import Design
-from lbsurv.diagnostics.goodness import STATISTICS, goodness_of_fit
+from lbsurv.diagnostics.goodness import goodness_of_fit
 from lbsurv.errors import InputError, listed, note_of, pass_on_interruption
 from lbsurv.families.wrappers import TIME
 from lbsurv.fitting.cautions import GRAVE_CHECKS, cautions_of
@@ -96,7 +96,7 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
         if goodness.n_failed:
             text = f"{goodness.n_failed} of {n_boot} bootstrap refits failed."
             notes.append(Note("failed_refits", text))
-        for name in STATISTICS:
+        for name in goodness.table.index:
             row[name], row[f"{name}_p_plain"] = goodness.table.loc[name, ["statistic", "p_plain"]]
             if n_boot:
                 row[f"{name}_p_bootstrap"] = goodness.table.loc[name, "p_bootstrap"]
