@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from lbsurv.arguments import CELLS, POINTS, read_numbers, read_times, size_of
+from lbsurv.arguments import CELLS, POINTS, read_numbers, read_points, read_times, size_of
 from lbsurv.caching import cached_property
-from lbsurv.errors import InputError, check_choice, check_count
+from lbsurv.errors import InputError, check_choice, check_count, listed
 from lbsurv.families import catalogue, properties
 from lbsurv.families.curves import Curves
 from lbsurv.families.expectations import Expectations, logits_among_all
@@ -45,12 +45,14 @@ _SEARCHED_LOGIT = 23.0
 # A root takes about 200 bytes while it is sought, and an integral 30,000.
 _ROOTS_AT_ONCE = 1_000_000
 _INTEGRALS_AT_ONCE = 5000
-# The curves that can be plotted, and their titles.
-_CURVES = {"pdf": "Density", "survival": "Survival", "hazard": "Hazard"}
-_RELATIVE_CURVES = {
-    "pdf": "Density of excess deaths",
-    "survival": "Relative survival",
-    "hazard": "Excess hazard",
+# The curves that can be plotted: the method of each, its title, and its title in relative survival.
+_CURVES = {
+    "pdf": ("pdf", "Density", "Density of excess deaths"),
+    "survival": ("sf", "Survival", "Relative survival"),
+    "hazard": ("hazard", "Hazard", "Excess hazard"),
+    "cdf": ("cdf", "Cumulative probability", "One minus relative survival"),
+    "cumhazard": ("cumhazard", "Cumulative hazard", "Cumulative excess hazard"),
+    "reversed_hazard": ("reversed_hazard", "Reversed hazard", "Reversed excess hazard"),
 }
 # A hazard's shape, by its successive directions: -1 where it falls and 1 where it rises.
 _SHAPE_NAMES = {(): "constant", (-1, 1): "bathtub", (1, -1): "unimodal"}
@@ -1209,15 +1211,30 @@ class Distribution:
         )
         return HazardShape(_SHAPE_NAMES.get(directions, chain), times)
 
-    def plot(self, which: str | None = None, ax: Axes | None = None) -> Figure | Axes:
-        """Plot the density, the survival function and the hazard, or one of them.
+    def plot(
+        self,
+        which: str | None = None,
+        ax: Axes | None = None,
+        *,
+        times: ArrayLike | None = None,
+        label: str | None = None,
+    ) -> Figure | Axes:
+        """Plot the density, the survival function and the hazard, or any one curve.
+
+        Several distributions can be drawn on one Axes in turn. They all stay in view, and get a
+        legend.
 
         Parameters
         ----------
-        which : {"pdf", "survival", "hazard"}, optional
-            The one curve to draw. By default all three are drawn, side by side.
+        which : {"pdf", "survival", "hazard", "cdf", "cumhazard", "reversed_hazard"}, optional
+            The one curve to draw. By default the first three are drawn, side by side.
         ax : matplotlib.axes.Axes, optional
             Where to draw that one curve, beside any that are already there.
+        times : array-like, optional
+            The times at which to draw. By default they cover nearly all failures.
+        label : str, optional
+            The curve's name in the legend, as plain text. The default is the family with its
+            parameters.
 
         Returns
         -------
@@ -1230,30 +1247,42 @@ class Distribution:
             If `which` is none of these, or if `ax` comes without `which`.
         """
         if which is not None:
-            return self._plot_curve(which, ax)
+            return self._plot_curve(which, ax, times, label)
         if ax is not None:
-            raise InputError("To draw on one ax, say which= 'pdf', 'survival' or 'hazard'.")
+            raise InputError(f"To draw on one ax, give which= as one of {listed(_CURVES)}.")
         from lbsurv.plots import style
 
         figure, axes = style.panels(1, 3)
-        for curve, panel in zip(_CURVES, axes, strict=True):
-            self._plot_curve(curve, panel)
-        figure.suptitle(style.literal(self))
+        for curve, panel in zip(("pdf", "survival", "hazard"), axes, strict=True):
+            self._plot_curve(curve, panel, times, label=None)
+        figure.suptitle(style.literal(self if label is None else label))
         return figure
 
-    def _plot_curve(self, which: str, ax: Axes | None) -> Axes:
-        """Draw one curve over the times at which most failures happen, and return its Axes."""
-        from lbsurv.plots import curves
+    def _plot_curve(
+        self, which: str, ax: Axes | None, times: ArrayLike | None, label: str | None
+    ) -> Axes:
+        """Draw one curve, by default over the times at which most failures happen."""
+        from lbsurv.plots.laws import LawCurve, plot_law
 
         check_choice("value for which", which, _CURVES)
-        logits = special.logit([0.5, 0.8, 0.995])
-        median, late, last = np.exp(self._log_quantile_of_failures(logits))
+        method, title, relative_title = _CURVES[which]
+        logits = special.logit([0.05, 0.5, 0.8, 0.995])
+        early, median, late, last = np.exp(self._log_quantile_of_failures(logits))
         # A heavy tail must not squeeze the rest of the curve against the axis.
-        times = min(last, 5 * late) * np.linspace(0, 1, 501)[1:]
-        method = self.sf if which == "survival" else getattr(self, which)
+        grid = min(last, 5 * late) * np.linspace(0, 1, 501)[1:]
         least_height = float(self.pdf(median)) if which == "pdf" else 0.0
-        name = (_RELATIVE_CURVES if self._is_relative else _CURVES)[which]
-        return curves.plot_curve(times, method(times), name, repr(self), least_height, ax)
+        if times is not None:
+            grid = np.unique(read_points("times", times))
+            least_height = 0.0
+            if len(grid) < 2 or grid[-1] == np.inf:
+                raise InputError("times must be several finite times, as from np.linspace(0, 5).")
+        # The reversed hazard is a rate among those who have failed, and soars while they are few.
+        high_until = early if which == "reversed_hazard" and early < grid[-1] else 0.0
+        text = repr(self) if label is None else str(label)
+        curve = LawCurve(getattr(self, method), grid, text, least_height, high_until, times is None)
+        return plot_law(
+            curve, relative_title if self._is_relative else title, label is not None, ax
+        )
 
 
 def freeze(family: Family, location: float, shapes: Mapping[str, float]) -> Distribution:

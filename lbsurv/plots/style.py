@@ -39,6 +39,9 @@ _MOST_POINTS = 10_000
 # So many of the highest and of the lowest points survive the thinning.
 _EXTREMES = 50
 
+# A legend of more models than this would cover their curves.
+_MOST_ENTRIES_INSIDE = 8
+
 # The artist that stands for something in a legend, and its label.
 LegendEntry = tuple[Artist, object]
 
@@ -119,7 +122,7 @@ def legend(
     title: object = None,
     in_a_row: bool = False,
     beside: bool = False,
-) -> None:
+) -> Legend:
     """Add a legend: `in_a_row` along the top, `beside` the axes, or else where there is room."""
     location: Literal["upper center", "upper left", "best"]
     if in_a_row:
@@ -148,6 +151,12 @@ def legend(
     if beside and not ax.figure.get_layout_engine():
         # Nothing else will make room for it.
         _narrow_for_legend(ax, box)
+    return box
+
+
+def legend_of_models(ax: Axes, entries: Sequence[LegendEntry]) -> None:
+    """Add a legend where there is room, or beside the axes if it is long."""
+    legend(ax, entries, beside=len(entries) > _MOST_ENTRIES_INSIDE)
 
 
 def _narrow_for_legend(ax: Axes, box: Legend) -> None:
