@@ -218,3 +218,17 @@ def time_grid(fit: FittedModel) -> Array:
     ends = np.r_[data.log_lower, data.log_upper]
     start, last = np.exp(data.log_entry.min()), np.exp(ends[np.isfinite(ends)].max())
     return times_between(start, last, 301)[1:]
+
+
+def times_with_units(fit: FittedModel, rows: Array) -> Array:
+    """Times from a group's first entry to the last at which one of its units is known to be alive.
+
+    A fitted hazard may soar at any other time without the data having a say in it.
+    """
+    data = fit.problem.lifetimes.take(rows)
+    start = data.log_entry.min()
+    last = data.log_lower.max()
+    if last <= start:
+        # All that is known of these units is that they failed by some time.
+        last = data.log_upper.min()
+    return times_between(np.exp(start), np.exp(last), 301)[1:]

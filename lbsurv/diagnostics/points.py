@@ -12,6 +12,7 @@ from lbsurv.diagnostics.groups import (
     average_curve,
     survival_on_record,
     time_grid,
+    times_with_units,
     with_rates,
 )
 from lbsurv.diagnostics.nonparametric import (
@@ -87,6 +88,17 @@ def survival_curves(fit: FittedModel, rows: Array) -> tuple[StepCurve | None, Ar
     if data.log_right_truncation is not None:
         return observed, times, survival_on_record(fit, rows, times)
     return observed, times, average_curve(fit, "survival", rows, times, start)
+
+
+def hazard_curve(fit: FittedModel, rows: Array, given: float = 0.0) -> tuple[Array, Array, Array]:
+    """Return times that cover the data, a group's fitted hazard, and when the group has units."""
+    with_units = times_with_units(fit, rows)
+    grid = time_grid(fit)
+    # The margin keeps rounding from adding a second copy of an end.
+    before = grid[grid < with_units[0] * (1 - 1e-9)]
+    after = grid[grid > with_units[-1] * (1 + 1e-9)]
+    times = np.r_[before, with_units, after]
+    return times, average_curve(fit, "hazard", rows, times, given), np.isin(times, with_units)
 
 
 def numbers_at_risk(fit: FittedModel, rows: Array, times: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Models side by side: their AICs, and their survival curves over the data's."""
+"""Models side by side: their AICs, and their curves over the data's."""
 
 from collections.abc import Mapping
 
@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from lbsurv.numerics.autodiff import Array
 from lbsurv.plots import style
+from lbsurv.plots.curves import SMOOTHED, Hazard, Line
 
 
 def plot_ranking(gaps: pd.Series, remarks: pd.Series, ax: Axes) -> None:
@@ -37,31 +38,59 @@ def plot_ranking(gaps: pd.Series, remarks: pd.Series, ax: Axes) -> None:
     ax.set(xlim=(0, 1.35 * max([1.0, *gaps[ranked]])), ylim=(0.4 - len(gaps), 0.6))
 
 
-def plot_candidates(
+def plot_distributions(
     times: Array,
-    fitted: Mapping[str, tuple[Array, Array]],
+    fitted: Mapping[str, Array],
     observed: tuple[Array, Array, str] | None,
     time_name: str,
-    left: Axes,
-    right: Axes,
-) -> None:
-    """Draw each model's survival on the left, over the observed steps, and hazard on the right.
+    is_cdf: bool,
+    ax: Axes | None,
+) -> Axes:
+    """Draw each model's survival or cdf, over the observed steps.
 
-    `fitted` holds each model's survival and hazard at the `times`. `observed` is the times, the
-    survival and the name of a nonparametric estimate.
+    `fitted` holds each model's survival at the `times`. `observed` is the times, the survival and
+    the name of a nonparametric estimate.
     """
-    title = "Survival of all rows" if observed else "Survival of all rows (no observed curve)"
-    style.labelled_axes(left, title, time_name, "Survival")
-    style.labelled_axes(right, "Hazard of all rows", time_name, "Hazard")
+
+    def shown(survival: Array) -> Array:
+        return 1 - survival if is_cdf else survival
+
+    name = "Cumulative probability" if is_cdf else "Survival"
+    title = f"{name} of all rows" if observed else f"{name} of all rows (no observed curve)"
+    ax = style.labelled_axes(ax, title, time_name, name)
     entries: list[style.LegendEntry] = []
     if observed:
-        step_times, step_survival, estimator = observed
-        (steps,) = left.step(step_times, step_survival, where="post", color=style.GREY, linewidth=1)
+        step_times, survival, estimator = observed
+        (steps,) = ax.step(step_times, shown(survival), where="post", color=style.GREY, linewidth=1)
         entries.append((steps, estimator))
-    for number, (label, (survival, hazard)) in enumerate(fitted.items()):
-        (curve,) = left.plot(times, survival, **style.line_style(number))
+    for number, (label, survival) in enumerate(fitted.items()):
+        (curve,) = ax.plot(times, shown(survival), **style.line_style(number))
         entries.append((curve, label))
-        right.plot(times, hazard, **style.line_style(number))
-    style.legend(left, entries)
-    style.cap_height(right, [hazard for _, hazard in fitted.values()])
-    style.set_survival_range(left)
+    style.legend_of_models(ax, entries)
+    if is_cdf:
+        ax.set_ylim(0, None)
+    else:
+        style.set_survival_range(ax)
+    return ax
+
+
+def plot_hazards(
+    fitted: Mapping[str, Hazard],
+    smoothed: Line | None,
+    time_name: str,
+    names_models: bool,
+    ax: Axes | None,
+) -> Axes:
+    """Draw each model's hazard, over the `smoothed` observed one if there is any."""
+    ax = style.labelled_axes(ax, "Hazard of all rows", time_name, "Hazard")
+    entries: list[style.LegendEntry] = []
+    for number, (label, (times, hazard, _)) in enumerate(fitted.items()):
+        (curve,) = ax.plot(times, hazard, **style.line_style(number))
+        if names_models:
+            entries.append((curve, label))
+    if smoothed:
+        entries.append((style.pale_line(ax, smoothed, style.GREY), SMOOTHED))
+    if entries:
+        style.legend_of_models(ax, entries)
+    style.cap_height(ax, [hazard[has_units] for _, hazard, has_units in fitted.values()])
+    return ax

@@ -14,6 +14,8 @@ from lbsurv.plots import style
 
 # The x and the y values of a curve.
 Line = tuple[Array, Array]
+# Times, a fitted hazard at them, and at which of them there are units at risk.
+Hazard = tuple[Array, Array, Array]
 SMOOTHED = "observed, smoothed"
 # In points: how far the table of numbers at risk starts below the axis, and its lines' spacing.
 _TABLE_OFFSET = 38
@@ -27,17 +29,6 @@ class Labels(NamedTuple):
     x: str
     y: str
     legend: str | None = None
-
-
-def plot_curve(
-    times: Array, values: Array, name: str, label: str, at_least: float, ax: Axes | None
-) -> Axes:
-    """Draw one more curve of a distribution, on axes that may already have others."""
-    ax = style.labelled_axes(ax, name, "Time", name)
-    ax.plot(times, values, label=style.literal(label), **style.line_style(len(ax.lines)))
-    style.cap_height(ax, [np.asarray(line.get_ydata()) for line in ax.lines], at_least)
-    ax.set_xlim(0, None)
-    return ax
 
 
 def plot_ttt(failed: Array, total_time: Array, ax: Axes | None) -> Axes:
@@ -72,7 +63,7 @@ def plot_density(
     for number, (name, density) in enumerate(densities.items()):
         (curve,) = ax.plot(times, density, **style.line_style(number))
         entries.append((curve, name))
-    style.legend(ax, entries)
+    style.legend_of_models(ax, entries)
     style.cap_height(ax, list(densities.values()), at_least=1.3 * heights.max())
     return ax
 
@@ -148,10 +139,14 @@ def _make_room_below(ax: Axes, points: float) -> None:
 
 
 def plot_hazard(
-    fitted: Mapping[str, Line], observed: Sequence[Line | None], labels: Labels, ax: Axes | None
+    fitted: Mapping[str, Hazard], observed: Sequence[Line | None], labels: Labels, ax: Axes | None
 ) -> Axes:
-    """Draw each group's fitted hazard, over its smoothed `observed` hazard if it has one."""
-    ax = plot_groups(fitted, {}, "", labels, ax)
+    """Draw each group's fitted hazard, over its smoothed `observed` hazard if it has one.
+
+    The axis is as high as the hazards are while their groups have units.
+    """
+    lines = {group: (times, hazard) for group, (times, hazard, _) in fitted.items()}
+    ax = plot_groups(lines, {}, "", labels, ax)
     fitted_curves = ax.lines[-len(fitted) :]
     entries: list[style.LegendEntry] = list(zip(fitted_curves, fitted, strict=True))
     smoothed = [
@@ -161,7 +156,7 @@ def plot_hazard(
     ]
     if smoothed:
         style.legend(ax, [*entries, (smoothed[0], SMOOTHED)], labels.legend)
-    lines = [line for line in (*fitted.values(), *observed) if line]
-    style.cap_height(ax, [hazard for _, hazard in lines])
+    heights = [hazard[has_units] for _, hazard, has_units in fitted.values()]
+    style.cap_height(ax, [*heights, *(line[1] for line in observed if line)])
     ax.set_xlim(0, None)
     return ax

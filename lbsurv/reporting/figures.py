@@ -142,7 +142,6 @@ def plot_log_cumhazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axe
 
 def plot_hazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
     title, groups = group_rows(fit, by)
-    times = time_grid(fit)
     # A mixed group's hazard falls as its frail members leave, whatever each member's does.
     mixed = any(
         np.ptp(fit.problem.covariates.take(rows).stacked(), axis=0).any()
@@ -155,9 +154,7 @@ def plot_hazard(fit: FittedModel, by: str | None, ax: Axes | None) -> Axes:
     heading = f"Fitted {name}"
     if mixed or fit.problem.has_frailty:
         heading += " among those at risk"
-    fitted = {
-        label: (times, average_curve(fit, "hazard", rows, times)) for label, rows in groups.items()
-    }
+    fitted = {label: points.hazard_curve(fit, rows) for label, rows in groups.items()}
     data = fit.problem.lifetimes
     observed = [smoothed_hazard(data.take(rows)) for rows in groups.values()]
     return curves.plot_hazard(
@@ -198,6 +195,13 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, FittedModel]) -> Fig
     comparison.plot_ranking(gaps, table["status"].replace(INTERIOR, ""), left)
     if not fits:
         return figure
+    plot_distributions(fits, "survival", middle)
+    plot_hazards(fits, right, names_models=False)
+    return figure
+
+
+def plot_distributions(fits: Mapping[str, FittedModel], which: str, ax: Axes | None) -> Axes:
+    """Draw several models' "survival" or "cdf" of all rows, over the observed one."""
     fits = {name: fit.first_events for name, fit in fits.items()}
     first = next(iter(fits.values()))
     data = first.problem.lifetimes
@@ -211,18 +215,27 @@ def plot_comparison(table: pd.DataFrame, fits: Mapping[str, FittedModel]) -> Fig
     start = float(np.exp(data.log_entry.min()))
     everyone = np.ones(len(data), bool)
     fitted = {
-        label: (
-            average_curve(fit, "survival", everyone, times, start),
-            average_curve(fit, "hazard", everyone, times, start),
-        )
-        for label, fit in fits.items()
+        name: average_curve(fit, "survival", everyone, times, start) for name, fit in fits.items()
     }
-    comparison.plot_candidates(times, fitted, observed, first.design.time_name, middle, right)
-    marked_if_relative(middle, first, "Relative survival")
-    marked_if_relative(right, first, "Excess hazard")
-    if smoothed := smoothed_hazard(data):
-        style.legend(right, [(style.pale_line(right, smoothed, style.GREY), curves.SMOOTHED)])
-    return figure
+    is_cdf = which == "cdf"
+    ax = comparison.plot_distributions(times, fitted, observed, first.design.time_name, is_cdf, ax)
+    y_label = "One minus relative survival" if is_cdf else "Relative survival"
+    return marked_if_relative(ax, first, y_label)
+
+
+def plot_hazards(
+    fits: Mapping[str, FittedModel], ax: Axes | None, names_models: bool = True
+) -> Axes:
+    """Draw several models' hazard of all rows, over the smoothed observed one."""
+    fits = {name: fit.first_events for name, fit in fits.items()}
+    first = next(iter(fits.values()))
+    data = first.problem.lifetimes
+    start = float(np.exp(data.log_entry.min()))
+    everyone = np.ones(len(data), bool)
+    fitted = {name: points.hazard_curve(fit, everyone, start) for name, fit in fits.items()}
+    time_name = first.design.time_name
+    ax = comparison.plot_hazards(fitted, smoothed_hazard(data), time_name, names_models, ax)
+    return marked_if_relative(ax, first, "Excess hazard")
 
 
 def plot_calibration(

@@ -7,6 +7,7 @@ import numpy as np
 
 from lbsurv.errors import plain_number
 from lbsurv.families.wrappers import HAZARD, ODDS, TIME
+from lbsurv.fitting.estimate import INTERIOR
 from lbsurv.fitting.fit import FittedModel
 from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.contrasts import Contrast, ratio_scale
@@ -100,3 +101,8 @@ def clarity(contrast: Contrast) -> float:
         value, low, high = np.log(contrast.band)
         half_width = value - low if value > 0 else high - value
         return float(np.nan_to_num(abs(value) / half_width))
+
+
+def with_status(name: str, status: str) -> str:
+    """Return a model's name, followed by its status unless that is the ordinary one."""
+    return name if status == INTERIOR else f"{name} ({status})"

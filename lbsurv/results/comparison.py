@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
-from lbsurv.argument_types import Data, FilePath, Time
+from lbsurv.argument_types import Data, FilePath, Labels, Time
 from lbsurv.diagnostics.extrapolation import extrapolate
 from lbsurv.diagnostics.scores import SCORES
-from lbsurv.errors import InputError
+from lbsurv.errors import InputError, unknown
 from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.estimate import FAILED
 from lbsurv.fitting.fit import Fit
@@ -18,6 +18,7 @@ from lbsurv.notes import Note, merged
 from lbsurv.reporting.calls import call_text, model_options
 from lbsurv.reporting.model_notes import excess_hazard_notes
 from lbsurv.reporting.names import Names
+from lbsurv.reporting.phrases import with_status
 from lbsurv.results.reliability_methods import plot_fits_on_paper
 from lbsurv.results.unavailable import ExplainsAbsence, for_each
 from lbsurv.selection.members import averaged
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The cap on the fits whose curves share a plot, beside lifelines'.
+# By default, so many fits share a plot, beside lifelines'.
 _MOST_CURVES = 4
 
 # These stand for `Results` and `Average`, which import this module and so cannot be named here.
@@ -97,6 +98,35 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
             str(name): self._ranking.fits[str(name)]
             for name in usable
             if name in usable[:_MOST_CURVES] or name == LIFELINES
+        }
+
+    def _names(self, families: Labels) -> list[str]:
+        """Return the names that a user chose among the table's, in the user's order."""
+        if isinstance(families, str) and families == "all" and "all" not in self.table.index:
+            return [name for name in self.table.index if name != LIFELINES]
+        is_several = isinstance(families, Iterable) and not isinstance(families, str)
+        chosen: Any = families if is_several else [families]
+        names = list(dict.fromkeys(str(getattr(each, "name", each)) for each in chosen))
+        for name in names:
+            if name not in self.table.index:
+                raise unknown("model", name, self.table.index)
+        if not names:
+            raise InputError("families= is empty; name some models, or pass 'all'.")
+        return names
+
+    def _to_draw(self, families: Labels | None) -> dict[str, Fit]:
+        """Return the chosen fits by their labels, which show a status that is not interior."""
+        status = self.table["status"]
+        names = list(self._best()) if families is None else self._names(families)
+        failed = [name for name in names if status[name] == FAILED]
+        if len(failed) == len(names):
+            raise InputError("No family could be fitted, so there is no curve; see table['note'].")
+        if failed and not isinstance(families, str):
+            raise InputError(f"{failed[0]} failed, so it has no curve; leave it out of families=.")
+        return {
+            with_status(name, status[name]): self._ranking.fits[name]
+            for name in names
+            if name not in failed
         }
 
     def _usable(self) -> dict[str, Fit]:
@@ -229,8 +259,14 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
         """
         return plot_fits_on_paper(self._usable(), paper, ax)
 
-    def plot(self) -> Figure:
-        """Plot the ranking, and the survival and hazard of the best four fits and of lifelines'.
+    def plot(self, *, families: Labels | None = None) -> Figure:
+        """Plot the ranking, and the survival and hazard of some of the fits.
+
+        Parameters
+        ----------
+        families : str or list of str, optional
+            The models to draw, by their names in `table`, or "all" for all of lbsurv's that did
+            not fail. The default is the best four and lifelines'.
 
         Returns
         -------
@@ -238,15 +274,19 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
         """
         from lbsurv.reporting.figures import plot_comparison
 
-        return plot_comparison(self.table, self._best())
+        has_curves = families is not None or self._best()
+        return plot_comparison(self.table, self._to_draw(families) if has_curves else {})
 
-    def plot_density(self, ax: Axes | None = None) -> Axes:
-        """Plot a histogram of the times, with the densities of the best four fits and lifelines'.
+    def plot_density(self, ax: Axes | None = None, *, families: Labels | None = None) -> Axes:
+        """Plot a histogram of the times, with the fitted densities.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure is made.
+        families : str or list of str, optional
+            The models to draw, by their names in `table`, or "all" for all of lbsurv's that did
+            not fail. The default is the best four and lifelines'.
 
         Returns
         -------
@@ -254,8 +294,61 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
         """
         from lbsurv.reporting.figures import plot_density
 
-        if not self._best():
-            raise InputError(
-                "No family could be fitted, so there is no density to draw; see table['note']."
-            )
-        return plot_density(self._best(), ax)
+        return plot_density(self._to_draw(families), ax)
+
+    def plot_cdf(self, ax: Axes | None = None, *, families: Labels | None = None) -> Axes:
+        """Plot the fitted cdfs over the empirical one, or under censoring the Kaplan-Meier's.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        families : str or list of str, optional
+            The models to draw, by their names in `table`, or "all" for all of lbsurv's that did
+            not fail. The default is the best four and lifelines'.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from lbsurv.reporting.figures import plot_distributions
+
+        return plot_distributions(self._to_draw(families), "cdf", ax)
+
+    def plot_survival(self, ax: Axes | None = None, *, families: Labels | None = None) -> Axes:
+        """Plot the fitted survival of all rows over its Kaplan-Meier or Turnbull estimate.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        families : str or list of str, optional
+            The models to draw, by their names in `table`, or "all" for all of lbsurv's that did
+            not fail. The default is the best four and lifelines'.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from lbsurv.reporting.figures import plot_distributions
+
+        return plot_distributions(self._to_draw(families), "survival", ax)
+
+    def plot_hazard(self, ax: Axes | None = None, *, families: Labels | None = None) -> Axes:
+        """Plot the fitted hazards of all rows as a whole, over the smoothed observed one.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        families : str or list of str, optional
+            The models to draw, by their names in `table`, or "all" for all of lbsurv's that did
+            not fail. The default is the best four and lifelines'.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from lbsurv.reporting.figures import plot_hazards
+
+        return plot_hazards(self._to_draw(families), ax)

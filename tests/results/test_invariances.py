@@ -316,6 +316,9 @@ OF_A_COMPARISON = {
     "plot_density": close_to(2e-3)(
         lambda r, f: np.sort(drawn(r.plot_density(), f.unit, 1 / f.unit), 0)
     ),
+    "plot_cdf": lambda r, f: drawn(r.plot_cdf(families=MEMBERS), f.unit),
+    "plot_survival": lambda r, f: drawn(r.plot_survival(families=MEMBERS), f.unit),
+    "plot_hazard": lambda r, f: drawn(r.plot_hazard(families=MEMBERS), f.unit, 1 / f.unit),
     "plot_extrapolation": lambda r, f: np.sort(SHARED["plot_extrapolation"](r, f), 0),
     "plot_probability": lambda r, f: np.sort(SHARED["plot_probability"](r, f), 0),
 }
