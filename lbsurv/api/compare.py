@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
+from lbsurv.api.fit_distribution import printed_problem
 from lbsurv.api.peer_formulas import with_parameter_terms
 from lbsurv.api.reading import design_for, read_models
 from lbsurv.argument_types import Column, Data, Formulas, Models, Time
 from lbsurv.arguments import REFITS
-from lbsurv.errors import gives_advice
+from lbsurv.design.design import Design
+from lbsurv.errors import InputError, gives_advice
+from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.options import Options
+from lbsurv.fitting.run import fit_model, solve
 from lbsurv.model.build import as_mapping
 from lbsurv.results import Results
 from lbsurv.results.average import Average
 from lbsurv.results.comparison import Comparison
+from lbsurv.search.nested_search import Searches
 from lbsurv.selection.cross_validation import cross_validate
 from lbsurv.selection.ranking import by_scores, rank
 
@@ -27,6 +33,35 @@ _DEFAULT_FAMILIES = (
     "mofwe",
     "biiimw",
 )
+
+
+def _check_published(design: Design, models: Mapping[str, Options], cv: int | None) -> None:
+    """Refuse `published=True` where there is more to fit than a family as it is printed."""
+    specification = design.specification
+    if design.covariate_names or design.covariates.has_main_effects:
+        raise InputError("published=True is for one sample, '~ 1'. For a regression, leave it out.")
+    others = {
+        "cv": cv,
+        "frailty": specification.frailty,
+        "exposure": specification.exposure,
+        **{
+            name: any(getattr(model, name) for model in models.values())
+            for name in ("cure", "ancillary", "shrink")
+        },
+    }
+    for name, is_given in others.items():
+        if is_given:
+            raise InputError(
+                f"published=True fits the families as they are printed, and takes no {name}=. "
+                "Leave out one of the two."
+            )
+
+
+def _fit_as_printed(design: Design, model: Options, searches: Searches | None) -> Fit:
+    """Fit a family as `fit_distribution` does, and so with a search of its own."""
+    family = model.variant.family
+    problem = printed_problem(design, family, model.fixed, model.bounds, model.penalty)
+    return solve(design, problem, replace(model, published=not family.spline))
 
 
 @gives_advice
@@ -54,6 +89,7 @@ def compare(
     frailty_type: str | None = None,
     recurrent: bool = False,
     missing: str = "drop",
+    published: bool = False,
     cv: int | None = None,
     n_boot: int = 0,
     seed: int = 0,
@@ -79,6 +115,10 @@ def compare(
         As in `fit`.
     frailty, recurrent, missing
         As in `fit`.
+    published : bool, default False
+        For one sample, `~ 1`: fit each family as `fit_distribution` does, and as its paper prints
+        it. The fits' `params` are then the published ones, and a family that is printed without a
+        scale, such as Burr III, does not get one.
     cv : int, optional
         The number of folds for cross-validation, by cluster, subject or counted unit. The table
         then has each model's held-out `log_score`, `brier` and `concordance`.
@@ -114,9 +154,11 @@ def compare(
     REFITS.check_count("n_boot", n_boot, least=0)
     shared_formulas = as_mapping("ancillary", options.ancillary)
     design = design_for(formula, data, options, models.values(), shared_formulas)
-    ranking = rank(design, models, options, n_boot)
+    if published:
+        _check_published(design, models, cv)
+    ranking = rank(design, models, options, n_boot, _fit_as_printed if published else fit_model)
     if cv is not None:
         ranking = by_scores(ranking, cross_validate(design, models, cv, seed, n_jobs))
-    ranking = replace(ranking, options={"cv": cv, "n_boot": n_boot})
+    ranking = replace(ranking, options={"published": published, "cv": cv, "n_boot": n_boot})
     results = {name: Results._of(ranking.fits[name]) for name in models if name in ranking.fits}
     return Comparison(ranking, results, Average)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lbsurv.arguments import read_times
+from lbsurv.design.covariates import INTERCEPT
 from lbsurv.design.frames import is_from_argument, one_value_of
 from lbsurv.families import catalogue
 from lbsurv.families.family import Family
@@ -122,6 +123,19 @@ def call_of_average(average: AveragedFit) -> str:
         return call_text("average", average, average.shared)
     members = {name: model_options(member) for name, member in average.fits.items()}
     return call_text("average", average, {"families": members})
+
+
+def call_of_comparison(fits: Mapping[str, Fit], best: str, options: Mapping[str, Any]) -> str:
+    models = {name: model_options(fit) for name, fit in fits.items()}
+    limited = []
+    for name, fit in fits.items():
+        if fit.published:
+            # The problem has these under the regression's names, which published=True refuses.
+            held = {*models[name].pop("fixed", ()), *models[name].pop("bounds", ())}
+            if held - {INTERCEPT}:
+                limited.append(name)
+    call = call_text("compare", fits[best], {"families": models, **options})
+    return f"{call}  # with limits in {', '.join(limited)}" if limited else call
 
 
 def call_of_fit(fit: Fit) -> str:

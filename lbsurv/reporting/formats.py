@@ -33,10 +33,19 @@ def _csv_lines(rows: Sequence[Sequence[str]]) -> str:
 
 
 class Table(SimpleTable):
-    """A table of text. `align` has "l" or "r" for each column."""
+    """A table of text. `align` has "l" or "r" for each column.
+
+    If it is too wide for LaTeX's page it is split, and its first `n_labels` columns are repeated.
+    Without that number, it is split after its seventh column.
+    """
 
     def __init__(
-        self, rows: Sequence[Sequence[str]], header: Sequence[str] | None, title: str, align: str
+        self,
+        rows: Sequence[Sequence[str]],
+        header: Sequence[str] | None,
+        title: str,
+        align: str,
+        n_labels: int | None = None,
     ) -> None:
         super().__init__(
             [list(row[1:]) for row in rows],
@@ -48,13 +57,16 @@ class Table(SimpleTable):
         self._header = header
         self._title = title
         self._align = align
+        self._n_labels = n_labels
 
     @property
     def cells(self) -> tuple[str, Sequence[str] | None, Sequence[Sequence[str]]]:
         return self._title, self._header, self._rows
 
     def headed(self, words: str) -> "Table":
-        return Table(self._rows, self._header, f"{words}: {self._title}", self._align)
+        return Table(
+            self._rows, self._header, f"{words}: {self._title}", self._align, self._n_labels
+        )
 
     def as_text(self, **options: Any) -> str:
         rows = [self._header, *self._rows] if self._header else list(self._rows)
@@ -84,9 +96,14 @@ class Table(SimpleTable):
         return "\n".join([opening, *lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        # The page is too narrow for the ratios beside the coefficients, so they go below.
         columns = list(range(len(self._align)))
-        blocks = [columns[:7], [0, *columns[7:]]] if len(columns) > 7 else [columns]
+        if self._n_labels is not None:
+            blocks = latex.blocks_that_fit(self._rows, self._header, self._align, self._n_labels)
+        elif len(columns) > 7:
+            # The page is too narrow for the ratios beside the coefficients, so they go below.
+            blocks = [columns[:7], [0, *columns[7:]]]
+        else:
+            blocks = [columns]
         return latex.table(self._title, self._rows, self._header, self._align, blocks, center)
 
     def as_csv(self, **options: Any) -> str:
@@ -149,6 +166,13 @@ def number(value: float, decimals: int = 4) -> str:
     if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e5:
         return f"{value:.{decimals}f}"
     return f"{value:.3g}"
+
+
+def significant(value: float) -> str:
+    """Act as `number`, but keep four digits of a number that is small or far from 1."""
+    if value == 0 or not np.isfinite(value) or 0.1 <= abs(value) < 1e4:
+        return number(value)
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:#.4g}"
 
 
 def p_in_table(pvalue: float) -> str:

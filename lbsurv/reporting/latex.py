@@ -54,6 +54,8 @@ _LONGEST_WORD = 12
 # At LaTeX's \small in a standard article: characters across the page, and lines down it.
 _PAGE_WIDTH = 70
 _PAGE_LINES = 36
+# A column of text is wrapped to no less than this, with its margins.
+_NARROWEST = 14
 
 
 def _greek(character: str) -> str | None:
@@ -154,29 +156,55 @@ def _wrapped(text: str, width: int) -> str:
     return r"\raggedright " + r"\allowbreak{}".join(map(as_text, parts))
 
 
-def _tabulars(rows: Sequence[Sequence[str]], header: Sequence[str] | None, align: str) -> list[str]:
-    """Return a tabular for each page of rows. The widest column of text wraps if it must."""
+def _column_widths(rows: Sequence[Sequence[str]], header: Sequence[str] | None) -> list[int]:
+    """Return the width of each column, with its margins."""
     all_rows = [*rows, header] if header else rows
-    widths = [max(map(_width, column)) + 2 for column in zip(*all_rows, strict=True)]
-    widest = max((j for j, side in enumerate(align) if side == "l"), key=widths.__getitem__)
-    room = max(_PAGE_WIDTH - sum(widths) + widths[widest], 14) - 2
-    wraps = widths[widest] - 2 > room
-    columns = [
-        f"p{{{room / 2:g}em}}" if wraps and j == widest else side for j, side in enumerate(align)
-    ]
+    return [max(map(_width, column)) + 2 for column in zip(*all_rows, strict=True)]
+
+
+def _total_width(widths: Sequence[int], align: str, cap: int) -> int:
+    """Return the width of a table whose columns of text are wrapped to a cap."""
+    return sum(min(w, cap) if side == "l" else w for w, side in zip(widths, align, strict=True))
+
+
+def blocks_that_fit(
+    rows: Sequence[Sequence[str]], header: Sequence[str] | None, align: str, n_labels: int
+) -> list[list[int]]:
+    """Share the columns out among as few tabulars as fit the page, each with the first few."""
+    widths = _column_widths(rows, header)
+    labels = list(range(n_labels))
+
+    def fits(block: list[int]) -> bool:
+        sides = "".join(align[j] for j in block)
+        return _total_width([widths[j] for j in block], sides, _NARROWEST) <= _PAGE_WIDTH
+
+    others = range(n_labels, len(widths))
+    for n_blocks in range(1, len(others) + 1):
+        size = -(-len(others) // n_blocks)  # rounded up
+        blocks = [[*labels, *others[j : j + size]] for j in range(0, len(others), size)]
+        if all(map(fits, blocks)):
+            break
+    return blocks
+
+
+def _tabulars(rows: Sequence[Sequence[str]], header: Sequence[str] | None, align: str) -> list[str]:
+    """Return a tabular for each page of rows. The widest columns of text wrap if they must."""
+    widths = _column_widths(rows, header)
+    cap = _PAGE_WIDTH
+    while cap > _NARROWEST and _total_width(widths, align, cap) > _PAGE_WIDTH:
+        cap -= 1
+    room = cap - 2
+    wrapped = [j for j, side in enumerate(align) if side == "l" and widths[j] > cap]
+    columns = [f"p{{{room / 2:g}em}}" if j in wrapped else side for j, side in enumerate(align)]
 
     def line(row: Sequence[str]) -> str:
-        cells = (
-            _wrapped(c, room) if wraps and j == widest else as_text(c) for j, c in enumerate(row)
-        )
-        return " & ".join(cells) + (r" \tabularnewline" if wraps else r" \\")
+        cells = (_wrapped(c, room) if j in wrapped else as_text(c) for j, c in enumerate(row))
+        return " & ".join(cells) + (r" \tabularnewline" if wrapped else r" \\")
 
     pages: list[list[str]] = [[]]
     used = 0
     for row in rows:
-        height = 1
-        if wraps:
-            height += int(_width(row[widest]) / (0.7 * room))
+        height = 1 + max((int(_width(row[j]) / (0.7 * room)) for j in wrapped), default=0)
         if pages[-1] and used + height > _PAGE_LINES:
             pages.append([])
             used = 0

@@ -15,7 +15,9 @@ from lbsurv.fitting.averaged_fit import AveragedFit
 from lbsurv.fitting.estimate import FAILED
 from lbsurv.fitting.fit import Fit
 from lbsurv.notes import Note, merged
-from lbsurv.reporting.calls import call_text, model_options
+from lbsurv.reporting.calls import call_of_comparison
+from lbsurv.reporting.comparison_table import comparison_frame, comparison_summary
+from lbsurv.reporting.formats import FitSummary
 from lbsurv.reporting.model_notes import excess_hazard_notes
 from lbsurv.reporting.names import Names
 from lbsurv.reporting.phrases import with_status
@@ -58,9 +60,7 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
     _called = "A comparison"
     _instead = "It holds several models, so ask one of its .fits, or its average()."
     _reasons: ClassVar[dict[str, str]] = {
-        **for_each(
-            "summary summary_frame llf aic aicc bic hqic status", "Print it, or see its .table."
-        ),
+        **for_each("llf aic aicc bic hqic status", "Print it, or see its .table."),
         "save": "Save each of its .fits, or its average().",
     }
     _attributes = ("table", "fits", "coefficients", "lifelines")
@@ -100,9 +100,10 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
             if name in usable[:_MOST_CURVES] or name == LIFELINES
         }
 
-    def _names(self, families: Labels) -> list[str]:
+    def _names(self, families: Labels | None) -> list[str]:
         """Return the names that a user chose among the table's, in the user's order."""
-        if isinstance(families, str) and families == "all" and "all" not in self.table.index:
+        is_all = isinstance(families, str) and families == "all" and "all" not in self.table.index
+        if families is None or is_all:
             return [name for name in self.table.index if name != LIFELINES]
         is_several = isinstance(families, Iterable) and not isinstance(families, str)
         chosen: Any = families if is_several else [families]
@@ -139,6 +140,74 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
         if not fits:
             raise InputError("No family could be fitted; see table['note'].")
         return fits
+
+    def summary(
+        self, *, scale: str = "time", families: Labels | None = None, title: str | None = None
+    ) -> FitSummary:
+        """Tabulate each model's estimates and errors, then its criteria and its distances.
+
+        For one sample, `~ 1`, the estimates are the families' published parameters. For a
+        regression they are the coefficients, with their p-values, and the shapes. A model's status
+        follows its name, unless that is "interior".
+
+        Parameters
+        ----------
+        scale : {"time", "log_time"}, default "time"
+            Whether the likelihood and the criteria are those of T or of log T. Papers on
+            log-location-scale regressions print the second. The ranking, the estimates and the
+            distances are the same on both.
+        families : str or list of str, optional
+            The models to show, by their names in `table`, in the order given. The default is all
+            of lbsurv's, as they are ranked.
+        title : str, optional
+            Words to put before the heading of each table.
+
+        Returns
+        -------
+        FitSummary
+            Print it, or call its `as_text`, `as_latex`, `as_html` or `as_csv`. The LaTeX needs no
+            package, and fits the page of a standard article.
+
+        See Also
+        --------
+        summary_frame : The same numbers, unrounded.
+
+        Notes
+        -----
+        To get what papers print, give `compare` the argument `cov_type="nonrobust"` and, for one
+        sample, `published=True`.
+        """
+        return comparison_summary(self._ranking, self._names(families), scale, title)
+
+    def summary_frame(self, *, scale: str = "time", families: Labels | None = None) -> pd.DataFrame:
+        """Return the numbers of the `summary`, with a row for each model.
+
+        Parameters
+        ----------
+        scale : {"time", "log_time"}, default "time"
+            Whether the likelihood and the criteria are those of T or of log T. Papers on
+            log-location-scale regressions print the second. The ranking, the estimates and the
+            distances are the same on both.
+        families : str or list of str, optional
+            The models to show, by their names in `table`, in the order given. The default is all
+            of lbsurv's, as they are ranked.
+
+        Returns
+        -------
+        DataFrame
+            Its columns have two levels. Under `estimate`, `se` and, for a regression, `p` there is
+            one for each parameter, which is NaN where a model lacks it. Under `criteria` and
+            `distances` are those of `table`. The last is `status`.
+
+        Examples
+        --------
+        >>> import lbsurv
+        >>> devices = lbsurv.datasets.load("aarset")
+        >>> ranking = lbsurv.compare("Surv(time) ~ 1", devices, ["weibull", "exponential"])
+        >>> ranking.summary_frame()["estimate"].loc["weibull", ["shape", "scale"]].round(2).tolist()
+        [0.95, 44.91]
+        """
+        return comparison_frame(self._ranking, self._names(families), scale)
 
     def average(self) -> _Average:
         """Mix the regular fits, with the weights that `lbsurv.average` would give them.
@@ -235,10 +304,8 @@ class Comparison(ExplainsAbsence, Generic[_Result, _Average]):
                 f"{opening} has the best AIC. That may not be the one that predicts best; "
                 "cross-validation or an average would tell."
             )
-        models = {name: model_options(result._fit) for name, result in self.fits.items()}
-        call = call_text(
-            "compare", self.fits[best]._fit, {"families": models, **self._ranking.options}
-        )
+        fits = {name: result._fit for name, result in self.fits.items()}
+        call = call_of_comparison(fits, best, self._ranking.options)
         ranking = ranking_section("Ranking", f"{text} The estimates are its own.", self._ranking)
         names = Names.checked([self.fits[best]._fit], labels, time_unit, term)
         write_report(path, self.fits[best], title, n_sim, names, ranking, call)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -24,6 +24,7 @@ from lbsurv.fitting.options import Options
 from lbsurv.fitting.run import fit_model
 from lbsurv.inference.covariance import Covariance
 from lbsurv.model.build import as_mapping
+from lbsurv.model.reported import Reported
 from lbsurv.model.ties import gain_from_ties, likely_resolution
 from lbsurv.notes import Note, text_of
 from lbsurv.parallel import is_sequential, run_all
@@ -32,6 +33,9 @@ from lbsurv.selection.lifelines_fit import LifelinesFit, fit_lifelines
 
 LIFELINES = "lifelines_weibull"
 _COLUMNS = ["llf", "minus2_llf", "k", "aic", "delta_aic", "aicc", "bic", "hqic", "status"]
+
+# Fits one model to a design. It may share the searches of sub-models with other fits.
+Fitter = Callable[[Design, Options, Searches | None], Fit]
 
 
 @dataclass(frozen=True)
@@ -104,13 +108,14 @@ def _row(fit: Fit, llf: float, n_boot: int = 0, seed: int = 0) -> dict[str, Any]
 
 
 def _fit_candidate(
+    fitter: Fitter,
     design: Design,
     n_boot: int,
     searches: Searches | None,
     model: Options,
 ) -> tuple[Fit | None, dict[str, Any]]:
     try:
-        fit = fit_model(design, model, searches)
+        fit = fitter(design, model, searches)
         return fit, _row(fit, fit.llf, n_boot, model.seed)
     # One family's trouble, even a bug in a user's own, must not lose the rest.
     except Exception as error:
@@ -119,7 +124,7 @@ def _fit_candidate(
 
 
 def _coefficients(fit: Fit) -> pd.DataFrame:
-    reported = fit.reported
+    reported = Reported(fit.problem)
     columns = {"coef": reported.params(fit.theta), "se": Covariance(fit).errors(reported)}
     return pd.DataFrame(columns, reported.names)
 
@@ -203,11 +208,17 @@ def beside_lifelines(fit: Fit) -> Ranking:
     return _assemble(fit.design, fit.cov_type, {name: fit}, {name: _row(fit, fit.llf)})
 
 
-def rank(design: Design, models: Mapping[str, Options], shared: Options, n_boot: int) -> Ranking:
+def rank(
+    design: Design,
+    models: Mapping[str, Options],
+    shared: Options,
+    n_boot: int,
+    fitter: Fitter = fit_model,
+) -> Ranking:
     """Fit every model, and rank them by AIC."""
     # One after another, families can share the searches of their sub-models.
     searches: Searches | None = {} if is_sequential(shared.n_jobs) else None
-    task = partial(_fit_candidate, design, n_boot, searches)
+    task = partial(_fit_candidate, fitter, design, n_boot, searches)
     attempts = run_all(task, [(each,) for each in models.values()], "compare", shared.n_jobs)
     outcomes = dict(zip(models, attempts, strict=True))
     fits = {name: fit for name, (fit, _) in outcomes.items() if fit is not None}

@@ -2,9 +2,6 @@
 
 import csv
 import io
-import re
-import shutil
-import subprocess
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import DRUG, fit, needs_lifelines, simulate
+from pages import assert_fits_the_page, needs_pdflatex
 from scipy import special, stats
 from statsmodels.iolib.summary2 import Summary
 
@@ -113,7 +111,7 @@ LABELS = [
 ]
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@needs_pdflatex
 def test_latex_compiles_and_fits_the_page(tmp_path):
     frame = simulate(n=600).assign(band=np.resize(LABELS, 600), ward=np.arange(600) // 10)
     fits = [
@@ -124,18 +122,7 @@ def test_latex_compiles_and_fits_the_page(tmp_path):
     body = "\n\\newpage\n".join(res.summary().as_latex() for res in fits)
     assert r"$\geq$65" in body.replace(r"\allowbreak{}", "")
     assert r"$\alpha$" in body
-    (tmp_path / "fit.tex").write_text(
-        rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}", "utf-8"
-    )
-    run = subprocess.run(
-        ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "fit.tex"],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        errors="replace",
-    )
-    assert run.returncode == 0, run.stdout[-800:]
-    assert re.findall(r"Overfull.*", run.stdout) == []
+    assert_fits_the_page(body, tmp_path)
 
 
 def test_draws_follow_numpys_global_seed():

@@ -308,6 +308,16 @@ OF_A_COMPARISON = {
     ),
     "fits": lambda r, f: [f.llf(r.fits[name].llf) for name in MEMBERS],
     "coefficients": lambda r, f: slopes(r.coefficients[MEMBERS]),
+    "summary": close_to(2e-3)(
+        lambda r, f: np.array(
+            re.findall(r"drug +(\S+) +\((\S+)\)", r.summary(families=MEMBERS).as_text()), float
+        )
+    ),
+    "summary_frame": lambda r, f: (
+        r.summary_frame(scale="log_time", families=MEMBERS[:2])
+        .drop(columns="status", level=0)
+        .drop(columns=["Intercept", "log_score", "brier", "concordance"], level=1)
+    ),
     "lifelines": close_to(0.02)(lambda r, f: r.lifelines.predict_median(NEW) / f.unit),
     "average": lambda r, f: r.average().weights,
     "extrapolation": SHARED["extrapolation"],

@@ -178,7 +178,18 @@ def test_failure_modes_have_a_summary_and_a_report(tmp_path):
 @pytest.mark.parametrize("name", ["fit", "compare", "average", "fit_modes", "fit_distribution"])
 def test_every_argument_is_named_and_reaches_the_record_of_options(name):
     arguments = set(inspect.signature(getattr(lbsurv, name)).parameters)
-    others = {"formula", "data", "time", "event", "cause", "families", "method", "cv", "n_boot"}
+    others = {
+        "formula",
+        "data",
+        "time",
+        "event",
+        "cause",
+        "families",
+        "method",
+        "cv",
+        "n_boot",
+        "published",
+    }
     assert arguments - others <= set(USERS_ARGUMENTS)
 
 
