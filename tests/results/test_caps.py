@@ -89,6 +89,7 @@ REQUESTS = {
         "sf": lambda r: r.sf(range(HUGE)),
         "residual life": lambda r: r.mean_residual_life(range(10**7)),
         "sizes": lambda r: lbsurv.monte_carlo("weibull", r.params, [HUGE]),
+        "censoring": lambda r: lbsurv.monte_carlo("weibull", r.params, 20, censoring=range(HUGE)),
         "n_rep": lambda r: lbsurv.monte_carlo("weibull", r.params, [20], HUGE),
     },
 }
