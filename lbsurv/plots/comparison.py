@@ -92,5 +92,6 @@ def plot_hazards(
         entries.append((style.pale_line(ax, smoothed, style.GREY), SMOOTHED))
     if entries:
         style.legend_of_models(ax, entries)
-    style.cap_height(ax, [hazard[has_units] for _, hazard, has_units in fitted.values()])
+    heights = [hazard[has_units] for _, hazard, has_units in fitted.values()]
+    style.cap_height(ax, heights, are_rivals=True)
     return ax

@@ -64,7 +64,7 @@ def plot_density(
         (curve,) = ax.plot(times, density, **style.line_style(number))
         entries.append((curve, name))
     style.legend_of_models(ax, entries)
-    style.cap_height(ax, list(densities.values()), at_least=1.3 * heights.max())
+    style.cap_height(ax, list(densities.values()), 1.3 * heights.max(), are_rivals=True)
     return ax
 
 

@@ -216,15 +216,20 @@ def _height_worth_showing(values: Array) -> float:
     return float(min(values.max(), cap))
 
 
-def cap_height(ax: Axes, curves: Sequence[Array], at_least: float = 0.0) -> None:
+def cap_height(
+    ax: Axes, curves: Sequence[Array], at_least: float = 0.0, are_rivals: bool = False
+) -> None:
     """Set the y range so that a curve that soars at one end does not flatten the rest.
 
-    An interior peak stays in view.
+    An interior peak stays in view. But among curves that `are_rivals` for the same data, with the
+    favourite first, the peak of one poor fit does not flatten the others.
     """
     finite_parts = [curve[np.isfinite(curve)] for curve in curves]
     heights = [_height_worth_showing(values) for values in finite_parts if len(values)]
-    top = 1.08 * max([*heights, at_least])
-    ax.set_ylim(0, None if top == 0 else top)
+    top = max([*heights, at_least])
+    if are_rivals and heights:
+        top = min(top, 2 * max(heights[0], float(np.median(heights)), at_least))
+    ax.set_ylim(0, None if top == 0 else 1.08 * top)
 
 
 def set_survival_range(ax: Axes) -> None:

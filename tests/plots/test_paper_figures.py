@@ -92,6 +92,11 @@ def test_the_cdfs_lie_over_the_empirical_one(ranking):
     assert len(ranking.plot(families="all").axes[2].lines) == len(RIVALS)
 
 
+def test_the_peak_of_one_poor_fit_does_not_flatten_its_rivals(ranking):
+    alone = ranking.plot_hazard(families="fwe").get_ylim()[1]
+    assert ranking.plot_hazard(families="all").get_ylim()[1] < alone / 3
+
+
 def test_a_failed_fit_is_left_out_of_all_but_refused_by_name():
     few = lbsurv.compare("Surv(time) ~ 1", {"time": [1.0, 2, 4]}, ["weibull", "bemw"])
     assert legend_of(few.plot_cdf(families="all"))[1:] == ["weibull"]
