@@ -189,6 +189,8 @@ def _on_estimates(ranking: Ranking, fits: dict[str, Fit]) -> list[str]:
     opening = [f"{formula}: {first.nobs} units, {first.n_events} events.", *_on_errors(fits)]
     if not _is_one_sample(ranking):
         opening.append("The p-values are two-sided.")
+        if any(Intervals(Covariance(fit)).profiled.any() for fit in fits.values()):
+            opening.append("At a boundary they may come from the profile likelihood instead.")
     paragraphs = [" ".join(opening)]
     scaled = []
     for name, fit in fits.items():

@@ -35,10 +35,14 @@ def _table_of_statuses(table: pd.DataFrame) -> Table:
     by_setting = by_setting[~by_setting.index.duplicated()]
     rows = []
     for setting, row in by_setting.iterrows():
-        size = int(np.ravel(setting)[-1])
+        *planned, size = np.ravel(setting)
+        censored = f"{row['censored']:.1%}"
+        if planned:
+            censored = f"{100 * planned[0]:g}% ({censored})"
         shares = [f"{row[status]:.1%}" for status in STATUSES]
-        rows.append([str(size), f"{row['censored']:.1%}", f"{row['n_used']:.0f}", *shares])
-    header = ["n", "Censored", "Used", *(status.capitalize() for status in STATUSES)]
+        rows.append([f"{size:.0f}", censored, f"{row['n_used']:.0f}", *shares])
+    heading = "Censored (seen)" if "censoring" in table.index.names else "Censored"
+    header = ["n", heading, "Used", *(status.capitalize() for status in STATUSES)]
     return Table(rows, header, "The samples, and how their fits ended", "lrrrrrr", n_labels=2)
 
 
