@@ -28,29 +28,16 @@ parser.add_argument("path")
 hiv = pd.read_csv(parser.parse_args().path).rename(columns={"censor": "cens"})
 warnings.simplefilter("ignore", lbsurv.FitWarning)  # the table has each status
 
-fits, columns = {}, {}
-for name, (deviance, drug) in PRINTED.items():
-    # The paper has the plain observed information. For your own work, leave cov_type out.
-    fits[name] = res = lbsurv.fit("Surv(time, cens) ~ drug", hiv, name, cov_type="nonrobust")
-    column = {
-        p: f"{res.params[p]:.3f} ({res.bse[p]:.3f})".replace("nan", "limit")
-        for p in res.params.index
-    }
-    to_log_time = 2 * (res.llf - res.llf_log_time)
-    criteria = {"-2 log L": -2 * res.llf, "AIC": res.aic, "BIC": res.bic, "AICc": res.aicc}
-    column |= {f"p for {p}": f"{res.pvalues[p]:.4f}" for p in ("Intercept", "drug")}
-    column |= {label: f"{value + to_log_time:.3f}" for label, value in criteria.items()}
-    columns[name.upper()] = column | {
-        "status": res.status,
-        "printed -2 log L": deviance,
-        "printed drug": drug,
-    }
-print("Table 6, on the log-time scale; standard errors in brackets, p-values two-sided")
-print(pd.DataFrame(columns).fillna("").to_string())
+# The paper has the plain observed information. For your own work, leave cov_type out.
+models = {name: name for name in PRINTED}
+ranking = lbsurv.compare("Surv(time, cens) ~ drug", hiv, models, cov_type="nonrobust")
+print(ranking.summary(scale="log_time", families=list(PRINTED), title="Table 6"))
+print("\nThe paper has:")
+print(pd.DataFrame(PRINTED, ["-2 log L", "drug"]))
 print("\nLBPM has no finite maximum here, and the printed 241.853 is wrong: see docs/papers.md.")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-fits["lbpm"].plot_residuals("deviance", ax=left)
-fits["lbpm"].envelope().plot(ax=right)
+ranking.fits["lbpm"].plot_residuals("deviance", ax=left)
+ranking.fits["lbpm"].envelope().plot(ax=right)
 figure.savefig("hiv_figure_6.png", dpi=120)
 print("Wrote hiv_figure_6.png")

@@ -1,6 +1,8 @@
 """Shahzad, Ullah and Hussanan (2019), the beta exponentiated modified Weibull."""
 
-from redo import application, beside, draw, estimates, study
+import numpy as np
+import pandas as pd
+from redo import application, beside, estimates, panels, save, shapes, show, study
 
 import lbsurv
 
@@ -18,7 +20,19 @@ SQUARES = {
     "exponential": [24.56, 26.25, 24.66],
 }
 
-time = lbsurv.datasets.load("turbocharger")["time"]
+axes = panels(1, 2)
+settings = [
+    (1, 1, 1, 0.5, 0.5, 0.5),
+    (0.5, 0.5, 0.6, 0.3, 4, 0.5),
+    (2, 1, 2, 0.1, 3, 0.6),
+    (3, 0.5, 2, 0.1, 0.6, 9),
+]
+shapes("bemw", settings, "pdf", axes[0], np.linspace(0.01, 3.5, 300))
+shapes("bemw", settings, "hazard", axes[1], np.linspace(0.01, 2.5, 300))
+save(axes, "Figures 1 and 3", "bemw_shapes.png")
+
+turbochargers = lbsurv.datasets.load("turbocharger")
+time = turbochargers["time"]
 printed = {
     "count": 40,
     "mean": 6.2525,
@@ -31,16 +45,27 @@ printed = {
 }
 beside("Table 1: turbochargers", printed, time.describe())
 
-fits = application("Table 2: maximum likelihood", time, LABELS, LIKELIHOOD)
+ranking = application("Table 2, maximum likelihood", turbochargers, LABELS, LIKELIHOOD)
 estimates(
     "Table 2: BEMW",
-    fits["bemw"],
+    ranking.fits["bemw"],
     [2.6629, 0.9664, 2.9256, 0.2769, 1.6231, 0.3785],
     [0.5594, 2.0912, 0.5068, 7.7832, 37.7734, 23.1998],
 )
-draw(fits["bemw"], "bemw_turbocharger.png")
+axes = panels(1, 2)
+ranking.plot_density(axes[0], families="all")
+ranking.plot_cdf(axes[1], families="all")
+save(axes, "The fits of Table 2", "bemw_turbocharger.png")
 
-fits = application("Table 3: least squares", time, LABELS, SQUARES, method="lse", n_boot=49)
+fits = {
+    name: lbsurv.fit_distribution(time, family=name, method="lse", n_boot=49) for name in SQUARES
+}
+ours = {name: [res.aic, res.bic, res.aicc, res.status] for name, res in fits.items()}
+columns = {
+    "printed": pd.DataFrame(SQUARES, LABELS),
+    "ours": pd.DataFrame(ours, [*LABELS, "status"]),
+}
+show("Table 3, least squares", pd.concat(columns).T)
 estimates(
     "Table 3: BEMW",
     fits["bemw"],

@@ -1,9 +1,10 @@
 """Deepthy and Sebastian (2022), the Burr III modified Weibull."""
 
 import numpy as np
-from redo import application, beside, draw, estimates, study
+from redo import application, beside, estimates, panels, save, shapes, study
 
 import lbsurv
+from lbsurv import families
 
 NAMES = ["c", "k", "alpha", "beta", "lam"]
 DECILES = {
@@ -28,23 +29,43 @@ DEVICES = {
     "rayleigh": [213.5066, 218.3089, 0.257, 0.03, 0.456, 3.652],
 }
 
+axes = panels(1, 2)
+shapes("biiimw", DECILES, "pdf", axes[0], np.linspace(0.005, 1, 300))
+shapes("biiimw", DECILES, "hazard", axes[1], np.linspace(0.005, 0.5, 300))
+save(axes, "Figures 1 and 2", "biiimw_shapes.png")
+
 levels = np.arange(1, 10) / 10
 for values, printed in DECILES.items():
     law = lbsurv.distribution("biiimw", **dict(zip(NAMES, values, strict=True)))
     columns = (map(float, printed.split()), law.ppf(levels))
     beside(f"Table 2: {law}", *(dict(zip(levels, column, strict=True)) for column in columns))
 
-labels = ["aic", "bic", "ks", "ks_p", "cvm", "ad"]
-res = application("Table 4: devices", lbsurv.datasets.load("devices")["time"], labels, DEVICES)[
-    "biiimw"
-]
+# Unlike the sub-model of that name, the inverse Lomax of Table 4 has a scale:
+# F = (1 + scale / t)^-a.
+inverse_lomax = families.exponentiated(families.get("loglogistic").fix(shape=1))
+labels = ["aic", "bic", "ks", "ks_p_plain", "cvm", "ad"]
+devices = lbsurv.datasets.load("devices")
+ranking = application(
+    "Table 4, devices", devices, labels, DEVICES, {"inverse_lomax": inverse_lomax}
+)
+res = ranking.fits["biiimw"]
+estimates("Table 4: inverse Lomax", ranking.fits["inverse_lomax"], [8.432, 0.9301])
+unscaled = lbsurv.fit("Surv(time) ~ 1", devices, "ew", fixed={"Intercept": 0})
+print(f"\nThe paper's exponentiated Weibull has no scale. Its AIC is then {unscaled.aic:.3f}.")
 estimates("Table 4: BIIIMW", res, [2.693, 1920.256, 0.0202, 0.2089, 0.3164])
 law = res.distribution()
 print(f"\nModes: {law.modes()}\n{law.hazard_shape()}")
 for criterion in ("hazard", "mean_residual_life"):
     print(lbsurv.reliability.burn_in(law, criterion).explanation)
 print(lbsurv.reliability.replacement_age(law, preventive_cost=1, failure_cost=5).explanation)
-draw(res, "biiimw_devices.png")
+
+axes = panels(2, 3)
+ranking.plot_density(axes[0], families="all")
+res.plot_pp(axes[1])
+ranking.plot_cdf(axes[2], families="all")
+for which, ax in zip(["survival", "hazard", "pdf"], axes[3:], strict=True):
+    law.plot(which, ax)
+save(axes, "Figures 3 to 5", "biiimw_devices.png")
 
 printed = {
     "bias": [-0.6098, 1.6779, 0.2418, 2.7369, 0.2435],

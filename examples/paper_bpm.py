@@ -1,10 +1,11 @@
 """Benkhelifa, The Beta Power Muth Distribution. Its regression is in hiv_regression.py."""
 
-from redo import application, draw, estimates, study
+import numpy as np
+from redo import application, estimates, panels, save, shapes, study
 
 import lbsurv
 
-LABELS = ["minus2_llf", "aic", "bic", "aicc", "ks", "ks_p"]
+LABELS = ["minus2_llf", "aic", "bic", "aicc", "ks", "ks_p_plain"]
 AARSET = {
     "bpm": [429.3273, 437.3273, 444.9754, 438.2162, 0.12, 0.4675],
     "pm": [476.6327, 480.6327, 484.4567, 480.888, 0.19217, 0.0498],
@@ -34,19 +35,40 @@ PROSCHAN = {
     "eaw": [2065.315, 2075.315, 2091.497, 2075.644, 0.04231, 0.8894],
 }
 
-fits = application("Table 3: Aarset", lbsurv.datasets.load("aarset")["time"], LABELS, AARSET)
+axes = panels(1, 2)
+times = np.linspace(0.01, 3, 300)
+densities = [(1, 0.4, 1, 1), (1, 1.5, 2, 1), (2, 2, 0.2, 0.3), (1.5, 0.8, 3, 2)]
+hazards = [(1, 0.25, 1, 1), (2, 1, 0.3, 0.5), (1.5, 0.8, 3, 1), (0.1, 0.2, 9, 1)]
+shapes("bpm", densities, "pdf", axes[0], times)
+shapes("bpm", hazards, "hazard", axes[1], times)
+save(axes, "Figures 1 and 2", "bpm_shapes.png")
+
+
+def draw(ranking, title, path):
+    axes = panels(1, 3)
+    ranking.fits["bpm"].plot_ttt(axes[0])
+    ranking.plot_density(axes[1], families="all")
+    ranking.plot_cdf(axes[2], families="all")
+    save(axes, title, path)
+
+
+ranking = application("Tables 2 and 3, Aarset", lbsurv.datasets.load("aarset"), LABELS, AARSET)
+fits = ranking.fits
 estimates(
     "Table 2: BPM", fits["bpm"], [54.524, 2.639, 0.085, 0.0858], [1.522, 0.0753, 0.01587, 0.0229]
 )
 estimates("Table 2: PM", fits["pm"], [33.5676, 0.4254], [5.3343, 0.0557])
-draw(fits["bpm"], "bpm_aarset.png")
+draw(ranking, "Figures 3(a) and 4", "bpm_aarset.png")
 
-fits = application("Table 5: Proschan", lbsurv.datasets.load("proschan")["time"], LABELS, PROSCHAN)
+proschan = lbsurv.datasets.load("proschan")
+ranking = application("Tables 4 and 5, Proschan", proschan, LABELS, PROSCHAN)
+fits = ranking.fits
 estimates(
     "Table 4: BPM", fits["bpm"], [0.9062, 0.1976, 5.215, 0.1697], [0.8906, 0.0213, 2.5468, 0.1232]
 )
 estimates("Table 4: EPM", fits["epm"], [3.8633, 0.1616, 5.1627], [4.7341, 0.0381, 2.7911])
 estimates("Table 4: PM", fits["pm"], [63.6606, 0.3648], [6.1905, 0.0204])
+draw(ranking, "Figures 3(b) and 5", "bpm_proschan.png")
 
 biases = [0.8433, 0.1434, 0.0498, 0.1752, 0.0012, 0.0279, -0.0138, 0.0756]
 study("bpm", {"beta": 2.5, "gamma": 1, "a": 2, "b": 1}, [50, 500], {"bias": biases})

@@ -1,10 +1,11 @@
 """Benkhelifa (2021), the beta reduced modified Weibull. Its third data set is not printed."""
 
-from redo import application, beside, draw, estimates, study
+import numpy as np
+from redo import application, beside, estimates, panels, save, shapes, study
 
 import lbsurv
 
-LABELS = ["minus2_llf", "aic", "bic", "aicc", "ks", "ks_p"]
+LABELS = ["minus2_llf", "aic", "bic", "aicc", "ks", "ks_p_plain"]
 MOMENTS = {
     (0.5, 2): [0.015695, 0.002356, 0.000795, 0.00042, 0.00211, 7.133163, 80.85056],
     (0.5, 4): [0.003697, 0.00015, 1.6e-5, 3e-6, 0.000137, 8.981911, 146.0047],
@@ -30,6 +31,31 @@ MEEKER = {
     "gollfw": [351.7009, 359.7009, 365.3057, 361.3009, 0.2221, 0.1034],
 }
 
+# For each panel of Figures 2 and 3: the last time, and the curves' parameters.
+HAZARDS = {
+    "Bathtub": (5, [(2, 0.5, 0.5, 1, 1), (0.5, 1, 0.5, 0.5, 1), (1, 0.2, 0.7, 0.8, 1)]),
+    "Long useful life": (100, [(0.1, 1e-8, 0.18, 1, 1), (0.2, 1e-6, 0.14, 0.8, 0.5)]),
+    "Upside-down bathtub": (2, [(2, 0.5, 0.01, 4, 2), (0.5, 1, 0.01, 4, 3)]),
+    "Modified unimodal": (4, [(2, 0.1, 0.5, 4, 2), (1, 1, 0.3, 2.5, 1)]),
+    "Increasing": (3, [(0.1, 0.5, 0.5, 4, 2), (0.1, 0.5, 0.5, 4, 1), (0.1, 0.1, 1, 2.5, 1)]),
+    "Decreasing": (2, [(1, 0.01, 0.01, 1, 3), (2, 0.01, 0.01, 0.5, 2), (1, 0.1, 0.01, 1.5, 1)]),
+}
+
+axes = panels(1, 1)
+densities = [
+    (2, 0.5, 0.5, 1, 1),
+    (0.1, 0.5, 0.5, 4, 2),
+    (0.1, 0.1, 1, 2.5, 1),
+    (0.2, 0.001, 2, 1, 1),
+]
+shapes("brmw", densities, "pdf", axes[0], np.linspace(0.01, 4.5, 300))
+save(axes, "Figure 1", "brmw_densities.png")
+axes = panels(2, 3)
+for ax, (title, (last, settings)) in zip(axes, HAZARDS.items(), strict=True):
+    shapes("brmw", settings, "hazard", ax, np.linspace(0, last, 400)[1:])
+    ax.set_title(title)
+save(axes, "Figures 2 and 3", "brmw_hazards.png")
+
 names = ["E X", "E X^2", "E X^3", "E X^4", "variance", "skewness", "excess kurtosis"]
 for (a, b), printed in MOMENTS.items():
     law = lbsurv.distribution("brmw", alpha=2.5, beta=1.25, lam=0.5, a=a, b=b)
@@ -41,23 +67,34 @@ print(
     f"\nStress-strength of two identical laws: {lbsurv.reliability.stress_strength(law, law):.6f}"
 )
 
-fits = application("Table 4: Aarset", lbsurv.datasets.load("aarset")["time"], LABELS, AARSET)
+
+def draw(ranking, title, path):
+    axes = panels(2, 2)
+    ranking.fits["brmw"].plot_ttt(axes[0])
+    ranking.plot_hazard(axes[1], families="brmw")
+    ranking.plot_density(axes[2], families="all")
+    ranking.plot_survival(axes[3], families="all")
+    save(axes, title, path)
+
+
+ranking = application("Tables 3 and 4, Aarset", lbsurv.datasets.load("aarset"), LABELS, AARSET)
 estimates(
     "Table 3: BRMW",
-    fits["brmw"],
+    ranking.fits["brmw"],
     [0.8096, 0.0017, 0.0812, 1.1475, 0.1051],
     [0.5263, 0.0069, 0.0306, 0.4244, 0.0998],
 )
-draw(fits["brmw"], "brmw_aarset.png")
+draw(ranking, "Figures 4 and 5", "brmw_aarset.png")
 
 meeker = lbsurv.datasets.load("meeker")
-fits = application("Table 6: Meeker and Escobar, read as complete", meeker["time"], LABELS, MEEKER)
+ranking = application("Tables 5 and 6, Meeker and Escobar as if complete", meeker, LABELS, MEEKER)
 estimates(
     "Table 5: BRMW",
-    fits["brmw"],
+    ranking.fits["brmw"],
     [0.3656, 0.0024, 0.0194, 2.0632, 0.1088],
     [0.0317, 0.0087, 0.0162, 0.8374, 1.1155],
 )
+draw(ranking, "Figures 6 and 7", "brmw_meeker.png")
 print("\nWith the eight units at 300 censored, as they were:")
 print(lbsurv.fit_distribution(meeker["time"], meeker["cens"], family="brmw").summary())
 

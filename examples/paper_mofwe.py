@@ -1,7 +1,7 @@
 """Mustafa, El-Desouky and Al-Garash, the Marshall-Olkin flexible Weibull extension."""
 
 import numpy as np
-from redo import application, beside, draw, estimates, study
+from redo import application, beside, estimates, panels, save, shapes, study
 
 import lbsurv
 
@@ -30,18 +30,37 @@ def covariance(res, printed):
     beside("Covariance", dict(zip(pairs.index, printed, strict=True)), pairs)
 
 
-res = application("Table 3: Aarset", lbsurv.datasets.load("aarset")["time"], LABELS, AARSET)[
-    "mofwe"
-]
+def draw(ranking, title, path):
+    res = ranking.fits["mofwe"]
+    axes = panels(2, 3)
+    for name, ax in zip(res.params.index, axes, strict=False):
+        res.plot_profile(name, ax=ax)
+    ranking.plot_survival(axes[3], families="all")
+    ranking.plot_hazard(axes[4], families="all")
+    ranking.plot_cdf(axes[5], families="all")
+    save(axes, title, path)
+
+
+axes = panels(2, 3)
+settings = [(0.2, 0.25, 1.3), (0.5, 2, 0.5), (0.4, 4, 3), (1, 1, 9)]
+curves = ["cdf", "pdf", "survival", "hazard", "reversed_hazard", "cumhazard"]
+for which, ax in zip(curves, axes, strict=True):
+    shapes("mofwe", settings, which, ax)
+save(axes, "Figures 1 to 6", "mofwe_shapes.png")
+
+ranking = application("Tables 2 and 3, Aarset", lbsurv.datasets.load("aarset"), LABELS, AARSET)
+res = ranking.fits["mofwe"]
 estimates("Table 2: MOFWE", res, [0.017, 0.401, 9.043])
 covariance(res, [1.523e-6, -1.782e-5, 2.177e-3, 0.022, -0.061, 8.458])
 print(f"\nProfile intervals\n{res.conf_int(method='profile')}")
-draw(res, "mofwe_aarset.png")
+draw(ranking, "Figures 7 to 11", "mofwe_aarset.png")
 
-title = "Table 6: pumps (the paper multiplied the times by 10 for the rivals only)"
-res = application(title, lbsurv.datasets.load("pumps")["time"], LABELS, PUMPS)["mofwe"]
+print("\nFor the pumps, the paper multiplied the times by 10 for the rivals only.")
+ranking = application("Tables 5 and 6, pumps", lbsurv.datasets.load("pumps"), LABELS, PUMPS)
+res = ranking.fits["mofwe"]
 estimates("Table 5: MOFWE", res, [0.216, 0.235, 1.296])
 covariance(res, [1.996e-3, -7.744e-4, 8.987e-3, 5.487e-3, -0.022, 0.326])
+draw(ranking, "Figures 12 to 15", "mofwe_pumps.png")
 
 # The paper has no simulation study; this one is at its estimates for the pumps.
 study("mofwe", {"alpha": 0.216, "beta": 0.235, "theta": 1.296}, [23, 200])

@@ -1,4 +1,8 @@
-"""What the five paper examples share: printing a paper's values beside ours."""
+"""What the five paper examples share: printing a paper's values beside ours, and saving figures.
+
+The parameters of the curves that show a family's shapes are our choice. For any table that is
+printed from a `summary()`, `.as_latex()` gives the LaTeX.
+"""
 
 import warnings
 
@@ -19,55 +23,54 @@ def beside(title, printed, ours):
     show(title, pd.DataFrame({"printed": pd.Series(printed), "ours": pd.Series(ours)}))
 
 
-def application(title, time, labels, printed, **options):
-    """Fit each family of `printed`, whose rows hold the paper's values of `labels`."""
-    fits, rows = {}, {}
-    for family, values in printed.items():
-        fits[family] = res = lbsurv.fit_distribution(time, family=family, **options)
-        found = res.goodness_of_fit(n_boot=0)
-        ours = {
-            **found.criteria,
-            **found.table["statistic"],
-            "ks_p": found.table.loc["ks", "p_plain"],
-        }
-        row = {}
-        for label, value in zip(labels, values, strict=True):
-            row |= {(label, "printed"): value, (label, "ours"): ours[label]}
-        rows[family] = row | {("status", ""): res.status}
-    show(
-        title,
-        pd.DataFrame(rows.values(), list(rows)).pipe(
-            lambda t: t.set_axis(pd.MultiIndex.from_tuples(t.columns), axis=1)
-        ),
-    )
-    return fits
+def application(title, data, labels, printed, families=None):
+    """Compare the families of `printed`, whose rows hold the paper's values of `labels`.
+
+    `families` has those that are not in the catalogue under their names in `printed`.
+    """
+    models = {name: name for name in printed} | (families or {})
+    ranking = lbsurv.compare("Surv(time) ~ 1", data, models, published=True, cov_type="nonrobust")
+    print(f"\n{ranking.summary(title=title, families=list(printed))}")
+    theirs = pd.DataFrame(printed, labels).T
+    ours = ranking.table.loc[list(printed)]
+    both = pd.concat({"printed": theirs, "ours": ours[labels]}, axis=1).swaplevel(axis=1)
+    show(f"{title}: beside the paper's", both[labels].assign(status=ours["status"]))
+    return ranking
 
 
 def estimates(title, res, printed, errors=None):
     table = pd.DataFrame({"printed": printed, "ours": res.params})
-    show(
-        title,
-        table.assign(printed_se=errors, our_se=res.bse) if errors else table.assign(our_se=res.bse),
-    )
+    if errors:
+        table["printed_se"] = errors
+    show(title, table.assign(our_se=res.bse))
 
 
-def draw(res, path):
-    figure, axes = plt.subplots(2, 3, figsize=(13, 7), layout="constrained")
-    for name, ax in zip(
-        ["ttt", "density", "survival", "hazard", "pp", "qq"], axes.ravel(), strict=True
-    ):
-        getattr(res, f"plot_{name}")(ax=ax)
-    figure.savefig(path, dpi=110)
+def panels(rows, columns):
+    """The axes of a new figure, row by row."""
+    size = (5.6 * columns, 4 * rows)
+    return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+
+
+def save(axes, title, path):
+    figure = axes[0].figure
+    figure.suptitle(title)
+    figure.savefig(path, dpi=100)
+    plt.close(figure)
     print(f"\nWrote {path}")
+
+
+def shapes(family, settings, which, ax, times=None):
+    """One curve of the family for each setting of its parameters."""
+    names = lbsurv.families.get(family).parameter_names
+    for values in settings:
+        law = lbsurv.distribution(family, **dict(zip(names, values, strict=True)))
+        law.plot(which, ax, times=times, label=", ".join(map(str, values)))
+    ax.get_legend().set_title(", ".join(names), prop={"size": "small"})
 
 
 def study(family, params, sizes, printed=None):
     """A small run. `printed` maps a column to the paper's values, by size and then parameter."""
     table = lbsurv.monte_carlo(family, params, sizes, n_rep=8)
-    table = table[
-        ["true", "median", "bias", "rmse", "coverage", "interior", "boundary", "degenerate"]
-    ]
-    show(
-        f"Simulation, 8 samples a size: {family}",
-        table.assign(**{f"printed_{k}": v for k, v in (printed or {}).items()}),
-    )
+    print(f"\n{table.summary(title='Simulation')}")
+    for column, values in (printed or {}).items():
+        beside(f"Simulation: {column}", pd.Series(values, table.index), table[column])

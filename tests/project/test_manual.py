@@ -79,7 +79,7 @@ def test_the_api_page_lists_what_is_public():
         ("paper_brmw", "416.682", "brmw_aarset.png"),
         ("paper_bemw", "least squares", "bemw_turbocharger.png"),
         ("paper_mofwe", "60.7658", "mofwe_aarset.png"),
-        ("paper_biiimw", "148.772", "biiimw_devices.png"),
+        ("paper_biiimw", "148.772; 211.507  215.507", "biiimw_devices.png"),
     ],
 )
 @pytest.mark.slow
@@ -93,5 +93,6 @@ def test_example(name, printed, figure, tmp_path, monkeypatch, capsys):
     study = lbsurv.monte_carlo
     monkeypatch.setattr(lbsurv, "monte_carlo", lambda *given, n_rep: study(*given, n_rep=2))
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    assert printed in capsys.readouterr().out
+    output = capsys.readouterr().out
+    assert all(text in output for text in printed.split("; "))
     assert figure is None or (tmp_path / figure).stat().st_size > 10_000
