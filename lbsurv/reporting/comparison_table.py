@@ -16,6 +16,7 @@ from lbsurv.inference.covariance import Covariance
 from lbsurv.inference.intervals import Intervals
 from lbsurv.model.reported import Reported
 from lbsurv.notes import Note, text_of
+from lbsurv.prediction.relative_survival import EXCESS_HAZARD
 from lbsurv.reporting.formats import FitSummary, Table, apart, number, p_in_table, significant
 from lbsurv.reporting.model_notes import excess_hazard_notes
 from lbsurv.reporting.phrases import with_status
@@ -104,6 +105,9 @@ def comparison_frame(ranking: Ranking, names: Sequence[str], scale: str) -> pd.D
     groups["distances"] = _distances(ranking, names)
     frame = pd.concat({kind: part.reindex(index) for kind, part in groups.items()}, axis=1)
     frame["status"] = ranking.table["status"]
+    if ranking.design.lifetimes.background is not None:
+        frame.attrs["quantity"] = EXCESS_HAZARD
+        frame.columns = frame.columns.set_names([EXCESS_HAZARD, None])
     return frame
 
 
