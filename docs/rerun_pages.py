@@ -31,6 +31,7 @@ WORKED = (
     "models",
     "status",
     "sharing",
+    "own_paper",
 )
 START, END = "<!-- output -->", "<!-- end of output -->"
 BLOCK = re.compile(rf"(```python\n(.*?)```\n)(\n{START}.*?{END}\n)?", re.DOTALL)

@@ -3,15 +3,9 @@
 import numpy as np
 
 import lbsurv
-from lbsurv.families import Law, Power, Scale, baseline, check, marshall_olkin
+from lbsurv.families import check, from_cdf, marshall_olkin
 
-
-def inverse_weibull(log_t, log_shape, log_scale):  # F = exp(-(t / scale)^-shape)
-    z = np.exp(log_shape) * (log_t - log_scale)
-    return Law(log_reversed_cumhazard=-z, log_density=log_shape - z - np.exp(-z))
-
-
-base = baseline("iw", inverse_weibull, Power("shape"), Scale("scale", power="shape"))
+base = from_cdf("iw", lambda t, shape, scale: np.exp(-((t / scale) ** -shape)))
 family = marshall_olkin(base).named("moiw")
 print("Faults found:", check(family))
 trial = lbsurv.datasets.load("breast_cancer")

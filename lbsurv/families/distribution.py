@@ -16,6 +16,7 @@ from lbsurv.arguments import CELLS, POINTS, read_numbers, read_points, read_time
 from lbsurv.caching import cached_property
 from lbsurv.errors import InputError, check_choice, check_count, listed
 from lbsurv.families import catalogue, properties
+from lbsurv.families.checker import vet
 from lbsurv.families.curves import Curves
 from lbsurv.families.expectations import Expectations, logits_among_all
 from lbsurv.families.family import Family, Shapes
@@ -1337,6 +1338,7 @@ def distribution(name: str | Family, /, **params: float) -> Distribution:
             "A spline's knots come from the data, so it has no distribution until it is fitted. "
             "Use a fit's .distribution()."
         )
+    vet(family)
     location, shapes = family.from_published(params)
     frozen = freeze(family, location, shapes)
     # The caller's values are shown as they came, without the rounding of the round trip.

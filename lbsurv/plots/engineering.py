@@ -135,7 +135,7 @@ def plot_probability(
             label += f": B{100 * marked:g} = {plain_number(life, 4)}"
         entries.append((key, label))
     for name, (times, shares) in points.items():
-        colour, marker = colours_and_markers.get(name, ("black", "o"))
+        colour, marker = colours_and_markers.get(name, (style.ink(), "o"))
         style.dots(ax, times, 100 * shares).set(color=colour, markerfacecolor=colour, marker=marker)
 
     low, high = _shares_in_view(paper, points, curves, marked)
@@ -190,7 +190,7 @@ def plot_life_stress(
     for rows, hollow, name in ((failed, False, "failed"), (~failed, True, "still running")):
         if rows.any():
             dots = style.dots(ax, stress[rows], time[rows], hollow)
-            dots.set(color="black", markerfacecolor="none" if hollow else "black")
+            dots.set(color=style.ink(), markerfacecolor="none" if hollow else style.ink())
             entries.append((dots, name))
     if use is not None:
         line = ax.axvline(use, color=style.GREY, linewidth=0.8, linestyle="--")

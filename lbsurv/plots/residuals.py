@@ -70,7 +70,7 @@ def plot_martingale(
     entries = _scatter(ax, predictor, values, event)
     x, y, are_means = trend
     marker = "D" if are_means else ""
-    (line,) = ax.plot(x, y, color="black", linewidth=1.6, marker=marker, markersize=4)
+    (line,) = ax.plot(x, y, color=style.ink(), linewidth=1.6, marker=marker, markersize=4)
     style.legend(ax, [*entries, (line, "mean" if are_means else "smooth")], in_a_row=True)
     return ax
 

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
@@ -22,7 +23,7 @@ from lbsurv.numerics.autodiff import Array
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE = "#0072B2"
 VERMILION = "#D55E00"
-COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "#666666"
 _DASHES = ("-", "--", "-.", ":")
 # The ticks within each decade of a log axis that spans fewer than so many decades.
@@ -73,10 +74,16 @@ def _keep_as_text(*parts: Axis | Legend) -> None:
             text.set(**_AS_TEXT)
 
 
+def ink() -> Any:
+    """Return the colour of text: black, unless the user's style has a dark background."""
+    return matplotlib.rcParams["text.color"]
+
+
 def line_style(number: int) -> dict[str, Any]:
     """Return the colour, dashes and width of the curve with this number."""
+    colours = (*COLOURS, ink())
     return {
-        "color": COLOURS[number % len(COLOURS)],
+        "color": colours[number % len(colours)],
         "linestyle": _DASHES[number % len(_DASHES)],
         "linewidth": 1.8,
     }

@@ -199,6 +199,8 @@ def test_a_family_is_checked_when_it_is_first_fitted():
         lambda: lbsurv.fit_distribution(TURBO, family=family),
         lambda: lbsurv.fit(DRUG, simulate(), families.exponentiated(family)),
         lambda: lbsurv.compare(DRUG, simulate(), ["weibull", family]),
+        lambda: lbsurv.distribution(family, theta=0.3),
+        lambda: lbsurv.monte_carlo(family, {"theta": 0.3}, [20], n_rep=2),
     ]
     for call in calls:
         assert "time unit" in refusal(call)

@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import DRUG, dataset, fit, needs_lifelines, simulate, survreg_data
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 import lbsurv
@@ -99,3 +100,11 @@ def test_plots_of_uncertainty_and_of_distributions():
     assert sample.plot_qq().lines[-1].get_ydata() == pytest.approx(
         np.sort(dataset("pumps")["time"])
     )
+
+
+def test_nothing_is_black_on_a_dark_background():
+    test = {"hours": [9, 7, 8, 3, 4, 2, 1, 1.5, 0.7], "celsius": [100] * 3 + [125] * 3 + [150] * 3}
+    res = lbsurv.fit("Surv(hours) ~ arrhenius(celsius)", test, "weibull")
+    with plt.style.context("dark_background"):
+        axes = [res.plot_life_stress(), res.plot_probability()]
+    assert "#000000" not in {to_hex(line.get_color()) for ax in axes for line in ax.lines}
