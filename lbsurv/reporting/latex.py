@@ -153,6 +153,10 @@ def _wrapped(text: str, width: int) -> str:
             parts.append("")
             word = size
         parts[-1] += character
+        if character == "_":
+            # A name such as birnbaum_saunders reads best if it breaks here.
+            parts.append("")
+            word = 0
     return r"\raggedright " + r"\allowbreak{}".join(map(as_text, parts))
 
 
