@@ -24,6 +24,8 @@ _DEPTHS = 0.25 * 1.25 ** np.arange(90)
 _TELLING_DEPTHS = np.array([30.0, 800.0, 1e5, 1e8])
 # The rounding error that is allowed at a rung, as a share of its depth.
 _NOISE = 1e-7
+# Rounding cannot show at a lesser depth than this.
+_SHALLOW = 10.0
 # Noise is measured by the fourth differences of points that are so far apart in depth.
 _PROBE_STEP = 0.002
 # Three slopes, and so two changes of slope, show whether a tail is settling down.
@@ -121,8 +123,13 @@ class Ladder:
         error = np.abs(self._depth(distances, *arguments) - depths)
         # A function can also be noisy between its jumps.
         step = _PROBE_STEP * np.diff(distances, prepend=0.0) / np.diff(depths, prepend=0.0)
+        # Across a hump two rungs lie far apart, so the slope on the spot limits the step too.
+        nearby = self._depth(distances - _PROBE_STEP * step, *arguments)
+        step = np.abs(step) * np.fmin(np.abs(4 * _PROBE_STEP**2 / (depths - nearby)), 1.0)
         probes = [self._depth(distances - i * step, *arguments) for i in range(6)]
         roughness = np.abs(np.diff(probes, 4, axis=0)).max(0) / 8
+        # So near the bulk no digits are lost yet, and what looks rough is the law's own shape.
+        roughness = np.where(depths < _SHALLOW, 0.0, roughness)
         return distances, np.maximum(error, roughness) < _NOISE * np.maximum(depths, 10.0)
 
     @np.errstate(all="ignore")
@@ -199,7 +206,8 @@ def log_remainder(
     log_error = log_largest + np.log(-np.expm1(np.fmin(log_smallest - log_largest, 0.0)))
     log_error = np.where(log_largest < np.inf, log_error, np.inf)
 
-    diverges = (length == np.inf) & (greatest_rate * span < _LEVEL)
+    has_rungs = (np.diff(distances) > 0).all(1, keepdims=True)
+    diverges = (length == np.inf) & has_rungs & (greatest_rate * span < _LEVEL)
     is_nothing = (length <= 0) | (log_values[:, -1:] == -np.inf)
     # Without an estimate, the error says that the result is unknown.
     log_estimate = np.where(log_estimate < np.inf, log_estimate, log_values[:, -1:])
