@@ -19,6 +19,7 @@ from lbsurv.inference.walks import Walks
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.newton import Points
 from lbsurv.search.candidates import StoppingRule
+from lbsurv.search.coordinates import Role
 from lbsurv.search.global_search import jump_from
 from lbsurv.search.local_maximum import is_degenerate
 from lbsurv.search.objective import Objective
@@ -39,6 +40,11 @@ _MOST_SECTIONS = 50
 _GROWTH = 2.5
 # So often, a jump to a higher maximum may send a walk further out.
 _MOST_JUMPS = 2
+# A shape presses on its box if the deviance falls this fast beyond it. The box is then made so much
+# wider on the link scale, and an end was the box's if no more than this share of its rise is left.
+_LEAST_PRESSURE = 0.5
+_WIDER = 7.0
+_RISE_LEFT = 0.05
 # An interval is open if it has not closed this far out, in log units.
 _FARTHEST = 300.0
 # Up to this many rows times parameters, each end is checked against jumps to other maxima.
@@ -267,6 +273,30 @@ class Profile:
                 break
         return latest if outer else None
 
+    def _is_held_by_box(self, section: _Section) -> bool:
+        """Whether the deviance has risen only because another shape has met the search's limit.
+
+        That is so if nearly all of the rise is gone once that limit is moved far out.
+        """
+        objective = self._objective
+        problem = objective.problem
+        coordinates = objective.coordinates
+        x = section.tracks.x[0]
+        pressure = section.tracks.gradient[0] * self._scale
+        wider = {}
+        for i in coordinates.indices(Role.SHAPE):
+            key = coordinates.axes[i].key
+            name = problem.names_by_key[key][0]
+            has_default_box = key not in objective.bases and name not in problem.bounds
+            outwards = float(x[i] >= coordinates.upper[i]) - float(x[i] <= coordinates.lower[i])
+            if i != self._index and has_default_box and outwards * pressure[i] > _LEAST_PRESSURE:
+                wider[name] = (coordinates.lower[i] - _WIDER, coordinates.upper[i] + _WIDER)
+        if not wider:
+            return False
+        widened = replace(objective, problem=replace(problem, bounds={**problem.bounds, **wider}))
+        (value,) = widened.maximise(x[None], self._held, objective.tolerance(1e-5), 60).value
+        return bool((self._maximum_value - value) * self._scale < _RISE_LEFT * section.root**2)
+
     def _end(self, side: float, level: float) -> float:
         """The coordinate at which the root deviance reaches `level`; infinite if it never does."""
         if self._at_zero and side < 0:
@@ -281,6 +311,8 @@ class Profile:
             start = self._checked(last) if jumps < _MOST_JUMPS else last
             if start.root > min(last.root, level) - 2 * _SLACK:
                 break
+        if self._is_held_by_box(last):
+            return side * np.inf
         if abs(last.root - level) > _SLACK or not last.slope:
             return last.at
         return last.at + (level - last.root) / last.slope
