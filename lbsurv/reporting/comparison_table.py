@@ -29,7 +29,7 @@ _DISTANCES = dict(
 )
 _MEANINGS = {
     BOUNDARY: (
-        "A boundary fit has its best likelihood at an edge of the parameter space. A parameter at "
+        "A boundary fit has its maximum at an edge of the parameter space. A parameter at "
         "that limit has no standard error, and the others' errors hold it there."
     ),
     DEGENERATE: (

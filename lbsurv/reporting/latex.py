@@ -207,11 +207,16 @@ def _tabulars(rows: Sequence[Sequence[str]], header: Sequence[str] | None, align
 
     pages: list[list[str]] = [[]]
     used = 0
+    n_in_group = 0
     for row in rows:
         height = 1 + max((int(_width(row[j]) / (0.7 * room)) for j in wrapped), default=0)
         if pages[-1] and used + height > _PAGE_LINES:
-            pages.append([])
-            used = 0
+            # Rows with an empty first cell belong with the one above, so that group moves whole.
+            n_moved = n_in_group if not row[0] and n_in_group < len(pages[-1]) else 0
+            moved = [pages[-1].pop() for _ in range(n_moved)]
+            pages.append(moved[::-1])
+            used = n_moved
+        n_in_group = 1 if row[0] else n_in_group + 1
         pages[-1].append(line(row))
         used += height
     opening = [rf"\begin{{tabular}}{{{''.join(columns)}}}", r"\hline"]

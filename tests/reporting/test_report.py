@@ -6,6 +6,7 @@ import pytest
 from helpers import DRUG, dataset, fit, needs_lifelines, quiet, simulate
 
 import lbsurv
+from lbsurv.reporting import latex
 
 pytestmark = needs_lifelines
 MODELS = ["weibull", {"family": "spline_odds", "shrink": True}]
@@ -169,3 +170,11 @@ def test_numbers_at_risk_are_those_of_lifelines():
         )
         expected += list((table["entrance"] - table["removed"]).cumsum().asof(ax.get_xticks()))
     assert shown == expected and not res.plot_survival().texts
+
+
+def test_a_long_latex_table_breaks_between_its_groups_of_rows():
+    rows = [[f"model{i // 7}" if i % 7 == 0 else "", f"p{i}"] for i in range(140)]
+    tabulars = latex.table("Long", rows, ["Model", "Name"], "ll", [[0, 1]], center=False)
+    first_rows = re.findall(r"Name \\\\\n\\hline\n(.*)", tabulars)
+    assert len(first_rows) > 1
+    assert all(row.startswith("model") for row in first_rows)
