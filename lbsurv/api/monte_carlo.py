@@ -21,9 +21,11 @@ from lbsurv.errors import (
     check_choice,
     check_count,
     check_fraction,
+    warn,
     warnings_opening_with,
 )
 from lbsurv.families.family import Family
+from lbsurv.families.parameters import Shape
 from lbsurv.fitting.estimate import FAILED, REGULAR, STATUSES
 from lbsurv.fitting.options import AUTO, NONROBUST, Options
 from lbsurv.fitting.run import solve
@@ -113,6 +115,24 @@ def _read_truth(
         )
     options = Options(family=family)
     return study_truth.of_regression(options, params, formula, covariates, seed), Options()
+
+
+def _warn_if_out_of_reach(truth: Truth) -> None:
+    """Warn of a true shape that lies outside the range in which the estimates are sought."""
+    problem = truth.problem
+    for key, parameter in problem.family.shapes.items():
+        name = problem.names_by_key[key][0]
+        has_default_box = key not in problem.covariates.columns and name not in problem.bounds
+        if not (isinstance(parameter, Shape) and has_default_box):
+            continue
+        value = parameter.link.invert(truth.theta[problem.slices[key]][0])
+        low, high = parameter.box
+        if not (low <= value <= high or np.isclose(value, parameter.box, atol=0).any()):
+            warn(
+                f"The true {name}, {value:.4g}, lies outside the search's range of {low:g} to "
+                f"{high:g}, so no estimate can reach it. To widen that, fit one sample with "
+                "bounds=, and pass that fit with params=."
+            )
 
 
 def _read_sizes(sizes: ArrayLike | None, family: Any, n_parameters: int) -> list[int]:
@@ -303,6 +323,7 @@ def monte_carlo(
     check_choice("cov_type", cov_type, (NONROBUST, AUTO))
     given = as_mapping("params", params)
     truth, options = _read_truth(family, given, formula, covariates, seed)
+    _warn_if_out_of_reach(truth)
     options = replace(options, cov_type=cov_type)
     all_sizes = _read_sizes(sizes, family, truth.problem.n_free)
     shares = _read_shares(censoring)
