@@ -23,6 +23,7 @@ from lbsurv.design.design import Design
 from lbsurv.design.frames import as_series, with_arrays_as_columns
 from lbsurv.errors import DataWarning, InputError, check_choice, gives_advice, unknown, warn
 from lbsurv.families import catalogue
+from lbsurv.families.checker import vet
 from lbsurv.families.family import Family
 from lbsurv.families.parameters import Timed
 from lbsurv.fitting.cautions import announce
@@ -72,6 +73,7 @@ def printed_problem(
     design: Design, family: Family, fixed: Any = None, bounds: Any = None, penalty: float = 0.0
 ) -> Problem:
     """Return the problem of fitting a family as printed, with no scale that its paper lacks."""
+    vet(family)
     if family.spline:
         return build_problem(design, family, fixed, bounds, penalty)
     fixed = _checked(family, "fixed", fixed)

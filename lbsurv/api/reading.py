@@ -1,5 +1,6 @@
 """From the arguments of a public function to a design, and to the models to fit to it."""
 
+import contextlib
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from lbsurv.design.build import build_design
 from lbsurv.design.design import Design, Specification
 from lbsurv.design.frames import as_frame, with_arrays_as_columns
 from lbsurv.errors import InputError
+from lbsurv.families.checker import vet
 from lbsurv.families.family import Family
 from lbsurv.families.peer_names import WEIBULL_PH, plain_name
 from lbsurv.fitting.options import MODEL_ARGUMENTS, Options, declared_weights
@@ -79,6 +81,10 @@ def design_for(
     )
     design = build_design(specification, table, surroundings, options.missing)
     warn_of_idle_arguments(options, models)
+    for model in models:
+        # Warnings come now, since workers give none. An error comes with that model's fit.
+        with contextlib.suppress(InputError):
+            vet(model.variant.family)
     return design
 
 

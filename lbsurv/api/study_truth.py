@@ -13,6 +13,7 @@ from lbsurv.design.design import Design
 from lbsurv.design.frames import as_frame
 from lbsurv.errors import InputError, listed, warnings_opening_with
 from lbsurv.families import catalogue
+from lbsurv.families.checker import vet
 from lbsurv.families.distribution import distribution
 from lbsurv.fitting.fit import Fit
 from lbsurv.fitting.options import Options
@@ -86,6 +87,7 @@ def of_regression(
     size = max(len(frame), _TEMPLATE_ROWS)
     many = units.sample(size, np.random.default_rng(seed))
     template = design_of(design, many, np.log(np.arange(1.0, size + 1)), np.ones(size, bool))
+    vet(options.variant.family)
     problem = build_problem(template, options.variant)
     linked = _linked(problem, params)
     if absent := [name for name in problem.names if name not in linked]:

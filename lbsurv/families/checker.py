@@ -28,8 +28,8 @@ _TAIL_TOLERANCE = 1e-3
 REFUSED = "refused"
 WARNED = "warned"
 LISTED = "listed"
-# The formulas and declarations that have been vetted, so that each is checked once.
-_VETTED: WeakKeyDictionary[Formula, set[str]] = WeakKeyDictionary()
+# By formula and declarations: the faults of a vetted family that the user has yet to hear of.
+_TO_WARN_OF: WeakKeyDictionary[Formula, dict[str, list[str]]] = WeakKeyDictionary()
 
 
 class Fault(NamedTuple):
@@ -64,7 +64,8 @@ def _probability_faults(curves: Curves) -> Iterator[Fault]:
     logit = logit[first : last + 1] if first < last else logit
     if np.isnan(logit).any():
         yield Fault(
-            "The cdf is NaN, or outside [0, 1], at ordinary times. Parameters arrive as logs."
+            "The cdf is NaN, or outside [0, 1], at ordinary times. On the log scale, "
+            "parameters arrive as logs."
         )
     elif (logit[1:] < logit[:-1]).any():
         yield Fault("The cdf decreases somewhere; the cumulative hazard must rise with time.")
@@ -121,8 +122,10 @@ def _accurate_to(curves: Curves, sign: int) -> float:
 
 @np.errstate(all="ignore")
 def loses_tail(family: Family, sign: int) -> bool:
-    """Return whether the lower tail, for -1, or else the upper loses its accuracy."""
-    return any(_accurate_to(Curves.of(family, each), sign) for each in _trial_shapes(family))
+    """Return whether the lower tail, for -1, or else the upper, is lost before 1e-100."""
+    leasts = [_accurate_to(Curves.of(family, each), sign) for each in _trial_shapes(family)]
+    # Beyond that, a tail has only underflowed, which no data can tell.
+    return max(leasts) > 1e-100
 
 
 def _tail_faults(curves: Curves, has_threshold: bool) -> Iterator[Fault]:
@@ -226,7 +229,8 @@ def _faults_at(family: Family, shapes: dict[str, float]) -> Iterator[Fault]:
         yield Fault(
             f"The formula raised {type(error).__name__}: {error}. It must return a Law, built with "
             "arithmetic and the functions of NumPy and scipy.special, without `if`, the math "
-            "module or scipy.stats."
+            "module or scipy.stats.",
+            WARNED,
         )
 
 
@@ -284,14 +288,19 @@ def check(family: str | Family) -> list[str]:
     return [fault.text for fault in _faults(catalogue.get(family))]
 
 
-def vet(family: Family) -> None:
-    """Check a user's family when it is first used. Refuse it if its results would be wrong."""
-    vetted = _VETTED.setdefault(family.formula, set())
-    if family.declarations in vetted or all(map(is_built_in, family.formula.functions)):
+def vet(family: Family, warns: bool = True) -> None:
+    """Check a user's family when it is first used. Refuse it if its results would be wrong.
+
+    Lesser faults are warned of once, and not before a call that `warns`.
+    """
+    if all(map(is_built_in, family.formula.functions)):
         return
-    faults = _faults(family)
-    if refused := [fault.text for fault in faults if fault.severity == REFUSED]:
-        raise InputError(f"The family {family.name} cannot be used. {' '.join(refused)}")
-    vetted.add(family.declarations)
-    if warned := [fault.text for fault in faults if fault.severity == WARNED]:
-        warn(f"In the family {family.name}: {' '.join(warned)}", DataWarning)
+    pending = _TO_WARN_OF.setdefault(family.formula, {})
+    if family.declarations not in pending:
+        faults = _faults(family)
+        if refused := [fault.text for fault in faults if fault.severity == REFUSED]:
+            raise InputError(f"The family {family.name} cannot be used. {' '.join(refused)}")
+        pending[family.declarations] = [fault.text for fault in faults if fault.severity == WARNED]
+    if warns and (texts := pending[family.declarations]):
+        pending[family.declarations] = []
+        warn(f"In the family {family.name}: {' '.join(texts)}", DataWarning)

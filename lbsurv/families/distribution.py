@@ -1338,7 +1338,8 @@ def distribution(name: str | Family, /, **params: float) -> Distribution:
             "A spline's knots come from the data, so it has no distribution until it is fitted. "
             "Use a fit's .distribution()."
         )
-    vet(family)
+    # A property says for itself if it depends on a tail that is lost.
+    vet(family, warns=False)
     location, shapes = family.from_published(params)
     frozen = freeze(family, location, shapes)
     # The caller's values are shown as they came, without the rounding of the round trip.

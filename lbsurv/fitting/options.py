@@ -10,7 +10,6 @@ from lbsurv.caching import cached_property
 from lbsurv.design.weights import Declared
 from lbsurv.errors import InputError, advice, check_choice, check_count, unknown
 from lbsurv.families import catalogue
-from lbsurv.families.checker import vet
 from lbsurv.families.family import SIGMA, Family
 from lbsurv.families.peer_names import WEIBULL_PH, plain_name
 from lbsurv.families.wrappers import CURE, HAZARD, MIXTURE
@@ -210,7 +209,6 @@ class Options:
         if self.frailty is not None and frailty_type is None:
             frailty_type = USUAL_FRAILTY
         family = catalogue.get(self.family)
-        vet(family)
         return Variant.checked(family, self.effect, self._has_cure, self.cure_type, frailty_type)
 
 

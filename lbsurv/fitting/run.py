@@ -6,6 +6,7 @@ from dataclasses import replace
 from lbsurv import policy
 from lbsurv.design.build import with_formulas
 from lbsurv.design.design import Design
+from lbsurv.families.checker import vet
 from lbsurv.fitting.cautions import announce
 from lbsurv.fitting.choice import find_maximum, find_penalised_maximum
 from lbsurv.fitting.estimate import Estimate
@@ -32,6 +33,7 @@ def fit_model(design: Design, options: Options, searches: Searches | None = None
 
     Fits to the same rows with the same seed can share the `searches` of their sub-models.
     """
+    vet(options.variant.family)
     design = with_formulas(design, options.formulas)
     problem = build_problem(design, options.variant, options.fixed, options.bounds, options.penalty)
     start = linked_start(problem, options.start)

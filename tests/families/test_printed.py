@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from advice import arguments_in, code_after, refusal, warnings_of
 from helpers import DRUG, fit, quiet, simulate
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import lbsurv
 from lbsurv import families
@@ -115,7 +115,7 @@ def test_the_printed_beta_power_muth_finds_the_maximum_far_in_its_tail():
         (lambda t, k, r: np.exp(-((r * t) ** k)), "Power Rate"),
         (lambda t, a, sigma: (1 + t / sigma) ** -a, "Shape Scale"),
         (lambda t, a, b: 1 - np.exp(-a / t**b), "InverseWeight Power"),
-        (lambda t, a, b: np.exp(-a * t - b * t**2), "Rate Weight"),
+        (lambda t, a, b: np.exp(-a * t - b * t**2), "Weight Weight"),
         (lambda t, s, w: np.exp(-((t / s) ** (1 / w))), "Scale Spread"),
         (lambda t, lam, b: np.exp(lam * (1 - np.exp(t**b))), "ScalingShape Shape Scale"),
     ],
@@ -198,12 +198,20 @@ def test_a_family_is_checked_when_it_is_first_fitted():
     calls = [
         lambda: lbsurv.fit_distribution(TURBO, family=family),
         lambda: lbsurv.fit(DRUG, simulate(), families.exponentiated(family)),
-        lambda: lbsurv.compare(DRUG, simulate(), ["weibull", family]),
+        lambda: lbsurv.monte_carlo(
+            family, {"Intercept": 1, "x": 1}, [20], formula="x", covariates={"x": [0, 1]}
+        ),
         lambda: lbsurv.distribution(family, theta=0.3),
         lambda: lbsurv.monte_carlo(family, {"theta": 0.3}, [20], n_rep=2),
     ]
     for call in calls:
         assert "time unit" in refusal(call)
+    for published in (False, True):
+        ranking = quiet(
+            lbsurv.compare, "Surv(t) ~ 1", {"t": TURBO}, ["weibull", family], published=published
+        )
+        assert ranking.table.loc["misdeclared", "status"] == "failed"
+        assert "time unit" in " ".join(str(ranking.summary()).split())
 
 
 def test_a_family_is_checked_only_inside_its_box():
@@ -284,3 +292,71 @@ def test_the_new_laws_match_scipy_and_their_closed_forms():
         theta = (1 - mean + np.sqrt((mean - 1) ** 2 + 8 * mean)) / (2 * mean)
         res = lbsurv.fit_distribution(sample, family="lindley")
         assert (res.status, res.params["theta"]) == ("interior", pytest.approx(theta))
+
+
+def hjorth(t, d, theta, b):
+    return np.exp(-d * t**2 / 2) / (1 + b * t) ** (theta / b)
+
+
+@pytest.mark.parametrize(
+    ("d", "theta"), [(1e-5, 0.35), (1e-4, 0.3), (1e-7, 0.1), (1e-12, 0.9), (1e-14, 2)]
+)
+@pytest.mark.filterwarnings("error")
+def test_a_heavy_tail_that_ends_lightly_has_its_moments(d, theta):
+    law = lbsurv.distribution(from_survival("hjorth", hjorth), d=d, theta=theta, b=1)
+    for order in (1, 2):
+        expected = integrate.quad(
+            lambda y, r=order: r * np.exp(r * y) * hjorth(np.exp(y), d, theta, 1),
+            -40,
+            22,
+            points=range(0, 21, 2),
+            limit=200,
+        )[0]
+        assert law.moment(order) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_power_of_a_lindley_keeps_its_lower_tail():
+    family = from_cdf("gl", lambda t, a, r: (1 - (1 + r + r * t) * np.exp(-r * t) / (1 + r)) ** a)
+    composed = lbsurv.distribution(
+        families.exponentiated(families.get("lindley")), a=0.3, theta=1.5
+    )
+    assert lbsurv.distribution(family, a=0.3, r=1.5).entropy() == pytest.approx(composed.entropy())
+
+
+def test_the_usual_sub_models_can_be_had():
+    alpha_power = from_cdf("apw", cdfs(NUMPY)["alpha power"])
+    weibull = lbsurv.fit_distribution(TURBO, family="weibull")
+    assert lbsurv.fit_distribution(TURBO, family=alpha_power.fix(a=1)).llf == pytest.approx(
+        weibull.llf
+    )
+    makeham = from_survival("gm", lambda t, a, b, c: np.exp(-a * t - b / c * np.expm1(c * t)))
+    assert lbsurv.fit_distribution(AARSET, family=makeham.fix(a=0)).llf == pytest.approx(
+        lbsurv.fit_distribution(AARSET, family="gompertz").llf
+    )
+
+
+def test_a_printed_family_does_not_lie_below_its_sub_model():
+    family = from_cdf("zb", lambda t, a, k, s: special.gammainc(a, np.log(1 + (t / s) ** k)))
+    full, nested = (
+        quiet(lbsurv.fit_distribution, AARSET, family=f) for f in (family, family.fix(a=1))
+    )
+    assert full.llf > nested.llf
+
+
+def test_an_interval_does_not_end_where_another_shape_meets_the_box():
+    """As theta falls the law tends to a Weibull of another scale, so the intercept has no end."""
+    family = from_survival("pl", lambda t, a, r: (1 + r * t**a / (r + 1)) * np.exp(-r * t**a))
+    times = lbsurv.distribution("gamma", shape=4, scale=1).rvs(200, 1)
+    res = fit("Surv(t) ~ 1", {"t": times}, family, cov_type="nonrobust")
+    lower = res.conf_int(method="profile").loc["Intercept"].iloc[0]
+    further = fit("Surv(t) ~ 1", {"t": times}, family, fixed={"r": 1e-12})
+    assert further.llf > res.llf - 1.92
+    assert lower < further.params["Intercept"]
+
+
+def test_a_study_warns_of_a_truth_that_no_estimate_can_reach():
+    truth = {"gamma": 5000, "lam": 2, "theta": 1}
+    assert "no estimate can reach" in warnings_of(lbsurv.monte_carlo, "ew", truth, [50], n_rep=1)[1]
+    sample = lbsurv.distribution("ew", **truth).rvs(50, 1)
+    wide = quiet(lbsurv.fit_distribution, sample, family="ew", bounds={"gamma": (None, 1e9)})
+    assert not warnings_of(lbsurv.monte_carlo, wide, truth, [50], n_rep=1)[1]

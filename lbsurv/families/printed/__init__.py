@@ -95,6 +95,17 @@ def _check_is_a_law(
         )
 
 
+def _singular_places(law: PrintedLaw, n_parameters: int) -> tuple[int, ...]:
+    """Return the places of the parameters at whose linked value of 0 the cdf is undefined."""
+    ordinary = np.linspace(0.3, 0.6, n_parameters)
+    log_t = np.linspace(-2, 1, 7)
+    return tuple(
+        place
+        for place, is_it in enumerate(np.eye(n_parameters, dtype=bool))
+        if not np.isfinite(law(log_t, *np.where(is_it, 0.0, ordinary)).logit).any()
+    )
+
+
 @np.errstate(all="ignore")
 def _family(
     name: str, function: Callable[..., ArrayLike], ranges: Ranges | None, is_cdf: bool
@@ -111,6 +122,7 @@ def _family(
     law = PrintedLaw(cdf, survival, algebra.derivative(cdf))
     _check_is_a_law(name, law, links, trials, forms)
 
+    law = replace(law, singular=_singular_places(law, len(links)))
     parameters, location, is_closed = kinds_of(law, cdf, links)
     if location is None:
         location = "scale" if "scale" not in links else "added_scale"

@@ -3,6 +3,7 @@
 The sign of each term is found as it is built, from its values at many times and parameters.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from scipy import special
 
 from lbsurv.errors import InputError
 from lbsurv.families.parameters import LOG, PROBABILITY, Link
-from lbsurv.families.printed.terms import PROBABILITIES, Forms, Term, is_whole
+from lbsurv.families.printed.terms import PROBABILITIES, Forms, Term, factors_of, is_whole
 from lbsurv.numerics.autodiff import Array
 from lbsurv.numerics.logspace import LOG_SQRT_2PI
 
@@ -140,6 +141,15 @@ class Algebra:
             # x / (x + y) is 1 / (1 + y / x), whose distance from 1 is kept.
             other = second.operands[1] if first is second.operands[0] else second.operands[0]
             return self.power(self.add(ONE, self.divide(other, first)), constant(-1))
+        below = _summands(second)
+        factors = factors_of(first)
+        for place, factor in enumerate(factors):
+            above = _summands(factor)
+            if factor.operation == "add" and below.items() < above.items():
+                # (x + y) / x is 1 + y / x, as in the Lindley laws.
+                extra = (self.multiply(constant(above[y]), y) for y in above if y not in below)
+                ratio = self.add(ONE, self.divide(functools.reduce(self.add, extra), second))
+                return self.multiply(*factors[:place], ratio, *factors[place + 1 :])
         return self.multiply(first, self.power(second, constant(-1)))
 
     def power(self, base: Term, exponent: Term) -> Term:

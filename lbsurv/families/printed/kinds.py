@@ -10,6 +10,7 @@ at all times. Solving that by least squares gives each one's unit: 1 for a scale
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -34,9 +35,10 @@ from lbsurv.families.parameters import (
     Share,
     SignedShape,
     Spread,
+    Timed,
     Weight,
 )
-from lbsurv.families.printed.terms import Term
+from lbsurv.families.printed.terms import Term, factors_of
 from lbsurv.numerics.autodiff import Array
 
 # The units are solved for at so many sets of parameters, at the times that lie in the bulk.
@@ -96,18 +98,12 @@ def _terms_in(term: Term, seen: set[Term]) -> Iterator[Term]:
             yield from _terms_in(operand, seen)
 
 
-def _factors(term: Term) -> list[Term]:
-    if term.operation != "multiply":
-        return [term]
-    return [factor for operand in term.operands for factor in _factors(operand)]
-
-
 def _growth_rates(cdf: Term) -> set[int]:
     """Return the places of the parameters that appear as exp(parameter t)."""
     places = set()
     for term in _terms_in(cdf, set()):
         if term.operation == "exp" and term.side == 1:
-            factors = [f for f in _factors(term.operands[0]) if f.operation != "constant"]
+            factors = [f for f in factors_of(term.operands[0]) if f.operation != "constant"]
             if sorted(factor.operation for factor in factors) == ["parameter", "time"]:
                 places |= {f.detail[0] for f in factors if f.operation == "parameter"}
     return places
@@ -175,8 +171,16 @@ class _Declarations:
         return True
 
     def completed(self) -> list[Parameter]:
-        """Return all the declarations in order. What has no unit and is no power is a shape."""
-        shapes = {LOG: Shape, IDENTITY: RealShape, LOGIT: SignedShape}
+        """Return all the declarations in order. What has no unit and is no power is a shape.
+
+        A shape of 1, or of 0 if it has a sign, nearly always gives a sub-model, which is searched
+        too.
+        """
+        shapes: dict[Link, Callable[[str], Shape]] = {
+            LOG: partial(Shape, neutral=1.0),
+            IDENTITY: partial(RealShape, neutral=0.0),
+            LOGIT: partial(SignedShape, neutral=0.0),
+        }
         return [
             self.kinds.get(name) or shapes.get(link, Share)(name)
             for name, link in zip(self.names, self.links, strict=True)
@@ -208,32 +212,40 @@ class PositiveWeight(Weight):
     may_be_zero: ClassVar[bool] = False
 
 
-def _zero_only_if_sound(
-    law: Callable[..., Law], linked: Array, place: int, parameter: Parameter
-) -> Parameter:
-    """Return the declaration, which may allow exactly 0 only if the formula gives a law there."""
-    if not parameter.may_be_zero:
-        return parameter
+def _is_a_law_at_zero(law: Callable[..., Law], linked: Array, place: int) -> bool:
+    """Return whether the formula gives a law, and its own limit, when a parameter is exactly 0."""
     is_it = np.arange(len(linked)) == place
     at_zero, near_zero = (
         np.asarray(law(_LOG_TIMES, *np.where(is_it, value, linked)).logit)
         for value in (LOG_ZERO, -100.0)
     )
     in_bulk = np.abs(near_zero) < _BULK
-    if (
-        in_bulk.any()
-        and near_zero[-1] > _BULK
-        and np.allclose(at_zero[in_bulk], near_zero[in_bulk])
-    ):
-        return parameter
-    kind = PositiveGrowth if isinstance(parameter, Growth) else PositiveWeight
-    return kind(**asdict(parameter))
+    at_end = np.asarray(law(np.array([100.0]), *np.where(is_it, LOG_ZERO, linked)).logit)
+    is_proper = in_bulk.any() and at_end[0] > _BULK
+    return bool(is_proper and np.allclose(at_zero[in_bulk], near_zero[in_bulk]))
 
 
-def _location_among(parameters: list[Parameter]) -> str:
-    """Return the parameter for the location: one with a power, and a growth rate only at need."""
-    timed = [p for p in parameters if isinstance(p, Scale | Rate | Weight)]
-    return max(timed, key=lambda p: (isinstance(p.power, str), not isinstance(p, Growth))).name
+def _with_zeros(parameters: list[Parameter], may_vanish: list[bool]) -> tuple[list[Parameter], str]:
+    """Return the declarations, of which just the sound ones allow 0, and the location's name.
+
+    The location cannot vanish. It goes to a parameter with a power, and to a growth only at need.
+    """
+    pairs = list(zip(parameters, may_vanish, strict=True))
+    preference = {
+        p.name: (isinstance(p.power, str), not isinstance(p, Growth), not is_sound)
+        for p, is_sound in pairs
+        if isinstance(p, Timed)
+    }
+    location = max(reversed(preference), key=preference.__getitem__)
+    declared = []
+    for parameter, is_sound in pairs:
+        if parameter.may_be_zero and not is_sound:
+            kind = PositiveGrowth if isinstance(parameter, Growth) else PositiveWeight
+            parameter = kind(**asdict(parameter))
+        elif is_sound and parameter == Rate(parameter.name) and parameter.name != location:
+            parameter = Weight(parameter.name)
+        declared.append(parameter)
+    return declared, location
 
 
 @np.errstate(all="ignore")
@@ -254,11 +266,8 @@ def kinds_of(law: Callable[..., Law], cdf: Term, links: Mapping[str, Link]) -> K
             declarations = _Declarations(links, sets, growths)
             pairs = zip(timed, units.T, strict=True)
             if all(declarations.declare_timed(place, unit, timed) for place, unit in pairs):
-                parameters = [
-                    _zero_only_if_sound(law, draws[0], place, parameter)
-                    for place, parameter in enumerate(declarations.completed())
-                ]
-                return Kinds(parameters, _location_among(parameters), is_closed)
+                may_vanish = [_is_a_law_at_zero(law, draws[0], j) for j in range(len(links))]
+                return Kinds(*_with_zeros(declarations.completed(), may_vanish), is_closed)
 
     # With no scale of its own, one shape must follow the data's unit as well as it can.
     declarations = _Declarations(links, sets, growths)

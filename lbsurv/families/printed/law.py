@@ -19,13 +19,20 @@ _LOG_LOST = float(np.log(1e-9))
 _NODES, _WEIGHTS = special.roots_laguerre(12)
 # The step over which the slope of the log density is measured.
 _STEP = 1e-5
+# A formula that is 0 / 0 at a point is computed this far from it, on the link scale.
+_NUDGE = 1e-7
+
+
+def _off_zero(linked: Value) -> Value:
+    return linked + np.where(abs(value_of(linked)) < _NUDGE / 2, _NUDGE, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class PrintedLaw:
     """A baseline's function, from the terms for F, S and t f. Any added scale is its last value.
 
-    `lost_tails` are those, `LOWER` or `UPPER`, in which the formula cancels.
+    `lost_tails` are those, `LOWER` or `UPPER`, in which the formula cancels. `singular` are the
+    places of the parameters at whose neutral value it is 0 / 0, as (a^G - 1) / (a - 1) is at a = 1.
     """
 
     cdf: Term
@@ -33,8 +40,13 @@ class PrintedLaw:
     density: Term
     has_added_scale: bool = False
     lost_tails: tuple[int, ...] = ()
+    singular: tuple[int, ...] = ()
 
     def __call__(self, log_t: Value, *linked: Value) -> Law:
+        linked = tuple(
+            _off_zero(value) if place in self.singular else value
+            for place, value in enumerate(linked)
+        )
         if self.has_added_scale:
             log_t = log_t - linked[-1]
         forms = Forms(log_t, linked)

@@ -231,6 +231,12 @@ def is_whole(term: Term) -> bool:
     return term.operation == "constant" and float(term.detail).is_integer()
 
 
+def factors_of(term: Term) -> list[Term]:
+    if term.operation != "multiply":
+        return [term]
+    return [factor for operand in term.operands for factor in factors_of(operand)]
+
+
 def leading_first(total: Term) -> tuple[Term, Term]:
     """Return a sum's operands, and first the one that has the sum's sign, if either has."""
     first, second = total.operands
