@@ -276,7 +276,9 @@ class Profile:
     def _is_held_by_box(self, section: _Section) -> bool:
         """Whether the deviance has risen only because another shape has met the search's limit.
 
-        That is so if nearly all of the rise is gone once that limit is moved far out.
+        That is so if nearly all of the rise is gone once that limit is moved far out, while the
+        maximum stays as high as it was. If the maximum rises too, then the estimate itself hangs on
+        the box, as its status says, and the interval is that within the box.
         """
         objective = self._objective
         problem = objective.problem
@@ -294,8 +296,12 @@ class Profile:
         if not wider:
             return False
         widened = replace(objective, problem=replace(problem, bounds={**problem.bounds, **wider}))
-        (value,) = widened.maximise(x[None], self._held, objective.tolerance(1e-5), 60).value
-        return bool((self._maximum_value - value) * self._scale < _RISE_LEFT * section.root**2)
+        tolerance = objective.tolerance(1e-5)
+        (at_end,) = widened.maximise(x[None], self._held, tolerance, 60).value
+        (at_maximum,) = widened.maximise(self._modes.x[:1], None, tolerance, 60).value
+        rise_left = (self._maximum_value - at_end) * self._scale
+        maximum_gain = (at_maximum - self._maximum_value) * self._scale
+        return bool(max(rise_left, maximum_gain) < _RISE_LEFT * section.root**2)
 
     def _end(self, side: float, level: float) -> float:
         """The coordinate at which the root deviance reaches `level`; infinite if it never does."""
