@@ -339,16 +339,14 @@ def monte_carlo(
     ]
     replicates = run_all(partial(_replicate, truth, options, level), tasks, "Monte Carlo", n_jobs)
 
-    problem = truth.problem
-    reported = Reported(problem, options.published)
+    reported = Reported(truth.problem, options.published)
     true = pd.Series(reported.params(truth.theta), reported.names)
     # The user's values are shown as they came, without the rounding of the round trip.
     true.update(pd.Series(given, dtype=float))
-    is_fixed = [problem.is_fixed[problem.names.index(reported.source(name))] for name in true.index]
     tables = {}
     for place, (its_censoring, size) in enumerate(settings):
         table = _summarise(replicates[place * n_rep : (place + 1) * n_rep], true)
-        tables[its_censoring.share, size] = table[~np.array(is_fixed)]
+        tables[its_censoring.share, size] = table[~reported.is_fixed]
     whole = pd.concat(tables, names=["censoring", "n", "parameter"])
     study = Study(whole if np.ndim(censoring) else whole.droplevel("censoring"))
     study._description = _description(truth, censorings, n_rep, level, cov_type)

@@ -74,7 +74,7 @@ class Covariance:
             return at_boundary | problem.is_fixed
 
         # A term that stays keeps its published weight, whatever becomes of the location.
-        sources = [problem.names.index(reported.source(name)) for name in reported.names]
+        sources = reported.source_places
         jacobian = reported.linked(estimate.theta)[1]
         undetermined = estimate.undetermined_directions
         scale = np.abs(jacobian) @ np.abs(undetermined) + np.abs(undetermined).max(0)

@@ -45,11 +45,7 @@ class Intervals:
 
     @property
     def is_fixed(self) -> Array:
-        problem = self.covariance.fit.problem
-        reported = self.covariance.fit.reported
-        return problem.is_fixed[
-            [problem.names.index(reported.source(name)) for name in reported.names]
-        ]
+        return self.covariance.fit.reported.is_fixed
 
     @property
     def is_on_ridge(self) -> bool:

@@ -52,6 +52,15 @@ class Reported:
         """Return the name of the entry of theta that a reported parameter mainly stands for."""
         return self.problem.names_by_key[self._keys[name]][0] if self.published else name
 
+    @cached_property
+    def source_places(self) -> list[int]:
+        """The place in theta of each reported parameter's `source`."""
+        return [self.problem.names.index(self.source(name)) for name in self.names]
+
+    @property
+    def is_fixed(self) -> Array:
+        return self.problem.is_fixed[self.source_places]
+
     def key(self, name: str) -> str:
         """Return the regression's key for a published name."""
         return self._keys[name]

@@ -61,15 +61,13 @@ def _estimates(ranking: Ranking, name: str) -> pd.DataFrame:
     fit = ranking.fits[name]
     reported = _reported(ranking, fit)
     covariance = Covariance(fit)
-    problem = fit.problem
     table = pd.DataFrame(
         {"estimate": reported.params(fit.theta), "se": covariance.errors(reported), "p": np.nan},
         reported.names,
     )
     if not _is_one_sample(ranking):
         table["p"] = 2 * special.ndtr(-np.abs(Intervals(covariance).z_values))
-    sources = [problem.names.index(reported.source(each)) for each in reported.names]
-    return table.assign(is_fixed=problem.is_fixed[sources])
+    return table.assign(is_fixed=reported.is_fixed)
 
 
 def _criteria(ranking: Ranking, names: Sequence[str], scale: str) -> pd.DataFrame:
