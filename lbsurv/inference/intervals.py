@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from lbsurv import policy
 from lbsurv.caching import cached_property
@@ -224,6 +225,11 @@ class Intervals:
             if not (covariance.average and abs(z[i]) < abs(root)):
                 z[i] = root
         return z
+
+    @property
+    def p_values(self) -> Array:
+        """The two-sided p-values of the `z_values`."""
+        return 2 * special.ndtr(-np.abs(self.z_values))
 
     @property
     def loose_shapes_are_wald(self) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from lbsurv.diagnostics.goodness import STATISTICS
 from lbsurv.diagnostics.normal_scores import NORMAL_SCORE_STATISTICS
@@ -66,7 +65,7 @@ def _estimates(ranking: Ranking, name: str) -> pd.DataFrame:
         reported.names,
     )
     if not _is_one_sample(ranking):
-        table["p"] = 2 * special.ndtr(-np.abs(Intervals(covariance).z_values))
+        table["p"] = Intervals(covariance).p_values
     return table.assign(is_fixed=reported.is_fixed)
 
 

@@ -8,7 +8,6 @@ from typing import Any, Self, overload
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.multitest import multipletests
@@ -114,7 +113,7 @@ class StatsmodelsFront(GenericLikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`, from the normal distribution."""
-        return self._series(2 * special.ndtr(-np.abs(self._intervals.z_values)))
+        return self._series(self._intervals.p_values)
 
     @property
     def cov_type(self) -> str:
