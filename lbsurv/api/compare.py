@@ -38,7 +38,7 @@ _DEFAULT_FAMILIES = (
 def _check_published(design: Design, models: Mapping[str, Options], cv: int | None) -> None:
     """Refuse `published=True` where there is more to fit than a family as it is printed."""
     specification = design.specification
-    if design.covariate_names or design.covariates.has_main_effects:
+    if not design.is_one_sample:
         raise InputError("published=True is for one sample, '~ 1'. For a regression, leave it out.")
     others = {
         "cv": cv,

@@ -217,6 +217,11 @@ class Design:
         """The columns that new data must have."""
         return list(self._uses)
 
+    @property
+    def is_one_sample(self) -> bool:
+        """Whether no formula has a covariate or an offset."""
+        return not (self.covariate_names or self.covariates.has_main_effects)
+
     @cached_property
     def _row_dependent_term(self) -> str | None:
         """The first term whose value in one row depends on the other rows, if there is one."""

@@ -21,6 +21,7 @@ from lbsurv.numerics.autodiff import Array
 from lbsurv.prediction.bands import Estimates
 from lbsurv.prediction.estimands import Estimand
 from lbsurv.prediction.quantities import CDF_SCALE, LOG_SCALE, Request
+from lbsurv.prediction.relative_survival import is_of_excess_hazard
 from lbsurv.prediction.rows import Rows, Scenario
 from lbsurv.reliability.cluster_forecast import ClusteredFleet
 from lbsurv.reliability.predictive_count import predicted_count
@@ -68,7 +69,7 @@ class Fleet:
         With several causes, `has_failed` marks the fitted rows that any has taken, and `covariates`
         are those of all.
         """
-        if fit.problem.lifetimes.background is not None:
+        if is_of_excess_hazard(fit):
             raise InputError("With background= the fit is of excess deaths only; refit without it.")
         horizons = read_points("horizon", horizon)
         if by_period and (np.diff(horizons) <= 0).any():

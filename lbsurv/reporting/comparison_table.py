@@ -45,14 +45,9 @@ def _fits_among(ranking: Ranking, names: Sequence[str]) -> dict[str, Fit]:
     }
 
 
-def _is_one_sample(ranking: Ranking) -> bool:
-    """Whether no model has a covariate or an offset. They all share the design's rows."""
-    return not (ranking.design.covariate_names or ranking.design.covariates.has_main_effects)
-
-
 def _reported(ranking: Ranking, fit: Fit) -> Reported:
     """Return the parameters that a paper would print. A spline has no published ones."""
-    return Reported(fit.problem, _is_one_sample(ranking) and not fit.problem.family.spline)
+    return Reported(fit.problem, ranking.design.is_one_sample and not fit.problem.family.spline)
 
 
 def _estimates(ranking: Ranking, name: str) -> pd.DataFrame:
@@ -64,7 +59,7 @@ def _estimates(ranking: Ranking, name: str) -> pd.DataFrame:
         {"estimate": reported.params(fit.theta), "se": covariance.errors(reported), "p": np.nan},
         reported.names,
     )
-    if not _is_one_sample(ranking):
+    if not ranking.design.is_one_sample:
         table["p"] = Intervals(covariance).p_values
     return table.assign(is_fixed=reported.is_fixed)
 
@@ -96,7 +91,7 @@ def comparison_frame(ranking: Ranking, names: Sequence[str], scale: str) -> pd.D
     criteria = _criteria(ranking, names, scale)
     estimates = {name: _estimates(ranking, name) for name in _fits_among(ranking, names)}
     groups = {}
-    for kind in ("estimate", "se") if _is_one_sample(ranking) else ("estimate", "se", "p"):
+    for kind in ("estimate", "se") if ranking.design.is_one_sample else ("estimate", "se", "p"):
         groups[kind] = pd.DataFrame([table[kind] for table in estimates.values()], list(estimates))
     groups["criteria"] = criteria
     groups["distances"] = _distances(ranking, names)
@@ -119,7 +114,7 @@ def _error_cell(row: pd.Series, fit: Fit) -> str:
 def _table_of_estimates(ranking: Ranking, labels: dict[str, str]) -> Table:
     fits = _fits_among(ranking, list(labels))
     header = ["Model", "Parameter", "Estimate", "(SE)"]
-    if not _is_one_sample(ranking):
+    if not ranking.design.is_one_sample:
         header.append("p")
     rows = []
     for name, label in labels.items():
@@ -188,7 +183,7 @@ def _on_estimates(ranking: Ranking, fits: dict[str, Fit]) -> list[str]:
     first = next(iter(fits.values()))
     formula = " ".join(ranking.design.specification.formula.split())
     opening = [f"{formula}: {first.nobs} units, {first.n_events} events.", *_on_errors(fits)]
-    if not _is_one_sample(ranking):
+    if not ranking.design.is_one_sample:
         opening.append("The p-values are two-sided.")
         if any(Intervals(Covariance(fit)).profiled.any() for fit in fits.values()):
             opening.append("At a boundary they may come from the profile likelihood instead.")
@@ -200,7 +195,7 @@ def _on_estimates(ranking: Ranking, fits: dict[str, Fit]) -> list[str]:
         has_scale = family.has_added_scale and family.location_parameter in reported.names
         if reported.published and has_scale:
             scaled.append(name)
-        if not _is_one_sample(ranking) and not fit.problem.offsets_time:
+        if not ranking.design.is_one_sample and not fit.problem.offsets_time:
             paragraphs.append(f"{name}: its covariates act on the {family.effect} scale.")
         if fit.pseudo or fit.problem.priors or fit.problem.penalty:
             paragraphs.append(f"{name}: its estimates are penalised or shrunk.")
