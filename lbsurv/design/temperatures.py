@@ -58,8 +58,8 @@ def doubts_on_fitted(ranges: Ranges) -> list[Note]:
     for call, (lowest, highest) in ranges.items():
         temperature = _temperature_in(call)
         unit = _unit_in_name(temperature)
+        problem = f"{call.text} reads {lowest:.5g} to {highest:.5g} as degrees Celsius."
         if "- 273" in temperature.source and highest + zero_Celsius < policy.LEAST_LIKELY_KELVIN:
-            problem = f"{call.text} reads {lowest:.5g} to {highest:.5g} as degrees Celsius."
             remedy = "If the column is in Celsius already, subtract nothing."
             notes.append(Note("temperature_unit", problem, remedy=remedy))
         if unit == "celsius" or (unit is None and lowest < policy.LEAST_LIKELY_KELVIN):
@@ -70,7 +70,6 @@ def doubts_on_fitted(ranges: Ranges) -> list[Note]:
             )
         else:
             remedy = f"If it is in kelvin, write {call.called}({temperature.code} - 273.15)."
-        problem = f"{call.text} reads {lowest:.5g} to {highest:.5g} as degrees Celsius."
         remedy += " If it is in Celsius, a column named like temp_celsius says so."
         notes.append(Note("temperature_unit", problem, remedy=remedy))
     return notes

@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 
 from lbsurv.errors import InputError, shortened
 from lbsurv.formula.reading import Reading
-from lbsurv.formula.tokens import QUOTATIONS, is_in_name
+from lbsurv.formula.tokens import QUOTATIONS, R_PACKAGE, is_in_name
 
 # These stand in the text as operands, to mark the operators that Python's own have replaced.
 _LOGICAL = "_r_logical_"
@@ -33,7 +33,7 @@ _OPERATORS = [
     (r"%/%", " ** _r_quotient_ ** "),
     (r"%%", " ** _r_modulo_ ** "),
     (r"(?<![\w.])(\d+)L\b", r"\1"),
-    (r"\b(?:survival|splines|stats|base|flexsurv)::", ""),
+    (rf"\b{R_PACKAGE.pattern}", ""),
 ]
 # An argument such as 1:3. In square or curly brackets that would be a slice or a dict's item.
 _SEQUENCE = re.compile(r"(?<=[(,=])\s*(\d+)\s*:\s*(\d+)\s*(?=[,)])")

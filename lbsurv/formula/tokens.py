@@ -19,7 +19,8 @@ _OPERATOR = re.compile(r"\*\s*\*|%in%|[-+*/:^()\[\]]")
 _LONE_DOT = re.compile(r"^(ridge|auto)\(.*(?<![\w.)\]`])\.(?![\w.])", re.DOTALL)
 # A quotation, a bracket, or an operator that gives true or false.
 _LOGIC = re.compile(QUOTED + r"|[][(){}<>!&|]|==|%in%(?=\s*(?:c\(|[\d'\"]))", re.DOTALL)
-_PACKAGE = re.compile(r"(survival|splines|stats|base|flexsurv)::")
+# The prefix of an R package, which is passed over.
+R_PACKAGE = re.compile(r"(?:survival|splines|stats|base|flexsurv)::")
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 
 
@@ -157,7 +158,7 @@ def tokens_of(text: str) -> Iterator[Token]:
         if character.isspace():
             place += 1
             continue
-        if package := _PACKAGE.match(text, place):
+        if package := R_PACKAGE.match(text, place):
             token = _word(text, package.end())._replace(start=place)
         elif place in conditions:
             end = closed_at(text, place)

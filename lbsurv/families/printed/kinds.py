@@ -159,8 +159,10 @@ class _Declarations:
             kind = Scale if units[0] > 0 else Rate
             self.kinds[name] = kind(name, self._stretching_power(place, timed))
         elif _is_close(units, units[0]):
-            self.kinds[name] = weight(name, round(abs(float(units[0])) * 720) / 720)
-            return _is_close(np.abs(units), round(abs(float(units[0])) * 720) / 720)
+            # A printed power is a simple fraction, whose denominator divides 720.
+            fraction = round(abs(float(units[0])) * 720) / 720
+            self.kinds[name] = weight(name, fraction)
+            return _is_close(np.abs(units), fraction)
         else:
             for power, power_kind, values in self._powers(timed):
                 if _is_close(np.abs(units), values):
